@@ -1,0 +1,129 @@
+"""Checks shared by the entry points. Values that JAX is tracing pass unchecked."""
+
+import operator
+from collections.abc import Collection, Sequence
+from difflib import get_close_matches
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+Numbers = Array | np.ndarray
+
+
+class JaxuqWarning(UserWarning):
+    """The answer is finite, but the data give reason to doubt it."""
+
+
+def enable_x64() -> None:
+    """Switch JAX to float64 for the whole program. Call it before making any array."""
+    jax.config.update("jax_enable_x64", True)
+
+
+def require_x64() -> None:
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise RuntimeError(
+            "jaxuq needs float64, and JAX is set to float32. "
+            "Call uq.enable_x64() at the start of your program."
+        )
+
+
+def is_concrete(*trees: Any) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def array_module(*values: Any) -> Any:
+    """NumPy where possible: in JAX, each new shape would compile every operation again."""
+    return np if is_concrete(values) else jnp
+
+
+def as_floats(values: Any, name: str) -> Float[Numbers, "..."]:
+    """Convert to float64. Host data stays on the host, where new shapes compile nothing."""
+    if not is_concrete(values):
+        return jnp.asarray(values, dtype=float)
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("complex values are not supported")
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def as_points(
+    x: Any, dim: int | None, names: Sequence[str] | None = None, name: str = "x"
+) -> Float[Numbers, "n d"]:
+    """Read finite points, one per row. A table's columns are matched to `names`."""
+    points = as_floats(_in_input_order(x, names, name), name)
+    if points.ndim < 2 and dim in (None, 1):
+        points = points.reshape(-1, 1)
+    elif points.shape == (dim,):
+        points = points[None]
+    if points.ndim != 2 or dim not in (None, points.shape[1]):
+        raise ValueError(
+            f"{name} must have shape (n, {dim or 'd'}), one point per row; got {points.shape}."
+        )
+    require_finite(points, name)
+    return points
+
+
+def column_names(table: Any) -> tuple[str, ...] | None:
+    """The column labels of a data frame, if it is one and they are text."""
+    labels = tuple(getattr(table, "columns", ()))
+    return labels if labels and all(isinstance(label, str) for label in labels) else None
+
+
+def _in_input_order(x: Any, names: Sequence[str] | None, name: str) -> Any:
+    labels = column_names(x)
+    if names is None or labels is None:
+        return x
+    if missing := [wanted for wanted in names if wanted not in labels]:
+        raise ValueError(f"{name} has no column for {missing}; its columns are {list(labels)}.")
+    return x[list(names)]
+
+
+def require_finite(values: Float[Numbers, "n ..."], name: str) -> None:
+    if is_concrete(values) and not np.isfinite(values).all():
+        rows = np.flatnonzero(~np.isfinite(values).reshape(len(values), -1).all(axis=1))
+        raise ValueError(f"{name} has NaN or inf in {list_rows(rows)}. Correct or remove them.")
+
+
+def list_rows(rows: Sequence[int] | np.ndarray, most: int = 10) -> str:
+    shown = ", ".join(str(row) for row in rows[:most])
+    more = f" and {len(rows) - most} more" if len(rows) > most else ""
+    return f"row{'s' * (len(rows) > 1)} {shown}{more}"
+
+
+def require_choice(value: Any, choices: Collection[str], name: str) -> None:
+    if isinstance(value, str) and value in choices:
+        return
+    close = get_close_matches(str(value), list(choices), n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise ValueError(f"{name} must be one of {list(choices)}; got {value!r}.{hint}")
+
+
+def as_count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
+    """Read a whole number; 1e6 counts as one."""
+    try:
+        whole = isinstance(value, float) and value.is_integer()
+        count = int(value) if whole else operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number; got {value!r}.") from None
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}; got {count}.")
+    if most is not None and count > most:
+        raise ValueError(f"{name} is {count:,}, over the limit of {most:,}.")
+    return count
+
+
+def as_generator(seed: int) -> np.random.Generator:
+    return np.random.default_rng(as_count(seed, "seed", least=0))
+
+
+def as_key(seed: int | Array) -> Array:
+    """A JAX random key from an integer seed, or the key itself."""
+    if isinstance(seed, jax.Array):
+        is_key = jnp.issubdtype(seed.dtype, jax.dtypes.prng_key) or seed.ndim == 1
+        return seed if is_key else jax.random.key(seed)
+    return jax.random.key(as_count(seed, "seed", least=0))

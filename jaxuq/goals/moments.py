@@ -1,0 +1,160 @@
+"""The goal of estimating the output's mean and variance."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from numbers import Real
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.special import stdtrit
+
+from jaxuq.checks import require_choice
+from jaxuq.goals.goal import Candidates, Estimate, Goal, Number, Step
+from jaxuq.inputs.joint import Inputs
+from jaxuq.integrals.factors import Product, products
+from jaxuq.integrals.lookahead import lookahead
+from jaxuq.integrals.measure import Measure
+from jaxuq.integrals.moments import integrate
+from jaxuq.integrals.spread import Net, variance_of_variance
+from jaxuq.surrogate.model import Model, Output, map_first_axis
+
+_NET_POINTS, _POOL_POINTS, _CANDIDATES = 1024, 8192, 1024
+# A mean smaller than this share of the output's std is judged against that share instead.
+_SMALL_MEAN = 0.25
+
+
+@dataclass(frozen=True)
+class MomentEstimates:
+    """The output's mean and variance, each with its interval."""
+
+    mean: Estimate
+    variance: Estimate
+
+
+class _Context(NamedTuple):
+    inputs: Inputs
+    net: Net
+    pool: Float[np.ndarray, "m d"]
+
+
+@dataclass(frozen=True)
+class Moments(Goal[MomentEstimates]):
+    """Estimate the output's mean and variance: `result.mean` and `result.variance`.
+
+    Args:
+        rtol: the relative error to stop at; 0 spends the whole budget. A mean below a quarter
+            of the output's std is judged relative to that quarter, so a zero mean can stop too.
+        method: "lookahead" runs the point that most narrows the two intervals, and stops when
+            both have been within `rtol` for three steps. "akem" is the rule and stop of Chen
+            et al., with `rtol` as their t₁ and a tenth of it as t₂. "variance" runs the point
+            of largest posterior variance, and stops as "lookahead" does.
+    """
+
+    rtol: float = 0.01
+    method: str = "lookahead"
+
+    def __post_init__(self) -> None:
+        require_choice(self.method, ("lookahead", "akem", "variance"), "method")
+        if not isinstance(self.rtol, Real) or not 0 <= self.rtol < np.inf:
+            raise ValueError(f"rtol must be a number from 0 up, such as 0.01; got {self.rtol!r}.")
+
+    def first_design_size(self, dim: int) -> int:
+        return min(2 * dim + 1, 12) if self.method == "akem" else max(2 * dim + 2, 8)
+
+    def prepare(self, inputs: Inputs, rng: np.random.Generator) -> _Context:
+        pool = np.asarray(Net.over(inputs, _POOL_POINTS, rng).x)
+        return _Context(inputs, Net.over(inputs, _NET_POINTS, rng), pool)
+
+    def estimate(self, model: Model, context: _Context) -> MomentEstimates:
+        moments = integrate(model, products(model, Measure.read(model, context.inputs, None)))
+        mean, variance, of_mean = jax.device_get(
+            (moments.mean, moments.variance, moments.mean_variance)
+        )
+        spread = np.asarray(_variance_std(model, context.net))
+        # σ² is estimated from the runs, which makes the errors Student's t.
+        quantile = stdtrit(max(model.run_count - len(model.outputs.posterior.trend), 1), 0.975)
+        error = quantile * np.sqrt(of_mean)
+        factor = np.exp(quantile * np.sqrt(np.log1p((spread / variance) ** 2)))
+        return MomentEstimates(
+            Estimate(mean, mean - error, mean + error),
+            Estimate(variance, variance / factor, variance * factor),
+        )
+
+    def candidates(self, model: Model, context: _Context, rng: np.random.Generator) -> Candidates:
+        inputs = context.inputs
+        measure = Measure.read(model, inputs, None)
+        levels, rows = _draw_levels(context.pool, measure.groups(), rng)
+        x = np.take_along_axis(levels, rows, axis=0)
+        gain, akem, variance = _worths(model, products(model, measure), levels, rows)
+        if self.method == "akem":
+            log_density = np.asarray(inputs.log_prob(x))
+            return Candidates(x, np.asarray(akem) * np.exp(log_density - log_density.max()))
+        return Candidates(x, np.asarray(gain if self.method == "lookahead" else variance))
+
+    def stop(self, history: Sequence[Step[MomentEstimates]]) -> str | None:
+        if self.rtol == 0 or len(history) < 3:
+            return None
+        if self.method == "akem":
+            return self._akem_stop(history)
+        if all(self._within_tolerance(step.answer) for step in history[-3:]):
+            return f"the mean and the variance are within rtol = {self.rtol:g}"
+        return None
+
+    def _within_tolerance(self, answer: MomentEstimates) -> bool:
+        mean = answer.mean.error <= self.rtol * _mean_size(answer)
+        return bool(np.all(mean & (answer.variance.error <= self.rtol * answer.variance.value)))
+
+    def _akem_stop(self, history: Sequence[Step[MomentEstimates]]) -> str | None:
+        """Both conditions, twice running. They relax after 100 steps and again after 150."""
+        t1 = self.rtol * (1 + (len(history) > 100) + (len(history) > 150))
+        for before, step in pairwise(history[-3:]):
+            now, earlier = step.answer, before.answer
+            mean_std = now.mean.error / stdtrit(max(step.runs - 1, 1), 0.975)
+            change = np.abs(now.variance.value - earlier.variance.value)
+            if not np.all(
+                (mean_std < t1 * _mean_size(now)) & (change < t1 / 10 * now.variance.value)
+            ):
+                return None
+        return f"the mean's coefficient of variation is below {t1:g} and the variance has settled"
+
+
+def _mean_size(answer: MomentEstimates) -> Number:
+    return np.maximum(np.abs(answer.mean.value), _SMALL_MEAN * np.sqrt(answer.variance.value))
+
+
+def _draw_levels(
+    pool: Float[np.ndarray, "m d"], groups: list[tuple[int, ...]], rng: np.random.Generator
+) -> tuple[Float[np.ndarray, "s d"], Int[np.ndarray, "candidates d"]]:
+    """A block of the Sobol pool, and random ways to recombine its independent inputs."""
+    count = 64 if len(groups) > 1 and max(map(len, groups)) == 1 else 256
+    start = count * rng.integers(len(pool) // count)
+    rows = np.empty((_CANDIDATES, pool.shape[1]), dtype=int)
+    for group in groups:
+        rows[:, list(group)] = rng.permutation(_CANDIDATES)[:, None] % count
+    return pool[start : start + count], rows
+
+
+@jax.jit
+def _variance_std(model: Model, net: Net) -> Float[Array, "*k"]:
+    return model.map(lambda o: o.y.scale**2 * jnp.sqrt(variance_of_variance(o, net)))
+
+
+@jax.jit
+def _worths(
+    model: Model, products: Product, levels: Float[Array, "s d"], rows: Int[Array, "m d"]
+) -> Float[Array, "3 m"]:
+    """Each method's worth of the candidates, summed over the standardised outputs."""
+
+    def of_output(output: Output, product: Product) -> Float[Array, "3 m"]:
+        posterior, ahead = output.posterior, lookahead(output, product, levels, rows)
+        noise = posterior.jitter + jnp.mean(posterior.noise, where=posterior.runs.real)
+        spread = jnp.var(posterior.runs.y, where=posterior.runs.real) + 1e-300
+        gain = (ahead.with_mean**2 + ahead.with_variance**2 / spread) / (ahead.variance + noise)
+        akem = jnp.abs(ahead.with_mean) * ahead.variance * posterior.variance
+        return posterior.variance * jnp.stack([gain / spread.clip(1e-12), akem, ahead.variance])
+
+    return map_first_axis(of_output, model.outputs, products).sum(axis=0)

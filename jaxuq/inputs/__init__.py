@@ -1,0 +1,1 @@
+"""Distributions, their joint law, quadrature and sampling plans."""

@@ -1,0 +1,135 @@
+"""The Gaussian copula: reading a correlation, and Nataf's conversion to normal scores."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float
+from scipy.sparse.csgraph import connected_components
+
+from jaxuq.checks import Numbers, as_floats, column_names, is_concrete, require_choice
+from jaxuq.inputs.columns import from_scores, lacks_moment
+
+MAX_GROUP = 30
+_SCORES = np.linspace(-9, 9, 1023)
+Groups = tuple[tuple[int, ...], ...]
+
+
+def read_correlation(
+    correlation: Any, names: Sequence[str], argument: str
+) -> tuple[Float[Numbers, "d d"], Groups]:
+    """A checked matrix from a matrix or {(name, name): value}, and the groups that it links."""
+    if isinstance(correlation, Mapping):
+        matrix, linked = _from_pairs(correlation, names, argument)
+    else:
+        if set(column_names(correlation) or ()) == set(names):
+            order = [column_names(correlation).index(name) for name in names]  # type: ignore[union-attr]
+            correlation = np.asarray(correlation)[np.ix_(order, order)]
+        matrix = as_floats(correlation, argument)
+        if matrix.shape != (len(names),) * 2:
+            raise ValueError(f"{argument} must have shape {(len(names),) * 2}; got {matrix.shape}.")
+        linked = np.asarray(matrix != 0) if is_concrete(matrix) else np.ones(matrix.shape, bool)
+    count, labels = connected_components(linked, directed=False)
+    members = (tuple(np.flatnonzero(labels == label).tolist()) for label in range(count))
+    groups = tuple(group for group in members if len(group) > 1)
+    if (largest := max(map(len, groups), default=0)) > MAX_GROUP:
+        raise ValueError(f"{argument} links {largest} inputs, over the limit of {MAX_GROUP}.")
+    if is_concrete(matrix):
+        _require_entries(np.asarray(matrix), names, argument)
+        require_definite(np.asarray(matrix), names, groups, argument)
+    return matrix, groups
+
+
+def _from_pairs(
+    pairs: Mapping[tuple[str, str], Any], names: Sequence[str], argument: str
+) -> tuple[Float[Numbers, "d d"], Bool[np.ndarray, "d d"]]:
+    matrix: Any = np.eye(len(names))
+    linked = np.zeros(matrix.shape, bool)
+    for pair, value in pairs.items():
+        if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1]:
+            raise ValueError(f"Each key of {argument} is a pair of two names; got {pair!r}.")
+        for name in pair:
+            require_choice(name, names, f"A name in {argument}")
+        entry = np.zeros_like(linked)
+        i, j = map(names.index, pair)
+        entry[i, j] = entry[j, i] = True
+        if (linked & entry).any():
+            raise ValueError(f"{argument} gives the pair {pair!r} twice.")
+        linked |= entry
+        matrix = matrix + entry * as_floats(value, f"{argument}[{pair!r}]")
+    return matrix, linked
+
+
+def _require_entries(matrix: Float[np.ndarray, "d d"], names: Sequence[str], what: str) -> None:
+    diagonal = np.eye(len(names), dtype=bool)
+    valid = np.where(diagonal, np.abs(matrix - 1) < 1e-12, np.abs(matrix) < 1)
+    for i, j in np.argwhere(~(valid & (np.abs(matrix - matrix.T) < 1e-12))):
+        raise ValueError(
+            f"{what} of {names[i]!r} and {names[j]!r} is {matrix[i, j]}. The matrix must be "
+            "symmetric and positive definite: ones on the diagonal, the rest between -1 and 1."
+        )
+
+
+def require_definite(
+    matrix: Float[np.ndarray, "d d"], names: Sequence[str], groups: Groups, what: str
+) -> None:
+    for group in groups:
+        if (least := np.linalg.eigvalsh(matrix[np.ix_(group, group)])[0]) <= 1e-12:
+            raise ValueError(
+                f"{what} of {[names[i] for i in group]} is not positive definite (its smallest "
+                f"eigenvalue is {least:.3g}). Weaken the correlations that contradict each other."
+            )
+
+
+def nataf(
+    pearson: Float[Numbers, "d d"],
+    laws: Sequence[dist.Distribution],
+    names: Sequence[str],
+    groups: Groups,
+) -> Float[Array, "d d"]:
+    """The correlation of normal scores that gives the inputs this Pearson correlation."""
+    linked = np.concatenate(groups)
+    block = np.ix_(linked, linked)
+    for i in (i for i in linked if lacks_moment(laws[i], 2)):
+        raise ValueError(
+            f"Input {names[i]!r} has no finite variance, so no correlation. "
+            "Give copula_correlation instead."
+        )
+    quantiles = from_scores([laws[i] for i in linked], np.tile(_SCORES[:, None], len(linked)))
+    solved, reached = _solve(pearson[block], quantiles)
+    copula = jnp.eye(len(names)).at[block].set(solved)
+    if not is_concrete(copula):
+        return copula
+    for i, j in np.argwhere(~(np.abs(reached - pearson[block]) < 1e-6)):
+        raise ValueError(
+            f"The distributions of {names[linked[i]]!r} and {names[linked[j]]!r} cannot have a "
+            f"correlation of {pearson[block][i, j]}; the nearest possible is {reached[i, j]:.3f}."
+        )
+    require_definite(np.asarray(copula), names, groups, "The copula that gives the correlation")
+    return copula
+
+
+@jax.jit
+def _solve(
+    pearson: Float[Array, "b b"], quantiles: Float[Array, "scores b"]
+) -> tuple[Float[Array, "b b"], Float[Array, "b b"]]:
+    """Mehler's formula: Pearson = Σₖ aₖ bₖ ρᵏ, with a and b the inputs' Hermite coefficients."""
+    weights = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
+    hermite = np.polynomial.hermite_e.hermevander(_SCORES, 40)[:, 1:]
+    hermite /= np.sqrt(np.cumprod(np.arange(1.0, 41)))
+    x = quantiles - (weights @ quantiles)[None]
+    series = (hermite.T * weights) @ x / jnp.sqrt(weights @ x**2)[None]
+    products = jnp.pad(series[:, :, None] * series[:, None, :], ((1, 0), (0, 0), (0, 0)))
+
+    def reach(rho: Float[Array, "b b"]) -> Float[Array, "b b"]:
+        return jnp.polyval(products[::-1], rho, unroll=1)
+
+    def improve(_: int, rho: Float[Array, "b b"]) -> Float[Array, "b b"]:
+        reached, slope = jax.jvp(reach, (rho,), (jnp.ones_like(rho),))
+        return jnp.clip(rho + (pearson - reached) / slope, -1, 1)
+
+    rho, diagonal = jax.lax.fori_loop(0, 20, improve, pearson), np.eye(len(pearson), dtype=bool)
+    return jnp.where(diagonal, 1, rho), jnp.where(diagonal, 1, reach(rho))

@@ -1,0 +1,37 @@
+"""Space-filling plans in the open unit cube."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+from scipy.stats import qmc
+
+Plan = Float[np.ndarray, "n d"]
+# The discrepancy search costs n·d per swap and gains little on large plans.
+_MOST_OPTIMISED = 200
+
+
+def latin_hypercube(n: int, dim: int, rng: np.random.Generator) -> Plan:
+    optimise = dim > 1 and 2 < n <= _MOST_OPTIMISED
+    return qmc.LatinHypercube(dim, optimization="random-cd" if optimise else None, rng=rng).random(
+        n
+    )
+
+
+def sobol(n: int, dim: int, rng: np.random.Generator) -> Plan:
+    """The first `n` points of a scrambled Sobol sequence."""
+    points = qmc.Sobol(dim, rng=rng).random_base2((n - 1).bit_length())[:n]
+    return points + 2.0**-31  # Half a cell, so that no coordinate is 0.
+
+
+def hammersley(n: int, dim: int, rng: np.random.Generator) -> Plan:
+    """An even first coordinate beside a scrambled Halton sequence."""
+    even = (np.arange(n)[:, None] + 0.5) / n
+    return even if dim == 1 else np.hstack([even, qmc.Halton(dim - 1, rng=rng).random(n)])
+
+
+PLANS: dict[str, Callable[[int, int, np.random.Generator], Plan]] = {
+    "lhs": latin_hypercube,
+    "sobol": sobol,
+    "hammersley": hammersley,
+}

@@ -1,0 +1,1 @@
+"""Integrals of a posterior over the inputs: moments and Sobol indices."""

@@ -1,0 +1,70 @@
+"""Fixed-point arithmetic with about 75 bits, for Gram matrices.
+
+The moments are quadratic forms aᵀGa, with |a|² as large as the condition number. Rounding G to
+float64 then costs nearly every digit. Rounding the *features* that G is built from is harmless,
+as long as their products are summed exactly. So a number of size at most one is held as a head
+on a grid coarse enough that products of heads are exact, plus a small float64 tail.
+
+Heads come from rounding, so they have no derivative: gradients flow through the tails.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+_HEAD_BITS = 25
+
+
+def _head(values: Float[Array, "*n"], bits: int) -> Float[Array, "*n"]:
+    return jnp.round(jax.lax.stop_gradient(values) * 2.0**bits) * 2.0**-bits
+
+
+class Extended(NamedTuple):
+    """head + tail, where the head is a multiple of 2⁻²⁵."""
+
+    head: Float[Array, "*n"]
+    tail: Float[Array, "*n"]
+
+    @classmethod
+    def of(cls, exact: Float[Array, "*n"], rest: Float[Array, "*n"] | float = 0.0) -> "Extended":
+        head = _head(exact, _HEAD_BITS)
+        return cls(head, (exact - head) + rest)
+
+    @classmethod
+    def ones(cls, shape: tuple[int, ...]) -> "Extended":
+        return cls(jnp.ones(shape), jnp.zeros(shape))
+
+    def plus(self, other: "Extended") -> "Extended":
+        return Extended(self.head + other.head, self.tail + other.tail)
+
+    def times(self, other: "Extended") -> "Extended":
+        rest = self.head * other.tail + self.tail * (other.head + other.tail)
+        return Extended.of(self.head * other.head, rest)
+
+
+def outer(a: Extended, b: Extended) -> Extended:
+    column = Extended(a.head[:, None], a.tail[:, None])
+    return column.times(Extended(b.head[None], b.tail[None]))
+
+
+def gram(features: Float[Array, "q n"]) -> Extended:
+    """featuresᵀ features, for columns of norm at most one."""
+    head, tail = Extended.of(features)
+    half = (head + tail / 2).T @ tail
+    return Extended.of(head.T @ head, half + half.T)
+
+
+def matrix_product(matrix: Extended, columns: Float[Array, "n m"]) -> Float[Array, "q m"]:
+    """Rounded only at the end. No entry of the matrix may exceed one."""
+    total = jax.lax.stop_gradient(jnp.abs(columns).sum(axis=0, keepdims=True))
+    # The top bits alone leave a power of two, by which scaling is exact.
+    unit = 2 * jax.lax.reduce_precision(total + 1e-300, exponent_bits=11, mantissa_bits=0)
+    head = _head(columns / unit, 52 - _HEAD_BITS) * unit
+    return matrix.head @ head + (matrix.head @ (columns - head) + matrix.tail @ columns)
+
+
+def quadratic_forms(rows: Float[Array, "m n"], matrix: Extended) -> Float[Array, " m"]:
+    """aᵀ G a for each row a."""
+    return jnp.sum(matrix_product(matrix, rows.T) * rows.T, axis=0)

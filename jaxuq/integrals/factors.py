@@ -1,0 +1,170 @@
+"""A posterior's features as products over the independent pieces of a measure."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxuq.inputs.charts import NormalChart, UniformChart
+from jaxuq.inputs.marginals import Marginal, Rule
+from jaxuq.integrals.exact import NormalLaw, UniformLaw
+from jaxuq.integrals.measure import Measure
+from jaxuq.surrogate.kernels import Kernel, Matern
+from jaxuq.surrogate.metric import Metric
+from jaxuq.surrogate.model import Model, Output, Scaling, map_chunks, map_first_axis
+from jaxuq.surrogate.resolution import kernel_cuts
+from jaxuq.surrogate.trends import Trend
+
+Tree = TypeVar("Tree")
+_CHUNK = 512
+
+
+class Slice(eqx.Module):
+    """The part of an output's features that depends on some of its inputs."""
+
+    columns: Int[Array, " b"]
+    kernel: Kernel = eqx.field(static=True)
+    scaling: Scaling
+    metric: Metric
+    trend: Trend
+    runs: Float[Array, "n b"]  # In the kernel's coordinates.
+
+    @classmethod
+    def of(cls, output: Output, columns: Int[Array, " b"]) -> "Slice":
+        posterior = output.posterior
+        scaling, metric = jax.tree.map(lambda leaf: leaf[columns], (output.x, posterior.metric))
+        runs = posterior.metric(posterior.runs.t)[:, columns]
+        trend = posterior.trend.select(columns)
+        return cls(columns, posterior.kernel, scaling, metric, trend, runs)
+
+    def coordinates(self, x: Float[Array, "m b"]) -> Float[Array, "m b"]:
+        return self.metric(self.scaling.standardise(x))
+
+    def terms(self, x: Float[Array, "m b"]) -> Float[Array, "m p"]:
+        return self.trend(self.scaling.standardise(x))
+
+    def features(self, x: Float[Array, "m b"]) -> Float[Array, "m n+p"]:
+        return jnp.hstack([self.kernel.matrix(self.coordinates(x), self.runs), self.terms(x)])
+
+
+class Factor(eqx.Module):
+    """One independent piece, a random input or a correlated group, with its quadrature rule."""
+
+    slice: Slice
+    rule: Rule
+
+    def kernel_mean(self, z: Float[Array, "m b"]) -> Float[Array, " m"]:
+        """E k(X, z) at points in the kernel's coordinates."""
+        nodes, weights = self.slice.coordinates(self.rule.nodes), self.rule.root_weights**2
+        average = jax.checkpoint(lambda z: self.slice.kernel.matrix(z, nodes) @ weights)
+        return map_chunks(average, z, _CHUNK)
+
+    def means(self, exact: NormalLaw | UniformLaw | None) -> Float[Array, " n+p+1"]:
+        """The features' means, then E k(X, X′) for two independent copies."""
+        part, weights = self.slice, self.rule.root_weights**2
+        if exact is not None:
+            single, double = (
+                exact.mean(part.kernel, part.runs[:, 0]),
+                exact.double_mean(part.kernel),
+            )
+        else:
+            both = self.kernel_mean(jnp.concatenate([part.runs, part.coordinates(self.rule.nodes)]))
+            single, double = both[: len(part.runs)], both[len(part.runs) :] @ weights
+        return jnp.concatenate([single, weights @ part.terms(self.rule.nodes), double[None]])
+
+
+class Product(eqx.Module):
+    """One output over a measure. Nothing here depends on the families of the distributions.
+
+    Attributes:
+        stacks: the factors, stacked where their shapes agree.
+        held: the features of the held inputs.
+        mean: the mean of each feature.
+        double_mean: E k(X, X′) for two independent copies of the inputs.
+    """
+
+    stacks: tuple[Factor, ...]
+    held: Float[Array, " n+p"]
+    mean: Float[Array, " n+p"]
+    double_mean: Float[Array, ""]
+
+    def map(self, function: Callable[[Factor], Tree]) -> Tree:
+        """Apply `function` to every factor, and stack the results along a first axis."""
+        return _concatenate([map_first_axis(function, stack) for stack in self.stacks])
+
+    def fold(self, step: Callable[[Tree, Factor], Tree], total: Tree) -> Tree:
+        """Accumulate over the factors, with one in memory at a time."""
+
+        def scan_step(total: Any, factor: Factor) -> tuple[Any, None]:
+            return step(total, factor), None
+
+        for stack in self.stacks:
+            total, _ = jax.lax.scan(scan_step, total, stack)
+        return total
+
+
+@jax.jit
+def products(model: Model, measure: Measure) -> Product:
+    """Each output's `Product`, stacked like the outputs."""
+    marginals, cubatures = measure.marginals(model.warped), measure.cubatures()
+
+    def of_output(output: Output) -> Product:
+        by_shape: dict[tuple[int, ...], list[Factor]] = {}
+        means = [jnp.ones(len(output.posterior.weights) + 1)]
+        for columns, stacked in marginals:
+            build = partial(_marginal_factor, output, model.panels, model.warped[columns[0]])
+            stack, own = jax.vmap(build)(np.array(columns)[:, None], stacked)
+            by_shape.setdefault(stack.rule.nodes.shape[1:], []).append(stack)
+            means.append(own.prod(axis=0))
+        for columns, rule in cubatures:
+            factor = Factor(Slice.of(output, jnp.array(columns)), rule)
+            by_shape.setdefault(rule.nodes.shape, []).append(
+                jax.tree.map(lambda a: a[None], factor)
+            )
+            means.append(factor.means(None))
+        held = jnp.ones_like(output.posterior.weights)
+        if measure.held:
+            values = jnp.stack(list(measure.held.values()))
+            held = Slice.of(output, jnp.array(list(measure.held))).features(values[None])[0]
+        mean = math.prod(means[1:], start=means[0])
+        stacks = tuple(_concatenate(by_shape[shape]) for shape in sorted(by_shape))
+        return Product(stacks, held, held * mean[:-1], mean[-1])
+
+    return map_first_axis(of_output, model.outputs)
+
+
+def _concatenate(trees: list[Tree]) -> Tree:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
+
+
+def _marginal_factor(
+    output: Output, panels: int, warped: bool, column: Int[Array, " 1"], marginal: Marginal
+) -> tuple[Factor, Float[Array, " n+p+1"]]:
+    part = Slice.of(output, column)
+    kinked, size = isinstance(part.kernel, Matern), len(part.runs)
+    still = jax.lax.stop_gradient(part)
+    cuts = kernel_cuts(still.runs[:, 0], part.kernel.reach, panels)
+    if kinked:  # A Matérn feature is smooth only on either side of its run.
+        cuts = jnp.concatenate([cuts, still.runs[:, 0]])
+    # Between many runs the panels are short, and half the nodes do.
+    order, refine = (4, 8) if kinked and size > 500 else (8, 1)
+    x = still.scaling.restore(still.metric.inverse(cuts[:, None]))[:, 0]
+    rule = marginal.rule(x, order, 2 * part.trend.degree, refine)
+    factor = Factor(part, Rule(rule.nodes[:, None], rule.root_weights))
+    return factor, factor.means(None if warped else _exact_law(marginal, part))
+
+
+def _exact_law(marginal: Marginal, part: Slice) -> NormalLaw | UniformLaw | None:
+    centre, unit = part.scaling.centre[0], (part.scaling.scale * part.metric.length)[0]
+    chart, *others = marginal.parts
+    if not others and type(chart) is NormalChart:
+        return NormalLaw((chart.loc - centre) / unit, chart.scale / unit)
+    if not others and type(chart) is UniformChart:
+        return UniformLaw((chart.low - centre) / unit, (chart.high - chart.low) / unit)
+    return None

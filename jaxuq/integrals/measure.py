@@ -1,0 +1,104 @@
+"""The inputs as a product of independent pieces, with some held at a value."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxuq.checks import as_floats, is_concrete, require_choice
+from jaxuq.inputs.cubature import normal_cubature
+from jaxuq.inputs.joint import Inputs, require_inputs
+from jaxuq.inputs.columns import from_scores, lacks_moment, stack_alike, to_scores
+from jaxuq.inputs.marginals import Marginal, Rule
+from jaxuq.surrogate.model import Model, require_model
+
+Columns = tuple[int, ...]
+
+
+class Measure(eqx.Module):
+    """What to integrate over. Columns are the model's; `order[k]` is column k's input."""
+
+    inputs: Inputs
+    held: dict[int, Float[Array, ""]]
+    order: Columns = eqx.field(static=True)
+
+    @classmethod
+    def read(cls, model: Model, inputs: Inputs, at: Mapping[str, Any] | None) -> "Measure":
+        """Check a user's arguments, and match the inputs to the model's columns by name."""
+        require_model(model)
+        require_inputs(inputs)
+        names = model.names or inputs.names
+        if len(inputs) != model.dim or set(names) != set(inputs.names):
+            raise ValueError(
+                f"The model's inputs are {model.names or model.dim}, but inputs has {inputs.names}."
+            )
+        if at is not None and not isinstance(at, Mapping):
+            raise TypeError(f"at must map names to values; got {type(at).__name__}.")
+        held = {}
+        for name, value in (at or {}).items():
+            require_choice(name, names, "A name in at")
+            number = as_floats(value, f"at[{name!r}]")
+            if number.ndim or (is_concrete(number) and not np.isfinite(number)):
+                raise ValueError(f"at[{name!r}] must be one finite number; use jax.vmap for many.")
+            held[names.index(name)] = number
+        return cls(inputs, held, tuple(map(inputs.names.index, names)))  # type: ignore[arg-type]
+
+    def require_moments(self, model: Model) -> None:
+        for column in set(range(model.dim)) - set(self.held):
+            name = self.inputs.names[self.order[column]]
+            require_moment(self.inputs, name, 2 * model.outputs.posterior.trend.degree)
+
+    def groups(self) -> list[tuple[int, ...]]:
+        """The independent sets of random inputs, as indices into `inputs`, in its order."""
+        held = {self.order[column] for column in self.held}
+        linked = [tuple(i for i in group if i not in held) for group in self.inputs.linked]
+        alone = set(self.order) - held - set(sum(linked, ()))
+        return sorted([group for group in linked if group] + [(index,) for index in alone])
+
+    def marginals(self, labels: tuple[Any, ...]) -> list[tuple[Columns, Marginal]]:
+        """The independent inputs, stacked where their laws are alike and their labels equal."""
+        taken = set(self.held) | set(sum(self._linked(), ()))
+        alone = [column for column in range(len(self.order)) if column not in taken]
+        stacks = stack_alike(self._laws(alone), [labels[column] for column in alone])
+        return [
+            (tuple(alone[i] for i in rows), jax.vmap(Marginal.of)(laws)) for rows, laws in stacks
+        ]
+
+    def cubatures(self) -> list[tuple[Columns, Rule]]:
+        """A rule for each correlated group, conditional on its held members."""
+        return [(self._random(g), self._cubature(g)) for g in self._linked() if self._random(g)]
+
+    def _cubature(self, group: Columns) -> Rule:
+        assert self.inputs.copula_correlation is not None
+        held, random = [column for column in group if column in self.held], self._random(group)
+        rows = np.array([self.order[column] for column in (*held, *random)])
+        root = jnp.linalg.cholesky(self.inputs.copula_correlation[np.ix_(rows, rows)])
+        nodes, weights = normal_cubature(len(random))
+        h = len(held)
+        scores = nodes @ root[h:, h:].T
+        if held:
+            known = to_scores(self._laws(held), jnp.stack([self.held[c] for c in held])[None])
+            scores += (root[h:, :h] @ jnp.linalg.solve(root[:h, :h], known[0]))[None]
+        return Rule(from_scores(self._laws(random), scores), jnp.sqrt(weights))
+
+    def _linked(self) -> list[Columns]:
+        return [tuple(sorted(map(self.order.index, group))) for group in self.inputs.linked]
+
+    def _random(self, group: Columns) -> Columns:
+        return tuple(column for column in group if column not in self.held)
+
+    def _laws(self, columns: Any) -> list[Any]:
+        return [self.inputs.distributions[self.order[column]] for column in columns]
+
+
+def require_moment(inputs: Inputs, name: str, power: int) -> None:
+    """A trend grows without bound, so a heavy tail can make the output's variance infinite."""
+    if power and lacks_moment(inputs[name], power):
+        raise ValueError(
+            f"Input {name!r} has no finite moment of order {power}, so with this trend the "
+            "output has no finite variance. Use trend='constant'."
+        )

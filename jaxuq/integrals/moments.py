@@ -1,0 +1,82 @@
+"""The output's mean and variance, in closed form."""
+
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxuq.inputs.joint import Inputs
+from jaxuq.integrals.factors import Product, products
+from jaxuq.integrals.gram import Gram
+from jaxuq.integrals.measure import Measure
+from jaxuq.surrogate.model import Model, Output
+from jaxuq.surrogate.posterior import RESOLUTION
+
+
+class OutputMoments(eqx.Module):
+    """Moments over the inputs of the surrogate g; scalars, or `(k,)` for several outputs.
+
+    Attributes:
+        mean: the expected output mean, E[ȳ].
+        variance: the expected output variance,
+            E[D] = `predictor_variance` + `residual_variance` − `mean_variance`.
+        mean_variance: V(ȳ), the posterior variance of the output mean.
+        predictor_variance: the variance of the posterior mean over the inputs.
+        residual_variance: the posterior variance, averaged over the inputs.
+    """
+
+    mean: Float[Array, "*k"]
+    variance: Float[Array, "*k"]
+    mean_variance: Float[Array, "*k"]
+    predictor_variance: Float[Array, "*k"]
+    residual_variance: Float[Array, "*k"]
+
+    @property
+    def mean_std(self) -> Float[Array, "*k"]:
+        """√V(ȳ), the standard error of `mean`."""
+        return jnp.sqrt(self.mean_variance)
+
+
+def moments(
+    model: Model, inputs: Inputs, *, at: Mapping[str, ArrayLike] | None = None
+) -> OutputMoments:
+    """The mean and variance of the model's output, without sampling.
+
+    `inputs` need not be those of the fit. `at` holds some inputs at values; any that are
+    correlated with them follow their conditional law. Works under `jit`, `vmap` and `grad`.
+    """
+    measure = Measure.read(model, inputs, at)
+    measure.require_moments(model)
+    return integrate(model, products(model, measure))
+
+
+@jax.jit
+def integrate(model: Model, products: Product) -> OutputMoments:
+    return model.map(_output_moments, products)
+
+
+def _output_moments(output: Output, product: Product) -> OutputMoments:
+    posterior, held = output.posterior, product.held
+    total = product.fold(lambda total, f: total.times(Gram.of(f)), Gram.unit(len(held)))
+    predictor = total.variances((posterior.weights * held)[None])[0]
+
+    whitener = jnp.pad(posterior.whitener, ((0, 0), (0, len(posterior.trend))))
+    spread = total.variances(jnp.concatenate([whitener, posterior.trend_whitener]) * held[None])
+    means = jnp.stack([product.mean, total.feature_means() * held])
+    of_exact_mean, of_rule_mean = posterior.explained_diagonal(means)
+    residual = 1 - of_rule_mean - spread[: posterior.size].sum() + spread[posterior.size :].sum()
+    of_mean = product.double_mean - of_exact_mean
+
+    # The jitter keeps both far above this floor, which only protects a caller's square root.
+    of_mean, residual = jnp.maximum(of_mean, RESOLUTION), jnp.maximum(residual, RESOLUTION)
+    unexplained = jnp.maximum(residual - of_mean, 0) if product.stacks else 0.0
+    unit, process = output.y.scale**2, output.y.scale**2 * posterior.variance
+    return OutputMoments(
+        mean=output.y.centre + output.y.scale * (means[0] @ posterior.weights),
+        variance=unit * predictor + process * unexplained,
+        mean_variance=process * of_mean,
+        predictor_variance=unit * predictor,
+        residual_variance=process * residual,
+    )

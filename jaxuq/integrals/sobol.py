@@ -1,0 +1,95 @@
+"""First-order and total Sobol indices, in closed form."""
+
+import warnings
+from collections.abc import Mapping
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxuq.checks import JaxuqWarning, is_concrete
+from jaxuq.inputs.joint import Inputs
+from jaxuq.integrals.extended import Extended, quadratic_forms
+from jaxuq.integrals.factors import Product, products
+from jaxuq.integrals.gram import Gram
+from jaxuq.integrals.measure import Measure
+from jaxuq.surrogate.model import Model, Output
+
+# Below this share of the runs' variance, what is left to apportion is round-off.
+_LEAST_VARIANCE = 1e-24
+
+
+class SobolIndices(eqx.Module):
+    """Shares of the variance of the posterior mean; `(d,)`, or `(d, k)` for several outputs.
+
+    Attributes:
+        names: the input of each row. Correlated inputs have no indices of their own, so they
+            share one row, named "a+b". Held inputs have no row.
+        first: the share that an input explains alone.
+        total: its share with all its interactions.
+        defined: false where the output does not vary; the indices are then NaN.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    first: Float[Array, "d *k"]
+    total: Float[Array, "d *k"]
+    defined: Bool[Array, "*k"]
+
+
+def sobol(
+    model: Model, inputs: Inputs, *, at: Mapping[str, ArrayLike] | None = None
+) -> SobolIndices:
+    """Which inputs drive the output's variance. The arguments are those of `uq.moments`."""
+    measure = Measure.read(model, inputs, at)
+    if not measure.groups():
+        raise ValueError("at holds every input, so there is no variance to apportion.")
+    measure.require_moments(model)
+    names = tuple("+".join(inputs.names[i] for i in group) for group in measure.groups())
+    indices = _sobol(model, products(model, measure), names, measure.order)
+    if is_concrete(indices) and not np.all(indices.defined):
+        message = "The model's output does not vary, so its Sobol indices are undefined."
+        warnings.warn(message, JaxuqWarning, stacklevel=2)
+    return indices
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _sobol(
+    model: Model, products: Product, names: tuple[str, ...], order: tuple[int, ...]
+) -> SobolIndices:
+    def of_output(output: Output, product: Product) -> SobolIndices:
+        first, total, variance = partial_variances(output, product)
+        rows = jnp.argsort(product.map(lambda factor: jnp.array(order)[factor.slice.columns].min()))
+        defined = variance > _LEAST_VARIANCE
+        shares = jnp.stack([first, total])[:, rows] / jnp.where(defined, variance, 1)
+        return SobolIndices(names, *jnp.where(defined, shares, jnp.nan), defined)
+
+    return model.map(of_output, products)
+
+
+def partial_variances(
+    output: Output, product: Product
+) -> tuple[Float[Array, " factors"], Float[Array, " factors"], Float[Array, ""]]:
+    """Var E[μ | Xₖ] and E Var[μ | all but Xₖ] for each factor, and Var μ."""
+    grams = product.map(Gram.of)
+    weights = output.posterior.weights * product.held * grams.scale.prod(axis=0)
+    unit = Gram.unit(len(weights))
+
+    def forwards(before: Gram, gram: Gram) -> tuple[Gram, tuple[Extended, Extended]]:
+        return before.times(gram), (before.mean, before.second_moment())
+
+    def backwards(after: tuple[Extended, Extended], item: tuple) -> tuple[tuple, Array]:
+        gram, (mean, second) = item
+        others = mean.times(after[0])
+        first = quadratic_forms((weights * (others.head + others.tail))[None], gram.covariance)
+        total = quadratic_forms(weights[None], gram.covariance.times(second).times(after[1]))
+        onward = after[0].times(gram.mean), after[1].times(gram.second_moment())
+        return onward, jnp.concatenate([first, total])
+
+    whole, before = jax.lax.scan(forwards, unit, grams)
+    _, parts = jax.lax.scan(
+        backwards, (unit.mean, unit.second_moment()), (grams, before), reverse=True
+    )
+    return parts[:, 0], parts[:, 1], quadratic_forms(weights[None], whole.covariance)[0]

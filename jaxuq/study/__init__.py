@@ -1,0 +1,1 @@
+"""The loop: fit, estimate, stop or propose, simulate."""

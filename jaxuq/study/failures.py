@@ -1,0 +1,41 @@
+"""Where the simulator fails, judged from the runs so far."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.spatial.distance import cdist
+
+Points = Float[np.ndarray, "_ d"]
+_PASSES = 3
+
+
+class FailureMap:
+    """Inverse-distance weighting of successes and failures, in normal scores.
+
+    A simulator often fails because of one or two inputs. So each input's weight in the distance
+    is tuned to predict each run's outcome from the others.
+    """
+
+    def __init__(self, succeeded: Points, failed: Points) -> None:
+        self._runs = np.vstack([succeeded, failed])
+        self._failed = np.arange(len(self._runs)) >= len(succeeded)
+        self._scale = np.ones(self._runs.shape[1])
+        error = self._leave_one_out_error(self._scale)
+        for column in np.tile(np.arange(len(self._scale)), _PASSES):
+            trial = np.where(np.arange(len(self._scale)) == column, 3, 1) * self._scale
+            if (trial_error := self._leave_one_out_error(trial)) < 0.9 * error:
+                self._scale, error = trial, trial_error
+
+    def chance(self, scores: Points) -> Float[np.ndarray, " m"]:
+        """The probability that a run fails: one at a failed run, zero at a successful one."""
+        return self._vote(cdist(scores * self._scale, self._runs * self._scale))
+
+    def _leave_one_out_error(self, scale: Float[np.ndarray, " d"]) -> float:
+        distances = cdist(self._runs * scale, self._runs * scale)
+        np.fill_diagonal(distances, np.inf)
+        return float(np.mean((self._vote(distances) - self._failed) ** 2))
+
+    def _vote(self, distances: Float[np.ndarray, "m n"]) -> Float[np.ndarray, " m"]:
+        distances = np.maximum(distances, 1e-12)
+        # A power above the dimension keeps the many far runs from outvoting the near ones.
+        weights = (distances.min(axis=1, keepdims=True) / distances) ** (len(self._scale) + 4)
+        return weights @ self._failed / weights.sum(axis=1)

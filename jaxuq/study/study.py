@@ -1,0 +1,250 @@
+"""`Study`: the loop, driven by the user."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Generic, Literal
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+from scipy.spatial.distance import cdist
+from scipy.special import ndtr
+
+from jaxuq.checks import (
+    JaxuqWarning,
+    as_count,
+    as_generator,
+    as_points,
+    require_x64,
+)
+from jaxuq.goals.goal import Answer, Goal, Step
+from jaxuq.inputs.columns import to_scores
+from jaxuq.inputs.joint import Inputs, require_inputs
+from jaxuq.study.failures import FailureMap
+from jaxuq.study.fitter import Fitter
+from jaxuq.study.record import Points, Record
+from jaxuq.study.result import Batch, Failure, Result
+from jaxuq.surrogate.model import Model
+from jaxuq.surrogate.padding import MAX_RUNS
+
+_POOL_POINTS = 2048
+
+
+class Study(Generic[Answer]):
+    """Asks for simulator runs and learns from them. You run the simulator; `uq.run` does it for you.
+
+    Args:
+        goal: the question, such as `uq.goals.Moments()`.
+        inputs: the simulator's inputs.
+        budget: the most calls to ask for, the first design and failed runs included.
+        data: runs that you already have, as `(x, y)`. They do not count against the budget.
+        first_design: how many space-filling runs come before learning, `data` included.
+        kernel, trend: as in `uq.fit`.
+        noise: None, "fit", or the noise's standard deviation.
+        seed: the same seed and the same calls give the same points.
+    """
+
+    def __init__(
+        self,
+        goal: Goal[Answer],
+        inputs: Inputs,
+        *,
+        budget: int | None = None,
+        data: tuple[ArrayLike, ArrayLike] | None = None,
+        first_design: int | None = None,
+        kernel: str = "squared_exponential",
+        trend: str = "constant",
+        noise: float | Literal["fit"] | None = None,
+        seed: int = 0,
+    ) -> None:
+        require_x64()
+        require_inputs(inputs)
+        if not isinstance(goal, Goal):
+            raise TypeError(f"goal must be an instance, such as uq.goals.Moments(); got {goal!r}.")
+        self.goal, self.inputs = goal, inputs
+        least = 2 if data is None else 0
+        self.budget = None if budget is None else as_count(budget, "budget", least, MAX_RUNS)
+        self._rng = as_generator(seed)
+        self._fitter = Fitter(inputs, kernel, trend, noise, seed)
+        self._context = goal.prepare(inputs, self._rng)
+        self._pool = np.asarray(inputs.design(_POOL_POINTS, self._draw_seed(), method="sobol"))
+        self._record, self._given = Record.empty(len(inputs)), 0
+        self._history: list[Step[Answer]] = []
+        self._model: Model | None = None
+        if data is not None:
+            if not isinstance(data, tuple | list) or len(data) != 2:
+                raise TypeError("data must be a pair (x, y).")
+            self.tell(*data)
+            self._given = self._record.finished
+        as_count(self._given + (self.budget or 0), "data plus budget", 0, MAX_RUNS)
+        self._first_size = self._size_first_design(first_design)
+        missing = self._first_size - len(self._record.x)
+        self._first = (
+            np.asarray(inputs.design(missing, self._draw_seed())) if missing > 0 else self._pool[:0]
+        )
+
+    @property
+    def calls(self) -> int:
+        """The runs told so far, failed ones included and `data` not."""
+        return self._record.finished - self._given
+
+    @property
+    def run_count(self) -> int:
+        """The successful runs so far, `data` included."""
+        return len(self._record.x)
+
+    @property
+    def failures(self) -> tuple[Failure, ...]:
+        return self._record.failures
+
+    @property
+    def pending(self) -> Float[np.ndarray, "q d"]:
+        """The points that were asked for and not yet told."""
+        return self._record.pending.copy()
+
+    @property
+    def done(self) -> bool:
+        """Whether the goal is met or the budget is spent."""
+        return self.calls >= self._most_calls or self._convergence() is not None
+
+    @property
+    def history(self) -> tuple[Step[Answer], ...]:
+        """The answer after each refit so far."""
+        return tuple(self._history)
+
+    def ask(self, q: int = 1) -> Batch:
+        """The next `q` points, or as many as the budget has left.
+
+        Each allows for those before it and for all that are pending.
+        """
+        left = self._most_calls - self.calls - len(self._record.pending)
+        count = max(0, min(as_count(q, "q"), left))
+        record, model = self._record, None
+        for _ in range(count):
+            if len(self._first) and len(record.x) + len(record.pending) < self._first_size:
+                point, self._first = self._first[0], self._first[1:]
+            elif not self._can_learn():
+                point = self._farthest_point(record)
+            else:
+                model = _believe(self._refresh(), record.pending) if model is None else model
+                point = self._best_point(model, record)
+                model = _believe(model, point[None]) if count > 1 else model
+            record = record.asked(point)
+        self._record = record
+        return Batch(record.pending[len(record.pending) - count :].copy(), np.zeros(count, int))
+
+    def tell(self, x: ArrayLike, y: ArrayLike, *, reasons: Sequence[str] | None = None) -> None:
+        """Report finished runs, asked for or not, in any order.
+
+        NaN marks a failed run; `reasons` may say why, one per row. After an error nothing of
+        this call is kept.
+        """
+        points = np.asarray(as_points(x, len(self.inputs), self.inputs.names))
+        scale = np.median(np.abs(self._pool - self._pool[0]), axis=0)
+        record = self._record.told(points, y, reasons, scale)
+        self._fitter.check(record.x, record.y)
+        self._record = record
+
+    def result(self) -> Result[Answer]:
+        """The answer from the runs so far. The study can go on afterwards."""
+        record = self._record
+        if len(record.x) == 0:
+            last = f" The last failure: {record.failures[-1].reason}" if record.failures else ""
+            raise RuntimeError(f"No run has succeeded yet, so there is no result.{last}")
+        model, convergence = self._refresh(), self._convergence()
+        self._fitter.warn(record.x, record.y)
+        spent = self.calls >= self._most_calls
+        unfinished = f"the budget of {self._most_calls} calls is spent" if spent else "not finished"
+        result = Result(
+            answer=self._history[-1].answer,
+            calls=self.calls,
+            converged=convergence is not None,
+            reason=convergence or unfinished,
+            model=model,
+            history=self.history,
+            x=record.x.copy(),
+            y=(record.y[:, 0] if record.y.shape[1] == 1 else record.y).copy(),
+            failures=record.failures,
+            failed_probability=float(self._failure_chance(self._pool).mean()),
+        )
+        if record.failures:
+            message = (
+                f"{len(record.failures)} runs failed, where about {result.failed_probability:.1%} "
+                "of the probability lies; the answer extrapolates there. See result.failures."
+            )
+            warnings.warn(message, JaxuqWarning, stacklevel=2)
+        return result
+
+    @property
+    def _most_calls(self) -> int:
+        return MAX_RUNS - self._given if self.budget is None else self.budget
+
+    def _draw_seed(self) -> int:
+        return int(self._rng.integers(2**63))
+
+    def _size_first_design(self, wanted: int | None) -> int:
+        least, available = self._fitter.least_runs, len(self._record.x) + self._most_calls
+        if available < least:
+            raise ValueError(f"This trend needs {least} runs, but the budget allows {available}.")
+        if wanted is not None:
+            return as_count(wanted, "first_design", least, available)
+        return min(max(self.goal.first_design_size(len(self.inputs)), least), available)
+
+    def _can_learn(self) -> bool:
+        """A model of a constant output has no errors to steer by."""
+        y = self._record.y
+        return len(y) >= self._fitter.least_runs and bool(np.ptp(y, axis=0).any())
+
+    def _refresh(self) -> Model:
+        record = self._record
+        if self._model is None or self._history[-1].runs != len(record.x):
+            model = self._fitter.refit(record.x, record.y, self._given + self._most_calls)
+            answer = self.goal.estimate(model, self._context)
+            self._model = model
+            self._history.append(Step(self.calls, len(record.x), answer))
+        return self._model
+
+    def _convergence(self) -> str | None:
+        runs = len(self._record.x)
+        if runs < self._first_size:
+            return None
+        self._refresh()
+        # Equal outputs may only mean that the runs have missed a step, so look for longer.
+        if not self._can_learn() and runs < 4 * self._first_size:
+            return None
+        return self.goal.stop(self._history)
+
+    def _best_point(self, model: Model, record: Record) -> Float[np.ndarray, " d"]:
+        x, worth = self.goal.candidates(model, self._context, self._rng)
+        # Past a failure the model stays uncertain, so worth alone would lead back there.
+        worth = np.nan_to_num(worth) * np.maximum(1 - 2 * self._failure_chance(x), 0) ** 2
+        worth[
+            cdist(x, np.vstack([record.failed, record.pending]), "chebyshev").min(axis=1, initial=1)
+            == 0
+        ] = 0
+        return x[worth.argmax()] if worth.max() > 0 else self._farthest_point(record)
+
+    def _farthest_point(self, record: Record) -> Float[np.ndarray, " d"]:
+        """Explore: the point farthest from all that were tried, in probability."""
+        fresh = np.asarray(self.inputs.design(1024, self._draw_seed(), method="sobol"))
+        if len(record.tried) == 0:
+            return fresh[0]
+        gaps = cdist(ndtr(self._scores(fresh)), ndtr(self._scores(record.tried))).min(axis=1)
+        return fresh[np.argmax(gaps * (1.001 - self._failure_chance(fresh)))]
+
+    def _scores(self, x: Points) -> Points:
+        return np.asarray(to_scores(self.inputs.distributions, x))
+
+    def _failure_chance(self, x: Points) -> Float[np.ndarray, " m"]:
+        record = self._record
+        if not record.failures or len(record.x) == 0:
+            return np.full(len(x), float(bool(record.failures)))
+        return FailureMap(self._scores(record.x), self._scores(record.failed)).chance(
+            self._scores(x)
+        )
+
+
+def _believe(model: Model, x: Points) -> Model:
+    """Allow for runs under way by taking the model's word for their outputs."""
+    for point in x:
+        model = model.condition(point[None], model.predict(point[None]).mean)
+    return model

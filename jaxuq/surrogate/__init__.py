@@ -1,0 +1,1 @@
+"""Kernels, trends, the Kriging posterior and its fitting."""

@@ -1,0 +1,45 @@
+"""The kernel's coordinates: an optional monotone warp, then division by the length scale."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+
+class Warp(eqx.Module):
+    """asinh((t − origin) / softness), scaled to pass through zero with slope one.
+
+    A small softness makes it the logarithm of the distance from `origin`, and a large one makes
+    it the identity. Unlike a logarithm it is defined everywhere.
+    """
+
+    active: Bool[Array, " d"]
+    origin: Float[Array, " d"]
+    softness: Float[Array, " d"]
+
+    def __call__(self, t: Float[Array, "m d"]) -> Float[Array, "m d"]:
+        gain, offset = self._gain_and_offset()
+        bent = gain * (jnp.arcsinh((t - self.origin[None]) / self.softness[None]) - offset)
+        return jnp.where(self.active[None], bent, t)
+
+    def inverse(self, z: Float[Array, "m d"]) -> Float[Array, "m d"]:
+        gain, offset = self._gain_and_offset()
+        t = self.origin[None] + self.softness[None] * jnp.sinh(z / gain + offset)
+        return jnp.where(self.active[None], t, z)
+
+    def _gain_and_offset(self) -> tuple[Float[Array, "1 d"], Float[Array, "1 d"]]:
+        gain = jnp.sqrt(self.origin**2 + self.softness**2)
+        return gain[None], jnp.arcsinh(-self.origin / self.softness)[None]
+
+
+class Metric(eqx.Module):
+    """Maps standardised inputs t to the kernel's coordinates z, one input at a time."""
+
+    length: Float[Array, " d"]
+    warp: Warp | None
+
+    def __call__(self, t: Float[Array, "m d"]) -> Float[Array, "m d"]:
+        return (t if self.warp is None else self.warp(t)) / self.length[None]
+
+    def inverse(self, z: Float[Array, "m d"]) -> Float[Array, "m d"]:
+        t = z * self.length[None]
+        return t if self.warp is None else self.warp.inverse(t)

@@ -1,0 +1,179 @@
+"""One output's Gaussian process, conditioned on its runs. All in standardised units.
+
+With the features φ(x) = [k(x, runs), trend(x)], everything is linear or quadratic in φ:
+
+    mean = weights · φ        covariance = σ² (k − (Wφ) · (Wφ′) + (Vφ) · (Vφ′))
+
+W is the inverse Cholesky factor of the runs' correlation matrix, and V adds the uncertainty of
+the trend's coefficients. Rows past the last run are padding, and have no effect.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float
+
+from jaxuq.surrogate.kernels import Kernel
+from jaxuq.surrogate.metric import Metric
+from jaxuq.surrogate.trends import Trend
+
+# Round-off in 1 − |Wφ|², and so the least variance that can be told from zero.
+RESOLUTION = 1e-16
+
+
+class Runs(eqx.Module):
+    """Training data, padded so that a few sizes serve a growing study."""
+
+    t: Float[Array, "n d"]
+    y: Float[Array, " n"]
+    real: Bool[Array, " n"]
+
+
+class Prior(eqx.Module):
+    """Cov(y) = σ² (k + diag(jitter + noise)). A `variance` σ² of None is estimated from the runs."""
+
+    kernel: Kernel = eqx.field(static=True)
+    metric: Metric
+    trend: Trend
+    jitter: Float[Array, ""]
+    noise: Float[Array, " n"]
+    variance: Float[Array, ""] | None
+
+    def basis(self, runs: Runs) -> Float[Array, "n p"]:
+        return self.trend(runs.t) * runs.real[:, None]
+
+
+def pad_correlation(
+    matrix: Float[Array, "n n"], nugget: Float[Array, " n"], real: Bool[Array, " n"]
+) -> Float[Array, "n n"]:
+    """Add the nugget, and make the padding an identity block."""
+    return jnp.where(jnp.outer(real, real), matrix, 0) + jnp.diag(jnp.where(real, nugget, 1))
+
+
+class Posterior(eqx.Module):
+    """An immutable conditioned process. It holds the factorisation that every answer reads."""
+
+    kernel: Kernel = eqx.field(static=True)
+    metric: Metric
+    trend: Trend
+    runs: Runs
+    jitter: Float[Array, ""]
+    noise: Float[Array, " n"]
+    variance: Float[Array, ""]
+    weights: Float[Array, " n+p"]
+    whitener: Float[Array, "n n"]
+    trend_whitener: Float[Array, "p n+p"]
+
+    @property
+    def size(self) -> int:
+        """The number of runs, padding included."""
+        return self.runs.t.shape[-2]
+
+    def correlation(self, a: Float[Array, "m d"], b: Float[Array, "q d"]) -> Float[Array, "m q"]:
+        return self.kernel.matrix(self.metric(a), self.metric(b))
+
+    def features(self, t: Float[Array, "m d"]) -> Float[Array, "m n+p"]:
+        return jnp.concatenate([self.correlation(t, self.runs.t), self.trend(t)], axis=1)
+
+    def explained(
+        self, first: Float[Array, "m n+p"], second: Float[Array, "q n+p"]
+    ) -> Float[Array, "m q"]:
+        """The part of the prior correlation that the runs remove, for two sets of features."""
+        (w1, v1), (w2, v2) = self._whiten(first), self._whiten(second)
+        return w1 @ w2.T - v1 @ v2.T
+
+    def explained_diagonal(self, features: Float[Array, "m n+p"]) -> Float[Array, " m"]:
+        w, v = self._whiten(features)
+        return jnp.sum(w * w, axis=1) - jnp.sum(v * v, axis=1)
+
+    def _whiten(
+        self, features: Float[Array, "m n+p"]
+    ) -> tuple[Float[Array, "m n"], Float[Array, "m p"]]:
+        return features[:, : self.size] @ self.whitener.T, features @ self.trend_whitener.T
+
+    def predict(self, t: Float[Array, "m d"]) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+        features = self.features(t)
+        left = jnp.maximum(1 - self.explained_diagonal(features), RESOLUTION)
+        return features @ self.weights, self.variance * left
+
+    def covariance(self, a: Float[Array, "m d"], b: Float[Array, "q d"]) -> Float[Array, "m q"]:
+        explained = self.explained(self.features(a), self.features(b))
+        return self.variance * (self.correlation(a, b) - explained)
+
+    def leave_one_out(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        """Each run predicted from the others, trend re-estimated (Dubrule's formulas)."""
+        trend_part = self.trend_whitener[:, : self.size]
+        precision = jnp.sum(self.whitener**2, axis=0) - jnp.sum(trend_part**2, axis=0)
+        precision = jnp.maximum(precision, RESOLUTION)
+        mean = self.runs.y - self.weights[: self.size] / precision
+        return mean, self.variance / precision
+
+
+def condition(prior: Prior, runs: Runs) -> Posterior:
+    """Universal Kriging, in O(n³)."""
+    z = prior.metric(runs.t)
+    matrix = pad_correlation(prior.kernel.matrix(z, z), prior.jitter + prior.noise, runs.real)
+    upper = jnp.linalg.cholesky(matrix, symmetrize_input=False).T
+    # Solved from the right, so that W L − I is small: that is the product predictions rely on.
+    whitener = solve_triangular(upper, jnp.diag(runs.real.astype(float))).T
+    return from_whitener(prior, runs, whitener)
+
+
+def from_whitener(prior: Prior, runs: Runs, whitener: Float[Array, "n n"]) -> Posterior:
+    """Finish conditioning from the inverse Cholesky factor, in O(n² p)."""
+    q, r_inverse = orthonormalise(whitener @ prior.basis(runs))
+    white = whitener @ runs.y
+    residual = white - q @ (white @ q)
+    weights = jnp.concatenate([residual @ whitener, r_inverse @ (white @ q)])
+    trend_whitener = jnp.concatenate([-q.T @ whitener, r_inverse.T], axis=1)
+    variance = prior.variance
+    if variance is None:
+        variance = estimate_variance(residual @ residual, runs.real.sum() - len(prior.trend))
+    return Posterior(
+        prior.kernel,
+        prior.metric,
+        prior.trend,
+        runs,
+        prior.jitter,
+        prior.noise,
+        variance,
+        weights,
+        whitener,
+        trend_whitener,
+    )
+
+
+def extend(posterior: Posterior, t: Float[Array, " d"], y: Float[Array, ""]) -> Posterior:
+    """Condition on one more run with the same hyperparameters, in O(n²). It takes a padding row."""
+    old, row = posterior.runs, posterior.runs.real.sum()
+    noise = jnp.mean(posterior.noise, where=old.real)
+    white = posterior.whitener @ posterior.correlation(old.t, t[None])[:, 0]
+    pivot = jnp.sqrt(jnp.maximum(1 - white @ white, 0) + posterior.jitter + noise)
+    whitener = posterior.whitener.at[row].set((-white @ posterior.whitener).at[row].set(1) / pivot)
+    values = jnp.where(row < posterior.size, old.y.at[row].set(y), jnp.nan)
+    runs = Runs(old.t.at[row].set(t), values, old.real.at[row].set(True))
+    prior = Prior(
+        posterior.kernel,
+        posterior.metric,
+        posterior.trend,
+        posterior.jitter,
+        posterior.noise.at[row].set(noise),
+        posterior.variance,
+    )
+    return from_whitener(prior, runs, whitener)
+
+
+def estimate_variance(misfit: Float[Array, ""], freedom: Array) -> Float[Array, ""]:
+    """The restricted maximum-likelihood σ². With no spare run it is the output's own scale."""
+    return jnp.where(freedom > 0, misfit / jnp.maximum(freedom, 1) + RESOLUTION**2, 1.0)
+
+
+def orthonormalise(
+    basis: Float[Array, "n p"],
+) -> tuple[Float[Array, "n p"], Float[Array, "p p"]]:
+    """Q and R⁻¹ of the QR factorisation."""
+    if basis.shape[1] <= 1:
+        inverse_norm = jnp.diag(1 / jnp.sqrt(jnp.sum(basis**2, axis=0)))
+        return basis @ inverse_norm, inverse_norm
+    q, r = jnp.linalg.qr(basis)
+    return q, solve_triangular(r, jnp.eye(len(r)))

@@ -1,0 +1,3 @@
+import jaxuq as uq
+
+uq.enable_x64()
