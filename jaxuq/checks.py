@@ -3,14 +3,17 @@
 import operator
 from collections.abc import Collection, Sequence
 from difflib import get_close_matches
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-Numbers = Array | np.ndarray
+if TYPE_CHECKING:
+    Numbers = Any  # Data passes freely between NumPy and JAX, whose stubs do not mix.
+else:
+    Numbers = Array | np.ndarray
 
 
 class JaxuqWarning(UserWarning):

@@ -1,3 +1,15 @@
+import jax
+import pytest
+
 import jaxuq as uq
 
 uq.enable_x64()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def share_compilations(tmp_path_factory, worker_id):
+    """Compiling is most of the suite's time, so the workers of one run share a cache."""
+    folder = tmp_path_factory.getbasetemp()
+    if worker_id != "master" and not jax.config.jax_compilation_cache_dir:
+        jax.config.update("jax_compilation_cache_dir", str(folder.parent / "compiled"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

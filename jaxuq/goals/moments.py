@@ -106,7 +106,7 @@ class Moments(Goal[MomentEstimates]):
 
     def _within_tolerance(self, answer: MomentEstimates) -> bool:
         mean = answer.mean.error <= self.rtol * _mean_size(answer)
-        return bool(np.all(mean & (answer.variance.error <= self.rtol * answer.variance.value)))
+        return bool(np.all(mean & (answer.variance.error <= self.rtol * _variance_size(answer))))
 
     def _akem_stop(self, history: Sequence[Step[MomentEstimates]]) -> str | None:
         """Both conditions, twice running. They relax after 100 steps and again after 150."""
@@ -116,14 +116,19 @@ class Moments(Goal[MomentEstimates]):
             mean_std = now.mean.error / stdtrit(max(step.runs - 1, 1), 0.975)
             change = np.abs(now.variance.value - earlier.variance.value)
             if not np.all(
-                (mean_std < t1 * _mean_size(now)) & (change < t1 / 10 * now.variance.value)
+                (mean_std < t1 * _mean_size(now)) & (change < t1 / 10 * _variance_size(now))
             ):
                 return None
         return f"the mean's coefficient of variation is below {t1:g} and the variance has settled"
 
 
 def _mean_size(answer: MomentEstimates) -> Number:
-    return np.maximum(np.abs(answer.mean.value), _SMALL_MEAN * np.sqrt(answer.variance.value))
+    return np.maximum(np.abs(answer.mean.value), _SMALL_MEAN * np.sqrt(_variance_size(answer)))
+
+
+def _variance_size(answer: MomentEstimates) -> Number:
+    """The variance of a constant output is round-off, which has no relative error."""
+    return answer.variance.value + 1e-24 * (np.square(answer.mean.value) + (answer.mean.value == 0))
 
 
 def _draw_levels(

@@ -19,8 +19,8 @@ from jaxuq.checks import (
     require_choice,
     require_x64,
 )
-from jaxuq.inputs.copula import Groups, nataf, read_correlation
 from jaxuq.inputs.columns import from_scores, log_densities, to_scores
+from jaxuq.inputs.copula import Groups, nataf, read_correlation
 from jaxuq.inputs.plans import PLANS
 from jaxuq.inputs.validation import checked
 

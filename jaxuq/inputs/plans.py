@@ -7,15 +7,16 @@ from jaxtyping import Float
 from scipy.stats import qmc
 
 Plan = Float[np.ndarray, "n d"]
-# The discrepancy search costs n·d per swap and gains little on large plans.
-_MOST_OPTIMISED = 200
+# Judging a plan costs n²·d, and choosing gains little on large ones.
+_TRIALS, _MOST_CHOSEN = 50, 200
 
 
 def latin_hypercube(n: int, dim: int, rng: np.random.Generator) -> Plan:
-    optimise = dim > 1 and 2 < n <= _MOST_OPTIMISED
-    return qmc.LatinHypercube(dim, optimization="random-cd" if optimise else None, rng=rng).random(
-        n
-    )
+    """The Latin hypercube of least centred discrepancy among several."""
+    engine = qmc.LatinHypercube(dim, rng=rng)
+    if n > _MOST_CHOSEN:
+        return engine.random(n)
+    return min((engine.random(n) for _ in range(_TRIALS)), key=qmc.discrepancy)
 
 
 def sobol(n: int, dim: int, rng: np.random.Generator) -> Plan:

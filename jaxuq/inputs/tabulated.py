@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import constraints
 
 from jaxuq.checks import is_concrete
@@ -82,7 +82,7 @@ class Tabulated(dist.Distribution):
         return self.chart.from_score(jax.random.normal(key, sample_shape))
 
 
-def tabulate(pdf: Callable[[Values], Values], support: Support) -> Tabulated:
+def tabulate(pdf: Callable[[Values], ArrayLike], support: Support) -> Tabulated:
     """Tabulate and normalise `pdf`. Raises `ValueError` if it is no density."""
 
     def in_t(t: Values) -> Values:
@@ -108,21 +108,29 @@ def tabulate(pdf: Callable[[Values], Values], support: Support) -> Tabulated:
 
 
 def _choose_knots(density: Callable[[Values], Values]) -> Float[Array, " knots"]:
-    """Halve panels until the polynomials fit, which also closes in on kinks and jumps."""
+    """Panel edges: adapted to the density, or even ones if it is being traced."""
     probe = np.sinh(np.arcsinh(TabulatedChart.reach) * np.linspace(-1, 1, MAX_PANELS * _ORDER))
     values = jax.lax.stop_gradient(density(jnp.asarray(probe).reshape(MAX_PANELS, -1))).ravel()
     if not is_concrete(values):
         live = values > 1e-30 * values.max()
         low, high = (end * jnp.max(jnp.where(live, end * probe, 0.1)) for end in (-1, 1))
         return jnp.sinh(jnp.linspace(jnp.arcsinh(low), jnp.arcsinh(high), MAX_PANELS // 4 + 1))
-    values = np.asarray(values)
+    return _refine(density, probe, np.asarray(values))
+
+
+def _refine(
+    density: Callable[[Values], Values],
+    probe: Float[np.ndarray, " m"],
+    values: Float[np.ndarray, " m"],
+) -> Float[Array, " knots"]:
+    """Halve panels until the polynomials fit, which also closes in on kinks and jumps."""
     (live_at,) = np.nonzero(values > 1e-280 * values.max())
     if len(live_at) == 0:
         raise ValueError("the density is zero wherever it was tried; give tighter bounds")
-    if max(values[0], values[-1]) > _TOLERANCE * values.max():
+    if max(values[0], values[-1]) > _TOLERANCE * values.max() or values.max() > 1e250:
         raise ValueError("the density has no finite integral")
     ends = probe[np.clip(live_at[[0, -1]] + [-1, 1], 0, len(probe) - 1)]
-    knots = np.sinh(np.linspace(*np.arcsinh(ends), 65))
+    knots = np.sinh(np.linspace(np.arcsinh(ends[0]), np.arcsinh(ends[1]), 65))
     while len(knots) <= MAX_PANELS:
         coarse = _misfits(density, knots) > _TOLERANCE
         if not coarse.any():

@@ -21,6 +21,14 @@ def _head(values: Float[Array, "*n"], bits: int) -> Float[Array, "*n"]:
     return jnp.round(jax.lax.stop_gradient(values) * 2.0**bits) * 2.0**-bits
 
 
+def power_of_two_above(values: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """Scaling by it is exact."""
+    exponent_bits = (
+        jax.lax.bitcast_convert_type(jax.lax.stop_gradient(values) + 1e-300, jnp.int64) >> 52
+    )
+    return jax.lax.bitcast_convert_type((exponent_bits + 1) << 52, jnp.float64)
+
+
 class Extended(NamedTuple):
     """head + tail, where the head is a multiple of 2⁻²⁵."""
 
@@ -58,9 +66,7 @@ def gram(features: Float[Array, "q n"]) -> Extended:
 
 def matrix_product(matrix: Extended, columns: Float[Array, "n m"]) -> Float[Array, "q m"]:
     """Rounded only at the end. No entry of the matrix may exceed one."""
-    total = jax.lax.stop_gradient(jnp.abs(columns).sum(axis=0, keepdims=True))
-    # The top bits alone leave a power of two, by which scaling is exact.
-    unit = 2 * jax.lax.reduce_precision(total + 1e-300, exponent_bits=11, mantissa_bits=0)
+    unit = power_of_two_above(jnp.abs(columns).sum(axis=0, keepdims=True))
     head = _head(columns / unit, 52 - _HEAD_BITS) * unit
     return matrix.head @ head + (matrix.head @ (columns - head) + matrix.tail @ columns)
 

@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxuq.inputs.charts import NormalChart, UniformChart
@@ -18,7 +17,7 @@ from jaxuq.integrals.measure import Measure
 from jaxuq.surrogate.kernels import Kernel, Matern
 from jaxuq.surrogate.metric import Metric
 from jaxuq.surrogate.model import Model, Output, Scaling, map_chunks, map_first_axis
-from jaxuq.surrogate.resolution import kernel_cuts
+from jaxuq.surrogate.resolution import LEAST_PANELS, kernel_cuts
 from jaxuq.surrogate.trends import Trend
 
 Tree = TypeVar("Tree")
@@ -119,7 +118,7 @@ def products(model: Model, measure: Measure) -> Product:
         means = [jnp.ones(len(output.posterior.weights) + 1)]
         for columns, stacked in marginals:
             build = partial(_marginal_factor, output, model.panels, model.warped[columns[0]])
-            stack, own = jax.vmap(build)(np.array(columns)[:, None], stacked)
+            stack, own = jax.vmap(build)(jnp.array(columns)[:, None], stacked)
             by_shape.setdefault(stack.rule.nodes.shape[1:], []).append(stack)
             means.append(own.prod(axis=0))
         for columns, rule in cubatures:
@@ -153,7 +152,7 @@ def _marginal_factor(
     if kinked:  # A Matérn feature is smooth only on either side of its run.
         cuts = jnp.concatenate([cuts, still.runs[:, 0]])
     # Between many runs the panels are short, and half the nodes do.
-    order, refine = (4, 8) if kinked and size > 500 else (8, 1)
+    order, refine = (4, 8) if kinked and size > 500 else (8, min(panels // LEAST_PANELS, 8))
     x = still.scaling.restore(still.metric.inverse(cuts[:, None]))[:, 0]
     rule = marginal.rule(x, order, 2 * part.trend.degree, refine)
     factor = Factor(part, Rule(rule.nodes[:, None], rule.root_weights))

@@ -6,22 +6,29 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxuq.integrals.extended import Extended, gram, outer, quadratic_forms
+from jaxuq.integrals.extended import Extended, gram, outer, power_of_two_above, quadratic_forms
 from jaxuq.integrals.factors import Factor
+
+Vector = Float[Array, " n+p"]
 
 
 class Gram(NamedTuple):
-    """Mean and covariance of features that were divided by `scale`, so that none exceeds one."""
+    """Mean and covariance of features that were divided by `scale`, so that none exceeds one.
 
-    scale: Float[Array, " n+p"]
+    With long length scales the features hardly vary. To spend no bits on leading zeros, their
+    covariance is held relative to `bound`, which no feature's variance exceeds.
+    """
+
+    scale: Vector
     mean: Extended
-    covariance: Extended
+    bound: Vector
+    relative: Extended
 
     @classmethod
     def unit(cls, size: int) -> "Gram":
         """Of features that are all the constant one."""
         zeros = jnp.zeros((size, size))
-        return cls(jnp.ones(size), Extended.ones((size,)), Extended(zeros, zeros))
+        return cls(jnp.ones(size), Extended.ones((size,)), zeros[0], Extended(zeros, zeros))
 
     @classmethod
     def of(cls, factor: Factor) -> "Gram":
@@ -31,23 +38,36 @@ class Gram(NamedTuple):
     def of_features(cls, features: Float[Array, "q n"], roots: Float[Array, " q"]) -> "Gram":
         """`roots` are the square roots of the nodes' weights."""
         mean = roots**2 @ features
-        norm = jax.lax.stop_gradient(jnp.sqrt(roots**2 @ features**2))
+        centred = roots[:, None] * (features - mean[None])
+        variance = jax.lax.stop_gradient(jnp.sum(centred**2, axis=0))
+        norm = jnp.sqrt(jax.lax.stop_gradient(mean) ** 2 + variance)
         scale = jnp.where(norm > 1.001, norm, 1)
-        centred = roots[:, None] * (features - mean[None]) / scale[None]
-        return cls(scale, Extended.of(mean / scale), gram(centred))
+        bound = variance / scale**2
+        relative = gram(centred / (scale * _unit(bound))[None])
+        return cls(scale, Extended.of(mean / scale), bound, relative)
+
+    def covariance(self, unit: Vector | float = 1.0) -> Extended:
+        ratio = _unit(self.bound) / unit
+        factor = jnp.outer(ratio, ratio)
+        return Extended.of(self.relative.head * factor, self.relative.tail * factor)
 
     def second_moment(self) -> Extended:
-        return self.covariance.plus(outer(self.mean, self.mean))
+        return self.covariance().plus(outer(self.mean, self.mean))
 
     def times(self, other: "Gram") -> "Gram":
         """Of the product of independent features. Nothing is subtracted, so nothing cancels."""
-        own = self.covariance.times(other.second_moment())
-        covariance = own.plus(outer(self.mean, self.mean).times(other.covariance))
-        return Gram(self.scale * other.scale, self.mean.times(other.mean), covariance)
+        bound = self.bound + other.bound
+        own = self.covariance(_unit(bound)).times(other.second_moment())
+        relative = own.plus(outer(self.mean, self.mean).times(other.covariance(_unit(bound))))
+        return Gram(self.scale * other.scale, self.mean.times(other.mean), bound, relative)
 
-    def feature_means(self) -> Float[Array, " n+p"]:
+    def feature_means(self) -> Vector:
         return self.scale * (self.mean.head + self.mean.tail)
 
     def variances(self, rows: Float[Array, "m n+p"]) -> Float[Array, " m"]:
         """The variance of each linear combination of the features."""
-        return quadratic_forms(rows * self.scale[None], self.covariance)
+        return quadratic_forms(rows * (self.scale * _unit(self.bound))[None], self.relative)
+
+
+def _unit(bound: Vector) -> Vector:
+    return power_of_two_above(jnp.sqrt(jnp.clip(bound, 1e-40, 0.5)))

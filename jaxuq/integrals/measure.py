@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxuq.checks import as_floats, is_concrete, require_choice
+from jaxuq.inputs.columns import from_scores, lacks_moment, stack_alike, to_scores
 from jaxuq.inputs.cubature import normal_cubature
 from jaxuq.inputs.joint import Inputs, require_inputs
-from jaxuq.inputs.columns import from_scores, lacks_moment, stack_alike, to_scores
 from jaxuq.inputs.marginals import Marginal, Rule
 from jaxuq.surrogate.model import Model, require_model
 
@@ -45,7 +45,7 @@ class Measure(eqx.Module):
             if number.ndim or (is_concrete(number) and not np.isfinite(number)):
                 raise ValueError(f"at[{name!r}] must be one finite number; use jax.vmap for many.")
             held[names.index(name)] = number
-        return cls(inputs, held, tuple(map(inputs.names.index, names)))  # type: ignore[arg-type]
+        return cls(inputs, held, tuple(map(inputs.names.index, names)))
 
     def require_moments(self, model: Model) -> None:
         for column in set(range(model.dim)) - set(self.held):

@@ -65,9 +65,8 @@ def _output_moments(output: Output, product: Product) -> OutputMoments:
     whitener = jnp.pad(posterior.whitener, ((0, 0), (0, len(posterior.trend))))
     spread = total.variances(jnp.concatenate([whitener, posterior.trend_whitener]) * held[None])
     means = jnp.stack([product.mean, total.feature_means() * held])
-    of_exact_mean, of_rule_mean = posterior.explained_diagonal(means)
-    residual = 1 - of_rule_mean - spread[: posterior.size].sum() + spread[posterior.size :].sum()
-    of_mean = product.double_mean - of_exact_mean
+    of_mean, of_rule_mean = posterior.left_of(means, jnp.stack([product.double_mean, 1]))
+    residual = of_rule_mean - spread[: posterior.size].sum() + spread[posterior.size :].sum()
 
     # The jitter keeps both far above this floor, which only protects a caller's square root.
     of_mean, residual = jnp.maximum(of_mean, RESOLUTION), jnp.maximum(residual, RESOLUTION)

@@ -64,7 +64,8 @@ def _sobol(
         rows = jnp.argsort(product.map(lambda factor: jnp.array(order)[factor.slice.columns].min()))
         defined = variance > _LEAST_VARIANCE
         shares = jnp.stack([first, total])[:, rows] / jnp.where(defined, variance, 1)
-        return SobolIndices(names, *jnp.where(defined, shares, jnp.nan), defined)
+        shares = jnp.where(defined, shares, jnp.nan)
+        return SobolIndices(names, shares[0], shares[1], defined)
 
     return model.map(of_output, products)
 
@@ -83,8 +84,8 @@ def partial_variances(
     def backwards(after: tuple[Extended, Extended], item: tuple) -> tuple[tuple, Array]:
         gram, (mean, second) = item
         others = mean.times(after[0])
-        first = quadratic_forms((weights * (others.head + others.tail))[None], gram.covariance)
-        total = quadratic_forms(weights[None], gram.covariance.times(second).times(after[1]))
+        first = quadratic_forms((weights * (others.head + others.tail))[None], gram.covariance())
+        total = quadratic_forms(weights[None], gram.covariance().times(second).times(after[1]))
         onward = after[0].times(gram.mean), after[1].times(gram.second_moment())
         return onward, jnp.concatenate([first, total])
 
@@ -92,4 +93,4 @@ def partial_variances(
     _, parts = jax.lax.scan(
         backwards, (unit.mean, unit.second_moment()), (grams, before), reverse=True
     )
-    return parts[:, 0], parts[:, 1], quadratic_forms(weights[None], whole.covariance)[0]
+    return parts[:, 0], parts[:, 1], quadratic_forms(weights[None], whole.covariance())[0]

@@ -15,7 +15,8 @@ from jaxuq.surrogate.model import Model
 from jaxuq.surrogate.training import distinct_rows, warn_if_degenerate
 from jaxuq.surrogate.trends import DEGREES, Trend
 
-Points, Values = Float[np.ndarray, "n d"], Float[np.ndarray, "n k"]
+Points = Float[np.ndarray, "n d"]
+Values = Float[np.ndarray, "n k"]
 # Up to this many runs, padding costs less than compiling for each smaller size would.
 _FIRST_CAPACITY = 112
 _GROWTH_BETWEEN_SEARCHES = 1.15

@@ -65,7 +65,7 @@ class Record:
             )
         failures = tuple(
             Failure(x[i].copy(), reasons[i] if reasons else f"the output was {values[i].squeeze()}")
-            for i in np.flatnonzero(~good)
+            for i in np.flatnonzero(~good).tolist()
         )
         outputs = [rows for rows in (self.y, values[good]) if len(rows)]
         return Record(

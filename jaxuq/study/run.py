@@ -62,7 +62,7 @@ def _call(simulator: Callable[[Any], Any], study: Study[Any]) -> Exception | Non
     """Make one run. An output that the study refuses counts as a failure too."""
     x = study.ask().x
     try:
-        study.tell(x, [np.ravel(np.asarray(simulator(x[0].copy())))])
+        study.tell(x, np.reshape(simulator(x[0].copy()), (1, -1)))
     except Exception as error:
         study.tell(x, np.nan, reasons=[f"{type(error).__name__}: {error}"])
         return error

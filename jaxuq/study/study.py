@@ -30,7 +30,7 @@ _POOL_POINTS = 2048
 
 
 class Study(Generic[Answer]):
-    """Asks for simulator runs and learns from them. You run the simulator; `uq.run` does it for you.
+    """Asks for simulator runs and learns from them. You make the runs, or let `uq.run`.
 
     Args:
         goal: the question, such as `uq.goals.Moments()`.

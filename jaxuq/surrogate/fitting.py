@@ -28,6 +28,7 @@ from jaxuq.surrogate.model import Model, Output, Scaling, map_first_axis, requir
 from jaxuq.surrogate.padding import MAX_RUNS, pad_rows, padded_size
 from jaxuq.surrogate.posterior import Runs
 from jaxuq.surrogate.resolution import LEAST_PANELS, panels_needed
+from jaxuq.surrogate.threads import lapack_threads_for
 from jaxuq.surrogate.trends import DEGREES, Trend
 from jaxuq.surrogate.warping import propose_warps
 
@@ -92,7 +93,7 @@ def fit(
     runs = Runs(
         pad_rows(t, size, mode="edge"),
         pad_rows(y_scaling.standardise(values), size).T,
-        np.arange(size) < count,  # type: ignore[arg-type]
+        np.arange(size) < count,
     )
     variance = noise_variance = None
     if process_std is not None:
@@ -110,7 +111,9 @@ def fit(
         fits_noise,
     )
     offsets, starts = _starting_points(family, outputs, count, starts, warm_start, seed)
-    stacked, optimum = _fit_outputs(family, runs, x_scaling, y_scaling, offsets, starts)
+    with lapack_threads_for(size):
+        fitted = _fit_outputs(family, runs, x_scaling, y_scaling, offsets, starts)
+        stacked, optimum = jax.block_until_ready(fitted)
     warped = (False,) * dim if warp is None else tuple(np.asarray(warp.active).tolist())
     if not is_concrete(stacked):
         return Model(stacked, optimum, names, warped, LEAST_PANELS)
@@ -200,7 +203,7 @@ def _input_scaling(
         xp.where(active, (origin - median) / scale, 0),
         xp.where(active, softness / scale, 1),
     )
-    return Scaling(scaling.centre, scale), Warp(active, origin, softness)  # type: ignore[arg-type]
+    return Scaling(scaling.centre, scale), Warp(active, origin, softness)
 
 
 def _read_trend(name: str, t: Float[Numbers, "n d"]) -> Trend:

@@ -194,7 +194,7 @@ class Model(eqx.Module):
         return points
 
     def map(self, function: Callable[..., Tree], *stacked: Any) -> Tree:
-        """Apply `function` to each `Output`, and put the outputs' axis last if there are several."""
+        """Apply `function` to each `Output`, with the outputs' axis last if there are several."""
         results = map_first_axis(function, self.outputs, *stacked)
         if self.output_count == 1:
             return jax.tree.map(lambda leaf: leaf[0], results)

@@ -30,7 +30,7 @@ class Runs(eqx.Module):
 
 
 class Prior(eqx.Module):
-    """Cov(y) = σ² (k + diag(jitter + noise)). A `variance` σ² of None is estimated from the runs."""
+    """Cov(y) = σ² (k + diag(jitter + noise)). A `variance` σ² of None is to be estimated."""
 
     kernel: Kernel = eqx.field(static=True)
     metric: Metric
@@ -85,6 +85,20 @@ class Posterior(eqx.Module):
     def explained_diagonal(self, features: Float[Array, "m n+p"]) -> Float[Array, " m"]:
         w, v = self._whiten(features)
         return jnp.sum(w * w, axis=1) - jnp.sum(v * v, axis=1)
+
+    def left_of(
+        self, features: Float[Array, "m n+p"], prior: Float[Array, " m"]
+    ) -> Float[Array, " m"]:
+        """`prior` − `explained_diagonal`, with a tenth of the round-off at twice the cost.
+
+        It is the error of the Kriging weights, which is stationary in them, so that their own
+        round-off drops out.
+        """
+        w, v = self._whiten(features)
+        weights = w @ self.whitener - v @ self.trend_whitener[:, : self.size]
+        spread = weights @ self.correlation(self.runs.t, self.runs.t)
+        spread += weights * (self.jitter + self.noise)[None]
+        return prior + jnp.sum(weights * (spread - 2 * features[:, : self.size]), axis=1)
 
     def _whiten(
         self, features: Float[Array, "m n+p"]

@@ -14,7 +14,6 @@ from jaxuq.checks import (
     as_count,
     as_floats,
     as_points,
-    is_concrete,
     list_rows,
     require_finite,
 )
@@ -85,7 +84,7 @@ def warn_if_degenerate(
     x: Float[np.ndarray, "n d"], y: Float[np.ndarray, "n k"], names: Sequence[str] | None
 ) -> None:
     doubts = []
-    fixed = [names[k] if names else int(k) for k in np.flatnonzero(np.ptp(x, axis=0) == 0)]
+    fixed = [names[k] if names else k for k in np.flatnonzero(np.ptp(x, axis=0) == 0).tolist()]
     if len(x) == 1:
         doubts.append("There is a single run, so the model is a constant with a guessed error.")
     elif fixed:

@@ -5,9 +5,10 @@ import numpyro.distributions as dist
 from jaxtyping import Bool, Float
 
 from jaxuq.checks import is_concrete
-from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.columns import from_scores
+from jaxuq.inputs.joint import Inputs
 
+PerInput = Float[np.ndarray, " d"]
 _SCORES = np.array([-3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0])
 _LEAST_SKEW = 1.4  # The ratio of the two tails' lengths; a lognormal's with cov 0.17.
 _LEAST_TAIL = 4.0  # The ratio of the 3σ range to the 1σ range; 3 for a normal.
@@ -15,7 +16,7 @@ _LEAST_TAIL = 4.0  # The ratio of the 3σ range to the 1σ range; 3 for a normal
 
 def propose_warps(
     inputs: Inputs,
-) -> tuple[Bool[np.ndarray, " d"], *tuple[Float[np.ndarray, " d"], ...]]:
+) -> tuple[Bool[np.ndarray, " d"], PerInput, PerInput, PerInput]:
     """Whether to warp each input, and its median, origin and first softness in its own units.
 
     A skewed input starts near the logarithm that makes its quantiles symmetric, and one with
