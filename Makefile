@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint accuracy
+.PHONY: demo test test-all lint accuracy bench
 
 demo: $(VENV)/has-core
 	$(BIN)/python examples/borehole.py
@@ -21,6 +21,16 @@ lint: $(VENV)/has-lint
 
 accuracy: $(VENV)/has-core
 	$(BIN)/python benchmarks/moments.py
+
+bench: .venv-bench/has-peers
+	.venv-bench/bin/python benchmarks/speed.py
+	.venv-bench/bin/python benchmarks/step_speed.py
+	.venv-bench/bin/python benchmarks/limits.py
+
+.venv-bench/has-peers: pyproject.toml benchmarks/requirements.txt
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/pip install -q -e . -r benchmarks/requirements.txt
+	touch $@
 
 $(VENV)/has-core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,9 +1,15 @@
 """Output shared by the benchmarks."""
 
+import json
 import os
 import platform
-from collections.abc import Iterable, Sequence
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
 from importlib.metadata import version
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,3 +28,41 @@ def figure(value: float, digits: int = 2) -> str:
 def print_machine() -> None:
     cores, python = os.cpu_count(), platform.python_version()
     print(f"{platform.machine()}, {cores} cores, Python {python}, jax {version('jax')}")
+
+
+def seconds(work: Callable[[], object], allowance: float = 1.0) -> float:
+    """The median time of up to nine calls: as many as fit in `allowance`, and at least one."""
+    times: list[float] = []
+    while len(times) < 9 and sum(times) < allowance:
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def once(work: Callable[[], object]) -> float:
+    return seconds(work, 1e-12)
+
+
+def peak_megabytes() -> float:
+    """This process's own peak, on Linux. `ru_maxrss` would include its parent's."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) / 1024
+
+
+def in_fresh_process(script: str, *arguments: object, limit: float = 900) -> dict[str, Any]:
+    """Run `script --worker ...` and merge the JSON lines that it prints, even if it is cut short."""
+    command = [sys.executable, script, "--worker", *map(str, arguments)]
+    try:
+        done = subprocess.run(command, capture_output=True, timeout=limit)
+        output = done.stdout
+        if done.returncode:
+            print(f"{arguments} failed: {done.stderr.decode()[-400:]}", file=sys.stderr)
+    except subprocess.TimeoutExpired as late:
+        output = late.stdout or b""
+    lines = [json.loads(line) for line in output.splitlines() if line.startswith(b'{"')]
+    return {key: value for line in lines for key, value in line.items()}
+
+
+def emit(**results: object) -> None:
+    print(json.dumps(results), flush=True)

@@ -1,6 +1,6 @@
 """Differentiable Kriging surrogates for uncertainty quantification."""
 
-from jaxuq import goals, problems
+from jaxuq import criteria, goals, problems
 from jaxuq.checks import JaxuqWarning, enable_x64
 from jaxuq.goals.goal import Estimate
 from jaxuq.inputs.families import (
@@ -22,6 +22,9 @@ from jaxuq.inputs.families import (
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.moments import OutputMoments, moments
 from jaxuq.integrals.sobol import SobolIndices, sobol
+from jaxuq.learning.pools import Pool
+from jaxuq.learning.scoring import score
+from jaxuq.learning.selection import select
 from jaxuq.study.result import Batch, Result
 from jaxuq.study.run import run
 from jaxuq.study.study import Study
@@ -37,11 +40,13 @@ __all__ = [
     "JaxuqWarning",
     "Model",
     "OutputMoments",
+    "Pool",
     "Prediction",
     "Result",
     "SobolIndices",
     "Study",
     "beta",
+    "criteria",
     "enable_x64",
     "fisher_f",
     "fit",
@@ -56,6 +61,8 @@ __all__ = [
     "normal",
     "problems",
     "run",
+    "score",
+    "select",
     "sobol",
     "student_t",
     "triangular",

@@ -55,10 +55,10 @@ def as_floats(values: Any, name: str) -> Float[Numbers, "..."]:
 
 
 def as_points(
-    x: Any, dim: int | None, names: Sequence[str] | None = None, name: str = "x"
+    x: Any, dim: int | None, names: Sequence[str] | None = None, name: str = "x", first_row: int = 0
 ) -> Float[Numbers, "n d"]:
     """Read finite points, one per row. A table's columns are matched to `names`."""
-    points = as_floats(_in_input_order(x, names, name), name)
+    points = as_floats(in_input_order(x, names, name), name)
     if points.ndim < 2 and dim in (None, 1):
         points = points.reshape(-1, 1)
     elif points.shape == (dim,):
@@ -67,7 +67,7 @@ def as_points(
         raise ValueError(
             f"{name} must have shape (n, {dim or 'd'}), one point per row; got {points.shape}."
         )
-    require_finite(points, name)
+    require_finite(points, name, first_row)
     return points
 
 
@@ -77,7 +77,7 @@ def column_names(table: Any) -> tuple[str, ...] | None:
     return labels if labels and all(isinstance(label, str) for label in labels) else None
 
 
-def _in_input_order(x: Any, names: Sequence[str] | None, name: str) -> Any:
+def in_input_order(x: Any, names: Sequence[str] | None, name: str) -> Any:
     labels = column_names(x)
     if names is None or labels is None:
         return x
@@ -86,10 +86,15 @@ def _in_input_order(x: Any, names: Sequence[str] | None, name: str) -> Any:
     return x[list(names)]
 
 
-def require_finite(values: Float[Numbers, "n ..."], name: str) -> None:
+def require_finite(values: Float[Numbers, "n ..."], name: str, first_row: int = 0) -> None:
     if is_concrete(values) and not np.isfinite(values).all():
-        rows = np.flatnonzero(~np.isfinite(values).reshape(len(values), -1).all(axis=1))
+        rows = first_row + np.flatnonzero(~np.isfinite(values).reshape(len(values), -1).all(axis=1))
         raise ValueError(f"{name} has NaN or inf in {list_rows(rows)}. Correct or remove them.")
+
+
+def require_finite_setting(value: Any, name: str) -> None:
+    if value is not None and is_concrete(value) and not np.isfinite(as_floats(value, name)).all():
+        raise ValueError(f"{name} must be finite; got {value}.")
 
 
 def list_rows(rows: Sequence[int] | np.ndarray, most: int = 10) -> str:

@@ -156,7 +156,7 @@ def _worths(
 
     def of_output(output: Output, product: Product) -> Float[Array, "3 m"]:
         posterior, ahead = output.posterior, lookahead(output, product, levels, rows)
-        noise = posterior.jitter + jnp.mean(posterior.noise, where=posterior.runs.real)
+        noise = posterior.jitter + posterior.mean_noise
         spread = jnp.var(posterior.runs.y, where=posterior.runs.real) + 1e-300
         gain = (ahead.with_mean**2 + ahead.with_variance**2 / spread) / (ahead.variance + noise)
         akem = jnp.abs(ahead.with_mean) * ahead.variance * posterior.variance

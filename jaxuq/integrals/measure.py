@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxuq.checks import as_floats, is_concrete, require_choice
 from jaxuq.inputs.columns import from_scores, lacks_moment, stack_alike, to_scores
 from jaxuq.inputs.cubature import normal_cubature
-from jaxuq.inputs.joint import Inputs, require_inputs
+from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.marginals import Marginal, Rule
 from jaxuq.surrogate.model import Model, require_model
 
@@ -30,12 +30,8 @@ class Measure(eqx.Module):
     def read(cls, model: Model, inputs: Inputs, at: Mapping[str, Any] | None) -> "Measure":
         """Check a user's arguments, and match the inputs to the model's columns by name."""
         require_model(model)
-        require_inputs(inputs)
-        names = model.names or inputs.names
-        if len(inputs) != model.dim or set(names) != set(inputs.names):
-            raise ValueError(
-                f"The model's inputs are {model.names or model.dim}, but inputs has {inputs.names}."
-            )
+        order = model.columns_in(inputs)
+        names = [inputs.names[index] for index in order]
         if at is not None and not isinstance(at, Mapping):
             raise TypeError(f"at must map names to values; got {type(at).__name__}.")
         held = {}
@@ -45,7 +41,7 @@ class Measure(eqx.Module):
             if number.ndim or (is_concrete(number) and not np.isfinite(number)):
                 raise ValueError(f"at[{name!r}] must be one finite number; use jax.vmap for many.")
             held[names.index(name)] = number
-        return cls(inputs, held, tuple(map(inputs.names.index, names)))
+        return cls(inputs, held, order)
 
     def require_moments(self, model: Model) -> None:
         for column in set(range(model.dim)) - set(self.held):

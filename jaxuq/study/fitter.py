@@ -18,7 +18,7 @@ from jaxuq.surrogate.trends import DEGREES, Trend
 Points = Float[np.ndarray, "n d"]
 Values = Float[np.ndarray, "n k"]
 # Up to this many runs, padding costs less than compiling for each smaller size would.
-_FIRST_CAPACITY = 112
+_FIRST_CAPACITY = 104
 _GROWTH_BETWEEN_SEARCHES = 1.15
 
 

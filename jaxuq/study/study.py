@@ -125,9 +125,9 @@ class Study(Generic[Answer]):
             elif not self._can_learn():
                 point = self._farthest_point(record)
             else:
-                model = _believe(self._refresh(), record.pending) if model is None else model
+                model = self._refresh().believe(record.pending) if model is None else model
                 point = self._best_point(model, record)
-                model = _believe(model, point[None]) if count > 1 else model
+                model = model.believe(point[None]) if count > 1 else model
             record = record.asked(point)
         self._record = record
         return Batch(record.pending[len(record.pending) - count :].copy(), np.zeros(count, int))
@@ -241,10 +241,3 @@ class Study(Generic[Answer]):
         return FailureMap(self._scores(record.x), self._scores(record.failed)).chance(
             self._scores(x)
         )
-
-
-def _believe(model: Model, x: Points) -> Model:
-    """Allow for runs under way by taking the model's word for their outputs."""
-    for point in x:
-        model = model.condition(point[None], model.predict(point[None]).mean)
-    return model

@@ -19,13 +19,14 @@ from jaxuq.checks import (
     require_finite,
     require_x64,
 )
+from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.surrogate.kernels import KERNELS
 from jaxuq.surrogate.padding import MAX_RUNS, padded_size, resize
 from jaxuq.surrogate.posterior import Posterior, extend
 
 Tree = TypeVar("Tree")
 MAX_JOINT_POINTS = 10_000
-_CHUNK = 2048
+_CHUNK = 4096
 
 
 class Prediction(eqx.Module):
@@ -125,8 +126,7 @@ class Model(eqx.Module):
     @property
     def noise_std(self) -> Float[Array, "*k"]:
         """The noise, given or fitted; its root mean square if it differs between runs."""
-        share = self.map(lambda o: jnp.mean(o.posterior.noise, where=o.posterior.runs.real))
-        return self.process_std * jnp.sqrt(share)
+        return self.process_std * jnp.sqrt(self.map(lambda o: o.posterior.mean_noise))
 
     @property
     def jitter(self) -> Float[Array, ""]:
@@ -174,12 +174,34 @@ class Model(eqx.Module):
         if is_concrete(self):
             count = as_count(self.run_count + len(points), "The number of runs", most=MAX_RUNS)
             if count > self.outputs.posterior.size:
-                model = self.resized(padded_size(count))
+                model = self._resized(padded_size(count))
         for point, value in zip(points, values, strict=True):
             model = _extend(model, point, value)
         return model
 
-    def resized(self, size: int) -> "Model":
+    def believe(self, x: ArrayLike) -> "Model":
+        """Conditioned on its own predictions at `x`: the same mean, with less variance there."""
+        model = self
+        for point in self.points(x):
+            model = model.condition(point[None], model.predict(point[None]).mean)
+        return model
+
+    def output(self, index: int) -> "Model":
+        """The model of one output alone."""
+        index = as_count(index, "index", 0, self.output_count - 1)
+        return jax.tree.map(lambda leaf: leaf[index : index + 1], self)
+
+    def columns_in(self, inputs: Inputs) -> tuple[int, ...]:
+        """Where each of the model's columns stands in `inputs`, matched by name if it has names."""
+        require_inputs(inputs)
+        names = self.names or inputs.names
+        if len(inputs) != self.dim or set(names) != set(inputs.names):
+            raise ValueError(
+                f"The model's inputs are {self.names or self.dim}, but inputs has {inputs.names}."
+            )
+        return tuple(map(inputs.names.index, names))
+
+    def _resized(self, size: int) -> "Model":
         posterior = resize(self.outputs.posterior, size)
         return replace(self, outputs=replace(self.outputs, posterior=jax.device_put(posterior)))
 

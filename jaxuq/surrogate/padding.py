@@ -9,7 +9,7 @@ from jaxuq.checks import Numbers, array_module
 from jaxuq.surrogate.posterior import Posterior, Runs
 
 MAX_RUNS = 5000
-_SIZES = (40, 80, 112, 144, 184, 224, 320, 448, 640)
+_SIZES = (40, 80, 104, 128, 160, 200, 256, 320, 400, 512, 640)
 
 
 def padded_size(count: int) -> int:

@@ -8,6 +8,10 @@ W is the inverse Cholesky factor of the runs' correlation matrix, and V adds the
 the trend's coefficients. Rows past the last run are padding, and have no effect.
 """
 
+from dataclasses import replace
+from functools import reduce
+from operator import add
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
@@ -69,6 +73,15 @@ class Posterior(eqx.Module):
         """The number of runs, padding included."""
         return self.runs.t.shape[-2]
 
+    @property
+    def prior(self) -> Prior:
+        return Prior(self.kernel, self.metric, self.trend, self.jitter, self.noise, self.variance)
+
+    @property
+    def mean_noise(self) -> Float[Array, ""]:
+        """What a new run is taken to have."""
+        return jnp.mean(self.noise, where=self.runs.real)
+
     def correlation(self, a: Float[Array, "m d"], b: Float[Array, "q d"]) -> Float[Array, "m q"]:
         return self.kernel.matrix(self.metric(a), self.metric(b))
 
@@ -105,10 +118,30 @@ class Posterior(eqx.Module):
     ) -> tuple[Float[Array, "m n"], Float[Array, "m p"]]:
         return features[:, : self.size] @ self.whitener.T, features @ self.trend_whitener.T
 
+    def mean(self, t: Float[Array, "m d"]) -> Float[Array, " m"]:
+        kernel, trend = jnp.split(self.weights, [self.size])
+        return self.correlation(t, self.runs.t) @ kernel + self.trend(t) @ trend
+
     def predict(self, t: Float[Array, "m d"]) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
-        features = self.features(t)
-        left = jnp.maximum(1 - self.explained_diagonal(features), RESOLUTION)
-        return features @ self.weights, self.variance * left
+        """Mean and variance. This is the hot path of scoring, so it never copies the features.
+
+        W is triangular, so in blocks up to three eighths of its products are with zeros and can go.
+        """
+        n, z, runs = self.size, self.metric(t), self.metric(self.runs.t)
+        count = 1 if n < 96 else 2 if n < 256 else 4
+        blocks = [slice(n * i // count, n * (i + 1) // count) for i in range(count)]
+        parts = [(self.kernel.matrix(z, runs[block]), block) for block in blocks]
+
+        def times(rows: Float[Array, "q n"], upto: int) -> Float[Array, "m q"]:
+            return reduce(add, (k @ rows[:, block].T for k, block in parts[: upto + 1]))
+
+        linear = jnp.vstack([self.weights, self.trend_whitener])
+        last = times(jnp.vstack([linear[:, :n], self.whitener[blocks[-1]]]), count)
+        first = last[:, : len(linear)] + self.trend(t) @ linear[:, n:].T
+        white = [times(self.whitener[block], i) for i, block in enumerate(blocks[:-1])]
+        known = sum(jnp.sum(w**2, axis=1) for w in [*white, last[:, len(linear) :]])
+        left = 1 - known + jnp.sum(first[:, 1:] ** 2, axis=1)
+        return first[:, 0], self.variance * jnp.maximum(left, RESOLUTION)
 
     def covariance(self, a: Float[Array, "m d"], b: Float[Array, "q d"]) -> Float[Array, "m q"]:
         explained = self.explained(self.features(a), self.features(b))
@@ -160,20 +193,13 @@ def from_whitener(prior: Prior, runs: Runs, whitener: Float[Array, "n n"]) -> Po
 def extend(posterior: Posterior, t: Float[Array, " d"], y: Float[Array, ""]) -> Posterior:
     """Condition on one more run with the same hyperparameters, in O(n²). It takes a padding row."""
     old, row = posterior.runs, posterior.runs.real.sum()
-    noise = jnp.mean(posterior.noise, where=old.real)
+    noise = posterior.mean_noise
     white = posterior.whitener @ posterior.correlation(old.t, t[None])[:, 0]
     pivot = jnp.sqrt(jnp.maximum(1 - white @ white, 0) + posterior.jitter + noise)
     whitener = posterior.whitener.at[row].set((-white @ posterior.whitener).at[row].set(1) / pivot)
     values = jnp.where(row < posterior.size, old.y.at[row].set(y), jnp.nan)
     runs = Runs(old.t.at[row].set(t), values, old.real.at[row].set(True))
-    prior = Prior(
-        posterior.kernel,
-        posterior.metric,
-        posterior.trend,
-        posterior.jitter,
-        posterior.noise.at[row].set(noise),
-        posterior.variance,
-    )
+    prior = replace(posterior.prior, noise=posterior.noise.at[row].set(noise))
     return from_whitener(prior, runs, whitener)
 
 

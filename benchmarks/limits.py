@@ -1,0 +1,124 @@
+"""Time and memory at scale, and from a cold start. Each case runs in its own process."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+
+import numpy as np
+from report import emit, figure, in_fresh_process, once, peak_megabytes, print_machine, print_table
+
+BARE_IMPORT = "import jax, equinox, numpyro, optax, scipy.stats"
+FIRST_ANSWER = """
+import jaxuq as uq
+uq.enable_x64()
+problem = uq.problems.borehole()
+x = problem.inputs.design(60)
+model = uq.fit(x, problem.function(x), inputs=problem.inputs)
+float(uq.moments(model, problem.inputs).mean)
+"""
+
+
+def pool(size: str) -> None:
+    import jaxuq as uq
+
+    problem = uq.problems.borehole()
+    x = problem.inputs.design(100)
+    model, criterion = uq.fit(x, problem.function(x), inputs=problem.inputs), uq.criteria.U(140.0)
+    select = partial(uq.select, model, criterion=criterion, prune=False)
+    select(uq.Pool(problem.inputs, 10))
+    emit(time=once(lambda: select(uq.Pool(problem.inputs, float(size)))), memory=peak_megabytes())
+
+
+def large_fit(kernel: str) -> None:
+    import jaxuq as uq
+
+    inputs = uq.Inputs({f"x{k}": uq.uniform(0, 1) for k in range(20)})
+    x, rates, models = np.asarray(inputs.design(2000)), 1 / np.arange(1, 21), []
+    fit = once(lambda: models.append(uq.fit(x, np.exp(x @ rates), kernel=kernel)))
+    moments = once(lambda: models.append(float(uq.moments(models[0], inputs).mean)))
+    error = abs(models[1] / np.prod(np.expm1(rates) / rates) - 1)
+    emit(fit=fit, moments=moments, memory=peak_megabytes(), error=error)
+
+
+def single_precision(runs: str) -> None:
+    """The error of the variance when nothing but the kernel values is rounded to float32."""
+    import jax
+
+    import jaxuq as uq
+
+    problem = uq.problems.borehole()
+    x, new = problem.inputs.design(int(runs)), problem.inputs.sample(2000)
+    model = uq.fit(x, problem.function(x), inputs=problem.inputs)
+    output = jax.tree.map(lambda leaf: leaf[0], model.outputs)
+    features = np.asarray(output.posterior.features(output.x.standardise(new)))
+    exact, rounded = (
+        1 - output.posterior.explained_diagonal(values)
+        for values in (features, features.astype(np.float32).astype(float))
+    )
+    emit(error=float(np.median(np.abs(rounded / exact - 1))))
+
+
+def cold_start() -> list[list[str]]:
+    def time_of(program: str, **settings: str) -> str:
+        command = [sys.executable, "-c", program]
+        return figure(once(lambda: subprocess.run(command, check=True, env=os.environ | settings)))
+
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        return [
+            ["importing the dependencies", time_of(BARE_IMPORT)],
+            ["importing jaxuq", time_of("import jaxuq")],
+            ["first fit and moments", time_of(FIRST_ANSWER, **cache)],
+            ["the same, with a filled compilation cache", time_of(FIRST_ANSWER, **cache)],
+        ]
+
+
+CASES = {
+    "pool": (pool, ["1e5", "1e6", "1e7", "1e8"], {"time": "s", "memory": "peak MB"}),
+    "large_fit": (
+        large_fit,
+        ["squared_exponential"],
+        {
+            "fit": "fit, s",
+            "moments": "moments, s",
+            "memory": "peak MB",
+            "error": "error of the mean",
+        },
+    ),
+    "single_precision": (
+        single_precision,
+        ["100", "400"],
+        {"error": "relative error of the variance"},
+    ),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", default=[*CASES, "cold_start"])
+    parser.add_argument("--worker", nargs=2, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.worker:
+        os.environ["JAX_ENABLE_X64"] = "1"
+        CASES[options.worker[0]][0](options.worker[1])
+        return
+    print_machine()
+    for name in options.cases:
+        if name == "cold_start":
+            print_table(["from a cold process", "s"], cold_start())
+            continue
+        _, values, columns = CASES[name]
+        found = ((value, in_fresh_process(__file__, name, value)) for value in values)
+        print_table(
+            [name, *columns.values()], ([v, *(figure(r[key]) for key in columns)] for v, r in found)
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,165 @@
+"""Each library behind one interface: `fit(x, y)` returns `predict(points) -> (mean, std)`.
+
+All get the same standardised data and an anisotropic squared-exponential kernel, one search
+from a sensible start, a small nugget, and bounds wide enough for a smooth simulator.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Predict = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+START = 5.0  # The first length scale, in standard deviations.
+
+
+def jaxuq(x: np.ndarray, y: np.ndarray) -> Predict:
+    import jaxuq as uq
+
+    model = uq.fit(x, y)
+
+    def predict(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        p = model.predict(points)
+        return np.asarray(p.mean), np.sqrt(np.asarray(p.variance))
+
+    predict.model = model
+    return predict
+
+
+def scikit_learn(x: np.ndarray, y: np.ndarray) -> Predict:
+    from sklearn.gaussian_process import GaussianProcessRegressor
+    from sklearn.gaussian_process.kernels import RBF, ConstantKernel
+
+    kernel = ConstantKernel(1.0, (1e-3, 1e6)) * RBF(np.full(x.shape[1], START), (1e-2, 1e5))
+    model = GaussianProcessRegressor(kernel, alpha=1e-8).fit(x, y)
+    return lambda points: model.predict(points, return_std=True)
+
+
+def smt(x: np.ndarray, y: np.ndarray) -> Predict:
+    from smt.surrogate_models import KRG
+
+    model = KRG(theta0=[0.5 / START**2], theta_bounds=[1e-9, 20], n_start=1, print_global=False)
+    model.set_training_values(x, y)
+    model.train()
+    return lambda p: (model.predict_values(p)[:, 0], np.sqrt(model.predict_variances(p)[:, 0]))
+
+
+def openturns(x: np.ndarray, y: np.ndarray) -> Predict:
+    import openturns as ot
+
+    ot.Log.Show(ot.Log.NONE)
+    dim = x.shape[1]
+    kernel = ot.SquaredExponential([START] * dim, [1.0])
+    kernel.setNuggetFactor(1e-10)
+    fitter = ot.GaussianProcessFitter(x, y[:, None], kernel, ot.ConstantBasisFactory(dim).build())
+    fitter.setOptimizationBounds(ot.Interval([0.01] * dim, [1e4] * dim))
+    fitter.run()
+    regression = ot.GaussianProcessRegression(fitter.getResult())
+    regression.run()
+    mean = regression.getResult().getMetaModel()
+    covariance = ot.GaussianProcessConditionalCovariance(regression.getResult())
+
+    def predict(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sample = ot.Sample(points)
+        variance = np.ravel(covariance.getConditionalMarginalVariance(sample))
+        return np.ravel(mean(sample)), np.sqrt(np.abs(variance))
+
+    return predict
+
+
+def gpy_model(x: np.ndarray, y: np.ndarray) -> Any:
+    import GPy
+
+    kernel = GPy.kern.RBF(x.shape[1], lengthscale=np.full(x.shape[1], START), ARD=True)
+    model = GPy.models.GPRegression(x, y[:, None], kernel, noise_var=1e-10)
+    model.Gaussian_noise.fix()
+    return model
+
+
+def gpy(x: np.ndarray, y: np.ndarray) -> Predict:
+    model = gpy_model(x, y)
+    model.optimize()
+
+    def predict(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = model.predict_noiseless(points)
+        return mean[:, 0], np.sqrt(variance[:, 0])
+
+    return predict
+
+
+def emukit(x: np.ndarray, y: np.ndarray) -> Predict:
+    from emukit.model_wrappers import GPyModelWrapper
+
+    model = GPyModelWrapper(gpy_model(x, y))
+    model.optimize()
+
+    def predict(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = model.predict(points)
+        return mean[:, 0], np.sqrt(variance[:, 0])
+
+    return predict
+
+
+def libkriging(x: np.ndarray, y: np.ndarray) -> Predict:
+    import pylibkriging
+
+    model = pylibkriging.Kriging(y, np.asfortranarray(x), "gauss")
+    return lambda p: tuple(
+        map(np.ravel, model.predict(np.asfortranarray(p), True, False, False)[:2])
+    )
+
+
+def egobox(x: np.ndarray, y: np.ndarray) -> Predict:
+    import egobox as egx
+
+    dim = x.shape[1]
+    options = {"theta_init": [1 / START] * dim, "theta_bounds": [[1e-4, 10.0]] * dim}
+    model = egx.Gpx.builder(theta_n_start=0, seed=0, **options).fit(x, y)
+    return lambda p: (np.ravel(model.predict(p)), np.sqrt(np.ravel(model.predict_var(p))))
+
+
+_gpjax: dict[str, Any] = {}
+
+
+def gpjax(x: np.ndarray, y: np.ndarray) -> Predict:
+    """Fitting and prediction are each compiled once, as a practised user would arrange."""
+    import equinox as eqx
+    import gpjax as gpx
+    import jax.numpy as jnp
+    import paramax
+
+    def train(x: Any, y: Any) -> Any:
+        data = gpx.Dataset(X=x, y=y[:, None])
+        kernel = gpx.kernels.RBF(lengthscale=jnp.full(x.shape[1], START))
+        prior = gpx.gps.Prior(kernel=kernel, mean_function=gpx.mean_functions.Zero(), jitter=1e-8)
+        model = prior * paramax.non_trainable(gpx.likelihoods.Gaussian(obs_stddev=1e-6))
+        model, _ = gpx.fit_lbfgs(
+            model=model,
+            objective=lambda m, d: -gpx.objectives.conjugate_mll(m, d),
+            train_data=data,
+            max_iters=40,
+            max_linesearch_steps=8,
+            gtol=1e-2,
+        )
+        return paramax.unwrap(model).condition(data)
+
+    def moments(posterior: Any, points: Any) -> Any:
+        p = posterior(points, covariance="diagonal")
+        return p.mean, jnp.sqrt(p.variance)
+
+    posterior = _gpjax.setdefault("train", eqx.filter_jit(train))(x, y)
+    compiled = _gpjax.setdefault("moments", eqx.filter_jit(moments))
+    return lambda points: tuple(map(np.asarray, compiled(posterior, points)))
+
+
+LIBRARIES: dict[str, Callable[[np.ndarray, np.ndarray], Predict]] = {
+    "jaxuq": jaxuq,
+    "scikit-learn": scikit_learn,
+    "SMT": smt,
+    "OpenTURNS": openturns,
+    "GPy": gpy,
+    "libKriging": libkriging,
+    "egobox": egobox,
+    "GPJax": gpjax,
+    "Emukit": emukit,
+}

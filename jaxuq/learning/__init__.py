@@ -1,0 +1,1 @@
+"""Learning criteria, and the scoring of large pools of candidates."""

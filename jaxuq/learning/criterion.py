@@ -1,0 +1,78 @@
+"""What scoring and selection need from a criterion."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from jaxuq.surrogate.model import Model, Prediction
+
+Scores = Float[Array, "m *k"]
+
+
+class Criterion(eqx.Module):
+    """Rates candidates. A pytree, so changing one of its numbers compiles nothing."""
+
+    @property
+    def larger_is_better(self) -> bool:
+        return True
+
+    def bind(self, model: Model) -> "Criterion":
+        """Do the work that depends on the model but not on the candidates."""
+        return self
+
+    @abc.abstractmethod
+    def at(self, model: Model, x: Float[Array, "m d"]) -> Scores:
+        """The scores of a chunk of points, after `bind`."""
+
+
+class PredictionCriterion(Criterion):
+    """A function of each point's predicted mean and variance alone."""
+
+    @abc.abstractmethod
+    def __call__(self, prediction: Prediction) -> Scores: ...
+
+    def at(self, model: Model, x: Float[Array, "m d"]) -> Scores:
+        return self(model.map(lambda output: output.predict(x)))
+
+
+class PrunableCriterion(PredictionCriterion):
+    """One that never gets worse as the variance grows, so that bounds can rule points out."""
+
+    @abc.abstractmethod
+    def best_mean(self, low: Scores, high: Scores) -> Scores:
+        """The mean within [low, high] that would score best."""
+
+
+class Custom(PredictionCriterion):
+    """Your own JAX function of a `Prediction`. A bare function stands for `Custom(function)`.
+
+    It must treat each point on its own, since a pool is scored in chunks. Each new function
+    object compiles anew, so define it once.
+    """
+
+    function: Callable[[Prediction], Scores] = eqx.field(static=True)
+    maximise: bool = eqx.field(static=True, default=True)
+
+    @property
+    def larger_is_better(self) -> bool:
+        return self.maximise
+
+    def __call__(self, prediction: Prediction) -> Scores:
+        scores = self.function(prediction)
+        if getattr(scores, "shape", ())[:1] != prediction.mean.shape[:1]:
+            raise ValueError("A criterion must return an array with one score per point.")
+        return scores
+
+
+def as_criterion(criterion: Any) -> Criterion:
+    if isinstance(criterion, Criterion):
+        return criterion
+    if not callable(criterion) or isinstance(criterion, type):
+        raise TypeError(
+            "criterion must be an instance, such as uq.criteria.U(), or a function of the "
+            f"prediction; got {criterion!r}."
+        )
+    return Custom(criterion)

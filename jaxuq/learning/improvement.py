@@ -1,0 +1,101 @@
+"""Criteria that seek the output's minimum or maximum."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erfc
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxuq.checks import require_finite_setting
+from jaxuq.learning.criterion import PrunableCriterion, Scores
+from jaxuq.surrogate.model import Model, Output, Prediction
+
+Values = Float[Array, "*n"]
+_FAR = 8.0
+
+
+def expected_excess(z: Values) -> Values:
+    """E max(Z + z, 0) = φ(z) + z Φ(z), for a standard normal Z."""
+    return jnp.maximum(jnp.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) + z * erfc(-z / np.sqrt(2)) / 2, 0)
+
+
+def log_expected_excess(z: Values) -> Values:
+    """Its logarithm. In the far tail, Laplace's continued fraction avoids the cancellation."""
+    near = z > -_FAR
+    depth = jnp.where(near, _FAR, -z)
+    ratio = jnp.zeros_like(depth)
+    for k in range(16, 0, -1):
+        ratio = k / (depth + ratio)
+    far = jnp.log(ratio) - jnp.log(depth + ratio) - depth**2 / 2 - np.log(2 * np.pi) / 2
+    return jnp.where(near, jnp.log(expected_excess(jnp.where(near, z, 0))), far)
+
+
+class _Improvement(PrunableCriterion):
+    best: ArrayLike | None = None
+    maximise: bool = eqx.field(static=True, default=False)
+
+    def __check_init__(self) -> None:
+        require_finite_setting(self.best, "best")
+
+    @property
+    def _sign(self) -> int:
+        return 1 if self.maximise else -1
+
+    def bind(self, model: Model) -> "_Improvement":
+        return self if self.best is not None else replace(self, best=model.map(self._incumbent))
+
+    def _incumbent(self, output: Output, caution: float = 0.0) -> Float[Array, ""]:
+        """The predicted mean at the best run; `caution` stds count against each run."""
+        runs = output.posterior.runs
+        mean, variance = output.posterior.predict(runs.t)
+        merit = jnp.where(runs.real, self._sign * mean - caution * jnp.sqrt(variance), -jnp.inf)
+        return output.y.centre + output.y.scale * mean[jnp.argmax(merit)]
+
+    def best_mean(self, low: Scores, high: Scores) -> Scores:
+        return high if self.maximise else low
+
+    def _lead(self, prediction: Prediction) -> Scores:
+        if self.best is None:
+            raise ValueError("Give best=, or use uq.score, which takes it from the model's runs.")
+        return self._sign * (prediction.mean - self.best) / prediction.std
+
+
+class EI(_Improvement):
+    """Expected improvement on `best`, by default the model's best run.
+
+    It seeks the minimum, or the maximum with `maximise=True`.
+    """
+
+    def __call__(self, prediction: Prediction) -> Scores:
+        return prediction.std * expected_excess(self._lead(prediction))
+
+
+class LogEI(_Improvement):
+    """The logarithm of `EI`. It stays finite, and keeps a gradient, where that underflows."""
+
+    def __call__(self, prediction: Prediction) -> Scores:
+        return jnp.log(prediction.std) + log_expected_excess(self._lead(prediction))
+
+
+class AEI(_Improvement):
+    """Augmented EI, for noisy outputs: EI × (1 − noise_std / √(variance + noise_std²)).
+
+    By default `noise_std` is the model's, and `best` is the mean at the run that is best after
+    one std is counted against each.
+    """
+
+    noise_std: ArrayLike | None = None
+
+    def bind(self, model: Model) -> "AEI":
+        best = model.map(lambda o: self._incumbent(o, 1.0)) if self.best is None else self.best
+        noise_std = model.noise_std if self.noise_std is None else self.noise_std
+        return replace(self, best=best, noise_std=noise_std)
+
+    def __call__(self, prediction: Prediction) -> Scores:
+        if self.noise_std is None:
+            raise ValueError("Give noise_std=, or use uq.score, which takes it from the model.")
+        total = jnp.sqrt(prediction.variance + jnp.square(self.noise_std))
+        share = prediction.variance / (total * (total + jnp.abs(self.noise_std)))
+        return prediction.std * expected_excess(self._lead(prediction)) * share

@@ -1,0 +1,80 @@
+"""`uq.score`: a criterion at every point of a pool."""
+
+from collections import deque
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxuq.checks import Numbers, is_concrete
+from jaxuq.learning.blocks import chunk_size, evaluate, replicate
+from jaxuq.learning.criterion import Criterion, Scores, as_criterion
+from jaxuq.learning.pools import open_pool
+from jaxuq.surrogate.model import Model, map_chunks, require_model
+
+
+def score(
+    model: Model, pool: Any, criterion: Any, *, out: np.ndarray | None = None
+) -> Float[Numbers, "n *k"]:
+    """The criterion at each point, as a NumPy array. Working memory does not grow with the pool.
+
+    Args:
+        model: from `uq.fit`.
+        pool: an `(n, d)` array or table, the path of a `.npy` file, or a `uq.Pool`.
+        criterion: one of `uq.criteria`, or your own function of a `Prediction`.
+        out: an array to write to, such as a `numpy.memmap` when the scores are too many to hold.
+
+    Under `jit`, `grad` or `vmap` the pool must be an array, and the result is a JAX array.
+    """
+    require_model(model)
+    criterion = as_criterion(criterion)
+    chunk = chunk_size(model.outputs.posterior.size)
+    if is_traced(model, pool, criterion):
+        if out is not None:
+            raise ValueError("out cannot be used under a JAX transformation.")
+        bound = criterion.bind(model)
+        return map_chunks(lambda x: bound.at(model, x), model.points(pool, "pool"), chunk)
+
+    source, state = open_pool(pool, model), replicate((model, bind(criterion, model)))
+    shape = (source.size, *score_shape(state))
+    scores = np.empty(shape) if out is None else out
+    if not isinstance(scores, np.ndarray) or scores.shape != shape or scores.dtype.kind != "f":
+        raise ValueError(f"out must be a NumPy array of floats with shape {shape}.")
+    running: deque[tuple[int, int, Array]] = deque()
+    for start, count, rows in source.blocks():
+        running.append((start, count, evaluate(exact_scores, state, rows, count, chunk)))
+        # One block stays under way while the next is read.
+        while len(running) > (start + count < source.size):
+            first, number, values = running.popleft()
+            scores[first : first + number] = np.asarray(values)[:number]
+    return scores
+
+
+def is_traced(*arguments: Any) -> bool:
+    """Inside `jit`, even constant arguments give traced results."""
+    checked = [argument for argument in arguments if not isinstance(argument, list | tuple)]
+    return not is_concrete(checked, _probe())
+
+
+@jax.jit
+def _probe() -> int:
+    return 0
+
+
+@jax.jit
+def bind(criterion: Criterion, model: Model) -> Criterion:
+    return criterion.bind(model)
+
+
+def exact_scores(state: tuple[Model, Criterion], x: Float[Array, "m d"]) -> Scores:
+    model, criterion = state
+    return criterion.at(model, x)
+
+
+def score_shape(state: tuple[Model, Criterion]) -> tuple[int, ...]:
+    """The shape of one point's score."""
+    return _exact_scores.eval_shape(state, np.zeros((1, state[0].dim))).shape[1:]
+
+
+_exact_scores = jax.jit(exact_scores)
