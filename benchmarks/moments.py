@@ -26,11 +26,12 @@ def errors(problem: uq.problems.Problem, mean: float, variance: float) -> list[f
 
 
 def adaptive(problem: uq.problems.Problem, method: str, budget: int, seed: int) -> list[float]:
-    """The errors at `budget`; for the default, also the calls and errors where it stops.
+    """The errors at `budget`; for the default, also at half of it and where it stops.
 
     The stopping rule does not steer the runs, so one study gives both.
     """
     study = uq.Study(uq.goals.Moments(method=method), problem.inputs, seed=seed)
+    at_half: list[float] = []
     at_budget, at_stop = None, None if method == "lookahead" else []
     while at_budget is None or at_stop is None:
         x = study.ask().x
@@ -42,10 +43,13 @@ def adaptive(problem: uq.problems.Problem, method: str, budget: int, seed: int) 
                 result.converged,
                 *errors(problem, result.mean, result.variance),
             ]
+        if study.calls == budget // 2 and method == "lookahead":
+            result = study.result()
+            at_half = errors(problem, result.mean, result.variance)
         if study.calls == budget:
             result = study.result()
             at_budget = errors(problem, result.mean, result.variance)
-    return at_budget + at_stop
+    return at_budget + at_stop + at_half
 
 
 def sampling(problem: uq.problems.Problem, budget: int, seed: int) -> list[float]:
@@ -80,13 +84,30 @@ def main() -> None:
                 row.append(pair(found[:, :2]))
                 if method == "lookahead":
                     calls = f"{np.median(found[:, 2]):g} ({found[:, 2].max():g})"
-                    stops.append([f"`{name}`", calls, f"{found[:, 3].sum():g}", pair(found[:, 4:])])
+                    stops.append(
+                        [
+                            f"`{name}`",
+                            calls,
+                            f"{found[:, 3].sum():g}",
+                            pair(found[:, 4:6]),
+                            pair(found[:, 6:]),
+                        ]
+                    )
             yield row
 
     print_machine()
     print(f"Relative error of mean / variance in %: median (worst) of {options.seeds} seeds.")
     print_table(["problem", "calls", "published", *options.methods], rows())
-    print_table(["default stop", "calls", f"converged within {MOST_CALLS}", "error"], stops)
+    print_table(
+        [
+            "default method",
+            "calls to stop",
+            f"converged within {MOST_CALLS}",
+            "error there",
+            "error at half the budget",
+        ],
+        stops,
+    )
 
 
 if __name__ == "__main__":

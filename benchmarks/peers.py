@@ -125,6 +125,7 @@ def gpjax(x: np.ndarray, y: np.ndarray) -> Predict:
     """Fitting and prediction are each compiled once, as a practised user would arrange."""
     import equinox as eqx
     import gpjax as gpx
+    import jax
     import jax.numpy as jnp
     import paramax
 
@@ -132,7 +133,10 @@ def gpjax(x: np.ndarray, y: np.ndarray) -> Predict:
         data = gpx.Dataset(X=x, y=y[:, None])
         kernel = gpx.kernels.RBF(lengthscale=jnp.full(x.shape[1], START))
         prior = gpx.gps.Prior(kernel=kernel, mean_function=gpx.mean_functions.Zero(), jitter=1e-8)
-        model = prior * paramax.non_trainable(gpx.likelihoods.Gaussian(obs_stddev=1e-6))
+        model = prior * gpx.likelihoods.Gaussian(obs_stddev=1e-6)
+        model = eqx.tree_at(
+            lambda m: m.likelihood.obs_stddev, model, replace_fn=paramax.NonTrainable
+        )
         model, _ = gpx.fit_lbfgs(
             model=model,
             objective=lambda m, d: -gpx.objectives.conjugate_mll(m, d),
@@ -147,8 +151,8 @@ def gpjax(x: np.ndarray, y: np.ndarray) -> Predict:
         p = posterior(points, covariance="diagonal")
         return p.mean, jnp.sqrt(p.variance)
 
-    posterior = _gpjax.setdefault("train", eqx.filter_jit(train))(x, y)
-    compiled = _gpjax.setdefault("moments", eqx.filter_jit(moments))
+    posterior = jax.block_until_ready(_gpjax.setdefault("train", jax.jit(train))(x, y))
+    compiled = _gpjax.setdefault("moments", jax.jit(moments))
     return lambda points: tuple(map(np.asarray, compiled(posterior, points)))
 
 

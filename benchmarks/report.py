@@ -51,7 +51,7 @@ def peak_megabytes() -> float:
 
 
 def in_fresh_process(script: str, *arguments: object, limit: float = 900) -> dict[str, Any]:
-    """Run `script --worker ...` and merge the JSON lines that it prints, even if it is cut short."""
+    """Run `script --worker ...` and merge the JSON lines it prints, even if it is cut short."""
     command = [sys.executable, script, "--worker", *map(str, arguments)]
     try:
         done = subprocess.run(command, capture_output=True, timeout=limit)

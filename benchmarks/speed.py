@@ -1,4 +1,4 @@
-"""Fitting and scoring beside eight peers, on the borehole function. Each runs in its own process."""
+"""Fitting and scoring beside eight peers, on the borehole function, each in its own process."""
 
 import argparse
 import os

@@ -1,4 +1,4 @@
-"""One step of a moments study (refit, estimate, propose) on the borehole function, beside Emukit."""
+"""One step of a moments study (refit, estimate, propose) on borehole, beside Emukit."""
 
 import logging
 import warnings

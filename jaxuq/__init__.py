@@ -2,7 +2,7 @@
 
 from jaxuq import criteria, goals, problems
 from jaxuq.checks import JaxuqWarning, enable_x64
-from jaxuq.goals.goal import Estimate
+from jaxuq.estimate import Estimate
 from jaxuq.inputs.families import (
     beta,
     fisher_f,
@@ -20,6 +20,7 @@ from jaxuq.inputs.families import (
     weibull,
 )
 from jaxuq.inputs.joint import Inputs
+from jaxuq.integrals.intervals import moment_intervals, sobol_intervals
 from jaxuq.integrals.moments import OutputMoments, moments
 from jaxuq.integrals.sobol import SobolIndices, sobol
 from jaxuq.learning.pools import Pool
@@ -29,7 +30,8 @@ from jaxuq.study.result import Batch, Result
 from jaxuq.study.run import run
 from jaxuq.study.study import Study
 from jaxuq.surrogate.fitting import fit
-from jaxuq.surrogate.model import Model, Prediction
+from jaxuq.surrogate.model import Model
+from jaxuq.surrogate.output import Prediction
 
 __version__ = "0.1.0"
 
@@ -57,6 +59,7 @@ __all__ = [
     "inverse_gamma",
     "lognormal",
     "mixture",
+    "moment_intervals",
     "moments",
     "normal",
     "problems",
@@ -64,6 +67,7 @@ __all__ = [
     "score",
     "select",
     "sobol",
+    "sobol_intervals",
     "student_t",
     "triangular",
     "truncated_normal",

@@ -37,9 +37,24 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_traced(*trees: Any) -> bool:
+    """Whether results would be traced. Inside `jit` they are, even for constant arguments."""
+    return not is_concrete(trees, _staged())
+
+
+@jax.jit
+def _staged() -> int:
+    return 0
+
+
 def array_module(*values: Any) -> Any:
     """NumPy where possible: in JAX, each new shape would compile every operation again."""
     return np if is_concrete(values) else jnp
+
+
+def to_device(tree: Any) -> Any:
+    """JAX arrays for the user. Traced ones already are, and `device_put` would upset `grad`."""
+    return jax.device_put(tree) if is_concrete(tree) else tree
 
 
 def as_floats(values: Any, name: str) -> Float[Numbers, "..."]:

@@ -43,7 +43,7 @@ def uniform_integrals(kernel, x, length, low, high):
 
 def moments(model, x, y, inputs):
     """Mean, E[D], V(ȳ), E σ² and the condition number of an ordinary Kriging model."""
-    x, y, lengths, kernel = exact(x), exact(y), exact(model.length_scale), model.kernel
+    x, y, lengths, (kernel,) = exact(x), exact(y), exact(model.length_scale), model.kernels
     first = second = double = correlation = 1
     for column, length, law in zip(x.T, lengths, inputs.distributions, strict=True):
         if hasattr(law, "loc"):

@@ -2,7 +2,6 @@ import jax
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
-import pytest
 from helpers import finite_differences, plane, plane_grid, runs
 from scipy import integrate, stats
 

@@ -135,7 +135,7 @@ def test_the_optimiser_crosses_a_curved_valley_and_backs_away_from_nan():
     def valley(v):
         return jnp.where(v[1] < -0.2, jnp.nan, 100 * (v[1] - v[0] ** 2) ** 2 + (1 - v[0]) ** 2)
 
-    point, _ = jax.jit(lambda v: minimise(valley, v, tolerance=1e-12))(jnp.array([-1.2, 1.0]))
+    point, *_ = jax.jit(lambda v: minimise(valley, v, tolerance=1e-12))(jnp.array([-1.2, 1.0]))
     assert rosen(np.asarray(point)) < 1e-9
 
 

@@ -5,8 +5,9 @@ from helpers import plane, plane_grid, runs, wave, wave_moments
 
 import jaxuq as uq
 from jaxuq.goals.goal import Step
-from jaxuq.goals.moments import MomentEstimates
-from jaxuq.integrals.spread import Net, variance_of_variance
+from jaxuq.inputs.net import Net
+from jaxuq.integrals.intervals import MomentEstimates
+from jaxuq.integrals.spread import variance_of_variance
 
 
 def test_the_worth_of_a_candidate_matches_brute_force():

@@ -12,45 +12,6 @@ from jaxuq.inputs.joint import Inputs
 from jaxuq.surrogate.model import Model
 
 Answer = TypeVar("Answer")
-Number = float | Float[np.ndarray, " k"]
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A value with its 95 % interval. Floats, or arrays of length k for several outputs."""
-
-    value: Number
-    low: Number
-    high: Number
-
-    def __post_init__(self) -> None:
-        for name in ("value", "low", "high"):
-            number = np.asarray(getattr(self, name), dtype=float)
-            object.__setattr__(self, name, number if number.ndim else float(number))
-
-    @property
-    def error(self) -> Number:
-        """The distance from the value to the farther end of the interval."""
-        return np.maximum(self.high - self.value, self.value - self.low)
-
-    def __float__(self) -> float:
-        return float(self.value)
-
-    def __str__(self) -> str:
-        triples = zip(*map(np.atleast_1d, (self.value, self.low, self.high)), strict=True)
-        return ", ".join(_with_matching_digits(*triple) for triple in triples)
-
-
-def _with_matching_digits(value: float, low: float, high: float) -> str:
-    """Show two digits of the interval's width, and as many of the value as that takes."""
-    size, width = max(abs(low), abs(high)), high - low
-    known = size > 0 and 0 < width < np.inf
-    digits = (
-        int(np.clip(np.floor(np.log10(size)) - np.floor(np.log10(width)) + 2, 2, 12))
-        if known
-        else 6
-    )
-    return f"{value:.{digits}g} [{low:.{digits}g}, {high:.{digits}g}]"
 
 
 class Candidates(NamedTuple):
@@ -83,6 +44,11 @@ def answer_field(holder: Any, name: str) -> Any:
 class Goal(abc.ABC, Generic[Answer]):
     """A question about the simulator. Goals are immutable settings; a study holds the state."""
 
+    @property
+    def fit_method(self) -> str:
+        """The `method` of `uq.fit` that the estimate should rest on."""
+        return "ensemble"
+
     @abc.abstractmethod
     def first_design_size(self, dim: int) -> int:
         """How many space-filling runs to make before learning starts."""
@@ -97,7 +63,11 @@ class Goal(abc.ABC, Generic[Answer]):
 
     @abc.abstractmethod
     def candidates(self, model: Model, context: Any, rng: np.random.Generator) -> Candidates:
-        """Where a run could go. `model` already allows for the runs that are under way."""
+        """Where a run could go. `model` is one posterior that allows for the runs under way."""
+
+    def shortfall(self, answer: Answer) -> float:
+        """The error over the error wanted. While it is large, a study estimates less often."""
+        return 1.0
 
     @abc.abstractmethod
     def stop(self, history: Sequence[Step[Answer]]) -> str | None:

@@ -13,26 +13,20 @@ from jaxtyping import Array, Float, Int
 from scipy.special import stdtrit
 
 from jaxuq.checks import require_choice
-from jaxuq.goals.goal import Candidates, Estimate, Goal, Number, Step
+from jaxuq.estimate import Number
+from jaxuq.goals.goal import Candidates, Goal, Step
 from jaxuq.inputs.joint import Inputs
-from jaxuq.integrals.factors import Product, products
+from jaxuq.inputs.net import NET_POINTS, Net
+from jaxuq.integrals.factors import Product, map_products
+from jaxuq.integrals.intervals import MomentEstimates, estimate_moments
 from jaxuq.integrals.lookahead import lookahead
 from jaxuq.integrals.measure import Measure
-from jaxuq.integrals.moments import integrate
-from jaxuq.integrals.spread import Net, variance_of_variance
-from jaxuq.surrogate.model import Model, Output, map_first_axis
+from jaxuq.surrogate.model import Model
+from jaxuq.surrogate.output import Output
 
-_NET_POINTS, _POOL_POINTS, _CANDIDATES = 1024, 8192, 1024
+_POOL_POINTS, _CANDIDATES = 8192, 1024
 # A mean smaller than this share of the output's std is judged against that share instead.
 _SMALL_MEAN = 0.25
-
-
-@dataclass(frozen=True)
-class MomentEstimates:
-    """The output's mean and variance, each with its interval."""
-
-    mean: Estimate
-    variance: Estimate
 
 
 class _Context(NamedTuple):
@@ -49,9 +43,10 @@ class Moments(Goal[MomentEstimates]):
         rtol: the relative error to stop at; 0 spends the whole budget. A mean below a quarter
             of the output's std is judged relative to that quarter, so a zero mean can stop too.
         method: "lookahead" runs the point that most narrows the two intervals, and stops when
-            both have been within `rtol` for three steps. "akem" is the rule and stop of Chen
+            both have been within `rtol` twice running. "akem" is the rule and stop of Chen
             et al., with `rtol` as their t₁ and a tenth of it as t₂. "variance" runs the point
-            of largest posterior variance, and stops as "lookahead" does.
+            of largest posterior variance, and stops as "lookahead" does. These two are the
+            published baselines, so they use a single posterior.
     """
 
     rtol: float = 0.01
@@ -62,34 +57,28 @@ class Moments(Goal[MomentEstimates]):
         if not isinstance(self.rtol, Real) or not 0 <= self.rtol < np.inf:
             raise ValueError(f"rtol must be a number from 0 up, such as 0.01; got {self.rtol!r}.")
 
+    @property
+    def fit_method(self) -> str:
+        return "ensemble" if self.method == "lookahead" else "single"
+
     def first_design_size(self, dim: int) -> int:
         return min(2 * dim + 1, 12) if self.method == "akem" else max(2 * dim + 2, 8)
 
     def prepare(self, inputs: Inputs, rng: np.random.Generator) -> _Context:
         pool = np.asarray(Net.over(inputs, _POOL_POINTS, rng).x)
-        return _Context(inputs, Net.over(inputs, _NET_POINTS, rng), pool)
+        return _Context(inputs, Net.over(inputs, NET_POINTS, rng), pool)
 
     def estimate(self, model: Model, context: _Context) -> MomentEstimates:
-        moments = integrate(model, products(model, Measure.read(model, context.inputs, None)))
-        mean, variance, of_mean = jax.device_get(
-            (moments.mean, moments.variance, moments.mean_variance)
-        )
-        spread = np.asarray(_variance_std(model, context.net))
-        # σ² is estimated from the runs, which makes the errors Student's t.
-        quantile = stdtrit(max(model.run_count - len(model.outputs.posterior.trend), 1), 0.975)
-        error = quantile * np.sqrt(of_mean)
-        factor = np.exp(quantile * np.sqrt(np.log1p((spread / variance) ** 2)))
-        return MomentEstimates(
-            Estimate(mean, mean - error, mean + error),
-            Estimate(variance, variance / factor, variance * factor),
-        )
+        return estimate_moments(model, Measure.read(model, context.inputs, None), context.net)
 
     def candidates(self, model: Model, context: _Context, rng: np.random.Generator) -> Candidates:
         inputs = context.inputs
         measure = Measure.read(model, inputs, None)
         levels, rows = _draw_levels(context.pool, measure.groups(), rng)
         x = np.take_along_axis(levels, rows, axis=0)
-        gain, akem, variance = _worths(model, products(model, measure), levels, rows)
+        gain, akem, variance = model.average(
+            map_products(_worths, model, measure, levels, rows)
+        ).sum(axis=0)
         if self.method == "akem":
             log_density = np.asarray(inputs.log_prob(x))
             return Candidates(x, np.asarray(akem) * np.exp(log_density - log_density.max()))
@@ -100,13 +89,16 @@ class Moments(Goal[MomentEstimates]):
             return None
         if self.method == "akem":
             return self._akem_stop(history)
-        if all(self._within_tolerance(step.answer) for step in history[-3:]):
+        if all(self.shortfall(step.answer) <= 1 for step in history[-2:]):
             return f"the mean and the variance are within rtol = {self.rtol:g}"
         return None
 
-    def _within_tolerance(self, answer: MomentEstimates) -> bool:
-        mean = answer.mean.error <= self.rtol * _mean_size(answer)
-        return bool(np.all(mean & (answer.variance.error <= self.rtol * _variance_size(answer))))
+    def shortfall(self, answer: MomentEstimates) -> float:
+        errors = (
+            answer.mean.error / _mean_size(answer),
+            answer.variance.error / _variance_size(answer),
+        )
+        return float(np.max(errors)) / self.rtol if self.rtol else np.inf
 
     def _akem_stop(self, history: Sequence[Step[MomentEstimates]]) -> str | None:
         """Both conditions, twice running. They relax after 100 steps and again after 150."""
@@ -144,22 +136,13 @@ def _draw_levels(
 
 
 @jax.jit
-def _variance_std(model: Model, net: Net) -> Float[Array, "*k"]:
-    return model.map(lambda o: o.y.scale**2 * jnp.sqrt(variance_of_variance(o, net)))
-
-
-@jax.jit
 def _worths(
-    model: Model, products: Product, levels: Float[Array, "s d"], rows: Int[Array, "m d"]
+    output: Output, product: Product, levels: Float[Array, "s d"], rows: Int[Array, "m d"]
 ) -> Float[Array, "3 m"]:
-    """Each method's worth of the candidates, summed over the standardised outputs."""
-
-    def of_output(output: Output, product: Product) -> Float[Array, "3 m"]:
-        posterior, ahead = output.posterior, lookahead(output, product, levels, rows)
-        noise = posterior.jitter + posterior.mean_noise
-        spread = jnp.var(posterior.runs.y, where=posterior.runs.real) + 1e-300
-        gain = (ahead.with_mean**2 + ahead.with_variance**2 / spread) / (ahead.variance + noise)
-        akem = jnp.abs(ahead.with_mean) * ahead.variance * posterior.variance
-        return posterior.variance * jnp.stack([gain / spread.clip(1e-12), akem, ahead.variance])
-
-    return map_first_axis(of_output, model.outputs, products).sum(axis=0)
+    """Each method's worth of the candidates, in standardised units."""
+    posterior, ahead = output.posterior, lookahead(output, product, levels, rows)
+    observed = ahead.variance + posterior.jitter + posterior.mean_noise
+    spread = jnp.maximum(jnp.var(posterior.runs.y, where=posterior.runs.real), 1e-12)
+    gain = (ahead.with_mean**2 / spread + (ahead.with_variance / spread) ** 2) / observed
+    akem = jnp.abs(ahead.with_mean) * ahead.variance * posterior.variance
+    return posterior.variance * jnp.stack([gain, akem, ahead.variance])

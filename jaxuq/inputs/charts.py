@@ -50,7 +50,7 @@ class Chart(eqx.Module):
         left, right = (2 * jnp.sinh(steps * jnp.arcsinh(end / 2)) for end in (low, high))
         return jnp.sort(jnp.concatenate([left[1:], right, jnp.clip(self.breaks(), low, high)]))
 
-    def span(self, power: int = 0) -> tuple[Array, Array, Bool[Array, ""]]:
+    def span(self, power: int | Array = 0) -> tuple[Array, Array, Bool[Array, ""]]:
         """The range of v that holds the mass and the moment of order `power`, if that exists."""
         return _span(jax.lax.stop_gradient(self), power)
 
@@ -63,7 +63,7 @@ class Chart(eqx.Module):
         return self.to_x(_Table.of(self).invert(score))
 
 
-def _span(chart: Chart, power: int) -> tuple[Array, Array, Bool[Array, ""]]:
+def _span(chart: Chart, power: int | Array) -> tuple[Array, Array, Bool[Array, ""]]:
     v = jnp.asarray(np.sinh(np.arcsinh(chart.reach) * np.linspace(-1, 1, 513)))
     x, centre, unit = chart.to_x(v), chart.to_x(jnp.zeros(())), chart.to_x(jnp.ones(()))
     distance = jnp.abs((x - centre) / (unit - centre))
@@ -150,7 +150,7 @@ class NormalChart(Chart):
     def log_density(self, v: Values) -> Values:
         return -(v**2) / 2
 
-    def span(self, power: int = 0) -> tuple[Array, Array, Bool[Array, ""]]:
+    def span(self, power: int | Array = 0) -> tuple[Array, Array, Bool[Array, ""]]:
         end = jnp.sqrt(2 * DEPTH + 3 * power)
         return -end, end, jnp.array(True)
 
@@ -168,7 +168,7 @@ class LogNormalChart(NormalChart):
     def to_v(self, x: Values) -> Values:
         return super().to_v(jnp.log(jnp.maximum(x, 1e-300)))
 
-    def span(self, power: int = 0) -> tuple[Array, Array, Bool[Array, ""]]:
+    def span(self, power: int | Array = 0) -> tuple[Array, Array, Bool[Array, ""]]:
         low, high, exists = super().span(power)
         return low, high + power * jax.lax.stop_gradient(self.scale), exists
 
@@ -187,7 +187,7 @@ class UniformChart(Chart):
     def log_density(self, v: Values) -> Values:
         return jnp.zeros_like(v)
 
-    def span(self, power: int = 0) -> tuple[Array, Array, Bool[Array, ""]]:
+    def span(self, power: int | Array = 0) -> tuple[Array, Array, Bool[Array, ""]]:
         return jnp.array(-1.0), jnp.array(1.0), jnp.array(True)
 
     def to_score(self, x: Values) -> Values:

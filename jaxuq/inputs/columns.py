@@ -42,7 +42,9 @@ def _map_columns(
         with jax.core.eval_context():
             for column, law in zip(padded.T, laws, strict=True):
                 for start in range(0, len(column), _CHUNK):
-                    column[start : start + _CHUNK] = function(law, column[start : start + _CHUNK])
+                    column[start : start + _CHUNK] = np.asarray(
+                        function(law, column[start : start + _CHUNK])
+                    )
         return padded[: len(values)]
     groups = stack_alike(laws)
     columns = [

@@ -18,6 +18,7 @@ from jaxuq.checks import (
     as_points,
     require_choice,
     require_x64,
+    to_device,
 )
 from jaxuq.inputs.columns import from_scores, log_densities, to_scores
 from jaxuq.inputs.copula import Groups, nataf, read_correlation
@@ -107,13 +108,11 @@ class Inputs(eqx.Module):
         scores = self._points(u, "u")
         if self.linked:
             scores = scores @ self._copula_root().T
-        return jax.device_put(from_scores(self.distributions, scores))
+        return to_device(from_scores(self.distributions, scores))
 
     def to_normal(self, x: ArrayLike) -> Float[Array, "n d"]:
         """Map points to independent standard normal ones: the inverse of `from_normal`."""
-        return jax.device_put(
-            self._decorrelate(to_scores(self.distributions, self._points(x, "x")))
-        )
+        return to_device(self._decorrelate(to_scores(self.distributions, self._points(x, "x"))))
 
     def log_prob(self, x: ArrayLike) -> Float[Array, " n"]:
         """The joint log density at each point."""
@@ -123,7 +122,7 @@ class Inputs(eqx.Module):
             scores, root = to_scores(self.distributions, points), self._copula_root()
             coupling = (scores**2 - self._decorrelate(scores) ** 2).sum(axis=1) / 2
             total = total + coupling - array_module(root).log(root.diagonal()).sum()
-        return jax.device_put(total)
+        return to_device(total)
 
     def _copula_root(self) -> Any:
         return array_module(self.copula_correlation).linalg.cholesky(self.copula_correlation)

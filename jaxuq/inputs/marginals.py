@@ -60,11 +60,11 @@ class Marginal(eqx.Module):
         # Two Newton steps of zero length give the root its first and second derivatives.
         return jax.lax.fori_loop(0, 2, polish, x)
 
-    def has_moment(self, power: int) -> Bool[Array, ""]:
+    def has_moment(self, power: int | Array) -> Bool[Array, ""]:
         return jnp.stack([part.span(power)[2] for part in self.parts]).all()
 
     def rule(
-        self, cuts: Float[Array, " cuts"], order: int, power: int = 0, refine: int = 1
+        self, cuts: Float[Array, " cuts"], order: int, power: int | Array = 0, refine: int = 1
     ) -> Rule:
         """Gauss panels that follow the density and are also split at the values `cuts` of x.
 
@@ -86,7 +86,7 @@ def _bisect(marginal: Marginal, score: Values) -> Values:
 
 
 def _part_rule(
-    chart: charts.Chart, cuts: Float[Array, " cuts"], order: int, power: int, refine: int
+    chart: charts.Chart, cuts: Float[Array, " cuts"], order: int, power: int | Array, refine: int
 ) -> Rule:
     low, high, _ = chart.span(power)
     splits = jax.lax.stop_gradient(jnp.clip(chart.to_v(cuts), low, high))

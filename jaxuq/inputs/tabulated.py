@@ -41,7 +41,7 @@ class TabulatedChart(Chart):
     def edges(self, low: Array, high: Array, panels: int) -> Float[Array, " edges"]:
         return self.knots
 
-    def span(self, power: int = 0) -> tuple[Array, Array, Bool[Array, ""]]:
+    def span(self, power: int | Array = 0) -> tuple[Array, Array, Bool[Array, ""]]:
         return self.knots[0], self.knots[-1], super().span(power)[2]
 
     def log_density(self, v: Values) -> Values:

@@ -1,6 +1,5 @@
 """A posterior's features as products over the independent pieces of a measure."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -14,9 +13,11 @@ from jaxuq.inputs.charts import NormalChart, UniformChart
 from jaxuq.inputs.marginals import Marginal, Rule
 from jaxuq.integrals.exact import NormalLaw, UniformLaw
 from jaxuq.integrals.measure import Measure
-from jaxuq.surrogate.kernels import Kernel, Matern
+from jaxuq.surrogate.kernels import AnyKernel, Kernel, Matern
+from jaxuq.surrogate.mapping import map_chunks, map_compiled, map_first_axis
 from jaxuq.surrogate.metric import Metric
-from jaxuq.surrogate.model import Model, Output, Scaling, map_chunks, map_first_axis
+from jaxuq.surrogate.model import Model
+from jaxuq.surrogate.output import Output, Scaling
 from jaxuq.surrogate.resolution import LEAST_PANELS, kernel_cuts
 from jaxuq.surrogate.trends import Trend
 
@@ -28,7 +29,7 @@ class Slice(eqx.Module):
     """The part of an output's features that depends on some of its inputs."""
 
     columns: Int[Array, " b"]
-    kernel: Kernel = eqx.field(static=True)
+    kernel: Kernel
     scaling: Scaling
     metric: Metric
     trend: Trend
@@ -108,34 +109,38 @@ class Product(eqx.Module):
         return total
 
 
-@jax.jit
-def products(model: Model, measure: Measure) -> Product:
-    """Each output's `Product`, stacked like the outputs."""
-    marginals, cubatures = measure.marginals(model.warped), measure.cubatures()
+def map_products(
+    function: Callable[..., Tree], model: Model, measure: Measure, *arguments: Any
+) -> Tree:
+    """`function(output, product, *arguments)` for each of the model's posteriors, stacked."""
 
-    def of_output(output: Output) -> Product:
-        by_shape: dict[tuple[int, ...], list[Factor]] = {}
-        means = [jnp.ones(len(output.posterior.weights) + 1)]
-        for columns, stacked in marginals:
-            build = partial(_marginal_factor, output, model.panels, model.warped[columns[0]])
-            stack, own = jax.vmap(build)(jnp.array(columns)[:, None], stacked)
-            by_shape.setdefault(stack.rule.nodes.shape[1:], []).append(stack)
-            means.append(own.prod(axis=0))
-        for columns, rule in cubatures:
-            factor = Factor(Slice.of(output, jnp.array(columns)), rule)
-            by_shape.setdefault(rule.nodes.shape, []).append(
-                jax.tree.map(lambda a: a[None], factor)
-            )
-            means.append(factor.means(None))
-        held = jnp.ones_like(output.posterior.weights)
-        if measure.held:
-            values = jnp.stack(list(measure.held.values()))
-            held = Slice.of(output, jnp.array(list(measure.held))).features(values[None])[0]
-        mean = math.prod(means[1:], start=means[0])
-        stacks = tuple(_concatenate(by_shape[shape]) for shape in sorted(by_shape))
-        return Product(stacks, held, held * mean[:-1], mean[-1])
+    def of_output(output: Output) -> Tree:
+        return function(output, _product(output, measure, model.warped, model.panels), *arguments)
 
-    return map_first_axis(of_output, model.outputs)
+    return map_compiled(of_output, model.outputs)
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _product(output: Output, measure: Measure, warped: tuple[bool, ...], panels: int) -> Product:
+    by_shape: dict[tuple[int, ...], list[Factor]] = {}
+    mean = jnp.ones(len(output.posterior.weights) + 1)
+    # Warped inputs have no exact integrals, so they cannot share code with those that do.
+    labels = (False,) * len(warped) if isinstance(output.posterior.kernel, AnyKernel) else warped
+    for columns, stacked in measure.marginals(labels):
+        build = partial(_marginal_factor, output, panels, warped[columns[0]])
+        stack, own = jax.vmap(build)(jnp.array(columns)[:, None], stacked)
+        by_shape.setdefault(stack.rule.nodes.shape[1:], []).append(stack)
+        mean *= own.prod(axis=0)
+    for columns, rule in measure.cubatures():
+        factor = Factor(Slice.of(output, jnp.array(columns)), rule)
+        by_shape.setdefault(rule.nodes.shape, []).append(jax.tree.map(lambda a: a[None], factor))
+        mean *= factor.means(None)
+    held = jnp.ones_like(output.posterior.weights)
+    if measure.held:
+        values = jnp.stack(list(measure.held.values()))
+        held = Slice.of(output, jnp.array(list(measure.held))).features(values[None])[0]
+    stacks = tuple(_concatenate(by_shape[shape]) for shape in sorted(by_shape))
+    return Product(stacks, held, held * mean[:-1], mean[-1])
 
 
 def _concatenate(trees: list[Tree]) -> Tree:
@@ -151,10 +156,13 @@ def _marginal_factor(
     cuts = kernel_cuts(still.runs[:, 0], part.kernel.reach, panels)
     if kinked:  # A Matérn feature is smooth only on either side of its run.
         cuts = jnp.concatenate([cuts, still.runs[:, 0]])
-    # Between many runs the panels are short, and half the nodes do.
-    order, refine = (4, 8) if kinked and size > 500 else (8, min(panels // LEAST_PANELS, 8))
+    order, refine = 8, min(panels // LEAST_PANELS, 8)
+    if kinked and size > 500:  # Between many runs the panels are short, and half the nodes do.
+        order, refine = 4, 8
+    if isinstance(part.kernel, AnyKernel):  # An ensemble repeats this for every member.
+        order = 5
     x = still.scaling.restore(still.metric.inverse(cuts[:, None]))[:, 0]
-    rule = marginal.rule(x, order, 2 * part.trend.degree, refine)
+    rule = marginal.rule(x, order, 2 * part.trend.powers.max(initial=0), refine)
     factor = Factor(part, Rule(rule.nodes[:, None], rule.root_weights))
     return factor, factor.means(None if warped else _exact_law(marginal, part))
 
@@ -162,8 +170,10 @@ def _marginal_factor(
 def _exact_law(marginal: Marginal, part: Slice) -> NormalLaw | UniformLaw | None:
     centre, unit = part.scaling.centre[0], (part.scaling.scale * part.metric.length)[0]
     chart, *others = marginal.parts
-    if not others and type(chart) is NormalChart:
+    if others or isinstance(part.kernel, AnyKernel):
+        return None
+    if type(chart) is NormalChart:
         return NormalLaw((chart.loc - centre) / unit, chart.scale / unit)
-    if not others and type(chart) is UniformChart:
+    if type(chart) is UniformChart:
         return UniformLaw((chart.low - centre) / unit, (chart.high - chart.low) / unit)
     return None

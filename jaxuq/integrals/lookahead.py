@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from jaxuq.integrals.extended import Extended, matrix_product, outer
 from jaxuq.integrals.factors import Factor, Product
 from jaxuq.integrals.gram import Gram
-from jaxuq.surrogate.model import Output
+from jaxuq.surrogate.output import Output
 
 
 class Lookahead(NamedTuple):

@@ -44,9 +44,12 @@ class Measure(eqx.Module):
         return cls(inputs, held, order)
 
     def require_moments(self, model: Model) -> None:
-        for column in set(range(model.dim)) - set(self.held):
-            name = self.inputs.names[self.order[column]]
-            require_moment(self.inputs, name, 2 * model.outputs.posterior.trend.degree)
+        powers = model.outputs.posterior.trend.powers
+        if not is_concrete(powers):
+            return
+        for column, degree in enumerate(np.asarray(powers).max(axis=(0, 1), initial=0).tolist()):
+            if column not in self.held:
+                require_moment(self.inputs, self.inputs.names[self.order[column]], 2 * degree)
 
     def groups(self) -> list[tuple[int, ...]]:
         """The independent sets of random inputs, as indices into `inputs`, in its order."""

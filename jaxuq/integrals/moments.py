@@ -1,17 +1,20 @@
 """The output's mean and variance, in closed form."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxuq.checks import to_device
 from jaxuq.inputs.joint import Inputs
-from jaxuq.integrals.factors import Product, products
+from jaxuq.integrals.factors import Product, map_products
 from jaxuq.integrals.gram import Gram
 from jaxuq.integrals.measure import Measure
-from jaxuq.surrogate.model import Model, Output
+from jaxuq.surrogate.model import Model
+from jaxuq.surrogate.output import Output
 from jaxuq.surrogate.posterior import RESOLUTION
 
 
@@ -25,6 +28,9 @@ class OutputMoments(eqx.Module):
         mean_variance: V(ȳ), the posterior variance of the output mean.
         predictor_variance: the variance of the posterior mean over the inputs.
         residual_variance: the posterior variance, averaged over the inputs.
+
+    Of an ensemble, each is the members' average; their disagreement about the mean is added to
+    `mean_variance` and `residual_variance`.
     """
 
     mean: Float[Array, "*k"]
@@ -49,15 +55,22 @@ def moments(
     """
     measure = Measure.read(model, inputs, at)
     measure.require_moments(model)
-    return integrate(model, products(model, measure))
+    return to_device(combine_members(model, map_products(output_moments, model, measure)))
+
+
+def combine_members(model: Model, each: OutputMoments) -> OutputMoments:
+    """The members' disagreement about the mean adds to its variance."""
+    between = model.deviations(each.mean) ** 2
+    widened = replace(
+        each,
+        mean_variance=each.mean_variance + between,
+        residual_variance=each.residual_variance + between,
+    )
+    return model.for_user(model.average(widened))
 
 
 @jax.jit
-def integrate(model: Model, products: Product) -> OutputMoments:
-    return model.map(_output_moments, products)
-
-
-def _output_moments(output: Output, product: Product) -> OutputMoments:
+def output_moments(output: Output, product: Product) -> OutputMoments:
     posterior, held = output.posterior, product.held
     total = product.fold(lambda total, f: total.times(Gram.of(f)), Gram.unit(len(held)))
     predictor = total.variances((posterior.weights * held)[None])[0]

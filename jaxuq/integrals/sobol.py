@@ -2,21 +2,21 @@
 
 import warnings
 from collections.abc import Mapping
-from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxuq.checks import JaxuqWarning, is_concrete
+from jaxuq.checks import JaxuqWarning, array_module, is_concrete, to_device
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.extended import Extended, quadratic_forms
-from jaxuq.integrals.factors import Product, products
+from jaxuq.integrals.factors import Product, map_products
 from jaxuq.integrals.gram import Gram
 from jaxuq.integrals.measure import Measure
-from jaxuq.surrogate.model import Model, Output
+from jaxuq.surrogate.model import Model
+from jaxuq.surrogate.output import Output
 
 # Below this share of the runs' variance, what is left to apportion is round-off.
 _LEAST_VARIANCE = 1e-24
@@ -44,34 +44,33 @@ def sobol(
 ) -> SobolIndices:
     """Which inputs drive the output's variance. The arguments are those of `uq.moments`."""
     measure = Measure.read(model, inputs, at)
-    if not measure.groups():
-        raise ValueError("at holds every input, so there is no variance to apportion.")
+    names = group_names(measure)
     measure.require_moments(model)
-    names = tuple("+".join(inputs.names[i] for i in group) for group in measure.groups())
-    indices = _sobol(model, products(model, measure), names, measure.order)
-    if is_concrete(indices) and not np.all(indices.defined):
+    first, total, variance = model.average(
+        map_products(partial_variances, model, measure, jnp.array(measure.order))
+    )
+    xp, defined = array_module(variance), variance > _LEAST_VARIANCE
+    if is_concrete(defined) and not np.all(defined):
         message = "The model's output does not vary, so its Sobol indices are undefined."
         warnings.warn(message, JaxuqWarning, stacklevel=2)
-    return indices
+    scale = xp.where(defined, 1 / xp.where(defined, variance, 1), np.nan)[:, None]
+    return to_device(model.for_user(SobolIndices(names, first * scale, total * scale, defined)))
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def _sobol(
-    model: Model, products: Product, names: tuple[str, ...], order: tuple[int, ...]
-) -> SobolIndices:
-    def of_output(output: Output, product: Product) -> SobolIndices:
-        first, total, variance = partial_variances(output, product)
-        rows = jnp.argsort(product.map(lambda factor: jnp.array(order)[factor.slice.columns].min()))
-        defined = variance > _LEAST_VARIANCE
-        shares = jnp.stack([first, total])[:, rows] / jnp.where(defined, variance, 1)
-        shares = jnp.where(defined, shares, jnp.nan)
-        return SobolIndices(names, shares[0], shares[1], defined)
-
-    return model.map(of_output, products)
+def group_names(measure: Measure) -> tuple[str, ...]:
+    if not measure.groups():
+        raise ValueError("at holds every input, so there is no variance to apportion.")
+    return tuple("+".join(measure.inputs.names[i] for i in group) for group in measure.groups())
 
 
+def input_rows(product: Product, order: Int[Array, " d"]) -> Int[Array, " factors"]:
+    """The rows that put one result per factor in the order of `group_names`."""
+    return jnp.argsort(product.map(lambda factor: order[factor.slice.columns].min()))
+
+
+@jax.jit
 def partial_variances(
-    output: Output, product: Product
+    output: Output, product: Product, order: Int[Array, " d"]
 ) -> tuple[Float[Array, " factors"], Float[Array, " factors"], Float[Array, ""]]:
     """Var E[μ | Xₖ] and E Var[μ | all but Xₖ] for each factor, and Var μ."""
     grams = product.map(Gram.of)
@@ -93,4 +92,5 @@ def partial_variances(
     _, parts = jax.lax.scan(
         backwards, (unit.mean, unit.second_moment()), (grams, before), reverse=True
     )
+    parts = parts[input_rows(product, order)]
     return parts[:, 0], parts[:, 1], quadratic_forms(weights[None], whole.covariance())[0]

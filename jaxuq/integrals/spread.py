@@ -5,46 +5,37 @@ the one integral taken over a weighted net of points. The net's own error adds t
 interval errs on the wide side.
 """
 
-from typing import NamedTuple
-
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
-from scipy.special import ndtri
 
-from jaxuq.inputs.joint import Inputs
-from jaxuq.inputs.plans import sobol
-from jaxuq.surrogate.model import Output
+from jaxuq.inputs.net import Net
+from jaxuq.surrogate.output import Output
 
-_SECOND_ORDER_POINTS = 256
+_SECOND_ORDER_POINTS = 128
 
 
-class Net(NamedTuple):
-    """Sobol points spread wider than the inputs, so that tails count, and weighted back."""
-
-    x: Float[Array, "m d"]
-    weights: Float[Array, " m"]
-
-    @classmethod
-    def over(cls, inputs: Inputs, size: int, rng: np.random.Generator) -> "Net":
-        widening = np.sqrt(1 + 0.5 / np.sqrt(len(inputs)))
-        u = widening * ndtri(sobol(size, len(inputs), rng))
-        weights = np.exp(-np.sum(u**2, axis=1) * (1 - widening**-2) / 2)
-        return cls(inputs.from_normal(u), jnp.asarray(weights / weights.sum()))
+def variances_of_averages(
+    output: Output, net: Net, slopes: Float[Array, "q m"]
+) -> Float[Array, " q"]:
+    """The posterior variance of E[slope × g] for each row, in standardised units."""
+    posterior, t = output.posterior, output.x.standardise(net.x)
+    weighted = slopes * net.weights[None]
+    prior = jnp.sum(weighted @ posterior.correlation(t, t) * weighted, axis=1)
+    left = prior - posterior.explained_diagonal(weighted @ posterior.features(t))
+    return posterior.variance * jnp.maximum(left, 0)
 
 
+@jax.jit
 def variance_of_variance(output: Output, net: Net) -> Float[Array, ""]:
     """In standardised units."""
     posterior, t = output.posterior, output.x.standardise(net.x)
-    features = posterior.features(t)
-    mean = features @ posterior.weights
-    slope = 2 * net.weights * (mean - net.weights @ mean)
-    prior = slope @ posterior.correlation(t, t) @ slope
-    first = posterior.variance * (prior - posterior.explained_diagonal((slope @ features)[None])[0])
+    mean = posterior.features(t) @ posterior.weights
+    first = variances_of_averages(output, net, 2 * (mean - net.weights @ mean)[None])[0]
 
     few, weights = t[:_SECOND_ORDER_POINTS], net.weights[:_SECOND_ORDER_POINTS]
     weights = weights / weights.sum()
     covariance = posterior.covariance(few, few)
     covariance -= (weights @ covariance)[None]
     covariance -= (covariance @ weights)[:, None]
-    return jnp.maximum(first, 0) + 2 * weights @ covariance**2 @ weights
+    return first + 2 * weights @ covariance**2 @ weights

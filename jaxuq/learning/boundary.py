@@ -6,7 +6,7 @@ from jaxtyping import ArrayLike
 from jaxuq.checks import require_finite_setting
 from jaxuq.learning.criterion import PrunableCriterion, Scores
 from jaxuq.learning.improvement import expected_excess
-from jaxuq.surrogate.model import Prediction
+from jaxuq.surrogate.output import Prediction
 
 
 class _Boundary(PrunableCriterion):

@@ -15,7 +15,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxuq.learning.criterion import PrunableCriterion
-from jaxuq.surrogate.model import Model, Output
+from jaxuq.surrogate.model import Model
+from jaxuq.surrogate.output import Output
 from jaxuq.surrogate.posterior import Posterior, condition
 from jaxuq.surrogate.threads import lapack_threads_for
 
@@ -50,10 +51,10 @@ class Screen(eqx.Module):
 
 
 def screens(model: Model) -> list[Screen]:
-    """Ever tighter and dearer ones, or none if the model is too small to gain."""
+    """Ever tighter and dearer ones, or none for an ensemble or a model too small to gain."""
     terms = len(model.outputs.posterior.trend)
     sizes = [size for size in _SUBSETS if 2 * terms <= size <= model.run_count / 1.5]
-    if not sizes:
+    if not sizes or model.shares.size > 1:
         return []
     with lapack_threads_for(sizes[-1]):
         found = jax.block_until_ready(_screens(model, tuple(sizes)))
@@ -81,7 +82,7 @@ def _misfit(posterior: Posterior) -> Float[Array, ""]:
 
 
 def _most_informative(posterior: Posterior, count: int) -> Int[Array, " count"]:
-    """The pivots of a Cholesky factorisation: each is the run that the earlier ones explain least."""
+    """The pivots of a Cholesky factorisation: each the run that earlier ones explain least."""
     runs, nugget = posterior.runs, posterior.jitter + posterior.noise
 
     def pick(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:

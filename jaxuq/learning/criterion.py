@@ -7,7 +7,8 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from jaxuq.surrogate.model import Model, Prediction
+from jaxuq.surrogate.model import Model
+from jaxuq.surrogate.output import Prediction
 
 Scores = Float[Array, "m *k"]
 
@@ -35,7 +36,7 @@ class PredictionCriterion(Criterion):
     def __call__(self, prediction: Prediction) -> Scores: ...
 
     def at(self, model: Model, x: Float[Array, "m d"]) -> Scores:
-        return self(model.map(lambda output: output.predict(x)))
+        return self(model.mix(lambda output: output.predict(x)))
 
 
 class PrunableCriterion(PredictionCriterion):

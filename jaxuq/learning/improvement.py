@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxuq.checks import require_finite_setting
 from jaxuq.learning.criterion import PrunableCriterion, Scores
-from jaxuq.surrogate.model import Model, Output, Prediction
+from jaxuq.surrogate.model import Model
+from jaxuq.surrogate.output import Output, Prediction
 
 Values = Float[Array, "*n"]
 _FAR = 8.0

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxuq.inputs.joint import Inputs, require_inputs
-from jaxuq.integrals.factors import Product, products
+from jaxuq.integrals.factors import Product, map_products
 from jaxuq.integrals.measure import Measure
 from jaxuq.learning.criterion import Criterion, Scores
-from jaxuq.surrogate.model import Model, Output
+from jaxuq.surrogate.model import Model
+from jaxuq.surrogate.output import Output
 
 Values = Float[Array, " m"]
 
@@ -24,7 +25,12 @@ class _OfMean(Criterion):
         require_inputs(self.inputs)
 
     def bind(self, model: Model) -> "_OfMean":
-        return replace(self, products=products(model, Measure.read(model, self.inputs, None)))
+        return replace(
+            self,
+            products=map_products(
+                lambda _, product: product, model, Measure.read(model, self.inputs, None)
+            ),
+        )
 
     def at(self, model: Model, x: Float[Array, "m d"]) -> Scores:
         in_order = x[:, jnp.argsort(jnp.array(model.columns_in(self.inputs)))]

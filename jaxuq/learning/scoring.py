@@ -7,11 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxuq.checks import Numbers, is_concrete
+from jaxuq.checks import Numbers, is_traced
 from jaxuq.learning.blocks import chunk_size, evaluate, replicate
 from jaxuq.learning.criterion import Criterion, Scores, as_criterion
 from jaxuq.learning.pools import open_pool
-from jaxuq.surrogate.model import Model, map_chunks, require_model
+from jaxuq.surrogate.mapping import map_chunks
+from jaxuq.surrogate.model import Model, require_model
 
 
 def score(
@@ -30,7 +31,7 @@ def score(
     require_model(model)
     criterion = as_criterion(criterion)
     chunk = chunk_size(model.outputs.posterior.size)
-    if is_traced(model, pool, criterion):
+    if is_traced(model, criterion) or isinstance(pool, jax.core.Tracer):
         if out is not None:
             raise ValueError("out cannot be used under a JAX transformation.")
         bound = criterion.bind(model)
@@ -49,17 +50,6 @@ def score(
             first, number, values = running.popleft()
             scores[first : first + number] = np.asarray(values)[:number]
     return scores
-
-
-def is_traced(*arguments: Any) -> bool:
-    """Inside `jit`, even constant arguments give traced results."""
-    checked = [argument for argument in arguments if not isinstance(argument, list | tuple)]
-    return not is_concrete(checked, _probe())
-
-
-@jax.jit
-def _probe() -> int:
-    return 0
 
 
 @jax.jit

@@ -2,16 +2,17 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxuq.checks import Numbers, as_count
+from jaxuq.checks import Numbers, as_count, is_traced
 from jaxuq.learning.blocks import chunk_size, evaluate, replicate
 from jaxuq.learning.bounds import Screen, screens
 from jaxuq.learning.criterion import Criterion, PrunableCriterion, as_criterion
 from jaxuq.learning.pools import Source, open_pool
-from jaxuq.learning.scoring import bind, exact_scores, is_traced, score, score_shape
+from jaxuq.learning.scoring import bind, exact_scores, score, score_shape
 from jaxuq.surrogate.model import Model, require_model
 
 Indices = Int[np.ndarray, " k"]
@@ -34,7 +35,7 @@ def select(
     """
     require_model(model)
     criterion = as_criterion(criterion)
-    if is_traced(model, pool, criterion):
+    if is_traced(model, criterion) or isinstance(pool, jax.core.Tracer):
         if batch:
             raise ValueError("batch=True cannot be used under a JAX transformation.")
         scores = score(model, pool, criterion)

@@ -32,7 +32,7 @@ def run(
     or k numbers for several outputs. A call that raises or returns NaN is recorded in
     `result.failures` and the study goes on. Ctrl-C returns the result so far.
 
-    `options` are those of `uq.Study`: `seed`, `data`, `first_design`, `kernel`, `trend`, `noise`.
+    `options` are those of `uq.Study`, such as `seed`, `data` and `noise`.
     """
     if not callable(simulator):
         raise TypeError(f"simulator must be a function of one point; got {simulator!r}.")

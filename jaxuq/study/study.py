@@ -27,6 +27,8 @@ from jaxuq.surrogate.model import Model
 from jaxuq.surrogate.padding import MAX_RUNS
 
 _POOL_POINTS = 2048
+# Errors are taken to fall no faster than this power of the runs; the wait is at most this factor.
+_FASTEST_DECAY, _LONGEST_WAIT = 6, 1.15
 
 
 class Study(Generic[Answer]):
@@ -38,6 +40,7 @@ class Study(Generic[Answer]):
         budget: the most calls to ask for, the first design and failed runs included.
         data: runs that you already have, as `(x, y)`. They do not count against the budget.
         first_design: how many space-filling runs come before learning, `data` included.
+        fit_method: "ensemble" for calibrated intervals or "single" for speed; else the goal's.
         kernel, trend: as in `uq.fit`.
         noise: None, "fit", or the noise's standard deviation.
         seed: the same seed and the same calls give the same points.
@@ -51,8 +54,9 @@ class Study(Generic[Answer]):
         budget: int | None = None,
         data: tuple[ArrayLike, ArrayLike] | None = None,
         first_design: int | None = None,
-        kernel: str = "squared_exponential",
-        trend: str = "constant",
+        fit_method: str | None = None,
+        kernel: str | None = None,
+        trend: str | None = None,
         noise: float | Literal["fit"] | None = None,
         seed: int = 0,
     ) -> None:
@@ -64,7 +68,7 @@ class Study(Generic[Answer]):
         least = 2 if data is None else 0
         self.budget = None if budget is None else as_count(budget, "budget", least, MAX_RUNS)
         self._rng = as_generator(seed)
-        self._fitter = Fitter(inputs, kernel, trend, noise, seed)
+        self._fitter = Fitter(inputs, fit_method or goal.fit_method, kernel, trend, noise, seed)
         self._context = goal.prepare(inputs, self._rng)
         self._pool = np.asarray(inputs.design(_POOL_POINTS, self._draw_seed(), method="sobol"))
         self._record, self._given = Record.empty(len(inputs)), 0
@@ -108,7 +112,7 @@ class Study(Generic[Answer]):
 
     @property
     def history(self) -> tuple[Step[Answer], ...]:
-        """The answer after each refit so far."""
+        """The answers that `done` and `result` have worked out so far."""
         return tuple(self._history)
 
     def ask(self, q: int = 1) -> Batch:
@@ -125,7 +129,11 @@ class Study(Generic[Answer]):
             elif not self._can_learn():
                 point = self._farthest_point(record)
             else:
-                model = self._refresh().believe(record.pending) if model is None else model
+                model = (
+                    self._fitter.lead(record.x, record.y, self._most_runs).believe(record.pending)
+                    if model is None
+                    else model
+                )
                 point = self._best_point(model, record)
                 model = model.believe(point[None]) if count > 1 else model
             record = record.asked(point)
@@ -178,6 +186,10 @@ class Study(Generic[Answer]):
     def _most_calls(self) -> int:
         return MAX_RUNS - self._given if self.budget is None else self.budget
 
+    @property
+    def _most_runs(self) -> int:
+        return self._given + self._most_calls
+
     def _draw_seed(self) -> int:
         return int(self._rng.integers(2**63))
 
@@ -197,7 +209,7 @@ class Study(Generic[Answer]):
     def _refresh(self) -> Model:
         record = self._record
         if self._model is None or self._history[-1].runs != len(record.x):
-            model = self._fitter.refit(record.x, record.y, self._given + self._most_calls)
+            model = self._fitter.model(record.x, record.y, self._most_runs)
             answer = self.goal.estimate(model, self._context)
             self._model = model
             self._history.append(Step(self.calls, len(record.x), answer))
@@ -207,11 +219,21 @@ class Study(Generic[Answer]):
         runs = len(self._record.x)
         if runs < self._first_size:
             return None
+        if not self._estimate_is_due():
+            return None
         self._refresh()
         # Equal outputs may only mean that the runs have missed a step, so look for longer.
         if not self._can_learn() and runs < 4 * self._first_size:
             return None
         return self.goal.stop(self._history)
+
+    def _estimate_is_due(self) -> bool:
+        """An ensemble costs ten single fits, so skip it while the goal is out of reach."""
+        if self._fitter.method == "single" or not self._history:
+            return True
+        last, runs = self._history[-1], len(self._record.x)
+        growth = min(self.goal.shortfall(last.answer) ** (1 / _FASTEST_DECAY), _LONGEST_WAIT)
+        return runs == last.runs or not runs < last.runs * growth
 
     def _best_point(self, model: Model, record: Record) -> Float[np.ndarray, " d"]:
         x, worth = self.goal.candidates(model, self._context, self._rng)

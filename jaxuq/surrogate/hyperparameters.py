@@ -1,20 +1,21 @@
 """The hyperparameters: which are free, their weak priors, and the search for the best."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxuq.checks import Numbers
 from jaxuq.surrogate.kernels import Kernel
 from jaxuq.surrogate.likelihood import negative_log_likelihood
 from jaxuq.surrogate.metric import Metric, Warp
-from jaxuq.surrogate.minimise import minimise
-from jaxuq.surrogate.posterior import Posterior, Prior, Runs, condition
+from jaxuq.surrogate.posterior import Prior, Runs
 from jaxuq.surrogate.trends import Trend
 
 # n / MAX_CONDITION is added to the diagonal, which bounds the condition number for any runs.
 MAX_CONDITION = 1e13
+# The standard deviation of the normal prior on each log length scale.
+LENGTH_SPREAD = 1.5
 
 Vector = Float[Array, " k"]
 
@@ -26,10 +27,10 @@ class Family(eqx.Module):
     either the ratio of noise to process variance or the process variance.
     """
 
-    kernel: Kernel = eqx.field(static=True)
+    kernel: Kernel
     trend: Trend
     length: Float[Array, " d"]
-    free_length: Bool[Array, " d"] | None
+    free_length: Bool[Numbers, " d"] | None
     warp: Warp | None
     variance: Float[Array, ""] | None
     noise_variance: Float[Array, " n"] | None
@@ -45,12 +46,18 @@ class Family(eqx.Module):
         per_input = (self.free_length is not None) + (self.warp is not None)
         return per_input * len(self.length) + self.fits_noise + self.fits_variance
 
+    def in_use(self) -> Bool[np.ndarray, " k"]:
+        """The vector has a slot for every input, also where it is fixed or not warped."""
+        masks = [self.free_length, None if self.warp is None else self.warp.active]
+        rest = np.ones(self.fits_noise + self.fits_variance, bool)
+        return np.concatenate([*(mask for mask in masks if mask is not None), rest])
+
     def centre_and_spread(self) -> tuple[Vector, Vector]:
         """Of the vector's prior. Inputs and outputs have unit variance here."""
         dim = len(self.length)
         parts = [(jnp.zeros(0), 1.0)]
         if self.free_length is not None:
-            parts.append((jnp.full(dim, 0.5 + np.log(dim) / 2), 1.5))
+            parts.append((jnp.full(dim, 0.5 + np.log(dim) / 2), LENGTH_SPREAD))
         if self.warp is not None:
             parts.append((jnp.log(self.warp.softness), 1.5))
         if self.fits_noise:
@@ -79,22 +86,3 @@ class Family(eqx.Module):
         centre, spread = self.centre_and_spread()
         penalty = jnp.sum(((vector - centre) / spread) ** 2) / 2
         return negative_log_likelihood(self.prior(vector, runs), runs) + penalty
-
-
-def fit_posterior(
-    family: Family, runs: Runs, offsets: Float[Array, "starts k"], starts: Array
-) -> tuple[Posterior, Vector]:
-    """Search from the first `starts` offsets from the prior's centre, and condition on the best.
-
-    Only the first `starts` rows are used, so that their number compiles nothing anew.
-    """
-    centre, _ = family.centre_and_spread()
-
-    def search(k: int, best: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        vector, value = minimise(lambda v: family.objective(v, runs), centre + offsets[k])
-        return jnp.where(value < best[1], vector, best[0]), jnp.minimum(value, best[1])
-
-    vector = centre
-    if len(centre):
-        vector, _ = jax.lax.fori_loop(0, starts, search, (centre, jnp.array(jnp.inf)))
-    return condition(family.prior(vector, runs), runs), vector - centre

@@ -1,6 +1,5 @@
 """The restricted likelihood: the trend's coefficients are integrated out."""
 
-from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -33,6 +32,12 @@ class _Terms(NamedTuple):
     variance: Scalar | None
 
 
+class _Fixed(NamedTuple):
+    kernel: Kernel
+    real: Bool[Array, " n"]
+    active: Bool[Array, " p"]
+
+
 class _Solution(NamedTuple):
     value: Scalar
     variance: Scalar
@@ -48,33 +53,35 @@ def negative_log_likelihood(prior: Prior, runs: Runs) -> Scalar:
     """Up to a constant. NaN where the correlation matrix cannot be factorised."""
     nugget = prior.jitter + prior.noise
     terms = _Terms(prior.metric(runs.t), nugget, prior.basis(runs), runs.y, prior.variance)
-    return _evaluate(prior.kernel, terms, runs.real)
+    return _evaluate(terms, _Fixed(prior.kernel, runs.real, prior.trend.active))
 
 
-def _solve(kernel: Kernel, terms: _Terms, real: Bool[Array, " n"]) -> _Solution:
+def _solve(terms: _Terms, fixed: _Fixed) -> _Solution:
+    kernel, real, active = fixed
     matrix = pad_correlation(kernel.matrix(terms.z, terms.z), terms.nugget, real)
     lower = jnp.linalg.cholesky(matrix, symmetrize_input=False)
     solved = solve_triangular(lower, jnp.column_stack([terms.y, terms.basis]), lower=True)
-    q, r_inverse = orthonormalise(solved[:, 1:])
+    q, r_inverse = orthonormalise(solved[:, 1:], active)
     white = solved[:, 0]
     residual = white - q @ (white @ q)
-    misfit, freedom = residual @ residual, real.sum() - q.shape[1]
+    misfit, freedom = residual @ residual, real.sum() - active.sum()
     variance = estimate_variance(misfit, freedom) if terms.variance is None else terms.variance
     log_root = jnp.log(jnp.diag(lower)).sum() - jnp.log(jnp.abs(jnp.diag(r_inverse))).sum()
     value = log_root + (freedom * jnp.log(variance) + misfit / variance) / 2
     return _Solution(value, variance, matrix, lower, q, r_inverse, white, residual)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _evaluate(kernel: Kernel, terms: _Terms, real: Bool[Array, " n"]) -> Scalar:
-    return _solve(kernel, terms, real).value
+@jax.custom_jvp
+def _evaluate(terms: _Terms, fixed: _Fixed) -> Scalar:
+    return _solve(terms, fixed).value
 
 
 @_evaluate.defjvp
-def _evaluate_jvp(kernel: Kernel, primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
+def _evaluate_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     """One inverse replaces differentiating the factorisation. Higher derivatives still work."""
-    (terms, real), (d, _) = primals, tangents
-    s = _solve(kernel, terms, real)
+    (terms, fixed), (d, _) = primals, tangents
+    kernel, real, active = fixed
+    s = _solve(terms, fixed)
     back = solve_triangular(s.lower, jnp.column_stack([s.residual, s.q]), lower=True, trans="T")
     alpha, trend_part = back[:, 0], back[:, 1:]
     low_rank = back.at[:, 0].divide(s.variance) @ back.T
@@ -85,7 +92,7 @@ def _evaluate_jvp(kernel: Kernel, primals: tuple, tangents: tuple) -> tuple[Scal
     change += jnp.sum(trend_part @ s.r_inverse.T * d.basis)
     change += alpha @ (d.y - d.basis @ (s.r_inverse @ (s.white @ s.q))) / s.variance
     if terms.variance is not None:
-        excess = real.sum() - s.q.shape[1] - s.residual @ s.residual / s.variance
+        excess = real.sum() - active.sum() - s.residual @ s.residual / s.variance
         change += excess * d.variance / (2 * s.variance)
     return s.value, change
 

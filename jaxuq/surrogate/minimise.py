@@ -13,6 +13,12 @@ Scalar = Float[Array, ""]
 _LONGEST_STEP = 2.0
 
 
+class Minimum(NamedTuple):
+    point: Vector
+    value: Scalar
+    gradient: Vector
+
+
 class _Search(NamedTuple):
     point: Vector
     value: Scalar
@@ -26,8 +32,8 @@ def minimise(
     objective: Callable[[Vector], Scalar],
     start: Vector,
     tolerance: float = 5e-3,
-    most_evaluations: int = 200,
-) -> tuple[Vector, Scalar]:
+    most_evaluations: int | Array = 200,
+) -> Minimum:
     """Descend until a step promises to lower `objective` by less than `tolerance`.
 
     optax supplies the directions. Its line searches would each compile a second copy of the
@@ -65,7 +71,7 @@ def minimise(
     zero = jnp.zeros_like(start)
     first = _Search(start, jnp.array(jnp.inf), zero, zero, lbfgs.init(start), jnp.array(0))
     last = jax.lax.while_loop(promising, advance, first)
-    return last.point, last.value
+    return Minimum(last.point, last.value, last.gradient)
 
 
 def _choose(condition: Array, chosen: Any, other: Any) -> Any:

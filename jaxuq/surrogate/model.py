@@ -1,16 +1,21 @@
 """The fitted surrogate as users see it: their units, and one posterior per output."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxuq.checks import (
+    JaxuqWarning,
+    Numbers,
+    array_module,
     as_count,
     as_floats,
     as_key,
@@ -18,67 +23,40 @@ from jaxuq.checks import (
     is_concrete,
     require_finite,
     require_x64,
+    to_device,
 )
 from jaxuq.inputs.joint import Inputs, require_inputs
-from jaxuq.surrogate.kernels import KERNELS
+from jaxuq.surrogate.kernels import names_in
+from jaxuq.surrogate.mapping import map_chunks, map_first_axis
+from jaxuq.surrogate.output import Output, Prediction
 from jaxuq.surrogate.padding import MAX_RUNS, padded_size, resize
-from jaxuq.surrogate.posterior import Posterior, extend
+from jaxuq.surrogate.posterior import extend
+from jaxuq.surrogate.validation import Validation, validate
 
 Tree = TypeVar("Tree")
 MAX_JOINT_POINTS = 10_000
 _CHUNK = 4096
 
 
-class Prediction(eqx.Module):
-    """Posterior mean and variance, shaped `(m,)`, or `(m, k)` for several outputs."""
+class Diagnostics(NamedTuple):
+    """Of NUTS: the worst split R-hat of the hyperparameters, and the divergent draws."""
 
-    mean: Float[Array, "m *k"]
-    variance: Float[Array, "m *k"]
-
-    @property
-    def std(self) -> Float[Array, "m *k"]:
-        return jnp.sqrt(self.variance)
-
-
-class Scaling(eqx.Module):
-    """user's value = centre + scale × standardised value."""
-
-    centre: Float[Array, "..."]
-    scale: Float[Array, "..."]
-
-    def standardise(self, values: Float[Array, "m ..."]) -> Float[Array, "m ..."]:
-        return (values - self.centre[None]) / self.scale[None]
-
-    def restore(self, values: Float[Array, "m ..."]) -> Float[Array, "m ..."]:
-        return self.centre[None] + self.scale[None] * values
-
-
-class Output(eqx.Module):
-    """One output's posterior, with the scalings to and from the user's units."""
-
-    posterior: Posterior
-    x: Scaling
-    y: Scaling
-
-    def prediction(self, mean: Float[Array, " m"], variance: Float[Array, " m"]) -> Prediction:
-        return Prediction(self.y.restore(mean), self.y.scale**2 * variance)
-
-    def predict(self, x: Float[Array, "m d"]) -> Prediction:
-        return self.prediction(*self.posterior.predict(self.x.standardise(x)))
-
-    def covariance(self, a: Float[Array, "m d"], b: Float[Array, "q d"]) -> Float[Array, "m q"]:
-        standard = self.posterior.covariance(self.x.standardise(a), self.x.standardise(b))
-        return self.y.scale**2 * standard
+    r_hat: Float[Numbers, "*k"]
+    divergences: Int[Numbers, "*k"]
 
 
 class Model(eqx.Module):
     """A Kriging surrogate, made by `uq.fit`. An immutable pytree.
 
     Outputs are modelled independently. With several, results gain a last axis of length k.
+    Each output is a weighted stack of posteriors, its members; a plain fit has one. Of a stack,
+    the hyperparameters shown are averages.
     """
 
-    outputs: Output  # Stacked along a first axis.
-    optimum: Float[Array, "k free"] = eqx.field(repr=False)
+    outputs: Output  # Stacked along one axis: all of the first output's members, and so on.
+    shares: Float[Numbers, "k members"]
+    optimum: Float[Array, "k free"]
+    sampler: Diagnostics | None
     names: tuple[str, ...] | None = eqx.field(static=True)
     warped: tuple[bool, ...] = eqx.field(static=True)
     # How many quadrature panels it takes to resolve the shortest length scale.
@@ -99,8 +77,16 @@ class Model(eqx.Module):
         return int(np.asarray(self.outputs.posterior.runs.real)[0].sum())
 
     @property
-    def kernel(self) -> str:
-        return next(name for name, k in KERNELS.items() if k == self.outputs.posterior.kernel)
+    def kernels(self) -> dict[str, float]:
+        """The share of each kernel, averaged over the outputs."""
+        names = np.array(names_in(self.outputs.posterior.kernel, self.shares.size))
+        shares = np.ravel(self.shares) / self.output_count
+        return {str(name): float(shares[names == name].sum()) for name in np.unique(names)}
+
+    @property
+    def diagnostics(self) -> Diagnostics | None:
+        """`r_hat` and `divergences`, if the model came from NUTS."""
+        return self.for_user(self.sampler)
 
     @property
     def x(self) -> Float[Array, "n d"]:
@@ -111,7 +97,8 @@ class Model(eqx.Module):
     @property
     def y(self) -> Float[Array, "n *k"]:
         """The outputs of the runs."""
-        return self.map(lambda o: o.y.restore(o.posterior.runs.y))[: self.run_count]
+        values = map_first_axis(lambda o: o.y.restore(o.posterior.runs.y), self.outputs)
+        return self.for_user(values[:: self.shares.shape[1], : self.run_count])
 
     @property
     def length_scale(self) -> Float[Array, "d *k"]:
@@ -126,7 +113,9 @@ class Model(eqx.Module):
     @property
     def noise_std(self) -> Float[Array, "*k"]:
         """The noise, given or fitted; its root mean square if it differs between runs."""
-        return self.process_std * jnp.sqrt(self.map(lambda o: o.posterior.mean_noise))
+        return self.map(
+            lambda o: o.y.scale * jnp.sqrt(o.posterior.variance * o.posterior.mean_noise)
+        )
 
     @property
     def jitter(self) -> Float[Array, ""]:
@@ -144,15 +133,24 @@ class Model(eqx.Module):
 
     def sample(self, x: ArrayLike, n: int = 1, seed: int | Array = 0) -> Float[Array, "n m *k"]:
         """`n` joint draws of the posterior at the rows of `x`."""
-        points = self._joint_points(x)
-        shape = (self.output_count, as_count(n, "n"), len(points))
-        return _sample(self, points, jax.random.normal(as_key(seed), shape))
+        return _sample(self, self._joint_points(x), as_count(n, "n"), as_key(seed))
 
     def leave_one_out(self) -> Prediction:
         """Each run as the others predict it, in closed form. The variance includes the noise."""
         left_out = _leave_one_out(self)
         count = self.run_count if is_concrete(self) else None
         return jax.tree.map(lambda values: values[:count], left_out)
+
+    def validate(self) -> Validation:
+        """Leave-one-out error, Q² and coverage. Warns if the model should not be trusted."""
+        left_out = self.leave_one_out()
+        y, mean, variance, noise = jax.device_get(
+            (self.y, left_out.mean, left_out.variance, self.noise_std)
+        )
+        report = validate(y, mean, variance, noise, self.dim)
+        if report.doubts:
+            warnings.warn(" ".join(report.doubts), JaxuqWarning, stacklevel=2)
+        return report
 
     def condition(self, x: ArrayLike, y: ArrayLike) -> "Model":
         """The model with more runs and the same hyperparameters, at O(n²) per run.
@@ -189,7 +187,7 @@ class Model(eqx.Module):
     def output(self, index: int) -> "Model":
         """The model of one output alone."""
         index = as_count(index, "index", 0, self.output_count - 1)
-        return jax.tree.map(lambda leaf: leaf[index : index + 1], self)
+        return jax.tree.map(lambda leaf: jnp.split(leaf, self.output_count)[index], self)
 
     def columns_in(self, inputs: Inputs) -> tuple[int, ...]:
         """Where each of the model's columns stands in `inputs`, matched by name if it has names."""
@@ -203,7 +201,7 @@ class Model(eqx.Module):
 
     def _resized(self, size: int) -> "Model":
         posterior = resize(self.outputs.posterior, size)
-        return replace(self, outputs=replace(self.outputs, posterior=jax.device_put(posterior)))
+        return replace(self, outputs=replace(self.outputs, posterior=to_device(posterior)))
 
     def points(self, x: Any, name: str = "x") -> Any:
         """Check `x` against this model's inputs."""
@@ -216,32 +214,41 @@ class Model(eqx.Module):
         return points
 
     def map(self, function: Callable[..., Tree], *stacked: Any) -> Tree:
-        """Apply `function` to each `Output`, with the outputs' axis last if there are several."""
-        results = map_first_axis(function, self.outputs, *stacked)
+        """Apply `function` to each `Output`, and average over the members."""
+        return self.for_user(self.average(map_first_axis(function, self.outputs, *stacked)))
+
+    def mix(self, function: Callable[[Output], Prediction]) -> Prediction:
+        """The mean and variance of the mixture of the members' predictions."""
+        each = map_first_axis(function, self.outputs)
+        variance = self.average(each.variance + self.deviations(each.mean) ** 2)
+        return self.for_user(Prediction(self.average(each.mean), variance))
+
+    def average(self, results: Tree) -> Tree:
+        """From a first axis like that of `outputs` to one of length k."""
+        if self.shares.shape[1] == 1:
+            return results
+        xp = array_module(self.shares, results)
+
+        def weigh(leaf: Any) -> Any:
+            return xp.einsum(
+                "km,km...->k...", self.shares, leaf.reshape(self.shares.shape + leaf.shape[1:])
+            )
+
+        return jax.tree.map(weigh, results)
+
+    def deviations(self, values: Any) -> Any:
+        """How far each member's value lies from its output's average."""
+        return values - self.average(values).repeat(self.shares.shape[1], axis=0)
+
+    def for_user(self, results: Tree) -> Tree:
+        """Move the outputs' axis from first to last, or drop it if there is one output."""
         if self.output_count == 1:
             return jax.tree.map(lambda leaf: leaf[0], results)
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), results)
+        return jax.tree.map(lambda leaf: leaf.transpose(*range(1, leaf.ndim), 0), results)
 
     def __repr__(self) -> str:
         runs = f"{self.run_count} runs, " if is_concrete(self) else ""
-        return f"Model({runs}inputs={self.names or self.dim}, kernel={self.kernel!r})"
-
-
-def map_first_axis(function: Callable[..., Tree], *stacked: Any) -> Tree:
-    """`lax.map`, without the loop when there is one item."""
-    if len(jax.tree.leaves(stacked)[0]) > 1:
-        return jax.lax.map(lambda items: function(*items), stacked)
-    result = function(*jax.tree.map(lambda leaf: leaf[0], stacked))
-    return jax.tree.map(lambda leaf: leaf[None], result)
-
-
-def map_chunks(function: Callable[[Array], Tree], rows: Array, size: int) -> Tree:
-    """Apply `function` to `size` rows at a time, which bounds its working memory."""
-    if len(rows) <= size:
-        return function(rows)
-    padded = jnp.pad(rows, ((0, -len(rows) % size),) + ((0, 0),) * (rows.ndim - 1), mode="edge")
-    results = jax.lax.map(function, padded.reshape(-1, size, *rows.shape[1:]))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(rows)], results)
+        return f"Model({runs}inputs={self.names or self.dim}, members={self.shares.shape[1]})"
 
 
 def require_model(model: Any) -> None:
@@ -252,24 +259,32 @@ def require_model(model: Any) -> None:
 
 @jax.jit
 def _predict(model: Model, x: Float[Array, "m d"]) -> Prediction:
-    return model.map(lambda output: map_chunks(output.predict, x, _CHUNK))
+    return model.mix(lambda output: map_chunks(output.predict, x, _CHUNK))
 
 
 @jax.jit
 def _covariance(model: Model, a: Float[Array, "m d"], b: Float[Array, "q d"]) -> Array:
-    return model.map(lambda output: output.covariance(a, b))
+    def of_member(output: Output) -> tuple[Array, Array, Array]:
+        return output.covariance(a, b), output.predict(a).mean, output.predict(b).mean
+
+    within, at_a, at_b = map_first_axis(of_member, model.outputs)
+    between = model.deviations(at_a)[:, :, None] * model.deviations(at_b)[:, None]
+    return model.for_user(model.average(within + between))
 
 
-@jax.jit
-def _sample(model: Model, x: Float[Array, "m d"], normal: Float[Array, "k n m"]) -> Array:
-    def draw(output: Output, normal: Float[Array, "n m"]) -> Float[Array, "n m"]:
+@partial(jax.jit, static_argnums=2)
+def _sample(model: Model, x: Float[Array, "m d"], count: int, key: Array) -> Array:
+    def draw(output: Output, key: Array) -> Float[Array, "n m"]:
         covariance = output.covariance(x, x)
         # Round-off is relative to the prior variance, or to the trend's when extrapolating.
         size = output.posterior.variance * output.y.scale**2 + jnp.max(covariance)
         root = jnp.linalg.cholesky(covariance + 1e-14 * (len(x) + 10) * size * jnp.eye(len(x)))
-        return output.predict(x).mean[None] + normal @ root.T
+        return output.predict(x).mean[None] + jax.random.normal(key, (count, len(x))) @ root.T
 
-    return model.map(draw, normal)
+    keys, outputs = jax.random.split(key, model.shares.size + 1), model.output_count
+    draws = map_first_axis(draw, model.outputs, keys[1:]).reshape(outputs, -1, count, len(x))
+    member = jax.random.categorical(keys[0], jnp.log(model.shares)[:, None], shape=(outputs, count))
+    return model.for_user(jnp.take_along_axis(draws, member[:, None, :, None], axis=1)[:, 0])
 
 
 @jax.jit
@@ -278,9 +293,11 @@ def _extend(model: Model, x: Float[Array, " d"], y: Float[Array, " k"]) -> Model
         t, value = output.x.standardise(x[None])[0], output.y.standardise(y[None])[0]
         return replace(output, posterior=extend(output.posterior, t, value))
 
-    return replace(model, outputs=map_first_axis(grow, model.outputs, y))
+    return replace(
+        model, outputs=map_first_axis(grow, model.outputs, jnp.repeat(y, model.shares.shape[1]))
+    )
 
 
 @jax.jit
 def _leave_one_out(model: Model) -> Prediction:
-    return model.map(lambda output: output.prediction(*output.posterior.leave_one_out()))
+    return model.mix(lambda output: output.prediction(*output.posterior.leave_one_out()))

@@ -36,7 +36,7 @@ class Runs(eqx.Module):
 class Prior(eqx.Module):
     """Cov(y) = σ² (k + diag(jitter + noise)). A `variance` σ² of None is to be estimated."""
 
-    kernel: Kernel = eqx.field(static=True)
+    kernel: Kernel
     metric: Metric
     trend: Trend
     jitter: Float[Array, ""]
@@ -57,7 +57,7 @@ def pad_correlation(
 class Posterior(eqx.Module):
     """An immutable conditioned process. It holds the factorisation that every answer reads."""
 
-    kernel: Kernel = eqx.field(static=True)
+    kernel: Kernel
     metric: Metric
     trend: Trend
     runs: Runs
@@ -168,14 +168,16 @@ def condition(prior: Prior, runs: Runs) -> Posterior:
 
 def from_whitener(prior: Prior, runs: Runs, whitener: Float[Array, "n n"]) -> Posterior:
     """Finish conditioning from the inverse Cholesky factor, in O(n² p)."""
-    q, r_inverse = orthonormalise(whitener @ prior.basis(runs))
+    q, r_inverse = orthonormalise(whitener @ prior.basis(runs), prior.trend.active)
     white = whitener @ runs.y
     residual = white - q @ (white @ q)
     weights = jnp.concatenate([residual @ whitener, r_inverse @ (white @ q)])
     trend_whitener = jnp.concatenate([-q.T @ whitener, r_inverse.T], axis=1)
     variance = prior.variance
     if variance is None:
-        variance = estimate_variance(residual @ residual, runs.real.sum() - len(prior.trend))
+        variance = estimate_variance(
+            residual @ residual, runs.real.sum() - prior.trend.active.sum()
+        )
     return Posterior(
         prior.kernel,
         prior.metric,
@@ -209,11 +211,12 @@ def estimate_variance(misfit: Float[Array, ""], freedom: Array) -> Float[Array, 
 
 
 def orthonormalise(
-    basis: Float[Array, "n p"],
+    basis: Float[Array, "n p"], active: Bool[Array, " p"]
 ) -> tuple[Float[Array, "n p"], Float[Array, "p p"]]:
-    """Q and R⁻¹ of the QR factorisation."""
+    """Q and R⁻¹ of the QR factorisation. Padding terms get zeros in Q and ones in R."""
+    padding = jnp.where(active, 0.0, 1.0)
     if basis.shape[1] <= 1:
-        inverse_norm = jnp.diag(1 / jnp.sqrt(jnp.sum(basis**2, axis=0)))
+        inverse_norm = jnp.diag(1 / jnp.sqrt(jnp.sum(basis**2, axis=0) + padding))
         return basis @ inverse_norm, inverse_norm
-    q, r = jnp.linalg.qr(basis)
-    return q, solve_triangular(r, jnp.eye(len(r)))
+    q, r = jnp.linalg.qr(jnp.vstack([basis, jnp.diag(padding)]))
+    return q[: len(basis)], solve_triangular(r, jnp.eye(len(r)))

@@ -18,15 +18,15 @@ from jaxuq.checks import (
     require_finite,
 )
 from jaxuq.inputs.joint import MAX_INPUTS
-from jaxuq.surrogate.model import Scaling
+from jaxuq.surrogate.output import Scaling
 from jaxuq.surrogate.padding import MAX_RUNS, padded_size
 
-# Each output keeps its own n × n factor. This many numbers take 2 GB.
+# Each posterior keeps its own n × n factor. This many numbers take 2 GB.
 MAX_FACTOR_ENTRIES = 250_000_000
 
 
 def read_runs(
-    x: Any, y: Any, names: Sequence[str] | None
+    x: Any, y: Any, names: Sequence[str] | None, members: int
 ) -> tuple[Float[Numbers, "n d"], Float[Numbers, "n k"]]:
     if hasattr(x, "shape") and x.shape:  # Refuse before a memory-mapped file is read.
         as_count(x.shape[0], "The number of runs", most=MAX_RUNS)
@@ -41,7 +41,9 @@ def read_runs(
         )
     values = values.reshape(len(points), -1)
     most = MAX_FACTOR_ENTRIES // padded_size(len(points)) ** 2
-    as_count(values.shape[1], f"The number of outputs, for {len(points)} runs,", most=most)
+    as_count(
+        members * values.shape[1], f"Outputs × ensemble members, for {len(points)} runs,", most=most
+    )
     require_finite(values, "y")
     return points, values
 
@@ -93,4 +95,4 @@ def warn_if_degenerate(
         which = "y is" if y.shape[1] == 1 else f"Columns {constant} of y are"
         doubts.append(f"{which} constant, so the model is too and claims to have no error.")
     for doubt in doubts:
-        warnings.warn(doubt, JaxuqWarning, stacklevel=3)
+        warnings.warn(doubt, JaxuqWarning, stacklevel=4)

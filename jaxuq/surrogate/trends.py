@@ -2,24 +2,35 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxuq.checks import Numbers
 
 DEGREES = {"zero": -1, "constant": 0, "linear": 1, "quadratic": 2}
+TRENDS = (*DEGREES, "sparse")
 
 
 class Trend(eqx.Module):
-    """Term j is Πₖ tₖ ** powers[j, k]. `degree` bounds the powers."""
+    """Term j is Πₖ P(tₖ), where input k's polynomial P has the degree `powers[j, k]`.
 
-    powers: Int[Array, "p d"]
-    degree: int = eqx.field(static=True)
+    With `recurrence[i, :, k]` = (a, b, c), Pᵢ₊₁ = (a t + b) Pᵢ + c Pᵢ₋₁. Terms that are not
+    `active` are padding, and are zero.
+    """
+
+    powers: Int[Numbers, "p d"]
+    recurrence: Float[Numbers, "degree 3 d"]
+    active: Bool[Numbers, " p"]
 
     @staticmethod
     def size_of(name: str, dim: int) -> int:
-        return math.comb(dim + DEGREES[name], dim)
+        """The least number of terms."""
+        return math.comb(dim + DEGREES.get(name, 0), dim)
 
     @classmethod
     def named(cls, name: str, dim: int) -> "Trend":
@@ -28,17 +39,43 @@ class Trend(eqx.Module):
             for total in range(DEGREES[name] + 1)
             for factors in itertools.combinations_with_replacement(range(dim), total)
         ]
-        return cls(np.array(terms, dtype=int).reshape(-1, dim), max(DEGREES[name], 0))  # type: ignore[arg-type]
+        monomials = np.zeros((max(DEGREES[name], 0), 3, dim))
+        monomials[:, 0] = 1
+        return cls(
+            np.array(terms, dtype=int).reshape(-1, dim), monomials, np.ones(len(terms), bool)
+        )
 
     def __len__(self) -> int:
         return self.powers.shape[-2]
 
     def __call__(self, t: Float[Array, "m d"]) -> Float[Array, "m p"]:
-        if self.degree == 0:
-            return jnp.ones((len(t), len(self)))
-        table = jnp.stack([t**power for power in range(self.degree + 1)], axis=-1)
-        return table[:, np.arange(t.shape[1])[None], self.powers].prod(axis=-1)
+        if len(self.recurrence) == 0:
+            return jnp.ones((len(t), len(self))) * self.active[None]
+
+        def advance(pair: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
+            following = (row[0, :, None] * t.T + row[1, :, None]) * pair[1] + row[
+                2, :, None
+            ] * pair[0]
+            return (pair[1], following), following
+
+        ones = jnp.ones_like(t.T)
+        table = jnp.concatenate(
+            [ones[None], jax.lax.scan(advance, (0 * ones, ones), self.recurrence)[1]]
+        )
+        return (
+            table[self.powers.T, np.arange(t.shape[1])[:, None]].prod(axis=0).T * self.active[None]
+        )
 
     def select(self, columns: Int[Array, " b"]) -> "Trend":
         """The factors that belong to some of the inputs."""
-        return Trend(self.powers[:, columns], self.degree)
+        return replace(
+            self, powers=self.powers[:, columns], recurrence=self.recurrence[..., columns]
+        )
+
+    def padded(self, terms: int, degree: int) -> "Trend":
+        """Padded to a common shape, so that different trends share compiled code."""
+        more = terms - len(self)
+        recurrence = np.pad(self.recurrence, ((0, degree - len(self.recurrence)), (0, 0), (0, 0)))
+        return Trend(
+            np.pad(self.powers, ((0, more), (0, 0))), recurrence, np.pad(self.active, (0, more))
+        )

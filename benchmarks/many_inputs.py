@@ -1,0 +1,44 @@
+"""Friedman's function of 5 inputs hidden among 40, from 100 calls at default settings."""
+
+import argparse
+
+import numpy as np
+from functions import Case, cube, friedman
+from report import figure, print_machine, print_table
+
+import jaxuq as uq
+
+ACTIVE = [3, 11, 17, 28, 36]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=10)
+    seeds = parser.parse_args().seeds
+    uq.enable_x64()
+    _, variance = Case("friedman", "smooth", cube(5), friedman, 100).truth()
+    inputs, errors, right = cube(40), [], 0
+    for seed in range(seeds):
+        result = uq.run(
+            uq.goals.Moments(),
+            lambda x: friedman(x[ACTIVE]),
+            inputs,
+            budget=100,
+            seed=seed,
+            progress=False,
+        )
+        errors.append(100 * abs(result.variance.value / variance - 1))
+        right += np.flatnonzero(uq.sobol(result.model, inputs).total > 0.01).tolist() == ACTIVE
+    print_machine()
+    print_table(
+        [
+            "error of the variance, %",
+            "worst",
+            "exactly the active inputs have a total index over 0.01",
+        ],
+        [[figure(np.median(errors)), figure(max(errors)), f"{right} of {seeds}"]],
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,44 @@
+"""Ways to apply a function along an axis, each chosen for memory or compile time."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxuq.checks import array_module, is_traced
+
+Tree = TypeVar("Tree")
+
+
+def map_first_axis(function: Callable[..., Tree], *stacked: Any) -> Tree:
+    """`lax.map`, without the loop when there is one item."""
+    if len(jax.tree.leaves(stacked)[0]) > 1:
+        return jax.lax.map(lambda items: function(*items), stacked)
+    result = function(*jax.tree.map(lambda leaf: leaf[0], stacked))
+    return jax.tree.map(lambda leaf: leaf[None], result)
+
+
+def map_chunks(function: Callable[[Array], Tree], rows: Array, size: int) -> Tree:
+    """Apply `function` to `size` rows at a time, which bounds its working memory."""
+    if len(rows) <= size:
+        return function(rows)
+    padded = jnp.pad(rows, ((0, -len(rows) % size),) + ((0, 0),) * (rows.ndim - 1), mode="edge")
+    results = jax.lax.map(function, padded.reshape(-1, size, *rows.shape[1:]))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(rows)], results)
+
+
+def map_compiled(function: Callable[[Any], Tree], stacked: Any) -> Tree:
+    """Call compiled code once per item, so that stacks of every length share it.
+
+    The results are on the host. Under a transformation this is `map_first_axis`.
+    """
+    if is_traced(stacked):
+        return map_first_axis(function, stacked)
+    leaves, structure = jax.tree.flatten(stacked)
+    items = zip(*map(np.asarray, leaves), strict=True)
+    results = [function(structure.unflatten(item)) for item in items]
+    stack = array_module(results).stack
+    return jax.tree.map(lambda *leaves: stack(leaves), *results)

@@ -1,0 +1,143 @@
+"""Samples one output's hyperparameters with NumPyro's NUTS."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+from numpyro.diagnostics import split_gelman_rubin
+from numpyro.infer import MCMC, NUTS, init_to_value
+
+from jaxuq.checks import require_choice
+from jaxuq.inputs.validation import checked
+from jaxuq.surrogate.hyperparameters import Family
+from jaxuq.surrogate.likelihood import negative_log_likelihood
+from jaxuq.surrogate.model import Diagnostics
+from jaxuq.surrogate.output import Output
+from jaxuq.surrogate.posterior import Prior, condition
+from jaxuq.surrogate.search import Found, Task
+
+MEMBERS = 32
+_CHAINS, _TREE_DEPTH = 2, 7
+
+
+class Priors(NamedTuple):
+    """A user's priors, in the user's units. `lengths` is keyed by column."""
+
+    lengths: dict[int, dist.Distribution]
+    sparse: bool
+    stds: dict[str, dist.Distribution]
+
+    @classmethod
+    def read(cls, priors: Any, family: Family, names: Sequence[str] | None) -> "Priors":
+        if not isinstance(priors, Mapping):
+            raise TypeError("priors must be a dictionary, such as {'length_scale': 'sparse'}.")
+        is_free = {
+            "length_scale": family.free_length is not None,
+            "process_std": family.variance is None,
+            "noise_std": family.fits_noise,
+        }
+        for name in priors:
+            require_choice(name, is_free, "A key of priors")
+            if not is_free[name]:
+                raise ValueError(f"priors has {name!r}, which is not being fitted.")
+        stds = {
+            name: _positive(law, name) for name, law in priors.items() if name != "length_scale"
+        }
+        given = priors.get("length_scale", {})
+        if isinstance(given, str):
+            require_choice(given, ["sparse"], "priors['length_scale'], if not a distribution,")
+            return cls({}, True, stds)
+        if not isinstance(given, Mapping):
+            return cls(
+                dict.fromkeys(range(len(family.length)), _positive(given, "length_scale")),
+                False,
+                stds,
+            )
+        for name in given:
+            require_choice(name, names or (), "A name in priors['length_scale']")
+        lengths = {
+            k: _positive(given[name], name) for k, name in enumerate(names or ()) if name in given
+        }
+        return cls(lengths, False, stds)
+
+
+def _positive(law: Any, name: str) -> dist.Distribution:
+    law = checked(law, f"The prior of {name}")
+    if getattr(law.support, "lower_bound", -1) < 0:
+        raise ValueError(f"The prior of {name} must be on positive values only.")
+    return law
+
+
+def _draw_prior(task: Task, priors: Priors) -> Prior:
+    """The NumPyro model. What the user gave no prior for keeps that of the default fit."""
+    family, dim = task.family, len(task.family.length)
+    centre, spread = family.centre_and_spread()
+    vector = centre + spread * numpyro.sample("standard", dist.Normal(jnp.zeros(len(centre))))
+    if priors.sparse:
+        # Eriksson and Jankowiak's SAAS prior: most inverse squared length scales are near zero.
+        shrinkage = numpyro.sample("shrinkage", dist.HalfCauchy(0.01))
+        relevance = numpyro.sample("relevance", dist.HalfCauchy(jnp.ones(dim)))
+        vector = vector.at[:dim].set(-jnp.log(shrinkage * relevance) / 2)
+    for k, law in priors.lengths.items():
+        vector = vector.at[k].set(jnp.log(numpyro.sample(f"length_{k}", law) / task.x.scale[k]))
+    variances = {
+        name: (numpyro.sample(name, law) / task.y.scale) ** 2 for name, law in priors.stds.items()
+    }
+    if "process_std" in variances:
+        family = replace(family, variance=variances["process_std"])
+    if "noise_std" in variances:
+        # The last free number, which was the noise's, now stands for the process variance.
+        noise = jnp.full(len(task.runs.y), variances["noise_std"])
+        family = replace(family, noise_variance=noise, fits_noise=False)
+        if family.fits_variance:
+            vector = vector.at[-1].add(family.centre_and_spread()[0][-1] - centre[-1])
+    prior = family.prior(vector, task.runs)
+    numpyro.deterministic(
+        "watched", jnp.log(jnp.append(prior.metric.length, prior.jitter + prior.noise[0]))
+    )
+    return prior
+
+
+def sample_members(
+    task: Task, best: Found, priors: Priors, draws: int, key: Array
+) -> tuple[list[Output], Diagnostics]:
+    """`MEMBERS` posteriors, thinned from `draws` per chain after as many warm-up steps."""
+    task = jax.device_put(task)
+
+    def model() -> None:
+        numpyro.factor("runs", -negative_log_likelihood(_draw_prior(task, priors), task.runs))
+
+    start = init_to_value(values={"standard": best.at.point / task.family.centre_and_spread()[1]})
+    sampler = NUTS(model, init_strategy=start, max_tree_depth=_TREE_DEPTH, target_accept_prob=0.9)
+    chains = MCMC(
+        sampler,
+        num_warmup=draws,
+        num_samples=draws,
+        num_chains=_CHAINS,
+        chain_method="vectorized",
+        progress_bar=False,
+    )
+    chains.run(key, extra_fields=("diverging",))
+    samples = jax.device_get(chains.get_samples())
+
+    @jax.jit
+    def member(sample: dict[str, Array]) -> Output:
+        prior = numpyro.handlers.substitute(_draw_prior, sample)(task, priors)
+        return Output(condition(prior, task.runs), task.x, task.y)
+
+    watched = samples.pop("watched").reshape(_CHAINS, draws, -1)
+    rows = np.linspace(0, _CHAINS * draws - 1, MEMBERS).astype(int)
+    members = [member({name: values[row] for name, values in samples.items()}) for row in rows]
+    divergences = np.sum(np.asarray(chains.get_extra_fields()["diverging"]))
+    return members, Diagnostics(_worst_r_hat(watched), divergences)
+
+
+def _worst_r_hat(watched: Float[np.ndarray, "chains draws k"]) -> Float[np.ndarray, ""]:
+    moving = watched[..., np.ptp(watched, axis=(0, 1)) > 0]
+    return np.max(split_gelman_rubin(moving), initial=1.0)

@@ -1,0 +1,96 @@
+"""Which kernels and trends to fit, and how the fitted posteriors become a `Model`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxuq.checks import array_module, is_concrete, to_device
+from jaxuq.inputs.net import NET_POINTS, Net
+from jaxuq.surrogate.ensemble import Candidate, combine
+from jaxuq.surrogate.kernels import KERNELS, AnyKernel
+from jaxuq.surrogate.model import Model
+from jaxuq.surrogate.options import Setup, read_trend
+from jaxuq.surrogate.output import Output
+from jaxuq.surrogate.polynomials import MAX_DEGREE, orthonormal_recurrence
+from jaxuq.surrogate.resolution import LEAST_PANELS, panels_needed
+from jaxuq.surrogate.search import Task
+from jaxuq.surrogate.sparse import Selection, most_terms, select_trend
+
+_CANDIDATES = (
+    ("squared_exponential", "constant"),
+    ("matern52", "constant"),
+    ("matern32", "constant"),
+    ("squared_exponential", "sparse"),
+)
+Members = tuple[list[Output], np.ndarray]
+
+
+class Recipes:
+    """The pairs of kernel and trend to try. The first is the lead, which a single fit uses.
+
+    With `shared`, all of them get one structure, so that they share compiled code.
+    """
+
+    def __init__(self, setup: Setup, kernel: str | None, trend: str | None, shared: bool) -> None:
+        self._setup, self._shared = setup, shared
+        self._pairs = list(dict.fromkeys((kernel or k, trend or t) for k, t in _CANDIDATES))
+        self._selections: dict[int, Selection] = {}
+
+    def leads(self, offsets: Sequence[Any]) -> list[Candidate]:
+        return [self._fit(k, *self._pairs[0], own) for k, own in enumerate(offsets)]
+
+    def calibrated(self, leads: Sequence[Candidate], rng: np.random.Generator) -> Model:
+        inputs, members = self._setup.inputs, []
+        net = None if inputs is None else Net.over(inputs, NET_POINTS, rng)
+        for k, lead in enumerate(leads):
+            point = np.asarray(lead.found.at.point)
+            offsets = np.stack([point, np.zeros_like(point)])
+            others = [self._fit(k, *pair, offsets) for pair in self._pairs[1:]]
+            members.append(combine([lead, *others], net, rng))
+        return assemble(self._setup, leads, members)
+
+    def _fit(self, output: int, kernel: str, trend_name: str, offsets: Any) -> Candidate:
+        task: Task = self._setup.tasks[output]
+        trend, optimism = self._trend(output, trend_name)
+        if any(name == "sparse" for _, name in (self._pairs if self._shared else self._pairs[:1])):
+            trend = trend.padded(most_terms(len(task.runs.y)), MAX_DEGREE)
+        chosen = AnyKernel.named(kernel) if self._shared else KERNELS[kernel]
+        task = task._replace(family=replace(task.family, kernel=chosen, trend=trend))
+        return Candidate(task, task.search(offsets), optimism)
+
+    def _trend(self, output: int, name: str) -> Selection:
+        t, runs = self._setup.t, self._setup.tasks[output].runs
+        if name != "sparse":
+            return Selection(read_trend(name, t))
+        if output not in self._selections:
+            y, most = np.asarray(runs.y[: len(t)]), most_terms(len(runs.y))
+            self._selections[output] = select_trend(self._recurrence, t, y, most)
+        return self._selections[output]
+
+    @cached_property
+    def _recurrence(self) -> np.ndarray:
+        return orthonormal_recurrence(self._setup.t, self._setup.inputs, self._setup.tasks[0].x)
+
+
+def assemble(
+    setup: Setup, leads: Sequence[Candidate], members: Sequence[Members] | None = None
+) -> Model:
+    """Without `members`, the model of the leads alone."""
+    members = members or [
+        ([lead.found.output.inflated(lead.optimism)], np.ones(1)) for lead in leads
+    ]
+    outputs = [output for own, _ in members for output in own]
+    points = [lead.found.at.point for lead in leads]
+    xp = array_module(outputs, points)
+    stacked = jax.tree.map(lambda *leaves: xp.stack(leaves), *outputs)
+    if is_concrete(stacked) and not np.isfinite(stacked.posterior.weights).all():
+        raise ValueError("The fit is not finite. Check the scales of the fixed hyperparameters.")
+    warp = setup.tasks[0].family.warp
+    warped = (False,) * setup.t.shape[1] if warp is None else tuple(warp.active.tolist())
+    panels = panels_needed(stacked.posterior) if is_concrete(stacked) else LEAST_PANELS
+    shares = np.stack([own for _, own in members])
+    return to_device(Model(stacked, shares, xp.stack(points), None, setup.names, warped, panels))

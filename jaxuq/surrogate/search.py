@@ -1,0 +1,77 @@
+"""The search for one output's best hyperparameters, compiled as a whole."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxuq.checks import Numbers, array_module, as_generator
+from jaxuq.surrogate.hyperparameters import Family
+from jaxuq.surrogate.minimise import Minimum, minimise
+from jaxuq.surrogate.output import Output, Scaling
+from jaxuq.surrogate.posterior import Runs, condition
+
+MAX_STARTS = 32
+_EVALUATIONS = 200
+
+
+class Found(NamedTuple):
+    """`at.point` is an offset from the centre of the hyperparameters' prior."""
+
+    output: Output
+    at: Minimum
+
+
+class Task(NamedTuple):
+    """One output's runs, and the family of priors to choose from."""
+
+    family: Family
+    runs: Runs
+    x: Scaling
+    y: Scaling
+
+    def search(self, offsets: Float[Numbers, "starts k"]) -> Found:
+        return self._run(offsets, _EVALUATIONS)
+
+    def at(self, offset: Float[Numbers, " k"]) -> Found:
+        """Condition at one point. It is a search of no steps, so it compiles nothing more."""
+        return self._run(offset[None], 1)
+
+    def _run(self, offsets: Float[Numbers, "starts k"], evaluations: int) -> Found:
+        padded = array_module(offsets).pad(offsets, ((0, MAX_STARTS - len(offsets)), (0, 0)))
+        return _search(self, padded, len(offsets), evaluations)
+
+
+@jax.jit
+def _search(
+    task: Task, offsets: Float[Array, "most k"], starts: Array, evaluations: Array
+) -> Found:
+    family, runs = task.family, task.runs
+    centre, _ = family.centre_and_spread()
+
+    def from_start(k: int, best: Minimum) -> Minimum:
+        found = minimise(
+            lambda v: family.objective(centre + v, runs), offsets[k], most_evaluations=evaluations
+        )
+        return jax.tree.map(lambda a, b: jnp.where(found.value < best.value, a, b), found, best)
+
+    best = Minimum(jnp.zeros_like(centre), jnp.array(jnp.inf), jnp.zeros_like(centre))
+    if len(centre):
+        best = jax.lax.fori_loop(0, starts, from_start, best)
+    return Found(
+        Output(condition(family.prior(centre + best.point, runs), runs), task.x, task.y), best
+    )
+
+
+def starting_offsets(
+    free: int, starts: int, seed: int, warm: Float[Numbers, " k"] | None
+) -> Float[Numbers, "starts k"]:
+    """The warm start if any, the prior's centre, shorter length scales, and then random points."""
+    offsets = as_generator(seed).normal(-0.5, 1.0, (max(starts, 2), free))
+    offsets[0], offsets[1] = 0, -1.5
+    return (
+        offsets[:starts]
+        if warm is None
+        else array_module(warm).vstack([warm, offsets[: starts - 1]])
+    )
