@@ -1,10 +1,12 @@
 """Fitting and scoring beside eight peers, on the borehole function, each in its own process."""
 
 import argparse
+import functools
 import os
 import tempfile
+import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,7 +25,9 @@ from report import (
 )
 
 SIZES = (100, 400)
-LIMIT = 45  # Seconds for one library at one size.
+ROUNDS = 5
+WORKS = {"fit": "fit", "predict": "10⁵ means and stds", "select": "smallest U of 10⁶"}
+LIMIT = 30  # Seconds for one library at one size.
 TARGETS = {
     ("predict", 100): 5,
     ("predict", 400): 3,
@@ -51,65 +55,102 @@ def write_data(folder: Path) -> None:
         )
 
 
-def measure(name: str, size: str, folder: str) -> None:
+def workloads(name: str, size: object, folder: str) -> tuple[dict[str, Callable[[], float]], float]:
+    """Warm measurements that each return seconds, and the held-out error."""
     warnings.simplefilter("ignore")
-    os.environ["JAX_ENABLE_X64"] = "1"
     x, y, pool, truth = (
         np.load(f"{folder}/{part}.npy") for part in (f"x{size}", f"y{size}", "xpool", "ypool")
     )
-    fit, fitted = LIBRARIES[name], []
-    first = once(lambda: fitted.append(fit(x, y)) or fitted[0](pool[:2048]))
-    predict = fitted[0]
-    threshold = np.quantile(truth, 0.9)
+    predict, threshold = LIBRARIES[name](x, y), np.quantile(truth, 0.9)
     error = np.sqrt(np.mean((predict(pool[:2048])[0] - truth[:2048]) ** 2))
-    emit(first=first, error=error)
-
+    works = {"fit": partial(once, partial(LIBRARIES[name], x, y))}
     if name == "jaxuq":
         import jaxuq as uq
 
         select = partial(uq.select, predict.model, pool, uq.criteria.U(threshold))
-        work = partial(predict, pool[: 10**5])
-        work(), select()
-        emit(
-            predict=seconds(work, 3),
-            select=seconds(select, 3),
-            exhaustive=once(partial(select, prune=False)),
+        works["predict"] = warmed(partial(predict, pool[: 10**5]))
+        works["select"] = warmed(select)
+        return works, error
+
+    def smallest_u(chunk: int, count: int) -> None:
+        for start in range(0, count, chunk):
+            mean, std = predict(pool[start : start + chunk])
+            np.argmin(np.abs(mean - threshold) / std)
+
+    @functools.cache
+    def best_chunk() -> tuple[int, int]:
+        """The fastest chunk size, and as many points as take about half a second."""
+        times = {512: warmed(partial(smallest_u, 512, 512))() / 512}
+        for chunk in (c for c in (2048, 8192) if times[512] * c < 0.5):
+            times[chunk] = warmed(partial(smallest_u, chunk, chunk))() / chunk
+        chunk = min(times, key=times.__getitem__)
+        return chunk, chunk * int(np.ceil(0.5 / times[chunk] / chunk))
+
+    def scaled_to(points: int) -> float:
+        """Chunks are independent, so a peer's time for part of the pool is scaled up."""
+        chunk, count = best_chunk()
+        return once(partial(smallest_u, chunk, count)) * points / count
+
+    return works | {
+        "predict": partial(scaled_to, 10**5),
+        "select": partial(scaled_to, 10**6),
+    }, error
+
+
+def warmed(work: Callable[[], object]) -> Callable[[], float]:
+    warm_up = functools.cache(work)
+
+    def measure() -> float:
+        warm_up()
+        return once(work)
+
+    return measure
+
+
+def survey(name: str, size: str, folder: str) -> None:
+    os.environ["JAX_ENABLE_X64"] = "1"
+    start = time.perf_counter()
+    works, error = workloads(name, size, folder)
+    first = time.perf_counter() - start
+    emit(first=first, error=error)
+    emit(predict=works["predict"](), select=works["select"](), memory=peak_megabytes())
+    emit(fit=works["fit"]())
+
+
+def head_to_head(results: dict[int, dict[str, dict[str, Any]]], folder: str) -> Iterator[list[str]]:
+    """Against the fastest peer that is as accurate, turn about, since a machine's speed drifts."""
+    load = functools.cache(lambda name, size: workloads(name, size, folder)[0])
+    for (work, size), target in TARGETS.items():
+        limit = 1.25 * results[size]["jaxuq"]["error"]
+        rivals = {n: r[work] for n, r in results[size].items() if work in r and r["error"] <= limit}
+        rival = min(rivals.keys() - {"jaxuq"}, key=rivals.__getitem__)
+        turns = []
+        for name in ("jaxuq", rival) * ROUNDS:
+            time.sleep(0.2)  # Lets the other side's BLAS threads go to sleep.
+            turns.append(load(name, size)[work]())
+        ours, theirs = np.reshape(turns, (ROUNDS, 2)).T
+        ratios = theirs / ours
+        spread = (
+            f"**{figure(np.median(ratios))}×** ({figure(ratios.min())} to {figure(ratios.max())})"
         )
-    else:
-        # Chunks of a pool are independent, so a peer's time for a part of it is scaled up.
-        def per_point(chunk: int) -> float:
-            def smallest_u() -> None:
-                mean, std = predict(pool[:chunk])
-                np.argmin(np.abs(mean - threshold) / std)
-
-            smallest_u()
-            return seconds(smallest_u, 0.4) / chunk
-
-        best = per_point(512)
-        best = min([best, *(per_point(chunk) for chunk in (2048, 8192) if best * chunk < 0.4)])
-        emit(predict=best * 10**5, select=best * 10**6)
-    emit(memory=peak_megabytes(), fit=first)
-    if first < LIMIT / 3 or name in ("jaxuq", "GPJax"):
-        emit(fit=seconds(lambda: fit(x, y)))
-
-
-def matrix_product_rate() -> float:
-    a = np.random.default_rng(0).normal(size=(1000, 1000))
-    return 2e9 / seconds(lambda: a @ a)
-
-
-def comparison(results: dict[str, dict[str, Any]], work: str, size: int) -> list[str]:
-    ours = results["jaxuq"]
-    peers = {name: r for name, r in results.items() if name != "jaxuq" and work in r}
-
-    def against(eligible: Callable[[dict[str, Any]], bool]) -> str:
-        times = {name: r[work] for name, r in peers.items() if eligible(r)}
-        name = min(times, key=times.__getitem__, default=None)
-        return "none" if name is None else f"{figure(times[name] / ours[work])}× {name}"
-
-    accurate = against(lambda r: r["error"] <= 1.25 * ours["error"])
-    row = [f"{work}, {size} runs", figure(ours[work]), accurate, against(lambda _: True)]
-    return [*row, f"{TARGETS[work, size]}×"]
+        yield [
+            f"{WORKS[work]}, {size} runs",
+            figure(np.median(ours)),
+            f"{rival} {figure(np.median(theirs))}",
+            spread,
+            f"{target}×",
+        ]
+        if work == "predict":
+            a = np.ones((1000, 1000))
+            rate = 2e9 / seconds(lambda a=a: a @ a)
+            share = 10**5 * size**2 / np.median(ours) / rate
+            yield [
+                f"… its n² operations a point, of {rate / 1e9:.0f} GFLOP/s",
+                f"{share:.0%}",
+                "",
+                "",
+                "",
+            ]
 
 
 def main() -> None:
@@ -118,7 +159,8 @@ def main() -> None:
     parser.add_argument("--worker", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:
-        return measure(*options.worker)
+        survey(*options.worker)
+        return
 
     print_machine()
     columns = {
@@ -134,7 +176,7 @@ def main() -> None:
         write_data(Path(folder))
 
         def row(name: str, size: int) -> list[str]:
-            limit = LIMIT * (2 if name in ("jaxuq", "GPJax") else 1)
+            limit = LIMIT * (3 if name in ("jaxuq", "GPJax") else 1)
             found = results[size][name] = in_fresh_process(
                 __file__, name, size, folder, limit=limit
             )
@@ -147,23 +189,10 @@ def main() -> None:
             print_table(
                 [f"{size} runs", *columns.values()], (row(name, size) for name in options.libraries)
             )
-    header = [
-        "work",
-        "jaxuq, s",
-        "against the fastest peer as accurate",
-        "against the fastest peer",
-        "target",
-    ]
-    print_table(header, (comparison(results[size], work, size) for work, size in TARGETS))
-    rate = matrix_product_rate()
-    for size in SIZES:
-        share = 10**6 * size**2 / results[size]["jaxuq"]["exhaustive"] / rate
-        print(
-            f"\nExhaustive scoring, {size} runs: n² operations per point at {share:.0%} of the",
-            end=" ",
+        print_table(
+            ["work", "jaxuq, s", "rival, s", "ratio (range)", "target"],
+            head_to_head(results, folder),
         )
-        print(f"float64 matrix-product rate ({rate / 1e9:.0f} GFLOP/s).")
-    return None
 
 
 if __name__ == "__main__":

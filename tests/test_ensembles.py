@@ -26,12 +26,18 @@ def model():
 
 
 def members(model):
-    return [jax.tree.map(lambda a, i=i: a[i], model.outputs) for i in range(model.shares.size)]
+    return [
+        jax.tree.map(lambda a, i=i: a[i], model.stack.outputs)
+        for i in range(model.stack.shares.size)
+    ]
 
 
 def test_predictions_are_those_of_the_mixture(model):
     predict = jax.jit(lambda output: output.predict(NEW))
-    each, shares = [jax.device_get(predict(m)) for m in members(model)], np.ravel(model.shares)
+    each, shares = (
+        [jax.device_get(predict(m)) for m in members(model)],
+        np.ravel(model.stack.shares),
+    )
     mean = shares @ [p.mean for p in each]
     second = shares @ [p.variance + p.mean**2 for p in each]
     assert len(model.kernels) > 1
@@ -145,7 +151,7 @@ def test_nuts_matches_the_posterior_on_a_grid():
     weights = np.vectorize(density)(lengths)
     mean = np.average(lengths, weights=weights)
     std = np.sqrt(np.average((lengths - mean) ** 2, weights=weights))
-    drawn = np.ravel(model.outputs.posterior.metric.length * model.outputs.x.scale)
+    drawn = np.ravel(model.stack.outputs.posterior.metric.length * model.stack.outputs.x.scale)
     assert (drawn.mean(), drawn.std()) == pytest.approx((mean, std), abs=0.5 * std)
     assert (model.diagnostics.r_hat, model.diagnostics.divergences) == (pytest.approx(1, 0.05), 0)
 

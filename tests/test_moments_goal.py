@@ -37,7 +37,9 @@ def test_the_spread_of_the_variance_matches_posterior_samples():
     draws = np.asarray(model.sample(grid, 4000))
     variances = (draws - (draws @ weights)[:, None]) ** 2 @ weights
     net = Net.over(plane(), 1024, np.random.default_rng(0))
-    spread = jax.jit(lambda m: m.map(lambda o: o.y.scale**2 * variance_of_variance(o, net) ** 0.5))
+    spread = jax.jit(
+        lambda m: m.stack.map(lambda o: o.y.scale**2 * variance_of_variance(o, net) ** 0.5)
+    )
     assert spread(model) == pytest.approx(variances.std(), rel=0.1)
     assert uq.moments(model, plane()).variance == pytest.approx(variances.mean(), rel=0.01)
 

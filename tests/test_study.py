@@ -41,8 +41,12 @@ def test_batches_spread_out_and_allow_for_pending_runs():
     first, second = study.ask(4), study.ask(4)
     assert (len(first), len(second), first.fidelity.tolist()) == (4, 3, [0] * 4)
     assert pdist(study.pending).min() > 0.1
-    study.tell(second.x[::-1].round(5), wave(second.x[::-1]))
+    study.tell(second.x[::-1].round(2), wave(second.x[::-1]))
     np.testing.assert_array_equal(study.pending, first.x)
+    with pytest.warns(uq.JaxuqWarning, match="cancel"):
+        assert len(study.ask()) == 0
+    study.cancel(first.x[:2])
+    assert len(study.ask(4)) == 2
 
 
 def test_existing_data_replace_the_first_design_and_cost_nothing():
@@ -101,6 +105,23 @@ def test_a_constant_output_stops_only_after_looking_around():
     with pytest.warns(uq.JaxuqWarning, match="constant"):
         result = run(lambda x: 3.0, uq.goals.Moments(), budget=40)
     assert (result.converged, result.calls, result.mean.value) == (True, 32, 3)
+
+
+def test_the_smallest_budget_gives_a_finite_answer_that_admits_its_error():
+    result = run(budget=2)
+    assert result.mean.low < wave_moments()[0] < result.mean.high < np.inf
+
+
+def test_a_single_posterior_estimates_after_every_call():
+    result = run(budget=12, fit_method="single")
+    assert [step.calls for step in result.history] == list(range(8, 13))
+
+
+def test_asking_for_results_does_not_change_the_runs():
+    study = uq.Study(SPEND_ALL, plane(), budget=12)
+    while len(x := study.ask().x):
+        study.tell(x, wave(x))
+    np.testing.assert_array_equal(study.result().x, run(budget=12).x)
 
 
 def test_several_outputs():

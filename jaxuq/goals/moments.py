@@ -76,9 +76,8 @@ class Moments(Goal[MomentEstimates]):
         measure = Measure.read(model, inputs, None)
         levels, rows = _draw_levels(context.pool, measure.groups(), rng)
         x = np.take_along_axis(levels, rows, axis=0)
-        gain, akem, variance = model.average(
-            map_products(_worths, model, measure, levels, rows)
-        ).sum(axis=0)
+        worths = model.stack.average(map_products(_worths, model, measure, levels, rows))
+        gain, akem, variance = worths.sum(axis=0)
         if self.method == "akem":
             log_density = np.asarray(inputs.log_prob(x))
             return Candidates(x, np.asarray(akem) * np.exp(log_density - log_density.max()))
@@ -98,7 +97,7 @@ class Moments(Goal[MomentEstimates]):
             answer.mean.error / _mean_size(answer),
             answer.variance.error / _variance_size(answer),
         )
-        return float(np.max(errors)) / self.rtol if self.rtol else np.inf
+        return float(np.max(np.maximum(*errors))) / self.rtol if self.rtol else np.inf
 
     def _akem_stop(self, history: Sequence[Step[MomentEstimates]]) -> str | None:
         """Both conditions, twice running. They relax after 100 steps and again after 150."""
@@ -107,9 +106,8 @@ class Moments(Goal[MomentEstimates]):
             now, earlier = step.answer, before.answer
             mean_std = now.mean.error / stdtrit(max(step.runs - 1, 1), 0.975)
             change = np.abs(now.variance.value - earlier.variance.value)
-            if not np.all(
-                (mean_std < t1 * _mean_size(now)) & (change < t1 / 10 * _variance_size(now))
-            ):
+            settled = change < t1 / 10 * _variance_size(now)
+            if not np.all(settled & (mean_std < t1 * _mean_size(now))):
                 return None
         return f"the mean's coefficient of variation is below {t1:g} and the variance has settled"
 

@@ -117,7 +117,7 @@ def map_products(
     def of_output(output: Output) -> Tree:
         return function(output, _product(output, measure, model.warped, model.panels), *arguments)
 
-    return map_compiled(of_output, model.outputs)
+    return map_compiled(of_output, model.stack.outputs)
 
 
 @partial(jax.jit, static_argnums=(2, 3))

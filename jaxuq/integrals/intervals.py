@@ -56,9 +56,11 @@ def sobol_intervals(model: Model, inputs: Inputs) -> SobolEstimates:
     values, variances, unexplained = map_products(
         _sobol_errors, model, measure, jnp.array(measure.order), net
     )
-    std = np.sqrt(model.average(variances + model.deviations(values) ** 2))
+    std = np.sqrt(model.stack.average(variances + model.stack.deviations(values) ** 2))
     # The variance that the predictor does not explain could belong to any input.
-    errors = model.for_user(quantile(model) * std + model.average(unexplained)[:, None, None])
+    errors = model.stack.for_user(
+        quantile(model) * std + model.stack.average(unexplained)[:, None, None]
+    )
     first, total = (
         Estimate(value, np.clip(value - error, 0, 1), np.clip(value + error, 0, 1))
         for value, error in zip((indices.first, indices.total), errors, strict=True)
@@ -77,8 +79,10 @@ def _read(model: Model, inputs: Inputs) -> tuple[Measure, Net]:
 
 def quantile(model: Model) -> float:
     """Standard deviations in half an interval. σ² is estimated, so the errors are Student's t."""
-    freedom = model.run_count - np.asarray(model.outputs.posterior.trend.active).sum(axis=1).max()
-    most = _ENSEMBLE_FREEDOM if model.shares.shape[1] > 1 else np.inf
+    freedom = (
+        model.run_count - np.asarray(model.stack.outputs.posterior.trend.active).sum(axis=1).max()
+    )
+    most = _ENSEMBLE_FREEDOM if model.stack.members > 1 else np.inf
     return float(stdtrit(np.clip(freedom, 1, most), 0.975))
 
 
@@ -87,14 +91,15 @@ def estimate_moments(model: Model, measure: Measure, net: Net) -> MomentEstimate
         return output_moments(output, product), variance_of_variance(output, net)
 
     each, within = map_products(of_member, model, measure)
-    moments, unit = combine_members(model, each), np.asarray(model.outputs.y.scale) ** 2
+    moments, unit = combine_members(model, each), np.asarray(model.stack.outputs.y.scale) ** 2
     standard = np.asarray(each.variance) / unit
     relative = (
-        model.average(within + model.deviations(standard) ** 2) / model.average(standard) ** 2
+        model.stack.average(within + model.stack.deviations(standard) ** 2)
+        / model.stack.average(standard) ** 2
     )
     error = quantile(model) * np.sqrt(moments.mean_variance)
     # The variance is positive, so its interval is that of a lognormal.
-    factor = np.exp(quantile(model) * np.sqrt(np.log1p(model.for_user(relative))))
+    factor = np.exp(quantile(model) * np.sqrt(np.log1p(model.stack.for_user(relative))))
     mean, variance = moments.mean, moments.variance
     return MomentEstimates(
         Estimate(mean, mean - error, mean + error),  # type: ignore[arg-type]

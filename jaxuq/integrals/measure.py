@@ -14,7 +14,7 @@ from jaxuq.inputs.columns import from_scores, lacks_moment, stack_alike, to_scor
 from jaxuq.inputs.cubature import normal_cubature
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.marginals import Marginal, Rule
-from jaxuq.surrogate.model import Model, require_model
+from jaxuq.surrogate.model import Model, columns_in, require_model
 
 Columns = tuple[int, ...]
 
@@ -30,7 +30,7 @@ class Measure(eqx.Module):
     def read(cls, model: Model, inputs: Inputs, at: Mapping[str, Any] | None) -> "Measure":
         """Check a user's arguments, and match the inputs to the model's columns by name."""
         require_model(model)
-        order = model.columns_in(inputs)
+        order = columns_in(model, inputs)
         names = [inputs.names[index] for index in order]
         if at is not None and not isinstance(at, Mapping):
             raise TypeError(f"at must map names to values; got {type(at).__name__}.")
@@ -44,7 +44,7 @@ class Measure(eqx.Module):
         return cls(inputs, held, order)
 
     def require_moments(self, model: Model) -> None:
-        powers = model.outputs.posterior.trend.powers
+        powers = model.stack.outputs.posterior.trend.powers
         if not is_concrete(powers):
             return
         for column, degree in enumerate(np.asarray(powers).max(axis=(0, 1), initial=0).tolist()):

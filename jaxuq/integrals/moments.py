@@ -60,13 +60,13 @@ def moments(
 
 def combine_members(model: Model, each: OutputMoments) -> OutputMoments:
     """The members' disagreement about the mean adds to its variance."""
-    between = model.deviations(each.mean) ** 2
+    between = model.stack.deviations(each.mean) ** 2
     widened = replace(
         each,
         mean_variance=each.mean_variance + between,
         residual_variance=each.residual_variance + between,
     )
-    return model.for_user(model.average(widened))
+    return model.stack.for_user(model.stack.average(widened))
 
 
 @jax.jit

@@ -46,7 +46,7 @@ def sobol(
     measure = Measure.read(model, inputs, at)
     names = group_names(measure)
     measure.require_moments(model)
-    first, total, variance = model.average(
+    first, total, variance = model.stack.average(
         map_products(partial_variances, model, measure, jnp.array(measure.order))
     )
     xp, defined = array_module(variance), variance > _LEAST_VARIANCE
@@ -54,7 +54,9 @@ def sobol(
         message = "The model's output does not vary, so its Sobol indices are undefined."
         warnings.warn(message, JaxuqWarning, stacklevel=2)
     scale = xp.where(defined, 1 / xp.where(defined, variance, 1), np.nan)[:, None]
-    return to_device(model.for_user(SobolIndices(names, first * scale, total * scale, defined)))
+    return to_device(
+        model.stack.for_user(SobolIndices(names, first * scale, total * scale, defined))
+    )
 
 
 def group_names(measure: Measure) -> tuple[str, ...]:

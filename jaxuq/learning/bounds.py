@@ -52,9 +52,9 @@ class Screen(eqx.Module):
 
 def screens(model: Model) -> list[Screen]:
     """Ever tighter and dearer ones, or none for an ensemble or a model too small to gain."""
-    terms = len(model.outputs.posterior.trend)
+    terms = len(model.stack.outputs.posterior.trend)
     sizes = [size for size in _SUBSETS if 2 * terms <= size <= model.run_count / 1.5]
-    if not sizes or model.shares.size > 1:
+    if not sizes or model.stack.shares.size > 1:
         return []
     with lapack_threads_for(sizes[-1]):
         found = jax.block_until_ready(_screens(model, tuple(sizes)))
@@ -63,7 +63,7 @@ def screens(model: Model) -> list[Screen]:
 
 @partial(jax.jit, static_argnums=1)
 def _screens(model: Model, sizes: tuple[int, ...]) -> list[Screen]:
-    output = jax.tree.map(lambda leaf: leaf[0], model.outputs)
+    output = jax.tree.map(lambda leaf: leaf[0], model.stack.outputs)
     whole, found = output.posterior, []
     order = _most_informative(whole, sizes[-1])
     for size in sizes:

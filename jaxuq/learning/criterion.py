@@ -36,7 +36,7 @@ class PredictionCriterion(Criterion):
     def __call__(self, prediction: Prediction) -> Scores: ...
 
     def at(self, model: Model, x: Float[Array, "m d"]) -> Scores:
-        return self(model.mix(lambda output: output.predict(x)))
+        return self(model.stack.mix(lambda output: output.predict(x)))
 
 
 class PrunableCriterion(PredictionCriterion):

@@ -45,7 +45,9 @@ class _Improvement(PrunableCriterion):
         return 1 if self.maximise else -1
 
     def bind(self, model: Model) -> "_Improvement":
-        return self if self.best is not None else replace(self, best=model.map(self._incumbent))
+        return (
+            self if self.best is not None else replace(self, best=model.stack.map(self._incumbent))
+        )
 
     def _incumbent(self, output: Output, caution: float = 0.0) -> Float[Array, ""]:
         """The predicted mean at the best run; `caution` stds count against each run."""
@@ -90,7 +92,9 @@ class AEI(_Improvement):
     noise_std: ArrayLike | None = None
 
     def bind(self, model: Model) -> "AEI":
-        best = model.map(lambda o: self._incumbent(o, 1.0)) if self.best is None else self.best
+        best = (
+            model.stack.map(lambda o: self._incumbent(o, 1.0)) if self.best is None else self.best
+        )
         noise_std = model.noise_std if self.noise_std is None else self.noise_std
         return replace(self, best=best, noise_std=noise_std)
 

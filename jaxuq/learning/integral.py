@@ -11,7 +11,7 @@ from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.integrals.factors import Product, map_products
 from jaxuq.integrals.measure import Measure
 from jaxuq.learning.criterion import Criterion, Scores
-from jaxuq.surrogate.model import Model
+from jaxuq.surrogate.model import Model, columns_in
 from jaxuq.surrogate.output import Output
 
 Values = Float[Array, " m"]
@@ -33,7 +33,7 @@ class _OfMean(Criterion):
         )
 
     def at(self, model: Model, x: Float[Array, "m d"]) -> Scores:
-        in_order = x[:, jnp.argsort(jnp.array(model.columns_in(self.inputs)))]
+        in_order = x[:, jnp.argsort(jnp.array(columns_in(model, self.inputs)))]
 
         def of_output(output: Output, product: Product) -> Values:
             posterior = output.posterior
@@ -47,7 +47,7 @@ class _OfMean(Criterion):
             )
             return self._score(process * left, variance, noise, in_order)
 
-        return model.map(of_output, self.products)
+        return model.stack.map(of_output, self.products)
 
     @abc.abstractmethod
     def _score(self, h: Values, variance: Values, noise: Array, x: Float[Array, "m d"]) -> Values:

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxuq.checks import Numbers, as_count, as_key, as_points, in_input_order
 from jaxuq.inputs.joint import Inputs, require_inputs
-from jaxuq.surrogate.model import Model
+from jaxuq.surrogate.model import Model, columns_in
 
 BLOCK = 32_768
 MAX_POOL = 10**12
@@ -79,7 +79,7 @@ class Source(NamedTuple):
 
 def open_pool(pool: Any, model: Model) -> Source:
     if isinstance(pool, Pool):
-        order = model.columns_in(pool.inputs)
+        order = columns_in(model, pool.inputs)
         return Source(pool.size, lambda start: pool._block(start // BLOCK, order))
     if isinstance(pool, str | os.PathLike):
         # Mapped afresh for each block, so that the pages already read leave this process.

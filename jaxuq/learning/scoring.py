@@ -12,7 +12,7 @@ from jaxuq.learning.blocks import chunk_size, evaluate, replicate
 from jaxuq.learning.criterion import Criterion, Scores, as_criterion
 from jaxuq.learning.pools import open_pool
 from jaxuq.surrogate.mapping import map_chunks
-from jaxuq.surrogate.model import Model, require_model
+from jaxuq.surrogate.model import Model, read_points, require_model
 
 
 def score(
@@ -30,12 +30,12 @@ def score(
     """
     require_model(model)
     criterion = as_criterion(criterion)
-    chunk = chunk_size(model.outputs.posterior.size)
+    chunk = chunk_size(model.stack.outputs.posterior.size)
     if is_traced(model, criterion) or isinstance(pool, jax.core.Tracer):
         if out is not None:
             raise ValueError("out cannot be used under a JAX transformation.")
         bound = criterion.bind(model)
-        return map_chunks(lambda x: bound.at(model, x), model.points(pool, "pool"), chunk)
+        return map_chunks(lambda x: bound.at(model, x), read_points(model, pool, "pool"), chunk)
 
     source, state = open_pool(pool, model), replicate((model, bind(criterion, model)))
     shape = (source.size, *score_shape(state))

@@ -81,7 +81,9 @@ class _Search:
             [replicate((screen, bound)) for screen in screens(model)] if prunable else []
         )
         # Few points get past the bounds, and a chunk is scored whole.
-        self._chunk = _FEW_POINTS if self._screens else chunk_size(model.outputs.posterior.size)
+        self._chunk = (
+            _FEW_POINTS if self._screens else chunk_size(model.stack.outputs.posterior.size)
+        )
         self._passed = [0.0] * len(self._screens)
         self._merits, self._leaders = np.empty(0), np.empty(0, dtype=int)
 

@@ -13,7 +13,7 @@ from jaxuq.surrogate.padding import MAX_RUNS
 
 Points = Float[np.ndarray, "_ d"]
 # Points come back from files and spreadsheets with fewer digits than they left with.
-_SAME_POINT = 1e-3
+_NEAR, _ROUNDED = 0.02, 5e-3
 
 
 @dataclass(frozen=True)
@@ -44,9 +44,18 @@ class Record:
     def asked(self, x: Points) -> "Record":
         return replace(self, pending=np.vstack([self.pending, x]))
 
-    def told(
-        self, x: Points, y: Any, reasons: Sequence[str] | None, scale: Float[np.ndarray, " d"]
-    ) -> "Record":
+    def released(self, x: Points, spread: Float[np.ndarray, " d"]) -> "Record":
+        """Without the pending points that `x` stands for."""
+        pending = self.pending
+        for point in x:
+            gaps = (np.abs(pending - point) / (_NEAR * spread + _ROUNDED * np.abs(point))).max(
+                axis=1
+            )
+            if len(gaps) and gaps.min() < 1:
+                pending = np.delete(pending, gaps.argmin(), axis=0)
+        return replace(self, pending=pending)
+
+    def told(self, x: Points, y: Any, reasons: Sequence[str] | None) -> "Record":
         """With these runs finished. A row of `y` that is not all finite is a failure."""
         values = np.asarray(as_floats(y, "y"))
         single = len(x) == 1 and values.ndim < 2
@@ -72,13 +81,5 @@ class Record:
             np.vstack([self.x, x[good]]),
             np.vstack(outputs) if outputs else self.y,
             self.failures + failures,
-            _without(self.pending, x, scale),
+            self.pending,
         )
-
-
-def _without(pending: Points, finished: Points, scale: Float[np.ndarray, " d"]) -> Points:
-    for point in finished:
-        gaps = (np.abs(pending - point) / (scale + np.abs(point))).max(axis=1)
-        if len(gaps) and gaps.min() < _SAME_POINT:
-            pending = np.delete(pending, gaps.argmin(), axis=0)
-    return pending

@@ -6,8 +6,6 @@ from typing import Generic, Literal
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
-from scipy.spatial.distance import cdist
-from scipy.special import ndtr
 
 from jaxuq.checks import (
     JaxuqWarning,
@@ -17,11 +15,10 @@ from jaxuq.checks import (
     require_x64,
 )
 from jaxuq.goals.goal import Answer, Goal, Step
-from jaxuq.inputs.columns import to_scores
 from jaxuq.inputs.joint import Inputs, require_inputs
-from jaxuq.study.failures import FailureMap
 from jaxuq.study.fitter import Fitter
-from jaxuq.study.record import Points, Record
+from jaxuq.study.proposals import Proposer
+from jaxuq.study.record import Record
 from jaxuq.study.result import Batch, Failure, Result
 from jaxuq.surrogate.model import Model
 from jaxuq.surrogate.padding import MAX_RUNS
@@ -67,10 +64,10 @@ class Study(Generic[Answer]):
         self.goal, self.inputs = goal, inputs
         least = 2 if data is None else 0
         self.budget = None if budget is None else as_count(budget, "budget", least, MAX_RUNS)
-        self._rng = as_generator(seed)
         self._fitter = Fitter(inputs, fit_method or goal.fit_method, kernel, trend, noise, seed)
-        self._context = goal.prepare(inputs, self._rng)
-        self._pool = np.asarray(inputs.design(_POOL_POINTS, self._draw_seed(), method="sobol"))
+        self._proposer = Proposer(goal, inputs, as_generator(seed))
+        self._pool = self._proposer.plan(_POOL_POINTS, "sobol")
+        self._spread = np.ptp(np.quantile(self._pool, [0.16, 0.84], axis=0), axis=0)
         self._record, self._given = Record.empty(len(inputs)), 0
         self._history: list[Step[Answer]] = []
         self._model: Model | None = None
@@ -81,10 +78,7 @@ class Study(Generic[Answer]):
             self._given = self._record.finished
         as_count(self._given + (self.budget or 0), "data plus budget", 0, MAX_RUNS)
         self._first_size = self._size_first_design(first_design)
-        missing = self._first_size - len(self._record.x)
-        self._first = (
-            np.asarray(inputs.design(missing, self._draw_seed())) if missing > 0 else self._pool[:0]
-        )
+        self._first = self._proposer.plan(self._first_size - len(self._record.x), "lhs")
 
     @property
     def calls(self) -> int:
@@ -122,19 +116,20 @@ class Study(Generic[Answer]):
         """
         left = self._most_calls - self.calls - len(self._record.pending)
         count = max(0, min(as_count(q, "q"), left))
+        if count == 0 and self.calls < self._most_calls:
+            message = "Pending points fill the budget. Tell their outputs, or cancel them."
+            warnings.warn(message, JaxuqWarning, stacklevel=2)
         record, model = self._record, None
         for _ in range(count):
             if len(self._first) and len(record.x) + len(record.pending) < self._first_size:
                 point, self._first = self._first[0], self._first[1:]
             elif not self._can_learn():
-                point = self._farthest_point(record)
+                point = self._proposer.farthest_point(record)
             else:
-                model = (
-                    self._fitter.lead(record.x, record.y, self._most_runs).believe(record.pending)
-                    if model is None
-                    else model
-                )
-                point = self._best_point(model, record)
+                if model is None:
+                    lead = self._fitter.lead(record.x, record.y, self._most_runs)
+                    model = lead.believe(record.pending)
+                point = self._proposer.best_point(model, record)
                 model = model.believe(point[None]) if count > 1 else model
             record = record.asked(point)
         self._record = record
@@ -146,11 +141,15 @@ class Study(Generic[Answer]):
         NaN marks a failed run; `reasons` may say why, one per row. After an error nothing of
         this call is kept.
         """
-        points = np.asarray(as_points(x, len(self.inputs), self.inputs.names))
-        scale = np.median(np.abs(self._pool - self._pool[0]), axis=0)
-        record = self._record.told(points, y, reasons, scale)
+        points = as_points(x, len(self.inputs), self.inputs.names)
+        record = self._record.told(points, y, reasons).released(points, self._spread)
         self._fitter.check(record.x, record.y)
         self._record = record
+
+    def cancel(self, x: ArrayLike) -> None:
+        """Give up pending points, which frees their share of the budget."""
+        points = as_points(x, len(self.inputs), self.inputs.names)
+        self._record = self._record.released(points, self._spread)
 
     def result(self) -> Result[Answer]:
         """The answer from the runs so far. The study can go on afterwards."""
@@ -172,7 +171,7 @@ class Study(Generic[Answer]):
             x=record.x.copy(),
             y=(record.y[:, 0] if record.y.shape[1] == 1 else record.y).copy(),
             failures=record.failures,
-            failed_probability=float(self._failure_chance(self._pool).mean()),
+            failed_probability=float(self._proposer.failure_chance(self._pool, record).mean()),
         )
         if record.failures:
             message = (
@@ -189,9 +188,6 @@ class Study(Generic[Answer]):
     @property
     def _most_runs(self) -> int:
         return self._given + self._most_calls
-
-    def _draw_seed(self) -> int:
-        return int(self._rng.integers(2**63))
 
     def _size_first_design(self, wanted: int | None) -> int:
         least, available = self._fitter.least_runs, len(self._record.x) + self._most_calls
@@ -210,16 +206,14 @@ class Study(Generic[Answer]):
         record = self._record
         if self._model is None or self._history[-1].runs != len(record.x):
             model = self._fitter.model(record.x, record.y, self._most_runs)
-            answer = self.goal.estimate(model, self._context)
+            answer = self.goal.estimate(model, self._proposer.context)
             self._model = model
             self._history.append(Step(self.calls, len(record.x), answer))
         return self._model
 
     def _convergence(self) -> str | None:
         runs = len(self._record.x)
-        if runs < self._first_size:
-            return None
-        if not self._estimate_is_due():
+        if runs < self._first_size or not self._estimate_is_due():
             return None
         self._refresh()
         # Equal outputs may only mean that the runs have missed a step, so look for longer.
@@ -234,32 +228,3 @@ class Study(Generic[Answer]):
         last, runs = self._history[-1], len(self._record.x)
         growth = min(self.goal.shortfall(last.answer) ** (1 / _FASTEST_DECAY), _LONGEST_WAIT)
         return runs == last.runs or not runs < last.runs * growth
-
-    def _best_point(self, model: Model, record: Record) -> Float[np.ndarray, " d"]:
-        x, worth = self.goal.candidates(model, self._context, self._rng)
-        # Past a failure the model stays uncertain, so worth alone would lead back there.
-        worth = np.nan_to_num(worth) * np.maximum(1 - 2 * self._failure_chance(x), 0) ** 2
-        worth[
-            cdist(x, np.vstack([record.failed, record.pending]), "chebyshev").min(axis=1, initial=1)
-            == 0
-        ] = 0
-        return x[worth.argmax()] if worth.max() > 0 else self._farthest_point(record)
-
-    def _farthest_point(self, record: Record) -> Float[np.ndarray, " d"]:
-        """Explore: the point farthest from all that were tried, in probability."""
-        fresh = np.asarray(self.inputs.design(1024, self._draw_seed(), method="sobol"))
-        if len(record.tried) == 0:
-            return fresh[0]
-        gaps = cdist(ndtr(self._scores(fresh)), ndtr(self._scores(record.tried))).min(axis=1)
-        return fresh[np.argmax(gaps * (1.001 - self._failure_chance(fresh)))]
-
-    def _scores(self, x: Points) -> Points:
-        return np.asarray(to_scores(self.inputs.distributions, x))
-
-    def _failure_chance(self, x: Points) -> Float[np.ndarray, " m"]:
-        record = self._record
-        if not record.failures or len(record.x) == 0:
-            return np.full(len(x), float(bool(record.failures)))
-        return FailureMap(self._scores(record.x), self._scores(record.failed)).chance(
-            self._scores(x)
-        )

@@ -39,6 +39,6 @@ def map_compiled(function: Callable[[Any], Tree], stacked: Any) -> Tree:
         return map_first_axis(function, stacked)
     leaves, structure = jax.tree.flatten(stacked)
     items = zip(*map(np.asarray, leaves), strict=True)
-    results = [function(structure.unflatten(item)) for item in items]
+    results = [function(jax.tree.unflatten(structure, item)) for item in items]
     stack = array_module(results).stack
     return jax.tree.map(lambda *leaves: stack(leaves), *results)

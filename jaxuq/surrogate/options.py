@@ -81,7 +81,7 @@ def set_up(
             None if noise_std is None else pad_rows((noise_std[:, k] / scale) ** 2, size),
             fits_noise,
         )
-        runs = Runs(padded, pad_rows(standard[:, k], size), real)  # type: ignore[arg-type]
+        runs = Runs(padded, pad_rows(standard[:, k], size), real)
         return Task(family, runs, x_scaling, Scaling(y_scaling.centre[k], scale))
 
     return Setup([task(k) for k in range(outputs)], t, inputs, names)

@@ -19,6 +19,7 @@ from jaxuq.surrogate.polynomials import MAX_DEGREE, orthonormal_recurrence
 from jaxuq.surrogate.resolution import LEAST_PANELS, panels_needed
 from jaxuq.surrogate.search import Task
 from jaxuq.surrogate.sparse import Selection, most_terms, select_trend
+from jaxuq.surrogate.stack import Stack
 
 _CANDIDATES = (
     ("squared_exponential", "constant"),
@@ -93,4 +94,6 @@ def assemble(
     warped = (False,) * setup.t.shape[1] if warp is None else tuple(warp.active.tolist())
     panels = panels_needed(stacked.posterior) if is_concrete(stacked) else LEAST_PANELS
     shares = np.stack([own for _, own in members])
-    return to_device(Model(stacked, shares, xp.stack(points), None, setup.names, warped, panels))
+    return to_device(
+        Model(Stack(stacked, shares), xp.stack(points), None, setup.names, warped, panels)
+    )

@@ -1,0 +1,136 @@
+"""All the posteriors of a model, and the averages over them."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxuq.checks import Numbers, array_module
+from jaxuq.surrogate.mapping import map_chunks, map_first_axis
+from jaxuq.surrogate.output import Output, Prediction
+from jaxuq.surrogate.posterior import extend
+
+Tree = TypeVar("Tree")
+_CHUNK = 4096
+
+
+class Stack(eqx.Module):
+    """For each of k outputs, its members and their shares. A plain fit has one member.
+
+    `outputs` is stacked along one axis: all of the first output's members, then the second's.
+    """
+
+    outputs: Output
+    shares: Float[Numbers, "k members"]
+
+    @property
+    def members(self) -> int:
+        return self.shares.shape[1]
+
+    def map(self, function: Callable[..., Tree], *stacked: Any) -> Tree:
+        """Apply `function` to each `Output`, and average over the members."""
+        return self.for_user(self.average(map_first_axis(function, self.outputs, *stacked)))
+
+    def mix(self, function: Callable[[Output], Prediction]) -> Prediction:
+        """The mean and variance of the mixture of the members' predictions."""
+        each = map_first_axis(function, self.outputs)
+        variance = self.average(each.variance + self.deviations(each.mean) ** 2)
+        return self.for_user(Prediction(self.average(each.mean), variance))
+
+    def average(self, results: Tree) -> Tree:
+        """From a first axis like that of `outputs` to one of length k."""
+        if self.members == 1:
+            return results
+        xp = array_module(self.shares, results)
+
+        def weigh(leaf: Any) -> Any:
+            by_output = leaf.reshape(self.shares.shape + leaf.shape[1:])
+            return xp.einsum("km,km...->k...", self.shares, by_output)
+
+        return jax.tree.map(weigh, results)
+
+    def deviations(self, values: Any) -> Any:
+        """How far each member's value lies from its output's average."""
+        return values - self.average(values).repeat(self.members, axis=0)
+
+    def for_user(self, results: Tree) -> Tree:
+        """Move the outputs' axis from first to last, or drop it if there is one output."""
+        if len(self.shares) == 1:
+            return jax.tree.map(lambda leaf: leaf[0], results)
+        return jax.tree.map(lambda leaf: leaf.transpose(*range(1, leaf.ndim), 0), results)
+
+
+@jax.jit
+def predict(stack: Stack, x: Float[Array, "m d"]) -> Prediction:
+    return stack.mix(lambda output: map_chunks(output.predict, x, _CHUNK))
+
+
+@jax.jit
+def covariance(
+    stack: Stack, a: Float[Array, "m d"], b: Float[Array, "q d"]
+) -> Float[Array, "m q *k"]:
+    def of_member(output: Output) -> tuple[Array, Array, Array]:
+        return output.covariance(a, b), output.predict(a).mean, output.predict(b).mean
+
+    if stack.members == 1:
+        return stack.map(lambda output: output.covariance(a, b))
+    within, at_a, at_b = map_first_axis(of_member, stack.outputs)
+    between = stack.deviations(at_a)[:, :, None] * stack.deviations(at_b)[:, None]
+    return stack.for_user(stack.average(within + between))
+
+
+@jax.jit(static_argnums=2)
+def sample(stack: Stack, x: Float[Array, "m d"], count: int, key: Array) -> Float[Array, "n m *k"]:
+    def draw(output: Output, key: Array) -> Float[Array, "n m"]:
+        joint = output.covariance(x, x)
+        # Round-off is relative to the prior variance, or to the trend's when extrapolating.
+        size = output.posterior.variance * output.y.scale**2 + jnp.max(joint)
+        root = jnp.linalg.cholesky(joint + 1e-14 * (len(x) + 10) * size * jnp.eye(len(x)))
+        return output.predict(x).mean[None] + jax.random.normal(key, (count, len(x))) @ root.T
+
+    keys, outputs = jax.random.split(key, stack.shares.size + 1), len(stack.shares)
+    draws = map_first_axis(draw, stack.outputs, keys[1:]).reshape(outputs, -1, count, len(x))
+    member = jax.random.categorical(keys[0], jnp.log(stack.shares)[:, None], shape=(outputs, count))
+    return stack.for_user(jnp.take_along_axis(draws, member[:, None, :, None], axis=1)[:, 0])
+
+
+@jax.jit
+def with_run(stack: Stack, x: Float[Array, " d"], y: Float[Array, " k"]) -> Stack:
+    def grow(output: Output, y: Float[Array, ""]) -> Output:
+        t, value = output.x.standardise(x[None])[0], output.y.standardise(y[None])[0]
+        return Output(extend(output.posterior, t, value), output.x, output.y)
+
+    return Stack(map_first_axis(grow, stack.outputs, jnp.repeat(y, stack.members)), stack.shares)
+
+
+@jax.jit
+def leave_one_out(stack: Stack) -> Prediction:
+    return stack.mix(lambda output: output.prediction(*output.posterior.leave_one_out()))
+
+
+@jax.jit
+def hyperparameters(stack: Stack) -> dict[str, Array]:
+    """In the user's units, averaged over the members."""
+
+    def of_member(output: Output) -> dict[str, Array]:
+        posterior = output.posterior
+        std = output.y.scale * jnp.sqrt(posterior.variance)
+        return {
+            "length_scale": posterior.metric.length * output.x.scale,
+            "process_std": std,
+            "noise_std": std * jnp.sqrt(posterior.mean_noise),
+        }
+
+    return stack.map(of_member)
+
+
+@jax.jit
+def runs(stack: Stack) -> tuple[Float[Array, "n d"], Float[Array, "n *k"]]:
+    """In the user's units, padding included."""
+    x, y = jax.vmap(lambda o: (o.x.restore(o.posterior.runs.t), o.y.restore(o.posterior.runs.y)))(
+        stack.outputs
+    )
+    return x[0], stack.for_user(y[:: stack.members])
