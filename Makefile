@@ -8,7 +8,7 @@ demo: $(VENV)/has-core
 	$(BIN)/python examples/borehole.py
 
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m "not exhaustive"
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not exhaustive"
 
 test-all: $(VENV)/has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4

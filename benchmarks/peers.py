@@ -76,21 +76,7 @@ def gpy_model(x: np.ndarray, y: np.ndarray) -> Any:
     return model
 
 
-def gpy(x: np.ndarray, y: np.ndarray) -> Predict:
-    model = gpy_model(x, y)
-    model.optimize()
-
-    def predict(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean, variance = model.predict_noiseless(points)
-        return mean[:, 0], np.sqrt(variance[:, 0])
-
-    return predict
-
-
-def emukit(x: np.ndarray, y: np.ndarray) -> Predict:
-    from emukit.model_wrappers import GPyModelWrapper
-
-    model = GPyModelWrapper(gpy_model(x, y))
+def _optimised(model: Any) -> Predict:
     model.optimize()
 
     def predict(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -98,6 +84,16 @@ def emukit(x: np.ndarray, y: np.ndarray) -> Predict:
         return mean[:, 0], np.sqrt(variance[:, 0])
 
     return predict
+
+
+def gpy(x: np.ndarray, y: np.ndarray) -> Predict:
+    return _optimised(gpy_model(x, y))
+
+
+def emukit(x: np.ndarray, y: np.ndarray) -> Predict:
+    from emukit.model_wrappers import GPyModelWrapper
+
+    return _optimised(GPyModelWrapper(gpy_model(x, y)))
 
 
 def libkriging(x: np.ndarray, y: np.ndarray) -> Predict:

@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from functools import partial
 
 import numpy as np
 from peers import gpy_model
@@ -12,15 +13,26 @@ import jaxuq as uq
 FIRST, LAST = 18, 76
 
 
+def step(study: uq.Study, problem: uq.problems.Problem, q: int = 1) -> None:
+    x = study.ask(q).x
+    study.tell(x, problem.function(x))
+    study.result()
+
+
 def ours(problem: uq.problems.Problem, seed: int) -> tuple[list[float], float]:
-    study = uq.Study(uq.goals.Moments(rtol=0), problem.inputs, budget=LAST, seed=seed)
+    study = uq.Study(
+        uq.goals.Moments(rtol=0), problem.inputs, budget=LAST, fit_method="single", seed=seed
+    )
+    step(study, problem, FIRST)
+    times = [once(partial(step, study, problem)) for _ in range(LAST - FIRST)]
+    return times, study.result().mean.value
 
-    def step(q: int = 1) -> None:
-        x = study.ask(q).x
-        study.tell(x, problem.function(x))
 
-    step(FIRST)
-    return [once(step) for _ in range(LAST - FIRST)], study.result().mean.value
+def default_step(problem: uq.problems.Problem) -> float:
+    """The median of ten steps around 100 runs, with the ensemble rebuilt at each."""
+    x = problem.inputs.design(93)
+    study = uq.Study(uq.goals.Moments(), problem.inputs, budget=11, data=(x, problem.function(x)))
+    return float(np.median([once(partial(step, study, problem)) for _ in range(11)][1:]))
 
 
 def emukit(problem: uq.problems.Problem, seed: int) -> tuple[list[float], float]:
@@ -47,12 +59,12 @@ def emukit(problem: uq.problems.Problem, seed: int) -> tuple[list[float], float]
     loop = VanillaBayesianQuadratureLoop(model)
     told: list[UserFunctionResult] = []
 
-    def step() -> None:
+    def their_step() -> None:
         x = loop.get_next_points(told)
         told[:] = [UserFunctionResult(x[0], standardised(x)[0])]
         model.integrate()
 
-    times = [once(step) for _ in range(LAST - FIRST)]
+    times = [once(their_step) for _ in range(LAST - FIRST)]
     return times, first.mean() + first.std() * model.integrate()[0]
 
 
@@ -62,11 +74,13 @@ def main() -> None:
     logging.disable(logging.WARNING)
     problem, rows = uq.problems.borehole(), []
     for name, study in (("jaxuq", ours), ("Emukit", emukit)):
-        (cold, _), (times, mean) = study(problem, 0), study(problem, 1)
+        study(problem, 0)  # Compiles.
+        times, mean = study(problem, 1)
         error = 100 * abs(mean / problem.reference["mean"] - 1)
-        rows.append([name, *map(figure, (np.median(times), np.mean(times), cold[0], error))])
+        rows.append([name, *map(figure, (np.median(times), np.mean(times), error))])
     print_machine()
-    print_table(["one step", "median, s", "mean, s", "first, s", "error of the mean, %"], rows)
+    print_table(["one step", "median, s", "mean, s", "error of the mean, %"], rows)
+    print(f"\nA step of the default study at 100 runs: {figure(default_step(problem))} s.")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
+import pytest
 from helpers import finite_differences, plane, plane_grid, runs
 from scipy import integrate, stats
 
@@ -48,6 +49,7 @@ def test_log_ei_and_its_gradient_are_exact_far_from_the_best_value():
     np.testing.assert_allclose(np.column_stack([values, slopes]), np.array(truth, float), 1e-10)
 
 
+@pytest.mark.exhaustive
 def test_integral_criteria_match_conditioning_and_brute_force():
     model, x = uq.fit(*runs(8), inputs=plane()), runs(3, seed=4)[0]
     swapped = uq.Inputs({name: plane()[name] for name in "ba"})

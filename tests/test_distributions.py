@@ -14,6 +14,7 @@ import jaxuq as uq
 
 EXHAUSTIVE = {"cauchy", "pareto", "von_mises", "folded", "far_gumbel", "half_open_normal"}
 EXHAUSTIVE |= {"pdf_half_line", "no_cdf", "inverse_gamma", "fisher_f", "numpyro_laplace"}
+EXHAUSTIVE |= {"truncated_normal", "reflected", "same_family", "pdf_with_jumps", "student_t"}
 CASES = [
     pytest.param(*case, id=name, marks=[pytest.mark.exhaustive] * (name in EXHAUSTIVE))
     for name, case in (FAMILIES | AWKWARD).items()

@@ -136,6 +136,7 @@ def test_terms_that_fit_noise_are_rare_and_flagged_as_optimistic():
     assert np.median(fooled) > 1.1
 
 
+@pytest.mark.exhaustive
 def test_nuts_matches_the_posterior_on_a_grid():
     x = np.linspace(0, 3, 7)
     y, prior = np.sin(2 * x) + x, stats.gamma(4, scale=0.25)

@@ -34,10 +34,8 @@ def dense_rule(truth, breaks, size):
 
 
 def case(name, kernel, trend="constant"):
-    usual = kernel == KERNELS[0] or (name, kernel) in {
-        ("normal", KERNELS[2]),
-        ("gumbel", KERNELS[1]),
-    }
+    quick = {"normal", "uniform", "lognormal", "beta_u_shaped", "student_t", "mixture"}
+    usual = name in quick and kernel == KERNELS[0] and trend != "quadratic"
     return pytest.param(name, kernel, trend, marks=[pytest.mark.exhaustive] * (not usual))
 
 
@@ -69,6 +67,7 @@ def test_a_length_scale_far_below_the_spacing_of_the_runs():
     np.testing.assert_allclose(ours[::2], dense_moments(model, nodes, weights)[::2], rtol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_a_warped_heavy_tail():
     make, truth = FAMILIES["lognormal"]
     inputs = uq.Inputs({"a": make()})
@@ -79,6 +78,7 @@ def test_a_warped_heavy_tail():
     np.testing.assert_allclose(parts(uq.moments(model, inputs)), dense, rtol=1e-5)
 
 
+@pytest.mark.exhaustive
 def test_two_outputs_with_a_quadratic_trend_and_noise():
     x, y = runs()
     model = uq.fit(x, np.column_stack([y, y**2]), trend="quadratic", noise=0.05, length_scale=1.0)
@@ -144,6 +144,7 @@ def test_sobol_indices_match_brute_force_on_the_model():
     np.testing.assert_allclose(s.total, 1 - np.array(first[::-1]))
 
 
+@pytest.mark.exhaustive
 def test_correlated_inputs_share_one_sobol_index():
     inputs = uq.Inputs({name: uq.normal(0, 1) for name in "abc"}, correlation={("a", "c"): 0.5})
     x = np.asarray(inputs.design(30))

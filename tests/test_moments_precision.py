@@ -18,6 +18,7 @@ def check(model, x, y, inputs, least_condition):
     np.testing.assert_allclose([m.mean_variance, m.residual_variance], [of_mean, residual], 0.01)
 
 
+@pytest.mark.exhaustive
 def test_a_fitted_oscillator():
     problem = uq.problems.nonlinear_oscillator()
     x = np.asarray(problem.inputs.design(80))

@@ -66,7 +66,15 @@ def test_a_new_pool_size_or_threshold_compiles_nothing(model, pool):
 
 @pytest.mark.parametrize(
     "criterion",
-    [U, criteria.U(50.0), criteria.EFF(1.0), criteria.LogEI(), criteria.EI(maximise=True)],
+    [
+        U,
+        criteria.U(50.0),
+        criteria.LogEI(),
+        *(
+            pytest.param(rule, marks=pytest.mark.exhaustive)
+            for rule in (criteria.EFF(1.0), criteria.EI(maximise=True), criteria.AEI())
+        ),
+    ],
 )
 def test_pruning_returns_what_exhaustive_scoring_would(pool, criterion):
     for seed, k in [(0, 1), (1, 7), (2, 2000)]:

@@ -124,6 +124,7 @@ def test_asking_for_results_does_not_change_the_runs():
     np.testing.assert_array_equal(study.result().x, run(budget=12).x)
 
 
+@pytest.mark.exhaustive
 def test_several_outputs():
     result = run(lambda x: [wave(x), 1e6 * x[0] * x[1]], uq.goals.Moments(), budget=40)
     assert result.converged
