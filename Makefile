@@ -19,8 +19,10 @@ lint: $(VENV)/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-accuracy: $(VENV)/has-core
-	$(BIN)/python benchmarks/moments.py
+accuracy: .venv-bench/has-peers
+	.venv-bench/bin/python benchmarks/moments.py
+	.venv-bench/bin/python benchmarks/calibration.py
+	.venv-bench/bin/python benchmarks/many_inputs.py
 
 bench: .venv-bench/has-peers
 	.venv-bench/bin/python benchmarks/speed.py

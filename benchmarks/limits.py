@@ -25,7 +25,7 @@ def pool(size: str) -> None:
     import jaxuq as uq
 
     problem = uq.problems.borehole()
-    x = problem.inputs.design(100)
+    x = problem.inputs.design(40)
     model, criterion = uq.fit(x, problem.function(x), inputs=problem.inputs), uq.criteria.U(140.0)
     select = partial(uq.select, model, criterion=criterion, prune=False)
     select(uq.Pool(problem.inputs, 10))

@@ -77,13 +77,15 @@ def test_a_bad_correlation_names_the_inputs(correlation, cause):
         lognormals(correlation=correlation)
 
 
-@pytest.mark.parametrize("dim", [1, 2, 3, 4, 5, 8, 10, 30])
+@pytest.mark.parametrize("dim", [1, 2, 3, 4, 5, 6, 7, 10, 11, 30])
 def test_cubatures_are_positive_and_match_normal_moments(dim):
     nodes, weights = normal_cubature(dim)
     along = nodes @ np.ones(dim) / np.sqrt(dim)
     assert weights.min() > 0
-    moments = [weights @ along**power for power in range(6 if dim <= 10 else 4)]
-    np.testing.assert_allclose(moments, [1, 0, 1, 0, 3, 0][: len(moments)], atol=1e-7)
+    moments = [weights @ along**power for power in range(8 if dim <= 6 else 6 if dim <= 10 else 4)]
+    np.testing.assert_allclose(
+        moments, [1, 0, 1, 0, 3, 0, 15, 0][: len(moments)], rtol=1e-6, atol=1e-7
+    )
 
 
 def test_too_many_inputs_are_refused():

@@ -177,3 +177,18 @@ def test_borehole_in_70_calls_compiles_little_and_is_accurate():
     assert 0 < max(counts.values()) <= 4
     assert result.mean.value == pytest.approx(problem.reference["mean"], rel=1e-3)
     assert result.variance.value == pytest.approx(problem.reference["variance"], rel=5e-3)
+
+
+@pytest.mark.exhaustive
+def test_correlated_mixed_and_heavy_tailed_inputs_with_known_noise():
+    laws = {
+        "a": uq.lognormal(mean=1.0, std=0.3),
+        "b": uq.mixture([uq.normal(-1, 0.5), uq.normal(1, 0.5)]),
+        "c": uq.normal(2.0, 0.5),
+        "d": uq.student_t(4.0),
+    }
+    inputs, rng = uq.Inputs(laws, correlation={("a", "c"): 0.6}), np.random.default_rng(0)
+    result = run(lambda x: x.sum() + 0.01 * rng.normal(), inputs=inputs, noise=0.01, budget=24)
+    variance = 0.09 + 1.25 + 0.25 + 2 + 2 * 0.6 * 0.3 * 0.5
+    assert result.mean.low < 3 < result.mean.high < 3.05
+    assert result.variance.low < variance < result.variance.high < 1.05 * variance
