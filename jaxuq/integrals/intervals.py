@@ -16,7 +16,7 @@ from jaxuq.integrals.factors import Product, map_products
 from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.moments import OutputMoments, combine_members, output_moments
 from jaxuq.integrals.sobol import input_rows, partial_variances, sobol
-from jaxuq.integrals.spread import variance_of_variance, variances_of_averages
+from jaxuq.integrals.spread import OnNet, variance_of_variance
 from jaxuq.surrogate.model import Model
 from jaxuq.surrogate.output import Output
 
@@ -129,7 +129,7 @@ def _sobol_errors(
         * (jnp.stack([alone, in_all]) - indices[..., None] * (whole - centre)[None, None])
         / variance
     )
-    variances = variances_of_averages(output, net, slopes.reshape(indices.size, -1))
+    variances = OnNet.of(output, net).variances_of_averages(slopes.reshape(indices.size, -1))
     residual = net.weights @ output.posterior.predict(output.x.standardise(net.x))[1]
     return indices, variances.reshape(indices.shape), residual / (residual + variance)
 

@@ -5,37 +5,53 @@ the one integral taken over a weighted net of points. The net's own error adds t
 interval errs on the wide side.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxuq.inputs.net import Net
 from jaxuq.surrogate.output import Output
+from jaxuq.surrogate.posterior import Posterior
 
 _SECOND_ORDER_POINTS = 128
 
 
-def variances_of_averages(
-    output: Output, net: Net, slopes: Float[Array, "q m"]
-) -> Float[Array, " q"]:
-    """The posterior variance of E[slope × g] for each row, in standardised units."""
-    posterior, t = output.posterior, output.x.standardise(net.x)
-    weighted = slopes * net.weights[None]
-    prior = jnp.sum(weighted @ posterior.correlation(t, t) * weighted, axis=1)
-    left = prior - posterior.explained_diagonal(weighted @ posterior.features(t))
-    return posterior.variance * jnp.maximum(left, 0)
+class OnNet(NamedTuple):
+    """A posterior at the points of a net, in standardised units."""
+
+    posterior: Posterior
+    weights: Float[Array, " m"]
+    features: Float[Array, "m n+p"]
+    correlation: Float[Array, "m m"]
+
+    @classmethod
+    def of(cls, output: Output, net: Net) -> "OnNet":
+        posterior, t = output.posterior, output.x.standardise(net.x)
+        return cls(posterior, net.weights, posterior.features(t), posterior.correlation(t, t))
+
+    def variances_of_averages(self, slopes: Float[Array, "q m"]) -> Float[Array, " q"]:
+        """The posterior variance of E[slope × g] for each row."""
+        weighted = slopes * self.weights[None]
+        prior = jnp.sum(weighted @ self.correlation * weighted, axis=1)
+        left = prior - self.posterior.explained_diagonal(weighted @ self.features)
+        return self.posterior.variance * jnp.maximum(left, 0)
+
+    def second_order(self) -> Float[Array, ""]:
+        """2 ∬ C², over the first few points."""
+        few = slice(_SECOND_ORDER_POINTS)
+        features, weights = self.features[few], self.weights[few] / self.weights[few].sum()
+        left = self.correlation[few, few] - self.posterior.explained(features, features)
+        left -= (weights @ left)[None]
+        left -= (left @ weights)[:, None]
+        return 2 * self.posterior.variance**2 * (weights @ left**2 @ weights)
 
 
 @jax.jit
 def variance_of_variance(output: Output, net: Net) -> Float[Array, ""]:
     """In standardised units."""
-    posterior, t = output.posterior, output.x.standardise(net.x)
-    mean = posterior.features(t) @ posterior.weights
-    first = variances_of_averages(output, net, 2 * (mean - net.weights @ mean)[None])[0]
-
-    few, weights = t[:_SECOND_ORDER_POINTS], net.weights[:_SECOND_ORDER_POINTS]
-    weights = weights / weights.sum()
-    covariance = posterior.covariance(few, few)
-    covariance -= (weights @ covariance)[None]
-    covariance -= (covariance @ weights)[:, None]
-    return first + 2 * weights @ covariance**2 @ weights
+    on_net = OnNet.of(output, net)
+    mean = on_net.features @ output.posterior.weights
+    first_order = on_net.variances_of_averages(2 * (mean - net.weights @ mean)[None])[0]
+    return first_order + on_net.second_order()
