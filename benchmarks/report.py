@@ -1,11 +1,13 @@
 """Output shared by the benchmarks."""
 
+import argparse
 import json
 import os
 import platform
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -23,6 +25,29 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 def figure(value: float, digits: int = 2) -> str:
     return np.format_float_positional(value, digits, fractional=False, trim="-")
+
+
+def median_and_worst(values: Iterable[float]) -> str:
+    found = np.fromiter(values, float)
+    digits = 3 if found.min() >= 10 else 2
+    return f"{figure(np.median(found), digits)} ({figure(found.max(), digits)})"
+
+
+def run_parts(description: str | None, *parts: Callable[[range], None]) -> None:
+    """The command line of an accuracy benchmark. Each part takes the seeds and prints a table."""
+    import jaxuq as uq
+
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--parts", nargs="+", default=list(by_name), choices=by_name)
+    options = parser.parse_args()
+    uq.enable_x64()
+    warnings.simplefilter("ignore", uq.JaxuqWarning)
+    print_machine()
+    print(f"Median (worst) of {options.seeds} seeds.")
+    for name in options.parts:
+        by_name[name](range(options.seeds))
 
 
 def print_machine() -> None:

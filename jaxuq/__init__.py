@@ -1,8 +1,10 @@
 """Differentiable Kriging surrogates for uncertainty quantification."""
 
-from jaxuq import criteria, goals, problems
+from jaxuq import criteria, goals, problems, reliability
 from jaxuq.checks import JaxuqWarning, enable_x64
 from jaxuq.estimate import Estimate
+from jaxuq.goals.distribution import cdf_bounds, output_pdf
+from jaxuq.goals.moment_bounds import moment_bounds
 from jaxuq.inputs.families import (
     beta,
     fisher_f,
@@ -20,6 +22,9 @@ from jaxuq.inputs.families import (
     weibull,
 )
 from jaxuq.inputs.joint import Inputs
+from jaxuq.inputs.paths import sample_paths
+from jaxuq.inputs.processes import gaussian_process
+from jaxuq.inputs.roles import fuzzy, grid, interval
 from jaxuq.integrals.intervals import moment_intervals, sobol_intervals
 from jaxuq.integrals.moments import OutputMoments, moments
 from jaxuq.integrals.sobol import SobolIndices, sobol
@@ -28,7 +33,9 @@ from jaxuq.learning.scoring import score
 from jaxuq.learning.selection import select
 from jaxuq.study.result import Batch, Result
 from jaxuq.study.run import run
+from jaxuq.study.simulator import Simulator
 from jaxuq.study.study import Study
+from jaxuq.surrogate.curves import CurveModel
 from jaxuq.surrogate.fitting import fit
 from jaxuq.surrogate.model import Model
 from jaxuq.surrogate.output import Prediction
@@ -37,6 +44,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Batch",
+    "CurveModel",
     "Estimate",
     "Inputs",
     "JaxuqWarning",
@@ -45,25 +53,35 @@ __all__ = [
     "Pool",
     "Prediction",
     "Result",
+    "Simulator",
     "SobolIndices",
     "Study",
     "beta",
+    "cdf_bounds",
     "criteria",
     "enable_x64",
     "fisher_f",
     "fit",
     "from_pdf",
+    "fuzzy",
     "gamma",
+    "gaussian_process",
     "goals",
+    "grid",
     "gumbel",
+    "interval",
     "inverse_gamma",
     "lognormal",
     "mixture",
+    "moment_bounds",
     "moment_intervals",
     "moments",
     "normal",
+    "output_pdf",
     "problems",
+    "reliability",
     "run",
+    "sample_paths",
     "score",
     "select",
     "sobol",

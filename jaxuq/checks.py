@@ -1,5 +1,6 @@
 """Checks shared by the entry points. Values that JAX is tracing pass unchecked."""
 
+import importlib
 import operator
 from collections.abc import Collection, Sequence
 from difflib import get_close_matches
@@ -31,6 +32,14 @@ def require_x64() -> None:
             "jaxuq needs float64, and JAX is set to float32. "
             "Call uq.enable_x64() at the start of your program."
         )
+
+
+def import_extra(module: str, extra: str) -> Any:
+    """An optional dependency, or an error that says how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(f"This needs {module}. Run: pip install 'jaxuq[{extra}]'") from error
 
 
 def is_concrete(*trees: Any) -> bool:

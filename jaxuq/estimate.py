@@ -1,11 +1,13 @@
 """A value with an error bar."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 Number = float | Float[np.ndarray, "*shape"]
+_MOST_SHOWN = 12
 
 
 @dataclass(frozen=True)
@@ -26,12 +28,16 @@ class Estimate:
         """The distance from the value to the farther end of the interval."""
         return np.maximum(self.high - self.value, self.value - self.low)
 
+    def __getitem__(self, index: Any) -> "Estimate":
+        return Estimate(*(np.asarray(end)[index] for end in (self.value, self.low, self.high)))
+
     def __float__(self) -> float:
         return float(self.value)
 
     def __str__(self) -> str:
         triples = zip(*map(np.ravel, (self.value, self.low, self.high)), strict=True)
-        return ", ".join(_with_matching_digits(*triple) for triple in triples)
+        shown = [_with_matching_digits(*triple) for triple in triples]
+        return ", ".join(shown if len(shown) <= _MOST_SHOWN else [*shown[:2], "…", shown[-1]])
 
 
 def _with_matching_digits(value: float, low: float, high: float) -> str:

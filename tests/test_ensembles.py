@@ -201,3 +201,12 @@ def test_validation_warns_in_plain_words():
 def test_options_that_cannot_be_used_are_refused(options, cause):
     with pytest.raises(ValueError, match=cause):
         uq.fit(*runs(), **options)
+
+
+@pytest.mark.exhaustive
+def test_a_polynomial_that_is_wild_far_out_gets_no_share():
+    x = 1.5 * np.asarray(plane().design(40)) - 0.5
+    y = np.sin(5 * x[:, 0]) + x[:, 1]
+    variance = (1 - np.cos(10) * np.exp(-12.5)) / 2 - np.sin(5) ** 2 * np.exp(-6.25) + 0.75
+    model = uq.fit(x, y, inputs=plane(), method="ensemble")
+    assert uq.moments(model, plane()).variance == pytest.approx(variance, rel=0.005)

@@ -89,4 +89,5 @@ def test_an_estimate_prints_the_digits_that_its_interval_supports():
 def test_reference_values_agree_with_sampling(name):
     problem = getattr(uq.problems, name)()
     y = problem.function(problem.inputs.design(2**16, method="sobol"))
-    assert {"mean": y.mean(), "variance": y.var()} == pytest.approx(problem.reference, rel=5e-4)
+    truth = [problem.reference["mean"], problem.reference["variance"]]
+    assert [y.mean(), y.var()] == pytest.approx(truth, rel=5e-4)

@@ -1,24 +1,30 @@
 """What the loop needs from a goal: an estimate, a learning function and a stopping rule."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeVar
+from numbers import Real
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxuq.inputs.joint import Inputs
-from jaxuq.surrogate.model import Model
 
 Answer = TypeVar("Answer")
+Points = Float[np.ndarray, "n d"]
+CrashChance = Callable[[Points], Float[np.ndarray, " n"]]
 
 
 class Candidates(NamedTuple):
-    """Points that could be run next, and the worth of each: not negative, more is better."""
+    """Points that could be run next, and the worth of each: not negative, more is better.
+
+    With several fidelity levels, `worth` may have a row for each. If not, it is that of the
+    costliest, and a cheaper run is worth the share of that run's information that it would give.
+    """
 
     x: Float[np.ndarray, "m d"]
-    worth: Float[np.ndarray, " m"]
+    worth: Float[np.ndarray, "*levels m"]
 
 
 @dataclass(frozen=True)
@@ -42,27 +48,49 @@ def answer_field(holder: Any, name: str) -> Any:
 
 
 class Goal(abc.ABC, Generic[Answer]):
-    """A question about the simulator. Goals are immutable settings; a study holds the state."""
+    """A question about the simulator. Goals are immutable settings; a study holds the state.
+
+    A `model` is a `Model`, or a `CurveModel` if the goal `takes_curves`.
+    """
+
+    takes_curves: ClassVar[bool] = False
+    # Whether the posterior that steers may be a Matérn one, if that is likelier.
+    expects_kinks: ClassVar[bool] = False
+    # Whether estimates should be spaced out even when the model is a single posterior.
+    has_costly_estimate: ClassVar[bool] = False
 
     @property
     def fit_method(self) -> str:
         """The `method` of `uq.fit` that the estimate should rest on."""
         return "ensemble"
 
-    @abc.abstractmethod
     def first_design_size(self, dim: int) -> int:
         """How many space-filling runs to make before learning starts."""
+        return max(2 * dim + 2, 8)
+
+    def first_design(self, inputs: Inputs, size: int, seed: int) -> Points:
+        return np.asarray(inputs.design(size, seed))
 
     @abc.abstractmethod
     def prepare(self, inputs: Inputs, rng: np.random.Generator) -> Any:
-        """Work that a study needs once. The other methods get the result as `context`."""
+        """Check the inputs, and do what a study needs once. The result is the `context`."""
+
+    def modelled(
+        self, x: Points, y: Float[np.ndarray, "n k"], context: Any
+    ) -> Float[np.ndarray, "n k"]:
+        """What to fit the model to. Raises ValueError for outputs that the goal cannot use."""
+        return y
 
     @abc.abstractmethod
-    def estimate(self, model: Model, context: Any) -> Answer:
+    def estimate(self, model: Any, context: Any) -> Answer:
         """The answer so far: a dataclass, whose fields become the result's attributes."""
 
+    def estimate_with_crashes(self, model: Any, context: Any, chance: CrashChance) -> Answer:
+        """The answer when runs have failed; `chance` is that of a failure at each point."""
+        return self.estimate(model, context)
+
     @abc.abstractmethod
-    def candidates(self, model: Model, context: Any, rng: np.random.Generator) -> Candidates:
+    def candidates(self, model: Any, context: Any, rng: np.random.Generator) -> Candidates:
         """Where a run could go. `model` is one posterior that allows for the runs under way."""
 
     def shortfall(self, answer: Answer) -> float:
@@ -72,3 +100,18 @@ class Goal(abc.ABC, Generic[Answer]):
     @abc.abstractmethod
     def stop(self, history: Sequence[Step[Answer]]) -> str | None:
         """Why the answer is good enough, or None if it is not."""
+
+    def has_settled(self, history: Sequence[Step[Answer]]) -> bool:
+        """The usual stop: no shortfall twice running, and not in the very first estimate."""
+        return len(history) > 2 and all(self.shortfall(step.answer) <= 1 for step in history[-2:])
+
+
+def require_tolerance(value: Any, name: str = "rtol") -> None:
+    if not isinstance(value, Real) or not 0 <= value < np.inf:
+        raise ValueError(f"{name} must be a number from 0 up, such as 0.01; got {value!r}.")
+
+
+def over_tolerance(errors: Any, tolerance: float) -> float:
+    """The worst of `errors` as a multiple of `tolerance`. A tolerance of 0 is never met."""
+    worst = float(np.max(errors))
+    return worst / tolerance if tolerance and worst == worst else np.inf

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from numbers import Real
 from typing import NamedTuple
 
 import jax
@@ -13,9 +12,15 @@ from jaxtyping import Array, Float, Int
 from scipy.special import stdtrit
 
 from jaxuq.checks import require_choice
-from jaxuq.estimate import Number
-from jaxuq.goals.goal import Candidates, Goal, Step
-from jaxuq.inputs.joint import Inputs
+from jaxuq.goals.goal import Candidates, Goal, Step, over_tolerance, require_tolerance
+from jaxuq.goals.moment_gains import (
+    candidate_pool,
+    draw_candidates,
+    gains,
+    mean_size,
+    variance_size,
+)
+from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.net import NET_POINTS, Net
 from jaxuq.integrals.factors import Product, map_products
 from jaxuq.integrals.intervals import MomentEstimates, estimate_moments
@@ -23,10 +28,6 @@ from jaxuq.integrals.lookahead import lookahead
 from jaxuq.integrals.measure import Measure
 from jaxuq.surrogate.model import Model
 from jaxuq.surrogate.output import Output
-
-_POOL_POINTS, _CANDIDATES = 8192, 1024
-# A mean smaller than this share of the output's std is judged against that share instead.
-_SMALL_MEAN = 0.25
 
 
 class _Context(NamedTuple):
@@ -54,18 +55,18 @@ class Moments(Goal[MomentEstimates]):
 
     def __post_init__(self) -> None:
         require_choice(self.method, ("lookahead", "akem", "variance"), "method")
-        if not isinstance(self.rtol, Real) or not 0 <= self.rtol < np.inf:
-            raise ValueError(f"rtol must be a number from 0 up, such as 0.01; got {self.rtol!r}.")
+        require_tolerance(self.rtol)
 
     @property
     def fit_method(self) -> str:
         return "ensemble" if self.method == "lookahead" else "single"
 
     def first_design_size(self, dim: int) -> int:
-        return min(2 * dim + 1, 12) if self.method == "akem" else max(2 * dim + 2, 8)
+        return min(2 * dim + 1, 12) if self.method == "akem" else super().first_design_size(dim)
 
     def prepare(self, inputs: Inputs, rng: np.random.Generator) -> _Context:
-        pool = np.asarray(Net.over(inputs, _POOL_POINTS, rng).x)
+        require_kinds(inputs, "goals.Moments")
+        pool = candidate_pool(inputs, rng)
         return _Context(inputs, Net.over(inputs, NET_POINTS, rng), pool)
 
     def estimate(self, model: Model, context: _Context) -> MomentEstimates:
@@ -74,30 +75,30 @@ class Moments(Goal[MomentEstimates]):
     def candidates(self, model: Model, context: _Context, rng: np.random.Generator) -> Candidates:
         inputs = context.inputs
         measure = Measure.read(model, inputs, None)
-        levels, rows = _draw_levels(context.pool, measure.groups(), rng)
-        x = np.take_along_axis(levels, rows, axis=0)
-        worths = model.stack.average(map_products(_worths, model, measure, levels, rows))
+        values, rows = draw_candidates(context.pool, measure.groups(), model.level_count, rng)
+        x = np.take_along_axis(values, rows, axis=0)
+        worths = model.stack.average(map_products(_worths, model, measure, values, rows))
         gain, akem, variance = worths.sum(axis=0)
         if self.method == "akem":
             log_density = np.asarray(inputs.log_prob(x))
-            return Candidates(x, np.asarray(akem) * np.exp(log_density - log_density.max()))
-        return Candidates(x, np.asarray(gain if self.method == "lookahead" else variance))
+            return Candidates(x, np.asarray(akem[-1]) * np.exp(log_density - log_density.max()))
+        return Candidates(x, np.asarray(gain if self.method == "lookahead" else variance[-1]))
 
     def stop(self, history: Sequence[Step[MomentEstimates]]) -> str | None:
         if self.rtol == 0 or len(history) < 3:
             return None
         if self.method == "akem":
             return self._akem_stop(history)
-        if all(self.shortfall(step.answer) <= 1 for step in history[-2:]):
+        if self.has_settled(history):
             return f"the mean and the variance are within rtol = {self.rtol:g}"
         return None
 
     def shortfall(self, answer: MomentEstimates) -> float:
         errors = (
-            answer.mean.error / _mean_size(answer),
-            answer.variance.error / _variance_size(answer),
+            answer.mean.error / mean_size(answer),
+            answer.variance.error / variance_size(answer),
         )
-        return float(np.max(np.maximum(*errors))) / self.rtol if self.rtol else np.inf
+        return over_tolerance(errors, self.rtol)
 
     def _akem_stop(self, history: Sequence[Step[MomentEstimates]]) -> str | None:
         """Both conditions, twice running. They relax after 100 steps and again after 150."""
@@ -106,41 +107,19 @@ class Moments(Goal[MomentEstimates]):
             now, earlier = step.answer, before.answer
             mean_std = now.mean.error / stdtrit(max(step.runs - 1, 1), 0.975)
             change = np.abs(now.variance.value - earlier.variance.value)
-            settled = change < t1 / 10 * _variance_size(now)
-            if not np.all(settled & (mean_std < t1 * _mean_size(now))):
+            settled = change < t1 / 10 * variance_size(now)
+            if not np.all(settled & (mean_std < t1 * mean_size(now))):
                 return None
         return f"the mean's coefficient of variation is below {t1:g} and the variance has settled"
 
 
-def _mean_size(answer: MomentEstimates) -> Number:
-    return np.maximum(np.abs(answer.mean.value), _SMALL_MEAN * np.sqrt(_variance_size(answer)))
-
-
-def _variance_size(answer: MomentEstimates) -> Number:
-    """The variance of a constant output is round-off, which has no relative error."""
-    return answer.variance.value + 1e-24 * (np.square(answer.mean.value) + (answer.mean.value == 0))
-
-
-def _draw_levels(
-    pool: Float[np.ndarray, "m d"], groups: list[tuple[int, ...]], rng: np.random.Generator
-) -> tuple[Float[np.ndarray, "s d"], Int[np.ndarray, "candidates d"]]:
-    """A block of the Sobol pool, and random ways to recombine its independent inputs."""
-    count = 64 if len(groups) > 1 and max(map(len, groups)) == 1 else 256
-    start = count * rng.integers(len(pool) // count)
-    rows = np.empty((_CANDIDATES, pool.shape[1]), dtype=int)
-    for group in groups:
-        rows[:, list(group)] = rng.permutation(_CANDIDATES)[:, None] % count
-    return pool[start : start + count], rows
-
-
 @jax.jit
 def _worths(
-    output: Output, product: Product, levels: Float[Array, "s d"], rows: Int[Array, "m d"]
-) -> Float[Array, "3 m"]:
+    output: Output, product: Product, values: Float[Array, "s d"], rows: Int[Array, "m d"]
+) -> Float[Array, "3 levels m"]:
     """Each method's worth of the candidates, in standardised units."""
-    posterior, ahead = output.posterior, lookahead(output, product, levels, rows)
-    observed = ahead.variance + posterior.jitter + posterior.mean_noise
-    spread = jnp.maximum(jnp.var(posterior.runs.y, where=posterior.runs.real), 1e-12)
-    gain = (ahead.with_mean**2 / spread + (ahead.with_variance / spread) ** 2) / observed
-    akem = jnp.abs(ahead.with_mean) * ahead.variance * posterior.variance
+    posterior, ahead = output.posterior, lookahead(output, product, values, rows, product.at[None])
+    spread = jnp.maximum(jnp.var(posterior.runs.y, where=posterior.at_target), 1e-12)
+    gain = gains(ahead, 1 / spread[None], 1 / spread[None] ** 2)
+    akem = jnp.abs(ahead.with_mean[:, 0]) * ahead.variance * posterior.variance
     return posterior.variance * jnp.stack([gain, akem, ahead.variance])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
+from scipy.special import ndtr
 
 from jaxuq.checks import Numbers, is_concrete
 from jaxuq.inputs.marginals import Marginal
@@ -16,6 +17,7 @@ Tree = TypeVar("Tree")
 Laws = Sequence[dist.Distribution]
 Column = Float[Array, " n"]
 _CHUNK = 1024
+TABLE_SCORES = np.linspace(-9, 9, 1023)
 
 
 def stack_alike(
@@ -80,7 +82,28 @@ def to_scores(laws: Laws, x: Float[Numbers, "n d"]) -> Float[Numbers, "n d"]:
 
 
 def from_scores(laws: Laws, scores: Float[Numbers, "n d"]) -> Float[Numbers, "n d"]:
-    return _map_columns(_from_score, laws, scores)
+    if not is_concrete(laws, scores):
+        return _map_columns(_from_score, laws, scores)
+    x = np.array(scores, dtype=float)
+    for column, law in zip(x.T, laws, strict=True):
+        column[:] = _quantiles_on_host(law, column)
+    return x
+
+
+def quantile_table(laws: Laws) -> Float[Numbers, "scores d"]:
+    """Each law's quantiles at `TABLE_SCORES`."""
+    return from_scores(laws, np.tile(TABLE_SCORES[:, None], len(laws)))
+
+
+def _quantiles_on_host(law: Any, score: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    """Samplers ask for many small batches, so the commonest laws skip the device."""
+    if type(law) is dist.Normal:
+        return float(law.loc) + float(law.scale) * score
+    if type(law) is dist.LogNormal:
+        return np.exp(_quantiles_on_host(law.base_dist, score))
+    if type(law) is dist.Uniform:
+        return float(law.low) + (float(law.high) - float(law.low)) * ndtr(score)
+    return _map_columns(_from_score, [law], score[:, None])[:, 0]
 
 
 def log_densities(laws: Laws, x: Float[Numbers, "n d"]) -> Float[Numbers, "n d"]:

@@ -11,10 +11,9 @@ from jaxtyping import Array, Bool, Float
 from scipy.sparse.csgraph import connected_components
 
 from jaxuq.checks import Numbers, as_floats, column_names, is_concrete, require_choice
-from jaxuq.inputs.columns import from_scores, lacks_moment
+from jaxuq.inputs.columns import TABLE_SCORES, lacks_moment, quantile_table
 
 MAX_GROUP = 30
-_SCORES = np.linspace(-9, 9, 1023)
 Groups = tuple[tuple[int, ...], ...]
 
 
@@ -98,7 +97,7 @@ def nataf(
             f"Input {names[i]!r} has no finite variance, so no correlation. "
             "Give copula_correlation instead."
         )
-    quantiles = from_scores([laws[i] for i in linked], np.tile(_SCORES[:, None], len(linked)))
+    quantiles = quantile_table([laws[i] for i in linked])
     solved, reached = _solve(pearson[block], quantiles)
     copula = jnp.eye(len(names)).at[block].set(solved)
     if not is_concrete(copula):
@@ -117,8 +116,8 @@ def _solve(
     pearson: Float[Array, "b b"], quantiles: Float[Array, "scores b"]
 ) -> tuple[Float[Array, "b b"], Float[Array, "b b"]]:
     """Mehler's formula: Pearson = Σₖ aₖ bₖ ρᵏ, with a and b the inputs' Hermite coefficients."""
-    weights = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
-    hermite = np.polynomial.hermite_e.hermevander(_SCORES, 40)[:, 1:]
+    weights = np.exp(-(TABLE_SCORES**2) / 2) / np.exp(-(TABLE_SCORES**2) / 2).sum()
+    hermite = np.polynomial.hermite_e.hermevander(TABLE_SCORES, 40)[:, 1:]
     hermite /= np.sqrt(np.cumprod(np.arange(1.0, 41)))
     x = quantiles - (weights @ quantiles)[None]
     series = (hermite.T * weights) @ x / jnp.sqrt(weights @ x**2)[None]

@@ -1,11 +1,12 @@
 """Named inputs and their joint distribution."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float
 from scipy.special import ndtri
@@ -23,6 +24,7 @@ from jaxuq.checks import (
 from jaxuq.inputs.columns import from_scores, log_densities, to_scores
 from jaxuq.inputs.copula import Groups, nataf, read_correlation
 from jaxuq.inputs.plans import PLANS
+from jaxuq.inputs.roles import Role
 from jaxuq.inputs.validation import checked
 
 MAX_INPUTS = 200
@@ -33,7 +35,9 @@ class Inputs(eqx.Module):
     """The simulator's uncertain inputs, by name and in order. An immutable pytree.
 
     Args:
-        distributions: a continuous scalar distribution for each name.
+        distributions: for each name, a continuous scalar distribution, or an input that is not
+            a random variable: an interval, fuzzy number, grid, process or design variable. Plans
+            and samples treat those as spread over their ranges.
         correlation: Pearson correlations of the inputs themselves, as a matrix or as
             `{("a", "b"): 0.5}`. They are met by a Gaussian copula (the Nataf model).
         copula_correlation: instead, the correlations of the inputs' normal scores.
@@ -41,12 +45,13 @@ class Inputs(eqx.Module):
 
     names: tuple[str, ...] = eqx.field(static=True)
     distributions: tuple[dist.Distribution, ...]
+    roles: tuple[Role | None, ...]
     copula_correlation: Float[Array, "d d"] | None
     linked: Groups = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
-        distributions: Mapping[str, dist.Distribution],
+        distributions: Mapping[str, dist.Distribution | Role],
         *,
         correlation: Correlation = None,
         copula_correlation: Correlation = None,
@@ -60,7 +65,7 @@ class Inputs(eqx.Module):
             raise ValueError("Give correlation or copula_correlation, not both.")
         as_count(len(distributions), "The number of inputs", most=MAX_INPUTS)
         names = tuple(distributions)
-        laws = tuple(checked(law, f"Input {name!r}") for name, law in distributions.items())
+        laws, roles = _read(distributions, distributions)
         matrix: Any = None
         linked: Groups = ()
         if copula_correlation is not None:
@@ -68,7 +73,8 @@ class Inputs(eqx.Module):
         elif correlation is not None:
             matrix, linked = read_correlation(correlation, names, "correlation")
             matrix = nataf(matrix, laws, names, linked) if linked else None
-        self.names, self.distributions, self.linked = names, laws, linked
+        _require_random(names, roles, linked)
+        self.names, self.distributions, self.roles, self.linked = names, laws, roles, linked
         self.copula_correlation = jnp.asarray(matrix) if linked else None
 
     def __len__(self) -> int:
@@ -77,18 +83,40 @@ class Inputs(eqx.Module):
     def __iter__(self) -> Iterator[str]:
         return iter(self.names)
 
-    def __getitem__(self, name: str) -> dist.Distribution:
+    def __getitem__(self, name: str) -> Any:
         if name not in self.names:
             raise KeyError(f"No input is named {name!r}; the inputs are {list(self.names)}.")
-        return self.distributions[self.names.index(name)]
+        column = self.names.index(name)
+        return self.roles[column] or self.distributions[column]
 
-    def replace(self, changes: Mapping[str, dist.Distribution]) -> "Inputs":
+    def columns(self, *kinds: type[Role]) -> list[int]:
+        """Where the inputs of these kinds stand; with no kinds, where the random ones do."""
+        wanted = kinds or type(None)
+        return [column for column, role in enumerate(self.roles) if isinstance(role, wanted)]
+
+    def replace(self, changes: Mapping[str, dist.Distribution | Role]) -> "Inputs":
         """A copy with other distributions for some inputs. The copula stays as it is."""
-        laws = list(self.distributions)
-        for name, law in changes.items():
+        laws, roles = list(self.distributions), list(self.roles)
+        for name in changes:
             require_choice(name, self.names, "The input to replace")
-            laws[self.names.index(name)] = checked(law, f"Input {name!r}")
-        return eqx.tree_at(lambda inputs: inputs.distributions, self, tuple(laws))
+        for role in (role for name, role in zip(self, roles, strict=True) if name not in changes):
+            if used := set(getattr(role, "over", ())) & set(changes):
+                raise ValueError(f"A process is laid out on {sorted(used)}, so replace it too.")
+        everything = {name: changes.get(name, self[name]) for name in self}
+        for name, law, role in zip(changes, *_read(changes, everything), strict=True):
+            laws[self.names.index(name)], roles[self.names.index(name)] = law, role
+        _require_random(self.names, roles, self.linked)
+        return eqx.tree_at(lambda i: (i.distributions, i.roles), self, (tuple(laws), tuple(roles)))
+
+    def reordered(self, order: Sequence[int]) -> "Inputs":
+        """The same inputs, with those at the positions `order` coming in that order."""
+        if tuple(order) == tuple(range(len(self))):
+            return self
+        copula = self.copula_correlation
+        return Inputs(
+            {self.names[i]: self[self.names[i]] for i in order},
+            copula_correlation=None if copula is None else np.asarray(copula)[np.ix_(order, order)],
+        )
 
     def sample(self, n: int, seed: int | Array = 0) -> Float[Array, "n d"]:
         """`n` independent random points. `seed` is an integer or a JAX key."""
@@ -136,6 +164,38 @@ class Inputs(eqx.Module):
     def _points(self, values: ArrayLike, name: str) -> Any:
         require_x64()
         return as_points(values, len(self), self.names, name)
+
+
+def _read(given: Mapping[str, Any], everything: Mapping[str, Any]) -> tuple[tuple, tuple]:
+    """The law that a surrogate must cover for each input, and its role if it is not random."""
+    laws, roles = [], []
+    for name, entry in given.items():
+        role = None
+        if isinstance(entry, Role):
+            try:
+                role = entry.among(everything)
+            except ValueError as error:
+                raise ValueError(f"Input {name!r}: {error}") from None
+        laws.append(checked(entry if role is None else role.cover(), f"Input {name!r}"))
+        roles.append(role)
+    return tuple(laws), tuple(roles)
+
+
+def _require_random(names: Sequence[str], roles: Sequence[Role | None], linked: Groups) -> None:
+    for column in (column for group in linked for column in group):
+        if (role := roles[column]) is not None:
+            raise ValueError(f"Input {names[column]!r} is {role.label}, so it has no correlation.")
+
+
+def require_kinds(inputs: Inputs, user: str, *kinds: type[Role], random: bool = True) -> None:
+    """Refuse the inputs that `user` cannot handle."""
+    require_inputs(inputs)
+    for name, role in zip(inputs.names, inputs.roles, strict=True):
+        if not (random if role is None else isinstance(role, kinds)):
+            label, remedy = ("random", "") if role is None else (role.label, role.remedy)
+            raise ValueError(
+                f"Input {name!r} is {label}, which {user} cannot use. Replace it{remedy}."
+            )
 
 
 def require_inputs(inputs: Any) -> None:

@@ -4,11 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import stdtrit
 from scipy.stats import qmc
 
 Plan = Float[np.ndarray, "n d"]
 # Judging a plan costs n²·d, and choosing gains little on large ones.
 _TRIALS, _MOST_CHOSEN = 50, 200
+REPLICATES = 8
 
 
 def latin_hypercube(n: int, dim: int, rng: np.random.Generator) -> Plan:
@@ -23,6 +25,16 @@ def sobol(n: int, dim: int, rng: np.random.Generator) -> Plan:
     """The first `n` points of a scrambled Sobol sequence."""
     points = qmc.Sobol(dim, rng=rng).random_base2((n - 1).bit_length())[:n]
     return points + 2.0**-31  # Half a cell, so that no coordinate is 0.
+
+
+def replicated_sobol(n: int, dim: int, rng: np.random.Generator) -> Plan:
+    """`REPLICATES` independent scramblings one after another, so that their error can be told."""
+    return np.vstack([sobol(n // REPLICATES, dim, rng) for _ in range(REPLICATES)])
+
+
+def replicate_error(means: Float[np.ndarray, "replicates ..."]) -> Float[np.ndarray, "..."]:
+    """Half of the 95 % interval of their average."""
+    return stdtrit(REPLICATES - 1, 0.975) * means.std(axis=0, ddof=1) / np.sqrt(REPLICATES)
 
 
 def hammersley(n: int, dim: int, rng: np.random.Generator) -> Plan:

@@ -26,7 +26,7 @@ _CHUNK = 512
 
 
 class Slice(eqx.Module):
-    """The part of an output's features that depends on some of its inputs."""
+    """The factor of each of an output's parts that depends on some of its inputs."""
 
     columns: Int[Array, " b"]
     kernel: Kernel
@@ -34,6 +34,7 @@ class Slice(eqx.Module):
     metric: Metric
     trend: Trend
     runs: Float[Array, "n b"]  # In the kernel's coordinates.
+    stretch: Float[Array, "levels b"]
 
     @classmethod
     def of(cls, output: Output, columns: Int[Array, " b"]) -> "Slice":
@@ -41,7 +42,8 @@ class Slice(eqx.Module):
         scaling, metric = jax.tree.map(lambda leaf: leaf[columns], (output.x, posterior.metric))
         runs = posterior.metric(posterior.runs.t)[:, columns]
         trend = posterior.trend.select(columns)
-        return cls(columns, posterior.kernel, scaling, metric, trend, runs)
+        stretch = posterior.levels.stretches(posterior.runs.t.shape[1])[:, columns]
+        return cls(columns, posterior.kernel, scaling, metric, trend, runs, stretch)
 
     def coordinates(self, x: Float[Array, "m b"]) -> Float[Array, "m b"]:
         return self.metric(self.scaling.standardise(x))
@@ -49,8 +51,12 @@ class Slice(eqx.Module):
     def terms(self, x: Float[Array, "m b"]) -> Float[Array, "m p"]:
         return self.trend(self.scaling.standardise(x))
 
-    def features(self, x: Float[Array, "m b"]) -> Float[Array, "m n+p"]:
-        return jnp.hstack([self.kernel.matrix(self.coordinates(x), self.runs), self.terms(x)])
+    def kernels(self, a: Float[Array, "m b"], b: Float[Array, "q b"]) -> list[Float[Array, "m q"]]:
+        """Each level's kernel term, between points in the kernel's coordinates."""
+        return [self.kernel.matrix(a * row[None], b * row[None]) for row in self.stretch]
+
+    def features(self, x: Float[Array, "m b"]) -> Float[Array, "m parts"]:
+        return jnp.hstack([*self.kernels(self.coordinates(x), self.runs), self.terms(x)])
 
 
 class Factor(eqx.Module):
@@ -59,24 +65,29 @@ class Factor(eqx.Module):
     slice: Slice
     rule: Rule
 
-    def kernel_mean(self, z: Float[Array, "m b"]) -> Float[Array, " m"]:
+    def kernel_mean(self, z: Float[Array, "m b"]) -> Float[Array, "m levels"]:
         """E k(X, z) at points in the kernel's coordinates."""
         nodes, weights = self.slice.coordinates(self.rule.nodes), self.rule.root_weights**2
-        average = jax.checkpoint(lambda z: self.slice.kernel.matrix(z, nodes) @ weights)
-        return map_chunks(average, z, _CHUNK)
 
-    def means(self, exact: NormalLaw | UniformLaw | None) -> Float[Array, " n+p+1"]:
-        """The features' means, then E k(X, X′) for two independent copies."""
+        def average(z: Float[Array, "m b"]) -> Float[Array, "m levels"]:
+            return jnp.column_stack([k @ weights for k in self.slice.kernels(z, nodes)])
+
+        return map_chunks(jax.checkpoint(average), z, _CHUNK)
+
+    def means(self, exact: NormalLaw | UniformLaw | None) -> Float[Array, " parts+levels"]:
+        """The parts' means, then each term's E k(X, X′) for two independent copies."""
         part, weights = self.slice, self.rule.root_weights**2
+
+        def exactly(stretch: Float[Array, ""]) -> tuple[Array, Array]:
+            law = jax.tree.map(lambda length: length * stretch, exact)
+            return law.mean(part.kernel, part.runs[:, 0] * stretch), law.double_mean(part.kernel)
+
         if exact is not None:
-            single, double = (
-                exact.mean(part.kernel, part.runs[:, 0]),
-                exact.double_mean(part.kernel),
-            )
+            single, double = jax.vmap(exactly)(part.stretch[:, 0])
         else:
             both = self.kernel_mean(jnp.concatenate([part.runs, part.coordinates(self.rule.nodes)]))
-            single, double = both[: len(part.runs)], both[len(part.runs) :] @ weights
-        return jnp.concatenate([single, weights @ part.terms(self.rule.nodes), double[None]])
+            single, double = both[: len(part.runs)].T, weights @ both[len(part.runs) :]
+        return jnp.concatenate([single.ravel(), weights @ part.terms(self.rule.nodes), double])
 
 
 class Product(eqx.Module):
@@ -84,15 +95,32 @@ class Product(eqx.Module):
 
     Attributes:
         stacks: the factors, stacked where their shapes agree.
-        held: the features of the held inputs.
-        mean: the mean of each feature.
-        double_mean: E k(X, X′) for two independent copies of the inputs.
+        settled: the Gram matrix of any further factors, worked out beforehand.
+        held_slice, at: the held inputs, and their values.
+        random_mean: the mean of each part's factor in the random inputs.
+        double_mean: each term's E k(X, X′) for two independent copies of the inputs.
     """
 
     stacks: tuple[Factor, ...]
-    held: Float[Array, " n+p"]
-    mean: Float[Array, " n+p"]
-    double_mean: Float[Array, ""]
+    settled: Any
+    held_slice: Slice | None
+    at: Float[Array, " h"]
+    random_mean: Float[Array, " parts"]
+    double_mean: Float[Array, " levels"]
+
+    def held_at(self, values: Float[Array, "a h"]) -> Float[Array, "a parts"]:
+        """Each part's factor in the held inputs."""
+        if self.held_slice is None:
+            return jnp.ones((len(values), len(self.random_mean)))
+        return self.held_slice.features(values)
+
+    @property
+    def held(self) -> Float[Array, " parts"]:
+        return self.held_at(self.at[None])[0]
+
+    @property
+    def mean(self) -> Float[Array, " parts"]:
+        return self.held * self.random_mean
 
     def map(self, function: Callable[[Factor], Tree]) -> Tree:
         """Apply `function` to every factor, and stack the results along a first axis."""
@@ -123,7 +151,8 @@ def map_products(
 @partial(jax.jit, static_argnums=(2, 3))
 def _product(output: Output, measure: Measure, warped: tuple[bool, ...], panels: int) -> Product:
     by_shape: dict[tuple[int, ...], list[Factor]] = {}
-    mean = jnp.ones(len(output.posterior.weights) + 1)
+    levels = output.posterior.levels.count
+    mean = jnp.ones(levels * (output.posterior.size + 1) + len(output.posterior.trend))
     # Warped inputs have no exact integrals, so they cannot share code with those that do.
     labels = (False,) * len(warped) if isinstance(output.posterior.kernel, AnyKernel) else warped
     for columns, stacked in measure.marginals(labels):
@@ -135,12 +164,11 @@ def _product(output: Output, measure: Measure, warped: tuple[bool, ...], panels:
         factor = Factor(Slice.of(output, jnp.array(columns)), rule)
         by_shape.setdefault(rule.nodes.shape, []).append(jax.tree.map(lambda a: a[None], factor))
         mean *= factor.means(None)
-    held = jnp.ones_like(output.posterior.weights)
-    if measure.held:
-        values = jnp.stack(list(measure.held.values()))
-        held = Slice.of(output, jnp.array(list(measure.held))).features(values[None])[0]
+    columns = tuple(sorted(measure.held))
+    held = Slice.of(output, jnp.array(columns)) if columns else None
+    at = jnp.array([measure.held[column] for column in columns], dtype=float)
     stacks = tuple(_concatenate(by_shape[shape]) for shape in sorted(by_shape))
-    return Product(stacks, held, held * mean[:-1], mean[-1])
+    return Product(stacks, None, held, at, mean[:-levels], mean[-levels:])
 
 
 def _concatenate(trees: list[Tree]) -> Tree:
@@ -149,11 +177,16 @@ def _concatenate(trees: list[Tree]) -> Tree:
 
 def _marginal_factor(
     output: Output, panels: int, warped: bool, column: Int[Array, " 1"], marginal: Marginal
-) -> tuple[Factor, Float[Array, " n+p+1"]]:
+) -> tuple[Factor, Float[Array, " parts+levels"]]:
     part = Slice.of(output, column)
     kinked, size = isinstance(part.kernel, Matern), len(part.runs)
     still = jax.lax.stop_gradient(part)
-    cuts = kernel_cuts(still.runs[:, 0], part.kernel.reach, panels)
+    cuts = jnp.concatenate(
+        [
+            kernel_cuts(still.runs[:, 0] * s, part.kernel.reach, panels) / s
+            for s in still.stretch[:, 0]
+        ]
+    )
     if kinked:  # A Matérn feature is smooth only on either side of its run.
         cuts = jnp.concatenate([cuts, still.runs[:, 0]])
     order, refine = 8, min(panels // LEAST_PANELS, 8)

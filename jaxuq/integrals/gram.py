@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxuq.integrals.extended import Extended, gram, outer, power_of_two_above, quadratic_forms
 from jaxuq.integrals.factors import Factor
 
-Vector = Float[Array, " n+p"]
+Vector = Float[Array, " parts"]
 
 
 class Gram(NamedTuple):
@@ -64,7 +64,7 @@ class Gram(NamedTuple):
     def feature_means(self) -> Vector:
         return self.scale * (self.mean.head + self.mean.tail)
 
-    def variances(self, rows: Float[Array, "m n+p"]) -> Float[Array, " m"]:
+    def variances(self, rows: Float[Array, "m parts"]) -> Float[Array, " m"]:
         """The variance of each linear combination of the features."""
         return quadratic_forms(rows * (self.scale * _unit(self.bound))[None], self.relative)
 

@@ -17,11 +17,9 @@ from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.moments import OutputMoments, combine_members, output_moments
 from jaxuq.integrals.sobol import input_rows, partial_variances, sobol
 from jaxuq.integrals.spread import OnNet, variance_of_variance
+from jaxuq.surrogate.host import ENSEMBLE_FREEDOM
 from jaxuq.surrogate.model import Model
 from jaxuq.surrogate.output import Output
-
-# An ensemble's spread is itself estimated from a handful of draws, so its errors have long tails.
-_ENSEMBLE_FREEDOM = 5
 
 
 @dataclass(frozen=True)
@@ -79,10 +77,13 @@ def _read(model: Model, inputs: Inputs) -> tuple[Measure, Net]:
 
 def quantile(model: Model) -> float:
     """Standard deviations in half an interval. σ² is estimated, so the errors are Student's t."""
-    freedom = (
-        model.run_count - np.asarray(model.stack.outputs.posterior.trend.active).sum(axis=1).max()
-    )
-    most = _ENSEMBLE_FREEDOM if model.stack.members > 1 else np.inf
+    posterior = model.stack.outputs.posterior
+    runs, terms = np.asarray(posterior.runs.real), np.asarray(posterior.trend.active)
+    if model.level_count > 1:  # The costliest level has the fewest runs to judge its variance by.
+        runs = runs & (np.asarray(posterior.runs.level) == model.level_count - 1)
+        terms = terms & (np.asarray(posterior.trend.level) == model.level_count - 1)
+    freedom = (runs.sum(axis=1) - terms.sum(axis=1)).min()
+    most = ENSEMBLE_FREEDOM if model.stack.members > 1 else np.inf
     return float(stdtrit(np.clip(freedom, 1, most), 0.975))
 
 
@@ -90,12 +91,17 @@ def estimate_moments(model: Model, measure: Measure, net: Net) -> MomentEstimate
     def of_member(output: Output, product: Product) -> tuple[OutputMoments, Array]:
         return output_moments(output, product), variance_of_variance(output, net)
 
-    each, within = map_products(of_member, model, measure)
+    return moment_estimates(model, *map_products(of_member, model, measure))
+
+
+def moment_estimates(
+    model: Model, each: OutputMoments, within: Float[np.ndarray, "members ..."]
+) -> MomentEstimates:
+    """From each member's moments, and its variance of the variance in standardised units."""
     moments, unit = combine_members(model, each), np.asarray(model.stack.outputs.y.scale) ** 2
-    standard = np.asarray(each.variance) / unit
-    relative = (
-        model.stack.average(within + model.stack.deviations(standard) ** 2)
-        / model.stack.average(standard) ** 2
+    standard = (np.asarray(each.variance).T / unit).T
+    relative = model.stack.average(within + model.stack.deviations(standard) ** 2) / np.maximum(
+        model.stack.average(standard) ** 2, 1e-300
     )
     error = quantile(model) * np.sqrt(moments.mean_variance)
     # The variance is positive, so its interval is that of a lognormal.
@@ -117,7 +123,7 @@ def _sobol_errors(
     2 E[(effect − index × (μ − μ̄)) δg] / D.
     """
     first, total, variance = partial_variances(output, product, order)
-    indices, weights = jnp.stack([first, total]) / variance, output.posterior.weights
+    indices, weights = jnp.stack([first, total]) / variance, output.posterior.part_weights
     rows = input_rows(product, order)
     at_net = product.map(lambda f: f.slice.features(net.x[:, f.slice.columns]))[rows]
     means = product.map(lambda f: f.rule.root_weights**2 @ f.slice.features(f.rule.nodes))[rows]

@@ -13,44 +13,68 @@ from jaxtyping import Array, Float, Int
 from jaxuq.integrals.extended import Extended, matrix_product, outer
 from jaxuq.integrals.factors import Factor, Product
 from jaxuq.integrals.gram import Gram
+from jaxuq.surrogate.mapping import map_first_axis
 from jaxuq.surrogate.output import Output
 
 
 class Lookahead(NamedTuple):
-    """Per candidate, in standardised units and over σ²."""
+    """For a run at each level and candidate, in standardised units and over σ².
 
-    variance: Float[Array, " m"]
-    with_mean: Float[Array, " m"]
-    with_variance: Float[Array, " m"]
+    `variance` is that of the run's output, noise included. The covariances have one row for each
+    of the a values of the held inputs.
+    """
+
+    variance: Float[Array, "levels m"]
+    with_mean: Float[Array, "levels a m"]
+    with_variance: Float[Array, "levels a m"]
 
 
 def lookahead(
-    output: Output, product: Product, levels: Float[Array, "s d"], rows: Int[Array, "m d"]
+    output: Output,
+    product: Product,
+    values: Float[Array, "s d"],
+    rows: Int[Array, "m d"],
+    at: Float[Array, "a h"],
 ) -> Lookahead:
-    """The candidates are `levels[rows[j, k], k]`; correlated inputs must share their rows.
+    """The candidates are `values[rows[j, k], k]`; correlated inputs must share their rows.
 
-    Drawing each coordinate from a few levels needs only that many 1-D integrals per input.
+    Drawing each coordinate from a few values needs only that many 1-D integrals per input.
     """
-    posterior, size = output.posterior, len(product.held)
+    posterior, size, terms = output.posterior, len(product.random_mean), len(product.double_mean)
+    x = jnp.take_along_axis(values, rows, axis=0)
 
     def include(total: tuple, factor: Factor) -> tuple:
         part, (scale, mean, second) = factor.slice, total
-        nodes, new = part.coordinates(factor.rule.nodes), part.coordinates(levels[:, part.columns])
-        features = jnp.hstack([part.features(factor.rule.nodes), part.kernel.matrix(nodes, new)])
+        nodes, new = part.coordinates(factor.rule.nodes), part.coordinates(values[:, part.columns])
+        features = jnp.hstack([part.features(factor.rule.nodes), *part.kernels(nodes, new)])
         gram = Gram.of_features(features, factor.rule.root_weights)
-        wanted = jnp.concatenate([jnp.arange(size), size + rows[:, part.columns[0]]])
+        own = (size + j * len(values) + rows[:, part.columns[0]] for j in range(terms))
+        wanted = jnp.concatenate([jnp.arange(size), *own])
         own_mean = Extended(*(half[wanted] for half in gram.mean))
         own_second = Extended(*(half[:, :size][wanted] for half in gram.second_moment()))
         return scale * gram.scale[:size], mean.times(own_mean), second.times(own_second)
 
-    count = size + len(rows)
+    count = size + terms * len(rows)
     start = jnp.ones(size), Extended.ones((count,)), Extended.ones((count, size))
     scale, mean, second = product.fold(include, start)
     covariance = second.plus(outer(mean, Extended(*(-half[:size] for half in mean))))
-    with_predictor = matrix_product(covariance, (posterior.weights * scale)[:, None])[:, 0]
+    held = product.held_at(at) * scale[None]
+    with_predictor = matrix_product(covariance, (posterior.part_weights[None] * held).T).T
+    near = jnp.ones((len(at), count - size))
+    if (part := product.held_slice) is not None:
+        near = jnp.hstack(part.kernels(part.coordinates(at), part.coordinates(x[:, part.columns])))
 
-    # Rows: the mean and the linearised variance. Columns: the features, then the candidates.
-    prior = jnp.stack([mean.head + mean.tail, 2 * with_predictor])
-    features = posterior.features(output.x.standardise(jnp.take_along_axis(levels, rows, axis=0)))
-    left = prior[:, size:] - posterior.explained(prior[:, :size] * scale[None], features)
-    return Lookahead(jnp.maximum(1 - posterior.explained_diagonal(features), 0), *left)
+    # Rows: the means, then the linearised variances. Columns: the parts, then the candidates.
+    factors = jnp.hstack([held, near])
+    prior = jnp.vstack([factors * (mean.head + mean.tail)[None], factors * 2 * with_predictor])
+    known, by_term = posterior.collapse(prior[:, :size]), prior[:, size:].reshape(-1, terms, len(x))
+
+    def of_level(level: Array) -> Lookahead:
+        run = posterior.for_level(level)
+        features = run.features(output.x.standardise(x))
+        shared = posterior.levels.loadings() * run.levels.loadings()
+        left = jnp.einsum("atm,t->am", by_term, shared) - posterior.explained(known, features)
+        variance = jnp.maximum(1 - run.explained_diagonal(features), 0)
+        return Lookahead(variance + run.jitter + run.mean_noise, *jnp.split(left, 2))
+
+    return map_first_axis(of_level, jnp.arange(terms))

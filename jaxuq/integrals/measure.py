@@ -41,6 +41,12 @@ class Measure(eqx.Module):
             if number.ndim or (is_concrete(number) and not np.isfinite(number)):
                 raise ValueError(f"at[{name!r}] must be one finite number; use jax.vmap for many.")
             held[names.index(name)] = number
+        for name, role in zip(inputs.names, inputs.roles, strict=True):
+            if role is not None and names.index(name) not in held:
+                raise ValueError(
+                    f"Input {name!r} is {role.label}, not a random variable, so it cannot be "
+                    f"integrated over. Hold it with at={{{name!r}: value}}{role.remedy}."
+                )
         return cls(inputs, held, order)
 
     def require_moments(self, model: Model) -> None:
@@ -96,7 +102,7 @@ class Measure(eqx.Module):
 
 def require_moment(inputs: Inputs, name: str, power: int) -> None:
     """A trend grows without bound, so a heavy tail can make the output's variance infinite."""
-    if power and lacks_moment(inputs[name], power):
+    if power and lacks_moment(inputs.distributions[inputs.names.index(name)], power):
         raise ValueError(
             f"Input {name!r} has no finite moment of order {power}, so with this trend the "
             "output has no finite variance. Use trend='constant'."

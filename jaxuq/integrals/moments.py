@@ -69,21 +69,35 @@ def combine_members(model: Model, each: OutputMoments) -> OutputMoments:
     return model.stack.for_user(model.stack.average(widened))
 
 
+def gram_of(product: Product) -> Gram:
+    start = Gram.unit(len(product.random_mean)) if product.settled is None else product.settled
+    return product.fold(lambda total, factor: total.times(Gram.of(factor)), start)
+
+
+@jax.jit
+def settle(product: Product) -> Product:
+    """With its Gram matrix worked out, so that moving the held inputs costs little."""
+    return replace(product, stacks=(), settled=gram_of(product)) if product.stacks else product
+
+
 @jax.jit
 def output_moments(output: Output, product: Product) -> OutputMoments:
     posterior, held = output.posterior, product.held
-    total = product.fold(lambda total, f: total.times(Gram.of(f)), Gram.unit(len(held)))
-    predictor = total.variances((posterior.weights * held)[None])[0]
+    total = gram_of(product)
+    predictor = total.variances((posterior.part_weights * held)[None])[0]
 
     whitener = jnp.pad(posterior.whitener, ((0, 0), (0, len(posterior.trend))))
-    spread = total.variances(jnp.concatenate([whitener, posterior.trend_whitener]) * held[None])
-    means = jnp.stack([product.mean, total.feature_means() * held])
-    of_mean, of_rule_mean = posterior.left_of(means, jnp.stack([product.double_mean, 1]))
+    rows = posterior.expand(jnp.concatenate([whitener, posterior.trend_whitener]))
+    spread = total.variances(rows * held[None])
+    means = posterior.collapse(jnp.stack([product.mean, total.feature_means() * held]))
+    double_mean = posterior.levels.loadings() ** 2 @ product.double_mean
+    of_mean, of_rule_mean = posterior.left_of(means, jnp.stack([double_mean, 1]))
     residual = of_rule_mean - spread[: posterior.size].sum() + spread[posterior.size :].sum()
 
     # The jitter keeps both far above this floor, which only protects a caller's square root.
     of_mean, residual = jnp.maximum(of_mean, RESOLUTION), jnp.maximum(residual, RESOLUTION)
-    unexplained = jnp.maximum(residual - of_mean, 0) if product.stacks else 0.0
+    is_random = product.stacks or product.settled is not None
+    unexplained = jnp.maximum(residual - of_mean, 0) if is_random else 0.0
     unit, process = output.y.scale**2, output.y.scale**2 * posterior.variance
     return OutputMoments(
         mean=output.y.centre + output.y.scale * (means[0] @ posterior.weights),

@@ -76,7 +76,7 @@ def partial_variances(
 ) -> tuple[Float[Array, " factors"], Float[Array, " factors"], Float[Array, ""]]:
     """Var E[μ | Xₖ] and E Var[μ | all but Xₖ] for each factor, and Var μ."""
     grams = product.map(Gram.of)
-    weights = output.posterior.weights * product.held * grams.scale.prod(axis=0)
+    weights = output.posterior.part_weights * product.held * grams.scale.prod(axis=0)
     unit = Gram.unit(len(weights))
 
     def forwards(before: Gram, gram: Gram) -> tuple[Gram, tuple[Extended, Extended]]:

@@ -38,7 +38,12 @@ class OnNet(NamedTuple):
         left = prior - self.posterior.explained_diagonal(weighted @ self.features)
         return self.posterior.variance * jnp.maximum(left, 0)
 
-    def second_order(self) -> Float[Array, ""]:
+    def variance_of_variance(self) -> Float[Array, ""]:
+        mean = self.features @ self.posterior.weights
+        first_order = self.variances_of_averages(2 * (mean - self.weights @ mean)[None])[0]
+        return first_order + self._second_order()
+
+    def _second_order(self) -> Float[Array, ""]:
         """2 ∬ C², over the first few points."""
         few = slice(_SECOND_ORDER_POINTS)
         features, weights = self.features[few], self.weights[few] / self.weights[few].sum()
@@ -51,7 +56,4 @@ class OnNet(NamedTuple):
 @jax.jit
 def variance_of_variance(output: Output, net: Net) -> Float[Array, ""]:
     """In standardised units."""
-    on_net = OnNet.of(output, net)
-    mean = on_net.features @ output.posterior.weights
-    first_order = on_net.variances_of_averages(2 * (mean - net.weights @ mean)[None])[0]
-    return first_order + on_net.second_order()
+    return OnNet.of(output, net).variance_of_variance()

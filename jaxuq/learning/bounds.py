@@ -51,10 +51,10 @@ class Screen(eqx.Module):
 
 
 def screens(model: Model) -> list[Screen]:
-    """Ever tighter and dearer ones, or none for an ensemble or a model too small to gain."""
+    """Ever tighter and dearer ones, or none for an ensemble, Co-Kriging or a model too small."""
     terms = len(model.stack.outputs.posterior.trend)
     sizes = [size for size in _SUBSETS if 2 * terms <= size <= model.run_count / 1.5]
-    if not sizes or model.stack.shares.size > 1:
+    if not sizes or model.stack.shares.size > 1 or model.level_count > 1:
         return []
     with lapack_threads_for(sizes[-1]):
         found = jax.block_until_ready(_screens(model, tuple(sizes)))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
 from jaxtyping import Array, ArrayLike, Float
+from scipy.special import ndtr
 
 from jaxuq.checks import require_finite_setting
 from jaxuq.learning.criterion import PrunableCriterion, Scores
@@ -20,6 +21,12 @@ _FAR = 8.0
 def expected_excess(z: Values) -> Values:
     """E max(Z + z, 0) = φ(z) + z Φ(z), for a standard normal Z."""
     return jnp.maximum(jnp.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) + z * erfc(-z / np.sqrt(2)) / 2, 0)
+
+
+def expected_improvement(lead: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """E max(lead + std × Z, 0), on the host."""
+    z = np.clip(lead, -40 * std, 40 * std) / np.maximum(std, 1e-300)
+    return np.maximum(std * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) + lead * ndtr(z), 0)
 
 
 def log_expected_excess(z: Values) -> Values:
@@ -53,7 +60,8 @@ class _Improvement(PrunableCriterion):
         """The predicted mean at the best run; `caution` stds count against each run."""
         runs = output.posterior.runs
         mean, variance = output.posterior.predict(runs.t)
-        merit = jnp.where(runs.real, self._sign * mean - caution * jnp.sqrt(variance), -jnp.inf)
+        merit = self._sign * mean - caution * jnp.sqrt(variance)
+        merit = jnp.where(output.posterior.at_target, merit, -jnp.inf)
         return output.y.centre + output.y.scale * mean[jnp.argmax(merit)]
 
     def best_mean(self, low: Scores, high: Scores) -> Scores:

@@ -39,7 +39,8 @@ class _OfMean(Criterion):
             posterior = output.posterior
             means = product.map(lambda f: f.kernel_mean(f.slice.coordinates(x[:, f.slice.columns])))
             features = posterior.features(output.x.standardise(x))
-            left = means.prod(axis=0) - posterior.explained(product.mean[None], features)[0]
+            prior = means.prod(axis=0) @ posterior.levels.loadings() ** 2
+            left = prior - posterior.explained(posterior.collapse(product.mean[None]), features)[0]
             process = posterior.variance * output.y.scale**2
             variance, noise = (
                 output.predict(x).variance,

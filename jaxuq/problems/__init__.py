@@ -1,6 +1,38 @@
 """Benchmark problems with reference values. Each function here returns a `Problem`."""
 
+from jaxuq.problems.bounds import hybrid_math, roof_truss
+from jaxuq.problems.failure import four_branch, rare_oscillator, rastrigin
+from jaxuq.problems.frame import ten_storey_frame
+from jaxuq.problems.lunar import levitation_height, lunar_sheath
 from jaxuq.problems.moments import borehole, composite_beam, ishigami, nonlinear_oscillator
+from jaxuq.problems.over_time import (
+    cosine_process,
+    dome_truss_reliability,
+    nonstationary_process,
+    slider_crank,
+    space_time_math,
+    space_time_slider,
+)
 from jaxuq.problems.problem import Problem
 
-__all__ = ["Problem", "borehole", "composite_beam", "ishigami", "nonlinear_oscillator"]
+__all__ = [
+    "Problem",
+    "borehole",
+    "composite_beam",
+    "cosine_process",
+    "dome_truss_reliability",
+    "four_branch",
+    "hybrid_math",
+    "ishigami",
+    "levitation_height",
+    "lunar_sheath",
+    "nonlinear_oscillator",
+    "nonstationary_process",
+    "rare_oscillator",
+    "rastrigin",
+    "roof_truss",
+    "slider_crank",
+    "space_time_math",
+    "space_time_slider",
+    "ten_storey_frame",
+]

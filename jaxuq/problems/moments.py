@@ -31,7 +31,7 @@ def nonlinear_oscillator() -> Problem:
             "t1": normal(1.0, 0.2),
         }
     )
-    reference = {"mean": 0.590859, "variance": 0.086695}
+    reference = {"mean": 0.590859, "variance": 0.086695, "probability": 2.85956e-2}
     return Problem("nonlinear_oscillator", _nonlinear_oscillator, inputs, reference)
 
 

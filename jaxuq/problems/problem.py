@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -17,13 +18,23 @@ class Problem:
     """A simulator, its inputs, and reference values computed from the simulator itself.
 
     `function` takes one point, or an array with a point in each row.
+
+    Attributes:
+        cheap: a model of lower fidelity, if the problem has one.
+        positions: where its values lie, if the simulator returns a curve.
     """
 
     name: str
     function: Callable[[Points], Values]
     inputs: Inputs
-    reference: Mapping[str, float]
+    reference: Mapping[str, Any]
+    cheap: Callable[[Points], Values] | None = None
+    positions: Float[np.ndarray, " k"] | None = None
 
 
 def columns(x: Points) -> Float[np.ndarray, "d *n"]:
     return np.moveaxis(np.asarray(x, dtype=float), -1, 0)
+
+
+def row_by_row(function: Callable[[Float[np.ndarray, " d"]], Any], x: Points) -> Values:
+    return np.apply_along_axis(function, -1, np.asarray(x, dtype=float))

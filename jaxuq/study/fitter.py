@@ -4,11 +4,14 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Int
 
 from jaxuq.checks import JaxuqWarning, as_floats, as_generator, require_choice
+from jaxuq.goals.goal import Goal
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.measure import require_moment
+from jaxuq.study.record import Record
+from jaxuq.surrogate.curves import Reduction
 from jaxuq.surrogate.ensemble import Candidate
 from jaxuq.surrogate.fitting import MEMBERS, check_choices, read_starts
 from jaxuq.surrogate.model import Model
@@ -18,8 +21,6 @@ from jaxuq.surrogate.threads import lapack_threads_for
 from jaxuq.surrogate.training import distinct_rows, warn_if_degenerate
 from jaxuq.surrogate.trends import DEGREES, Trend
 
-Points = Float[np.ndarray, "n d"]
-Values = Float[np.ndarray, "n k"]
 # Up to this many runs, padding costs less than compiling for each smaller size would.
 _FIRST_CAPACITY = 104
 _GROWTH_BETWEEN_SEARCHES = 1.15
@@ -30,6 +31,10 @@ class _Fit(NamedTuple):
     recipes: Recipes
     leads: list[Candidate]
     model: Model
+    reduction: Reduction | None
+
+    def for_goal(self, model: Model) -> Any:
+        return model if self.reduction is None else self.reduction.model(model)
 
 
 class Fitter:
@@ -40,6 +45,7 @@ class Fitter:
 
     def __init__(
         self,
+        goal: Goal[Any],
         inputs: Inputs,
         method: str,
         kernel: str | None,
@@ -51,57 +57,74 @@ class Fitter:
         check_choices(method, kernel, trend)
         if noise is not None and not isinstance(noise, str) and as_floats(noise, "noise").ndim:
             raise ValueError("A study's noise must be None, 'fit' or one standard deviation.")
-        self._exact = read_noise(noise, (1, 1)) is None and not isinstance(noise, str)
+        self.is_exact = read_noise(noise, (1, 1)) is None and not isinstance(noise, str)
+        if goal.takes_curves and not self.is_exact:
+            raise ValueError("noise cannot be used with a goal whose simulator returns curves.")
         for name in inputs:
             require_moment(inputs, name, 2 * max(DEGREES.get(trend or "constant", 0), 0))
         self.least_runs = max(Trend.size_of(trend or "constant", len(inputs)) + 1, 2)
         self._inputs, self._noise, self._seed = inputs, noise, seed
         self.method, self._kernel, self._trend = method, kernel, trend
+        self._takes_curves = goal.takes_curves
+        self._rivals: tuple[int, ...] = (0, 1) if goal.expects_kinks else (0,)
         self._last: _Fit | None = None
         self._searched_at = 0
 
-    def check(self, x: Points, y: Values) -> None:
-        if len(x) and self._exact:
-            distinct_rows(x, y, np.ones(len(x), bool))
+    def check(self, runs: Record) -> None:
+        if len(runs.x) and self.is_exact:
+            self._distinct(runs)
 
-    def warn(self, x: Points, y: Values) -> None:
-        warn_if_degenerate(x, y, self._inputs.names)
+    def warn(self, runs: Record) -> None:
+        # Curves may well share a value, such as their start.
+        y = runs.y[:, [np.ptp(runs.y, axis=0).argmax()]] if self._takes_curves else runs.y
+        warn_if_degenerate(runs.x, y, self._inputs.names)
 
-    def lead(self, x: Points, y: Values, most_runs: int) -> Model:
+    def lead(self, runs: Record, most_runs: int) -> Any:
         """One posterior, which is enough to choose the next run."""
-        return self._refit(x, y, most_runs).model
+        fitted = self._refit(runs, most_runs)
+        return fitted.for_goal(fitted.model)
 
-    def model(self, x: Points, y: Values, most_runs: int) -> Model:
+    def model(self, runs: Record, most_runs: int) -> Any:
         """The model that answers rest on. Asking for it does not change the runs that follow."""
-        fitted = self._refit(x, y, most_runs)
         if self.method == "single":
-            return fitted.model
-        with lapack_threads_for(len(x)):
-            return fitted.recipes.calibrated(fitted.leads, as_generator(self._seed))
+            return self.lead(runs, most_runs)
+        fitted = self._refit(runs, most_runs)
+        with lapack_threads_for(len(runs.x)):
+            return fitted.for_goal(
+                fitted.recipes.calibrated(fitted.leads, as_generator(self._seed))
+            )
 
-    def _refit(self, x: Points, y: Values, most_runs: int) -> _Fit:
-        if self._last is not None and self._last.runs == len(x):
-            return self._last
-        capacity, centred = min(most_runs, _FIRST_CAPACITY), self._trend != "zero"
+    def _distinct(self, runs: Record) -> Int[np.ndarray, " kept"]:
+        return distinct_rows(runs.x, runs.y, np.full(len(runs.x), self.is_exact), runs.level)
+
+    def _refit(self, runs: Record, most_runs: int) -> _Fit:
+        last, count = self._last, len(runs.x)
+        if last is not None and last.runs == count:
+            return last
+        kept = self._distinct(runs)
+        reduction = Reduction.of(runs.y[kept]) if self._takes_curves else None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxuqWarning)  # The result repeats any that still hold.
             setup = set_up(
-                x,
-                y,
+                runs.x[kept],
+                runs.y[kept] if reduction is None else reduction.scores,
                 self._inputs,
-                self._noise,
-                None,
-                None,
-                capacity,
-                centred,
-                MEMBERS[self.method],
+                fidelity=runs.level[kept],
+                noise=self._noise,
+                capacity=min(most_runs, _FIRST_CAPACITY),
+                centred=self._trend != "zero",
+                members=MEMBERS[self.method],
             )
-        wide = len(x) >= _GROWTH_BETWEEN_SEARCHES * self._searched_at
-        self._searched_at = len(x) if wide else self._searched_at
-        earlier = None if self._last is None else self._last.model
-        offsets = read_starts(setup, 4 if wide else 1, earlier, self._seed + len(x))
+        wide = last is None or count >= _GROWTH_BETWEEN_SEARCHES * self._searched_at
+        self._searched_at = count if wide else self._searched_at
+        offsets = read_starts(
+            setup, 4 if wide else 1, None if last is None else last.model, self._seed + count
+        )
+        rivals = [self._rivals] * len(offsets)
+        if last is not None and not wide:
+            rivals = [(lead.recipe,) for lead in last.leads]
         recipes = Recipes(setup, self._kernel, self._trend, shared=self.method == "ensemble")
-        with lapack_threads_for(len(x)):
-            leads = recipes.leads(offsets)
-            self._last = _Fit(len(x), recipes, leads, assemble(setup, leads))
+        with lapack_threads_for(count):
+            leads = recipes.leads(offsets, rivals)
+            self._last = _Fit(count, recipes, leads, assemble(setup, leads), reduction)
         return self._last

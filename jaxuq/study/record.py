@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxuq.checks import as_count, as_floats
-from jaxuq.study.result import Failure
+from jaxuq.study.result import Batch, Failure
 from jaxuq.surrogate.padding import MAX_RUNS
 
 Points = Float[np.ndarray, "_ d"]
@@ -22,42 +22,48 @@ class Record:
 
     x: Float[np.ndarray, "n d"]
     y: Float[np.ndarray, "n k"]
+    level: Int[np.ndarray, " n"]
     failures: tuple[Failure, ...]
-    pending: Float[np.ndarray, "q d"]
+    pending: Batch
 
     @classmethod
     def empty(cls, dim: int) -> "Record":
-        return cls(np.empty((0, dim)), np.empty((0, 0)), (), np.empty((0, dim)))
+        x, level = np.empty((0, dim)), np.empty(0, int)
+        return cls(x, np.empty((0, 0)), level, (), Batch(x, level))
 
     @property
     def finished(self) -> int:
         return len(self.x) + len(self.failures)
 
-    @property
-    def failed(self) -> Points:
-        return np.reshape([failure.x for failure in self.failures], (-1, self.x.shape[1]))
+    def finished_per_level(self, levels: int) -> Int[np.ndarray, " levels"]:
+        return np.bincount(np.append(self.level, self.failed.fidelity), minlength=levels)
 
     @property
-    def tried(self) -> Points:
-        return np.vstack([self.x, self.failed, self.pending])
+    def failed(self) -> Batch:
+        x = np.reshape([failure.x for failure in self.failures], (-1, self.x.shape[1]))
+        return Batch(x, np.array([failure.fidelity for failure in self.failures], int))
 
-    def asked(self, x: Points) -> "Record":
-        return replace(self, pending=np.vstack([self.pending, x]))
+    def tried(self, level: int) -> Points:
+        batches = Batch(self.x, self.level), self.failed, self.pending
+        return np.vstack([batch.x[batch.fidelity == level] for batch in batches])
 
-    def released(self, x: Points, spread: Float[np.ndarray, " d"]) -> "Record":
-        """Without the pending points that `x` stands for."""
-        pending = self.pending
-        for point in x:
-            gaps = (np.abs(pending - point) / (_NEAR * spread + _ROUNDED * np.abs(point))).max(
-                axis=1
-            )
+    def asked(self, x: Points, level: Any) -> "Record":
+        old = self.pending
+        return replace(self, pending=Batch(np.vstack([old.x, x]), np.append(old.fidelity, level)))
+
+    def released(self, batch: Batch, spread: Float[np.ndarray, " d"]) -> "Record":
+        """Without the pending points that `batch` stands for."""
+        x, levels = self.pending.x, self.pending.fidelity
+        for point, level in zip(batch.x, batch.fidelity, strict=True):
+            gaps = (np.abs(x - point) / (_NEAR * spread + _ROUNDED * np.abs(point))).max(axis=1)
+            gaps[levels != level] = np.inf
             if len(gaps) and gaps.min() < 1:
-                pending = np.delete(pending, gaps.argmin(), axis=0)
-        return replace(self, pending=pending)
+                x, levels = np.delete(x, gaps.argmin(), axis=0), np.delete(levels, gaps.argmin())
+        return replace(self, pending=Batch(x, levels))
 
-    def told(self, x: Points, y: Any, reasons: Sequence[str] | None) -> "Record":
+    def told(self, batch: Batch, y: Any, reasons: Sequence[str] | None) -> "Record":
         """With these runs finished. A row of `y` that is not all finite is a failure."""
-        values = np.asarray(as_floats(y, "y"))
+        x, level, values = batch.x, batch.fidelity, np.asarray(as_floats(y, "y"))
         single = len(x) == 1 and values.ndim < 2
         if not single and (values.shape[:1] != x.shape[:1] or values.ndim > 2):
             raise ValueError(f"x has shape {x.shape} but y has shape {values.shape}.")
@@ -73,13 +79,18 @@ class Record:
                 f"y has {values.shape[1]} outputs per run, but earlier runs had {self.y.shape[1]}."
             )
         failures = tuple(
-            Failure(x[i].copy(), reasons[i] if reasons else f"the output was {values[i].squeeze()}")
+            Failure(x[i].copy(), reasons[i] if reasons else _complaint(values[i]), int(level[i]))
             for i in np.flatnonzero(~good).tolist()
         )
         outputs = [rows for rows in (self.y, values[good]) if len(rows)]
         return Record(
             np.vstack([self.x, x[good]]),
             np.vstack(outputs) if outputs else self.y,
+            np.append(self.level, level[good]),
             self.failures + failures,
             self.pending,
         )
+
+
+def _complaint(outputs: Float[np.ndarray, " k"]) -> str:
+    return f"the output was {np.array2string(outputs.squeeze(), threshold=8)}"

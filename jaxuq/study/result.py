@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxuq.goals.goal import Answer, Step, answer_field
-from jaxuq.surrogate.model import Model
 
 
 @dataclass(frozen=True)
@@ -27,6 +26,7 @@ class Failure:
 
     x: Float[np.ndarray, " d"]
     reason: str
+    fidelity: int = 0
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,11 +36,13 @@ class Result(Generic[Answer]):
     Attributes:
         answer: the goal's estimates, such as `mean` and `variance`.
         calls: the simulator calls that the study was told of, failed ones included.
+        calls_per_level: the same for each simulator, cheapest first.
+        cost: what the calls took of the budget, in calls of the costliest simulator.
         converged: whether the goal's stopping rule is met.
         reason: why the study stopped, or that it has not.
         model: the surrogate of all the successful runs.
         history: the answer after each refit.
-        x, y: the successful runs, those given as `data` first.
+        x, y, fidelity: the successful runs, those given as `data` first.
         failures: the others.
         failed_probability: an estimate of the share of the inputs' probability where the
             simulator fails. The answer extrapolates the surrogate there.
@@ -48,12 +50,15 @@ class Result(Generic[Answer]):
 
     answer: Answer
     calls: int
+    calls_per_level: tuple[int, ...]
+    cost: float
     converged: bool
     reason: str
-    model: Model
+    model: Any  # A `Model`, or a `CurveModel` for a goal whose simulator returns curves.
     history: tuple[Step[Answer], ...]
     x: Float[np.ndarray, "n d"]
     y: Float[np.ndarray, "n *k"]
+    fidelity: Int[np.ndarray, " n"]
     failures: tuple[Failure, ...]
     failed_probability: float
 
@@ -61,7 +66,8 @@ class Result(Generic[Answer]):
         return answer_field(self, name)
 
     def __repr__(self) -> str:
-        lines = [*describe(self.answer), f"{self.calls} calls; {self.reason}"]
+        calls = " + ".join(map(str, self.calls_per_level))
+        lines = [*describe(self.answer), f"{calls} calls; {self.reason}"]
         if self.failures:
             share = f"about {self.failed_probability:.1%} of the probability"
             lines.append(f"{len(self.failures)} runs failed, in {share}")
@@ -69,4 +75,5 @@ class Result(Generic[Answer]):
 
 
 def describe(answer: Any) -> list[str]:
-    return [f"{field.name} {getattr(answer, field.name)}" for field in fields(answer)]
+    shown = (field.name for field in fields(answer) if field.repr)
+    return [f"{name} {getattr(answer, name)}" for name in shown]

@@ -1,16 +1,16 @@
 """`uq.run`: a study that calls the simulator itself."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 from tqdm.auto import tqdm
 
 from jaxuq.goals.goal import Answer, Goal
 from jaxuq.inputs.joint import Inputs
 from jaxuq.study.result import Result, describe
+from jaxuq.study.simulator import Function, Simulator, read_simulators
 from jaxuq.study.study import Study
 
 # When this many runs have failed and none has worked, the fault is not in the inputs.
@@ -19,7 +19,7 @@ _HOPELESS = 20
 
 def run(
     goal: Goal[Answer],
-    simulator: Callable[[Float[np.ndarray, " d"]], Any],
+    simulator: Function | Sequence[Simulator],
     inputs: Inputs,
     *,
     budget: int = 200,
@@ -32,15 +32,17 @@ def run(
     or k numbers for several outputs. A call that raises or returns NaN is recorded in
     `result.failures` and the study goes on. Ctrl-C returns the result so far.
 
+    For several fidelity levels pass a list of `uq.Simulator`, cheapest first. The budget is then
+    in calls of the costliest.
+
     `options` are those of `uq.Study`, such as `seed`, `data` and `noise`.
     """
-    if not callable(simulator):
-        raise TypeError(f"simulator must be a function of one point; got {simulator!r}.")
-    study = Study(goal, inputs, budget=budget, **options)
+    simulators = read_simulators(simulator)
+    study = Study(goal, inputs, budget=budget, costs=[s.cost for s in simulators], **options)
     try:
         with tqdm(total=study.budget, unit="call", disable=not progress) as bar:
             while not study.done:
-                error = _call(simulator, study)
+                error = _call(simulators, study)
                 if study.run_count == 0 and (study.calls == _HOPELESS or study.done):
                     raise RuntimeError(
                         f"The simulator failed on all of its first {study.calls} calls. "
@@ -50,20 +52,21 @@ def run(
                     bar.set_postfix_str(
                         ", ".join(describe(study.history[-1].answer)), refresh=False
                     )
-                bar.update()
+                bar.update(int(study.cost + 1e-9) - bar.n)
     except KeyboardInterrupt:
-        if study.run_count == 0:
+        if not study.has_result:
             raise
         return dataclasses.replace(study.result(), reason="interrupted")
     return study.result()
 
 
-def _call(simulator: Callable[[Any], Any], study: Study[Any]) -> Exception | None:
+def _call(simulators: Sequence[Simulator], study: Study[Any]) -> Exception | None:
     """Make one run. An output that the study refuses counts as a failure too."""
-    x = study.ask().x
+    batch = study.ask()
+    x, level = batch.x, batch.fidelity[0]
     try:
-        study.tell(x, np.reshape(simulator(x[0].copy()), (1, -1)))
+        study.tell(x, np.reshape(simulators[level](x[0].copy()), (1, -1)), level)
     except Exception as error:
-        study.tell(x, np.nan, reasons=[f"{type(error).__name__}: {error}"])
+        study.tell(x, np.nan, level, reasons=[f"{type(error).__name__}: {error}"])
         return error
     return None

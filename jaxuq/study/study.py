@@ -2,10 +2,11 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Generic, Literal
+from dataclasses import replace
+from typing import Any, Generic, Literal
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, Int
 
 from jaxuq.checks import (
     JaxuqWarning,
@@ -16,12 +17,12 @@ from jaxuq.checks import (
 )
 from jaxuq.goals.goal import Answer, Goal, Step
 from jaxuq.inputs.joint import Inputs, require_inputs
+from jaxuq.study.budget import Budget
 from jaxuq.study.fitter import Fitter
 from jaxuq.study.proposals import Proposer
 from jaxuq.study.record import Record
 from jaxuq.study.result import Batch, Failure, Result
-from jaxuq.surrogate.model import Model
-from jaxuq.surrogate.padding import MAX_RUNS
+from jaxuq.surrogate.training import read_fidelity
 
 _POOL_POINTS = 2048
 # Errors are taken to fall no faster than this power of the runs; the wait is at most this factor.
@@ -34,9 +35,13 @@ class Study(Generic[Answer]):
     Args:
         goal: the question, such as `uq.goals.Moments()`.
         inputs: the simulator's inputs.
-        budget: the most calls to ask for, the first design and failed runs included.
-        data: runs that you already have, as `(x, y)`. They do not count against the budget.
-        first_design: how many space-filling runs come before learning, `data` included.
+        budget: the most calls to ask for, the first design and failed runs included. With
+            `costs`, it is in calls of the costliest level.
+        costs: for several fidelity levels, the cost of a call of each, cheapest first.
+        data: runs that you already have, as `(x, y)` or `(x, y, fidelity)`. They do not count
+            against the budget.
+        first_design: how many space-filling runs come before learning, `data` included. Cheaper
+            levels get more.
         fit_method: "ensemble" for calibrated intervals or "single" for speed; else the goal's.
         kernel, trend: as in `uq.fit`.
         noise: None, "fit", or the noise's standard deviation.
@@ -49,7 +54,8 @@ class Study(Generic[Answer]):
         inputs: Inputs,
         *,
         budget: int | None = None,
-        data: tuple[ArrayLike, ArrayLike] | None = None,
+        costs: Sequence[float] | None = None,
+        data: tuple[ArrayLike, ...] | None = None,
         first_design: int | None = None,
         fit_method: str | None = None,
         kernel: str | None = None,
@@ -62,28 +68,42 @@ class Study(Generic[Answer]):
         if not isinstance(goal, Goal):
             raise TypeError(f"goal must be an instance, such as uq.goals.Moments(); got {goal!r}.")
         self.goal, self.inputs = goal, inputs
-        least = 2 if data is None else 0
-        self.budget = None if budget is None else as_count(budget, "budget", least, MAX_RUNS)
-        self._fitter = Fitter(inputs, fit_method or goal.fit_method, kernel, trend, noise, seed)
-        self._proposer = Proposer(goal, inputs, as_generator(seed))
+        self._budget = Budget.read(budget, costs, least=2 if data is None else 0)
+        if goal.takes_curves and self._budget.levels > 1:
+            raise ValueError(f"goals.{type(goal).__name__} cannot use several fidelity levels.")
+        self._fitter = Fitter(
+            goal, inputs, fit_method or goal.fit_method, kernel, trend, noise, seed
+        )
+        self._proposer = Proposer(goal, inputs, as_generator(seed), not self._fitter.is_exact)
         self._pool = self._proposer.plan(_POOL_POINTS, "sobol")
         self._spread = np.ptp(np.quantile(self._pool, [0.16, 0.84], axis=0), axis=0)
-        self._record, self._given = Record.empty(len(inputs)), 0
+        self._record = Record.empty(len(inputs))
         self._history: list[Step[Answer]] = []
-        self._model: Model | None = None
+        self._model: Any = None
+        self._failures_seen = 0
         if data is not None:
-            if not isinstance(data, tuple | list) or len(data) != 2:
-                raise TypeError("data must be a pair (x, y).")
+            if not isinstance(data, tuple | list) or len(data) not in (2, 3):
+                raise TypeError("data must be (x, y), or (x, y, fidelity).")
             self.tell(*data)
-            self._given = self._record.finished
-        as_count(self._given + (self.budget or 0), "data plus budget", 0, MAX_RUNS)
-        self._first_size = self._size_first_design(first_design)
-        self._first = self._proposer.plan(self._first_size - len(self._record.x), "lhs")
+            self._budget = self._budget.after(self._finished())
+        have = self._runs_per_level()
+        usual, least = goal.first_design_size(len(inputs)), self._fitter.least_runs
+        self._first_sizes = self._budget.first_sizes(first_design, usual, least, have)
+        self._first = self._proposer.first_design(self._first_sizes - have)
+
+    @property
+    def budget(self) -> int | None:
+        return self._budget.limit
 
     @property
     def calls(self) -> int:
         """The runs told so far, failed ones included and `data` not."""
-        return self._record.finished - self._given
+        return int((self._finished() - self._budget.given).sum())
+
+    @property
+    def cost(self) -> float:
+        """What those took of the budget, in calls of the costliest level."""
+        return self._budget.spent(self._finished())
 
     @property
     def run_count(self) -> int:
@@ -97,12 +117,12 @@ class Study(Generic[Answer]):
     @property
     def pending(self) -> Float[np.ndarray, "q d"]:
         """The points that were asked for and not yet told."""
-        return self._record.pending.copy()
+        return self._record.pending.x.copy()
 
     @property
     def done(self) -> bool:
         """Whether the goal is met or the budget is spent."""
-        return self.calls >= self._most_calls or self._convergence() is not None
+        return self._is_spent() or self._convergence() is not None
 
     @property
     def history(self) -> tuple[Step[Answer], ...]:
@@ -114,64 +134,74 @@ class Study(Generic[Answer]):
 
         Each allows for those before it and for all that are pending.
         """
-        left = self._most_calls - self.calls - len(self._record.pending)
-        count = max(0, min(as_count(q, "q"), left))
-        if count == 0 and self.calls < self._most_calls:
+        wanted, record, model = as_count(q, "q"), self._record, None
+        before = len(record.pending)
+        for _ in range(wanted):
+            pending = np.bincount(record.pending.fidelity, minlength=self._budget.levels)
+            prices = self._budget.prices(self._finished() + pending)
+            if np.isinf(prices).all():
+                break
+            point, level = self._without_model(record, pending, np.isfinite(prices))
+            if point is None:
+                if model is None:
+                    lead = self._fitter.lead(self._modelled(record), self._budget.most_runs)
+                    model = lead.believe(record.pending.x, record.pending.fidelity)
+                point, level = self._proposer.best_run(model, record, prices)
+            if model is not None and wanted > 1:
+                model = model.believe(point[None], level)
+            record = record.asked(point, level)
+        if len(record.pending) == before and not self._is_spent():
             message = "Pending points fill the budget. Tell their outputs, or cancel them."
             warnings.warn(message, JaxuqWarning, stacklevel=2)
-        record, model = self._record, None
-        for _ in range(count):
-            if len(self._first) and len(record.x) + len(record.pending) < self._first_size:
-                point, self._first = self._first[0], self._first[1:]
-            elif not self._can_learn():
-                point = self._proposer.farthest_point(record)
-            else:
-                if model is None:
-                    lead = self._fitter.lead(record.x, record.y, self._most_runs)
-                    model = lead.believe(record.pending)
-                point = self._proposer.best_point(model, record)
-                model = model.believe(point[None]) if count > 1 else model
-            record = record.asked(point)
         self._record = record
-        return Batch(record.pending[len(record.pending) - count :].copy(), np.zeros(count, int))
+        return Batch(record.pending.x[before:].copy(), record.pending.fidelity[before:].copy())
 
-    def tell(self, x: ArrayLike, y: ArrayLike, *, reasons: Sequence[str] | None = None) -> None:
+    def tell(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        fidelity: ArrayLike | None = None,
+        *,
+        reasons: Sequence[str] | None = None,
+    ) -> None:
         """Report finished runs, asked for or not, in any order.
 
-        NaN marks a failed run; `reasons` may say why, one per row. After an error nothing of
-        this call is kept.
+        `fidelity` is needed if there are several levels. NaN marks a failed run; `reasons` may
+        say why, one per row. After an error nothing of this call is kept.
         """
-        points = as_points(x, len(self.inputs), self.inputs.names)
-        record = self._record.told(points, y, reasons).released(points, self._spread)
-        self._fitter.check(record.x, record.y)
+        batch = self._read(x, fidelity)
+        record = self._record.told(batch, y, reasons).released(batch, self._spread)
+        self._fitter.check(self._modelled(record))
         self._record = record
 
-    def cancel(self, x: ArrayLike) -> None:
+    def cancel(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> None:
         """Give up pending points, which frees their share of the budget."""
-        points = as_points(x, len(self.inputs), self.inputs.names)
-        self._record = self._record.released(points, self._spread)
+        self._record = self._record.released(self._read(x, fidelity), self._spread)
 
     def result(self) -> Result[Answer]:
         """The answer from the runs so far. The study can go on afterwards."""
         record = self._record
-        if len(record.x) == 0:
+        if not self.has_result:
             last = f" The last failure: {record.failures[-1].reason}" if record.failures else ""
-            raise RuntimeError(f"No run has succeeded yet, so there is no result.{last}")
+            lack = "No run has" if self._budget.levels == 1 else "Not every level has two runs that"
+            raise RuntimeError(f"{lack} succeeded yet, so there is no result.{last}")
         model, convergence = self._refresh(), self._convergence()
-        self._fitter.warn(record.x, record.y)
-        spent = self.calls >= self._most_calls
-        unfinished = f"the budget of {self._most_calls} calls is spent" if spent else "not finished"
+        self._fitter.warn(record)
         result = Result(
             answer=self._history[-1].answer,
             calls=self.calls,
+            calls_per_level=tuple((self._finished() - self._budget.given).tolist()),
+            cost=self.cost,
             converged=convergence is not None,
-            reason=convergence or unfinished,
+            reason=convergence
+            or (f"{self._budget} is spent" if self._is_spent() else "not finished"),
             model=model,
             history=self.history,
             x=record.x.copy(),
             y=(record.y[:, 0] if record.y.shape[1] == 1 else record.y).copy(),
+            fidelity=record.level.copy(),
             failures=record.failures,
-            failed_probability=float(self._proposer.failure_chance(self._pool, record).mean()),
+            failed_probability=float(self._crash_chance(self._pool).mean()),
         )
         if record.failures:
             message = (
@@ -182,48 +212,87 @@ class Study(Generic[Answer]):
         return result
 
     @property
-    def _most_calls(self) -> int:
-        return MAX_RUNS - self._given if self.budget is None else self.budget
+    def has_result(self) -> bool:
+        """Whether enough runs have succeeded for `result` to fit a model."""
+        return bool(self._runs_per_level().min() >= min(self._budget.levels, 2))
 
-    @property
-    def _most_runs(self) -> int:
-        return self._given + self._most_calls
+    def _read(self, x: ArrayLike, fidelity: ArrayLike | None) -> Batch:
+        points, levels = as_points(x, len(self.inputs), self.inputs.names), self._budget.levels
+        if fidelity is None and levels > 1:
+            raise ValueError("This study has several levels, so pass each run's fidelity too.")
+        return Batch(
+            points, read_fidelity(0 if fidelity is None else fidelity, len(points), levels)
+        )
 
-    def _size_first_design(self, wanted: int | None) -> int:
-        least, available = self._fitter.least_runs, len(self._record.x) + self._most_calls
-        if available < least:
-            raise ValueError(f"This trend needs {least} runs, but the budget allows {available}.")
-        if wanted is not None:
-            return as_count(wanted, "first_design", least, available)
-        return min(max(self.goal.first_design_size(len(self.inputs)), least), available)
+    def _finished(self) -> Int[np.ndarray, " levels"]:
+        return self._record.finished_per_level(self._budget.levels)
+
+    def _runs_per_level(self) -> Int[np.ndarray, " levels"]:
+        return np.bincount(self._record.level, minlength=self._budget.levels)
+
+    def _is_spent(self) -> bool:
+        return bool(np.isinf(self._budget.prices(self._finished())).all())
+
+    def _modelled(self, record: Record) -> Record:
+        if len(record.x) == 0:
+            return record
+        return replace(record, y=self.goal.modelled(record.x, record.y, self._proposer.context))
+
+    def _crash_chance(self, x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
+        return self._proposer.failure_chance(x, self._record, self._budget.levels - 1)
+
+    def _without_model(
+        self, record: Record, pending: Int[np.ndarray, " levels"], affordable: np.ndarray
+    ) -> tuple[Any, int]:
+        """A run of the first design, or one that explores; no point if the model should choose."""
+        counts = self._runs_per_level() + pending
+        for i, (_, level) in enumerate(self._first):
+            if affordable[level] and counts[level] < self._first_sizes[level]:
+                return self._first.pop(i)
+        if self._can_learn():
+            return None, 0
+        level = int(np.where(affordable, counts / self._first_sizes, np.inf).argmin())
+        return self._proposer.farthest_point(record, level), level
 
     def _can_learn(self) -> bool:
         """A model of a constant output has no errors to steer by."""
-        y = self._record.y
-        return len(y) >= self._fitter.least_runs and bool(np.ptp(y, axis=0).any())
+        if self._runs_per_level().min() < self._fitter.least_runs:
+            return False
+        costliest = self._record.y[self._record.level == self._budget.levels - 1]
+        return bool(np.ptp(costliest, axis=0).any())
 
-    def _refresh(self) -> Model:
-        record = self._record
-        if self._model is None or self._history[-1].runs != len(record.x):
-            model = self._fitter.model(record.x, record.y, self._most_runs)
-            answer = self.goal.estimate(model, self._proposer.context)
-            self._model = model
-            self._history.append(Step(self.calls, len(record.x), answer))
-        return self._model
+    def _refresh(self) -> Any:
+        record, context = self._record, self._proposer.context
+        is_new = self._model is None or self._history[-1].runs != len(record.x)
+        model = self._model
+        if is_new:
+            model = self._fitter.model(self._modelled(record), self._budget.most_runs)
+        if is_new or self._failures_seen != len(record.failures):
+            if record.failures:
+                answer = self.goal.estimate_with_crashes(model, context, self._crash_chance)
+            else:
+                answer = self.goal.estimate(model, context)
+            # A failure alone revises the last answer: it must not count as confirming it.
+            self._history[len(self._history) - (not is_new) :] = [
+                Step(self.calls, len(record.x), answer)
+            ]
+            self._model, self._failures_seen = model, len(record.failures)
+        return model
 
     def _convergence(self) -> str | None:
-        runs = len(self._record.x)
-        if runs < self._first_size or not self._estimate_is_due():
+        runs, first = len(self._record.x), self._first_sizes.sum()
+        if runs < first or not self.has_result or not self._estimate_is_due():
             return None
         self._refresh()
         # Equal outputs may only mean that the runs have missed a step, so look for longer.
-        if not self._can_learn() and runs < 4 * self._first_size:
+        if not self._can_learn() and runs < 4 * first:
             return None
         return self.goal.stop(self._history)
 
     def _estimate_is_due(self) -> bool:
         """An ensemble costs ten single fits, so skip it while the goal is out of reach."""
-        if self._fitter.method == "single" or not self._history:
+        is_cheap = self._fitter.method == "single" and not self.goal.has_costly_estimate
+        if is_cheap or not self._history:
             return True
         last, runs = self._history[-1], len(self._record.x)
         growth = min(self.goal.shortfall(last.answer) ** (1 / _FASTEST_DECAY), _LONGEST_WAIT)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from jaxuq.inputs.net import Net
 from jaxuq.surrogate.hyperparameters import LENGTH_SPREAD
 from jaxuq.surrogate.output import Output
+from jaxuq.surrogate.posterior import Posterior
 from jaxuq.surrogate.search import Found, Task
 
 PAIRS = 4
@@ -23,12 +24,14 @@ PAIRS = 4
 _EVIDENCE = 4.0
 _LEAST_SHARE = 0.02
 _PROBE_STEP = 0.25
+_LEAST_UNSEEN = 0.25  # Less may be the error of the net itself.
 
 
 class Candidate(NamedTuple):
     task: Task
     found: Found
     optimism: float
+    recipe: int
 
 
 def combine(
@@ -52,7 +55,9 @@ def combine(
 
 
 @jax.jit
-def _errors(output: Output, net: Net | None) -> tuple[Float[Array, ""], Float[Array, ""]]:
+def _errors(
+    output: Output, net: Net | None, is_sparse: bool
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The squared error that the posterior expects of a new run, and its excess on runs left out.
 
     The first is averaged over the inputs if they are known: a polynomial can be good at every run
@@ -63,13 +68,22 @@ def _errors(output: Output, net: Net | None) -> tuple[Float[Array, ""], Float[Ar
     excess = jnp.mean((runs.y - mean) ** 2 / variance, where=runs.real) + 1e-30
     if net is None:
         return jnp.mean(variance, where=runs.real), excess
-    overall = net.weights @ posterior.predict(output.x.standardise(net.x))[1]
+    t = output.x.standardise(net.x)
+    overall = net.weights @ posterior.predict(t)[1] + is_sparse * _past_the_net(posterior, t, net)
     return overall + posterior.variance * posterior.mean_noise, excess
+
+
+def _past_the_net(posterior: Posterior, t: Float[Array, "m d"], net: Net) -> Float[Array, ""]:
+    """The error of orthonormal terms of high degree, whose weight lies further out than any net."""
+    unseen = 1 - net.weights @ posterior.trend(t) ** 2
+    doubt = jnp.sum(posterior.trend_whitener[:, posterior.size :] ** 2, axis=0)
+    doubt *= posterior.variance * posterior.levels.gains(posterior.trend.level) ** 2
+    return jnp.sum(doubt * unseen, where=posterior.trend.active & (unseen > _LEAST_UNSEEN))
 
 
 def _cross_validate(candidate: Candidate, net: Net | None) -> tuple[float, float]:
     """Minus the log of the calibrated error, and by how much the variances must grow."""
-    expected, excess = jax.device_get(_errors(candidate.found.output, net))
+    expected, excess = jax.device_get(_errors(candidate.found.output, net, candidate.optimism > 1))
     # Optimism is measured on the polynomial alone, and the kernel makes up for part of it.
     score = -np.log(expected * excess * np.sqrt(candidate.optimism)) / 2
     return np.nan_to_num(score, nan=-1e300), candidate.optimism * max(excess, 1.0)

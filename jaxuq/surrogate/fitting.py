@@ -38,6 +38,8 @@ def fit(
     y: ArrayLike,
     *,
     inputs: Inputs | None = None,
+    fidelity: ArrayLike | None = None,
+    rho: ArrayLike | None = None,
     method: str = "single",
     kernel: str | None = None,
     trend: str | None = None,
@@ -51,7 +53,7 @@ def fit(
     seed: int = 0,
     capacity: int = 0,
 ) -> Model:
-    """Fit a Kriging model.
+    """Fit a Kriging model, or with `fidelity` a Co-Kriging one.
 
     The default is one fast posterior, whose error bars are often too narrow. That is fine for
     predicting and for ranking candidates. When you will act on an interval, or have few runs per
@@ -61,6 +63,9 @@ def fit(
         x: the points, `(n, d)`.
         y: the outputs, `(n,)`, or `(n, k)` for k outputs with hyperparameters of their own.
         inputs: names the columns, and lets the fit warp skewed and heavy-tailed inputs.
+        fidelity: each run's level, from 0 for the cheapest. The levels need not share points.
+            Each is ρ times the one below plus a trend and a process of its own.
+        rho: fixes ρ: one number, or one for each level above the cheapest.
         method: "single" maximises the restricted likelihood, with weak priors. "ensemble" averages
             over kernels, trends and hyperparameters. "nuts" samples the hyperparameters of one
             kernel and trend, and reports in `model.diagnostics`.
@@ -85,7 +90,17 @@ def fit(
     if method != "nuts" and (priors is not None or draws is not None):
         raise ValueError("priors and draws are used only by method='nuts'.")
     setup = set_up(
-        x, y, inputs, noise, length_scale, process_std, capacity, trend != "zero", MEMBERS[method]
+        x,
+        y,
+        inputs,
+        fidelity=fidelity,
+        rho=rho,
+        noise=noise,
+        length_scale=length_scale,
+        process_std=process_std,
+        capacity=capacity,
+        centred=trend != "zero",
+        members=MEMBERS[method],
     )
     if (method != "single" or trend == "sparse") and is_traced(setup.tasks):
         raise ValueError("Under a JAX transformation, fit needs method='single' and a fixed trend.")
@@ -120,7 +135,7 @@ def read_starts(setup: Setup, starts: int | None, warm: Model | None, seed: int)
             raise ValueError("warm_start must have the same inputs, outputs and options.")
         earlier = np.asarray(warm.optimum) if is_concrete(warm) else warm.optimum
     if starts is None:
-        starts = 4 if len(setup.t) <= 64 or family.fits_noise else 1
+        starts = 4 if len(setup.t) <= 64 or family.fits_noise or family.ladder else 1
     count = as_count(starts, "starts", most=MAX_STARTS)
     return [starting_offsets(family.free_count, count, seed, point) for point in earlier]
 

@@ -1,6 +1,8 @@
 """The restricted likelihood: the trend's coefficients are integrated out."""
 
+from functools import reduce
 from itertools import pairwise
+from operator import add
 from typing import NamedTuple
 
 import jax
@@ -10,6 +12,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from jaxuq.surrogate.kernels import Kernel
+from jaxuq.surrogate.levels import balance, floored
 from jaxuq.surrogate.posterior import (
     Prior,
     Runs,
@@ -23,12 +26,14 @@ Matrix = Float[Array, "n n"]
 
 
 class _Terms(NamedTuple):
-    """Everything that the likelihood is differentiated in."""
+    """Everything that the likelihood is differentiated in. One level has no `loadings`."""
 
-    z: Float[Array, "n d"]
+    z: Float[Array, "levels n d"]
+    loadings: Float[Array, "levels n"] | None
     nugget: Float[Array, " n"]
     basis: Float[Array, "n p"]
-    y: Float[Array, " n"]
+    y: Float[Array, "n levels"]
+    weight: Float[Array, " levels"] | None
     variance: Scalar | None
 
 
@@ -36,12 +41,14 @@ class _Fixed(NamedTuple):
     kernel: Kernel
     real: Bool[Array, " n"]
     active: Bool[Array, " p"]
+    freedom: Float[Array, " levels"]
 
 
 class _Solution(NamedTuple):
     value: Scalar
     variance: Scalar
-    matrix: Matrix
+    weight: Float[Array, " levels"]
+    kernels: list[Matrix]
     lower: Matrix
     q: Float[Array, "n p"]
     r_inverse: Float[Array, "p p"]
@@ -51,24 +58,44 @@ class _Solution(NamedTuple):
 
 def negative_log_likelihood(prior: Prior, runs: Runs) -> Scalar:
     """Up to a constant. NaN where the correlation matrix cannot be factorised."""
-    nugget = prior.jitter + prior.noise
-    terms = _Terms(prior.metric(runs.t), nugget, prior.basis(runs), runs.y, prior.variance)
-    return _evaluate(terms, _Fixed(prior.kernel, runs.real, prior.trend.active))
+    levels, z = prior.levels, prior.metric(runs.t)
+    terms = _Terms(
+        z[None] * levels.stretches(z.shape[1])[:, None],
+        None if runs.level is None else levels.loadings(runs.level).T,
+        prior.jitter + prior.noise,
+        prior.basis(runs),
+        runs.y[:, None] * runs.by_level(levels.count),
+        getattr(levels, "weight", None),
+        prior.variance,
+    )
+    return _evaluate(
+        terms, _Fixed(prior.kernel, runs.real, prior.trend.active, prior.freedom(runs))
+    )
 
 
 def _solve(terms: _Terms, fixed: _Fixed) -> _Solution:
-    kernel, real, active = fixed
-    matrix = pad_correlation(kernel.matrix(terms.z, terms.z), terms.nugget, real)
-    lower = jnp.linalg.cholesky(matrix, symmetrize_input=False)
-    solved = solve_triangular(lower, jnp.column_stack([terms.y, terms.basis]), lower=True)
-    q, r_inverse = orthonormalise(solved[:, 1:], active)
-    white = solved[:, 0]
-    residual = white - q @ (white @ q)
-    misfit, freedom = residual @ residual, real.sum() - active.sum()
+    kernel, real, active, freedoms = fixed
+    kernels = [kernel.matrix(z, z) for z in terms.z]
+    matrix = kernels[0]
+    if terms.loadings is not None:
+        matrix = reduce(
+            add, (jnp.outer(c, c) * k for c, k in zip(terms.loadings, kernels, strict=True))
+        )
+    lower = jnp.linalg.cholesky(pad_correlation(matrix, terms.nugget, real), symmetrize_input=False)
+    solved = solve_triangular(lower, jnp.hstack([terms.y, terms.basis]), lower=True)
+    whites, basis = jnp.split(solved, [len(kernels)], axis=1)
+    q, r_inverse = orthonormalise(basis, active)
+    residuals = floored(whites - q @ (q.T @ whites))
+    weight = balance(residuals, freedoms) if terms.weight is None else terms.weight
+    white, residual = whites @ weight, residuals @ weight
+    misfit, freedom = residual @ residual, freedoms.sum()
     variance = estimate_variance(misfit, freedom) if terms.variance is None else terms.variance
     log_root = jnp.log(jnp.diag(lower)).sum() - jnp.log(jnp.abs(jnp.diag(r_inverse))).sum()
     value = log_root + (freedom * jnp.log(variance) + misfit / variance) / 2
-    return _Solution(value, variance, matrix, lower, q, r_inverse, white, residual)
+    value -= freedoms @ jnp.log(weight)
+    return _Solution(
+        value, variance, weight, kernels, lower, q, r_inverse, white, residual[: len(white)]
+    )
 
 
 @jax.custom_jvp
@@ -80,19 +107,26 @@ def _evaluate(terms: _Terms, fixed: _Fixed) -> Scalar:
 def _evaluate_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     """One inverse replaces differentiating the factorisation. Higher derivatives still work."""
     (terms, fixed), (d, _) = primals, tangents
-    kernel, real, active = fixed
+    kernel, real, _, freedoms = fixed
     s = _solve(terms, fixed)
     back = solve_triangular(s.lower, jnp.column_stack([s.residual, s.q]), lower=True, trans="T")
     alpha, trend_part = back[:, 0], back[:, 1:]
     low_rank = back.at[:, 0].divide(s.variance) @ back.T
-    sensitivity = (_inverse(s.lower) - low_rank) * s.matrix
+    sensitivity = jnp.where(jnp.outer(real, real), _inverse(s.lower) - low_rank, 0)
 
-    change = jnp.sum(kernel.slopes(terms.z, sensitivity) * d.z)
-    change += jnp.sum(real * jnp.diag(sensitivity) / jnp.diag(s.matrix) * d.nugget) / 2
+    change = jnp.diag(sensitivity) @ d.nugget / 2
+    for j, matrix in enumerate(s.kernels):
+        weights = sensitivity * matrix
+        if terms.loadings is not None:
+            change += weights @ terms.loadings[j] @ d.loadings[j]
+            weights *= jnp.outer(terms.loadings[j], terms.loadings[j])
+        change += jnp.sum(kernel.slopes(terms.z[j], weights) * d.z[j])
     change += jnp.sum(trend_part @ s.r_inverse.T * d.basis)
-    change += alpha @ (d.y - d.basis @ (s.r_inverse @ (s.white @ s.q))) / s.variance
+    change += alpha @ (d.y @ s.weight - d.basis @ (s.r_inverse @ (s.white @ s.q))) / s.variance
+    if terms.weight is not None:
+        change += (alpha @ terms.y / s.variance - freedoms / s.weight) @ d.weight
     if terms.variance is not None:
-        excess = real.sum() - active.sum() - s.residual @ s.residual / s.variance
+        excess = freedoms.sum() - s.residual @ s.residual / s.variance
         change += excess * d.variance / (2 * s.variance)
     return s.value, change
 

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxuq.checks import (
     JaxuqWarning,
     Numbers,
+    array_module,
     as_count,
     as_floats,
     as_key,
@@ -28,6 +28,7 @@ from jaxuq.surrogate.kernels import names_in
 from jaxuq.surrogate.output import Prediction
 from jaxuq.surrogate.padding import MAX_RUNS, padded_size, resize
 from jaxuq.surrogate.stack import Stack
+from jaxuq.surrogate.training import read_fidelity
 from jaxuq.surrogate.validation import Validation, validate
 
 MAX_JOINT_POINTS = 10_000
@@ -41,7 +42,7 @@ class Diagnostics(NamedTuple):
 
 
 class Model(eqx.Module):
-    """A Kriging surrogate, made by `uq.fit`. An immutable pytree.
+    """A Kriging or Co-Kriging surrogate, made by `uq.fit`. An immutable pytree.
 
     Outputs are modelled independently. With several, results gain a last axis of length k.
     Each output is a weighted stack of posteriors, its members; a plain fit has one. Of a stack,
@@ -64,6 +65,11 @@ class Model(eqx.Module):
     @property
     def output_count(self) -> int:
         return len(self.optimum)
+
+    @property
+    def level_count(self) -> int:
+        """The number of fidelity levels. The model predicts the last, unless `level` made it."""
+        return self.stack.outputs.posterior.levels.count
 
     @property
     def run_count(self) -> int:
@@ -93,8 +99,22 @@ class Model(eqx.Module):
         return self._real_rows(stacks.runs(self.stack)[1])
 
     @property
+    def fidelity(self) -> Int[Array, " n"]:
+        """The level of each run."""
+        runs = self.stack.outputs.posterior.runs
+        return self._real_rows((0 * runs.real if runs.level is None else runs.level)[0])
+
+    @property
+    def rho(self) -> Float[Array, "levels-1 *k"]:
+        """Each level above the cheapest is ρ times the one below, plus a difference."""
+        return stacks.hyperparameters(self.stack)["rho"]
+
+    @property
     def length_scale(self) -> Float[Array, "d *k"]:
-        """In each input's own units. For a warped input, the value at its median."""
+        """In each input's own units. For a warped input, the value at its median.
+
+        Above the cheapest level, they are those of the difference from the level below.
+        """
         return stacks.hyperparameters(self.stack)["length_scale"]
 
     @property
@@ -142,11 +162,12 @@ class Model(eqx.Module):
             warnings.warn(" ".join(report.doubts), JaxuqWarning, stacklevel=2)
         return report
 
-    def condition(self, x: ArrayLike, y: ArrayLike) -> "Model":
+    def condition(self, x: ArrayLike, y: ArrayLike, fidelity: ArrayLike | None = None) -> "Model":
         """The model with more runs and the same hyperparameters, at O(n²) per run.
 
         The new runs get the mean noise of the old. Under `jit` the model cannot grow, so fit it
-        with enough `capacity`; past that the result is NaN.
+        with enough `capacity`; past that the result is NaN. Without `fidelity`, the runs are of
+        the level that the model predicts.
         """
         points, values = read_points(self, x), as_floats(y, "y")
         if values.size != len(points) * self.output_count or (
@@ -164,21 +185,43 @@ class Model(eqx.Module):
             if count > self.stack.outputs.posterior.size:
                 posterior = to_device(resize(stack.outputs.posterior, padded_size(count)))
                 stack = eqx.tree_at(lambda s: s.outputs.posterior, stack, posterior)
-        for point, value in zip(points, values, strict=True):
-            stack = stacks.with_run(stack, point, value)
+        for point, value, level in zip(points, values, self._levels(fidelity, points), strict=True):
+            stack = stacks.with_run(stack, point, value, level)
         return replace(self, stack=stack)
 
-    def believe(self, x: ArrayLike) -> "Model":
+    def believe(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> "Model":
         """Conditioned on its own predictions at `x`: the same mean, with less variance there."""
-        model = self
-        for point in read_points(self, x):
-            model = model.condition(point[None], model.predict(point[None]).mean)
+        model, points = self, read_points(self, x)
+        for point, level in zip(points[:, None], self._levels(fidelity, points), strict=True):
+            source = model if level is None else model.level(level)
+            model = model.condition(point, source.predict(point).mean, level)
         return model
+
+    def level(self, index: int) -> "Model":
+        """The same posterior, predicting another fidelity level. 0 is the cheapest."""
+        index = as_count(index, "The fidelity level", 0, self.level_count - 1)
+        if self.level_count == 1:
+            return self
+        return replace(self, stack=stacks.for_level(self.stack, index))
 
     def output(self, index: int) -> "Model":
         """The model of one output alone."""
         index = as_count(index, "index", 0, self.output_count - 1)
-        return jax.tree.map(lambda leaf: jnp.split(leaf, self.output_count)[index], self)
+        if self.output_count == 1:
+            return self
+        xp = array_module(self)
+        own = jax.tree.map(lambda leaf: xp.split(xp.asarray(leaf), self.output_count)[index], self)
+        return to_device(own)
+
+    def outputs(self) -> list["Model"]:
+        """The model of each output."""
+        return [self.output(index) for index in range(self.output_count)]
+
+    def _levels(self, fidelity: ArrayLike | None, points: Numbers) -> list[Any]:
+        if fidelity is None:
+            return [None] * len(points)
+        levels = read_fidelity(fidelity, len(points), self.level_count).tolist()
+        return levels if self.level_count > 1 else [None] * len(points)
 
     def _joint_points(self, x: ArrayLike) -> Float[Numbers, "m d"]:
         points = read_points(self, x)
@@ -191,6 +234,7 @@ class Model(eqx.Module):
 
     def __repr__(self) -> str:
         runs = f"{self.run_count} runs, " if is_concrete(self) else ""
+        runs += f"{self.level_count} levels, " * (self.level_count > 1)
         return f"Model({runs}inputs={self.names or self.dim}, members={self.stack.members})"
 
 

@@ -19,7 +19,7 @@ from jaxuq.surrogate.hyperparameters import Family
 from jaxuq.surrogate.likelihood import negative_log_likelihood
 from jaxuq.surrogate.model import Diagnostics
 from jaxuq.surrogate.output import Output
-from jaxuq.surrogate.posterior import Prior, condition
+from jaxuq.surrogate.posterior import Prior
 from jaxuq.surrogate.search import Found, Task
 
 MEMBERS = 32
@@ -46,6 +46,8 @@ class Priors(NamedTuple):
             require_choice(name, is_free, "A key of priors")
             if not is_free[name]:
                 raise ValueError(f"priors has {name!r}, which is not being fitted.")
+            if family.ladder is not None and name != "length_scale":
+                raise ValueError(f"priors cannot have {name!r} with several fidelity levels.")
         stds = {
             name: _positive(law, name) for name, law in priors.items() if name != "length_scale"
         }
@@ -128,8 +130,7 @@ def sample_members(
 
     @jax.jit
     def member(sample: dict[str, Array]) -> Output:
-        prior = numpyro.handlers.substitute(_draw_prior, sample)(task, priors)
-        return Output(condition(prior, task.runs), task.x, task.y)
+        return task.output(numpyro.handlers.substitute(_draw_prior, sample)(task, priors))
 
     watched = samples.pop("watched").reshape(_CHAINS, draws, -1)
     rows = np.linspace(0, _CHAINS * draws - 1, MEMBERS).astype(int)

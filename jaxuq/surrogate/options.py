@@ -3,8 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxuq.checks import (
     Numbers,
@@ -19,6 +20,7 @@ from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.surrogate import training
 from jaxuq.surrogate.hyperparameters import Family
 from jaxuq.surrogate.kernels import SquaredExponential
+from jaxuq.surrogate.ladder import Ladder
 from jaxuq.surrogate.metric import Warp
 from jaxuq.surrogate.output import Scaling
 from jaxuq.surrogate.padding import MAX_RUNS, pad_rows, padded_size
@@ -33,6 +35,7 @@ class Setup(NamedTuple):
 
     tasks: list[Task]
     t: Float[Numbers, "n d"]
+    level: Int[np.ndarray, " n"]
     inputs: Inputs | None
     names: tuple[str, ...] | None
 
@@ -41,22 +44,26 @@ def set_up(
     x: Any,
     y: Any,
     inputs: Inputs | None,
-    noise: Any,
-    length_scale: Any,
-    process_std: Any,
-    capacity: int,
-    centred: bool,
-    members: int,
+    *,
+    fidelity: Any = None,
+    rho: Any = None,
+    noise: Any = None,
+    length_scale: Any = None,
+    process_std: Any = None,
+    capacity: int = 0,
+    centred: bool = True,
+    members: int = 1,
 ) -> Setup:
     if inputs is not None:
         require_inputs(inputs)
     names = inputs.names if inputs is not None else column_names(x)
     points, values = training.read_runs(x, y, names, members)
+    level = training.read_fidelity(0 if fidelity is None else fidelity, len(points))
     noise_std, fits_noise = read_noise(noise, values.shape), isinstance(noise, str)
     if is_concrete(points, values, noise_std):
         exact = np.full(len(points), not fits_noise) if noise_std is None else ~noise_std.any(1)
-        keep = training.distinct_rows(points, values, exact)
-        points, values = points[keep], values[keep]
+        keep = training.distinct_rows(points, values, exact, level)
+        points, values, level = points[keep], values[keep], level[keep]
         noise_std = None if noise_std is None else noise_std[keep]
         training.warn_if_degenerate(points, values, names)
 
@@ -65,26 +72,62 @@ def set_up(
     length, free = _read_length_scale(length_scale, dim, names)
     std = None if process_std is None else _positive(process_std, (outputs,), "process_std")
     x_scaling, warp = _input_scaling(points, inputs, free)
-    y_scaling = training.scaling_of(values, training.middle(values) * centred)
-    t, standard = x_scaling.standardise(points), y_scaling.standardise(values)
+    y_scaling = _output_scaling(values, level, centred)
+    several, ratios = level.max() > 0, _read_rho(rho, level.max(), outputs)
+    t = x_scaling.standardise(points)
+    standard = (values - y_scaling.centre[level]) / y_scaling.scale[level]
     padded, real = pad_rows(t, size, mode="edge"), np.arange(size) < count
 
     def task(k: int) -> Task:
-        scale = y_scaling.scale[k]
+        centre, scale = y_scaling.centre[:, k], y_scaling.scale[:, k]
+        own_rho = None if ratios is None else ratios[:, k] * scale[:-1] / scale[1:]
         family = Family(
             SquaredExponential(),
             Trend.named("constant", dim),
             length / x_scaling.scale,
             free if free.any() else None,
             warp,
-            None if std is None else (std[k] / scale) ** 2,
-            None if noise_std is None else pad_rows((noise_std[:, k] / scale) ** 2, size),
+            None if std is None else (std[k] / scale[-1]) ** 2,
+            None if noise_std is None else pad_rows((noise_std[:, k] / scale[level]) ** 2, size),
             fits_noise,
+            Ladder(len(scale), own_rho) if several else None,
         )
-        runs = Runs(padded, pad_rows(standard[:, k], size), real)
-        return Task(family, runs, x_scaling, Scaling(y_scaling.centre[k], scale))
+        runs = Runs(
+            padded, pad_rows(standard[:, k], size), real, pad_rows(level, size) if several else None
+        )
+        units = Scaling(centre, scale) if several else Scaling(centre[0], scale[0])
+        return Task(family, runs, x_scaling, units)
 
-    return Setup([task(k) for k in range(outputs)], t, inputs, names)
+    return Setup([task(k) for k in range(outputs)], t, level, inputs, names)
+
+
+def _output_scaling(
+    values: Float[Numbers, "n k"], level: Int[np.ndarray, " n"], centred: bool
+) -> Scaling:
+    """One row for each level, since a cheap model may have units of its own."""
+    counts = np.bincount(level)
+    if len(counts) > 1 and counts.min() < 2:
+        raise ValueError(
+            f"fidelity level {counts.argmin()} has {counts.min()} distinct runs. Number the levels "
+            "from 0, the cheapest, without gaps, and give each at least 2 runs."
+        )
+    rows = (values[level == each] for each in range(len(counts)))
+    scalings = [training.scaling_of(own, training.middle(own) * centred) for own in rows]
+    return jax.tree.map(lambda *leaves: array_module(values).stack(leaves), *scalings)
+
+
+def _read_rho(rho: Any, upper: int, outputs: int) -> Float[Numbers, "levels-1 k"] | None:
+    if rho is None:
+        return None
+    if upper == 0:
+        raise ValueError("rho links fidelity levels, but there is only one. Pass fidelity= too.")
+    values = as_floats(rho, "rho")
+    if values.shape not in ((), (upper,), (upper, outputs)):
+        raise ValueError(f"rho must be one number or {upper} of them; got shape {values.shape}.")
+    if is_concrete(values) and not np.all(np.isfinite(values) & (values != 0)):
+        raise ValueError("rho must be finite and not zero. Leave out a level that is of no use.")
+    columns = values.reshape(-1, 1) if values.ndim < 2 else values
+    return array_module(values).broadcast_to(columns, (upper, outputs))
 
 
 def _positive(value: Any, shape: tuple[int, ...], name: str, zero: bool = False) -> Any:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -35,11 +36,27 @@ class Scaling(eqx.Module):
 
 
 class Output(eqx.Module):
-    """One output's posterior, with the scalings to and from the user's units."""
+    """One output's posterior, with the scalings to and from the user's units.
+
+    In Co-Kriging `level_y` has the scaling of every level, and `y` is that of the target.
+    """
 
     posterior: Posterior
     x: Scaling
     y: Scaling
+    level_y: Scaling | None = None
+
+    def for_level(self, level: int | Array) -> "Output":
+        if self.level_y is None:
+            return self
+        y = jax.tree.map(lambda leaf: leaf[level], self.level_y)
+        return replace(self, posterior=self.posterior.for_level(level), y=y)
+
+    def at_runs(self, mean: Float[Array, " n"], variance: Float[Array, " n"]) -> Prediction:
+        """Like `prediction`, with each run in the units of its own level."""
+        level = self.posterior.runs.level
+        y = self.y if level is None else jax.tree.map(lambda leaf: leaf[level], self.level_y)
+        return Prediction(y.centre + y.scale * mean, y.scale**2 * variance)
 
     def prediction(self, mean: Float[Array, " m"], variance: Float[Array, " m"]) -> Prediction:
         return Prediction(self.y.restore(mean), self.y.scale**2 * variance)

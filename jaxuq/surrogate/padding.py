@@ -32,9 +32,10 @@ def resize(posterior: Posterior, size: int) -> Posterior:
         resized = xp.concatenate([pad_rows(rows[: min(old, size)], size, mode), rows[old:]])
         return xp.moveaxis(resized, 0, axis)
 
+    level = None if runs.level is None else along(runs.level)
     return dataclasses.replace(
         posterior,
-        runs=Runs(along(runs.t, -2, "edge"), along(runs.y), along(runs.real)),
+        runs=Runs(along(runs.t, -2, "edge"), along(runs.y), along(runs.real), level),
         noise=along(posterior.noise),
         weights=along(posterior.weights),
         whitener=along(along(posterior.whitener), -2),

@@ -6,12 +6,11 @@ import heapq
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxuq.inputs.columns import from_scores, lacks_moment
+from jaxuq.inputs.columns import TABLE_SCORES, lacks_moment, quantile_table
 from jaxuq.inputs.joint import Inputs
 from jaxuq.surrogate.output import Scaling
 
 MAX_DEGREE = 14
-_SCORES = np.linspace(-9, 9, 1023)
 _CANDIDATES, _MOST_INTERACTING = 2000, 4
 
 
@@ -25,8 +24,8 @@ def orthonormal_recurrence(
     nodes, weights = t, np.ones(len(t))
     exists = np.ones(t.shape[1], bool)
     if inputs is not None:
-        quantiles = from_scores(inputs.distributions, np.tile(_SCORES[:, None], len(inputs)))
-        nodes, weights = np.asarray(scaling.standardise(quantiles)), np.exp(-(_SCORES**2) / 2)
+        quantiles = quantile_table(inputs.distributions)
+        nodes, weights = np.asarray(scaling.standardise(quantiles)), np.exp(-(TABLE_SCORES**2) / 2)
     weights = weights / weights.sum()
     recurrence = np.zeros((MAX_DEGREE, 3, t.shape[1]))
     previous, current, norm = np.zeros_like(nodes), np.ones_like(nodes), np.zeros(t.shape[1])

@@ -5,19 +5,23 @@ With the features φ(x) = [k(x, runs), trend(x)], everything is linear or quadra
     mean = weights · φ        covariance = σ² (k − (Wφ) · (Wφ′) + (Vφ) · (Vφ′))
 
 W is the inverse Cholesky factor of the runs' correlation matrix, and V adds the uncertainty of
-the trend's coefficients. Rows past the last run are padding, and have no effect.
+the trend's coefficients. Rows past the last run are padding, and have no effect. With several
+fidelity levels, k and the trend are those of the target level, and the rest is the same.
 """
 
 from dataclasses import replace
 from functools import reduce
 from operator import add
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxuq.surrogate.kernels import Kernel
+from jaxuq.surrogate.levels import OneLevel, balance, floored
 from jaxuq.surrogate.metric import Metric
 from jaxuq.surrogate.trends import Trend
 
@@ -31,6 +35,12 @@ class Runs(eqx.Module):
     t: Float[Array, "n d"]
     y: Float[Array, " n"]
     real: Bool[Array, " n"]
+    level: Int[Array, " n"] | None = None
+
+    def by_level(self, count: int) -> Bool[Array, "n levels"]:
+        if self.level is None:
+            return self.real[:, None]
+        return self.real[:, None] & (self.level[:, None] == jnp.arange(count)[None])
 
 
 class Prior(eqx.Module):
@@ -42,9 +52,24 @@ class Prior(eqx.Module):
     jitter: Float[Array, ""]
     noise: Float[Array, " n"]
     variance: Float[Array, ""] | None
+    levels: OneLevel = eqx.field(default_factory=OneLevel)
 
     def basis(self, runs: Runs) -> Float[Array, "n p"]:
-        return self.trend(runs.t) * runs.real[:, None]
+        gains = self.levels.gains(self.trend.level, runs.level)
+        return self.trend(runs.t) * runs.real[:, None] * gains
+
+    def among(self, runs: Runs) -> Float[Array, "n n"]:
+        """The runs' correlation matrix, without the nugget."""
+        z = self.metric(runs.t)
+        return self.levels.matrix(self.kernel, z, z, runs.level, runs.level)
+
+    def freedom(self, runs: Runs) -> Float[Array, " levels"]:
+        """Each level's runs, less its trend terms."""
+        count, trend = self.levels.count, self.trend
+        terms = jnp.asarray(trend.active)[:, None]
+        if trend.level is not None:
+            terms &= trend.level[:, None] == jnp.arange(count)[None]
+        return (runs.by_level(count).sum(axis=0) - terms.sum(axis=0)).astype(float)
 
 
 def pad_correlation(
@@ -67,6 +92,7 @@ class Posterior(eqx.Module):
     weights: Float[Array, " n+p"]
     whitener: Float[Array, "n n"]
     trend_whitener: Float[Array, "p n+p"]
+    levels: Any  # A `OneLevel` or a `Levels`.
 
     @property
     def size(self) -> int:
@@ -75,18 +101,56 @@ class Posterior(eqx.Module):
 
     @property
     def prior(self) -> Prior:
-        return Prior(self.kernel, self.metric, self.trend, self.jitter, self.noise, self.variance)
+        return Prior(
+            self.kernel,
+            self.metric,
+            self.trend,
+            self.jitter,
+            self.noise,
+            self.variance,
+            self.levels,
+        )
+
+    @property
+    def at_target(self) -> Bool[Array, " n"]:
+        """The runs of the level that is predicted."""
+        runs = self.runs
+        return runs.real if runs.level is None else runs.real & (runs.level == self.levels.target)
+
+    def for_level(self, level: int | Array) -> "Posterior":
+        if self.levels.count == 1:
+            return self
+        return eqx.tree_at(lambda p: p.levels.target, self, jnp.asarray(level))
 
     @property
     def mean_noise(self) -> Float[Array, ""]:
         """What a new run is taken to have."""
-        return jnp.mean(self.noise, where=self.runs.real)
+        return jnp.mean(self.noise, where=self.at_target)
 
     def correlation(self, a: Float[Array, "m d"], b: Float[Array, "q d"]) -> Float[Array, "m q"]:
-        return self.kernel.matrix(self.metric(a), self.metric(b))
+        return self.levels.matrix(self.kernel, self.metric(a), self.metric(b))
+
+    def to_runs(self, t: Float[Array, "m d"], rows: slice = slice(None)) -> Float[Array, "m n"]:
+        runs = jax.tree.map(lambda leaf: leaf[rows], self.runs)
+        return self.levels.matrix(
+            self.kernel, self.metric(t), self.metric(runs.t), None, runs.level
+        )
+
+    def terms(self, t: Float[Array, "m d"]) -> Float[Array, "m p"]:
+        return self.trend(t) * self.levels.gains(self.trend.level)
 
     def features(self, t: Float[Array, "m d"]) -> Float[Array, "m n+p"]:
-        return jnp.concatenate([self.correlation(t, self.runs.t), self.trend(t)], axis=1)
+        return jnp.concatenate([self.to_runs(t), self.terms(t)], axis=1)
+
+    def expand(self, rows: Float[Array, "m n+p"]) -> Float[Array, "m parts"]:
+        return self.levels.expand(rows, self.runs.level, self.trend.level)
+
+    def collapse(self, parts: Float[Array, "m parts"]) -> Float[Array, "m n+p"]:
+        return self.levels.collapse(parts, self.runs.level, self.trend.level)
+
+    @property
+    def part_weights(self) -> Float[Array, " parts"]:
+        return self.expand(self.weights[None])[0]
 
     def explained(
         self, first: Float[Array, "m n+p"], second: Float[Array, "q n+p"]
@@ -96,8 +160,14 @@ class Posterior(eqx.Module):
         return w1 @ w2.T - v1 @ v2.T
 
     def explained_diagonal(self, features: Float[Array, "m n+p"]) -> Float[Array, " m"]:
-        w, v = self._whiten(features)
-        return jnp.sum(w * w, axis=1) - jnp.sum(v * v, axis=1)
+        return self.explained_pairs(features, features)
+
+    def explained_pairs(
+        self, first: Float[Array, "m n+p"], second: Float[Array, "m n+p"]
+    ) -> Float[Array, " m"]:
+        """The diagonal of `explained`."""
+        (w1, v1), (w2, v2) = self._whiten(first), self._whiten(second)
+        return jnp.sum(w1 * w2, axis=1) - jnp.sum(v1 * v2, axis=1)
 
     def left_of(
         self, features: Float[Array, "m n+p"], prior: Float[Array, " m"]
@@ -109,7 +179,7 @@ class Posterior(eqx.Module):
         """
         w, v = self._whiten(features)
         weights = w @ self.whitener - v @ self.trend_whitener[:, : self.size]
-        spread = weights @ self.correlation(self.runs.t, self.runs.t)
+        spread = weights @ self.prior.among(self.runs)
         spread += weights * (self.jitter + self.noise)[None]
         return prior + jnp.sum(weights * (spread - 2 * features[:, : self.size]), axis=1)
 
@@ -120,24 +190,24 @@ class Posterior(eqx.Module):
 
     def mean(self, t: Float[Array, "m d"]) -> Float[Array, " m"]:
         kernel, trend = jnp.split(self.weights, [self.size])
-        return self.correlation(t, self.runs.t) @ kernel + self.trend(t) @ trend
+        return self.to_runs(t) @ kernel + self.terms(t) @ trend
 
     def predict(self, t: Float[Array, "m d"]) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
         """Mean and variance. This is the hot path of scoring, so it never copies the features.
 
         W is triangular, so in blocks up to three eighths of its products are with zeros and can go.
         """
-        n, z, runs = self.size, self.metric(t), self.metric(self.runs.t)
+        n = self.size
         count = 1 if n < 96 else 2 if n < 256 else 4
         blocks = [slice(n * i // count, n * (i + 1) // count) for i in range(count)]
-        parts = [(self.kernel.matrix(z, runs[block]), block) for block in blocks]
+        parts = [(self.to_runs(t, block), block) for block in blocks]
 
         def times(rows: Float[Array, "q n"], upto: int) -> Float[Array, "m q"]:
             return reduce(add, (k @ rows[:, block].T for k, block in parts[: upto + 1]))
 
         linear = jnp.vstack([self.weights, self.trend_whitener])
         last = times(jnp.vstack([linear[:, :n], self.whitener[blocks[-1]]]), count)
-        first = last[:, : len(linear)] + self.trend(t) @ linear[:, n:].T
+        first = last[:, : len(linear)] + self.terms(t) @ linear[:, n:].T
         white = [times(self.whitener[block], i) for i, block in enumerate(blocks[:-1])]
         known = sum(jnp.sum(w**2, axis=1) for w in [*white, last[:, len(linear) :]])
         left = 1 - known + jnp.sum(first[:, 1:] ** 2, axis=1)
@@ -158,12 +228,26 @@ class Posterior(eqx.Module):
 
 def condition(prior: Prior, runs: Runs) -> Posterior:
     """Universal Kriging, in O(n³)."""
-    z = prior.metric(runs.t)
-    matrix = pad_correlation(prior.kernel.matrix(z, z), prior.jitter + prior.noise, runs.real)
+    matrix = pad_correlation(prior.among(runs), prior.jitter + prior.noise, runs.real)
     upper = jnp.linalg.cholesky(matrix, symmetrize_input=False).T
     # Solved from the right, so that W L − I is small: that is the product predictions rely on.
     whitener = solve_triangular(upper, jnp.diag(runs.real.astype(float))).T
+    if runs.level is not None:
+        prior, runs = _weigh_levels(prior, runs, whitener)
     return from_whitener(prior, runs, whitener)
+
+
+def _weigh_levels(prior: Prior, runs: Runs, whitener: Float[Array, "n n"]) -> tuple[Prior, Runs]:
+    """Scale each level's outputs to the prior variance of the last."""
+    levels: Any = prior.levels
+    if levels.weight is None:
+        q, _ = orthonormalise(whitener @ prior.basis(runs), prior.trend.active)
+        white = whitener @ (runs.y[:, None] * runs.by_level(levels.count))
+        residuals, freedom = floored(white - q @ (q.T @ white)), prior.freedom(runs)
+        levels = replace(levels, weight=balance(residuals, freedom))
+        misfit = jnp.sum((residuals @ levels.weight) ** 2)
+        prior = replace(prior, variance=estimate_variance(misfit, freedom.sum()))
+    return replace(prior, levels=levels), replace(runs, y=runs.y * levels.weight[runs.level])
 
 
 def from_whitener(prior: Prior, runs: Runs, whitener: Float[Array, "n n"]) -> Posterior:
@@ -189,6 +273,7 @@ def from_whitener(prior: Prior, runs: Runs, whitener: Float[Array, "n n"]) -> Po
         weights,
         whitener,
         trend_whitener,
+        prior.levels,
     )
 
 
@@ -196,11 +281,12 @@ def extend(posterior: Posterior, t: Float[Array, " d"], y: Float[Array, ""]) -> 
     """Condition on one more run with the same hyperparameters, in O(n²). It takes a padding row."""
     old, row = posterior.runs, posterior.runs.real.sum()
     noise = posterior.mean_noise
-    white = posterior.whitener @ posterior.correlation(old.t, t[None])[:, 0]
+    white = posterior.whitener @ posterior.to_runs(t[None])[0]
     pivot = jnp.sqrt(jnp.maximum(1 - white @ white, 0) + posterior.jitter + noise)
     whitener = posterior.whitener.at[row].set((-white @ posterior.whitener).at[row].set(1) / pivot)
     values = jnp.where(row < posterior.size, old.y.at[row].set(y), jnp.nan)
-    runs = Runs(old.t.at[row].set(t), values, old.real.at[row].set(True))
+    level = None if old.level is None else old.level.at[row].set(posterior.levels.target)
+    runs = Runs(old.t.at[row].set(t), values, old.real.at[row].set(True), level)
     prior = replace(posterior.prior, noise=posterior.noise.at[row].set(noise))
     return from_whitener(prior, runs, whitener)
 

@@ -18,8 +18,9 @@ from jaxuq.surrogate.output import Output
 from jaxuq.surrogate.polynomials import MAX_DEGREE, orthonormal_recurrence
 from jaxuq.surrogate.resolution import LEAST_PANELS, panels_needed
 from jaxuq.surrogate.search import Task
-from jaxuq.surrogate.sparse import Selection, most_terms, select_trend
+from jaxuq.surrogate.sparse import Selection, most_terms, select_per_level
 from jaxuq.surrogate.stack import Stack
+from jaxuq.surrogate.trends import Trend
 
 _CANDIDATES = (
     ("squared_exponential", "constant"),
@@ -41,8 +42,16 @@ class Recipes:
         self._pairs = list(dict.fromkeys((kernel or k, trend or t) for k, t in _CANDIDATES))
         self._selections: dict[int, Selection] = {}
 
-    def leads(self, offsets: Sequence[Any]) -> list[Candidate]:
-        return [self._fit(k, *self._pairs[0], own) for k, own in enumerate(offsets)]
+    def leads(
+        self, offsets: Sequence[Any], recipes: Sequence[Sequence[int]] | None = None
+    ) -> list[Candidate]:
+        """For each output, the likeliest of its `recipes`, which are positions among the pairs."""
+        leads = []
+        for k, own in enumerate(offsets):
+            wanted = [i for i in (recipes[k] if recipes else [0]) if self._comparable(i)]
+            fits = [self._fit(k, i, own) for i in wanted]
+            leads.append(fits[0] if len(fits) == 1 else min(fits, key=lambda c: c.found.at.value))
+        return leads
 
     def calibrated(self, leads: Sequence[Candidate], rng: np.random.Generator) -> Model:
         inputs, members = self._setup.inputs, []
@@ -50,31 +59,45 @@ class Recipes:
         for k, lead in enumerate(leads):
             point = np.asarray(lead.found.at.point)
             offsets = np.stack([point, np.zeros_like(point)])
-            others = [self._fit(k, *pair, offsets) for pair in self._pairs[1:]]
+            others = [self._fit(k, i, offsets) for i in range(len(self._pairs)) if i != lead.recipe]
             members.append(combine([lead, *others], net, rng))
         return assemble(self._setup, leads, members)
 
-    def _fit(self, output: int, kernel: str, trend_name: str, offsets: Any) -> Candidate:
+    def _comparable(self, recipe: int) -> bool:
+        """Restricted likelihoods can be compared only under the same trend."""
+        return recipe < len(self._pairs) and self._pairs[recipe][1] == self._pairs[0][1]
+
+    def _fit(self, output: int, recipe: int, offsets: Any) -> Candidate:
+        kernel, trend_name = self._pairs[recipe]
         task: Task = self._setup.tasks[output]
         trend, optimism = self._trend(output, trend_name)
         if any(name == "sparse" for _, name in (self._pairs if self._shared else self._pairs[:1])):
             trend = trend.padded(most_terms(len(task.runs.y)), MAX_DEGREE)
         chosen = AnyKernel.named(kernel) if self._shared else KERNELS[kernel]
         task = task._replace(family=replace(task.family, kernel=chosen, trend=trend))
-        return Candidate(task, task.search(offsets), optimism)
+        return Candidate(task, task.search(offsets), optimism, recipe)
 
     def _trend(self, output: int, name: str) -> Selection:
-        t, runs = self._setup.t, self._setup.tasks[output].runs
+        t, level, runs = self._setup.t, self._setup.level, self._setup.tasks[output].runs
         if name != "sparse":
-            return Selection(read_trend(name, t))
+            return _joined([Selection(read_trend(name, t[level == i])) for i in np.unique(level)])
         if output not in self._selections:
             y, most = np.asarray(runs.y[: len(t)]), most_terms(len(runs.y))
-            self._selections[output] = select_trend(self._recurrence, t, y, most)
+            self._selections[output] = _joined(
+                select_per_level(self._recurrence, t, y, most, level)
+            )
         return self._selections[output]
 
     @cached_property
     def _recurrence(self) -> np.ndarray:
         return orthonormal_recurrence(self._setup.t, self._setup.inputs, self._setup.tasks[0].x)
+
+
+def _joined(levels: Sequence[Selection]) -> Selection:
+    if len(levels) == 1:
+        return levels[0]
+    trends, optimisms = zip(*levels, strict=True)
+    return Selection(Trend.per_level(trends), max(optimisms))
 
 
 def assemble(

@@ -13,7 +13,10 @@ _PANEL_WIDTH = 1.5  # In length scales. Eight Gauss nodes then give ten digits.
 def panels_needed(stacked: Posterior) -> int:
     """Doubles from `LEAST_PANELS`, so that few models need a compilation of their own."""
     # Ignoring the warp can understate the span, but the density's own panels follow the warp.
-    z = np.asarray(stacked.runs.t) / np.asarray(stacked.metric.length)[..., None, :]
+    length = np.asarray(stacked.metric.length)
+    if stacked.levels.count > 1:
+        length = length / np.asarray(stacked.levels.stretch).max(axis=-2)
+    z = np.asarray(stacked.runs.t) / length[..., None, :]
     reach = stacked.kernel.reach
     covered = np.minimum(np.diff(np.sort(z, axis=-2), axis=-2), 2 * reach).sum(axis=-2).max()
     needed = (covered + 2 * reach) / _PANEL_WIDTH / (reach / 6)

@@ -10,7 +10,7 @@ from jaxuq.checks import Numbers, array_module, as_generator
 from jaxuq.surrogate.hyperparameters import Family
 from jaxuq.surrogate.minimise import Minimum, minimise
 from jaxuq.surrogate.output import Output, Scaling
-from jaxuq.surrogate.posterior import Runs, condition
+from jaxuq.surrogate.posterior import Prior, Runs, condition
 
 MAX_STARTS = 32
 _EVALUATIONS = 200
@@ -24,12 +24,19 @@ class Found(NamedTuple):
 
 
 class Task(NamedTuple):
-    """One output's runs, and the family of priors to choose from."""
+    """One output's runs, and the family of priors to choose from. `y` is per level, if several."""
 
     family: Family
     runs: Runs
     x: Scaling
     y: Scaling
+
+    def output(self, prior: Prior) -> Output:
+        posterior = condition(prior, self.runs)
+        if self.runs.level is None:
+            return Output(posterior, self.x, self.y)
+        level_y = Scaling(self.y.centre, self.y.scale / posterior.levels.weight)
+        return Output(posterior, self.x, level_y, level_y).for_level(posterior.levels.target)
 
     def search(self, offsets: Float[Numbers, "starts k"]) -> Found:
         return self._run(offsets, _EVALUATIONS)
@@ -59,9 +66,7 @@ def _search(
     best = Minimum(jnp.zeros_like(centre), jnp.array(jnp.inf), jnp.zeros_like(centre))
     if len(centre):
         best = jax.lax.fori_loop(0, starts, from_start, best)
-    return Found(
-        Output(condition(family.prior(centre + best.point, runs), runs), task.x, task.y), best
-    )
+    return Found(task.output(family.prior(centre + best.point, runs)), best)
 
 
 def starting_offsets(

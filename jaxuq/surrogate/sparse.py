@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxuq.surrogate.polynomials import candidates, evaluate
 from jaxuq.surrogate.trends import Trend
@@ -30,11 +30,16 @@ def select_trend(
     t: Float[np.ndarray, "n d"],
     y: Float[np.ndarray, " n"],
     most: int,
+    known: Float[np.ndarray, " n"] | None = None,
 ) -> Selection:
+    """`known` is a regressor that the model has already, so the terms explain only the rest."""
     powers, costs = candidates(t.shape[1])
     terms = evaluate(recurrence, powers, t)
     seen = np.mean(terms**2, axis=1) > _LEAST_SEEN**2
     powers, costs, terms = powers[seen], costs[seen], terms[seen]
+    if known is not None and np.ptp(known) > 1e-9:
+        unit = (known - known.mean()) / np.linalg.norm(known - known.mean())
+        terms, y = terms - np.outer(terms @ unit, unit), y - (y @ unit) * unit
     chosen = _choose(terms, costs, y, most)
     trend = Trend(powers[chosen], recurrence, np.ones(len(chosen), bool))
     if len(chosen) == 1:
@@ -53,6 +58,24 @@ def select_trend(
     # Folds that agree on the terms see no optimism, so each choice is charged a degree of freedom.
     least = (len(y) + len(chosen)) / (len(y) - len(chosen))
     return Selection(trend, max(least, honest / naive) ** 2)
+
+
+def select_per_level(
+    recurrence: Float[np.ndarray, "degree 3 d"],
+    t: Float[np.ndarray, "n d"],
+    y: Float[np.ndarray, " n"],
+    most: int,
+    level: Int[np.ndarray, " n"],
+) -> list[Selection]:
+    """Each level's terms explain what the polynomial of the level below does not."""
+    counts = np.bincount(level)
+    below, selections = np.zeros(len(t)), []
+    for each, count in enumerate(counts):
+        own, share = level == each, 1 + (most - len(counts)) * count // len(t)
+        selections.append(select_trend(recurrence, t[own], y[own], share, below[own]))
+        terms = np.vstack([below, evaluate(recurrence, selections[-1].trend.powers, t)])
+        below = np.linalg.lstsq(terms[:, own].T, y[own], rcond=None)[0] @ terms
+    return selections
 
 
 def _choose(

@@ -1,6 +1,7 @@
 """All the posteriors of a model, and the averages over them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -69,6 +70,16 @@ def predict(stack: Stack, x: Float[Array, "m d"]) -> Prediction:
 
 
 @jax.jit
+def means(stack: Stack, x: Float[Array, "m d"]) -> Float[Array, "m *k"]:
+    """Without the variances, which cost several times more."""
+
+    def of_member(output: Output) -> Float[Array, " m"]:
+        return output.y.restore(map_chunks(output.posterior.mean, output.x.standardise(x), _CHUNK))
+
+    return stack.map(of_member)
+
+
+@jax.jit
 def covariance(
     stack: Stack, a: Float[Array, "m d"], b: Float[Array, "q d"]
 ) -> Float[Array, "m q *k"]:
@@ -98,17 +109,47 @@ def sample(stack: Stack, x: Float[Array, "m d"], count: int, key: Array) -> Floa
 
 
 @jax.jit
-def with_run(stack: Stack, x: Float[Array, " d"], y: Float[Array, " k"]) -> Stack:
+def with_run(
+    stack: Stack, x: Float[Array, " d"], y: Float[Array, " k"], level: int | Array | None
+) -> Stack:
     def grow(output: Output, y: Float[Array, ""]) -> Output:
-        t, value = output.x.standardise(x[None])[0], output.y.standardise(y[None])[0]
-        return Output(extend(output.posterior, t, value), output.x, output.y)
+        own = output if level is None else output.for_level(level)
+        t, value = own.x.standardise(x[None])[0], own.y.standardise(y[None])[0]
+        grown = replace(extend(own.posterior, t, value), levels=output.posterior.levels)
+        return replace(output, posterior=grown)
 
     return Stack(map_first_axis(grow, stack.outputs, jnp.repeat(y, stack.members)), stack.shares)
 
 
 @jax.jit
+def for_level(stack: Stack, level: int | Array) -> Stack:
+    return replace(stack, outputs=jax.vmap(lambda output: output.for_level(level))(stack.outputs))
+
+
+@jax.jit
+def share_told(stack: Stack, x: Float[Array, "m d"]) -> Float[Array, "levels m"]:
+    """The share of the target's variance at each point that a run there at each level removes."""
+
+    def of_member(output: Output) -> Float[Array, "levels m"]:
+        target, t = output.posterior, output.x.standardise(x)
+        features = target.features(t)
+
+        def of_level(level: Array) -> Float[Array, " m"]:
+            other = target.for_level(level)
+            prior = target.levels.loadings() @ other.levels.loadings()
+            between = prior - target.explained_pairs(features, other.features(t))
+            own = other.predict(t)[1] / other.variance + other.jitter + other.mean_noise
+            return between**2 / own
+
+        told = jax.lax.map(of_level, jnp.arange(target.levels.count))
+        return jnp.clip(told / (told[-1:] + 1e-300), 0, 1)
+
+    return stack.average(map_first_axis(of_member, stack.outputs)).mean(axis=0)
+
+
+@jax.jit
 def leave_one_out(stack: Stack) -> Prediction:
-    return stack.mix(lambda output: output.prediction(*output.posterior.leave_one_out()))
+    return stack.mix(lambda output: output.at_runs(*output.posterior.leave_one_out()))
 
 
 @jax.jit
@@ -118,8 +159,14 @@ def hyperparameters(stack: Stack) -> dict[str, Array]:
     def of_member(output: Output) -> dict[str, Array]:
         posterior = output.posterior
         std = output.y.scale * jnp.sqrt(posterior.variance)
+        length, rho = posterior.metric.length * output.x.scale, jnp.zeros(0)
+        if output.level_y is not None:
+            levels, scale = posterior.levels, output.level_y.scale
+            length /= levels.stretch[levels.target]
+            rho = levels.carried * scale[1:] / scale[:-1]
         return {
-            "length_scale": posterior.metric.length * output.x.scale,
+            "length_scale": length,
+            "rho": rho,
             "process_std": std,
             "noise_std": std * jnp.sqrt(posterior.mean_noise),
         }
@@ -130,7 +177,10 @@ def hyperparameters(stack: Stack) -> dict[str, Array]:
 @jax.jit
 def runs(stack: Stack) -> tuple[Float[Array, "n d"], Float[Array, "n *k"]]:
     """In the user's units, padding included."""
-    x, y = jax.vmap(lambda o: (o.x.restore(o.posterior.runs.t), o.y.restore(o.posterior.runs.y)))(
-        stack.outputs
-    )
+
+    def of_member(output: Output) -> tuple[Array, Array]:
+        own = output.posterior.runs
+        return output.x.restore(own.t), output.at_runs(own.y, own.y).mean
+
+    x, y = jax.vmap(of_member)(stack.outputs)
     return x[0], stack.for_user(y[:: stack.members])

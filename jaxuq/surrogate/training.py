@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jaxuq.checks import (
     JaxuqWarning,
@@ -14,10 +14,12 @@ from jaxuq.checks import (
     as_count,
     as_floats,
     as_points,
+    is_concrete,
     list_rows,
     require_finite,
 )
 from jaxuq.inputs.joint import MAX_INPUTS
+from jaxuq.surrogate.levels import MAX_LEVELS
 from jaxuq.surrogate.output import Scaling
 from jaxuq.surrogate.padding import MAX_RUNS, padded_size
 
@@ -48,15 +50,36 @@ def read_runs(
     return points, values
 
 
+def read_fidelity(fidelity: Any, runs: int, levels: int = MAX_LEVELS) -> Int[np.ndarray, " n"]:
+    """One level for all the runs, or one for each."""
+    if not is_concrete(fidelity):
+        raise ValueError("fidelity cannot be traced by JAX; pass it as a constant.")
+    values = as_floats(fidelity, "fidelity")
+    if values.shape not in ((), (runs,), (runs, 1)):
+        raise ValueError(f"fidelity has shape {values.shape}, but there are {runs} runs.")
+    values = np.broadcast_to(values.ravel(), runs)
+    if len(wrong := np.flatnonzero(~np.isin(values, np.arange(levels)))):
+        raise ValueError(
+            f"fidelity must be whole numbers from 0, the cheapest, to at most {levels - 1}; "
+            f"see {list_rows(wrong)}."
+        )
+    return values.astype(int)
+
+
 def distinct_rows(
-    x: Float[np.ndarray, "n d"], y: Float[np.ndarray, "n k"], exact: np.ndarray
-) -> np.ndarray:
-    """The rows to keep. Repeats of an `exact` run are merged, and must agree."""
-    (rows,) = np.nonzero(exact)
+    x: Float[np.ndarray, "n d"],
+    y: Float[np.ndarray, "n k"],
+    exact: Bool[np.ndarray, " n"],
+    level: Int[np.ndarray, " n"],
+) -> Int[np.ndarray, " kept"]:
+    """The rows to keep. Repeats of an `exact` run at one level are merged, and must agree."""
+    (rows,), x = np.nonzero(exact), np.column_stack([x, level])
     _, first, group = np.unique(x[rows] + 0.0, axis=0, return_index=True, return_inverse=True)
     original = rows[first[group.ravel()]]
-    tolerance = 1e-9 * np.ptp(y, axis=0) + 1e-14 * np.abs(y).max(axis=0)
-    differs = (np.abs(y[rows] - y[original]) > tolerance).any(axis=1)
+    tolerance = np.empty_like(y)
+    for own in (level == each for each in np.unique(level)):
+        tolerance[own] = 1e-9 * np.ptp(y[own], axis=0) + 1e-14 * np.abs(y[own]).max(axis=0)
+    differs = (np.abs(y[rows] - y[original]) > tolerance[rows]).any(axis=1)
     if differs.any():
         clash = rows[original == original[differs][0]]
         raise ValueError(

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import equinox as eqx
@@ -20,12 +21,13 @@ class Trend(eqx.Module):
     """Term j is Πₖ P(tₖ), where input k's polynomial P has the degree `powers[j, k]`.
 
     With `recurrence[i, :, k]` = (a, b, c), Pᵢ₊₁ = (a t + b) Pᵢ + c Pᵢ₋₁. Terms that are not
-    `active` are padding, and are zero.
+    `active` are padding, and are zero. In Co-Kriging each term belongs to a `level`.
     """
 
     powers: Int[Numbers, "p d"]
     recurrence: Float[Numbers, "degree 3 d"]
     active: Bool[Numbers, " p"]
+    level: Int[Numbers, " p"] | None = None
 
     @staticmethod
     def size_of(name: str, dim: int) -> int:
@@ -44,6 +46,13 @@ class Trend(eqx.Module):
         return cls(
             np.array(terms, dtype=int).reshape(-1, dim), monomials, np.ones(len(terms), bool)
         )
+
+    @classmethod
+    def per_level(cls, trends: Sequence["Trend"]) -> "Trend":
+        """One trend for each fidelity level. They must share their recurrence."""
+        powers = np.concatenate([trend.powers for trend in trends])
+        level = np.repeat(np.arange(len(trends)), list(map(len, trends)))
+        return cls(powers, trends[0].recurrence, np.ones(len(powers), bool), level)
 
     def __len__(self) -> int:
         return self.powers.shape[-2]
@@ -76,6 +85,6 @@ class Trend(eqx.Module):
         """Padded to a common shape, so that different trends share compiled code."""
         more = terms - len(self)
         recurrence = np.pad(self.recurrence, ((0, degree - len(self.recurrence)), (0, 0), (0, 0)))
-        return Trend(
-            np.pad(self.powers, ((0, more), (0, 0))), recurrence, np.pad(self.active, (0, more))
-        )
+        powers, active = np.pad(self.powers, ((0, more), (0, 0))), np.pad(self.active, (0, more))
+        level = None if self.level is None else np.pad(self.level, (0, more))
+        return Trend(powers, recurrence, active, level)

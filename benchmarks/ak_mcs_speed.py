@@ -1,0 +1,68 @@
+"""`four_branch` with a pool of 10⁶: whole processes, beside the usual AK-MCS on scikit-learn."""
+
+import sys
+import time
+import warnings
+
+import numpy as np
+from report import emit, figure, in_fresh_process, print_machine, print_table
+
+POOL, TRUTH = 10**6, 4.45733e-3
+
+
+def four_branch(x: np.ndarray) -> np.ndarray:
+    """Written again here, so that the peer's process need not import jaxuq."""
+    gap, total = x[:, 0] - x[:, 1], x[:, 0] + x[:, 1]
+    return np.minimum(3 + 0.1 * gap**2 - np.abs(total) / 2**0.5, 6 / 2**0.5 - np.abs(gap))
+
+
+def scikit_learn() -> None:
+    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+    warnings.simplefilter("ignore")
+    pool = np.random.default_rng(0).standard_normal((POOL, 2))
+    x, kernel, steps = pool[:12], kernels.ConstantKernel() * kernels.RBF([1.0, 1.0]), []
+    while True:
+        start = time.perf_counter()
+        model = GaussianProcessRegressor(kernel, alpha=1e-8, normalize_y=True).fit(
+            x, four_branch(x)
+        )
+        mean, std = np.hstack(
+            [model.predict(part, return_std=True) for part in np.split(pool, 200)]
+        )
+        u = np.abs(mean) / np.maximum(std, 1e-12)
+        steps.append(time.perf_counter() - start)
+        if u.min() >= 2:
+            return emit(calls=len(x), found=np.mean(mean <= 0), step=np.median(steps))
+        x = np.vstack([x, pool[u.argmin()]])
+
+
+def ours(method: str) -> None:
+    import jaxuq as uq
+
+    uq.enable_x64()
+    goal = uq.goals.FailureProbability(method=method, pool=POOL if method == "u" else None)
+    study, marks = uq.Study(goal, uq.problems.four_branch().inputs, budget=200), []
+    while not study.done:
+        x = study.ask().x
+        study.tell(x, four_branch(x))
+        marks.append(time.perf_counter())
+    result = study.result()
+    emit(calls=result.calls, found=result.probability.value, step=np.median(np.diff(marks[12:])))
+
+
+def main() -> None:
+    if sys.argv[1:2] == ["--worker"]:
+        return scikit_learn() if sys.argv[2] == "scikit-learn" else ours(sys.argv[2])
+    rows = []
+    for name in ("scikit-learn", "u", "lookahead"):
+        start = time.perf_counter()
+        found = in_fresh_process(__file__, name)
+        error, whole = 100 * abs(found["found"] / TRUTH - 1), time.perf_counter() - start
+        rows.append([name, found["calls"], *map(figure, (error, whole, found["step"]))])
+    print_machine()
+    return print_table(["loop", "calls", "error, %", "whole process, s", "median step, s"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,140 @@
+"""Accuracy of failure probabilities: adaptive, over time and space, and of normal tails."""
+
+import time
+
+import numpy as np
+from report import figure, median_and_worst, print_table, run_parts
+from scipy.stats import multivariate_normal
+
+import jaxuq as uq
+from jaxuq import problems, reliability
+
+
+def percent_error(found: float, truth: float) -> float:
+    return 100 * abs(found / truth - 1)
+
+
+def adaptive_row(
+    label: str, problem: problems.Problem, budget: int, size: int, seeds: range
+) -> list:
+    found, truth = [], problem.reference["probability"]
+    for seed in seeds:
+        study = uq.Study(uq.goals.FailureProbability(), problem.inputs, budget=budget, seed=seed)
+        while (size > 1 or not study.done) and len(x := study.ask(size).x):
+            study.tell(x, problem.function(x))
+        result = study.result()
+        pf = result.probability
+        found.append(
+            [
+                result.calls,
+                percent_error(pf.value, truth),
+                100 * pf.error / truth,
+                pf.low <= truth <= pf.high,
+                result.converged,
+            ]
+        )
+    calls, errors, widths, covered, converged = np.transpose(found)
+    figures = median_and_worst(calls), median_and_worst(errors), figure(np.median(widths))
+    return [label, budget, *figures, f"{covered.sum():g}", f"{converged.sum():g}"]
+
+
+HEADER = ["problem", "budget", "calls", "error, %", "half-width, %", "covered", "converged"]
+
+
+def adaptive(seeds: range) -> None:
+    cases = [
+        ("`four_branch`", problems.four_branch(), 70),
+        ("`nonlinear_oscillator`", problems.nonlinear_oscillator(), 35),
+        ("`rare_oscillator(0.6)`", problems.rare_oscillator(0.6), 67),
+        ("`rare_oscillator(0.45)`", problems.rare_oscillator(0.45), 67),
+    ]
+    print_table(HEADER, (adaptive_row(*case, 1, seeds) for case in cases))
+
+
+def scattered(seeds: range) -> None:
+    """In batches of 8, spending the whole budget."""
+    print_table(HEADER, [adaptive_row("`rastrigin`", problems.rastrigin(), 256, 8, seeds)])
+
+
+def over_time(seeds: range) -> None:
+    def row(label: str, problem: problems.Problem, key: str = "probability") -> list[object]:
+        found = [
+            reliability.time_dependent(problem.function, problem.inputs, kind="vectorised", seed=s)
+            for s in seeds
+        ]
+        errors = (percent_error(each.probability.value, problem.reference[key]) for each in found)
+        return [label, f"{problem.reference[key]:.3g}", found[0].calls, median_and_worst(errors)]
+
+    def in_space(problem: problems.Problem) -> list[object]:
+        truth, errors = problem.reference["curve"], []
+        for seed in seeds:
+            found = reliability.time_and_space(problem.function, problem.inputs, seed=seed)
+            curve = np.interp(problem.reference["times"], found.times, found.curve.value)
+            errors.append(np.max(percent_error(curve, truth)))
+        return [f"`{problem.name}`", f"{truth[-1]:.3g}", found.calls, median_and_worst(errors)]
+
+    rows = [row(f"`cosine_process({b})`", problems.cosine_process(b)) for b in (2, 4, 6, 8)]
+    for name in ("sinc", "squared_exponential", "matern32"):
+        rows.append(row(f'`nonstationary_process("{name}")`', problems.nonstationary_process(name)))
+    rows.append(row("`slider_crank`", problems.slider_crank()))
+    rows.append(
+        row("`dome_truss_reliability`, linearised", problems.dome_truss_reliability(), "linearised")
+    )
+    rows += [in_space(problems.space_time_math()), in_space(problems.space_time_slider())]
+    print_table(["problem", "pf", "calls", "error, %"], rows)
+
+
+def tails(seeds: range) -> None:
+    """One seed each, since SciPy takes long. The last reference is plain Monte Carlo."""
+    cases = []
+    for label, problem in [
+        ("`cosine_process(2)`", problems.cosine_process(2)),
+        ("`cosine_process(8)`", problems.cosine_process(8)),
+        ("nonstationary, sinc", problems.nonstationary_process("sinc")),
+        ("nonstationary, Matérn", problems.nonstationary_process("matern32")),
+    ]:
+        process = problem.inputs["g"]
+        cases.append(
+            (label, process.mean, process.modes @ process.modes.T, problem.reference["probability"])
+        )
+    process = uq.Inputs(
+        {"g": uq.gaussian_process("t", correlation_length=1), "t": uq.grid(0, 40, 1000)}
+    )["g"]
+    rng, terms = np.random.default_rng(0), process.modes.shape[1]
+    lowest = [
+        (rng.standard_normal((10**4, terms)) @ process.modes.T).min(axis=1) for _ in range(100)
+    ]
+    label = f"1,000 instants, {terms} modes"
+    cases.append(
+        (
+            label,
+            np.full(1000, 3.0),
+            process.modes @ process.modes.T,
+            np.mean(np.array(lowest) <= -3),
+        )
+    )
+
+    def row(label: str, mean: np.ndarray, covariance: np.ndarray, truth: float) -> list[str]:
+        cells = [label, f"{truth:.3g}"]
+        for method in ("sampling", "saddlepoint", "scipy"):
+            start = time.perf_counter()
+            if method == "scipy":
+                found = 1 - multivariate_normal(
+                    0 * mean, covariance, allow_singular=True, seed=0, maxpts=20_000
+                ).cdf(mean)
+            else:
+                tail = reliability.normal_tail(mean, covariance, method=method)
+                found = tail.probability.value if tail.method == method else None
+            seconds = figure(time.perf_counter() - start)
+            cells.append(
+                "grid too large"
+                if found is None
+                else f"{figure(percent_error(found, truth))} % in {seconds} s"
+            )
+        return cells
+
+    print_table(["case", "pf", "sampling", "saddlepoint", "SciPy"], (row(*case) for case in cases))
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, adaptive, scattered, over_time, tails)

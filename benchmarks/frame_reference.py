@@ -1,0 +1,49 @@
+"""The reference bounds of `problems.ten_storey_frame`, by Gauss quadrature over the solver.
+
+The drift is linear in the loads, so only the five members' properties need solves.
+"""
+
+import itertools
+
+import numpy as np
+from scipy import stats
+from scipy.linalg import eigh_tridiagonal
+
+import jaxuq as uq
+from jaxuq.problems.frame import flexibilities
+
+CUT_NORMAL = stats.truncnorm(-3, 3)
+
+
+def three_point_rule() -> tuple[np.ndarray, np.ndarray]:
+    """Exact to degree five for a normal cut at three standard deviations."""
+    second, fourth = CUT_NORMAL.moment(2), CUT_NORMAL.moment(4)
+    nodes, vectors = eigh_tridiagonal(np.zeros(3), np.sqrt([second, fourth / second - second]))
+    return nodes, vectors[0] ** 2
+
+
+def main() -> None:
+    uq.enable_x64()
+    inputs, (nodes, masses) = uq.problems.ten_storey_frame().inputs, three_point_rule()
+    means = np.array(
+        [inputs[name].base_dist.loc for name in np.take(inputs.names, inputs.columns())]
+    )
+    index = np.array(list(itertools.product(range(3), repeat=4)))
+    members, weights = means[:4] * (1 + 0.05 * nodes[index]), masses[index].prod(axis=1)
+    of_loads = np.append((0.05 * means[4:]) ** 2 * CUT_NORMAL.var(), np.zeros(3))
+    solved: dict[float, np.ndarray] = {}
+    for alpha in (0, 0.5, 1):
+        found = []
+        box = [np.linspace(*inputs[n].cut(alpha), 3) for n in ("A_beam", "F8", "F9", "F10")]
+        for beam, *loads in itertools.product(*box):
+            if (beam := round(beam, 9)) not in solved:
+                solved[beam] = np.array([flexibilities(np.append(m, beam), 2) for m in members])
+            drift = solved[beam] @ np.append(means[4:], loads)
+            mean = weights @ drift
+            found.append([mean, weights @ ((drift - mean) ** 2 + solved[beam] ** 2 @ of_loads)])
+        mean, variance = np.transpose([np.min(found, axis=0), np.max(found, axis=0)]).tolist()
+        print(f"alpha {alpha}: mean {mean}, variance {variance}")
+
+
+if __name__ == "__main__":
+    main()

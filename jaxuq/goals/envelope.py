@@ -1,0 +1,160 @@
+"""The goal of bounding a curve, point by point, over interval inputs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxuq.checks import as_count, require_choice
+from jaxuq.estimate import Estimate
+from jaxuq.goals.descent import box_points, descend
+from jaxuq.goals.goal import Candidates, Goal, Points, Step, over_tolerance, require_tolerance
+from jaxuq.inputs.joint import Inputs, require_kinds
+from jaxuq.inputs.roles import Interval
+from jaxuq.integrals.intervals import quantile
+from jaxuq.learning.improvement import expected_improvement
+from jaxuq.surrogate.curves import CurveModel
+
+MAX_VALUES = 2000
+_PROBES = 1024
+# Where a bound crosses or nears zero, "relative" divides by this share of the range instead.
+_SMALL_BOUND = 0.05
+
+
+@dataclass(frozen=True)
+class EnvelopeEstimates:
+    """The least and greatest value at each position of the curve.
+
+    Attributes:
+        lower, upper: the envelope, with its intervals.
+        lower_at, upper_at: the inputs that give each position's bound, one per row.
+    """
+
+    lower: Estimate
+    upper: Estimate
+    lower_at: Points = field(repr=False)
+    upper_at: Points = field(repr=False)
+    _largest_rate: float = field(repr=False)
+
+
+class _Box(NamedTuple):
+    low: Float[np.ndarray, " d"]
+    high: Float[np.ndarray, " d"]
+
+    def probes(self, rng: np.random.Generator) -> Points:
+        return self.low + box_points(_PROBES, len(self.low), rng) * (self.high - self.low)
+
+
+@dataclass(frozen=True)
+class Envelope(Goal[EnvelopeEstimates]):
+    """Bound a simulator's curve over interval inputs: `result.lower` and `result.upper`.
+
+    The simulator returns the curve's values at fixed positions. The next run has the largest
+    expected improvement of the envelope, summed over the positions.
+
+    Args:
+        rtol: the error to stop at; 0 spends the whole budget.
+        method: "range" measures improvements and errors against the whole envelope's range, and
+            stops when every interval is within `rtol` of that. "relative" is Wei's rule: each
+            improvement is relative to the bound there, and it stops when the largest is below
+            `rtol`.
+    """
+
+    rtol: float = 0.01
+    method: str = "range"
+    takes_curves: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        require_choice(self.method, ("range", "relative"), "method")
+        require_tolerance(self.rtol)
+
+    @property
+    def fit_method(self) -> str:
+        return "ensemble" if self.method == "range" else "single"
+
+    def first_design_size(self, dim: int) -> int:
+        return dim + 3
+
+    def prepare(self, inputs: Inputs, rng: np.random.Generator) -> tuple[_Box, Points]:
+        require_kinds(inputs, "goals.Envelope", Interval, random=False)
+        box = _Box(*np.transpose([inputs[name].cut(0) for name in inputs]))
+        return box, box.probes(rng)
+
+    def modelled(self, x: Points, y: np.ndarray, context: object) -> np.ndarray:
+        as_count(y.shape[1], "The number of values in a curve", most=MAX_VALUES)
+        return y
+
+    def estimate(self, model: CurveModel, context: tuple[_Box, Points]) -> EnvelopeEstimates:
+        box, probes = context
+        mean, std = _predict(model, probes)
+        count = mean.shape[1]
+        sign, position = np.repeat([1.0, -1.0], count), np.tile(np.arange(count), 2)
+        points, _ = descend(
+            lambda x: jax.device_get(_slopes(model, x, sign, position)),
+            probes[np.concatenate([mean.argmin(axis=0), mean.argmax(axis=0)])],
+            *box,
+            np.ptp(mean),
+        )
+        mean, std = map(np.vstack, zip((mean, std), _predict(model, points), strict=True))
+        error, points = quantile(model.modes) * std, np.vstack([probes, points])
+        ends = np.stack([mean, mean - error, mean + error])
+        return EnvelopeEstimates(
+            Estimate(*ends.min(axis=1)),
+            Estimate(*ends.max(axis=1)),
+            points[mean.argmin(axis=0)],
+            points[mean.argmax(axis=0)],
+            float(self._improvement_rates(mean, std).max()),
+        )
+
+    def candidates(
+        self, model: CurveModel, context: tuple[_Box, Points], rng: np.random.Generator
+    ) -> Candidates:
+        x = context[0].probes(rng)
+        return Candidates(x, self._improvement_rates(*_predict(model, x)).sum(axis=2).max(axis=0))
+
+    def shortfall(self, answer: EnvelopeEstimates) -> float:
+        if self.method == "relative":
+            return over_tolerance(answer._largest_rate, self.rtol)
+        size = _range(answer.lower.value, answer.upper.value)
+        return over_tolerance(np.maximum(answer.lower.error, answer.upper.error) / size, self.rtol)
+
+    def stop(self, history: Sequence[Step[EnvelopeEstimates]]) -> str | None:
+        if not self.has_settled(history):
+            return None
+        if self.method == "relative":
+            return f"no bound is expected to move by more than {self.rtol:g} of itself"
+        return f"the envelope is within rtol = {self.rtol:g} of its range"
+
+    def _improvement_rates(
+        self, mean: Float[np.ndarray, "m k"], std: Float[np.ndarray, "m k"]
+    ) -> Float[np.ndarray, "2 m k"]:
+        bounds = np.stack([mean.min(axis=0), mean.max(axis=0)])[:, None]
+        size = _range(*bounds)
+        if self.method == "relative":
+            size = np.maximum(np.abs(bounds), _SMALL_BOUND * size)
+        return expected_improvement(-np.abs(mean - bounds), std) / size
+
+
+def _range(lower: np.ndarray | float, upper: np.ndarray | float) -> np.ndarray:
+    """Never zero, so that a constant curve has no error."""
+    return (np.max(upper) - np.min(lower)) or np.abs(np.max(upper)) or np.ones(())
+
+
+def _predict(model: CurveModel, x: Points) -> tuple[np.ndarray, np.ndarray]:
+    prediction = jax.device_get(model.predict(x))
+    return prediction.mean, np.sqrt(prediction.variance)
+
+
+@jax.jit
+def _slopes(
+    model: CurveModel, x: Float[Array, "s d"], sign: Float[Array, " s"], position: Int[Array, " s"]
+) -> tuple[Float[Array, " s"], Float[Array, "s d"]]:
+    def signed(x: Float[Array, "s d"]) -> Float[Array, " s"]:
+        return sign * model.predict(x).mean[jnp.arange(len(x)), position]
+
+    values, pull_back = jax.vjp(signed, x)
+    return values, pull_back(jnp.ones_like(values))[0]

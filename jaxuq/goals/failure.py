@@ -1,0 +1,193 @@
+"""The goal of estimating a probability of failure."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxuq.checks import as_count, require_choice
+from jaxuq.estimate import Estimate
+from jaxuq.goals.failure_pool import PoolSearch
+from jaxuq.goals.failure_region import FailureRegion, Sample
+from jaxuq.goals.goal import (
+    Candidates,
+    CrashChance,
+    Goal,
+    Points,
+    Step,
+    over_tolerance,
+    require_tolerance,
+)
+from jaxuq.inputs.joint import Inputs, require_kinds
+from jaxuq.inputs.plans import REPLICATES, replicate_error
+from jaxuq.learning.pools import MAX_POOL
+from jaxuq.reliability.sampling import LEAST_PROBABILITY
+from jaxuq.surrogate.host import squared_correlation
+from jaxuq.surrogate.model import Model
+
+_LEARNING_POINTS, _FIRST_POINTS, _MOST_POINTS, _DRAWS = 4096, 8192, 2**19, 1000
+
+
+@dataclass(frozen=True)
+class FailureEstimates:
+    """The probability that g ≤ 0. Its interval holds the model's error and the sampling error.
+
+    Attributes:
+        reliability_index: −Φ⁻¹(probability).
+        sampling_error: the sampling's part of the interval's half-width.
+        samples: how many points of the surrogate the estimate rests on.
+    """
+
+    probability: Estimate
+    reliability_index: Estimate
+    sampling_error: float = field(repr=False)
+    samples: int = field(repr=False)
+    _pool_shortfall: float = field(repr=False, default=np.inf)
+
+
+@dataclass(frozen=True)
+class _Context:
+    inputs: Inputs
+    seed: int
+    pool: PoolSearch | None
+
+
+@dataclass(frozen=True)
+class FailureProbability(Goal[FailureEstimates]):
+    """Estimate the probability that the output is at or below zero: `result.probability`.
+
+    Args:
+        rtol: stop when the interval is within this share of the value; 0 spends the budget.
+        atol: or when its upper end is below this, so that a design that never fails can stop.
+        system: with several outputs, "series" fails if any does and "parallel" if all do.
+        method: "lookahead" runs the point that most lowers the probability whose side is in doubt.
+            "u" and "eff" are AK-MCS on a single posterior: they run the best point of a pool, and
+            stop when its least U is 2, or its largest EFF a thousandth of the output's spread.
+        pool: for those two, the least size of the pool; 100,000 by default.
+    """
+
+    rtol: float = 0.05
+    atol: float = 1e-12
+    system: str = "series"
+    method: str = "lookahead"
+    pool: int | None = None
+    expects_kinks: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        require_choice(self.method, ("lookahead", "u", "eff"), "method")
+        require_choice(self.system, ("series", "parallel"), "system")
+        require_tolerance(self.rtol)
+        require_tolerance(self.atol, "atol")
+        if self.pool is not None:
+            if self.method == "lookahead":
+                raise ValueError("pool is used only by method='u' and method='eff'.")
+            object.__setattr__(self, "pool", as_count(self.pool, "pool", 1000, MAX_POOL))
+
+    @property
+    def fit_method(self) -> str:
+        return "ensemble" if self.method == "lookahead" else "single"
+
+    def first_design_size(self, dim: int) -> int:
+        return max(2 * dim + 2, 12)
+
+    def first_design(self, inputs: Inputs, size: int, seed: int) -> Points:
+        """Wider than the inputs, since failures lie in their tails."""
+        u = np.asarray(inputs.to_normal(inputs.design(size, seed)))
+        return np.asarray(inputs.from_normal((1 + 1.5 / np.sqrt(len(inputs))) * u))
+
+    def prepare(self, inputs: Inputs, rng: np.random.Generator) -> _Context:
+        require_kinds(inputs, "goals.FailureProbability")
+        seed, pool = int(rng.integers(2**31)), None
+        if self.method != "lookahead":
+            pool = PoolSearch(inputs, self.method, self.system, self.pool or 100_000, seed)
+        return _Context(inputs, seed, pool)
+
+    def estimate(self, model: Model, context: _Context) -> FailureEstimates:
+        return self.estimate_with_crashes(model, context, None)
+
+    def estimate_with_crashes(
+        self, model: Model, context: _Context, chance: CrashChance | None
+    ) -> FailureEstimates:
+        rng = np.random.default_rng([context.seed, model.run_count])
+        region = FailureRegion(model, context.inputs, self.system, rng)
+        sample = region.sample(_FIRST_POINTS)
+        below, above = _model_error(region, sample, rng)
+        value, error = _probability(sample)
+        # A larger sample is worth its time only while its error is a fair part of the whole.
+        wanted = max(self.rtol * value / 3, max(below, above) / 2, 1e-3 * value)
+        while error > wanted and len(sample.x) < _MOST_POINTS:
+            sample = region.sample(4 * len(sample.x))
+            value, error = _probability(sample)
+        below, above = np.hypot(below, error), np.hypot(above, error)
+        if chance is not None:  # Where the simulator crashes, nothing is known of the side.
+            unknown = np.exp(sample.log_weights) * chance(sample.x) / len(sample.x)
+            below, above = below + unknown @ sample.fails, above + unknown @ ~sample.fails
+        if not np.ptp(np.asarray(model.y), axis=0).any():  # Equal runs give only the rule of three.
+            below = above = 3 / model.run_count
+        low, high = max(value - below, 0), np.clip(value + above, LEAST_PROBABILITY, 1)
+        return FailureEstimates(
+            Estimate(value, low, high),
+            Estimate(*-ndtri([value, high, low])),
+            error,
+            len(sample.x),
+            np.inf if context.pool is None else context.pool.search(model, value, sample.x)[1],
+        )
+
+    def candidates(self, model: Model, context: _Context, rng: np.random.Generator) -> Candidates:
+        if context.pool is not None and (known := context.pool.last_for(model)):
+            return known
+        region = FailureRegion(model, context.inputs, self.system, rng)
+        sample = region.sample(_LEARNING_POINTS)
+        if context.pool is not None:
+            return context.pool.search(model, _probability(sample)[0], sample.x)[0]
+        points, weights = sample.doubtful(rng)
+        mass = np.maximum(weights * points.doubt(), 1e-300)
+        worth: Any = 0.0
+        for output, covariance in enumerate(region.members.covariance(points.x)):
+            # The doubtful probability near a point shrinks with the standard deviation there.
+            relief = 1 - np.sqrt(1 - squared_correlation(covariance))
+            worth += (mass / mass.sum() * (points.critical == output)) @ relief
+        return Candidates(points.x, worth)
+
+    def shortfall(self, answer: FailureEstimates) -> float:
+        if self.method != "lookahead":
+            return answer._pool_shortfall if self.rtol else np.inf
+        found = answer.probability
+        if self.rtol and found.high < self.atol:
+            return 0.0
+        return over_tolerance(found.error / max(found.value, 1e-300), self.rtol)
+
+    def stop(self, history: Sequence[Step[FailureEstimates]]) -> str | None:
+        found = history[-1].answer.probability
+        if not self.has_settled(history):
+            return None
+        if found.value == 0:
+            reason = f"no failure was found, and its probability is below {found.high:.2g}"
+            return reason if found.high < self.atol else None
+        if found.high < self.atol:
+            return f"the probability is below atol = {self.atol:g}"
+        return {
+            "lookahead": f"the probability is within rtol = {self.rtol:g}",
+            "u": "every point of the pool has U of at least 2",
+            "eff": "no point of the pool has an EFF over 0.001 of the output's spread",
+        }[self.method]
+
+
+def _probability(sample: Sample) -> tuple[float, float]:
+    """The value and its sampling error. The rarer side is summed, so that 0 and 1 are exact."""
+    weights = np.exp(sample.log_weights)
+    is_likely = weights @ sample.fails > weights @ ~sample.fails
+    rarer = (weights * (sample.fails != is_likely)).reshape(REPLICATES, -1).mean(axis=1)
+    return float(1 - rarer.mean() if is_likely else rarer.mean()), float(replicate_error(rarer))
+
+
+def _model_error(
+    region: FailureRegion, sample: Sample, rng: np.random.Generator
+) -> tuple[float, float]:
+    """How far the probability may lie below and above, from draws of the posterior."""
+    points, weights = sample.doubtful(rng)
+    fails = region.margin(region.members.draw(points.x, _DRAWS, rng)) <= 0
+    low, high = np.quantile(fails @ weights - points.fails @ weights, [0.025, 0.975])
+    return max(-low, 0), max(high, 0)

@@ -1,0 +1,75 @@
+"""A weighted sample of where a surrogate fails, or may."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.special import log_ndtr
+
+from jaxuq.inputs.joint import Inputs
+from jaxuq.reliability.importance import Mixture, normalised, resample
+from jaxuq.reliability.sampling import descend_subsets
+from jaxuq.surrogate.host import CHUNK, Members
+from jaxuq.surrogate.model import Model
+
+Values = Float[np.ndarray, " n"]
+_SCOUTS, _ENOUGH, _SEEDS = 4096, 30, 1024
+# Doubt is judged as if the model's errors were this much larger than it says.
+_CAUTION = 2.0
+
+
+class Sample(NamedTuple):
+    """`sureness` is the system's margin in standard deviations, from its `critical` output."""
+
+    u: Float[np.ndarray, "n d"]
+    x: Float[np.ndarray, "n d"]
+    log_weights: Values
+    sureness: Values
+    critical: Int[np.ndarray, " n"]
+
+    @property
+    def fails(self) -> Bool[np.ndarray, " n"]:
+        return self.sureness <= 0
+
+    def doubtful(self, rng: np.random.Generator) -> tuple["Sample", Values]:
+        """Points whose side is in doubt, and the probability that each stands for."""
+        chances = normalised(self.log_weights + log_ndtr(-np.abs(self.sureness) / _CAUTION))
+        rows, counts = np.unique(resample(chances, CHUNK, rng), return_counts=True)
+        weights = np.exp(self.log_weights[rows]) / len(self.x) * counts / (CHUNK * chances[rows])
+        return Sample(*(field[rows] for field in self)), weights
+
+    def doubt(self) -> Values:
+        return np.exp(log_ndtr(-np.abs(self.sureness) / _CAUTION))
+
+
+class FailureRegion:
+    """Aims importance sampling at every region that the model does not rule out."""
+
+    def __init__(self, model: Model, inputs: Inputs, system: str, rng: np.random.Generator) -> None:
+        self.members, self._inputs, self._rng = Members(model), inputs, rng
+        self._sign = 1 if system == "series" else -1
+        scouts = self._sample(Mixture.broad(len(inputs)), _SCOUTS)
+        chances = normalised(scouts.log_weights + log_ndtr(-scouts.sureness / _CAUTION))
+        seeds = scouts.u[resample(chances, _SEEDS, rng)]
+        if 1 / (chances @ chances) < _ENOUGH:  # Too rare for the scouts, or too many inputs.
+            found = descend_subsets(self._cautious_margin, len(inputs), 4 * CHUNK, rng).u
+            seeds = np.vstack([seeds[::2], found[rng.choice(len(found), _SEEDS)]])
+        self._mixture = Mixture.around(seeds, rng)
+
+    def sample(self, size: int) -> Sample:
+        return self._sample(self._mixture, size)
+
+    def margin(self, values: Float[np.ndarray, "... k"]) -> Float[np.ndarray, "..."]:
+        """The system fails where this is at or below zero."""
+        return self._sign * np.min(self._sign * values, axis=-1)
+
+    def _sample(self, mixture: Mixture, size: int) -> Sample:
+        u, log_weights = mixture.draw(size, self._rng)
+        x = np.asarray(self._inputs.from_normal(u))
+        mean, std = self.members.predict(x)
+        each = np.nan_to_num(mean / std).clip(-1e8, 1e8)
+        return Sample(u, x, log_weights, self.margin(each), np.argmin(self._sign * each, axis=1))
+
+    def _cautious_margin(self, u: Float[np.ndarray, "n d"]) -> Values:
+        mean, std = self.members.predict(np.asarray(self._inputs.from_normal(u)))
+        return self.margin((mean - _CAUTION * std) / self.members.scales)

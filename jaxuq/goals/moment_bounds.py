@@ -1,0 +1,244 @@
+"""The goal of bounding the output's mean and variance over interval and fuzzy inputs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxuq.checks import as_count, as_floats, as_generator, require_choice
+from jaxuq.estimate import Estimate
+from jaxuq.goals.extremes import AIMS, Cuts, Extremes
+from jaxuq.goals.goal import Candidates, Goal, Step, over_tolerance, require_tolerance
+from jaxuq.goals.moment_gains import (
+    SMALL_MEAN,
+    candidate_pool,
+    draw_candidates,
+    gains,
+    mean_size,
+    variance_size,
+)
+from jaxuq.inputs.joint import Inputs, require_kinds
+from jaxuq.inputs.net import Net
+from jaxuq.inputs.roles import Fuzzy, Interval
+from jaxuq.integrals.factors import Product, map_products
+from jaxuq.integrals.held import HeldMoments
+from jaxuq.integrals.intervals import MomentEstimates, quantile
+from jaxuq.integrals.lookahead import lookahead
+from jaxuq.integrals.measure import Measure
+from jaxuq.learning.improvement import expected_improvement
+from jaxuq.surrogate.model import Model, columns_in, require_model
+from jaxuq.surrogate.output import Output
+
+_ALPHAS, _MOST_ALPHAS, _NET_POINTS = (0.0, 0.25, 0.5, 0.75, 1.0), 101, 256
+
+
+@dataclass(frozen=True)
+class BoundEstimates:
+    """The least and greatest mean and variance, each with one entry per α-cut.
+
+    Attributes:
+        alphas: the membership levels.
+        mean_lower, mean_upper, variance_lower, variance_upper: the bounds, with their intervals.
+        attained_at: for each of those names, the interval and fuzzy inputs' values there.
+    """
+
+    alphas: Float[np.ndarray, " alphas"]
+    mean_lower: Estimate
+    mean_upper: Estimate
+    variance_lower: Estimate
+    variance_upper: Estimate
+    attained_at: dict[str, dict[str, np.ndarray]] = field(repr=False)
+    # For the stop of "aei": the mean's standard error at its bounds, and its largest AEI.
+    _aei: Float[np.ndarray, "2 *k"] = field(repr=False)
+
+
+_BOUNDS = ("mean_lower", "mean_upper", "variance_lower", "variance_upper")
+
+
+class _Context(NamedTuple):
+    inputs: Inputs
+    cuts: Cuts
+    net: Net
+    pool: Float[np.ndarray, "m d"]
+
+    def measure(self, model: Model) -> Measure:
+        return Measure.read(model, self.inputs, dict.fromkeys(self.cuts.names, 0.0))
+
+
+@dataclass(frozen=True)
+class MomentBounds(Goal[BoundEstimates]):
+    """Bound the mean and the variance over interval and fuzzy inputs, at each α-cut.
+
+    The result has `alphas`, `mean_lower`, `mean_upper`, `variance_lower`, `variance_upper` and
+    `attained_at`. Any of the three kinds of input may be absent.
+
+    Args:
+        rtol: the relative error to stop at, as in `Moments`.
+        alphas: the membership levels, from 0 to 1.
+        method: "lookahead" runs the point that most narrows the bounds' intervals. "aei" is the
+            published rule, on a single posterior: AEI of the mean picks the interval and fuzzy
+            inputs, and EI of the output the random ones. It stops when the mean's coefficient of
+            variation and its relative AEI are below `rtol`, twice running.
+    """
+
+    rtol: float = 0.01
+    alphas: Sequence[float] = _ALPHAS
+    method: str = "lookahead"
+
+    def __post_init__(self) -> None:
+        require_choice(self.method, ("lookahead", "aei"), "method")
+        require_tolerance(self.rtol)
+        object.__setattr__(self, "alphas", _read_alphas(self.alphas))
+
+    @property
+    def fit_method(self) -> str:
+        return "ensemble" if self.method == "lookahead" else "single"
+
+    def prepare(self, inputs: Inputs, rng: np.random.Generator) -> _Context:
+        require_kinds(inputs, "goals.MomentBounds", Interval, Fuzzy)
+        cuts = Cuts.of(inputs, np.array(self.alphas), rng)
+        net = Net.over(inputs, _NET_POINTS, rng)
+        return _Context(inputs, cuts, net, candidate_pool(inputs, rng))
+
+    def estimate(self, model: Model, context: _Context) -> BoundEstimates:
+        each = [_bounds(own, context) for own in model.outputs()]
+        parts = each[0] if len(each) == 1 else jax.tree.map(lambda *a: np.stack(a, -1), *each)
+        bounds, places, aei = parts
+        attained_at = {
+            bound: dict(zip(context.cuts.names, place, strict=True))
+            for bound, place in zip(_BOUNDS, places, strict=True)
+        }
+        lower, upper, least, most = (Estimate(*bound) for bound in bounds)
+        return BoundEstimates(np.array(self.alphas), lower, upper, least, most, attained_at, aei)
+
+    def candidates(self, model: Model, context: _Context, rng: np.random.Generator) -> Candidates:
+        outputs, inputs = model.outputs(), context.inputs
+        searches = [_search(own, context)[1] for own in outputs]
+        held, measure = inputs.columns(Interval, Fuzzy), context.measure(model)
+        if self.method == "aei":
+            return _aei_candidates(outputs, searches, context, rng)
+        groups = [*measure.groups(), *[(column,) for column in held]]
+        values, rows = draw_candidates(context.pool, groups, model.level_count, rng)
+        # Half of the candidates hold their inputs where a bound is, or may be.
+        anchors = np.vstack([search.anchors() for search in searches])
+        half = len(values) // 2
+        values[:half, held] = anchors[
+            rng.permutation(max(half, len(anchors)))[:half] % len(anchors)
+        ]
+        rows[::2, held] = rng.integers(half, size=(len(rows[::2]), 1))
+        worth = sum(
+            map_products(_worths, own, measure, values, rows, *_targets(search))[0]
+            for own, search in zip(outputs, searches, strict=True)
+        )
+        return Candidates(np.take_along_axis(values, rows, axis=0), np.asarray(worth))
+
+    def shortfall(self, answer: BoundEstimates) -> float:
+        if self.method == "aei":
+            return over_tolerance(answer._aei, self.rtol)
+        # A bound near zero is judged against the greatest spread that the output can have.
+        width = answer.mean_upper.value - answer.mean_lower.value
+        errors = []
+        for mean in (answer.mean_lower, answer.mean_upper):
+            size = mean_size(MomentEstimates(mean, answer.variance_upper))
+            errors.append(mean.error / np.maximum(size, SMALL_MEAN * width))
+        largest = variance_size(MomentEstimates(answer.mean_upper, answer.variance_upper))
+        for variance in (answer.variance_lower, answer.variance_upper):
+            errors.append(variance.error / np.maximum(variance.value, SMALL_MEAN * largest))
+        return over_tolerance(errors, self.rtol)
+
+    def stop(self, history: Sequence[Step[BoundEstimates]]) -> str | None:
+        if not self.has_settled(history):
+            return None
+        if self.method == "aei":
+            return f"the mean's coefficient of variation and its AEI are below {self.rtol:g}"
+        return f"every bound is within rtol = {self.rtol:g}"
+
+
+def moment_bounds(model: Model, inputs: Inputs, *, alphas: ArrayLike = _ALPHAS) -> BoundEstimates:
+    """What `goals.MomentBounds` reports, for a model that you already have."""
+    require_model(model)
+    in_order = inputs.reordered(columns_in(model, inputs))
+    goal = MomentBounds(alphas=_read_alphas(alphas))
+    return goal.estimate(model, goal.prepare(in_order, as_generator(0)))
+
+
+def _read_alphas(alphas: Any) -> tuple[float, ...]:
+    values = np.atleast_1d(as_floats(alphas, "alphas"))
+    if values.ndim > 1 or not np.all((values >= 0) & (values <= 1)):
+        raise ValueError(f"alphas must be a list of numbers from 0 to 1; got {alphas}.")
+    as_count(len(values), "The number of alphas", most=_MOST_ALPHAS)
+    return tuple(values.tolist())
+
+
+def _search(model: Model, context: _Context) -> tuple[HeldMoments, Extremes]:
+    measure = context.measure(model)
+    measure.require_moments(model)
+    moments = HeldMoments(model, measure)
+    return moments, Extremes.search(moments, context.cuts)
+
+
+def _bounds(model: Model, context: _Context) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of one output. Every cut takes its bounds from all the points inside it, so they nest."""
+    moments, extremes = _search(model, context)
+    points = extremes.anchors()
+    found, outside = moments.estimates(points, context.net), ~context.cuts.contain(points)
+    bounds, places = [], []
+    for aim in AIMS:
+        moment, sign = found.mean if aim[0] else found.variance, aim.sum()
+        ends = sign * np.stack([moment.value, moment.low, moment.high])
+        ends = np.where(outside, np.inf, ends[:, None])
+        bounds.append(sign * ends.min(axis=-1))
+        places.append(points[ends[0].argmin(axis=-1)].T)
+    at_bounds = slice(2 * len(outside))
+    variation = (found.mean.error / quantile(model) / mean_size(found))[at_bounds].max()
+    aei = _mean_improvement(extremes.outline).max() / np.max(mean_size(found))
+    return np.array(bounds), np.array(places), np.array([variation, aei])
+
+
+def _targets(extremes: Extremes) -> tuple[np.ndarray, np.ndarray]:
+    """The points where the moments matter, and the weights of their squared errors there."""
+    mean, variance, _ = extremes.outline
+    sizes = np.array([variance.max() + np.ptp(mean) ** 2 / 4, variance.max() ** 2])
+    weights = np.divide(1, sizes, out=np.zeros(2), where=sizes > 0)[:, None]
+    anchors, of_mean = extremes.anchors(), np.array([1, 1, 0, 0, 0.5, 0.5])
+    which = np.stack([of_mean, of_mean == 0]).repeat(len(anchors) // len(of_mean), axis=1)
+    return anchors, weights * which
+
+
+@jax.jit
+def _worths(
+    output: Output,
+    product: Product,
+    values: Float[Array, "s d"],
+    rows: Int[Array, "m d"],
+    at: Float[Array, "a h"],
+    weights: Float[Array, "2 a"],
+) -> Float[Array, "levels m"]:
+    unit, ahead = output.y.scale**2, lookahead(output, product, values, rows, at)
+    return output.posterior.variance * gains(ahead, unit * weights[0], unit**2 * weights[1])
+
+
+def _mean_improvement(outline: Float[np.ndarray, "3 m"]) -> Float[np.ndarray, " m"]:
+    """The AEI of whichever bound of the mean has more to gain at each probe."""
+    mean, _, std = outline
+    each = (expected_improvement(m[np.argmin(m + std)] - m, std) for m in (mean, -mean))
+    return np.maximum(*each)
+
+
+def _aei_candidates(
+    outputs: list[Model], searches: list[Extremes], context: _Context, rng: np.random.Generator
+) -> Candidates:
+    model, search = outputs[turn := rng.integers(len(outputs))], searches[turn]
+    best, mean = _mean_improvement(search.outline).argmax(), search.outline[0]
+    x = context.pool.copy()
+    x[:, context.inputs.columns(Interval, Fuzzy)] = context.cuts.probes[best]
+    sign = 1 if mean[best] <= (mean.min() + mean.max()) / 2 else -1
+    y, fidelity, worth = sign * np.asarray(model.y), np.asarray(model.fidelity), []
+    for level in range(model.level_count):
+        p = jax.device_get(model.level(level).predict(x))
+        lead = y[fidelity == level].min() - sign * p.mean
+        worth.append(expected_improvement(lead, np.sqrt(p.variance)))
+    return Candidates(x, np.array(worth))

@@ -1,0 +1,169 @@
+"""Gaussian processes and fields as inputs, expanded in the eigenvectors of their correlation."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from typing import Any, ClassVar
+
+import equinox as eqx
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import ArrayLike, Float
+
+from jaxuq.checks import as_count, as_floats
+from jaxuq.inputs.distributions import Invalid
+from jaxuq.inputs.parameters import constructor, require
+from jaxuq.inputs.roles import MAX_GRID_POINTS, Grid, Role
+
+Profile = ArrayLike | Callable[..., ArrayLike]
+MAX_DENSE_POINTS, MAX_MODE_ENTRIES = 5000, 10**8
+_MOST_COORDINATES, _SHARE = 4, 0.9999
+
+
+class Process(Role):
+    """mean + modes · ξ on its grid, with independent standard normal ξ.
+
+    Attributes:
+        over: the names of its coordinates.
+        mean, modes: one axis for each coordinate; `modes` has a last one for the terms.
+        share: the share of the variance that the terms hold.
+    """
+
+    label: ClassVar[str] = "a process"
+    remedy: ClassVar[str] = Grid.remedy
+    over: tuple[str, ...] = eqx.field(static=True)
+    mean: Float[np.ndarray, "*grid"]
+    modes: Float[np.ndarray, "*grid terms"]
+    share: float
+
+    def cover(self) -> dist.Distribution:
+        variance = self.mean.var() + np.mean(np.sum(self.modes**2, axis=-1))
+        return dist.Normal(self.mean.mean(), np.sqrt(variance), validate_args=False)
+
+    def among(self, inputs: Mapping[str, Any]) -> "Process":
+        shape = tuple(map(len, _axes(self.over, inputs)))
+        require(
+            shape == self.mean.shape, f"it was laid out on {self.mean.shape} points, not {shape}"
+        )
+        return self
+
+
+class _Recipe(Role):
+    """A process that waits for `Inputs` to supply its grid."""
+
+    expand: Callable[[Mapping[str, Any]], Process] = eqx.field(static=True)
+
+    def cover(self) -> dist.Distribution:
+        raise TypeError("A process has no distribution until it is put into uq.Inputs.")
+
+    def among(self, inputs: Mapping[str, Any]) -> Process:
+        return self.expand(inputs)
+
+
+@constructor
+def gaussian_process(
+    over: str | Sequence[str],
+    *,
+    mean: Profile = 0.0,
+    std: Profile = 1.0,
+    correlation_length: ArrayLike | None = None,
+    correlation: Callable[[np.ndarray, np.ndarray], ArrayLike] | None = None,
+    terms: int | None = None,
+    share: float | None = None,
+) -> Role:
+    """A Gaussian process or field. The simulator gets its value at the current time and place.
+
+    Args:
+        over: the names of up to four `uq.grid` inputs.
+        mean, std: numbers, or NumPy functions of those coordinates, one argument each.
+        correlation_length: ℓ in the correlation exp(−Σ (Δ / ℓ)²); one, or one per coordinate.
+        correlation: instead, any NumPy function of two points, stationary or not. With several
+            coordinates, they are the last axis of each.
+        terms, share: keep this many terms, or enough for this share of the variance (0.9999 by
+            default). What the others hold is lost.
+    """
+    names = (over,) if isinstance(over, str) else tuple(over)
+    if (correlation is None) == (correlation_length is None):
+        raise TypeError("Give exactly one of correlation_length= and correlation=.")
+    if terms is not None and share is not None:
+        raise TypeError("Give terms= or share=, not both.")
+    require(0 < len(set(names)) == len(names) <= _MOST_COORDINATES, "over takes 1 to 4 names")
+    require(share is None or 0 < share <= 1, f"share must be above 0 and at most 1; got {share}")
+    count = None if terms is None else as_count(terms, "terms")
+
+    def expand(inputs: Mapping[str, Any]) -> Process:
+        axes = _axes(names, inputs)
+        mesh = np.meshgrid(*axes, indexing="ij")
+        centre, spread = _on_grid(mean, mesh, "mean"), _on_grid(std, mesh, "std")
+        require(spread.min() >= 0 and spread.max() > 0, "std must be positive")
+        if correlation is None:
+            factors = _separable_factors(axes, correlation_length)
+        else:
+            factors = [_dense_factor(mesh, correlation)]
+        modes, kept = _leading_modes(factors, count, share or _SHARE)
+        return Process(names, centre, spread[..., None] * modes.reshape(*centre.shape, -1), kept)
+
+    return _Recipe(expand)
+
+
+def _axes(names: Sequence[str], inputs: Mapping[str, Any]) -> list[Float[np.ndarray, " points"]]:
+    for name in names:
+        fault = f" ({inputs[name].complaint})" if isinstance(inputs.get(name), Invalid) else ""
+        require(
+            isinstance(inputs.get(name), Grid), f"over has {name!r}, which is no uq.grid{fault}"
+        )
+    size = math.prod(inputs[name].points for name in names)
+    as_count(size, "its number of grid points", most=MAX_GRID_POINTS)
+    return [inputs[name].values for name in names]
+
+
+def _on_grid(profile: Profile, mesh: Sequence[np.ndarray], name: str) -> Float[np.ndarray, "*grid"]:
+    values = as_floats(profile(*mesh) if callable(profile) else profile, name)
+    require(
+        values.shape in ((), mesh[0].shape),
+        f"{name} has shape {values.shape} on a grid of {mesh[0].shape}",
+    )
+    require(np.isfinite(values), f"{name} is not finite on all of the grid")
+    return np.broadcast_to(values, mesh[0].shape).copy()
+
+
+def _separable_factors(axes: Sequence[np.ndarray], lengths: Any) -> list[np.ndarray]:
+    values = as_floats(lengths, "correlation_length")
+    require(
+        values.shape in ((), (len(axes),)), f"correlation_length takes 1 or {len(axes)} numbers"
+    )
+    require(values > 0, f"correlation_length must be positive; got {lengths}")
+    as_count(max(map(len, axes)), "the number of points along a coordinate", most=MAX_DENSE_POINTS)
+    scaled = (axis / length for axis, length in zip(axes, values * np.ones(len(axes)), strict=True))
+    return [np.exp(-(np.subtract.outer(z, z) ** 2)) for z in scaled]
+
+
+def _dense_factor(mesh: Sequence[np.ndarray], correlation: Callable) -> Float[np.ndarray, "n n"]:
+    size = as_count(mesh[0].size, "with correlation=, its number of points", most=MAX_DENSE_POINTS)
+    points = mesh[0] if len(mesh) == 1 else np.stack(mesh, axis=-1).reshape(size, -1)
+    matrix = as_floats(correlation(points[:, None], points[None]), "correlation")
+    require(
+        matrix.shape == (size, size), f"correlation gave shape {matrix.shape} for {size} points"
+    )
+    require(np.allclose(matrix.diagonal(), 1), "correlation must be 1 between a point and itself")
+    require(np.allclose(matrix, matrix.T), "correlation must be finite and symmetric")
+    return matrix
+
+
+def _leading_modes(
+    factors: Sequence[np.ndarray], terms: int | None, share: float
+) -> tuple[Float[np.ndarray, "n terms"], float]:
+    """Of the Kronecker product of `factors`, whose eigenpairs are products of theirs."""
+    values, vectors = zip(*map(np.linalg.eigh, factors), strict=True)
+    require(all(v[0] > -1e-8 * v[-1] for v in values), "correlation is not positive semi-definite")
+    products = reduce(np.multiply.outer, (np.maximum(own, 0) for own in values))
+    order = np.argsort(-products.ravel(), kind="stable")
+    held = np.cumsum(products.ravel()[order]) / products.sum()
+    count = int(np.searchsorted(held, share - 1e-14)) + 1 if terms is None else terms
+    require(terms is None or terms <= len(held), f"terms is over its {len(held)} grid points")
+    order = order[:count]
+    as_count(len(order) * len(held), "its terms × grid points", most=MAX_MODE_ENTRIES)
+    modes = np.sqrt(products.ravel()[order])[None]
+    for own, index in zip(vectors, np.unravel_index(order, products.shape), strict=True):
+        modes = (modes[:, None] * own[:, index][None]).reshape(-1, len(order))
+    return modes, float(held[len(order) - 1])

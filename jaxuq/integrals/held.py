@@ -1,0 +1,97 @@
+"""The moments as functions of the held inputs, with the random ones integrated once."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxuq.inputs.net import Net
+from jaxuq.integrals.factors import Product, map_products
+from jaxuq.integrals.intervals import MomentEstimates, moment_estimates
+from jaxuq.integrals.measure import Measure
+from jaxuq.integrals.moments import OutputMoments, gram_of, output_moments, settle
+from jaxuq.integrals.spread import OnNet
+from jaxuq.surrogate.mapping import map_compiled
+from jaxuq.surrogate.model import Model
+from jaxuq.surrogate.output import Output
+from jaxuq.surrogate.posterior import RESOLUTION
+
+Points = Float[np.ndarray, "a h"]
+
+
+class HeldMoments:
+    """Of a model of one output. Points list the held inputs in the order of its columns."""
+
+    def __init__(self, model: Model, measure: Measure) -> None:
+        self._model = model
+        self._members = model.stack.outputs, map_products(lambda _, p: settle(p), model, measure)
+
+    def outline(self, at: Points) -> Float[np.ndarray, "3 a"]:
+        """The mean, the predictor's variance, and the standard error of the mean."""
+        stack = self._model.stack
+        mean, variance, of_mean = np.moveaxis(self._each(_outline, at), 1, 0)
+        of_mean = of_mean + stack.deviations(mean) ** 2
+        mean, variance, of_mean = (stack.average(each)[0] for each in (mean, variance, of_mean))
+        return np.stack([mean, variance, np.sqrt(of_mean)])
+
+    def slopes(
+        self, at: Points, weights: Float[np.ndarray, "2 a"]
+    ) -> tuple[Float[np.ndarray, " a"], Points]:
+        """A weighted sum of the first two of `outline` at each point, and its gradient."""
+        value, slope = self._model.stack.average(self._each(_slopes, at, weights))
+        return value[0], slope[0]
+
+    def estimates(self, at: Points, net: Net) -> MomentEstimates:
+        return moment_estimates(self._model, *self._each(_in_full, at, net))
+
+    def _each(self, function: jax.stages.Wrapped, *arguments: object) -> Any:
+        return map_compiled(lambda member: function(*member, *arguments), self._members)
+
+
+def _mean_and_variance(
+    output: Output, product: Product, at: Float[Array, "a h"]
+) -> Float[Array, "2 a"]:
+    rows = output.posterior.part_weights[None] * product.held_at(at)
+    variance = output.y.scale**2 * gram_of(product).variances(rows)
+    return jnp.stack([output.y.restore(rows @ product.random_mean), variance])
+
+
+@jax.jit
+def _outline(output: Output, product: Product, at: Float[Array, "a h"]) -> Float[Array, "3 a"]:
+    posterior = output.posterior
+    means = posterior.collapse(product.held_at(at) * product.random_mean[None])
+    left = posterior.left_of(means, posterior.levels.loadings() ** 2 @ product.double_mean)
+    of_mean = output.y.scale**2 * posterior.variance * jnp.maximum(left, RESOLUTION)
+    return jnp.vstack([_mean_and_variance(output, product, at), of_mean])
+
+
+@jax.jit
+def _slopes(
+    output: Output, product: Product, at: Float[Array, "a h"], weights: Float[Array, "2 a"]
+) -> tuple[Float[Array, " a"], Float[Array, "a h"]]:
+    both, pull_back = jax.vjp(lambda at: _mean_and_variance(output, product, at), at)
+    return jnp.sum(weights * both, axis=0), pull_back(weights)[0]
+
+
+@jax.jit
+def _in_full(
+    output: Output, product: Product, at: Float[Array, "a h"], net: Net
+) -> tuple[OutputMoments, Float[Array, " a"]]:
+    """The moments at each point, and the variance of the variance in standardised units."""
+    columns = jnp.zeros(0, int) if product.held_slice is None else product.held_slice.columns
+
+    def holding(values: Float[Array, " h"]) -> Net:
+        return net._replace(x=net.x.at[:, columns].set(values[None]))
+
+    shared = OnNet.of(output, holding(at[0]))  # Its prior correlation is the same for all.
+
+    def at_point(values: Float[Array, " h"]) -> tuple[OutputMoments, Array]:
+        features = output.posterior.features(output.x.standardise(holding(values).x))
+        spread = shared._replace(features=features).variance_of_variance()
+        moments = output_moments(output, replace(product, at=values))
+        return moments, spread * (product.settled is not None)
+
+    return jax.lax.map(at_point, at)

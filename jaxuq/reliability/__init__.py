@@ -1,0 +1,22 @@
+"""Reliability methods that call the limit state itself. Failure is g ≤ 0.
+
+`g` takes a point in the order of the inputs. `kind` says what else it can do: "black_box" gets
+one NumPy point at a time, "vectorised" an array with a point in each row, and "jax" is compiled,
+mapped and differentiated. The first two are differentiated by finite differences. Every result
+counts its `calls`.
+"""
+
+from jaxuq.reliability.approximations import form, sorm
+from jaxuq.reliability.over_time import time_and_space, time_dependent
+from jaxuq.reliability.sampling import monte_carlo, subset_simulation
+from jaxuq.reliability.tails import normal_tail
+
+__all__ = [
+    "form",
+    "monte_carlo",
+    "normal_tail",
+    "sorm",
+    "subset_simulation",
+    "time_and_space",
+    "time_dependent",
+]

@@ -1,0 +1,67 @@
+"""Importance sampling in standard normal space, from mixtures of round normals."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.cluster.vq import vq
+from scipy.special import ndtri
+
+from jaxuq.inputs.plans import replicated_sobol
+
+_SCALES, _CLUSTERS, _BROAD_SHARE = np.array([1.0, 1.6, 2.4, 3.2]), 32, 0.2
+
+
+class Mixture(NamedTuple):
+    centres: Float[np.ndarray, "c d"]
+    scales: Float[np.ndarray, " c"]
+    shares: Float[np.ndarray, " c"]
+
+    @classmethod
+    def broad(cls, dim: int) -> "Mixture":
+        """The standard normal itself and wider ones, which look in every direction."""
+        return cls(np.zeros((len(_SCALES), dim)), _SCALES, np.full(len(_SCALES), 1 / len(_SCALES)))
+
+    @classmethod
+    def around(cls, u: Float[np.ndarray, "m d"], rng: np.random.Generator) -> "Mixture":
+        """Unit normals at the points' clusters, beside the broad ones that bound the weights."""
+        centres = u[rng.choice(len(u), _CLUSTERS)]
+        for _ in range(3):
+            nearest = vq(u, centres)[0]
+            members = nearest == np.unique(nearest)[:, None]
+            centres = members @ u / members.sum(axis=1, keepdims=True)
+        # The root gives a minor failure region more than its share.
+        broad, shares = cls.broad(u.shape[1]), np.sqrt(members.sum(axis=1))
+        return cls(
+            np.vstack([broad.centres, centres]),
+            np.append(broad.scales, np.ones(len(centres))),
+            np.append(_BROAD_SHARE * broad.shares, (1 - _BROAD_SHARE) * shares / shares.sum()),
+        )
+
+    def draw(
+        self, size: int, rng: np.random.Generator
+    ) -> tuple[Float[np.ndarray, "size d"], Float[np.ndarray, " size"]]:
+        """Points in replicates, and the logarithm of the normal density over this one at each."""
+        dim = self.centres.shape[1]
+        cube = replicated_sobol(size, dim + 1, rng)
+        which = np.searchsorted(np.cumsum(self.shares)[:-1], cube[:, 0])
+        u = self.centres[which] + self.scales[which, None] * ndtri(cube[:, 1:])
+        square = np.sum(u**2, axis=1, keepdims=True)
+        gaps = square - 2 * u @ self.centres.T + np.sum(self.centres**2, axis=1)
+        logs = (
+            np.log(self.shares) - dim * np.log(self.scales) + (square - gaps / self.scales**2) / 2
+        )
+        peak = logs.max(axis=1)
+        return u, -peak - np.log(np.exp(logs - peak[:, None]).sum(axis=1))
+
+
+def normalised(log_weights: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def resample(
+    chances: Float[np.ndarray, " n"], count: int, rng: np.random.Generator
+) -> Int[np.ndarray, " count"]:
+    """Systematic resampling: each point about `count` × its chance times."""
+    return np.searchsorted(np.cumsum(chances)[:-1], (np.arange(count) + rng.random()) / count)

@@ -1,0 +1,87 @@
+"""FORM at one point of a grid, at the worst place within any interval inputs."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.optimize import minimize
+
+from jaxuq.inputs.paths import Layout
+from jaxuq.inputs.processes import Process
+from jaxuq.inputs.roles import Interval
+from jaxuq.reliability.approximations import Plane, find_design_point, second_order
+from jaxuq.reliability.limit_state import LimitState, Place, Vector
+
+# The index's error is of second order in this distance from the design point.
+_TOLERANCE, _MOST_ROUNDS = 0.03, 20
+
+
+class Instants:
+    """A process is one normal variable at an instant. An interval input's u runs from 0 to 1."""
+
+    def __init__(self, state: LimitState, layout: Layout) -> None:
+        inputs = layout.inputs
+        self.state, self._layout = state, layout
+        self._processes, self._places = inputs.columns(Process), inputs.columns(Interval)
+        self._variables = inputs.columns() + self._processes
+        self.start = np.isin(np.arange(len(inputs)), self._places) / 2
+
+    def solve(self, point: int, start: Vector) -> Plane:
+        """Du's sequential single loop: the design point, then the worst place, until both stay."""
+        self._move_to(point)
+        for _ in range(_MOST_ROUNDS):
+            plane = find_design_point(self.state, start, self._variables, _TOLERANCE)
+            if not self._places or not np.isfinite(plane.index):
+                return plane
+            start, fall = self._worst_place(plane)
+            if fall < _TOLERANCE**2:
+                return plane
+        return plane._replace(reason="the worst place did not settle")
+
+    def following(self, plane: Plane) -> Vector:
+        """Where to start the search at a nearby point."""
+        if not abs(plane.index) < 10:
+            return self.start
+        start = plane.u.copy()
+        start[self._variables] = plane.index * plane.direction[self._variables]
+        return start
+
+    def second_order_index(self, point: int, plane: Plane) -> float:
+        self._move_to(point)
+        index, _ = second_order(self.state, plane, self._variables)
+        return plane.index if np.isnan(index) else index
+
+    def in_terms(self, point: int, direction: Vector) -> Float[np.ndarray, " dim"]:
+        """A direction in the layout's variables, which all the points share."""
+        modes = self._layout.modes[point]
+        units = modes / np.maximum(np.linalg.norm(modes, axis=1, keepdims=True), 1e-300)
+        return np.append(
+            direction[self._layout.inputs.columns()], direction[self._processes] @ units
+        )
+
+    def _move_to(self, point: int) -> None:
+        layout, inputs = self._layout, self._layout.inputs
+        offset, gain = np.zeros((2, len(inputs)))
+        offset[layout.grid_columns], offset[self._processes] = (
+            layout.grid[point],
+            layout.means[point],
+        )
+        gain[self._processes] = np.linalg.norm(layout.modes[point], axis=1)
+        for column in self._places:
+            low, high = inputs[inputs.names[column]].cut(0)
+            offset[column], gain[column] = low, high - low
+        self.state.place = Place(offset, gain)
+
+    def _worst_place(self, plane: Plane) -> tuple[Vector, float]:
+        """The point with g least over the intervals, and by how much the index falls there."""
+        u, slope = plane.u.copy(), np.linalg.norm(plane.gradient)
+
+        def value_and_slope(place: Vector) -> tuple[float, Vector]:
+            u[self._places] = place
+            value = plane.value if np.array_equal(u, plane.u) else self.state.value(u)
+            gradient = self.state.gradient(u, value, self._places)[self._places]
+            # In small units, so that the first step reaches the edge, where the worst often is.
+            return (value - plane.value) / slope / _TOLERANCE**2, gradient / slope / _TOLERANCE**2
+
+        bounds, options = [(0, 1)] * len(self._places), {"gtol": 1e-3, "ftol": 1e-3}
+        found = minimize(value_and_slope, u[self._places], jac=True, bounds=bounds, options=options)
+        u[self._places] = found.x
+        return u, -found.fun * _TOLERANCE**2

@@ -1,0 +1,188 @@
+"""Reliability over time and space, through a Gaussian process equivalent to the limit state."""
+
+import warnings
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxuq.checks import JaxuqWarning, as_generator
+from jaxuq.estimate import Estimate
+from jaxuq.inputs.joint import Inputs, require_kinds
+from jaxuq.inputs.paths import Layout
+from jaxuq.inputs.processes import Process
+from jaxuq.inputs.roles import Grid, Interval
+from jaxuq.reliability.approximations import FOUND, Plane
+from jaxuq.reliability.instants import Instants
+from jaxuq.reliability.limit_state import STEP, Function, LimitState
+from jaxuq.reliability.tails import union_curve
+from jaxuq.surrogate.fitting import fit
+
+_SAMPLING_RTOL = 0.002
+# Unequal steps, so that a periodic limit state cannot look constant.
+_FIRST_INSTANTS, _MOST_INSTANTS = np.array([0, 0.19, 0.43, 0.62, 0.83, 1]), 80
+_LARGEST_INDEX = 10.0
+
+
+@dataclass(frozen=True)
+class FailureCurve:
+    """The probability of failing at least once, up to each of `times`.
+
+    Attributes:
+        curve, probability: pf(t), and its last value. The intervals hold the error of sampling the
+            equivalent process, and not that of linearising g.
+        reliability_index: β at each instant; over a grid in space, the least.
+    """
+
+    times: Float[np.ndarray, " instants"]
+    curve: Estimate
+    probability: Estimate
+    reliability_index: Float[np.ndarray, " instants"]
+    calls: int
+    converged: bool
+    reason: str
+
+
+def time_dependent(
+    g: Function,
+    inputs: Inputs,
+    *,
+    time: str | None = None,
+    kind: str = "black_box",
+    step: float = STEP,
+    seed: int = 0,
+) -> FailureCurve:
+    """FORM at every point of the grids, and then the probability that any of those planes fails.
+
+    Args:
+        g, kind, step: as in `form`.
+        inputs: random inputs, `uq.grid`s and processes over them. An interval is a coordinate of
+            space, and is taken at its worst.
+        time: the grid that is time, if there are several.
+    """
+    instants, layout = _set_up(g, inputs, time, kind, step)
+    planes: list[Plane] = []
+    for point in range(len(layout.grid)):
+        planes.append(
+            instants.solve(point, instants.following(planes[-1]) if planes else instants.start)
+        )
+    index, directions = np.array([p.index for p in planes]), np.array([p.direction for p in planes])
+    return _curve(
+        instants, layout, index, directions, _fault(layout, dict(enumerate(planes))), seed
+    )
+
+
+def time_and_space(
+    g: Function,
+    inputs: Inputs,
+    *,
+    rtol: float = 0.01,
+    kind: str = "black_box",
+    step: float = STEP,
+    seed: int = 0,
+) -> FailureCurve:
+    """The same from a few instants, for a costly g that is smooth in time (Wei's method).
+
+    It finds the worst place at each, corrects the critical ones by SORM, and interpolates β(t) and
+    the direction α(t) by adaptive Kriging. `inputs` has one grid, time, and intervals for space.
+    `rtol` is the error that the interpolation may cause in pf(t). The rest is as in
+    `time_dependent`.
+    """
+    if not 0 < rtol < 1:
+        raise ValueError(f"rtol must be between 0 and 1; got {rtol}.")
+    require_kinds(inputs, "time_and_space", Grid, Interval, Process)
+    if len(inputs.columns(Grid)) > 1:
+        raise ValueError("time_and_space takes one grid, time. Give space as intervals.")
+    instants, layout = _set_up(g, inputs, None, kind, step)
+    planes: dict[int, Plane] = {}
+    corrections: dict[int, float] = {}
+    wanted = np.unique(np.round(_FIRST_INSTANTS * (len(layout.grid) - 1)).astype(int)).tolist()
+    while wanted and len(planes) < _MOST_INSTANTS:
+        for point in wanted:
+            nearest = min(planes, key=lambda other: abs(other - point), default=None)
+            start = instants.start if nearest is None else instants.following(planes[nearest])
+            planes[point] = instants.solve(point, start)
+        index, directions, error = _interpolate(layout, planes)
+        wanted = [int(error.argmax())] if error.max() > rtol else []
+    for point, plane in planes.items():
+        if plane.reason == FOUND and _relevance(index)[point] > 0.1:
+            corrections[point] = instants.second_order_index(point, plane) - plane.index
+    if corrections:
+        index = index + np.interp(
+            np.arange(len(index)), *zip(*sorted(corrections.items()), strict=True)
+        )
+    fault = f"β(t) is still uncertain after {_MOST_INSTANTS} instants" if wanted else None
+    return _curve(instants, layout, index, directions, _fault(layout, planes) or fault, seed)
+
+
+def _set_up(
+    g: Function, inputs: Inputs, time: str | None, kind: str, step: float
+) -> tuple[Instants, Layout]:
+    require_kinds(inputs, "reliability over time", Grid, Interval, Process)
+    layout = Layout.in_time(inputs, time)
+    if layout.dim == 0:
+        raise ValueError("No input is random or a process, so there is no probability.")
+    return Instants(LimitState(g, inputs, kind, step), layout), layout
+
+
+def _relevance(index: Float[np.ndarray, " instants"]) -> Float[np.ndarray, " instants"]:
+    """About each instant's probability over the largest up to then."""
+    index = np.maximum(index, 0)
+    return np.exp((np.minimum.accumulate(index) ** 2 - index**2) / 2)
+
+
+def _interpolate(
+    layout: Layout, planes: dict[int, Plane]
+) -> tuple[Float[np.ndarray, " instants"], Float[np.ndarray, "instants d"], np.ndarray]:
+    """β and α at every instant, and the relative error that they may cause in pf there."""
+    known = np.nan_to_num([[plane.index, *plane.direction] for plane in planes.values()])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxuqWarning)  # Many components of α are constant.
+        model = fit(layout.times[list(planes)], known.clip(-_LARGEST_INDEX, _LARGEST_INDEX))
+    prediction = jax.device_get(model.predict(layout.times))
+    index, directions, std = (
+        prediction.mean[:, 0],
+        prediction.mean[:, 1:],
+        np.sqrt(prediction.variance),
+    )
+    # A change δβ moves pf by β δβ of itself, and a turn δα by less than β δα / 2.
+    doubt = 2 * std[:, 0] + np.linalg.norm(std[:, 1:], axis=1)
+    error = _relevance(index - 2 * std[:, 0]) * (np.abs(index) + 1) * doubt
+    error[list(planes)] = 0
+    return index, directions, error
+
+
+def _fault(layout: Layout, planes: dict[int, Plane]) -> str | None:
+    """Where g is flat the outcome is certain, as at a start from rest, and that is no fault."""
+    faults = [(i, p) for i, p in planes.items() if p.reason != FOUND and not np.isinf(p.index)]
+    if not any(np.isfinite(plane.index) for plane in planes.values()):
+        faults = list(planes.items())
+    if not faults:
+        return None
+    point, plane = faults[0]
+    return f"FORM failed at {len(faults)} points, first at {layout.grid[point]}: {plane.reason}"
+
+
+def _curve(
+    instants: Instants,
+    layout: Layout,
+    index: Float[np.ndarray, " points"],
+    directions: Float[np.ndarray, "points d"],
+    fault: str | None,
+    seed: int,
+) -> FailureCurve:
+    if fault:
+        warnings.warn(f"{fault}. Do not rely on the curve.", JaxuqWarning, stacklevel=3)
+    in_terms = np.array([instants.in_terms(*each) for each in enumerate(directions)])
+    stage = np.arange(len(index)) % len(layout.times)
+    curve = union_curve(index, in_terms, stage, _SAMPLING_RTOL, as_generator(seed))
+    return FailureCurve(
+        layout.times,
+        curve,
+        curve[-1],
+        index.reshape(-1, len(layout.times)).min(axis=0),
+        instants.state.calls,
+        fault is None,
+        fault or "every design point was found",
+    )

@@ -1,0 +1,107 @@
+"""Monte Carlo and subset simulation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.stats import binomtest
+
+from jaxuq.checks import as_count, as_generator
+from jaxuq.estimate import Estimate
+from jaxuq.inputs.joint import Inputs, require_kinds
+from jaxuq.reliability.limit_state import Function, LimitState
+
+Margin = Callable[[Float[np.ndarray, "n d"]], Float[np.ndarray, " n"]]
+LEAST_PROBABILITY = 1e-18  # Quantiles reach no further.
+_BLOCK, _CHAIN, _MOST_PER_LEVEL = 65_536, 10, 10**6
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """A failure probability from sampling. Unless it has `converged`, trust only its interval."""
+
+    probability: Estimate
+    calls: int
+    converged: bool
+    reason: str
+
+
+def monte_carlo(
+    g: Function, inputs: Inputs, samples: int = 100_000, *, kind: str = "black_box", seed: int = 0
+) -> Sampled:
+    """Plain sampling, with Clopper and Pearson's exact interval.
+
+    Points where g is NaN count as safe in the value and the lower end, and as failed in the upper.
+    """
+    require_kinds(inputs, "Monte Carlo")
+    state, rng = LimitState(g, inputs, kind), as_generator(seed)
+    samples, failed, unknown = as_count(samples, "samples"), 0, 0
+    for start in range(0, samples, _BLOCK):
+        values = state.values(rng.standard_normal((min(_BLOCK, samples - start), len(inputs))))
+        failed, unknown = failed + int(np.sum(values <= 0)), unknown + int(np.isnan(values).sum())
+    low = binomtest(failed, samples).proportion_ci().low
+    high = binomtest(failed + unknown, samples).proportion_ci().high
+    reason = f"{failed:,} of {samples:,} points failed" + f", and {unknown:,} gave NaN" * (
+        unknown > 0
+    )
+    return Sampled(Estimate(failed / samples, low, high), samples, failed > 0 == unknown, reason)
+
+
+def subset_simulation(
+    g: Function, inputs: Inputs, samples: int = 2000, *, kind: str = "black_box", seed: int = 0
+) -> Sampled:
+    """Au and Beck's method, with `samples` points a level, each a tenth as likely as the last."""
+    require_kinds(inputs, "subset simulation")
+    state, size = LimitState(g, inputs, kind), as_count(samples, "samples", 100, _MOST_PER_LEVEL)
+
+    def margin(u: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
+        values = state.values(u)
+        if np.isnan(values).any():
+            raise ValueError(f"g is NaN at {state.points(u)[np.isnan(values)][0]}.")
+        return values
+
+    found = descend_subsets(margin, len(inputs), size, as_generator(seed))
+    factor = np.exp(1.96 * np.sqrt(np.log1p(found.variation**2)))
+    high = min(found.probability * factor, 1.0)
+    if not found.reached:
+        reason = "no failure was found before g stopped falling, so there is only an upper bound"
+        return Sampled(Estimate(0, 0, high), state.calls, False, reason)
+    estimate = Estimate(found.probability, found.probability / factor, high)
+    return Sampled(estimate, state.calls, True, "the last level reached g = 0")
+
+
+class Subset(NamedTuple):
+    """Points of the failure region; or, if it was not `reached`, of the last set around it."""
+
+    u: Float[np.ndarray, "m d"]
+    probability: float
+    variation: float
+    reached: bool
+
+
+def descend_subsets(margin: Margin, dim: int, size: int, rng: np.random.Generator) -> Subset:
+    """Chains take preconditioned Crank–Nicolson steps, whose length adapts to the acceptance."""
+    chains = size // _CHAIN
+    u = rng.standard_normal((_CHAIN, chains, dim))
+    values = margin(u.reshape(-1, dim)).reshape(_CHAIN, chains)
+    probability, variations, reach = 1.0, [], 0.6
+    while True:
+        threshold = max(np.partition(values.ravel(), chains - 1)[chains - 1], 0)
+        inside = values <= threshold
+        probability *= inside.mean()
+        variations.append(inside.mean(axis=0).std() / inside.mean() / np.sqrt(chains))
+        if threshold == 0 or inside.mean() > 0.9 or probability < LEAST_PROBABILITY:
+            break
+        seeds = rng.choice(inside.sum(), chains, replace=False)
+        point, value = u[inside][seeds], values[inside][seeds]
+        for step in range(_CHAIN):
+            trial = np.sqrt(1 - reach**2) * point + reach * rng.standard_normal(point.shape)
+            accept = (new := margin(trial)) <= threshold
+            u[step] = point = np.where(accept[:, None], trial, point)
+            values[step] = value = np.where(accept, new, value)
+            reach = min(reach * np.exp(accept.mean() - 0.44), 1.0)
+    # The levels are neither independent nor fully dependent: take the mean of those two errors.
+    variation = (np.linalg.norm(variations) + np.sum(variations)) / 2
+    return Subset(u[inside], probability, float(variation), bool(threshold == 0))
