@@ -1,6 +1,6 @@
 """Differentiable Kriging surrogates for uncertainty quantification."""
 
-from jaxuq import criteria, goals, problems, reliability
+from jaxuq import criteria, density, goals, problems, reliability
 from jaxuq.checks import JaxuqWarning, enable_x64
 from jaxuq.estimate import Estimate
 from jaxuq.goals.distribution import cdf_bounds, output_pdf
@@ -59,6 +59,7 @@ __all__ = [
     "beta",
     "cdf_bounds",
     "criteria",
+    "density",
     "enable_x64",
     "fisher_f",
     "fit",

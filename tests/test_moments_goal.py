@@ -28,7 +28,7 @@ def test_the_worth_of_a_candidate_matches_brute_force():
     }
     for method, truth in truths.items():
         np.testing.assert_allclose(
-            worths[method] / worths[method].max(), truth / truth.max(), atol=1e-4
+            worths[method].ravel() / worths[method].max(), truth / truth.max(), atol=1e-4
         )
 
 

@@ -94,7 +94,7 @@ def gaussian_process(
     def expand(inputs: Mapping[str, Any]) -> Process:
         axes = _axes(names, inputs)
         mesh = np.meshgrid(*axes, indexing="ij")
-        centre, spread = _on_grid(mean, mesh, "mean"), _on_grid(std, mesh, "std")
+        centre, spread = on_grid(mean, mesh, "mean"), on_grid(std, mesh, "std")
         require(spread.min() >= 0 and spread.max() > 0, "std must be positive")
         if correlation is None:
             factors = _separable_factors(axes, correlation_length)
@@ -117,7 +117,7 @@ def _axes(names: Sequence[str], inputs: Mapping[str, Any]) -> list[Float[np.ndar
     return [inputs[name].values for name in names]
 
 
-def _on_grid(profile: Profile, mesh: Sequence[np.ndarray], name: str) -> Float[np.ndarray, "*grid"]:
+def on_grid(profile: Profile, mesh: Sequence[np.ndarray], name: str) -> Float[np.ndarray, "*grid"]:
     values = as_floats(profile(*mesh) if callable(profile) else profile, name)
     require(
         values.shape in ((), mesh[0].shape),

@@ -3,6 +3,12 @@
 from jaxuq.problems.bounds import hybrid_math, roof_truss
 from jaxuq.problems.failure import four_branch, rare_oscillator, rastrigin
 from jaxuq.problems.frame import ten_storey_frame
+from jaxuq.problems.histories import sdof_free_vibration, shear_building
+from jaxuq.problems.lifetime import (
+    corroded_beam_lifetime,
+    damped_cosine_lifetime,
+    dome_truss_lifetime,
+)
 from jaxuq.problems.lunar import levitation_height, lunar_sheath
 from jaxuq.problems.moments import borehole, composite_beam, ishigami, nonlinear_oscillator
 from jaxuq.problems.over_time import (
@@ -14,12 +20,21 @@ from jaxuq.problems.over_time import (
     space_time_slider,
 )
 from jaxuq.problems.problem import Problem
+from jaxuq.problems.quality import (
+    robustness_accelerator,
+    robustness_cantilever,
+    robustness_math,
+    robustness_slider,
+)
 
 __all__ = [
     "Problem",
     "borehole",
     "composite_beam",
+    "corroded_beam_lifetime",
     "cosine_process",
+    "damped_cosine_lifetime",
+    "dome_truss_lifetime",
     "dome_truss_reliability",
     "four_branch",
     "hybrid_math",
@@ -30,7 +45,13 @@ __all__ = [
     "nonstationary_process",
     "rare_oscillator",
     "rastrigin",
+    "robustness_accelerator",
+    "robustness_cantilever",
+    "robustness_math",
+    "robustness_slider",
     "roof_truss",
+    "sdof_free_vibration",
+    "shear_building",
     "slider_crank",
     "space_time_math",
     "space_time_slider",

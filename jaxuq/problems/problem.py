@@ -1,7 +1,7 @@
 """A benchmark problem."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ class Problem:
     Attributes:
         cheap: a model of lower fidelity, if the problem has one.
         positions: where its values lie, if the simulator returns a curve.
+        settings: arguments that the problem's goal needs.
     """
 
     name: str
@@ -30,6 +31,7 @@ class Problem:
     reference: Mapping[str, Any]
     cheap: Callable[[Points], Values] | None = None
     positions: Float[np.ndarray, " k"] | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
 
 
 def columns(x: Points) -> Float[np.ndarray, "d *n"]:

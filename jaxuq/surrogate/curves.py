@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxuq.checks import to_device
+from jaxuq.checks import Numbers, array_module, to_device
 from jaxuq.surrogate import stack as stacks
 from jaxuq.surrogate.model import Model, read_points
 from jaxuq.surrogate.output import Output, Prediction
@@ -39,6 +39,13 @@ class CurveModel(eqx.Module):
         """The number of distinct runs."""
         return self.modes.run_count
 
+    @property
+    def variance_shares(self) -> Float[Numbers, "r k"]:
+        """The curve's variance at each position, per unit of each mode's."""
+        xp = array_module(self.basis)
+        is_last = np.arange(len(self.basis))[:, None] == len(self.basis) - 1
+        return xp.asarray(self.basis) ** 2 + is_last * xp.asarray(self.rest_ratio)[None]
+
     def predict(self, x: ArrayLike) -> Prediction:
         """The curve at each row of `x`, shaped `(m, k)`."""
         return _predict(self, read_points(self.modes, x))
@@ -57,7 +64,7 @@ def _predict(model: CurveModel, x: Float[Array, "m d"]) -> Prediction:
         lambda leaf: leaf.reshape(len(x), -1), stacks.predict(model.modes.stack, x)
     )
     rest = model.guide.posterior.features(model.guide.x.standardise(x)) @ model.rest_weights
-    variance = modes.variance @ model.basis**2 + modes.variance[:, -1:] * model.rest_ratio[None]
+    variance = modes.variance @ model.variance_shares
     return Prediction(model.centre[None] + modes.mean @ model.basis + rest, variance)
 
 

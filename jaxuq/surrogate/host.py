@@ -34,13 +34,9 @@ class Members:
 
     def predict(self, x: Points) -> tuple[Float[np.ndarray, "m k"], Float[np.ndarray, "m k"]]:
         """The mean and the standard deviation."""
-        padded = pad_rows(np.asarray(x), len(x) + -len(x) % CHUNK, "edge")
-        chunks = jax.device_put(np.split(padded, len(padded) // CHUNK))
-        each = [[_predict(output, chunk) for chunk in chunks] for output in self.outputs]
-        means = np.array([np.concatenate([p.mean for p in own]) for own in each])
-        variances = np.array([np.concatenate([p.variance for p in own]) for own in each])
+        means, variances = np.stack([predict_with(output, x) for output in self.outputs], axis=1)
         variance = self.stack.average(variances + self.stack.deviations(means) ** 2)
-        return self.stack.average(means).T[: len(x)], np.sqrt(variance).T[: len(x)]
+        return self.stack.average(means).T, np.sqrt(variance).T
 
     def joint(
         self, x: Points
@@ -71,6 +67,13 @@ class Members:
                 rng.standard_normal((rows.sum(), root.shape[1])) @ root.T
             )
         return np.moveaxis(draws, 0, -1)
+
+
+def predict_with(output: Output, x: Points) -> Float[np.ndarray, "2 m"]:
+    """One member's mean and variance."""
+    padded = pad_rows(np.asarray(x), len(x) + -len(x) % CHUNK, "edge")
+    chunks = [_predict(output, chunk) for chunk in np.split(padded, len(padded) // CHUNK)]
+    return np.hstack([np.stack([p.mean, p.variance]) for p in chunks])[:, : len(x)]
 
 
 def squared_correlation(covariance: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m m"]:

@@ -1,0 +1,133 @@
+"""Solves ∂p/∂t + v(t) ∂p/∂x = 0 for each representative point, and sums the solutions.
+
+A point's velocity is the same at every x, so whole cells of its travel are an exact shift. The rest
+is one step of a conservative scheme with the superbee limiter, whose Courant number is then below
+one for any spacing of the instants. The density is only a few cells wide, so it is solved in a
+window that travels with it.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxuq.checks import as_count, as_floats, require_finite, require_x64
+
+Limits = tuple[float, float]
+CELLS, MAX_ENTRIES, _REACH = 400, 10**8, 10
+_WINDOW = np.arange(-_REACH, _REACH + 1)
+
+
+@dataclass(frozen=True)
+class Evolution:
+    """A response's distribution over time. Arrays have one row for each instant.
+
+    Attributes:
+        values: of the response, at the centres of the cells.
+        pdf, cdf: at those.
+        mean, std: of the histories themselves, without the scheme's smoothing.
+        reliability: the probability of having stayed within `limits` so far; None without them.
+    """
+
+    values: Float[np.ndarray, " cells"]
+    pdf: Float[np.ndarray, "instants cells"]
+    cdf: Float[np.ndarray, "instants cells"]
+    mean: Float[np.ndarray, " instants"]
+    std: Float[np.ndarray, " instants"]
+    reliability: Float[np.ndarray, " instants"] | None
+
+
+def evolve(
+    histories: ArrayLike,
+    probabilities: ArrayLike | None = None,
+    *,
+    limits: Limits | None = None,
+    cells: int = CELLS,
+) -> Evolution:
+    """The evolving density of a response, from its history at each representative point.
+
+    Args:
+        histories: one row for each point, one column for each instant.
+        probabilities: assigned to the points; equal by default.
+        limits: the safe range (low, high), for first-passage reliability. Either may be infinite.
+        cells: how many cover the response's whole range. Fewer give a smoother density.
+    """
+    require_x64()
+    paths, cells = as_floats(histories, "histories"), check_settings(limits, cells)
+    if paths.ndim != 2 or paths.size == 0:
+        raise ValueError(f"histories must have shape (points, instants); got {paths.shape}.")
+    as_count(paths.shape[1] * cells, "Instants × cells", most=MAX_ENTRIES)
+    require_finite(paths, "histories")
+    shares = (
+        np.full(len(paths), 1 / len(paths))
+        if probabilities is None
+        else as_floats(probabilities, "probabilities")
+    )
+    if shares.shape != paths.shape[:1] or not (shares.min() >= 0 and abs(shares.sum() - 1) < 1e-6):
+        raise ValueError(f"probabilities must be {len(paths)} numbers from 0 up that sum to 1.")
+    width = (np.ptp(paths) or np.abs(paths).max() or 1.0) / (cells - len(_WINDOW))
+    x = paths.min() + width * (np.arange(cells) - _REACH)
+    masses = np.asarray(_solve((paths.T - x[0]) / width, shares, cells))
+    mean = shares @ paths
+    return Evolution(
+        x,
+        masses / width,
+        masses.cumsum(axis=1) - masses / 2,
+        mean,
+        np.sqrt(shares @ (paths - mean) ** 2),
+        None if limits is None else shares @ stays_within(paths, paths, limits),
+    )
+
+
+def check_settings(limits: Limits | None, cells: int) -> int:
+    if limits is not None and not (np.shape(limits) == (2,) and limits[0] < limits[1]):
+        raise ValueError(f"limits must be (low, high) with low below high; got {limits}.")
+    return as_count(cells, "cells", 2 * len(_WINDOW))
+
+
+def stays_within(
+    lowest: Float[np.ndarray, "q k"], highest: Float[np.ndarray, "q k"], limits: Limits
+) -> np.ndarray:
+    """An absorbing boundary: a point that has left counts no more."""
+    return np.logical_and.accumulate((lowest > limits[0]) & (highest < limits[1]), axis=1)
+
+
+@partial(jax.jit, static_argnums=2)
+def _solve(
+    places: Float[Array, "instants q"], shares: Float[Array, " q"], cells: int
+) -> Float[Array, "instants cells"]:
+    """The probability in each cell. `places` are in cells."""
+    nearest = jnp.round(places)
+    within = places - nearest
+
+    def advance(pulses: Array, now: tuple[Array, Int[Array, " q"]]) -> tuple[Array, Array]:
+        # Measured from the pulse's own centre, so that the limiter's lag does not add up.
+        pulses = _advect(pulses, jnp.clip(now[0] - _WINDOW.astype(float) @ pulses, -1, 1))
+        return pulses, jnp.zeros(cells).at[now[1][None] + _WINDOW[:, None]].add(
+            shares[None] * pulses
+        )
+
+    first = jnp.maximum(1 - jnp.abs(_WINDOW[:, None] - within[:1]), 0)
+    return jax.lax.scan(advance, first, (within, nearest.astype(int)))[1]
+
+
+def _advect(
+    pulses: Float[Array, "window q"], courant: Float[Array, " q"]
+) -> Float[Array, "window q"]:
+    """Nothing flows through the window's ends, so the mass stays."""
+    c, jumps = courant[None], jnp.diff(pulses, axis=0, prepend=0.0, append=0.0)
+    here, upwind = jumps[1:-1], jnp.where(c > 0, jumps[:-2], jumps[2:])
+    a, b = jnp.abs(here), jnp.abs(upwind)
+    limited = (
+        jnp.sign(here)
+        * (here * upwind > 0)
+        * jnp.maximum(jnp.minimum(2 * a, b), jnp.minimum(a, 2 * b))
+    )
+    flux = (
+        c * jnp.where(c > 0, pulses[:-1], pulses[1:]) + jnp.abs(c) * (1 - jnp.abs(c)) * limited / 2
+    )
+    # The scheme is non-negative, but its round-off is not.
+    return jnp.maximum(pulses - jnp.diff(flux, axis=0, prepend=0.0, append=0.0), 0)

@@ -1,0 +1,32 @@
+"""Points that stand for the inputs' distribution, each with its assigned probability."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.cluster.vq import vq
+from scipy.special import ndtri
+
+from jaxuq.checks import as_count, as_generator
+from jaxuq.inputs.joint import Inputs, require_kinds
+from jaxuq.inputs.plans import sobol
+
+MAX_POINTS, _PROBES_PER_POINT = 16_384, 32
+
+
+def representative_points(
+    inputs: Inputs, n: int, seed: int = 0
+) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, " n"]]:
+    """Sobol points, and the probabilities of their Voronoi cells.
+
+    Each coordinate is then moved to the middle of its point's share of that input's distribution,
+    which makes the weighted marginals as close to the true ones as n points can be.
+    """
+    require_kinds(inputs, "representative_points")
+    n, rng = as_count(n, "n", most=MAX_POINTS), as_generator(seed)
+    cube = sobol(n, len(inputs), rng)
+    probes = sobol(max(_PROBES_PER_POINT * n, 2**14), len(inputs), rng)
+    counts = 1 + np.bincount(vq(probes, cube)[0], minlength=n)
+    probabilities, order = counts / counts.sum(), cube.argsort(axis=0)
+    np.put_along_axis(
+        cube, order, probabilities[order].cumsum(axis=0) - probabilities[order] / 2, 0
+    )
+    return np.asarray(inputs.from_normal(ndtri(cube))), probabilities

@@ -1,0 +1,173 @@
+"""The goal of estimating the mean time to first failure."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import ndtr
+
+from jaxuq.checks import require_choice
+from jaxuq.estimate import Estimate
+from jaxuq.goals.goal import Step, over_tolerance, require_tolerance
+from jaxuq.goals.paths import Context, Critical, PathGoal, Rivals, Values, random_layout
+from jaxuq.inputs.joint import Inputs, require_kinds
+from jaxuq.inputs.paths import Layout
+from jaxuq.inputs.plans import REPLICATES, replicate_error
+from jaxuq.inputs.processes import Process
+from jaxuq.inputs.roles import Grid
+from jaxuq.integrals.intervals import quantile
+from jaxuq.surrogate.host import Members
+from jaxuq.surrogate.model import Model
+from jaxuq.surrogate.output import Output
+
+_SURE_U, _CLUSTERED, _REPEATED = 2.0, 0.95, 1 - 1e-6
+# A crossing that barely happens is not linear: its shift is capped at this part of the window.
+_LONGEST_SHIFT = 0.1
+
+
+@dataclass(frozen=True)
+class LifetimeEstimates:
+    """The time at which g ≤ 0 first holds.
+
+    Attributes:
+        mean: the mean time to failure. A sample that outlives the window counts as failing at its
+            end, so if there are `survivors` this is only a lower bound.
+        survivors: the share of the samples that outlive the window.
+        times, curve, survival: the probability of having failed by each instant, and of not.
+    """
+
+    mean: Estimate
+    survivors: float
+    times: Float[np.ndarray, " instants"] = field(repr=False)
+    curve: Estimate = field(repr=False)
+    _least_u: float = field(repr=False)
+
+    @property
+    def survival(self) -> Estimate:
+        return Estimate(1 - self.curve.value, 1 - self.curve.high, 1 - self.curve.low)
+
+    @property
+    def is_lower_bound(self) -> bool:
+        return self.survivors > 0
+
+
+@dataclass(frozen=True)
+class Lifetime(PathGoal[LifetimeEstimates]):
+    """Estimate the mean time until the output first falls to zero: `result.mean`.
+
+    The inputs have a `uq.grid` for time, and may have processes and grids for space. The
+    simulator is called at one instant and place, with the processes' values there.
+
+    Args:
+        rtol: the relative error of the mean to stop at; 0 spends the whole budget.
+        time: the grid that is time, if there are several.
+        refine: place each failure between its two instants. False takes the later one, which adds
+            about half a step to every lifetime.
+        method: "lookahead" runs the point that most narrows the interval. "u" is Wei's rule, on a
+            single posterior: the least U up to each sample's failure, away from earlier runs,
+            until that is 2.
+    """
+
+    rtol: float = 0.01
+    time: str | None = None
+    refine: bool = True
+    method: str = "lookahead"
+    rival_sign: ClassVar[int] = -1
+
+    def __post_init__(self) -> None:
+        require_choice(self.method, ("lookahead", "u"), "method")
+        require_tolerance(self.rtol)
+
+    def prepare(self, inputs: Inputs, rng: np.random.Generator) -> Context:
+        require_kinds(inputs, "goals.Lifetime", Grid, Process)
+        return Context(random_layout(Layout.in_time(inputs, self.time)), int(rng.integers(2**31)))
+
+    def estimate(self, model: Model, context: Context) -> LifetimeEstimates:
+        mean, survey, rivals = self.average(model, context)
+        times = context.layout.times
+        survives = (survey.values >= times[-1]) & ((survey.critical.rate < 0) | self.refine)
+        lives = np.where(survives, np.inf, survey.values)
+        shift = quantile(model) * survey.slopes * survey.std
+
+        def failed_by(lives: Values) -> Float[np.ndarray, " instants"]:
+            return np.searchsorted(np.sort(lives), times, side="right") / len(lives)
+
+        error = replicate_error(np.array([failed_by(each) for each in np.split(lives, REPLICATES)]))
+        low, high = failed_by(lives + shift) - error, failed_by(lives - shift) + error
+        least_u = np.inf
+        if self.method == "u":
+            least_u = 1 / max(self.published_worth(rivals, Members(model), context).max(), 1e-300)
+        curve = Estimate(failed_by(lives), low.clip(0, 1), high.clip(0, 1))
+        return LifetimeEstimates(mean, float(survives.mean()), times, curve, least_u)
+
+    def locate(self, means: Float[np.ndarray, "s points"], context: Context) -> Critical:
+        """`rate` is the delay per unit of g: zero for a failure at the start, −1 for none."""
+        times, rows = context.layout.times, np.arange(len(means))
+        by_place = means.reshape(len(means), -1, len(times))
+        fails = by_place.min(axis=1) <= 0
+        after = np.where(fails.any(axis=1), fails.argmax(axis=1), len(times) - 1)
+        crosses = fails.any(axis=1) & (after > 0)
+        start = by_place[rows, :, after].argmin(axis=1) * len(times)
+        ends = np.column_stack([start + after - crosses, start + after])
+        above, below = means[rows[:, None], ends].T
+        per_drop = crosses / np.where(crosses, above - below, 1)
+        rate = np.where(fails.any(axis=1), per_drop * (times[1] - times[0]), -1)
+        return Critical(ends, above * per_drop, rate)
+
+    def read(
+        self, critical: Critical, mean: Values, std: Values, context: Context
+    ) -> tuple[Values, Values]:
+        times = context.layout.times
+        step, longest = times[1] - times[0], _LONGEST_SHIFT * (times[-1] - times[0])
+        slopes = np.clip(critical.rate, 0, longest / np.maximum(std, np.abs(mean)))
+        # One Newton step moves the crossing from the leader's chord to the model's own zero.
+        lives = times[critical.ends[:, 0] % len(times)] + critical.fraction * step + slopes * mean
+        lives = lives.clip(times[0], times[-1])
+        return lives if self.refine else times[np.searchsorted(times, lives)], slopes
+
+    def risks(self, rivals: Rivals, context: Context) -> Float[np.ndarray, "r m"]:
+        times = context.layout.times
+        earlier = (
+            rivals.values
+            - times[rivals.index % len(times)]
+            - (not self.refine) * (times[1] - times[0])
+        )
+        return ndtr(-np.abs(rivals.mean) / rivals.std) * np.maximum(earlier, 0)
+
+    def published_worth(
+        self, rivals: Rivals, members: Members, context: Context
+    ) -> Float[np.ndarray, "r m"]:
+        """1 / U. If the guard rules out every point, as long length scales do, it is lifted."""
+        instant = rivals.index % len(context.layout.times)
+        nearest = _nearest_run(members.leader(), rivals.x.reshape(instant.size, -1))
+        nearest, in_time = np.reshape(nearest, instant.shape), instant <= instant[:, :1]
+        allowed = in_time & (nearest < _CLUSTERED)
+        if not allowed.any():
+            allowed = in_time & (nearest < _REPEATED)
+        return allowed * rivals.std / np.maximum(np.abs(rivals.mean), 1e-12 * rivals.std)
+
+    def shortfall(self, answer: LifetimeEstimates) -> float:
+        if self.method == "u":
+            return _SURE_U / answer._least_u if self.rtol else np.inf
+        elapsed = max(answer.mean.value - answer.times[0], answer.times[1] - answer.times[0])
+        return over_tolerance(answer.mean.error / elapsed, self.rtol)
+
+    def stop(self, history: Sequence[Step[LifetimeEstimates]]) -> str | None:
+        if not self.has_settled(history):
+            return None
+        reason = (
+            "U is at least 2" if self.method == "u" else f"the mean is within rtol = {self.rtol:g}"
+        )
+        if share := history[-1].answer.survivors:
+            reason += f", but it is a lower bound: {share:.2%} of the samples outlive the window"
+        return reason
+
+
+@jax.jit
+def _nearest_run(output: Output, x: Float[Array, "m d"]) -> Float[Array, " m"]:
+    """The largest prior correlation with a run."""
+    posterior = output.posterior
+    return (posterior.to_runs(output.x.standardise(x)) * posterior.at_target[None]).max(axis=1)

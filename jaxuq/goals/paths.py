@@ -1,0 +1,177 @@
+"""What the goals over time and space share.
+
+Each asks for the mean over samples of something that one critical point of the grid decides: the
+first failure, or the worst loss. The answer's error has two parts. One is the model's error at
+those points, which is linear. The other is the risk that a rival point is the critical one.
+"""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import ndtri
+
+from jaxuq.estimate import Estimate
+from jaxuq.goals.goal import Answer, Candidates, Goal, Points
+from jaxuq.inputs.paths import Layout
+from jaxuq.inputs.plans import REPLICATES, replicate_error, replicated_sobol, sobol
+from jaxuq.integrals.intervals import quantile
+from jaxuq.learning.pairs import block_size, grid_means
+from jaxuq.surrogate.host import CHUNK, Members, predict_with, squared_correlation
+from jaxuq.surrogate.model import Model
+
+Values = Float[np.ndarray, " s"]
+_FIRST_SAMPLES, _MOST_SAMPLES = 2048, 2**17
+# Rivals need variances, which cost ten times the means: so a few samples, at part of the grid.
+_RIVAL_SAMPLES, _RIVAL_POINTS = 128, 128
+
+
+class Context(NamedTuple):
+    layout: Layout
+    seed: int
+    extra: Any = None
+
+
+class Critical(NamedTuple):
+    """Each sample's critical point lies `fraction` of the way between two points of the grid."""
+
+    ends: Int[np.ndarray, "s 2"]
+    fraction: Values
+    rate: Values
+
+
+class Survey(NamedTuple):
+    """Each sample's value, and its slope in the model's output at its critical point `x`."""
+
+    u: Float[np.ndarray, "s dim"]
+    critical: Critical
+    x: Points
+    values: Values
+    slopes: Values
+    std: Values
+
+
+class Rivals(NamedTuple):
+    """Points of the grid for a few samples. The first of each row is the critical one."""
+
+    index: Int[np.ndarray, "r m"]
+    x: Float[np.ndarray, "r m d"]
+    mean: Float[np.ndarray, "r m"]
+    std: Float[np.ndarray, "r m"]
+    values: Float[np.ndarray, "r 1"]
+
+
+class PathGoal(Goal[Answer]):
+    rtol: float
+    method: str
+    # Whether a rival that turns out to be critical raises the answer (1) or lowers it (−1).
+    rival_sign: ClassVar[int]
+
+    @property
+    def fit_method(self) -> str:
+        return "ensemble" if self.method == "lookahead" else "single"
+
+    def first_design_size(self, dim: int) -> int:
+        return max(dim + 3, 6)
+
+    @abc.abstractmethod
+    def locate(self, means: Float[np.ndarray, "s points"], context: Context) -> Critical: ...
+
+    @abc.abstractmethod
+    def read(
+        self, critical: Critical, mean: Values, std: Values, context: Context
+    ) -> tuple[Values, Values]:
+        """The values and slopes, from the model's prediction at the critical points."""
+
+    @abc.abstractmethod
+    def risks(self, rivals: Rivals, context: Context) -> Float[np.ndarray, "r m"]:
+        """By how much each rival is expected to change its sample's value."""
+
+    @abc.abstractmethod
+    def published_worth(
+        self, rivals: Rivals, members: Members, context: Context
+    ) -> Float[np.ndarray, "r m"]: ...
+
+    def modelled(self, x: Points, y: np.ndarray, context: Context) -> np.ndarray:
+        if y.shape[1] > 1:
+            raise ValueError(f"goals.{type(self).__name__} takes one output; got {y.shape[1]}.")
+        return y
+
+    def average(self, model: Model, context: Context) -> tuple[Estimate, Survey, Rivals]:
+        """The mean over a sample that grows until its error is a small part of the whole."""
+        members, rng = Members(model), np.random.default_rng([context.seed, model.run_count])
+        dim = context.layout.dim
+        survey = self._survey(members, ndtri(replicated_sobol(_FIRST_SAMPLES, dim, rng)), context)
+        slopes, rivals = survey.slopes[:CHUNK] / CHUNK, self._rivals(members, survey, context, rng)
+        variance = slopes @ members.covariance(survey.x[:CHUNK])[0] @ slopes
+        linear = quantile(model) * np.sqrt(max(variance, 0))
+        risk = quantile(model) * self.risks(rivals, context).max(axis=1).mean()
+        while True:
+            value, size = survey.values.mean(), len(survey.values)
+            error = replicate_error(survey.values.reshape(REPLICATES, -1).mean(axis=1))
+            if (
+                size >= _MOST_SAMPLES
+                or error <= max(max(self.rtol, 2e-3) * abs(value), linear + risk) / 4
+            ):
+                break
+            survey = self._survey(members, ndtri(replicated_sobol(4 * size, dim, rng)), context)
+        error = np.hypot(error, linear)
+        ends = (
+            value - error - risk * (self.rival_sign < 0),
+            value + error + risk * (self.rival_sign > 0),
+        )
+        return Estimate(value, *ends), survey, rivals
+
+    def candidates(self, model: Model, context: Context, rng: np.random.Generator) -> Candidates:
+        members, count = Members(model), CHUNK - _RIVAL_SAMPLES
+        survey = self._survey(members, ndtri(sobol(count, context.layout.dim, rng)), context)
+        rivals = self._rivals(members, survey, context, rng)
+        if self.method != "lookahead":
+            worth = self.published_worth(rivals, members, context)
+            return Candidates(rivals.x.reshape(worth.size, -1), worth.ravel())
+        risks = self.risks(rivals, context)
+        x = np.vstack([survey.x, rivals.x[np.arange(len(risks)), risks.argmax(axis=1)]])
+        covariance = members.covariance(x)[0]
+        with_answer = survey.slopes @ covariance[:count] / count
+        variance = max(with_answer[:count] @ survey.slopes / count, 0)
+        told = with_answer**2 / np.maximum(covariance.diagonal(), 1e-6 * covariance.max())
+        linear = np.sqrt(variance) - np.sqrt(np.maximum(variance - told, 0))
+        relief = 1 - np.sqrt(1 - squared_correlation(covariance)[count:])
+        return Candidates(x, linear + risks.max(axis=1) @ relief / len(risks))
+
+    def _survey(self, members: Members, u: Float[np.ndarray, "s dim"], context: Context) -> Survey:
+        """The leading member finds the critical points, and all of them are asked there."""
+        layout, size = context.layout, block_size(context.layout)
+        means = (
+            grid_means(members.leader(), layout, u[i : i + size]) for i in range(0, len(u), size)
+        )
+        found = (self.locate(block, context) for block in means)
+        critical = Critical(*map(np.concatenate, zip(*found, strict=True)))
+        ends = layout.points(u, critical.ends)
+        x = ends[:, 0] + critical.fraction[:, None] * (ends[:, 1] - ends[:, 0])
+        mean, std = (column[:, 0] for column in members.predict(x))
+        return Survey(u, critical, x, *self.read(critical, mean, std, context), std)
+
+    def _rivals(
+        self, members: Members, survey: Survey, context: Context, rng: np.random.Generator
+    ) -> Rivals:
+        few, points = slice(_RIVAL_SAMPLES), len(context.layout.grid)
+        count = min(points, _RIVAL_POINTS - 1)
+        spread = np.stack([rng.choice(points, count, replace=False) for _ in survey.u[few]])
+        index = np.hstack([survey.critical.ends[few, 1:], spread])
+        x = context.layout.points(survey.u[few], index)
+        mean, variance = predict_with(members.leader(), x.reshape(index.size, -1))
+        return Rivals(
+            index,
+            x,
+            mean.reshape(index.shape),
+            np.sqrt(variance).reshape(index.shape),
+            survey.values[few, None],
+        )
+
+
+def random_layout(layout: Layout) -> Layout:
+    if layout.dim == 0:
+        raise ValueError("No input is random or a process, so there is nothing to average over.")
+    return layout

@@ -1,0 +1,146 @@
+"""The goal of estimating the expected worst-case quality loss over time and space."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxuq.checks import require_choice
+from jaxuq.estimate import Estimate
+from jaxuq.goals.goal import Points, Step, over_tolerance, require_tolerance
+from jaxuq.goals.paths import Context, Critical, PathGoal, Rivals, Values, random_layout
+from jaxuq.inputs.joint import Inputs, require_kinds
+from jaxuq.inputs.paths import Layout
+from jaxuq.inputs.processes import Process, Profile, on_grid
+from jaxuq.inputs.roles import Grid
+from jaxuq.learning.improvement import expected_improvement
+from jaxuq.surrogate.host import Members
+from jaxuq.surrogate.model import Model
+
+
+@dataclass(frozen=True)
+class LossEstimates:
+    """`loss` is the mean, over the random inputs, of the largest loss anywhere on the grids.
+
+    `worst_at` has, for each grid, where that largest loss lies in each of 2,048 samples.
+    """
+
+    loss: Estimate
+    worst_at: dict[str, Float[np.ndarray, " samples"]] = field(repr=False)
+    _improvement_rate: float = field(repr=False)
+
+
+@dataclass(frozen=True)
+class QualityLoss(PathGoal[LossEstimates]):
+    """Estimate the expected worst-case loss over the `uq.grid` inputs: `result.loss`.
+
+    Args:
+        kind: "nominal" has the loss weight × (y − target)², "smaller" has weight × y², and
+            "larger" has weight / y².
+        target, weight: numbers, or NumPy functions with one argument for each grid, in order.
+        rtol: the relative error to stop at; 0 spends the whole budget.
+        method: "lookahead" runs the point that most narrows the interval. "ei" is Wei's rule, on
+            a single posterior: the largest expected improvement of a sample's worst loss, until
+            the mean of those is below `rtol` of the answer.
+        surrogate_of: what `result.model` predicts. "response" is y − target. "loss" is Wei's
+            choice, and needs more calls.
+    """
+
+    kind: str = "nominal"
+    target: Profile | None = None
+    weight: Profile = 1.0
+    rtol: float = 0.01
+    method: str = "lookahead"
+    surrogate_of: str = "response"
+    rival_sign: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        require_choice(self.kind, ("nominal", "smaller", "larger"), "kind")
+        require_choice(self.method, ("lookahead", "ei"), "method")
+        require_choice(self.surrogate_of, ("response", "loss"), "surrogate_of")
+        require_tolerance(self.rtol)
+        if (self.target is None) == (self.kind == "nominal"):
+            raise ValueError("Give a target with kind='nominal', and with no other kind.")
+
+    def prepare(self, inputs: Inputs, rng: np.random.Generator) -> Context:
+        require_kinds(inputs, "goals.QualityLoss", Grid, Process)
+        layout = random_layout(Layout.of(inputs))
+        return Context(layout, int(rng.integers(2**31)), self._profiles(layout.grid)[1])
+
+    def modelled(self, x: Points, y: np.ndarray, context: Context) -> np.ndarray:
+        target, weight = self._profiles(x[:, context.layout.grid_columns])
+        response = super().modelled(x, y, context)[:, 0] - target
+        if self.kind == "larger" and np.any(response <= 0):
+            raise ValueError(f"kind='larger' needs positive outputs; got {response.min()}.")
+        return (response if self.surrogate_of == "response" else self._loss(response, weight)[0])[
+            :, None
+        ]
+
+    def estimate(self, model: Model, context: Context) -> LossEstimates:
+        loss, survey, rivals = self.average(model, context)
+        layout, improvement = context.layout, self._improvements(rivals, context).max(axis=1).mean()
+        worst_at = {layout.inputs.names[k]: survey.x[:2048, k].copy() for k in layout.grid_columns}
+        return LossEstimates(loss, worst_at, improvement / max(abs(loss.value), 1e-300))
+
+    def locate(self, means: Float[np.ndarray, "s points"], context: Context) -> Critical:
+        worst, zeros = (
+            self._from_model(means, context.extra)[0].argmax(axis=1),
+            np.zeros(len(means)),
+        )
+        return Critical(np.column_stack([worst, worst]), zeros, zeros)
+
+    def read(
+        self, critical: Critical, mean: Values, std: Values, context: Context
+    ) -> tuple[Values, Values]:
+        return self._from_model(mean, context.extra[critical.ends[:, 0]])
+
+    def risks(self, rivals: Rivals, context: Context) -> Float[np.ndarray, "r m"]:
+        """The critical point's own improvement is part of the linear error."""
+        improvements = self._improvements(rivals, context)
+        return np.maximum(improvements - improvements[:, :1], 0)
+
+    def published_worth(
+        self, rivals: Rivals, members: Members, context: Context
+    ) -> Float[np.ndarray, "r m"]:
+        return self._improvements(rivals, context)
+
+    def shortfall(self, answer: LossEstimates) -> float:
+        if self.method == "ei":
+            return over_tolerance(answer._improvement_rate, self.rtol)
+        return over_tolerance(answer.loss.error / max(abs(answer.loss.value), 1e-300), self.rtol)
+
+    def stop(self, history: Sequence[Step[LossEstimates]]) -> str | None:
+        if not self.has_settled(history):
+            return None
+        if self.method == "ei":
+            return f"the expected improvement is below {self.rtol:g} of the loss"
+        return f"the loss is within rtol = {self.rtol:g}"
+
+    def _profiles(self, places: Float[np.ndarray, "n coordinates"]) -> tuple[Values, Values]:
+        target = on_grid(0.0 if self.target is None else self.target, list(places.T), "target")
+        weight = on_grid(self.weight, list(places.T), "weight")
+        if np.any(weight < 0):
+            raise ValueError("weight must not be negative.")
+        return target, weight
+
+    def _loss(self, response: Any, weight: Any) -> tuple[Any, Any]:
+        """And its slope."""
+        if self.kind != "larger":
+            return weight * response**2, 2 * weight * response
+        response = np.maximum(
+            response, 1e-3 * np.abs(response).mean()
+        )  # A poor model may cross zero.
+        return weight / response**2, -2 * weight / response**3
+
+    def _from_model(self, mean: Any, weight: Any) -> tuple[Any, Any]:
+        return (
+            self._loss(mean, weight)
+            if self.surrogate_of == "response"
+            else (mean, np.ones_like(mean))
+        )
+
+    def _improvements(self, rivals: Rivals, context: Context) -> Float[np.ndarray, "r m"]:
+        loss, slope = self._from_model(rivals.mean, context.extra[rivals.index])
+        return expected_improvement(loss - loss[:, :1], np.abs(slope) * rivals.std)

@@ -1,0 +1,94 @@
+"""Problems whose simulator returns a time history, at the instants `positions`."""
+
+from functools import partial
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from jaxuq.checks import as_floats, as_generator, require_finite
+from jaxuq.inputs.families import lognormal, uniform
+from jaxuq.inputs.joint import Inputs
+from jaxuq.problems.problem import Points, Problem, Values, columns
+
+_SDOF_TIMES = np.linspace(0, 1.2, 121)
+_RECORD_STEP, _LONGEST_STEP, _PEAK = 0.02, 0.004, 0.3 * 9.81
+
+
+def sdof_free_vibration() -> Problem:
+    """0.1 cos ωt with a uniform ω. `reference` has the exact `cdf` at three `times`, on `x`."""
+    times, x = np.array([0.9, 1.0, 1.1]), np.linspace(-0.1, 0.1, 401)
+    first, last = (times[:, None] * np.pi * quarters / 4 for quarters in (5, 7))
+    cdf = np.clip((2 * np.pi - np.arccos(10 * x) - first) / (last - first), 0, 1)
+    inputs = Inputs({"omega": uniform(5 * np.pi / 4, 7 * np.pi / 4)})
+    reference = {"times": times, "x": x, "cdf": cdf}
+    return Problem("sdof_free_vibration", _free_vibration, inputs, reference, positions=_SDOF_TIMES)
+
+
+def _free_vibration(x: Points) -> Values:
+    return 0.1 * np.cos(np.multiply.outer(columns(x)[0], _SDOF_TIMES))
+
+
+def shear_building(record: ArrayLike | None = None, time_step: float = _RECORD_STEP) -> Problem:
+    """The first storey's drift, in mm, of a ten-storey building with Bouc–Wen hysteresis.
+
+    `record` is the ground's acceleration in m/s², every `time_step` seconds. The default is a
+    seeded synthetic one: 10 s with a Kanai–Tajimi spectrum and a peak of 0.3 g. There is no
+    reference, but `function` runs ten thousand points in seconds.
+    """
+    if not 0 < time_step < np.inf:
+        raise ValueError(f"time_step must be positive; got {time_step}.")
+    ground = _synthetic_record(time_step) if record is None else as_floats(record, "record")
+    if ground.ndim != 1 or len(ground) < 2:
+        raise ValueError(f"record must be a list of accelerations; got shape {ground.shape}.")
+    require_finite(ground, "record")
+    means_and_covs = {
+        "mass": (2.5e5, 0.05),
+        "k_lower": (4.0e8, 0.1),
+        "k_middle": (3.3e8, 0.1),
+        "k_upper": (2.4e8, 0.1),
+        "yield_drift": (0.012, 0.15),
+        "hardening": (0.15, 0.15),
+        "damping": (0.05, 0.15),
+    }
+    inputs = Inputs({name: lognormal(mean=m, cov=c) for name, (m, c) in means_and_covs.items()})
+    times = time_step * np.arange(len(ground))
+    return Problem(
+        "shear_building", partial(_drift, ground, time_step), inputs, {}, positions=times
+    )
+
+
+def _synthetic_record(time_step: float) -> Float[np.ndarray, " k"]:
+    t, omega = np.arange(0, 10 + time_step / 2, time_step), np.linspace(1.5, 75, 300)
+    ratio = (omega / 15) ** 2
+    spectrum = (1 + 1.44 * ratio) / ((1 - ratio) ** 2 + 1.44 * ratio)
+    phases = as_generator(0).uniform(0, 2 * np.pi, len(omega))
+    envelope = np.minimum(t / 1.5, 1) ** 2 * np.exp(-0.5 * np.maximum(t - 6, 0))
+    record = envelope * (np.cos(np.outer(t, omega) + phases) @ np.sqrt(spectrum))
+    return _PEAK * record / np.abs(record).max()
+
+
+def _drift(ground: Float[np.ndarray, " k"], time_step: float, x: Points) -> Values:
+    """By the leapfrog rule, with damping proportional to the mass at the first frequency."""
+    mass, *stiffnesses, yield_drift, hardening, damping = columns(x)
+    stiffness = np.repeat(stiffnesses, [3, 4, 3], axis=0) / mass
+    friction = 2 * damping * 0.1495 * np.sqrt(stiffness.mean(axis=0))
+    elastic, plastic = hardening * stiffness, (1 - hardening) * stiffness
+    substeps = int(np.ceil(time_step / _LONGEST_STEP))
+    step, instants = time_step / substeps, np.arange(len(ground))
+    drift, hysteresis, velocity = np.zeros((3, *stiffness.shape))
+    history = [drift[0].copy()]
+    for i, shaking in enumerate(
+        np.interp(np.arange(substeps * instants[-1]) / substeps, instants, ground)
+    ):
+        shear = elastic * drift + plastic * hysteresis
+        shear[:-1] -= shear[1:]
+        velocity -= step * (shear + friction * velocity + shaking)
+        change = step * velocity
+        change[1:] -= step * velocity[:-1]
+        drift += change
+        hysteresis += change - (np.abs(change) * hysteresis + change * np.abs(hysteresis)) / (
+            2 * yield_drift
+        )
+        if (i + 1) % substeps == 0:
+            history.append(drift[0].copy())
+    return 1e3 * np.stack(history, axis=-1)
