@@ -5,6 +5,8 @@ from jaxuq.checks import JaxuqWarning, enable_x64
 from jaxuq.estimate import Estimate
 from jaxuq.goals.distribution import cdf_bounds, output_pdf
 from jaxuq.goals.moment_bounds import moment_bounds
+from jaxuq.goals.robust_design import pareto_front
+from jaxuq.inputs.designs import design_variable
 from jaxuq.inputs.families import (
     beta,
     fisher_f,
@@ -26,6 +28,7 @@ from jaxuq.inputs.paths import sample_paths
 from jaxuq.inputs.processes import gaussian_process
 from jaxuq.inputs.roles import fuzzy, grid, interval
 from jaxuq.integrals.intervals import moment_intervals, sobol_intervals
+from jaxuq.integrals.lines import failure_probability
 from jaxuq.integrals.moments import OutputMoments, moments
 from jaxuq.integrals.sobol import SobolIndices, sobol
 from jaxuq.learning.pools import Pool
@@ -60,7 +63,9 @@ __all__ = [
     "cdf_bounds",
     "criteria",
     "density",
+    "design_variable",
     "enable_x64",
+    "failure_probability",
     "fisher_f",
     "fit",
     "from_pdf",
@@ -79,6 +84,7 @@ __all__ = [
     "moments",
     "normal",
     "output_pdf",
+    "pareto_front",
     "problems",
     "reliability",
     "run",

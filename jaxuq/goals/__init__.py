@@ -5,9 +5,11 @@ from jaxuq.goals.envelope import Envelope
 from jaxuq.goals.failure import FailureProbability
 from jaxuq.goals.goal import Goal
 from jaxuq.goals.lifetime import Lifetime
+from jaxuq.goals.minimum import Minimum
 from jaxuq.goals.moment_bounds import MomentBounds
 from jaxuq.goals.moments import Moments
 from jaxuq.goals.quality_loss import QualityLoss
+from jaxuq.goals.robust_design import RobustDesign
 
 __all__ = [
     "Density",
@@ -15,7 +17,9 @@ __all__ = [
     "FailureProbability",
     "Goal",
     "Lifetime",
+    "Minimum",
     "MomentBounds",
     "Moments",
     "QualityLoss",
+    "RobustDesign",
 ]

@@ -48,7 +48,13 @@ class Chart(eqx.Module):
         """Panel edges over [low, high], closest together at the mode."""
         steps = np.linspace(0, 1, panels // 2 + 1)
         left, right = (2 * jnp.sinh(steps * jnp.arcsinh(end / 2)) for end in (low, high))
-        return jnp.sort(jnp.concatenate([left[1:], right, jnp.clip(self.breaks(), low, high)]))
+        edges, breaks = jnp.concatenate([left[1:], right]), jnp.clip(self.breaks(), low, high)
+        if len(breaks):
+            # All the edges move with the breaks: a sliver between the two would spoil derivatives.
+            anchors = jnp.sort(jnp.concatenate([jnp.stack([low, high]), breaks]))
+            still = jax.lax.stop_gradient(anchors)
+            edges += jnp.interp(edges, still, anchors - still)
+        return jnp.sort(jnp.concatenate([edges, breaks]))
 
     def span(self, power: int | Array = 0) -> tuple[Array, Array, Bool[Array, ""]]:
         """The range of v that holds the mass and the moment of order `power`, if that exists."""

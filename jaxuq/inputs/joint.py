@@ -45,7 +45,7 @@ class Inputs(eqx.Module):
 
     names: tuple[str, ...] = eqx.field(static=True)
     distributions: tuple[dist.Distribution, ...]
-    roles: tuple[Role | None, ...]
+    roles: tuple[Any, ...]  # A `Role`, or None for a random variable.
     copula_correlation: Float[Array, "d d"] | None
     linked: Groups = eqx.field(static=True, repr=False)
 

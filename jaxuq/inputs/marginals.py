@@ -89,7 +89,7 @@ def _part_rule(
     chart: charts.Chart, cuts: Float[Array, " cuts"], order: int, power: int | Array, refine: int
 ) -> Rule:
     low, high, _ = chart.span(power)
-    splits = jax.lax.stop_gradient(jnp.clip(chart.to_v(cuts), low, high))
+    splits = jax.lax.stop_gradient(jnp.clip(jnp.nan_to_num(chart.to_v(cuts)), low, high))
     edges = jnp.sort(jnp.concatenate([chart.edges(low, high, refine * _DENSITY_PANELS), splits]))
     v, widths = (values.ravel() for values in panel_rule(edges[:-1], edges[1:], order))
     log_widths = jnp.where(widths > 0, jnp.log(jnp.where(widths > 0, widths, 1)), -jnp.inf)

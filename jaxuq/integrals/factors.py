@@ -122,6 +122,11 @@ class Product(eqx.Module):
     def mean(self) -> Float[Array, " parts"]:
         return self.held * self.random_mean
 
+    def times(self, other: "Product") -> "Product":
+        """With the inputs of a product that is settled and holds none."""
+        means = self.random_mean * other.random_mean, self.double_mean * other.double_mean
+        return Product(self.stacks, other.settled, self.held_slice, self.at, *means)
+
     def map(self, function: Callable[[Factor], Tree]) -> Tree:
         """Apply `function` to every factor, and stack the results along a first axis."""
         return _concatenate([map_first_axis(function, stack) for stack in self.stacks])
@@ -143,13 +148,13 @@ def map_products(
     """`function(output, product, *arguments)` for each of the model's posteriors, stacked."""
 
     def of_output(output: Output) -> Tree:
-        return function(output, _product(output, measure, model.warped, model.panels), *arguments)
+        return function(output, product_of(output, measure, model.warped, model.panels), *arguments)
 
     return map_compiled(of_output, model.stack.outputs)
 
 
 @partial(jax.jit, static_argnums=(2, 3))
-def _product(output: Output, measure: Measure, warped: tuple[bool, ...], panels: int) -> Product:
+def product_of(output: Output, measure: Measure, warped: tuple[bool, ...], panels: int) -> Product:
     by_shape: dict[tuple[int, ...], list[Factor]] = {}
     levels = output.posterior.levels.count
     mean = jnp.ones(levels * (output.posterior.size + 1) + len(output.posterior.trend))
@@ -206,7 +211,7 @@ def _exact_law(marginal: Marginal, part: Slice) -> NormalLaw | UniformLaw | None
     if others or isinstance(part.kernel, AnyKernel):
         return None
     if type(chart) is NormalChart:
-        return NormalLaw((chart.loc - centre) / unit, chart.scale / unit)
+        return NormalLaw((chart.loc - centre) / unit, jnp.maximum(chart.scale / unit, 1e-30))
     if type(chart) is UniformChart:
         return UniformLaw((chart.low - centre) / unit, (chart.high - chart.low) / unit)
     return None

@@ -71,6 +71,7 @@ def _read(model: Model, inputs: Inputs) -> tuple[Measure, Net]:
     if is_traced(model, inputs):
         raise ValueError("Intervals are for reports. Under a JAX transformation use uq.moments.")
     measure.require_moments(model)
+    measure.warn_if_unseen(model)
     net = Net.over(inputs, NET_POINTS, as_generator(0))
     return measure, net._replace(x=np.asarray(net.x)[:, measure.order])
 

@@ -1,6 +1,8 @@
 """The inputs as a product of independent pieces, with some held at a value."""
 
+import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxuq.checks import as_floats, is_concrete, require_choice
+from jaxuq.checks import JaxuqWarning, as_floats, is_concrete, require_choice
 from jaxuq.inputs.columns import from_scores, lacks_moment, stack_alike, to_scores
 from jaxuq.inputs.cubature import normal_cubature
 from jaxuq.inputs.joint import Inputs
@@ -17,14 +19,20 @@ from jaxuq.inputs.marginals import Marginal, Rule
 from jaxuq.surrogate.model import Model, columns_in, require_model
 
 Columns = tuple[int, ...]
+# An input is unseen if its 10 % or 90 % quantile lies past the runs by this share of their range.
+_BULK, _MARGIN = np.array([[-1.28], [1.28]]), 0.25
 
 
 class Measure(eqx.Module):
-    """What to integrate over. Columns are the model's; `order[k]` is column k's input."""
+    """What to integrate over. Columns are the model's; `order[k]` is column k's input.
+
+    The `skipped` columns are left for the caller to integrate.
+    """
 
     inputs: Inputs
     held: dict[int, Float[Array, ""]]
     order: Columns = eqx.field(static=True)
+    skipped: Columns = eqx.field(static=True, default=())
 
     @classmethod
     def read(cls, model: Model, inputs: Inputs, at: Mapping[str, Any] | None) -> "Measure":
@@ -57,6 +65,43 @@ class Measure(eqx.Module):
             if column not in self.held:
                 require_moment(self.inputs, self.inputs.names[self.order[column]], 2 * degree)
 
+    def warn_if_unseen(self, model: Model) -> None:
+        """Where the values are concrete, warn of inputs whose bulk lies well outside the runs."""
+        if not is_concrete(model):
+            return
+        output, unseen = model.stack.outputs, []
+        t, real = (np.asarray(a)[0] for a in (output.posterior.runs.t, output.posterior.runs.real))
+        x = np.asarray(output.x.centre)[0] + np.asarray(output.x.scale)[0] * t[real]
+        for column, (low, high) in enumerate(zip(x.min(axis=0), x.max(axis=0), strict=True)):
+            source = self.held.get(column, self._laws([column])[0])
+            if low < high and is_concrete(source):
+                bulk = source if column in self.held else from_scores([source], _BULK)
+                if np.any(np.abs(bulk - (low + high) / 2) > (0.5 + _MARGIN) * (high - low)):
+                    name = self.inputs.names[self.order[column]]
+                    unseen.append(f"{name!r} (runs from {low:.4g} to {high:.4g})")
+        if unseen:
+            message = f"The model extrapolates in {', '.join(unseen)}. Add runs there."
+            warnings.warn(message, JaxuqWarning, stacklevel=3)
+
+    def split(self) -> tuple["Measure", "Measure"] | None:
+        """The part that no JAX transformation is tracing, and the rest; None if either is empty."""
+        pieces = [tuple(map(self.order.index, group)) for group in self.groups()]
+        linked = set(sum(self._linked(), ()))
+        is_copula_still = is_concrete(self.inputs.copula_correlation) and not linked & set(
+            self.held
+        )
+        still = [
+            column
+            for piece in pieces
+            if is_concrete(self._laws(piece)) and (is_copula_still or piece[0] not in linked)
+            for column in piece
+        ]
+        if not still or is_concrete(self):
+            return None
+        rest = tuple(column for column in range(len(self.order)) if column not in still)
+        known = jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else 0.0, self.inputs)
+        return Measure(known, {}, self.order, rest), replace(self, skipped=tuple(still))
+
     def groups(self) -> list[tuple[int, ...]]:
         """The independent sets of random inputs, as indices into `inputs`, in its order."""
         held = {self.order[column] for column in self.held}
@@ -66,7 +111,7 @@ class Measure(eqx.Module):
 
     def marginals(self, labels: tuple[Any, ...]) -> list[tuple[Columns, Marginal]]:
         """The independent inputs, stacked where their laws are alike and their labels equal."""
-        taken = set(self.held) | set(sum(self._linked(), ()))
+        taken = {*self.held, *self.skipped, *sum(self._linked(), ())}
         alone = [column for column in range(len(self.order)) if column not in taken]
         stacks = stack_alike(self._laws(alone), [labels[column] for column in alone])
         return [
@@ -94,7 +139,7 @@ class Measure(eqx.Module):
         return [tuple(sorted(map(self.order.index, group))) for group in self.inputs.linked]
 
     def _random(self, group: Columns) -> Columns:
-        return tuple(column for column in group if column not in self.held)
+        return tuple(column for column in group if column not in (*self.held, *self.skipped))
 
     def _laws(self, columns: Any) -> list[Any]:
         return [self.inputs.distributions[self.order[column]] for column in columns]

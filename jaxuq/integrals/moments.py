@@ -8,14 +8,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxuq.checks import to_device
+from jaxuq.checks import is_concrete, to_device
 from jaxuq.inputs.joint import Inputs
-from jaxuq.integrals.factors import Product, map_products
+from jaxuq.integrals.factors import Product, map_products, product_of
 from jaxuq.integrals.gram import Gram
 from jaxuq.integrals.measure import Measure
+from jaxuq.surrogate.mapping import map_first_axis
 from jaxuq.surrogate.model import Model
 from jaxuq.surrogate.output import Output
 from jaxuq.surrogate.posterior import RESOLUTION
+
+# Stands for zero, where a square root would have no derivatives.
+LEAST_VARIANCE = 1e-200
 
 
 class OutputMoments(eqx.Module):
@@ -40,6 +44,11 @@ class OutputMoments(eqx.Module):
     residual_variance: Float[Array, "*k"]
 
     @property
+    def std(self) -> Float[Array, "*k"]:
+        """The root of `variance`."""
+        return jnp.sqrt(self.variance)
+
+    @property
     def mean_std(self) -> Float[Array, "*k"]:
         """√V(ȳ), the standard error of `mean`."""
         return jnp.sqrt(self.mean_variance)
@@ -51,11 +60,22 @@ def moments(
     """The mean and variance of the model's output, without sampling.
 
     `inputs` need not be those of the fit. `at` holds some inputs at values; any that are
-    correlated with them follow their conditional law. Works under `jit`, `vmap` and `grad`.
+    correlated with them follow their conditional law. Works under every JAX transformation.
+    Under `jit`, inputs that do not depend on the arguments are integrated once, while tracing.
     """
     measure = Measure.read(model, inputs, at)
     measure.require_moments(model)
-    return to_device(combine_members(model, map_products(output_moments, model, measure)))
+    measure.warn_if_unseen(model)
+    if not is_concrete(model) or (parts := measure.split()) is None:
+        return to_device(combine_members(model, map_products(output_moments, model, measure)))
+    with jax.core.eval_context():  # Once, while tracing, and not in every step of an optimiser.
+        still = map_products(lambda _, product: settle(product), model, parts[0])
+
+    def of_member(output: Output, settled: Product) -> OutputMoments:
+        moving = product_of(output, parts[1], model.warped, model.panels)
+        return output_moments(output, moving.times(settled))
+
+    return combine_members(model, map_first_axis(of_member, model.stack.outputs, still))
 
 
 def combine_members(model: Model, each: OutputMoments) -> OutputMoments:
@@ -101,7 +121,7 @@ def output_moments(output: Output, product: Product) -> OutputMoments:
     unit, process = output.y.scale**2, output.y.scale**2 * posterior.variance
     return OutputMoments(
         mean=output.y.centre + output.y.scale * (means[0] @ posterior.weights),
-        variance=unit * predictor + process * unexplained,
+        variance=jnp.maximum(unit * predictor + process * unexplained, LEAST_VARIANCE),
         mean_variance=process * of_mean,
         predictor_variance=unit * predictor,
         residual_variance=process * residual,

@@ -46,6 +46,7 @@ def sobol(
     measure = Measure.read(model, inputs, at)
     names = group_names(measure)
     measure.require_moments(model)
+    measure.warn_if_unseen(model)
     first, total, variance = model.stack.average(
         map_products(partial_variances, model, measure, jnp.array(measure.order))
     )

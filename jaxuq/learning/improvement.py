@@ -1,6 +1,7 @@
 """Criteria that seek the output's minimum or maximum."""
 
 from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -27,6 +28,12 @@ def expected_improvement(lead: np.ndarray, std: np.ndarray) -> np.ndarray:
     """E max(lead + std × Z, 0), on the host."""
     z = np.clip(lead, -40 * std, 40 * std) / np.maximum(std, 1e-300)
     return np.maximum(std * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) + lead * ndtr(z), 0)
+
+
+def noise_discount(variance: Any, noise_std: Any) -> Any:
+    """1 − noise_std / √(variance + noise_std²), without the cancellation."""
+    total = (variance + noise_std**2) ** 0.5
+    return variance / (total * (total + noise_std))
 
 
 def log_expected_excess(z: Values) -> Values:
@@ -109,6 +116,5 @@ class AEI(_Improvement):
     def __call__(self, prediction: Prediction) -> Scores:
         if self.noise_std is None:
             raise ValueError("Give noise_std=, or use uq.score, which takes it from the model.")
-        total = jnp.sqrt(prediction.variance + jnp.square(self.noise_std))
-        share = prediction.variance / (total * (total + jnp.abs(self.noise_std)))
+        share = noise_discount(prediction.variance, jnp.abs(self.noise_std))
         return prediction.std * expected_excess(self._lead(prediction)) * share

@@ -1,6 +1,7 @@
 """Benchmark problems with reference values. Each function here returns a `Problem`."""
 
 from jaxuq.problems.bounds import hybrid_math, roof_truss
+from jaxuq.problems.design import branin, hartmann6, stepped_beam, two_bar_truss, two_basins
 from jaxuq.problems.failure import four_branch, rare_oscillator, rastrigin
 from jaxuq.problems.frame import ten_storey_frame
 from jaxuq.problems.histories import sdof_free_vibration, shear_building
@@ -30,6 +31,7 @@ from jaxuq.problems.quality import (
 __all__ = [
     "Problem",
     "borehole",
+    "branin",
     "composite_beam",
     "corroded_beam_lifetime",
     "cosine_process",
@@ -37,6 +39,7 @@ __all__ = [
     "dome_truss_lifetime",
     "dome_truss_reliability",
     "four_branch",
+    "hartmann6",
     "hybrid_math",
     "ishigami",
     "levitation_height",
@@ -55,5 +58,8 @@ __all__ = [
     "slider_crank",
     "space_time_math",
     "space_time_slider",
+    "stepped_beam",
     "ten_storey_frame",
+    "two_bar_truss",
+    "two_basins",
 ]

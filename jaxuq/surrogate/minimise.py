@@ -31,7 +31,7 @@ class _Search(NamedTuple):
 def minimise(
     objective: Callable[[Vector], Scalar],
     start: Vector,
-    tolerance: float = 5e-3,
+    tolerance: float,
     most_evaluations: int | Array = 200,
 ) -> Minimum:
     """Descend until a step promises to lower `objective` by less than `tolerance`.

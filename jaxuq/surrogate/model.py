@@ -26,7 +26,7 @@ from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.surrogate import stack as stacks
 from jaxuq.surrogate.kernels import names_in
 from jaxuq.surrogate.output import Prediction
-from jaxuq.surrogate.padding import MAX_RUNS, padded_size, resize
+from jaxuq.surrogate.padding import MAX_RUNS, pad_rows, padded_size, resize
 from jaxuq.surrogate.stack import Stack
 from jaxuq.surrogate.training import read_fidelity
 from jaxuq.surrogate.validation import Validation, validate
@@ -188,6 +188,21 @@ class Model(eqx.Module):
         for point, value, level in zip(points, values, self._levels(fidelity, points), strict=True):
             stack = stacks.with_run(stack, point, value, level)
         return replace(self, stack=stack)
+
+    def with_outputs(self, y: ArrayLike) -> "Model":
+        """The model with other outputs at the same runs, and the same hyperparameters.
+
+        `y` is shaped like `model.y`. This makes any model differentiable in its training outputs.
+        """
+        values, size = as_floats(y, "y"), self.stack.outputs.posterior.size
+        count = self.run_count if is_concrete(self) else min(len(values), size)
+        if values.shape[:1] != (count,) or values.size != count * self.output_count:
+            raise ValueError(
+                f"y has shape {values.shape}, for {count} runs of {self.output_count} outputs."
+            )
+        require_finite(values, "y")
+        padded = pad_rows(values.reshape(count, -1), size)
+        return replace(self, stack=stacks.with_outputs(self.stack, padded))
 
     def believe(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> "Model":
         """Conditioned on its own predictions at `x`: the same mean, with less variance there."""

@@ -13,7 +13,7 @@ from jaxuq.surrogate.output import Output, Scaling
 from jaxuq.surrogate.posterior import Prior, Runs, condition
 
 MAX_STARTS = 32
-_EVALUATIONS = 200
+_EVALUATIONS, TOLERANCE = 200, 5e-3
 
 
 class Found(NamedTuple):
@@ -54,19 +54,38 @@ class Task(NamedTuple):
 def _search(
     task: Task, offsets: Float[Array, "most k"], starts: Array, evaluations: Array
 ) -> Found:
-    family, runs = task.family, task.runs
+    family, runs = jax.lax.stop_gradient((task.family, task.runs))
     centre, _ = family.centre_and_spread()
 
     def from_start(k: int, best: Minimum) -> Minimum:
+        start = jax.lax.stop_gradient(offsets[k])
         found = minimise(
-            lambda v: family.objective(centre + v, runs), offsets[k], most_evaluations=evaluations
+            lambda v: family.objective(centre + v, runs), start, TOLERANCE, evaluations
         )
         return jax.tree.map(lambda a, b: jnp.where(found.value < best.value, a, b), found, best)
 
     best = Minimum(jnp.zeros_like(centre), jnp.array(jnp.inf), jnp.zeros_like(centre))
     if len(centre):
         best = jax.lax.fori_loop(0, starts, from_start, best)
-    return Found(task.output(family.prior(centre + best.point, runs)), best)
+    vector = _at_optimum(task, centre + best.point) if len(centre) else centre
+    return Found(task.output(task.family.prior(vector, task.runs)), best)
+
+
+@jax.custom_jvp
+def _at_optimum(task: Task, vector: Float[Array, " k"]) -> Float[Array, " k"]:
+    return vector
+
+
+@_at_optimum.defjvp
+def _at_optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The optimum moves with the runs so that the gradient stays zero."""
+    task, vector = primals[0], _at_optimum(*primals)
+
+    def gradient(task: Task, vector: Float[Array, " k"]) -> Float[Array, " k"]:
+        return jax.grad(task.family.objective)(vector, task.runs)
+
+    push = jax.jvp(lambda task: gradient(task, vector), (task,), tangents[:1])[1]
+    return vector, -jnp.linalg.inv(jax.jacfwd(gradient, 1)(task, vector)) @ push
 
 
 def starting_offsets(

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxuq.checks import Numbers, array_module
 from jaxuq.surrogate.mapping import map_chunks, map_first_axis
 from jaxuq.surrogate.output import Output, Prediction
-from jaxuq.surrogate.posterior import extend
+from jaxuq.surrogate.posterior import extend, from_whitener
 
 Tree = TypeVar("Tree")
 _CHUNK = 4096
@@ -119,6 +119,16 @@ def with_run(
         return replace(output, posterior=grown)
 
     return Stack(map_first_axis(grow, stack.outputs, jnp.repeat(y, stack.members)), stack.shares)
+
+
+@jax.jit
+def with_outputs(stack: Stack, y: Float[Array, "n k"]) -> Stack:
+    def refill(output: Output, y: Float[Array, " n"]) -> Output:
+        old, zero = output.posterior, output.at_runs(jnp.zeros_like(y), jnp.ones_like(y))
+        runs = replace(old.runs, y=old.runs.real * (y - zero.mean) / zero.std)
+        return replace(output, posterior=from_whitener(old.prior, runs, old.whitener))
+
+    return Stack(map_first_axis(refill, stack.outputs, y.T.repeat(stack.members, 0)), stack.shares)
 
 
 @jax.jit

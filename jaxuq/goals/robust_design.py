@@ -1,0 +1,202 @@
+"""The goal of choosing the design whose moments are best."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxuq.checks import as_count, as_generator
+from jaxuq.estimate import Estimate
+from jaxuq.goals.design_doubt import Doubt
+from jaxuq.goals.design_search import DesignSearch, Function, Functions, try_out
+from jaxuq.goals.design_space import DesignMoments, DesignSpace, Landscape
+from jaxuq.goals.goal import Candidates, Goal, Points, Step, over_tolerance, require_tolerance
+from jaxuq.inputs.designs import DesignVariable
+from jaxuq.inputs.joint import Inputs, require_kinds
+from jaxuq.inputs.net import NET_POINTS, Net
+from jaxuq.inputs.roles import Interval
+from jaxuq.integrals.held import HeldMoments
+from jaxuq.integrals.intervals import quantile
+from jaxuq.surrogate.model import Model, columns_in, require_model
+
+Constraints = Mapping[str, Function] | Sequence[Function]
+_MET = 1e-3  # A violation below this share of a constraint's spread is the optimiser's round-off.
+
+
+@dataclass(frozen=True)
+class DesignEstimates:
+    """The best design found, and what the model says of it.
+
+    Attributes:
+        design: each design variable's nominal value.
+        objective: its value there.
+        mean, variance: of the outputs there, in the objective's worst case.
+        margins: each constraint's value there, by name or position. It is met from zero up.
+        feasible: whether the model meets them all. If not, the design is the nearest to that.
+        worst_case: the interval inputs' values where the objective is worst.
+        regret: by how much another design may be expected to be better.
+    """
+
+    design: dict[str, float]
+    objective: Estimate
+    mean: Estimate
+    variance: Estimate
+    margins: dict[Any, Estimate]
+    feasible: bool
+    worst_case: dict[str, float] = field(repr=False)
+    regret: float = field(repr=False)
+    _relative_error: float = field(repr=False)
+
+
+def _first(values: Float[Array, "*k"]) -> Float[Array, ""]:
+    return values.ravel()[0]
+
+
+def mean_plus_three_stds(m: DesignMoments) -> Float[Array, ""]:
+    """Of the first output."""
+    return _first(m.mean + 3 * m.std)
+
+
+@dataclass(frozen=True)
+class RobustDesign(Goal[DesignEstimates]):
+    """Choose the `uq.design_variable` inputs: `result.design`, `objective` and `margins`.
+
+    Args:
+        objective: a JAX function of `m` to minimise. `m` has the outputs' `mean`, `variance`,
+            `std` and `failure_probability`, and the nominal `design` by name. The default is the
+            first output's mean + 3 std.
+        constraints: functions of `m` that must be at least zero, as a list or by name. The
+            objective and each constraint are taken at their worst over any interval inputs.
+        rtol: stop when the objective's error, the regret and any possible violation are below
+            this share of the objective, or of the terms of the constraint. 0 spends the budget.
+    """
+
+    objective: Function = mean_plus_three_stds
+    constraints: Constraints = ()
+    rtol: float = 0.01
+
+    def __post_init__(self) -> None:
+        require_tolerance(self.rtol)
+        if not all(map(callable, self._functions)):
+            raise TypeError("objective and each of constraints must be a function of the moments.")
+
+    @property
+    def _functions(self) -> Functions:
+        return self.objective, *_by_name(self.constraints).values()
+
+    def first_design_size(self, dim: int) -> int:
+        return max(2 * dim + 2, 12)
+
+    def prepare(self, inputs: Inputs, rng: np.random.Generator) -> DesignSpace:
+        require_kinds(inputs, "goals.RobustDesign", DesignVariable, Interval)
+        return DesignSpace.of(inputs, rng)
+
+    def modelled(self, x: Points, y: np.ndarray, context: DesignSpace) -> np.ndarray:
+        """The first run tells how many outputs there are, and so whether the functions work."""
+        shape = y.shape[1:] if y.shape[1] > 1 else ()
+        try_out(self._functions, tuple(context.named(context.low)), shape)
+        return y
+
+    def estimate(self, model: Model, context: DesignSpace) -> DesignEstimates:
+        rng = as_generator(model.run_count)
+        search = DesignSearch(Landscape.of(context, model), self._functions, rng)
+        optima, names = search.optima(), context.inputs.names
+        best, doubt = optima[0].rated, Doubt(context, search, optima, rng)
+        error, regret = quantile(model) * doubt.std, doubt.regret(quantile(model))
+        values = best.costs * np.append(1, -np.ones(len(error) - 1))
+        found = Estimate(values, values - error, values + error)
+        nominal = context.nominal(best.design, context.scenarios[best.worst[0]])
+        risks = np.append(max(error[0], regret), (best.costs + error)[1:])
+        feasible = bool(np.all((best.costs <= _MET * search.scales)[1:]))
+        return DesignEstimates(
+            {name: float(value) for name, value in context.named(best.design).items()},
+            found[0],
+            *_moments_at(model, context, nominal, rng),
+            {name: found[i] for i, name in enumerate(_by_name(self.constraints), start=1)},
+            feasible,
+            {names[column]: float(nominal[column]) for column in context.inputs.columns(Interval)},
+            regret,
+            float(
+                np.max(
+                    risks / doubt.sizes, where=np.append(True, doubt.sizes[1:] > 1e-299), initial=0
+                )
+            )
+            if feasible
+            else np.inf,
+        )
+
+    def candidates(
+        self, model: Model, context: DesignSpace, rng: np.random.Generator
+    ) -> Candidates:
+        search = DesignSearch(Landscape.of(context, model), self._functions, rng)
+        return Doubt(context, search, search.optima(), rng).candidates()
+
+    def shortfall(self, answer: DesignEstimates) -> float:
+        return over_tolerance(answer._relative_error, self.rtol)
+
+    def stop(self, history: Sequence[Step[DesignEstimates]]) -> str | None:
+        reason = f"the objective and the constraints are within rtol = {self.rtol:g}"
+        return reason if self.has_settled(history) else None
+
+
+def _by_name(constraints: Constraints) -> dict[Any, Function]:
+    if callable(constraints):
+        raise TypeError("constraints must be a list or a dictionary of functions.")
+    return dict(constraints if isinstance(constraints, Mapping) else enumerate(constraints))
+
+
+def _moments_at(
+    model: Model, space: DesignSpace, nominal: Float[np.ndarray, " d"], rng: np.random.Generator
+) -> tuple[Estimate, Estimate]:
+    measure = space.measure(model, nominal)
+    net, each = Net.over(measure.inputs, NET_POINTS, rng), []
+    for own in model.outputs():
+        found = HeldMoments(own, measure).estimates(nominal[None, space.held], net)
+        each.append([[e.value, e.low, e.high] for e in (found.mean[0], found.variance[0])])
+    mean, variance = model.stack.for_user(np.array(each))
+    return Estimate(*mean), Estimate(*variance)
+
+
+@dataclass(frozen=True)
+class ParetoFront:
+    """Designs from the least mean to the least std of the first output, each at its worst case."""
+
+    designs: dict[str, Float[np.ndarray, " points"]]
+    mean: Float[np.ndarray, " points"]
+    std: Float[np.ndarray, " points"]
+
+
+def _mean(m: DesignMoments) -> Float[Array, ""]:
+    return _first(m.mean)
+
+
+def _minus_std(m: DesignMoments) -> Float[Array, ""]:
+    return -_first(m.std)
+
+
+def pareto_front(
+    model: Model, inputs: Inputs, *, constraints: Constraints = (), points: int = 9
+) -> ParetoFront:
+    """The designs whose mean cannot be lowered without raising their std, on the surrogate.
+
+    Each is the least mean under a cap on the std, so bends and gaps in the front are found too.
+    A study sharpens its model only about its own optimum: check the design that you pick.
+    """
+    require_model(model)
+    count, rng = as_count(points, "points", 2, 1000), as_generator(0)
+    space = RobustDesign(constraints=constraints).prepare(
+        inputs.reordered(columns_in(model, inputs)), rng
+    )
+    functions = _mean, _minus_std, *_by_name(constraints).values()
+    search, units = DesignSearch(Landscape.of(space, model), functions, rng), np.eye(len(functions))
+    uncapped = np.where(units[1], np.inf, 0)
+    first, last = (search.optima(aim, uncapped)[0].rated for aim in units[:2])
+    caps = np.linspace(first.costs[1], last.costs[1], count)[1:-1]
+    front = [first, *(search.optima(allowed=cap * units[1])[0].rated for cap in caps), last]
+    rated = jax.tree.map(lambda *leaves: np.stack(leaves), *front)
+    if np.any(rated.costs[:, 2:] > _MET * search.scales[2:]):
+        raise ValueError("No design meets the constraints on this model.")
+    return ParetoFront(space.named(rated.design.T), rated.costs[:, 0], rated.costs[:, 1])

@@ -1,0 +1,71 @@
+"""Design variables: values that the engineer chooses, made exactly or with a tolerance."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import ArrayLike, Float
+
+from jaxuq.checks import Numbers
+from jaxuq.inputs.columns import from_scores
+from jaxuq.inputs.parameters import Optional, as_bounds, as_positive, constructor, require
+from jaxuq.inputs.roles import Span
+from jaxuq.inputs.validation import checked
+
+_COVERED_SCORE = 2.5
+
+
+class DesignVariable(Span):
+    """What is made is the nominal value plus `deviation`, which may be `relative` to it."""
+
+    label: ClassVar[str] = "a design variable"
+    remedy: ClassVar[str] = ", or use goals.RobustDesign or goals.Minimum"
+    deviation: dist.Distribution | None
+    relative: bool = eqx.field(static=True)
+
+    def deviations(self, scores: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        if self.deviation is None:
+            return np.zeros(len(scores))
+        return from_scores([self.deviation], scores[:, None])[:, 0]
+
+    def made(self, nominal: Numbers, deviations: Numbers) -> Numbers:
+        return nominal + deviations * (abs(nominal) if self.relative else 1)
+
+    def law(self, nominal: float) -> dist.Distribution:
+        """Of what is made, for a variable with a tolerance."""
+        law, scale = self.deviation, abs(nominal) if self.relative else 1.0
+        if type(law) is dist.Normal:
+            return dist.Normal(nominal + scale * law.loc, scale * law.scale)
+        return dist.TransformedDistribution(law, dist.transforms.AffineTransform(nominal, scale))
+
+    def cover(self) -> dist.Distribution:
+        ends = np.array([self.low, self.high])
+        made = self.made(ends, self.deviations(_COVERED_SCORE * np.array([-1.0, 1.0])))
+        return dist.Uniform(*made, validate_args=False)
+
+
+@constructor
+def design_variable(
+    low: ArrayLike,
+    high: ArrayLike,
+    *,
+    std: Optional = None,
+    cov: Optional = None,
+    deviation: dist.Distribution | None = None,
+) -> DesignVariable:
+    """A value to be chosen in [low, high]. It is made exactly, unless it has a tolerance.
+
+    The tolerance is normal with `std`, or with `cov` times the nominal value; or it is any
+    distribution of the `deviation` from the nominal value. The simulator gets what is made.
+    """
+    if sum(given is not None for given in (std, cov, deviation)) > 1:
+        raise TypeError("Give at most one of std=, cov= and deviation=.")
+    lower, upper = as_bounds(low, high)
+    require(cov is None or lower * upper > 0, "cov needs bounds on one side of zero")
+    if std is not None:
+        deviation = dist.Normal(0.0, as_positive(std, "std"))
+    if cov is not None:
+        deviation = dist.Normal(0.0, as_positive(cov, "cov"))
+    law = None if deviation is None else checked(deviation, "deviation")
+    return DesignVariable(lower, upper, law, cov is not None)

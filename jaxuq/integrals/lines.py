@@ -1,0 +1,84 @@
+"""A surrogate's probability of failure as a differentiable function, by line sampling."""
+
+import functools
+from collections.abc import Callable, Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from jaxtyping import Array, ArrayLike, Float
+from scipy.special import ndtri
+
+from jaxuq.checks import as_count
+from jaxuq.inputs.joint import Inputs
+from jaxuq.inputs.plans import sobol
+from jaxuq.integrals.measure import Measure
+from jaxuq.surrogate import stack as stacks
+from jaxuq.surrogate.model import Model
+
+LINES, _MOST_LINES = 128, 2**16
+_ALONG = np.linspace(-7.5, 7.5, 46)
+
+
+def failure_probability(
+    model: Model, inputs: Inputs, *, at: Mapping[str, ArrayLike] | None = None, lines: int = LINES
+) -> Float[Array, "*k"]:
+    """P(the model's mean ≤ 0), smooth enough to be a constraint under `jit` and `grad`.
+
+    Parallel lines run along the output's overall slope, and the probability along each is exact.
+    That suits one dominant failure region, or two opposite ones, however rare; others need more
+    `lines`. It has no error bar: for that use `goals.FailureProbability`.
+    """
+    measure, count = Measure.read(model, inputs, at), as_count(lines, "lines", 2, _MOST_LINES)
+    if {measure.order[column] for column in measure.held} & set(sum(inputs.linked, ())):
+        raise ValueError("at cannot hold an input that is correlated with others here.")
+    if len(measure.held) == len(inputs):
+        raise ValueError("at holds every input, so there is no probability.")
+    measure.warn_if_unseen(model)
+    return _of_model(model, measure, count)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _of_model(model: Model, measure: Measure, lines: int) -> Float[Array, "*k"]:
+    free = np.array([i for column, i in enumerate(measure.order) if column not in measure.held])
+
+    def points(u: Float[Array, "m free"]) -> Float[Array, "m d"]:
+        scores = jnp.zeros((len(u), model.dim)).at[:, free].set(u)
+        x = measure.inputs.from_normal(scores)[:, np.array(measure.order)]
+        for column, value in measure.held.items():
+            x = x.at[:, column].set(value)
+        return x
+
+    return along_lines(model, points, len(free), lines)
+
+
+def along_lines(
+    model: Model, points: Callable[[Array], Array], dim: int, lines: int = LINES
+) -> Float[Array, "*k"]:
+    """`points` maps `dim` standard normal variables to the model's inputs."""
+    half = ndtri(sobol(lines // 2, dim, np.random.default_rng(0)))
+    u = np.vstack([half, -half])
+
+    def of_output(own: Model) -> Float[Array, ""]:
+        values = stacks.means(own.stack, points(jnp.asarray(u)))
+        slope = np.linalg.pinv(u) @ (values / own.stack.outputs.y.scale[0]) + 1e-9
+        direction = slope / jnp.linalg.norm(slope)
+        feet = u - jnp.outer(u @ direction, direction)
+        nodes = feet[:, None] + jnp.outer(_ALONG, direction)[None]
+        g = stacks.means(own.stack, points(nodes.reshape(-1, dim))).reshape(len(u), -1)
+        return _failed_mass(g).mean()
+
+    return model.stack.for_user(jnp.stack([of_output(own) for own in model.outputs()]))
+
+
+def _failed_mass(g: Float[Array, "lines nodes"]) -> Float[Array, " lines"]:
+    """Each change of sign adds or removes the tail beyond it, seen from the middle of the line."""
+    fails = (g <= 0).astype(float)
+    change = jnp.diff(fails, axis=1)
+    drop = jnp.where(change != 0, -jnp.diff(g, axis=1), 1)
+    roots = _ALONG[None, :-1] + (_ALONG[1] - _ALONG[0]) * jnp.where(
+        change != 0, g[:, :-1] / drop, 0
+    )
+    outwards = np.where(np.arange(len(_ALONG) - 1) < len(_ALONG) // 2, -1, 1)[None]
+    return fails[:, len(_ALONG) // 2] + jnp.sum(outwards * change * ndtr(-outwards * roots), axis=1)
