@@ -5,10 +5,10 @@ BIN := $(VENV)/bin
 .PHONY: demo test test-all lint accuracy bench
 
 demo: $(VENV)/has-core
-	$(BIN)/python examples/borehole.py
+	$(BIN)/jaxuq demo
 
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not exhaustive"
+	$(BIN)/pytest -q -rs -n auto --maxprocesses 4 --dist worksteal -m "not exhaustive"
 
 test-all: $(VENV)/has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4

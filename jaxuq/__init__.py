@@ -3,6 +3,7 @@
 from jaxuq import criteria, density, goals, problems, reliability
 from jaxuq.checks import JaxuqWarning, enable_x64
 from jaxuq.estimate import Estimate
+from jaxuq.files.models import load, save
 from jaxuq.goals.distribution import cdf_bounds, output_pdf
 from jaxuq.goals.moment_bounds import moment_bounds
 from jaxuq.goals.robust_design import pareto_front
@@ -34,6 +35,7 @@ from jaxuq.integrals.sobol import SobolIndices, sobol
 from jaxuq.learning.pools import Pool
 from jaxuq.learning.scoring import score
 from jaxuq.learning.selection import select
+from jaxuq.study.command import Command
 from jaxuq.study.result import Batch, Result
 from jaxuq.study.run import run
 from jaxuq.study.simulator import Simulator
@@ -47,6 +49,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Batch",
+    "Command",
     "CurveModel",
     "Estimate",
     "Inputs",
@@ -77,6 +80,7 @@ __all__ = [
     "gumbel",
     "interval",
     "inverse_gamma",
+    "load",
     "lognormal",
     "mixture",
     "moment_bounds",
@@ -89,6 +93,7 @@ __all__ = [
     "reliability",
     "run",
     "sample_paths",
+    "save",
     "score",
     "select",
     "sobol",

@@ -4,6 +4,7 @@ import importlib
 import operator
 from collections.abc import Collection, Sequence
 from difflib import get_close_matches
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -121,6 +122,11 @@ def require_finite_setting(value: Any, name: str) -> None:
         raise ValueError(f"{name} must be finite; got {value}.")
 
 
+def require_time_limit(seconds: Any) -> None:
+    if seconds is not None and not (isinstance(seconds, Real) and 0 < float(seconds) < np.inf):
+        raise ValueError(f"timeout must be a positive number of seconds; got {seconds!r}.")
+
+
 def list_rows(rows: Sequence[int] | np.ndarray, most: int = 10) -> str:
     shown = ", ".join(str(row) for row in rows[:most])
     more = f" and {len(rows) - most} more" if len(rows) > most else ""
@@ -130,8 +136,9 @@ def list_rows(rows: Sequence[int] | np.ndarray, most: int = 10) -> str:
 def require_choice(value: Any, choices: Collection[str], name: str) -> None:
     if isinstance(value, str) and value in choices:
         return
-    close = get_close_matches(str(value), list(choices), n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
+    by_lower = {choice.lower(): choice for choice in choices}
+    close = get_close_matches(str(value).lower(), list(by_lower), n=1)
+    hint = f" Did you mean {by_lower[close[0]]!r}?" if close else ""
     raise ValueError(f"{name} must be one of {list(choices)}; got {value!r}.{hint}")
 
 

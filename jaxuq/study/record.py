@@ -13,7 +13,7 @@ from jaxuq.surrogate.padding import MAX_RUNS
 
 Points = Float[np.ndarray, "_ d"]
 # Points come back from files and spreadsheets with fewer digits than they left with.
-_NEAR, _ROUNDED = 0.02, 5e-3
+_NEAR, _ROUNDED, _SAME = 0.02, 5e-3, 1e-8
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,22 @@ class Record:
     def tried(self, level: int) -> Points:
         batches = Batch(self.x, self.level), self.failed, self.pending
         return np.vstack([batch.x[batch.fidelity == level] for batch in batches])
+
+    def has_tried(self, point: np.ndarray, level: int, spread: Float[np.ndarray, " d"]) -> bool:
+        return bool(np.any(np.max(np.abs(self.tried(level) - point) / spread, axis=1) < _NEAR))
+
+    def holds(self, x: np.ndarray, y: Float[np.ndarray, " k"], level: int) -> bool:
+        """Whether this very run is finished, perhaps with other rounding, and not pending anew."""
+
+        def has(batch: Batch) -> np.ndarray:
+            return np.isclose(batch.x, x, _SAME, 0).all(axis=1) & (batch.fidelity == level)
+
+        if has(self.pending).any():
+            return False
+        if not np.isfinite(y).all():
+            return bool(has(self.failed).any() or has(Batch(self.x, self.level)).any())
+        known = self.y[has(Batch(self.x, self.level))]
+        return any(own.shape == y.shape and np.allclose(own, y, _SAME, 0) for own in known)
 
     def asked(self, x: Points, level: Any) -> "Record":
         old = self.pending

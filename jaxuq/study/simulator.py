@@ -1,33 +1,58 @@
-"""A simulator with a cost."""
+"""A simulator with a cost and a time limit."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+
+from jaxuq.checks import require_time_limit
+from jaxuq.study.command import Command
 
 Function = Callable[[Float[np.ndarray, " d"]], Any]
 
 
 @dataclass(frozen=True)
 class Simulator:
-    """One fidelity level: a function of one point, and what a call costs, in any unit."""
+    """One fidelity level.
 
-    function: Function
+    Args:
+        function: of one point, or a `uq.Command`.
+        cost: of a call, in any unit.
+        timeout: in seconds. A function then runs in a process of its own, which can be ended.
+    """
+
+    function: Function | Command
     cost: float = 1.0
+    timeout: float | None = None
 
     def __post_init__(self) -> None:
-        if not callable(self.function):
-            raise TypeError(f"simulator must be a function of one point; got {self.function!r}.")
+        if not (callable(self.function) or isinstance(self.function, Command)):
+            raise TypeError(
+                f"simulator must be a function of one point or a uq.Command; got {self.function!r}."
+            )
+        require_time_limit(self.timeout)
+        if isinstance(self.function, Command) and self.timeout is not None:
+            object.__setattr__(self, "function", replace(self.function, timeout=self.timeout))
 
-    def __call__(self, x: Float[np.ndarray, " d"]) -> Any:
-        return self.function(x)
+
+Simulators = Function | Command | Simulator | Sequence[Simulator]
 
 
-def read_simulators(given: Function | Sequence[Simulator]) -> list[Simulator]:
+def read_simulators(given: Any, names: Sequence[str], is_local: bool) -> list[Simulator]:
     if not isinstance(given, list | tuple):
-        return [given if isinstance(given, Simulator) else Simulator(given)]  # type: ignore[arg-type]
+        given = [given if isinstance(given, Simulator) else Simulator(given)]
     if not given or not all(isinstance(each, Simulator) for each in given):
         raise TypeError("Give each fidelity level as uq.Simulator(function, cost=...).")
+    used = set(names)
+    for each in given:
+        if isinstance(each.function, Command):
+            used = each.function.check(names, is_local)
+        elif each.timeout is not None and not is_local:
+            raise ValueError("An executor cannot end a function, so timeout needs a uq.Command.")
+        else:
+            used = set(names)
+    if unused := [name for name in names if name not in used]:  # Only a cheap level may ignore one.
+        raise ValueError(f"No template or argument of the command has {{{{{unused[0]}}}}}.")
     return list(given)

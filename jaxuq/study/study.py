@@ -1,5 +1,6 @@
 """`Study`: the loop, driven by the user."""
 
+import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,8 +18,10 @@ from jaxuq.checks import (
 )
 from jaxuq.goals.goal import Answer, Goal, Step
 from jaxuq.inputs.joint import Inputs, require_inputs
+from jaxuq.study import entries
 from jaxuq.study.budget import Budget
 from jaxuq.study.fitter import Fitter
+from jaxuq.study.journal import Entry, Journal
 from jaxuq.study.proposals import Proposer
 from jaxuq.study.record import Record
 from jaxuq.study.result import Batch, Failure, Result
@@ -45,6 +48,8 @@ class Study(Generic[Answer]):
         fit_method: "ensemble" for calibrated intervals or "single" for speed; else the goal's.
         kernel, trend: as in `uq.fit`.
         noise: None, "fit", or the noise's standard deviation.
+        folder: keeps a journal there, and takes up the runs that it already has. It is locked
+            until `close`, or the end of a `with` block.
         seed: the same seed and the same calls give the same points.
     """
 
@@ -61,6 +66,7 @@ class Study(Generic[Answer]):
         kernel: str | None = None,
         trend: str | None = None,
         noise: float | Literal["fit"] | None = None,
+        folder: str | os.PathLike[str] | None = None,
         seed: int = 0,
     ) -> None:
         require_x64()
@@ -81,6 +87,7 @@ class Study(Generic[Answer]):
         self._history: list[Step[Answer]] = []
         self._model: Any = None
         self._failures_seen = 0
+        self._journal: Journal | None = None
         if data is not None:
             if not isinstance(data, tuple | list) or len(data) not in (2, 3):
                 raise TypeError("data must be (x, y), or (x, y, fidelity).")
@@ -90,6 +97,19 @@ class Study(Generic[Answer]):
         usual, least = goal.first_design_size(len(inputs)), self._fitter.least_runs
         self._first_sizes = self._budget.first_sizes(first_design, usual, least, have)
         self._first = self._proposer.first_design(self._first_sizes - have)
+        if folder is not None:
+            self._resume(Journal(folder, inputs, self._budget.levels))
+
+    def __enter__(self) -> "Study[Answer]":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Unlock the folder. The result can still be read."""
+        if self._journal is not None:
+            self._journal.close()
 
     @property
     def budget(self) -> int | None:
@@ -125,6 +145,11 @@ class Study(Generic[Answer]):
         return self._is_spent() or self._convergence() is not None
 
     @property
+    def can_ask(self) -> bool:
+        """Whether the budget has room for a point beside those that are pending."""
+        return bool(np.isfinite(self._prices(self._record)).any())
+
+    @property
     def history(self) -> tuple[Step[Answer], ...]:
         """The answers that `done` and `result` have worked out so far."""
         return tuple(self._history)
@@ -137,11 +162,10 @@ class Study(Generic[Answer]):
         wanted, record, model = as_count(q, "q"), self._record, None
         before = len(record.pending)
         for _ in range(wanted):
-            pending = np.bincount(record.pending.fidelity, minlength=self._budget.levels)
-            prices = self._budget.prices(self._finished() + pending)
+            prices = self._prices(record)
             if np.isinf(prices).all():
                 break
-            point, level = self._without_model(record, pending, np.isfinite(prices))
+            point, level = self._without_model(record, np.isfinite(prices))
             if point is None:
                 if model is None:
                     lead = self._fitter.lead(self._modelled(record), self._budget.most_runs)
@@ -153,8 +177,9 @@ class Study(Generic[Answer]):
         if len(record.pending) == before and not self._is_spent():
             message = "Pending points fill the budget. Tell their outputs, or cancel them."
             warnings.warn(message, JaxuqWarning, stacklevel=2)
-        self._record = record
-        return Batch(record.pending.x[before:].copy(), record.pending.fidelity[before:].copy())
+        batch = Batch(record.pending.x[before:].copy(), record.pending.fidelity[before:].copy())
+        self._commit(record, entries.asked_or_cancelled("asked", batch))
+        return batch
 
     def tell(
         self,
@@ -170,13 +195,13 @@ class Study(Generic[Answer]):
         say why, one per row. After an error nothing of this call is kept.
         """
         batch = self._read(x, fidelity)
-        record = self._record.told(batch, y, reasons).released(batch, self._spread)
-        self._fitter.check(self._modelled(record))
-        self._record = record
+        self._commit(self._with_runs(batch, y, reasons), entries.told(batch, y, reasons))
 
     def cancel(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> None:
         """Give up pending points, which frees their share of the budget."""
-        self._record = self._record.released(self._read(x, fidelity), self._spread)
+        batch = self._read(x, fidelity)
+        released = self._record.released(batch, self._spread)
+        self._commit(released, entries.asked_or_cancelled("cancelled", batch))
 
     def result(self) -> Result[Answer]:
         """The answer from the runs so far. The study can go on afterwards."""
@@ -216,6 +241,48 @@ class Study(Generic[Answer]):
         """Whether enough runs have succeeded for `result` to fit a model."""
         return bool(self._runs_per_level().min() >= min(self._budget.levels, 2))
 
+    def _commit(self, record: Record, news: list[Entry]) -> None:
+        if self._journal is not None and news:
+            self._journal.write(news)
+        self._record = record
+
+    def _with_runs(self, batch: Batch, y: Any, reasons: Sequence[str] | None) -> Record:
+        record = self._record.told(batch, y, reasons).released(batch, self._spread)
+        self._fitter.check(self._modelled(record))
+        return record
+
+    def _take(self, batch: Batch, y: Float[np.ndarray, " k"], reason: str | None) -> None:
+        """One run that is in the journal already, and so must not be refused.
+
+        An output that does not fit the others is a failure. If it is the first, the fault is in
+        the goal's settings.
+        """
+        try:
+            self._record = self._with_runs(batch, y[None], None if reason is None else [reason])
+        except ValueError as error:
+            if self.run_count == 0:
+                raise
+            self._record = self._with_runs(batch, np.nan, [f"ValueError: {error}"])
+
+    def _resume(self, journal: Journal) -> None:
+        try:
+            for event, batch, y, reason in entries.replayed(journal.entries):
+                if event == "told":
+                    self._take(batch, y, reason)
+                elif event == "asked":
+                    self._record = self._record.asked(batch.x, batch.fidelity)
+                else:
+                    self._record = self._record.released(batch, self._spread)
+        except BaseException:
+            journal.close()
+            raise
+        self._journal = journal
+        self._first = [
+            (x, level)
+            for x, level in self._first
+            if not self._record.has_tried(x, level, self._spread)
+        ]
+
     def _read(self, x: ArrayLike, fidelity: ArrayLike | None) -> Batch:
         points, levels = as_points(x, len(self.inputs), self.inputs.names), self._budget.levels
         if fidelity is None and levels > 1:
@@ -230,6 +297,10 @@ class Study(Generic[Answer]):
     def _runs_per_level(self) -> Int[np.ndarray, " levels"]:
         return np.bincount(self._record.level, minlength=self._budget.levels)
 
+    def _prices(self, record: Record) -> Float[np.ndarray, " levels"]:
+        pending = np.bincount(record.pending.fidelity, minlength=self._budget.levels)
+        return self._budget.prices(self._finished() + pending)
+
     def _is_spent(self) -> bool:
         return bool(np.isinf(self._budget.prices(self._finished())).all())
 
@@ -241,11 +312,10 @@ class Study(Generic[Answer]):
     def _crash_chance(self, x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
         return self._proposer.failure_chance(x, self._record, self._budget.levels - 1)
 
-    def _without_model(
-        self, record: Record, pending: Int[np.ndarray, " levels"], affordable: np.ndarray
-    ) -> tuple[Any, int]:
+    def _without_model(self, record: Record, affordable: np.ndarray) -> tuple[Any, int]:
         """A run of the first design, or one that explores; no point if the model should choose."""
-        counts = self._runs_per_level() + pending
+        levels = np.append(record.level, record.pending.fidelity)
+        counts = np.bincount(levels, minlength=self._budget.levels)
         for i, (_, level) in enumerate(self._first):
             if affordable[level] and counts[level] < self._first_sizes[level]:
                 return self._first.pop(i)

@@ -1,0 +1,7 @@
+"""`python -m jaxuq`."""
+
+import sys
+
+from jaxuq.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,137 @@
+"""The `jaxuq` command: its arguments, its output and its exit codes."""
+
+import argparse
+import contextlib
+import json
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TextIO
+
+import jaxuq
+from jaxuq.checks import enable_x64
+from jaxuq.cli import models, studies
+from jaxuq.cli.report import FAILED, INTERRUPTED, MISTAKE, Report, plain
+
+_EXIT_CODES = """exit codes:
+  0    done
+  1    the simulator or the disk failed
+  2    a mistake in the arguments or a file
+  3    the budget was spent before the goal was met; the answer is printed all the same
+  130  interrupted"""
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(words)
+    arguments.progress = sys.stderr.isatty() and not arguments.json
+    enable_x64()
+    with warnings.catch_warnings(record=True, action="default") as caught:
+        report, stream = _attempt(arguments)
+    doubts = list(dict.fromkeys(str(warning.message) for warning in caught))
+    for doubt in doubts:
+        print(f"warning: {doubt}", file=sys.stderr)
+    try:
+        if arguments.json:
+            print(json.dumps(plain({**report.data, "warnings": doubts}), indent=1), flush=True)
+        elif report.text:
+            text = report.text.encode(stream.encoding or "utf-8", "backslashreplace")
+            print(text.decode(stream.encoding or "utf-8"), file=stream, flush=True)
+    except BrokenPipeError:  # The reader, such as head, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return report.code
+
+
+def _attempt(arguments: argparse.Namespace) -> tuple[Report, TextIO]:
+    try:
+        if getattr(arguments, "save", None) and not arguments.save.parent.is_dir():
+            raise FileNotFoundError(f"There is no folder {arguments.save.parent} to save into.")
+        # Whatever a user's function prints must not get into the report.
+        with contextlib.redirect_stdout(sys.stderr):
+            report = arguments.command(arguments)
+        return report, sys.stdout
+    except KeyboardInterrupt:
+        message, code = "interrupted", INTERRUPTED
+    except _MISTAKES as error:
+        message, code = str(error), MISTAKE
+    except (OSError, RuntimeError) as error:
+        message, code = str(error), FAILED
+    return Report(f"jaxuq: {message}", {"error": message}, code), sys.stderr
+
+
+_MISTAKES = (
+    *(ValueError, TypeError, ImportError, BlockingIOError, PermissionError),
+    *(FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError),
+)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxuq",
+        description="Uncertainty quantification of slow simulators, from few runs.",
+        epilog=_EXIT_CODES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxuq {jaxuq.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(command: Callable[[argparse.Namespace], Report], summary: str, *paths: str) -> Callable:
+        own = commands.add_parser(command.__name__, help=summary, description=summary)
+        own.set_defaults(command=command)
+        own.add_argument("--json", action="store_true", help="print the report as JSON")
+        for path in paths:
+            own.add_argument(path, type=Path, help=_PATHS[path])
+        if {"table", "pool"} & set(paths):
+            own.add_argument(
+                "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,"
+            )
+        return own.add_argument
+
+    option = add(studies.run, "run a study, or resume it", "study", "--save")
+    option("--workers", type=int, help="how many runs go on at once")
+    option = add(
+        studies.ask,
+        "write the next points to run as CSV; nothing once it is done",
+        "study",
+        "--out",
+    )
+    option("-n", "--count", type=int, default=1, help="how many points (default: 1)")
+    option("--pending", action="store_true", help="instead, the points asked for and not yet told")
+    add(
+        studies.tell,
+        "report finished runs, and print the answer so far",
+        "study",
+        "table",
+        "--save",
+    )
+    option = add(
+        models.analyze,
+        "validation, moments and Sobol indices from existing runs",
+        "table",
+        "--study",
+        "--save",
+    )
+    option(
+        "--output", action="append", metavar="NAME", help="an output's column (default: the last)"
+    )
+    option("--noisy", action="store_true", help="fit the outputs' noise")
+    option = add(models.score, "the best candidates of a large pool", "model", "pool")
+    option("-n", "--count", type=int, default=10, help="how many points (default: 10)")
+    option("--criterion", choices=models.CRITERIA, default="U", help="default: U")
+    option("--threshold", type=float, help="the boundary that U and EFF seek (default: 0)")
+    option("--maximise", action="store_true", help="make the other criteria seek the maximum")
+    option("--output", type=int, metavar="INDEX", help="which of the model's outputs, from 0")
+    add(studies.demo, "the mean and variance of a borehole's flow, beside the true values")
+    return parser
+
+
+_PATHS = {
+    "study": "the study file, in TOML",
+    "--study": "a study file that gives the inputs' distributions",
+    "table": "the runs: CSV, TSV, text or xlsx, with a header",
+    "model": "a file from --save or uq.save",
+    "pool": "a .npy file or a table, with one point in each row",
+    "--save": "write the model to this file",
+    "--out": "a new CSV file (default: print it)",
+}

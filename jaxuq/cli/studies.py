@@ -1,0 +1,102 @@
+"""The commands that work on a study: run, ask, tell and demo."""
+
+import time
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from jaxuq import problems
+from jaxuq.cli.report import DONE, NOT_CONVERGED, Report, of_result
+from jaxuq.cli.runs import FIDELITY, Runs
+from jaxuq.cli.study_file import StudyFile
+from jaxuq.files.atomic import replacing
+from jaxuq.files.models import save
+from jaxuq.files.tables import Table, as_csv
+from jaxuq.goals import Moments
+from jaxuq.study.run import run as run_study
+from jaxuq.study.study import Study
+
+
+def run(arguments: Namespace) -> Report:
+    file = StudyFile.read(arguments.study)
+    result = run_study(
+        file.goal,
+        file.simulators(),
+        file.inputs,
+        workers=file.table.get("workers") if arguments.workers is None else arguments.workers,
+        progress=arguments.progress,
+        **file.options,
+    )
+    if arguments.save:
+        save(result.model, arguments.save)
+    return of_result(result)
+
+
+def ask(arguments: Namespace) -> Report:
+    file, out = StudyFile.read(arguments.study), arguments.out
+    if out and (out.exists() or not out.parent.is_dir()):  # It may hold results not yet told.
+        raise FileExistsError(f"{out} is there already, or its folder is not. Give a new name.")
+    with _open(file) as study:
+        if not arguments.pending and study.done:
+            return Report("", {"points": [], "done": True}, DONE)
+        batch = study._record.pending if arguments.pending else study.ask(arguments.count)
+    several, outputs = len(file.costs) > 1, file.outputs or ["y"]
+    names = [*file.inputs.names, *[FIDELITY] * several]
+    rows = [
+        [*x, *[level] * several]
+        for x, level in zip(batch.x.tolist(), batch.fidelity.tolist(), strict=True)
+    ]
+    text = as_csv([*names, *outputs], ([*row, *[""] * len(outputs)] for row in rows))
+    if out:
+        with replacing(out) as sink:  # Excel needs the mark to read other letters than ASCII.
+            sink.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+        text = f"{len(rows)} points are in {out}. Fill in {outputs}, and pass it to jaxuq tell."
+    points = [dict(zip(names, row, strict=True)) for row in rows]
+    return Report(text.rstrip("\n"), {"points": points, "done": False})
+
+
+def tell(arguments: Namespace) -> Report:
+    file = StudyFile.read(arguments.study)
+    outputs = file.outputs or ["y"]
+    table = Table(arguments.table, [*file.inputs, *outputs], arguments.decimal)
+    runs = Runs.read(table, file.inputs.names, outputs)
+    if runs.fidelity is None and len(file.costs) > 1:
+        raise ValueError(f"{arguments.table}: it needs a column {FIDELITY!r}, as jaxuq ask writes.")
+    levels = np.zeros(len(runs.x)) if runs.fidelity is None else runs.fidelity
+    with _open(file) as study:
+        (new,) = np.nonzero(
+            [not study._record.holds(*run) for run in zip(runs.x, runs.y, levels, strict=True)]
+        )
+        reasons = [
+            f"line {line} of {arguments.table.name} has no output" for line in runs.lines[new]
+        ]
+        study.tell(runs.x[new], runs.y[new], levels[new], reasons=reasons)
+    notes = [f"{len(new)} runs told, and {len(runs.x) - len(new)} known already.", *runs.notes()]
+    data = {"told": len(new), "failed_lines": runs.failed_lines, "pending": len(study.pending)}
+    if not study.has_result:
+        return Report("\n".join(notes), data)
+    result = study.result()
+    if arguments.save:
+        save(result.model, arguments.save)
+    report = of_result(result)
+    code = NOT_CONVERGED if study.done and not result.converged else DONE
+    return Report("\n".join([*notes, report.text]), {**data, **report.data}, code)
+
+
+def demo(arguments: Namespace) -> Report:
+    problem, start = problems.borehole(), time.perf_counter()
+    result = run_study(
+        Moments(), problem.function, problem.inputs, budget=60, progress=arguments.progress
+    )
+    lines = [f"{'':10}{'estimate [95 % interval]':30}{'reference':12}error"]
+    for name, reference in problem.reference.items():
+        found = getattr(result, name)
+        lines.append(f"{name:10}{found!s:30}{reference:<12.6g}{found.value / reference - 1:+.3%}")
+    seconds, report = time.perf_counter() - start, of_result(result)
+    lines.append(f"{result.calls} calls in {seconds:.0f} s, compilation included: {result.reason}.")
+    return Report("\n".join(lines), {**report.data, "reference": problem.reference}, report.code)
+
+
+def _open(file: StudyFile) -> Study[Any]:
+    return Study(file.goal, file.inputs, costs=file.costs, **file.options)

@@ -1,0 +1,235 @@
+"""Reads a study file. Its keys are the arguments of the Python interface."""
+
+import contextlib
+import importlib
+import inspect
+import re
+import runpy
+import sys
+import tomllib
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from jaxuq import goals
+from jaxuq.checks import require_choice
+from jaxuq.files.rows import encodings_of
+from jaxuq.inputs import designs, families, processes, roles
+from jaxuq.inputs.joint import Inputs
+from jaxuq.study.command import Command
+from jaxuq.study.simulator import Simulator
+
+Table = dict[str, Any]
+_OPTIONS = ("budget", "first_design", "fit_method", "kernel", "trend", "noise", "seed")
+_KEYS = (*_OPTIONS, "workers", "folder", "outputs", "goal", "inputs", "correlations", "simulator")
+_FAMILIES = "normal truncated_normal lognormal uniform weibull gumbel gamma inverse_gamma beta"
+_MORE_FAMILIES = "triangular student_t fisher_f mixture from_pdf"
+_GOALS = {name: getattr(goals, name) for name in goals.__all__ if name != "Goal"}
+# Text under these keys names a Python function.
+_FUNCTIONS = (
+    "function",
+    "read",
+    "objective",
+    "constraints",
+    "target",
+    "weight",
+    "pdf",
+    "correlation",
+)
+_LARGEST_FILE = 2**20
+
+
+def _fuzzy(low: float, peak: float | Sequence[float], high: float) -> roles.Fuzzy:
+    return roles.fuzzy(low, *(peak if isinstance(peak, list) else [peak]), high)
+
+
+_KINDS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(families, name) for name in f"{_FAMILIES} {_MORE_FAMILIES}".split()},
+    "interval": roles.interval,
+    "fuzzy": _fuzzy,
+    "grid": roles.grid,
+    "gaussian_process": processes.gaussian_process,
+    "design_variable": designs.design_variable,
+}
+
+
+@dataclass(frozen=True)
+class StudyFile:
+    """Paths in it are relative to the file. The simulators are built only when asked for."""
+
+    path: Path
+    table: Table
+    inputs: Inputs
+    goal: goals.Goal[Any]
+
+    @classmethod
+    def read(cls, path: Path) -> "StudyFile":
+        with _within(str(path)):
+            table = _parse(path)
+            for key in table:
+                require_choice(key, _KEYS, "A key")
+            outputs = table.get("outputs", ["y"])
+            if not (
+                isinstance(outputs, list) and outputs and all(isinstance(o, str) for o in outputs)
+            ):
+                raise ValueError('outputs must be a list of names, such as ["stress"].')
+            with _within("[goal]"):
+                settings = _table(table.get("goal", {"name": "Moments"}))
+                name = _pop_choice(settings, "name", _GOALS)
+                goal = _build(_GOALS[name], settings, path.parent)
+            return cls(path, table, _inputs(table, path.parent), goal)
+
+    @property
+    def outputs(self) -> list[str] | None:
+        return self.table.get("outputs")
+
+    @property
+    def options(self) -> Table:
+        """For `uq.Study`. The journal is beside the file unless it says otherwise."""
+        folder = self.path.parent / self.table.get("folder", f"{self.path.stem}-runs")
+        return {key: self.table[key] for key in _OPTIONS if key in self.table} | {"folder": folder}
+
+    @property
+    def costs(self) -> list[float]:
+        return [table.get("cost", 1.0) for table in self._simulator_tables()] or [1.0]
+
+    def simulators(self) -> list[Simulator]:
+        with _within(f"{self.path}: [simulator]"):
+            if not self._simulator_tables():
+                raise ValueError(
+                    "It is missing. Add one, or make the runs yourself with ask and tell."
+                )
+            return [_simulator(table, self.path.parent) for table in self._simulator_tables()]
+
+    def _simulator_tables(self) -> list[Table]:
+        given = self.table.get("simulator", [])
+        return [_table(each) for each in (given if isinstance(given, list) else [given])]
+
+
+@contextlib.contextmanager
+def _within(place: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{place}: {error}") from None
+
+
+def _parse(path: Path) -> Table:
+    if path.stat().st_size > _LARGEST_FILE:
+        raise ValueError("It is over the limit of 1 MiB. Is it the study file?")
+    data = path.read_bytes()
+    encodings = encodings_of(data)
+    # Which legacy code page it is cannot be told, so such letters may stand only in comments.
+    text = data.decode(encodings[0] if len(encodings) == 1 else "ascii", "replace")
+    text = re.sub(r"\r+\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ").strip("\x1a\0\ufeff")
+    try:
+        table = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(
+            f"It is not valid TOML: {error}. Use decimal points, straight quotes around text, "
+            "and / in paths."
+        ) from None
+    if "\ufffd" in str(table):
+        raise ValueError("It has letters in a legacy code page. Save it as UTF-8.")
+    return table
+
+
+def _table(value: Any) -> Table:
+    if not isinstance(value, dict):
+        raise ValueError(f"It must be a table of keys and values; got {value!r}.")
+    return dict(value)
+
+
+def _pop_choice(settings: Table, key: str, choices: Collection[str]) -> str:
+    if key not in settings:
+        close = [own for own in settings if get_close_matches(own.lower(), [key])]
+        hint = f" Did you mean that by {close[0]!r}?" if close else ""
+        raise ValueError(f"It needs the key {key!r}, one of {list(choices)}.{hint}")
+    require_choice(settings[key], choices, key)
+    return settings.pop(key)
+
+
+def _build(
+    make: Callable[..., Any], settings: Table, home: Path, functions: Sequence[str] = _FUNCTIONS
+) -> Any:
+    parameters = {
+        n: p for n, p in inspect.signature(make).parameters.items() if p.kind != p.VAR_POSITIONAL
+    }
+    for key in settings:
+        require_choice(key, parameters, "A key")
+    if missing := [n for n, p in parameters.items() if p.default is p.empty and n not in settings]:
+        raise ValueError(f"It needs {missing}.")
+    return make(**{k: _functions(v, home) if k in functions else v for k, v in settings.items()})
+
+
+def _functions(value: Any, home: Path) -> Any:
+    if isinstance(value, dict):
+        return {name: _functions(each, home) for name, each in value.items()}
+    if isinstance(value, list):
+        return [_functions(each, home) for each in value]
+    if not isinstance(value, str):
+        return value
+    source, _, name = value.rpartition(":")
+    if not source:
+        raise ValueError(f'A function is named as "file.py:name" or "module:name"; got {value!r}.')
+    if (own := str(home.absolute())) not in sys.path:
+        sys.path.append(own)  # So that the user's files can import each other.
+    try:
+        is_file = source.endswith(".py")
+        names = (
+            runpy.run_path(str(home / source)) if is_file else vars(importlib.import_module(source))
+        )
+    except Exception as error:
+        raise ValueError(
+            f"{source!r} could not be loaded: {type(error).__name__}: {error}"
+        ) from None
+    require_choice(
+        name, [key for key, each in names.items() if callable(each)], f"A function of {source}"
+    )
+    return names[name]
+
+
+def _input(given: Any, home: Path) -> Any:
+    settings = _table(given)
+    kind = _pop_choice(settings, "kind", _KINDS)
+    if "components" in settings:
+        settings["components"] = [_input(each, home) for each in settings["components"]]
+    if "deviation" in settings:
+        settings["deviation"] = _input(settings["deviation"], home)
+    profiles = ("mean", "std") if kind == "gaussian_process" else ()
+    return _build(_KINDS[kind], settings, home, (*_FUNCTIONS, *profiles))
+
+
+def _inputs(table: Table, home: Path) -> Inputs:
+    if not table.get("inputs"):
+        raise ValueError("It has no inputs. Give each a table, such as [inputs.thickness].")
+    laws = {}
+    for name, settings in _table(table["inputs"]).items():
+        with _within(f"[inputs.{name}]"):
+            laws[name] = _input(settings, home)
+    with _within("[[correlations]]"):
+        pairs = [_build(_pair, _table(each), home) for each in table.get("correlations", [])]
+        if len(dict(pairs)) < len(pairs):
+            raise ValueError("A pair of inputs is given twice.")
+    return Inputs(laws, correlation=dict(pairs) or None)
+
+
+def _pair(inputs: Sequence[str], value: float) -> tuple[tuple[str, ...], float]:
+    return tuple(inputs), value
+
+
+def _simulator(settings: Table, home: Path) -> Simulator:
+    own = [name for name in inspect.signature(Command).parameters if name != "arguments"]
+    for key in settings:
+        require_choice(key, ["command", "function", "cost", *own], "A key")
+    if ("command" in settings) == ("function" in settings):
+        raise ValueError("Give either command or function.")
+    if "function" in settings:
+        return _build(Simulator, settings, home)
+    cost, arguments = settings.pop("cost", 1.0), settings.pop("command")
+    if not isinstance(arguments, list):
+        raise ValueError('command must be a list, such as ["ccx", "job"].')
+    with contextlib.chdir(home):
+        return Simulator(_build(Command, settings | {"arguments": arguments}, Path()), cost)

@@ -1,0 +1,120 @@
+"""The ways in which a file could be a table: each encoding, delimiter and worksheet in turn."""
+
+import codecs
+import csv
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxuq.checks import import_extra
+
+Rows = Iterator[tuple[int, list[Any]]]
+SPACES = "spaces"
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = (
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "mac_roman",
+    "cp850",
+    "cp932",
+    "gbk",
+    "cp949",
+)
+_PEEK, _LONGEST_LINE, _LARGEST_WORKBOOK = 2**20, 2**20, 2**30
+
+
+class Reading(NamedTuple):
+    """`rows()` starts afresh, and gives each row's line number and cells."""
+
+    delimiter: str | None
+    rows: Callable[[], Rows]
+
+
+def encodings_of(start: bytes) -> tuple[str, ...]:
+    """The one that the first bytes of a file show; else the legacy code pages, commonest first."""
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return (encoding,)
+    if start.count(0) > len(start) / 4:
+        return ("utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be",)
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        return _CODE_PAGES
+    return ("utf-8",)
+
+
+def readings_of(path: Path) -> Iterator[Reading]:
+    with path.open("rb") as file:
+        start = file.read(_PEEK)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("it is an old or encrypted Excel file. Save it as .xlsx or CSV")
+    if start.startswith(b"PK\x03\x04"):
+        yield from _worksheets(path)
+        return
+    for encoding in encodings_of(start):
+        for delimiter in ("\t", ";", ",", "|", SPACES):
+            yield Reading(delimiter, partial(_text_rows, path, encoding, delimiter))
+
+
+def _text_rows(path: Path, encoding: str, delimiter: str) -> Rows:
+    with path.open(encoding=encoding, errors="replace") as file:
+        lines = (
+            line.replace("\0", "").strip("\x1a\ufeff")
+            for line in iter(partial(file.readline, _LONGEST_LINE), "")
+        )
+        if delimiter == SPACES:
+            lines, delimiter = (re.sub(r"[ \t]+", " ", line).strip() for line in lines), " "
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        try:
+            for cells in reader:
+                yield reader.line_num, cells
+        except csv.Error as error:
+            raise ValueError(
+                f"line {reader.line_num} cannot be split into cells: {error}"
+            ) from None
+
+
+def _worksheets(path: Path) -> Iterator[Reading]:
+    openpyxl = import_extra("openpyxl", "tables")
+
+    def rows(index: int | None) -> Any:
+        """With no index, yields the number of sheets."""
+        with path.open("rb") as file:
+            try:
+                if (
+                    sum(part.file_size for part in zipfile.ZipFile(file).infolist())
+                    > _LARGEST_WORKBOOK
+                ):
+                    raise ValueError("it unpacks to over the limit of 1 GiB")
+                with warnings.catch_warnings(action="ignore"):  # About styles, which do not matter.
+                    sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
+                if index is None:
+                    yield len(sheets)
+                    return
+                sheets[index].reset_dimensions()  # Some programs state too few rows.
+                for line, cells in enumerate(sheets[index].iter_rows(values_only=True), start=1):
+                    yield (
+                        line,
+                        [
+                            "" if c is None else c if type(c) in (int, float) else str(c)
+                            for c in cells
+                        ],
+                    )
+            except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, EOFError) as error:
+                raise ValueError(f"it is not a whole .xlsx workbook ({error})") from None
+
+    (count,) = rows(None)
+    return (Reading(None, partial(rows, index)) for index in range(count))

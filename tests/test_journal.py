@@ -1,0 +1,160 @@
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import plane, wave
+
+import jaxuq as uq
+
+SPEND_ALL = uq.goals.Moments(rtol=0)
+
+
+def run(folder, simulator=wave, budget=12, **options):
+    return uq.run(
+        SPEND_ALL, simulator, plane(), budget=budget, folder=folder, progress=False, **options
+    )
+
+
+def recording(calls, stop_at=None):
+    def simulator(x):
+        if len(calls) == stop_at:
+            raise KeyboardInterrupt
+        return calls.append(x) or wave(x)
+
+    return simulator
+
+
+def test_running_again_resumes_and_repeats_nothing(tmp_path):
+    calls = []
+    assert run(tmp_path, recording(calls, stop_at=5)).reason == "interrupted"
+    result = run(tmp_path, recording(calls))
+    np.testing.assert_array_equal(result.x, calls)
+    np.testing.assert_array_equal(result.x[:8], run(None, budget=8).x)
+    assert run(tmp_path, recording(calls)).mean.value == pytest.approx(result.mean.value, rel=1e-2)
+    assert len(calls) == 12
+
+
+def test_ask_and_tell_keep_pending_failed_and_cancelled_points(tmp_path):
+    with uq.Study(SPEND_ALL, plane(), folder=tmp_path) as study:
+        x = study.ask(4).x
+        study.tell(x[:2], [1.0, np.inf], reasons=["", "it blew\nup"])
+        study.cancel(x[2:3])
+    with uq.Study(SPEND_ALL, plane(), folder=tmp_path) as study:
+        assert (study.calls, study.failures[0].reason) == (2, "it blew\nup")
+        np.testing.assert_array_equal(study.pending, x[3:])
+    with pytest.raises(ValueError, match="closed"):
+        study.ask()
+
+
+def test_a_half_written_last_record_loses_nothing_else(tmp_path):
+    with uq.Study(SPEND_ALL, plane(), folder=tmp_path) as study:
+        study.tell(x := study.ask(3).x, wave(x))
+    path = tmp_path / "journal.jsonl"
+    whole = path.read_bytes()
+    for cut in (1, 2, 30, len(whole.splitlines()[-1])):
+        path.write_bytes(whole[:-cut])
+        with uq.Study(SPEND_ALL, plane(), folder=tmp_path) as study:
+            assert study.calls == (3 if cut == 1 else 2)
+            study.tell([[0.0, 0.0]], [0.0])
+        with uq.Study(SPEND_ALL, plane(), folder=tmp_path) as study:
+            assert study.calls == (4 if cut == 1 else 3)
+    path.write_bytes(damaged := whole.replace(b'"told"', b'"tolf"', 1))
+    with pytest.raises(ValueError, match="Line 5"):
+        uq.Study(SPEND_ALL, plane(), folder=tmp_path)
+    assert path.read_bytes() == damaged
+
+
+@pytest.mark.parametrize("reserve_helps", [True, False])
+def test_a_full_disk_loses_nothing_that_was_finished(tmp_path, monkeypatch, reserve_helps):
+    calls, write = [], os.write
+
+    def filling(handle, data):
+        if (
+            len(calls) < 5
+            or b"crc32" not in data
+            or (reserve_helps and not (tmp_path / ".reserve").exists())
+        ):
+            return write(handle, data)
+        write(handle, data[:20])
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "write", filling)
+        with pytest.warns(uq.JaxuqWarning, match="No space"):
+            result = run(tmp_path, recording(calls))
+    assert result.calls == len(calls) == 5
+    assert reserve_helps or repr(float(wave(calls[-1]))) in result.reason
+    assert run(tmp_path, recording(calls)).calls == 12 == len(calls) - (not reserve_helps)
+
+
+def test_other_inputs_and_a_second_writer_are_refused(tmp_path):
+    with (
+        uq.Study(SPEND_ALL, plane(), folder=tmp_path),
+        pytest.raises(BlockingIOError, match="Another study"),
+    ):
+        uq.Study(SPEND_ALL, plane(), folder=tmp_path)
+    with pytest.raises(ValueError, match="its input 'b' is different"):
+        uq.Study(SPEND_ALL, plane().replace({"b": uq.uniform(-1, 2.001)}), folder=tmp_path)
+    with pytest.raises(ValueError, match="1 fidelity levels"):
+        uq.Study(SPEND_ALL, plane(), costs=[1, 2], folder=tmp_path)
+    (tmp_path / "journal.jsonl").write_text("something else\n")
+    with pytest.raises(ValueError, match="not a jaxuq journal"):
+        uq.Study(SPEND_ALL, plane(), folder=tmp_path)
+
+
+def test_a_simulator_that_never_worked_starts_afresh_once_mended(tmp_path):
+    with pytest.raises(RuntimeError, match="first 12 calls"):
+        run(tmp_path, lambda x: 1 / 0)
+    assert run(tmp_path).failures == ()
+
+
+def test_a_journal_of_each_format_version_still_opens(tmp_path):
+    shutil.copy(Path(__file__).parent / "data" / "journal-1.jsonl", tmp_path / "journal.jsonl")
+    with uq.Study(SPEND_ALL, plane(), folder=tmp_path) as study:
+        assert (study.run_count, len(study.pending)) == (2, 1)
+        assert [failure.reason for failure in study.failures] == ["no licence"]
+
+
+STUDY = """
+budget = 150
+first_design = 140
+workers = 3
+fit_method = "single"
+goal = { name = "Moments", rtol = 0 }
+inputs.a = { kind = "normal", mean = 1, std = 0.5 }
+inputs.b = { kind = "uniform", low = -1, high = 2 }
+simulator.command = ["sh", "-c", 'sleep 0.3; echo $0 >> "$1"; echo $0', "{{a}}", "LOG", "{{b}}"]
+"""
+
+
+@pytest.mark.exhaustive
+def test_twenty_kills_lose_and_repeat_no_finished_run(tmp_path):
+    log, rng = tmp_path / "finished.txt", np.random.default_rng(0)
+    log.touch()
+    (tmp_path / "study.toml").write_text(STUDY.replace("LOG", str(log)))
+    command = [sys.executable, "-m", "jaxuq", "run", str(tmp_path / "study.toml")]
+    journal = tmp_path / "study-runs" / "journal.jsonl"
+    for _ in range(20):
+        size = journal.stat().st_size if journal.exists() else 0
+        with subprocess.Popen(
+            command, start_new_session=True, stdout=subprocess.DEVNULL
+        ) as process:
+            while process.poll() is None and not (
+                journal.exists() and journal.stat().st_size > size
+            ):
+                time.sleep(0.01)
+            time.sleep(rng.uniform(0, 1))
+            assert process.poll() is None
+            os.killpg(process.pid, signal.SIGKILL)
+    assert subprocess.run(command, stdout=subprocess.DEVNULL).returncode == 3
+    with uq.Study(SPEND_ALL, plane(), folder=journal.parent, fit_method="single") as study:
+        told = study.result().y.tolist()
+    assert sorted(told) == sorted(map(float, log.read_text().split()))
+    assert len(set(told)) == 150

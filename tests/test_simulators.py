@@ -1,0 +1,219 @@
+import os
+import shutil
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import plane, wave, wave_moments
+
+import jaxuq as uq
+from jaxuq.cli.study_file import StudyFile
+
+SPEND_ALL = uq.goals.Moments(rtol=0)
+PLATE = Path(__file__).parent.parent / "examples" / "plate" / "study.toml"
+needs_calculix = pytest.mark.skipif(
+    not shutil.which("ccx"), reason="CalculiX (ccx) is not installed"
+)
+
+
+def run(simulator, goal=SPEND_ALL, budget=12, **options):
+    return uq.run(goal, simulator, plane(), budget=budget, progress=False, **options)
+
+
+def shell(script, *arguments, **options):
+    return uq.Command(["sh", "-c", script, *arguments], **options)
+
+
+def is_alive(pid):
+    stat = Path(f"/proc/{pid}/stat")
+    return stat.exists() and stat.read_text().split()[2] != "Z"
+
+
+def test_a_deck_is_filled_byte_for_byte_and_the_logs_are_kept(tmp_path):
+    (tmp_path / "deck").write_bytes(b"\xb5m\r\nA={{a}}\r\nB={{ b:.3e }} {keep}\r\n")
+    command = shell(
+        "cat in/job > out; echo 'A=0' >&2",
+        templates={"in/job": tmp_path / "deck"},
+        output="out",
+        pattern=[r"^A=(\S+)$", r"B=(\S+)"],
+    )
+    assert command.run({"a": 0.1 + 0.2, "b": -1234.5}, tmp_path) == [0.1 + 0.2, -1234.0]
+    assert (
+        tmp_path / "try-1/out"
+    ).read_bytes() == b"\xb5m\r\nA=0.30000000000000004\r\nB=-1.234e+03 {keep}\r\n"
+    assert (tmp_path / "try-1/stderr.txt").read_text() == "A=0\n"
+
+
+def test_arguments_reach_the_program_as_text(tmp_path):
+    hostile = "$(touch x); `touch y` > z"
+    command = uq.Command(["echo", hostile, "\n1.5D+02, {{a}}"])
+    assert command.run({"a": -2}, tmp_path / "a b") == [150, -2]
+    assert hostile in (tmp_path / "a b/try-1/stdout.txt").read_text()
+    assert len(list((tmp_path / "a b/try-1").iterdir())) == 3
+
+
+def test_a_time_limit_ends_the_whole_process_group(tmp_path):
+    with pytest.raises(TimeoutError, match=r"0\.3 s"):
+        shell("sleep 100 & echo $! > pid; wait", timeout=0.3).run({}, tmp_path)
+    time.sleep(0.1)
+    assert not is_alive((tmp_path / "try-1/pid").read_text().strip())
+
+
+def test_retries_and_the_reasons_for_failure(tmp_path):
+    flaky = "test -e ../seen && echo 7 && exit; touch ../seen; echo no licence >&2; exit 9"
+    assert shell(flaky, retries=1).run({}, tmp_path / "a") == [7]
+    with pytest.raises(RuntimeError, match=r"exit code 9.*no licence"):
+        shell(flaky).run({}, tmp_path / "b")
+    with pytest.raises(ValueError, match=r"'done' in .* is not a number"):
+        shell("echo done").run({}, tmp_path / "c")
+
+
+def test_a_finished_run_is_read_again_and_not_repeated(tmp_path):
+    command = shell(
+        "echo x >> ../count; echo $0", "{{a}}", read=lambda f: (f / "stdout.txt").read_text()
+    )
+    assert [command.run({"a": a}, tmp_path) for a in (1, 1, 2)] == ["1.0\n", "1.0\n", "2.0\n"]
+    assert (tmp_path / "count").read_text() == "x\nx\n"
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: uq.Command("echo 1"), "must be a list"),
+        (lambda: uq.Command(["no-such-solver", "{{a}}", "{{b}}"]), "not found"),
+        (lambda: uq.Command(["echo", "{{a}}", "{{B}}"]), "Did you mean 'b'"),
+        (lambda: uq.Command(["echo", "{{a}}"]), r"has \{\{b\}\}"),
+        (lambda: uq.Command(["echo", "{{a:q}}", "{{b}}"]), "format"),
+        (lambda: uq.Command(["echo"], pattern="x"), "needs a group"),
+        (lambda: uq.Command(["echo"], files={"../up": __file__}), "outside"),
+        (lambda: uq.Simulator(wave, timeout=0), "timeout"),
+    ],
+)
+def test_a_bad_simulator_is_refused_before_any_run(make, cause):
+    with pytest.raises((ValueError, TypeError, FileNotFoundError), match=cause):
+        run(make())
+
+
+def test_the_loop_proposes_while_a_slow_run_is_still_under_way():
+    release, calls = threading.Event(), []
+
+    def simulator(x):
+        calls.append(x)
+        if len(calls) == 1:
+            assert release.wait(300)
+        elif len(calls) == 12:
+            release.set()
+        return wave(x)
+
+    with ThreadPoolExecutor(2) as executor:
+        result = run(simulator, executor=executor, workers=2)
+    assert (len(result.x), result.failures) == (12, ())
+    assert any((x == calls[0]).all() for x in result.x[-2:])
+
+
+def test_functions_run_in_spawned_processes_that_may_hang_or_die():
+    def simulator(x):
+        if x[1] > 1.6:
+            time.sleep(100)
+        if x[1] < -0.6:
+            os._exit(1)
+        return [x[0], os.getpid(), "helpers" in sys.modules]
+
+    with uq.Study(SPEND_ALL, plane()) as study:
+        b = study.ask(8).x[:, 1]
+    assert b.max() > 1.6 > -0.6 > b.min()
+    with pytest.warns(uq.JaxuqWarning):
+        result = run(uq.Simulator(simulator, timeout=1), budget=8, workers=2, fit_method="single")
+    assert {f.reason for f in result.failures} == {
+        "TimeoutError: it was ended after 1 s",
+        "RuntimeError: its process died",
+    }
+    assert not result.y[:, 2].any()
+    assert not any(is_alive(int(pid)) for pid in result.y[:, 1])
+
+
+def test_ctrl_c_ends_the_solvers_and_records_no_failure(tmp_path, monkeypatch):
+    script = "case $PWD in *000[12]/*) echo $0;; *) echo $$ >> ../../pids; sleep 100;; esac"
+    pids, collect = tmp_path / "runs/pids", uq.study.workers.Workers.collect
+
+    def interrupted(workers, block):
+        while block and workers._finished.empty():
+            if pids.exists() and len(pids.read_text().split()) == 2:
+                raise KeyboardInterrupt
+            time.sleep(0.01)
+        return collect(workers, block)
+
+    monkeypatch.setattr(uq.study.workers.Workers, "collect", interrupted)
+    result = run(shell(script, "{{a}}", "{{b}}"), workers=2, folder=tmp_path)
+    assert (result.reason, result.calls, result.failures) == ("interrupted", 2, ())
+    assert not any(map(is_alive, pids.read_text().split()))
+
+
+@pytest.mark.exhaustive
+def test_a_fifth_of_the_runs_crashing_or_hanging_leaves_the_answer_within_its_interval(tmp_path):
+    script = """
+import math, random, sys, time
+a, b = map(float, sys.argv[1:])
+fate = random.Random(a).random()
+assert fate > 0.1
+time.sleep(100 * (fate < 0.2))
+print(math.sin(2 * a) + a * b + 0.3 * b * b)
+"""
+    command = uq.Command([sys.executable, "-c", script, "{{a}}", "{{b}}"], timeout=3)
+    with pytest.warns(uq.JaxuqWarning, match="runs failed"):
+        result = run(command, uq.goals.Moments(), 50, workers=4, folder=tmp_path)
+    for found, truth in zip((result.mean, result.variance), wave_moments(), strict=True):
+        assert found.low <= truth <= found.high < 1.02 * truth
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_dead_dask_worker_loses_nothing(tmp_path):
+    from distributed import Client, LocalCluster
+
+    def simulator(x):
+        with (tmp_path / "begun").open("a") as log:
+            log.write("x")
+        if (tmp_path / "begun").stat().st_size > 4 and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os._exit(1)
+        return x[0] * x[1]
+
+    cluster = LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        local_directory=tmp_path,
+    )
+    with cluster, Client(cluster) as client:
+        result = run(simulator, executor=client, folder=tmp_path / "study")
+    assert (tmp_path / "died").exists()
+    assert (result.calls, result.failures) == (12, ())
+    np.testing.assert_array_equal(result.y, result.x.prod(axis=1))
+
+
+@needs_calculix
+def test_calculix_frequencies_follow_the_law_of_a_plate(tmp_path):
+    file = StudyFile.read(PLATE)
+    result = uq.run(
+        SPEND_ALL,
+        file.simulators()[1],
+        file.inputs,
+        budget=12,
+        workers=2,
+        folder=tmp_path,
+        progress=False,
+        fit_method="single",
+    )
+    # A cantilever plate twice as long as wide has ωL²√(ρt / D) = 3.44.
+    modulus, density, thickness = np.asarray(file.inputs.design(4096, method="sobol")).T
+    truth = 3.44 / (2 * np.pi * 0.36) * thickness * np.sqrt(modulus / (12 * 0.91 * density))
+    assert result.mean.value[0] == pytest.approx(truth.mean(), rel=0.015)
+    assert result.variance.value[0] == pytest.approx(truth.var(), rel=0.06)
