@@ -29,6 +29,8 @@ SAVED = {
     "dos": CLEAN.replace("\n", "\r\n").encode("cp850") + b"\x1a",
     "tabs": CLEAN.replace(",", "\t"),
     "german": "sep=;\n" + GERMAN,
+    "german with exponents": GERMAN.replace("980", "9.8e2").replace("y\n", "y\n;-;-\n"),
+    "full width": CLEAN.replace("0.004", "０．００４"),
     "thousands": GERMAN.replace("1500", "1.500").replace("1200", "1.200"),
     "quoted commas": '"' + GERMAN.replace(";", '","').replace("\n", '"\n"')[:-1],
     "title": "Runs of 3 May, by hand\n\n,,\n" + CLEAN.replace("\n", ",,\n\n"),
@@ -70,7 +72,7 @@ def test_a_workbook_with_a_cover_sheet_and_numbers_as_text(tmp_path):
     [
         ("a;b;y\n1,234;2;3\n", r"line 2 has '1,234', which could be 1234 or 1\.234"),
         ("a;b;y\n1.234;2;3\n", "--decimal"),
-        ("a;b;y\n0,5;0.5;3\n", "line 2.*decimal mark"),
+        ("a;b;y\n0,5;0.5;1.234\n", "line 2 has '1.234', which could be"),
         ("a,b,y\n1,5,2,5,3\n", "line 2 has 5 cells"),
         ("a,b,y\n1,2,3\n1,2 mm,3\n", "line 3 has '2 mm' for 'b'"),
         ("a,b,y\n1,2,3\n1,,3\n", "line 3 has no value for 'b'"),
@@ -96,7 +98,7 @@ def test_a_given_decimal_mark_settles_it_and_holds_across_blocks(tmp_path, monke
     monkeypatch.setattr(tables, "_BLOCK", 1)
     assert read(tmp_path, "a\tb\n0,5\t1\n1.234\t1\n", ["a", "b"])[1, 0] == 1234
     with pytest.raises(ValueError, match="line 3"):
-        read(tmp_path, "a\tb\n0.5\t1\n0,5\t1\n", ["a", "b"])
+        read(tmp_path, "a\tb\n0.5\t1\n0,5\t1,234\n", ["a", "b"])
 
 
 def test_random_numbers_survive_every_spelling():

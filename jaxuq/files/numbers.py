@@ -2,7 +2,7 @@
 
 import re
 
-_SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-"})
+_PLAIN = str.maketrans("\N{MINUS SIGN}\N{EN DASH}０１２３４５６７８９．，－＋", "--0123456789.,-+")
 _GROUPERS = (
     " '\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
 )
@@ -26,7 +26,7 @@ def bare(text: str) -> str:
 
 def read_number(text: str, decimal: str = ".") -> float | None:
     """None if it is no number with that decimal mark. NaN if it says that there is no value."""
-    text = bare(text).translate(_SIGNS)
+    text = bare(text).translate(_PLAIN)
     # Spreadsheets mark errors with #, and Fortran fills a field that overflows with *.
     if text.casefold() in _NO_VALUE or text[0] in "#*":
         return float("nan")

@@ -36,7 +36,8 @@ class Table:
     def __init__(
         self, path: str | os.PathLike[str], names: Sequence[str] = (), decimal: str | None = None
     ) -> None:
-        self._path, self._marks = Path(path), [decimal] if decimal else [".", ","]
+        self._path, self._is_mark_given = Path(path), decimal is not None
+        self._marks = {decimal} if decimal else set()
         with self._naming_the_file():
             self._reading, self._header_line, self._header, _ = _find_header(self._path, names)
 
@@ -112,35 +113,40 @@ class Table:
         return found[0]
 
     def _convert(self, rows: list[tuple[int, list[Any]]], names: Sequence[str]) -> Block:
-        """One decimal mark must fit every cell so far, or else both must give the same numbers."""
+        """A cell that two decimal marks read differently follows those that allow only one."""
         lines, cells = (
             np.array([line for line, _ in rows]),
             np.array([own for _, own in rows], object),
         )
-        if self._marks == ["."] and "_" not in "".join(map(str, cells.flat)):  # Python reads 1_0.
+        if self._marks == {"."} and "_" not in "".join(map(str, cells.flat)):  # Python reads 1_0.
             with suppress(ValueError):
                 return Block(cells.astype(float), lines)
-        readings = {mark: _read_cells(cells, mark) for mark in self._marks}
-        misfits = {mark: np.argwhere(np.equal(found, None)) for mark, found in readings.items()}  # type: ignore[call-overload]
-        if all(len(own) for own in misfits.values()):
-            row, column = min(misfits.values(), key=len)[0]
+        (point, fits_point), (comma, fits_comma) = (_read_cells(cells, mark) for mark in ".,")
+        for row, column in np.argwhere(~fits_point & ~fits_comma):
             raise ValueError(
                 f"line {lines[row]} has {cells[row, column]!r} for {names[column]!r}, which is "
-                "not a number, or has another decimal mark than the rest"
+                "not a number"
             )
-        self._marks = [mark for mark in self._marks if len(misfits[mark]) == 0]
-        values, other = (readings[mark].astype(float) for mark in (self._marks[0], self._marks[-1]))
-        for row, column in np.argwhere((values != other) & ~np.isnan(values)):
-            if "," in cells[row, column] or self._reading.delimiter == ";":
+        for mark, only in ((".", ~fits_comma), (",", ~fits_point)):
+            # A spreadsheet leaves numbers such as 1.5e9 as it found them, so they show nothing.
+            if not self._is_mark_given and any("e" not in cell.lower() for cell in cells[only]):
+                self._marks.add(mark)
+        for row, column in np.argwhere(np.abs(point - comma) > 0) if len(self._marks) != 1 else ():
+            if self._marks or "," in cells[row, column] or self._reading.delimiter == ";":
                 raise ValueError(
                     f"line {lines[row]} has {cells[row, column]!r}, which could be "
-                    f"{values[row, column]:g} or {other[row, column]:g}. Give --decimal"
+                    f"{point[row, column]:g} or {comma[row, column]:g}. Give --decimal"
                 )
-        return Block(values, lines)
+        by_comma = fits_comma if self._marks == {","} else ~fits_point
+        return Block(np.where(by_comma, comma, point), lines)
 
 
-def _read_cells(cells: np.ndarray, mark: str) -> np.ndarray:
-    return np.frompyfunc(lambda c: read_number(c, mark) if isinstance(c, str) else c, 1, 1)(cells)
+def _read_cells(cells: np.ndarray, mark: str) -> tuple[np.ndarray, np.ndarray]:
+    """The values, with NaN where there is none, and which cells can be read with that mark."""
+    read = [read_number(cell, mark) if isinstance(cell, str) else cell for cell in cells.flat]
+    values = np.array(read, float).reshape(cells.shape)
+    fits = np.reshape([value is not None for value in read], cells.shape)
+    return np.where(np.isinf(values), np.nan, values), fits
 
 
 def _is_number(cell: Any) -> bool:
@@ -149,9 +155,8 @@ def _is_number(cell: Any) -> bool:
 
 
 def _is_units(cells: Sequence[Any]) -> bool:
-    """A row under the header with words, and no number."""
-    has_digit_first = any(re.match(r"\s*[-+]?[.,]?\d(?!/)", str(cell)) for cell in cells)
-    return not has_digit_first and any(read_number(str(cell)) is None for cell in cells)
+    """A row under the header with no number in it."""
+    return not any(re.match(r"\W*\d(?!/)", str(cell)) for cell in cells)
 
 
 def _loosely(name: str) -> str:

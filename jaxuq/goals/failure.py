@@ -27,7 +27,7 @@ from jaxuq.reliability.sampling import LEAST_PROBABILITY
 from jaxuq.surrogate.host import squared_correlation
 from jaxuq.surrogate.model import Model
 
-_LEARNING_POINTS, _FIRST_POINTS, _MOST_POINTS, _DRAWS = 4096, 8192, 2**19, 1000
+_LEARNING_POINTS, _FIRST_POINTS, _MOST_POINTS, _DRAWS = 4096, 8192, 2**18, 1000
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,8 @@ class FailureProbability(Goal[FailureEstimates]):
         # A larger sample is worth its time only while its error is a fair part of the whole.
         wanted = max(self.rtol * value / 3, max(below, above) / 2, 1e-3 * value)
         while error > wanted and len(sample.x) < _MOST_POINTS:
-            sample = region.sample(4 * len(sample.x))
+            region.focus(sample)
+            sample = region.sample(2 * len(sample.x))
             value, error = _probability(sample)
         below, above = np.hypot(below, error), np.hypot(above, error)
         if chance is not None:  # Where the simulator crashes, nothing is known of the side.

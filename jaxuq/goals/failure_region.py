@@ -9,7 +9,7 @@ from scipy.special import log_ndtr
 from jaxuq.inputs.joint import Inputs
 from jaxuq.reliability.importance import Mixture, normalised, resample
 from jaxuq.reliability.sampling import descend_subsets
-from jaxuq.surrogate.host import CHUNK, Members
+from jaxuq.surrogate.host import CHUNK, Members, predict_with
 from jaxuq.surrogate.model import Model
 
 Values = Float[np.ndarray, " n"]
@@ -59,6 +59,13 @@ class FailureRegion:
     def sample(self, size: int) -> Sample:
         return self._sample(self._mixture, size)
 
+    def focus(self, sample: Sample) -> None:
+        """From now on aim at where `sample` fails, and no longer at where it is only in doubt."""
+        if sample.fails.any():
+            chances = normalised(sample.log_weights[sample.fails])
+            seeds = sample.u[sample.fails][resample(chances, _SEEDS, self._rng)]
+            self._mixture = Mixture.around(seeds, self._rng)
+
     def margin(self, values: Float[np.ndarray, "... k"]) -> Float[np.ndarray, "..."]:
         """The system fails where this is at or below zero."""
         return self._sign * np.min(self._sign * values, axis=-1)
@@ -71,5 +78,8 @@ class FailureRegion:
         return Sample(u, x, log_weights, self.margin(each), np.argmin(self._sign * each, axis=1))
 
     def _cautious_margin(self, u: Float[np.ndarray, "n d"]) -> Values:
-        mean, std = self.members.predict(np.asarray(self._inputs.from_normal(u)))
-        return self.margin((mean - _CAUTION * std) / self.members.scales)
+        """By the leading members alone, since the chains ask often."""
+        x, scales = np.asarray(self._inputs.from_normal(u)), self.members.scales
+        each = [predict_with(self.members.leader(k), x) for k in range(len(scales))]
+        mean, variance = np.transpose(each, (1, 2, 0))
+        return self.margin((mean - _CAUTION * np.sqrt(variance)) / scales)

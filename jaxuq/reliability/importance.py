@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from jaxuq.inputs.plans import replicated_sobol
 
-_SCALES, _CLUSTERS, _BROAD_SHARE = np.array([1.0, 1.6, 2.4, 3.2]), 32, 0.2
+_SCALES, _CLUSTERS, _BROAD_SHARE = np.array([1.0, 1.6, 2.4, 3.2]), (1, 2, 4, 8, 16, 32), 0.2
 
 
 class Mixture(NamedTuple):
@@ -25,13 +25,12 @@ class Mixture(NamedTuple):
     @classmethod
     def around(cls, u: Float[np.ndarray, "m d"], rng: np.random.Generator) -> "Mixture":
         """Unit normals at the points' clusters, beside the broad ones that bound the weights."""
-        centres = u[rng.choice(len(u), _CLUSTERS)]
-        for _ in range(3):
-            nearest = vq(u, centres)[0]
-            members = nearest == np.unique(nearest)[:, None]
-            centres = members @ u / members.sum(axis=1, keepdims=True)
+        for count in _CLUSTERS:  # Spare centres would only widen the mixture where it need not be.
+            centres, sizes, distances = _cluster(u, count, rng)
+            if np.mean(distances**2) < u.shape[1] and distances.max() < np.sqrt(u.shape[1]) + 3:
+                break
         # The root gives a minor failure region more than its share.
-        broad, shares = cls.broad(u.shape[1]), np.sqrt(members.sum(axis=1))
+        broad, shares = cls.broad(u.shape[1]), np.sqrt(sizes)
         return cls(
             np.vstack([broad.centres, centres]),
             np.append(broad.scales, np.ones(len(centres))),
@@ -53,6 +52,18 @@ class Mixture(NamedTuple):
         )
         peak = logs.max(axis=1)
         return u, -peak - np.log(np.exp(logs - peak[:, None]).sum(axis=1))
+
+
+def _cluster(
+    u: Float[np.ndarray, "m d"], count: int, rng: np.random.Generator
+) -> tuple[Float[np.ndarray, "c d"], Int[np.ndarray, " c"], Float[np.ndarray, " m"]]:
+    """k-means: the centres, their numbers of points, and each point's distance to its own."""
+    centres = u[rng.choice(len(u), count)]
+    for _ in range(5):
+        nearest = vq(u, centres)[0]
+        members = nearest == np.unique(nearest)[:, None]
+        centres = members @ u / members.sum(axis=1, keepdims=True)
+    return centres, members.sum(axis=1), vq(u, centres)[1]
 
 
 def normalised(log_weights: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
