@@ -23,15 +23,23 @@ accuracy: .venv-bench/has-peers
 	.venv-bench/bin/python benchmarks/moments.py
 	.venv-bench/bin/python benchmarks/calibration.py
 	.venv-bench/bin/python benchmarks/many_inputs.py
+	.venv-bench/bin/python benchmarks/bounds.py
+	.venv-bench/bin/python benchmarks/failure.py
+	.venv-bench/bin/python benchmarks/over_time.py
+	.venv-bench/bin/python benchmarks/design.py
 
 bench: .venv-bench/has-peers
 	.venv-bench/bin/python benchmarks/speed.py
 	.venv-bench/bin/python benchmarks/step_speed.py
 	.venv-bench/bin/python benchmarks/limits.py
+	.venv-bench/bin/python benchmarks/cokriging_peers.py
+	.venv-bench/bin/python benchmarks/ak_mcs_speed.py
+	.venv-bench/bin/python benchmarks/gradient_speed.py
+	.venv-bench/bin/python benchmarks/workers.py
 
 .venv-bench/has-peers: pyproject.toml benchmarks/requirements.txt
 	$(PYTHON) -m venv .venv-bench
-	.venv-bench/bin/pip install -q -e . -r benchmarks/requirements.txt
+	.venv-bench/bin/pip install -q -e ".[fem]" -r benchmarks/requirements.txt
 	touch $@
 
 $(VENV)/has-core: pyproject.toml

@@ -1,12 +1,15 @@
 """A value with an error bar."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
-Number = float | Float[np.ndarray, "*shape"]
+if TYPE_CHECKING:
+    Number = Any  # Which of the two it is depends on the number of outputs.
+else:
+    Number = float | Float[np.ndarray, "*shape"]
 _MOST_SHOWN = 12
 
 

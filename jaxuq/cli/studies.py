@@ -14,6 +14,7 @@ from jaxuq.files.atomic import replacing
 from jaxuq.files.models import save
 from jaxuq.files.tables import Table, as_csv
 from jaxuq.goals import Moments
+from jaxuq.study.result import Batch
 from jaxuq.study.run import run as run_study
 from jaxuq.study.study import Study
 
@@ -40,7 +41,8 @@ def ask(arguments: Namespace) -> Report:
     with _open(file) as study:
         if not arguments.pending and study.done:
             return Report("", {"points": [], "done": True}, DONE)
-        batch = study._record.pending if arguments.pending else study.ask(arguments.count)
+        pending = Batch(study.pending, study.pending_fidelity)
+        batch = pending if arguments.pending else study.ask(arguments.count)
     several, outputs = len(file.costs) > 1, file.outputs or ["y"]
     names = [*file.inputs.names, *[FIDELITY] * several]
     rows = [
@@ -63,7 +65,7 @@ def tell(arguments: Namespace) -> Report:
     runs = Runs.read(table, file.inputs.names, outputs)
     if runs.fidelity is None and len(file.costs) > 1:
         raise ValueError(f"{arguments.table}: it needs a column {FIDELITY!r}, as jaxuq ask writes.")
-    levels = np.zeros(len(runs.x)) if runs.fidelity is None else runs.fidelity
+    levels = np.zeros(len(runs.x), int) if runs.fidelity is None else runs.fidelity
     with _open(file) as study:
         (new,) = np.nonzero(
             [not study._record.holds(*run) for run in zip(runs.x, runs.y, levels, strict=True)]

@@ -109,6 +109,6 @@ def _checked(model: Any) -> Any:
     """Tracing a prediction finds parts whose shapes do not fit together."""
     if not isinstance(model, Model | CurveModel):
         raise ValueError("it holds no model")
-    dim = getattr(model, "modes", model).dim
+    dim = (model if isinstance(model, Model) else model.modes).dim
     jax.eval_shape(lambda own: own.predict(np.zeros((1, dim))), model)
     return jax.device_put(model)

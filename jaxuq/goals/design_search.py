@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
 
+from jaxuq.checks import Numbers
 from jaxuq.goals.design_space import DesignMoments, Landscape
 from jaxuq.inputs.plans import sobol
 from jaxuq.surrogate.minimise import minimise
@@ -26,11 +27,11 @@ class Rated(NamedTuple):
     `slopes` are in each output's mean and variance, whose values are `moments`.
     """
 
-    design: Float[np.ndarray, "*s v"]
-    costs: Float[np.ndarray, "*s f"]
-    worst: Int[np.ndarray, "*s f"]
-    moments: Float[np.ndarray, "*s f 2 k"]
-    slopes: Float[np.ndarray, "*s f 2 k"]
+    design: Float[Numbers, "*s v"]
+    costs: Float[Numbers, "*s f"]
+    worst: Int[Numbers, "*s f"]
+    moments: Float[Numbers, "*s f 2 k"]
+    slopes: Float[Numbers, "*s f 2 k"]
 
 
 class Optimum(NamedTuple):
@@ -160,7 +161,7 @@ def _rate(functions: Functions, landscape: Landscape, design: Float[Array, " v"]
     )
     return Rated(
         design, costs.max(axis=0), worst, moments[worst].reshape(shape), slopes.reshape(shape)
-    )  # type: ignore[arg-type]
+    )
 
 
 @partial(jax.jit, static_argnums=0)

@@ -107,7 +107,7 @@ class Goal(abc.ABC, Generic[Answer]):
 
 
 def require_tolerance(value: Any, name: str = "rtol") -> None:
-    if not isinstance(value, Real) or not 0 <= value < np.inf:
+    if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
         raise ValueError(f"{name} must be a number from 0 up, such as 0.01; got {value!r}.")
 
 

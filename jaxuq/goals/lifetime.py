@@ -132,7 +132,7 @@ class Lifetime(PathGoal[LifetimeEstimates]):
         times = context.layout.times
         earlier = (
             rivals.values
-            - times[rivals.index % len(times)]
+            - times[rivals.points % len(times)]
             - (not self.refine) * (times[1] - times[0])
         )
         return ndtr(-np.abs(rivals.mean) / rivals.std) * np.maximum(earlier, 0)
@@ -141,7 +141,7 @@ class Lifetime(PathGoal[LifetimeEstimates]):
         self, rivals: Rivals, members: Members, context: Context
     ) -> Float[np.ndarray, "r m"]:
         """1 / U. If the guard rules out every point, as long length scales do, it is lifted."""
-        instant = rivals.index % len(context.layout.times)
+        instant = rivals.points % len(context.layout.times)
         nearest = _nearest_run(members.leader(), rivals.x.reshape(instant.size, -1))
         nearest, in_time = np.reshape(nearest, instant.shape), instant <= instant[:, :1]
         allowed = in_time & (nearest < _CLUSTERED)

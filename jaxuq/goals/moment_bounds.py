@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxuq.checks import as_count, as_floats, as_generator, require_choice
 from jaxuq.estimate import Estimate
@@ -157,11 +157,13 @@ class MomentBounds(Goal[BoundEstimates]):
         return f"every bound is within rtol = {self.rtol:g}"
 
 
-def moment_bounds(model: Model, inputs: Inputs, *, alphas: ArrayLike = _ALPHAS) -> BoundEstimates:
+def moment_bounds(
+    model: Model, inputs: Inputs, *, alphas: Sequence[float] = _ALPHAS
+) -> BoundEstimates:
     """What `goals.MomentBounds` reports, for a model that you already have."""
     require_model(model)
     in_order = inputs.reordered(columns_in(model, inputs))
-    goal = MomentBounds(alphas=_read_alphas(alphas))
+    goal = MomentBounds(alphas=alphas)
     return goal.estimate(model, goal.prepare(in_order, as_generator(0)))
 
 

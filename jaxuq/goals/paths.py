@@ -55,7 +55,7 @@ class Survey(NamedTuple):
 class Rivals(NamedTuple):
     """Points of the grid for a few samples. The first of each row is the critical one."""
 
-    index: Int[np.ndarray, "r m"]
+    points: Int[np.ndarray, "r m"]
     x: Float[np.ndarray, "r m d"]
     mean: Float[np.ndarray, "r m"]
     std: Float[np.ndarray, "r m"]

@@ -142,5 +142,5 @@ class QualityLoss(PathGoal[LossEstimates]):
         )
 
     def _improvements(self, rivals: Rivals, context: Context) -> Float[np.ndarray, "r m"]:
-        loss, slope = self._from_model(rivals.mean, context.extra[rivals.index])
+        loss, slope = self._from_model(rivals.mean, context.extra[rivals.points])
         return expected_improvement(loss - loss[:, :1], np.abs(slope) * rivals.std)

@@ -1,6 +1,6 @@
 """Design variables: values that the engineer chooses, made exactly or with a tolerance."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -34,8 +34,9 @@ class DesignVariable(Span):
 
     def law(self, nominal: float) -> dist.Distribution:
         """Of what is made, for a variable with a tolerance."""
-        law, scale = self.deviation, abs(nominal) if self.relative else 1.0
-        if type(law) is dist.Normal:
+        law: Any = self.deviation
+        scale = abs(nominal) if self.relative else 1.0
+        if isinstance(law, dist.Normal):
             return dist.Normal(nominal + scale * law.loc, scale * law.scale)
         return dist.TransformedDistribution(law, dist.transforms.AffineTransform(nominal, scale))
 

@@ -66,7 +66,7 @@ def gaussian_process(
     *,
     mean: Profile = 0.0,
     std: Profile = 1.0,
-    correlation_length: ArrayLike | None = None,
+    correlation_length: ArrayLike | Sequence[float] | None = None,
     correlation: Callable[[np.ndarray, np.ndarray], ArrayLike] | None = None,
     terms: int | None = None,
     share: float | None = None,

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import stdtrit
 
-from jaxuq.checks import as_generator, is_traced
+from jaxuq.checks import Numbers, as_generator, is_traced
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.net import NET_POINTS, Net
@@ -96,7 +96,7 @@ def estimate_moments(model: Model, measure: Measure, net: Net) -> MomentEstimate
 
 
 def moment_estimates(
-    model: Model, each: OutputMoments, within: Float[np.ndarray, "members ..."]
+    model: Model, each: OutputMoments, within: Float[Numbers, "members ..."]
 ) -> MomentEstimates:
     """From each member's moments, and its variance of the variance in standardised units."""
     moments, unit = combine_members(model, each), np.asarray(model.stack.outputs.y.scale) ** 2
@@ -109,8 +109,8 @@ def moment_estimates(
     factor = np.exp(quantile(model) * np.sqrt(np.log1p(model.stack.for_user(relative))))
     mean, variance = moments.mean, moments.variance
     return MomentEstimates(
-        Estimate(mean, mean - error, mean + error),  # type: ignore[arg-type]
-        Estimate(variance, variance / factor, variance * factor),  # type: ignore[arg-type]
+        Estimate(mean, mean - error, mean + error),
+        Estimate(variance, variance / factor, variance * factor),
     )
 
 

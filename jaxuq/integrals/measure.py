@@ -9,9 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jaxuq.checks import JaxuqWarning, as_floats, is_concrete, require_choice
+from jaxuq.checks import JaxuqWarning, Numbers, as_floats, is_concrete, require_choice
 from jaxuq.inputs.columns import from_scores, lacks_moment, stack_alike, to_scores
 from jaxuq.inputs.cubature import normal_cubature
 from jaxuq.inputs.joint import Inputs
@@ -30,7 +30,7 @@ class Measure(eqx.Module):
     """
 
     inputs: Inputs
-    held: dict[int, Float[Array, ""]]
+    held: dict[int, Float[Numbers, ""]]
     order: Columns = eqx.field(static=True)
     skipped: Columns = eqx.field(static=True, default=())
 

@@ -5,9 +5,10 @@ this is, does not print them. They give a surface potential 7 % short of the pub
 """
 
 from functools import partial
+from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 from scipy import constants
 from scipy.integrate import cumulative_simpson
 from scipy.interpolate import CubicSpline
@@ -59,7 +60,7 @@ def lunar_sheath(quantity: str = "potential") -> Problem:
     return Problem("lunar_sheath", function, inputs, reference, positions=_HEIGHTS)
 
 
-def levitation_height(heights: ArrayLike, field: ArrayLike, weight_per_charge: float) -> float:
+def levitation_height(heights: Curve, field: Curve, weight_per_charge: float) -> float:
     """The greatest height at which the field carries a grain; 0 if there is none.
 
     The field's upper and lower envelopes give the least and the greatest such height.
@@ -87,7 +88,7 @@ def _profile(quantity: str, x: Float[np.ndarray, " 5"]) -> Curve:
         """That of the solar wind's electrons which makes the plasma neutral far up."""
         return (ions - photoelectrons(0 * surface, surface)) / wind_shape(0 * surface, surface)
 
-    def net_current(surface: Curve) -> Curve:
+    def net_current(surface: Any) -> Any:
         a = np.sqrt(-surface / t_wind) - u
         arriving = far_density(surface) * v_wind * (np.exp(-(a**2)) + np.sqrt(np.pi) * u * erfc(a))
         return emitted * v_photo + 2 * np.sqrt(np.pi) * ions * speed - arriving

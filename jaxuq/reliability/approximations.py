@@ -2,8 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -40,7 +39,8 @@ class Approximation:
     reason: str
 
 
-class Plane(NamedTuple):
+@dataclass(frozen=True)
+class Plane:
     """The limit state linearised at `u`: failure is direction · u ≥ index."""
 
     u: Vector
@@ -49,7 +49,7 @@ class Plane(NamedTuple):
     reason: str = FOUND
 
     @property
-    def index(self) -> float:  # type: ignore[override]
+    def index(self) -> float:
         slope = np.linalg.norm(self.gradient)
         if slope == 0:
             return np.inf if self.value > 0 else -np.inf
@@ -93,7 +93,7 @@ def sorm(
         return _report(state, inputs, plane, np.nan, None)
     index, curvatures = second_order(state, plane, inputs.columns())
     if np.isnan(index):
-        plane = plane._replace(reason="the surface bends too sharply towards the origin for SORM")
+        plane = replace(plane, reason="the surface bends too sharply towards the origin for SORM")
     return _report(state, inputs, plane, index, curvatures)
 
 
@@ -105,13 +105,13 @@ def find_design_point(
     for _ in range(_MOST_STEPS):
         plane = Plane(u, value, state.gradient(u, value, columns))
         if not np.isfinite(plane.gradient).all():
-            return plane._replace(reason="g or its gradient is not finite on the way")
+            return replace(plane, reason="g or its gradient is not finite on the way")
         if not plane.gradient.any():
-            return plane._replace(reason="g is flat there; try another start or a longer step")
+            return replace(plane, reason="g is flat there; try another start or a longer step")
         move = free * (plane.index * plane.direction - u)
         if np.linalg.norm(move) < tolerance:
             return plane
-        here, there = np.linalg.norm(free * u), abs(plane.index)
+        here, there = float(np.linalg.norm(free * u)), abs(plane.index)
         penalty = 2 * max(here, there) / np.linalg.norm(plane.gradient)
         for _ in range(_MOST_HALVINGS):
             trial = state.value(u + move)
@@ -120,11 +120,11 @@ def find_design_point(
                 break
             move = move / 2
         else:
-            return plane._replace(
-                reason="no step leads nearer to g = 0, which may never be reached"
+            return replace(
+                plane, reason="no step leads nearer to g = 0, which may never be reached"
             )
         u, value = u + move, trial
-    return plane._replace(reason=f"the search did not settle in {_MOST_STEPS} steps")
+    return replace(plane, reason=f"the search did not settle in {_MOST_STEPS} steps")
 
 
 def second_order(

@@ -1,5 +1,8 @@
 """FORM at one point of a grid, at the worst place within any interval inputs."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 from scipy.optimize import minimize
@@ -34,7 +37,7 @@ class Instants:
             start, fall = self._worst_place(plane)
             if fall < _TOLERANCE**2:
                 return plane
-        return plane._replace(reason="the worst place did not settle")
+        return replace(plane, reason="the worst place did not settle")
 
     def following(self, plane: Plane) -> Vector:
         """Where to start the search at a nearby point."""
@@ -81,7 +84,8 @@ class Instants:
             # In small units, so that the first step reaches the edge, where the worst often is.
             return (value - plane.value) / slope / _TOLERANCE**2, gradient / slope / _TOLERANCE**2
 
-        bounds, options = [(0, 1)] * len(self._places), {"gtol": 1e-3, "ftol": 1e-3}
+        bounds = [(0, 1)] * len(self._places)
+        options: Any = {"gtol": 1e-3, "ftol": 1e-3}
         found = minimize(value_and_slope, u[self._places], jac=True, bounds=bounds, options=options)
         u[self._places] = found.x
         return u, -found.fun * _TOLERANCE**2

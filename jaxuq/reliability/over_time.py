@@ -109,9 +109,8 @@ def time_and_space(
         if plane.reason == FOUND and _relevance(index)[point] > 0.1:
             corrections[point] = instants.second_order_index(point, plane) - plane.index
     if corrections:
-        index = index + np.interp(
-            np.arange(len(index)), *zip(*sorted(corrections.items()), strict=True)
-        )
+        points = sorted(corrections)
+        index = index + np.interp(np.arange(len(index)), points, [corrections[i] for i in points])
     fault = f"β(t) is still uncertain after {_MOST_INSTANTS} instants" if wanted else None
     return _curve(instants, layout, index, directions, _fault(layout, planes) or fault, seed)
 

@@ -109,7 +109,9 @@ def union_curve(
     size = _BLOCK
     while True:
         cubes = (sobol(size, directions.shape[1] + 2, rng) for _ in range(REPLICATES))
-        sums = [sum(map(block_sums, np.split(cube, size // _BLOCK))) for cube in cubes]
+        sums = [
+            np.sum([*map(block_sums, np.split(cube, size // _BLOCK))], axis=0) for cube in cubes
+        ]
         curves = np.cumsum(sums, axis=1) / size
         value, error = curves.mean(axis=0), replicate_error(curves)
         if (excess := error[-1] / (rtol * value[-1])) <= 1 or size == _MOST_SAMPLES:

@@ -65,7 +65,7 @@ class Command:
         files = _sources(self.files, "files")
         # Runs have their own working folder, so a relative program is looked up now.
         found = shutil.which(program) if os.path.normpath(program) not in files else None
-        settled = {
+        settled: dict[str, Any] = {
             "arguments": (os.path.abspath(found) if found else program, *rest),
             "templates": _sources(self.templates, "templates"),
             "files": files,
@@ -74,7 +74,7 @@ class Command:
         }
         for name, value in settled.items():
             object.__setattr__(self, name, value)
-        decks = {name: _read_deck(Path(path)) for name, path in settled["templates"].items()}  # type: ignore[attr-defined]
+        decks = {name: _read_deck(Path(path)) for name, path in settled["templates"].items()}
         object.__setattr__(self, "_decks", decks)
 
     def check(self, names: Sequence[str], is_local: bool = True) -> set[str]:

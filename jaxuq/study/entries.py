@@ -17,7 +17,7 @@ def asked_or_cancelled(event: str, batch: Batch) -> list[Entry]:
 def told(batch: Batch, y: Any, reasons: Sequence[str | None] | None) -> list[Entry]:
     """JSON has no NaN, so an output that is not finite is null."""
     entries = asked_or_cancelled("told", batch)
-    rows = np.reshape(np.asarray(y, float), (len(batch), -1)) if entries else []
+    rows = np.asarray(y, float).reshape(len(batch), -1 if entries else 0)
     for entry, row, reason in zip(entries, rows, reasons or [None] * len(batch), strict=True):
         entry["y"] = [value if np.isfinite(value) else None for value in row.tolist()]
         entry["reason"] = None if reason is None else str(reason)

@@ -50,7 +50,7 @@ class Record:
     def has_tried(self, point: np.ndarray, level: int, spread: Float[np.ndarray, " d"]) -> bool:
         return bool(np.any(np.max(np.abs(self.tried(level) - point) / spread, axis=1) < _NEAR))
 
-    def holds(self, x: np.ndarray, y: Float[np.ndarray, " k"], level: int) -> bool:
+    def holds(self, x: np.ndarray, y: Float[np.ndarray, " k"], level: Any) -> bool:
         """Whether this very run is finished, perhaps with other rounding, and not pending anew."""
 
         def has(batch: Batch) -> np.ndarray:

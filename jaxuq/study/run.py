@@ -92,8 +92,8 @@ class _Loop:
 
     def run(self, bar: Any) -> BaseException | None:
         """Until the study is done, or the obstacle that is returned stops it."""
-        study, pending = self._study, self._study._record.pending
-        unfinished = list(zip(pending.x, pending.fidelity, strict=True))
+        study = self._study
+        unfinished = list(zip(study.pending, study.pending_fidelity, strict=True))
         try:
             while True:
                 self._fill(unfinished)

@@ -19,6 +19,7 @@ from jaxuq.checks import (
 from jaxuq.goals.goal import Answer, Goal, Step
 from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.study import entries
+from jaxuq.study.answers import Answers
 from jaxuq.study.budget import Budget
 from jaxuq.study.fitter import Fitter
 from jaxuq.study.journal import Entry, Journal
@@ -28,8 +29,6 @@ from jaxuq.study.result import Batch, Failure, Result
 from jaxuq.surrogate.training import read_fidelity
 
 _POOL_POINTS = 2048
-# Errors are taken to fall no faster than this power of the runs; the wait is at most this factor.
-_FASTEST_DECAY, _LONGEST_WAIT = 6, 1.15
 
 
 class Study(Generic[Answer]):
@@ -84,9 +83,8 @@ class Study(Generic[Answer]):
         self._pool = self._proposer.plan(_POOL_POINTS, "sobol")
         self._spread = np.ptp(np.quantile(self._pool, [0.16, 0.84], axis=0), axis=0)
         self._record = Record.empty(len(inputs))
-        self._history: list[Step[Answer]] = []
-        self._model: Any = None
-        self._failures_seen = 0
+        are_cheap = self._fitter.method == "single" and not goal.has_costly_estimate
+        self._answers = Answers(goal, self._proposer.context, are_cheap)
         self._journal: Journal | None = None
         if data is not None:
             if not isinstance(data, tuple | list) or len(data) not in (2, 3):
@@ -140,6 +138,11 @@ class Study(Generic[Answer]):
         return self._record.pending.x.copy()
 
     @property
+    def pending_fidelity(self) -> Int[np.ndarray, " q"]:
+        """The level of each of those."""
+        return self._record.pending.fidelity.copy()
+
+    @property
     def done(self) -> bool:
         """Whether the goal is met or the budget is spent."""
         return self._is_spent() or self._convergence() is not None
@@ -152,7 +155,7 @@ class Study(Generic[Answer]):
     @property
     def history(self) -> tuple[Step[Answer], ...]:
         """The answers that `done` and `result` have worked out so far."""
-        return tuple(self._history)
+        return tuple(self._answers.history)
 
     def ask(self, q: int = 1) -> Batch:
         """The next `q` points, or as many as the budget has left.
@@ -210,17 +213,18 @@ class Study(Generic[Answer]):
             last = f" The last failure: {record.failures[-1].reason}" if record.failures else ""
             lack = "No run has" if self._budget.levels == 1 else "Not every level has two runs that"
             raise RuntimeError(f"{lack} succeeded yet, so there is no result.{last}")
-        model, convergence = self._refresh(), self._convergence()
+        self._refresh()
+        convergence = self._convergence()
         self._fitter.warn(record)
         result = Result(
-            answer=self._history[-1].answer,
+            answer=self.history[-1].answer,
             calls=self.calls,
             calls_per_level=tuple((self._finished() - self._budget.given).tolist()),
             cost=self.cost,
             converged=convergence is not None,
             reason=convergence
             or (f"{self._budget} is spent" if self._is_spent() else "not finished"),
-            model=model,
+            model=self._answers.model,
             history=self.history,
             x=record.x.copy(),
             y=(record.y[:, 0] if record.y.shape[1] == 1 else record.y).copy(),
@@ -331,39 +335,18 @@ class Study(Generic[Answer]):
         costliest = self._record.y[self._record.level == self._budget.levels - 1]
         return bool(np.ptp(costliest, axis=0).any())
 
-    def _refresh(self) -> Any:
-        record, context = self._record, self._proposer.context
-        is_new = self._model is None or self._history[-1].runs != len(record.x)
-        model = self._model
-        if is_new:
-            model = self._fitter.model(self._modelled(record), self._budget.most_runs)
-        if is_new or self._failures_seen != len(record.failures):
-            if record.failures:
-                answer = self.goal.estimate_with_crashes(model, context, self._crash_chance)
-            else:
-                answer = self.goal.estimate(model, context)
-            # A failure alone revises the last answer: it must not count as confirming it.
-            self._history[len(self._history) - (not is_new) :] = [
-                Step(self.calls, len(record.x), answer)
-            ]
-            self._model, self._failures_seen = model, len(record.failures)
-        return model
+    def _refresh(self) -> None:
+        def fit() -> Any:
+            return self._fitter.model(self._modelled(self._record), self._budget.most_runs)
+
+        self._answers.update(self._record, self.calls, fit, self._crash_chance)
 
     def _convergence(self) -> str | None:
         runs, first = len(self._record.x), self._first_sizes.sum()
-        if runs < first or not self.has_result or not self._estimate_is_due():
+        if runs < first or not self.has_result or not self._answers.is_due(runs):
             return None
         self._refresh()
         # Equal outputs may only mean that the runs have missed a step, so look for longer.
         if not self._can_learn() and runs < 4 * first:
             return None
-        return self.goal.stop(self._history)
-
-    def _estimate_is_due(self) -> bool:
-        """An ensemble costs ten single fits, so skip it while the goal is out of reach."""
-        is_cheap = self._fitter.method == "single" and not self.goal.has_costly_estimate
-        if is_cheap or not self._history:
-            return True
-        last, runs = self._history[-1], len(self._record.x)
-        growth = min(self.goal.shortfall(last.answer) ** (1 / _FASTEST_DECAY), _LONGEST_WAIT)
-        return runs == last.runs or not runs < last.runs * growth
+        return self.goal.stop(self._answers.history)

@@ -27,8 +27,8 @@ class CurveModel(eqx.Module):
     """
 
     modes: Model
-    centre: Float[Array, " k"]
-    basis: Float[Array, "r k"]
+    centre: Float[Numbers, " k"]
+    basis: Float[Numbers, "r k"]
     guide: Output
     rest_weights: Float[Array, "n+p k"]
     # The variance of the rest at each position, over that of the last mode.

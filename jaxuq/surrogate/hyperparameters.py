@@ -68,7 +68,7 @@ class Family(eqx.Module):
         Without `masks`, which a traced family cannot give, only the number of entries is right.
         """
         dim, upper = len(self.length), 0 if self.ladder is None else self.ladder.count - 1
-        free = self.free_length if masks else np.ones(dim, bool)
+        free: Any = self.free_length if masks else np.ones(dim, bool)
         usual_length, slots = 0.5 + np.log(dim) / 2, dict[str, tuple[Any, Any, float]]()
         if self.free_length is not None:
             slots["lengths"] = free, usual_length, LENGTH_SPREAD

@@ -1,0 +1,78 @@
+"""Eight workers beside one, and the CalculiX example beside direct sampling."""
+
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from report import figure, median_and_worst, print_table, run_parts
+
+import jaxuq as uq
+from jaxuq.cli.study_file import StudyFile
+
+SLEEP = (2, 18)
+PLATE = Path(__file__).parent.parent / "examples" / "plate" / "study.toml"
+
+
+def parallel(seeds: range) -> None:
+    """One seed, since it is timed. A first study without sleep does the compiling."""
+    problem, rng, rows = uq.problems.borehole(), np.random.default_rng(0), []
+
+    def sleeping(x: np.ndarray) -> float:
+        time.sleep(rng.uniform(*SLEEP))
+        return problem.function(x)
+
+    for simulator, workers in ((problem.function, 8), (sleeping, 8), (sleeping, 1)):
+        start = time.perf_counter()
+        with ThreadPoolExecutor(workers) as executor:
+            result = uq.run(
+                uq.goals.Moments(),
+                simulator,
+                problem.inputs,
+                executor=executor,
+                workers=workers,
+                progress=False,
+            )
+        rows.append(
+            [workers, result.calls, figure(time.perf_counter() - start, 3), result.converged]
+        )
+    print_table(["workers", "calls", "s", "converged"], rows[1:])
+
+
+def calculix(seeds: range) -> None:
+    file, found = StudyFile.read(PLATE), []
+    simulators = file.simulators()
+    with tempfile.TemporaryDirectory() as folder:
+        points = np.asarray(file.inputs.design(256, method="sobol"))
+        runs = (dict(zip(file.inputs, x, strict=True)) for x in points)
+        y = np.array([simulators[1].function.run(values, folder) for values in runs])
+        # The frequencies are nearly a power law, whose exact moments serve as a control variate.
+        many = np.asarray(file.inputs.design(2**18, method="sobol"))
+        law, on_many = (x[:, 2:] * np.sqrt(x[:, :1] / x[:, 1:2]) for x in (points, many))
+        truth = np.array(
+            [y.mean(0) * on_many.mean() / law.mean(), y.var(0) * on_many.var() / law.var()]
+        )
+        for seed in seeds:
+            options = file.options | {"folder": Path(folder, str(seed)), "seed": seed}
+            result = uq.run(file.goal, simulators, file.inputs, progress=False, **options)
+            moments = result.mean, result.variance
+            errors = 100 * np.abs(np.array([m.value for m in moments]) / truth - 1).max(axis=1)
+            covered = np.mean(
+                [(m.low <= t) & (t <= m.high) for m, t in zip(moments, truth, strict=True)]
+            )
+            found.append([*result.calls_per_level, *errors, 100 * covered])
+    *figures, covered = np.transpose(found)
+    header = [
+        "coarse calls",
+        "fine calls",
+        "error of the means, %",
+        "of the variances, %",
+        "coverage, %",
+    ]
+    print_table(header, [[*map(median_and_worst, figures), figure(covered.mean(), 3)]])
+    print(f"Direct sampling: means {truth[0]}, variances {truth[1]}")
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, parallel, calculix)
