@@ -4,7 +4,7 @@ from scipy import stats
 
 import jaxuq as uq
 from jaxuq.inputs.paths import Layout
-from jaxuq.learning.pairs import grid_means
+from jaxuq.learning.pairs import Pairs
 from jaxuq.surrogate.host import Members
 
 slow = pytest.mark.exhaustive
@@ -74,10 +74,10 @@ def test_reference_losses_agree_with_sampled_paths(name):
 def test_means_over_pairs_are_the_models_own():
     problem = uq.problems.robustness_cantilever()
     x, layout = problem.inputs.design(30), Layout.of(problem.inputs)
-    model = uq.fit(x, problem.function(x), trend="linear")
+    model = uq.fit(x, problem.function(x), trend="sparse")
     u = np.random.default_rng(0).normal(size=(3, layout.dim))
     points = layout.points(u, np.tile(np.arange(1000), (3, 1))).reshape(3000, -1)
-    found = grid_means(Members(model).leader(), layout, u)
+    found = Pairs(Members(model).leader(), layout).means(u)
     np.testing.assert_allclose(found.ravel(), model.predict(points).mean, rtol=1e-7)
 
 

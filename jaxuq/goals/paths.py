@@ -17,7 +17,7 @@ from jaxuq.goals.goal import Answer, Candidates, Goal, Points
 from jaxuq.inputs.paths import Layout
 from jaxuq.inputs.plans import REPLICATES, replicate_error, replicated_sobol, sobol
 from jaxuq.integrals.intervals import quantile
-from jaxuq.learning.pairs import block_size, grid_means
+from jaxuq.learning.pairs import Pairs
 from jaxuq.surrogate.host import CHUNK, Members, predict_with, squared_correlation
 from jaxuq.surrogate.model import Model
 
@@ -110,12 +110,11 @@ class PathGoal(Goal[Answer]):
         while True:
             value, size = survey.values.mean(), len(survey.values)
             error = replicate_error(survey.values.reshape(REPLICATES, -1).mean(axis=1))
-            if (
-                size >= _MOST_SAMPLES
-                or error <= max(max(self.rtol, 2e-3) * abs(value), linear + risk) / 4
-            ):
+            wanted = max(max(self.rtol, 2e-3) * abs(value) / 2, (linear + risk) / 4)
+            if size >= _MOST_SAMPLES or not error > wanted:
                 break
-            survey = self._survey(members, ndtri(replicated_sobol(4 * size, dim, rng)), context)
+            size = min(size * (2 if error < 1.5 * wanted else 4), _MOST_SAMPLES)
+            survey = self._survey(members, ndtri(replicated_sobol(size, dim, rng)), context)
         error = np.hypot(error, linear)
         ends = (
             value - error - risk * (self.rival_sign < 0),
@@ -142,11 +141,9 @@ class PathGoal(Goal[Answer]):
 
     def _survey(self, members: Members, u: Float[np.ndarray, "s dim"], context: Context) -> Survey:
         """The leading member finds the critical points, and all of them are asked there."""
-        layout, size = context.layout, block_size(context.layout)
-        means = (
-            grid_means(members.leader(), layout, u[i : i + size]) for i in range(0, len(u), size)
-        )
-        found = (self.locate(block, context) for block in means)
+        layout, pairs = context.layout, Pairs(members.leader(), context.layout)
+        blocks = (u[start : start + pairs.block] for start in range(0, len(u), pairs.block))
+        found = (self.locate(pairs.means(block), context) for block in blocks)
         critical = Critical(*map(np.concatenate, zip(*found, strict=True)))
         ends = layout.points(u, critical.ends)
         x = ends[:, 0] + critical.fraction[:, None] * (ends[:, 1] - ends[:, 0])

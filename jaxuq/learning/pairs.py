@@ -1,6 +1,8 @@
 """A posterior's mean at every pair of a sample and a grid point, without forming the pairs."""
 
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,34 +12,62 @@ from jaxtyping import Array, Float
 from jaxuq.inputs.paths import Layout
 from jaxuq.inputs.processes import Process
 from jaxuq.integrals.factors import Slice
+from jaxuq.surrogate.kernels import SquaredExponential
 from jaxuq.surrogate.output import Output
-from jaxuq.surrogate.padding import pad_rows
+from jaxuq.surrogate.padding import pad_rows, resize
 
 _PAIRS_PER_BLOCK, _MOST_SAMPLES = 2**20, 512
 
 
-def block_size(layout: Layout) -> int:
-    return int(np.clip(_PAIRS_PER_BLOCK // len(layout.grid), 1, _MOST_SAMPLES))
+class Pairs:
+    """One posterior over one layout. Each call takes at most `block` samples."""
+
+    def __init__(self, output: Output, layout: Layout) -> None:
+        inputs, self._layout = layout.inputs, layout
+        self.block = int(np.clip(_PAIRS_PER_BLOCK // len(layout.grid), 1, _MOST_SAMPLES))
+        self._columns = tuple(
+            map(tuple, (inputs.columns(), layout.grid_columns, inputs.columns(Process)))
+        )
+        lean = _without_padding(jax.device_get(output)) if inputs.columns(Process) else output
+        self._constants = jax.device_put((lean, layout.grid, layout.means, layout.modes))
+
+    def means(self, u: Float[np.ndarray, "s dim"]) -> Float[np.ndarray, "s points"]:
+        x, xi = self._layout.split(pad_rows(u, self.block, "edge"))
+        return np.asarray(_means(self._columns, x, xi, *self._constants))[: len(u)]
 
 
-def grid_means(
-    output: Output, layout: Layout, u: Float[np.ndarray, "s dim"]
-) -> Float[np.ndarray, "s points"]:
-    """For at most `block_size` samples."""
-    inputs, count = layout.inputs, len(u)
-    columns = tuple(inputs.columns()), tuple(layout.grid_columns), tuple(inputs.columns(Process))
-    x, xi = layout.split(pad_rows(u, block_size(layout), "edge"))
-    return np.asarray(_means(output, columns, x, xi, layout.grid, layout.means, layout.modes))[
-        :count
-    ]
+def _without_padding(output: Output) -> Output:
+    """The same mean from fewer runs, terms and degrees. A process pays for each at every pair."""
+    posterior, trend = output.posterior, output.posterior.trend
+    runs = min(_rounded_up(posterior.runs.real.sum(), 16), posterior.size)
+    terms = min(_rounded_up(trend.active.sum(), 8), len(trend))
+    lean = resize(posterior, runs)
+    trend = jax.tree.map(lambda leaf: leaf[:terms], replace(trend, recurrence=None))
+    trend = replace(
+        trend, recurrence=posterior.trend.recurrence[: _rounded_up(trend.powers.max(initial=0), 4)]
+    )
+    is_smooth = getattr(posterior.kernel, "rate", 0) == 0
+    lean = replace(
+        lean,
+        kernel=SquaredExponential() if is_smooth else posterior.kernel,
+        trend=trend,
+        weights=lean.weights[: runs + terms],
+        trend_whitener=lean.trend_whitener[:terms, : runs + terms],
+    )
+    return replace(output, posterior=lean)
 
 
-@partial(jax.jit, static_argnums=1)
+def _rounded_up(count: Any, step: int) -> int:
+    """Few sizes, so few compilations."""
+    return int(count + -count % step)
+
+
+@partial(jax.jit, static_argnums=0)
 def _means(
-    output: Output,
     columns: tuple[tuple[int, ...], ...],
     x: Float[Array, "s d"],
     xi: Float[Array, "s terms"],
+    output: Output,
     grid: Float[Array, "points coordinates"],
     means: Float[Array, "points processes"],
     modes: Float[Array, "points processes terms"],
@@ -54,11 +84,12 @@ def _means(
     if processes is None:
         return output.y.restore(rows @ on_grid.T)
     size = len(processes.stretch) * len(processes.runs)
+    by_run, by_term = on_grid[:, :size].T, on_grid[:, size:]
 
     def along(sample: tuple[Array, Array]) -> Float[Array, " points"]:
-        row, values = sample[0], means + modes @ sample[1]
-        kernels = jnp.hstack(processes.kernels(processes.coordinates(values), processes.runs))
-        trend = (processes.terms(values) * on_grid[:, size:]) @ row[size:]
-        return (kernels * on_grid[:, :size]) @ row[:size] + trend
+        row, values = sample
+        kernels = jnp.vstack(processes.kernels(processes.runs, processes.coordinates(values)))
+        return row[:size] @ (kernels * by_run) + (processes.terms(values) * by_term) @ row[size:]
 
-    return output.y.restore(jax.lax.map(along, (rows, xi)))
+    values = means[None] + jnp.einsum("gpr,sr->sgp", modes, xi)
+    return output.y.restore(jax.lax.map(along, (rows, values)))
