@@ -2,16 +2,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint accuracy bench
+.PHONY: demo test test-extended test-all lint accuracy bench
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxuq demo
 
+PYTEST = $(BIN)/pytest -q -rs -n auto --maxprocesses 4 --dist worksteal
+
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -rs -n auto --maxprocesses 4 --dist worksteal -m "not exhaustive"
+	$(PYTEST) -m "not extended and not exhaustive"
+
+test-extended: $(VENV)/has-test
+	$(PYTEST) -m "extended and not exhaustive"
 
 test-all: $(VENV)/has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(PYTEST)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -90,7 +90,7 @@ def losses(seeds: range) -> None:
 def surrogate_of_the_loss(seeds: range) -> None:
     rows = (
         study_row(label, p, uq.goals.QualityLoss(**p.settings, surrogate_of="loss"), calls, seeds)
-        for label, p, calls in loss_cases()[:2]
+        for label, p, calls in loss_cases()[:1]
     )
     print_table(HEADER, rows)
 

@@ -46,6 +46,7 @@ def test_bounds_are_exact_nested_and_say_where_they_are(model):
 
 
 @pytest.mark.parametrize("method", ["lookahead", pytest.param("aei", marks=pytest.mark.exhaustive)])
+@pytest.mark.extended
 def test_a_study_stops_near_the_true_bounds(method):
     goal = uq.goals.MomentBounds(method=method)
     result = uq.run(goal, bowl, hybrid(), budget=40, fit_method="single", progress=False)
@@ -136,6 +137,7 @@ def crossing_curves(x):
 @pytest.mark.parametrize(
     "method", ["relative", pytest.param("range", marks=pytest.mark.exhaustive)]
 )
+@pytest.mark.extended
 def test_an_envelope_of_curves_that_cross_and_touch_zero(method):
     inputs = uq.Inputs({"a": uq.interval(0.3, 1.0), "b": uq.interval(1.0, 2.5)})
     result = uq.run(
@@ -155,6 +157,7 @@ def test_an_envelope_of_curves_that_cross_and_touch_zero(method):
 
 
 @pytest.mark.parametrize("name", ["hybrid_math", "roof_truss"])
+@pytest.mark.extended
 def test_reference_bounds_agree_with_sampling(name):
     problem = getattr(uq.problems, name)()
     x, found = np.array(problem.inputs.design(2**14, method="sobol")), []

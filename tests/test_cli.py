@@ -81,6 +81,7 @@ def test_ask_and_tell_through_a_spreadsheet(jaxuq):
     assert jaxuq("ask study.toml --pending")["points"] == [dict(zip("ab", x[7], strict=True))]
 
 
+@pytest.mark.extended
 def test_analyze_and_then_score(jaxuq):
     x, y = runs(30)
     write_runs("runs.csv", x, np.append(y[:-1], np.nan))

@@ -138,6 +138,7 @@ def test_moments_and_sobol_indices_match_dense_integration(model):
     np.testing.assert_allclose([indices.first[0], indices.total[1]], [first, 1 - first], 1e-6)
 
 
+@pytest.mark.extended
 def test_moments_match_50_digit_arithmetic_when_ill_conditioned():
     x, y, level = two_levels(counts=(28, 12))
     model = fit(x, y, level)
@@ -219,6 +220,7 @@ def test_bad_levels_are_refused(change, cause):
         uq.fit(x, y, **{"fidelity": level} | change)
 
 
+@pytest.mark.extended
 def test_a_study_shares_its_budget_between_simulators():
     simulators = [uq.Simulator(rough_guess, cost=0.2), uq.Simulator(wave, cost=2)]
     goal = uq.goals.Moments(rtol=0)
@@ -231,6 +233,7 @@ def test_a_study_shares_its_budget_between_simulators():
     assert result.mean.value == pytest.approx(weights @ wave(x), rel=2e-3)
 
 
+@pytest.mark.extended
 def test_the_worth_of_each_level_matches_brute_force():
     model, (grid, weights) = fit(*two_levels(counts=(8, 4))), plane_grid(30)
     goal, rng = uq.goals.Moments(), np.random.default_rng(0)

@@ -74,6 +74,7 @@ def test_the_default_best_is_the_best_run():
     )
 
 
+@pytest.mark.extended
 def test_gradients_match_finite_differences_and_are_finite_at_the_runs():
     x, y = runs(8)
     model = uq.fit(x, y, length_scale=[0.5, 1.0])

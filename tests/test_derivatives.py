@@ -156,6 +156,7 @@ def test_leaving_the_runs_behind_gives_a_warning(model):
         uq.moments(model, INPUTS, at={"b": 4})
 
 
+@pytest.mark.extended
 def test_the_failure_probability_and_its_gradient_far_in_the_tail():
     x = 1 + 5 * (runs(30)[0] - 0.75)
     model = uq.fit(x, 4 - x[:, 0] + 0.1 * x[:, 1] ** 2)

@@ -25,6 +25,7 @@ def outputs(x):
     return [x[0] + 0.2 * x[1] / x[0], 5 * x[0] - x[1]]
 
 
+@pytest.mark.extended
 def test_a_constrained_design_with_a_tolerance():
     goal = uq.goals.RobustDesign(lambda m: m.mean[0], {"safe": lambda m: m.mean[1] - 3 * m.std[1]})
     result = run(goal, outputs, plate(std=0.1))
@@ -110,6 +111,7 @@ def test_a_mistake_in_the_objective_is_found_before_the_first_design_is_spent():
         study.tell([[2, 10]], [[1, 2]])
 
 
+@pytest.mark.extended
 def test_the_minimum_of_branin_in_batches():
     problem = uq.problems.branin()
     study = uq.Study(uq.goals.Minimum(), problem.inputs, budget=40, fit_method="single")

@@ -55,6 +55,7 @@ def test_moments_match_dense_integration(model):
     np.testing.assert_allclose(m.mean_variance, of_mean, rtol=0.01)
 
 
+@pytest.mark.extended
 def test_moments_and_criteria_stay_differentiable(model):
     def cost(p):
         m = uq.moments(model, plane().replace({"a": uq.normal(p[0], 0.3)}), at={"b": p[1]})
@@ -97,6 +98,7 @@ def test_intervals_cover_where_a_single_posterior_is_too_sure():
     assert np.mean(covered) > 0.9
 
 
+@pytest.mark.extended
 def test_sobol_intervals_cover_the_truth_and_narrow_with_more_runs():
     grid, w = plane_grid()
     f, w = (wave(grid) - wave_moments()[0]).reshape(40, 40), w.reshape(40, 40)
@@ -110,6 +112,7 @@ def test_sobol_intervals_cover_the_truth_and_narrow_with_more_runs():
     assert widths[1] < min(widths[0] / 3, 0.02)
 
 
+@pytest.mark.extended
 def test_polynomials_are_orthonormal_as_far_as_moments_exist():
     inputs = plane().replace({"a": uq.student_t(7.0)})
     recurrence = orthonormal_recurrence(NEW, inputs, Scaling(np.zeros(2), np.ones(2)))
@@ -120,6 +123,7 @@ def test_polynomials_are_orthonormal_as_far_as_moments_exist():
     assert recurrence[:, 0, 0].astype(bool).tolist() == [True] * 3 + [False] * 11
 
 
+@pytest.mark.extended
 def test_a_sparse_trend_recovers_a_polynomial_with_exact_moments():
     x, _ = runs(30)
     u = 2 * (x[:, 0] - 1)

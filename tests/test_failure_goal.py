@@ -57,6 +57,7 @@ def test_crashes_widen_the_interval():
 
 
 @pytest.mark.parametrize("method", ["u", pytest.param("eff", marks=slow)])
+@pytest.mark.extended
 def test_the_classic_rules_stop_on_their_pool(method):
     result = run(lambda x: 2.5 - x - 0.1 * x**2, method=method)
     assert "pool" in result.reason

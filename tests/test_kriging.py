@@ -154,6 +154,7 @@ def test_a_warm_start_at_the_optimum_stays_there():
     np.testing.assert_allclose(warm.length_scale, cold.length_scale, rtol=0.05)
 
 
+@pytest.mark.extended
 def test_a_warp_learns_a_skewed_input():
     inputs = uq.Inputs({"a": uq.lognormal(log_mean=0, log_std=1.2), "b": uq.uniform(0, 1)})
     x, new = (np.asarray(inputs.design(n, seed=n)) for n in (30, 7))
@@ -197,6 +198,7 @@ def test_models_pickle():
     np.testing.assert_array_equal(copy.predict(NEW).mean, model.predict(NEW).mean)
 
 
+@pytest.mark.extended
 def test_growing_data_compiles_little_and_refits_keep_no_memory():
     x = np.random.default_rng(0).uniform(size=(70, 2))
     with compilations() as counts:

@@ -60,6 +60,7 @@ def test_each_family_matches_dense_integration_at_short_and_long_length_scales(n
         np.testing.assert_allclose(ours[1::2], dense[1::2], rtol=1e-3, atol=round_off)
 
 
+@pytest.mark.extended
 def test_a_length_scale_far_below_the_spacing_of_the_runs():
     make, truth = FAMILIES["lognormal"]
     x = np.linspace(0.5, 4, 12)
@@ -121,6 +122,7 @@ def test_inputs_are_matched_by_name():
     )
 
 
+@pytest.mark.extended
 def test_correlated_inputs_jointly_and_conditionally():
     model = uq.fit(*runs(10), length_scale=1.0)
     inputs = uq.Inputs({name: plane()[name] for name in "ab"}, copula_correlation={("a", "b"): 0.8})
@@ -159,6 +161,7 @@ def test_correlated_inputs_share_one_sobol_index():
 @pytest.mark.parametrize(
     "kernel", [KERNELS[0], *(pytest.param(k, marks=pytest.mark.exhaustive) for k in KERNELS[1:])]
 )
+@pytest.mark.extended
 def test_jit_vmap_and_grad_through_moments(kernel):
     x = np.random.default_rng(0).uniform(0.5, 2, (25, 4))
     model = uq.fit(x, np.sin(x @ [1, 2, 0.5, 1]), kernel=kernel, length_scale=1.5)

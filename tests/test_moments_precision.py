@@ -33,6 +33,7 @@ def test_normal_and_uniform_inputs(length, least_condition):
 
 
 @pytest.mark.parametrize(("kernel", "length"), [("matern32", 300.0), ("matern52", 30.0)])
+@pytest.mark.extended
 def test_matern_kernels(kernel, length):
     inputs = uq.Inputs({"a": uq.uniform(0, 1)})
     x = np.asarray(inputs.design(20))

@@ -62,6 +62,7 @@ def test_reference_lifetimes_agree_with_sampled_paths(name):
 
 
 @pytest.mark.parametrize("name", ["math", "slider", "cantilever", "accelerator"])
+@pytest.mark.extended
 def test_reference_losses_agree_with_sampled_paths(name):
     problem = getattr(uq.problems, f"robustness_{name}")()
     target, grid = problem.settings.get("target", 0), Layout.of(problem.inputs).grid

@@ -154,6 +154,7 @@ def test_a_field_over_time_and_space_matches_sampled_paths():
         ("dome_truss_reliability", "linearised"),
     ],
 )
+@pytest.mark.extended
 def test_published_problems_over_time(problem, key):
     problem = getattr(uq.problems, problem)()
     found = reliability.time_dependent(problem.function, problem.inputs, kind="vectorised")

@@ -54,6 +54,7 @@ def test_every_kind_of_pool_gives_the_same_scores(model, tmp_path):
     assert (x[:, 0].mean(), x[:, 0].std()) == pytest.approx((1, 0.5), abs=0.01)
 
 
+@pytest.mark.extended
 def test_a_new_pool_size_or_threshold_compiles_nothing(model, pool):
     for function in (uq.score, uq.select):
         function(model, pool, U)
@@ -85,6 +86,7 @@ def test_pruning_returns_what_exhaustive_scoring_would(pool, criterion):
 
 
 @pytest.mark.parametrize("options", [{}, {"kernel": "matern32", "trend": "linear", "noise": 0.1}])
+@pytest.mark.extended
 def test_bounds_hold_everywhere_and_rule_points_out(pool, options):
     model, x = rough_model(**options), np.vstack([pool[:3000], runs(150)[0], 3 * pool[:200]])
     exact = np.asarray(U(model.predict(x)))
@@ -153,6 +155,7 @@ def test_bad_pools_name_their_cause(model, pool, tmp_path):
         uq.score(model, pool, criteria.U)
 
 
+@pytest.mark.extended
 def test_pools_shard_over_three_devices():
     program = """
 import jax, numpy as np, jaxuq as uq

@@ -200,6 +200,7 @@ def test_a_dead_dask_worker_loses_nothing(tmp_path):
 
 
 @needs_calculix
+@pytest.mark.extended
 def test_calculix_frequencies_follow_the_law_of_a_plate(tmp_path):
     file = StudyFile.read(PLATE)
     result = uq.run(

@@ -170,6 +170,7 @@ def test_the_progress_bar_shows_the_estimate_and_can_be_silenced(capsys):
     assert "variance" in shown
 
 
+@pytest.mark.extended
 def test_borehole_in_70_calls_compiles_little_and_is_accurate():
     problem = uq.problems.borehole()
     with compilations() as counts:
