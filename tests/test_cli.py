@@ -161,6 +161,13 @@ def test_a_simulator_that_always_fails_is_exit_code_one(jaxuq):
     assert "ZeroDivisionError" in jaxuq("run study.toml", code=1)["error"]
 
 
+def test_a_mistake_in_a_users_function_is_shown_by_its_line(jaxuq):
+    Path("model.py").write_text(MODEL + "cost = lambda m: m.means\n")
+    study = STUDY.replace('"Moments"', '"RobustDesign"\nobjective = "model.py:cost"')
+    Path("study.toml").write_text(study.replace("uniform", "design_variable"), encoding="utf-8")
+    assert "model.py, line 5: AttributeError" in jaxuq("run study.toml", code=2)["error"]
+
+
 def test_the_program_itself_shows_no_traceback(tmp_path):
     done = subprocess.run(
         [sys.executable, "-m", "jaxuq", "analyze", str(tmp_path / "lost.csv")],

@@ -257,3 +257,25 @@ def test_a_study_of_several_levels_refuses_what_it_cannot_use():
     study = uq.Study(uq.goals.Moments(), plane(), costs=[1, 10])
     with pytest.raises(ValueError, match="fidelity"):
         study.tell(study.ask().x, [1.0])
+
+
+@pytest.mark.exhaustive
+def test_nuts_samples_both_levels():
+    model = fit(*two_levels(poor_guess, (20, 10)), method="nuts", noise=0.02)
+    p = model.predict(NEW)
+    assert model.diagnostics.r_hat < 1.1
+    assert np.mean(np.abs(p.mean - wave(NEW)) < 3 * p.std) >= 0.9
+
+
+@pytest.mark.exhaustive
+def test_a_lifetime_from_two_levels():
+    load = uq.gaussian_process("t", mean=3, std=0.5, correlation_length=1e4, terms=1)
+    inputs = uq.Inputs({"p": load, "t": uq.grid(0, 30, 40)})
+    simulators = [
+        uq.Simulator(lambda x: 0.5 * (x[0] ** 2 - x[1]) + 1),
+        uq.Simulator(lambda x: x[0] ** 2 - x[1], 10),
+    ]
+    result = uq.run(
+        uq.goals.Lifetime(), simulators, inputs, budget=10, fit_method="single", progress=False
+    )
+    assert result.mean.value == pytest.approx(9.25, rel=0.005)

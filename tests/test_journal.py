@@ -109,6 +109,14 @@ def test_other_inputs_and_a_second_writer_are_refused(tmp_path):
         uq.Study(SPEND_ALL, plane(), folder=tmp_path)
 
 
+def test_runs_that_the_goal_cannot_use_name_their_folder(tmp_path):
+    inputs = uq.Inputs({"a": uq.interval(0, 1)})
+    with uq.Study(uq.goals.Envelope(), inputs, folder=tmp_path) as study:
+        study.tell([[0.5]], [[1.0, 2.0]])
+    with pytest.raises(ValueError, match=r"do not suit.*one output"):
+        uq.Study(uq.goals.Minimum(), inputs, folder=tmp_path)
+
+
 def test_a_simulator_that_never_worked_starts_afresh_once_mended(tmp_path):
     with pytest.raises(RuntimeError, match="first 12 calls"):
         run(tmp_path, lambda x: 1 / 0)

@@ -5,6 +5,7 @@ import contextlib
 import json
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -57,7 +58,19 @@ def _attempt(arguments: argparse.Namespace) -> tuple[Report, TextIO]:
         message, code = str(error), MISTAKE
     except (OSError, RuntimeError) as error:
         message, code = str(error), FAILED
+    except Exception as error:
+        if (place := _in_users_code(error, getattr(arguments, "study", None))) is None:
+            raise
+        message, code = f"{place}: {type(error).__name__}: {error}", MISTAKE
     return Report(f"jaxuq: {message}", {"error": message}, code), sys.stderr
+
+
+def _in_users_code(error: Exception, study: Path | None) -> str | None:
+    """Where it was raised, if in a Python file beside the study file."""
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        if study and Path(frame.filename).resolve().parent == study.resolve().parent:
+            return f"{frame.filename}, line {frame.lineno}"
+    return None
 
 
 _MISTAKES = (

@@ -277,9 +277,12 @@ class Study(Generic[Answer]):
                     self._record = self._record.asked(batch.x, batch.fidelity)
                 else:
                     self._record = self._record.released(batch, self._spread)
-        except BaseException:
+        except BaseException as error:
             journal.close()
-            raise
+            if not isinstance(error, ValueError):
+                raise
+            folder = str(journal.folder)
+            raise ValueError(f"The runs in {folder!r} do not suit this study. {error}") from None
         self._journal = journal
         self._first = [
             (x, level)

@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
     @classmethod
     def of(cls, x: Point, level: int, get: Callable[[], Any]) -> "Outcome":
         try:
-            return cls(x, level, as_floats(get(), "The simulator's output").ravel())
+            return cls(x, level, as_floats(get(), "The simulator's output").flatten())
         except _NOT_MADE:
             raise
         except Exception as error:
@@ -53,12 +53,8 @@ class Workers:
         folder: Path | None,
         keep: Callable[[Outcome], None],
     ) -> None:
-        self._simulators, self._names, self._executor, self._keep = (
-            simulators,
-            names,
-            executor,
-            keep,
-        )
+        self._simulators, self._names = simulators, names
+        self._executor, self._keep = executor, keep
         if folder is None and any(isinstance(each.function, Command) for each in simulators):
             folder = Path(tempfile.mkdtemp(prefix="jaxuq-"))
         self._runs = None if folder is None else folder.absolute() / "runs"
