@@ -29,7 +29,8 @@ class Estimate:
     @property
     def error(self) -> Number:
         """The distance from the value to the farther end of the interval."""
-        return np.maximum(self.high - self.value, self.value - self.low)
+        with np.errstate(invalid="ignore"):  # An infinite value may equal an end.
+            return np.fmax(self.high - self.value, self.value - self.low)
 
     def __getitem__(self, index: Any) -> "Estimate":
         return Estimate(*(np.asarray(end)[index] for end in (self.value, self.low, self.high)))
@@ -45,7 +46,7 @@ class Estimate:
 
 def _with_matching_digits(value: float, low: float, high: float) -> str:
     """Show two digits of the interval's width, and as many of the value as that takes."""
-    size, width = max(abs(low), abs(high)), high - low
+    size, width = max(abs(low), abs(high)), float(high) - float(low)
     known = size > 0 and 0 < width < np.inf
     digits = (
         int(np.clip(np.floor(np.log10(size)) - np.floor(np.log10(width)) + 2, 2, 12))

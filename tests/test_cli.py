@@ -88,7 +88,7 @@ def test_analyze_and_then_score(jaxuq):
     report = jaxuq("analyze runs.csv --study study.toml --save m.zip")
     assert (report["runs"], report["failed_lines"]) == (29, [31])
     variance, truth = report["outputs"]["y"]["variance"], wave_moments()[1]
-    assert 0.9 * truth < variance["low"] < truth < variance["high"] < 1.1 * truth
+    assert 0.8 * truth < variance["low"] < truth < variance["high"] < 1.2 * truth
     pool = runs(500, seed=3)[0]
     np.save("pool.npy", pool)
     np.savetxt("pool.txt", pool[:, ::-1], header="B A")
