@@ -64,7 +64,7 @@ def test_any_kind_of_input_may_be_absent():
     np.testing.assert_allclose(
         [result.mean_lower.value, result.mean_upper.value], [[-2.45], [7.24]], 0.01
     )
-    assert result.variance_upper.high < 1e-100
+    assert result.variance_upper.high == 0
     result = uq.run(goal, lambda x: [bowl(x), x[0]], plane(), budget=40, progress=False)
     np.testing.assert_array_equal(result.mean_lower.value, result.mean_upper.value)
     np.testing.assert_allclose(result.mean_lower.value, [[0.84, 1]], rtol=0.01)

@@ -45,7 +45,7 @@ class QualityLoss(PathGoal[LossEstimates]):
             a single posterior: the largest expected improvement of a sample's worst loss, until
             the mean of those is below `rtol` of the answer.
         surrogate_of: what `result.model` predicts. "response" is y − target. "loss" is Wei's
-            choice, and needs more calls.
+            choice, and was the less accurate.
     """
 
     kind: str = "nominal"

@@ -116,12 +116,14 @@ def output_moments(output: Output, product: Product) -> OutputMoments:
 
     # The jitter keeps both far above this floor, which only protects a caller's square root.
     of_mean, residual = jnp.maximum(of_mean, RESOLUTION), jnp.maximum(residual, RESOLUTION)
-    is_random = product.stacks or product.settled is not None
-    unexplained = jnp.maximum(residual - of_mean, 0) if is_random else 0.0
     unit, process = output.y.scale**2, output.y.scale**2 * posterior.variance
+    variance = jnp.zeros(())  # A constant, so that a caller's square root has derivatives.
+    if product.stacks or product.settled is not None:
+        unexplained = jnp.maximum(residual - of_mean, 0)
+        variance = jnp.maximum(unit * predictor + process * unexplained, LEAST_VARIANCE)
     return OutputMoments(
         mean=output.y.centre + output.y.scale * (means[0] @ posterior.weights),
-        variance=jnp.maximum(unit * predictor + process * unexplained, LEAST_VARIANCE),
+        variance=variance,
         mean_variance=process * of_mean,
         predictor_variance=unit * predictor,
         residual_variance=process * residual,
