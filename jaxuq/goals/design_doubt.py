@@ -48,7 +48,7 @@ class Doubt:
         rng: np.random.Generator,
     ) -> None:
         best, prices = optima[0]
-        self._stack, self._count = search.landscape.model.stack, len(prices)
+        self._stack, self._count = search.whole.model.stack, len(prices)
         rivals, weights, self._gaps = _rivals(search, optima, rng)
         u = ndtri(sobol(_NET, max(len(space.uncertain), 1), rng))[:, : len(space.uncertain)]
         scenarios = space.scenarios[np.append(rivals.worst[:, 0], best.worst)]

@@ -1,7 +1,7 @@
-"""The best design under constraints: an augmented Lagrangian, by optax from several starts."""
+"""The best design under constraints: optax descends from several starts, and SLSQP ends."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int
+from scipy.optimize import minimize, nnls
 
 from jaxuq.checks import Numbers
 from jaxuq.goals.design_space import DesignMoments, Landscape
@@ -17,8 +18,9 @@ from jaxuq.surrogate.minimise import minimise
 
 Function = Callable[[DesignMoments], Any]
 Functions = tuple[Function, ...]  # The objective, then the constraints.
-_PROBES, _STARTS, _ROUNDS, _APART = 48, 3, 8, 0.2
-_FIRST_PENALTY, _SLACK, _EXACT_PENALTY = 30.0, 1e-5, 3.0
+_PROBES, _STARTS, _APART = 48, 3, 0.2
+_PENALTY, _SLACK, _EXACT_PENALTY = 30.0, 1e-3, 3.0
+_STEPS_PER_RADIAN = 5.0  # The optimiser's first step is of unit length, and must stay in the basin.
 
 
 class Rated(NamedTuple):
@@ -42,12 +44,16 @@ class Optimum(NamedTuple):
 
 
 class DesignSearch:
-    """Costs are scaled by their spread over the probes."""
+    """Costs are scaled by their spread over the probes.
+
+    Of an ensemble the leading members are searched, and then shifted to agree with the whole at
+    the optimum, which is searched for again.
+    """
 
     def __init__(
         self, landscape: Landscape, functions: Functions, rng: np.random.Generator
     ) -> None:
-        self.landscape, self._functions = landscape, functions
+        self.whole, self._landscape, self._functions = landscape, landscape.leading(), functions
         self.low, self.high = jax.device_get((landscape.space.low, landscape.space.high))
         self.probes = self.rate(
             self.low + sobol(_PROBES, len(self.low), rng) * (self.high - self.low)
@@ -60,7 +66,7 @@ class DesignSearch:
 
     def rate(self, designs: Float[np.ndarray, "s v"]) -> Rated:
         each = jax.device_get(
-            [_rate(self._functions, self.landscape, design) for design in designs]
+            [_rate(self._functions, self._landscape, design) for design in designs]
         )
         return Rated(*map(np.stack, zip(*each, strict=True)))
 
@@ -80,9 +86,7 @@ class DesignSearch:
 
         def merit(costs: np.ndarray, penalty: float) -> Any:
             scaled = np.nan_to_num(costs / self.scales, nan=1e100, posinf=1e100)
-            return scaled @ aim + penalty * np.maximum(scaled - allowed - 10 * _SLACK, 0).sum(
-                axis=-1
-            )
+            return scaled @ aim + penalty * np.maximum(scaled - allowed - _SLACK, 0).sum(axis=-1)
 
         starts: list[np.ndarray] = []
         for design in self.probes.design[merit(self.probes.costs, _EXACT_PENALTY).argsort()]:
@@ -92,21 +96,56 @@ class DesignSearch:
             ):
                 starts.append(unit)
         found = [self._solve(start, aim, allowed) for start in starts]
-        return sorted(found, key=lambda optimum: merit(optimum.rated.costs, 1e4))
+        found.sort(key=lambda optimum: merit(optimum.rated.costs, 1e3))
+        for _ in range(2 * (self.whole.model.stack.members > 1)):
+            design = found[0].rated.design
+            self._landscape = self._landscape.matching(self.whole, design)
+            unit = np.clip((design - self.low) / (self.high - self.low), 1e-4, 1 - 1e-4)
+            found[0] = self._solve(unit, aim, allowed)
+        return found
 
     def _solve(self, unit: np.ndarray, aim: np.ndarray, allowed: np.ndarray) -> Optimum:
-        angles, multipliers, penalty = np.arcsin(2 * unit - 1), np.zeros(len(aim)), _FIRST_PENALTY
-        for _ in range(_ROUNDS):
-            terms = self.scales, aim, np.minimum(allowed, 1e100), multipliers, penalty
-            angles, design = _descend(self._functions, self.landscape, angles, *terms)
-            rated = jax.device_get(_rate(self._functions, self.landscape, design))
-            step = np.maximum(rated.costs / self.scales - allowed, -multipliers / penalty)
-            multipliers = multipliers + penalty * step
-            if not np.abs(step).max() > _SLACK:
-                break
-            # On a bound the angle has no slope, and could not leave if the prices now ask it to.
-            angles, penalty = np.arcsin(np.clip(np.sin(angles), -0.9999, 0.9999)), 3 * penalty
-        return Optimum(rated, (aim + multipliers) * self.scales[0] / self.scales)
+        terms = self.scales, aim, np.minimum(allowed, 1e100)
+        unit, prices = np.asarray(_descend(self._functions, self._landscape, unit, *terms)), aim
+        if (capped := np.isfinite(allowed)).any():
+            unit, prices = self._meet_constraints(unit, aim, allowed, capped)
+        rated = _rate(self._functions, self._landscape, self.low + unit * (self.high - self.low))
+        return Optimum(jax.device_get(rated), prices * self.scales[0] / self.scales)
+
+    def _meet_constraints(
+        self, start: np.ndarray, aim: np.ndarray, allowed: np.ndarray, capped: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """SLSQP ends in ten steps what a growing penalty would in hundreds. Also the prices."""
+
+        @cache
+        def linearised(*unit: float) -> Float[np.ndarray, "f 1+v"]:
+            found = _linearise(self._functions, self._landscape, np.array(unit))
+            return np.asarray(found) / self.scales[:, None]
+
+        def violation(unit: np.ndarray) -> float:
+            return np.maximum(linearised(*unit)[:, 0] - allowed, 0).sum()
+
+        margins: Any = {
+            "type": "ineq",
+            "fun": lambda unit: (allowed - linearised(*unit)[:, 0])[capped],
+            "jac": lambda unit: -linearised(*unit)[capped, 1:],
+        }
+        options: Any = {"maxiter": 20, "ftol": 1e-6}
+        unit = minimize(
+            lambda unit: aim @ linearised(*unit)[:, 0],
+            start,
+            jac=lambda unit: aim @ linearised(*unit)[:, 1:],
+            method="SLSQP",
+            bounds=[(0, 1)] * len(start),
+            constraints=[margins],
+            options=options,
+        ).x.clip(0, 1)
+        unit = unit if violation(unit) <= violation(start) + _SLACK else start
+        costs, slopes = linearised(*unit)[:, 0], np.nan_to_num(linearised(*unit)[:, 1:])
+        active, free, prices = costs > allowed - _SLACK, np.abs(unit - 0.5) < 0.4999, aim.copy()
+        if active.any() and free.any():
+            prices[active] += nnls(slopes[active][:, free].T, -aim @ slopes[:, free])[0]
+        return unit, prices
 
 
 def _costs(functions: Functions, m: DesignMoments) -> Float[Array, " f"]:
@@ -164,6 +203,21 @@ def _rate(functions: Functions, landscape: Landscape, design: Float[Array, " v"]
     )
 
 
+def _worst_costs(
+    functions: Functions, landscape: Landscape, unit: Float[Array, " v"]
+) -> Float[Array, " f"]:
+    low, high = landscape.space.low, landscape.space.high
+    return _by_scenario(functions, landscape, low + unit * (high - low))[0].max(axis=0)
+
+
+@partial(jax.jit, static_argnums=0)
+def _linearise(
+    functions: Functions, landscape: Landscape, unit: Float[Array, " v"]
+) -> Float[Array, "f 1+v"]:
+    costs, push = jax.linearize(partial(_worst_costs, functions, landscape), unit)
+    return jnp.column_stack([costs, jax.vmap(push)(jnp.eye(len(unit))).T])
+
+
 @partial(jax.jit, static_argnums=0)
 def _descend(
     functions: Functions,
@@ -172,20 +226,16 @@ def _descend(
     scales: Float[Array, " f"],
     aim: Float[Array, " f"],
     allowed: Float[Array, " f"],
-    multipliers: Float[Array, " f"],
-    penalty: Float[Array, ""],
-) -> tuple[Float[Array, " v"], Float[Array, " v"]]:
-    """In angles, whose sines keep the design within its bounds."""
-    low, high = landscape.space.low, landscape.space.high
+) -> Float[Array, " v"]:
+    """Under a penalty, in angles whose sines keep the design within its unit box."""
 
-    def design_at(angles: Float[Array, " v"]) -> Float[Array, " v"]:
-        return low + (high - low) * (1 + jnp.sin(angles)) / 2
+    def unit_at(v: Float[Array, " v"]) -> Float[Array, " v"]:
+        return (1 + jnp.sin(v / _STEPS_PER_RADIAN)) / 2
 
-    def lagrangian(angles: Float[Array, " v"]) -> Float[Array, ""]:
-        costs = _by_scenario(functions, landscape, design_at(angles))[0].max(axis=0) / scales
-        excess = jnp.maximum(costs - allowed + multipliers / penalty, 0)
-        return aim @ costs + penalty / 2 * excess @ excess
+    def penalised(v: Float[Array, " v"]) -> Float[Array, ""]:
+        costs = _worst_costs(functions, landscape, unit_at(v)) / scales
+        excess = jnp.maximum(costs - allowed, 0)
+        return aim @ costs + _PENALTY / 2 * excess @ excess
 
-    # The optimiser's first step is of unit length, which in these units stays in the basin.
-    angles = minimise(lambda v: lagrangian(v / 5), 5 * start, 1e-9, 60).point / 5
-    return angles, design_at(angles)
+    first = _STEPS_PER_RADIAN * jnp.arcsin(2 * start - 1)
+    return unit_at(minimise(penalised, first, 1e-7, 15 if len(functions) > 1 else 40).point)

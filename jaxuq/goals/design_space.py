@@ -25,6 +25,7 @@ from jaxuq.integrals.moments import LEAST_VARIANCE, gram_of, settle
 from jaxuq.surrogate.mapping import map_first_axis
 from jaxuq.surrogate.model import Model
 from jaxuq.surrogate.output import Output
+from jaxuq.surrogate.stack import Stack
 
 # The trapezoidal rule in a tolerance's normal score resolves length scales down to a third of it.
 _SCORES = np.linspace(-5, 5, 49)
@@ -127,20 +128,40 @@ class DesignSpace(eqx.Module):
 
 
 class Landscape(eqx.Module):
-    """A model over a design space. `products` has each member's integrals of the random inputs."""
+    """A model over a design space. `products` has each member's integrals of the random inputs.
+
+    `offset` is added to the means, and `factor` multiplies the variances.
+    """
 
     space: DesignSpace
     model: Model
     products: Product
+    offset: Float[Numbers, "a *k"]
+    factor: Float[Numbers, "a *k"]
 
     @classmethod
     def of(cls, space: DesignSpace, model: Model) -> "Landscape":
         held = dict.fromkeys(space.held, np.zeros(()))
         measure = Measure(space.inputs, held, tuple(range(model.dim)), tuple(space.toleranced))
         measure.require_moments(model)
-        return jax.device_put(
-            cls(space, model, map_products(lambda _, p: settle(p), model, measure))
-        )
+        products = map_products(lambda _, product: settle(product), model, measure)
+        ones = model.stack.for_user(np.ones((model.output_count, len(space.scenarios))))
+        return jax.device_put(cls(space, model, products, 0 * ones, ones))
+
+    def leading(self) -> "Landscape":
+        """Of each output's leading member alone, which is far cheaper to search."""
+        model, products = jax.device_get((self.model, self.products))
+        stack = model.stack
+        rows = np.arange(len(stack.shares)) * stack.members + stack.shares.argmax(axis=1)
+        outputs, products = jax.tree.map(lambda leaf: leaf[rows], (stack.outputs, products))
+        model = replace(model, stack=Stack(outputs, np.ones((len(rows), 1))))
+        return jax.device_put(replace(self, model=model, products=products))
+
+    def matching(self, other: "Landscape", design: Float[Numbers, " v"]) -> "Landscape":
+        """Shifted so that its moments at `design` are those of `other`."""
+        own, wanted = (np.asarray(_moments(each, design)) for each in (self, other))
+        offset = self.offset + wanted[:, 0] - own[:, 0]
+        return replace(self, offset=offset, factor=self.factor * wanted[:, 1] / own[:, 1])
 
     def moments(self, design: Float[Array, " v"]) -> Float[Array, "a 2 *k"]:
         """The mean and the variance of the model's own mean, in each scenario."""
@@ -166,9 +187,9 @@ class Landscape(eqx.Module):
             variance = jnp.maximum(output.y.scale**2 * gram.variances(rows), LEAST_VARIANCE)
             return jnp.column_stack([output.y.restore(rows @ gram.feature_means()), variance])
 
-        return stack.for_user(
-            stack.average(map_first_axis(of_member, stack.outputs, self.products))
-        )
+        each = map_first_axis(of_member, stack.outputs, self.products)
+        mean, variance = jnp.moveaxis(stack.for_user(stack.average(each)), 1, 0)
+        return jnp.stack([mean + self.offset, variance * self.factor], axis=1)
 
     def failure_probability(
         self, design: Float[Array, " v"], scenario: Float[Array, " h"]
@@ -180,3 +201,6 @@ class Landscape(eqx.Module):
         return along_lines(
             self.model, lambda u: space.made(nominal, space.scatter(u)), len(space.uncertain)
         )
+
+
+_moments = jax.jit(Landscape.moments)
