@@ -23,16 +23,14 @@ def scikit_learn() -> None:
     pool = np.random.default_rng(0).standard_normal((POOL, 2))
     x, kernel, steps = pool[:12], kernels.ConstantKernel() * kernels.RBF([1.0, 1.0]), []
     while True:
-        start = time.perf_counter()
-        model = GaussianProcessRegressor(kernel, alpha=1e-8, normalize_y=True).fit(
-            x, four_branch(x)
-        )
+        start, y = time.perf_counter(), four_branch(x)
+        model = GaussianProcessRegressor(kernel, alpha=1e-8, normalize_y=True).fit(x, y)
         mean, std = np.hstack(
             [model.predict(part, return_std=True) for part in np.split(pool, 200)]
         )
         u = np.abs(mean) / np.maximum(std, 1e-12)
         steps.append(time.perf_counter() - start)
-        if u.min() >= 2:
+        if u.min() >= 2 and y.min() <= 0:  # Else it stops at once, having seen no failure.
             return emit(calls=len(x), found=np.mean(mean <= 0), step=np.median(steps))
         x = np.vstack([x, pool[u.argmin()]])
 
