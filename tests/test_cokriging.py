@@ -260,10 +260,12 @@ def test_a_study_of_several_levels_refuses_what_it_cannot_use():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore:NUTS has R-hat")  # Of a divergence or two among 400 draws.
 def test_nuts_samples_both_levels():
     model = fit(*two_levels(poor_guess, (20, 10)), method="nuts", noise=0.02)
     p = model.predict(NEW)
     assert model.diagnostics.r_hat < 1.1
+    assert model.diagnostics.divergences <= 4
     assert np.mean(np.abs(p.mean - wave(NEW)) < 3 * p.std) >= 0.9
 
 

@@ -130,16 +130,14 @@ class DesignSearch:
             "fun": lambda unit: (allowed - linearised(*unit)[:, 0])[capped],
             "jac": lambda unit: -linearised(*unit)[capped, 1:],
         }
-        options: Any = {"maxiter": 20, "ftol": 1e-6}
-        unit = minimize(
-            lambda unit: aim @ linearised(*unit)[:, 0],
-            start,
-            jac=lambda unit: aim @ linearised(*unit)[:, 1:],
-            method="SLSQP",
-            bounds=[(0, 1)] * len(start),
-            constraints=[margins],
-            options=options,
-        ).x.clip(0, 1)
+        settings: Any = {
+            "jac": lambda unit: aim @ linearised(*unit)[:, 1:],
+            "method": "SLSQP",
+            "bounds": [(0, 1)] * len(start),
+            "constraints": [margins],
+            "options": {"maxiter": 20, "ftol": 1e-6},
+        }
+        unit = minimize(lambda unit: aim @ linearised(*unit)[:, 0], start, **settings).x.clip(0, 1)
         unit = unit if violation(unit) <= violation(start) + _SLACK else start
         costs, slopes = linearised(*unit)[:, 0], np.nan_to_num(linearised(*unit)[:, 1:])
         active, free, prices = costs > allowed - _SLACK, np.abs(unit - 0.5) < 0.4999, aim.copy()
