@@ -122,6 +122,9 @@ class DesignSearch:
             found = _linearise(self._functions, self._landscape, np.array(unit))
             return np.asarray(found) / self.scales[:, None]
 
+        def objective(unit: Any) -> Any:
+            return aim @ linearised(*unit)[:, 0]
+
         def violation(unit: np.ndarray) -> float:
             return np.maximum(linearised(*unit)[:, 0] - allowed, 0).sum()
 
@@ -137,7 +140,7 @@ class DesignSearch:
             "constraints": [margins],
             "options": {"maxiter": 20, "ftol": 1e-6},
         }
-        unit = minimize(lambda unit: aim @ linearised(*unit)[:, 0], start, **settings).x.clip(0, 1)
+        unit = minimize(objective, start, **settings).x.clip(0, 1)
         unit = unit if violation(unit) <= violation(start) + _SLACK else start
         costs, slopes = linearised(*unit)[:, 0], np.nan_to_num(linearised(*unit)[:, 1:])
         active, free, prices = costs > allowed - _SLACK, np.abs(unit - 0.5) < 0.4999, aim.copy()
