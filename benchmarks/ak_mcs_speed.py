@@ -30,8 +30,10 @@ def scikit_learn() -> None:
         )
         u = np.abs(mean) / np.maximum(std, 1e-12)
         steps.append(time.perf_counter() - start)
+        # After every step, so that a loop that is cut short at the time limit still reports.
+        emit(calls=len(x), found=np.mean(mean <= 0), step=np.median(steps))
         if u.min() >= 2 and y.min() <= 0:  # Else it stops at once, having seen no failure.
-            return emit(calls=len(x), found=np.mean(mean <= 0), step=np.median(steps))
+            return
         x = np.vstack([x, pool[u.argmin()]])
 
 
