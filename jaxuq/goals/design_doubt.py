@@ -14,15 +14,13 @@ from jaxtyping import Array, Float
 from scipy.special import ndtri
 
 from jaxuq.goals.design_search import DesignSearch, Optimum, Rated
-from jaxuq.goals.design_space import DesignSpace
 from jaxuq.goals.goal import Candidates
 from jaxuq.inputs.plans import sobol
 from jaxuq.learning.improvement import expected_improvement
-from jaxuq.surrogate.host import CHUNK
 from jaxuq.surrogate.mapping import map_compiled
 from jaxuq.surrogate.output import Output
 
-_NET, _FAR, _RADII = 128, 28, np.repeat([0.02, 0.06, 0.18], 4)
+_NET, _FAR, _RADII = 128, 16, np.repeat([0.02, 0.06, 0.18], 4)
 # An objective near zero is judged against this share of its spread over the designs instead.
 _SMALL_OBJECTIVE = 0.05
 _CAUTION = 2.0
@@ -41,32 +39,25 @@ class Doubt:
     """The functionals are the optimum's Lagrangian, the rivals' merits, and the optimum's costs."""
 
     def __init__(
-        self,
-        space: DesignSpace,
-        search: DesignSearch,
-        optima: list[Optimum],
-        rng: np.random.Generator,
+        self, search: DesignSearch, optima: list[Optimum], rng: np.random.Generator, runs: int = 0
     ) -> None:
+        """`runs` is how many candidates to weigh."""
+        space = search.space
         best, prices = optima[0]
-        self._stack, self._count = search.whole.model.stack, len(prices)
+        self._stack, self._count = search.model.stack, len(prices)
         rivals, weights, self._gaps = _rivals(search, optima, rng)
         u = ndtri(sobol(_NET, max(len(space.uncertain), 1), rng))[:, : len(space.uncertain)]
         scenarios = space.scenarios[np.append(rivals.worst[:, 0], best.worst)]
         designs = np.vstack([rivals.design, np.tile(best.design, (len(prices), 1))])
         scatter = space.scatter(u)
-        points = np.stack(
-            [
-                space.made(space.nominal(*pair), scatter)
-                for pair in zip(designs, scenarios, strict=True)
-            ]
-        )
+        points = np.stack([space.made(at, scatter) for at in space.nominal(designs, scenarios)])
         slopes = np.concatenate([np.einsum("rf,rfmk->rmk", weights, rivals.slopes), best.slopes])
         # Half of the candidates lie about the optimum, where the costs must be known best.
         rows = np.append(
-            rng.integers(len(self._gaps), size=CHUNK // 2),
-            -1 - rng.integers(len(prices), size=CHUNK // 2),
+            rng.integers(len(self._gaps), size=runs // 2),
+            -1 - rng.integers(len(prices), size=runs // 2),
         )
-        self._x = points[rows, rng.permutation(CHUNK) % _NET]
+        self._x = points[rows, rng.permutation(runs) % _NET]
         by_member = np.moveaxis(slopes, -1, 0).repeat(self._stack.members, axis=0)
         self._forms = map_compiled(
             lambda own: _forms(*own, points, self._x), (self._stack.outputs, by_member)

@@ -12,14 +12,18 @@ from jaxtyping import Array, Float, Int
 from scipy.optimize import minimize, nnls
 
 from jaxuq.checks import Numbers
-from jaxuq.goals.design_space import DesignMoments, Landscape
+from jaxuq.goals.design_landscape import Landscape
+from jaxuq.goals.design_space import DesignMoments, DesignSpace
 from jaxuq.inputs.plans import sobol
 from jaxuq.surrogate.minimise import minimise
+from jaxuq.surrogate.model import Model
+from jaxuq.surrogate.padding import pad_rows
 
 Function = Callable[[DesignMoments], Any]
 Functions = tuple[Function, ...]  # The objective, then the constraints.
-_PROBES, _STARTS, _APART = 48, 3, 0.2
+_PROBES, _STARTS, _APART, _RATED_AT_ONCE = 48, 3, 0.2, 4
 _PENALTY, _SLACK, _EXACT_PENALTY = 30.0, 1e-3, 3.0
+_STILL = 2e-3  # After a move of this share of the box, matching again changes nothing.
 _STEPS_PER_RADIAN = 5.0  # The optimiser's first step is of unit length, and must stay in the basin.
 
 
@@ -44,17 +48,13 @@ class Optimum(NamedTuple):
 
 
 class DesignSearch:
-    """Costs are scaled by their spread over the probes.
-
-    Of an ensemble the leading members are searched, and then shifted to agree with the whole at
-    the optimum, which is searched for again.
-    """
+    """Costs are scaled by their spread over the probes."""
 
     def __init__(
-        self, landscape: Landscape, functions: Functions, rng: np.random.Generator
+        self, space: DesignSpace, model: Model, functions: Functions, rng: np.random.Generator
     ) -> None:
-        self.whole, self._landscape, self._functions = landscape, landscape.leading(), functions
-        self.low, self.high = jax.device_get((landscape.space.low, landscape.space.high))
+        self.space, self.model, self._functions = space, model, functions
+        self._landscape, self.low, self.high = Landscape.of(space, model), space.low, space.high
         self.probes = self.rate(
             self.low + sobol(_PROBES, len(self.low), rng) * (self.high - self.low)
         )
@@ -65,10 +65,10 @@ class DesignSearch:
         self.scales = np.where(spread > 0, spread, np.nanmax(np.abs(costs), axis=0) + 1e-300)
 
     def rate(self, designs: Float[np.ndarray, "s v"]) -> Rated:
-        each = jax.device_get(
-            [_rate(self._functions, self._landscape, design) for design in designs]
-        )
-        return Rated(*map(np.stack, zip(*each, strict=True)))
+        padded = pad_rows(designs, len(designs) + -len(designs) % _RATED_AT_ONCE, "edge")
+        batches = np.split(padded, len(padded) // _RATED_AT_ONCE)
+        each = jax.device_get([_rate_each(self._functions, self._landscape, b) for b in batches])
+        return Rated(*(np.concatenate(part)[: len(designs)] for part in zip(*each, strict=True)))
 
     def penalties(self, prices: Float[np.ndarray, " f"] | float = 0.0) -> Float[np.ndarray, " f"]:
         """Prices at which no violation pays."""
@@ -77,10 +77,13 @@ class DesignSearch:
         )
 
     def optima(
-        self, aim: np.ndarray | None = None, allowed: np.ndarray | float = 0.0
+        self, aim: np.ndarray | None = None, allowed: np.ndarray | float = 0.0, exact: bool = True
     ) -> list[Optimum]:
-        """Local optima, the best first. `aim` weighs the costs into the objective, which is by
-        default the first, and each constraint's cost may be up to `allowed`."""
+        """Local optima, the best first. If `exact`, that one rests on the closed-form moments.
+
+        `aim` weighs the costs into the objective, which is by default the first. Each constraint's
+        cost may be up to `allowed`.
+        """
         aim = np.eye(len(self.scales))[0] if aim is None else aim
         allowed = np.append(np.inf, np.broadcast_to(allowed, aim.shape)[1:]) / self.scales
 
@@ -97,11 +100,13 @@ class DesignSearch:
                 starts.append(unit)
         found = [self._solve(start, aim, allowed) for start in starts]
         found.sort(key=lambda optimum: merit(optimum.rated.costs, 1e3))
-        for _ in range(2 * (self.whole.model.stack.members > 1)):
+        for _ in range(2 * exact):
             design = found[0].rated.design
-            self._landscape = self._landscape.matching(self.whole, design)
+            self._landscape = self._landscape.matching(self.model, design)
             unit = np.clip((design - self.low) / (self.high - self.low), 1e-4, 1 - 1e-4)
             found[0] = self._solve(unit, aim, allowed)
+            if np.all(np.abs(found[0].rated.design - design) < _STILL * (self.high - self.low)):
+                break
         return found
 
     def _solve(self, unit: np.ndarray, aim: np.ndarray, allowed: np.ndarray) -> Optimum:
@@ -109,8 +114,8 @@ class DesignSearch:
         unit, prices = np.asarray(_descend(self._functions, self._landscape, unit, *terms)), aim
         if (capped := np.isfinite(allowed)).any():
             unit, prices = self._meet_constraints(unit, aim, allowed, capped)
-        rated = _rate(self._functions, self._landscape, self.low + unit * (self.high - self.low))
-        return Optimum(jax.device_get(rated), prices * self.scales[0] / self.scales)
+        rated = self.rate(self.low + unit[None] * (self.high - self.low))
+        return Optimum(Rated(*(part[0] for part in rated)), prices * self.scales[0] / self.scales)
 
     def _meet_constraints(
         self, start: np.ndarray, aim: np.ndarray, allowed: np.ndarray, capped: np.ndarray
@@ -184,6 +189,10 @@ def _by_scenario(
 
 
 @partial(jax.jit, static_argnums=0)
+def _rate_each(functions: Functions, landscape: Landscape, designs: Float[Array, "s v"]) -> Rated:
+    return jax.lax.map(partial(_rate, functions, landscape), designs)
+
+
 def _rate(functions: Functions, landscape: Landscape, design: Float[Array, " v"]) -> Rated:
     costs, moments = _by_scenario(functions, landscape, design)
     worst = costs.argmax(axis=0)

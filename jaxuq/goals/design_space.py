@@ -1,12 +1,10 @@
-"""A model's moments as a function of the design, with everything else integrated beforehand."""
+"""The designs to choose from, the scenarios to withstand, and what is made of each."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -16,20 +14,10 @@ from jaxuq.goals.descent import box_points
 from jaxuq.inputs.columns import from_scores
 from jaxuq.inputs.designs import DesignVariable
 from jaxuq.inputs.joint import Inputs
-from jaxuq.inputs.marginals import Rule
 from jaxuq.inputs.roles import Interval
-from jaxuq.integrals.factors import Factor, Product, Slice, map_products
-from jaxuq.integrals.lines import along_lines
 from jaxuq.integrals.measure import Measure
-from jaxuq.integrals.moments import LEAST_VARIANCE, gram_of, settle
-from jaxuq.surrogate.mapping import map_first_axis
 from jaxuq.surrogate.model import Model
-from jaxuq.surrogate.output import Output
-from jaxuq.surrogate.stack import Stack
 
-# The trapezoidal rule in a tolerance's normal score resolves length scales down to a third of it.
-_SCORES = np.linspace(-5, 5, 49)
-_ROOTS = np.sqrt(np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum())
 _SCENARIOS = 64
 
 
@@ -59,7 +47,6 @@ class DesignSpace(eqx.Module):
     inputs: Inputs
     low: Float[Numbers, " v"]
     high: Float[Numbers, " v"]
-    deviations: Float[Numbers, "v nodes"]
     scenarios: Float[Numbers, "a intervals"]
 
     @classmethod
@@ -74,8 +61,7 @@ class DesignSpace(eqx.Module):
             if len(ends)
             else np.empty((1, 0))
         )
-        deviations = np.array([variable.deviations(_SCORES) for variable in variables])
-        return cls(inputs, low, high, deviations, ends[:, 0] + unit * np.diff(ends)[:, 0])
+        return cls(inputs, low, high, ends[:, 0] + unit * np.diff(ends)[:, 0])
 
     @property
     def columns(self) -> list[int]:
@@ -98,10 +84,11 @@ class DesignSpace(eqx.Module):
     def named(self, design: Float[Numbers, " v"]) -> dict[str, Any]:
         return {self.inputs.names[c]: design[i] for i, c in enumerate(self.columns)}
 
-    def nominal(self, design: Float[Numbers, " v"], scenario: Float[Numbers, " h"]) -> Any:
-        """A point of the inputs, with zeros for the random ones."""
+    def nominal(self, design: Float[Numbers, "*a v"], scenarios: Float[Numbers, "a h"]) -> Any:
+        """A point of the inputs for each scenario, with zeros for the random ones."""
         units = np.eye(len(self.inputs))
-        return design @ units[self.columns] + scenario @ units[self.inputs.columns(Interval)]
+        chosen = design.reshape(-1, len(self.columns)) @ units[self.columns]
+        return chosen + scenarios @ units[self.inputs.columns(Interval)]
 
     def scatter(self, u: Float[Numbers, "m uncertain"]) -> Float[Numbers, "m d"]:
         """The random inputs and the deviations, from standard normal variables."""
@@ -122,85 +109,7 @@ class DesignSpace(eqx.Module):
         """With each tolerance as the law that it gives at this design."""
         names, roles = self.inputs.names, self.inputs.roles
         laws = {names[c]: roles[c].law(nominal[c]) for c in self.toleranced}
-        return Measure.read(
-            model, self.inputs.replace(laws), {names[c]: nominal[c] for c in self.held}
-        )
-
-
-class Landscape(eqx.Module):
-    """A model over a design space. `products` has each member's integrals of the random inputs.
-
-    `offset` is added to the means, and `factor` multiplies the variances.
-    """
-
-    space: DesignSpace
-    model: Model
-    products: Product
-    offset: Float[Numbers, "a *k"]
-    factor: Float[Numbers, "a *k"]
-
-    @classmethod
-    def of(cls, space: DesignSpace, model: Model) -> "Landscape":
-        held = dict.fromkeys(space.held, np.zeros(()))
-        measure = Measure(space.inputs, held, tuple(range(model.dim)), tuple(space.toleranced))
+        held = {names[c]: nominal[c] for c in self.held}
+        measure = Measure.read(model, self.inputs.replace(laws), held)
         measure.require_moments(model)
-        products = map_products(lambda _, product: settle(product), model, measure)
-        ones = model.stack.for_user(np.ones((model.output_count, len(space.scenarios))))
-        return jax.device_put(cls(space, model, products, 0 * ones, ones))
-
-    def leading(self) -> "Landscape":
-        """Of each output's leading member alone, which is far cheaper to search."""
-        model, products = jax.device_get((self.model, self.products))
-        stack = model.stack
-        rows = np.arange(len(stack.shares)) * stack.members + stack.shares.argmax(axis=1)
-        outputs, products = jax.tree.map(lambda leaf: leaf[rows], (stack.outputs, products))
-        model = replace(model, stack=Stack(outputs, np.ones((len(rows), 1))))
-        return jax.device_put(replace(self, model=model, products=products))
-
-    def matching(self, other: "Landscape", design: Float[Numbers, " v"]) -> "Landscape":
-        """Shifted so that its moments at `design` are those of `other`."""
-        own, wanted = (np.asarray(_moments(each, design)) for each in (self, other))
-        offset = self.offset + wanted[:, 0] - own[:, 0]
-        return replace(self, offset=offset, factor=self.factor * wanted[:, 1] / own[:, 1])
-
-    def moments(self, design: Float[Array, " v"]) -> Float[Array, "a 2 *k"]:
-        """The mean and the variance of the model's own mean, in each scenario."""
-        space, stack = self.space, self.model.stack
-        at = jax.vmap(lambda scenario: space.nominal(design, scenario))(space.scenarios)
-        nodes = [
-            space.inputs.roles[c].made(design[i], space.deviations[i])
-            for i, c in enumerate(space.columns)
-            if c in space.toleranced
-        ]
-
-        def of_member(output: Output, product: Product) -> Float[Array, "a 2"]:
-            def factor(column: Array, x: Float[Array, " nodes"]) -> Factor:
-                return Factor(Slice.of(output, column[None]), Rule(x[:, None], jnp.asarray(_ROOTS)))
-
-            if nodes:
-                moving = jax.vmap(factor)(jnp.array(space.toleranced), jnp.stack(nodes))
-                product = replace(product, stacks=(moving,))
-            gram = gram_of(product)
-            rows = output.posterior.part_weights[None] * product.held_at(
-                at[:, np.array(space.held, int)]
-            )
-            variance = jnp.maximum(output.y.scale**2 * gram.variances(rows), LEAST_VARIANCE)
-            return jnp.column_stack([output.y.restore(rows @ gram.feature_means()), variance])
-
-        each = map_first_axis(of_member, stack.outputs, self.products)
-        mean, variance = jnp.moveaxis(stack.for_user(stack.average(each)), 1, 0)
-        return jnp.stack([mean + self.offset, variance * self.factor], axis=1)
-
-    def failure_probability(
-        self, design: Float[Array, " v"], scenario: Float[Array, " h"]
-    ) -> Array:
-        space = self.space
-        if not space.uncertain:
-            raise ValueError("Nothing is random, so there is no failure probability.")
-        nominal = space.nominal(design, scenario)
-        return along_lines(
-            self.model, lambda u: space.made(nominal, space.scatter(u)), len(space.uncertain)
-        )
-
-
-_moments = jax.jit(Landscape.moments)
+        return measure

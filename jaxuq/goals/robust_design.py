@@ -12,7 +12,7 @@ from jaxuq.checks import as_count, as_generator
 from jaxuq.estimate import Estimate
 from jaxuq.goals.design_doubt import Doubt
 from jaxuq.goals.design_search import DesignSearch, Function, Functions, try_out
-from jaxuq.goals.design_space import DesignMoments, DesignSpace, Landscape
+from jaxuq.goals.design_space import DesignMoments, DesignSpace
 from jaxuq.goals.goal import Candidates, Goal, Points, Step, over_tolerance, require_tolerance
 from jaxuq.inputs.designs import DesignVariable
 from jaxuq.inputs.joint import Inputs, require_kinds
@@ -23,6 +23,7 @@ from jaxuq.integrals.intervals import quantile
 from jaxuq.surrogate.model import Model, columns_in, require_model
 
 Constraints = Mapping[str, Function] | Sequence[Function]
+_CANDIDATES = 256
 _MET = 1e-3  # A violation below this share of a constraint's spread is the optimiser's round-off.
 
 
@@ -102,15 +103,17 @@ class RobustDesign(Goal[DesignEstimates]):
 
     def estimate(self, model: Model, context: DesignSpace) -> DesignEstimates:
         rng = as_generator(model.run_count)
-        search = DesignSearch(Landscape.of(context, model), self._functions, rng)
+        search = DesignSearch(context, model, self._functions, rng)
         optima, names = search.optima(), context.inputs.names
-        best, doubt = optima[0].rated, Doubt(context, search, optima, rng)
+        best, doubt = optima[0].rated, Doubt(search, optima, rng)
         error, regret = quantile(model) * doubt.std, doubt.regret(quantile(model))
         values = best.costs * np.append(1, -np.ones(len(error) - 1))
         found = Estimate(values, values - error, values + error)
-        nominal = context.nominal(best.design, context.scenarios[best.worst[0]])
+        nominal = context.nominal(best.design, context.scenarios[best.worst[:1]])[0]
         risks = np.append(max(error[0], regret), (best.costs + error)[1:])
         feasible = bool(np.all((best.costs <= _MET * search.scales)[1:]))
+        is_sized = np.append(True, doubt.sizes[1:] > 1e-299)  # A bound on the design alone is not.
+        relative_error = np.max(risks / doubt.sizes, where=is_sized, initial=0)
         return DesignEstimates(
             {name: float(value) for name, value in context.named(best.design).items()},
             found[0],
@@ -119,20 +122,14 @@ class RobustDesign(Goal[DesignEstimates]):
             feasible,
             {names[column]: float(nominal[column]) for column in context.inputs.columns(Interval)},
             regret,
-            float(
-                np.max(
-                    risks / doubt.sizes, where=np.append(True, doubt.sizes[1:] > 1e-299), initial=0
-                )
-            )
-            if feasible
-            else np.inf,
+            float(relative_error) if feasible else np.inf,
         )
 
     def candidates(
         self, model: Model, context: DesignSpace, rng: np.random.Generator
     ) -> Candidates:
-        search = DesignSearch(Landscape.of(context, model), self._functions, rng)
-        return Doubt(context, search, search.optima(), rng).candidates()
+        search = DesignSearch(context, model, self._functions, rng)
+        return Doubt(search, search.optima(exact=False), rng, _CANDIDATES).candidates()
 
     def shortfall(self, answer: DesignEstimates) -> float:
         return over_tolerance(answer._relative_error, self.rtol)
@@ -191,7 +188,7 @@ def pareto_front(
         inputs.reordered(columns_in(model, inputs)), rng
     )
     functions = _mean, _minus_std, *_by_name(constraints).values()
-    search, units = DesignSearch(Landscape.of(space, model), functions, rng), np.eye(len(functions))
+    search, units = DesignSearch(space, model, functions, rng), np.eye(len(functions))
     uncapped = np.where(units[1], np.inf, 0)
     first, last = (search.optima(aim, uncapped)[0].rated for aim in units[:2])
     caps = np.linspace(first.costs[1], last.costs[1], count)[1:-1]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 from scipy.stats import qmc
 
 Plan = Float[np.ndarray, "n d"]
@@ -30,6 +30,15 @@ def sobol(n: int, dim: int, rng: np.random.Generator) -> Plan:
 def replicated_sobol(n: int, dim: int, rng: np.random.Generator) -> Plan:
     """`REPLICATES` independent scramblings one after another, so that their error can be told."""
     return np.vstack([sobol(n // REPLICATES, dim, rng) for _ in range(REPLICATES)])
+
+
+def balanced_normal(n: int, dim: int, rng: np.random.Generator) -> Float[np.ndarray, "m d"]:
+    """At least `n` standard normal points whose moments up to the third are exact."""
+    if dim == 0:
+        return np.empty((1, 0))
+    half = ndtri(sobol(max(n // 2, 2 * dim), dim, rng))
+    half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
+    return np.vstack([half, -half])
 
 
 def replicate_error(means: Float[np.ndarray, "replicates ..."]) -> Float[np.ndarray, "..."]:

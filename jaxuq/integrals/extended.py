@@ -57,11 +57,19 @@ def outer(a: Extended, b: Extended) -> Extended:
     return column.times(Extended(b.head[None], b.tail[None]))
 
 
+@jax.custom_jvp
 def gram(features: Float[Array, "q n"]) -> Extended:
     """featuresᵀ features, for columns of norm at most one."""
     head, tail = Extended.of(features)
     half = (head + tail / 2).T @ tail
     return Extended.of(head.T @ head, half + half.T)
+
+
+@gram.defjvp
+def _gram_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Extended, Extended]:
+    """One matrix product, where differentiating the tails would take two."""
+    half = primals[0].T @ tangents[0]
+    return gram(*primals), Extended(jnp.zeros_like(half), half + half.T)
 
 
 def matrix_product(matrix: Extended, columns: Float[Array, "n m"]) -> Float[Array, "q m"]:

@@ -1,0 +1,108 @@
+"""Calls until a run is near the minimum, beside egobox's and SMT's EGO from the same points."""
+
+import contextlib
+import io
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from report import figure, print_table, run_parts
+
+import jaxuq as uq
+from jaxuq import problems
+
+TOLERANCES = {"branin": 0.01, "hartmann6": 0.05}
+
+
+class Enough(Exception):
+    """Ends a library's own loop."""
+
+
+def ours(
+    problem: problems.Problem, function: Callable, x: np.ndarray, limits: np.ndarray, seed: int
+) -> None:
+    study = uq.Study(uq.goals.Minimum(), problem.inputs, data=(x, problem.function(x)), seed=seed)
+    while True:
+        point = study.ask().x
+        study.tell(point, function(point))
+
+
+def smt_ego(
+    problem: problems.Problem, function: Callable, x: np.ndarray, limits: np.ndarray, seed: int
+) -> None:
+    from smt.applications import EGO
+    from smt.design_space import DesignSpace as Box
+    from smt.surrogate_models import KRG
+
+    surrogate = KRG(design_space=Box(limits), print_global=False)
+    EGO(
+        n_iter=1000, xdoe=x, ydoe=problem.function(x)[:, None], surrogate=surrogate, seed=seed
+    ).optimize(function)
+
+
+def egobox_ego(
+    problem: problems.Problem, function: Callable, x: np.ndarray, limits: np.ndarray, seed: int
+) -> None:
+    import egobox as egx
+
+    y = problem.function(x)[:, None]
+    while True:
+        point = egx.Egor(limits.tolist()).suggest(x, y, seed=seed + len(x))
+        x, y = np.vstack([x, point]), np.vstack([y, function(point)])
+
+
+def calls_to_reach(
+    library: Callable, problem: problems.Problem, tolerance: float, most: int, seed: int
+) -> int:
+    """From the same first design. One more than `most` means that it was not reached."""
+    x = np.asarray(problem.inputs.design(max(2 * len(problem.inputs) + 2, 8), seed))
+    limits = np.array(
+        [[problem.inputs[name].low, problem.inputs[name].high] for name in problem.inputs]
+    )
+    best, calls = problem.reference["minimum"], [len(x)]
+
+    def function(points: np.ndarray) -> np.ndarray:
+        y = problem.function(points)
+        calls[0] += len(y)
+        if y.min() <= best + tolerance * abs(best) or calls[0] > most:
+            raise Enough
+        return y[:, None]
+
+    with (
+        contextlib.suppress(Enough),
+        contextlib.redirect_stdout(io.StringIO()),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        library(problem, function, x, limits, seed)
+    return calls[0]
+
+
+def compare(library: Callable, most: tuple[int, int], seeds: range) -> None:
+    def row(name: str, limit: int) -> list[str]:
+        problem, tolerance = getattr(problems, name)(), TOLERANCES[name]
+        calls = [calls_to_reach(library, problem, tolerance, limit, seed) for seed in seeds]
+        median, worst = (
+            f"over {limit}" if each > limit else f"{each:g}"
+            for each in (np.median(calls), max(calls))
+        )
+        return [f"`{name}`", f"{figure(100 * tolerance)} %", f"{median} ({worst})", calls]
+
+    header = [library.__name__, "within", "calls", "by seed"]
+    print_table(header, map(row, TOLERANCES, most))
+
+
+def jaxuq(seeds: range) -> None:
+    compare(ours, (50, 60), seeds)
+
+
+def egobox(seeds: range) -> None:
+    compare(egobox_ego, (50, 60), seeds)
+
+
+def smt(seeds: range) -> None:
+    """Its steps take seconds, so it is ended sooner."""
+    compare(smt_ego, (28, 38), seeds)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, jaxuq, egobox, smt)
