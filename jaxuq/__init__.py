@@ -6,7 +6,7 @@ from jaxuq.estimate import Estimate
 from jaxuq.files.models import load, save
 from jaxuq.goals.distribution import cdf_bounds, output_pdf
 from jaxuq.goals.moment_bounds import moment_bounds
-from jaxuq.goals.robust_design import pareto_front
+from jaxuq.goals.pareto import pareto_front
 from jaxuq.inputs.designs import design_variable
 from jaxuq.inputs.families import (
     beta,

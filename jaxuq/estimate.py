@@ -1,21 +1,27 @@
 """A value with an error bar."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxuq.display import abridged
+
 if TYPE_CHECKING:
     Number = Any  # Which of the two it is depends on the number of outputs.
 else:
     Number = float | Float[np.ndarray, "*shape"]
-_MOST_SHOWN = 12
+_MOST_DIGITS = 12
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Estimate:
-    """A value with its 95 % interval. Floats, or arrays if there are several."""
+    """A `value` with its 95 % interval from `low` to `high`. Each is a float or an array.
+
+    Indexing applies to all three, and `float` gives the value.
+    """
 
     value: Number
     low: Number
@@ -38,19 +44,30 @@ class Estimate:
     def __float__(self) -> float:
         return float(self.value)
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         triples = zip(*map(np.ravel, (self.value, self.low, self.high)), strict=True)
-        shown = [_with_matching_digits(*triple) for triple in triples]
-        return ", ".join(shown if len(shown) <= _MOST_SHOWN else [*shown[:2], "…", shown[-1]])
+        return abridged([_with_matching_digits(*map(float, triple)) for triple in triples])
 
 
 def _with_matching_digits(value: float, low: float, high: float) -> str:
-    """Show two digits of the interval's width, and as many of the value as that takes."""
-    size, width = max(abs(low), abs(high)), float(high) - float(low)
-    known = size > 0 and 0 < width < np.inf
-    digits = (
-        int(np.clip(np.floor(np.log10(size)) - np.floor(np.log10(width)) + 2, 2, 12))
-        if known
-        else 6
-    )
-    return f"{value:.{digits}g} [{low:.{digits}g}, {high:.{digits}g}]"
+    """Show two digits of the interval's width, and the numbers down to the same place."""
+    if not 0 < high - low < math.inf:
+        return f"{value:.6g} [{low:.6g}, {high:.6g}]"
+    size = max(abs(low), abs(high))
+    place = max(_exponent(high - low) - 1, _exponent(size) - _MOST_DIGITS + 1)
+
+    def text(number: float) -> str:
+        if not math.isfinite(number):
+            return str(number)
+        # Where zero is ruled out, as for a probability, a small number keeps its own digits.
+        own = min(place, _exponent(number) - 1) if number and not low < 0 < high else place
+        rounded = round(number, -own) + 0.0
+        if -4 <= _exponent(rounded or size) < 6:
+            return f"{rounded:.{max(-own, 0)}f}"
+        return f"{rounded:.{max(_exponent(rounded) - own, 0)}e}" if rounded else "0"
+
+    return f"{text(value)} [{text(low)}, {text(high)}]"
+
+
+def _exponent(number: float) -> int:
+    return math.floor(math.log10(abs(number)))

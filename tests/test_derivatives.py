@@ -73,6 +73,16 @@ def test_inputs_that_stay_are_integrated_once_and_give_the_same_moments(model):
     assert str(everything).count("erfc") > 0 == str(jax.make_jaxpr(moments)(0.8)).count("erfc")
 
 
+@pytest.mark.extended
+def test_sobol_indices_also_reuse_the_inputs_that_stay(model):
+    def total(a):
+        return uq.sobol(model, INPUTS.replace({"a": uq.normal(a, 0.3)})).total
+
+    np.testing.assert_allclose(jax.jit(total)(0.8), total(0.8), rtol=1e-8)
+    everything = jax.make_jaxpr(lambda inputs: uq.sobol(model, inputs))(INPUTS)
+    assert str(everything).count("erfc") > 0 == str(jax.make_jaxpr(total)(0.8)).count("erfc")
+
+
 @slow
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_derivatives_are_finite_at_a_run_and_at_zero_variance(kernel):

@@ -34,7 +34,7 @@ def test_a_design_that_never_fails_gets_an_upper_bound_with_the_reason():
 def test_a_design_that_always_fails():
     result = run(lambda x: x - 5000)
     assert (result.probability.value, result.converged) == (1, True)
-    assert "reliability_index -inf" in str(result)
+    assert "reliability_index  -inf" in str(result)
 
 
 def test_a_step_claims_no_false_convergence():

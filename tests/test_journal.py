@@ -48,7 +48,7 @@ def test_ask_and_tell_keep_pending_failed_and_cancelled_points(tmp_path):
         study.cancel(x[2:3])
     with uq.Study(SPEND_ALL, plane(), folder=tmp_path) as study:
         assert (study.calls, study.failures[0].reason) == (2, "it blew\nup")
-        np.testing.assert_array_equal(study.pending, x[3:])
+        np.testing.assert_array_equal(study.pending.x, x[3:])
     with pytest.raises(ValueError, match="closed"):
         study.ask()
 

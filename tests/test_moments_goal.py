@@ -81,10 +81,6 @@ def test_bad_settings_are_refused(options):
         uq.goals.Moments(**options)
 
 
-def test_an_estimate_prints_the_digits_that_its_interval_supports():
-    assert str(uq.Estimate(77.757226, 77.7411, 77.7734)) == "77.757 [77.741, 77.773]"
-
-
 @pytest.mark.parametrize("name", ["ishigami", "nonlinear_oscillator", "borehole", "composite_beam"])
 def test_reference_values_agree_with_sampling(name):
     problem = getattr(uq.problems, name)()

@@ -117,6 +117,11 @@ def test_each_kind_of_loss_matches_brute_force(settings, loss):
     )
 
 
+def test_a_loss_does_not_stop_before_its_runs_could_show_the_grids_interactions():
+    result = run(uq.goals.QualityLoss("smaller", rtol=10), swinging, ageing(), first_design=3)
+    assert (result.converged, result.history[-2].runs) == (True, 2 * (1 + 1) * (1 + 1))
+
+
 def test_what_the_goals_over_time_cannot_use_is_refused():
     with pytest.raises(ValueError, match="target"):
         uq.goals.QualityLoss(kind="smaller", target=1)

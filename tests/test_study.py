@@ -40,9 +40,9 @@ def test_batches_spread_out_and_allow_for_pending_runs():
     study = uq.Study(SPEND_ALL, plane(), budget=7, data=runs(10))
     first, second = study.ask(4), study.ask(4)
     assert (len(first), len(second), first.fidelity.tolist()) == (4, 3, [0] * 4)
-    assert pdist(study.pending).min() > 0.1
+    assert pdist(study.pending.x).min() > 0.1
     study.tell(second.x[::-1].round(2), wave(second.x[::-1]))
-    np.testing.assert_array_equal(study.pending, first.x)
+    np.testing.assert_array_equal(study.pending.x, first.x)
     with pytest.warns(uq.JaxuqWarning, match="cancel"):
         assert len(study.ask()) == 0
     study.cancel(first.x[:2])
@@ -79,7 +79,7 @@ def test_failed_runs_are_recorded_avoided_and_weighed():
     assert len(result.x) + len(result.failures) == 40
     assert len(result.failures) <= 12
     assert pdist([failure.x for failure in result.failures]).min() > 0.05
-    assert result.failed_probability == pytest.approx(0.2, abs=0.07)
+    assert result.crash_probability == pytest.approx(0.2, abs=0.07)
     assert result.mean.value == pytest.approx(wave_moments()[0], rel=0.01)
 
 

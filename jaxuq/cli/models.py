@@ -12,6 +12,7 @@ from jaxuq.checks import JaxuqWarning, as_count
 from jaxuq.cli.report import Report
 from jaxuq.cli.runs import FIDELITY, Runs
 from jaxuq.cli.study_file import StudyFile
+from jaxuq.display import printable
 from jaxuq.files.models import load, save
 from jaxuq.files.tables import Table, as_csv
 from jaxuq.inputs.families import uniform
@@ -88,13 +89,13 @@ def _analysis(model: Model, inputs: Inputs) -> dict[str, Any]:
 
 def _describe(name: str, found: dict[str, Any]) -> Iterator[str]:
     yield from (
-        f"\n{name}",
+        f"\n{printable(name)}",
         str(found["validation"]),
         f"mean {found['mean']}",
         f"variance {found['variance']}",
     )
     for own, shares in found["sobol"].items():
-        yield f"Sobol indices of {own}: first {shares['first']}, total {shares['total']}"
+        yield f"Sobol indices of {printable(own)}: first {shares['first']}, total {shares['total']}"
 
 
 def score(arguments: Namespace) -> Report:

@@ -33,7 +33,7 @@ def plain(value: Any) -> Any:
 
 def of_result(result: Result[Any]) -> Report:
     names = "answer", "calls", "calls_per_level", "cost", "converged", "reason", "failures"
-    data = {name: getattr(result, name) for name in (*names, "failed_probability")}
+    data = {name: getattr(result, name) for name in (*names, "crash_probability")}
     code = DONE if result.converged else NOT_CONVERGED
     if result.reason.startswith("stopped early"):
         code = FAILED

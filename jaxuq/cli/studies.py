@@ -14,9 +14,8 @@ from jaxuq.files.atomic import replacing
 from jaxuq.files.models import save
 from jaxuq.files.tables import Table, as_csv
 from jaxuq.goals import Moments
-from jaxuq.study.result import Batch
 from jaxuq.study.run import run as run_study
-from jaxuq.study.study import Study
+from jaxuq.study.study import Study, ledger_of
 
 
 def run(arguments: Namespace) -> Report:
@@ -41,8 +40,7 @@ def ask(arguments: Namespace) -> Report:
     with _open(file) as study:
         if not arguments.pending and study.done:
             return Report("", {"points": [], "done": True}, DONE)
-        pending = Batch(study.pending, study.pending_fidelity)
-        batch = pending if arguments.pending else study.ask(arguments.count)
+        batch = study.pending if arguments.pending else study.ask(arguments.count)
     several, outputs = len(file.costs) > 1, file.outputs or ["y"]
     names = [*file.inputs.names, *[FIDELITY] * several]
     rows = [
@@ -68,7 +66,10 @@ def tell(arguments: Namespace) -> Report:
     levels = np.zeros(len(runs.x), int) if runs.fidelity is None else runs.fidelity
     with _open(file) as study:
         (new,) = np.nonzero(
-            [not study._record.holds(*run) for run in zip(runs.x, runs.y, levels, strict=True)]
+            [
+                not ledger_of(study).record.holds(*run)
+                for run in zip(runs.x, runs.y, levels, strict=True)
+            ]
         )
         reasons = [
             f"line {line} of {arguments.table.name} has no output" for line in runs.lines[new]

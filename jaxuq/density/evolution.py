@@ -8,6 +8,7 @@ window that travels with it.
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +16,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxuq.checks import as_count, as_floats, require_finite, require_x64
+from jaxuq.display import Displayed
 
 Limits = tuple[float, float]
 CELLS, MAX_ENTRIES, _REACH = 400, 10**8, 10
 _WINDOW = np.arange(-_REACH, _REACH + 1)
 
 
-@dataclass(frozen=True)
-class Evolution:
+@dataclass(frozen=True, repr=False)
+class Evolution(Displayed):
     """A response's distribution over time. Arrays have one row for each instant.
 
     Attributes:
@@ -38,6 +40,12 @@ class Evolution:
     mean: Float[np.ndarray, " instants"]
     std: Float[np.ndarray, " instants"]
     reliability: Float[np.ndarray, " instants"] | None
+
+    def plot(self, *, positions: ArrayLike | None = None, ax: Any = None) -> Any:
+        """Draw the density at the times `positions`. Returns the matplotlib axes."""
+        from jaxuq.plot import answers
+
+        return answers.draw_density(self, ax, positions=positions)
 
 
 def evolve(

@@ -3,7 +3,7 @@
 from jaxuq.goals.density import Density
 from jaxuq.goals.envelope import Envelope
 from jaxuq.goals.failure import FailureProbability
-from jaxuq.goals.goal import Goal
+from jaxuq.goals.goal import Candidates, Goal, Step
 from jaxuq.goals.lifetime import Lifetime
 from jaxuq.goals.minimum import Minimum
 from jaxuq.goals.moment_bounds import MomentBounds
@@ -12,6 +12,7 @@ from jaxuq.goals.quality_loss import QualityLoss
 from jaxuq.goals.robust_design import RobustDesign
 
 __all__ = [
+    "Candidates",
     "Density",
     "Envelope",
     "FailureProbability",
@@ -22,4 +23,5 @@ __all__ = [
     "Moments",
     "QualityLoss",
     "RobustDesign",
+    "Step",
 ]

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxuq.checks import as_count
 from jaxuq.density.evolution import CELLS, MAX_ENTRIES, Limits, check_settings, evolve, stays_within
 from jaxuq.density.points import MAX_POINTS, representative_points
+from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
 from jaxuq.goals.goal import Candidates, Goal, Points, Step, over_tolerance, require_tolerance
 from jaxuq.inputs.joint import Inputs, require_kinds
@@ -23,16 +24,16 @@ from jaxuq.surrogate.host import CHUNK, Members, squared_correlation
 Histories = Float[np.ndarray, "q instants"]
 
 
-@dataclass(frozen=True)
-class DensityEstimates:
+@dataclass(frozen=True, repr=False)
+class DensityEstimates(Displayed):
     """The response's distribution at each instant. Arrays have one row for each.
 
     Attributes:
         mean, std: over time.
         reliability: the probability of having stayed within the limits so far; None without them.
         values, pdf, cdf: the cells' centres, and the density and the CDF at them.
-        error: how far the surrogate's histories may be off at the worst instant, as a root mean
-            square and relative to the largest std.
+        relative_error: how far the surrogate's histories may be off at the worst instant, as a root
+            mean square over the largest std.
     """
 
     mean: Estimate
@@ -41,7 +42,7 @@ class DensityEstimates:
     values: Float[np.ndarray, " cells"] = field(repr=False)
     pdf: Float[np.ndarray, "instants cells"] = field(repr=False)
     cdf: Estimate = field(repr=False)
-    error: float = field(repr=False)
+    relative_error: float = field(repr=False)
 
 
 class _Context(NamedTuple):
@@ -59,7 +60,7 @@ class Density(Goal[DensityEstimates]):
     `mean`, `std` and `reliability`.
 
     Args:
-        rtol: stop when `result.error` is below this; 0 spends the whole budget.
+        rtol: stop when `result.relative_error` is below this; 0 spends the whole budget.
         limits: the safe range (low, high) for first-passage reliability. Either may be infinite.
         points: how many representative points.
         cells: how many cover the response's whole range. Fewer give a smoother density.
@@ -142,7 +143,7 @@ class Density(Goal[DensityEstimates]):
         return Candidates(np.asarray(net.x), np.asarray(worth))
 
     def shortfall(self, answer: DensityEstimates) -> float:
-        return over_tolerance(answer.error, self.rtol)
+        return over_tolerance(answer.relative_error, self.rtol)
 
     def stop(self, history: Sequence[Step[DensityEstimates]]) -> str | None:
         reason = f"the histories are within rtol = {self.rtol:g} of the largest std"

@@ -1,15 +1,32 @@
 """Many small searches in boxes at once, by projected gradients."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.plans import sobol
 
 Points = Float[np.ndarray, "s h"]
 Values = Float[np.ndarray, " s"]
 _MOST_STEPS, _TOLERANCE = 40, 1e-7
+
+
+class Box(NamedTuple):
+    """The ranges of inputs that all have one."""
+
+    names: tuple[str, ...]
+    low: Float[np.ndarray, " d"]
+    high: Float[np.ndarray, " d"]
+
+    @classmethod
+    def of(cls, inputs: Inputs) -> "Box":
+        return cls(inputs.names, *np.array([[role.low, role.high] for role in inputs.roles]).T)
+
+    def place(self, unit: Points) -> Points:
+        return self.low + unit * (self.high - self.low)
 
 
 def box_points(size: int, dim: int, rng: np.random.Generator) -> Float[np.ndarray, "size h"]:

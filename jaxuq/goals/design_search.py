@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from scipy.optimize import minimize, nnls
 
 from jaxuq.checks import Numbers
@@ -69,6 +69,10 @@ class DesignSearch:
         batches = np.split(padded, len(padded) // _RATED_AT_ONCE)
         each = jax.device_get([_rate_each(self._functions, self._landscape, b) for b in batches])
         return Rated(*(np.concatenate(part)[: len(designs)] for part in zip(*each, strict=True)))
+
+    def is_met(self, costs: Float[np.ndarray, "*s f"]) -> Bool[np.ndarray, "*s f"]:
+        """A violation within the slack is the optimiser's round-off."""
+        return costs <= _SLACK * self.scales
 
     def penalties(self, prices: Float[np.ndarray, " f"] | float = 0.0) -> Float[np.ndarray, " f"]:
         """Prices at which no violation pays."""

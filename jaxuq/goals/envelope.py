@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxuq.checks import as_count, require_choice
+from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
-from jaxuq.goals.descent import box_points, descend
+from jaxuq.goals.descent import Box, box_points, descend
 from jaxuq.goals.goal import Candidates, Goal, Points, Step, over_tolerance, require_tolerance
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.roles import Interval
@@ -25,8 +26,8 @@ _PROBES = 1024
 _SMALL_BOUND = 0.05
 
 
-@dataclass(frozen=True)
-class EnvelopeEstimates:
+@dataclass(frozen=True, repr=False)
+class EnvelopeEstimates(Displayed):
     """The least and greatest value at each position of the curve.
 
     Attributes:
@@ -39,14 +40,6 @@ class EnvelopeEstimates:
     lower_at: Points = field(repr=False)
     upper_at: Points = field(repr=False)
     _largest_rate: float = field(repr=False)
-
-
-class _Box(NamedTuple):
-    low: Float[np.ndarray, " d"]
-    high: Float[np.ndarray, " d"]
-
-    def probes(self, rng: np.random.Generator) -> Points:
-        return self.low + box_points(_PROBES, len(self.low), rng) * (self.high - self.low)
 
 
 @dataclass(frozen=True)
@@ -79,16 +72,16 @@ class Envelope(Goal[EnvelopeEstimates]):
     def first_design_size(self, dim: int) -> int:
         return dim + 3
 
-    def prepare(self, inputs: Inputs, rng: np.random.Generator) -> tuple[_Box, Points]:
+    def prepare(self, inputs: Inputs, rng: np.random.Generator) -> tuple[Box, Points]:
         require_kinds(inputs, "goals.Envelope", Interval, random=False)
-        box = _Box(*np.transpose([inputs[name].cut(0) for name in inputs]))
-        return box, box.probes(rng)
+        box = Box.of(inputs)
+        return box, _probes(box, rng)
 
     def modelled(self, x: Points, y: np.ndarray, context: object) -> np.ndarray:
         as_count(y.shape[1], "The number of values in a curve", most=MAX_VALUES)
         return y
 
-    def estimate(self, model: CurveModel, context: tuple[_Box, Points]) -> EnvelopeEstimates:
+    def estimate(self, model: CurveModel, context: tuple[Box, Points]) -> EnvelopeEstimates:
         box, probes = context
         mean, std = _predict(model, probes)
         count = mean.shape[1]
@@ -96,7 +89,8 @@ class Envelope(Goal[EnvelopeEstimates]):
         points, _ = descend(
             lambda x: jax.device_get(_slopes(model, x, sign, position)),
             probes[np.concatenate([mean.argmin(axis=0), mean.argmax(axis=0)])],
-            *box,
+            box.low,
+            box.high,
             np.ptp(mean),
         )
         mean, std = map(np.vstack, zip((mean, std), _predict(model, points), strict=True))
@@ -111,9 +105,9 @@ class Envelope(Goal[EnvelopeEstimates]):
         )
 
     def candidates(
-        self, model: CurveModel, context: tuple[_Box, Points], rng: np.random.Generator
+        self, model: CurveModel, context: tuple[Box, Points], rng: np.random.Generator
     ) -> Candidates:
-        x = context[0].probes(rng)
+        x = _probes(context[0], rng)
         return Candidates(x, self._improvement_rates(*_predict(model, x)).sum(axis=2).max(axis=0))
 
     def shortfall(self, answer: EnvelopeEstimates) -> float:
@@ -137,6 +131,10 @@ class Envelope(Goal[EnvelopeEstimates]):
         if self.method == "relative":
             size = np.maximum(np.abs(bounds), _SMALL_BOUND * size)
         return expected_improvement(-np.abs(mean - bounds), std) / size
+
+
+def _probes(box: Box, rng: np.random.Generator) -> Points:
+    return box.place(box_points(_PROBES, len(box.low), rng))
 
 
 def _range(lower: np.ndarray | float, upper: np.ndarray | float) -> np.ndarray:

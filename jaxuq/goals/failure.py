@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxuq.checks import as_count, require_choice
+from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
 from jaxuq.goals.failure_pool import PoolSearch
 from jaxuq.goals.failure_region import FailureRegion, Sample
@@ -30,8 +31,8 @@ from jaxuq.surrogate.model import Model
 _LEARNING_POINTS, _FIRST_POINTS, _MOST_POINTS, _DRAWS = 4096, 8192, 2**18, 1000
 
 
-@dataclass(frozen=True)
-class FailureEstimates:
+@dataclass(frozen=True, repr=False)
+class FailureEstimates(Displayed):
     """The probability that g ≤ 0. Its interval holds the model's error and the sampling error.
 
     Attributes:

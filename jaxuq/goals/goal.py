@@ -11,6 +11,8 @@ from jaxtyping import Float
 
 from jaxuq.inputs.joint import Inputs
 
+# Errors are taken to fall no faster than this power of the runs.
+FASTEST_DECAY = 6
 Answer = TypeVar("Answer")
 Points = Float[np.ndarray, "n d"]
 CrashChance = Callable[[Points], Float[np.ndarray, " n"]]
@@ -29,7 +31,10 @@ class Candidates(NamedTuple):
 
 @dataclass(frozen=True)
 class Step(Generic[Answer]):
-    """The answer after `runs` successful runs, for which the study had made `calls` calls."""
+    """The answer after `runs` successful runs, for which the study had made `calls` calls.
+
+    The answer's fields are attributes too.
+    """
 
     calls: int
     runs: int
@@ -50,7 +55,8 @@ def answer_field(holder: Any, name: str) -> Any:
 class Goal(abc.ABC, Generic[Answer]):
     """A question about the simulator. Goals are immutable settings; a study holds the state.
 
-    A `model` is a `Model`, or a `CurveModel` if the goal `takes_curves`.
+    A `model` is a `Model`, or a `CurveModel` if the goal `takes_curves`. Subclass it for a
+    question of your own: `prepare`, `estimate`, `candidates` and `stop` are required.
     """
 
     takes_curves: ClassVar[bool] = False
@@ -69,6 +75,7 @@ class Goal(abc.ABC, Generic[Answer]):
         return max(2 * dim + 2, 8)
 
     def first_design(self, inputs: Inputs, size: int, seed: int) -> Points:
+        """Where to make them."""
         return np.asarray(inputs.design(size, seed))
 
     @abc.abstractmethod
@@ -104,6 +111,12 @@ class Goal(abc.ABC, Generic[Answer]):
     def has_settled(self, history: Sequence[Step[Answer]]) -> bool:
         """The usual stop: no shortfall twice running, and not in the very first estimate."""
         return len(history) > 2 and all(self.shortfall(step.answer) <= 1 for step in history[-2:])
+
+
+def one_output(goal: Goal[Any], y: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n 1"]:
+    if y.shape[1] > 1:
+        raise ValueError(f"goals.{type(goal).__name__} takes one output; got {y.shape[1]}.")
+    return y
 
 
 def require_tolerance(value: Any, name: str = "rtol") -> None:

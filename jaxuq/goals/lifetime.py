@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from scipy.special import ndtr
 
 from jaxuq.checks import require_choice
+from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
 from jaxuq.goals.goal import Step, over_tolerance, require_tolerance
 from jaxuq.goals.paths import Context, Critical, PathGoal, Rivals, Values, random_layout
@@ -28,29 +29,33 @@ _SURE_U, _CLUSTERED, _REPEATED = 2.0, 0.95, 1 - 1e-6
 _LONGEST_SHIFT = 0.1
 
 
-@dataclass(frozen=True)
-class LifetimeEstimates:
+@dataclass(frozen=True, repr=False)
+class LifetimeEstimates(Displayed):
     """The time at which g ≤ 0 first holds.
 
     Attributes:
         mean: the mean time to failure. A sample that outlives the window counts as failing at its
             end, so if there are `survivors` this is only a lower bound.
         survivors: the share of the samples that outlive the window.
-        times, curve, survival: the probability of having failed by each instant, and of not.
+        time: the name of the grid that is time.
+        times, curve: the probability of having failed by each instant.
     """
 
     mean: Estimate
     survivors: float
+    time: str = field(repr=False)
     times: Float[np.ndarray, " instants"] = field(repr=False)
     curve: Estimate = field(repr=False)
     _least_u: float = field(repr=False)
 
     @property
     def survival(self) -> Estimate:
+        """The probability of not having failed by each instant."""
         return Estimate(1 - self.curve.value, 1 - self.curve.high, 1 - self.curve.low)
 
     @property
     def is_lower_bound(self) -> bool:
+        """Whether there are `survivors`."""
         return self.survivors > 0
 
 
@@ -101,7 +106,9 @@ class Lifetime(PathGoal[LifetimeEstimates]):
         if self.method == "u":
             least_u = 1 / max(self.published_worth(rivals, Members(model), context).max(), 1e-300)
         curve = Estimate(failed_by(lives), low.clip(0, 1), high.clip(0, 1))
-        return LifetimeEstimates(mean, float(survives.mean()), times, curve, least_u)
+        return LifetimeEstimates(
+            mean, float(survives.mean()), context.layout.time, times, curve, least_u
+        )
 
     def locate(self, means: Float[np.ndarray, "s points"], context: Context) -> Critical:
         """`rate` is the delay per unit of g: zero for a failure at the start, −1 for none."""

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxuq.checks import as_generator
+from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
-from jaxuq.goals.descent import descend
-from jaxuq.goals.goal import Candidates, Goal, Points, Step, over_tolerance, require_tolerance
+from jaxuq.goals.descent import Box, descend
+from jaxuq.goals.goal import (
+    Candidates,
+    Goal,
+    Points,
+    Step,
+    one_output,
+    over_tolerance,
+    require_tolerance,
+)
 from jaxuq.inputs.designs import DesignVariable
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.plans import sobol
@@ -27,8 +36,8 @@ from jaxuq.surrogate.output import Output
 _PROBES, _STARTS, _LEADERS = 1024, 16, 4
 
 
-@dataclass(frozen=True)
-class MinimumEstimates:
+@dataclass(frozen=True, repr=False)
+class MinimumEstimates(Displayed):
     """The best run, judged by the model if the simulator is noisy.
 
     Attributes:
@@ -39,12 +48,6 @@ class MinimumEstimates:
     design: dict[str, float]
     minimum: Estimate
     _relative_improvement: float = field(repr=False)
-
-
-class _Box(NamedTuple):
-    names: tuple[str, ...]
-    low: Float[np.ndarray, " d"]
-    high: Float[np.ndarray, " d"]
 
 
 @dataclass(frozen=True)
@@ -65,19 +68,17 @@ class Minimum(Goal[MinimumEstimates]):
     def __post_init__(self) -> None:
         require_tolerance(self.rtol)
 
-    def prepare(self, inputs: Inputs, rng: np.random.Generator) -> _Box:
+    def prepare(self, inputs: Inputs, rng: np.random.Generator) -> Box:
         require_kinds(inputs, "goals.Minimum", DesignVariable, Interval, random=False)
         for name in inputs:
             if getattr(inputs[name], "deviation", None) is not None:
                 raise ValueError(f"Input {name!r} has a tolerance, so use goals.RobustDesign.")
-        return _Box(inputs.names, *np.array([[inputs[n].low, inputs[n].high] for n in inputs]).T)
+        return Box.of(inputs)
 
-    def modelled(self, x: Points, y: np.ndarray, context: _Box) -> np.ndarray:
-        if y.shape[1] > 1:
-            raise ValueError(f"goals.Minimum takes one output; got {y.shape[1]}.")
-        return y
+    def modelled(self, x: Points, y: np.ndarray, context: Box) -> np.ndarray:
+        return one_output(self, y)
 
-    def estimate(self, model: Model, context: _Box) -> MinimumEstimates:
+    def estimate(self, model: Model, context: Box) -> MinimumEstimates:
         members, factor = Members(model), quantile(model)
         runs, at_runs, std_at_runs = _ranked_runs(model, members)
         x = _search(members, context, runs, at_runs[0], as_generator(model.run_count)).x
@@ -91,7 +92,7 @@ class Minimum(Goal[MinimumEstimates]):
             float(improvement.max() / max(np.median(at_runs) - value, 1e-300)),
         )
 
-    def candidates(self, model: Model, context: _Box, rng: np.random.Generator) -> Candidates:
+    def candidates(self, model: Model, context: Box, rng: np.random.Generator) -> Candidates:
         members = Members(model)
         runs, at_runs, _ = _ranked_runs(model, members)
         return _search(members, context, runs, at_runs[0], rng)
@@ -114,13 +115,13 @@ def _ranked_runs(model: Model, members: Members) -> tuple[Points, np.ndarray, np
 
 
 def _search(
-    members: Members, box: _Box, runs: Points, best: float, rng: np.random.Generator
+    members: Members, box: Box, runs: Points, best: float, rng: np.random.Generator
 ) -> Candidates:
     """Points all over the box and about the best runs, and ascents from the most promising."""
     width, output = box.high - box.low, members.leader()
     steps = rng.standard_normal((_PROBES, len(width))) * 10 ** rng.uniform(-3, -0.5, (_PROBES, 1))
     near = np.clip(np.resize(runs[:_LEADERS], steps.shape) + steps * width, box.low, box.high)
-    probes = np.stack([box.low + sobol(_PROBES, len(width), rng) * width, near])
+    probes = np.stack([box.place(sobol(_PROBES, len(width), rng)), near])
     logs = np.array([_log_improvement(output, part, best) for part in probes])
     starts = np.vstack(
         [part[np.argsort(-own)[: _STARTS // 2]] for part, own in zip(probes, logs, strict=True)]

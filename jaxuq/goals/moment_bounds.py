@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxuq.checks import as_count, as_floats, as_generator, require_choice
+from jaxuq.display import Displayed, Sheet
 from jaxuq.estimate import Estimate
 from jaxuq.goals.extremes import AIMS, Cuts, Extremes
 from jaxuq.goals.goal import Candidates, Goal, Step, over_tolerance, require_tolerance
@@ -35,8 +36,8 @@ from jaxuq.surrogate.output import Output
 _ALPHAS, _MOST_ALPHAS, _NET_POINTS = (0.0, 0.25, 0.5, 0.75, 1.0), 101, 256
 
 
-@dataclass(frozen=True)
-class BoundEstimates:
+@dataclass(frozen=True, repr=False)
+class BoundEstimates(Displayed):
     """The least and greatest mean and variance, each with one entry per α-cut.
 
     Attributes:
@@ -53,6 +54,19 @@ class BoundEstimates:
     attained_at: dict[str, dict[str, np.ndarray]] = field(repr=False)
     # For the stop of "aei": the mean's standard error at its bounds, and its largest AEI.
     _aei: Float[np.ndarray, "2 *k"] = field(repr=False)
+
+    def plot(self, *, quantity: str = "mean", output: int = 0, ax: Any = None) -> Any:
+        """Draw the membership of the "mean" or the "variance". Returns the matplotlib axes."""
+        from jaxuq.plot import answers
+
+        return answers.draw_membership(self, ax, quantity=quantity, output=output)
+
+    def _sheet(self) -> Sheet:
+        rows = [
+            [alpha, *(getattr(self, name)[i] for name in _BOUNDS)]
+            for i, alpha in enumerate(self.alphas)
+        ]
+        return Sheet("", ["α", *_BOUNDS], rows)
 
 
 _BOUNDS = ("mean_lower", "mean_upper", "variance_lower", "variance_upper")

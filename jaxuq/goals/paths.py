@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from scipy.special import ndtri
 
 from jaxuq.estimate import Estimate
-from jaxuq.goals.goal import Answer, Candidates, Goal, Points
+from jaxuq.goals.goal import Answer, Candidates, Goal, Points, one_output
 from jaxuq.inputs.paths import Layout
 from jaxuq.inputs.plans import REPLICATES, replicate_error, replicated_sobol, sobol
 from jaxuq.integrals.intervals import quantile
@@ -94,9 +94,7 @@ class PathGoal(Goal[Answer]):
     ) -> Float[np.ndarray, "r m"]: ...
 
     def modelled(self, x: Points, y: np.ndarray, context: Context) -> np.ndarray:
-        if y.shape[1] > 1:
-            raise ValueError(f"goals.{type(self).__name__} takes one output; got {y.shape[1]}.")
-        return y
+        return one_output(self, y)
 
     def average(self, model: Model, context: Context) -> tuple[Estimate, Survey, Rivals]:
         """The mean over a sample that grows until its error is a small part of the whole."""

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxuq.checks import require_choice
+from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
-from jaxuq.goals.goal import Points, Step, over_tolerance, require_tolerance
+from jaxuq.goals.goal import FASTEST_DECAY, Points, Step, over_tolerance, require_tolerance
 from jaxuq.goals.paths import Context, Critical, PathGoal, Rivals, Values, random_layout
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.paths import Layout
@@ -20,8 +21,8 @@ from jaxuq.surrogate.host import Members
 from jaxuq.surrogate.model import Model
 
 
-@dataclass(frozen=True)
-class LossEstimates:
+@dataclass(frozen=True, repr=False)
+class LossEstimates(Displayed):
     """`loss` is the mean, over the random inputs, of the largest loss anywhere on the grids.
 
     `worst_at` has, for each grid, where that largest loss lies in each of 2,048 samples.
@@ -30,6 +31,7 @@ class LossEstimates:
     loss: Estimate
     worst_at: dict[str, Float[np.ndarray, " samples"]] = field(repr=False)
     _improvement_rate: float = field(repr=False)
+    _runs_wanted: float = field(repr=False)  # Over the runs made.
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,8 @@ class QualityLoss(PathGoal[LossEstimates]):
         kind: "nominal" has the loss weight × (y − target)², "smaller" has weight × y², and
             "larger" has weight / y².
         target, weight: numbers, or NumPy functions with one argument for each grid, in order.
-        rtol: the relative error to stop at; 0 spends the whole budget.
+        rtol: the relative error to stop at; 0 spends the whole budget. The default method also
+            waits for 2 (1 + uncertain inputs)(1 + grids) runs.
         method: "lookahead" runs the point that most narrows the interval. "ei" is Wei's rule, on
             a single posterior: the largest expected improvement of a sample's worst loss, until
             the mean of those is below `rtol` of the answer.
@@ -82,7 +85,8 @@ class QualityLoss(PathGoal[LossEstimates]):
         loss, survey, rivals = self.average(model, context)
         layout, improvement = context.layout, self._improvements(rivals, context).max(axis=1).mean()
         worst_at = {layout.inputs.names[k]: survey.x[:2048, k].copy() for k in layout.grid_columns}
-        return LossEstimates(loss, worst_at, improvement / max(abs(loss.value), 1e-300))
+        rate, wanted = improvement / max(abs(loss.value), 1e-300), _least_runs(layout)
+        return LossEstimates(loss, worst_at, rate, wanted / model.run_count)
 
     def locate(self, means: Float[np.ndarray, "s points"], context: Context) -> Critical:
         worst, zeros = (
@@ -109,7 +113,8 @@ class QualityLoss(PathGoal[LossEstimates]):
     def shortfall(self, answer: LossEstimates) -> float:
         if self.method == "ei":
             return over_tolerance(answer._improvement_rate, self.rtol)
-        return over_tolerance(answer.loss.error / max(abs(answer.loss.value), 1e-300), self.rtol)
+        error = over_tolerance(answer.loss.error / max(abs(answer.loss.value), 1e-300), self.rtol)
+        return max(error, answer._runs_wanted**FASTEST_DECAY)
 
     def stop(self, history: Sequence[Step[LossEstimates]]) -> str | None:
         if not self.has_settled(history):
@@ -144,3 +149,12 @@ class QualityLoss(PathGoal[LossEstimates]):
     def _improvements(self, rivals: Rivals, context: Context) -> Float[np.ndarray, "r m"]:
         loss, slope = self._from_model(rivals.mean, context.extra[rivals.points])
         return expected_improvement(loss - loss[:, :1], np.abs(slope) * rivals.std)
+
+
+def _least_runs(layout: Layout) -> int:
+    """Twice the terms of a model in which every uncertain input interacts with every grid.
+
+    With fewer, a model can miss that a grid matters, and then be sure of too low a worst case.
+    """
+    grids = len(layout.shape)
+    return 2 * (1 + len(layout.inputs) - grids) * (1 + grids)

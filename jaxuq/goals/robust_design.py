@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxuq.checks import as_count, as_generator
+from jaxuq.checks import as_generator
+from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
 from jaxuq.goals.design_doubt import Doubt
 from jaxuq.goals.design_search import DesignSearch, Function, Functions, try_out
@@ -20,15 +20,14 @@ from jaxuq.inputs.net import NET_POINTS, Net
 from jaxuq.inputs.roles import Interval
 from jaxuq.integrals.held import HeldMoments
 from jaxuq.integrals.intervals import quantile
-from jaxuq.surrogate.model import Model, columns_in, require_model
+from jaxuq.surrogate.model import Model
 
 Constraints = Mapping[str, Function] | Sequence[Function]
 _CANDIDATES = 256
-_MET = 1e-3  # A violation below this share of a constraint's spread is the optimiser's round-off.
 
 
-@dataclass(frozen=True)
-class DesignEstimates:
+@dataclass(frozen=True, repr=False)
+class DesignEstimates(Displayed):
     """The best design found, and what the model says of it.
 
     Attributes:
@@ -52,13 +51,9 @@ class DesignEstimates:
     _relative_error: float = field(repr=False)
 
 
-def _first(values: Float[Array, "*k"]) -> Float[Array, ""]:
-    return values.ravel()[0]
-
-
 def mean_plus_three_stds(m: DesignMoments) -> Float[Array, ""]:
     """Of the first output."""
-    return _first(m.mean + 3 * m.std)
+    return (m.mean + 3 * m.std).ravel()[0]
 
 
 @dataclass(frozen=True)
@@ -86,7 +81,7 @@ class RobustDesign(Goal[DesignEstimates]):
 
     @property
     def _functions(self) -> Functions:
-        return self.objective, *_by_name(self.constraints).values()
+        return self.objective, *by_name(self.constraints).values()
 
     def first_design_size(self, dim: int) -> int:
         return max(2 * dim + 2, 12)
@@ -111,14 +106,14 @@ class RobustDesign(Goal[DesignEstimates]):
         found = Estimate(values, values - error, values + error)
         nominal = context.nominal(best.design, context.scenarios[best.worst[:1]])[0]
         risks = np.append(max(error[0], regret), (best.costs + error)[1:])
-        feasible = bool(np.all((best.costs <= _MET * search.scales)[1:]))
+        feasible = bool(search.is_met(best.costs)[1:].all())
         is_sized = np.append(True, doubt.sizes[1:] > 1e-299)  # A bound on the design alone is not.
         relative_error = np.max(risks / doubt.sizes, where=is_sized, initial=0)
         return DesignEstimates(
             {name: float(value) for name, value in context.named(best.design).items()},
             found[0],
             *_moments_at(model, context, nominal, rng),
-            {name: found[i] for i, name in enumerate(_by_name(self.constraints), start=1)},
+            {name: found[i] for i, name in enumerate(by_name(self.constraints), start=1)},
             feasible,
             {names[column]: float(nominal[column]) for column in context.inputs.columns(Interval)},
             regret,
@@ -139,7 +134,7 @@ class RobustDesign(Goal[DesignEstimates]):
         return reason if self.has_settled(history) else None
 
 
-def _by_name(constraints: Constraints) -> dict[Any, Function]:
+def by_name(constraints: Constraints) -> dict[Any, Function]:
     if callable(constraints):
         raise TypeError("constraints must be a list or a dictionary of functions.")
     return dict(constraints if isinstance(constraints, Mapping) else enumerate(constraints))
@@ -155,45 +150,3 @@ def _moments_at(
         each.append([[e.value, e.low, e.high] for e in (found.mean[0], found.variance[0])])
     mean, variance = model.stack.for_user(np.array(each))
     return Estimate(*mean), Estimate(*variance)
-
-
-@dataclass(frozen=True)
-class ParetoFront:
-    """Designs from the least mean to the least std of the first output, each at its worst case."""
-
-    designs: dict[str, Float[np.ndarray, " points"]]
-    mean: Float[np.ndarray, " points"]
-    std: Float[np.ndarray, " points"]
-
-
-def _mean(m: DesignMoments) -> Float[Array, ""]:
-    return _first(m.mean)
-
-
-def _minus_std(m: DesignMoments) -> Float[Array, ""]:
-    return -_first(m.std)
-
-
-def pareto_front(
-    model: Model, inputs: Inputs, *, constraints: Constraints = (), points: int = 9
-) -> ParetoFront:
-    """The designs whose mean cannot be lowered without raising their std, on the surrogate.
-
-    Each is the least mean under a cap on the std, so bends and gaps in the front are found too.
-    A study sharpens its model only about its own optimum: check the design that you pick.
-    """
-    require_model(model)
-    count, rng = as_count(points, "points", 2, 1000), as_generator(0)
-    space = RobustDesign(constraints=constraints).prepare(
-        inputs.reordered(columns_in(model, inputs)), rng
-    )
-    functions = _mean, _minus_std, *_by_name(constraints).values()
-    search, units = DesignSearch(space, model, functions, rng), np.eye(len(functions))
-    uncapped = np.where(units[1], np.inf, 0)
-    first, last = (search.optima(aim, uncapped)[0].rated for aim in units[:2])
-    caps = np.linspace(first.costs[1], last.costs[1], count)[1:-1]
-    front = [first, *(search.optima(allowed=cap * units[1])[0].rated for cap in caps), last]
-    rated = jax.tree.map(lambda *leaves: np.stack(leaves), *front)
-    if np.any(rated.costs[:, 2:] > _MET * search.scales[2:]):
-        raise ValueError("No design meets the constraints on this model.")
-    return ParetoFront(space.named(rated.design.T), rated.costs[:, 0], rated.costs[:, 1])

@@ -45,6 +45,12 @@ class DesignVariable(Span):
         made = self.made(ends, self.deviations(_COVERED_SCORE * np.array([-1.0, 1.0])))
         return dist.Uniform(*made, validate_args=False)
 
+    def _details(self) -> str:
+        if self.deviation is None:
+            return ""
+        low, high = self.deviations(np.array([-1.96, 1.96])) * (100 if self.relative else 1)
+        return f", 95 % made within {low:+.3g} to {high:+.3g}{' %' * self.relative}"
+
 
 @constructor
 def design_variable(

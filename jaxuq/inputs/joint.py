@@ -21,26 +21,31 @@ from jaxuq.checks import (
     require_x64,
     to_device,
 )
+from jaxuq.display import Displayed, Sheet
 from jaxuq.inputs.columns import from_scores, log_densities, to_scores
 from jaxuq.inputs.copula import Groups, nataf, read_correlation
 from jaxuq.inputs.plans import PLANS
 from jaxuq.inputs.roles import Role
+from jaxuq.inputs.summary import HEADER, summary
 from jaxuq.inputs.validation import checked
 
 MAX_INPUTS = 200
 Correlation = ArrayLike | Mapping[tuple[str, str], ArrayLike] | None
 
 
-class Inputs(eqx.Module):
+class Inputs(Displayed, eqx.Module):
     """The simulator's uncertain inputs, by name and in order. An immutable pytree.
 
     Args:
-        distributions: for each name, a continuous scalar distribution, or an input that is not
-            a random variable: an interval, fuzzy number, grid, process or design variable. Plans
-            and samples treat those as spread over their ranges.
+        distributions: for each name, a continuous scalar distribution (ours, NumPyro's or a
+            frozen one of SciPy's), or an input that is not a random variable: an interval, fuzzy
+            number, grid, process or design variable. Plans and samples treat those as spread over
+            their ranges.
         correlation: Pearson correlations of the inputs themselves, as a matrix or as
             `{("a", "b"): 0.5}`. They are met by a Gaussian copula (the Nataf model).
         copula_correlation: instead, the correlations of the inputs' normal scores.
+
+    It iterates over its `names`, and `inputs[name]` gives one input. The other fields are internal.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -90,7 +95,7 @@ class Inputs(eqx.Module):
         return self.roles[column] or self.distributions[column]
 
     def columns(self, *kinds: type[Role]) -> list[int]:
-        """Where the inputs of these kinds stand; with no kinds, where the random ones do."""
+        """Internal: where the inputs of these kinds stand; with no kinds, the random ones."""
         wanted = kinds or type(None)
         return [column for column, role in enumerate(self.roles) if isinstance(role, wanted)]
 
@@ -109,7 +114,7 @@ class Inputs(eqx.Module):
         return eqx.tree_at(lambda i: (i.distributions, i.roles), self, (tuple(laws), tuple(roles)))
 
     def reordered(self, order: Sequence[int]) -> "Inputs":
-        """The same inputs, with those at the positions `order` coming in that order."""
+        """Internal: the same inputs, with those at the positions `order` in that order."""
         if tuple(order) == tuple(range(len(self))):
             return self
         copula = self.copula_correlation
@@ -151,6 +156,14 @@ class Inputs(eqx.Module):
             coupling = (scores**2 - self._decorrelate(scores) ** 2).sum(axis=1) / 2
             total = total + coupling - array_module(root).log(root.diagonal()).sum()
         return to_device(total)
+
+    def _sheet(self) -> Sheet:
+        each = zip(self.names, self.distributions, self.roles, strict=True)
+        notes = [
+            f"correlated: {', '.join(self.names[column] for column in group)}"
+            for group in self.linked
+        ]
+        return Sheet("", HEADER, [[name, *summary(law, role)] for name, law, role in each], notes)
 
     def _copula_root(self) -> Any:
         return array_module(self.copula_correlation).linalg.cholesky(self.copula_correlation)

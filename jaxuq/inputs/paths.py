@@ -60,6 +60,10 @@ class Layout:
         return len(self.inputs.columns()) + self.modes.shape[-1]
 
     @property
+    def time(self) -> str:
+        return self.inputs.names[self.grid_columns[-1]]
+
+    @property
     def times(self) -> Float[np.ndarray, " instants"]:
         return self.grid[: self.shape[-1], -1]
 

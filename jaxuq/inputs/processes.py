@@ -47,6 +47,10 @@ class Process(Role):
         )
         return self
 
+    def summary(self) -> tuple[str, str]:
+        terms = f"{self.modes.shape[-1]} terms with {self.share:.2%} of the variance"
+        return f"process over {', '.join(self.over)}", terms
+
 
 class _Recipe(Role):
     """A process that waits for `Inputs` to supply its grid."""

@@ -29,6 +29,10 @@ class Role(eqx.Module):
         """Completed with what it needs of the other inputs."""
         return self
 
+    def summary(self) -> tuple[str, str]:
+        """Its kind and its range, in words."""
+        return self.label.split(maxsplit=1)[1], ""
+
 
 class Span(Role):
     """A role that covers [low, high] evenly."""
@@ -38,6 +42,12 @@ class Span(Role):
 
     def cover(self) -> dist.Distribution:
         return dist.Uniform(self.low, self.high, validate_args=False)
+
+    def summary(self) -> tuple[str, str]:
+        return super().summary()[0], f"{self.low:.6g} to {self.high:.6g}{self._details()}"
+
+    def _details(self) -> str:
+        return ""
 
 
 class Interval(Span):
@@ -60,6 +70,9 @@ class Fuzzy(Span):
         low = (1 - alpha) * float(self.low) + alpha * float(self.core_low)
         return low, (1 - alpha) * float(self.high) + alpha * float(self.core_high)
 
+    def _details(self) -> str:
+        return ", peak " + " to ".join(dict.fromkeys(f"{end:.6g}" for end in self.cut(1)))
+
 
 class Grid(Span):
     label: ClassVar[str] = "a grid in time or space"
@@ -69,6 +82,9 @@ class Grid(Span):
     @property
     def values(self) -> Float[np.ndarray, " points"]:
         return np.linspace(float(self.low), float(self.high), self.points)
+
+    def _details(self) -> str:
+        return f", {self.points} points"
 
 
 @constructor

@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 
 from jaxuq.checks import is_concrete
 from jaxuq.inputs.distributions import Invalid
+from jaxuq.inputs.from_scipy import from_scipy, is_from_scipy
 
 # These put probability on single values, although NumPyro calls their support continuous.
 _WITH_ATOMS = ("Delta", "Hurdle", "Censored", "ZeroInflated", "Improper", "Masked", "Unit")
@@ -16,10 +17,16 @@ _WITH_ATOMS = ("Delta", "Hurdle", "Censored", "ZeroInflated", "Improper", "Maske
 
 def checked(law: Any, label: str) -> dist.Distribution:
     """A float64 copy of a valid continuous scalar distribution; errors start with `label`."""
+    if is_from_scipy(law):
+        try:
+            with jax.core.eval_context():
+                law = from_scipy(law)
+        except ValueError as error:
+            raise ValueError(f"{label}: {error}") from None
     if not isinstance(law, dist.Distribution):
         raise TypeError(
-            f"{label} must be a distribution, such as uq.normal(mean=0, std=1) or a scalar "
-            f"NumPyro one; got {type(law).__name__}."
+            f"{label} must be a distribution, such as uq.normal(mean=0, std=1) or one of "
+            f"NumPyro's or SciPy's; got {type(law).__name__}."
         )
     if complaint := _complaint(law):
         raise ValueError(f"{label}: {complaint}")

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxuq.checks import is_concrete
 from jaxuq.inputs.charts import NormalChart, UniformChart
 from jaxuq.inputs.marginals import Marginal, Rule
 from jaxuq.integrals.exact import NormalLaw, UniformLaw
@@ -115,12 +116,21 @@ class Product(eqx.Module):
         return self.held_slice.features(values)
 
     @property
+    def columns(self) -> list[Int[Array, "_ b"]]:
+        """For each stack, those of its factors."""
+        return [stack.slice.columns for stack in self.stacks]
+
+    @property
     def held(self) -> Float[Array, " parts"]:
         return self.held_at(self.at[None])[0]
 
     @property
     def mean(self) -> Float[Array, " parts"]:
         return self.held * self.random_mean
+
+    def prior_of_mean(self, output: Output) -> Float[Array, ""]:
+        """The prior variance of the output's mean, over σ²."""
+        return output.posterior.levels.loadings() ** 2 @ self.double_mean
 
     def times(self, other: "Product") -> "Product":
         """With the inputs of a product that is settled and holds none."""
@@ -129,7 +139,7 @@ class Product(eqx.Module):
 
     def map(self, function: Callable[[Factor], Tree]) -> Tree:
         """Apply `function` to every factor, and stack the results along a first axis."""
-        return _concatenate([map_first_axis(function, stack) for stack in self.stacks])
+        return concatenate([map_first_axis(function, stack) for stack in self.stacks])
 
     def fold(self, step: Callable[[Tree, Factor], Tree], total: Tree) -> Tree:
         """Accumulate over the factors, with one in memory at a time."""
@@ -153,6 +163,25 @@ def map_products(
     return map_compiled(of_output, model.stack.outputs)
 
 
+def map_moving(
+    prepare: Callable[[Product], Any], function: Callable[..., Tree], model: Model, measure: Measure
+) -> Tree:
+    """`function(output, product, still)` for each posterior, with `still` None if it cannot be had.
+
+    Under a transformation, `product` has only the inputs that are traced. `still` is what `prepare`
+    makes of the others: once, while tracing, and not in every step of an optimiser.
+    """
+    if not is_concrete(model) or (parts := measure.split()) is None:
+        return map_products(function, model, measure, None)
+    with jax.core.eval_context():
+        still = map_products(lambda _, product: prepare(product), model, parts[0])
+
+    def of_output(output: Output, own: Any) -> Tree:
+        return function(output, product_of(output, parts[1], model.warped, model.panels), own)
+
+    return map_first_axis(of_output, model.stack.outputs, still)
+
+
 @partial(jax.jit, static_argnums=(2, 3))
 def product_of(output: Output, measure: Measure, warped: tuple[bool, ...], panels: int) -> Product:
     by_shape: dict[tuple[int, ...], list[Factor]] = {}
@@ -172,11 +201,11 @@ def product_of(output: Output, measure: Measure, warped: tuple[bool, ...], panel
     columns = tuple(sorted(measure.held))
     held = Slice.of(output, jnp.array(columns)) if columns else None
     at = jnp.array([measure.held[column] for column in columns], dtype=float)
-    stacks = tuple(_concatenate(by_shape[shape]) for shape in sorted(by_shape))
+    stacks = tuple(concatenate(by_shape[shape]) for shape in sorted(by_shape))
     return Product(stacks, None, held, at, mean[:-levels], mean[-levels:])
 
 
-def _concatenate(trees: list[Tree]) -> Tree:
+def concatenate(trees: list[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
 
 

@@ -63,7 +63,7 @@ def _mean_and_variance(
 def _outline(output: Output, product: Product, at: Float[Array, "a h"]) -> Float[Array, "3 a"]:
     posterior = output.posterior
     means = posterior.collapse(product.held_at(at) * product.random_mean[None])
-    left = posterior.left_of(means, posterior.levels.loadings() ** 2 @ product.double_mean)
+    left = posterior.left_of(means, product.prior_of_mean(output))
     of_mean = output.y.scale**2 * posterior.variance * jnp.maximum(left, RESOLUTION)
     return jnp.vstack([_mean_and_variance(output, product, at), of_mean])
 

@@ -9,29 +9,30 @@ from jaxtyping import Array, Float, Int
 from scipy.special import stdtrit
 
 from jaxuq.checks import Numbers, as_generator, is_traced
+from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.net import NET_POINTS, Net
 from jaxuq.integrals.factors import Product, map_products
 from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.moments import OutputMoments, combine_members, output_moments
-from jaxuq.integrals.sobol import input_rows, partial_variances, sobol
+from jaxuq.integrals.sobol import ByInput, input_rows, partial_variances, sobol
 from jaxuq.integrals.spread import OnNet, variance_of_variance
 from jaxuq.surrogate.host import ENSEMBLE_FREEDOM
 from jaxuq.surrogate.model import Model
 from jaxuq.surrogate.output import Output
 
 
-@dataclass(frozen=True)
-class MomentEstimates:
+@dataclass(frozen=True, repr=False)
+class MomentEstimates(Displayed):
     """The output's mean and variance, each with its interval."""
 
     mean: Estimate
     variance: Estimate
 
 
-@dataclass(frozen=True)
-class SobolEstimates:
+@dataclass(frozen=True, repr=False)
+class SobolEstimates(ByInput):
     """The indices of `uq.sobol`, each with its interval."""
 
     names: tuple[str, ...]
@@ -123,9 +124,9 @@ def _sobol_errors(
     An index is E[effect²] / D, so a change δg of the process moves it by
     2 E[(effect − index × (μ − μ̄)) δg] / D.
     """
-    first, total, variance = partial_variances(output, product, order)
+    first, total, variance = partial_variances(output, product, None, order)
     indices, weights = jnp.stack([first, total]) / variance, output.posterior.part_weights
-    rows = input_rows(product, order)
+    rows = input_rows(product.columns, order)
     at_net = product.map(lambda f: f.slice.features(net.x[:, f.slice.columns]))[rows]
     means = product.map(lambda f: f.rule.root_weights**2 @ f.slice.features(f.rule.nodes))[rows]
     whole, centre = at_net.prod(axis=0) @ weights, means.prod(axis=0) @ weights

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxuq.checks import is_concrete, to_device
+from jaxuq.checks import to_device
+from jaxuq.display import Displayed
 from jaxuq.inputs.joint import Inputs
-from jaxuq.integrals.factors import Product, map_products, product_of
+from jaxuq.integrals.factors import Product, map_moving
 from jaxuq.integrals.gram import Gram
 from jaxuq.integrals.measure import Measure
-from jaxuq.surrogate.mapping import map_first_axis
 from jaxuq.surrogate.model import Model
 from jaxuq.surrogate.output import Output
 from jaxuq.surrogate.posterior import RESOLUTION
@@ -22,7 +22,7 @@ from jaxuq.surrogate.posterior import RESOLUTION
 LEAST_VARIANCE = 1e-200
 
 
-class OutputMoments(eqx.Module):
+class OutputMoments(Displayed, eqx.Module):
     """Moments over the inputs of the surrogate g; scalars, or `(k,)` for several outputs.
 
     Attributes:
@@ -66,16 +66,11 @@ def moments(
     measure = Measure.read(model, inputs, at)
     measure.require_moments(model)
     measure.warn_if_unseen(model)
-    if not is_concrete(model) or (parts := measure.split()) is None:
-        return to_device(combine_members(model, map_products(output_moments, model, measure)))
-    with jax.core.eval_context():  # Once, while tracing, and not in every step of an optimiser.
-        still = map_products(lambda _, product: settle(product), model, parts[0])
 
-    def of_member(output: Output, settled: Product) -> OutputMoments:
-        moving = product_of(output, parts[1], model.warped, model.panels)
-        return output_moments(output, moving.times(settled))
+    def of_member(output: Output, product: Product, still: Product | None) -> OutputMoments:
+        return output_moments(output, product if still is None else product.times(still))
 
-    return combine_members(model, map_first_axis(of_member, model.stack.outputs, still))
+    return to_device(combine_members(model, map_moving(settle, of_member, model, measure)))
 
 
 def combine_members(model: Model, each: OutputMoments) -> OutputMoments:
@@ -110,8 +105,7 @@ def output_moments(output: Output, product: Product) -> OutputMoments:
     rows = posterior.expand(jnp.concatenate([whitener, posterior.trend_whitener]))
     spread = total.variances(rows * held[None])
     means = posterior.collapse(jnp.stack([product.mean, total.feature_means() * held]))
-    double_mean = posterior.levels.loadings() ** 2 @ product.double_mean
-    of_mean, of_rule_mean = posterior.left_of(means, jnp.stack([double_mean, 1]))
+    of_mean, of_rule_mean = posterior.left_of(means, jnp.stack([product.prior_of_mean(output), 1]))
     residual = of_rule_mean - spread[: posterior.size].sum() + spread[posterior.size :].sum()
 
     # The jitter keeps both far above this floor, which only protects a caller's square root.

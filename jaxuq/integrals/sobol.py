@@ -2,6 +2,9 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
+from operator import add
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,11 +13,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxuq.checks import JaxuqWarning, array_module, is_concrete, to_device
+from jaxuq.display import Displayed, Sheet
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.extended import Extended, quadratic_forms
-from jaxuq.integrals.factors import Product, map_products
+from jaxuq.integrals.factors import Product, concatenate, map_moving
 from jaxuq.integrals.gram import Gram
 from jaxuq.integrals.measure import Measure
+from jaxuq.surrogate.mapping import map_first_axis
 from jaxuq.surrogate.model import Model
 from jaxuq.surrogate.output import Output
 
@@ -22,7 +27,22 @@ from jaxuq.surrogate.output import Output
 _LEAST_VARIANCE = 1e-24
 
 
-class SobolIndices(eqx.Module):
+class ByInput(Displayed):
+    """Shows and draws `names`, `first` and `total`."""
+
+    def plot(self, *, output: int = 0, ax: Any = None) -> Any:
+        """Draw the indices as bars. Returns the matplotlib axes."""
+        from jaxuq.plot import answers
+
+        return answers.draw_sobol(self, ax, output=output)
+
+    def _sheet(self: Any) -> Sheet:
+        first, total = jax.device_get((self.first, self.total))
+        rows = [[name, first[i], total[i]] for i, name in enumerate(self.names)]
+        return Sheet("", ["input", "first", "total"], rows)
+
+
+class SobolIndices(ByInput, eqx.Module):
     """Shares of the variance of the posterior mean; `(d,)`, or `(d, k)` for several outputs.
 
     Attributes:
@@ -47,9 +67,8 @@ def sobol(
     names = group_names(measure)
     measure.require_moments(model)
     measure.warn_if_unseen(model)
-    first, total, variance = model.stack.average(
-        map_products(partial_variances, model, measure, jnp.array(measure.order))
-    )
+    of_member = partial(partial_variances, order=np.array(measure.order))
+    first, total, variance = model.stack.average(map_moving(_grams, of_member, model, measure))
     xp, defined = array_module(variance), variance > _LEAST_VARIANCE
     if is_concrete(defined) and not np.all(defined):
         message = "The model's output does not vary, so its Sobol indices are undefined."
@@ -66,17 +85,26 @@ def group_names(measure: Measure) -> tuple[str, ...]:
     return tuple("+".join(measure.inputs.names[i] for i in group) for group in measure.groups())
 
 
-def input_rows(product: Product, order: Int[Array, " d"]) -> Int[Array, " factors"]:
-    """The rows that put one result per factor in the order of `group_names`."""
-    return jnp.argsort(product.map(lambda factor: order[factor.slice.columns].min()))
+def input_rows(columns: list[Int[Array, "_ b"]], order: Int[Array, " d"]) -> Int[Array, " factors"]:
+    """From each stack's columns, the rows that put its factors in the order of `group_names`."""
+    return jnp.argsort(jnp.concatenate([order[own].min(axis=1) for own in columns]))
+
+
+@jax.jit
+def _grams(product: Product) -> tuple[list[Gram], list[Int[Array, "_ b"]]]:
+    return [map_first_axis(Gram.of, stack) for stack in product.stacks], product.columns
 
 
 @jax.jit
 def partial_variances(
-    output: Output, product: Product, order: Int[Array, " d"]
+    output: Output, product: Product, still: Any, order: Int[Array, " d"]
 ) -> tuple[Float[Array, " factors"], Float[Array, " factors"], Float[Array, ""]]:
-    """Var E[μ | Xₖ] and E Var[μ | all but Xₖ] for each factor, and Var μ."""
-    grams = product.map(Gram.of)
+    """Var E[μ | Xₖ] and E Var[μ | all but Xₖ] for each factor, and Var μ.
+
+    `still` is None, or the `_grams` of further factors.
+    """
+    stacks, columns = map(add, _grams(product), still or ([], []))
+    grams = concatenate(stacks)
     weights = output.posterior.part_weights * product.held * grams.scale.prod(axis=0)
     unit = Gram.unit(len(weights))
 
@@ -95,5 +123,5 @@ def partial_variances(
     _, parts = jax.lax.scan(
         backwards, (unit.mean, unit.second_moment()), (grams, before), reverse=True
     )
-    parts = parts[input_rows(product, order)]
+    parts = parts[input_rows(columns, order)]
     return parts[:, 0], parts[:, 1], quadratic_forms(weights[None], whole.covariance())[0]

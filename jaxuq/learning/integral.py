@@ -19,7 +19,7 @@ Values = Float[Array, " m"]
 
 class _OfMean(Criterion):
     inputs: Inputs
-    products: Product | None = eqx.field(default=None, kw_only=True, repr=False)
+    _products: Product | None = eqx.field(default=None, kw_only=True, repr=False)
 
     def __check_init__(self) -> None:
         require_inputs(self.inputs)
@@ -27,7 +27,7 @@ class _OfMean(Criterion):
     def bind(self, model: Model) -> "_OfMean":
         return replace(
             self,
-            products=map_products(
+            _products=map_products(
                 lambda _, product: product, model, Measure.read(model, self.inputs, None)
             ),
         )
@@ -48,7 +48,7 @@ class _OfMean(Criterion):
             )
             return self._score(process * left, variance, noise, in_order)
 
-        return model.stack.map(of_output, self.products)
+        return model.stack.map(of_output, self._products)
 
     @abc.abstractmethod
     def _score(self, h: Values, variance: Values, noise: Array, x: Float[Array, "m d"]) -> Values:

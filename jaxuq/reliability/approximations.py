@@ -10,6 +10,7 @@ from scipy.linalg import null_space
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from jaxuq.checks import JaxuqWarning
+from jaxuq.display import Displayed
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.reliability.limit_state import STEP, Function, LimitState, Vector
 
@@ -17,8 +18,8 @@ _MOST_STEPS, _MOST_HALVINGS, _TOLERANCE = 100, 30, 1e-3
 FOUND = "the design point was found"
 
 
-@dataclass(frozen=True)
-class Approximation:
+@dataclass(frozen=True, repr=False)
+class Approximation(Displayed):
     """The result of `form` or `sorm`. If it has not `converged`, `probability` is NaN.
 
     Attributes:

@@ -1,13 +1,15 @@
 """Reliability over time and space, through a Gaussian process equivalent to the limit state."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxuq.checks import JaxuqWarning, as_generator
+from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.paths import Layout
@@ -25,23 +27,31 @@ _FIRST_INSTANTS, _MOST_INSTANTS = np.array([0, 0.19, 0.43, 0.62, 0.83, 1]), 80
 _LARGEST_INDEX = 10.0
 
 
-@dataclass(frozen=True)
-class FailureCurve:
+@dataclass(frozen=True, repr=False)
+class FailureCurve(Displayed):
     """The probability of failing at least once, up to each of `times`.
 
     Attributes:
+        time: the name of the grid that is time.
         curve, probability: pf(t), and its last value. The intervals hold the error of sampling the
             equivalent process, and not that of linearising g.
         reliability_index: β at each instant; over a grid in space, the least.
     """
 
-    times: Float[np.ndarray, " instants"]
-    curve: Estimate
+    time: str = field(repr=False)
+    times: Float[np.ndarray, " instants"] = field(repr=False)
+    curve: Estimate = field(repr=False)
     probability: Estimate
     reliability_index: Float[np.ndarray, " instants"]
     calls: int
     converged: bool
     reason: str
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw pf(t). Returns the matplotlib axes."""
+        from jaxuq.plot import answers
+
+        return answers.draw_failure_curve(self, ax)
 
 
 def time_dependent(
@@ -177,6 +187,7 @@ def _curve(
     stage = np.arange(len(index)) % len(layout.times)
     curve = union_curve(index, in_terms, stage, _SAMPLING_RTOL, as_generator(seed))
     return FailureCurve(
+        layout.time,
         layout.times,
         curve,
         curve[-1],

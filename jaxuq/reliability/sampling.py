@@ -9,6 +9,7 @@ from jaxtyping import Float
 from scipy.stats import binomtest
 
 from jaxuq.checks import as_count, as_generator
+from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.reliability.limit_state import Function, LimitState
@@ -18,8 +19,8 @@ LEAST_PROBABILITY = 1e-18  # Quantiles reach no further.
 _BLOCK, _CHAIN, _MOST_PER_LEVEL = 65_536, 10, 10**6
 
 
-@dataclass(frozen=True)
-class Sampled:
+@dataclass(frozen=True, repr=False)
+class Sampled(Displayed):
     """A failure probability from sampling. Unless it has `converged`, trust only its interval."""
 
     probability: Estimate

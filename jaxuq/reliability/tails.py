@@ -7,6 +7,7 @@ from jaxtyping import ArrayLike, Float, Int
 from scipy.special import log_ndtr, logsumexp, ndtri, ndtri_exp
 
 from jaxuq.checks import as_count, as_floats, as_generator, require_choice, require_finite
+from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.plans import REPLICATES, replicate_error, sobol
 from jaxuq.reliability.saddlepoint import saddlepoint
@@ -15,8 +16,8 @@ MAX_COMPONENTS = 5000
 _BLOCK, _MOST_SAMPLES = 1024, 2**17
 
 
-@dataclass(frozen=True)
-class Tail:
+@dataclass(frozen=True, repr=False)
+class Tail(Displayed):
     """The result of `normal_tail`.
 
     Attributes:

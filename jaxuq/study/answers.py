@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import Any, Generic
 
-from jaxuq.goals.goal import Answer, CrashChance, Goal, Step
+from jaxuq.goals.goal import FASTEST_DECAY, Answer, CrashChance, Goal, Step
 from jaxuq.study.record import Record
 
-# Errors are taken to fall no faster than this power of the runs; the wait is at most this factor.
-_FASTEST_DECAY, _LONGEST_WAIT = 6, 1.15
+_LONGEST_WAIT = 1.15  # As a factor of the runs.
 
 
 class Answers(Generic[Answer]):
@@ -24,7 +23,7 @@ class Answers(Generic[Answer]):
         if self._are_cheap or not self.history:
             return True
         last = self.history[-1]
-        growth = min(self._goal.shortfall(last.answer) ** (1 / _FASTEST_DECAY), _LONGEST_WAIT)
+        growth = min(self._goal.shortfall(last.answer) ** (1 / FASTEST_DECAY), _LONGEST_WAIT)
         return runs == last.runs or not runs < last.runs * growth
 
     def update(

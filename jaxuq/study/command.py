@@ -78,7 +78,7 @@ class Command:
         object.__setattr__(self, "_decks", decks)
 
     def check(self, names: Sequence[str], is_local: bool = True) -> set[str]:
-        """Refuse what would fail in every run. Returns the inputs that the command uses."""
+        """Internal: refuse what would fail in every run. Returns the inputs that it uses."""
         program = str(self.arguments[0])
         if is_local and not (shutil.which(program) or os.path.normpath(program) in self.files):
             raise FileNotFoundError(f"The program {program!r} was not found, or cannot be run.")

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from jaxuq.goals.goal import Goal
 from jaxuq.inputs.columns import to_scores
 from jaxuq.inputs.joint import Inputs
-from jaxuq.study.failures import FailureMap
+from jaxuq.study.crashes import CrashMap
 from jaxuq.study.record import Points, Record
 from jaxuq.surrogate.stack import share_told
 
@@ -50,7 +50,7 @@ class Proposer:
         worth = np.nan_to_num(worth) / prices[:, None]
         for level, row in enumerate(worth):
             # Past a failure the model stays uncertain, so worth alone would lead back there.
-            row *= np.maximum(1 - 2 * self.failure_chance(x, record, level), 0) ** 2
+            row *= np.maximum(1 - 2 * self.crash_chance(x, record, level), 0) ** 2
             taken = record.tried(level)[np.sum(record.level == level) if self._is_noisy else 0 :]
             row[(cdist(x, taken, "chebyshev") == 0).any(axis=1)] = 0
         level, best = divmod(int(worth.argmax()), len(x))
@@ -65,14 +65,14 @@ class Proposer:
         if len(tried) == 0:
             return fresh[0]
         gaps = cdist(ndtr(self._scores(fresh)), ndtr(self._scores(tried))).min(axis=1)
-        return fresh[np.argmax(gaps * (1.001 - self.failure_chance(fresh, record, level)))]
+        return fresh[np.argmax(gaps * (1.001 - self.crash_chance(fresh, record, level)))]
 
-    def failure_chance(self, x: Points, record: Record, level: int) -> Float[np.ndarray, " m"]:
+    def crash_chance(self, x: Points, record: Record, level: int) -> Float[np.ndarray, " m"]:
         worked, failed = record.x[record.level == level], record.failed
         crashed = failed.x[failed.fidelity == level]
         if len(crashed) == 0 or len(worked) == 0:
             return np.full(len(x), float(len(crashed) > 0))
-        return FailureMap(self._scores(worked), self._scores(crashed)).chance(self._scores(x))
+        return CrashMap(self._scores(worked), self._scores(crashed)).chance(self._scores(x))
 
     def _seed(self) -> int:
         return int(self._rng.integers(2**63))

@@ -1,12 +1,16 @@
 """What a study hands back."""
 
-from dataclasses import dataclass, fields
+import pickle
+from dataclasses import dataclass
 from typing import Any, Generic
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxuq.goals.goal import Answer, Step, answer_field
+from jaxuq.display import Displayed, Sheet, sheet_of
+from jaxuq.goals.goal import Answer, Goal, answer_field
+from jaxuq.inputs.joint import Inputs
+from jaxuq.study.history import History
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Failure:
 
 
 @dataclass(frozen=True, repr=False)
-class Result(Generic[Answer]):
+class Result(Displayed, Generic[Answer]):
     """A study's answer and how it got there. The answer's fields are attributes too.
 
     Attributes:
@@ -44,8 +48,9 @@ class Result(Generic[Answer]):
         history: the answer after each refit.
         x, y, fidelity: the successful runs, those given as `data` first.
         failures: the others.
-        failed_probability: an estimate of the share of the inputs' probability where the
+        crash_probability: an estimate of the share of the inputs' probability where the
             simulator fails. The answer extrapolates the surrogate there.
+        goal, inputs: those of the study. A goal that holds a lambda is None after pickling.
     """
 
     answer: Answer
@@ -55,25 +60,47 @@ class Result(Generic[Answer]):
     converged: bool
     reason: str
     model: Any  # A `Model`, or a `CurveModel` for a goal whose simulator returns curves.
-    history: tuple[Step[Answer], ...]
+    history: History[Answer]
     x: Float[np.ndarray, "n d"]
     y: Float[np.ndarray, "n *k"]
     fidelity: Int[np.ndarray, " n"]
     failures: tuple[Failure, ...]
-    failed_probability: float
+    crash_probability: float
+    goal: Goal[Answer] | None
+    inputs: Inputs
 
     def __getattr__(self, name: str) -> Any:
         return answer_field(self, name)
 
-    def __repr__(self) -> str:
-        calls = " + ".join(map(str, self.calls_per_level))
-        lines = [*describe(self.answer), f"{calls} calls; {self.reason}"]
+    def __getstate__(self) -> dict[str, Any]:
+        try:
+            pickle.dumps(self.goal)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return vars(self) | {"goal": None}
+        return vars(self)
+
+    def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
+        """Draw the goal's natural picture, or another `kind`. Returns the matplotlib axes.
+
+        | goal | kinds, the default first, and their options |
+        |---|---|
+        | every one | "convergence" (`quantity`, `output`) |
+        | `Moments` | "convergence", "sobol" (`output`) |
+        | `MomentBounds` | "membership" (`quantity`, `output`) |
+        | `Envelope` | "envelope" (`positions`) |
+        | `FailureProbability` | "boundary" (`along`, `at`, `output`) |
+        | `Lifetime` | "survival", "curve" |
+        | `QualityLoss` | "convergence", "worst_at" (`along`) |
+        | `Density` | "density" (`positions`), "reliability" (`positions`) |
+        | `RobustDesign` | "pareto_front" (`points`), if the design is feasible |
+        """
+        from jaxuq.plot import results
+
+        return results.draw(self, kind, ax, **options)
+
+    def _sheet(self) -> Sheet:
+        notes = [f"{' + '.join(map(str, self.calls_per_level))} calls; {self.reason}"]
         if self.failures:
-            share = f"about {self.failed_probability:.1%} of the probability"
-            lines.append(f"{len(self.failures)} runs failed, in {share}")
-        return "\n".join(lines)
-
-
-def describe(answer: Any) -> list[str]:
-    shown = (field.name for field in fields(answer) if field.repr)
-    return [f"{name} {getattr(answer, name)}" for name in shown]
+            share = f"about {self.crash_probability:.1%} of the probability"
+            notes.append(f"{len(self.failures)} runs failed, in {share}")
+        return sheet_of(self.answer)._replace(notes=notes)

@@ -8,12 +8,13 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxuq.checks import JaxuqWarning, as_count
+from jaxuq.display import as_text, printable, shown_fields
 from jaxuq.goals.goal import Answer, Goal
 from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.study import entries
-from jaxuq.study.result import Batch, Result, describe
+from jaxuq.study.result import Batch, Result
 from jaxuq.study.simulator import Simulator, Simulators, read_simulators
-from jaxuq.study.study import Study
+from jaxuq.study.study import Study, ledger_of
 from jaxuq.study.workers import Outcome, Workers
 
 # When this many runs have failed and none has worked, the fault is not in the inputs.
@@ -83,7 +84,7 @@ class _Loop:
     def __init__(
         self, study: Study[Any], simulators: list[Simulator], count: int, executor: Any
     ) -> None:
-        self._study, self._count, self._journal = study, count, study._journal
+        self._study, self._count, self._journal = study, count, ledger_of(study).journal
         folder = None if self._journal is None else self._journal.folder
         self._workers = Workers(simulators, study.inputs.names, count, executor, folder, self._keep)
         self._obstacle: BaseException | None = None
@@ -93,7 +94,7 @@ class _Loop:
     def run(self, bar: Any) -> BaseException | None:
         """Until the study is done, or the obstacle that is returned stops it."""
         study = self._study
-        unfinished = list(zip(study.pending, study.pending_fidelity, strict=True))
+        unfinished = list(zip(study.pending.x, study.pending.fidelity, strict=True))
         try:
             while True:
                 self._fill(unfinished)
@@ -101,7 +102,7 @@ class _Loop:
                     break
                 self._take(block=True)
                 if study.history:
-                    bar.set_postfix_str(", ".join(describe(study.history[-1].answer))[:120], False)
+                    bar.set_postfix_str(_in_one_line(study.history[-1].answer), refresh=False)
                 bar.update(int(study.cost + 1e-9) - bar.n)
         except KeyboardInterrupt as interrupt:
             self._obstacle = interrupt
@@ -155,12 +156,17 @@ class _Loop:
     def _take(self, block: bool) -> None:
         for outcome in self._workers.collect(block):
             if isinstance(outcome, Outcome):
-                self._study._take(_batch_of(outcome), outcome.y, outcome.reason)
+                ledger_of(self._study).take(_batch_of(outcome), outcome.y, outcome.reason)
                 self._last_error = outcome.error or self._last_error
             elif isinstance(outcome, Exception | KeyboardInterrupt):
                 self._obstacle = self._obstacle or outcome
             else:
                 raise outcome
+
+
+def _in_one_line(answer: Any) -> str:
+    shown = (f"{name} {as_text(value)}" for name, value in shown_fields(answer))
+    return printable(", ".join(shown))[:120]
 
 
 def _batch_of(outcome: Outcome) -> Batch:

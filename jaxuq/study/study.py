@@ -1,5 +1,6 @@
 """`Study`: the loop, driven by the user."""
 
+import copy
 import os
 import warnings
 from collections.abc import Sequence
@@ -16,13 +17,14 @@ from jaxuq.checks import (
     as_points,
     require_x64,
 )
-from jaxuq.goals.goal import Answer, Goal, Step
+from jaxuq.goals.goal import Answer, Goal
 from jaxuq.inputs.joint import Inputs, require_inputs
-from jaxuq.study import entries
 from jaxuq.study.answers import Answers
 from jaxuq.study.budget import Budget
 from jaxuq.study.fitter import Fitter
-from jaxuq.study.journal import Entry, Journal
+from jaxuq.study.history import History
+from jaxuq.study.journal import Journal
+from jaxuq.study.ledger import Ledger
 from jaxuq.study.proposals import Proposer
 from jaxuq.study.record import Record
 from jaxuq.study.result import Batch, Failure, Result
@@ -81,11 +83,10 @@ class Study(Generic[Answer]):
         )
         self._proposer = Proposer(goal, inputs, as_generator(seed), not self._fitter.is_exact)
         self._pool = self._proposer.plan(_POOL_POINTS, "sobol")
-        self._spread = np.ptp(np.quantile(self._pool, [0.16, 0.84], axis=0), axis=0)
-        self._record = Record.empty(len(inputs))
+        spread = np.ptp(np.quantile(self._pool, [0.16, 0.84], axis=0), axis=0)
+        self._ledger = Ledger(spread, self._check)
         are_cheap = self._fitter.method == "single" and not goal.has_costly_estimate
         self._answers = Answers(goal, self._proposer.context, are_cheap)
-        self._journal: Journal | None = None
         if data is not None:
             if not isinstance(data, tuple | list) or len(data) not in (2, 3):
                 raise TypeError("data must be (x, y), or (x, y, fidelity).")
@@ -96,7 +97,12 @@ class Study(Generic[Answer]):
         self._first_sizes = self._budget.first_sizes(first_design, usual, least, have)
         self._first = self._proposer.first_design(self._first_sizes - have)
         if folder is not None:
-            self._resume(Journal(folder, inputs, self._budget.levels))
+            self._ledger.resume(Journal(folder, inputs, self._budget.levels))
+            self._first = [run for run in self._first if not self._ledger.has_tried(*run)]
+
+    def __repr__(self) -> str:
+        state = f"{self.calls} calls of {self._budget}, {len(self.pending)} pending"
+        return f"Study of {type(self.goal).__name__}: {state}"
 
     def __enter__(self) -> "Study[Answer]":
         return self
@@ -106,11 +112,12 @@ class Study(Generic[Answer]):
 
     def close(self) -> None:
         """Unlock the folder. The result can still be read."""
-        if self._journal is not None:
-            self._journal.close()
+        if self._ledger.journal is not None:
+            self._ledger.journal.close()
 
     @property
     def budget(self) -> int | None:
+        """The most calls, or None."""
         return self._budget.limit
 
     @property
@@ -130,17 +137,13 @@ class Study(Generic[Answer]):
 
     @property
     def failures(self) -> tuple[Failure, ...]:
+        """The runs that gave no usable output."""
         return self._record.failures
 
     @property
-    def pending(self) -> Float[np.ndarray, "q d"]:
+    def pending(self) -> Batch:
         """The points that were asked for and not yet told."""
-        return self._record.pending.x.copy()
-
-    @property
-    def pending_fidelity(self) -> Int[np.ndarray, " q"]:
-        """The level of each of those."""
-        return self._record.pending.fidelity.copy()
+        return copy.deepcopy(self._record.pending)
 
     @property
     def done(self) -> bool:
@@ -153,9 +156,9 @@ class Study(Generic[Answer]):
         return bool(np.isfinite(self._prices(self._record)).any())
 
     @property
-    def history(self) -> tuple[Step[Answer], ...]:
+    def history(self) -> History[Answer]:
         """The answers that `done` and `result` have worked out so far."""
-        return tuple(self._answers.history)
+        return History(self._answers.history)
 
     def ask(self, q: int = 1) -> Batch:
         """The next `q` points, or as many as the budget has left.
@@ -181,7 +184,7 @@ class Study(Generic[Answer]):
             message = "Pending points fill the budget. Tell their outputs, or cancel them."
             warnings.warn(message, JaxuqWarning, stacklevel=2)
         batch = Batch(record.pending.x[before:].copy(), record.pending.fidelity[before:].copy())
-        self._commit(record, entries.asked_or_cancelled("asked", batch))
+        self._ledger.ask(batch)
         return batch
 
     def tell(
@@ -197,14 +200,11 @@ class Study(Generic[Answer]):
         `fidelity` is needed if there are several levels. NaN marks a failed run; `reasons` may
         say why, one per row. After an error nothing of this call is kept.
         """
-        batch = self._read(x, fidelity)
-        self._commit(self._with_runs(batch, y, reasons), entries.told(batch, y, reasons))
+        self._ledger.tell(self._read(x, fidelity), y, reasons)
 
     def cancel(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> None:
         """Give up pending points, which frees their share of the budget."""
-        batch = self._read(x, fidelity)
-        released = self._record.released(batch, self._spread)
-        self._commit(released, entries.asked_or_cancelled("cancelled", batch))
+        self._ledger.cancel(self._read(x, fidelity))
 
     def result(self) -> Result[Answer]:
         """The answer from the runs so far. The study can go on afterwards."""
@@ -230,11 +230,13 @@ class Study(Generic[Answer]):
             y=(record.y[:, 0] if record.y.shape[1] == 1 else record.y).copy(),
             fidelity=record.level.copy(),
             failures=record.failures,
-            failed_probability=float(self._crash_chance(self._pool).mean()),
+            crash_probability=float(self._crash_chance(self._pool).mean()),
+            goal=self.goal,
+            inputs=self.inputs,
         )
         if record.failures:
             message = (
-                f"{len(record.failures)} runs failed, where about {result.failed_probability:.1%} "
+                f"{len(record.failures)} runs failed, where about {result.crash_probability:.1%} "
                 "of the probability lies; the answer extrapolates there. See result.failures."
             )
             warnings.warn(message, JaxuqWarning, stacklevel=2)
@@ -245,50 +247,12 @@ class Study(Generic[Answer]):
         """Whether enough runs have succeeded for `result` to fit a model."""
         return bool(self._runs_per_level().min() >= min(self._budget.levels, 2))
 
-    def _commit(self, record: Record, news: list[Entry]) -> None:
-        if self._journal is not None and news:
-            self._journal.write(news)
-        self._record = record
+    @property
+    def _record(self) -> Record:
+        return self._ledger.record
 
-    def _with_runs(self, batch: Batch, y: Any, reasons: Sequence[str] | None) -> Record:
-        record = self._record.told(batch, y, reasons).released(batch, self._spread)
+    def _check(self, record: Record) -> None:
         self._fitter.check(self._modelled(record))
-        return record
-
-    def _take(self, batch: Batch, y: Float[np.ndarray, " k"], reason: str | None) -> None:
-        """One run that is in the journal already, and so must not be refused.
-
-        An output that does not fit the others is a failure. If it is the first, the fault is in
-        the goal's settings.
-        """
-        try:
-            self._record = self._with_runs(batch, y[None], None if reason is None else [reason])
-        except ValueError as error:
-            if self.run_count == 0:
-                raise
-            self._record = self._with_runs(batch, np.nan, [f"ValueError: {error}"])
-
-    def _resume(self, journal: Journal) -> None:
-        try:
-            for event, batch, y, reason in entries.replayed(journal.entries):
-                if event == "told":
-                    self._take(batch, y, reason)
-                elif event == "asked":
-                    self._record = self._record.asked(batch.x, batch.fidelity)
-                else:
-                    self._record = self._record.released(batch, self._spread)
-        except BaseException as error:
-            journal.close()
-            if not isinstance(error, ValueError):
-                raise
-            folder = str(journal.folder)
-            raise ValueError(f"The runs in {folder!r} do not suit this study. {error}") from None
-        self._journal = journal
-        self._first = [
-            (x, level)
-            for x, level in self._first
-            if not self._record.has_tried(x, level, self._spread)
-        ]
 
     def _read(self, x: ArrayLike, fidelity: ArrayLike | None) -> Batch:
         points, levels = as_points(x, len(self.inputs), self.inputs.names), self._budget.levels
@@ -317,7 +281,7 @@ class Study(Generic[Answer]):
         return replace(record, y=self.goal.modelled(record.x, record.y, self._proposer.context))
 
     def _crash_chance(self, x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
-        return self._proposer.failure_chance(x, self._record, self._budget.levels - 1)
+        return self._proposer.crash_chance(x, self._record, self._budget.levels - 1)
 
     def _without_model(self, record: Record, affordable: np.ndarray) -> tuple[Any, int]:
         """A run of the first design, or one that explores; no point if the model should choose."""
@@ -353,3 +317,8 @@ class Study(Generic[Answer]):
         if not self._can_learn() and runs < 4 * first:
             return None
         return self.goal.stop(self._answers.history)
+
+
+def ledger_of(study: Study[Any]) -> Ledger:
+    """For the package's own drivers of a study. Users do not need it."""
+    return study._ledger

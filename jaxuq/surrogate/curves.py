@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxuq.checks import Numbers, array_module, to_device
+from jaxuq.display import Displayed, Sheet
 from jaxuq.surrogate import stack as stacks
 from jaxuq.surrogate.model import Model, read_points
 from jaxuq.surrogate.output import Output, Prediction
@@ -19,11 +20,12 @@ from jaxuq.surrogate.posterior import from_whitener
 MODES = 5
 
 
-class CurveModel(eqx.Module):
+class CurveModel(Displayed, eqx.Module):
     """A surrogate of curves of k values: `result.model` of `Envelope` and `Density`.
 
     The curves' leading principal components are the outputs of `modes`. What they leave shares
-    the factorisation of the last of them, so every run is interpolated in full.
+    the factorisation of the last of them, so every run is interpolated in full. The other fields
+    are internal.
     """
 
     modes: Model
@@ -41,7 +43,7 @@ class CurveModel(eqx.Module):
 
     @property
     def variance_shares(self) -> Float[Numbers, "r k"]:
-        """The curve's variance at each position, per unit of each mode's."""
+        """Internal: the curve's variance at each position, per unit of each mode's."""
         xp = array_module(self.basis)
         is_last = np.arange(len(self.basis))[:, None] == len(self.basis) - 1
         return xp.asarray(self.basis) ** 2 + is_last * xp.asarray(self.rest_ratio)[None]
@@ -54,8 +56,9 @@ class CurveModel(eqx.Module):
         """The same mean, with less variance about `x`."""
         return replace(self, modes=self.modes.believe(x, fidelity))
 
-    def __repr__(self) -> str:
-        return f"CurveModel({len(self.centre)} values, modes={self.modes!r})"
+    def _sheet(self) -> Sheet:
+        modes = self.modes._sheet()
+        return modes._replace(title=f"Curves of {len(self.centre)} values. Modes: {modes.title}")
 
 
 @jax.jit

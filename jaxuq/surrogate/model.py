@@ -1,6 +1,7 @@
 """The fitted surrogate as users see it: their units, and one posterior per output."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from jaxuq.checks import (
     require_x64,
     to_device,
 )
+from jaxuq.display import Displayed, Sheet, as_text
 from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.surrogate import stack as stacks
 from jaxuq.surrogate.kernels import names_in
@@ -41,12 +43,13 @@ class Diagnostics(NamedTuple):
     divergences: Int[Numbers, "*k"]
 
 
-class Model(eqx.Module):
+class Model(Displayed, eqx.Module):
     """A Kriging or Co-Kriging surrogate, made by `uq.fit`. An immutable pytree.
 
     Outputs are modelled independently. With several, results gain a last axis of length k.
     Each output is a weighted stack of posteriors, its members; a plain fit has one. Of a stack,
-    the hyperparameters shown are averages. The fields are internal: use the properties.
+    the hyperparameters shown are averages. `names` has the inputs' names, if they are known;
+    the other fields are internal.
     """
 
     stack: Stack
@@ -64,6 +67,7 @@ class Model(eqx.Module):
 
     @property
     def output_count(self) -> int:
+        """The number of outputs, k."""
         return len(self.optimum)
 
     @property
@@ -232,6 +236,29 @@ class Model(eqx.Module):
         """The model of each output."""
         return [self.output(index) for index in range(self.output_count)]
 
+    def plot_slice(
+        self,
+        along: str | None = None,
+        *,
+        at: Mapping[str, float] | None = None,
+        output: int = 0,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the prediction along one input, with its interval. Returns the matplotlib axes.
+
+        By default that is the input with the shortest length scale for its range. The others are
+        held `at` values, or at the medians of their runs. Unnamed inputs are "x0", "x1" and so on.
+        """
+        from jaxuq.plot import models
+
+        return models.draw_slice(self, ax, along=along, at=at, output=output)
+
+    def plot_leave_one_out(self, *, output: int = 0, ax: Any = None) -> Any:
+        """Draw each run against what the others predict of it. Returns the matplotlib axes."""
+        from jaxuq.plot import models
+
+        return models.draw_leave_one_out(self, ax, output=output)
+
     def _levels(self, fidelity: ArrayLike | None, points: Numbers) -> list[Any]:
         if fidelity is None:
             return [None] * len(points)
@@ -245,12 +272,31 @@ class Model(eqx.Module):
 
     def _real_rows(self, values: Float[Array, "padded ..."]) -> Float[Array, "n ..."]:
         """Drop the padding. A traced model does not know its number of runs, and keeps it."""
-        return values[: self.run_count] if is_concrete(self) else values
+        if not is_concrete(self):
+            return values
+        if not is_concrete(values):
+            return values[: self.run_count]
+        return to_device(np.asarray(values)[: self.run_count])  # On the host, it compiles nothing.
 
-    def __repr__(self) -> str:
-        runs = f"{self.run_count} runs, " if is_concrete(self) else ""
-        runs += f"{self.level_count} levels, " * (self.level_count > 1)
-        return f"Model({runs}inputs={self.names or self.dim}, members={self.stack.members})"
+    def _sheet(self) -> Sheet:
+        found, counts = (
+            jax.device_get(stacks.hyperparameters(self.stack)),
+            np.bincount(self.fidelity),
+        )
+        title = f"{'Co-' * (len(counts) > 1)}Kriging of {' + '.join(map(str, counts))} runs"
+        title += f", {self.output_count} outputs" * (self.output_count > 1)
+        title += f", {self.stack.members} members" * (self.stack.members > 1)
+        kernels = ", ".join(f"{name} {share:.0%}" for name, share in self.kernels.items())
+        used = [name for name in ("process_std", "noise_std", "rho") if found[name].any()]
+        notes = [f"kernel: {kernels}", *(f"{name}: {as_text(found[name], 3)}" for name in used)]
+        lengths = (as_text(length, 3) for length in found["length_scale"])
+        return Sheet(
+            title, ["input", "length scale"], [*zip(names_of(self), lengths, strict=True)], notes
+        )
+
+
+def names_of(model: Model) -> tuple[str, ...]:
+    return model.names or tuple(f"x{column}" for column in range(model.dim))
 
 
 def require_model(model: Any) -> None:

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxuq.display import Displayed, Sheet
 from jaxuq.surrogate.posterior import Posterior
 
 
-class Prediction(eqx.Module):
+class Prediction(Displayed, eqx.Module):
     """Posterior mean and variance, shaped `(m,)`, or `(m, k)` for several outputs."""
 
     mean: Float[Array, "m *k"]
@@ -19,7 +20,12 @@ class Prediction(eqx.Module):
 
     @property
     def std(self) -> Float[Array, "m *k"]:
+        """The root of `variance`."""
         return jnp.sqrt(self.variance)
+
+    def _sheet(self) -> Sheet:
+        mean, variance = np.atleast_1d(self.mean, self.variance)
+        return Sheet("", ["mean", "std"], [*zip(mean, np.sqrt(variance), strict=True)])
 
 
 class Scaling(eqx.Module):

@@ -6,13 +6,14 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import bdtr
 
+from jaxuq.display import Displayed, Sheet, as_text
 from jaxuq.estimate import Number
 
 _LEAST_Q2, _LEAST_RUNS_PER_INPUT = 0.9, 2
 
 
 @dataclass(frozen=True, repr=False)
-class Validation:
+class Validation(Displayed):
     """Leave-one-out checks; floats, or arrays of length k for several outputs.
 
     The hyperparameters saw every run, so these figures lean to the hopeful side.
@@ -31,15 +32,12 @@ class Validation:
 
     @property
     def trusted(self) -> bool:
+        """Whether there are no doubts."""
         return not self.doubts
 
-    def __repr__(self) -> str:
-        figures = (
-            np.array2string(np.asarray(f), precision=4) for f in (self.rmse, self.q2, self.coverage)
-        )
-        return "\n".join(
-            ["leave-one-out RMSE {}, Q² {}, coverage {}".format(*figures), *self.doubts]
-        )
+    def _sheet(self) -> Sheet:
+        figures = {"leave-one-out RMSE": self.rmse, "Q²": self.q2, "coverage": self.coverage}
+        return Sheet(rows=[[k, as_text(v, 4)] for k, v in figures.items()], notes=self.doubts)
 
 
 def validate(

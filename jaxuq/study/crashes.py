@@ -8,7 +8,7 @@ Points = Float[np.ndarray, "_ d"]
 _PASSES = 3
 
 
-class FailureMap:
+class CrashMap:
     """Inverse-distance weighting of successes and failures, in normal scores.
 
     A simulator often fails because of one or two inputs. So each input's weight in the distance

@@ -1,0 +1,99 @@
+"""One table for each object, printed as text in a terminal and as HTML in a notebook."""
+
+import dataclasses
+import html
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxuq.checks import is_concrete
+
+_MOST_ROWS, _MOST_VALUES = 60, 6
+_GAP = "…"
+
+
+class Sheet(NamedTuple):
+    """A table between a title and notes. Any part may be empty."""
+
+    title: str = ""
+    header: Sequence[str] = ()
+    rows: Sequence[Sequence[Any]] = ()
+    notes: Sequence[str] = ()
+
+    def text(self) -> str:
+        rows = [list(map(printable, self.header))] * bool(self.header) + self._cells()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        return "\n".join(filter(None, [printable(self.title), *lines, *map(printable, self.notes)]))
+
+    def html(self) -> str:
+        def tagged(tag: str, texts: Sequence[str]) -> str:
+            opening = f'<{tag} style="text-align: left">'
+            return "".join(f"{opening}{html.escape(printable(text))}</{tag}>" for text in texts)
+
+        rows = [tagged("th", self.header), *(tagged("td", row) for row in self._cells())]
+        table = "".join(f"<tr>{row}</tr>" for row in rows if row)
+        title = tagged("p", [self.title] * bool(self.title))
+        body = f"{title}<table>{table}</table>{tagged('p', self.notes)}"
+        # The class keeps MathJax from reading a name with dollar signs as a formula.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+    def _cells(self) -> list[list[str]]:
+        rows, half = list(self.rows), _MOST_ROWS // 2
+        if len(rows) > _MOST_ROWS:
+            rows = [*rows[:half], [_GAP] * len(rows[0]), *rows[-half:]]
+        return [[as_text(value) for value in row] for row in rows]
+
+
+class Displayed:
+    """Shows `_sheet`, by default a row for each field of a dataclass made with `repr=False`."""
+
+    def _sheet(self) -> Sheet:
+        return Sheet(rows=list(shown_fields(self)))
+
+    def __repr__(self) -> str:
+        return self._sheet().text() if self._has_values() else f"{type(self).__name__}(traced)"
+
+    def _repr_html_(self) -> str | None:
+        return self._sheet().html() if self._has_values() else None
+
+    def _has_values(self) -> bool:
+        return is_concrete(self)
+
+
+def sheet_of(answer: Any) -> Sheet:
+    """A user's own goal may answer with any dataclass."""
+    return (
+        answer._sheet() if isinstance(answer, Displayed) else Sheet(rows=list(shown_fields(answer)))
+    )
+
+
+def shown_fields(holder: Any) -> Iterator[tuple[str, Any]]:
+    """The name and value of each field that has a `repr`, and of each entry of a dictionary."""
+    for field in dataclasses.fields(holder):
+        value = getattr(holder, field.name)
+        if field.repr and isinstance(value, Mapping):
+            yield from ((f"{field.name}.{key}", each) for key, each in value.items())
+        elif field.repr and value is not None:
+            yield field.name, value
+
+
+def as_text(value: Any, digits: int = 6) -> str:
+    if not (isinstance(value, float) or hasattr(value, "shape")):
+        return printable(str(value))
+    if np.ndim(value) > 1 and np.size(value) > _MOST_VALUES:
+        return " × ".join(map(str, np.shape(value))) + " values"
+    numbers = np.asarray(value).ravel().tolist()
+    return abridged([f"{n:.{digits}g}" if isinstance(n, float) else str(n) for n in numbers])
+
+
+def abridged(texts: Sequence[str]) -> str:
+    if len(texts) <= _MOST_VALUES:
+        return ", ".join(texts)
+    return f"{texts[0]}, {_GAP}, {texts[-1]} ({len(texts)} values)"
+
+
+def printable(text: str) -> str:
+    """With control characters spelt out, so that a name cannot steer the terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -1,0 +1,45 @@
+"""Each input in a few words and numbers, for display."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxuq.inputs.columns import TABLE_SCORES, from_scores, lacks_moment, quantile_table
+
+HEADER = ("input", "kind", "mean", "std", "range")
+_CENTRAL = np.array([[-1.959964], [1.959964]])
+_FAMILIES = {
+    "FisherF": "F",
+    "MixtureGeneral": "Mixture",
+    "ScaledBeta": "Beta",
+    "Tabulated": "own density",
+}
+
+
+def summary(law: Any, role: Any) -> list[str]:
+    """The cells under `HEADER`, after the name."""
+    if role is not None:
+        kind, extent = role.summary()
+        return [kind, "", "", extent]
+    low, high = from_scores([law], _CENTRAL)[:, 0]
+    return [_family(law), *_mean_and_std(law), f"95 % in {low:.4g} to {high:.4g}"]
+
+
+def _family(law: Any) -> str:
+    name = type(law).__name__
+    if name.endswith("TruncatedDistribution"):
+        return f"truncated {_family(law.base_dist)}"
+    if name == "TransformedDistribution":
+        return f"transformed {_family(law.base_dist)}"
+    return _FAMILIES.get(name, name)
+
+
+def _mean_and_std(law: Any) -> tuple[str, str]:
+    """From the quantiles, since many distributions do not know their own moments."""
+    if lacks_moment(law, 1):
+        return "none", "none"
+    x, weights = quantile_table([law])[:, 0], np.exp(-(TABLE_SCORES**2) / 2)
+    mean = np.average(x, weights=weights)
+    std = np.sqrt(np.average((x - mean) ** 2, weights=weights))
+    shown = mean if abs(mean) > 1e-6 * std else 0  # Anything less is the table's own error.
+    return f"{shown:.5g}", "infinite" if lacks_moment(law, 2) else f"{std:.4g}"

@@ -1,0 +1,137 @@
+"""Pictures of answers that need nothing but the answer itself."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+
+from jaxuq.checks import require_choice
+from jaxuq.estimate import Estimate
+from jaxuq.goals.envelope import EnvelopeEstimates
+from jaxuq.goals.moment_bounds import BoundEstimates
+from jaxuq.goals.pareto import ParetoFront
+from jaxuq.goals.quality_loss import LossEstimates
+from jaxuq.plot.axes import axes_for, band, finish, literal, of_output, read_positions
+
+_MOST_BARS, _DECADES = 20, 100
+
+
+def draw_sobol(indices: Any, ax: Axes | None, *, output: int = 0) -> Axes:
+    """Of `uq.sobol` or `uq.sobol_intervals`; the largest first."""
+    has_intervals = isinstance(indices.first, Estimate)
+    both = [
+        found if has_intervals else Estimate(found, found, found)
+        for found in (indices.first, indices.total)
+    ]
+    count = both[0].value.size // len(indices.names)
+    first, total = (of_output(found, output, count) for found in both)
+    order = np.argsort(-total.value, kind="stable")[:_MOST_BARS]
+    shown = f"the {_MOST_BARS} largest of {len(indices.names)}" * (len(indices.names) > _MOST_BARS)
+    ax, rows = axes_for(ax, "share of the variance", shown), np.arange(len(order))
+    for shift, found, label in ((-0.2, first[order], "alone"), (0.2, total[order], "in total")):
+        errors = np.abs([found.low, found.high] - found.value) if has_intervals else None
+        ax.barh(rows + shift, found.value, 0.4, xerr=errors, label=label)
+    ax.set_yticks(rows, [literal(indices.names[row]) for row in order])
+    ax.set(ylim=(len(rows) - 0.4, -0.6))
+    return finish(ax, banded=False)
+
+
+def draw_membership(
+    bounds: BoundEstimates, ax: Axes | None, *, quantity: str = "mean", output: int = 0
+) -> Axes:
+    require_choice(quantity, ("mean", "variance"), "quantity")
+    order, count = np.argsort(bounds.alphas), bounds.mean_lower.value.size // len(bounds.alphas)
+    lower, upper = (
+        of_output(getattr(bounds, f"{quantity}_{end}")[order], output, count)
+        for end in ("lower", "upper")
+    )
+    ax, alphas = axes_for(ax, f"{quantity} of the output", "membership α"), bounds.alphas[order]
+    outline = np.append(lower.value, upper.value[::-1]), np.append(alphas, alphas[::-1])
+    colour = ax.plot(*outline, marker="o", markersize=4, label="bounds")[0].get_color()
+    for end in (lower, upper):
+        ax.fill_betweenx(alphas, end.low, end.high, color=colour, alpha=0.2, linewidth=0)
+    ax.set(ylim=(-0.03, 1.03))
+    return finish(ax)
+
+
+def draw_envelope(
+    envelope: EnvelopeEstimates, ax: Axes | None, *, positions: ArrayLike | None = None
+) -> Axes:
+    x, ax = read_positions(positions, envelope.lower.value.size), axes_for(ax, "position", "output")
+    band(ax, x, envelope.upper, "upper bound")
+    band(ax, x, envelope.lower, "lower bound")
+    ax.fill_between(x, envelope.lower.value, envelope.upper.value, color="0.95", zorder=0)
+    return finish(ax)
+
+
+def draw_failure_curve(found: Any, ax: Axes | None) -> Axes:
+    """Of a lifetime, or of reliability over time. Rare failures get a logarithmic axis."""
+    ax, values = axes_for(ax, found.time, "probability of having failed"), found.curve.value
+    band(ax, found.times, found.curve, "pf(t)")
+    if 0 < _DECADES * values[values > 0].min(initial=np.inf) < values[-1] < 0.1:
+        ax.set(
+            yscale="log", ylim=(max(values[values > 0][0], 1e-6 * values[-1]) / 2, 2 * values[-1])
+        )
+    return finish(ax)
+
+
+def draw_survival(found: Any, ax: Axes | None) -> Axes:
+    ax = axes_for(ax, found.time, "probability of surviving")
+    colour = band(ax, found.times, found.survival, "survival")
+    label = "mean lifetime" + ", a lower bound" * found.is_lower_bound
+    ax.axvline(found.mean.value, color=colour, linestyle=":", label=label)
+    return finish(ax)
+
+
+def draw_worst_places(found: LossEstimates, ax: Axes | None, *, along: str | None = None) -> Axes:
+    along = next(iter(found.worst_at)) if along is None else along
+    require_choice(along, found.worst_at, "along")
+    places, ax = found.worst_at[along], axes_for(ax, along, "share of the worst losses")
+    values, counts = np.unique(places, return_counts=True)
+    ax.stem(values, counts / len(places), basefmt=" ")
+    ax.set_ylim(bottom=0)
+    return ax
+
+
+def draw_density(found: Any, ax: Axes | None, *, positions: ArrayLike | None = None) -> Axes:
+    """Of `goals.Density` or `density.evolve`. On three-dimensional axes it is a surface."""
+    t, ax = _instants(found, positions), axes_for(ax, _time_label(positions), "response")
+    # A start from rest is a spike that would leave everything else in one colour.
+    top = np.quantile(found.pdf.max(axis=1), 0.8)
+    if ax.name == "3d":
+        surface: Any = ax
+        mesh = np.meshgrid(t, found.values)
+        surface.plot_surface(*mesh, found.pdf.T.clip(0, top), cmap="Blues", rcount=100, ccount=100)
+        surface.set_zlabel("density")
+        return ax
+    image = ax.pcolormesh(
+        t, found.values, found.pdf.T, cmap="Blues", norm=PowerNorm(0.5, 0, top), rasterized=True
+    )
+    ax.figure.colorbar(image, ax=ax, label="probability density", extend="max")
+    ax.plot(t, getattr(found.mean, "value", found.mean), color="tab:orange", label="mean")
+    return finish(ax, banded=False)
+
+
+def draw_reliability(found: Any, ax: Axes | None, *, positions: ArrayLike | None = None) -> Axes:
+    if found.reliability is None:
+        raise ValueError("There is no reliability, since goals.Density was given no limits.")
+    t = _instants(found, positions)
+    ax = axes_for(ax, _time_label(positions), "probability of staying within the limits")
+    band(ax, t, found.reliability, "reliability")
+    return finish(ax)
+
+
+def draw_front(front: ParetoFront, ax: Axes | None) -> Axes:
+    ax = axes_for(ax, "mean of the output", "std of the output")
+    ax.plot(front.mean, front.std, marker="o", markersize=4, label="Pareto front")
+    return finish(ax, banded=False)
+
+
+def _instants(found: Any, positions: ArrayLike | None) -> Float[np.ndarray, " instants"]:
+    return read_positions(positions, len(found.pdf))
+
+
+def _time_label(positions: ArrayLike | None) -> str:
+    return "instant" if positions is None else "time"

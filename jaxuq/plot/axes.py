@@ -1,0 +1,61 @@
+"""What the pictures share: axes, labels, bands and the choice of an output."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+from matplotlib.axes import Axes
+
+from jaxuq.checks import as_count, as_floats
+from jaxuq.display import printable
+from jaxuq.estimate import Estimate
+
+INTERVAL = "95 % interval"
+
+
+def axes_for(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt  # It starts a backend, which a caller's own axes need not.
+
+        ax = plt.subplots(figsize=(6, 3.8), layout="constrained")[1]
+    elif not isinstance(ax, Axes):
+        raise TypeError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
+    ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
+    return ax
+
+
+def literal(name: str) -> str:
+    """Matplotlib would read text between dollar signs as a formula."""
+    return printable(name).replace("$", r"\$")
+
+
+def band(ax: Axes, x: Any, found: Estimate, label: str, **style: Any) -> Any:
+    """A line within its interval. Returns its colour."""
+    colour = ax.plot(x, found.value, label=label, **style)[0].get_color()
+    ax.fill_between(x, found.low, found.high, color=colour, alpha=0.2, linewidth=0)
+    return colour
+
+
+def finish(ax: Axes, banded: bool = True) -> Axes:
+    """Add the legend."""
+    if banded and INTERVAL not in ax.get_legend_handles_labels()[1]:
+        ax.fill_between([], [], color="0.5", alpha=0.3, linewidth=0, label=INTERVAL)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def of_output(values: Any, output: int, count: int) -> Any:
+    """Results have a last axis for the outputs only if there are several."""
+    index = as_count(output, "output", 0, count - 1)
+    return values[..., index] if count > 1 else values
+
+
+def output_name(output: int, count: int) -> str:
+    return f"output {output}" if count > 1 else "output"
+
+
+def read_positions(positions: ArrayLike | None, count: int) -> Float[np.ndarray, " k"]:
+    values = np.arange(count) if positions is None else as_floats(positions, "positions")
+    if values.shape != (count,):
+        raise ValueError(f"positions must be {count} numbers; got shape {values.shape}.")
+    return values

@@ -1,0 +1,130 @@
+"""Pictures of a surrogate."""
+
+from collections.abc import Mapping, Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+from matplotlib.axes import Axes
+
+from jaxuq.checks import as_floats, require_choice
+from jaxuq.estimate import Estimate
+from jaxuq.inputs.joint import Inputs
+from jaxuq.integrals.intervals import quantile
+from jaxuq.plot.axes import axes_for, band, finish, output_name
+from jaxuq.surrogate.host import Members
+from jaxuq.surrogate.model import Model, names_of
+
+Point = Float[np.ndarray, " d"]
+_LINE, _SIDE, _MARGIN = 256, 96, 0.1
+_FAILS = "tab:red"
+
+
+def draw_slice(
+    model: Model,
+    ax: Axes | None,
+    *,
+    along: str | None = None,
+    at: Mapping[str, float] | None = None,
+    output: int = 0,
+) -> Axes:
+    own, names = model.output(output), names_of(model)
+    x, y = _predicted_runs(own)
+    if along is None:
+        along = names[np.argmax(np.ptp(x, axis=0) / np.asarray(own.length_scale))]
+    require_choice(along, names, "along")
+    column, points = names.index(along), np.tile(_held(np.median(x, axis=0), names, at), (_LINE, 1))
+    points[:, column] = _across(np.asarray(own.x)[:, column], _LINE, 0)
+    mean, error = _predict(own, points)
+    ax = axes_for(ax, along, output_name(output, model.output_count))
+    band(ax, points[:, column], Estimate(mean, mean - error, mean + error), "model")
+    is_on_slice = model.dim == 1
+    label = "runs" if is_on_slice else "runs, off the slice"
+    ax.scatter(x[:, column], y, s=14, color="k", alpha=1 if is_on_slice else 0.3, label=label)
+    return finish(ax)
+
+
+def draw_leave_one_out(model: Model, ax: Axes | None, *, output: int = 0) -> Axes:
+    own, name = model.output(output), output_name(output, model.output_count)
+    left_out, y = jax.device_get((own.leave_one_out(), own.y))
+    kept = _is_predicted(own)
+    y, mean, error = y[kept], left_out.mean[kept], quantile(own) * left_out.variance[kept] ** 0.5
+    ax = axes_for(ax, f"simulated {name}", "predicted from the other runs")
+    ax.plot(*[[y.min(), y.max()]] * 2, color="0.6", linewidth=1, label="exact")
+    ax.errorbar(y, mean, error, fmt="o", markersize=3, elinewidth=1, label="run, 95 % interval")
+    return finish(ax, banded=False)
+
+
+def draw_boundary(
+    model: Model,
+    inputs: Inputs,
+    ax: Axes | None,
+    *,
+    along: Sequence[str] | None = None,
+    at: Mapping[str, float] | None = None,
+    output: int = 0,
+) -> Axes:
+    """Where the output is zero, in the plane of two inputs through the likeliest run near there."""
+    own, names = model.output(output), names_of(model)
+    if model.dim == 1:
+        ax = draw_slice(model, ax, output=output)
+        ax.axhline(0, color=_FAILS, label="fails below")
+        return finish(ax)
+    x, y = _predicted_runs(own)
+    u = np.asarray(inputs.to_normal(x))
+    near = np.flatnonzero(np.abs(y) <= np.quantile(np.abs(y), 0.3))
+    likeliest = near[np.linalg.norm(u[near], axis=1).argmin()]
+    if along is None:
+        along = [names[i] for i in sorted(np.argsort(-np.abs(u[likeliest]))[:2])]
+    if isinstance(along, str) or len(along) != 2 or along[0] == along[1]:
+        raise ValueError(f"along must be the names of two inputs; got {along!r}.")
+    for name in along:
+        require_choice(name, names, "A name in along")
+    columns = [names.index(name) for name in along]
+    mesh = np.meshgrid(*(_across(x[:, column], _SIDE, _MARGIN) for column in columns))
+    points = np.tile(_held(x[likeliest], names, at), (_SIDE**2, 1))
+    points[:, columns] = np.reshape(mesh, (2, -1)).T
+    mean, error = (part.reshape(_SIDE, _SIDE) for part in _predict(own, points))
+
+    ax = axes_for(ax, *along)
+    sureness = np.clip(mean / error, -1e6, 1e6)
+    ax.contourf(*mesh, sureness, [-2e6, -1, 1], colors=[_FAILS, "0.3"], alpha=0.2)
+    if mean.min() < 0 < mean.max():
+        ax.contour(*mesh, mean, [0], colors=_FAILS)
+    for colour, label in ((_FAILS, "fails"), ("0.3", "in doubt at 95 %")):
+        ax.fill_between([], [], color=colour, alpha=0.2, linewidth=0, label=label)
+    where = ", off the plane" * (model.dim > 2)
+    ax.scatter(*x[y > 0][:, columns].T, s=12, color="tab:blue", label=f"safe runs{where}")
+    ax.scatter(*x[y <= 0][:, columns].T, s=20, color=_FAILS, marker="x", label=f"runs ≤ 0{where}")
+    return finish(ax, banded=False)
+
+
+def _is_predicted(model: Model) -> Bool[np.ndarray, " n"]:
+    """Which runs are of the level that the model predicts."""
+    return np.asarray(Members(model).leader().posterior.at_target)[: model.run_count]
+
+
+def _predicted_runs(model: Model) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, " n"]]:
+    kept = _is_predicted(model)
+    return np.asarray(model.x)[kept], np.asarray(model.y)[kept]
+
+
+def _held(point: Point, names: Sequence[str], at: Mapping[str, float] | None) -> Point:
+    point = point.copy()
+    for name, value in (at or {}).items():
+        require_choice(name, names, "A name in at")
+        if (number := as_floats(value, f"at[{name!r}]")).ndim or not np.isfinite(number):
+            raise ValueError(f"at[{name!r}] must be one finite number; got {value}.")
+        point[names.index(name)] = number
+    return point
+
+
+def _across(values: Float[np.ndarray, " n"], count: int, margin: float) -> np.ndarray:
+    beyond = margin * np.ptp(values)
+    return np.linspace(values.min() - beyond, values.max() + beyond, count)
+
+
+def _predict(model: Model, x: Float[np.ndarray, "m d"]) -> tuple[np.ndarray, np.ndarray]:
+    """The mean, and half of its interval."""
+    mean, std = Members(model).predict(x)
+    return mean[:, 0], quantile(model) * std[:, 0]

@@ -1,0 +1,117 @@
+"""Which pictures a study's result has."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from jaxuq.checks import require_choice
+from jaxuq.display import shown_fields
+from jaxuq.estimate import Estimate
+from jaxuq.goals.density import DensityEstimates
+from jaxuq.goals.envelope import EnvelopeEstimates
+from jaxuq.goals.failure import FailureEstimates
+from jaxuq.goals.lifetime import LifetimeEstimates
+from jaxuq.goals.moment_bounds import BoundEstimates
+from jaxuq.goals.pareto import pareto_front
+from jaxuq.goals.quality_loss import LossEstimates
+from jaxuq.goals.robust_design import DesignEstimates, RobustDesign
+from jaxuq.integrals.intervals import MomentEstimates, sobol_intervals
+from jaxuq.plot import answers
+from jaxuq.plot.axes import axes_for, band, finish, of_output
+from jaxuq.plot.models import draw_boundary
+from jaxuq.study.result import Result
+
+Picture = Callable[..., Axes]
+# The first intervals can be so wide that they would flatten the rest.
+_WIDEST_SHOWN = 15
+
+
+def draw(result: Result[Any], kind: str | None, ax: Axes | None, **options: Any) -> Axes:
+    pictures = _PICTURES.get(type(result.answer), {}) | {"convergence": _convergence}
+    if kind is None:
+        kind = next(iter(pictures)) if getattr(result, "feasible", True) else "convergence"
+    require_choice(kind, pictures, "For this goal, kind")
+    return pictures[kind](result, ax, **options)
+
+
+def _convergence(
+    result: Result[Any], ax: Axes | None, *, quantity: str | None = None, output: int = 0
+) -> Axes:
+    """An estimate against the calls. Of a curve or of several α-cuts, the widest interval."""
+    names = [name for name, value in shown_fields(result.answer) if isinstance(value, Estimate)]
+    quantity = next(iter(names), "") if quantity is None else quantity
+    require_choice(quantity, names, "quantity")
+    each = [dict(shown_fields(step.answer))[quantity] for step in result.history]
+    found = Estimate(
+        *(np.array([getattr(e, end) for e in each]) for end in ("value", "low", "high"))
+    )
+    count = getattr(result.model, "output_count", 1) if found.value.ndim > 1 else 1
+    found = of_output(found, output, count)
+    calls = [step.calls for step in result.history]
+    if found.value.ndim > 1:
+        ax = axes_for(ax, "simulator calls", f"largest error bar of {quantity}")
+        ax.semilogy(calls, found.error.max(axis=1), marker="o", markersize=4)
+    else:
+        ax = axes_for(ax, "simulator calls", quantity)
+        colour = band(ax, calls, found, "estimate", marker="o", markersize=4)
+        ax.vlines(calls[-1], found.low[-1], found.high[-1], color=colour)
+        _frame(ax, found)
+        finish(ax)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def _frame(ax: Axes, found: Estimate) -> None:
+    finite = found[np.isfinite(found.low + found.high)]
+    if finite.value.size:
+        reach = _WIDEST_SHOWN * finite.error[-1] + 0.3 * np.ptp(finite.value)
+        low = max(finite.low.min(), finite.value.min() - reach)
+        high = min(finite.high.max(), finite.value.max() + reach)
+        if high - low > 1e-12 * abs(high):
+            ax.set(ylim=(low - 0.05 * (high - low), high + 0.05 * (high - low)))
+
+
+def _sobol(result: Result[Any], ax: Axes | None, *, output: int = 0) -> Axes:
+    return answers.draw_sobol(sobol_intervals(result.model.output(output), result.inputs), ax)
+
+
+def _boundary(result: Result[Any], ax: Axes | None, **options: Any) -> Axes:
+    return draw_boundary(result.model, result.inputs, ax, **options)
+
+
+def _front(result: Result[Any], ax: Axes | None, *, points: int = 9) -> Axes:
+    if not isinstance(result.goal, RobustDesign):
+        raise ValueError("This result has lost its constraints. Draw uq.pareto_front instead.")
+    constraints = result.goal.constraints
+    ax = answers.draw_front(
+        pareto_front(result.model, result.inputs, constraints=constraints, points=points), ax
+    )
+    mean, variance = (np.ravel(found.value)[0] for found in (result.mean, result.variance))
+    ax.plot(mean, np.sqrt(variance), "*", markersize=13, label="the design found")
+    return finish(ax, banded=False)
+
+
+def _of_answer(picture: Picture) -> Picture:
+    return lambda result, ax, **options: picture(result.answer, ax, **options)
+
+
+# The first of each is the default. Every goal has "convergence".
+_PICTURES: dict[type, dict[str, Picture]] = {
+    MomentEstimates: {"convergence": _convergence, "sobol": _sobol},
+    BoundEstimates: {"membership": _of_answer(answers.draw_membership)},
+    EnvelopeEstimates: {"envelope": _of_answer(answers.draw_envelope)},
+    FailureEstimates: {"boundary": _boundary},
+    LifetimeEstimates: {
+        "survival": _of_answer(answers.draw_survival),
+        "curve": _of_answer(answers.draw_failure_curve),
+    },
+    LossEstimates: {"convergence": _convergence, "worst_at": _of_answer(answers.draw_worst_places)},
+    DensityEstimates: {
+        "density": _of_answer(answers.draw_density),
+        "reliability": _of_answer(answers.draw_reliability),
+    },
+    DesignEstimates: {"pareto_front": _front},
+}

@@ -1,0 +1,61 @@
+"""`uq.fit` as a scikit-learn regressor. This module needs the extra `jaxuq[sklearn]`."""
+
+from typing import TYPE_CHECKING, Any, Literal
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from jaxuq.checks import import_extra
+from jaxuq.surrogate.fitting import fit
+from jaxuq.surrogate.host import Members
+
+if not TYPE_CHECKING:
+    import_extra("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+__all__ = ["KrigingRegressor"]
+
+
+class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """Kriging for pipelines, cross-validation and grid searches.
+
+    It takes and gives NumPy arrays, so it switches to float64 by itself while it works. After
+    `fit`, `model_` is the `uq.Model`.
+
+    Args:
+        method, kernel, trend, seed: as in `uq.fit`.
+        noise: as in `uq.fit`, but fitted by default. Pass None for exact data.
+    """
+
+    def __init__(
+        self,
+        *,
+        method: str = "single",
+        kernel: str | None = None,
+        trend: str | None = None,
+        noise: float | Literal["fit"] | None = "fit",
+        seed: int = 0,
+    ) -> None:
+        self.method, self.kernel, self.trend = method, kernel, trend
+        self.noise, self.seed = noise, seed
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> "KrigingRegressor":
+        """Fit to the rows of `X`. `y` is `(n,)`, or `(n, k)` for k outputs."""
+        x, values = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        with jax.enable_x64(True):
+            # On the host, so that unpickling in a float32 process loses no digits.
+            self.model_ = jax.device_get(fit(x, values, **self.get_params()))
+        self._output_shape = values.shape[1:]
+        return self
+
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
+        """The noise-free mean at each row of `X`, and with `return_std` its std too."""
+        check_is_fitted(self)
+        x: Float[np.ndarray, "m d"] = validate_data(self, X, dtype=np.float64, reset=False)
+        with jax.enable_x64(True):
+            found = Members(self.model_).predict(x)
+        mean, std = (part.reshape(len(x), *self._output_shape) for part in found)
+        return (mean, std) if return_std else mean

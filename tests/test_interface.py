@@ -1,0 +1,57 @@
+"""Programs written against a release keep working, so `data/interface.txt` may only grow."""
+
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import reference
+
+import jaxuq as uq
+
+PINNED = Path(__file__).parent / "data" / "interface.txt"
+
+
+def test_names_and_signatures_are_the_pinned_ones():
+    assert reference.interface() == PINNED.read_text(encoding="utf-8").splitlines()
+
+
+def test_everything_public_has_a_docstring_of_its_own():
+    def lacks_one(thing):
+        text = thing.__doc__ or ""
+        return not text or (inspect.isclass(thing) and text.startswith(f"{thing.__name__}("))
+
+    assert [name for name, _, thing in reference.entries() if lacks_one(thing)] == []
+
+
+def test_the_reference_page_is_current():
+    assert reference.PAGE.read_text(encoding="utf-8") == reference.page(), "Run make reference."
+
+
+def test_no_extra_is_imported_until_it_is_used():
+    code = "import sys, jaxuq.cli.main; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    extras = {"distributed", "matplotlib", "openpyxl", "pandas", "skfem", "sklearn"}
+    assert (extras | {"jaxuq"}) & set(loaded.split()) == {"jaxuq"}
+
+
+@pytest.mark.parametrize(
+    ("module", "extra", "use"),
+    [
+        ("matplotlib", "plot", lambda: uq.SobolIndices(("a",), 1, 1, True).plot()),
+        ("sklearn", "sklearn", lambda: __import__("jaxuq.scikit_learn")),
+        ("skfem", "fem", uq.problems.ten_storey_frame),
+        (
+            "pandas",
+            "tables",
+            lambda: uq.Study(uq.goals.Moments(), uq.problems.ishigami().inputs).history.to_frame(),
+        ),
+    ],
+)
+def test_a_missing_extra_says_what_to_install(module, extra, use, monkeypatch):
+    monkeypatch.setitem(sys.modules, module, None)
+    for ours in ("jaxuq.plot", "jaxuq.scikit_learn"):
+        monkeypatch.delitem(sys.modules, ours, raising=False)
+    with pytest.raises(ImportError, match=rf"pip install 'jaxuq\[{extra}\]'"):
+        use()
