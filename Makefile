@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-extended test-all lint accuracy bench
+.PHONY: demo test test-extended test-all lint notebooks reference accuracy bench
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxuq demo
@@ -24,6 +24,12 @@ lint: $(VENV)/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+notebooks: $(VENV)/has-notebooks
+	$(BIN)/python notebooks/execute.py $(WRITE) notebooks/*.ipynb
+
+reference: $(VENV)/has-test
+	$(BIN)/python docs/reference.py
+
 accuracy: .venv-bench/has-peers
 	.venv-bench/bin/python benchmarks/moments.py
 	.venv-bench/bin/python benchmarks/calibration.py
@@ -32,6 +38,7 @@ accuracy: .venv-bench/has-peers
 	.venv-bench/bin/python benchmarks/failure.py
 	.venv-bench/bin/python benchmarks/over_time.py
 	.venv-bench/bin/python benchmarks/design.py
+	.venv-bench/bin/python benchmarks/minima.py
 
 bench: .venv-bench/has-peers
 	.venv-bench/bin/python benchmarks/speed.py
@@ -52,6 +59,6 @@ $(VENV)/has-core: pyproject.toml
 	$(BIN)/pip install -q -e .
 	touch $@
 
-$(VENV)/has-test $(VENV)/has-lint: $(VENV)/has-%: $(VENV)/has-core
+$(VENV)/has-test $(VENV)/has-lint $(VENV)/has-notebooks: $(VENV)/has-%: $(VENV)/has-core
 	$(BIN)/pip install -q -e ".[$*]"
 	touch $@

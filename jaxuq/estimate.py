@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     Number = Any  # Which of the two it is depends on the number of outputs.
 else:
     Number = float | Float[np.ndarray, "*shape"]
-_MOST_DIGITS = 12
+_ROUND_OFF = 1e-12
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,10 +51,10 @@ class Estimate:
 
 def _with_matching_digits(value: float, low: float, high: float) -> str:
     """Show two digits of the interval's width, and the numbers down to the same place."""
-    if not 0 < high - low < math.inf:
-        return f"{value:.6g} [{low:.6g}, {high:.6g}]"
     size = max(abs(low), abs(high))
-    place = max(_exponent(high - low) - 1, _exponent(size) - _MOST_DIGITS + 1)
+    if not _ROUND_OFF * size < high - low < math.inf:
+        return f"{value:.6g} [{low:.6g}, {high:.6g}]"
+    place = _exponent(high - low) - 1
 
     def text(number: float) -> str:
         if not math.isfinite(number):

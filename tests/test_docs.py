@@ -1,25 +1,64 @@
+import json
 import re
+import subprocess
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot as plt
+
+import jaxuq as uq
+from jaxuq.cli.study_file import StudyFile
+from jaxuq.files import models
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def code_of(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
+def blocks(language, pages=PAGES):
+    texts = (page.read_text(encoding="utf-8") for page in pages)
+    return [code for text in texts for code in re.findall(rf"```{language}\n(.*?)```", text, re.S)]
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda page: page.name)
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return ["", *(re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings)]
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks("python", [p])], ids=lambda p: p.name)
 def test_the_code_on_a_page_runs(page):
-    names = {}
-    exec(code_of(page), names)
-    assert "uq" in names
+    plt.switch_backend("agg")
+    names = {"__name__": __name__}
+    exec("\n".join(blocks("python", [page])), names)
+    plt.close("all")
+    assert names["uq"] is uq
+
+
+def test_the_shell_commands_run_with_make_in_rehearsal(tmp_path):
+    for code in blocks("sh"):
+        script = 'make() { command make --dry-run "$@"; }\n' + code
+        environment = {"HOME": str(tmp_path), "PATH": "/usr/bin:/bin"}
+        done = subprocess.run(["sh", "-ec", script], cwd=ROOT, env=environment, capture_output=True)
+        assert done.returncode == 0, done.stderr
+
+
+def test_the_study_file_and_the_manifest_are_valid(tmp_path):
+    (study,), (manifest,) = blocks("toml"), blocks("json")
+    (tmp_path / "study.toml").write_text(study, encoding="utf-8")
+    assert StudyFile.read(tmp_path / "study.toml").goal == uq.goals.FailureProbability(rtol=0.05)
+    assert json.loads(manifest)["version"] == models.VERSION
+
+
+def test_no_block_is_in_a_language_that_goes_untested():
+    fences = re.findall(
+        r"^```(\w*)\n.*?^```", "".join(p.read_text("utf-8") for p in PAGES), re.S | re.M
+    )
+    assert set(fences) == {"python", "sh", "toml", "json"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\(([\w/.]+\.md)", page.read_text(encoding="utf-8"))
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    for path, anchor in re.findall(r"\]\(([\w/.-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), anchor

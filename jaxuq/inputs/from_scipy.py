@@ -35,7 +35,7 @@ def from_scipy(law: Any) -> dist.Distribution:
     """Raises `ValueError` unless `law` is one frozen continuous distribution."""
     if isinstance(law, stats.rv_continuous):
         raise ValueError("freeze SciPy's distribution by calling it, as in stats.norm(10, 2)")
-    family = getattr(law, "dist", None)
+    family: Any = getattr(law, "dist", None)
     quantile = getattr(law, "ppf", None) or getattr(law, "icdf", None)
     is_discrete = any("iscrete" in kind.__name__ for kind in type(law).__mro__)
     if quantile is None or is_discrete:

@@ -35,7 +35,7 @@ def draw_sobol(indices: Any, ax: Axes | None, *, output: int = 0) -> Axes:
         ax.barh(rows + shift, found.value, 0.4, xerr=errors, label=label)
     ax.set_yticks(rows, [literal(indices.names[row]) for row in order])
     ax.set(ylim=(len(rows) - 0.4, -0.6))
-    return finish(ax, banded=False)
+    return finish(ax, banded=False, loc="lower right")
 
 
 def draw_membership(

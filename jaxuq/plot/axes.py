@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from jaxuq.checks import as_count, as_floats
 from jaxuq.display import printable
@@ -21,6 +22,8 @@ def axes_for(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     elif not isinstance(ax, Axes):
         raise TypeError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
+    if ax.get_xscale() == "linear":  # Few ticks, since physical units make long labels.
+        ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     return ax
 
 
@@ -36,11 +39,11 @@ def band(ax: Axes, x: Any, found: Estimate, label: str, **style: Any) -> Any:
     return colour
 
 
-def finish(ax: Axes, banded: bool = True) -> Axes:
+def finish(ax: Axes, banded: bool = True, **placement: Any) -> Axes:
     """Add the legend."""
     if banded and INTERVAL not in ax.get_legend_handles_labels()[1]:
         ax.fill_between([], [], color="0.5", alpha=0.3, linewidth=0, label=INTERVAL)
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", **placement)
     return ax
 
 

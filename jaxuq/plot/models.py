@@ -94,9 +94,10 @@ def draw_boundary(
     for colour, label in ((_FAILS, "fails"), ("0.3", "in doubt at 95 %")):
         ax.fill_between([], [], color=colour, alpha=0.2, linewidth=0, label=label)
     where = ", off the plane" * (model.dim > 2)
-    ax.scatter(*x[y > 0][:, columns].T, s=12, color="tab:blue", label=f"safe runs{where}")
-    ax.scatter(*x[y <= 0][:, columns].T, s=20, color=_FAILS, marker="x", label=f"runs ≤ 0{where}")
-    return finish(ax, banded=False)
+    a, b = x[:, columns].T
+    ax.scatter(a[y > 0], b[y > 0], s=12, color="tab:blue", label=f"safe runs{where}")
+    ax.scatter(a[y <= 0], b[y <= 0], s=20, color=_FAILS, marker="x", label=f"runs ≤ 0{where}")
+    return finish(ax, False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
 
 
 def _is_predicted(model: Model) -> Bool[np.ndarray, " n"]:

@@ -53,14 +53,19 @@ def _convergence(
     calls = [step.calls for step in result.history]
     if found.value.ndim > 1:
         ax = axes_for(ax, "simulator calls", f"largest error bar of {quantity}")
-        ax.semilogy(calls, found.error.max(axis=1), marker="o", markersize=4)
+        errors = found.error.max(axis=1)
+        ax.plot(calls, errors, marker="o", markersize=4)
+        if 0 < 10 * errors.min() < errors.max():
+            ax.set_yscale("log")
+        else:
+            ax.set_ylim(0, 1.1 * errors.max() or 1)
     else:
         ax = axes_for(ax, "simulator calls", quantity)
         colour = band(ax, calls, found, "estimate", marker="o", markersize=4)
         ax.vlines(calls[-1], found.low[-1], found.high[-1], color=colour)
         _frame(ax, found)
         finish(ax)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     return ax
 
 
