@@ -35,7 +35,7 @@ def from_scipy(law: Any) -> dist.Distribution:
     """Raises `ValueError` unless `law` is one frozen continuous distribution."""
     if isinstance(law, stats.rv_continuous):
         raise ValueError("freeze SciPy's distribution by calling it, as in stats.norm(10, 2)")
-    family: Any = getattr(law, "dist", None)
+    family = getattr(law, "dist", None)
     quantile = getattr(law, "ppf", None) or getattr(law, "icdf", None)
     is_discrete = any("iscrete" in kind.__name__ for kind in type(law).__mro__)
     if quantile is None or is_discrete:
@@ -44,16 +44,17 @@ def from_scipy(law: Any) -> dist.Distribution:
         raise ValueError(f"it has shape {np.shape(median)}; give each scalar input its own entry")
     if not np.isfinite(median):
         raise ValueError("SciPy finds its parameters impossible")
-    if family is not None and type(family) is type(getattr(stats, family.name, None)):
+    name = getattr(family, "name", "")
+    if name and type(family) is type(getattr(stats, name, None)):
         *shapes, loc, scale = _parameters(law)
-        if family.name == "norm":
+        if name == "norm":
             return dist.Normal(loc, scale)
-        if family.name == "uniform":
+        if name == "uniform":
             return dist.Uniform(loc, loc + scale)
-        if family.name == "lognorm" and loc == 0:
+        if name == "lognorm" and loc == 0:
             return dist.LogNormal(np.log(scale), *shapes)
-        if family.name in _STANDARD:
-            return _placed(_STANDARD[family.name](*shapes), loc, scale)
+        if name in _STANDARD:
+            return _placed(_STANDARD[name](*shapes), loc, scale)
     return _tabulated(law, float(median), float(quantile(0.75) - quantile(0.25)))
 
 
