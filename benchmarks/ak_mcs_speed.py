@@ -21,20 +21,22 @@ def scikit_learn() -> None:
 
     warnings.simplefilter("ignore")
     pool = np.random.default_rng(0).standard_normal((POOL, 2))
-    x, kernel, steps = pool[:12], kernels.ConstantKernel() * kernels.RBF([1.0, 1.0]), []
+    taken, kernel, steps = list(range(12)), kernels.ConstantKernel() * kernels.RBF([1.0, 1.0]), []
     while True:
-        start, y = time.perf_counter(), four_branch(x)
+        start, x = time.perf_counter(), pool[taken]
+        y = four_branch(x)
         model = GaussianProcessRegressor(kernel, alpha=1e-8, normalize_y=True).fit(x, y)
         mean, std = np.hstack(
             [model.predict(part, return_std=True) for part in np.split(pool, 200)]
         )
         u = np.abs(mean) / np.maximum(std, 1e-12)
+        u[taken] = np.inf  # The nugget leaves them a std, so they could be chosen again.
         steps.append(time.perf_counter() - start)
         # After every step, so that a loop that is cut short at the time limit still reports.
         emit(calls=len(x), found=np.mean(mean <= 0), step=np.median(steps))
         if u.min() >= 2 and y.min() <= 0:  # Else it stops at once, having seen no failure.
             return
-        x = np.vstack([x, pool[u.argmin()]])
+        taken.append(u.argmin())
 
 
 def ours(method: str) -> None:

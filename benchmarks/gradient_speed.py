@@ -1,5 +1,6 @@
 """The value and gradient of mean + 3σ at 100 runs and 8 inputs, beside Monte Carlo differences."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -9,7 +10,14 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import jaxuq as uq
 
-SAMPLES = 100_000
+SAMPLES, STD, STEP = 100_000, 0.3, 1e-3
+START = np.tile([0.0, STD], (8, 1))
+CASES = {
+    "2 means": START[:2, :1],
+    "8 means": START[:, :1],
+    "2 means and their stds": START[:2],
+    "8 means and their stds": START,
+}
 
 
 def main() -> None:
@@ -17,66 +25,50 @@ def main() -> None:
     problem = uq.problems.borehole()
     x = np.asarray(problem.inputs.design(100))
     y, x = problem.function(x), (x - x.mean(axis=0)) / x.std(axis=0)
-    inputs = uq.Inputs({name: uq.normal(0, 0.3) for name in problem.inputs})
+    inputs = uq.Inputs({name: uq.normal(0, STD) for name in problem.inputs})
     model = uq.fit(x, y, inputs=inputs)
     kernel = kernels.RBF(np.asarray(model.length_scale))
     peer = GaussianProcessRegressor(kernel, optimizer=None, normalize_y=True).fit(x, y)
-    noise = 0.3 * np.random.default_rng(0).standard_normal((SAMPLES, 8))
+    noise = np.random.default_rng(0).standard_normal((SAMPLES, 8))
 
-    def cost(means: jax.Array) -> jax.Array:
-        laws = {name: uq.normal(mean, 0.3) for name, mean in zip(inputs.names, means, strict=False)}
-        m = uq.moments(model, inputs.replace(laws))
+    def cost(moving: jax.Array) -> jax.Array:
+        """A row for each input that moves: its mean, and perhaps its std."""
+        laws = [uq.normal(*row) if len(row) == 2 else uq.normal(row[0], STD) for row in moving]
+        m = uq.moments(model, inputs.replace(dict(zip(inputs.names, laws, strict=False))))
         return m.mean + 3 * m.std
 
-    def differences(means: np.ndarray) -> np.ndarray:
-        """Forward, with common random numbers, in the peer's fastest chunks."""
-        shifts = np.pad(means, (0, 8 - len(means))) + 1e-3 * np.eye(len(means) + 1, 8, -1)
-        samples = [
-            np.hstack([peer.predict(part + s) for part in np.split(noise, 50)]) for s in shifts
-        ]
-        costs = np.mean(samples, axis=1) + 3 * np.std(samples, axis=1)
-        return (costs[1:] - costs[0]) / 1e-3
+    def sampled_cost(moving: np.ndarray) -> float:
+        """With common random numbers, in the peer's fastest chunks."""
+        laws = START.copy()
+        laws[: len(moving), : moving.shape[1]] = moving
+        values = [peer.predict(laws[:, 0] + laws[:, 1] * part) for part in np.split(noise, 50)]
+        return np.mean(values) + 3 * np.std(values)
 
-    rows = []
-    for moving in (2, 8):
-        means, value, both = np.zeros(moving), jax.jit(cost), jax.jit(jax.value_and_grad(cost))
-        works = [
-            partial(lambda f, p: jax.block_until_ready(f(p)), f, means)
-            for f in (value, both, differences)
-        ]
-        compiling = once(works[0]), once(works[1])
+    def differences(moving: np.ndarray) -> np.ndarray:
+        steps = STEP * np.eye(moving.size).reshape(-1, *moving.shape)
+        moved = np.array([sampled_cost(moving + step) for step in steps])
+        return (moved - sampled_cost(moving)).reshape(moving.shape) / STEP
+
+    def row(label: str, moving: np.ndarray) -> list[str]:
+        value, both = jax.jit(cost), jax.jit(jax.value_and_grad(cost))
+        works = [partial(finish, f, moving) for f in (value, both, differences)]
+        _, compiling = once(works[0]), once(works[1])
         alone, ours, theirs = np.median(
             [[seconds(work, 0.3) for work in works] for _ in range(5)], axis=0
         )
-        gap = np.abs(both(means)[1] - differences(means)).max() / np.abs(both(means)[1]).max()
-        rows.append(
-            [
-                moving,
-                *map(
-                    figure,
-                    (
-                        1e3 * alone,
-                        1e3 * ours,
-                        ours / alone,
-                        theirs,
-                        theirs / ours,
-                        100 * gap,
-                        compiling[1],
-                    ),
-                ),
-            ]
-        )
+        gradient = both(moving)[1]
+        gap = np.abs(gradient - differences(moving)).max() / np.abs(gradient).max()
+        found = 1e3 * alone, 1e3 * ours, ours / alone, theirs, theirs / ours, 100 * gap, compiling
+        return [label, *map(figure, found)]
+
     print_machine()
-    header = [
-        "value, ms",
-        "with gradient, ms",
-        "ratio",
-        "differences, s",
-        "speed-up",
-        "gap, %",
-        "compiling, s",
-    ]
-    print_table(["inputs that move", *header], rows)
+    header = ["value, ms", "with gradient, ms", "ratio", "differences, s", "speed-up", "gap, %"]
+    rows = (row(label, moving) for label, moving in CASES.items())
+    print_table(["what moves", *header, "compiling, s"], rows)
+
+
+def finish(function: Callable, argument: np.ndarray) -> None:
+    jax.block_until_ready(function(argument))
 
 
 if __name__ == "__main__":

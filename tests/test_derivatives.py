@@ -10,6 +10,8 @@ from scipy import stats
 from scipy.optimize import minimize_scalar
 
 import jaxuq as uq
+from jaxuq.integrals.hermite import hermite_orders
+from jaxuq.integrals.measure import Measure
 from jaxuq.surrogate import search
 
 slow = pytest.mark.exhaustive
@@ -71,6 +73,51 @@ def test_inputs_that_stay_are_integrated_once_and_give_the_same_moments(model):
     np.testing.assert_allclose(parts(jax.jit(moments)(0.8)), parts(moments(0.8)), rtol=1e-8)
     everything = jax.make_jaxpr(lambda inputs: uq.moments(model, inputs))(INPUTS)
     assert str(everything).count("erfc") > 0 == str(jax.make_jaxpr(moments)(0.8)).count("erfc")
+
+
+@pytest.mark.parametrize(
+    ("std", "nodes"),
+    [
+        pytest.param(0.05, 16, marks=slow),
+        (0.6, 32),
+        pytest.param(1.5, 128, marks=pytest.mark.extended),
+        pytest.param(2.5, 0, marks=slow),
+    ],
+)
+def test_a_normal_input_of_fixed_spread_moves_on_a_short_rule(model, std, nodes):
+    def moments(a):
+        return uq.moments(model, INPUTS.replace({"a": uq.normal(a, std)}), at={"b": 0.4})
+
+    def orders(a):
+        measure = Measure.read(model, INPUTS.replace({"a": uq.normal(a, std)}), {"b": 0.4})
+        return hermite_orders(model, measure)[0]
+
+    assert jax.jit(orders)(0.8) == nodes
+    z = np.linspace(-10, 10, 4001)
+    weights = stats.norm.pdf(z) / stats.norm.pdf(z).sum()
+    found = model.predict(np.column_stack([0.8 + std * z, np.full_like(z, 0.4)]))
+    truth = weights @ (found.mean - weights @ found.mean) ** 2, weights @ found.std**2
+    m = jax.jit(moments)(0.8)
+    np.testing.assert_allclose(m.predictor_variance, truth[0], rtol=1e-10)
+    np.testing.assert_allclose(m.residual_variance, truth[1], rtol=1e-7)
+
+
+@slow
+def test_derivatives_on_the_short_rule(model):
+    def cost(p):
+        m = uq.moments(model, uq.Inputs({"a": uq.normal(p[0], 0.3), "b": uq.normal(p[1], 0.5)}))
+        return m.mean + 3 * m.std
+
+    assert_two_derivatives_match(cost, np.array([1.1, 0.3]))
+
+
+@pytest.mark.extended
+def test_inputs_built_inside_jit_from_constants_also_stay(model):
+    def mean(a):
+        return uq.moments(model, uq.Inputs({"a": uq.normal(a, 0.3), "b": uq.uniform(0, 1)})).mean
+
+    assert jax.jit(mean)(0.8) == pytest.approx(float(mean(0.8)), rel=1e-9)
+    assert "erfc" not in str(jax.make_jaxpr(mean)(0.8))
 
 
 @pytest.mark.extended

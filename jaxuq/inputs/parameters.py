@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -45,7 +46,15 @@ def as_number(value: ArrayLike, name: str) -> Scalar:
         raise ValueError(f"{name} must be one number; got shape {number.shape}")
     if is_concrete(number) and not np.isfinite(number):
         raise ValueError(f"{name} must be finite; got {value}")
-    return jnp.asarray(number)
+    return as_parameter(number)
+
+
+def as_parameter(value: ArrayLike) -> Float[Array, "..."]:
+    """A constant stays one under `jit`, so that integrals can be prepared while tracing."""
+    if not is_concrete(value):
+        return jnp.asarray(value, dtype=float)
+    with jax.core.eval_context():
+        return jnp.asarray(value, dtype=float)
 
 
 def as_positive(value: ArrayLike, name: str) -> Scalar:

@@ -3,13 +3,13 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
 from jaxuq.checks import is_concrete
 from jaxuq.inputs.distributions import Invalid
 from jaxuq.inputs.from_scipy import from_scipy, is_from_scipy
+from jaxuq.inputs.parameters import as_parameter
 
 # These put probability on single values, although NumPyro calls their support continuous.
 _WITH_ATOMS = ("Delta", "Hurdle", "Censored", "ZeroInflated", "Improper", "Masked", "Unit")
@@ -32,7 +32,7 @@ def checked(law: Any, label: str) -> dist.Distribution:
         raise ValueError(f"{label}: {complaint}")
     if law.batch_shape or law.event_shape:
         raise ValueError(f"{label} has shape {law.shape()}; give each scalar input its own entry")
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), law)
+    return jax.tree.map(as_parameter, law)
 
 
 def _complaint(law: dist.Distribution) -> str | None:

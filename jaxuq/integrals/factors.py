@@ -13,6 +13,7 @@ from jaxuq.checks import is_concrete
 from jaxuq.inputs.charts import NormalChart, UniformChart
 from jaxuq.inputs.marginals import Marginal, Rule
 from jaxuq.integrals.exact import NormalLaw, UniformLaw
+from jaxuq.integrals.hermite import hermite_orders, hermite_rule
 from jaxuq.integrals.measure import Measure
 from jaxuq.surrogate.kernels import AnyKernel, Kernel, Matern
 from jaxuq.surrogate.mapping import map_chunks, map_compiled, map_first_axis
@@ -171,26 +172,39 @@ def map_moving(
     Under a transformation, `product` has only the inputs that are traced. `still` is what `prepare`
     makes of the others: once, while tracing, and not in every step of an optimiser.
     """
-    if not is_concrete(model) or (parts := measure.split()) is None:
+    if not is_concrete(model) or is_concrete(measure):
         return map_products(function, model, measure, None)
-    with jax.core.eval_context():
-        still = map_products(lambda _, product: prepare(product), model, parts[0])
+    still, orders = None, hermite_orders(model, measure)
+    if (parts := measure.split()) is not None:
+        with jax.core.eval_context():
+            still = map_products(lambda _, product: prepare(product), model, parts[0])
+        measure = parts[1]
 
     def of_output(output: Output, own: Any) -> Tree:
-        return function(output, product_of(output, parts[1], model.warped, model.panels), own)
+        return function(
+            output, product_of(output, measure, model.warped, model.panels, orders), own
+        )
 
     return map_first_axis(of_output, model.stack.outputs, still)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def product_of(output: Output, measure: Measure, warped: tuple[bool, ...], panels: int) -> Product:
+@partial(jax.jit, static_argnums=(2, 3, 4))
+def product_of(
+    output: Output,
+    measure: Measure,
+    warped: tuple[bool, ...],
+    panels: int,
+    orders: tuple[int, ...] | None = None,
+) -> Product:
+    """`orders` are those of `hermite_orders`."""
+    orders = orders or (0,) * len(warped)
     by_shape: dict[tuple[int, ...], list[Factor]] = {}
     levels = output.posterior.levels.count
     mean = jnp.ones(levels * (output.posterior.size + 1) + len(output.posterior.trend))
     # Warped inputs have no exact integrals, so they cannot share code with those that do.
     labels = (False,) * len(warped) if isinstance(output.posterior.kernel, AnyKernel) else warped
-    for columns, stacked in measure.marginals(labels):
-        build = partial(_marginal_factor, output, panels, warped[columns[0]])
+    for columns, stacked in measure.marginals(tuple(zip(labels, orders, strict=True))):
+        build = partial(_marginal_factor, output, panels, warped[columns[0]], orders[columns[0]])
         stack, own = jax.vmap(build)(jnp.array(columns)[:, None], stacked)
         by_shape.setdefault(stack.rule.nodes.shape[1:], []).append(stack)
         mean *= own.prod(axis=0)
@@ -210,9 +224,20 @@ def concatenate(trees: list[Tree]) -> Tree:
 
 
 def _marginal_factor(
-    output: Output, panels: int, warped: bool, column: Int[Array, " 1"], marginal: Marginal
+    output: Output,
+    panels: int,
+    warped: bool,
+    order: int,
+    column: Int[Array, " 1"],
+    marginal: Marginal,
 ) -> tuple[Factor, Float[Array, " parts+levels"]]:
     part = Slice.of(output, column)
+    rule = hermite_rule(marginal, order) if order else _panel_rule(part, marginal, panels)
+    factor = Factor(part, Rule(rule.nodes[:, None], rule.root_weights))
+    return factor, factor.means(None if warped else _exact_law(marginal, part))
+
+
+def _panel_rule(part: Slice, marginal: Marginal, panels: int) -> Rule:
     kinked, size = isinstance(part.kernel, Matern), len(part.runs)
     still = jax.lax.stop_gradient(part)
     cuts = jnp.concatenate(
@@ -229,9 +254,7 @@ def _marginal_factor(
     if isinstance(part.kernel, AnyKernel):  # An ensemble repeats this for every member.
         order = 5
     x = still.scaling.restore(still.metric.inverse(cuts[:, None]))[:, 0]
-    rule = marginal.rule(x, order, 2 * part.trend.powers.max(initial=0), refine)
-    factor = Factor(part, Rule(rule.nodes[:, None], rule.root_weights))
-    return factor, factor.means(None if warped else _exact_law(marginal, part))
+    return marginal.rule(x, order, 2 * part.trend.powers.max(initial=0), refine)
 
 
 def _exact_law(marginal: Marginal, part: Slice) -> NormalLaw | UniformLaw | None:

@@ -1,5 +1,6 @@
 """The covariance of a posterior's features, accumulated factor by factor in extended precision."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -54,6 +55,7 @@ class Gram(NamedTuple):
     def second_moment(self) -> Extended:
         return self.covariance().plus(outer(self.mean, self.mean))
 
+    @partial(jax.checkpoint, prevent_cse=False)  # A gradient redoes it faster than it stores it.
     def times(self, other: "Gram") -> "Gram":
         """Of the product of independent features. Nothing is subtracted, so nothing cancels."""
         bound = self.bound + other.bound

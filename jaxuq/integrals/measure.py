@@ -84,7 +84,7 @@ class Measure(eqx.Module):
             warnings.warn(message, JaxuqWarning, stacklevel=3)
 
     def split(self) -> tuple["Measure", "Measure"] | None:
-        """The part that no JAX transformation is tracing, and the rest; None if either is empty."""
+        """The part that no JAX transformation is tracing, and the rest; None if all is traced."""
         pieces = [tuple(map(self.order.index, group)) for group in self.groups()]
         linked = set(sum(self._linked(), ()))
         is_copula_still = is_concrete(self.inputs.copula_correlation) and not linked & set(
@@ -96,7 +96,7 @@ class Measure(eqx.Module):
             if is_concrete(self._laws(piece)) and (is_copula_still or piece[0] not in linked)
             for column in piece
         ]
-        if not still or is_concrete(self):
+        if not still:
             return None
         rest = tuple(column for column in range(len(self.order)) if column not in still)
         known = jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else 0.0, self.inputs)

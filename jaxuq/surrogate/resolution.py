@@ -10,13 +10,18 @@ LEAST_PANELS = 18
 _PANEL_WIDTH = 1.5  # In length scales. Eight Gauss nodes then give ten digits.
 
 
+def shortest_lengths(stacked: Posterior) -> Float[np.ndarray, "posteriors d"]:
+    """The length scales in standardised units, each of the level where it is shortest."""
+    length = np.asarray(stacked.metric.length)
+    if stacked.levels.count == 1:
+        return length
+    return length / np.asarray(stacked.levels.stretch).max(axis=-2)
+
+
 def panels_needed(stacked: Posterior) -> int:
     """Doubles from `LEAST_PANELS`, so that few models need a compilation of their own."""
     # Ignoring the warp can understate the span, but the density's own panels follow the warp.
-    length = np.asarray(stacked.metric.length)
-    if stacked.levels.count > 1:
-        length = length / np.asarray(stacked.levels.stretch).max(axis=-2)
-    z = np.asarray(stacked.runs.t) / length[..., None, :]
+    z = np.asarray(stacked.runs.t) / shortest_lengths(stacked)[..., None, :]
     reach = stacked.kernel.reach
     covered = np.minimum(np.diff(np.sort(z, axis=-2), axis=-2), 2 * reach).sum(axis=-2).max()
     needed = (covered + 2 * reach) / _PANEL_WIDTH / (reach / 6)
