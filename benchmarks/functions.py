@@ -1,6 +1,6 @@
 """The functions of the calibration study. The defaults were chosen on the first eight alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,11 +17,12 @@ class Case:
     budget: int
     noise: float = 0.0
     held_out: bool = False
+    reference: Mapping[str, float] | None = None
 
     def truth(self) -> tuple[float, float]:
         """The mean and variance: a reference, a Gauss grid for heavy tails, or 2²⁰ Sobol points."""
-        if hasattr(uq.problems, self.name):
-            return tuple(getattr(uq.problems, self.name)().reference.values())
+        if self.reference is not None:
+            return self.reference["mean"], self.reference["variance"]
         if self.kind == "heavy-tailed":
             nodes, masses = np.polynomial.hermite_e.hermegauss(40)
             index = np.indices((40,) * len(self.inputs)).reshape(len(self.inputs), -1).T
@@ -46,7 +47,7 @@ def cube(dim: int) -> uq.Inputs:
 
 def published(name: str, kind: str, budget: int) -> Case:
     problem = getattr(uq.problems, name)()
-    return Case(name, kind, problem.inputs, problem.function, budget)
+    return Case(name, kind, problem.inputs, problem.function, budget, reference=problem.reference)
 
 
 def branin(x: np.ndarray) -> np.ndarray:

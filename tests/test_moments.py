@@ -106,11 +106,13 @@ def test_holding_inputs():
     assert point.variance == 0
 
 
-def test_a_tiny_spread_keeps_its_relative_accuracy():
-    model = uq.fit(*runs(40))
-    narrow = uq.Inputs({"a": uq.normal(1.0, 1e-5), "b": uq.uniform(mean=0.5, std=1e-5)})
+@pytest.mark.parametrize("std", [1e-5, 1e-6])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tiny_spread_keeps_its_relative_accuracy(seed, std):
+    model = uq.fit(*runs(40, seed=seed))
+    narrow = uq.Inputs({"a": uq.normal(1.0, std), "b": uq.uniform(mean=0.5, std=std)})
     slope = finite_differences(lambda x: model.predict(x).mean[0], [1.0, 0.5], 1e-2)
-    assert uq.moments(model, narrow).variance == pytest.approx(1e-10 * slope @ slope, 1e-3, 0)
+    assert uq.moments(model, narrow).variance == pytest.approx(std**2 * slope @ slope, 1e-3, 0)
 
 
 def test_inputs_are_matched_by_name():

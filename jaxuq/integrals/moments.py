@@ -113,7 +113,8 @@ def output_moments(output: Output, product: Product) -> OutputMoments:
     unit, process = output.y.scale**2, output.y.scale**2 * posterior.variance
     variance = jnp.zeros(())  # A constant, so that a caller's square root has derivatives.
     if product.stacks or product.settled is not None:
-        unexplained = jnp.maximum(residual - of_mean, 0)
+        # Within round-off of zero, the difference would only swamp the variance of narrow inputs.
+        unexplained = jnp.where(residual - of_mean < 100 * RESOLUTION, 0, residual - of_mean)
         variance = jnp.maximum(unit * predictor + process * unexplained, LEAST_VARIANCE)
     return OutputMoments(
         mean=output.y.centre + output.y.scale * (means[0] @ posterior.weights),
