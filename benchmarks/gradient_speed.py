@@ -31,6 +31,9 @@ def main() -> None:
     peer = GaussianProcessRegressor(kernel, optimizer=None, normalize_y=True).fit(x, y)
     noise = np.random.default_rng(0).standard_normal((SAMPLES, 8))
 
+    # Once a large block is freed, glibc keeps its memory. Page faults would else slow the peer.
+    np.ones(4_000_000)
+
     def cost(moving: jax.Array) -> jax.Array:
         """A row for each input that moves: its mean, and perhaps its std."""
         laws = [uq.normal(*row) if len(row) == 2 else uq.normal(row[0], STD) for row in moving]
