@@ -26,9 +26,15 @@ def test_an_event_six_stds_away():
 
 
 def test_a_design_that_never_fails_gets_an_upper_bound_with_the_reason():
-    result = run(lambda x: 1 + x**2)
+    result = run(lambda x: 1 + x**2, budget=70)
     assert result.probability.value == 0 < result.probability.high < 1e-12
     assert "no failure was found" in result.reason
+
+
+@pytest.mark.parametrize("atol", [1e-12, 0])
+def test_few_runs_cannot_rule_failure_out(atol):
+    result = run(lambda x: 1 + x**2, budget=20, atol=atol)
+    assert (result.converged, result.probability.high) == (False, 3 / 20)
 
 
 def test_a_design_that_always_fails():
@@ -82,8 +88,10 @@ def test_systems(system, method):
 
 
 @slow
-def test_two_rare_regions_in_many_inputs():
-    result = run(lambda x: 25 - (x.sum() / 8**0.5) ** 2, 8, 100)
+@pytest.mark.parametrize("seed", [0, 1])
+def test_two_rare_regions_in_many_inputs(seed):
+    """The early models see no failure, and are sure of it."""
+    result = run(lambda x: 25 - (x.sum() / 8**0.5) ** 2, 8, 100, {"seed": seed})
     assert_covers(result, 2 * stats.norm.sf(5), 0.15)
 
 

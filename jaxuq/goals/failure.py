@@ -29,6 +29,8 @@ from jaxuq.surrogate.host import squared_correlation
 from jaxuq.surrogate.model import Model
 
 _LEARNING_POINTS, _FIRST_POINTS, _MOST_POINTS, _DRAWS = 4096, 8192, 2**18, 1000
+# Far from its runs a model returns to their mean, so an early one can be sure that nothing fails.
+_FIRST_DESIGNS_TO_CLEAR = 4
 
 
 @dataclass(frozen=True, repr=False)
@@ -126,8 +128,8 @@ class FailureProbability(Goal[FailureEstimates]):
         if chance is not None:  # Where the simulator crashes, nothing is known of the side.
             unknown = np.exp(sample.log_weights) * chance(sample.x) / len(sample.x)
             below, above = below + unknown @ sample.fails, above + unknown @ ~sample.fails
-        if not np.ptp(np.asarray(model.y), axis=0).any():  # Equal runs give only the rule of three.
-            below = above = 3 / model.run_count
+        if self._is_guess(model, region, value, value + above):
+            below = above = 3 / model.run_count  # The rule of three, which needs no model.
         low, high = max(value - below, 0), np.clip(value + above, LEAST_PROBABILITY, 1)
         return FailureEstimates(
             Estimate(value, low, high),
@@ -136,6 +138,13 @@ class FailureProbability(Goal[FailureEstimates]):
             len(sample.x),
             np.inf if context.pool is None else context.pool.search(model, value, sample.x)[1],
         )
+
+    def _is_guess(self, model: Model, region: FailureRegion, value: float, high: float) -> bool:
+        """Whether all the runs are equal, or failure is ruled out before it was searched for."""
+        y = np.asarray(model.y).reshape(model.run_count, -1)
+        is_ruled_out = (value == 0 or high < self.atol) and region.margin(y).min() > 0
+        is_early = model.run_count < _FIRST_DESIGNS_TO_CLEAR * self.first_design_size(model.dim)
+        return bool(is_ruled_out and is_early) or not np.ptp(y, axis=0).any()
 
     def candidates(self, model: Model, context: _Context, rng: np.random.Generator) -> Candidates:
         if context.pool is not None and (known := context.pool.last_for(model)):
