@@ -3,7 +3,7 @@
 import copy
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Generic, Literal
 
@@ -31,6 +31,7 @@ from jaxuq.study.result import Batch, Failure, Result
 from jaxuq.surrogate.training import read_fidelity
 
 _POOL_POINTS = 2048
+Rounding = Callable[[Float[np.ndarray, " d"], int], Float[np.ndarray, " d"]]
 
 
 class Study(Generic[Answer]):
@@ -75,6 +76,7 @@ class Study(Generic[Answer]):
         if not isinstance(goal, Goal):
             raise TypeError(f"goal must be an instance, such as uq.goals.Moments(); got {goal!r}.")
         self.goal, self.inputs = goal, inputs
+        self._rounding: Rounding | None = None
         self._budget = Budget.read(budget, costs, least=2 if data is None else 0)
         if goal.takes_curves and self._budget.levels > 1:
             raise ValueError(f"goals.{type(goal).__name__} cannot use several fidelity levels.")
@@ -177,6 +179,8 @@ class Study(Generic[Answer]):
                     lead = self._fitter.lead(self._modelled(record), self._budget.most_runs)
                     model = lead.believe(record.pending.x, record.pending.fidelity)
                 point, level = self._proposer.best_run(model, record, prices)
+            if self._rounding is not None:
+                point = self._rounding(point, level)
             if model is not None and wanted > 1:
                 model = model.believe(point[None], level)
             record = record.asked(point, level)
@@ -322,3 +326,8 @@ class Study(Generic[Answer]):
 def ledger_of(study: Study[Any]) -> Ledger:
     """For the package's own drivers of a study. Users do not need it."""
     return study._ledger
+
+
+def round_points_with(study: Study[Any], rounding: Rounding) -> None:
+    """From now on ask for `rounding(point, level)`: the values that a solver will be sent."""
+    study._rounding = rounding
