@@ -1,11 +1,15 @@
 """Writes a file whole or not at all."""
 
+import errno
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
+
+# What network and FUSE drives answer when they have no such call. No data was lost.
+_CANNOT_SYNC = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP}
 
 
 @contextmanager
@@ -19,16 +23,29 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         with draft.open("xb") as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
+            sync(file.fileno())
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
     sync_folder(target.parent)
 
 
+def sync(handle: int) -> None:
+    """Waits until the data is on disk, where the drive can say so."""
+    try:
+        os.fsync(handle)
+    except OSError as error:
+        if error.errno not in _CANNOT_SYNC:
+            raise
+
+
 def sync_folder(folder: Path) -> None:
-    """So that a new name in it outlives a power cut. Windows has no such call."""
-    if os.name == "posix":
+    """So that a new name in it outlives a power cut.
+
+    Windows and many network drives refuse, each in its own way. The file is whole by now, so a
+    refusal must not be reported as a failed write.
+    """
+    with suppress(OSError):
         handle = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(handle)

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock, Timeout
 
-from jaxuq.files.atomic import replacing
+from jaxuq.files.atomic import replacing, sync
+from jaxuq.files.locks import lock_folder
 from jaxuq.inputs.columns import from_scores
 from jaxuq.inputs.joint import Inputs
 
@@ -34,18 +34,9 @@ class Journal:
         self.folder = Path(folder).absolute()
         self.folder.mkdir(parents=True, exist_ok=True)
         self._path, self._reserve = self.folder / "journal.jsonl", self.folder / ".reserve"
-        self._lock, self._writing = (
-            FileLock(self.folder / ".lock", thread_local=False),
-            threading.Lock(),
-        )
+        self._writing = threading.Lock()
         self.trouble: OSError | None = None
-        try:
-            self._lock.acquire(blocking=False)
-        except Timeout:
-            raise BlockingIOError(
-                f"Another study is writing to {str(self.folder)!r}. Wait for it to end, or if it "
-                "is in this program, call its close()."
-            ) from None
+        self._lock = lock_folder(self.folder)
         try:
             self.entries = self._open(_header(inputs, levels))
         except BaseException:
@@ -82,7 +73,7 @@ class Journal:
             written = 0
             while written < len(lines):
                 written += os.write(file.fileno(), lines[written:])
-            os.fsync(file.fileno())
+            sync(file.fileno())
         self._size += len(lines)
 
     def _open(self, header: Entry) -> list[Entry]:

@@ -1,0 +1,56 @@
+"""Locks between processes, also on network drives that have none of their own."""
+
+import errno
+import sys
+import tempfile
+from pathlib import Path
+
+from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
+
+# What NFS without its lock daemon, Lustre without `flock`, and SMB or FUSE mounts answer.
+_NO_LOCKS = {errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL}
+# A dead owner's marker may be removed by one attempt and taken only by the next.
+_PATIENCE_SECONDS = 0.2
+
+
+def lock_at(path: Path) -> BaseFileLock:
+    """The system's lock, or else a marker file that lapses when its owner on this host dies."""
+    if _has_locks(path.parent):
+        return FileLock(path, thread_local=False)
+    return SoftFileLock(path.with_name(f"{path.name}.owner"), thread_local=False)
+
+
+def lock_folder(folder: Path) -> BaseFileLock:
+    """Takes a study's folder, or says who has it."""
+    lock = lock_at(folder / ".lock")
+    is_marker = isinstance(lock, SoftFileLock)
+    try:
+        lock.acquire(timeout=_PATIENCE_SECONDS if is_marker else 0)
+    except Timeout:
+        message = (
+            f"Another study is writing to {str(folder)!r}. Wait for it to end, or if it is in this "
+            "program, call its close()."
+        )
+        if is_marker:
+            message += (
+                " This drive has no file locks, so a study that was killed on another computer "
+                f"looks the same. If none is running, delete {lock.lock_file!r}."
+            )
+        raise BlockingIOError(message) from None
+    return lock
+
+
+def _has_locks(folder: Path) -> bool:
+    """Asked directly: some releases of filelock report any refusal as another's lock."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise
+            return False
+    return True
