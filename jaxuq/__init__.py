@@ -35,10 +35,10 @@ from jaxuq.integrals.sobol import SobolIndices, sobol
 from jaxuq.learning.pools import Pool
 from jaxuq.learning.scoring import score
 from jaxuq.learning.selection import select
-from jaxuq.study.command import Command
+from jaxuq.simulators.command import Command
+from jaxuq.simulators.simulator import Simulator
 from jaxuq.study.result import Batch, Result
 from jaxuq.study.run import run
-from jaxuq.study.simulator import Simulator
 from jaxuq.study.study import Study
 from jaxuq.surrogate.curves import CurveModel
 from jaxuq.surrogate.fitting import fit

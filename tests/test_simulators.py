@@ -138,7 +138,7 @@ def test_functions_run_in_spawned_processes_that_may_hang_or_die():
 
 def test_ctrl_c_ends_the_solvers_and_records_no_failure(tmp_path, monkeypatch):
     script = "case $PWD in *000[12]/*) echo $0;; *) echo $$ >> ../../pids; sleep 100;; esac"
-    pids, collect = tmp_path / "runs/pids", uq.study.workers.Workers.collect
+    pids, collect = tmp_path / "runs/pids", uq.simulators.workers.Workers.collect
 
     def interrupted(workers, block):
         while block and workers._finished.empty():
@@ -147,7 +147,7 @@ def test_ctrl_c_ends_the_solvers_and_records_no_failure(tmp_path, monkeypatch):
             time.sleep(0.01)
         return collect(workers, block)
 
-    monkeypatch.setattr(uq.study.workers.Workers, "collect", interrupted)
+    monkeypatch.setattr(uq.simulators.workers.Workers, "collect", interrupted)
     result = run(shell(script, "{{a}}", "{{b}}"), workers=2, folder=tmp_path)
     assert (result.reason, result.calls, result.failures) == ("interrupted", 2, ())
     assert not any(map(is_alive, pids.read_text().split()))

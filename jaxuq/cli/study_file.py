@@ -18,8 +18,8 @@ from jaxuq.checks import require_choice
 from jaxuq.files.rows import encodings_of
 from jaxuq.inputs import designs, families, processes, roles
 from jaxuq.inputs.joint import Inputs
-from jaxuq.study.command import Command
-from jaxuq.study.simulator import Simulator
+from jaxuq.simulators.command import Command
+from jaxuq.simulators.simulator import Simulator
 
 Table = dict[str, Any]
 _OPTIONS = ("budget", "first_design", "fit_method", "kernel", "trend", "noise", "seed")

@@ -11,11 +11,11 @@ from jaxuq.checks import JaxuqWarning, as_count
 from jaxuq.display import as_text, printable, shown_fields
 from jaxuq.goals.goal import Answer, Goal
 from jaxuq.inputs.joint import Inputs, require_inputs
+from jaxuq.simulators.simulator import Simulator, Simulators, read_simulators
+from jaxuq.simulators.workers import Outcome, Workers
 from jaxuq.study import entries
 from jaxuq.study.result import Batch, Result
-from jaxuq.study.simulator import Simulator, Simulators, read_simulators
 from jaxuq.study.study import Study, ledger_of
-from jaxuq.study.workers import Outcome, Workers
 
 # When this many runs have failed and none has worked, the fault is not in the inputs.
 _HOPELESS = 20

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxuq.checks import as_floats
-from jaxuq.study.command import Command, cancel_runs_in
-from jaxuq.study.simulator import Function, Simulator
+from jaxuq.simulators.command import Command, cancel_runs_in
+from jaxuq.simulators.simulator import Function, Simulator
 
 Point = Float[np.ndarray, " d"]
 # These say that a run could not be made, which is no fault of its point.

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxuq.checks import require_time_limit
-from jaxuq.study.command import Command
+from jaxuq.simulators.command import Command
 
 Function = Callable[[Float[np.ndarray, " d"]], Any]
 

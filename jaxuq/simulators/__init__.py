@@ -1,0 +1,1 @@
+"""Runs the simulator: commands, their decks and results, workers and executors."""
