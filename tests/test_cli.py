@@ -112,6 +112,8 @@ def test_analyze_and_then_score(jaxuq):
             "[goal]: A key must be one of ['rtol', 'method']; got 'RTOL'. Did you mean",
         ),
         ('"Moments"', '"moment"', "Did you mean 'Moments'"),
+        ('"Moments"\nrtol = 0', '"Step"\ncalls = 1\nruns = 1\nanswer = 1', "got 'Step'"),
+        ('"Moments"\nrtol = 0', '"Candidates"\nx = 1\nworth = 1', "got 'Candidates'"),
         ('kind = "normal"', 'knid = "normal"', "'knid'"),
         ("std = 0.5", "std = -0.5", "Input 'a'"),
         ("std = 0.5", "std = 0,5", "line 8"),

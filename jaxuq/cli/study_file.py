@@ -26,7 +26,14 @@ _OPTIONS = ("budget", "first_design", "fit_method", "kernel", "trend", "noise", 
 _KEYS = (*_OPTIONS, "workers", "folder", "outputs", "goal", "inputs", "correlations", "simulator")
 _FAMILIES = "normal truncated_normal lognormal uniform weibull gumbel gamma inverse_gamma beta"
 _MORE_FAMILIES = "triangular student_t fisher_f mixture from_pdf"
-_GOALS = {name: getattr(goals, name) for name in goals.__all__ if name != "Goal"}
+# `uq.goals` also has the base class, and the types that a goal of one's own needs.
+_GOALS = {
+    name: kind
+    for name in goals.__all__
+    if inspect.isclass(kind := getattr(goals, name))
+    and issubclass(kind, goals.Goal)
+    and not inspect.isabstract(kind)
+}
 # Text under these keys names a Python function.
 _FUNCTIONS = (
     "function",
