@@ -1,9 +1,11 @@
 import csv
 import io
+import zipfile
 
 import numpy as np
 import openpyxl
 import pytest
+import xlsxwriter
 
 from jaxuq.files import tables
 from jaxuq.files.numbers import read_number
@@ -65,6 +67,103 @@ def test_a_workbook_with_a_cover_sheet_and_numbers_as_text(tmp_path):
     np.testing.assert_array_equal(read(tmp_path, content.getvalue()), VALUES)
     with pytest.raises(ValueError, match="not a whole"):
         read(tmp_path, content.getvalue()[:900])
+
+
+def by_openpyxl(rows):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    content = io.BytesIO()
+    book.save(content)
+    return content.getvalue()
+
+
+def by_xlsxwriter(rows, value=0):
+    """`value` is stored as the result of each formula; 0 is the library's default."""
+    content = io.BytesIO()
+    with xlsxwriter.Workbook(content) as book:
+        sheet = book.add_worksheet()
+        for (i, k), cell in np.ndenumerate(np.array(rows, object)):
+            is_formula = str(cell).startswith("=")
+            sheet.write(i, k, cell, *([None, value] if is_formula else []))
+    return content.getvalue()
+
+
+def edited(workbook, old, new):
+    content = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(workbook)) as source, zipfile.ZipFile(content, "w") as copy:
+        assert any(old in source.read(name) for name in source.namelist())
+        for name in source.namelist():
+            copy.writestr(name, source.read(name).replace(old, new))
+    return content.getvalue()
+
+
+FORMULAS = [["a", "b", "y"], [1, 2, 3], [4, 5, "=A3*B3"]]
+
+
+@pytest.mark.parametrize("write", [by_openpyxl, by_xlsxwriter])
+def test_a_formula_that_was_never_calculated_is_refused_where_it_is_read(tmp_path, write):
+    with pytest.raises(ValueError, match="line 3 has a formula for 'y' that was never calculated"):
+        read(tmp_path, write(FORMULAS), ["a", "b", "y"])
+    with pytest.raises(ValueError, match="line 2 has a formula for 'a'"):
+        read(tmp_path, write([["a", "b"], ["=1", "=2"]]), names=())
+    assert read(tmp_path, write(FORMULAS), ["a", "b"]).tolist() == [[1, 2], [4, 5]]
+
+
+def test_a_calculated_formula_is_read_also_when_it_gave_zero_or_nothing(tmp_path):
+    zero = edited(by_xlsxwriter(FORMULAS), b' fullCalcOnLoad="1"', b"")
+    nothing = edited(
+        edited(zero, b'<c r="C3">', b'<c r="C3" t="str">'), b"<v>0</v></c></r", b"<v/></c></r"
+    )
+    found = [read(tmp_path, own, ())[1, 2] for own in (by_xlsxwriter(FORMULAS, 20), zero, nothing)]
+    np.testing.assert_array_equal(found, [20, 0, np.nan])
+
+
+@pytest.mark.parametrize("state", ["hidden", "veryHidden"])
+def test_a_hidden_sheet_is_read_only_when_it_is_named(tmp_path, state):
+    book = openpyxl.Workbook()
+    for name, rows in {"old": [["a", "b", "c"], [1, 2, 0]], "new": [["a", "b"], [3, 4]]}.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book["old"].sheet_state = state
+    content = io.BytesIO()
+    book.save(content)
+    content = content.getvalue()
+    assert read(tmp_path, content, ["a", "b"]).tolist() == [[3, 4]]
+    assert read(tmp_path, content, ()).tolist() == [[3, 4]]
+    assert read(tmp_path, content, ["a", "b"], sheet="old").tolist() == [[1, 2]]
+    with pytest.raises(ValueError, match=r"no column for \['c'\].*Hidden sheets"):
+        read(tmp_path, content, ["a", "b", "c"])
+    with pytest.raises(ValueError, match="no sheet 'older'"):
+        read(tmp_path, content, sheet="older")
+
+
+BARE = CLEAN.partition("\n")[2]
+WITHOUT_HEADER = {
+    "commas": BARE,
+    "commas and spaces": BARE.replace(",", ", "),
+    "spaces": BARE.replace(",", "   "),
+    "german": BARE.replace(",", ";").replace(".", ","),
+    "german with spaces": BARE.replace(",", " ").replace(".", ","),
+    "title": "Runs of the plate\n\n" + BARE,
+    "comment": "# Runs of the plate, by hand\n" + BARE.replace(",", " "),
+    "counts": "3 3\n" + BARE.replace(",", " "),
+    "pandas' numbers for names": "0,1,2\n" + BARE,
+    "a number among the names": "a,b,2020\n" + BARE,
+    "workbook": by_openpyxl([["Title"], *VALUES[:2].tolist(), [1200, 0.006]]),
+}
+
+
+@pytest.mark.parametrize("form", WITHOUT_HEADER)
+def test_a_table_without_a_header_of_words_keeps_every_row(tmp_path, form):
+    found = read(tmp_path, WITHOUT_HEADER[form], names=(), may_lack_header=True)
+    np.testing.assert_array_equal(found, VALUES)
+
+
+def test_a_header_that_does_not_fit_is_not_taken_for_a_title(tmp_path):
+    with pytest.raises(ValueError, match="line 2 has 5 cells"):
+        read(tmp_path, "a,b,y\n1,5,2,5,3\n", names=(), may_lack_header=True)
 
 
 @pytest.mark.parametrize(

@@ -99,6 +99,7 @@ def _parser() -> argparse.ArgumentParser:
             own.add_argument(
                 "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,"
             )
+            own.add_argument("--sheet", metavar="NAME", help="which sheet of a workbook to read")
         return own.add_argument
 
     option = add(studies.run, "run a study, or resume it", "study", "--save")
@@ -125,9 +126,9 @@ def _parser() -> argparse.ArgumentParser:
         "--study",
         "--save",
     )
-    option(
-        "--output", action="append", metavar="NAME", help="an output's column (default: the last)"
-    )
+    for flag, meaning in _COLUMN_FLAGS.items():
+        option(flag, action="append", metavar="COLUMN", help=meaning)
+    option("--max-runs", type=int, metavar="N", help="fit at most N runs, and check on the rest")
     option("--noisy", action="store_true", help="fit the outputs' noise")
     option = add(models.score, "the best candidates of a large pool", "model", "pool")
     option("-n", "--count", type=int, default=10, help="how many points (default: 10)")
@@ -139,10 +140,15 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+_COLUMN_FLAGS = {
+    "--output": "an output's heading, or its place from 1; may be repeated (default: the last)",
+    "--input": "likewise an input (default: the study's, or the other columns of numbers)",
+    "--ignore": "likewise a column to leave out",
+}
 _PATHS = {
     "study": "the study file, in TOML",
     "--study": "a study file that gives the inputs' distributions",
-    "table": "the runs: CSV, TSV, text or xlsx, with a header",
+    "table": "the runs: CSV, TSV, text or xlsx",
     "model": "a file from --save or uq.save",
     "pool": "a .npy file or a table, with one point in each row",
     "--save": "write the model to this file",

@@ -9,9 +9,11 @@ import numpy as np
 
 from jaxuq import criteria
 from jaxuq.checks import JaxuqWarning, as_count
+from jaxuq.cli.columns import MAX_ROWS, Choice, Columns, assign
 from jaxuq.cli.report import Report
-from jaxuq.cli.runs import FIDELITY, Runs
+from jaxuq.cli.runs import Runs, source_notes
 from jaxuq.cli.study_file import StudyFile
+from jaxuq.cli.subsets import most_runs, rows_to_fit, validate_on
 from jaxuq.display import printable
 from jaxuq.files.models import load, save
 from jaxuq.files.tables import Table, as_csv
@@ -23,51 +25,84 @@ from jaxuq.learning.scoring import score as score_points
 from jaxuq.learning.selection import select
 from jaxuq.surrogate.fitting import fit
 from jaxuq.surrogate.model import Model
+from jaxuq.surrogate.training import read_fidelity
 
 CRITERIA = ("U", "EFF", "EI", "LogEI", "AEI")
+# The keys of a study file that also apply to runs made elsewhere.
+_FIT_OPTIONS = ("kernel", "trend", "noise", "seed")
 
 
 def analyze(arguments: Namespace) -> Report:
     file = StudyFile.read(arguments.study) if arguments.study else None
     if file:
         require_kinds(file.inputs, "jaxuq analyze")
-    outputs = arguments.output or (file and file.outputs) or []
-    table = Table(arguments.table, [*(file.inputs if file else []), *outputs], arguments.decimal)
-    taken = {table.column_of(name) for name in (*(file.inputs if file else []), *outputs, FIDELITY)}
-    others = [name for name in table.columns if name not in taken]
-    if not outputs and (not others or (file and len(others) > 1)):
-        raise ValueError(f"{arguments.table}: say which of {others} is the output, with --output.")
-    outputs = outputs or [others.pop()]
-    runs = Runs.read(table, file.inputs.names if file else others, outputs)
-    notes, good = runs.notes(), runs.worked
-    if not good.any():
-        raise ValueError(f"{arguments.table}: no row has a value for all of {outputs}.")
+    table, columns, runs = _read_runs(arguments, file)
+    notes = [*source_notes(table), *columns.notes(), *runs.notes()]
     if not file:
         notes.append("With no --study, each input is taken as uniform over its range in the table.")
-    inputs = file.inputs if file else _over_their_ranges(others, runs.x)
-    options = (
-        {k: v for k, v in file.options.items() if k in ("kernel", "trend", "noise", "seed")}
-        if file
-        else {}
-    )
+    inputs = file.inputs if file else _over_their_ranges(list(columns.inputs), runs.x)
+    options = {k: v for k, v in (file.options if file else {}).items() if k in _FIT_OPTIONS}
     options |= {"noise": "fit"} if arguments.noisy else {}
-    fidelity = None if runs.fidelity is None else runs.fidelity[good]
+    x = runs.x[runs.worked]
+    y = runs.y[runs.worked]
+    level = read_fidelity(0 if runs.fidelity is None else runs.fidelity[runs.worked], len(x))
+    most = most_runs(len(columns.outputs))
+    if arguments.max_runs is not None:
+        most = as_count(arguments.max_runs, "--max-runs", least=2, most=most)
+    fitted = rows_to_fit(x, level, most)
+    rest = ~fitted
+    if rest.any():
+        notes.append(
+            f"That is over {most:,}, so the model is fitted to {fitted.sum():,} well-spread runs, "
+            "and checked on the others."
+        )
+    fidelity = None if runs.fidelity is None else level[fitted]
     model = fit(
-        runs.x[good], runs.y[good], inputs=inputs, fidelity=fidelity, method="ensemble", **options
+        x[fitted], y[fitted], inputs=inputs, fidelity=fidelity, method="ensemble", **options
     )
     if arguments.save:
         save(model, arguments.save)
-    found = {
-        name: _analysis(own, inputs) for name, own in zip(outputs, model.outputs(), strict=True)
-    }
+    found = {}
+    for name, own, values in zip(columns.outputs, model.outputs(), y.T, strict=True):
+        held_out = validate_on(own, x[rest], values[rest], level[rest]) if rest.any() else None
+        found[name] = _analysis(own, inputs) | {"held_out": held_out}
     lines = [line for name, own in found.items() for line in _describe(name, own)]
-    data = {"runs": int(good.sum()), "failed_lines": runs.failed_lines, "outputs": found}
-    return Report("\n".join([f"{good.sum()} runs.", *notes, *lines]), data)
+    data = {
+        "runs": len(x),
+        "fitted_runs": int(fitted.sum()),
+        "failed_lines": runs.failed_lines,
+        "sheet": table.sheet,
+        "columns": columns._asdict(),
+        "outputs": found,
+    }
+    return Report("\n".join([f"{len(x)} runs.", *notes, *lines]), data)
+
+
+def _read_runs(arguments: Namespace, file: StudyFile | None) -> tuple[Table, Columns, Runs]:
+    names = file.inputs.names if file else ()
+    outputs = (file.outputs if file else None) or ()
+    choice = Choice(arguments.input or (), arguments.output or (), arguments.ignore or ())
+    headings = choice.headings(names, outputs)
+    table = Table(
+        arguments.table, headings, arguments.decimal, sheet=arguments.sheet, may_lack_header=True
+    )
+    columns = assign(table, choice, names, outputs)
+    sources = list(columns.inputs.values())
+    results = list(columns.outputs.values())
+    try:
+        runs = Runs.read(table, sources, results, columns.fidelity, MAX_ROWS)
+        if not runs.worked.any():
+            raise ValueError(f"{arguments.table}: no row has a value for all of {results}.")
+    except ValueError as error:
+        # The fault may lie in a column that was never meant to be read.
+        hint = f" It was read with the inputs {sources}; see --input, --output and --ignore."
+        raise ValueError(f"{error}{hint * columns.inputs_guessed}") from None
+    return table, columns, runs
 
 
 def _over_their_ranges(names: Sequence[str], x: np.ndarray) -> Inputs:
     if fixed := [name for name, column in zip(names, x.T, strict=True) if np.ptp(column) == 0]:
-        raise ValueError(f"{fixed} never vary in the table. Remove them, or give --study.")
+        raise ValueError(f"{fixed} never vary in the table. Leave them out, or give --study.")
     return Inputs({name: uniform(c.min(), c.max()) for name, c in zip(names, x.T, strict=True)})
 
 
@@ -88,12 +123,14 @@ def _analysis(model: Model, inputs: Inputs) -> dict[str, Any]:
 
 
 def _describe(name: str, found: dict[str, Any]) -> Iterator[str]:
-    yield from (
-        f"\n{printable(name)}",
-        str(found["validation"]),
-        f"mean {found['mean']}",
-        f"variance {found['variance']}",
-    )
+    yield f"\n{printable(name)}"
+    yield str(found["validation"])
+    if (rest := found["held_out"]) is not None:
+        figures = f"RMSE {rest.rmse:.4g}, Q² {rest.q2:.4g}, coverage {rest.coverage:.4g}"
+        yield f"on the runs that were not fitted: {figures}"
+        yield from rest.doubts
+    yield f"mean {found['mean']}"
+    yield f"variance {found['variance']}"
     for own, shares in found["sobol"].items():
         yield f"Sobol indices of {printable(own)}: first {shares['first']}, total {shares['total']}"
 
@@ -113,7 +150,7 @@ def score(arguments: Namespace) -> Report:
         places = select(model, arguments.pool, criterion, min(count, source.size))
         x, label = np.vstack([source.point(index) for index in places]), "index"
     else:
-        table = Table(arguments.pool, model.names or (), arguments.decimal)
+        table = Table(arguments.pool, model.names or (), arguments.decimal, sheet=arguments.sheet)
         names, label = model.names or table.columns, "line"
         x, places = np.empty((0, model.dim)), np.empty(0, int)
         if len(names) != model.dim:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxuq.checks import list_rows
 from jaxuq.files.tables import Table
 from jaxuq.surrogate.padding import MAX_RUNS
 
@@ -21,11 +22,18 @@ class Runs(NamedTuple):
     lines: Int[np.ndarray, " n"]
 
     @classmethod
-    def read(cls, table: Table, inputs: Sequence[str], outputs: Sequence[str]) -> "Runs":
-        has_levels = FIDELITY not in (*inputs, *outputs) and table.column_of(FIDELITY) is not None
-        known = [*inputs, *[FIDELITY] * has_levels]
-        values, lines = table.read([*known, *outputs], len(known), MAX_RUNS)
-        fidelity = values[:, len(inputs)] if has_levels else None
+    def read(
+        cls,
+        table: Table,
+        inputs: Sequence[str],
+        outputs: Sequence[str],
+        levels: str | None,
+        most: int = MAX_RUNS,
+    ) -> "Runs":
+        """From the columns with these headings."""
+        known = [*inputs] if levels is None else [*inputs, levels]
+        values, lines = table.read([*known, *outputs], len(known), most)
+        fidelity = None if levels is None else values[:, len(inputs)]
         return cls(values[:, : len(inputs)], values[:, len(known) :], fidelity, lines)
 
     @property
@@ -37,5 +45,18 @@ class Runs(NamedTuple):
         return self.lines[~self.worked].tolist()
 
     def notes(self) -> list[str]:
-        lines = ", ".join(map(str, self.failed_lines))
-        return [f"Counted as failed runs, for want of an output: line {lines}."] * bool(lines)
+        lines = list_lines(self.failed_lines)
+        return [f"Counted as failed runs, for want of an output: {lines}."] * (
+            not self.worked.all()
+        )
+
+
+def list_lines(lines: Sequence[int] | np.ndarray) -> str:
+    return list_rows(lines).replace("row", "line")
+
+
+def source_notes(table: Table) -> list[str]:
+    notes = [] if table.sheet is None else [f"Read from the sheet {table.sheet!r}."]
+    return notes + ["It has no header, so its columns are numbered from 1."] * (
+        not table.has_header
+    )

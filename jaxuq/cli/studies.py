@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxuq import problems
 from jaxuq.cli.report import DONE, NOT_CONVERGED, Report, of_result
-from jaxuq.cli.runs import FIDELITY, Runs
+from jaxuq.cli.runs import FIDELITY, Runs, source_notes
 from jaxuq.cli.study_file import StudyFile
 from jaxuq.files.atomic import replacing
 from jaxuq.files.models import save
@@ -59,8 +59,10 @@ def ask(arguments: Namespace) -> Report:
 def tell(arguments: Namespace) -> Report:
     file = StudyFile.read(arguments.study)
     outputs = file.outputs or ["y"]
-    table = Table(arguments.table, [*file.inputs, *outputs], arguments.decimal)
-    runs = Runs.read(table, file.inputs.names, outputs)
+    names = [*file.inputs, *outputs]
+    table = Table(arguments.table, names, arguments.decimal, sheet=arguments.sheet)
+    levels_column = None if FIDELITY in names else table.column_of(FIDELITY)
+    runs = Runs.read(table, file.inputs.names, outputs, levels_column)
     if runs.fidelity is None and len(file.costs) > 1:
         raise ValueError(f"{arguments.table}: it needs a column {FIDELITY!r}, as jaxuq ask writes.")
     levels = np.zeros(len(runs.x), int) if runs.fidelity is None else runs.fidelity
@@ -75,7 +77,8 @@ def tell(arguments: Namespace) -> Report:
             f"line {line} of {arguments.table.name} has no output" for line in runs.lines[new]
         ]
         study.tell(runs.x[new], runs.y[new], levels[new], reasons=reasons)
-    notes = [f"{len(new)} runs told, and {len(runs.x) - len(new)} known already.", *runs.notes()]
+    notes = [f"{len(new)} runs told, and {len(runs.x) - len(new)} known already."]
+    notes += [*source_notes(table), *runs.notes()]
     data = {"told": len(new), "failed_lines": runs.failed_lines, "pending": len(study.pending)}
     if not study.has_result:
         return Report("\n".join(notes), data)

@@ -3,14 +3,12 @@
 import codecs
 import csv
 import re
-import warnings
-import zipfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxuq.checks import import_extra
+from jaxuq.files.workbooks import sheet_rows, sheets_of
 
 Rows = Iterator[tuple[int, list[Any]]]
 SPACES = "spaces"
@@ -32,7 +30,10 @@ _CODE_PAGES = (
     "gbk",
     "cp949",
 )
-_PEEK, _LONGEST_LINE, _LARGEST_WORKBOOK = 2**20, 2**20, 2**30
+# Enough bytes to tell the encoding by.
+_PEEK = 2**20
+# A file without line ends must not be read into memory whole.
+_LONGEST_LINE = 2**20
 
 
 class Reading(NamedTuple):
@@ -40,6 +41,7 @@ class Reading(NamedTuple):
 
     delimiter: str | None
     rows: Callable[[], Rows]
+    sheet: str | None = None
 
 
 def encodings_of(start: bytes) -> tuple[str, ...]:
@@ -56,14 +58,18 @@ def encodings_of(start: bytes) -> tuple[str, ...]:
     return ("utf-8",)
 
 
-def readings_of(path: Path) -> Iterator[Reading]:
+def readings_of(path: Path, sheet: str | None = None) -> Iterator[Reading]:
+    """Of a workbook, the `sheet` that is named, or else each one that is not hidden."""
     with path.open("rb") as file:
         start = file.read(_PEEK)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("it is an old or encrypted Excel file. Save it as .xlsx or CSV")
     if start.startswith(b"PK\x03\x04"):
-        yield from _worksheets(path)
+        for name in sheets_of(path, sheet):
+            yield Reading(None, partial(sheet_rows, path, name), name)
         return
+    if sheet is not None:
+        raise ValueError("it is not a workbook, so --sheet has no use")
     for encoding in encodings_of(start):
         for delimiter in ("\t", ";", ",", "|", SPACES):
             yield Reading(delimiter, partial(_text_rows, path, encoding, delimiter))
@@ -85,36 +91,3 @@ def _text_rows(path: Path, encoding: str, delimiter: str) -> Rows:
             raise ValueError(
                 f"line {reader.line_num} cannot be split into cells: {error}"
             ) from None
-
-
-def _worksheets(path: Path) -> Iterator[Reading]:
-    openpyxl = import_extra("openpyxl", "tables")
-
-    def rows(index: int | None) -> Any:
-        """With no index, yields the number of sheets."""
-        with path.open("rb") as file:
-            try:
-                if (
-                    sum(part.file_size for part in zipfile.ZipFile(file).infolist())
-                    > _LARGEST_WORKBOOK
-                ):
-                    raise ValueError("it unpacks to over the limit of 1 GiB")
-                with warnings.catch_warnings(action="ignore"):  # About styles, which do not matter.
-                    sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
-                if index is None:
-                    yield len(sheets)
-                    return
-                sheets[index].reset_dimensions()  # Some programs state too few rows.
-                for line, cells in enumerate(sheets[index].iter_rows(values_only=True), start=1):
-                    yield (
-                        line,
-                        [
-                            "" if c is None else c if type(c) in (int, float) else str(c)
-                            for c in cells
-                        ],
-                    )
-            except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, EOFError) as error:
-                raise ValueError(f"it is not a whole .xlsx workbook ({error})") from None
-
-    (count,) = rows(None)
-    return (Reading(None, partial(rows, index)) for index in range(count))

@@ -4,7 +4,7 @@ import csv
 import io
 import os
 import re
-import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from itertools import islice
@@ -14,10 +14,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxuq.files.headers import find_header, is_blank, is_comment, positions
 from jaxuq.files.numbers import bare, read_number
-from jaxuq.files.rows import SPACES, Reading, readings_of
+from jaxuq.files.rows import SPACES
+from jaxuq.files.workbooks import Uncalculated
 
-_HEADER_WITHIN, _BLOCK = 100, 32_768
+# Rows converted at a time, so that a large pool is streamed.
+_BLOCK = 32_768
+# Such as "3 mm": a number that cannot be read, which must not make its column pass for text.
+_WITH_UNIT = re.compile(r"[-+]?\d[\d.,]*( [^\d\s]\S*|%)")
 
 
 class Block(NamedTuple):
@@ -27,28 +32,88 @@ class Block(NamedTuple):
     lines: Int[np.ndarray, " n"]
 
 
+class Column(NamedTuple):
+    """A look at one column, to tell what it is for. `Table.read` gives the exact values.
+
+    `numbers` has NaN for a cell without one. `texts` counts what those cells hold instead, and
+    `words` is how many of them are neither a gap nor a faulty number.
+    """
+
+    name: str
+    has_heading: bool
+    numbers: Float[np.ndarray, " n"]
+    texts: Counter[str]
+    words: int
+
+
 class Table:
     """Finds the header among the first rows, by the `names` it must hold if they are known.
 
     `decimal` is "." or ",". It is needed only where the numbers themselves do not show it.
+    A column without a heading is called by its place, as in "column 3".
     """
 
     def __init__(
-        self, path: str | os.PathLike[str], names: Sequence[str] = (), decimal: str | None = None
+        self,
+        path: str | os.PathLike[str],
+        names: Sequence[str] = (),
+        decimal: str | None = None,
+        *,
+        sheet: str | None = None,
+        may_lack_header: bool = False,
     ) -> None:
-        self._path, self._is_mark_given = Path(path), decimal is not None
+        self.path = Path(path)
+        self._is_mark_given = decimal is not None
         self._marks = {decimal} if decimal else set()
         with self._naming_the_file():
-            self._reading, self._header_line, self._header, _ = _find_header(self._path, names)
+            header = find_header(self.path, names, sheet, may_lack_header)
+        self._reading, self._header_line, self._header = header
+        self._names = [name or f"column {k}" for k, name in enumerate(self._header, start=1)]
 
     @property
     def columns(self) -> list[str]:
-        return [name for name in self._header if name]
+        return [name for name in self._header if name] or self._names
+
+    @property
+    def has_header(self) -> bool:
+        return any(self._header)
+
+    @property
+    def sheet(self) -> str | None:
+        return self._reading.sheet
 
     def column_of(self, name: str) -> str | None:
         """Its heading: the same letters if there is one, else in any case and spacing."""
-        found = _positions(self._header, name)
-        return self._header[found[0]] if found else None
+        found = positions(self._names, name)
+        return self._names[found[0]] if found else None
+
+    def column_for(self, reference: str) -> str:
+        """The column that a user means by a heading, or else by its place, counted from 1."""
+        is_place = reference.isdecimal() and 1 <= int(reference) <= len(self._names)
+        if is_place and self.column_of(reference) is None:
+            return self._names[int(reference) - 1]
+        with self._naming_the_file():
+            return self._names[self._position(reference)]
+
+    def survey(self, most: int) -> list[Column]:
+        """Every column. No cell is refused here, since it may be in one that is not needed."""
+        width = len(self._names)
+        blocks: list[Float[np.ndarray, "_ columns"]] = []
+        texts: list[Counter[str]] = [Counter() for _ in range(width)]
+        with self._naming_the_file(), closing(self._data_rows(range(width))) as rows:
+            while chunk := [cells for _, cells in islice(rows, _BLOCK)]:
+                blocks.append(np.array([list(map(_glance, cells)) for cells in chunk]))
+                for row, column in np.argwhere(np.isnan(blocks[-1])).tolist():
+                    texts[column][str(chunk[row][column]).strip()] += 1
+                if sum(map(len, blocks)) > most:
+                    raise ValueError(f"it has over the limit of {most:,} rows")
+            if not blocks:
+                raise ValueError("it has a header but no rows")
+        each = zip(self._names, self._header, np.vstack(blocks).T, texts, strict=True)
+        return [
+            Column(name, bool(heading), numbers, own, _count_words(own))
+            for name, heading, numbers, own in each
+        ]
 
     def read(self, names: Sequence[str], required: int, most: int) -> Block:
         """Those columns, of which the first `required` must have a value in every row."""
@@ -56,11 +121,11 @@ class Table:
         for block in self.blocks(names, required):
             blocks.append(block)
             if (count := count + len(block.lines)) > most:
-                raise ValueError(f"{self._path}: it has over the limit of {most:,} rows.")
+                raise ValueError(f"{self.path}: it has over the limit of {most:,} rows.")
         return Block(*map(np.concatenate, zip(*blocks, strict=True)))
 
     def blocks(self, names: Sequence[str], required: int) -> Iterator[Block]:
-        with self._naming_the_file(), closing(self._data_rows(names)) as rows:
+        with self._naming_the_file(), closing(self._data_rows(self._places(names))) as rows:
             is_empty = True
             while chunk := list(islice(rows, _BLOCK)):
                 block, is_empty = self._convert(chunk, names), False
@@ -75,30 +140,36 @@ class Table:
         try:
             yield
         except ValueError as error:
-            raise ValueError(f"{self._path}: {error}.") from None
+            raise ValueError(f"{self.path}: {error}.") from None
 
-    def _data_rows(self, names: Sequence[str]) -> Any:
-        positions = [self._position(name) for name in names]
-        if len(set(positions)) < len(names):
+    def _places(self, names: Sequence[str]) -> list[int]:
+        places = [self._position(name) for name in names]
+        if len(set(places)) < len(names):
             raise ValueError(
                 f"{list(names)} do not each have a column of their own in {self.columns}"
             )
-        width, is_first = len(self._header), True
+        return places
+
+    def _data_rows(self, places: Sequence[int]) -> Any:
+        width = len(self._header)
+        headings = [self._header[i] for i in places]
+        may_be_units = self.has_header
         for line, cells in self._reading.rows():
-            if line <= self._header_line or _is_blank(cells) or _is_comment(cells):
+            if line <= self._header_line or is_blank(cells) or is_comment(cells):
                 continue
-            wanted = [cells[i] if i < len(cells) else "" for i in positions]
-            is_units = is_first and _is_units(wanted)
-            is_first = False
-            if is_units or [bare(str(c)) for c in wanted] == [self._header[i] for i in positions]:
+            wanted = [cells[i] if i < len(cells) else "" for i in places]
+            is_units = may_be_units and _is_units(wanted)
+            may_be_units = False
+            if is_units or (any(headings) and [bare(str(c)) for c in wanted] == headings):
                 continue
             if any(str(cell).strip() for cell in cells[width:]):
+                others = "the header has" if self.has_header else "most rows have"
                 raise ValueError(
-                    f"line {line} has {len(cells)} cells, but the header has {width}. Decimal "
+                    f"line {line} has {len(cells)} cells, but {others} {width}. Decimal "
                     "commas need another delimiter, or quotes"
                 )
             # Between spaces a gap cannot be seen, unless it can only be the last column read.
-            least = width - (positions[-1] == width - 1)
+            least = width - (places[-1] == width - 1)
             if self._reading.delimiter == SPACES and len(cells) < least:
                 raise ValueError(
                     f"line {line} has {len(cells)} of {width} cells. Write nan in a gap"
@@ -106,7 +177,7 @@ class Table:
             yield line, wanted
 
     def _position(self, name: str) -> int:
-        found = _positions(self._header, name)
+        found = positions(self._names, name)
         if len(found) != 1:
             count = "several columns" if found else "no column"
             raise ValueError(f"it has {count} for {name!r}; its columns are {self.columns}")
@@ -114,10 +185,13 @@ class Table:
 
     def _convert(self, rows: list[tuple[int, list[Any]]], names: Sequence[str]) -> Block:
         """A cell that two decimal marks read differently follows those that allow only one."""
-        lines, cells = (
-            np.array([line for line, _ in rows]),
-            np.array([own for _, own in rows], object),
-        )
+        lines = np.array([line for line, _ in rows])
+        cells = np.array([own for _, own in rows], object)
+        for row, column in np.argwhere(_is_uncalculated(cells)) if self.sheet else ():
+            raise ValueError(
+                f"line {lines[row]} has a formula for {names[column]!r} that was never calculated. "
+                "Open the workbook in a spreadsheet, recalculate all of it, and save it"
+            )
         if self._marks == {"."} and "_" not in "".join(map(str, cells.flat)):  # Python reads 1_0.
             with suppress(ValueError):
                 return Block(cells.astype(float), lines)
@@ -141,6 +215,29 @@ class Table:
         return Block(np.where(by_comma, comma, point), lines)
 
 
+def _is_uncalculated(cells: np.ndarray) -> np.ndarray:
+    return np.reshape([isinstance(cell, Uncalculated) for cell in cells.flat], cells.shape)
+
+
+def _glance(cell: Any) -> float:
+    """The number in a cell by either decimal mark, or NaN."""
+    text = str(cell)
+    try:
+        value = np.nan if "_" in text else float(text)  # Python reads 1_0.
+    except ValueError:
+        readings = (read_number(text, mark) for mark in ".,")
+        value = next((own for own in readings if own is not None), np.nan)
+    return value if abs(value) < np.inf else np.nan
+
+
+def _count_words(texts: Counter[str]) -> int:
+    def is_word(text: str) -> bool:
+        is_faulty = text == str(Uncalculated()) or _WITH_UNIT.fullmatch(text)
+        return read_number(text) is None and not is_faulty
+
+    return sum(count for text, count in texts.items() if is_word(text))
+
+
 def _read_cells(cells: np.ndarray, mark: str) -> tuple[np.ndarray, np.ndarray]:
     """The values, with NaN where there is none, and which cells can be read with that mark."""
     read = [read_number(cell, mark) if isinstance(cell, str) else cell for cell in cells.flat]
@@ -149,87 +246,11 @@ def _read_cells(cells: np.ndarray, mark: str) -> tuple[np.ndarray, np.ndarray]:
     return np.where(np.isinf(values), np.nan, values), fits
 
 
-def _is_number(cell: Any) -> bool:
-    values = [read_number(str(cell), mark) for mark in ".,"]
-    return any(value is not None and value == value for value in values)
-
-
 def _is_units(cells: Sequence[Any]) -> bool:
     """A row under the header with no number in it."""
-    return not any(re.match(r"\W*\d(?!/)", str(cell)) for cell in cells)
-
-
-def _loosely(name: str) -> str:
-    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
-
-
-def _positions(header: Sequence[str], name: str) -> list[int]:
-    exact = [i for i, heading in enumerate(header) if heading == name]
-    return exact or [i for i, heading in enumerate(header) if _loosely(heading) == _loosely(name)]
-
-
-def _is_blank(cells: Sequence[Any]) -> bool:
-    return not any(str(cell).strip() for cell in cells)
-
-
-def _is_comment(cells: Sequence[Any]) -> bool:
-    """A spreadsheet's error, such as #N/A, is none."""
-    first = str(cells[0]).strip()
-    return first.startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]|#N/A|#NV", first)
-
-
-class _Header(NamedTuple):
-    reading: Reading
-    line: int
-    headings: list[str]
-    is_above_numbers: bool
-
-    @property
-    def words(self) -> list[str]:
-        return [heading for heading in self.headings if heading]
-
-
-def _possible_headers(path: Path) -> Iterator[_Header]:
-    for reading in readings_of(path):
-        try:
-            top = [row for row in islice(reading.rows(), _HEADER_WITHIN) if not _is_blank(row[1])]
-        except ValueError:
-            if reading.delimiter is None:
-                raise
-            continue
-        for i, (line, cells) in enumerate(top):
-            first, *others = (str(cell).strip() for cell in cells)
-            first = first.lstrip("# ")  # NumPy and many solvers put # before the header.
-            headings = [first, *others] if first or reading.delimiter != SPACES else others
-            # A row of units may come between.
-            below = islice((own for _, own in top[i + 1 :] if not _is_comment(own)), 2)
-            is_above_numbers = any(any(map(_is_number, own)) for own in below)
-            yield _Header(reading, line, list(map(bare, headings)), is_above_numbers)
-
-
-def _find_header(path: Path, names: Sequence[str]) -> _Header:
-    """Without names, it is the widest row of words that stands above numbers."""
-    if not names:
-        rows = [
-            h
-            for h in _possible_headers(path)
-            if h.is_above_numbers and not any(map(_is_number, h.words))
-        ]
-        if not rows:
-            raise ValueError(f"none of its first {_HEADER_WITHIN} rows is a header above numbers")
-        return max(
-            rows, key=lambda h: (len(h.words) > 1, h.reading.delimiter != SPACES, len(h.words))
-        )
-    missing, nearest = list(names), None
-    for header in _possible_headers(path):
-        lacks = [name for name in names if not _positions(header.headings, name)]
-        if not lacks:
-            return header
-        if 0 < len(lacks) < len(missing):
-            missing, nearest = lacks, header
-    if nearest:
-        raise ValueError(f"it has no column for {missing}; its columns are {nearest.words}")
-    raise ValueError(f"none of its first {_HEADER_WITHIN} rows is a header with {list(names)}")
+    return not any(
+        isinstance(cell, Uncalculated) or re.match(r"\W*\d(?!/)", str(cell)) for cell in cells
+    )
 
 
 def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -1,0 +1,170 @@
+"""Finds where a table begins, how it is split into cells, and what its columns are called."""
+
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+from statistics import multimode
+from typing import Any, NamedTuple
+
+from jaxuq.files.numbers import bare, read_number
+from jaxuq.files.rows import SPACES, Reading, readings_of
+from jaxuq.files.workbooks import Uncalculated
+
+# Room for any title or preamble, without reading a large file once for each delimiter.
+_WITHIN = 100
+Row = tuple[int, list[Any]]
+
+
+class Header(NamedTuple):
+    """The rows of data follow `line`. A table without a header has only empty headings."""
+
+    reading: Reading
+    line: int
+    headings: list[str]
+
+    @property
+    def words(self) -> list[str]:
+        return [heading for heading in self.headings if heading]
+
+
+class _Top(NamedTuple):
+    """The first rows that are not blank, in one way of reading the file."""
+
+    reading: Reading
+    rows: list[Row]
+
+
+def find_header(path: Path, names: Sequence[str], sheet: str | None, may_lack: bool) -> Header:
+    """The first row that holds `names`; with none given, the likeliest row of words.
+
+    With `may_lack`, a table of bare numbers is taken too.
+    """
+    tops = list(_tops(path, sheet))
+    headers = [_header(top, row) for top in tops for row in top.rows]
+    lacking = [[name for name in names if not positions(h.headings, name)] for h in headers]
+    if names and [] in lacking:
+        return headers[lacking.index([])]
+    likeliest = _likeliest(tops) if may_lack or not names else None
+    if likeliest and (not names if likeliest.words else may_lack):
+        return likeliest
+    is_workbook = sheet is None and any(top.reading.sheet for top in tops)
+    hint = ". Hidden sheets are read only with --sheet" * is_workbook
+    if not names:
+        raise ValueError(f"none of its first {_WITHIN} rows is a header above numbers{hint}")
+    missing = min(lacking, key=len, default=names)
+    if len(missing) < len(names):
+        nearest = headers[lacking.index(list(missing))]
+        raise ValueError(f"it has no column for {missing}; its columns are {nearest.words}{hint}")
+    raise ValueError(f"none of its first {_WITHIN} rows is a header with {list(names)}{hint}")
+
+
+def positions(headings: Sequence[str], name: str) -> list[int]:
+    """Of the same letters if there are any, else in any case and spacing."""
+    exact = [i for i, heading in enumerate(headings) if heading == name]
+    return exact or [i for i, heading in enumerate(headings) if loosely(heading) == loosely(name)]
+
+
+def loosely(name: str) -> str:
+    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
+
+
+def is_blank(cells: Sequence[Any]) -> bool:
+    return not any(str(cell).strip() for cell in cells)
+
+
+def is_comment(cells: Sequence[Any]) -> bool:
+    """A spreadsheet's error, such as #N/A, is none."""
+    first = str(cells[0]).strip()
+    return first.startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]|#N/A|#NV", first)
+
+
+def _is_number(cell: Any) -> bool:
+    values = [read_number(str(cell), mark) for mark in ".,"]
+    return isinstance(cell, Uncalculated) or any(v is not None and v == v for v in values)
+
+
+def _is_word(cell: Any) -> bool:
+    """Neither a number nor the mark of a missing one."""
+    return not _is_number(cell) and read_number(str(cell)) is None
+
+
+def _tops(path: Path, sheet: str | None) -> Iterator[_Top]:
+    for reading in readings_of(path, sheet):
+        try:
+            rows = [row for row in islice(reading.rows(), _WITHIN) if not is_blank(row[1])]
+        except ValueError:
+            if reading.delimiter is None:
+                raise
+            continue
+        yield _Top(reading, rows)
+
+
+def _header(top: _Top, row: Row) -> Header:
+    line, cells = row
+    first, *others = (str(cell).strip() for cell in cells)
+    if first != "#" or top.reading.delimiter == SPACES:
+        first = first.lstrip("# ")  # NumPy and many solvers put # before the header.
+    headings = [first, *others] if first or top.reading.delimiter != SPACES else others
+    return Header(top.reading, line, list(map(bare, headings)))
+
+
+def _likeliest(tops: Sequence[_Top]) -> Header | None:
+    """The widest row of words that stands above numbers, unless that is only their title."""
+    shown = [_numbers_shown(top) for top in tops]
+    most = max(shown, default=(0, 0))
+    body = tops[shown.index(most)] if most[0] else None
+    found = []
+    for top, (numbers, _) in zip(tops, shown, strict=True):
+        for i, row in enumerate(top.rows):
+            # A row of units may come between.
+            below = islice((own for _, own in top.rows[i + 1 :] if not is_comment(own)), 2)
+            data = next((own for own in below if any(map(_is_number, own))), None)
+            header = _header(top, row)
+            if data is None or not _could_name(header.headings, data, i == 0):
+                continue
+            is_split_alike = body is not None and top.reading.delimiter == body.reading.delimiter
+            fits = len(header.headings) == len(data) and (is_split_alike or numbers == most[0])
+            # A row of several cells that does not fit is still a header, and the misfit an error.
+            is_header = fits or (is_split_alike and not is_comment(row[1]))
+            if body is None or (is_header and len(header.words) > 1):
+                found.append(header)
+    if found:
+        return max(
+            found, key=lambda h: (len(h.words) > 1, h.reading.delimiter != SPACES, len(h.words))
+        )
+    return None if body is None else _without_header(body)
+
+
+def _could_name(headings: Sequence[str], data: Sequence[Any], is_first: bool) -> bool:
+    words = [heading for heading in headings if heading]
+    numbers = sum(map(_is_number, words))
+    if numbers == 0:
+        return any(map(_is_word, words))
+    if is_first and words == [str(k) for k in range(len(words))]:  # As pandas writes an array.
+        return True
+    pairs = zip(headings, data, strict=False)
+    return sum(_is_word(heading) and _is_number(cell) for heading, cell in pairs) > numbers
+
+
+def _rows_of_numbers(top: _Top) -> list[Row]:
+    return [row for row in top.rows if not is_comment(row[1]) and any(map(_is_number, row[1]))]
+
+
+def _numbers_shown(top: _Top) -> tuple[int, int]:
+    """The right delimiter gives the most numbers side by side, and then the fewest words."""
+    rows = [cells for _, cells in _rows_of_numbers(top)]
+    # A space between digits is likelier to part two numbers than to group thousands.
+    counts = [sum(_is_number(c) and " " not in str(c).strip() for c in cells) for cells in rows]
+    words = sum(_is_word(cell) for cells in rows for cell in cells)
+    return sum(count for count in counts if count > 1), -words
+
+
+def _without_header(top: _Top) -> Header:
+    rows = _rows_of_numbers(top)
+    widths = [len(cells) for _, cells in rows]
+    width = max(widths if top.reading.delimiter is None else multimode(widths))
+    # A first run may lack its output. A shorter row is a title, or the count of the rows.
+    first = next(line for line, cells in rows if len(cells) >= min(width, max(width - 1, 3)))
+    return Header(top.reading, first - 1, [""] * width)
