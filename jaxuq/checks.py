@@ -68,8 +68,14 @@ def to_device(tree: Any) -> Any:
 
 
 def as_floats(values: Any, name: str) -> Float[Numbers, "..."]:
-    """Convert to float64. Host data stays on the host, where new shapes compile nothing."""
-    if not is_concrete(values):
+    """Convert to float64, with NaN for what is masked.
+
+    Host data stays on the host, where new shapes compile nothing.
+    """
+    leaves = jax.tree.leaves(values)
+    if any(isinstance(leaf, np.ma.MaskedArray) for leaf in leaves):
+        values = jax.tree.map(_unmasked, values)
+    if not is_concrete(leaves):
         return jnp.asarray(values, dtype=float)
     try:
         if np.iscomplexobj(values):
@@ -77,6 +83,13 @@ def as_floats(values: Any, name: str) -> Float[Numbers, "..."]:
         return np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def _unmasked(leaf: Any) -> Any:
+    """NumPy's own conversion would show whatever lies under the mask."""
+    if not isinstance(leaf, np.ma.MaskedArray) or leaf.dtype.kind not in "biufO":
+        return leaf
+    return np.where(np.ma.getmaskarray(leaf), np.nan, leaf.data)
 
 
 def as_points(

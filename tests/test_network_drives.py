@@ -8,18 +8,23 @@ import sys
 
 import pytest
 from helpers import plane
+from solvers import shell
 
 import jaxuq as uq
 from jaxuq.files import locks
 from jaxuq.files.atomic import replacing
+from jaxuq.simulators import supervision
 
 fcntl = pytest.importorskip("fcntl")
-# Takes a folder's lock on a drive without locks, and dies holding it.
-DYING_OWNER = """
-import errno, fcntl, os, pathlib, runpy, sys
+NO_LOCKS = """
+import errno, fcntl
 def refuse(*_):
     raise OSError(errno.ENOLCK, "No locks available")
 fcntl.flock = refuse
+"""
+# Takes a folder's lock on a drive without locks, and dies holding it.
+DYING_OWNER = f"""{NO_LOCKS}
+import os, pathlib, runpy, sys
 lock = runpy.run_path(sys.argv[1])["lock_folder"](pathlib.Path(sys.argv[2]))
 os._exit(0)
 """
@@ -66,3 +71,13 @@ def test_the_marker_of_a_killed_study_lapses(tmp_path, monkeypatch):
     monkeypatch.setattr(fcntl, "flock", refusing(errno.ENOLCK))
     locks.lock_folder(tmp_path).release()
     assert not (tmp_path / ".lock.owner").exists()
+
+
+def test_a_run_takes_over_an_abandoned_marker_and_keeps_its_own_fresh(tmp_path, monkeypatch):
+    monkeypatch.setattr(supervision, "_START", NO_LOCKS + supervision._START)
+    marker = tmp_path / ".try-1.lock.owner"
+    marker.write_text("1\nanother-host\n")
+    os.utime(marker, (0, 0))
+    ageing = 'touch -c -t 200001010000 "$0"; until [ "$0" -nt "$1" ]; do sleep 0.05; done; echo 1'
+    assert shell(ageing, marker, sys.executable, timeout=60).run({}, tmp_path) == [1]
+    assert not marker.exists()

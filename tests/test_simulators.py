@@ -1,36 +1,16 @@
 import os
-import shutil
 import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import plane, wave, wave_moments
+from solvers import PLATE, SPEND_ALL, is_alive, needs_calculix, run, shell
 
 import jaxuq as uq
 from jaxuq.cli.study_file import StudyFile
-
-SPEND_ALL = uq.goals.Moments(rtol=0)
-PLATE = Path(__file__).parent.parent / "examples" / "plate" / "study.toml"
-needs_calculix = pytest.mark.skipif(
-    not shutil.which("ccx"), reason="CalculiX (ccx) is not installed"
-)
-
-
-def run(simulator, goal=SPEND_ALL, budget=12, **options):
-    return uq.run(goal, simulator, plane(), budget=budget, progress=False, **options)
-
-
-def shell(script, *arguments, **options):
-    return uq.Command(["sh", "-c", script, *arguments], **options)
-
-
-def is_alive(pid):
-    stat = Path(f"/proc/{pid}/stat")
-    return stat.exists() and stat.read_text().split()[2] != "Z"
 
 
 def test_a_deck_is_filled_byte_for_byte_and_the_logs_are_kept(tmp_path):
@@ -59,7 +39,6 @@ def test_arguments_reach_the_program_as_text(tmp_path):
 def test_a_time_limit_ends_the_whole_process_group(tmp_path):
     with pytest.raises(TimeoutError, match=r"0\.3 s"):
         shell("sleep 100 & echo $! > pid; wait", timeout=0.3).run({}, tmp_path)
-    time.sleep(0.1)
     assert not is_alive((tmp_path / "try-1/pid").read_text().strip())
 
 
@@ -90,6 +69,9 @@ def test_a_finished_run_is_read_again_and_not_repeated(tmp_path):
         (lambda: uq.Command(["echo", "{{a:q}}", "{{b}}"]), "format"),
         (lambda: uq.Command(["echo"], pattern="x"), "needs a group"),
         (lambda: uq.Command(["echo"], files={"../up": __file__}), "outside"),
+        (lambda: uq.Command(["echo"], decimal=";"), "decimal must be one of"),
+        (lambda: uq.Command(["echo"], decimal=",", read=print), "no effect"),
+        (lambda: uq.Command(["echo"], background=True), "background must be one of"),
         (lambda: uq.Simulator(wave, timeout=0), "timeout"),
     ],
 )
@@ -168,35 +150,6 @@ print(math.sin(2 * a) + a * b + 0.3 * b * b)
         result = run(command, uq.goals.Moments(), 50, workers=4, folder=tmp_path)
     for found, truth in zip((result.mean, result.variance), wave_moments(), strict=True):
         assert found.low <= truth <= found.high < 1.02 * truth
-
-
-@pytest.mark.exhaustive
-@pytest.mark.filterwarnings(
-    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
-)
-def test_a_dead_dask_worker_loses_nothing(tmp_path):
-    from distributed import Client, LocalCluster
-
-    def simulator(x):
-        with (tmp_path / "begun").open("a") as log:
-            log.write("x")
-        if (tmp_path / "begun").stat().st_size > 4 and not (tmp_path / "died").exists():
-            (tmp_path / "died").touch()
-            os._exit(1)
-        return x[0] * x[1]
-
-    cluster = LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        local_directory=tmp_path,
-    )
-    with cluster, Client(cluster) as client:
-        result = run(simulator, executor=client, folder=tmp_path / "study")
-    assert (tmp_path / "died").exists()
-    assert (result.calls, result.failures) == (12, ())
-    np.testing.assert_array_equal(result.y, result.x.prod(axis=1))
 
 
 @needs_calculix

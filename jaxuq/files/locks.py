@@ -1,8 +1,11 @@
 """Locks between processes, also on network drives that have none of their own."""
 
+import contextlib
 import errno
+import os
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
@@ -11,6 +14,10 @@ from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 _NO_LOCKS = {errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL}
 # A dead owner's marker may be removed by one attempt and taken only by the next.
 _PATIENCE_SECONDS = 0.2
+# Well above the minute for which NFS caches a file's time, and the usual gap between clocks.
+_SILENCE_SECONDS = 300.0
+# Often enough for that, and seldom enough not to load a file server.
+_RENEWAL_SECONDS = 10.0
 
 
 def lock_at(path: Path) -> BaseFileLock:
@@ -38,6 +45,27 @@ def lock_folder(folder: Path) -> BaseFileLock:
             )
         raise BlockingIOError(message) from None
     return lock
+
+
+def renew(lock: BaseFileLock) -> None:
+    """Shows other hosts that a marker's owner lives. It may be called as often as is convenient."""
+    with contextlib.suppress(OSError):
+        if _silence_of(lock) > _RENEWAL_SECONDS:
+            os.utime(lock.lock_file)
+
+
+def break_if_abandoned(lock: BaseFileLock) -> None:
+    """Only for locks whose owners call `renew`."""
+    with contextlib.suppress(OSError):
+        if _silence_of(lock) > _SILENCE_SECONDS:
+            os.unlink(lock.lock_file)
+
+
+def _silence_of(lock: BaseFileLock) -> float:
+    """The system's own locks go with their owners, so they are never silent."""
+    if not isinstance(lock, SoftFileLock):
+        return 0.0
+    return time.time() - os.stat(lock.lock_file).st_mtime
 
 
 def _has_locks(folder: Path) -> bool:

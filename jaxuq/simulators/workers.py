@@ -3,42 +3,53 @@
 import contextlib
 import queue
 import tempfile
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor, wait
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import loky
 import numpy as np
 from jaxtyping import Float
 
 from jaxuq.checks import as_floats
-from jaxuq.simulators.command import Command, cancel_runs_in
-from jaxuq.simulators.simulator import Function, Simulator
+from jaxuq.simulators.command import Command
+from jaxuq.simulators.executors import Executor, PortableCall
+from jaxuq.simulators.process_pool import ProcessPool
+from jaxuq.simulators.results import Reading
+from jaxuq.simulators.simulator import Simulator
+from jaxuq.simulators.supervision import allow_run, cancel_runs
 
 Point = Float[np.ndarray, " d"]
-# These say that a run could not be made, which is no fault of its point.
-_NOT_MADE = (InterruptedError, BrokenExecutor, CancelledError)
+# How often a wait looks up: for Ctrl-C on Windows, for new workers, and for a lost cluster.
+_GLANCE_SECONDS = 1.0
 
 
 class Outcome(NamedTuple):
-    """`y` is NaN if the run failed, and `reason` then says why."""
+    """`y` is NaN if the run failed, and `reason` then says why. `doubt` is a warning about `y`."""
 
     x: Point
     level: int
     y: Float[np.ndarray, " k"]
     reason: str | None = None
     error: BaseException | None = None
+    doubt: str | None = None
 
     @classmethod
     def of(cls, x: Point, level: int, get: Callable[[], Any]) -> "Outcome":
+        """Raises if the run could not be made, which is no fault of its point."""
         try:
-            return cls(x, level, as_floats(get(), "The simulator's output").flatten())
-        except _NOT_MADE:
+            found = get()
+            outputs, doubt = found if isinstance(found, Reading) else Reading(found)
+            y = as_floats(outputs, "The simulator's output").flatten()
+        except (InterruptedError, BrokenExecutor):
             raise
+        except CancelledError as error:
+            raise InterruptedError("The executor was closed, or it cancelled a run.") from error
         except Exception as error:
             return cls(x, level, np.full(1, np.nan), f"{type(error).__name__}: {error}", error)
+        return cls(x, level, y, doubt=doubt)
 
 
 class Workers:
@@ -48,106 +59,106 @@ class Workers:
         self,
         simulators: Sequence[Simulator],
         names: Sequence[str],
-        count: int,
-        executor: Any,
+        executor: Executor | int,
         folder: Path | None,
         keep: Callable[[Outcome], None],
     ) -> None:
-        self._simulators, self._names = simulators, names
-        self._executor, self._keep = executor, keep
+        """`executor` is the user's, or else how many runs to make at once on this computer."""
+        self._simulators = simulators
+        self._names = names
+        self._keep = keep
         if folder is None and any(isinstance(each.function, Command) for each in simulators):
             folder = Path(tempfile.mkdtemp(prefix="jaxuq-"))
         self._runs = None if folder is None else folder.absolute() / "runs"
-        self._threads = ThreadPoolExecutor(count) if count > 1 and executor is None else None
-        self._processes, self._is_closed = _Processes(), False
+        self._threads = None
+        self._executor = None
+        if isinstance(executor, Executor):
+            self._executor = executor
+        elif executor > 1:
+            self._threads = ThreadPoolExecutor(executor)
+            self._executor = Executor(self._threads, executor)
+        self._processes = ProcessPool()
+        self._is_closed = False
         self._finished: queue.SimpleQueue[Outcome | BaseException] = queue.SimpleQueue()
         self._futures: set[Future[Any]] = set()
+        self._unfinished_folders: set[Path] = set()
+        self._lock = threading.Lock()
         self.busy = 0
+        self.capacity = self._capacity()
 
     def start(self, x: Point, level: int, number: int) -> None:
+        """Raises `OSError` if the run cannot even be begun."""
         simulator = self._simulators[level]
+        folder = None
         call: Callable[[], Any]
         if isinstance(simulator.function, Command):
             assert self._runs is not None
+            folder = self._runs / f"{number:04d}"
+            allow_run(folder)
+            with self._lock:
+                self._unfinished_folders.add(folder)
             values = dict(zip(self._names, x.tolist(), strict=True))
-            call = partial(simulator.function.run, values, self._runs / f"{number:04d}")
+            call = partial(simulator.function._reading, values, folder)
         elif self._threads is not None or simulator.timeout is not None:
             call = partial(self._processes.call, simulator.function, x, simulator.timeout)
         else:
-            call = partial(simulator.function, x.copy())
-        self.busy += 1
-        if (executor := self._executor or self._threads) is None:
-            self._finish(x, level, call)
+            call = PortableCall(simulator.function, x.copy())
+        if self._executor is None:
+            self.busy += 1
+            self._finish(x, level, folder, call)
             return
-        future = executor.submit(call)
+        future = self._executor.submit(call)
+        self.busy += 1
         self._futures.add(future)
-        future.add_done_callback(lambda done: self._finish(x, level, done.result))
+        future.add_done_callback(lambda done: self._finish(x, level, folder, done.result))
 
     def collect(self, block: bool) -> list[Outcome | BaseException]:
-        """What has finished; an exception stands for a run that could not be made."""
+        """What has finished; an exception stands for a run that could not be made.
+
+        Blocking ends early, with nothing, when more workers arrive.
+        """
         found: list[Outcome | BaseException] = []
         while self.busy and (not self._finished.empty() or (block and not found)):
-            with contextlib.suppress(queue.Empty):  # A timeout lets Ctrl-C through everywhere.
-                found.append(self._finished.get(timeout=1))
+            with contextlib.suppress(queue.Empty):
+                found.append(self._finished.get(timeout=_GLANCE_SECONDS))
                 self.busy -= 1
+            if not found and self._executor is not None and self._executor.is_lost():
+                self._cancel_futures()
+            if not found and self._capacity() > self.capacity:
+                break
+        if block:
+            self.capacity = self._capacity()
         return found
 
     def close(self) -> None:
-        """Ends whatever is still running here, and cancels what an executor has not begun."""
+        """Ends the commands, wherever they run, and the functions that run here."""
         self._is_closed = True
-        while unfinished := [
-            future for future in self._futures if not future.cancel() and not future.done()
-        ]:
-            if self._runs is not None:
-                cancel_runs_in(self._runs)
-            self._processes.close()
-            if self._threads is None:
-                break
-            wait(unfinished, timeout=0.1)
+        with self._lock:
+            folders = list(self._unfinished_folders)
+        # Dask reports a running task as cancelled, so the futures say nothing about the solvers.
+        cancel_runs(folders)
+        self._cancel_futures()
         self._processes.close()
         if self._threads is not None:
+            while wait([each for each in self._futures if not each.done()], timeout=0.1).not_done:
+                self._processes.close()  # A thread may have been about to start one.
             self._threads.shutdown()
 
-    def _finish(self, x: Point, level: int, get: Callable[[], Any]) -> None:
+    def _capacity(self) -> int:
+        return 1 if self._executor is None else self._executor.capacity()
+
+    def _cancel_futures(self) -> None:
+        for future in self._futures:
+            future.cancel()
+
+    def _finish(self, x: Point, level: int, folder: Path | None, get: Callable[[], Any]) -> None:
         try:
             outcome = Outcome.of(x, level, get)
         except BaseException as error:
             self._finished.put(error)
             return
+        with self._lock:
+            self._unfinished_folders.discard(folder)
         if outcome.reason is None or not self._is_closed:
             self._keep(outcome)
             self._finished.put(outcome)
-
-
-class _Processes:
-    """One spawned process per call under way, so that a hang or a crash costs only its own run."""
-
-    def __init__(self) -> None:
-        self._idle: list[Any] = []
-        self._all: list[Any] = []
-
-    def call(self, function: Function, x: Point, timeout: float | None) -> Any:
-        try:
-            process = self._idle.pop()
-        except IndexError:
-            process = loky.ProcessPoolExecutor(1, env={"JAX_ENABLE_X64": "1"})
-            self._all.append(process)
-        try:  # The function's imports happen here, outside its time limit.
-            process.submit(callable, function).result()
-        except Exception as error:
-            raise InterruptedError(
-                f"The simulator could not be sent to a process: {error}"
-            ) from error
-        future = process.submit(function, x)
-        if not wait([future], timeout).done:
-            process.shutdown(kill_workers=True)
-            raise TimeoutError(f"it was ended after {timeout:g} s")
-        if isinstance(future.exception(), BrokenExecutor | SystemExit):
-            process.shutdown(kill_workers=True)
-            raise RuntimeError("its process died")
-        self._idle.append(process)
-        return future.result()
-
-    def close(self) -> None:
-        while self._all:
-            self._all.pop().shutdown(kill_workers=True)

@@ -1,25 +1,30 @@
 """`uq.run`: a study that calls the simulator itself."""
 
+import contextlib
 import dataclasses
 import warnings
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from tqdm.auto import tqdm
 
-from jaxuq.checks import JaxuqWarning, as_count
+from jaxuq.checks import JaxuqWarning
 from jaxuq.display import as_text, printable, shown_fields
 from jaxuq.goals.goal import Answer, Goal
 from jaxuq.inputs.joint import Inputs, require_inputs
+from jaxuq.simulators.executors import Executor, read_executor
+from jaxuq.simulators.formats import FormatError
+from jaxuq.simulators.rounding import Rounding
 from jaxuq.simulators.simulator import Simulator, Simulators, read_simulators
 from jaxuq.simulators.workers import Outcome, Workers
 from jaxuq.study import entries
 from jaxuq.study.result import Batch, Result
-from jaxuq.study.study import Study, ledger_of
+from jaxuq.study.study import Study, ledger_of, round_points_with
 
 # When this many runs have failed and none has worked, the fault is not in the inputs.
 _HOPELESS = 20
-_MOST_WORKERS = 1000
 
 
 def run(
@@ -43,16 +48,20 @@ def run(
             one number or k; or a `uq.Command`; or a list of `uq.Simulator`, cheapest first.
         budget: with several simulators, in calls of the costliest.
         workers: how many runs go on at once: commands in threads, functions in spawned processes.
+            With a Dask client it is by default the threads that the cluster has at the time.
         executor: makes the runs instead; a `concurrent.futures.Executor` or a Dask client.
         options: those of `uq.Study`, such as `seed`, `data`, `noise` and `folder`. With `folder`,
             running the same thing again resumes.
     """
     require_inputs(inputs)
     simulators = read_simulators(simulator, inputs.names, is_local=executor is None)
-    executor, count = _read_executor(executor, workers)
+    rounding = Rounding(simulators, inputs)
+    executor = read_executor(executor, workers)
     costs = [each.cost for each in simulators]
     with Study(goal, inputs, budget=budget, costs=costs, **options) as study:
-        loop = _Loop(study, simulators, count, executor)
+        round_points_with(study, rounding)
+        is_noisy = options.get("noise") is not None
+        loop = _Loop(study, simulators, executor, rounding, is_noisy)
         with tqdm(
             total=study.budget, initial=int(study.cost), unit="call", disable=not progress
         ) as bar:
@@ -67,37 +76,46 @@ def run(
     return dataclasses.replace(study.result(), reason=f"stopped early: {obstacle}")
 
 
-def _read_executor(executor: Any, workers: int | None) -> tuple[Any, int]:
-    if hasattr(executor, "get_executor"):
-        workers = sum(executor.nthreads().values()) or None if workers is None else workers
-        executor = executor.get_executor(pure=False)
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(f"executor must be an Executor or a Dask client; got {executor!r}.")
-    if executor is not None and workers is None:
-        raise ValueError("With an executor, pass workers= too: how many runs to keep under way.")
-    return executor, as_count(1 if workers is None else workers, "workers", most=_MOST_WORKERS)
+class _Waiting(NamedTuple):
+    """A pending run that no worker has yet. `number` names its folder."""
+
+    x: Float[np.ndarray, " d"]
+    level: int
+    number: int
 
 
 class _Loop:
     """Proposes a point whenever a worker is free, allowing for the runs under way."""
 
     def __init__(
-        self, study: Study[Any], simulators: list[Simulator], count: int, executor: Any
+        self,
+        study: Study[Any],
+        simulators: list[Simulator],
+        executor: Executor | int,
+        rounding: Rounding,
+        is_noisy: bool,
     ) -> None:
-        self._study, self._count, self._journal = study, count, ledger_of(study).journal
+        self._study = study
+        self._rounding = rounding
+        self._is_noisy = is_noisy  # Only then is a run worth repeating.
+        self._journal = ledger_of(study).journal
         folder = None if self._journal is None else self._journal.folder
-        self._workers = Workers(simulators, study.inputs.names, count, executor, folder, self._keep)
+        self._workers = Workers(simulators, study.inputs.names, executor, folder, self._keep)
+        self._waiting: list[_Waiting] = []
         self._obstacle: BaseException | None = None
         self._last_error: BaseException | None = None
-        self._started = 0
+        self._has_warned = False
+        self._asked = 0
 
     def run(self, bar: Any) -> BaseException | None:
         """Until the study is done, or the obstacle that is returned stops it."""
         study = self._study
-        unfinished = list(zip(study.pending.x, study.pending.fidelity, strict=True))
         try:
+            with self._noting_obstacles():
+                self._resume()
             while True:
-                self._fill(unfinished)
+                with self._noting_obstacles():
+                    self._fill()
                 if not self._workers.busy:
                     break
                 self._take(block=True)
@@ -107,7 +125,9 @@ class _Loop:
         except KeyboardInterrupt as interrupt:
             self._obstacle = interrupt
         finally:
-            self._workers.close()
+            # A second Ctrl-C only stops the waiting: the solvers have been told to end by then.
+            with contextlib.suppress(KeyboardInterrupt):
+                self._workers.close()
         self._take(block=False)
         if self._obstacle is None and study.run_count == 0:
             if self._journal is not None:  # Once the simulator is mended, these must not count.
@@ -118,30 +138,63 @@ class _Loop:
             ) from self._last_error
         return self._obstacle
 
-    def _fill(self, unfinished: list[tuple[np.ndarray, int]]) -> None:
+    @contextlib.contextmanager
+    def _noting_obstacles(self) -> Iterator[None]:
+        """These stop new runs. Those under way are still waited for, and the result is kept."""
+        try:
+            yield
+        except (OSError, FormatError) as error:
+            self._obstacle = self._obstacle or error
+
+    def _resume(self) -> None:
+        """Pending points may be from a time when they were not rounded as they are now."""
+        pending = self._study.pending
+        for x, level in zip(pending.x, pending.fidelity.tolist(), strict=True):
+            number = self._number_of(x, level)  # Its solver may have finished there.
+            rounded = self._rounding(x, level)
+            if not np.array_equal(rounded, x):
+                self._study.cancel(x[None], level)
+                self._ask_for(rounded, level)
+            self._waiting.append(_Waiting(rounded, level, number))
+
+    def _fill(self) -> None:
         study = self._study
-        while self._workers.busy < self._count and self._obstacle is None:
-            if not unfinished:
+        while self._workers.busy < self._workers.capacity and self._obstacle is None:
+            if not self._waiting:
                 is_hopeless = study.run_count == 0 and study.calls >= _HOPELESS
                 if is_hopeless or not study.can_ask or study.done:
                     return
-                try:
-                    batch = study.ask(self._count - self._workers.busy)
-                except OSError as error:
-                    self._obstacle = error
-                    return
-                unfinished += zip(batch.x, batch.fidelity, strict=True)
+                self._ask(self._workers.capacity - self._workers.busy)
             if self._journal is not None and self._journal.trouble is not None:
-                self._obstacle = self._journal.trouble
-                return
-            x, level = unfinished.pop(0)
-            self._started += 1
-            number = (
-                self._started
-                if self._journal is None
-                else entries.number_of(self._journal.entries, x, level)
+                raise self._journal.trouble
+            self._workers.start(*self._waiting.pop(0))
+
+    def _ask(self, count: int) -> None:
+        batch = self._study.ask(count)
+        for x, level in zip(batch.x, batch.fidelity.tolist(), strict=True):
+            tried = ledger_of(self._study).record.tried(level)
+            is_repeated = (tried == x).all(axis=1).sum() > 1
+            if is_repeated and self._rounding.applies_to(level) and not self._is_noisy:
+                self._study.cancel(x[None], level)
+                x = self._rounding.untried_near(x, level, tried)
+                if x is None:
+                    continue
+                self._ask_for(x, level)
+            self._waiting.append(_Waiting(x, level, self._number_of(x, level)))
+        if not self._waiting:
+            raise FormatError(
+                "every likely point that the command's formats can write has been run. To go on, "
+                "give them more digits."
             )
-            self._workers.start(x, int(level), number)
+
+    def _ask_for(self, x: Float[np.ndarray, " d"], level: int) -> None:
+        ledger_of(self._study).ask(Batch(x[None], np.array([level])))
+
+    def _number_of(self, x: Float[np.ndarray, " d"], level: int) -> int:
+        self._asked += 1
+        if self._journal is None:
+            return self._asked
+        return entries.number_of(self._journal.entries, x, level)
 
     def _keep(self, outcome: Outcome) -> None:
         if self._journal is None:
@@ -158,6 +211,9 @@ class _Loop:
             if isinstance(outcome, Outcome):
                 ledger_of(self._study).take(_batch_of(outcome), outcome.y, outcome.reason)
                 self._last_error = outcome.error or self._last_error
+                if outcome.doubt is not None and not self._has_warned:
+                    self._has_warned = True
+                    warnings.warn(outcome.doubt, JaxuqWarning, stacklevel=4)
             elif isinstance(outcome, Exception | KeyboardInterrupt):
                 self._obstacle = self._obstacle or outcome
             else:

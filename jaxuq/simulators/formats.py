@@ -1,0 +1,129 @@
+"""How a number is written into a deck, and which value the solver then reads."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+
+# CalculiX reads this many characters of a number, and drops the rest without a word.
+FREE_WIDTH = 20
+_PACKED = re.compile(r"(?P<align>[<>^]?)(?P<width>[1-9]\d*)(?P<nastran>nastran)?")
+# Python's format specification, for floats.
+_PYTHON = re.compile(
+    r"(?:.?[<>=^])?[-+ ]?z?#?0?(?P<width>\d*)[,_]?(?P<precision>\.\d+)?(?P<type>[eEfFgGn%]?)"
+)
+
+
+class FormatError(ValueError):
+    """A value cannot be written as its placeholder asks. That is the deck's fault, not a run's."""
+
+
+@dataclass(frozen=True)
+class Placeholder:
+    """`{{name:spec}}`. `longest` is the most characters that the solver reads, if that is known."""
+
+    name: str
+    spec: str = ""
+    longest: int | None = None
+
+    def __str__(self) -> str:
+        return "{{" + self.name + (f":{self.spec}" if self.spec else "") + "}}"
+
+    def text(self, value: float) -> str:
+        text, _ = self._written(float(value))
+        return text
+
+    def rounded(self, value: float) -> float:
+        """The value that `text` stands for."""
+        _, rounded = self._written(float(value))
+        return rounded
+
+    def _written(self, value: float) -> tuple[str, float]:
+        if not math.isfinite(value):
+            raise FormatError(f"{self} cannot be filled with {value}.")
+        if not self.spec:
+            return _free(value)
+        packed = _PACKED.fullmatch(self.spec)
+        text, rounded = self._packed(value, packed) if packed else self._formatted(value)
+        if self.longest is not None and len(text.strip()) > self.longest:
+            raise FormatError(
+                f"{self} writes {text.strip()!r}, but the solver reads only {self.longest} "
+                f"characters of a number. Use {Placeholder(self.name)}, which fits."
+            )
+        return text, rounded
+
+    def _packed(self, value: float, spec: re.Match[str]) -> tuple[str, float]:
+        width = int(spec["width"])
+        for number in _roundings(value):
+            for text in _short_spellings(number, is_nastran=bool(spec["nastran"])):
+                if len(text) <= width:
+                    return format(text, f"{spec['align'] or '>'}{width}"), float(number)
+        raise FormatError(f"{self} has no room for even one digit of {value:g}. Widen it.")
+
+    def _formatted(self, value: float) -> tuple[str, float]:
+        spec = _PYTHON.fullmatch(self.spec)
+        try:
+            text = format(value, self.spec)
+        except ValueError:
+            spec = None
+        if spec is None:
+            raise FormatError(f"{self} has no valid format for a number, such as .6e or 8.")
+        if spec["width"] and len(text) > int(spec["width"]):
+            raise FormatError(
+                f"{self} writes {text!r}, which is {len(text)} characters and overflows its field. "
+                f"{Placeholder(self.name, spec['width'])} packs the most digits into that width. "
+                "If the field is free, leave the width out."
+            )
+        digits = format(value, (spec["precision"] or "") + spec["type"].replace("n", "g"))
+        return text, float(digits.replace("%", "e-2"))
+
+
+def common_value(placeholders: Sequence[Placeholder], value: float) -> float:
+    """A value near by that all of them write exactly, so that a solver sees only one.
+
+    Rounding only ever drops digits, so this ends.
+    """
+    while True:
+        before = value
+        for placeholder in placeholders:
+            value = placeholder.rounded(value)
+        if value == before:
+            return value
+
+
+def _free(value: float) -> tuple[str, float]:
+    """As Python prints it, but with a point, and with fewer digits if it would be too long."""
+    text = next(text for text in map(_with_point, _roundings(value)) if len(text) <= FREE_WIDTH)
+    return text, float(text)
+
+
+def _roundings(value: float) -> Iterator[Decimal]:
+    """The exact value, and then with ever fewer digits."""
+    exact = Decimal(repr(value))
+    yield exact
+    for digits in range(len(exact.as_tuple().digits) - 1, 0, -1):
+        yield Decimal(f"{value:.{digits - 1}e}")
+
+
+def _with_point(number: Decimal) -> str:
+    mantissa, letter, exponent = repr(float(number)).partition("e")
+    return (mantissa if "." in mantissa else f"{mantissa}.0") + letter + exponent
+
+
+def _short_spellings(number: Decimal, is_nastran: bool) -> Iterator[str]:
+    """The most familiar first. Moving the point can save a digit of the exponent."""
+    sign = "-" if number < 0 else ""
+    digits = "".join(map(str, number.as_tuple().digits)).strip("0")
+    if not digits:
+        yield from ("0.0", "0.")
+        return
+    whole = number.adjusted() + 1  # How many digits stand before the point.
+    if whole <= 0:
+        yield f"{sign}0.{'0' * -whole}{digits}"
+        yield f"{sign}.{'0' * -whole}{digits}"
+    else:
+        yield f"{sign}{digits[:whole].ljust(whole, '0')}.{digits[whole:]}"
+    for before in (1, 0, *range(2, len(digits) + 1)):
+        exponent = f"{whole - before:+d}" if is_nastran else f"E{whole - before}"
+        yield f"{sign}{digits[:before]}.{digits[before:]}{exponent}"

@@ -1,0 +1,106 @@
+"""Everything that a run has started, on any system."""
+
+import contextlib
+import hashlib
+import os
+import time
+
+import psutil
+
+# How long a solver has to return its licence and close its files before it is killed.
+GRACE_SECONDS = 10.0
+# How long a killed process may take to go, as when it waits for a network drive.
+DYING_SECONDS = 10.0
+# Short beside any solver's run, and long enough for a new process to show its environment.
+_PAUSE_SECONDS = 0.02
+
+
+class ProcessTree:
+    """Processes are known by a variable that they inherit, and by their parents.
+
+    The variable finds those that left their process group or lost their parent, even for another
+    program that knows only the tree's `name`.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._variable = "JAXUQ_RUN_" + hashlib.sha256(os.fsencode(name)).hexdigest()[:16].upper()
+        self._session: int | None = None
+        self._members: set[psutil.Process] = set()
+
+    @property
+    def environment(self) -> dict[str, str]:
+        """What to add to that of the tree's first process."""
+        return {self._variable: "1"}
+
+    def adopt(self, leader: int) -> None:
+        """Count in a session's leader and its followers, which may clear their environments."""
+        self._session = leader
+        with contextlib.suppress(psutil.Error):
+            self._members.add(psutil.Process(leader))
+
+    def living(self) -> list[psutil.Process]:
+        """Some of the members, or none if all have ended."""
+        if known := [process for process in self._members if _is_alive(process)]:
+            return known
+        if found := self._search():
+            return found
+        time.sleep(_PAUSE_SECONDS)  # One search can miss a process that is just being handed over.
+        return self._search()
+
+    def end(self, grace: float = GRACE_SECONDS) -> None:
+        """Ask all to stop, and kill what is left after `grace`. Returns when they are gone."""
+        if not self.living():
+            return
+        # Parents first, so that a script does not go on to its next step.
+        for process in sorted(self._search(), key=_birth):
+            with contextlib.suppress(psutil.Error):
+                process.terminate()
+        deadline = time.monotonic() + grace
+        try:
+            while self.living() and time.monotonic() < deadline:
+                time.sleep(_PAUSE_SECONDS)
+        finally:  # A second Ctrl-C only cuts the grace short.
+            self._kill()
+
+    def _kill(self) -> None:
+        deadline = time.monotonic() + DYING_SECONDS
+        while left := self._search():
+            if time.monotonic() > deadline:
+                raise OSError(f"the processes {[each.pid for each in left]} could not be ended")
+            for process in left:
+                with contextlib.suppress(psutil.Error):
+                    process.kill()
+            time.sleep(_PAUSE_SECONDS)
+
+    def _search(self) -> list[psutil.Process]:
+        members = {process for process in self._members if _is_alive(process)}
+        for pid in psutil.pids():
+            with contextlib.suppress(psutil.Error, OSError):
+                if self._has(process := psutil.Process(pid)):
+                    members.add(process)
+        for process in list(members):
+            with contextlib.suppress(psutil.Error):
+                members.update(process.children(recursive=True))
+        self._members = set(filter(_is_alive, members))
+        if not self._members:
+            self._session = None  # Its number is free now, and may go to a stranger.
+        return list(self._members)
+
+    def _has(self, process: psutil.Process) -> bool:
+        if hasattr(os, "getsid") and os.getsid(process.pid) == self._session:
+            return True
+        return self._variable in process.environ()
+
+
+def _is_alive(process: psutil.Process) -> bool:
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False
+
+
+def _birth(process: psutil.Process) -> tuple[float, int]:
+    try:
+        return process.create_time(), process.pid
+    except psutil.Error:
+        return 0.0, process.pid

@@ -1,0 +1,56 @@
+"""Finds a program as the system's own shell would."""
+
+import os
+import re
+import shutil
+from collections.abc import Collection, Sequence
+
+_IS_WINDOWS = os.name == "nt"
+# What Windows tries when PATHEXT is not set.
+_EXTENSIONS = ".COM;.EXE;.BAT;.CMD"
+# Windows hands a batch file's arguments to cmd.exe, which acts on these however they are quoted.
+_SPECIAL_TO_CMD = re.compile(r'[&|<>^%!"\r\n]')
+
+
+def find_program(program: str) -> str | None:
+    """Its absolute path."""
+    for name in _spellings(program):
+        if found := shutil.which(name):
+            return os.path.abspath(found)
+    return None
+
+
+def find_among(program: str, files: Collection[str]) -> str | None:
+    """Which of the files in a run's folder is the program, if any is."""
+    by_name = {_comparable(name): name for name in files}
+    for name in _spellings(program):
+        if _comparable(name) in by_name:
+            return by_name[_comparable(name)]
+    return None
+
+
+def require_plain_text(arguments: Sequence[str]) -> None:
+    if _IS_WINDOWS and arguments[0].lower().endswith((".bat", ".cmd")):
+        for argument in arguments:
+            if special := _SPECIAL_TO_CMD.search(argument):
+                raise ValueError(
+                    f"{argument!r} has {special[0]!r}, which Windows would not pass to a batch "
+                    "file as text. Put it in a template instead."
+                )
+
+
+def _spellings(program: str) -> list[str]:
+    """Before Python 3.12, `shutil.which` adds no extension to a path with a folder in it."""
+    if not _IS_WINDOWS:
+        return [program]
+    extensions = [
+        each for each in os.environ.get("PATHEXT", _EXTENSIONS).lower().split(";") if each
+    ]
+    if program.lower().endswith(tuple(extensions)):
+        return [program]
+    return [program + extension for extension in extensions]
+
+
+def _comparable(name: str) -> str:
+    name = os.path.normpath(name)
+    return name.lower() if _IS_WINDOWS else name

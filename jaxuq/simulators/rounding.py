@@ -1,0 +1,110 @@
+"""Moves a study's points to values that its commands write exactly."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxuq.inputs.columns import from_scores
+from jaxuq.inputs.joint import Inputs
+from jaxuq.inputs.roles import Span
+from jaxuq.simulators.command import Command
+from jaxuq.simulators.formats import FormatError, Placeholder, common_value
+from jaxuq.simulators.simulator import Simulator
+
+Point = Float[np.ndarray, " d"]
+# Quantiles at these normal scores stand for the ends of the support, and for the middle.
+_LANDMARKS = np.array([-9.0, 0.0, 9.0])
+# A format is tried on these before any run. Studies seldom go further out.
+_USUAL_SCORES = np.linspace(-4, 4, 65)
+# With fewer values of an input, no curvature in it can be seen.
+_LEAST_VALUES = 3
+# Shares of the way to the median. Doubling cannot jump over a value that can be written.
+_INWARD = 2.0 ** np.arange(-52, 1)
+# Shares of the way to other points, where a point that has not been run is looked for.
+_OUTWARD = 2.0 ** np.arange(-6, 1)
+# How many other points; a power of two, as Sobol plans want.
+_DIRECTIONS = 256
+
+
+@dataclass(frozen=True)
+class _Column:
+    """One input, as one command writes it."""
+
+    placeholders: Sequence[Placeholder]
+    low: float
+    median: float
+    high: float
+
+    def rounded(self, value: float) -> float:
+        """The nearest value that is written exactly, and that the input can take."""
+        low = min(self.low, value)
+        high = max(self.high, value)
+        for share in (0.0, *_INWARD):
+            rounded = common_value(self.placeholders, value + share * (self.median - value))
+            if low <= rounded <= high:
+                return rounded
+        raise self._too_coarse("no value")
+
+    def check(self, usual: Float[np.ndarray, " m"]) -> None:
+        written = {self.rounded(value) for value in usual.tolist()}
+        if len(written) < min(_LEAST_VALUES, len(set(usual.tolist()))):
+            raise self._too_coarse(f"only {sorted(written)}")
+
+    def _too_coarse(self, what: str) -> FormatError:
+        return FormatError(
+            f"{' with '.join(map(str, self.placeholders))} can write {what} in the range of "
+            f"{self.placeholders[0].name!r}. Use a format with more digits."
+        )
+
+
+class Rounding:
+    """Made before any run, it refuses formats that overflow or are too coarse for their inputs."""
+
+    def __init__(self, simulators: Sequence[Simulator], inputs: Inputs) -> None:
+        self._inputs = inputs
+        self._levels: list[dict[int, _Column]] = [
+            _columns(each.function, inputs) if isinstance(each.function, Command) else {}
+            for each in simulators
+        ]
+
+    def __call__(self, point: Point, level: int) -> Point:
+        rounded = np.array(point, dtype=float)
+        for index, column in self._levels[level].items():
+            rounded[index] = column.rounded(float(point[index]))
+        return rounded
+
+    def applies_to(self, level: int) -> bool:
+        return bool(self._levels[level])
+
+    def untried_near(
+        self, point: Point, level: int, tried: Float[np.ndarray, "n d"]
+    ) -> Point | None:
+        """For a point that rounding has turned into an earlier one. None if none is found."""
+        others = np.asarray(self._inputs.design(_DIRECTIONS, method="sobol"))
+        steps = np.concatenate([share * (others - point) for share in _OUTWARD])
+        spread = others.std(axis=0)
+        lengths = np.linalg.norm(steps / np.where(spread > 0, spread, 1), axis=1)
+        known = set(map(tuple, tried.tolist()))
+        for step in steps[np.argsort(lengths)]:
+            neighbour = self(point + step, level)
+            if tuple(neighbour.tolist()) not in known:
+                return neighbour
+        return None
+
+
+def _columns(command: Command, inputs: Inputs) -> dict[int, _Column]:
+    scores = np.tile(np.append(_LANDMARKS, _USUAL_SCORES)[:, None], len(inputs))
+    landmarks, usual = np.split(from_scores(inputs.distributions, scores), [len(_LANDMARKS)])
+    placeholders = command._placeholders()
+    columns = {}
+    for index, (name, role) in enumerate(zip(inputs.names, inputs.roles, strict=True)):
+        if own := [each for each in placeholders if each.name == name]:
+            low, median, high = landmarks[:, index].tolist()
+            if isinstance(role, Span):  # Its ends belong to it.
+                low = float(role.low)
+                high = float(role.high)
+            columns[index] = _Column(own, low, median, high)
+            columns[index].check(usual[:, index])
+    return columns

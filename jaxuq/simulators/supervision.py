@@ -1,0 +1,96 @@
+"""Starts the supervisors of runs, and calls them off."""
+
+import contextlib
+import json
+import logging
+import subprocess
+import sys
+import time
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from jaxuq.simulators.process_tree import DYING_SECONDS, GRACE_SECONDS, ProcessTree
+from jaxuq.simulators.supervisor import CANCEL_FILE, POLL_SECONDS, RUNNING_FILE, WAITING_FILE
+
+# An empty package stands in for jaxuq, whose own `__init__` would import JAX.
+_START = """
+import sys, types
+sys.modules["jaxuq"] = types.ModuleType("jaxuq")
+sys.modules["jaxuq"].__path__ = [sys.argv[1]]
+from jaxuq.simulators.supervisor import main
+main()
+"""
+_PACKAGE = Path(__file__).parents[1]
+# A run that waits so long for a background process says so, since that may never end.
+_QUIET_SECONDS = 60.0
+BACKGROUND_ADVICE = 'If that is only a helper, such as a licence client, pass background="end".'
+
+
+def supervised(order: dict[str, Any]) -> dict[str, Any]:
+    """Carries out the order, and returns its `outcome.json`."""
+    folder = Path(order["folder"])
+    with subprocess.Popen(
+        [sys.executable, "-P", "-c", _START, str(_PACKAGE)],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        errors="replace",
+        # Keeps it alive when the study is killed. Each system ignores the other's setting.
+        start_new_session=True,
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+    ) as process:
+        try:
+            complaint = _wait(process, json.dumps(order), folder)
+        except BaseException:
+            cancel_runs([folder.parent])
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(GRACE_SECONDS)
+            raise
+    if process.returncode:  # The fault is not the point's, so it must not be recorded as failed.
+        if not complaint:  # It was killed, and so could not end its solver.
+            ProcessTree(str(folder)).end()
+            folder.with_name(RUNNING_FILE).unlink(missing_ok=True)
+        reason = complaint.strip()[-300:] or "its supervisor was killed"
+        raise InterruptedError(f"The run in {folder} could not be made: {reason}")
+    return json.loads((folder / "outcome.json").read_bytes())
+
+
+def allow_run(folder: Path) -> None:
+    """Takes back an earlier cancellation."""
+    (folder / CANCEL_FILE).unlink(missing_ok=True)
+
+
+def cancel_runs(folders: Collection[Path]) -> None:
+    """Ends their solvers on whichever host, and keeps those that are queued from starting."""
+    for folder in folders:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / CANCEL_FILE).touch()
+        except OSError:  # On a full disk, at least those on this host can be reached.
+            for attempt in folder.glob("try-*"):
+                ProcessTree(str(attempt)).end()
+    # A supervisor whose host went down never answers.
+    deadline = time.monotonic() + GRACE_SECONDS + DYING_SECONDS
+    for folder in folders:
+        while (folder / RUNNING_FILE).exists() and time.monotonic() < deadline:
+            time.sleep(POLL_SECONDS)
+
+
+def _wait(process: subprocess.Popen[str], order: str, folder: Path) -> str:
+    """What the supervisor wrote to stderr."""
+    assert process.stdin is not None
+    with contextlib.suppress(OSError), process.stdin:  # If it died at once, stderr says why.
+        process.stdin.write(order)
+    process.stdin = None
+    has_said = False
+    while True:
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            return process.communicate(timeout=_QUIET_SECONDS)[1]
+        with contextlib.suppress(FileNotFoundError):
+            names = folder.with_name(WAITING_FILE).read_text(encoding="utf-8")
+            if not has_said:
+                message = "The program in %s has ended. Waiting for %s, which it started. %s"
+                logging.getLogger("jaxuq").warning(message, folder, names, BACKGROUND_ADVICE)
+            has_said = True
