@@ -7,7 +7,7 @@ import jaxuq as uq
 from jaxuq.goals.goal import Step
 from jaxuq.inputs.net import Net
 from jaxuq.integrals.intervals import MomentEstimates
-from jaxuq.integrals.spread import variance_of_variance
+from jaxuq.integrals.spread import spread_of_variance
 
 
 def test_the_worth_of_a_candidate_matches_brute_force():
@@ -38,7 +38,7 @@ def test_the_spread_of_the_variance_matches_posterior_samples():
     variances = (draws - (draws @ weights)[:, None]) ** 2 @ weights
     net = Net.over(plane(), 1024, np.random.default_rng(0))
     spread = jax.jit(
-        lambda m: m.stack.map(lambda o: o.y.scale**2 * variance_of_variance(o, net) ** 0.5)
+        lambda m: m.stack.map(lambda o: o.y.scale**2 * spread_of_variance(o, net).variance ** 0.5)
     )
     assert spread(model) == pytest.approx(variances.std(), rel=0.1)
     assert uq.moments(model, plane()).variance == pytest.approx(variances.mean(), rel=0.01)

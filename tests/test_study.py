@@ -104,7 +104,7 @@ def test_ctrl_c_keeps_the_runs():
 def test_a_constant_output_stops_only_after_looking_around():
     with pytest.warns(uq.JaxuqWarning, match="constant"):
         result = run(lambda x: 3.0, uq.goals.Moments(), budget=40)
-    assert (result.converged, result.calls, result.mean.value) == (True, 32, 3)
+    assert (result.converged, result.calls, result.mean.value) == (True, 36, 3)
 
 
 def test_the_smallest_budget_gives_a_finite_answer_that_admits_its_error():

@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.stats import rankdata
 
 from jaxuq.surrogate.fitting import MEMBERS
-from jaxuq.surrogate.model import Model
+from jaxuq.surrogate.model import Model, table_faults
 from jaxuq.surrogate.padding import MAX_RUNS, padded_size
 from jaxuq.surrogate.training import MAX_FACTOR_ENTRIES
 from jaxuq.surrogate.validation import Validation, validate
@@ -64,4 +64,5 @@ def validate_on(
     found = own.predict(x[level == top])
     noise = float(own.noise_std)
     variance = np.asarray(found.variance) + noise**2
-    return validate(y[level == top], np.asarray(found.mean), variance, noise, model.dim)
+    mean = np.asarray(found.mean)
+    return validate(y[level == top], mean, variance, noise, model.dim, table_faults(model), True)

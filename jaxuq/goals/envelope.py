@@ -69,6 +69,10 @@ class Envelope(Goal[EnvelopeEstimates]):
     def fit_method(self) -> str:
         return "ensemble" if self.method == "range" else "single"
 
+    @property
+    def is_challenged(self) -> bool:
+        return self.method == "range"
+
     def first_design_size(self, dim: int) -> int:
         return dim + 3
 

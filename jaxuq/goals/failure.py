@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from jaxuq.checks import as_count, require_choice
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
+from jaxuq.goals.failure_challenges import ModeChallenger
 from jaxuq.goals.failure_pool import PoolSearch
 from jaxuq.goals.failure_region import FailureRegion, Sample
 from jaxuq.goals.goal import (
@@ -92,6 +93,10 @@ class FailureProbability(Goal[FailureEstimates]):
     def fit_method(self) -> str:
         return "ensemble" if self.method == "lookahead" else "single"
 
+    @property
+    def is_challenged(self) -> bool:
+        return self.method == "lookahead"
+
     def first_design_size(self, dim: int) -> int:
         return max(2 * dim + 2, 12)
 
@@ -125,11 +130,11 @@ class FailureProbability(Goal[FailureEstimates]):
             sample = region.sample(2 * len(sample.x))
             value, error = _probability(sample)
         below, above = np.hypot(below, error), np.hypot(above, error)
+        if self._is_guess(model, region, value, value + above):
+            below = above = 3 / model.run_count  # The rule of three, which needs no model.
         if chance is not None:  # Where the simulator crashes, nothing is known of the side.
             unknown = np.exp(sample.log_weights) * chance(sample.x) / len(sample.x)
             below, above = below + unknown @ sample.fails, above + unknown @ ~sample.fails
-        if self._is_guess(model, region, value, value + above):
-            below = above = 3 / model.run_count  # The rule of three, which needs no model.
         low, high = max(value - below, 0), np.clip(value + above, LEAST_PROBABILITY, 1)
         return FailureEstimates(
             Estimate(value, low, high),
@@ -161,6 +166,9 @@ class FailureProbability(Goal[FailureEstimates]):
             relief = 1 - np.sqrt(1 - squared_correlation(covariance))
             worth += (mass / mass.sum() * (points.critical == output)) @ relief
         return Candidates(points.x, worth)
+
+    def challenger(self, inputs: Inputs, context: _Context, seed: int) -> ModeChallenger:
+        return ModeChallenger(inputs, seed, self.system, self.atol)
 
     def shortfall(self, answer: FailureEstimates) -> float:
         if self.method != "lookahead":

@@ -18,6 +18,11 @@ _SCOUTS, _ENOUGH, _SEEDS = 4096, 30, 1024
 _CAUTION = 2.0
 
 
+def system_margin(values: Float[np.ndarray, "... k"], system: str) -> Float[np.ndarray, "..."]:
+    """The system fails where this is at or below zero."""
+    return np.min(values, axis=-1) if system == "series" else np.max(values, axis=-1)
+
+
 class Sample(NamedTuple):
     """`sureness` is the system's margin in standard deviations, from its `critical` output."""
 
@@ -47,6 +52,7 @@ class FailureRegion:
 
     def __init__(self, model: Model, inputs: Inputs, system: str, rng: np.random.Generator) -> None:
         self.members, self._inputs, self._rng = Members(model), inputs, rng
+        self._system = system
         self._sign = 1 if system == "series" else -1
         scouts = self._sample(Mixture.broad(len(inputs)), _SCOUTS)
         chances = normalised(scouts.log_weights + log_ndtr(-scouts.sureness / _CAUTION))
@@ -67,8 +73,7 @@ class FailureRegion:
             self._mixture = Mixture.around(seeds, self._rng)
 
     def margin(self, values: Float[np.ndarray, "... k"]) -> Float[np.ndarray, "..."]:
-        """The system fails where this is at or below zero."""
-        return self._sign * np.min(self._sign * values, axis=-1)
+        return system_margin(values, self._system)
 
     def _sample(self, mixture: Mixture, size: int) -> Sample:
         u, log_weights = mixture.draw(size, self._rng)

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Float
 
+from jaxuq.goals.challenges import Challenger
 from jaxuq.inputs.joint import Inputs
 
 # Errors are taken to fall no faster than this power of the runs.
@@ -70,6 +71,11 @@ class Goal(abc.ABC, Generic[Answer]):
         """The `method` of `uq.fit` that the estimate should rest on."""
         return "ensemble"
 
+    @property
+    def is_challenged(self) -> bool:
+        """Whether runs must test the model before a stop. A published rule keeps its own stop."""
+        return True
+
     def first_design_size(self, dim: int) -> int:
         """How many space-filling runs to make before learning starts."""
         return max(2 * dim + 2, 8)
@@ -107,6 +113,10 @@ class Goal(abc.ABC, Generic[Answer]):
     @abc.abstractmethod
     def stop(self, history: Sequence[Step[Answer]]) -> str | None:
         """Why the answer is good enough, or None if it is not."""
+
+    def challenger(self, inputs: Inputs, context: Any, seed: int) -> Challenger:
+        """Internal: what places and judges the runs that test the model."""
+        return Challenger(inputs, seed)
 
     def has_settled(self, history: Sequence[Step[Answer]]) -> bool:
         """The usual stop: no shortfall twice running, and not in the very first estimate."""

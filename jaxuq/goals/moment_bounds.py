@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxuq.checks import as_count, as_floats, as_generator, require_choice
 from jaxuq.display import Displayed, Sheet
 from jaxuq.estimate import Estimate
+from jaxuq.goals.challenges import CANDIDATES, Challenger
 from jaxuq.goals.extremes import AIMS, Cuts, Extremes
 from jaxuq.goals.goal import Candidates, Goal, Step, over_tolerance, require_tolerance
 from jaxuq.goals.moment_gains import (
@@ -111,6 +113,10 @@ class MomentBounds(Goal[BoundEstimates]):
     def fit_method(self) -> str:
         return "ensemble" if self.method == "lookahead" else "single"
 
+    @property
+    def is_challenged(self) -> bool:
+        return self.method == "lookahead"
+
     def prepare(self, inputs: Inputs, rng: np.random.Generator) -> _Context:
         require_kinds(inputs, "goals.MomentBounds", Interval, Fuzzy)
         cuts = Cuts.of(inputs, np.array(self.alphas), rng)
@@ -149,6 +155,9 @@ class MomentBounds(Goal[BoundEstimates]):
         )
         return Candidates(np.take_along_axis(values, rows, axis=0), np.asarray(worth))
 
+    def challenger(self, inputs: Inputs, context: _Context, seed: int) -> Challenger:
+        return Challenger(inputs, seed, partial(_at_bounds, context))
+
     def shortfall(self, answer: BoundEstimates) -> float:
         if self.method == "aei":
             return over_tolerance(answer._aei, self.rtol)
@@ -179,6 +188,16 @@ def moment_bounds(
     in_order = inputs.reordered(columns_in(model, inputs))
     goal = MomentBounds(alphas=alphas)
     return goal.estimate(model, goal.prepare(in_order, as_generator(0)))
+
+
+def _at_bounds(context: _Context, answer: BoundEstimates, rng: np.random.Generator) -> np.ndarray:
+    """A sample of the random inputs, with the others where some bound is attained."""
+    x = context.pool[:CANDIDATES].copy()
+    draws = rng.random(len(x))
+    for name in context.cuts.names:
+        places = np.ravel([answer.attained_at[bound][name] for bound in _BOUNDS])
+        x[:, context.inputs.names.index(name)] = places[(draws * len(places)).astype(int)]
+    return x
 
 
 def _read_alphas(alphas: Any) -> tuple[float, ...]:

@@ -61,6 +61,10 @@ class Moments(Goal[MomentEstimates]):
     def fit_method(self) -> str:
         return "ensemble" if self.method == "lookahead" else "single"
 
+    @property
+    def is_challenged(self) -> bool:
+        return self.method == "lookahead"
+
     def first_design_size(self, dim: int) -> int:
         return min(2 * dim + 1, 12) if self.method == "akem" else super().first_design_size(dim)
 

@@ -72,6 +72,10 @@ class PathGoal(Goal[Answer]):
     def fit_method(self) -> str:
         return "ensemble" if self.method == "lookahead" else "single"
 
+    @property
+    def is_challenged(self) -> bool:
+        return self.method == "lookahead"
+
     def first_design_size(self, dim: int) -> int:
         return max(dim + 3, 6)
 

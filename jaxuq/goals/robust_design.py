@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxuq.checks import as_generator
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
+from jaxuq.goals.challenges import CANDIDATES, Challenger
 from jaxuq.goals.design_doubt import Doubt
 from jaxuq.goals.design_search import DesignSearch, Function, Functions, try_out
 from jaxuq.goals.design_space import DesignMoments, DesignSpace
@@ -126,6 +128,9 @@ class RobustDesign(Goal[DesignEstimates]):
         search = DesignSearch(context, model, self._functions, rng)
         return Doubt(search, search.optima(exact=False), rng, _CANDIDATES).candidates()
 
+    def challenger(self, inputs: Inputs, context: DesignSpace, seed: int) -> Challenger:
+        return Challenger(inputs, seed, partial(_as_made, context))
+
     def shortfall(self, answer: DesignEstimates) -> float:
         return over_tolerance(answer._relative_error, self.rtol)
 
@@ -138,6 +143,15 @@ def by_name(constraints: Constraints) -> dict[Any, Function]:
     if callable(constraints):
         raise TypeError("constraints must be a list or a dictionary of functions.")
     return dict(constraints if isinstance(constraints, Mapping) else enumerate(constraints))
+
+
+def _as_made(space: DesignSpace, answer: DesignEstimates, rng: np.random.Generator) -> Points:
+    """A sample of the inputs at the chosen design, over all the scenarios."""
+    design = np.array(list(answer.design.values()))
+    nominal = space.nominal(design, space.scenarios)
+    scatter = space.scatter(rng.standard_normal((CANDIDATES, len(space.uncertain))))
+    centre = space.made(nominal[0], scatter) - nominal[0]
+    return centre + nominal[rng.integers(len(nominal), size=CANDIDATES)]
 
 
 def _moments_at(

@@ -13,7 +13,7 @@ from jaxuq.integrals.factors import Product, map_products
 from jaxuq.integrals.intervals import MomentEstimates, moment_estimates
 from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.moments import OutputMoments, gram_of, output_moments, settle
-from jaxuq.integrals.spread import OnNet
+from jaxuq.integrals.spread import OnNet, Spread
 from jaxuq.surrogate.mapping import map_compiled
 from jaxuq.surrogate.model import Model
 from jaxuq.surrogate.output import Output
@@ -79,8 +79,8 @@ def _slopes(
 @jax.jit
 def _in_full(
     output: Output, product: Product, at: Float[Array, "a h"], net: Net
-) -> tuple[OutputMoments, Float[Array, " a"]]:
-    """The moments at each point, and the variance of the variance in standardised units."""
+) -> tuple[OutputMoments, Spread]:
+    """The moments at each point, and how uncertain the variance is."""
     columns = jnp.zeros(0, int) if product.held_slice is None else product.held_slice.columns
 
     def holding(values: Float[Array, " h"]) -> Net:
@@ -88,10 +88,10 @@ def _in_full(
 
     shared = OnNet.of(output, holding(at[0]))  # Its prior correlation is the same for all.
 
-    def at_point(values: Float[Array, " h"]) -> tuple[OutputMoments, Array]:
+    def at_point(values: Float[Array, " h"]) -> tuple[OutputMoments, Spread]:
         features = output.posterior.features(output.x.standardise(holding(values).x))
-        spread = shared._replace(features=features).variance_of_variance()
+        spread = shared._replace(features=features).spread()
         moments = output_moments(output, replace(product, at=values))
-        return moments, spread * (product.settled is not None)
+        return moments, jax.tree.map(lambda leaf: leaf * (product.settled is not None), spread)
 
     return jax.lax.map(at_point, at)

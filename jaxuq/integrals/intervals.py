@@ -1,5 +1,6 @@
 """95 % intervals for the output's moments and Sobol indices."""
 
+import warnings
 from dataclasses import dataclass
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import stdtrit
 
-from jaxuq.checks import Numbers, as_generator, is_traced
+from jaxuq.checks import JaxuqWarning, as_generator, is_traced
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs
@@ -17,10 +18,14 @@ from jaxuq.integrals.factors import Product, map_products
 from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.moments import OutputMoments, combine_members, output_moments
 from jaxuq.integrals.sobol import ByInput, input_rows, partial_variances, sobol
-from jaxuq.integrals.spread import OnNet, variance_of_variance
+from jaxuq.integrals.spread import OnNet, Spread, spread_of_variance
 from jaxuq.surrogate.host import ENSEMBLE_FREEDOM
-from jaxuq.surrogate.model import Model
+from jaxuq.surrogate.model import Model, table_faults
 from jaxuq.surrogate.output import Output
+
+_TINY = 1e-300
+# A variance that is known only to a factor of a million is not known.
+_LARGEST_LOG_ERROR = np.log(1e6)
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,7 +48,8 @@ class SobolEstimates(ByInput):
 def moment_intervals(model: Model, inputs: Inputs) -> MomentEstimates:
     """The mean and variance with 95 % intervals, as a study reports them.
 
-    Those of a single posterior are often too narrow: fit with `method="ensemble"`.
+    Those of a single posterior are often too narrow: fit with `method="ensemble"`. Warns of
+    columns with few levels, no interactions or a dependence, and of wild rows.
     """
     return estimate_moments(model, *_read(model, inputs))
 
@@ -73,6 +79,9 @@ def _read(model: Model, inputs: Inputs) -> tuple[Measure, Net]:
         raise ValueError("Intervals are for reports. Under a JAX transformation use uq.moments.")
     measure.require_moments(model)
     measure.warn_if_unseen(model)
+    linked = [[measure.order.index(index) for index in group] for group in inputs.linked]
+    if doubts := table_faults(model, linked).doubts:
+        warnings.warn(" ".join(doubts), JaxuqWarning, stacklevel=3)
     net = Net.over(inputs, NET_POINTS, as_generator(0))
     return measure, net._replace(x=np.asarray(net.x)[:, measure.order])
 
@@ -90,29 +99,50 @@ def quantile(model: Model) -> float:
 
 
 def estimate_moments(model: Model, measure: Measure, net: Net) -> MomentEstimates:
-    def of_member(output: Output, product: Product) -> tuple[OutputMoments, Array]:
-        return output_moments(output, product), variance_of_variance(output, net)
+    def of_member(output: Output, product: Product) -> tuple[OutputMoments, Spread]:
+        return output_moments(output, product), spread_of_variance(output, net)
 
     return moment_estimates(model, *map_products(of_member, model, measure))
 
 
-def moment_estimates(
-    model: Model, each: OutputMoments, within: Float[Numbers, "members ..."]
-) -> MomentEstimates:
-    """From each member's moments, and its variance of the variance in standardised units."""
-    moments, unit = combine_members(model, each), np.asarray(model.stack.outputs.y.scale) ** 2
-    standard = (np.asarray(each.variance).T / unit).T
-    relative = model.stack.average(within + model.stack.deviations(standard) ** 2) / np.maximum(
-        model.stack.average(standard) ** 2, 1e-300
-    )
+def moment_estimates(model: Model, each: OutputMoments, spread: Spread) -> MomentEstimates:
+    """From each member's moments, and how uncertain its variance is."""
+    moments = combine_members(model, each)
+    mean = moments.mean
     error = quantile(model) * np.sqrt(moments.mean_variance)
     # The variance is positive, so its interval is that of a lognormal.
-    factor = np.exp(quantile(model) * np.sqrt(np.log1p(model.stack.for_user(relative))))
-    mean, variance = moments.mean, moments.variance
+    log_error, is_uneven = model.stack.for_user(_log_error(model, each, spread))
+    factor = np.exp(np.minimum(log_error, _LARGEST_LOG_ERROR))
+    # E[D] counts the model's doubt as scatter, which is too much where that doubt is misplaced.
+    explained = np.minimum(moments.predictor_variance, moments.variance)
+    least = moments.variance + is_uneven * (explained - moments.variance)
     return MomentEstimates(
         Estimate(mean, mean - error, mean + error),
-        Estimate(variance, variance / factor, variance * factor),
+        Estimate(moments.variance, least / factor, moments.variance * factor),
     )
+
+
+def _log_error(model: Model, each: OutputMoments, spread: Spread) -> tuple[np.ndarray, np.ndarray]:
+    """Half the width of the interval of log D, and the share of it that is the model's misfit.
+
+    The posterior takes the response to be equally rough everywhere. At a peak or a jump it is
+    not, and leaving runs out then moves D further than the posterior expects. That excess widens
+    the interval, and the more so the fewer runs it rests on (Satterthwaite's degrees of freedom).
+    """
+    average = model.stack.average
+    unit = np.asarray(model.stack.outputs.y.scale) ** 2
+    standard = (np.asarray(each.variance).T / unit).T
+    square = np.maximum(average(standard) ** 2, _TINY)
+    relative = average(spread.variance + model.stack.deviations(standard) ** 2) / square
+    shifts = average(np.asarray(spread.shifts))
+    jackknife = shifts.sum(axis=-1)
+    excess = np.maximum(jackknife / np.maximum(average(spread.expected_shift), _TINY), 1)
+    shares = shifts / np.maximum(jackknife, _TINY)[..., None]
+    freedom = np.clip(1 / np.maximum(np.sum(shares**2, axis=-1), _TINY), 1, ENSEMBLE_FREEDOM)
+    squared_quantile = quantile(model) ** 2 + (excess - 1) * stdtrit(freedom, 0.975) ** 2
+    # An answer that single runs move by more than its half-width has not settled.
+    variance = np.maximum(squared_quantile * np.log1p(relative), np.log1p(jackknife / square))
+    return np.sqrt(variance), 1 - 1 / excess
 
 
 @jax.jit

@@ -18,6 +18,20 @@ from jaxuq.surrogate.posterior import Posterior
 _SECOND_ORDER_POINTS = 128
 
 
+class Spread(NamedTuple):
+    """How uncertain D is, in standardised units.
+
+    Attributes:
+        variance: its posterior variance.
+        shifts: for each run, the square of how far D moves if that run is left out.
+        expected_shift: what the posterior expects their sum to be.
+    """
+
+    variance: Float[Array, ""]
+    shifts: Float[Array, " n"]
+    expected_shift: Float[Array, ""]
+
+
 class OnNet(NamedTuple):
     """A posterior at the points of a net, in standardised units."""
 
@@ -43,6 +57,16 @@ class OnNet(NamedTuple):
         first_order = self.variances_of_averages(2 * (mean - self.weights @ mean)[None])[0]
         return first_order + self._second_order()
 
+    def spread(self) -> Spread:
+        posterior = self.posterior
+        mean = self.features @ posterior.weights
+        slopes = 2 * self.weights * (mean - self.weights @ mean)
+        influence = posterior.run_weights(slopes[None] @ self.features)[0] ** 2
+        influence *= posterior.runs.real
+        left_out, variances = posterior.leave_one_out()
+        shifts = influence * (posterior.runs.y - left_out) ** 2
+        return Spread(self.variance_of_variance(), shifts, influence @ variances)
+
     def _second_order(self) -> Float[Array, ""]:
         """2 ∬ C², over the first few points."""
         few = slice(_SECOND_ORDER_POINTS)
@@ -54,6 +78,5 @@ class OnNet(NamedTuple):
 
 
 @jax.jit
-def variance_of_variance(output: Output, net: Net) -> Float[Array, ""]:
-    """In standardised units."""
-    return OnNet.of(output, net).variance_of_variance()
+def spread_of_variance(output: Output, net: Net) -> Spread:
+    return OnNet.of(output, net).spread()

@@ -1,43 +1,92 @@
 """A study's answers so far, and when the next is worth working out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Generic
 
-from jaxuq.goals.goal import FASTEST_DECAY, Answer, CrashChance, Goal, Step
-from jaxuq.study.record import Record
+from jaxuq.goals.goal import FASTEST_DECAY, Answer, Goal, Step
+from jaxuq.study.record import Checkpoint, Record
 
 _LONGEST_WAIT = 1.15  # As a factor of the runs.
 
 
 class Answers(Generic[Answer]):
-    """`model` is the one that the last of `history` rests on."""
+    """Works out each answer once. An answer depends only on the runs that it rests on.
 
-    def __init__(self, goal: Goal[Answer], context: Any, are_cheap: bool) -> None:
-        self._goal, self._context, self._are_cheap = goal, context, are_cheap
-        self.history: list[Step[Answer]] = []
-        self.model: Any = None
-        self._failures = 0
+    Args:
+        fit: gives the model of a record.
+        estimate: gives the answer from that model and the record.
+        are_cheap: whether to answer after every run.
+        given: how many finished runs were `data`, and so no calls.
+    """
 
-    def is_due(self, runs: int) -> bool:
-        """An ensemble costs ten single fits, so skip it while the goal is out of reach."""
-        if self._are_cheap or not self.history:
-            return True
-        last = self.history[-1]
-        growth = min(self._goal.shortfall(last.answer) ** (1 / FASTEST_DECAY), _LONGEST_WAIT)
-        return runs == last.runs or not runs < last.runs * growth
-
-    def update(
-        self, record: Record, calls: int, fit: Callable[[], Any], chance: CrashChance
+    def __init__(
+        self,
+        goal: Goal[Answer],
+        fit: Callable[[Record], Any],
+        estimate: Callable[[Any, Record], Answer],
+        are_cheap: bool,
+        given: int,
     ) -> None:
-        is_new = not self.history or self.history[-1].runs != len(record.x)
-        if not is_new and self._failures == len(record.failures):
-            return
-        model = fit() if is_new else self.model
-        if record.failures:
-            answer = self._goal.estimate_with_crashes(model, self._context, chance)
-        else:
-            answer = self._goal.estimate(model, self._context)
-        # A failure alone revises the last answer: it must not count as confirming it.
-        earlier = self.history if is_new else self.history[:-1]
-        self.history = [*earlier, Step(calls, len(record.x), answer)]
-        self.model, self._failures = model, len(record.failures)
+        self._goal = goal
+        self._fit = fit
+        self._estimate = estimate
+        self._are_cheap = are_cheap
+        self._given = given
+        self.forget()
+
+    def forget(self) -> None:
+        """For when a run was withdrawn."""
+        self._answers: dict[tuple[int, int], Answer] = {}
+        self._steps: dict[int, Step[Answer]] = {}
+        self._model: tuple[int, Any] = (-1, None)
+
+    @property
+    def history(self) -> list[Step[Answer]]:
+        """The answers worked out so far, one for each model."""
+        return [self._steps[runs] for runs in sorted(self._steps)]
+
+    def model(self, record: Record) -> Any:
+        if self._model[0] != record.fitted_count:
+            self._model = record.fitted_count, self._fit(record)
+        return self._model[1]
+
+    def step(self, record: Record) -> Step[Answer]:
+        key = record.fitted_count, len(record.failures)
+        if key not in self._answers:
+            self._answers[key] = self._estimate(self.model(record), record)
+        step = Step(record.finished - self._given, len(record.x), self._answers[key])
+        known = self._steps.get(record.fitted_count)
+        if known is None or known.calls < step.calls:
+            self._steps[record.fitted_count] = step
+        return step
+
+    def is_due(self, record: Record) -> bool:
+        """An ensemble costs ten single fits, so skip it while the goal is out of reach."""
+        if self._are_cheap or not record.checkpoints:
+            return True
+        last = record.until(record.checkpoints[-1])
+        if last.fitted_count == record.fitted_count:
+            return True
+        shortfall = self._goal.shortfall(self.step(last).answer)
+        growth = min(shortfall ** (1 / FASTEST_DECAY), _LONGEST_WAIT)
+        return not record.fitted_count < last.fitted_count * growth
+
+    def at_checkpoints(self, record: Record) -> Sequence[Step[Answer]]:
+        """Those that a stop is judged by. A reopened study works out only the ones it reads."""
+        return _LazySteps(record.checkpoints, lambda each: self.step(record.until(each)))
+
+
+class _LazySteps(Sequence[Step[Answer]]):
+    def __init__(
+        self, checkpoints: Sequence[Checkpoint], step_at: Callable[[Checkpoint], Step[Answer]]
+    ) -> None:
+        self._checkpoints = checkpoints
+        self._step_at = step_at
+
+    def __len__(self) -> int:
+        return len(self._checkpoints)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self._step_at(each) for each in self._checkpoints[index]]
+        return self._step_at(self._checkpoints[index])

@@ -1,22 +1,41 @@
 """What a study writes to its journal, and how it takes that up again."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxuq.goals.challenges import Challenge
 from jaxuq.study.journal import Entry
+from jaxuq.study.record import Checkpoint
 from jaxuq.study.result import Batch
 
 
-def asked_or_cancelled(event: str, batch: Batch) -> list[Entry]:
+def at_points(event: str, batch: Batch) -> list[Entry]:
     pairs = zip(batch.x.tolist(), batch.fidelity.tolist(), strict=True)
     return [{"event": event, "x": x, "fidelity": level} for x, level in pairs]
 
 
+def asked(point: np.ndarray, level: int, challenge: Challenge | None) -> Entry:
+    entry: Entry = {"event": "asked", "x": point.tolist(), "fidelity": int(level)}
+    if challenge is not None:
+        entry["challenge"] = {
+            "mean": challenge.mean.tolist(),
+            "std": challenge.std.tolist(),
+            "remote": bool(challenge.is_remote),
+        }
+    return entry
+
+
+def reviewed(checkpoint: Checkpoint, given: Checkpoint) -> Entry:
+    """The counts leave out the `given` runs, as the journal does."""
+    runs = checkpoint.runs - given.runs
+    return {"event": "reviewed", "runs": runs, "failures": checkpoint.failures - given.failures}
+
+
 def told(batch: Batch, y: Any, reasons: Sequence[str | None] | None) -> list[Entry]:
     """JSON has no NaN, so an output that is not finite is null."""
-    entries = asked_or_cancelled("told", batch)
+    entries = at_points("told", batch)
     rows = np.asarray(y, float).reshape(len(batch), -1 if entries else 0)
     for entry, row, reason in zip(entries, rows, reasons or [None] * len(batch), strict=True):
         entry["y"] = [value if np.isfinite(value) else None for value in row.tolist()]
@@ -24,12 +43,21 @@ def told(batch: Batch, y: Any, reasons: Sequence[str | None] | None) -> list[Ent
     return entries
 
 
-def replayed(entries: Sequence[Entry]) -> Iterator[tuple[str, Batch, np.ndarray, str | None]]:
-    """Since the last fresh start."""
+def since_restart(entries: Sequence[Entry]) -> Sequence[Entry]:
     starts = [i for i, entry in enumerate(entries, start=1) if entry["event"] == "restarted"]
-    for entry in entries[max(starts, default=0) :]:
-        batch = Batch(np.array([entry["x"]]), np.array([entry["fidelity"]]))
-        yield entry["event"], batch, np.array(entry.get("y", []), float), entry.get("reason")
+    return entries[max(starts, default=0) :]
+
+
+def batch_in(entry: Entry) -> Batch:
+    return Batch(np.array([entry["x"]]), np.array([entry["fidelity"]]))
+
+
+def challenge_in(entry: Entry) -> Challenge | None:
+    if (own := entry.get("challenge")) is None:
+        return None
+    return Challenge(
+        np.array(entry["x"]), np.array(own["mean"]), np.array(own["std"]), own["remote"]
+    )
 
 
 def number_of(entries: Sequence[Entry], x: np.ndarray, level: int) -> int:

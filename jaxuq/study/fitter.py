@@ -1,5 +1,6 @@
 """How a study refits its model as the runs come in."""
 
+import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -10,12 +11,12 @@ from jaxuq.checks import JaxuqWarning, as_floats, as_generator, require_choice
 from jaxuq.goals.goal import Goal
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.measure import require_moment
-from jaxuq.study.record import Record
+from jaxuq.study.record import Checkpoint, Record
 from jaxuq.surrogate.curves import Reduction
 from jaxuq.surrogate.ensemble import Candidate
 from jaxuq.surrogate.fitting import MEMBERS, check_choices, read_starts
-from jaxuq.surrogate.model import Model
-from jaxuq.surrogate.options import read_noise, set_up
+from jaxuq.surrogate.model import Model, widened
+from jaxuq.surrogate.options import determines_trend, read_noise, set_up
 from jaxuq.surrogate.recipes import Recipes, assemble
 from jaxuq.surrogate.threads import lapack_threads_for
 from jaxuq.surrogate.training import distinct_rows, warn_if_degenerate
@@ -24,6 +25,10 @@ from jaxuq.surrogate.trends import DEGREES, Trend
 # Up to this many runs, padding costs less than compiling for each smaller size would.
 _FIRST_CAPACITY = 104
 _GROWTH_BETWEEN_SEARCHES = 1.15
+_WIDE_STARTS = 4
+# Each surprise multiplies the model's variance by this, up to so many times.
+_WIDENING = 2.0
+_MOST_WIDENINGS = 3
 
 
 class _Fit(NamedTuple):
@@ -38,8 +43,9 @@ class _Fit(NamedTuple):
 
 
 class Fitter:
-    """Warm starts from the last model, with a wide search whenever the runs have grown enough.
+    """Searches widely at fixed counts of runs, and in between starts from the last such search.
 
+    A model therefore depends on its runs alone, and a reopened study finds the same one.
     The options are checked here, before any simulator time is spent.
     """
 
@@ -67,8 +73,12 @@ class Fitter:
         self.method, self._kernel, self._trend = method, kernel, trend
         self._takes_curves = goal.takes_curves
         self._rivals: tuple[int, ...] = (0, 1) if goal.expects_kinks else (0,)
+        self.forget()
+
+    def forget(self) -> None:
+        """For when a run was withdrawn."""
         self._last: _Fit | None = None
-        self._searched_at = 0
+        self._searched: _Fit | None = None
 
     def check(self, runs: Record) -> None:
         if len(runs.x) and self.is_exact:
@@ -78,29 +88,48 @@ class Fitter:
         # Curves may well share a value, such as their start.
         y = runs.y[:, [np.ptp(runs.y, axis=0).argmax()]] if self._takes_curves else runs.y
         warn_if_degenerate(runs.x, y, self._inputs.names)
+        if not self.has_enough(runs):
+            message = f"These runs cannot determine a {self._trend} trend, so a constant stands in."
+            warnings.warn(message, JaxuqWarning, stacklevel=3)
+
+    def has_enough(self, runs: Record) -> bool:
+        """Whether every level's runs determine the trend that was asked for."""
+        levels = (runs.x[runs.level == level] for level in np.unique(runs.level))
+        return all(determines_trend(self._trend or "constant", x) for x in levels)
 
     def lead(self, runs: Record, most_runs: int) -> Any:
         """One posterior, which is enough to choose the next run."""
         fitted = self._refit(runs, most_runs)
         return fitted.for_goal(fitted.model)
 
-    def model(self, runs: Record, most_runs: int) -> Any:
+    def model(self, runs: Record, most_runs: int, surprises: int) -> Any:
         """The model that answers rest on. Asking for it does not change the runs that follow."""
-        if self.method == "single":
-            return self.lead(runs, most_runs)
         fitted = self._refit(runs, most_runs)
-        with lapack_threads_for(len(runs.x)):
-            return fitted.for_goal(
-                fitted.recipes.calibrated(fitted.leads, as_generator(self._seed))
-            )
+        model = fitted.model
+        if self.method == "ensemble":
+            with lapack_threads_for(len(runs.x)):
+                model = fitted.recipes.calibrated(fitted.leads, as_generator(self._seed))
+        return fitted.for_goal(widened(model, _WIDENING ** min(surprises, _MOST_WIDENINGS)))
 
     def _distinct(self, runs: Record) -> Int[np.ndarray, " kept"]:
         return distinct_rows(runs.x, runs.y, np.full(len(runs.x), self.is_exact), runs.level)
 
     def _refit(self, runs: Record, most_runs: int) -> _Fit:
-        last, count = self._last, len(runs.x)
-        if last is not None and last.runs == count:
-            return last
+        count = len(runs.x)
+        if self._last is not None and self._last.runs == count:
+            return self._last
+        earlier = runs.until(Checkpoint(_last_search(count), 0))
+        levels = np.bincount(earlier.level[self._distinct(earlier)], minlength=runs.level.max() + 1)
+        if levels.min() < self.least_runs:
+            earlier = runs
+        if self._searched is None or self._searched.runs != len(earlier.x):
+            self._searched = self._fit(earlier, most_runs, None)
+        is_same = self._searched.runs == count
+        self._last = self._searched if is_same else self._fit(runs, most_runs, self._searched)
+        return self._last
+
+    def _fit(self, runs: Record, most_runs: int, start: _Fit | None) -> _Fit:
+        count = len(runs.x)
         kept = self._distinct(runs)
         reduction = Reduction.of(runs.y[kept]) if self._takes_curves else None
         with warnings.catch_warnings():
@@ -115,16 +144,22 @@ class Fitter:
                 centred=self._trend != "zero",
                 members=MEMBERS[self.method],
             )
-        wide = last is None or count >= _GROWTH_BETWEEN_SEARCHES * self._searched_at
-        self._searched_at = count if wide else self._searched_at
-        offsets = read_starts(
-            setup, 4 if wide else 1, None if last is None else last.model, self._seed + count
-        )
-        rivals = [self._rivals] * len(offsets)
-        if last is not None and not wide:
-            rivals = [(lead.recipe,) for lead in last.leads]
-        recipes = Recipes(setup, self._kernel, self._trend, shared=self.method == "ensemble")
+        if start is None:
+            offsets = read_starts(setup, _WIDE_STARTS, None, self._seed + count)
+            rivals = [self._rivals] * len(offsets)
+        else:
+            offsets = read_starts(setup, 1, start.model, self._seed + count)
+            rivals = [(lead.recipe,) for lead in start.leads]
+        trend = self._trend if self.has_enough(runs) else "constant"
+        recipes = Recipes(setup, self._kernel, trend, shared=self.method == "ensemble")
         with lapack_threads_for(count):
             leads = recipes.leads(offsets, rivals)
-            self._last = _Fit(count, recipes, leads, assemble(setup, leads), reduction)
-        return self._last
+            return _Fit(count, recipes, leads, assemble(setup, leads), reduction)
+
+
+def _last_search(runs: int) -> int:
+    """The greatest count of runs, up to `runs`, at which the search is wide."""
+    count = 1
+    while (following := math.ceil(_GROWTH_BETWEEN_SEARCHES * count)) <= runs:
+        count = following
+    return count

@@ -15,7 +15,8 @@ from jaxuq.files.locks import lock_folder
 from jaxuq.inputs.columns import from_scores
 from jaxuq.inputs.joint import Inputs
 
-FORMAT, VERSION = "jaxuq-journal", 1
+FORMAT = "jaxuq-journal"
+VERSION = 2
 Entry = dict[str, Any]
 # Given back when the disk is full, so that the runs under way can still be written.
 _RESERVE_BYTES = 2**20
@@ -36,6 +37,8 @@ class Journal:
         self._path, self._reserve = self.folder / "journal.jsonl", self.folder / ".reserve"
         self._writing = threading.Lock()
         self.trouble: OSError | None = None
+        self._header: Entry = {}
+        self._size = 0
         self._lock = lock_folder(self.folder)
         try:
             self.entries = self._open(_header(inputs, levels))
@@ -50,10 +53,12 @@ class Journal:
             if not self._lock.is_locked:
                 raise ValueError("This study is closed. Open its folder again to go on.")
             try:
+                self._upgrade()
                 self._append(lines)
             except OSError as error:
                 self.trouble = error
                 self._reserve.unlink(missing_ok=True)
+                self._upgrade()
                 self._append(lines)
             self.entries += entries
 
@@ -65,6 +70,17 @@ class Journal:
 
     def __reduce__(self) -> Any:
         raise TypeError("A study with a folder cannot be pickled. Open the folder again instead.")
+
+    def _upgrade(self) -> None:
+        """Version 2 only adds to version 1, so a new header is enough to keep old releases out."""
+        if self._header["version"] == VERSION:
+            return
+        header = self._header | {"version": VERSION}
+        whole = _line(header) + self._path.read_bytes()[: self._size].partition(b"\n")[2]
+        with replacing(self._path) as file:
+            file.write(whole)
+        self._header = header
+        self._size = len(whole)
 
     def _append(self, lines: bytes) -> None:
         with self._path.open("r+b", buffering=0) as file:
@@ -82,7 +98,7 @@ class Journal:
                 file.write(_line(header))
         *lines, unended = self._path.read_bytes().split(b"\n")
         entries = [_parse(line) for line in lines]
-        _require_same(entries[0] if entries else None, header, self._path)
+        self._header = _require_same(entries[0] if entries else None, header, self._path)
         if None in entries[:-1]:
             raise ValueError(
                 f"Line {entries.index(None) + 1} of {str(self._path)!r} is damaged. Nothing was "
@@ -129,7 +145,7 @@ def _header(inputs: Inputs, levels: int) -> Entry:
     }
 
 
-def _require_same(found: Entry | None, header: Entry, path: Path) -> None:
+def _require_same(found: Entry | None, header: Entry, path: Path) -> Entry:
     if not isinstance(found, dict) or found.get("format") != FORMAT:
         raise ValueError(f"{str(path)!r} is not a jaxuq journal, or its first line is damaged.")
     if found["version"] > VERSION:
@@ -139,6 +155,7 @@ def _require_same(found: Entry | None, header: Entry, path: Path) -> None:
             f"The folder {str(path.parent)!r} belongs to another study: {difference}. Use a new "
             "folder; runs that still hold can be passed as data=."
         )
+    return found
 
 
 def _difference(old: Entry, new: Entry) -> str | None:

@@ -1,38 +1,80 @@
 """Keeps a study's record, and its journal in step with it."""
 
+import contextlib
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxuq.checks import as_floats
+from jaxuq.goals.challenges import Challenge
 from jaxuq.study import entries
 from jaxuq.study.journal import Entry, Journal
-from jaxuq.study.record import Record
+from jaxuq.study.record import Checkpoint, Record
 from jaxuq.study.result import Batch
+
+Ask = tuple[Float[np.ndarray, " d"], int, Challenge | None]
 
 
 class Ledger:
     """A change reaches the journal before the record, so a failed write changes nothing.
 
-    `spread` is each input's scale for matching points. `check` raises for runs of no use.
+    Args:
+        spread: each input's scale for matching points.
+        check: raises for runs of no use.
+        is_surprise: judges a finished challenge, given the record that has it.
+
+    Attributes:
+        given: the runs that were `data`. They come first, and are not in the journal.
     """
 
-    def __init__(self, spread: Float[np.ndarray, " d"], check: Callable[[Record], None]) -> None:
+    def __init__(
+        self,
+        spread: Float[np.ndarray, " d"],
+        check: Callable[[Record], None],
+        is_surprise: Callable[[Challenge, Record], bool],
+    ) -> None:
         self.record = Record.empty(len(spread))
         self.journal: Journal | None = None
-        self._spread, self._check = spread, check
+        self.given = Checkpoint(0, 0)
+        self._spread = spread
+        self._check = check
+        self._is_surprise = is_surprise
+        self._unwritten: list[Entry] = []
 
-    def ask(self, batch: Batch) -> None:
-        record = self.record.asked(batch.x, batch.fidelity)
-        self._commit(record, entries.asked_or_cancelled("asked", batch))
+    def start_with(self, batch: Batch, y: Any) -> None:
+        self.tell(batch, y, None)
+        self.given = Checkpoint(len(self.record.x), len(self.record.failures))
+
+    def ask(self, asks: Sequence[Ask]) -> None:
+        record = self.record
+        for each in asks:
+            record = record.asked(*each)
+        self._commit(record, [entries.asked(*each) for each in asks])
 
     def tell(self, batch: Batch, y: Any, reasons: Sequence[str] | None) -> None:
         self._commit(self._with_runs(batch, y, reasons), entries.told(batch, y, reasons))
 
     def cancel(self, batch: Batch) -> None:
-        record = self.record.released(batch, self._spread)
-        self._commit(record, entries.asked_or_cancelled("cancelled", batch))
+        record = self.record
+        for point, level in zip(batch.x, batch.fidelity, strict=True):
+            record = record.given_up(point, level, self._spread)
+        self._commit(record, entries.at_points("cancelled", batch))
+
+    def withdraw(self, batch: Batch) -> None:
+        _, first = np.unique(np.column_stack([batch.x, batch.fidelity]), True, axis=0)
+        record = self.record.withdrawn(batch, self._spread, self.given)
+        distinct = Batch(batch.x[first], batch.fidelity[first])
+        self._commit(record, entries.at_points("withdrawn", distinct))
+
+    def review(self) -> None:
+        """Note that the answer was reviewed now. The journal hears of it with its next entry."""
+        record = self.record.reviewed()
+        if self.journal is not None and record.checkpoints != self.record.checkpoints:
+            self._unwritten.append(entries.reviewed(record.checkpoints[-1], self.given))
+        self.record = record
 
     def take(self, batch: Batch, y: Float[np.ndarray, " k"], reason: str | None) -> None:
         """One run that is in the journal already, and so must not be refused.
@@ -49,11 +91,8 @@ class Ledger:
 
     def resume(self, journal: Journal) -> None:
         try:
-            for event, batch, y, reason in entries.replayed(journal.entries):
-                if event == "told":
-                    self.take(batch, y, reason)
-                else:
-                    (self.ask if event == "asked" else self.cancel)(batch)
+            for entry in entries.since_restart(journal.entries):
+                self._replay(entry)
         except BaseException as error:
             journal.close()
             if not isinstance(error, ValueError):
@@ -62,15 +101,60 @@ class Ledger:
             raise ValueError(f"The runs in {folder!r} do not suit this study. {error}") from None
         self.journal = journal
 
-    def has_tried(self, point: Float[np.ndarray, " d"], level: int) -> bool:
-        return self.record.has_tried(point, level, self._spread)
+    def close(self) -> None:
+        if self.journal is None:
+            return
+        # Reviews can be made again, so a full disk or a closed journal may go without them.
+        with contextlib.suppress(OSError, ValueError):
+            if self._unwritten:
+                self.journal.write(self._unwritten)
+        self._unwritten = []
+        self.journal.close()
+
+    def _replay(self, entry: Entry) -> None:
+        event = entry["event"]
+        if event == "reviewed":
+            # A run that was refused at first may count now, or the other way round.
+            runs = self.given.runs + entry["runs"]
+            failures = self.given.failures + entry["failures"]
+            if 0 < runs <= len(self.record.x) and failures <= len(self.record.failures):
+                self.record = self.record.with_checkpoint(Checkpoint(runs, failures))
+            return
+        batch = entries.batch_in(entry)
+        if event == "told":
+            self.take(batch, np.array(entry["y"], float), entry.get("reason"))
+        elif event == "asked":
+            self.ask([(batch.x[0], entry["fidelity"], entries.challenge_in(entry))])
+        elif event == "cancelled":
+            self.cancel(batch)
+        else:
+            self.withdraw(batch)
 
     def _commit(self, record: Record, news: list[Entry]) -> None:
         if self.journal is not None and news:
-            self.journal.write(news)
+            self.journal.write(self._unwritten + news)
+            self._unwritten = []
         self.record = record
 
     def _with_runs(self, batch: Batch, y: Any, reasons: Sequence[str] | None) -> Record:
-        record = self.record.told(batch, y, reasons).released(batch, self._spread)
+        record = self.record.told(batch, y, reasons)
         self._check(record)
+        if len(batch) == 0 or len(record.pending) == 0:
+            return record
+        outputs = np.asarray(as_floats(y, "y")).reshape(len(batch), -1)
+        worked = np.isfinite(outputs).all(axis=1) & (outputs.size > 0)
+        rows = len(self.record.x) + np.cumsum(worked) - 1
+        for index, (point, level) in enumerate(zip(batch.x, batch.fidelity, strict=True)):
+            record, challenge = record.released(point, level, self._spread)
+            if challenge is not None:
+                judged = self._judged(
+                    challenge, int(rows[index]) if worked[index] else None, record
+                )
+                record = replace(record, challenges=(*record.challenges, judged))
         return record
+
+    def _judged(self, challenge: Challenge, row: int | None, record: Record) -> Challenge:
+        if row is None:
+            return replace(challenge, outcome="crashed")
+        is_surprise = self._is_surprise(challenge, record.until(Checkpoint(row + 1, 0)))
+        return replace(challenge, outcome="surprised" if is_surprise else "passed", row=row)

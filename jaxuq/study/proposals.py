@@ -7,44 +7,49 @@ from jaxtyping import Float, Int
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
+from jaxuq.checks import as_generator
 from jaxuq.goals.goal import Goal
 from jaxuq.inputs.columns import to_scores
 from jaxuq.inputs.joint import Inputs
 from jaxuq.study.crashes import CrashMap
 from jaxuq.study.record import Points, Record
+from jaxuq.surrogate.levels import MAX_LEVELS
 from jaxuq.surrogate.stack import share_told
 
 Point = Float[np.ndarray, " d"]
 Prices = Float[np.ndarray, " levels"]
+_POOL_POINTS = 2048
+_EXPLORED_POINTS = 1024
 
 
 class Proposer:
-    """Holds a study's random state, and the goal's `context`."""
+    """Holds the goal's `context`, and a `pool` of the inputs. No choice changes a later one."""
 
-    def __init__(
-        self, goal: Goal[Any], inputs: Inputs, rng: np.random.Generator, is_noisy: bool
-    ) -> None:
-        self._goal, self._inputs, self._rng = goal, inputs, rng
+    def __init__(self, goal: Goal[Any], inputs: Inputs, seed: int, is_noisy: bool) -> None:
+        self._goal = goal
+        self._inputs = inputs
+        self._seed = seed
         self._is_noisy = is_noisy  # Only then is a run worth repeating.
+        rng = as_generator(seed)
         self.context = goal.prepare(inputs, rng)
+        self.pool = self._sobol(_POOL_POINTS, rng)
+        self._design_seeds = rng.integers(2**63, size=MAX_LEVELS).tolist()
 
-    def plan(self, n: int, method: str) -> Points:
-        return np.asarray(self._inputs.design(n, self._seed(), method=method))
-
-    def first_design(self, counts: Int[np.ndarray, " levels"]) -> list[tuple[Point, int]]:
-        """Cheapest first. A level's points are run at every cheaper level too."""
+    def first_design(self, counts: Int[np.ndarray, " levels"]) -> list[Points]:
+        """The points of each level. Those of a costlier level are run at the cheaper ones too."""
         x = np.empty((0, len(self._inputs)))
-        design: list[tuple[Point, int]] = []
-        for level, count in reversed(list(enumerate(counts.tolist()))):
+        for count, seed in zip(counts.tolist()[::-1], self._design_seeds, strict=False):
             if count > len(x):
-                more = self._goal.first_design(self._inputs, count - len(x), self._seed())
-                x = np.vstack([x, more])
-            design = [(point, level) for point in x[: max(count, 0)]] + design
-        return design
+                x = np.vstack([x, self._goal.first_design(self._inputs, count - len(x), seed)])
+        return [x[:count] for count in counts]
+
+    def generator(self, record: Record) -> np.random.Generator:
+        """For the next point of `record`, the same in whichever process it is asked for."""
+        return np.random.default_rng([self._seed, 1 + record.asks, record.finished])
 
     def best_run(self, model: Any, record: Record, prices: Prices) -> tuple[Point, int]:
         """The point and level of most worth for the price, which is infinite if out of reach."""
-        x, worth = self._goal.candidates(model, self.context, self._rng)
+        x, worth = self._goal.candidates(model, self.context, self.generator(record))
         if worth.ndim == 1 and len(prices) > 1:
             worth = worth * np.asarray(share_told(model.stack, x))
         worth = np.nan_to_num(worth) / prices[:, None]
@@ -61,7 +66,8 @@ class Proposer:
 
     def farthest_point(self, record: Record, level: int) -> Point:
         """Explore: the point farthest from all that were tried, in probability."""
-        fresh, tried = self.plan(1024, "sobol"), record.tried(level)
+        fresh = self._sobol(_EXPLORED_POINTS, self.generator(record))
+        tried = record.tried(level)
         if len(tried) == 0:
             return fresh[0]
         gaps = cdist(ndtr(self._scores(fresh)), ndtr(self._scores(tried))).min(axis=1)
@@ -74,8 +80,8 @@ class Proposer:
             return np.full(len(x), float(len(crashed) > 0))
         return CrashMap(self._scores(worked), self._scores(crashed)).chance(self._scores(x))
 
-    def _seed(self) -> int:
-        return int(self._rng.integers(2**63))
+    def _sobol(self, size: int, rng: np.random.Generator) -> Points:
+        return np.asarray(self._inputs.design(size, int(rng.integers(2**63)), method="sobol"))
 
     def _scores(self, x: Points) -> Points:
         return to_scores(self._inputs.distributions, x)

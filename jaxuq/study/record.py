@@ -2,18 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxuq.checks import as_count, as_floats
+from jaxuq.checks import as_count, as_floats, list_rows
+from jaxuq.goals.challenges import Challenge
+from jaxuq.study.matching import stands_for
 from jaxuq.study.result import Batch, Failure
 from jaxuq.surrogate.padding import MAX_RUNS
 
 Points = Float[np.ndarray, "_ d"]
-# Points come back from files and spreadsheets with fewer digits than they left with.
-_NEAR, _ROUNDED, _SAME = 0.02, 5e-3, 1e-8
+# Numbers that agree to this share are the same, as a spreadsheet keeps them.
+_SAME = 1e-8
+
+
+class Checkpoint(NamedTuple):
+    """A moment when the study reviewed its answer, by its counts of finished runs."""
+
+    runs: int
+    failures: int
 
 
 @dataclass(frozen=True)
@@ -25,11 +35,16 @@ class Record:
     level: Int[np.ndarray, " n"]
     failures: tuple[Failure, ...]
     pending: Batch
+    cancelled: Batch
+    challenges: tuple[Challenge, ...] = ()
+    checkpoints: tuple[Checkpoint, ...] = ()
+    # How many points were ever asked for. It seeds the choice of the next.
+    asks: int = 0
 
     @classmethod
     def empty(cls, dim: int) -> "Record":
         x, level = np.empty((0, dim)), np.empty(0, int)
-        return cls(x, np.empty((0, 0)), level, (), Batch(x, level))
+        return cls(x, np.empty((0, 0)), level, (), Batch(x, level), Batch(x, level))
 
     @property
     def finished(self) -> int:
@@ -47,8 +62,45 @@ class Record:
         batches = Batch(self.x, self.level), self.failed, self.pending
         return np.vstack([batch.x[batch.fidelity == level] for batch in batches])
 
-    def has_tried(self, point: np.ndarray, level: int, spread: Float[np.ndarray, " d"]) -> bool:
-        return bool(np.any(np.max(np.abs(self.tried(level) - point) / spread, axis=1) < _NEAR))
+    @property
+    def is_fitted(self) -> Bool[np.ndarray, " n"]:
+        """The runs that the model sees: all but the remote challenges that passed."""
+        passed = [each for each in self.challenges if each.outcome == "passed"]
+        remote = np.array([each.row for each in passed if each.is_remote], int)
+        return ~np.isin(np.arange(len(self.x)), remote)
+
+    @property
+    def fitted_count(self) -> int:
+        return int(self.is_fitted.sum())
+
+    @property
+    def surprises(self) -> int:
+        return sum(each.outcome == "surprised" for each in self.challenges)
+
+    def fitted(self) -> "Record":
+        """The successful runs that the model sees."""
+        kept = self.is_fitted
+        return replace(self, x=self.x[kept], y=self.y[kept], level=self.level[kept], challenges=())
+
+    def until(self, checkpoint: Checkpoint) -> "Record":
+        """The finished runs as they were then."""
+        runs, failures = checkpoint
+        made = tuple(each for each in self.challenges if each.row is not None and each.row < runs)
+        earlier = self.x[:runs], self.y[:runs], self.level[:runs], self.failures[:failures]
+        nothing = Batch(self.x[:0], self.level[:0])
+        return Record(*earlier, nothing, nothing, made)
+
+    def with_checkpoint(self, checkpoint: Checkpoint) -> "Record":
+        """One that rests on the same model as the last replaces it, and so cannot confirm it."""
+        earlier = self.checkpoints
+        if earlier[-1:] == (checkpoint,):
+            return self
+        if earlier and self.until(earlier[-1]).fitted_count == self.until(checkpoint).fitted_count:
+            earlier = earlier[:-1]
+        return replace(self, checkpoints=(*earlier, checkpoint))
+
+    def reviewed(self) -> "Record":
+        return self.with_checkpoint(Checkpoint(len(self.x), len(self.failures)))
 
     def holds(self, x: np.ndarray, y: Float[np.ndarray, " k"], level: Any) -> bool:
         """Whether this very run is finished, perhaps with other rounding, and not pending anew."""
@@ -63,19 +115,66 @@ class Record:
         known = self.y[has(Batch(self.x, self.level))]
         return any(own.shape == y.shape and np.allclose(own, y, _SAME, 0) for own in known)
 
-    def asked(self, x: Points, level: Any) -> "Record":
-        old = self.pending
-        return replace(self, pending=Batch(np.vstack([old.x, x]), np.append(old.fidelity, level)))
+    def asked(self, point: np.ndarray, level: int, challenge: Challenge | None) -> "Record":
+        return replace(
+            self,
+            pending=_joined(self.pending, point, level),
+            challenges=self.challenges + ((challenge,) if challenge else ()),
+            asks=self.asks + 1,
+        )
 
-    def released(self, batch: Batch, spread: Float[np.ndarray, " d"]) -> "Record":
-        """Without the pending points that `batch` stands for."""
+    def released(
+        self, point: np.ndarray, level: int, spread: Float[np.ndarray, " d"]
+    ) -> tuple["Record", Challenge | None]:
+        """Without the pending point that `point` stands for; and its challenge, if it is one."""
         x, levels = self.pending.x, self.pending.fidelity
-        for point, level in zip(batch.x, batch.fidelity, strict=True):
-            gaps = (np.abs(x - point) / (_NEAR * spread + _ROUNDED * np.abs(point))).max(axis=1)
-            gaps[levels != level] = np.inf
-            if len(gaps) and gaps.min() < 1:
-                x, levels = np.delete(x, gaps.argmin(), axis=0), np.delete(levels, gaps.argmin())
-        return replace(self, pending=Batch(x, levels))
+        gaps = np.where(levels == level, stands_for(point[None], x, spread)[0], np.inf)
+        if not np.any(gaps < 1):
+            return self, None
+        index = gaps.argmin()
+        waiting = (each for each in self.challenges if each.outcome == "pending")
+        challenge = next((each for each in waiting if np.array_equal(each.x, x[index])), None)
+        pending = Batch(np.delete(x, index, axis=0), np.delete(levels, index))
+        others = tuple(each for each in self.challenges if each is not challenge)
+        return replace(self, pending=pending, challenges=others), challenge
+
+    def given_up(self, point: np.ndarray, level: int, spread: Float[np.ndarray, " d"]) -> "Record":
+        record = self.released(point, level, spread)[0]
+        return replace(record, cancelled=_joined(self.cancelled, point, level))
+
+    def withdrawn(
+        self, batch: Batch, spread: Float[np.ndarray, " d"], given: Checkpoint
+    ) -> "Record":
+        """Without the finished runs at the points of `batch`. The first, `given` ones stay."""
+        finished = np.vstack([self.x, self.failed.x])
+        levels = np.append(self.level, self.failed.fidelity)
+        gaps = stands_for(batch.x, finished, spread)
+        gaps[batch.fidelity[:, None] != levels] = np.inf
+        # A repeated run goes with its twin, but a neighbour stays.
+        is_meant = (gaps < 1) & (gaps == gaps.min(axis=1, keepdims=True, initial=np.inf))
+        is_meant[:, : given.runs] = False
+        is_meant[:, len(self.x) : len(self.x) + given.failures] = False
+        if len(unknown := np.flatnonzero(~is_meant.any(axis=1))):
+            raise ValueError(
+                f"No run was told at x's {list_rows(unknown)}, so there is none to withdraw. "
+                "Cancel a pending point, and correct a run of data= there."
+            )
+        kept, kept_failures = np.split(~is_meant.any(axis=0), [len(self.x)])
+        rows = np.cumsum(kept) - 1
+        challenges = tuple(
+            each if each.row is None else replace(each, row=int(rows[each.row]))
+            for each in self.challenges
+            if each.row is None or kept[each.row]
+        )
+        return replace(
+            self,
+            x=self.x[kept],
+            y=self.y[kept] if kept.any() else np.empty((0, 0)),
+            level=self.level[kept],
+            failures=tuple(compress(self.failures, kept_failures)),
+            challenges=challenges,
+            checkpoints=(),
+        )
 
     def told(self, batch: Batch, y: Any, reasons: Sequence[str] | None) -> "Record":
         """With these runs finished. A row of `y` that is not all finite is a failure."""
@@ -99,13 +198,17 @@ class Record:
             for i in np.flatnonzero(~good).tolist()
         )
         outputs = [rows for rows in (self.y, values[good]) if len(rows)]
-        return Record(
-            np.vstack([self.x, x[good]]),
-            np.vstack(outputs) if outputs else self.y,
-            np.append(self.level, level[good]),
-            self.failures + failures,
-            self.pending,
+        return replace(
+            self,
+            x=np.vstack([self.x, x[good]]),
+            y=np.vstack(outputs) if outputs else self.y,
+            level=np.append(self.level, level[good]),
+            failures=self.failures + failures,
         )
+
+
+def _joined(batch: Batch, point: np.ndarray, level: int) -> Batch:
+    return Batch(np.vstack([batch.x, point]), np.append(batch.fidelity, level))
 
 
 def _complaint(outputs: Float[np.ndarray, " k"]) -> str:

@@ -44,13 +44,17 @@ class Result(Displayed, Generic[Answer]):
         cost: what the calls took of the budget, in calls of the costliest simulator.
         converged: whether the goal's stopping rule is met.
         reason: why the study stopped, or that it has not.
-        model: the surrogate of all the successful runs.
+        model: the surrogate of the successful runs, less any remote challenges that it passed.
         history: the answer after each refit.
         x, y, fidelity: the successful runs, those given as `data` first.
         failures: the others.
         crash_probability: an estimate of the share of the inputs' probability where the
             simulator fails. The answer extrapolates the surrogate there.
         goal, inputs: those of the study. A goal that holds a lambda is None after pickling.
+        unseen_probability: how much probability could still lie in a jump or peak that no run has
+            met, or for `FailureProbability` in another failure mode. It is not in the intervals.
+        not_ruled_out: the same, in words.
+        surprises: how many of the runs that challenged the model proved it wrong.
     """
 
     answer: Answer
@@ -68,6 +72,9 @@ class Result(Displayed, Generic[Answer]):
     crash_probability: float
     goal: Goal[Answer] | None
     inputs: Inputs
+    unseen_probability: float = 1.0
+    not_ruled_out: str = "anything that no run has met"
+    surprises: int = 0
 
     def __getattr__(self, name: str) -> Any:
         return answer_field(self, name)
@@ -103,4 +110,7 @@ class Result(Displayed, Generic[Answer]):
         if self.failures:
             share = f"about {self.crash_probability:.1%} of the probability"
             notes.append(f"{len(self.failures)} runs failed, in {share}")
+        if self.surprises:
+            notes.append(f"the model failed {self.surprises} of its challenges, and was widened")
+        notes.append(f"not ruled out: {self.not_ruled_out}")
         return sheet_of(self.answer)._replace(notes=notes)

@@ -188,7 +188,7 @@ class _Loop:
             )
 
     def _ask_for(self, x: Float[np.ndarray, " d"], level: int) -> None:
-        ledger_of(self._study).ask(Batch(x[None], np.array([level])))
+        ledger_of(self._study).ask([(x, level, None)])
 
     def _number_of(self, x: Float[np.ndarray, " d"], level: int) -> int:
         self._asked += 1

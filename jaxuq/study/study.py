@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Generic, Literal
 
 import numpy as np
@@ -13,24 +14,27 @@ from jaxtyping import ArrayLike, Float, Int
 from jaxuq.checks import (
     JaxuqWarning,
     as_count,
-    as_generator,
     as_points,
     require_x64,
 )
+from jaxuq.goals.challenges import Challenge, predicted
 from jaxuq.goals.goal import Answer, Goal
 from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.study.answers import Answers
 from jaxuq.study.budget import Budget
+from jaxuq.study.first_design import FirstDesign
 from jaxuq.study.fitter import Fitter
 from jaxuq.study.history import History
 from jaxuq.study.journal import Journal
-from jaxuq.study.ledger import Ledger
+from jaxuq.study.ledger import Ask, Ledger
 from jaxuq.study.proposals import Proposer
 from jaxuq.study.record import Record
 from jaxuq.study.result import Batch, Failure, Result
+from jaxuq.study.review import Review, Reviewer
 from jaxuq.surrogate.training import read_fidelity
 
-_POOL_POINTS = 2048
+# Equal outputs may only mean that the runs have missed a step, so look for this long.
+_FIRST_DESIGNS_IF_CONSTANT = 4
 Rounding = Callable[[Float[np.ndarray, " d"], int], Float[np.ndarray, " d"]]
 
 
@@ -44,7 +48,7 @@ class Study(Generic[Answer]):
             `costs`, it is in calls of the costliest level.
         costs: for several fidelity levels, the cost of a call of each, cheapest first.
         data: runs that you already have, as `(x, y)` or `(x, y, fidelity)`. They do not count
-            against the budget.
+            against the budget, and replace as much of the first design as they cover.
         first_design: how many space-filling runs come before learning, `data` included. Cheaper
             levels get more.
         fit_method: "ensemble" for calibrated intervals or "single" for speed; else the goal's.
@@ -53,6 +57,8 @@ class Study(Generic[Answer]):
         folder: keeps a journal there, and takes up the runs that it already has. It is locked
             until `close`, or the end of a `with` block.
         seed: the same seed and the same calls give the same points.
+        min_runs: do not stop before this many successful runs, `data` included. Those past the
+            goal all challenge the model, and so lower `result.unseen_probability`.
     """
 
     def __init__(
@@ -70,6 +76,7 @@ class Study(Generic[Answer]):
         noise: float | Literal["fit"] | None = None,
         folder: str | os.PathLike[str] | None = None,
         seed: int = 0,
+        min_runs: int = 0,
     ) -> None:
         require_x64()
         require_inputs(inputs)
@@ -83,24 +90,33 @@ class Study(Generic[Answer]):
         self._fitter = Fitter(
             goal, inputs, fit_method or goal.fit_method, kernel, trend, noise, seed
         )
-        self._proposer = Proposer(goal, inputs, as_generator(seed), not self._fitter.is_exact)
-        self._pool = self._proposer.plan(_POOL_POINTS, "sobol")
-        spread = np.ptp(np.quantile(self._pool, [0.16, 0.84], axis=0), axis=0)
-        self._ledger = Ledger(spread, self._check)
-        are_cheap = self._fitter.method == "single" and not goal.has_costly_estimate
-        self._answers = Answers(goal, self._proposer.context, are_cheap)
+        self._proposer = Proposer(goal, inputs, seed, not self._fitter.is_exact)
+        spread = np.ptp(np.quantile(self._proposer.pool, [0.16, 0.84], axis=0), axis=0)
+        self._ledger = Ledger(spread, self._check, self._is_surprise)
         if data is not None:
             if not isinstance(data, tuple | list) or len(data) not in (2, 3):
                 raise TypeError("data must be (x, y), or (x, y, fidelity).")
-            self.tell(*data)
+            self._ledger.start_with(self._read(data[0], *data[2:]), data[1])
             self._budget = self._budget.after(self._finished())
-        have = self._runs_per_level()
-        usual, least = goal.first_design_size(len(inputs)), self._fitter.least_runs
-        self._first_sizes = self._budget.first_sizes(first_design, usual, least, have)
-        self._first = self._proposer.first_design(self._first_sizes - have)
+        are_cheap = self._fitter.method == "single" and not goal.has_costly_estimate
+        self._answers = Answers(goal, self._fit, self._estimate, are_cheap, self._record.finished)
+        self._reviewer = Reviewer(
+            goal,
+            goal.challenger(inputs, self._proposer.context, seed),
+            self._answers,
+            self._proposer,
+            self._modelled,
+            self._budget.levels - 1,
+            as_count(min_runs, "min_runs", 0, self._budget.most_runs),
+        )
+        self._last_review: tuple[Record | None, Review] = (None, Review())
+        usual = goal.first_design_size(len(inputs))
+        self._first_sizes = self._budget.first_sizes(
+            first_design, usual, self._fitter.least_runs, self._runs_per_level()
+        )
+        self._first = FirstDesign(inputs, self._proposer.first_design(self._first_sizes), spread)
         if folder is not None:
             self._ledger.resume(Journal(folder, inputs, self._budget.levels))
-            self._first = [run for run in self._first if not self._ledger.has_tried(*run)]
 
     def __repr__(self) -> str:
         state = f"{self.calls} calls of {self._budget}, {len(self.pending)} pending"
@@ -114,8 +130,7 @@ class Study(Generic[Answer]):
 
     def close(self) -> None:
         """Unlock the folder. The result can still be read."""
-        if self._ledger.journal is not None:
-            self._ledger.journal.close()
+        self._ledger.close()
 
     @property
     def budget(self) -> int | None:
@@ -149,8 +164,8 @@ class Study(Generic[Answer]):
 
     @property
     def done(self) -> bool:
-        """Whether the goal is met or the budget is spent."""
-        return self._is_spent() or self._convergence() is not None
+        """Whether the goal is met and its challenges are passed, or the budget is spent."""
+        return self._is_spent() or self._checkpoint().convergence is not None
 
     @property
     def can_ask(self) -> bool:
@@ -167,29 +182,37 @@ class Study(Generic[Answer]):
 
         Each allows for those before it and for all that are pending.
         """
-        wanted, record, model = as_count(q, "q"), self._record, None
-        before = len(record.pending)
-        for _ in range(wanted):
-            prices = self._prices(record)
-            if np.isinf(prices).all():
-                break
-            point, level = self._without_model(record, np.isfinite(prices))
+        wanted = as_count(q, "q")
+        is_challenging = self.can_ask and self._checkpoint().challenge is not None
+        record = self._record
+        lead = None
+        asks: list[Ask] = []
+        while len(asks) < wanted and np.isfinite(prices := self._prices(record)).any():
+            challenge = self._challenge(record, prices) if is_challenging else None
+            is_challenging = challenge is not None
+            if challenge is not None:
+                point, level = challenge.x, self._budget.levels - 1
+            else:
+                point, level = self._without_model(record, np.isfinite(prices))
             if point is None:
-                if model is None:
-                    lead = self._fitter.lead(self._modelled(record), self._budget.most_runs)
-                    model = lead.believe(record.pending.x, record.pending.fidelity)
-                point, level = self._proposer.best_run(model, record, prices)
+                if lead is None:
+                    lead = self._fitter.lead(self._fitted(record), self._budget.most_runs)
+                    lead = lead.believe(record.pending.x, record.pending.fidelity)
+                point, level = self._proposer.best_run(lead, record, prices)
             if self._rounding is not None:
                 point = self._rounding(point, level)
-            if model is not None and wanted > 1:
-                model = model.believe(point[None], level)
-            record = record.asked(point, level)
-        if len(record.pending) == before and not self._is_spent():
+                if challenge is not None:
+                    challenge = predicted(self._answers.model(record), point, challenge.is_remote)
+            if lead is not None and len(asks) + 1 < wanted:
+                lead = lead.believe(point[None], level)
+            asks.append((point, level, challenge))
+            record = record.asked(*asks[-1])
+        if not asks and not self._is_spent():
             message = "Pending points fill the budget. Tell their outputs, or cancel them."
             warnings.warn(message, JaxuqWarning, stacklevel=2)
-        batch = Batch(record.pending.x[before:].copy(), record.pending.fidelity[before:].copy())
-        self._ledger.ask(batch)
-        return batch
+        new = slice(len(self._record.pending), None)
+        self._ledger.ask(asks)
+        return Batch(record.pending.x[new].copy(), record.pending.fidelity[new].copy())
 
     def tell(
         self,
@@ -210,6 +233,15 @@ class Study(Generic[Answer]):
         """Give up pending points, which frees their share of the budget."""
         self._ledger.cancel(self._read(x, fidelity))
 
+    def withdraw(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> None:
+        """Take back told runs, failed or not, which frees their share of the budget.
+
+        To correct a run, withdraw it and tell it again.
+        """
+        self._ledger.withdraw(self._read(x, fidelity))
+        self._fitter.forget()
+        self._answers.forget()
+
     def result(self) -> Result[Answer]:
         """The answer from the runs so far. The study can go on afterwards."""
         record = self._record
@@ -217,26 +249,29 @@ class Study(Generic[Answer]):
             last = f" The last failure: {record.failures[-1].reason}" if record.failures else ""
             lack = "No run has" if self._budget.levels == 1 else "Not every level has two runs that"
             raise RuntimeError(f"{lack} succeeded yet, so there is no result.{last}")
-        self._refresh()
-        convergence = self._convergence()
+        review = self._review(record.reviewed()) if self._is_review_due() else Review()
+        answer = self._answers.step(record).answer
+        unseen = self._reviewer.unseen(record)
         self._fitter.warn(record)
         result = Result(
-            answer=self.history[-1].answer,
+            answer=answer,
             calls=self.calls,
             calls_per_level=tuple((self._finished() - self._budget.given).tolist()),
             cost=self.cost,
-            converged=convergence is not None,
-            reason=convergence
-            or (f"{self._budget} is spent" if self._is_spent() else "not finished"),
-            model=self._answers.model,
+            converged=review.convergence is not None,
+            reason=review.convergence or self._why_not(review),
+            model=self._answers.model(record),
             history=self.history,
             x=record.x.copy(),
             y=(record.y[:, 0] if record.y.shape[1] == 1 else record.y).copy(),
             fidelity=record.level.copy(),
             failures=record.failures,
-            crash_probability=float(self._crash_chance(self._pool).mean()),
+            crash_probability=float(self._crash_chance(record, self._proposer.pool).mean()),
             goal=self.goal,
             inputs=self.inputs,
+            unseen_probability=unseen.probability,
+            not_ruled_out=unseen.words,
+            surprises=record.surprises,
         )
         if record.failures:
             message = (
@@ -258,7 +293,7 @@ class Study(Generic[Answer]):
     def _check(self, record: Record) -> None:
         self._fitter.check(self._modelled(record))
 
-    def _read(self, x: ArrayLike, fidelity: ArrayLike | None) -> Batch:
+    def _read(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> Batch:
         points, levels = as_points(x, len(self.inputs), self.inputs.names), self._budget.levels
         if fidelity is None and levels > 1:
             raise ValueError("This study has several levels, so pass each run's fidelity too.")
@@ -284,18 +319,33 @@ class Study(Generic[Answer]):
             return record
         return replace(record, y=self.goal.modelled(record.x, record.y, self._proposer.context))
 
-    def _crash_chance(self, x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
-        return self._proposer.crash_chance(x, self._record, self._budget.levels - 1)
+    def _fitted(self, record: Record) -> Record:
+        return self._modelled(record.fitted())
+
+    def _fit(self, record: Record) -> Any:
+        return self._fitter.model(self._fitted(record), self._budget.most_runs, record.surprises)
+
+    def _estimate(self, model: Any, record: Record) -> Answer:
+        if not record.failures:
+            return self.goal.estimate(model, self._proposer.context)
+        chance = partial(self._crash_chance, record)
+        return self.goal.estimate_with_crashes(model, self._proposer.context, chance)
+
+    def _is_surprise(self, challenge: Challenge, record: Record) -> bool:
+        return self._reviewer.is_surprise(challenge, record)
+
+    def _crash_chance(self, record: Record, x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
+        return self._proposer.crash_chance(x, record, self._budget.levels - 1)
 
     def _without_model(self, record: Record, affordable: np.ndarray) -> tuple[Any, int]:
         """A run of the first design, or one that explores; no point if the model should choose."""
-        levels = np.append(record.level, record.pending.fidelity)
-        counts = np.bincount(levels, minlength=self._budget.levels)
-        for i, (_, level) in enumerate(self._first):
-            if affordable[level] and counts[level] < self._first_sizes[level]:
-                return self._first.pop(i)
+        for level in np.flatnonzero(affordable).tolist():
+            if len(missing := self._first.missing(record, level)):
+                return missing[0], level
         if self._can_learn():
             return None, 0
+        levels = np.append(record.level, record.pending.fidelity)
+        counts = np.bincount(levels, minlength=self._budget.levels)
         level = int(np.where(affordable, counts / self._first_sizes, np.inf).argmin())
         return self._proposer.farthest_point(record, level), level
 
@@ -306,21 +356,39 @@ class Study(Generic[Answer]):
         costliest = self._record.y[self._record.level == self._budget.levels - 1]
         return bool(np.ptp(costliest, axis=0).any())
 
-    def _refresh(self) -> None:
-        def fit() -> Any:
-            return self._fitter.model(self._modelled(self._record), self._budget.most_runs)
+    def _is_review_due(self) -> bool:
+        record = self._record
+        if len(record.x) < self._first_sizes.sum() or not self.has_result:
+            return False
+        if any(len(self._first.missing(record, level)) for level in range(self._budget.levels)):
+            return False
+        return self._answers.is_due(record)
 
-        self._answers.update(self._record, self.calls, fit, self._crash_chance)
+    def _checkpoint(self) -> Review:
+        """Review the answer if that is due. Later stops can then rest on it."""
+        if not self._is_review_due():
+            return Review()
+        self._ledger.review()
+        return self._review(self._record)
 
-    def _convergence(self) -> str | None:
-        runs, first = len(self._record.x), self._first_sizes.sum()
-        if runs < first or not self.has_result or not self._answers.is_due(runs):
-            return None
-        self._refresh()
-        # Equal outputs may only mean that the runs have missed a step, so look for longer.
-        if not self._can_learn() and runs < 4 * first:
-            return None
-        return self.goal.stop(self._answers.history)
+    def _review(self, record: Record) -> Review:
+        if self._last_review[0] is not record:
+            limit = self._budget.limit
+            review = self._reviewer.review(record, self.cost / limit if limit else 0.0)
+            least = _FIRST_DESIGNS_IF_CONSTANT * self._first_sizes.sum()
+            is_blind = not self._can_learn() and len(record.x) < least
+            self._last_review = record, Review() if is_blind else review
+        return self._last_review[1]
+
+    def _challenge(self, record: Record, prices: Float[np.ndarray, " levels"]) -> Challenge | None:
+        """Only the costliest level can test the model."""
+        return self._review(record).challenge if np.isfinite(prices[-1]) else None
+
+    def _why_not(self, review: Review) -> str:
+        reason = f"{self._budget} is spent" if self._is_spent() else "not finished"
+        if review.met is None:
+            return reason
+        return f"{reason}; {review.met}, but that is before {review.awaited}"
 
 
 def ledger_of(study: Study[Any]) -> Ledger:
@@ -331,3 +399,4 @@ def ledger_of(study: Study[Any]) -> Ledger:
 def round_points_with(study: Study[Any], rounding: Rounding) -> None:
     """From now on ask for `rounding(point, level)`: the values that a solver will be sent."""
     study._rounding = rounding
+    study._first.round_with(rounding)

@@ -14,7 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxuq.inputs.net import Net
+from jaxuq.surrogate.coverage import Coverage
 from jaxuq.surrogate.hyperparameters import LENGTH_SPREAD
+from jaxuq.surrogate.left_out import leave_levels_out
 from jaxuq.surrogate.output import Output
 from jaxuq.surrogate.posterior import Posterior
 from jaxuq.surrogate.search import Found, Task
@@ -23,6 +25,8 @@ PAIRS = 4
 # A candidate's share falls as this power of its root-mean-square error.
 _EVIDENCE = 4.0
 _LEAST_SHARE = 0.02
+# A squared error below this, of a standardised output, is that of the arithmetic.
+_ROUND_OFF = 1e-12
 _PROBE_STEP = 0.25
 _LEAST_UNSEEN = 0.25  # Less may be the error of the net itself.
 
@@ -35,16 +39,21 @@ class Candidate(NamedTuple):
 
 
 def combine(
-    candidates: Sequence[Candidate], net: Net | None, rng: np.random.Generator
+    candidates: Sequence[Candidate],
+    net: Net | None,
+    coverage: Coverage,
+    pair_count: int,
+    rng: np.random.Generator,
 ) -> tuple[list[Output], Float[np.ndarray, " members"]]:
-    """2 × `PAIRS` members, and their shares."""
-    checks = [_cross_validate(candidate, net) for candidate in candidates]
+    """2 × `pair_count` members, and their shares."""
+    checks = [_cross_validate(candidate, net, coverage) for candidate in candidates]
     scores, factors = np.transpose(checks)
     shares = np.exp(_EVIDENCE * (scores - scores.max()))
     shares *= shares >= _LEAST_SHARE * shares.sum()
+    shares[np.argsort(-shares)[pair_count:]] = 0
     shares /= shares.sum()
     pairs = (shares > 0).astype(int)
-    while pairs.sum() < PAIRS:
+    while pairs.sum() < pair_count:
         pairs[np.argmax(shares / (pairs + 0.5))] += 1
     members = [
         found.output.inflated(factor)
@@ -81,9 +90,15 @@ def _past_the_net(posterior: Posterior, t: Float[Array, "m d"], net: Net) -> Flo
     return jnp.sum(doubt * unseen, where=posterior.trend.active & (unseen > _LEAST_UNSEEN))
 
 
-def _cross_validate(candidate: Candidate, net: Net | None) -> tuple[float, float]:
+def _cross_validate(
+    candidate: Candidate, net: Net | None, coverage: Coverage
+) -> tuple[float, float]:
     """Minus the log of the calibrated error, and by how much the variances must grow."""
     expected, excess = jax.device_get(_errors(candidate.found.output, net, candidate.optimism > 1))
+    if np.isfinite(coverage.levels).any():
+        posterior = jax.device_get(candidate.found.output.posterior)
+        for errors, variances in leave_levels_out(posterior, coverage).values():
+            excess = max(excess, np.mean((errors**2 - _ROUND_OFF) / variances))
     # Optimism is measured on the polynomial alone, and the kernel makes up for part of it.
     score = -np.log(expected * excess * np.sqrt(candidate.optimism)) / 2
     return np.nan_to_num(score, nan=-1e300), candidate.optimism * max(excess, 1.0)

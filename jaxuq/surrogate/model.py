@@ -1,7 +1,7 @@
 """The fitted surrogate as users see it: their units, and one posterior per output."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -31,7 +31,7 @@ from jaxuq.surrogate.output import Prediction
 from jaxuq.surrogate.padding import MAX_RUNS, pad_rows, padded_size, resize
 from jaxuq.surrogate.stack import Stack
 from jaxuq.surrogate.training import read_fidelity
-from jaxuq.surrogate.validation import Validation, validate
+from jaxuq.surrogate.validation import TableFaults, Validation, validate
 
 MAX_JOINT_POINTS = 10_000
 
@@ -156,12 +156,16 @@ class Model(Displayed, eqx.Module):
         return jax.tree.map(self._real_rows, stacks.leave_one_out(self.stack))
 
     def validate(self) -> Validation:
-        """Leave-one-out error, Q² and coverage. Warns if the model should not be trusted."""
+        """Leave-one-out error, Q² and coverage. Warns if the model should not be trusted.
+
+        It also names columns with few levels, no interactions or a dependence, and wild rows.
+        """
         left_out = self.leave_one_out()
         y, mean, variance, noise = jax.device_get(
             (self.y, left_out.mean, left_out.variance, self.noise_std)
         )
-        report = validate(y, mean, variance, noise, self.dim)
+        is_ensemble = self.stack.members > 1
+        report = validate(y, mean, variance, noise, self.dim, table_faults(self), is_ensemble)
         if report.doubts:
             warnings.warn(" ".join(report.doubts), JaxuqWarning, stacklevel=2)
         return report
@@ -293,6 +297,18 @@ class Model(Displayed, eqx.Module):
         return Sheet(
             title, ["input", "length scale"], [*zip(names_of(self), lengths, strict=True)], notes
         )
+
+
+def widened(model: Model, factor: float) -> Model:
+    """With every posterior variance times `factor`."""
+    if factor == 1:
+        return model
+    stack = replace(model.stack, outputs=to_device(model.stack.outputs.inflated(factor)))
+    return replace(model, stack=stack)
+
+
+def table_faults(model: Model, linked: Sequence[Sequence[int]] = ()) -> TableFaults:
+    return TableFaults.of(model.stack, np.asarray(model.x), names_of(model), linked)
 
 
 def names_of(model: Model) -> tuple[str, ...]:

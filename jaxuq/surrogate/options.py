@@ -200,12 +200,21 @@ def read_trend(name: str, t: Float[Numbers, "n d"]) -> Trend:
             f"A {name} trend in {dim} inputs has {terms} terms, so it needs more than {terms} "
             f"distinct runs; got {count}. Add runs or choose a lower trend."
         )
-    trend = Trend.named(name, dim)
-    if terms > 1 and is_concrete(t):
-        basis = np.stack([np.prod(t**powers, axis=1) for powers in np.asarray(trend.powers)])
-        if np.linalg.matrix_rank(basis, rtol=1e-10) < terms:
-            raise ValueError(
-                f"These runs cannot determine a {name} trend: an input takes too few values, or "
-                "some move together. Add runs or choose a lower trend."
-            )
-    return trend
+    if is_concrete(t) and not determines_trend(name, np.asarray(t)):
+        raise ValueError(
+            f"These runs cannot determine a {name} trend: an input takes too few values, or "
+            "some move together. Add runs or choose a lower trend."
+        )
+    return Trend.named(name, dim)
+
+
+def determines_trend(name: str, x: Float[np.ndarray, "n d"]) -> bool:
+    terms = Trend.size_of(name, x.shape[1])
+    if terms <= 1:
+        return True
+    if len(np.unique(x, axis=0)) <= terms:
+        return False
+    t = training.scaling_of(x, training.middle(x)).standardise(x)
+    powers = np.asarray(Trend.named(name, x.shape[1]).powers)
+    basis = np.stack([np.prod(t**own, axis=1) for own in powers])
+    return bool(np.linalg.matrix_rank(basis, rtol=1e-10) == terms)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxuq.checks import Numbers
 from jaxuq.display import Displayed, Sheet
 from jaxuq.surrogate.posterior import Posterior
 
@@ -34,10 +35,10 @@ class Scaling(eqx.Module):
     centre: Float[Array, "..."]
     scale: Float[Array, "..."]
 
-    def standardise(self, values: Float[Array, "m ..."]) -> Float[Array, "m ..."]:
+    def standardise(self, values: Float[Numbers, "m ..."]) -> Float[Array, "m ..."]:
         return (values - self.centre[None]) / self.scale[None]
 
-    def restore(self, values: Float[Array, "m ..."]) -> Float[Array, "m ..."]:
+    def restore(self, values: Float[Numbers, "m ..."]) -> Float[Array, "m ..."]:
         return self.centre[None] + self.scale[None] * values
 
 

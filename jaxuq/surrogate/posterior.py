@@ -169,6 +169,11 @@ class Posterior(eqx.Module):
         (w1, v1), (w2, v2) = self._whiten(first), self._whiten(second)
         return jnp.sum(w1 * w2, axis=1) - jnp.sum(v1 * v2, axis=1)
 
+    def run_weights(self, features: Float[Array, "m n+p"]) -> Float[Array, "m n"]:
+        """The Kriging weights: how much of each run's output the mean of each row takes."""
+        w, v = self._whiten(features)
+        return w @ self.whitener - v @ self.trend_whitener[:, : self.size]
+
     def left_of(
         self, features: Float[Array, "m n+p"], prior: Float[Array, " m"]
     ) -> Float[Array, " m"]:
@@ -177,8 +182,7 @@ class Posterior(eqx.Module):
         It is the error of the Kriging weights, which is stationary in them, so that their own
         round-off drops out.
         """
-        w, v = self._whiten(features)
-        weights = w @ self.whitener - v @ self.trend_whitener[:, : self.size]
+        weights = self.run_weights(features)
         spread = weights @ self.prior.among(self.runs)
         spread += weights * (self.jitter + self.noise)[None]
         return prior + jnp.sum(weights * (spread - 2 * features[:, : self.size]), axis=1)
@@ -228,13 +232,18 @@ class Posterior(eqx.Module):
 
 def condition(prior: Prior, runs: Runs) -> Posterior:
     """Universal Kriging, in O(n³)."""
-    matrix = pad_correlation(prior.among(runs), prior.jitter + prior.noise, runs.real)
-    upper = jnp.linalg.cholesky(matrix, symmetrize_input=False).T
-    # Solved from the right, so that W L − I is small: that is the product predictions rely on.
-    whitener = solve_triangular(upper, jnp.diag(runs.real.astype(float))).T
+    whitener = whitener_of(prior, runs)
     if runs.level is not None:
         prior, runs = _weigh_levels(prior, runs, whitener)
     return from_whitener(prior, runs, whitener)
+
+
+def whitener_of(prior: Prior, runs: Runs) -> Float[Array, "n n"]:
+    """W, the inverse Cholesky factor of the runs' correlation matrix."""
+    matrix = pad_correlation(prior.among(runs), prior.jitter + prior.noise, runs.real)
+    upper = jnp.linalg.cholesky(matrix, symmetrize_input=False).T
+    # Solved from the right, so that W L − I is small: that is the product predictions rely on.
+    return solve_triangular(upper, jnp.diag(runs.real.astype(float))).T
 
 
 def _weigh_levels(prior: Prior, runs: Runs, whitener: Float[Array, "n n"]) -> tuple[Prior, Runs]:

@@ -10,7 +10,10 @@ import numpy as np
 
 from jaxuq.checks import array_module, is_concrete, to_device
 from jaxuq.inputs.net import NET_POINTS, Net
-from jaxuq.surrogate.ensemble import Candidate, combine
+from jaxuq.inputs.plans import sobol
+from jaxuq.surrogate import unseen
+from jaxuq.surrogate.coverage import Coverage
+from jaxuq.surrogate.ensemble import PAIRS, Candidate, combine
 from jaxuq.surrogate.kernels import KERNELS, AnyKernel
 from jaxuq.surrogate.model import Model
 from jaxuq.surrogate.options import Setup, read_trend
@@ -38,7 +41,9 @@ class Recipes:
     """
 
     def __init__(self, setup: Setup, kernel: str | None, trend: str | None, shared: bool) -> None:
-        self._setup, self._shared = setup, shared
+        self._setup = setup
+        self._shared = shared
+        self._kernel = kernel
         self._pairs = list(dict.fromkeys((kernel or k, trend or t) for k, t in _CANDIDATES))
         self._selections: dict[int, Selection] = {}
 
@@ -54,14 +59,47 @@ class Recipes:
         return leads
 
     def calibrated(self, leads: Sequence[Candidate], rng: np.random.Generator) -> Model:
-        inputs, members = self._setup.inputs, []
+        inputs = self._setup.inputs
         net = None if inputs is None else Net.over(inputs, NET_POINTS, rng)
+        coverage = self._coverage()
+        # A variance that the user fixed leaves no room for more doubt.
+        is_blind = np.isfinite(coverage.hidden_degree) and leads[0].task.family.variance is None
+        members = []
         for k, lead in enumerate(leads):
             point = np.asarray(lead.found.at.point)
             offsets = np.stack([point, np.zeros_like(point)])
             others = [self._fit(k, i, offsets) for i in range(len(self._pairs)) if i != lead.recipe]
-            members.append(combine([lead, *others], net, rng))
+            outputs, shares = combine([lead, *others], net, coverage, PAIRS - int(is_blind), rng)
+            if is_blind:
+                richest = max([lead, *others], key=lambda candidate: candidate.recipe)
+                outputs += self._cautious(richest, coverage, net or self._box_of_runs(rng))
+                shares = np.append((1 - unseen.SHARE) * shares, [unseen.SHARE / 2] * 2)
+            members.append((outputs, shares))
         return assemble(self._setup, leads, members)
+
+    def _coverage(self) -> Coverage:
+        """Of the costliest level, less the blind spots that no answer will look into."""
+        setup = self._setup
+        x = setup.tasks[0].x.restore(np.asarray(setup.t))[setup.level == setup.level.max()]
+        coverage = Coverage.of(np.asarray(x))
+        if setup.inputs is None:
+            return coverage._replace(levels=np.where(coverage.levels > 1, coverage.levels, np.inf))
+        return coverage.given(setup.inputs.linked)
+
+    def _box_of_runs(self, rng: np.random.Generator) -> Net:
+        t = np.asarray(self._setup.t)
+        inside = t.min(axis=0) + np.ptp(t, axis=0) * sobol(NET_POINTS, t.shape[1], rng)
+        return Net(self._setup.tasks[0].x.restore(inside), np.full(NET_POINTS, 1 / NET_POINTS))
+
+    def _cautious(self, candidate: Candidate, coverage: Coverage, net: Net) -> list[Output]:
+        is_free = candidate.task.family.free_length
+        return unseen.cautious_members(
+            candidate.found.output,
+            self._kernel,
+            coverage,
+            net,
+            np.asarray(False if is_free is None else is_free),
+        )
 
     def _comparable(self, recipe: int) -> bool:
         """Restricted likelihoods can be compared only under the same trend."""

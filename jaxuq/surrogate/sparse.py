@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxuq.surrogate.coverage import Coverage
 from jaxuq.surrogate.polynomials import candidates, evaluate
 from jaxuq.surrogate.trends import Trend
 
@@ -35,7 +36,7 @@ def select_trend(
     """`known` is a regressor that the model has already, so the terms explain only the rest."""
     powers, costs = candidates(t.shape[1])
     terms = evaluate(recurrence, powers, t)
-    seen = np.mean(terms**2, axis=1) > _LEAST_SEEN**2
+    seen = (np.mean(terms**2, axis=1) > _LEAST_SEEN**2) & Coverage.of(t).can_see(powers)
     powers, costs, terms = powers[seen], costs[seen], terms[seen]
     if known is not None and np.ptp(known) > 1e-9:
         unit = (known - known.mean()) / np.linalg.norm(known - known.mean())

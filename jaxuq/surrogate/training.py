@@ -25,6 +25,10 @@ from jaxuq.surrogate.padding import MAX_RUNS, padded_size
 
 # Each posterior keeps its own n × n factor. This many numbers take 2 GB.
 MAX_FACTOR_ENTRIES = 250_000_000
+# Solvers print about six digits, and sum in any order when they run in parallel.
+_SOLVER_ROUND_OFF = 2e-5
+# Noise below this share of the outputs' range moves no answer by a usual tolerance.
+_HARMLESS_SHARE = 1e-3
 
 
 def read_runs(
@@ -78,7 +82,8 @@ def distinct_rows(
     original = rows[first[group.ravel()]]
     tolerance = np.empty_like(y)
     for own in (level == each for each in np.unique(level)):
-        tolerance[own] = 1e-9 * np.ptp(y[own], axis=0) + 1e-14 * np.abs(y[own]).max(axis=0)
+        firsts = y[np.intersect1d(original, np.flatnonzero(own))]
+        tolerance[own] = _round_off(firsts if len(firsts) else y[own])
     differs = (np.abs(y[rows] - y[original]) > tolerance[rows]).any(axis=1)
     if differs.any():
         clash = rows[original == original[differs][0]]
@@ -87,6 +92,14 @@ def distinct_rows(
             "pass noise='fit' or its standard deviation; otherwise correct those rows."
         )
     return np.setdiff1d(np.arange(len(x)), rows[original != rows])
+
+
+def _round_off(y: Float[np.ndarray, "n k"]) -> Float[np.ndarray, " k"]:
+    """By how much a solver's repeats may differ. Beside a large offset, the spread limits it."""
+    size = np.abs(y).max(axis=0)
+    spread = np.ptp(y, axis=0)
+    harmless = np.where(spread > 0, _HARMLESS_SHARE * spread, np.inf)
+    return np.minimum(_SOLVER_ROUND_OFF * size, harmless) + 1e-14 * size
 
 
 def scaling_of(values: Float[Numbers, "n k"], centre: Float[Numbers, " k"]) -> Scaling:

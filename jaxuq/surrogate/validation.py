@@ -1,15 +1,25 @@
 """Whether a model deserves trust, judged on runs left out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.special import bdtr
 
+from jaxuq.checks import list_rows
 from jaxuq.display import Displayed, Sheet, as_text
 from jaxuq.estimate import Number
+from jaxuq.surrogate.coverage import Coverage
+from jaxuq.surrogate.left_out import leave_levels_out, wild_rows
+from jaxuq.surrogate.posterior import Posterior
+from jaxuq.surrogate.stack import Stack
 
-_LEAST_Q2, _LEAST_RUNS_PER_INPUT = 0.9, 2
+_LEAST_Q2 = 0.9
+_LEAST_RUNS_PER_INPUT = 2
+_USE_ENSEMBLE = "Fit with method='ensemble'."
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,12 +33,14 @@ class Validation(Displayed):
         q2: the share of the runs' variance that is predicted. 1 is perfect; NaN if they are equal.
         coverage: the share of the runs within their 95 % intervals.
         doubts: in plain words, each reason not to trust the model.
+        wild_rows: the rows of `model.x` whose outputs do not fit in with the others.
     """
 
     rmse: Number
     q2: Number
     coverage: Number
     doubts: tuple[str, ...]
+    wild_rows: tuple[int, ...] = ()
 
     @property
     def trusted(self) -> bool:
@@ -40,19 +52,70 @@ class Validation(Displayed):
         return Sheet(rows=[[k, as_text(v, 4)] for k, v in figures.items()], notes=self.doubts)
 
 
+class TableFaults(NamedTuple):
+    """What is amiss with the runs themselves, which leaving out one at a time does not show."""
+
+    doubts: tuple[str, ...]
+    wild_rows: tuple[int, ...]
+
+    @classmethod
+    def of(
+        cls,
+        stack: Stack,
+        x: Float[np.ndarray, "n d"],
+        names: Sequence[str],
+        linked: Sequence[Sequence[int]] = (),
+    ) -> "TableFaults":
+        """`linked` has the groups of columns that were declared correlated."""
+        leaders = _leaders(stack)
+        at_target = np.asarray(leaders[0].at_target)
+        coverage = Coverage.of(x[at_target[: len(x)]]).given(linked)
+        doubts = coverage.doubts(names)
+        is_named = bool(doubts)
+        wild: set[int] = set()
+        for k, posterior in enumerate(leaders):
+            which = f"output {k}" if len(leaders) > 1 else "the output"
+            if len(rows := wild_rows(posterior)):
+                wild.update(rows.tolist())
+                doubts.append(
+                    f"In {list_rows(rows)} {which} is far from what the other runs imply: an "
+                    "outlier. Correct or remove it if that run went wrong. If it is right, there "
+                    "is a jump or peak nearby, which needs more runs."
+                )
+            spread = np.var(posterior.runs.y[at_target])
+            noise = posterior.variance * np.mean(posterior.noise[at_target])
+            by_level = {} if is_named else leave_levels_out(posterior, coverage)
+            for column, (errors, _) in by_level.items():
+                if np.mean(errors**2) - noise > (1 - _LEAST_Q2) * spread > 0:
+                    doubts.append(
+                        f"Column {names[column]!r} has too few levels for {which}: the others "
+                        "cannot predict one that is left out. Add scattered runs."
+                    )
+        return cls(tuple(doubts), tuple(sorted(wild)))
+
+
+def _leaders(stack: Stack) -> list[Posterior]:
+    """Each output's member with the largest share, on the host."""
+    stack = jax.device_get(stack)
+    places = stack.members * np.arange(len(stack.shares)) + stack.shares.argmax(axis=1)
+    return [jax.tree.map(lambda leaf, i=i: leaf[i], stack.outputs.posterior) for i in places]
+
+
 def validate(
     y: Float[np.ndarray, "n *k"],
     mean: Float[np.ndarray, "n *k"],
     variance: Float[np.ndarray, "n *k"],
     noise_std: Number,
     dim: int,
+    table: TableFaults,
+    is_ensemble: bool,
 ) -> Validation:
     count, square_error, spread = len(y), np.mean((y - mean) ** 2, axis=0), np.var(y, axis=0)
     spread = np.where(np.ptp(y, axis=0) > 0, spread, np.nan)
     covered = np.sum((y - mean) ** 2 <= 1.96**2 * variance, axis=0)
     # No model can predict the noise, so it is not held against this one.
     missed = (square_error - np.square(noise_std)) / spread
-    doubts = []
+    doubts = list(table.doubts)
     if count <= _LEAST_RUNS_PER_INPUT * dim + 1:
         doubts.append(f"{count} runs are too few to check a model of {dim} inputs. Add runs.")
     for k, (share, inside) in enumerate(
@@ -62,15 +125,16 @@ def validate(
         if np.isnan(share):
             doubts.append(f"In these runs {which} never varies, so there is nothing to check.")
         elif share > 1 - _LEAST_Q2:
-            doubts.append(
-                f"The model misses {share:.0%} of the variation of {which}. Add runs, or pass "
-                "noise='fit' if the simulator is noisy."
-            )
+            remedy = "Add runs, or pass noise='fit' if the simulator is noisy."
+            if table.wild_rows:
+                remedy = "Check the rows named above first."
+            elif np.any(noise_std):
+                remedy = "Add runs."
+            doubts.append(f"The model misses {share:.0%} of the variation of {which}. {remedy}")
         if bdtr(inside, count, 0.95) < 0.01:
             doubts.append(
                 f"The 95 % intervals of {which} hold only {inside} of {count} runs, so they are "
-                "too narrow. Fit with method='ensemble'."
+                f"too narrow. {'Add runs.' if is_ensemble else _USE_ENSEMBLE}"
             )
-    return Validation(
-        np.sqrt(square_error), 1 - square_error / spread, covered / count, tuple(doubts)
-    )
+    q2 = 1 - square_error / spread
+    return Validation(np.sqrt(square_error), q2, covered / count, tuple(doubts), table.wild_rows)
