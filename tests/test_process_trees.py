@@ -1,8 +1,10 @@
 """Nothing that a run starts outlives it, and nothing is ended before its time."""
 
 import os
+import signal
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -86,6 +88,19 @@ def test_a_solver_does_not_outlive_a_killed_supervisor(tmp_path):
         with pytest.raises(InterruptedError, match="supervisor was killed"):
             future.result()
     assert words_in(tmp_path / "try-1/licence") == ["returned"]
+
+
+def test_ctrl_c_ends_a_solver_that_the_main_thread_waits_for(tmp_path):
+    def interrupt():
+        wait_until(lambda: words_in(tmp_path / "try-1/pid"))
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            shell(LICENSED).run({}, tmp_path)
+    assert words_in(tmp_path / "try-1/licence") == ["returned"]
+    assert shell("echo 1").run({}, tmp_path) == [1]
 
 
 def test_a_new_try_first_ends_what_a_killed_study_and_supervisor_left(tmp_path):
