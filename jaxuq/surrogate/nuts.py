@@ -14,6 +14,7 @@ from numpyro.diagnostics import split_gelman_rubin
 from numpyro.infer import MCMC, NUTS, init_to_value
 
 from jaxuq.checks import require_choice
+from jaxuq.inputs.columns import from_scores
 from jaxuq.inputs.validation import checked
 from jaxuq.surrogate.hyperparameters import Family
 from jaxuq.surrogate.likelihood import negative_log_likelihood
@@ -115,7 +116,9 @@ def sample_members(
     def model() -> None:
         numpyro.factor("runs", -negative_log_likelihood(_draw_prior(task, priors), task.runs))
 
-    start = init_to_value(values={"standard": best.at.point / task.family.centre_and_spread()[1]})
+    standard = best.at.point / task.family.centre_and_spread()[1]
+    # NumPyro would start the other sites near 1, which in the user's units may be anywhere.
+    start = init_to_value(values={"standard": standard, **_medians(priors)})
     sampler = NUTS(model, init_strategy=start, max_tree_depth=_TREE_DEPTH, target_accept_prob=0.9)
     chains = MCMC(
         sampler,
@@ -137,6 +140,12 @@ def sample_members(
     members = [member({name: values[row] for name, values in samples.items()}) for row in rows]
     divergences = np.sum(np.asarray(chains.get_extra_fields()["diverging"]))
     return members, Diagnostics(_worst_r_hat(watched), divergences)
+
+
+def _medians(priors: Priors) -> dict[str, Float[np.ndarray, ""]]:
+    """By the name of the site. From the density, since a user's class need not sample."""
+    sites = {f"length_{k}": law for k, law in priors.lengths.items()} | priors.stds
+    return {name: from_scores([law], np.zeros((1, 1)))[0, 0] for name, law in sites.items()}
 
 
 def _worst_r_hat(watched: Float[np.ndarray, "chains draws k"]) -> Float[np.ndarray, ""]:
