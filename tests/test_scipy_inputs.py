@@ -46,6 +46,54 @@ def test_quantiles_and_densities_are_scipys(law):
     np.testing.assert_allclose(inputs.log_prob(truth), law.logpdf(truth), atol=1e-4)
 
 
+def histogram(bins):
+    """Its tails have empty bins."""
+    return stats.rv_histogram(np.histogram(np.random.default_rng(0).normal(50, 3, 500), bins))
+
+
+def modes(weight):
+    parts = [stats.Normal(mu=100, sigma=0.1), stats.Normal(mu=1000, sigma=0.1)]
+    return stats.Mixture(parts, weights=[weight, 1 - weight])
+
+
+ROUGH = {
+    "histogram": (histogram(30)(), ()),
+    "arcsine": (stats.arcsine(), pytest.mark.extended),
+    "two modes": (modes(0.5), pytest.mark.extended),
+    "a minor mode": (modes(0.99), slow),
+    "histogram, not frozen": (histogram(300), slow),
+    "moved arcsine": (stats.arcsine(-1e6, 1e6), slow),
+    "powerlaw": (stats.powerlaw(0.5), slow),
+    "weibull_max": (stats.weibull_max(0.5), slow),
+    "pearson3": (stats.pearson3(2.5), slow),
+    "vonmises": (stats.vonmises(4, loc=1), slow),
+    "singular inside": (stats.dweibull(0.5), slow),
+}
+
+
+@pytest.mark.parametrize(
+    "law", [pytest.param(law, id=name, marks=mark) for name, (law, mark) in ROUGH.items()]
+)
+def test_singular_rough_and_far_flung_densities_keep_their_quantiles(law):
+    inputs = uq.Inputs({"x": law})
+    scores = np.linspace(-4, 4, 200)
+    x = np.asarray(inputs.from_normal(scores))[:, 0]
+    np.testing.assert_allclose(stats.norm.ppf(law.cdf(x)), scores, atol=1e-5)
+    np.testing.assert_allclose(inputs.to_normal(x)[:, 0], scores, atol=1e-5)
+    np.testing.assert_allclose(inputs.log_prob(x[50:150]), law.logpdf(x[50:150]), atol=1e-4)
+
+
+@slow
+@pytest.mark.parametrize("name", ["histogram", "arcsine", "two modes", "pearson3"])
+def test_their_moments_are_scipys(name):
+    law = ROUGH[name][0]
+    variance = law.var() if hasattr(law, "var") else law.variance()
+    x = law.mean() + variance**0.5 * np.linspace(-3, 3, 9)
+    model = uq.fit(x, x, trend="linear", length_scale=variance**0.5, process_std=1e-9)
+    found = uq.moments(model, uq.Inputs({"x": law}))
+    np.testing.assert_allclose([found.mean, found.variance], [law.mean(), variance], 1e-6, 1e-8)
+
+
 @slow
 def test_the_newer_interface_of_scipy():
     inputs = uq.Inputs({"x": 3 * stats.Normal() + 1})

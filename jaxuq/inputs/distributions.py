@@ -96,6 +96,24 @@ class ScaledBeta(dist.TransformedDistribution):
         return self.transforms[0].scale ** 2 * self.base_dist.variance
 
 
+class Folded(dist.Distribution):
+    """|X|. NumPyro's own loses its density when it is transformed, or when its base is."""
+
+    pytree_data_fields = ("base_dist",)
+    support = constraints.nonnegative
+
+    def __init__(self, base: dist.Distribution) -> None:
+        self.base_dist = base
+        super().__init__(validate_args=False)
+
+    def log_prob(self, value: Values) -> Values:
+        both = jnp.logaddexp(self.base_dist.log_prob(value), self.base_dist.log_prob(-value))
+        return jnp.where(value >= 0, both, -jnp.inf)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Values:
+        return jnp.abs(self.base_dist.sample(key, sample_shape))
+
+
 class Invalid(dist.Distribution):
     """Stands for a distribution with impossible parameters until `Inputs` can name the input.
 

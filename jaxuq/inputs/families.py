@@ -27,6 +27,7 @@ from jaxuq.inputs.parameters import (
     require,
 )
 from jaxuq.inputs.tabulated import tabulate
+from jaxuq.inputs.truncated import with_far_tails
 from jaxuq.inputs.validation import checked
 
 
@@ -49,7 +50,8 @@ def truncated_normal(
     """A normal cut at `low`, `high` or both. `mean` and `std` are those before the cut."""
     centre, cut = as_number(mean, "mean"), as_support(low, high)
     spread = as_std(centre, std, cov)
-    return dist.TruncatedNormal(centre, spread, low=cut.low, high=cut.high, validate_args=False)
+    law = dist.TruncatedNormal(centre, spread, low=cut.low, high=cut.high, validate_args=False)
+    return with_far_tails(law)
 
 
 @constructor

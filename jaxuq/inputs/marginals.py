@@ -11,7 +11,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
 from jaxuq.inputs import charts
-from jaxuq.inputs.distributions import Triangular
+from jaxuq.inputs.distributions import Folded, Triangular
 from jaxuq.inputs.panels import panel_rule
 from jaxuq.inputs.stretch import Support, locate
 from jaxuq.inputs.tabulated import Tabulated
@@ -159,8 +159,10 @@ def _kinks(law: dist.Distribution) -> Float[Array, " kinks"]:
         return law.mode_at[None]
     if isinstance(law, dist.Laplace | dist.AsymmetricLaplace | dist.AsymmetricLaplaceQuantile):
         return jnp.reshape(law.loc, 1)
-    if isinstance(law, dist.FoldedDistribution):
+    if isinstance(law, dist.FoldedDistribution | Folded):
         return jnp.abs(_kinks(law.base_dist))
+    if isinstance(law, dist.TransformedDistribution):
+        return dist.transforms.ComposeTransform(list(law.transforms))(_kinks(law.base_dist))
     truncated = (
         dist.LeftTruncatedDistribution
         | dist.RightTruncatedDistribution

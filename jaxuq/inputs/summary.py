@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxuq.inputs.columns import TABLE_SCORES, from_scores, lacks_moment, quantile_table
+from jaxuq.inputs.own_classes import Whole
 
 HEADER = ("input", "kind", "mean", "std", "range")
 _CENTRAL = np.array([[-1.959964], [1.959964]])
@@ -26,7 +27,7 @@ def summary(law: Any, role: Any) -> list[str]:
 
 
 def _family(law: Any) -> str:
-    name = type(law).__name__
+    name = type(law.original if isinstance(law, Whole) else law).__name__
     if name.endswith("TruncatedDistribution"):
         return f"truncated {_family(law.base_dist)}"
     if name == "TransformedDistribution":

@@ -20,9 +20,12 @@ from jaxuq.inputs.stretch import Stretch, Support, locate
 Values = Float[Array, "*n"]
 
 MAX_PANELS = 512
-_ORDER, _TOLERANCE = 8, 1e-9
-_TO_LEGENDRE = np.linalg.inv(
-    np.polynomial.legendre.legvander(2 * unit_rule(_ORDER)[0] - 1, _ORDER - 1)
+# The coefficients of each panel's polynomial, which Gauss nodes of this order integrate exactly.
+ORDER = 8
+# The share of the mass that a panel may misplace.
+TOLERANCE = 1e-9
+TO_LEGENDRE = np.linalg.inv(
+    np.polynomial.legendre.legvander(2 * unit_rule(ORDER)[0] - 1, ORDER - 1)
 )
 
 
@@ -49,7 +52,7 @@ class TabulatedChart(Chart):
         low, high = self.knots[panel], self.knots[panel + 1]
         s = jnp.clip((2 * v - low - high) / (high - low), -1, 1)
         density, previous, current = jnp.zeros_like(v), jnp.zeros_like(v), jnp.ones_like(v)
-        for k in range(_ORDER):
+        for k in range(ORDER):
             density += self.legendre[panel, k] * current
             previous, current = current, ((2 * k + 1) * s * current - k * previous) / (k + 1)
         positive = (density > 0) & (v >= self.knots[0]) & (v <= self.knots[-1])
@@ -87,8 +90,11 @@ def tabulate(pdf: Callable[[Values], ArrayLike], support: Support) -> Tabulated:
 
     def in_t(t: Values) -> Values:
         x = support.to_x(t)
+        # Some densities, such as SciPy's gaussian_kde, take only a flat array of finite numbers.
+        flat = jnp.where(jnp.isfinite(x), x, support.to_x(jnp.zeros(()))).ravel()
         with np.errstate(all="ignore"):
-            values = jnp.broadcast_to(jnp.asarray(pdf(x), dtype=float), x.shape)
+            values = jnp.broadcast_to(jnp.asarray(pdf(flat), dtype=float), flat.shape)
+        values = values.reshape(x.shape)
         if is_concrete(values) and np.nanmin(values, initial=0) < -1e-12 * np.nanmax(values):
             raise ValueError(f"the density is negative at x = {x.ravel()[np.nanargmin(values)]:g}")
         usable = jnp.isfinite(values) & (values > 0) & jnp.isfinite(x)
@@ -101,15 +107,15 @@ def tabulate(pdf: Callable[[Values], ArrayLike], support: Support) -> Tabulated:
     with jax.disable_jit():  # So that `pdf` sees real arrays.
         stretch = locate(support, in_t)
     knots = _choose_knots(density)
-    v, _ = panel_rule(knots[:-1], knots[1:], _ORDER)
-    legendre = density(v) @ _TO_LEGENDRE.T
+    v, _ = panel_rule(knots[:-1], knots[1:], ORDER)
+    legendre = density(v) @ TO_LEGENDRE.T
     total = legendre[:, 0] @ jnp.diff(knots)
     return Tabulated(TabulatedChart(stretch, knots, legendre / total))
 
 
 def _choose_knots(density: Callable[[Values], Values]) -> Float[Array, " knots"]:
     """Panel edges: adapted to the density, or even ones if it is being traced."""
-    probe = np.sinh(np.arcsinh(TabulatedChart.reach) * np.linspace(-1, 1, MAX_PANELS * _ORDER))
+    probe = np.sinh(np.arcsinh(TabulatedChart.reach) * np.linspace(-1, 1, MAX_PANELS * ORDER))
     values = jax.lax.stop_gradient(density(jnp.asarray(probe).reshape(MAX_PANELS, -1))).ravel()
     if not is_concrete(values):
         live = values > 1e-30 * values.max()
@@ -127,18 +133,18 @@ def _refine(
     (live_at,) = np.nonzero(values > 1e-280 * values.max())
     if len(live_at) == 0:
         raise ValueError("the density is zero wherever it was tried; give tighter bounds")
-    if max(values[0], values[-1]) > _TOLERANCE * values.max() or values.max() > 1e250:
+    if max(values[0], values[-1]) > TOLERANCE * values.max() or values.max() > 1e250:
         raise ValueError("the density has no finite integral")
     ends = probe[np.clip(live_at[[0, -1]] + [-1, 1], 0, len(probe) - 1)]
     knots = np.sinh(np.linspace(np.arcsinh(ends[0]), np.arcsinh(ends[1]), 65))
     while len(knots) <= MAX_PANELS:
-        coarse = _misfits(density, knots) > _TOLERANCE
+        coarse = _misfits(density, knots) > TOLERANCE
         if not coarse.any():
             return jnp.asarray(knots)
         knots = np.union1d(knots, (knots[:-1] + knots[1:])[coarse] / 2)
     raise ValueError(
         f"the density is too rough for {MAX_PANELS} polynomial pieces; "
-        "state a histogram as a uq.mixture of uniforms"
+        "state a histogram as a scipy.stats.rv_histogram"
     )
 
 
@@ -149,12 +155,12 @@ def _misfits(
     count, width = len(knots) - 1, np.diff(knots)
 
     def sample(where: Float[np.ndarray, " order"]) -> Float[np.ndarray, "panels order"]:
-        v = np.zeros((MAX_PANELS, _ORDER))  # One shape, so that each operation compiles once.
+        v = np.zeros((MAX_PANELS, ORDER))  # One shape, so that each operation compiles once.
         v[:count] = knots[:-1, None] + np.outer(width, where)
         return np.asarray(density(jnp.asarray(v)))[:count]
 
-    legendre = sample(unit_rule(_ORDER)[0]) @ _TO_LEGENDRE.T
-    checks = np.linspace(0, 1, _ORDER)
+    legendre = sample(unit_rule(ORDER)[0]) @ TO_LEGENDRE.T
+    checks = np.linspace(0, 1, ORDER)
     fitted = np.polynomial.legendre.legval(2 * checks - 1, legendre.T)
     mass = legendre[:, 0] * width
     tail = np.minimum(np.cumsum(mass), np.cumsum(mass[::-1])[::-1])

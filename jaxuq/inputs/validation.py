@@ -9,7 +9,10 @@ import numpyro.distributions as dist
 from jaxuq.checks import is_concrete
 from jaxuq.inputs.distributions import Invalid
 from jaxuq.inputs.from_scipy import from_scipy, is_from_scipy
+from jaxuq.inputs.own_classes import Whole, loses_attributes
 from jaxuq.inputs.parameters import as_parameter
+from jaxuq.inputs.transformed import monotone
+from jaxuq.inputs.truncated import with_far_tails
 
 # These put probability on single values, although NumPyro calls their support continuous.
 _WITH_ATOMS = ("Delta", "Hurdle", "Censored", "ZeroInflated", "Improper", "Masked", "Unit")
@@ -32,22 +35,46 @@ def checked(law: Any, label: str) -> dist.Distribution:
         raise ValueError(f"{label}: {complaint}")
     if law.batch_shape or law.event_shape:
         raise ValueError(f"{label} has shape {law.shape()}; give each scalar input its own entry")
-    return jax.tree.map(as_parameter, law)
+    try:
+        return jax.tree.map(as_parameter, _adapted(law))
+    except ValueError as error:
+        raise ValueError(f"{label}: {error}") from None
+
+
+def _adapted(law: Any) -> Any:
+    """The same distribution, with each part in a form that charts can be built on."""
+
+    def is_part(node: Any) -> bool:
+        return isinstance(node, dist.Distribution) and node is not law
+
+    if not isinstance(law, dist.Distribution):
+        return law
+    if loses_attributes(law):
+        return Whole(law)
+    adapted = jax.tree.map(_adapted, law, is_leaf=is_part)
+    if isinstance(adapted, dist.TransformedDistribution):
+        return monotone(adapted)
+    return with_far_tails(adapted)
 
 
 def _complaint(law: dist.Distribution) -> str | None:
     kind = type(law).__name__
     if isinstance(law, Invalid):
         return law.complaint
+    if not hasattr(law, "_batch_shape"):
+        return f"{kind} must call super().__init__() in its constructor"
+    if law.support is None:
+        return f"{kind} needs a support, such as `support = dist.constraints.real` in its class"
     if law.is_discrete or any(mark in kind for mark in _WITH_ATOMS):
         return f"{kind} is discrete or has no density; only continuous distributions are supported"
-    if is_concrete(law):
+    if is_concrete(law, vars(law)):  # A class of a user's own may hide a tracer from JAX.
         with jax.core.eval_context():
             if complaint := _parameter_complaint(law):
                 return f"{kind} {complaint}"
     inner = [getattr(law, name, None) for name in ("base_dist", "component_distribution")]
     inner += getattr(law, "component_distributions", [])
-    return next(filter(None, (_complaint(part) for part in inner if part is not None)), None)
+    parts = (part for part in inner if isinstance(part, dist.Distribution))
+    return next(filter(None, (_complaint(part) for part in parts)), None)
 
 
 def _parameter_complaint(law: dist.Distribution) -> str | None:
