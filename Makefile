@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-extended test-all lint notebooks reference accuracy bench
+.PHONY: demo test test-extended test-all test-floors lint notebooks reference accuracy bench
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxuq demo
@@ -17,6 +17,13 @@ test-extended: $(VENV)/has-test
 
 test-all: $(VENV)/has-test
 	$(PYTEST)
+
+# Between them these use every dependency. Old releases may call what newer ones deprecate.
+FLOOR_TESTS = cli display distributions inputs journal model_files moments plots scikit_learn simulators
+
+test-floors: .venv-floors/has-floors
+	.venv-floors/bin/pytest -q -rs -m "not extended and not exhaustive" \
+		-W ignore::DeprecationWarning $(FLOOR_TESTS:%=tests/test_%.py)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -52,6 +59,12 @@ bench: .venv-bench/has-peers
 .venv-bench/has-peers: pyproject.toml benchmarks/requirements.txt
 	$(PYTHON) -m venv .venv-bench
 	.venv-bench/bin/pip install -q -e ".[fem]" -r benchmarks/requirements.txt
+	touch $@
+
+.venv-floors/has-floors: pyproject.toml tests/floors.py
+	$(PYTHON) -m venv --clear .venv-floors
+	.venv-floors/bin/python tests/floors.py > .venv-floors/floors.txt
+	.venv-floors/bin/pip install -q -e . -r .venv-floors/floors.txt pytest pytest-xdist
 	touch $@
 
 $(VENV)/has-core: pyproject.toml
