@@ -18,10 +18,12 @@ test-extended: $(VENV)/has-test
 test-all: $(VENV)/has-test
 	$(PYTEST)
 
-# Between them these use every dependency. Old releases may call what newer ones deprecate.
-FLOOR_TESTS = cli display distributions inputs journal model_files moments plots scikit_learn simulators
+# A part of the quick suite that leans on the dependencies. Old releases may call what newer ones
+# deprecate.
+FLOOR_TESTS = cli display inputs journal model_files plots scikit_learn simulators tables
 
 test-floors: .venv-floors/has-floors
+	.venv-floors/bin/python -c "import distributed, skfem"
 	.venv-floors/bin/pytest -q -rs -m "not extended and not exhaustive" \
 		-W ignore::DeprecationWarning $(FLOOR_TESTS:%=tests/test_%.py)
 
@@ -64,7 +66,7 @@ bench: .venv-bench/has-peers
 .venv-floors/has-floors: pyproject.toml tests/floors.py
 	$(PYTHON) -m venv --clear .venv-floors
 	.venv-floors/bin/python tests/floors.py > .venv-floors/floors.txt
-	.venv-floors/bin/pip install -q -e . -r .venv-floors/floors.txt pytest pytest-xdist
+	.venv-floors/bin/pip install -q -e . -r .venv-floors/floors.txt pytest pytest-xdist xlsxwriter
 	touch $@
 
 $(VENV)/has-core: pyproject.toml
