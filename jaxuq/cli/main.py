@@ -112,13 +112,15 @@ def _parser() -> argparse.ArgumentParser:
     )
     option("-n", "--count", type=int, default=1, help="how many points (default: 1)")
     option("--pending", action="store_true", help="instead, the points asked for and not yet told")
-    add(
+    option = add(
         studies.tell,
         "report finished runs, and print the answer so far",
         "study",
         "table",
         "--save",
     )
+    option("--correct", action="store_true", help="replace runs that were told with other outputs")
+    add(studies.withdraw, "take back the told runs at a table's points", "study", "table")
     option = add(
         models.analyze,
         "validation, moments and Sobol indices from existing runs",

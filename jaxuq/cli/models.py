@@ -25,7 +25,6 @@ from jaxuq.learning.scoring import score as score_points
 from jaxuq.learning.selection import select
 from jaxuq.surrogate.fitting import fit
 from jaxuq.surrogate.model import Model
-from jaxuq.surrogate.training import read_fidelity
 
 CRITERIA = ("U", "EFF", "EI", "LogEI", "AEI")
 # The keys of a study file that also apply to runs made elsewhere.
@@ -45,7 +44,7 @@ def analyze(arguments: Namespace) -> Report:
     options |= {"noise": "fit"} if arguments.noisy else {}
     x = runs.x[runs.worked]
     y = runs.y[runs.worked]
-    level = read_fidelity(0 if runs.fidelity is None else runs.fidelity[runs.worked], len(x))
+    level = runs.levels[runs.worked]
     most = most_runs(len(columns.outputs))
     if arguments.max_runs is not None:
         most = as_count(arguments.max_runs, "--max-runs", least=2, most=most)

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from jaxuq.checks import list_rows
 from jaxuq.files.tables import Table
 from jaxuq.surrogate.padding import MAX_RUNS
+from jaxuq.surrogate.training import read_fidelity
 
 FIDELITY = "fidelity"
 
@@ -35,6 +36,10 @@ class Runs(NamedTuple):
         values, lines = table.read([*known, *outputs], len(known), most)
         fidelity = None if levels is None else values[:, len(inputs)]
         return cls(values[:, : len(inputs)], values[:, len(known) :], fidelity, lines)
+
+    @property
+    def levels(self) -> Int[np.ndarray, " n"]:
+        return read_fidelity(0 if self.fidelity is None else self.fidelity, len(self.x))
 
     @property
     def worked(self) -> np.ndarray:

@@ -1,21 +1,20 @@
-"""The commands that work on a study: run, ask, tell and demo."""
+"""The commands that work on a study: run, ask, tell, withdraw and demo."""
 
 import time
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
-
 from jaxuq import problems
 from jaxuq.cli.report import DONE, NOT_CONVERGED, Report, of_result
-from jaxuq.cli.runs import FIDELITY, Runs, source_notes
+from jaxuq.cli.runs import FIDELITY, Runs, list_lines, source_notes
 from jaxuq.cli.study_file import StudyFile
+from jaxuq.cli.telling import tell_rows, withdraw_rows
 from jaxuq.files.atomic import replacing
 from jaxuq.files.models import save
 from jaxuq.files.tables import Table, as_csv
 from jaxuq.goals import Moments
 from jaxuq.study.run import run as run_study
-from jaxuq.study.study import Study, ledger_of
+from jaxuq.study.study import Study
 
 
 def run(arguments: Namespace) -> Report:
@@ -58,28 +57,21 @@ def ask(arguments: Namespace) -> Report:
 
 def tell(arguments: Namespace) -> Report:
     file = StudyFile.read(arguments.study)
-    outputs = file.outputs or ["y"]
-    names = [*file.inputs, *outputs]
-    table = Table(arguments.table, names, arguments.decimal, sheet=arguments.sheet)
-    levels_column = None if FIDELITY in names else table.column_of(FIDELITY)
-    runs = Runs.read(table, file.inputs.names, outputs, levels_column)
-    if runs.fidelity is None and len(file.costs) > 1:
-        raise ValueError(f"{arguments.table}: it needs a column {FIDELITY!r}, as jaxuq ask writes.")
-    levels = np.zeros(len(runs.x), int) if runs.fidelity is None else runs.fidelity
+    table, runs = _read_runs(arguments, file, file.outputs or ["y"])
     with _open(file) as study:
-        (new,) = np.nonzero(
-            [
-                not ledger_of(study).record.holds(*run)
-                for run in zip(runs.x, runs.y, levels, strict=True)
-            ]
-        )
-        reasons = [
-            f"line {line} of {arguments.table.name} has no output" for line in runs.lines[new]
-        ]
-        study.tell(runs.x[new], runs.y[new], levels[new], reasons=reasons)
-    notes = [f"{len(new)} runs told, and {len(runs.x) - len(new)} known already."]
+        told = tell_rows(study, runs, arguments.table.name, arguments.correct)
+    count = int(told.new.sum())
+    corrected = runs.lines[told.corrected].tolist()
+    notes = [f"{count} runs told, and {len(runs.x) - count - len(corrected)} known already."]
+    if corrected:
+        notes.append(f"Corrected: {list_lines(corrected)}.")
     notes += [*source_notes(table), *runs.notes()]
-    data = {"told": len(new), "failed_lines": runs.failed_lines, "pending": len(study.pending)}
+    data = {
+        "told": count,
+        "corrected_lines": corrected,
+        "failed_lines": runs.failed_lines,
+        "pending": len(study.pending),
+    }
     if not study.has_result:
         return Report("\n".join(notes), data)
     result = study.result()
@@ -88,6 +80,15 @@ def tell(arguments: Namespace) -> Report:
     report = of_result(result)
     code = NOT_CONVERGED if study.done and not result.converged else DONE
     return Report("\n".join([*notes, report.text]), {**data, **report.data}, code)
+
+
+def withdraw(arguments: Namespace) -> Report:
+    file = StudyFile.read(arguments.study)
+    table, runs = _read_runs(arguments, file, [])
+    with _open(file) as study:
+        count = withdraw_rows(study, runs, arguments.table.name)
+    notes = [f"{count} runs withdrawn, and {study.calls} left.", *source_notes(table)]
+    return Report("\n".join(notes), {"withdrawn": count, "calls": study.calls})
 
 
 def demo(arguments: Namespace) -> Report:
@@ -102,6 +103,15 @@ def demo(arguments: Namespace) -> Report:
     seconds, report = time.perf_counter() - start, of_result(result)
     lines.append(f"{result.calls} calls in {seconds:.0f} s, compilation included: {result.reason}.")
     return Report("\n".join(lines), {**report.data, "reference": problem.reference}, report.code)
+
+
+def _read_runs(arguments: Namespace, file: StudyFile, outputs: list[str]) -> tuple[Table, Runs]:
+    names = [*file.inputs, *outputs]
+    table = Table(arguments.table, names, arguments.decimal, sheet=arguments.sheet)
+    levels = None if FIDELITY in names else table.column_of(FIDELITY)
+    if levels is None and len(file.costs) > 1:
+        raise ValueError(f"{arguments.table}: it needs a column {FIDELITY!r}, as jaxuq ask writes.")
+    return table, Runs.read(table, file.inputs.names, outputs, levels)
 
 
 def _open(file: StudyFile) -> Study[Any]:
