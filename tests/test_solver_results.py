@@ -119,7 +119,6 @@ def test_masked_data_is_never_taken_for_what_lies_under_the_mask():
         uq.fit(np.ma.masked_equal(x, 0), y.data)
 
 
-@pytest.mark.xfail(strict=True, reason="entries.told must convert y with as_floats")
 def test_a_masked_run_is_still_a_failure_when_the_study_is_reopened(tmp_path):
     with uq.Study(SPEND_ALL, plane(), folder=tmp_path) as study:
         study.tell([[1.0, 0.0], [1.5, 1.0]], np.ma.array([1.0, 2.0], mask=[0, 1]))

@@ -16,6 +16,9 @@ from scipy.special import ndtr, ndtri
 
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.plans import sobol
+from jaxuq.integrals.intervals import FURTHEST_SCORE
+from jaxuq.surrogate.host import Members
+from jaxuq.surrogate.model import Model
 
 Point = Float[np.ndarray, " d"]
 Points = Float[np.ndarray, "n d"]
@@ -33,9 +36,8 @@ _HARMLESS_ERROR = 0.02
 _ROUND_OFF = 1e-9
 # Extreme runs look into the half-spaces that hold 1 % of the probability,
 _EXTREME_DISTANCE = -ndtri(0.01)
-# with no input past this normal score, and no further from the centre than this.
+# with no input past this normal score.
 _EXTREME_SCORE = 3.0
-_EXTREME_RADIUS = 4.5
 # A heavy tail keeps a part of its variance further out than that.
 _TAIL_SCORE = 4.0
 # Outputs whose kurtosis passes an exponential's have a tail that the runs have only begun to find.
@@ -111,9 +113,7 @@ class Challenger:
         """Whether to challenge an answer that is not yet good enough to stop at."""
         if share_spent < EARLY_SHARE or evidence.challenges:
             return False
-        squares = (evidence.y - evidence.y.mean(axis=0)) ** 2
-        squares /= np.maximum(squares.max(axis=0), np.finfo(float).tiny)
-        return bool(np.any(np.mean(squares**2, 0) > _HEAVY_KURTOSIS * np.mean(squares, 0) ** 2))
+        return _outlying_run(evidence.y) is not None
 
     def propose(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
         """The next challenge, or None if those made and pending are enough."""
@@ -182,9 +182,17 @@ class Challenger:
         return predicted(evidence.model, x[best])
 
     def _in_tail(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
-        """Where the model expects the output to lie furthest outside those of the runs."""
+        """Where the output should lie furthest outside those of the runs."""
+        # A model is at its worst about a heavy tail, so there the runs alone point the way.
+        if (row := _outlying_run(evidence.y)) is not None:
+            u = self.scores(evidence.x[[row]])
+            if 0 < (radius := np.linalg.norm(u)) < _TAIL_SCORE:
+                u = np.clip(u * FURTHEST_SCORE / radius, *bearable_scores(self.inputs, _TAIL_SCORE))
+                x = np.asarray(self.inputs.from_normal(u))
+                if will_run(evidence, x)[0] > 0:
+                    return predicted(evidence.model, x[0])
         x = np.asarray(self.inputs.from_normal(self._far_points(_TAIL_SCORE, rng)))
-        mean = np.reshape(evidence.model.predict(x).mean, (len(x), -1))
+        mean = _predict(evidence.model, x)[0]
         excess = np.maximum(mean - evidence.y.max(axis=0), evidence.y.min(axis=0) - mean)
         spread = evidence.y.std(axis=0)
         beyond = np.max(excess / np.where(spread > 0, spread, np.inf), axis=1)
@@ -194,7 +202,7 @@ class Challenger:
 
     def _far_points(self, limit: float, rng: np.random.Generator) -> Points:
         u = rng.standard_normal((CANDIDATES, len(self.inputs)))
-        u *= _EXTREME_RADIUS / np.linalg.norm(u, axis=1, keepdims=True)
+        u *= FURTHEST_SCORE / np.linalg.norm(u, axis=1, keepdims=True)
         return np.clip(u, *bearable_scores(self.inputs, limit))
 
     def _past_runs(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
@@ -207,10 +215,17 @@ class Challenger:
 
 
 def predicted(model: Any, x: Point, is_remote: bool = False) -> Challenge:
-    prediction = model.predict(x[None])
+    mean, std = _predict(model, x[None])
     noise = np.asarray(getattr(model, "noise_std", 0.0))  # A model of curves has none.
-    std = np.sqrt(np.ravel(prediction.variance) + noise**2)
-    return Challenge(x, np.ravel(prediction.mean), std, is_remote)
+    return Challenge(x, mean[0], np.hypot(std[0], noise), is_remote)
+
+
+def _predict(model: Any, x: Points) -> tuple[Outputs, Outputs]:
+    """The mean and the standard deviation, by code that a study has compiled already."""
+    if isinstance(model, Model):
+        return Members(model).predict(x)
+    prediction = model.predict(np.resize(x, (CANDIDATES, x.shape[1])))
+    return np.asarray(prediction.mean)[: len(x)], np.sqrt(prediction.variance)[: len(x)]
 
 
 def will_run(evidence: Evidence, x: Points) -> Float[np.ndarray, " n"]:
@@ -238,6 +253,16 @@ def bearable_scores(inputs: Inputs, limit: float) -> tuple[Point, Point]:
     is_bearable = ~keeps_sign | in_bulk[:, None] | (x * median >= median**2 / 5)
     allowed = np.where(is_bearable, scores[:, None], 0)
     return allowed.min(axis=0), allowed.max(axis=0)
+
+
+def _outlying_run(y: Outputs) -> int | None:
+    """The run furthest from the mean, if the outputs have a heavy tail."""
+    squares = (y - y.mean(axis=0)) ** 2
+    squares /= np.maximum(squares.max(axis=0), np.finfo(float).tiny)
+    kurtosis = np.mean(squares**2, axis=0) / np.maximum(np.mean(squares, axis=0), 1 / len(y)) ** 2
+    if kurtosis.max() <= _HEAVY_KURTOSIS:
+        return None
+    return int(squares[:, kurtosis.argmax()].argmax())
 
 
 def _empty_shares(centres: Points, pool: Points, runs: Points) -> Float[np.ndarray, " m"]:

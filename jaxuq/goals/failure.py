@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from jaxuq.checks import as_count, require_choice
 from jaxuq.display import Displayed
@@ -26,12 +26,14 @@ from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.plans import REPLICATES, replicate_error
 from jaxuq.learning.pools import MAX_POOL
 from jaxuq.reliability.sampling import LEAST_PROBABILITY
-from jaxuq.surrogate.host import squared_correlation
+from jaxuq.surrogate.host import ENSEMBLE_FREEDOM, squared_correlation
 from jaxuq.surrogate.model import Model
 
 _LEARNING_POINTS, _FIRST_POINTS, _MOST_POINTS, _DRAWS = 4096, 8192, 2**18, 1000
 # Far from its runs a model returns to their mean, so an early one can be sure that nothing fails.
 _FIRST_DESIGNS_TO_CLEAR = 4
+# The ensemble's 97.5 % quantile.
+_SURE_STDS = stdtrit(ENSEMBLE_FREEDOM, 0.975)
 
 
 @dataclass(frozen=True, repr=False)
@@ -209,4 +211,14 @@ def _model_error(
     points, weights = sample.doubtful(rng)
     fails = region.margin(region.members.draw(points.x, _DRAWS, rng)) <= 0
     low, high = np.quantile(fails @ weights - points.fails @ weights, [0.025, 0.975])
-    return max(-low, 0), max(high, 0)
+    errors = [max(-low, 0), max(high, 0)]
+    # Rough draws all add to the rarer side, so they never test whether the model's own share of it
+    # is real. The wider they spread, the more of that share needs to be sure point by point.
+    value = _probability(sample)[0]
+    is_likely = value > 0.5
+    rarer = max(min(value, 1 - value), 1e-300)
+    is_unsure = (sample.fails != is_likely) & (np.abs(sample.sureness) < _SURE_STDS)
+    unsure = np.mean(np.exp(sample.log_weights) * is_unsure)
+    spread = min(errors[1 - is_likely] / rarer, 1)
+    errors[is_likely] = max(errors[is_likely], spread * unsure)
+    return errors[0], errors[1]

@@ -30,7 +30,7 @@ from jaxuq.goals.challenges import (
 from jaxuq.goals.failure_region import FailureRegion, system_margin
 from jaxuq.inputs.joint import Inputs
 from jaxuq.reliability.importance import normalised, resample
-from jaxuq.surrogate.host import CHUNK, ENSEMBLE_FREEDOM, Members
+from jaxuq.surrogate.host import CHUNK, ENSEMBLE_FREEDOM, Members, predict_with
 
 Directions = Float[np.ndarray, "m d"]
 
@@ -45,6 +45,12 @@ _SMALLEST_CUT = 0.1
 # It also bends the limit state, where the other runs lie, so its search may end sooner.
 _OPEN_INSIDE = 0.25
 _MOST_INSIDE = 3
+# A run is on the limit state if its margin is within this share of the largest on the other side.
+_ON_LIMIT_STATE = 1e-3
+# The limit state is found along a ray to a part in 2⁶,
+_BISECTIONS = 6
+# and a run that is to be safe stays a little short of it.
+_SHORT_OF_LIMIT = 0.97
 # A run must close at least this share of the directions to be worth a call.
 _LEAST_GAIN = 0.003
 # A corner of a cube reaches the more directions the larger the cube, but real simulators break
@@ -95,7 +101,8 @@ class ModeChallenger(Challenger):
         """The largest flat mode that the safe runs leave room for, in 95 of 100 directions."""
         directions = self.directions()
         distances = extents(self._runs(evidence, safe=True), directions).clip(0, None)
-        is_new = self._certainty(evidence, directions * (distances[:, None] + 0.1)) > 0
+        past = (distances[:, None] + 0.1) / _SHORT_OF_LIMIT
+        is_new = self._mean_margin(evidence, directions * past) > 0
         mode = float(np.quantile(ndtr(-distances) * is_new, 0.95))
         island = super().unseen(evidence)
         return Unseen(
@@ -111,7 +118,9 @@ class ModeChallenger(Challenger):
         return -ndtri(np.clip(_SMALLEST_MODE * evidence.answer.probability.value, least, 0.05))
 
     def _runs(self, evidence: Evidence, safe: bool) -> Points:
-        return self.scores(evidence.x[(self._margin(evidence.y) > 0) == safe])
+        """Those on one side. Runs on the limit state itself count for both."""
+        margins = self._margin(evidence.y) * (1 if safe else -1)
+        return self.scores(evidence.x[margins > -_ON_LIMIT_STATE * max(margins.max(), 0)])
 
     def _with_pending(self, evidence: Evidence, safe: bool) -> Points:
         pending = evidence.with_outcome("pending")
@@ -137,16 +146,40 @@ class ModeChallenger(Challenger):
     ) -> Challenge | None:
         reach = self._reach(evidence)
         every = self.directions()
-        is_open = extents(self._with_pending(evidence, safe=True), every) < reach
-        directions = every[is_open & (self._certainty(evidence, every * reach) > 0)]
-        if len(directions) <= left_open * len(every):
+        # Towards a mode that is known, only a nearer one would add anything.
+        distances = np.linalg.norm(self._held_safe(evidence, every * reach), axis=1)
+        distances = np.where(distances < reach - 1e-9, _SHORT_OF_LIMIT * distances, reach)
+        is_open = extents(self._with_pending(evidence, safe=True), every) < distances
+        is_open &= self._mean_margin(evidence, every * distances[:, None]) > 0
+        if is_open.mean() <= left_open:
             return None
         # From just past the reach to so far that the cube's corners are met.
         radii = reach * np.geomspace(1.1, 8 * np.sqrt(len(self.inputs)), 2 * CANDIDATES)
-        aims = directions[rng.integers(len(directions), size=len(radii))]
-        u = self._bearable(evidence, aims * radii[:, None])
-        gains = np.sum(u @ directions.T > reach, axis=1) / len(every)
+        aims = every[is_open][rng.integers(is_open.sum(), size=len(radii))]
+        aims[::4] = every[rng.integers(len(every), size=len(radii) // 4)]
+        u = self._held_safe(evidence, self._bearable(evidence, aims * radii[:, None]))
+        gains = np.sum(u @ every[is_open].T > distances[is_open], axis=1) / len(every)
         return self._best(evidence, u, gains, side=1)
+
+    def _mean_margin(self, evidence: Evidence, u: Points) -> Float[np.ndarray, " n"]:
+        """By the leading members alone, which is enough to aim by."""
+        members = Members(evidence.model)
+        x = np.asarray(self.inputs.from_normal(u))
+        means = [predict_with(members.leader(k), x)[0] for k in range(len(members.scales))]
+        return self._margin(np.transpose(means))
+
+    def _held_safe(self, evidence: Evidence, u: Points) -> Points:
+        """Points that are predicted to fail move towards a safe origin, until they do not."""
+        fails = self._mean_margin(evidence, np.vstack([0 * u[:1], u])) <= 0
+        if fails[0] or not fails.any():
+            return u
+        failing = u[fails[1:]]
+        scales = np.zeros((len(failing), 1))
+        for step in 0.5 ** np.arange(1, _BISECTIONS + 1):
+            scales += step * (self._mean_margin(evidence, (scales + step) * failing) > 0)[:, None]
+        held = u.copy()
+        held[fails[1:]] = scales * failing
+        return held
 
     def _inside(
         self, evidence: Evidence, rng: np.random.Generator, left_open: float

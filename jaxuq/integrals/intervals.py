@@ -1,7 +1,7 @@
 """95 % intervals for the output's moments and Sobol indices."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,12 @@ from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.moments import OutputMoments, combine_members, output_moments
 from jaxuq.integrals.sobol import ByInput, input_rows, partial_variances, sobol
 from jaxuq.integrals.spread import OnNet, Spread, spread_of_variance
-from jaxuq.surrogate.host import ENSEMBLE_FREEDOM
+from jaxuq.surrogate.host import ENSEMBLE_FREEDOM, Members
 from jaxuq.surrogate.model import Model, table_faults
 from jaxuq.surrogate.output import Output
 
+# A study of the moments makes no run further than this from the centre, in normal scores.
+FURTHEST_SCORE = 4.5
 _TINY = 1e-300
 # A variance that is known only to a factor of a million is not known.
 _LARGEST_LOG_ERROR = np.log(1e6)
@@ -102,7 +104,21 @@ def estimate_moments(model: Model, measure: Measure, net: Net) -> MomentEstimate
     def of_member(output: Output, product: Product) -> tuple[OutputMoments, Spread]:
         return output_moments(output, product), spread_of_variance(output, net)
 
-    return moment_estimates(model, *map_products(of_member, model, measure))
+    found = moment_estimates(model, *map_products(of_member, model, measure))
+    return replace(found, variance=_allowing_for_tails(found, model, measure))
+
+
+def _allowing_for_tails(found: MomentEstimates, model: Model, measure: Measure) -> Estimate:
+    """The part of the variance that lies further out than any run would go is a guess."""
+    tails = Net.in_tails(measure.inputs, NET_POINTS, FURTHEST_SCORE, as_generator(0))
+    mean = Members(model).predict(np.asarray(tails.x)[:, measure.order])[0]
+    squares = np.nan_to_num((mean - found.mean.value) ** 2)
+    variance = found.variance
+    error = np.minimum(model.stack.for_user(tails.weights @ squares), variance.value)
+    below = np.hypot(variance.value - variance.low, error)
+    above = np.hypot(variance.high - variance.value, error)
+    low = np.maximum(variance.value - below, variance.low / 2)
+    return Estimate(variance.value, low, variance.value + above)
 
 
 def moment_estimates(model: Model, each: OutputMoments, spread: Spread) -> MomentEstimates:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxuq.checks import as_floats
 from jaxuq.goals.challenges import Challenge
 from jaxuq.study.journal import Entry
 from jaxuq.study.record import Checkpoint
@@ -36,7 +37,7 @@ def reviewed(checkpoint: Checkpoint, given: Checkpoint) -> Entry:
 def told(batch: Batch, y: Any, reasons: Sequence[str | None] | None) -> list[Entry]:
     """JSON has no NaN, so an output that is not finite is null."""
     entries = at_points("told", batch)
-    rows = np.asarray(y, float).reshape(len(batch), -1 if entries else 0)
+    rows = np.asarray(as_floats(y, "y")).reshape(len(batch), -1 if entries else 0)
     for entry, row, reason in zip(entries, rows, reasons or [None] * len(batch), strict=True):
         entry["y"] = [value if np.isfinite(value) else None for value in row.tolist()]
         entry["reason"] = None if reason is None else str(reason)
