@@ -118,10 +118,12 @@ def test_a_single_posterior_estimates_after_every_call():
 
 
 def test_asking_for_results_does_not_change_the_runs():
-    study = uq.Study(SPEND_ALL, plane(), budget=12)
+    study = uq.Study(SPEND_ALL, plane(), budget=20)
     while len(x := study.ask().x):
         study.tell(x, wave(x))
-    np.testing.assert_array_equal(study.result().x, run(budget=12).x)
+        if study.run_count > 1:
+            study.result()
+    np.testing.assert_array_equal(study.result().x, run().x)
 
 
 @pytest.mark.exhaustive

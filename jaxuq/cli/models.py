@@ -3,15 +3,17 @@
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxuq import criteria
-from jaxuq.checks import JaxuqWarning, as_count
+from jaxuq.checks import JaxuqWarning, as_count, list_rows
 from jaxuq.cli.columns import MAX_ROWS, Choice, Columns, assign
 from jaxuq.cli.report import Report
-from jaxuq.cli.runs import Runs, source_notes
+from jaxuq.cli.runs import Runs, list_lines, source_notes
 from jaxuq.cli.study_file import StudyFile
 from jaxuq.cli.subsets import most_runs, rows_to_fit, validate_on
 from jaxuq.display import printable
@@ -24,7 +26,8 @@ from jaxuq.learning.pools import open_pool
 from jaxuq.learning.scoring import score as score_points
 from jaxuq.learning.selection import select
 from jaxuq.surrogate.fitting import fit
-from jaxuq.surrogate.model import Model
+from jaxuq.surrogate.model import Model, rows_of
+from jaxuq.surrogate.validation import TableWarning
 
 CRITERIA = ("U", "EFF", "EI", "LogEI", "AEI")
 # The keys of a study file that also apply to runs made elsewhere.
@@ -64,7 +67,7 @@ def analyze(arguments: Namespace) -> Report:
     found = {}
     for name, own, values in zip(columns.outputs, model.outputs(), y.T, strict=True):
         held_out = validate_on(own, x[rest], values[rest], level[rest]) if rest.any() else None
-        found[name] = _analysis(own, inputs) | {"held_out": held_out}
+        found[name] = _analysis(own, inputs, x, runs.lines[runs.worked]) | {"held_out": held_out}
     lines = [line for name, own in found.items() for line in _describe(name, own)]
     data = {
         "runs": len(x),
@@ -105,16 +108,28 @@ def _over_their_ranges(names: Sequence[str], x: np.ndarray) -> Inputs:
     return Inputs({name: uniform(c.min(), c.max()) for name, c in zip(names, x.T, strict=True)})
 
 
-def _analysis(model: Model, inputs: Inputs) -> dict[str, Any]:
+def _analysis(
+    model: Model, inputs: Inputs, x: Float[np.ndarray, "n d"], lines: Int[np.ndarray, " n"]
+) -> dict[str, Any]:
+    """`x` and `lines` are those of the table's successful runs."""
     with warnings.catch_warnings(action="ignore", category=JaxuqWarning):  # The report lists them.
         validation = model.validate()
-    moments, indices = moment_intervals(model, inputs), sobol_intervals(model, inputs)
+    wild_lines = lines[rows_of(model, validation.wild_rows, x)].tolist()
+    if wild_lines:
+        words = list_rows(validation.wild_rows), list_lines(wild_lines)
+        doubts = tuple(doubt.replace(*words) for doubt in validation.doubts)
+        validation = replace(validation, doubts=doubts)
+    with warnings.catch_warnings(action="ignore", category=TableWarning):
+        moments = moment_intervals(model, inputs)
+        indices = sobol_intervals(model, inputs)
     shares = {
         name: {"first": indices.first[i], "total": indices.total[i]}
         for i, name in enumerate(indices.names)
     }
     return {
         "validation": validation,
+        "trusted": validation.trusted,
+        "wild_lines": wild_lines,
         "mean": moments.mean,
         "variance": moments.variance,
         "sobol": shares,

@@ -33,7 +33,8 @@ def plain(value: Any) -> Any:
 
 def of_result(result: Result[Any]) -> Report:
     names = "answer", "calls", "calls_per_level", "cost", "converged", "reason", "failures"
-    data = {name: getattr(result, name) for name in (*names, "crash_probability")}
+    doubts = "crash_probability", "unseen_probability", "not_ruled_out", "surprises"
+    data = {name: getattr(result, name) for name in (*names, *doubts)}
     code = DONE if result.converged else NOT_CONVERGED
     if result.reason.startswith("stopped early"):
         code = FAILED

@@ -94,7 +94,7 @@ def withdraw(arguments: Namespace) -> Report:
 def demo(arguments: Namespace) -> Report:
     problem, start = problems.borehole(), time.perf_counter()
     result = run_study(
-        Moments(), problem.function, problem.inputs, budget=60, progress=arguments.progress
+        Moments(), problem.function, problem.inputs, budget=80, progress=arguments.progress
     )
     lines = [f"{'':10}{'estimate [95 % interval]':30}{'reference':12}error"]
     for name, reference in problem.reference.items():

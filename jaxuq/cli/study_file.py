@@ -22,7 +22,7 @@ from jaxuq.simulators.command import Command
 from jaxuq.simulators.simulator import Simulator
 
 Table = dict[str, Any]
-_OPTIONS = ("budget", "first_design", "fit_method", "kernel", "trend", "noise", "seed")
+_OPTIONS = ("budget", "first_design", "fit_method", "kernel", "trend", "noise", "seed", "min_runs")
 _KEYS = (*_OPTIONS, "workers", "folder", "outputs", "goal", "inputs", "correlations", "simulator")
 _FAMILIES = "normal truncated_normal lognormal uniform weibull gumbel gamma inverse_gamma beta"
 _MORE_FAMILIES = "triangular student_t fisher_f mixture from_pdf"

@@ -5,10 +5,10 @@ from jaxtyping import Bool, Float, Int
 from scipy.stats import rankdata
 
 from jaxuq.surrogate.fitting import MEMBERS
-from jaxuq.surrogate.model import Model, table_faults
+from jaxuq.surrogate.model import Model
 from jaxuq.surrogate.padding import MAX_RUNS, padded_size
 from jaxuq.surrogate.training import MAX_FACTOR_ENTRIES
-from jaxuq.surrogate.validation import Validation, validate
+from jaxuq.surrogate.validation import TableFaults, Validation, validate
 
 # At least this share is left out, so that the check on it means something.
 _LEAST_LEFT_OUT = 0.1
@@ -65,4 +65,4 @@ def validate_on(
     noise = float(own.noise_std)
     variance = np.asarray(found.variance) + noise**2
     mean = np.asarray(found.mean)
-    return validate(y[level == top], mean, variance, noise, model.dim, table_faults(model), True)
+    return validate(y[level == top], mean, variance, noise, model.dim, TableFaults((), ()), True)

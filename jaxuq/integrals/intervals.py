@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import stdtrit
 
-from jaxuq.checks import JaxuqWarning, as_generator, is_traced
+from jaxuq.checks import as_generator, is_traced
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs
@@ -22,6 +22,7 @@ from jaxuq.integrals.spread import OnNet, Spread, spread_of_variance
 from jaxuq.surrogate.host import ENSEMBLE_FREEDOM, Members
 from jaxuq.surrogate.model import Model, table_faults
 from jaxuq.surrogate.output import Output
+from jaxuq.surrogate.validation import TableWarning
 
 # A study of the moments makes no run further than this from the centre, in normal scores.
 FURTHEST_SCORE = 4.5
@@ -83,7 +84,7 @@ def _read(model: Model, inputs: Inputs) -> tuple[Measure, Net]:
     measure.warn_if_unseen(model)
     linked = [[measure.order.index(index) for index in group] for group in inputs.linked]
     if doubts := table_faults(model, linked).doubts:
-        warnings.warn(" ".join(doubts), JaxuqWarning, stacklevel=3)
+        warnings.warn(" ".join(doubts), TableWarning, stacklevel=3)
     net = Net.over(inputs, NET_POINTS, as_generator(0))
     return measure, net._replace(x=np.asarray(net.x)[:, measure.order])
 

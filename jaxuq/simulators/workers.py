@@ -67,6 +67,7 @@ class Workers:
         self._simulators = simulators
         self._names = names
         self._keep = keep
+        self._in_order = threading.Lock()
         if folder is None and any(isinstance(each.function, Command) for each in simulators):
             folder = Path(tempfile.mkdtemp(prefix="jaxuq-"))
         self._runs = None if folder is None else folder.absolute() / "runs"
@@ -160,5 +161,6 @@ class Workers:
         with self._lock:
             self._unfinished_folders.discard(folder)
         if outcome.reason is None or not self._is_closed:
-            self._keep(outcome)
-            self._finished.put(outcome)
+            with self._in_order:  # A reopened study must meet its runs in the order that it did.
+                self._keep(outcome)
+                self._finished.put(outcome)

@@ -69,6 +69,12 @@ def run(
     if obstacle is None:
         return study.result()
     if not study.has_result:
+        record = ledger_of(study).record
+        if len(record.x):
+            obstacle.add_note(
+                "These runs are too few for an answer. To keep them, pass data="
+                f"{(record.x.tolist(), record.y.tolist(), record.level.tolist())}."
+            )
         raise obstacle
     if isinstance(obstacle, KeyboardInterrupt):
         return dataclasses.replace(study.result(), reason="interrupted")

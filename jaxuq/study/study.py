@@ -15,6 +15,7 @@ from jaxuq.checks import (
     JaxuqWarning,
     as_count,
     as_points,
+    list_rows,
     require_x64,
 )
 from jaxuq.goals.challenges import Challenge, predicted
@@ -31,6 +32,7 @@ from jaxuq.study.proposals import Proposer
 from jaxuq.study.record import Record
 from jaxuq.study.result import Batch, Failure, Result
 from jaxuq.study.review import Review, Reviewer
+from jaxuq.surrogate.model import Model, rows_of, table_faults
 from jaxuq.surrogate.training import read_fidelity
 
 # Equal outputs may only mean that the runs have missed a step, so look for this long.
@@ -253,6 +255,7 @@ class Study(Generic[Answer]):
         answer = self._answers.step(record).answer
         unseen = self._reviewer.unseen(record)
         self._fitter.warn(record)
+        self._warn_of_wild_data(self._answers.model(record))
         result = Result(
             answer=answer,
             calls=self.calls,
@@ -383,6 +386,19 @@ class Study(Generic[Answer]):
     def _challenge(self, record: Record, prices: Float[np.ndarray, " levels"]) -> Challenge | None:
         """Only the costliest level can test the model."""
         return self._review(record).challenge if np.isfinite(prices[-1]) else None
+
+    def _warn_of_wild_data(self, model: Any) -> None:
+        """Of the study's own runs, one that stands out is a peak that it went to look for."""
+        given = self._ledger.given.runs
+        if given == 0 or not isinstance(model, Model):
+            return
+        rows = rows_of(model, table_faults(model).wild_rows, self._record.x)
+        if wild := [row for row in rows if row < given]:
+            message = (
+                f"Among the successful runs of data, the output in {list_rows(wild)} is far from "
+                "what the others imply: an outlier. Correct or remove it if that run went wrong."
+            )
+            warnings.warn(message, JaxuqWarning, stacklevel=3)
 
     def _why_not(self, review: Review) -> str:
         reason = f"{self._budget} is spent" if self._is_spent() else "not finished"

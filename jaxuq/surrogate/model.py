@@ -311,6 +311,13 @@ def table_faults(model: Model, linked: Sequence[Sequence[int]] = ()) -> TableFau
     return TableFaults.of(model.stack, np.asarray(model.x), names_of(model), linked)
 
 
+def rows_of(model: Model, rows: Sequence[int], x: Float[np.ndarray, "n d"]) -> list[int]:
+    """Where some of the model's runs stand in `x`, which may have more of them, or repeats."""
+    scale = np.asarray(model.stack.outputs.x.scale)[0]
+    points = np.asarray(model.x)[list(rows)]
+    return [int(np.abs((x - point) / scale).max(axis=1).argmin()) for point in points]
+
+
 def names_of(model: Model) -> tuple[str, ...]:
     return model.names or tuple(f"x{column}" for column in range(model.dim))
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import bdtr
 
-from jaxuq.checks import list_rows
+from jaxuq.checks import JaxuqWarning, list_rows
 from jaxuq.display import Displayed, Sheet, as_text
 from jaxuq.estimate import Number
 from jaxuq.surrogate.coverage import Coverage
@@ -50,6 +50,10 @@ class Validation(Displayed):
     def _sheet(self) -> Sheet:
         figures = {"leave-one-out RMSE": self.rmse, "Q²": self.q2, "coverage": self.coverage}
         return Sheet(rows=[[k, as_text(v, 4)] for k, v in figures.items()], notes=self.doubts)
+
+
+class TableWarning(JaxuqWarning):
+    """Of `TableFaults`, so that a report which lists those need not warn of them too."""
 
 
 class TableFaults(NamedTuple):

@@ -1,0 +1,223 @@
+"""A study that says "converged" is right, or says what it has not ruled out. Default settings."""
+
+import warnings
+
+import numpy as np
+import pytest
+from helpers import plane, wave, wave_moments
+from scipy import stats
+
+import jaxuq as uq
+
+extended = pytest.mark.extended
+slow = pytest.mark.exhaustive
+TAIL = stats.norm.sf(3)
+
+
+def standard(dim):
+    return uq.Inputs({f"x{k}": uq.normal(0, 1) for k in range(dim)})
+
+
+def failure(g, inputs, **options):
+    return uq.run(uq.goals.FailureProbability(), g, inputs, progress=False, **options)
+
+
+def assert_honest(result, truth):
+    found = result.probability
+    assert found.low <= truth <= found.high
+    assert not result.converged or found.value == pytest.approx(truth, rel=0.1)
+
+
+@extended
+def test_a_steep_second_mode_surprises_the_model():
+    result = failure(lambda x: min(3 - x[0], 4 * (3 - x[1])), standard(3), seed=1, budget=60)
+    assert_honest(result, 1 - (1 - TAIL) ** 2)
+
+
+@slow
+@pytest.mark.parametrize("seed", [2, 3])
+def test_a_second_mode_in_six_inputs(seed):
+    def g(x):
+        return min(3 - (x[0] + x[1]) / 2**0.5, 5 * (3 - (x[2] - x[3]) / 2**0.5))
+
+    assert_honest(failure(g, standard(6), seed=seed), 1 - (1 - TAIL) ** 2)
+
+
+@slow
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_second_mode_in_other_units(seed):
+    inputs = uq.Inputs({"R": uq.normal(300, 20), "S": uq.normal(200, 20), "D": uq.normal(10, 1)})
+    result = failure(lambda x: min(x[0] - x[1], 20 * (13 - x[2])), inputs, seed=seed)
+    assert_honest(result, 1 - stats.norm.cdf(100 / 800**0.5) * (1 - TAIL))
+
+
+@slow
+def test_random_systems_of_planes():
+    held = 0
+    for seed in range(15):
+        rng = np.random.default_rng(seed)
+        normals = rng.normal(size=(rng.integers(2, 4), rng.integers(3, 6)))
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        distances = rng.uniform(2.5, 3.5, len(normals))
+        units = 10 ** rng.uniform(0, 1, len(normals))
+        safe = stats.multivariate_normal(cov=normals @ normals.T, seed=0, abseps=1e-7)
+        truth = 1 - safe.cdf(distances)
+        result = failure(
+            lambda x, planes=(units, distances, normals): min(
+                planes[0] * (planes[1] - planes[2] @ x)
+            ),
+            standard(normals.shape[1]),
+            budget=120,
+        )
+        assert not result.converged or result.probability.value == pytest.approx(truth, rel=0.1)
+        held += result.probability.low <= truth <= result.probability.high
+    assert held >= 14
+
+
+@extended
+@pytest.mark.parametrize("seed", range(3))
+def test_a_plane_converges_only_when_no_other_could_hide(seed):
+    """Judged by the runs alone: nearly every plane as likely as the known one has met a run."""
+    result = failure(lambda x: 3 - x.sum() / 3**0.5, standard(3), seed=seed)
+    normals = np.random.default_rng(0).normal(size=(5000, 3))
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    is_hidden = ((result.x @ normals.T).max(axis=0) < 3) & (normals.sum(axis=1) < 0.9 * 3**0.5)
+    assert (result.converged, result.surprises) == (True, 0)
+    assert result.calls < 30
+    assert is_hidden.mean() < 0.01
+    assert result.unseen_probability < 0.2 * TAIL
+    assert "another failure mode" in str(result)
+
+
+@extended
+def test_a_shallow_mode_of_a_parallel_system():
+    result = failure(lambda x: max(2 - x[0], 0.01 * (-0.5 - x[1])), standard(3), budget=60)
+    assert_honest(result, stats.norm.sf(2) * stats.norm.cdf(0.5))
+
+
+@extended
+def test_a_crash_far_out_does_not_spoil_a_study():
+    def g(x):
+        return np.nan if np.linalg.norm(x) > 6 else 3 - x[0]
+
+    with pytest.warns(uq.JaxuqWarning, match="runs failed"):
+        result = failure(g, standard(3))
+    assert result.converged
+    assert_honest(result, TAIL)
+
+
+@extended
+def test_challenges_keep_a_positive_input_positive():
+    inputs = uq.Inputs({"a": uq.normal(0, 1), "b": uq.normal(0, 1), "depth": uq.normal(1, 0.22)})
+    result = failure(lambda x: 4 - x[0], inputs)
+    remote = np.linalg.norm(inputs.to_normal(result.x), axis=1) > 6.5
+    assert remote.any()
+    assert result.x[remote, 2].min() > 0
+
+
+def test_crashes_count_when_no_run_fails():
+    with pytest.warns(uq.JaxuqWarning, match="runs failed"):
+        result = failure(lambda x: np.nan if x[0] > 0.5 else 10 + x**2, standard(1), budget=40)
+    assert result.probability.high >= stats.norm.sf(0.5)
+    assert not result.converged
+
+
+@extended
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rare_jump_is_in_the_interval_or_in_what_is_not_ruled_out(seed):
+    def f(x):
+        return 200.0 if abs(x[0] - 1) < 0.09 and 0.3 < x[1] < 0.72 else 20 + x[0] + x[1]
+
+    result = uq.run(uq.goals.Moments(), f, plane(), budget=40, seed=seed, progress=False)
+    share = (2 * stats.norm.cdf(0.18) - 1) * 0.14
+    if result.y.max() < 200:
+        assert result.unseen_probability > share
+        assert "an unseen jump" in str(result)
+    else:
+        assert not result.converged
+        assert result.variance.low < share * (1 - share) * 178.5**2 < result.variance.high
+
+
+@extended
+@pytest.mark.parametrize("seed", range(3))
+def test_a_solver_that_diverges_at_an_extreme_is_found(seed):
+    def f(x):
+        return 200.0 if x[0] > 2.03 else 20 + x[0] + x[1]
+
+    result = uq.run(uq.goals.Moments(), f, plane(), budget=40, seed=seed, progress=False)
+    assert (result.converged, result.y.max()) == (False, 200)
+
+
+def until_challenged(study):
+    """Tells the truth until the next point is a challenge, and returns that."""
+    while True:
+        x = study.ask().x
+        if study.has_result and "before the answer was challenged" in study.result().reason:
+            return x
+        study.tell(x, wave(x))
+
+
+def test_a_surprise_withdraws_the_stop_and_widens_the_model():
+    study = uq.Study(uq.goals.Moments(), plane(), budget=60)
+    x = until_challenged(study)
+    before = study.result()
+    study.tell(x, wave(x) + 1)
+    after = study.result()
+    assert (study.done, after.surprises) == (False, 1)
+    assert after.variance.error > 2 * before.variance.error
+    assert "failed 1 of its challenges" in str(after)
+
+
+def test_a_budget_that_ends_before_the_challenge_is_no_convergence():
+    whole = uq.run(uq.goals.Moments(), wave, plane(), budget=60, progress=False)
+    short = uq.run(uq.goals.Moments(), wave, plane(), budget=whole.calls - 1, progress=False)
+    assert (whole.converged, short.converged) == (True, False)
+    assert "before the answer was challenged" in short.reason
+
+
+def test_min_runs_buys_assurance():
+    usual = uq.run(uq.goals.Moments(), wave, plane(), budget=80, progress=False)
+    careful = uq.run(uq.goals.Moments(), wave, plane(), budget=80, progress=False, min_runs=45)
+    assert (careful.converged, careful.calls) == (True, 45)
+    assert 1 - 0.05 ** (1 / 45) <= careful.unseen_probability < 0.8 * usual.unseen_probability
+    assert careful.variance.low < wave_moments()[1] < careful.variance.high
+    with pytest.raises(ValueError, match="min_runs"):
+        uq.Study(uq.goals.Moments(), plane(), budget=40, min_runs=41)
+
+
+def test_a_published_rule_keeps_its_own_stop():
+    goal = uq.goals.Moments(method="akem")
+    result = uq.run(goal, wave, plane(), budget=40, progress=False)
+    assert result.converged
+    assert not any(goal.stop(result.history[:end]) for end in range(1, len(result.history)))
+
+
+@slow
+@pytest.mark.parametrize("seed", range(3))
+def test_the_interval_of_the_variance_holds_at_a_jump(seed):
+    def f(x):
+        return np.exp(5 * x.sum()) * (x.max() < 0.5)
+
+    inputs = uq.Inputs({"a": uq.uniform(0, 1), "b": uq.uniform(0, 1)})
+    result = uq.run(uq.goals.Moments(), f, inputs, budget=120, seed=seed, progress=False)
+    mean = (np.expm1(2.5) / 5) ** 2
+    assert result.mean.low < mean < result.mean.high
+    assert result.variance.low < (np.expm1(5) / 10) ** 2 - mean**2 < result.variance.high
+
+
+@extended
+def test_the_interval_of_the_variance_holds_at_a_peak():
+    def f(x):
+        return np.prod(1 / (1 + 25 * (np.asarray(x) - 0.5) ** 2), axis=-1)
+
+    inputs = uq.Inputs({name: uq.uniform(0, 1) for name in "abcd"})
+    mean = (0.4 * np.arctan(2.5)) ** 4
+    variance = (0.2 * np.arctan(2.5) + 0.5 / 7.25) ** 4 - mean**2
+    held = 0
+    for seed in range(10):
+        x = inputs.design(60, seed)
+        model = uq.fit(x, f(x), inputs=inputs, method="ensemble", capacity=104)
+        with warnings.catch_warnings(action="ignore", category=uq.JaxuqWarning):
+            found = uq.moment_intervals(model, inputs).variance
+        held += found.low < variance < found.high
+    assert held >= 9
