@@ -55,8 +55,8 @@ def analyze(arguments: Namespace) -> Report:
     rest = ~fitted
     if rest.any():
         notes.append(
-            f"That is over {most:,}, so the model is fitted to {fitted.sum():,} well-spread runs, "
-            "and checked on the others."
+            f"There are over {most:,} runs, so the model is fitted to {fitted.sum():,} well-spread "
+            "ones, and checked on the others."
         )
     fidelity = None if runs.fidelity is None else level[fitted]
     model = fit(
