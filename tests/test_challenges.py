@@ -107,6 +107,14 @@ def test_a_crash_far_out_does_not_spoil_a_study():
 
 
 @extended
+def test_a_crash_that_could_be_a_mode_is_in_the_interval():
+    with pytest.warns(uq.JaxuqWarning, match="runs failed"):
+        result = failure(lambda x: np.nan if x[1] > 3 else 3 - x[0], standard(3), budget=40)
+    assert not result.converged
+    assert result.probability.high > 1.5 * TAIL
+
+
+@extended
 def test_challenges_keep_a_positive_input_positive():
     inputs = uq.Inputs({"a": uq.normal(0, 1), "b": uq.normal(0, 1), "depth": uq.normal(1, 0.22)})
     result = failure(lambda x: 4 - x[0], inputs)
@@ -152,7 +160,7 @@ def until_challenged(study):
     """Tells the truth until the next point is a challenge, and returns that."""
     while True:
         x = study.ask().x
-        if study.has_result and "before the answer was challenged" in study.result().reason:
+        if study.run_count > 8 and "before the answer was challenged" in study.result().reason:
             return x
         study.tell(x, wave(x))
 

@@ -56,8 +56,10 @@ _LEAST_GAIN = 0.003
 # A corner of a cube reaches the more directions the larger the cube, but real simulators break
 # far out. So no input passes this score unless the modes themselves lie further.
 _LARGEST_SCORE = 6.0
-# After a crash the cube shrinks to this share.
+# After a crash, challenges keep within this share of its distance.
 _RETREAT = 0.75
+# So far past the furthest mode that matters, a run says nothing of the limit state.
+_REMOTE = 1.0
 # More surprises would only spend the calls that are left to learn from the first.
 _MOST_EARLY_SURPRISES = 2
 
@@ -137,9 +139,11 @@ class ModeChallenger(Challenger):
         # In two inputs a square about the circle is enough. More inputs need a wider cube.
         wanted = reach * min(1 + len(self.inputs) / 10, 1.5)
         limit = max(min(wanted, _LARGEST_SCORE), reach + 0.5)
-        for crashed in self.scores_of(evidence.with_outcome("crashed")):
-            limit = min(limit, _RETREAT * np.abs(crashed).max())
-        return np.clip(u, *bearable_scores(self.inputs, limit))
+        u = np.clip(u, *bearable_scores(self.inputs, limit))
+        crashes = np.linalg.norm(self.scores_of(evidence.with_outcome("crashed")), axis=1)
+        # The retreat ends short of remote, so that a crash that matters is met where it counts.
+        radius = max(_RETREAT * crashes.min(initial=np.inf), reach + _REMOTE / 2)
+        return u * np.minimum(radius / np.linalg.norm(u, axis=1, keepdims=True), 1)
 
     def _outside(
         self, evidence: Evidence, rng: np.random.Generator, left_open: float
@@ -213,4 +217,4 @@ class ModeChallenger(Challenger):
             return None
         radii = np.linalg.norm(u, axis=1)
         best = np.where(worth >= 0.95 * worth.max(), radii, np.inf).argmin()
-        return predicted(evidence.model, x[best], radii[best] > self._reach(evidence) + 1)
+        return predicted(evidence.model, x[best], radii[best] > self._reach(evidence) + _REMOTE)

@@ -147,6 +147,7 @@ class Ledger:
         for index, (point, level) in enumerate(zip(batch.x, batch.fidelity, strict=True)):
             record, challenge = record.released(point, level, self._spread)
             if challenge is not None:
+                challenge = replace(challenge, x=point.copy())
                 judged = self._judged(
                     challenge, int(rows[index]) if worked[index] else None, record
                 )

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxuq.checks import as_count, as_floats, list_rows
-from jaxuq.goals.challenges import Challenge
+from jaxuq.goals.challenges import MOST_CRASHES, Challenge
 from jaxuq.study.matching import stands_for
 from jaxuq.study.result import Batch, Failure
 from jaxuq.surrogate.padding import MAX_RUNS
@@ -58,6 +58,20 @@ class Record:
         x = np.reshape([failure.x for failure in self.failures], (-1, self.x.shape[1]))
         return Batch(x, np.array([failure.fidelity for failure in self.failures], int))
 
+    @property
+    def crashes(self) -> Batch:
+        """The failed runs, less remote challenges: nearer ones followed, and speak for those."""
+        failed = self.failed
+        remote = [
+            each.x for each in self.challenges if each.outcome == "crashed" and each.is_remote
+        ]
+        is_remote = np.array(
+            [any(np.array_equal(x, own) for own in remote) for x in failed.x], bool
+        )
+        if is_remote.sum() >= MOST_CRASHES:
+            return failed
+        return Batch(failed.x[~is_remote], failed.fidelity[~is_remote])
+
     def tried(self, level: int) -> Points:
         batches = Batch(self.x, self.level), self.failed, self.pending
         return np.vstack([batch.x[batch.fidelity == level] for batch in batches])
@@ -85,7 +99,7 @@ class Record:
     def until(self, checkpoint: Checkpoint) -> "Record":
         """The finished runs as they were then."""
         runs, failures = checkpoint
-        made = tuple(each for each in self.challenges if each.row is not None and each.row < runs)
+        made = tuple(each for each in self.challenges if each.row is None or each.row < runs)
         earlier = self.x[:runs], self.y[:runs], self.level[:runs], self.failures[:failures]
         nothing = Batch(self.x[:0], self.level[:0])
         return Record(*earlier, nothing, nothing, made)
@@ -161,10 +175,11 @@ class Record:
             )
         kept, kept_failures = np.split(~is_meant.any(axis=0), [len(self.x)])
         rows = np.cumsum(kept) - 1
+        gone = finished[is_meant.any(axis=0)]
         challenges = tuple(
             each if each.row is None else replace(each, row=int(rows[each.row]))
             for each in self.challenges
-            if each.row is None or kept[each.row]
+            if (each.outcome == "pending" or not np.any(np.all(each.x == gone, axis=1)))
         )
         return replace(
             self,

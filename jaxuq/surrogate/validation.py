@@ -89,8 +89,11 @@ class TableFaults(NamedTuple):
             spread = np.var(posterior.runs.y[at_target])
             noise = posterior.variance * np.mean(posterior.noise[at_target])
             by_level = {} if is_named else leave_levels_out(posterior, coverage)
+            degrees = posterior.trend.powers.max(axis=0, initial=0)
             for column, (errors, _) in by_level.items():
-                if np.mean(errors**2) - noise > (1 - _LEAST_Q2) * spread > 0:
+                # A polynomial with a term for each level fits whatever they hold.
+                is_saturated = degrees[column] >= coverage.levels[column] - 1
+                if is_saturated or np.mean(errors**2) - noise > (1 - _LEAST_Q2) * spread > 0:
                     doubts.append(
                         f"Column {names[column]!r} has too few levels for {which}: the others "
                         "cannot predict one that is left out. Add scattered runs."
