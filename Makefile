@@ -42,6 +42,7 @@ reference: $(VENV)/has-test
 accuracy: .venv-bench/has-peers
 	.venv-bench/bin/python benchmarks/moments.py
 	.venv-bench/bin/python benchmarks/calibration.py
+	.venv-bench/bin/python benchmarks/honesty.py --seeds 5
 	.venv-bench/bin/python benchmarks/many_inputs.py
 	.venv-bench/bin/python benchmarks/bounds.py
 	.venv-bench/bin/python benchmarks/failure.py

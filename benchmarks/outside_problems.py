@@ -17,6 +17,8 @@ import jaxuq as uq
 
 MOMENT_BUDGET = 120
 FAILURE_BUDGET = 150
+# The relative error of 2¹⁹ Sobol points, on a smooth function.
+SOBOL_ERROR = 1e-4
 # UQTestFuns leaves the number of inputs of some functions open.
 HELD_OUT_DIMENSION = 4
 MOMENT_PROBLEMS = {
@@ -48,7 +50,11 @@ NOT_HELD_OUT = {
 
 
 class Case(NamedTuple):
-    """`function` takes a point in each row. `truth` gives the answer's fields by name."""
+    """`function` takes a point in each row. `truth` gives the answer's fields by name.
+
+    An interval counts as holding if it comes within `truth_error` of that, which matters only
+    where the model is exact and the reference is not.
+    """
 
     name: str
     goal: uq.goals.Goal
@@ -56,6 +62,7 @@ class Case(NamedTuple):
     inputs: uq.Inputs
     budget: int
     truth: Callable[[], dict[str, float]]
+    truth_error: float = 0.0
 
 
 def named(laws: list) -> uq.Inputs:
@@ -121,7 +128,7 @@ def sampled_probability(function: Callable, inputs: uq.Inputs) -> dict[str, floa
 def moment_case(name: str, dim: int | None = None) -> Case:
     function, inputs = from_uqtestfuns(name, dim)
     truth = partial(sampled_moments, function, inputs)
-    return Case(name, uq.goals.Moments(), function, inputs, MOMENT_BUDGET, truth)
+    return Case(name, uq.goals.Moments(), function, inputs, MOMENT_BUDGET, truth, SOBOL_ERROR)
 
 
 def failure_case(name: str, g: Callable, laws: list, probability: float | None = None) -> Case:

@@ -40,6 +40,8 @@ _SMALLEST_MODE = 0.05
 _LEAST_PROBABILITY = 1e-13
 # The search for series modes ends when this share of the directions is left open.
 _OPEN_OUTSIDE = 0.01
+# It also ends after the d + 1 runs that can surround the origin, or these if they are more.
+_LEAST_OUTSIDE = 6
 # A parallel mode matters if it makes this share of the failures safe.
 _SMALLEST_CUT = 0.1
 # It also bends the limit state, where the other runs lie, so its search may end sooner.
@@ -85,8 +87,7 @@ class ModeChallenger(Challenger):
         # A run from when failure seemed likelier may be too near to count.
         sizes = np.linalg.norm(self.scores_of(outside), axis=1)
         challenge = None
-        # It takes d + 1 points to surround the origin at all.
-        if np.sum(sizes > self._reach(evidence)) < len(self.inputs) + 2:
+        if np.sum(sizes > self._reach(evidence)) < max(len(self.inputs) + 1, _LEAST_OUTSIDE):
             challenge = self._outside(evidence, rng, _OPEN_OUTSIDE)
         if challenge is None and len(standing) - len(outside) < _MOST_INSIDE:
             challenge = self._inside(evidence, rng, _OPEN_INSIDE)

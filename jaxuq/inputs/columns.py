@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr
 
 from jaxuq.checks import Numbers, is_concrete
 from jaxuq.inputs.marginals import Marginal
@@ -101,6 +101,9 @@ def _quantiles_on_host(law: Any, score: Float[np.ndarray, " n"]) -> Float[np.nda
         return float(law.loc) + float(law.scale) * score
     if type(law) is dist.LogNormal:
         return np.exp(_quantiles_on_host(law.base_dist, score))
+    if type(law) is dist.Gumbel:
+        tail = np.maximum(-log_ndtr(score), np.finfo(float).tiny)
+        return float(law.loc) - float(law.scale) * np.log(tail)
     if type(law) is dist.Uniform:
         return float(law.low) + (float(law.high) - float(law.low)) * ndtr(score)
     return _map_columns(_from_score, [law], score[:, None])[:, 0]
