@@ -11,7 +11,7 @@ from scipy.stats import qmc
 
 import jaxuq as uq
 from jaxuq import problems
-from jaxuq.goals.design_space import DesignSpace
+from jaxuq.design.space import DesignSpace
 
 CASES = (problems.two_basins, problems.two_bar_truss, problems.stepped_beam)
 

@@ -52,7 +52,7 @@ def single_precision(runs: str) -> None:
     problem = uq.problems.borehole()
     x, new = problem.inputs.design(int(runs)), problem.inputs.sample(2000)
     model = uq.fit(x, problem.function(x), inputs=problem.inputs)
-    output = jax.tree.map(lambda leaf: leaf[0], model.stack.outputs)
+    output = jax.tree.map(lambda leaf: leaf[0], model.mixture.outputs)
     features = np.asarray(output.posterior.features(output.x.standardise(new)))
     exact, rounded = (
         1 - output.posterior.explained_diagonal(values)

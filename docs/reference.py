@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxuq.goals.design_space import DesignMoments
+from jaxuq.design.space import DesignMoments
 from jaxuq.study.history import History
 from jaxuq.study.result import Failure
 

@@ -1,14 +1,10 @@
 """Differentiable Kriging surrogates for uncertainty quantification."""
 
 from jaxuq import criteria, density, goals, problems, reliability
+from jaxuq.analysis.distribution import cdf_bounds, output_pdf
 from jaxuq.checks import JaxuqWarning, enable_x64
-from jaxuq.estimate import Estimate
-from jaxuq.files.models import load, save
-from jaxuq.goals.distribution import cdf_bounds, output_pdf
-from jaxuq.goals.moment_bounds import moment_bounds
-from jaxuq.goals.pareto import pareto_front
-from jaxuq.inputs.designs import design_variable
-from jaxuq.inputs.families import (
+from jaxuq.design.pareto import pareto_front
+from jaxuq.distributions.families import (
     beta,
     fisher_f,
     from_pdf,
@@ -24,10 +20,16 @@ from jaxuq.inputs.families import (
     uniform,
     weibull,
 )
+from jaxuq.estimate import Estimate
+from jaxuq.files.models import load, save
+from jaxuq.fitting.fit import fit
+from jaxuq.goals.moment_bounds import moment_bounds
+from jaxuq.gp.output import Prediction
+from jaxuq.inputs.designs import design_variable
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.paths import sample_paths
 from jaxuq.inputs.processes import gaussian_process
-from jaxuq.inputs.roles import fuzzy, grid, interval
+from jaxuq.inputs.ranges import fuzzy, grid, interval
 from jaxuq.integrals.intervals import moment_intervals, sobol_intervals
 from jaxuq.integrals.lines import failure_probability
 from jaxuq.integrals.moments import OutputMoments, moments
@@ -35,15 +37,13 @@ from jaxuq.integrals.sobol import SobolIndices, sobol
 from jaxuq.learning.pools import Pool
 from jaxuq.learning.scoring import score
 from jaxuq.learning.selection import select
+from jaxuq.model.curves import CurveModel
+from jaxuq.model.model import Model
 from jaxuq.simulators.command import Command
 from jaxuq.simulators.simulator import Simulator
 from jaxuq.study.result import Batch, Result
 from jaxuq.study.run import run
 from jaxuq.study.study import Study
-from jaxuq.surrogate.curves import CurveModel
-from jaxuq.surrogate.fitting import fit
-from jaxuq.surrogate.model import Model
-from jaxuq.surrogate.output import Prediction
 
 __version__ = "0.1.0"
 

@@ -2,12 +2,13 @@
 
 import dataclasses
 import html
+import importlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxuq.checks import is_concrete
+from jaxuq.checks import import_extra, is_concrete
 
 _MOST_ROWS, _MOST_VALUES = 60, 6
 _GAP = "…"
@@ -60,6 +61,12 @@ class Displayed:
 
     def _has_values(self) -> bool:
         return is_concrete(self)
+
+
+def draw(picture: str, *arguments: Any, **options: Any) -> Any:
+    """The one way to `jaxuq.plot`, which needs matplotlib and so is imported only when used."""
+    import_extra("matplotlib", "plot")
+    return importlib.import_module("jaxuq.plot.pictures").PICTURES[picture](*arguments, **options)
 
 
 def sheet_of(answer: Any) -> Sheet:

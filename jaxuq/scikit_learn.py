@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxuq.checks import import_extra
-from jaxuq.surrogate.fitting import fit
-from jaxuq.surrogate.host import Members
+from jaxuq.fitting.fit import fit
+from jaxuq.model.host import Members
 
 if not TYPE_CHECKING:
     import_extra("sklearn", "sklearn")

@@ -4,7 +4,7 @@ from helpers import plane, runs
 from scipy import stats
 
 import jaxuq as uq
-from jaxuq.goals.descent import descend
+from jaxuq.numerics.descent import descend
 
 BOUNDS = ("mean_lower", "mean_upper", "variance_lower", "variance_upper")
 

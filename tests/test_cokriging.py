@@ -6,8 +6,8 @@ import pytest
 from helpers import dense_moments, finite_differences, parts, plane, plane_grid, runs, wave
 
 import jaxuq as uq
-from jaxuq.surrogate.options import set_up
-from jaxuq.surrogate.trends import Trend
+from jaxuq.fitting.options import set_up
+from jaxuq.gp.trends import Trend
 
 NEW = runs(30, seed=9)[0]
 
@@ -83,7 +83,7 @@ def test_predictions_match_the_textbook_formulas_at_both_levels(model):
 def test_the_likelihoods_gradient_matches_finite_differences(options):
     x, y, level = two_levels(counts=(12, 6))
     (task,) = set_up(x, y, None, fidelity=level, **options).tasks
-    family = jax.tree.map(jnp.asarray, task.family)
+    family = jax.tree.map(jnp.asarray, task.space)
     object.__setattr__(family, "trend", Trend.per_level([Trend.named("linear", 2)] * 2))
     both = jax.jit(jax.value_and_grad(lambda v: family.objective(v, task.runs)))
     point = np.random.default_rng(0).normal(0, 0.3, family.free_count)

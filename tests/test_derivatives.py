@@ -10,9 +10,9 @@ from scipy import stats
 from scipy.optimize import minimize_scalar
 
 import jaxuq as uq
+from jaxuq.fitting import search
 from jaxuq.integrals.hermite import hermite_orders
 from jaxuq.integrals.measure import Measure
-from jaxuq.surrogate import search
 
 slow = pytest.mark.exhaustive
 LAWS = {

@@ -7,10 +7,10 @@ from helpers import dense_moments, finite_differences, plane, plane_grid, runs, 
 from scipy import stats
 
 import jaxuq as uq
-from jaxuq.surrogate.kernels import KERNELS, AnyKernel
-from jaxuq.surrogate.output import Scaling
-from jaxuq.surrogate.polynomials import evaluate, orthonormal_recurrence
-from jaxuq.surrogate.sparse import select_trend
+from jaxuq.fitting.polynomials import evaluate, orthonormal_recurrence
+from jaxuq.fitting.sparse import select_trend
+from jaxuq.gp.kernels import KERNELS, AnyKernel
+from jaxuq.gp.output import Scaling
 
 NEW = runs(7, seed=9)[0]
 
@@ -27,8 +27,8 @@ def model():
 
 def members(model):
     return [
-        jax.tree.map(lambda a, i=i: a[i], model.stack.outputs)
-        for i in range(model.stack.shares.size)
+        jax.tree.map(lambda a, i=i: a[i], model.mixture.outputs)
+        for i in range(model.mixture.weights.size)
     ]
 
 
@@ -36,7 +36,7 @@ def test_predictions_are_those_of_the_mixture(model):
     predict = jax.jit(lambda output: output.predict(NEW))
     each, shares = (
         [jax.device_get(predict(m)) for m in members(model)],
-        np.ravel(model.stack.shares),
+        np.ravel(model.mixture.weights),
     )
     mean = shares @ [p.mean for p in each]
     second = shares @ [p.variance + p.mean**2 for p in each]
@@ -156,7 +156,7 @@ def test_nuts_matches_the_posterior_on_a_grid():
     weights = np.vectorize(density)(lengths)
     mean = np.average(lengths, weights=weights)
     std = np.sqrt(np.average((lengths - mean) ** 2, weights=weights))
-    drawn = np.ravel(model.stack.outputs.posterior.metric.length * model.stack.outputs.x.scale)
+    drawn = np.ravel(model.mixture.outputs.posterior.metric.length * model.mixture.outputs.x.scale)
     assert (drawn.mean(), drawn.std()) == pytest.approx((mean, std), abs=0.5 * std)
     assert (model.diagnostics.r_hat, model.diagnostics.divergences) == (pytest.approx(1, 0.05), 0)
 

@@ -8,7 +8,7 @@ from helpers import plane
 from scipy import stats
 
 import jaxuq as uq
-from jaxuq.inputs.cubature import normal_cubature
+from jaxuq.numerics.cubature import normal_cubature
 
 
 def lognormals(**options):

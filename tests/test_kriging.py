@@ -10,12 +10,12 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from smt.surrogate_models import KRG
 
 import jaxuq as uq
-from jaxuq.surrogate import kernels as our_kernels
-from jaxuq.surrogate.likelihood import negative_log_likelihood
-from jaxuq.surrogate.metric import Metric
-from jaxuq.surrogate.minimise import minimise
-from jaxuq.surrogate.posterior import Prior, Runs
-from jaxuq.surrogate.trends import Trend
+from jaxuq.gp import kernels as our_kernels
+from jaxuq.gp.likelihood import negative_log_likelihood
+from jaxuq.gp.metric import Metric
+from jaxuq.gp.posterior import Prior, Runs
+from jaxuq.gp.trends import Trend
+from jaxuq.numerics.minimise import minimise
 
 NEW = np.random.default_rng(1).uniform([0, -1], [2, 2], (7, 2))
 

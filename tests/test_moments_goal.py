@@ -5,7 +5,7 @@ from helpers import plane, plane_grid, runs, wave, wave_moments
 
 import jaxuq as uq
 from jaxuq.goals.goal import Step
-from jaxuq.inputs.net import Net
+from jaxuq.inputs.samples import WeightedSample
 from jaxuq.integrals.intervals import MomentEstimates
 from jaxuq.integrals.spread import spread_of_variance
 
@@ -36,9 +36,11 @@ def test_the_spread_of_the_variance_matches_posterior_samples():
     model, (grid, weights) = uq.fit(*runs(10)), plane_grid(14)
     draws = np.asarray(model.sample(grid, 4000))
     variances = (draws - (draws @ weights)[:, None]) ** 2 @ weights
-    net = Net.over(plane(), 1024, np.random.default_rng(0))
+    sample = WeightedSample.over(plane(), 1024, np.random.default_rng(0))
     spread = jax.jit(
-        lambda m: m.stack.map(lambda o: o.y.scale**2 * spread_of_variance(o, net).variance ** 0.5)
+        lambda m: m.mixture.map(
+            lambda o: o.y.scale**2 * spread_of_variance(o, sample).variance ** 0.5
+        )
     )
     assert spread(model) == pytest.approx(variances.std(), rel=0.1)
     assert uq.moments(model, plane()).variance == pytest.approx(variances.mean(), rel=0.01)

@@ -6,8 +6,8 @@ import pytest
 from helpers import KERNELS, plane, runs
 
 import jaxuq as uq
+from jaxuq.gp import kernels
 from jaxuq.integrals.exact import NormalLaw, UniformLaw
-from jaxuq.surrogate import kernels
 
 
 def check(model, x, y, inputs, least_condition):

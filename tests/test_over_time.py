@@ -5,7 +5,7 @@ from scipy import stats
 import jaxuq as uq
 from jaxuq.inputs.paths import Layout
 from jaxuq.learning.pairs import Pairs
-from jaxuq.surrogate.host import Members
+from jaxuq.model.host import Members
 
 slow = pytest.mark.exhaustive
 

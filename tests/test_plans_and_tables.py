@@ -8,7 +8,7 @@ import pytest
 
 import jaxuq as uq
 from jaxuq.cli.main import main
-from jaxuq.surrogate.coverage import Coverage
+from jaxuq.model.coverage import Coverage
 
 extended = pytest.mark.extended
 

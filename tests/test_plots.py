@@ -7,11 +7,11 @@ from helpers import plane, runs, wave
 from matplotlib.figure import Figure
 
 import jaxuq as uq
+from jaxuq.design.pareto import ParetoFront
 from jaxuq.goals.envelope import EnvelopeEstimates
 from jaxuq.goals.failure import FailureEstimates
 from jaxuq.goals.lifetime import LifetimeEstimates
 from jaxuq.goals.moment_bounds import BoundEstimates
-from jaxuq.goals.pareto import ParetoFront
 from jaxuq.goals.quality_loss import LossEstimates
 
 T = np.linspace(0, 1, 5)

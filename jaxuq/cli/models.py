@@ -13,21 +13,21 @@ from jaxuq import criteria
 from jaxuq.checks import JaxuqWarning, as_count, list_rows
 from jaxuq.cli.columns import MAX_ROWS, Choice, Columns, assign
 from jaxuq.cli.report import Report
-from jaxuq.cli.runs import Runs, list_lines, source_notes
+from jaxuq.cli.runs import TableRuns, list_lines, source_notes
 from jaxuq.cli.study_file import StudyFile
 from jaxuq.cli.subsets import most_runs, rows_to_fit, validate_on
 from jaxuq.display import printable
+from jaxuq.distributions.families import uniform
 from jaxuq.files.models import load, save
 from jaxuq.files.tables import Table, as_csv
-from jaxuq.inputs.families import uniform
+from jaxuq.fitting.fit import fit
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.integrals.intervals import moment_intervals, sobol_intervals
 from jaxuq.learning.pools import open_pool
 from jaxuq.learning.scoring import score as score_points
 from jaxuq.learning.selection import select
-from jaxuq.surrogate.fitting import fit
-from jaxuq.surrogate.model import Model, rows_of
-from jaxuq.surrogate.validation import TableWarning
+from jaxuq.model.model import Model, rows_of
+from jaxuq.model.validation import TableWarning
 
 CRITERIA = ("U", "EFF", "EI", "LogEI", "AEI")
 # The keys of a study file that also apply to runs made elsewhere.
@@ -80,7 +80,7 @@ def analyze(arguments: Namespace) -> Report:
     return Report("\n".join([f"{len(x)} runs.", *notes, *lines]), data)
 
 
-def _read_runs(arguments: Namespace, file: StudyFile | None) -> tuple[Table, Columns, Runs]:
+def _read_runs(arguments: Namespace, file: StudyFile | None) -> tuple[Table, Columns, TableRuns]:
     names = file.inputs.names if file else ()
     outputs = (file.outputs if file else None) or ()
     choice = Choice(arguments.input or (), arguments.output or (), arguments.ignore or ())
@@ -92,7 +92,7 @@ def _read_runs(arguments: Namespace, file: StudyFile | None) -> tuple[Table, Col
     sources = list(columns.inputs.values())
     results = list(columns.outputs.values())
     try:
-        runs = Runs.read(table, sources, results, columns.fidelity, MAX_ROWS)
+        runs = TableRuns.read(table, sources, results, columns.fidelity, MAX_ROWS)
         if not runs.worked.any():
             raise ValueError(f"{arguments.table}: no row has a value for all of {results}.")
     except ValueError as error:

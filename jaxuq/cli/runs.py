@@ -8,13 +8,13 @@ from jaxtyping import Float, Int
 
 from jaxuq.checks import list_rows
 from jaxuq.files.tables import Table
-from jaxuq.surrogate.padding import MAX_RUNS
-from jaxuq.surrogate.training import read_fidelity
+from jaxuq.gp.padding import MAX_RUNS
+from jaxuq.model.fidelity import read_fidelity
 
 FIDELITY = "fidelity"
 
 
-class Runs(NamedTuple):
+class TableRuns(NamedTuple):
     """A row that lacks an output is a failed run."""
 
     x: Float[np.ndarray, "n d"]
@@ -30,7 +30,7 @@ class Runs(NamedTuple):
         outputs: Sequence[str],
         levels: str | None,
         most: int = MAX_RUNS,
-    ) -> "Runs":
+    ) -> "TableRuns":
         """From the columns with these headings."""
         known = [*inputs] if levels is None else [*inputs, levels]
         values, lines = table.read([*known, *outputs], len(known), most)

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxuq import problems
 from jaxuq.cli.report import DONE, NOT_CONVERGED, Report, of_result
-from jaxuq.cli.runs import FIDELITY, Runs, list_lines, source_notes
+from jaxuq.cli.runs import FIDELITY, TableRuns, list_lines, source_notes
 from jaxuq.cli.study_file import StudyFile
 from jaxuq.cli.telling import tell_rows, withdraw_rows
 from jaxuq.files.atomic import replacing
@@ -105,13 +105,15 @@ def demo(arguments: Namespace) -> Report:
     return Report("\n".join(lines), {**report.data, "reference": problem.reference}, report.code)
 
 
-def _read_runs(arguments: Namespace, file: StudyFile, outputs: list[str]) -> tuple[Table, Runs]:
+def _read_runs(
+    arguments: Namespace, file: StudyFile, outputs: list[str]
+) -> tuple[Table, TableRuns]:
     names = [*file.inputs, *outputs]
     table = Table(arguments.table, names, arguments.decimal, sheet=arguments.sheet)
     levels = None if FIDELITY in names else table.column_of(FIDELITY)
     if levels is None and len(file.costs) > 1:
         raise ValueError(f"{arguments.table}: it needs a column {FIDELITY!r}, as jaxuq ask writes.")
-    return table, Runs.read(table, file.inputs.names, outputs, levels)
+    return table, TableRuns.read(table, file.inputs.names, outputs, levels)
 
 
 def _open(file: StudyFile) -> Study[Any]:

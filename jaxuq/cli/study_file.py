@@ -15,13 +15,14 @@ from typing import Any
 
 from jaxuq import goals
 from jaxuq.checks import require_choice
+from jaxuq.distributions import families
 from jaxuq.files.rows import encodings_of
-from jaxuq.inputs import designs, families, processes, roles
+from jaxuq.inputs import designs, processes, ranges
 from jaxuq.inputs.joint import Inputs
 from jaxuq.simulators.command import Command
 from jaxuq.simulators.simulator import Simulator
 
-Table = dict[str, Any]
+Section = dict[str, Any]
 _OPTIONS = ("budget", "first_design", "fit_method", "kernel", "trend", "noise", "seed", "min_runs")
 _KEYS = (*_OPTIONS, "workers", "folder", "outputs", "goal", "inputs", "correlations", "simulator")
 _FAMILIES = "normal truncated_normal lognormal uniform weibull gumbel gamma inverse_gamma beta"
@@ -48,15 +49,15 @@ _FUNCTIONS = (
 _LARGEST_FILE = 2**20
 
 
-def _fuzzy(low: float, peak: float | Sequence[float], high: float) -> roles.Fuzzy:
-    return roles.fuzzy(low, *(peak if isinstance(peak, list) else [peak]), high)
+def _fuzzy(low: float, peak: float | Sequence[float], high: float) -> ranges.Fuzzy:
+    return ranges.fuzzy(low, *(peak if isinstance(peak, list) else [peak]), high)
 
 
 _KINDS: dict[str, Callable[..., Any]] = {
     **{name: getattr(families, name) for name in f"{_FAMILIES} {_MORE_FAMILIES}".split()},
-    "interval": roles.interval,
+    "interval": ranges.interval,
     "fuzzy": _fuzzy,
-    "grid": roles.grid,
+    "grid": ranges.grid,
     "gaussian_process": processes.gaussian_process,
     "design_variable": designs.design_variable,
 }
@@ -67,7 +68,7 @@ class StudyFile:
     """Paths in it are relative to the file. The simulators are built only when asked for."""
 
     path: Path
-    table: Table
+    table: Section
     inputs: Inputs
     goal: goals.Goal[Any]
 
@@ -93,7 +94,7 @@ class StudyFile:
         return self.table.get("outputs")
 
     @property
-    def options(self) -> Table:
+    def options(self) -> Section:
         """For `uq.Study`. The journal is beside the file unless it says otherwise."""
         folder = self.path.parent / self.table.get("folder", f"{self.path.stem}-runs")
         return {key: self.table[key] for key in _OPTIONS if key in self.table} | {"folder": folder}
@@ -110,7 +111,7 @@ class StudyFile:
                 )
             return [_simulator(table, self.path.parent) for table in self._simulator_tables()]
 
-    def _simulator_tables(self) -> list[Table]:
+    def _simulator_tables(self) -> list[Section]:
         given = self.table.get("simulator", [])
         return [_table(each) for each in (given if isinstance(given, list) else [given])]
 
@@ -123,7 +124,7 @@ def _within(place: str) -> Iterator[None]:
         raise ValueError(f"{place}: {error}") from None
 
 
-def _parse(path: Path) -> Table:
+def _parse(path: Path) -> Section:
     if path.stat().st_size > _LARGEST_FILE:
         raise ValueError("It is over the limit of 1 MiB. Is it the study file?")
     data = path.read_bytes()
@@ -143,13 +144,13 @@ def _parse(path: Path) -> Table:
     return table
 
 
-def _table(value: Any) -> Table:
+def _table(value: Any) -> Section:
     if not isinstance(value, dict):
         raise ValueError(f"It must be a table of keys and values; got {value!r}.")
     return dict(value)
 
 
-def _pop_choice(settings: Table, key: str, choices: Collection[str]) -> str:
+def _pop_choice(settings: Section, key: str, choices: Collection[str]) -> str:
     if key not in settings:
         close = [own for own in settings if get_close_matches(own.lower(), [key])]
         hint = f" Did you mean that by {close[0]!r}?" if close else ""
@@ -159,7 +160,7 @@ def _pop_choice(settings: Table, key: str, choices: Collection[str]) -> str:
 
 
 def _build(
-    make: Callable[..., Any], settings: Table, home: Path, functions: Sequence[str] = _FUNCTIONS
+    make: Callable[..., Any], settings: Section, home: Path, functions: Sequence[str] = _FUNCTIONS
 ) -> Any:
     parameters = {
         n: p for n, p in inspect.signature(make).parameters.items() if p.kind != p.VAR_POSITIONAL
@@ -209,7 +210,7 @@ def _input(given: Any, home: Path) -> Any:
     return _build(_KINDS[kind], settings, home, (*_FUNCTIONS, *profiles))
 
 
-def _inputs(table: Table, home: Path) -> Inputs:
+def _inputs(table: Section, home: Path) -> Inputs:
     if not table.get("inputs"):
         raise ValueError("It has no inputs. Give each a table, such as [inputs.thickness].")
     laws = {}
@@ -227,7 +228,7 @@ def _pair(inputs: Sequence[str], value: float) -> tuple[tuple[str, ...], float]:
     return tuple(inputs), value
 
 
-def _simulator(settings: Table, home: Path) -> Simulator:
+def _simulator(settings: Section, home: Path) -> Simulator:
     own = [name for name in inspect.signature(Command).parameters if name != "arguments"]
     for key in settings:
         require_choice(key, ["command", "function", "cost", *own], "A key")

@@ -4,11 +4,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.stats import rankdata
 
-from jaxuq.surrogate.fitting import MEMBERS
-from jaxuq.surrogate.model import Model
-from jaxuq.surrogate.padding import MAX_RUNS, padded_size
-from jaxuq.surrogate.training import MAX_FACTOR_ENTRIES
-from jaxuq.surrogate.validation import TableFaults, Validation, validate
+from jaxuq.fitting.fit import MEMBERS
+from jaxuq.fitting.training import MAX_FACTOR_ENTRIES
+from jaxuq.gp.padding import MAX_RUNS, padded_size
+from jaxuq.model.model import Model
+from jaxuq.model.validation import TableFaults, Validation, validate
 
 # At least this share is left out, so that the check on it means something.
 _LEAST_LEFT_OUT = 0.1

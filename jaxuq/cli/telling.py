@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxuq.cli.runs import Runs, list_lines
+from jaxuq.cli.runs import TableRuns, list_lines
 from jaxuq.study.record import Record
 from jaxuq.study.result import Batch
 from jaxuq.study.study import Study, ledger_of
@@ -22,7 +22,7 @@ class Told(NamedTuple):
     corrected: Rows
 
 
-def tell_rows(study: Study[Any], runs: Runs, source: str, correct: bool) -> Told:
+def tell_rows(study: Study[Any], runs: TableRuns, source: str, correct: bool) -> Told:
     """All or nothing. With `correct`, the rows at a point replace the runs that were told there."""
     record = ledger_of(study).record
     finished = _finished(record)
@@ -50,7 +50,7 @@ def tell_rows(study: Study[Any], runs: Runs, source: str, correct: bool) -> Told
     return Told(news & ~corrected, corrected)
 
 
-def withdraw_rows(study: Study[Any], runs: Runs, source: str) -> int:
+def withdraw_rows(study: Study[Any], runs: TableRuns, source: str) -> int:
     """All or nothing. Gives the number of runs that were taken back."""
     record = ledger_of(study).record
     finished = _finished(record)
@@ -67,7 +67,7 @@ def _finished(record: Record) -> Batch:
     return Batch(np.vstack([record.x, failed.x]), np.append(record.level, failed.fidelity))
 
 
-def _twins(runs: Runs, batch: Batch) -> Int[np.ndarray, " n"]:
+def _twins(runs: TableRuns, batch: Batch) -> Int[np.ndarray, " n"]:
     """For each row, the first point of `batch` that is the same, or -1."""
     twins = np.full(len(runs.x), -1)
     for row, (x, level) in enumerate(zip(runs.x, runs.levels, strict=True)):
@@ -77,7 +77,7 @@ def _twins(runs: Runs, batch: Batch) -> Int[np.ndarray, " n"]:
     return twins
 
 
-def _strangers(runs: Runs, rows: Rows, finished: Batch, source: str) -> str:
+def _strangers(runs: TableRuns, rows: Rows, finished: Batch, source: str) -> str:
     text = f"{source}: the study has no finished run for {list_lines(runs.lines[rows])}."
     known = finished.x[finished.fidelity == runs.levels[rows][0]]
     if len(known) == 0:
@@ -102,7 +102,7 @@ def _restore(study: Study[Any], before: Record, withdrawn: Batch) -> None:
             study.tell(failure.x[None], np.nan, failure.fidelity, reasons=[failure.reason])
 
 
-def _explained(error: ValueError, runs: Runs, clashes: Rows, source: str) -> ValueError:
+def _explained(error: ValueError, runs: TableRuns, clashes: Rows, source: str) -> ValueError:
     """The study names conflicting runs by its own rows, which the user has never seen."""
     if "repeats" not in str(error):
         return error

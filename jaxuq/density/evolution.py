@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxuq.checks import as_count, as_floats, require_finite, require_x64
-from jaxuq.display import Displayed
+from jaxuq.display import Displayed, draw
 
 Limits = tuple[float, float]
 CELLS, MAX_ENTRIES, _REACH = 400, 10**8, 10
@@ -43,9 +43,7 @@ class Evolution(Displayed):
 
     def plot(self, *, positions: ArrayLike | None = None, ax: Any = None) -> Any:
         """Draw the density at the times `positions`. Returns the matplotlib axes."""
-        from jaxuq.plot import answers
-
-        return answers.draw_density(self, ax, positions=positions)
+        return draw("density", self, ax, positions=positions)
 
 
 def evolve(

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from jaxuq.checks import as_count, as_generator
 from jaxuq.inputs.joint import Inputs, require_kinds
-from jaxuq.inputs.plans import sobol
+from jaxuq.numerics.plans import sobol_points
 
 MAX_POINTS, _PROBES_PER_POINT = 16_384, 32
 
@@ -22,8 +22,8 @@ def representative_points(
     """
     require_kinds(inputs, "representative_points")
     n, rng = as_count(n, "n", most=MAX_POINTS), as_generator(seed)
-    cube = sobol(n, len(inputs), rng)
-    probes = sobol(max(_PROBES_PER_POINT * n, 2**14), len(inputs), rng)
+    cube = sobol_points(n, len(inputs), rng)
+    probes = sobol_points(max(_PROBES_PER_POINT * n, 2**14), len(inputs), rng)
     counts = 1 + np.bincount(vq(probes, cube)[0], minlength=n)
     probabilities, order = counts / counts.sum(), cube.argsort(axis=0)
     np.put_along_axis(

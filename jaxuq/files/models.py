@@ -1,6 +1,5 @@
 """`uq.save` and `uq.load`: a zip of arrays and a JSON manifest. See docs/formats.md."""
 
-import dataclasses
 import json
 import os
 import zipfile
@@ -12,29 +11,16 @@ import numpy as np
 
 from jaxuq.checks import is_concrete, require_x64
 from jaxuq.files.atomic import replacing
-from jaxuq.surrogate.curves import CurveModel
-from jaxuq.surrogate.kernels import AnyKernel, Matern, SquaredExponential
-from jaxuq.surrogate.levels import Levels, OneLevel
-from jaxuq.surrogate.metric import Metric, Warp
-from jaxuq.surrogate.model import Diagnostics, Model
-from jaxuq.surrogate.output import Output, Scaling
-from jaxuq.surrogate.posterior import Posterior, Runs
-from jaxuq.surrogate.stack import Stack
-from jaxuq.surrogate.trends import Trend
+from jaxuq.files.stored_names import MODEL_TYPES
+from jaxuq.gp.kernels import Kernel
+from jaxuq.model.curves import CurveModel
+from jaxuq.model.model import Model
 
-FORMAT, VERSION = "jaxuq-model", 1
+FORMAT = "jaxuq-model"
+VERSION = 1
 MAX_BYTES = 4 * 2**30
 _MANIFEST = "manifest.json"
-# The only types that a file can name. Changing the fields of one needs a new version.
-_TYPES: dict[str, Any] = {
-    kind.__name__: kind
-    for kinds in (
-        (Model, CurveModel, Stack, Output, Scaling, Diagnostics),
-        (Posterior, Runs, Trend, Metric, Warp, OneLevel, Levels),
-        (SquaredExponential, Matern, AnyKernel),
-    )
-    for kind in kinds
-}
+_NAMES = {stored.kind: name for name, stored in MODEL_TYPES.items()}
 
 
 def save(model: Model | CurveModel, path: str | os.PathLike[str]) -> None:
@@ -82,12 +68,17 @@ _DAMAGE = (
 
 
 def _describe(node: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
-    if type(node) in _TYPES.values():
-        fields = getattr(node, "_fields", None) or [f.name for f in dataclasses.fields(node)]
+    if type(node) in _NAMES:
         parts = {
-            field: _describe(getattr(node, field), f"{name}.{field}", arrays) for field in fields
+            field: _describe(getattr(node, attribute), f"{name}.{field}", arrays)
+            for field, attribute in MODEL_TYPES[_NAMES[type(node)]].fields.items()
         }
-        return {"type": type(node).__name__, "fields": parts}
+        return {"type": _NAMES[type(node)], "fields": parts}
+    if isinstance(node, Kernel):
+        raise TypeError(
+            f"A model file holds no code, so it cannot hold your kernel {type(node).__name__}. "
+            "Pickle the model instead, or keep its runs and fit it again."
+        )
     if isinstance(node, jax.Array | np.ndarray | np.generic):
         arrays[f"{name}.npy"] = np.asarray(node)
         return {"array": f"{name}.npy"}
@@ -100,9 +91,9 @@ def _rebuild(node: Any, archive: zipfile.ZipFile) -> Any:
     if "array" in node:
         with archive.open(node["array"]) as member:
             return np.lib.format.read_array(member, allow_pickle=False)
-    return _TYPES[node["type"]](
-        **{name: _rebuild(part, archive) for name, part in node["fields"].items()}
-    )
+    kind, attributes = MODEL_TYPES[node["type"]]
+    parts = node["fields"].items()
+    return kind(**{attributes[field]: _rebuild(part, archive) for field, part in parts})
 
 
 def _checked(model: Any) -> Any:

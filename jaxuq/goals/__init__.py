@@ -3,13 +3,14 @@
 from jaxuq.goals.density import Density
 from jaxuq.goals.envelope import Envelope
 from jaxuq.goals.failure import FailureProbability
-from jaxuq.goals.goal import Candidates, Goal, Step
+from jaxuq.goals.goal import Goal, Step
 from jaxuq.goals.lifetime import Lifetime
 from jaxuq.goals.minimum import Minimum
 from jaxuq.goals.moment_bounds import MomentBounds
 from jaxuq.goals.moments import Moments
 from jaxuq.goals.quality_loss import QualityLoss
 from jaxuq.goals.robust_design import RobustDesign
+from jaxuq.learning.candidates import Candidates
 
 __all__ = [
     "Candidates",

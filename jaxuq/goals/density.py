@@ -13,13 +13,14 @@ from jaxuq.density.evolution import CELLS, MAX_ENTRIES, Limits, check_settings, 
 from jaxuq.density.points import MAX_POINTS, representative_points
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
-from jaxuq.goals.goal import Candidates, Goal, Points, Step, over_tolerance, require_tolerance
+from jaxuq.goals.goal import Goal, Points, Step, over_tolerance, require_tolerance
 from jaxuq.inputs.joint import Inputs, require_kinds
-from jaxuq.inputs.net import Net
-from jaxuq.inputs.plans import REPLICATES, replicate_error
+from jaxuq.inputs.samples import WeightedSample
 from jaxuq.integrals.intervals import quantile
-from jaxuq.surrogate.curves import CurveModel
-from jaxuq.surrogate.host import CHUNK, Members, squared_correlation
+from jaxuq.learning.candidates import Candidates
+from jaxuq.model.curves import CurveModel
+from jaxuq.model.host import CHUNK, Members, squared_correlation
+from jaxuq.numerics.plans import REPLICATES, replicate_error
 
 Histories = Float[np.ndarray, "q instants"]
 
@@ -134,13 +135,13 @@ class Density(Goal[DensityEstimates]):
         self, model: CurveModel, context: _Context, rng: np.random.Generator
     ) -> Candidates:
         """The run that most lowers the variance of the histories, averaged over the inputs."""
-        net = Net.over(context.inputs, CHUNK, rng)
-        covariances = Members(model.modes).covariance(net.x)
+        sample = WeightedSample.over(context.inputs, CHUNK, rng)
+        covariances = Members(model.modes).covariance(sample.x)
         worth = sum(
-            size * (net.weights * covariance.diagonal()) @ squared_correlation(covariance)
+            size * (sample.weights * covariance.diagonal()) @ squared_correlation(covariance)
             for size, covariance in zip(model.variance_shares.sum(axis=1), covariances, strict=True)
         )
-        return Candidates(np.asarray(net.x), np.asarray(worth))
+        return Candidates(np.asarray(sample.x), np.asarray(worth))
 
     def shortfall(self, answer: DensityEstimates) -> float:
         return over_tolerance(answer.relative_error, self.rtol)

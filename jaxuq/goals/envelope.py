@@ -12,13 +12,16 @@ from jaxtyping import Array, Float, Int
 from jaxuq.checks import as_count, require_choice
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
-from jaxuq.goals.descent import Box, box_points, descend
-from jaxuq.goals.goal import Candidates, Goal, Points, Step, over_tolerance, require_tolerance
+from jaxuq.goals.goal import Goal, Points, Step, over_tolerance, require_tolerance
+from jaxuq.inputs.box import Box
 from jaxuq.inputs.joint import Inputs, require_kinds
-from jaxuq.inputs.roles import Interval
+from jaxuq.inputs.ranges import Interval
 from jaxuq.integrals.intervals import quantile
+from jaxuq.learning.candidates import Candidates
 from jaxuq.learning.improvement import expected_improvement
-from jaxuq.surrogate.curves import CurveModel
+from jaxuq.model.curves import CurveModel
+from jaxuq.numerics.descent import descend
+from jaxuq.numerics.plans import box_points
 
 MAX_VALUES = 2000
 _PROBES = 1024

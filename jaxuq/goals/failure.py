@@ -7,27 +7,20 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from jaxuq.challenges.failure_modes import ModeChallenger
 from jaxuq.checks import as_count, require_choice
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
-from jaxuq.goals.failure_challenges import ModeChallenger
-from jaxuq.goals.failure_pool import PoolSearch
-from jaxuq.goals.failure_region import FailureRegion, Sample
-from jaxuq.goals.goal import (
-    Candidates,
-    CrashChance,
-    Goal,
-    Points,
-    Step,
-    over_tolerance,
-    require_tolerance,
-)
+from jaxuq.goals.goal import CrashChance, Goal, Points, Step, over_tolerance, require_tolerance
 from jaxuq.inputs.joint import Inputs, require_kinds
-from jaxuq.inputs.plans import REPLICATES, replicate_error
+from jaxuq.learning.ak_mcs import PoolSearch
+from jaxuq.learning.candidates import Candidates
 from jaxuq.learning.pools import MAX_POOL
+from jaxuq.model.host import ENSEMBLE_FREEDOM, squared_correlation
+from jaxuq.model.model import Model
+from jaxuq.numerics.plans import REPLICATES, replicate_error
 from jaxuq.reliability.sampling import LEAST_PROBABILITY
-from jaxuq.surrogate.host import ENSEMBLE_FREEDOM, squared_correlation
-from jaxuq.surrogate.model import Model
+from jaxuq.reliability.surrogate_region import FailureRegion, Sample
 
 _LEARNING_POINTS, _FIRST_POINTS, _MOST_POINTS, _DRAWS = 4096, 8192, 2**18, 1000
 # Far from its runs a model returns to their mean, so an early one can be sure that nothing fails.
@@ -217,7 +210,7 @@ def _model_error(
     value = _probability(sample)[0]
     is_likely = value > 0.5
     rarer = max(min(value, 1 - value), 1e-300)
-    is_unsure = (sample.fails != is_likely) & (np.abs(sample.sureness) < _SURE_STDS)
+    is_unsure = (sample.fails != is_likely) & (np.abs(sample.margin_in_stds) < _SURE_STDS)
     unsure = np.mean(np.exp(sample.log_weights) * is_unsure)
     spread = min(errors[1 - is_likely] / rarer, 1)
     errors[is_likely] = max(errors[is_likely], spread * unsure)

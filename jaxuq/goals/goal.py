@@ -4,30 +4,20 @@ import abc
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.goals.challenges import Challenger
+from jaxuq.challenges.challenger import Challenger
 from jaxuq.inputs.joint import Inputs
+from jaxuq.learning.candidates import Candidates
 
 # Errors are taken to fall no faster than this power of the runs.
 FASTEST_DECAY = 6
 Answer = TypeVar("Answer")
 Points = Float[np.ndarray, "n d"]
 CrashChance = Callable[[Points], Float[np.ndarray, " n"]]
-
-
-class Candidates(NamedTuple):
-    """Points that could be run next, and the worth of each: not negative, more is better.
-
-    With several fidelity levels, `worth` may have a row for each. If not, it is that of the
-    costliest, and a cheaper run is worth the share of that run's information that it would give.
-    """
-
-    x: Float[np.ndarray, "m d"]
-    worth: Float[np.ndarray, "*levels m"]
 
 
 @dataclass(frozen=True)

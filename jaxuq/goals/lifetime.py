@@ -14,15 +14,15 @@ from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
 from jaxuq.goals.goal import Step, over_tolerance, require_tolerance
 from jaxuq.goals.paths import Context, Critical, PathGoal, Rivals, Values, random_layout
+from jaxuq.gp.output import Output
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.paths import Layout
-from jaxuq.inputs.plans import REPLICATES, replicate_error
 from jaxuq.inputs.processes import Process
-from jaxuq.inputs.roles import Grid
+from jaxuq.inputs.ranges import Grid
 from jaxuq.integrals.intervals import quantile
-from jaxuq.surrogate.host import Members
-from jaxuq.surrogate.model import Model
-from jaxuq.surrogate.output import Output
+from jaxuq.model.host import Members
+from jaxuq.model.model import Model
+from jaxuq.numerics.plans import REPLICATES, replicate_error
 
 _SURE_U, _CLUSTERED, _REPEATED = 2.0, 0.95, 1 - 1e-6
 # A crossing that barely happens is not linear: its shift is capped at this part of the window.

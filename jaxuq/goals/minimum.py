@@ -13,25 +13,19 @@ from jaxtyping import Array, Float
 from jaxuq.checks import as_generator
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
-from jaxuq.goals.descent import Box, descend
-from jaxuq.goals.goal import (
-    Candidates,
-    Goal,
-    Points,
-    Step,
-    one_output,
-    over_tolerance,
-    require_tolerance,
-)
+from jaxuq.goals.goal import Goal, Points, Step, one_output, over_tolerance, require_tolerance
+from jaxuq.gp.output import Output
+from jaxuq.inputs.box import Box
 from jaxuq.inputs.designs import DesignVariable
 from jaxuq.inputs.joint import Inputs, require_kinds
-from jaxuq.inputs.plans import sobol
-from jaxuq.inputs.roles import Interval
+from jaxuq.inputs.ranges import Interval
 from jaxuq.integrals.intervals import quantile
+from jaxuq.learning.candidates import Candidates
 from jaxuq.learning.improvement import expected_improvement, log_expected_excess, noise_discount
-from jaxuq.surrogate.host import Members
-from jaxuq.surrogate.model import Model
-from jaxuq.surrogate.output import Output
+from jaxuq.model.host import Members
+from jaxuq.model.model import Model
+from jaxuq.numerics.descent import descend
+from jaxuq.numerics.plans import sobol_points
 
 _PROBES, _STARTS, _LEADERS = 1024, 16, 4
 
@@ -121,7 +115,7 @@ def _search(
     width, output = box.high - box.low, members.leader()
     steps = rng.standard_normal((_PROBES, len(width))) * 10 ** rng.uniform(-3, -0.5, (_PROBES, 1))
     near = np.clip(np.resize(runs[:_LEADERS], steps.shape) + steps * width, box.low, box.high)
-    probes = np.stack([box.place(sobol(_PROBES, len(width), rng)), near])
+    probes = np.stack([box.place(sobol_points(_PROBES, len(width), rng)), near])
     logs = np.array([_log_improvement(output, part, best) for part in probes])
     starts = np.vstack(
         [part[np.argsort(-own)[: _STARTS // 2]] for part, own in zip(probes, logs, strict=True)]

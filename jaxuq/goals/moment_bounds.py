@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxuq.analysis.extremes import AIMS, Cuts, Extremes
+from jaxuq.challenges.challenger import CANDIDATES, Challenger
 from jaxuq.checks import as_count, as_floats, as_generator, require_choice
-from jaxuq.display import Displayed, Sheet
+from jaxuq.display import Displayed, Sheet, draw
 from jaxuq.estimate import Estimate
-from jaxuq.goals.challenges import CANDIDATES, Challenger
-from jaxuq.goals.extremes import AIMS, Cuts, Extremes
-from jaxuq.goals.goal import Candidates, Goal, Step, over_tolerance, require_tolerance
+from jaxuq.goals.goal import Goal, Step, over_tolerance, require_tolerance
 from jaxuq.goals.moment_gains import (
     SMALL_MEAN,
     candidate_pool,
@@ -23,19 +23,20 @@ from jaxuq.goals.moment_gains import (
     mean_size,
     variance_size,
 )
+from jaxuq.gp.output import Output
 from jaxuq.inputs.joint import Inputs, require_kinds
-from jaxuq.inputs.net import Net
-from jaxuq.inputs.roles import Fuzzy, Interval
+from jaxuq.inputs.ranges import Fuzzy, Interval
+from jaxuq.inputs.samples import WeightedSample
 from jaxuq.integrals.factors import Product, map_products
 from jaxuq.integrals.held import HeldMoments
 from jaxuq.integrals.intervals import MomentEstimates, quantile
 from jaxuq.integrals.lookahead import lookahead
 from jaxuq.integrals.measure import Measure
+from jaxuq.learning.candidates import Candidates
 from jaxuq.learning.improvement import expected_improvement
-from jaxuq.surrogate.model import Model, columns_in, require_model
-from jaxuq.surrogate.output import Output
+from jaxuq.model.model import Model, columns_in, require_model
 
-_ALPHAS, _MOST_ALPHAS, _NET_POINTS = (0.0, 0.25, 0.5, 0.75, 1.0), 101, 256
+_ALPHAS, _MOST_ALPHAS, _SAMPLE_POINTS = (0.0, 0.25, 0.5, 0.75, 1.0), 101, 256
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,9 +60,7 @@ class BoundEstimates(Displayed):
 
     def plot(self, *, quantity: str = "mean", output: int = 0, ax: Any = None) -> Any:
         """Draw the membership of the "mean" or the "variance". Returns the matplotlib axes."""
-        from jaxuq.plot import answers
-
-        return answers.draw_membership(self, ax, quantity=quantity, output=output)
+        return draw("membership", self, ax, quantity=quantity, output=output)
 
     def _sheet(self) -> Sheet:
         rows = [
@@ -77,7 +76,7 @@ _BOUNDS = ("mean_lower", "mean_upper", "variance_lower", "variance_upper")
 class _Context(NamedTuple):
     inputs: Inputs
     cuts: Cuts
-    net: Net
+    sample: WeightedSample
     pool: Float[np.ndarray, "m d"]
 
     def measure(self, model: Model) -> Measure:
@@ -120,8 +119,8 @@ class MomentBounds(Goal[BoundEstimates]):
     def prepare(self, inputs: Inputs, rng: np.random.Generator) -> _Context:
         require_kinds(inputs, "goals.MomentBounds", Interval, Fuzzy)
         cuts = Cuts.of(inputs, np.array(self.alphas), rng)
-        net = Net.over(inputs, _NET_POINTS, rng)
-        return _Context(inputs, cuts, net, candidate_pool(inputs, rng))
+        sample = WeightedSample.over(inputs, _SAMPLE_POINTS, rng)
+        return _Context(inputs, cuts, sample, candidate_pool(inputs, rng))
 
     def estimate(self, model: Model, context: _Context) -> BoundEstimates:
         each = [_bounds(own, context) for own in model.outputs()]
@@ -219,7 +218,7 @@ def _bounds(model: Model, context: _Context) -> tuple[np.ndarray, np.ndarray, np
     """Of one output. Every cut takes its bounds from all the points inside it, so they nest."""
     moments, extremes = _search(model, context)
     points = extremes.anchors()
-    found, outside = moments.estimates(points, context.net), ~context.cuts.contain(points)
+    found, outside = moments.estimates(points, context.sample), ~context.cuts.contain(points)
     bounds, places = [], []
     for aim in AIMS:
         moment, sign = found.mean if aim[0] else found.variance, aim.sum()

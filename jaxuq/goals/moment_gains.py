@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxuq.estimate import Number
 from jaxuq.inputs.joint import Inputs
-from jaxuq.inputs.net import Net
+from jaxuq.inputs.samples import WeightedSample
 from jaxuq.integrals.intervals import MomentEstimates
 from jaxuq.integrals.lookahead import Lookahead
 
@@ -16,7 +16,7 @@ SMALL_MEAN = 0.25
 
 
 def candidate_pool(inputs: Inputs, rng: np.random.Generator) -> Float[np.ndarray, "m d"]:
-    return np.asarray(Net.over(inputs, _POOL_POINTS, rng).x)
+    return np.asarray(WeightedSample.over(inputs, _POOL_POINTS, rng).x)
 
 
 def draw_candidates(

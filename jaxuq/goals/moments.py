@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from scipy.special import stdtrit
 
 from jaxuq.checks import require_choice
-from jaxuq.goals.goal import Candidates, Goal, Step, over_tolerance, require_tolerance
+from jaxuq.goals.goal import Goal, Step, over_tolerance, require_tolerance
 from jaxuq.goals.moment_gains import (
     candidate_pool,
     draw_candidates,
@@ -20,19 +20,20 @@ from jaxuq.goals.moment_gains import (
     mean_size,
     variance_size,
 )
+from jaxuq.gp.output import Output
 from jaxuq.inputs.joint import Inputs, require_kinds
-from jaxuq.inputs.net import NET_POINTS, Net
+from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
 from jaxuq.integrals.factors import Product, map_products
 from jaxuq.integrals.intervals import MomentEstimates, estimate_moments
 from jaxuq.integrals.lookahead import lookahead
 from jaxuq.integrals.measure import Measure
-from jaxuq.surrogate.model import Model
-from jaxuq.surrogate.output import Output
+from jaxuq.learning.candidates import Candidates
+from jaxuq.model.model import Model
 
 
 class _Context(NamedTuple):
     inputs: Inputs
-    net: Net
+    sample: WeightedSample
     pool: Float[np.ndarray, "m d"]
 
 
@@ -71,17 +72,17 @@ class Moments(Goal[MomentEstimates]):
     def prepare(self, inputs: Inputs, rng: np.random.Generator) -> _Context:
         require_kinds(inputs, "goals.Moments")
         pool = candidate_pool(inputs, rng)
-        return _Context(inputs, Net.over(inputs, NET_POINTS, rng), pool)
+        return _Context(inputs, WeightedSample.over(inputs, SAMPLE_POINTS, rng), pool)
 
     def estimate(self, model: Model, context: _Context) -> MomentEstimates:
-        return estimate_moments(model, Measure.read(model, context.inputs, None), context.net)
+        return estimate_moments(model, Measure.read(model, context.inputs, None), context.sample)
 
     def candidates(self, model: Model, context: _Context, rng: np.random.Generator) -> Candidates:
         inputs = context.inputs
         measure = Measure.read(model, inputs, None)
         values, rows = draw_candidates(context.pool, measure.groups(), model.level_count, rng)
         x = np.take_along_axis(values, rows, axis=0)
-        worths = model.stack.average(map_products(_worths, model, measure, values, rows))
+        worths = model.mixture.average(map_products(_worths, model, measure, values, rows))
         gain, akem, variance = worths.sum(axis=0)
         if self.method == "akem":
             log_density = np.asarray(inputs.log_prob(x))

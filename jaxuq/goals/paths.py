@@ -13,13 +13,14 @@ from jaxtyping import Float, Int
 from scipy.special import ndtri
 
 from jaxuq.estimate import Estimate
-from jaxuq.goals.goal import Answer, Candidates, Goal, Points, one_output
+from jaxuq.goals.goal import Answer, Goal, Points, one_output
 from jaxuq.inputs.paths import Layout
-from jaxuq.inputs.plans import REPLICATES, replicate_error, replicated_sobol, sobol
 from jaxuq.integrals.intervals import quantile
+from jaxuq.learning.candidates import Candidates
 from jaxuq.learning.pairs import Pairs
-from jaxuq.surrogate.host import CHUNK, Members, predict_with, squared_correlation
-from jaxuq.surrogate.model import Model
+from jaxuq.model.host import CHUNK, Members, predict_with, squared_correlation
+from jaxuq.model.model import Model
+from jaxuq.numerics.plans import REPLICATES, replicate_error, replicated_sobol, sobol_points
 
 Values = Float[np.ndarray, " s"]
 _FIRST_SAMPLES, _MOST_SAMPLES = 2048, 2**17
@@ -126,7 +127,7 @@ class PathGoal(Goal[Answer]):
 
     def candidates(self, model: Model, context: Context, rng: np.random.Generator) -> Candidates:
         members, count = Members(model), CHUNK - _RIVAL_SAMPLES
-        survey = self._survey(members, ndtri(sobol(count, context.layout.dim, rng)), context)
+        survey = self._survey(members, ndtri(sobol_points(count, context.layout.dim, rng)), context)
         rivals = self._rivals(members, survey, context, rng)
         if self.method != "lookahead":
             worth = self.published_worth(rivals, members, context)

@@ -15,10 +15,10 @@ from jaxuq.goals.paths import Context, Critical, PathGoal, Rivals, Values, rando
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.paths import Layout
 from jaxuq.inputs.processes import Process, Profile, on_grid
-from jaxuq.inputs.roles import Grid
+from jaxuq.inputs.ranges import Grid
 from jaxuq.learning.improvement import expected_improvement
-from jaxuq.surrogate.host import Members
-from jaxuq.surrogate.model import Model
+from jaxuq.model.host import Members
+from jaxuq.model.model import Model
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,6 +1,6 @@
 """The goal of choosing the design whose moments are best."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -8,23 +8,30 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxuq.challenges.challenger import CANDIDATES, Challenger
 from jaxuq.checks import as_generator
+from jaxuq.design.search import (
+    Constraints,
+    DesignSearch,
+    Function,
+    Functions,
+    as_functions,
+    by_name,
+    try_out,
+)
+from jaxuq.design.space import DesignMoments, DesignSpace
+from jaxuq.design.uncertainty import DesignUncertainty
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
-from jaxuq.goals.challenges import CANDIDATES, Challenger
-from jaxuq.goals.design_doubt import Doubt
-from jaxuq.goals.design_search import DesignSearch, Function, Functions, try_out
-from jaxuq.goals.design_space import DesignMoments, DesignSpace
-from jaxuq.goals.goal import Candidates, Goal, Points, Step, over_tolerance, require_tolerance
-from jaxuq.inputs.designs import DesignVariable
-from jaxuq.inputs.joint import Inputs, require_kinds
-from jaxuq.inputs.net import NET_POINTS, Net
-from jaxuq.inputs.roles import Interval
+from jaxuq.goals.goal import Goal, Points, Step, over_tolerance, require_tolerance
+from jaxuq.inputs.joint import Inputs
+from jaxuq.inputs.ranges import Interval
+from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
 from jaxuq.integrals.held import HeldMoments
 from jaxuq.integrals.intervals import quantile
-from jaxuq.surrogate.model import Model
+from jaxuq.learning.candidates import Candidates
+from jaxuq.model.model import Model
 
-Constraints = Mapping[str, Function] | Sequence[Function]
 _CANDIDATES = 256
 
 
@@ -78,18 +85,16 @@ class RobustDesign(Goal[DesignEstimates]):
 
     def __post_init__(self) -> None:
         require_tolerance(self.rtol)
-        if not all(map(callable, self._functions)):
-            raise TypeError("objective and each of constraints must be a function of the moments.")
+        as_functions((self.objective,), self.constraints)
 
     @property
     def _functions(self) -> Functions:
-        return self.objective, *by_name(self.constraints).values()
+        return as_functions((self.objective,), self.constraints)
 
     def first_design_size(self, dim: int) -> int:
         return max(2 * dim + 2, 12)
 
     def prepare(self, inputs: Inputs, rng: np.random.Generator) -> DesignSpace:
-        require_kinds(inputs, "goals.RobustDesign", DesignVariable, Interval)
         return DesignSpace.of(inputs, rng)
 
     def modelled(self, x: Points, y: np.ndarray, context: DesignSpace) -> np.ndarray:
@@ -102,7 +107,7 @@ class RobustDesign(Goal[DesignEstimates]):
         rng = as_generator(model.run_count)
         search = DesignSearch(context, model, self._functions, rng)
         optima, names = search.optima(), context.inputs.names
-        best, doubt = optima[0].rated, Doubt(search, optima, rng)
+        best, doubt = optima[0].rated, DesignUncertainty(search, optima, rng)
         error, regret = quantile(model) * doubt.std, doubt.regret(quantile(model))
         values = best.costs * np.append(1, -np.ones(len(error) - 1))
         found = Estimate(values, values - error, values + error)
@@ -126,7 +131,7 @@ class RobustDesign(Goal[DesignEstimates]):
         self, model: Model, context: DesignSpace, rng: np.random.Generator
     ) -> Candidates:
         search = DesignSearch(context, model, self._functions, rng)
-        return Doubt(search, search.optima(exact=False), rng, _CANDIDATES).candidates()
+        return DesignUncertainty(search, search.optima(exact=False), rng, _CANDIDATES).candidates()
 
     def challenger(self, inputs: Inputs, context: DesignSpace, seed: int) -> Challenger:
         return Challenger(inputs, seed, partial(_as_made, context))
@@ -137,12 +142,6 @@ class RobustDesign(Goal[DesignEstimates]):
     def stop(self, history: Sequence[Step[DesignEstimates]]) -> str | None:
         reason = f"the objective and the constraints are within rtol = {self.rtol:g}"
         return reason if self.has_settled(history) else None
-
-
-def by_name(constraints: Constraints) -> dict[Any, Function]:
-    if callable(constraints):
-        raise TypeError("constraints must be a list or a dictionary of functions.")
-    return dict(constraints if isinstance(constraints, Mapping) else enumerate(constraints))
 
 
 def _as_made(space: DesignSpace, answer: DesignEstimates, rng: np.random.Generator) -> Points:
@@ -158,9 +157,9 @@ def _moments_at(
     model: Model, space: DesignSpace, nominal: Float[np.ndarray, " d"], rng: np.random.Generator
 ) -> tuple[Estimate, Estimate]:
     measure = space.measure(model, nominal)
-    net, each = Net.over(measure.inputs, NET_POINTS, rng), []
+    sample, each = WeightedSample.over(measure.inputs, SAMPLE_POINTS, rng), []
     for own in model.outputs():
-        found = HeldMoments(own, measure).estimates(nominal[None, space.held], net)
+        found = HeldMoments(own, measure).estimates(nominal[None, space.held], sample)
         each.append([[e.value, e.low, e.high] for e in (found.mean[0], found.variance[0])])
-    mean, variance = model.stack.for_user(np.array(each))
+    mean, variance = model.mixture.for_user(np.array(each))
     return Estimate(*mean), Estimate(*variance)

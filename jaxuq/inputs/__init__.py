@@ -1,1 +1,1 @@
-"""Distributions, their joint law, quadrature and sampling plans."""
+"""What users declare: named inputs, ranges, processes, design variables and their dependence."""

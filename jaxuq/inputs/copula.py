@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from scipy.sparse.csgraph import connected_components
 
 from jaxuq.checks import Numbers, as_floats, column_names, is_concrete, require_choice
-from jaxuq.inputs.columns import TABLE_SCORES, lacks_moment, quantile_table
+from jaxuq.distributions.columns import TABLE_SCORES, lacks_moment, quantile_table
 
 MAX_GROUP = 30
 Groups = tuple[tuple[int, ...], ...]

@@ -8,10 +8,10 @@ import numpyro.distributions as dist
 from jaxtyping import ArrayLike, Float
 
 from jaxuq.checks import Numbers
-from jaxuq.inputs.columns import from_scores
-from jaxuq.inputs.parameters import Optional, as_bounds, as_positive, constructor, require
-from jaxuq.inputs.roles import Span
-from jaxuq.inputs.validation import checked
+from jaxuq.distributions.columns import from_scores
+from jaxuq.distributions.parameters import Optional, as_bounds, as_positive, constructor, require
+from jaxuq.distributions.validation import checked
+from jaxuq.inputs.ranges import Span
 
 _COVERED_SCORE = 2.5
 

@@ -22,12 +22,12 @@ from jaxuq.checks import (
     to_device,
 )
 from jaxuq.display import Displayed, Sheet
-from jaxuq.inputs.columns import from_scores, log_densities, to_scores
+from jaxuq.distributions.columns import from_scores, log_densities, to_scores
+from jaxuq.distributions.validation import checked
 from jaxuq.inputs.copula import Groups, nataf, read_correlation
-from jaxuq.inputs.plans import PLANS
-from jaxuq.inputs.roles import Role
+from jaxuq.inputs.ranges import NonRandomInput
 from jaxuq.inputs.summary import HEADER, summary
-from jaxuq.inputs.validation import checked
+from jaxuq.numerics.plans import PLANS
 
 MAX_INPUTS = 200
 Correlation = ArrayLike | Mapping[tuple[str, str], ArrayLike] | None
@@ -50,13 +50,13 @@ class Inputs(Displayed, eqx.Module):
 
     names: tuple[str, ...] = eqx.field(static=True)
     distributions: tuple[dist.Distribution, ...]
-    roles: tuple[Any, ...]  # A `Role`, or None for a random variable.
+    specs: tuple[Any, ...]  # A `NonRandomInput`, or None for a random variable.
     copula_correlation: Float[Array, "d d"] | None
     linked: Groups = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
-        distributions: Mapping[str, dist.Distribution | Role],
+        distributions: Mapping[str, dist.Distribution | NonRandomInput],
         *,
         correlation: Correlation = None,
         copula_correlation: Correlation = None,
@@ -70,7 +70,7 @@ class Inputs(Displayed, eqx.Module):
             raise ValueError("Give correlation or copula_correlation, not both.")
         as_count(len(distributions), "The number of inputs", most=MAX_INPUTS)
         names = tuple(distributions)
-        laws, roles = _read(distributions, distributions)
+        laws, specs = _read(distributions, distributions)
         matrix: Any = None
         linked: Groups = ()
         if copula_correlation is not None:
@@ -78,8 +78,8 @@ class Inputs(Displayed, eqx.Module):
         elif correlation is not None:
             matrix, linked = read_correlation(correlation, names, "correlation")
             matrix = nataf(matrix, laws, names, linked) if linked else None
-        _require_random(names, roles, linked)
-        self.names, self.distributions, self.roles, self.linked = names, laws, roles, linked
+        _require_random(names, specs, linked)
+        self.names, self.distributions, self.specs, self.linked = names, laws, specs, linked
         self.copula_correlation = jnp.asarray(matrix) if linked else None
 
     def __len__(self) -> int:
@@ -92,26 +92,26 @@ class Inputs(Displayed, eqx.Module):
         if name not in self.names:
             raise KeyError(f"No input is named {name!r}; the inputs are {list(self.names)}.")
         column = self.names.index(name)
-        return self.roles[column] or self.distributions[column]
+        return self.specs[column] or self.distributions[column]
 
-    def columns(self, *kinds: type[Role]) -> list[int]:
+    def columns(self, *kinds: type[NonRandomInput]) -> list[int]:
         """Internal: where the inputs of these kinds stand; with no kinds, the random ones."""
         wanted = kinds or type(None)
-        return [column for column, role in enumerate(self.roles) if isinstance(role, wanted)]
+        return [column for column, spec in enumerate(self.specs) if isinstance(spec, wanted)]
 
-    def replace(self, changes: Mapping[str, dist.Distribution | Role]) -> "Inputs":
+    def replace(self, changes: Mapping[str, dist.Distribution | NonRandomInput]) -> "Inputs":
         """A copy with other distributions for some inputs. The copula stays as it is."""
-        laws, roles = list(self.distributions), list(self.roles)
+        laws, specs = list(self.distributions), list(self.specs)
         for name in changes:
             require_choice(name, self.names, "The input to replace")
-        for role in (role for name, role in zip(self, roles, strict=True) if name not in changes):
-            if used := set(getattr(role, "over", ())) & set(changes):
+        for spec in (spec for name, spec in zip(self, specs, strict=True) if name not in changes):
+            if used := set(getattr(spec, "over", ())) & set(changes):
                 raise ValueError(f"A process is laid out on {sorted(used)}, so replace it too.")
         everything = {name: changes.get(name, self[name]) for name in self}
-        for name, law, role in zip(changes, *_read(changes, everything), strict=True):
-            laws[self.names.index(name)], roles[self.names.index(name)] = law, role
-        _require_random(self.names, roles, self.linked)
-        return eqx.tree_at(lambda i: (i.distributions, i.roles), self, (tuple(laws), tuple(roles)))
+        for name, law, spec in zip(changes, *_read(changes, everything), strict=True):
+            laws[self.names.index(name)], specs[self.names.index(name)] = law, spec
+        _require_random(self.names, specs, self.linked)
+        return eqx.tree_at(lambda i: (i.distributions, i.specs), self, (tuple(laws), tuple(specs)))
 
     def reordered(self, order: Sequence[int]) -> "Inputs":
         """Internal: the same inputs, with those at the positions `order` in that order."""
@@ -158,12 +158,12 @@ class Inputs(Displayed, eqx.Module):
         return to_device(total)
 
     def _sheet(self) -> Sheet:
-        each = zip(self.names, self.distributions, self.roles, strict=True)
+        each = zip(self.names, self.distributions, self.specs, strict=True)
         notes = [
             f"correlated: {', '.join(self.names[column] for column in group)}"
             for group in self.linked
         ]
-        return Sheet("", HEADER, [[name, *summary(law, role)] for name, law, role in each], notes)
+        return Sheet("", HEADER, [[name, *summary(law, spec)] for name, law, spec in each], notes)
 
     def _copula_root(self) -> Any:
         return array_module(self.copula_correlation).linalg.cholesky(self.copula_correlation)
@@ -181,31 +181,35 @@ class Inputs(Displayed, eqx.Module):
 
 def _read(given: Mapping[str, Any], everything: Mapping[str, Any]) -> tuple[tuple, tuple]:
     """The law that a surrogate must cover for each input, and its role if it is not random."""
-    laws, roles = [], []
+    laws, specs = [], []
     for name, entry in given.items():
-        role = None
-        if isinstance(entry, Role):
+        spec = None
+        if isinstance(entry, NonRandomInput):
             try:
-                role = entry.among(everything)
+                spec = entry.among(everything)
             except ValueError as error:
                 raise ValueError(f"Input {name!r}: {error}") from None
-        laws.append(checked(entry if role is None else role.cover(), f"Input {name!r}"))
-        roles.append(role)
-    return tuple(laws), tuple(roles)
+        laws.append(checked(entry if spec is None else spec.cover(), f"Input {name!r}"))
+        specs.append(spec)
+    return tuple(laws), tuple(specs)
 
 
-def _require_random(names: Sequence[str], roles: Sequence[Role | None], linked: Groups) -> None:
+def _require_random(
+    names: Sequence[str], specs: Sequence[NonRandomInput | None], linked: Groups
+) -> None:
     for column in (column for group in linked for column in group):
-        if (role := roles[column]) is not None:
-            raise ValueError(f"Input {names[column]!r} is {role.label}, so it has no correlation.")
+        if (spec := specs[column]) is not None:
+            raise ValueError(f"Input {names[column]!r} is {spec.label}, so it has no correlation.")
 
 
-def require_kinds(inputs: Inputs, user: str, *kinds: type[Role], random: bool = True) -> None:
+def require_kinds(
+    inputs: Inputs, user: str, *kinds: type[NonRandomInput], random: bool = True
+) -> None:
     """Refuse the inputs that `user` cannot handle."""
     require_inputs(inputs)
-    for name, role in zip(inputs.names, inputs.roles, strict=True):
-        if not (random if role is None else isinstance(role, kinds)):
-            label, remedy = ("random", "") if role is None else (role.label, role.remedy)
+    for name, spec in zip(inputs.names, inputs.specs, strict=True):
+        if not (random if spec is None else isinstance(spec, kinds)):
+            label, remedy = ("random", "") if spec is None else (spec.label, spec.remedy)
             raise ValueError(
                 f"Input {name!r} is {label}, which {user} cannot use. Replace it{remedy}."
             )

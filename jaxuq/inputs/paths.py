@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from jaxuq.checks import as_count, as_generator, require_choice
 from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.inputs.processes import MAX_MODE_ENTRIES, Process
-from jaxuq.inputs.roles import MAX_GRID_POINTS, Grid
+from jaxuq.inputs.ranges import MAX_GRID_POINTS, Grid
 
 
 @dataclass(frozen=True)

@@ -11,16 +11,16 @@ import numpyro.distributions as dist
 from jaxtyping import ArrayLike, Float
 
 from jaxuq.checks import as_count, as_floats
-from jaxuq.inputs.distributions import Invalid
-from jaxuq.inputs.parameters import constructor, require
-from jaxuq.inputs.roles import MAX_GRID_POINTS, Grid, Role
+from jaxuq.distributions.classes import Invalid
+from jaxuq.distributions.parameters import constructor, require
+from jaxuq.inputs.ranges import MAX_GRID_POINTS, Grid, NonRandomInput
 
 Profile = ArrayLike | Callable[..., ArrayLike]
 MAX_DENSE_POINTS, MAX_MODE_ENTRIES = 5000, 10**8
 _MOST_COORDINATES, _SHARE = 4, 0.9999
 
 
-class Process(Role):
+class Process(NonRandomInput):
     """mean + modes · ξ on its grid, with independent standard normal ξ.
 
     Attributes:
@@ -52,7 +52,7 @@ class Process(Role):
         return f"process over {', '.join(self.over)}", terms
 
 
-class _Recipe(Role):
+class _Recipe(NonRandomInput):
     """A process that waits for `Inputs` to supply its grid."""
 
     expand: Callable[[Mapping[str, Any]], Process] = eqx.field(static=True)
@@ -74,7 +74,7 @@ def gaussian_process(
     correlation: Callable[[np.ndarray, np.ndarray], ArrayLike] | None = None,
     terms: int | None = None,
     share: float | None = None,
-) -> Role:
+) -> NonRandomInput:
     """A Gaussian process or field. The simulator gets its value at the current time and place.
 
     Args:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxuq.inputs.columns import TABLE_SCORES, from_scores, lacks_moment, quantile_table
-from jaxuq.inputs.own_classes import Whole
+from jaxuq.distributions.columns import TABLE_SCORES, from_scores, lacks_moment, quantile_table
+from jaxuq.distributions.own_classes import Whole
 
 HEADER = ("input", "kind", "mean", "std", "range")
 _CENTRAL = np.array([[-1.959964], [1.959964]])
@@ -17,10 +17,10 @@ _FAMILIES = {
 }
 
 
-def summary(law: Any, role: Any) -> list[str]:
+def summary(law: Any, spec: Any) -> list[str]:
     """The cells under `HEADER`, after the name."""
-    if role is not None:
-        kind, extent = role.summary()
+    if spec is not None:
+        kind, extent = spec.summary()
         return [kind, "", "", extent]
     low, high = from_scores([law], _CENTRAL)[:, 0]
     return [_family(law), *_mean_and_std(law), f"95 % in {low:.4g} to {high:.4g}"]

@@ -14,8 +14,8 @@ import numpy as np
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
-from jaxuq.inputs.panels import panel_rule
-from jaxuq.surrogate.kernels import Kernel, Matern
+from jaxuq.gp.kernels import Kernel, Matern
+from jaxuq.numerics.panels import panel_rule
 
 Values = Float[Array, "*n"]
 Scalar = Float[Array, ""]

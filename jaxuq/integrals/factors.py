@@ -10,18 +10,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxuq.checks import is_concrete
-from jaxuq.inputs.charts import NormalChart, UniformChart
-from jaxuq.inputs.marginals import Marginal, Rule
+from jaxuq.distributions.marginals import Marginal, Rule
+from jaxuq.distributions.substitutions import NormalSubstitution, UniformSubstitution
+from jaxuq.gp.kernels import AnyKernel, Kernel, Matern
+from jaxuq.gp.metric import Metric
+from jaxuq.gp.output import Output, Scaling
+from jaxuq.gp.resolution import LEAST_PANELS, kernel_cuts
+from jaxuq.gp.trends import Trend
 from jaxuq.integrals.exact import NormalLaw, UniformLaw
 from jaxuq.integrals.hermite import hermite_orders, hermite_rule
 from jaxuq.integrals.measure import Measure
-from jaxuq.surrogate.kernels import AnyKernel, Kernel, Matern
-from jaxuq.surrogate.mapping import map_chunks, map_compiled, map_first_axis
-from jaxuq.surrogate.metric import Metric
-from jaxuq.surrogate.model import Model
-from jaxuq.surrogate.output import Output, Scaling
-from jaxuq.surrogate.resolution import LEAST_PANELS, kernel_cuts
-from jaxuq.surrogate.trends import Trend
+from jaxuq.model.model import Model
+from jaxuq.numerics.mapping import map_chunks, map_compiled, map_first_axis
 
 Tree = TypeVar("Tree")
 _CHUNK = 512
@@ -36,7 +36,7 @@ class Slice(eqx.Module):
     metric: Metric
     trend: Trend
     runs: Float[Array, "n b"]  # In the kernel's coordinates.
-    stretch: Float[Array, "levels b"]
+    length_ratio: Float[Array, "levels b"]
 
     @classmethod
     def of(cls, output: Output, columns: Int[Array, " b"]) -> "Slice":
@@ -44,8 +44,8 @@ class Slice(eqx.Module):
         scaling, metric = jax.tree.map(lambda leaf: leaf[columns], (output.x, posterior.metric))
         runs = posterior.metric(posterior.runs.t)[:, columns]
         trend = posterior.trend.select(columns)
-        stretch = posterior.levels.stretches(posterior.runs.t.shape[1])[:, columns]
-        return cls(columns, posterior.kernel, scaling, metric, trend, runs, stretch)
+        length_ratio = posterior.levels.length_ratios(posterior.runs.t.shape[1])[:, columns]
+        return cls(columns, posterior.kernel, scaling, metric, trend, runs, length_ratio)
 
     def coordinates(self, x: Float[Array, "m b"]) -> Float[Array, "m b"]:
         return self.metric(self.scaling.standardise(x))
@@ -55,7 +55,7 @@ class Slice(eqx.Module):
 
     def kernels(self, a: Float[Array, "m b"], b: Float[Array, "q b"]) -> list[Float[Array, "m q"]]:
         """Each level's kernel term, between points in the kernel's coordinates."""
-        return [self.kernel.matrix(a * row[None], b * row[None]) for row in self.stretch]
+        return [self.kernel.matrix(a * row[None], b * row[None]) for row in self.length_ratio]
 
     def features(self, x: Float[Array, "m b"]) -> Float[Array, "m parts"]:
         return jnp.hstack([*self.kernels(self.coordinates(x), self.runs), self.terms(x)])
@@ -80,12 +80,14 @@ class Factor(eqx.Module):
         """The parts' means, then each term's E k(X, X′) for two independent copies."""
         part, weights = self.slice, self.rule.root_weights**2
 
-        def exactly(stretch: Float[Array, ""]) -> tuple[Array, Array]:
-            law = jax.tree.map(lambda length: length * stretch, exact)
-            return law.mean(part.kernel, part.runs[:, 0] * stretch), law.double_mean(part.kernel)
+        def exactly(length_ratio: Float[Array, ""]) -> tuple[Array, Array]:
+            law = jax.tree.map(lambda length: length * length_ratio, exact)
+            return law.mean(part.kernel, part.runs[:, 0] * length_ratio), law.double_mean(
+                part.kernel
+            )
 
         if exact is not None:
-            single, double = jax.vmap(exactly)(part.stretch[:, 0])
+            single, double = jax.vmap(exactly)(part.length_ratio[:, 0])
         else:
             both = self.kernel_mean(jnp.concatenate([part.runs, part.coordinates(self.rule.nodes)]))
             single, double = both[: len(part.runs)].T, weights @ both[len(part.runs) :]
@@ -161,7 +163,7 @@ def map_products(
     def of_output(output: Output) -> Tree:
         return function(output, product_of(output, measure, model.warped, model.panels), *arguments)
 
-    return map_compiled(of_output, model.stack.outputs)
+    return map_compiled(of_output, model.mixture.outputs)
 
 
 def map_moving(
@@ -185,7 +187,7 @@ def map_moving(
             output, product_of(output, measure, model.warped, model.panels, orders), own
         )
 
-    return map_first_axis(of_output, model.stack.outputs, still)
+    return map_first_axis(of_output, model.mixture.outputs, still)
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4))
@@ -243,7 +245,7 @@ def _panel_rule(part: Slice, marginal: Marginal, panels: int) -> Rule:
     cuts = jnp.concatenate(
         [
             kernel_cuts(still.runs[:, 0] * s, part.kernel.reach, panels) / s
-            for s in still.stretch[:, 0]
+            for s in still.length_ratio[:, 0]
         ]
     )
     if kinked:  # A Matérn feature is smooth only on either side of its run.
@@ -259,11 +261,15 @@ def _panel_rule(part: Slice, marginal: Marginal, panels: int) -> Rule:
 
 def _exact_law(marginal: Marginal, part: Slice) -> NormalLaw | UniformLaw | None:
     centre, unit = part.scaling.centre[0], (part.scaling.scale * part.metric.length)[0]
-    chart, *others = marginal.parts
+    substitution, *others = marginal.parts
     if others or isinstance(part.kernel, AnyKernel):
         return None
-    if type(chart) is NormalChart:
-        return NormalLaw((chart.loc - centre) / unit, jnp.maximum(chart.scale / unit, 1e-30))
-    if type(chart) is UniformChart:
-        return UniformLaw((chart.low - centre) / unit, (chart.high - chart.low) / unit)
+    if type(substitution) is NormalSubstitution:
+        return NormalLaw(
+            (substitution.loc - centre) / unit, jnp.maximum(substitution.scale / unit, 1e-30)
+        )
+    if type(substitution) is UniformSubstitution:
+        return UniformLaw(
+            (substitution.low - centre) / unit, (substitution.high - substitution.low) / unit
+        )
     return None

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxuq.integrals.extended import Extended, gram, outer, power_of_two_above, quadratic_forms
 from jaxuq.integrals.factors import Factor
+from jaxuq.numerics.extended import Extended, gram, outer, power_of_two_above, quadratic_forms
 
 Vector = Float[Array, " parts"]
 

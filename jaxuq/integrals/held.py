@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxuq.inputs.net import Net
+from jaxuq.gp.output import Output
+from jaxuq.gp.posterior import RESOLUTION
+from jaxuq.inputs.samples import WeightedSample
 from jaxuq.integrals.factors import Product, map_products
 from jaxuq.integrals.intervals import MomentEstimates, moment_estimates
 from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.moments import OutputMoments, gram_of, output_moments, settle
-from jaxuq.integrals.spread import OnNet, Spread
-from jaxuq.surrogate.mapping import map_compiled
-from jaxuq.surrogate.model import Model
-from jaxuq.surrogate.output import Output
-from jaxuq.surrogate.posterior import RESOLUTION
+from jaxuq.integrals.spread import OnSample, Spread
+from jaxuq.model.model import Model
+from jaxuq.numerics.mapping import map_compiled
 
 Points = Float[np.ndarray, "a h"]
 
@@ -27,11 +27,11 @@ class HeldMoments:
 
     def __init__(self, model: Model, measure: Measure) -> None:
         self._model = model
-        self._members = model.stack.outputs, map_products(lambda _, p: settle(p), model, measure)
+        self._members = model.mixture.outputs, map_products(lambda _, p: settle(p), model, measure)
 
     def outline(self, at: Points) -> Float[np.ndarray, "3 a"]:
         """The mean, the predictor's variance, and the standard error of the mean."""
-        stack = self._model.stack
+        stack = self._model.mixture
         mean, variance, of_mean = np.moveaxis(self._each(_outline, at), 1, 0)
         of_mean = of_mean + stack.deviations(mean) ** 2
         mean, variance, of_mean = (stack.average(each)[0] for each in (mean, variance, of_mean))
@@ -41,11 +41,11 @@ class HeldMoments:
         self, at: Points, weights: Float[np.ndarray, "2 a"]
     ) -> tuple[Float[np.ndarray, " a"], Points]:
         """A weighted sum of the first two of `outline` at each point, and its gradient."""
-        value, slope = self._model.stack.average(self._each(_slopes, at, weights))
+        value, slope = self._model.mixture.average(self._each(_slopes, at, weights))
         return value[0], slope[0]
 
-    def estimates(self, at: Points, net: Net) -> MomentEstimates:
-        return moment_estimates(self._model, *self._each(_in_full, at, net))
+    def estimates(self, at: Points, sample: WeightedSample) -> MomentEstimates:
+        return moment_estimates(self._model, *self._each(_in_full, at, sample))
 
     def _each(self, function: jax.stages.Wrapped, *arguments: object) -> Any:
         return map_compiled(lambda member: function(*member, *arguments), self._members)
@@ -78,15 +78,15 @@ def _slopes(
 
 @jax.jit
 def _in_full(
-    output: Output, product: Product, at: Float[Array, "a h"], net: Net
+    output: Output, product: Product, at: Float[Array, "a h"], sample: WeightedSample
 ) -> tuple[OutputMoments, Spread]:
     """The moments at each point, and how uncertain the variance is."""
     columns = jnp.zeros(0, int) if product.held_slice is None else product.held_slice.columns
 
-    def holding(values: Float[Array, " h"]) -> Net:
-        return net._replace(x=net.x.at[:, columns].set(values[None]))
+    def holding(values: Float[Array, " h"]) -> WeightedSample:
+        return sample._replace(x=sample.x.at[:, columns].set(values[None]))
 
-    shared = OnNet.of(output, holding(at[0]))  # Its prior correlation is the same for all.
+    shared = OnSample.of(output, holding(at[0]))  # Its prior correlation is the same for all.
 
     def at_point(values: Float[Array, " h"]) -> tuple[OutputMoments, Spread]:
         features = output.posterior.features(output.x.standardise(holding(values).x))

@@ -9,11 +9,11 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxuq.checks import is_concrete
-from jaxuq.inputs.marginals import Marginal, Rule
+from jaxuq.distributions.marginals import Marginal, Rule
+from jaxuq.gp.kernels import SquaredExponential
+from jaxuq.gp.resolution import shortest_lengths
 from jaxuq.integrals.measure import Measure
-from jaxuq.surrogate.kernels import SquaredExponential
-from jaxuq.surrogate.model import Model
-from jaxuq.surrogate.resolution import shortest_lengths
+from jaxuq.model.model import Model
 
 _ORDERS = (16, 24, 32, 48, 64, 96, 128)
 _DIGITS = 18
@@ -21,7 +21,7 @@ _DIGITS = 18
 
 def hermite_orders(model: Model, measure: Measure) -> tuple[int, ...]:
     """For each column of a concrete model, the nodes that do; 0 where only panels will."""
-    outputs = model.stack.outputs
+    outputs = model.mixture.outputs
     posterior, orders = outputs.posterior, np.zeros(len(measure.order), int)
     if not isinstance(posterior.kernel, SquaredExponential):
         return tuple(orders.tolist())

@@ -12,17 +12,17 @@ from scipy.special import stdtrit
 from jaxuq.checks import as_generator, is_traced
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
+from jaxuq.gp.output import Output
 from jaxuq.inputs.joint import Inputs
-from jaxuq.inputs.net import NET_POINTS, Net
+from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
 from jaxuq.integrals.factors import Product, map_products
 from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.moments import OutputMoments, combine_members, output_moments
 from jaxuq.integrals.sobol import ByInput, input_rows, partial_variances, sobol
-from jaxuq.integrals.spread import OnNet, Spread, spread_of_variance
-from jaxuq.surrogate.host import ENSEMBLE_FREEDOM, Members
-from jaxuq.surrogate.model import Model, table_faults
-from jaxuq.surrogate.output import Output
-from jaxuq.surrogate.validation import TableWarning
+from jaxuq.integrals.spread import OnSample, Spread, spread_of_variance
+from jaxuq.model.host import ENSEMBLE_FREEDOM, Members
+from jaxuq.model.model import Model, table_faults
+from jaxuq.model.validation import TableWarning
 
 # A study of the moments makes no run further than this from the centre, in normal scores.
 FURTHEST_SCORE = 4.5
@@ -59,15 +59,15 @@ def moment_intervals(model: Model, inputs: Inputs) -> MomentEstimates:
 
 def sobol_intervals(model: Model, inputs: Inputs) -> SobolEstimates:
     """First-order and total Sobol indices with 95 % intervals. See `moment_intervals`."""
-    measure, net = _read(model, inputs)
+    measure, sample = _read(model, inputs)
     indices = jax.device_get(sobol(model, inputs))
     values, variances, unexplained = map_products(
-        _sobol_errors, model, measure, jnp.array(measure.order), net
+        _sobol_errors, model, measure, jnp.array(measure.order), sample
     )
-    std = np.sqrt(model.stack.average(variances + model.stack.deviations(values) ** 2))
+    std = np.sqrt(model.mixture.average(variances + model.mixture.deviations(values) ** 2))
     # The variance that the predictor does not explain could belong to any input.
-    errors = model.stack.for_user(
-        quantile(model) * std + model.stack.average(unexplained)[:, None, None]
+    errors = model.mixture.for_user(
+        quantile(model) * std + model.mixture.average(unexplained)[:, None, None]
     )
     first, total = (
         Estimate(value, np.clip(value - error, 0, 1), np.clip(value + error, 0, 1))
@@ -76,7 +76,7 @@ def sobol_intervals(model: Model, inputs: Inputs) -> SobolEstimates:
     return SobolEstimates(indices.names, first, total)
 
 
-def _read(model: Model, inputs: Inputs) -> tuple[Measure, Net]:
+def _read(model: Model, inputs: Inputs) -> tuple[Measure, WeightedSample]:
     measure = Measure.read(model, inputs, None)
     if is_traced(model, inputs):
         raise ValueError("Intervals are for reports. Under a JAX transformation use uq.moments.")
@@ -85,25 +85,25 @@ def _read(model: Model, inputs: Inputs) -> tuple[Measure, Net]:
     linked = [[measure.order.index(index) for index in group] for group in inputs.linked]
     if doubts := table_faults(model, linked).doubts:
         warnings.warn(" ".join(doubts), TableWarning, stacklevel=3)
-    net = Net.over(inputs, NET_POINTS, as_generator(0))
-    return measure, net._replace(x=np.asarray(net.x)[:, measure.order])
+    sample = WeightedSample.over(inputs, SAMPLE_POINTS, as_generator(0))
+    return measure, sample._replace(x=np.asarray(sample.x)[:, measure.order])
 
 
 def quantile(model: Model) -> float:
     """Standard deviations in half an interval. σ² is estimated, so the errors are Student's t."""
-    posterior = model.stack.outputs.posterior
+    posterior = model.mixture.outputs.posterior
     runs, terms = np.asarray(posterior.runs.real), np.asarray(posterior.trend.active)
     if model.level_count > 1:  # The costliest level has the fewest runs to judge its variance by.
         runs = runs & (np.asarray(posterior.runs.level) == model.level_count - 1)
         terms = terms & (np.asarray(posterior.trend.level) == model.level_count - 1)
     freedom = (runs.sum(axis=1) - terms.sum(axis=1)).min()
-    most = ENSEMBLE_FREEDOM if model.stack.members > 1 else np.inf
+    most = ENSEMBLE_FREEDOM if model.mixture.members > 1 else np.inf
     return float(stdtrit(np.clip(freedom, 1, most), 0.975))
 
 
-def estimate_moments(model: Model, measure: Measure, net: Net) -> MomentEstimates:
+def estimate_moments(model: Model, measure: Measure, sample: WeightedSample) -> MomentEstimates:
     def of_member(output: Output, product: Product) -> tuple[OutputMoments, Spread]:
-        return output_moments(output, product), spread_of_variance(output, net)
+        return output_moments(output, product), spread_of_variance(output, sample)
 
     found = moment_estimates(model, *map_products(of_member, model, measure))
     return replace(found, variance=_allowing_for_tails(found, model, measure))
@@ -111,11 +111,11 @@ def estimate_moments(model: Model, measure: Measure, net: Net) -> MomentEstimate
 
 def _allowing_for_tails(found: MomentEstimates, model: Model, measure: Measure) -> Estimate:
     """The part of the variance that lies further out than any run would go is a guess."""
-    tails = Net.in_tails(measure.inputs, NET_POINTS, FURTHEST_SCORE, as_generator(0))
+    tails = WeightedSample.in_tails(measure.inputs, SAMPLE_POINTS, FURTHEST_SCORE, as_generator(0))
     mean = Members(model).predict(np.asarray(tails.x)[:, measure.order])[0]
     squares = np.nan_to_num((mean - found.mean.value) ** 2)
     variance = found.variance
-    error = np.minimum(model.stack.for_user(tails.weights @ squares), variance.value)
+    error = np.minimum(model.mixture.for_user(tails.weights @ squares), variance.value)
     below = np.hypot(variance.value - variance.low, error)
     above = np.hypot(variance.high - variance.value, error)
     low = np.maximum(variance.value - below, variance.low / 2)
@@ -128,7 +128,7 @@ def moment_estimates(model: Model, each: OutputMoments, spread: Spread) -> Momen
     mean = moments.mean
     error = quantile(model) * np.sqrt(moments.mean_variance)
     # The variance is positive, so its interval is that of a lognormal.
-    log_error, is_uneven = model.stack.for_user(_log_error(model, each, spread))
+    log_error, is_uneven = model.mixture.for_user(_log_error(model, each, spread))
     factor = np.exp(np.minimum(log_error, _LARGEST_LOG_ERROR))
     # E[D] counts the model's doubt as scatter, which is too much where that doubt is misplaced.
     explained = np.minimum(moments.predictor_variance, moments.variance)
@@ -146,11 +146,11 @@ def _log_error(model: Model, each: OutputMoments, spread: Spread) -> tuple[np.nd
     not, and leaving runs out then moves D further than the posterior expects. That excess widens
     the interval, and the more so the fewer runs it rests on (Satterthwaite's degrees of freedom).
     """
-    average = model.stack.average
-    unit = np.asarray(model.stack.outputs.y.scale) ** 2
+    average = model.mixture.average
+    unit = np.asarray(model.mixture.outputs.y.scale) ** 2
     standard = (np.asarray(each.variance).T / unit).T
     square = np.maximum(average(standard) ** 2, _TINY)
-    relative = average(spread.variance + model.stack.deviations(standard) ** 2) / square
+    relative = average(spread.variance + model.mixture.deviations(standard) ** 2) / square
     shifts = average(np.asarray(spread.shifts))
     jackknife = shifts.sum(axis=-1)
     excess = np.maximum(jackknife / np.maximum(average(spread.expected_shift), _TINY), 1)
@@ -164,7 +164,7 @@ def _log_error(model: Model, each: OutputMoments, spread: Spread) -> tuple[np.nd
 
 @jax.jit
 def _sobol_errors(
-    output: Output, product: Product, order: Int[Array, " d"], net: Net
+    output: Output, product: Product, order: Int[Array, " d"], sample: WeightedSample
 ) -> tuple[Float[Array, "2 factors"], Float[Array, "2 factors"], Float[Array, ""]]:
     """The first and total indices, their variances to first order, and the unexplained share.
 
@@ -174,18 +174,18 @@ def _sobol_errors(
     first, total, variance = partial_variances(output, product, None, order)
     indices, weights = jnp.stack([first, total]) / variance, output.posterior.part_weights
     rows = input_rows(product.columns, order)
-    at_net = product.map(lambda f: f.slice.features(net.x[:, f.slice.columns]))[rows]
+    at_sample = product.map(lambda f: f.slice.features(sample.x[:, f.slice.columns]))[rows]
     means = product.map(lambda f: f.rule.root_weights**2 @ f.slice.features(f.rule.nodes))[rows]
-    whole, centre = at_net.prod(axis=0) @ weights, means.prod(axis=0) @ weights
-    alone = jnp.einsum("fmn,fn,n->fm", at_net, _all_but_one(means), weights) - centre
-    in_all = whole[None] - jnp.einsum("fmn,fn,n->fm", _all_but_one(at_net), means, weights)
+    whole, centre = at_sample.prod(axis=0) @ weights, means.prod(axis=0) @ weights
+    alone = jnp.einsum("fmn,fn,n->fm", at_sample, _all_but_one(means), weights) - centre
+    in_all = whole[None] - jnp.einsum("fmn,fn,n->fm", _all_but_one(at_sample), means, weights)
     slopes = (
         2
         * (jnp.stack([alone, in_all]) - indices[..., None] * (whole - centre)[None, None])
         / variance
     )
-    variances = OnNet.of(output, net).variances_of_averages(slopes.reshape(indices.size, -1))
-    residual = net.weights @ output.posterior.predict(output.x.standardise(net.x))[1]
+    variances = OnSample.of(output, sample).variances_of_averages(slopes.reshape(indices.size, -1))
+    residual = sample.weights @ output.posterior.predict(output.x.standardise(sample.x))[1]
     return indices, variances.reshape(indices.shape), residual / (residual + variance)
 
 

@@ -12,10 +12,10 @@ from scipy.special import ndtri
 
 from jaxuq.checks import as_count
 from jaxuq.inputs.joint import Inputs
-from jaxuq.inputs.plans import sobol
 from jaxuq.integrals.measure import Measure
-from jaxuq.surrogate import stack as stacks
-from jaxuq.surrogate.model import Model
+from jaxuq.model import mixture as mixtures
+from jaxuq.model.model import Model
+from jaxuq.numerics.plans import sobol_points
 
 LINES, _MOST_LINES = 128, 2**16
 _ALONG = np.linspace(-7.5, 7.5, 46)
@@ -57,19 +57,19 @@ def along_lines(
     model: Model, points: Callable[[Array], Array], dim: int, lines: int = LINES
 ) -> Float[Array, "*k"]:
     """`points` maps `dim` standard normal variables to the model's inputs."""
-    half = ndtri(sobol(lines // 2, dim, np.random.default_rng(0)))
+    half = ndtri(sobol_points(lines // 2, dim, np.random.default_rng(0)))
     u = np.vstack([half, -half])
 
     def of_output(own: Model) -> Float[Array, ""]:
-        values = stacks.means(own.stack, points(jnp.asarray(u)))
-        slope = np.linalg.pinv(u) @ (values / own.stack.outputs.y.scale[0]) + 1e-9
+        values = mixtures.means(own.mixture, points(jnp.asarray(u)))
+        slope = np.linalg.pinv(u) @ (values / own.mixture.outputs.y.scale[0]) + 1e-9
         direction = slope / jnp.linalg.norm(slope)
         feet = u - jnp.outer(u @ direction, direction)
         nodes = feet[:, None] + jnp.outer(_ALONG, direction)[None]
-        g = stacks.means(own.stack, points(nodes.reshape(-1, dim))).reshape(len(u), -1)
+        g = mixtures.means(own.mixture, points(nodes.reshape(-1, dim))).reshape(len(u), -1)
         return _failed_mass(g).mean()
 
-    return model.stack.for_user(jnp.stack([of_output(own) for own in model.outputs()]))
+    return model.mixture.for_user(jnp.stack([of_output(own) for own in model.outputs()]))
 
 
 def _failed_mass(g: Float[Array, "lines nodes"]) -> Float[Array, " lines"]:

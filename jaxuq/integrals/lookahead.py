@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxuq.integrals.extended import Extended, matrix_product, outer
+from jaxuq.gp.output import Output
 from jaxuq.integrals.factors import Factor, Product
 from jaxuq.integrals.gram import Gram
-from jaxuq.surrogate.mapping import map_first_axis
-from jaxuq.surrogate.output import Output
+from jaxuq.numerics.extended import Extended, matrix_product, outer
+from jaxuq.numerics.mapping import map_first_axis
 
 
 class Lookahead(NamedTuple):

@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxuq.checks import JaxuqWarning, Numbers, as_floats, is_concrete, require_choice
-from jaxuq.inputs.columns import from_scores, lacks_moment, stack_alike, to_scores
-from jaxuq.inputs.cubature import normal_cubature
+from jaxuq.distributions.columns import from_scores, lacks_moment, stack_alike, to_scores
+from jaxuq.distributions.marginals import Marginal, Rule
 from jaxuq.inputs.joint import Inputs
-from jaxuq.inputs.marginals import Marginal, Rule
-from jaxuq.surrogate.model import Model, columns_in, require_model
+from jaxuq.model.model import Model, columns_in, require_model
+from jaxuq.numerics.cubature import normal_cubature
 
 Columns = tuple[int, ...]
 # An input is unseen if its 10 % or 90 % quantile lies past the runs by this share of their range.
@@ -49,16 +49,16 @@ class Measure(eqx.Module):
             if number.ndim or (is_concrete(number) and not np.isfinite(number)):
                 raise ValueError(f"at[{name!r}] must be one finite number; use jax.vmap for many.")
             held[names.index(name)] = number
-        for name, role in zip(inputs.names, inputs.roles, strict=True):
-            if role is not None and names.index(name) not in held:
+        for name, spec in zip(inputs.names, inputs.specs, strict=True):
+            if spec is not None and names.index(name) not in held:
                 raise ValueError(
-                    f"Input {name!r} is {role.label}, not a random variable, so it cannot be "
-                    f"integrated over. Hold it with at={{{name!r}: value}}{role.remedy}."
+                    f"Input {name!r} is {spec.label}, not a random variable, so it cannot be "
+                    f"integrated over. Hold it with at={{{name!r}: value}}{spec.remedy}."
                 )
         return cls(inputs, held, order)
 
     def require_moments(self, model: Model) -> None:
-        powers = model.stack.outputs.posterior.trend.powers
+        powers = model.mixture.outputs.posterior.trend.powers
         if not is_concrete(powers):
             return
         for column, degree in enumerate(np.asarray(powers).max(axis=(0, 1), initial=0).tolist()):
@@ -69,7 +69,7 @@ class Measure(eqx.Module):
         """Where the values are concrete, warn of inputs whose bulk lies well outside the runs."""
         if not is_concrete(model):
             return
-        output, unseen = model.stack.outputs, []
+        output, unseen = model.mixture.outputs, []
         t, real = (np.asarray(a)[0] for a in (output.posterior.runs.t, output.posterior.runs.real))
         x = np.asarray(output.x.centre)[0] + np.asarray(output.x.scale)[0] * t[real]
         for column, (low, high) in enumerate(zip(x.min(axis=0), x.max(axis=0), strict=True)):

@@ -10,13 +10,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxuq.checks import to_device
 from jaxuq.display import Displayed
+from jaxuq.gp.output import Output
+from jaxuq.gp.posterior import RESOLUTION
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.factors import Product, map_moving
 from jaxuq.integrals.gram import Gram
 from jaxuq.integrals.measure import Measure
-from jaxuq.surrogate.model import Model
-from jaxuq.surrogate.output import Output
-from jaxuq.surrogate.posterior import RESOLUTION
+from jaxuq.model.model import Model
 
 # Stands for zero, where a square root would have no derivatives.
 LEAST_VARIANCE = 1e-200
@@ -75,13 +75,13 @@ def moments(
 
 def combine_members(model: Model, each: OutputMoments) -> OutputMoments:
     """The members' disagreement about the mean adds to its variance."""
-    between = model.stack.deviations(each.mean) ** 2
+    between = model.mixture.deviations(each.mean) ** 2
     widened = replace(
         each,
         mean_variance=each.mean_variance + between,
         residual_variance=each.residual_variance + between,
     )
-    return model.stack.for_user(model.stack.average(widened))
+    return model.mixture.for_user(model.mixture.average(widened))
 
 
 def gram_of(product: Product) -> Gram:
@@ -101,8 +101,8 @@ def output_moments(output: Output, product: Product) -> OutputMoments:
     total = gram_of(product)
     predictor = total.variances((posterior.part_weights * held)[None])[0]
 
-    whitener = jnp.pad(posterior.whitener, ((0, 0), (0, len(posterior.trend))))
-    rows = posterior.expand(jnp.concatenate([whitener, posterior.trend_whitener]))
+    inverse_cholesky = jnp.pad(posterior.inverse_cholesky, ((0, 0), (0, len(posterior.trend))))
+    rows = posterior.expand(jnp.concatenate([inverse_cholesky, posterior.trend_factor]))
     spread = total.variances(rows * held[None])
     means = posterior.collapse(jnp.stack([product.mean, total.feature_means() * held]))
     of_mean, of_rule_mean = posterior.left_of(means, jnp.stack([product.prior_of_mean(output), 1]))

@@ -13,15 +13,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxuq.checks import JaxuqWarning, array_module, is_concrete, to_device
-from jaxuq.display import Displayed, Sheet
+from jaxuq.display import Displayed, Sheet, draw
+from jaxuq.gp.output import Output
 from jaxuq.inputs.joint import Inputs
-from jaxuq.integrals.extended import Extended, quadratic_forms
 from jaxuq.integrals.factors import Product, concatenate, map_moving
 from jaxuq.integrals.gram import Gram
 from jaxuq.integrals.measure import Measure
-from jaxuq.surrogate.mapping import map_first_axis
-from jaxuq.surrogate.model import Model
-from jaxuq.surrogate.output import Output
+from jaxuq.model.model import Model
+from jaxuq.numerics.extended import Extended, quadratic_forms
+from jaxuq.numerics.mapping import map_first_axis
 
 # Below this share of the runs' variance, what is left to apportion is round-off.
 _LEAST_VARIANCE = 1e-24
@@ -32,9 +32,7 @@ class ByInput(Displayed):
 
     def plot(self, *, output: int = 0, ax: Any = None) -> Any:
         """Draw the indices as bars. Returns the matplotlib axes."""
-        from jaxuq.plot import answers
-
-        return answers.draw_sobol(self, ax, output=output)
+        return draw("sobol", self, ax, output=output)
 
     def _sheet(self: Any) -> Sheet:
         first, total = jax.device_get((self.first, self.total))
@@ -68,14 +66,14 @@ def sobol(
     measure.require_moments(model)
     measure.warn_if_unseen(model)
     of_member = partial(partial_variances, order=np.array(measure.order))
-    first, total, variance = model.stack.average(map_moving(_grams, of_member, model, measure))
+    first, total, variance = model.mixture.average(map_moving(_grams, of_member, model, measure))
     xp, defined = array_module(variance), variance > _LEAST_VARIANCE
     if is_concrete(defined) and not np.all(defined):
         message = "The model's output does not vary, so its Sobol indices are undefined."
         warnings.warn(message, JaxuqWarning, stacklevel=2)
     scale = xp.where(defined, 1 / xp.where(defined, variance, 1), np.nan)[:, None]
     return to_device(
-        model.stack.for_user(SobolIndices(names, first * scale, total * scale, defined))
+        model.mixture.for_user(SobolIndices(names, first * scale, total * scale, defined))
     )
 
 

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxuq.inputs.net import Net
-from jaxuq.surrogate.output import Output
-from jaxuq.surrogate.posterior import Posterior
+from jaxuq.gp.output import Output
+from jaxuq.gp.posterior import Posterior
+from jaxuq.inputs.samples import WeightedSample
 
 _SECOND_ORDER_POINTS = 128
 
@@ -32,7 +32,7 @@ class Spread(NamedTuple):
     expected_shift: Float[Array, ""]
 
 
-class OnNet(NamedTuple):
+class OnSample(NamedTuple):
     """A posterior at the points of a net, in standardised units."""
 
     posterior: Posterior
@@ -41,9 +41,9 @@ class OnNet(NamedTuple):
     correlation: Float[Array, "m m"]
 
     @classmethod
-    def of(cls, output: Output, net: Net) -> "OnNet":
-        posterior, t = output.posterior, output.x.standardise(net.x)
-        return cls(posterior, net.weights, posterior.features(t), posterior.correlation(t, t))
+    def of(cls, output: Output, sample: WeightedSample) -> "OnSample":
+        posterior, t = output.posterior, output.x.standardise(sample.x)
+        return cls(posterior, sample.weights, posterior.features(t), posterior.correlation(t, t))
 
     def variances_of_averages(self, slopes: Float[Array, "q m"]) -> Float[Array, " q"]:
         """The posterior variance of E[slope × g] for each row."""
@@ -78,5 +78,5 @@ class OnNet(NamedTuple):
 
 
 @jax.jit
-def spread_of_variance(output: Output, net: Net) -> Spread:
-    return OnNet.of(output, net).spread()
+def spread_of_variance(output: Output, sample: WeightedSample) -> Spread:
+    return OnSample.of(output, sample).spread()

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from jaxuq.checks import require_finite_setting
+from jaxuq.gp.output import Prediction
 from jaxuq.learning.criterion import PrunableCriterion, Scores
 from jaxuq.learning.improvement import expected_excess
-from jaxuq.surrogate.output import Prediction
 
 
 class _Boundary(PrunableCriterion):

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxuq.gp.output import Output
+from jaxuq.gp.posterior import Posterior, condition
 from jaxuq.learning.criterion import PrunableCriterion
-from jaxuq.surrogate.model import Model
-from jaxuq.surrogate.output import Output
-from jaxuq.surrogate.posterior import Posterior, condition
-from jaxuq.surrogate.threads import lapack_threads_for
+from jaxuq.model.model import Model
+from jaxuq.numerics.threads import lapack_threads_for
 
 _SUBSETS = (32, 96)
 # Margins for round-off in the subset's and the whole model's predictions.
@@ -52,9 +52,9 @@ class Screen(eqx.Module):
 
 def screens(model: Model) -> list[Screen]:
     """Ever tighter and dearer ones, or none for an ensemble, Co-Kriging or a model too small."""
-    terms = len(model.stack.outputs.posterior.trend)
+    terms = len(model.mixture.outputs.posterior.trend)
     sizes = [size for size in _SUBSETS if 2 * terms <= size <= model.run_count / 1.5]
-    if not sizes or model.stack.shares.size > 1 or model.level_count > 1:
+    if not sizes or model.mixture.weights.size > 1 or model.level_count > 1:
         return []
     with lapack_threads_for(sizes[-1]):
         found = jax.block_until_ready(_screens(model, tuple(sizes)))
@@ -63,7 +63,7 @@ def screens(model: Model) -> list[Screen]:
 
 @partial(jax.jit, static_argnums=1)
 def _screens(model: Model, sizes: tuple[int, ...]) -> list[Screen]:
-    output = jax.tree.map(lambda leaf: leaf[0], model.stack.outputs)
+    output = jax.tree.map(lambda leaf: leaf[0], model.mixture.outputs)
     whole, found = output.posterior, []
     order = _most_informative(whole, sizes[-1])
     for size in sizes:
@@ -78,7 +78,7 @@ def _screens(model: Model, sizes: tuple[int, ...]) -> list[Screen]:
 def _misfit(posterior: Posterior) -> Float[Array, ""]:
     runs = posterior.runs
     residual = runs.y - posterior.trend(runs.t) @ posterior.weights[posterior.size :]
-    return jnp.sum((posterior.whitener @ residual) ** 2)
+    return jnp.sum((posterior.inverse_cholesky @ residual) ** 2)
 
 
 def _most_informative(posterior: Posterior, count: int) -> Int[Array, " count"]:

@@ -7,8 +7,8 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from jaxuq.surrogate.model import Model
-from jaxuq.surrogate.output import Prediction
+from jaxuq.gp.output import Prediction
+from jaxuq.model.model import Model
 
 Scores = Float[Array, "m *k"]
 
@@ -36,7 +36,7 @@ class PredictionCriterion(Criterion):
     def __call__(self, prediction: Prediction) -> Scores: ...
 
     def at(self, model: Model, x: Float[Array, "m d"]) -> Scores:
-        return self(model.stack.mix(lambda output: output.predict(x)))
+        return self(model.mixture.mix(lambda output: output.predict(x)))
 
 
 class PrunableCriterion(PredictionCriterion):

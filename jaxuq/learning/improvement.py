@@ -11,9 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy.special import ndtr
 
 from jaxuq.checks import require_finite_setting
+from jaxuq.gp.output import Output, Prediction
 from jaxuq.learning.criterion import PrunableCriterion, Scores
-from jaxuq.surrogate.model import Model
-from jaxuq.surrogate.output import Output, Prediction
+from jaxuq.model.model import Model
 
 Values = Float[Array, "*n"]
 _FAR = 8.0
@@ -60,7 +60,9 @@ class _Improvement(PrunableCriterion):
 
     def bind(self, model: Model) -> "_Improvement":
         return (
-            self if self.best is not None else replace(self, best=model.stack.map(self._incumbent))
+            self
+            if self.best is not None
+            else replace(self, best=model.mixture.map(self._incumbent))
         )
 
     def _incumbent(self, output: Output, caution: float = 0.0) -> Float[Array, ""]:
@@ -108,7 +110,7 @@ class AEI(_Improvement):
 
     def bind(self, model: Model) -> "AEI":
         best = (
-            model.stack.map(lambda o: self._incumbent(o, 1.0)) if self.best is None else self.best
+            model.mixture.map(lambda o: self._incumbent(o, 1.0)) if self.best is None else self.best
         )
         noise_std = model.noise_std if self.noise_std is None else self.noise_std
         return replace(self, best=best, noise_std=noise_std)

@@ -7,12 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxuq.gp.output import Output
 from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.integrals.factors import Product, map_products
 from jaxuq.integrals.measure import Measure
 from jaxuq.learning.criterion import Criterion, Scores
-from jaxuq.surrogate.model import Model, columns_in
-from jaxuq.surrogate.output import Output
+from jaxuq.model.model import Model, columns_in
 
 Values = Float[Array, " m"]
 
@@ -48,7 +48,7 @@ class _OfMean(Criterion):
             )
             return self._score(process * left, variance, noise, in_order)
 
-        return model.stack.map(of_output, self._products)
+        return model.mixture.map(of_output, self._products)
 
     @abc.abstractmethod
     def _score(self, h: Values, variance: Values, noise: Array, x: Float[Array, "m d"]) -> Values:

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxuq.gp.kernels import SquaredExponential
+from jaxuq.gp.output import Output
+from jaxuq.gp.padding import pad_rows, resize
 from jaxuq.inputs.paths import Layout
 from jaxuq.inputs.processes import Process
 from jaxuq.integrals.factors import Slice
-from jaxuq.surrogate.kernels import SquaredExponential
-from jaxuq.surrogate.output import Output
-from jaxuq.surrogate.padding import pad_rows, resize
 
 _PAIRS_PER_BLOCK, _MOST_SAMPLES = 2**20, 512
 
@@ -52,7 +52,7 @@ def _without_padding(output: Output) -> Output:
         kernel=SquaredExponential() if is_smooth else posterior.kernel,
         trend=trend,
         weights=lean.weights[: runs + terms],
-        trend_whitener=lean.trend_whitener[:terms, : runs + terms],
+        trend_factor=lean.trend_factor[:terms, : runs + terms],
     )
     return replace(output, posterior=lean)
 
@@ -83,7 +83,7 @@ def _means(
     on_grid = coordinates.features(grid)
     if processes is None:
         return output.y.restore(rows @ on_grid.T)
-    size = len(processes.stretch) * len(processes.runs)
+    size = len(processes.length_ratio) * len(processes.runs)
     by_run, by_term = on_grid[:, :size].T, on_grid[:, size:]
 
     def along(sample: tuple[Array, Array]) -> Float[Array, " points"]:

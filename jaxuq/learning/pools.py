@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxuq.checks import Numbers, as_count, as_key, as_points, in_input_order
 from jaxuq.inputs.joint import Inputs, require_inputs
-from jaxuq.surrogate.model import Model, columns_in
+from jaxuq.model.model import Model, columns_in
 
 BLOCK = 32_768
 MAX_POOL = 10**12

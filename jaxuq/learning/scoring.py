@@ -11,8 +11,8 @@ from jaxuq.checks import Numbers, is_traced
 from jaxuq.learning.blocks import chunk_size, evaluate, replicate
 from jaxuq.learning.criterion import Criterion, Scores, as_criterion
 from jaxuq.learning.pools import open_pool
-from jaxuq.surrogate.mapping import map_chunks
-from jaxuq.surrogate.model import Model, read_points, require_model
+from jaxuq.model.model import Model, read_points, require_model
+from jaxuq.numerics.mapping import map_chunks
 
 
 def score(
@@ -30,7 +30,7 @@ def score(
     """
     require_model(model)
     criterion = as_criterion(criterion)
-    chunk = chunk_size(model.stack.outputs.posterior.size)
+    chunk = chunk_size(model.mixture.outputs.posterior.size)
     if is_traced(model, criterion) or isinstance(pool, jax.core.Tracer):
         if out is not None:
             raise ValueError("out cannot be used under a JAX transformation.")

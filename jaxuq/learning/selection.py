@@ -13,7 +13,7 @@ from jaxuq.learning.bounds import Screen, screens
 from jaxuq.learning.criterion import Criterion, PrunableCriterion, as_criterion
 from jaxuq.learning.pools import Source, open_pool
 from jaxuq.learning.scoring import bind, exact_scores, score, score_shape
-from jaxuq.surrogate.model import Model, require_model
+from jaxuq.model.model import Model, require_model
 
 Indices = Int[np.ndarray, " k"]
 _FIRST_SAMPLE, _FEW_POINTS = 1024, 256
@@ -82,7 +82,7 @@ class _Search:
         )
         # Few points get past the bounds, and a chunk is scored whole.
         self._chunk = (
-            _FEW_POINTS if self._screens else chunk_size(model.stack.outputs.posterior.size)
+            _FEW_POINTS if self._screens else chunk_size(model.mixture.outputs.posterior.size)
         )
         self._passed = [0.0] * len(self._screens)
         self._merits, self._leaders = np.empty(0), np.empty(0, dtype=int)

@@ -1,5 +1,1 @@
-"""The pictures behind the `plot` methods. Importing this package needs matplotlib."""
-
-from jaxuq.checks import import_extra
-
-import_extra("matplotlib", "plot")
+"""The pictures behind the `plot` methods. They need matplotlib."""

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 
 from jaxuq.checks import require_choice
+from jaxuq.design.pareto import ParetoFront
 from jaxuq.estimate import Estimate
 from jaxuq.goals.envelope import EnvelopeEstimates
 from jaxuq.goals.moment_bounds import BoundEstimates
-from jaxuq.goals.pareto import ParetoFront
 from jaxuq.goals.quality_loss import LossEstimates
 from jaxuq.plot.axes import axes_for, band, finish, literal, of_output, read_positions
 

@@ -11,9 +11,9 @@ from jaxuq.checks import as_floats, require_choice
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.intervals import quantile
+from jaxuq.model.host import Members
+from jaxuq.model.model import Model, names_of
 from jaxuq.plot.axes import axes_for, band, finish, output_name
-from jaxuq.surrogate.host import Members
-from jaxuq.surrogate.model import Model, names_of
 
 Point = Float[np.ndarray, " d"]
 _LINE, _SIDE, _MARGIN = 256, 96, 0.1
@@ -87,8 +87,8 @@ def draw_boundary(
     mean, error = (part.reshape(_SIDE, _SIDE) for part in _predict(own, points))
 
     ax = axes_for(ax, *along)
-    sureness = np.clip(mean / error, -1e6, 1e6)
-    ax.contourf(*mesh, sureness, [-2e6, -1, 1], colors=[_FAILS, "0.3"], alpha=0.2)
+    margin_in_stds = np.clip(mean / error, -1e6, 1e6)
+    ax.contourf(*mesh, margin_in_stds, [-2e6, -1, 1], colors=[_FAILS, "0.3"], alpha=0.2)
     if mean.min() < 0 < mean.max():
         ax.contour(*mesh, mean, [0], colors=_FAILS)
     for colour, label in ((_FAILS, "fails"), ("0.3", "in doubt at 95 %")):

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxuq.checks import require_choice
+from jaxuq.design.pareto import pareto_front
 from jaxuq.display import shown_fields
 from jaxuq.estimate import Estimate
 from jaxuq.goals.density import DensityEstimates
@@ -15,7 +16,6 @@ from jaxuq.goals.envelope import EnvelopeEstimates
 from jaxuq.goals.failure import FailureEstimates
 from jaxuq.goals.lifetime import LifetimeEstimates
 from jaxuq.goals.moment_bounds import BoundEstimates
-from jaxuq.goals.pareto import pareto_front
 from jaxuq.goals.quality_loss import LossEstimates
 from jaxuq.goals.robust_design import DesignEstimates, RobustDesign
 from jaxuq.integrals.intervals import MomentEstimates, sobol_intervals

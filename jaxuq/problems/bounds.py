@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxuq.inputs.families import normal, truncated_normal
+from jaxuq.distributions.families import normal, truncated_normal
 from jaxuq.inputs.joint import Inputs
-from jaxuq.inputs.roles import fuzzy, interval
+from jaxuq.inputs.ranges import fuzzy, interval
 from jaxuq.problems.problem import Points, Problem, Values, columns
 
 

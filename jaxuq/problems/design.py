@@ -7,9 +7,9 @@ Sobol sampling of the simulator itself, by `benchmarks/design.py`.
 import numpy as np
 from jaxtyping import Array
 
-from jaxuq.goals.design_space import DesignMoments
+from jaxuq.design.space import DesignMoments
+from jaxuq.distributions.families import normal, uniform
 from jaxuq.inputs.designs import design_variable
-from jaxuq.inputs.families import normal, uniform
 from jaxuq.inputs.joint import Inputs
 from jaxuq.problems.problem import Points, Problem, Values, columns
 

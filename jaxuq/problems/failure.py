@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxuq.inputs.families import normal
+from jaxuq.distributions.families import normal
 from jaxuq.inputs.joint import Inputs
 from jaxuq.problems.moments import nonlinear_oscillator
 from jaxuq.problems.problem import Points, Problem, Values, columns

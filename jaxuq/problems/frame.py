@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxuq.checks import import_extra
 from jaxuq.inputs.joint import Inputs
-from jaxuq.inputs.roles import fuzzy, interval
+from jaxuq.inputs.ranges import fuzzy, interval
 from jaxuq.problems.bounds import bounds_reference, within_three_stds
 from jaxuq.problems.problem import Problem, row_by_row
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxuq.checks import as_floats, as_generator, require_finite
-from jaxuq.inputs.families import lognormal, uniform
+from jaxuq.distributions.families import lognormal, uniform
 from jaxuq.inputs.joint import Inputs
 from jaxuq.problems.problem import Points, Problem, Values, columns
 

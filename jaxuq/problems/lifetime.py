@@ -5,10 +5,10 @@
 
 import numpy as np
 
-from jaxuq.inputs.families import lognormal, normal, uniform
+from jaxuq.distributions.families import lognormal, normal, uniform
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.processes import gaussian_process
-from jaxuq.inputs.roles import grid
+from jaxuq.inputs.ranges import grid
 from jaxuq.problems.over_time import dome_margin
 from jaxuq.problems.problem import Points, Problem, Values, columns
 

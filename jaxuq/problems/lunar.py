@@ -17,7 +17,7 @@ from scipy.special import erf, erfc, erfcx
 
 from jaxuq.checks import require_choice
 from jaxuq.inputs.joint import Inputs
-from jaxuq.inputs.roles import interval
+from jaxuq.inputs.ranges import interval
 from jaxuq.problems.problem import Problem, row_by_row
 
 Curve = Float[np.ndarray, " k"]

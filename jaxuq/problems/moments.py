@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxuq.inputs.families import beta, lognormal, normal, uniform
+from jaxuq.distributions.families import beta, lognormal, normal, uniform
 from jaxuq.inputs.joint import Inputs
 from jaxuq.problems.problem import Points, Problem, Values, columns
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxuq.checks import require_choice
-from jaxuq.inputs.families import lognormal, normal
+from jaxuq.distributions.families import lognormal, normal
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.processes import gaussian_process
-from jaxuq.inputs.roles import grid, interval
+from jaxuq.inputs.ranges import grid, interval
 from jaxuq.problems.problem import Points, Problem, Values, columns
 from jaxuq.problems.structures import dome_sag, slider_position
 

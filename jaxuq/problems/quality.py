@@ -5,10 +5,10 @@ Use `goals.QualityLoss(**problem.settings)`. The references are by Sobol samplin
 
 import numpy as np
 
-from jaxuq.inputs.families import normal
+from jaxuq.distributions.families import normal
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.processes import gaussian_process
-from jaxuq.inputs.roles import grid
+from jaxuq.inputs.ranges import grid
 from jaxuq.problems.over_time import nominal_slider
 from jaxuq.problems.problem import Points, Problem, Values, columns
 from jaxuq.problems.structures import slider_position

@@ -7,23 +7,23 @@ from jaxtyping import Float, Int
 from scipy.cluster.vq import vq
 from scipy.special import ndtri
 
-from jaxuq.inputs.plans import replicated_sobol
+from jaxuq.numerics.plans import replicated_sobol
 
 _SCALES, _CLUSTERS, _BROAD_SHARE = np.array([1.0, 1.6, 2.4, 3.2]), (1, 2, 4, 8, 16, 32), 0.2
 
 
-class Mixture(NamedTuple):
+class NormalMixture(NamedTuple):
     centres: Float[np.ndarray, "c d"]
     scales: Float[np.ndarray, " c"]
     shares: Float[np.ndarray, " c"]
 
     @classmethod
-    def broad(cls, dim: int) -> "Mixture":
+    def broad(cls, dim: int) -> "NormalMixture":
         """The standard normal itself and wider ones, which look in every direction."""
         return cls(np.zeros((len(_SCALES), dim)), _SCALES, np.full(len(_SCALES), 1 / len(_SCALES)))
 
     @classmethod
-    def around(cls, u: Float[np.ndarray, "m d"], rng: np.random.Generator) -> "Mixture":
+    def around(cls, u: Float[np.ndarray, "m d"], rng: np.random.Generator) -> "NormalMixture":
         """Unit normals at the points' clusters, beside the broad ones that bound the weights."""
         for count in _CLUSTERS:  # Spare centres would only widen the mixture where it need not be.
             centres, sizes, distances = _cluster(u, count, rng)

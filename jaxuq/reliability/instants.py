@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from jaxuq.inputs.paths import Layout
 from jaxuq.inputs.processes import Process
-from jaxuq.inputs.roles import Interval
+from jaxuq.inputs.ranges import Interval
 from jaxuq.reliability.approximations import Plane, find_design_point, second_order
 from jaxuq.reliability.limit_state import LimitState, Place, Vector
 

@@ -9,17 +9,17 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxuq.checks import JaxuqWarning, as_generator
-from jaxuq.display import Displayed
+from jaxuq.display import Displayed, draw
 from jaxuq.estimate import Estimate
+from jaxuq.fitting.fit import fit
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.paths import Layout
 from jaxuq.inputs.processes import Process
-from jaxuq.inputs.roles import Grid, Interval
+from jaxuq.inputs.ranges import Grid, Interval
 from jaxuq.reliability.approximations import FOUND, Plane
 from jaxuq.reliability.instants import Instants
 from jaxuq.reliability.limit_state import STEP, Function, LimitState
 from jaxuq.reliability.tails import union_curve
-from jaxuq.surrogate.fitting import fit
 
 _SAMPLING_RTOL = 0.002
 # Unequal steps, so that a periodic limit state cannot look constant.
@@ -49,9 +49,7 @@ class FailureCurve(Displayed):
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw pf(t). Returns the matplotlib axes."""
-        from jaxuq.plot import answers
-
-        return answers.draw_failure_curve(self, ax)
+        return draw("failure_curve", self, ax)
 
 
 def time_dependent(

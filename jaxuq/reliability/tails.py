@@ -9,7 +9,7 @@ from scipy.special import log_ndtr, logsumexp, ndtri, ndtri_exp
 from jaxuq.checks import as_count, as_floats, as_generator, require_choice, require_finite
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
-from jaxuq.inputs.plans import REPLICATES, replicate_error, sobol
+from jaxuq.numerics.plans import REPLICATES, replicate_error, sobol_points
 from jaxuq.reliability.saddlepoint import saddlepoint
 
 MAX_COMPONENTS = 5000
@@ -109,7 +109,7 @@ def union_curve(
 
     size = _BLOCK
     while True:
-        cubes = (sobol(size, directions.shape[1] + 2, rng) for _ in range(REPLICATES))
+        cubes = (sobol_points(size, directions.shape[1] + 2, rng) for _ in range(REPLICATES))
         sums = [
             np.sum([*map(block_sums, np.split(cube, size // _BLOCK))], axis=0) for cube in cubes
         ]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.inputs.columns import from_scores
+from jaxuq.distributions.columns import from_scores
 from jaxuq.inputs.joint import Inputs
-from jaxuq.inputs.roles import Span
+from jaxuq.inputs.ranges import Span
 from jaxuq.simulators.command import Command
 from jaxuq.simulators.formats import FormatError, Placeholder, common_value
 from jaxuq.simulators.simulator import Simulator
@@ -99,12 +99,12 @@ def _columns(command: Command, inputs: Inputs) -> dict[int, _Column]:
     landmarks, usual = np.split(from_scores(inputs.distributions, scores), [len(_LANDMARKS)])
     placeholders = command._placeholders()
     columns = {}
-    for index, (name, role) in enumerate(zip(inputs.names, inputs.roles, strict=True)):
+    for index, (name, spec) in enumerate(zip(inputs.names, inputs.specs, strict=True)):
         if own := [each for each in placeholders if each.name == name]:
             low, median, high = landmarks[:, index].tolist()
-            if isinstance(role, Span):  # Its ends belong to it.
-                low = float(role.low)
-                high = float(role.high)
+            if isinstance(spec, Span):  # Its ends belong to it.
+                low = float(spec.low)
+                high = float(spec.high)
             columns[index] = _Column(own, low, median, high)
             columns[index].check(usual[:, index])
     return columns

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxuq.checks import as_count, as_floats
-from jaxuq.surrogate.levels import MAX_LEVELS
-from jaxuq.surrogate.padding import MAX_RUNS
+from jaxuq.gp.levels import MAX_LEVELS
+from jaxuq.gp.padding import MAX_RUNS
 
 Counts = Int[np.ndarray, " levels"]
 _ROUND_OFF = 1e-9
@@ -51,7 +51,7 @@ class Budget:
     def spent(self, runs: Counts) -> float:
         return float((runs - self.given) @ self.costs)
 
-    def prices(self, runs: Counts) -> Float[np.ndarray, " levels"]:
+    def call_costs(self, runs: Counts) -> Float[np.ndarray, " levels"]:
         """Of one more call of each level; infinite where it does not fit."""
         left = np.inf if self.limit is None else self.limit - self.spent(runs) + _ROUND_OFF
         return np.where((self.costs <= left) & (runs.sum() < MAX_RUNS), self.costs, np.inf)

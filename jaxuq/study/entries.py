@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxuq.challenges.challenger import Challenge
 from jaxuq.checks import as_floats
-from jaxuq.goals.challenges import Challenge
-from jaxuq.study.journal import Entry
+from jaxuq.files.journal import Entry
 from jaxuq.study.record import Checkpoint
 from jaxuq.study.result import Batch
 

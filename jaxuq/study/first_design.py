@@ -7,11 +7,11 @@ from jaxtyping import Float
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
-from jaxuq.inputs.columns import to_scores
+from jaxuq.distributions.columns import to_scores
 from jaxuq.inputs.joint import Inputs
+from jaxuq.model.coverage import Coverage
 from jaxuq.study.matching import stands_for
 from jaxuq.study.record import Points, Record
-from jaxuq.surrogate.coverage import Coverage
 
 # Random runs leave a stretch of an input so empty that it counts as a gap this seldom.
 _FALSE_GAP = 0.01

@@ -8,19 +8,19 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxuq.checks import JaxuqWarning, as_floats, as_generator, require_choice
+from jaxuq.fitting.candidates import CandidateModels, assemble
+from jaxuq.fitting.ensemble import Candidate
+from jaxuq.fitting.fit import MEMBERS, check_choices, read_starts
+from jaxuq.fitting.options import determines_trend, read_noise, set_up
+from jaxuq.fitting.training import distinct_rows, warn_if_degenerate
 from jaxuq.goals.goal import Goal
+from jaxuq.gp.trends import DEGREES, Trend
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.measure import require_moment
+from jaxuq.model.curves import Reduction
+from jaxuq.model.model import Model, widened
+from jaxuq.numerics.threads import lapack_threads_for
 from jaxuq.study.record import Checkpoint, Record
-from jaxuq.surrogate.curves import Reduction
-from jaxuq.surrogate.ensemble import Candidate
-from jaxuq.surrogate.fitting import MEMBERS, check_choices, read_starts
-from jaxuq.surrogate.model import Model, widened
-from jaxuq.surrogate.options import determines_trend, read_noise, set_up
-from jaxuq.surrogate.recipes import Recipes, assemble
-from jaxuq.surrogate.threads import lapack_threads_for
-from jaxuq.surrogate.training import distinct_rows, warn_if_degenerate
-from jaxuq.surrogate.trends import DEGREES, Trend
 
 # Up to this many runs, padding costs less than compiling for each smaller size would.
 _FIRST_CAPACITY = 104
@@ -33,7 +33,7 @@ _MOST_WIDENINGS = 3
 
 class _Fit(NamedTuple):
     runs: int
-    recipes: Recipes
+    candidate_models: CandidateModels
     leads: list[Candidate]
     model: Model
     reduction: Reduction | None
@@ -108,7 +108,7 @@ class Fitter:
         model = fitted.model
         if self.method == "ensemble":
             with lapack_threads_for(len(runs.x)):
-                model = fitted.recipes.calibrated(fitted.leads, as_generator(self._seed))
+                model = fitted.candidate_models.calibrated(fitted.leads, as_generator(self._seed))
         return fitted.for_goal(widened(model, _WIDENING ** min(surprises, _MOST_WIDENINGS)))
 
     def _distinct(self, runs: Record) -> Int[np.ndarray, " kept"]:
@@ -149,12 +149,14 @@ class Fitter:
             rivals = [self._rivals] * len(offsets)
         else:
             offsets = read_starts(setup, 1, start.model, self._seed + count)
-            rivals = [(lead.recipe,) for lead in start.leads]
+            rivals = [(lead.model_index,) for lead in start.leads]
         trend = self._trend if self.has_enough(runs) else "constant"
-        recipes = Recipes(setup, self._kernel, trend, shared=self.method == "ensemble")
+        candidate_models = CandidateModels(
+            setup, self._kernel, trend, shared=self.method == "ensemble"
+        )
         with lapack_threads_for(count):
-            leads = recipes.leads(offsets, rivals)
-            return _Fit(count, recipes, leads, assemble(setup, leads), reduction)
+            leads = candidate_models.leads(offsets, rivals)
+            return _Fit(count, candidate_models, leads, assemble(setup, leads), reduction)
 
 
 def _last_search(runs: int) -> int:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxuq.challenges.challenger import Challenge
 from jaxuq.checks import as_floats
-from jaxuq.goals.challenges import Challenge
+from jaxuq.files.journal import Entry, Journal
 from jaxuq.study import entries
-from jaxuq.study.journal import Entry, Journal
 from jaxuq.study.record import Checkpoint, Record
 from jaxuq.study.result import Batch
 

@@ -8,16 +8,16 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 from jaxuq.checks import as_generator
+from jaxuq.distributions.columns import to_scores
 from jaxuq.goals.goal import Goal
-from jaxuq.inputs.columns import to_scores
+from jaxuq.gp.levels import MAX_LEVELS
 from jaxuq.inputs.joint import Inputs
+from jaxuq.model.mixture import share_told
 from jaxuq.study.crashes import CrashMap
 from jaxuq.study.record import Points, Record
-from jaxuq.surrogate.levels import MAX_LEVELS
-from jaxuq.surrogate.stack import share_told
 
 Point = Float[np.ndarray, " d"]
-Prices = Float[np.ndarray, " levels"]
+CallCosts = Float[np.ndarray, " levels"]
 _POOL_POINTS = 2048
 _EXPLORED_POINTS = 1024
 
@@ -47,12 +47,12 @@ class Proposer:
         """For the next point of `record`, the same in whichever process it is asked for."""
         return np.random.default_rng([self._seed, 1 + record.asks, record.finished])
 
-    def best_run(self, model: Any, record: Record, prices: Prices) -> tuple[Point, int]:
+    def best_run(self, model: Any, record: Record, call_costs: CallCosts) -> tuple[Point, int]:
         """The point and level of most worth for the price, which is infinite if out of reach."""
         x, worth = self._goal.candidates(model, self.context, self.generator(record))
-        if worth.ndim == 1 and len(prices) > 1:
-            worth = worth * np.asarray(share_told(model.stack, x))
-        worth = np.nan_to_num(worth) / prices[:, None]
+        if worth.ndim == 1 and len(call_costs) > 1:
+            worth = worth * np.asarray(share_told(model.mixture, x))
+        worth = np.nan_to_num(worth) / call_costs[:, None]
         for level, row in enumerate(worth):
             # Past a failure the model stays uncertain, so worth alone would lead back there.
             row *= np.maximum(1 - 2 * self.crash_chance(x, record, level), 0) ** 2
@@ -61,7 +61,7 @@ class Proposer:
         level, best = divmod(int(worth.argmax()), len(x))
         if worth.max() > 0:
             return x[best], level
-        level = int(np.flatnonzero(np.isfinite(prices))[-1])
+        level = int(np.flatnonzero(np.isfinite(call_costs))[-1])
         return self.farthest_point(record, level), level
 
     def farthest_point(self, record: Record, level: int) -> Point:

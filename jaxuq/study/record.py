@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxuq.challenges.challenger import MOST_CRASHES, Challenge
 from jaxuq.checks import as_count, as_floats, list_rows
-from jaxuq.goals.challenges import MOST_CRASHES, Challenge
+from jaxuq.gp.padding import MAX_RUNS
 from jaxuq.study.matching import stands_for
 from jaxuq.study.result import Batch, Failure
-from jaxuq.surrogate.padding import MAX_RUNS
 
 Points = Float[np.ndarray, "_ d"]
 # Numbers that agree to this share are the same, as a spreadsheet keeps them.

@@ -7,7 +7,7 @@ from typing import Any, Generic
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxuq.display import Displayed, Sheet, sheet_of
+from jaxuq.display import Displayed, Sheet, draw, sheet_of
 from jaxuq.goals.goal import Answer, Goal, answer_field
 from jaxuq.inputs.joint import Inputs
 from jaxuq.study.history import History
@@ -101,9 +101,7 @@ class Result(Displayed, Generic[Answer]):
         | `Density` | "density" (`positions`), "reliability" (`positions`) |
         | `RobustDesign` | "pareto_front" (`points`), if the design is feasible |
         """
-        from jaxuq.plot import results
-
-        return results.draw(self, kind, ax, **options)
+        return draw("result", self, kind, ax, **options)
 
     def _sheet(self) -> Sheet:
         notes = [f"{' + '.join(map(str, self.calls_per_level))} calls; {self.reason}"]

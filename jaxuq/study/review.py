@@ -6,7 +6,7 @@ from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
-from jaxuq.goals.challenges import Challenge, Challenger, Evidence, Unseen
+from jaxuq.challenges.challenger import Challenge, Challenger, Evidence, Unseen
 from jaxuq.goals.goal import Answer, Goal
 from jaxuq.study.answers import Answers
 from jaxuq.study.proposals import Proposer

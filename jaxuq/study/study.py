@@ -11,6 +11,7 @@ from typing import Any, Generic, Literal
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
+from jaxuq.challenges.challenger import Challenge, predicted
 from jaxuq.checks import (
     JaxuqWarning,
     as_count,
@@ -18,22 +19,21 @@ from jaxuq.checks import (
     list_rows,
     require_x64,
 )
-from jaxuq.goals.challenges import Challenge, predicted
+from jaxuq.files.journal import Journal
 from jaxuq.goals.goal import Answer, Goal
 from jaxuq.inputs.joint import Inputs, require_inputs
+from jaxuq.model.fidelity import read_fidelity
+from jaxuq.model.model import Model, rows_of, table_faults
 from jaxuq.study.answers import Answers
 from jaxuq.study.budget import Budget
 from jaxuq.study.first_design import FirstDesign
 from jaxuq.study.fitter import Fitter
 from jaxuq.study.history import History
-from jaxuq.study.journal import Journal
 from jaxuq.study.ledger import Ask, Ledger
 from jaxuq.study.proposals import Proposer
 from jaxuq.study.record import Record
 from jaxuq.study.result import Batch, Failure, Result
 from jaxuq.study.review import Review, Reviewer
-from jaxuq.surrogate.model import Model, rows_of, table_faults
-from jaxuq.surrogate.training import read_fidelity
 
 # Equal outputs may only mean that the runs have missed a step, so look for this long.
 _FIRST_DESIGNS_IF_CONSTANT = 4
@@ -172,7 +172,7 @@ class Study(Generic[Answer]):
     @property
     def can_ask(self) -> bool:
         """Whether the budget has room for a point beside those that are pending."""
-        return bool(np.isfinite(self._prices(self._record)).any())
+        return bool(np.isfinite(self._call_costs(self._record)).any())
 
     @property
     def history(self) -> History[Answer]:
@@ -189,18 +189,18 @@ class Study(Generic[Answer]):
         record = self._record
         lead = None
         asks: list[Ask] = []
-        while len(asks) < wanted and np.isfinite(prices := self._prices(record)).any():
-            challenge = self._challenge(record, prices) if is_challenging else None
+        while len(asks) < wanted and np.isfinite(call_costs := self._call_costs(record)).any():
+            challenge = self._challenge(record, call_costs) if is_challenging else None
             is_challenging = challenge is not None
             if challenge is not None:
                 point, level = challenge.x, self._budget.levels - 1
             else:
-                point, level = self._without_model(record, np.isfinite(prices))
+                point, level = self._without_model(record, np.isfinite(call_costs))
             if point is None:
                 if lead is None:
                     lead = self._fitter.lead(self._fitted(record), self._budget.most_runs)
                     lead = lead.believe(record.pending.x, record.pending.fidelity)
-                point, level = self._proposer.best_run(lead, record, prices)
+                point, level = self._proposer.best_run(lead, record, call_costs)
             if self._rounding is not None:
                 point = self._rounding(point, level)
                 if challenge is not None:
@@ -310,12 +310,12 @@ class Study(Generic[Answer]):
     def _runs_per_level(self) -> Int[np.ndarray, " levels"]:
         return np.bincount(self._record.level, minlength=self._budget.levels)
 
-    def _prices(self, record: Record) -> Float[np.ndarray, " levels"]:
+    def _call_costs(self, record: Record) -> Float[np.ndarray, " levels"]:
         pending = np.bincount(record.pending.fidelity, minlength=self._budget.levels)
-        return self._budget.prices(self._finished() + pending)
+        return self._budget.call_costs(self._finished() + pending)
 
     def _is_spent(self) -> bool:
-        return bool(np.isinf(self._budget.prices(self._finished())).all())
+        return bool(np.isinf(self._budget.call_costs(self._finished())).all())
 
     def _modelled(self, record: Record) -> Record:
         if len(record.x) == 0:
@@ -383,9 +383,11 @@ class Study(Generic[Answer]):
             self._last_review = record, Review() if is_blind else review
         return self._last_review[1]
 
-    def _challenge(self, record: Record, prices: Float[np.ndarray, " levels"]) -> Challenge | None:
+    def _challenge(
+        self, record: Record, call_costs: Float[np.ndarray, " levels"]
+    ) -> Challenge | None:
         """Only the costliest level can test the model."""
-        return self._review(record).challenge if np.isfinite(prices[-1]) else None
+        return self._review(record).challenge if np.isfinite(call_costs[-1]) else None
 
     def _warn_of_wild_data(self, model: Any) -> None:
         """Of the study's own runs, one that stands out is a peak that it went to look for."""

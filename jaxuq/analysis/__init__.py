@@ -1,0 +1,1 @@
+"""Bounds and distributions of a fitted model's output."""

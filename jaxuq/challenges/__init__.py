@@ -1,0 +1,1 @@
+"""Runs that test the model before a study may stop."""

@@ -1,0 +1,271 @@
+"""Runs that test the model before a study may stop.
+
+The model's own doubt cannot tell that the model is wrong, and the runs that it chose are those
+that it liked. So a stop waits for runs placed without regard to that doubt, each compared with
+what was predicted before it was made.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.spatial.distance import cdist
+from scipy.special import ndtr, ndtri
+
+from jaxuq.inputs.joint import Inputs
+from jaxuq.integrals.intervals import FURTHEST_SCORE
+from jaxuq.model.host import Members
+from jaxuq.model.model import Model
+from jaxuq.numerics.plans import sobol_points
+
+Point = Float[np.ndarray, " d"]
+Points = Float[np.ndarray, "n d"]
+Outputs = Float[np.ndarray, "n k"]
+Outcome = Literal["pending", "passed", "surprised", "crashed"]
+
+# Two runs in the largest gaps, and two at extremes.
+_PASSES = 4
+# A simulator that crashes at so many challenges will not be tested by more.
+MOST_CRASHES = 6
+# Student's t with the ensemble's five degrees of freedom passes this once in a hundred.
+_SURPRISING_STDS = 4.0
+# An error below this share of the outputs' spread cannot move an answer by a usual tolerance.
+_HARMLESS_ERROR = 0.02
+_ROUND_OFF = 1e-9
+# Extreme runs look into the half-spaces that hold 1 % of the probability,
+_EXTREME_DISTANCE = -ndtri(0.01)
+# with no input past this normal score.
+_EXTREME_SCORE = 3.0
+# A heavy tail keeps a part of its variance further out than that.
+_TAIL_SCORE = 4.0
+# Outputs whose kurtosis passes an exponential's have a tail that the runs have only begun to find.
+_HEAVY_KURTOSIS = 9.0
+# A study that may not converge must still have looked, and have calls left to learn from it.
+EARLY_SHARE = 0.6
+CANDIDATES = 1024
+_POOL_POINTS = 2048
+_DIRECTIONS = 2048
+_CONFIDENCE = 0.95
+
+
+@dataclass(frozen=True)
+class Challenge:
+    """A run at `x`, with what the model predicted there.
+
+    Attributes:
+        std: of the prediction, noise included.
+        is_remote: whether it lies so far out that, if it passes, the model is better without it.
+        row: its place among the successful runs, once it has one.
+    """
+
+    x: Point
+    mean: Float[np.ndarray, " k"]
+    std: Float[np.ndarray, " k"]
+    is_remote: bool = False
+    outcome: Outcome = "pending"
+    row: int | None = None
+
+
+class Evidence(NamedTuple):
+    """What a study knows. The runs are the successful ones of the costliest level."""
+
+    model: Any
+    answer: Any
+    x: Points
+    y: Outputs
+    challenges: Sequence[Challenge]
+    crash_chance: Callable[[Points], Float[np.ndarray, " n"]]
+
+    def with_outcome(self, *outcomes: Outcome) -> list[Challenge]:
+        return [each for each in self.challenges if each.outcome in outcomes]
+
+    def standing(self) -> list[Challenge]:
+        """The challenges since the last surprise that have passed, or still may."""
+        last = max((each.row or 0 for each in self.with_outcome("surprised")), default=-1)
+        hopeful = self.with_outcome("pending", "passed")
+        return [each for each in hopeful if each.row is None or each.row > last]
+
+
+class Unseen(NamedTuple):
+    """The probability that something no run has met could still have, and a line that says so."""
+
+    probability: float
+    words: str
+
+
+Stakes = Callable[[Any, np.random.Generator], Points | None]
+
+
+class Challenger:
+    """Tests the model in the largest gaps between the runs, and past the furthest of them.
+
+    `stakes` gives, for an answer, a sample of the points that it rests on; None for all inputs.
+    """
+
+    def __init__(self, inputs: Inputs, seed: int, stakes: Stakes | None = None) -> None:
+        self.inputs = inputs
+        self.seed = seed
+        self._stakes = stakes
+
+    def is_due_early(self, evidence: Evidence, share_spent: float) -> bool:
+        """Whether to challenge an answer that is not yet good enough to stop at."""
+        if share_spent < EARLY_SHARE or evidence.challenges:
+            return False
+        return _outlying_run(evidence.y) is not None
+
+    def propose(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
+        """The next challenge, or None if those made and pending are enough."""
+        count = len(evidence.standing())
+        if count >= _PASSES or len(evidence.with_outcome("crashed")) >= MOST_CRASHES:
+            return None
+        extreme = None
+        if count % 2 == 0:
+            extreme = self._in_tail(evidence, rng) if count == 0 else None
+            extreme = extreme or self._past_runs(evidence, rng)
+        return extreme or self._in_gap(evidence, rng, at_stakes=count > 1)
+
+    def propose_extra(self, evidence: Evidence, rng: np.random.Generator) -> Challenge:
+        """One more than is needed, for a user who asks for more assurance."""
+        return self._in_gap(evidence, rng, at_stakes=False)
+
+    def is_surprise(self, challenge: Challenge, y: Outputs) -> bool:
+        """`y` has the outputs of all the runs so far, and the challenge's last."""
+        spread = np.std(y[:-1], axis=0)
+        harmless = _HARMLESS_ERROR * spread + _ROUND_OFF * np.abs(challenge.mean)
+        allowed = np.maximum(_SURPRISING_STDS * challenge.std, harmless)
+        return bool(np.any(np.abs(y[-1] - challenge.mean) > allowed))
+
+    def unseen(self, evidence: Evidence) -> Unseen:
+        """The size of ball that 95 times in 100, placed at random, would have held a run.
+
+        Distances are between the inputs' probabilities. For n random runs this is about 3 / n.
+        """
+        pool = sobol_points(_POOL_POINTS, len(self.inputs), np.random.default_rng(self.seed))
+        gaps = _empty_shares(pool[:CANDIDATES], pool, ndtr(self.scores(evidence.x)))
+        of_random_runs = 1 - (1 - _CONFIDENCE) ** (1 / len(evidence.x))
+        share = float(max(np.quantile(gaps, _CONFIDENCE), of_random_runs))
+        percent = np.format_float_positional(100 * share, 2, fractional=False, trim="-")
+        return Unseen(share, f"an unseen jump or peak on up to {percent} % of the probability")
+
+    def scores(self, x: Points) -> Points:
+        """Independent standard normal coordinates, finite at the ends of a range too."""
+        if len(x) == 0:
+            return np.empty((0, len(self.inputs)))
+        return np.nan_to_num(np.asarray(self.inputs.to_normal(x))).clip(-40, 40)
+
+    def scores_of(self, challenges: Sequence[Challenge]) -> Points:
+        return self.scores(np.array([each.x for each in challenges]))
+
+    def directions(self) -> Float[np.ndarray, "m d"]:
+        """Unit vectors. A quarter use one or two inputs, as real mechanisms often do."""
+        rng = np.random.default_rng(self.seed)
+        rows = rng.standard_normal((_DIRECTIONS, len(self.inputs)))
+        sparse = rows[: _DIRECTIONS // 4]
+        ranks = rng.random(sparse.shape).argsort(axis=1)
+        sparse *= ranks < rng.integers(1, 3, (len(sparse), 1))
+        return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+    def _tried(self, evidence: Evidence) -> Points:
+        unfinished = evidence.with_outcome("pending", "crashed")
+        return np.vstack([self.scores(evidence.x), self.scores_of(unfinished)])
+
+    def _in_gap(self, evidence: Evidence, rng: np.random.Generator, at_stakes: bool) -> Challenge:
+        x = self._stakes(evidence.answer, rng) if at_stakes and self._stakes else None
+        if x is None:
+            u = ndtri(sobol_points(_POOL_POINTS, len(self.inputs), rng))
+            x = np.asarray(self.inputs.from_normal(u))
+        pool = ndtr(self.scores(x))
+        gaps = _empty_shares(pool[:CANDIDATES], pool, ndtr(self._tried(evidence)))
+        best = np.argmax(gaps * will_run(evidence, x[:CANDIDATES]))
+        return predicted(evidence.model, x[best])
+
+    def _in_tail(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
+        """Where the output should lie furthest outside those of the runs."""
+        # A model is at its worst about a heavy tail, so there the runs alone point the way.
+        if (row := _outlying_run(evidence.y)) is not None:
+            u = self.scores(evidence.x[[row]])
+            if 0 < (radius := np.linalg.norm(u)) < _TAIL_SCORE:
+                u = np.clip(u * FURTHEST_SCORE / radius, *bearable_scores(self.inputs, _TAIL_SCORE))
+                x = np.asarray(self.inputs.from_normal(u))
+                if will_run(evidence, x)[0] > 0:
+                    return predicted(evidence.model, x[0])
+        x = np.asarray(self.inputs.from_normal(self._far_points(_TAIL_SCORE, rng)))
+        mean = _predict(evidence.model, x)[0]
+        excess = np.maximum(mean - evidence.y.max(axis=0), evidence.y.min(axis=0) - mean)
+        spread = evidence.y.std(axis=0)
+        beyond = np.max(excess / np.where(spread > 0, spread, np.inf), axis=1)
+        worth = beyond * will_run(evidence, x)
+        is_news = worth.max() > _HARMLESS_ERROR
+        return predicted(evidence.model, x[worth.argmax()]) if is_news else None
+
+    def _far_points(self, limit: float, rng: np.random.Generator) -> Points:
+        u = rng.standard_normal((CANDIDATES, len(self.inputs)))
+        u *= FURTHEST_SCORE / np.linalg.norm(u, axis=1, keepdims=True)
+        return np.clip(u, *bearable_scores(self.inputs, limit))
+
+    def _past_runs(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
+        directions = self.directions()
+        directions = directions[extents(self._tried(evidence), directions) < _EXTREME_DISTANCE]
+        u = self._far_points(_EXTREME_SCORE, rng)
+        x = np.asarray(self.inputs.from_normal(u))
+        reached = np.sum(u @ directions.T > _EXTREME_DISTANCE, axis=1) * will_run(evidence, x)
+        return predicted(evidence.model, x[reached.argmax()]) if reached.any() else None
+
+
+def predicted(model: Any, x: Point, is_remote: bool = False) -> Challenge:
+    mean, std = _predict(model, x[None])
+    noise = np.asarray(getattr(model, "noise_std", 0.0))  # A model of curves has none.
+    return Challenge(x, mean[0], np.hypot(std[0], noise), is_remote)
+
+
+def _predict(model: Any, x: Points) -> tuple[Outputs, Outputs]:
+    """The mean and the standard deviation, by code that a study has compiled already."""
+    if isinstance(model, Model):
+        return Members(model).predict(x)
+    prediction = model.predict(np.resize(x, (CANDIDATES, x.shape[1])))
+    return np.asarray(prediction.mean)[: len(x)], np.sqrt(prediction.variance)[: len(x)]
+
+
+def will_run(evidence: Evidence, x: Points) -> Float[np.ndarray, " n"]:
+    """A weight that falls to zero where a crash is as likely as not."""
+    return np.maximum(1 - 2 * evidence.crash_chance(x), 0) ** 2
+
+
+def extents(u: Points, directions: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
+    """How far the furthest of the points lies in each direction."""
+    return np.max(u @ directions.T, axis=0, initial=-np.inf)
+
+
+def bearable_scores(inputs: Inputs, limit: float) -> tuple[Point, Point]:
+    """Each input's least and greatest normal score for a challenge.
+
+    An input that is all but sure of its sign is a length, a mass or the like. A simulator would
+    make no sense of the other sign, so such an input keeps a fifth of its median.
+    """
+    scores = np.linspace(-limit, limit, 129)
+    x = np.asarray(inputs.from_normal(np.tile(scores[:, None], len(inputs))))
+    median = x[len(scores) // 2]
+    is_open = x.min(axis=0) * x.max(axis=0) < 0
+    in_bulk: Bool[np.ndarray, " s"] = np.abs(scores) <= _EXTREME_SCORE
+    keeps_sign = is_open & np.all(x[in_bulk] * median > 0, axis=0)
+    is_bearable = ~keeps_sign | in_bulk[:, None] | (x * median >= median**2 / 5)
+    allowed = np.where(is_bearable, scores[:, None], 0)
+    return allowed.min(axis=0), allowed.max(axis=0)
+
+
+def _outlying_run(y: Outputs) -> int | None:
+    """The run furthest from the mean, if the outputs have a heavy tail."""
+    squares = (y - y.mean(axis=0)) ** 2
+    squares /= np.maximum(squares.max(axis=0), np.finfo(float).tiny)
+    kurtosis = np.mean(squares**2, axis=0) / np.maximum(np.mean(squares, axis=0), 1 / len(y)) ** 2
+    if kurtosis.max() <= _HEAVY_KURTOSIS:
+        return None
+    return int(squares[:, kurtosis.argmax()].argmax())
+
+
+def _empty_shares(centres: Points, pool: Points, runs: Points) -> Float[np.ndarray, " m"]:
+    """The share of the pool in the largest ball about each centre that holds no run."""
+    radii = cdist(centres, runs).min(axis=1, keepdims=True)
+    return np.mean(cdist(centres, pool) < radii, axis=1)

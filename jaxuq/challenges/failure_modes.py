@@ -1,0 +1,221 @@
+"""Runs that look for a failure mode which the model has not met.
+
+Near its design point a mode is a half-space of the standard normal inputs. A safe run inside a
+half-space shows that it is no mode of a series system. A failed run inside it shows that it is
+not the safe side of a mode of a parallel one. Only the runs' signs are used, so a mode's units
+do not matter.
+"""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtr, ndtri, stdtr
+
+from jaxuq.challenges.challenger import (
+    CANDIDATES,
+    EARLY_SHARE,
+    MOST_CRASHES,
+    Challenge,
+    Challenger,
+    Evidence,
+    Outputs,
+    Points,
+    Unseen,
+    bearable_scores,
+    extents,
+    predicted,
+    will_run,
+)
+from jaxuq.inputs.joint import Inputs
+from jaxuq.model.host import CHUNK, ENSEMBLE_FREEDOM, Members, predict_with
+from jaxuq.reliability.importance import normalised, resample
+from jaxuq.reliability.surrogate_region import FailureRegion, system_margin
+
+Directions = Float[np.ndarray, "m d"]
+
+# A mode that adds less than this share of the probability is within the usual tolerance.
+_SMALLEST_MODE = 0.05
+# Normal scores past that of this probability do not survive float64.
+_LEAST_PROBABILITY = 1e-13
+# The search for series modes ends when this share of the directions is left open.
+_OPEN_OUTSIDE = 0.01
+# It also ends after the d + 1 runs that can surround the origin, or these if they are more.
+_LEAST_OUTSIDE = 6
+# A parallel mode matters if it makes this share of the failures safe.
+_SMALLEST_CUT = 0.1
+# It also bends the limit state, where the other runs lie, so its search may end sooner.
+_OPEN_INSIDE = 0.25
+_MOST_INSIDE = 3
+# A run is on the limit state if its margin is within this share of the largest on the other side.
+_ON_LIMIT_STATE = 1e-3
+# The limit state is found along a ray to a part in 2⁶,
+_BISECTIONS = 6
+# and a run that is to be safe stays a little short of it.
+_SHORT_OF_LIMIT = 0.97
+# A run must close at least this share of the directions to be worth a call.
+_LEAST_GAIN = 0.003
+# A corner of a cube reaches the more directions the larger the cube, but real simulators break
+# far out. So no input passes this score unless the modes themselves lie further.
+_LARGEST_SCORE = 6.0
+# After a crash, challenges keep within this share of its distance.
+_RETREAT = 0.75
+# So far past the furthest mode that matters, a run says nothing of the limit state.
+_REMOTE = 1.0
+# More surprises would only spend the calls that are left to learn from the first.
+_MOST_EARLY_SURPRISES = 2
+
+
+class ModeChallenger(Challenger):
+    """Surrounds the safe region with safe runs, and the failure region with failed ones."""
+
+    def __init__(self, inputs: Inputs, seed: int, system: str, atol: float) -> None:
+        super().__init__(inputs, seed)
+        self._system = system
+        self._atol = atol
+
+    def is_due_early(self, evidence: Evidence, share_spent: float) -> bool:
+        is_informative = len(evidence.with_outcome("surprised")) < _MOST_EARLY_SURPRISES
+        has_failure = evidence.answer.probability.value > 0
+        return share_spent >= EARLY_SHARE and has_failure and is_informative
+
+    def propose(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
+        if len(evidence.with_outcome("crashed")) >= MOST_CRASHES:
+            return None
+        standing = evidence.standing()
+        outside = [each for each in standing if self._margin(each.mean) > 0]
+        # A run from when failure seemed likelier may be too near to count.
+        sizes = np.linalg.norm(self.scores_of(outside), axis=1)
+        challenge = None
+        if np.sum(sizes > self._reach(evidence)) < max(len(self.inputs) + 1, _LEAST_OUTSIDE):
+            challenge = self._outside(evidence, rng, _OPEN_OUTSIDE)
+        if challenge is None and len(standing) - len(outside) < _MOST_INSIDE:
+            challenge = self._inside(evidence, rng, _OPEN_INSIDE)
+        return challenge
+
+    def propose_extra(self, evidence: Evidence, rng: np.random.Generator) -> Challenge:
+        challenge = self._outside(evidence, rng, 0) or self._inside(evidence, rng, 0)
+        return challenge or super().propose_extra(evidence, rng)
+
+    def is_surprise(self, challenge: Challenge, y: Outputs) -> bool:
+        return bool((self._margin(y[-1]) > 0) != (self._margin(challenge.mean) > 0))
+
+    def unseen(self, evidence: Evidence) -> Unseen:
+        """The largest flat mode that the safe runs leave room for, in 95 of 100 directions."""
+        directions = self.directions()
+        distances = extents(self._runs(evidence, safe=True), directions).clip(0, None)
+        past = (distances[:, None] + 0.1) / _SHORT_OF_LIMIT
+        is_new = self._mean_margin(evidence, directions * past) > 0
+        mode = float(np.quantile(ndtr(-distances) * is_new, 0.95))
+        island = super().unseen(evidence)
+        return Unseen(
+            mode, f"another failure mode with a probability of up to {mode:.1g}, or {island.words}"
+        )
+
+    def _margin(self, values: Float[np.ndarray, "... k"]) -> Any:
+        return system_margin(values, self._system)
+
+    def _reach(self, evidence: Evidence) -> float:
+        """The distance of the furthest mode that would matter."""
+        least = max(self._atol, _LEAST_PROBABILITY)
+        return -ndtri(np.clip(_SMALLEST_MODE * evidence.answer.probability.value, least, 0.05))
+
+    def _runs(self, evidence: Evidence, safe: bool) -> Points:
+        """Those on one side. Runs on the limit state itself count for both."""
+        margins = self._margin(evidence.y) * (1 if safe else -1)
+        return self.scores(evidence.x[margins > -_ON_LIMIT_STATE * max(margins.max(), 0)])
+
+    def _with_pending(self, evidence: Evidence, safe: bool) -> Points:
+        pending = evidence.with_outcome("pending")
+        hoped = [each for each in pending if (self._margin(each.mean) > 0) == safe]
+        return np.vstack([self._runs(evidence, safe), self.scores_of(hoped)])
+
+    def _certainty(self, evidence: Evidence, u: Points) -> Float[np.ndarray, " n"]:
+        """The system's predicted margin, in standard deviations."""
+        mean, std = Members(evidence.model).predict(np.asarray(self.inputs.from_normal(u)))
+        return self._margin(np.nan_to_num(mean / np.hypot(std, evidence.model.noise_std)))
+
+    def _bearable(self, evidence: Evidence, u: Points) -> Points:
+        reach = self._reach(evidence)
+        # In two inputs a square about the circle is enough. More inputs need a wider cube.
+        wanted = reach * min(1 + len(self.inputs) / 10, 1.5)
+        limit = max(min(wanted, _LARGEST_SCORE), reach + 0.5)
+        u = np.clip(u, *bearable_scores(self.inputs, limit))
+        crashes = np.linalg.norm(self.scores_of(evidence.with_outcome("crashed")), axis=1)
+        # The retreat ends short of remote, so that a crash that matters is met where it counts.
+        radius = max(_RETREAT * crashes.min(initial=np.inf), reach + _REMOTE / 2)
+        return u * np.minimum(radius / np.linalg.norm(u, axis=1, keepdims=True), 1)
+
+    def _outside(
+        self, evidence: Evidence, rng: np.random.Generator, left_open: float
+    ) -> Challenge | None:
+        reach = self._reach(evidence)
+        every = self.directions()
+        # Towards a mode that is known, only a nearer one would add anything.
+        distances = np.linalg.norm(self._held_safe(evidence, every * reach), axis=1)
+        distances = np.where(distances < reach - 1e-9, _SHORT_OF_LIMIT * distances, reach)
+        is_open = extents(self._with_pending(evidence, safe=True), every) < distances
+        is_open &= self._mean_margin(evidence, every * distances[:, None]) > 0
+        if is_open.mean() <= left_open:
+            return None
+        # From just past the reach to so far that the cube's corners are met.
+        radii = reach * np.geomspace(1.1, 8 * np.sqrt(len(self.inputs)), 2 * CANDIDATES)
+        aims = every[is_open][rng.integers(is_open.sum(), size=len(radii))]
+        aims[::4] = every[rng.integers(len(every), size=len(radii) // 4)]
+        u = self._held_safe(evidence, self._bearable(evidence, aims * radii[:, None]))
+        gains = np.sum(u @ every[is_open].T > distances[is_open], axis=1) / len(every)
+        return self._best(evidence, u, gains, side=1)
+
+    def _mean_margin(self, evidence: Evidence, u: Points) -> Float[np.ndarray, " n"]:
+        """By the leading members alone, which is enough to aim by."""
+        members = Members(evidence.model)
+        x = np.asarray(self.inputs.from_normal(u))
+        means = [predict_with(members.leader(k), x)[0] for k in range(len(members.scales))]
+        return self._margin(np.transpose(means))
+
+    def _held_safe(self, evidence: Evidence, u: Points) -> Points:
+        """Points that are predicted to fail move towards a safe origin, until they do not."""
+        fails = self._mean_margin(evidence, np.vstack([0 * u[:1], u])) <= 0
+        if fails[0] or not fails.any():
+            return u
+        failing = u[fails[1:]]
+        scales = np.zeros((len(failing), 1))
+        for step in 0.5 ** np.arange(1, _BISECTIONS + 1):
+            scales += step * (self._mean_margin(evidence, (scales + step) * failing) > 0)[:, None]
+        held = u.copy()
+        held[fails[1:]] = scales * failing
+        return held
+
+    def _inside(
+        self, evidence: Evidence, rng: np.random.Generator, left_open: float
+    ) -> Challenge | None:
+        sample = FailureRegion(evidence.model, self.inputs, self._system, rng).sample(4 * CHUNK)
+        if not sample.fails.any():
+            return None
+        chances = normalised(sample.log_weights[sample.fails])
+        failing = sample.u[sample.fails][resample(chances, CHUNK, rng)]
+        every = self.directions()
+        cuts = np.quantile(failing @ every.T, 1 - _SMALLEST_CUT, axis=0)
+        is_open = extents(self._with_pending(evidence, safe=False), every) < cuts
+        if is_open.mean() <= left_open:
+            return None
+        starts = np.resize(failing, (CANDIDATES, len(self.inputs)))
+        steps = rng.uniform(0, 3, (CANDIDATES, 1)) * rng.standard_normal(starts.shape)
+        u = self._bearable(evidence, starts + steps)
+        gains = np.sum(u @ every[is_open].T > cuts[is_open], axis=1) / len(every)
+        return self._best(evidence, u, gains, side=-1)
+
+    def _best(
+        self, evidence: Evidence, u: Points, gains: Float[np.ndarray, " n"], side: int
+    ) -> Challenge | None:
+        """The nearest of the points that close nearly the most, and should fall on `side`."""
+        x = np.asarray(self.inputs.from_normal(u))
+        certainty = side * self._certainty(evidence, u)
+        # A run that falls on the other side closes nothing, and would pass for a surprise.
+        chance = np.maximum(2 * stdtr(ENSEMBLE_FREEDOM, certainty) - 1, 0)
+        worth = gains * chance**2 * will_run(evidence, x)
+        if worth.max() < _LEAST_GAIN:
+            return None
+        radii = np.linalg.norm(u, axis=1)
+        best = np.where(worth >= 0.95 * worth.max(), radii, np.inf).argmin()
+        return predicted(evidence.model, x[best], radii[best] > self._reach(evidence) + _REMOTE)

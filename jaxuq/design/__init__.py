@@ -1,0 +1,1 @@
+"""Design spaces, the search for the best design, and Pareto fronts."""

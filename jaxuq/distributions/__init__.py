@@ -1,0 +1,1 @@
+"""Scalar distributions: their constructors, quantiles and quadrature rules."""

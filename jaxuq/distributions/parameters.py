@@ -1,0 +1,88 @@
+"""Reads the numbers that describe one input."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxuq.checks import as_floats, is_concrete, require_x64
+from jaxuq.distributions.classes import Invalid
+from jaxuq.distributions.stretch import Support
+
+Scalar = Float[Array, ""]
+Optional = ArrayLike | None
+Arguments = ParamSpec("Arguments")
+Built = TypeVar("Built")
+
+
+def constructor(
+    build: Callable[Arguments, Built],
+) -> Callable[Arguments, Built]:
+    """Defers a complaint about the arguments to `Inputs`, which knows the input's name."""
+
+    @functools.wraps(build)
+    def construct(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Any:
+        require_x64()
+        try:
+            return build(*args, **kwargs)
+        except ValueError as error:
+            return Invalid(f"{build.__name__}: {error}")
+
+    return construct
+
+
+def require(holds: ArrayLike, complaint: str) -> None:
+    if is_concrete(holds) and not np.all(holds):
+        raise ValueError(complaint)
+
+
+def as_number(value: ArrayLike, name: str) -> Scalar:
+    number = as_floats(value, name)
+    if number.ndim:
+        raise ValueError(f"{name} must be one number; got shape {number.shape}")
+    if is_concrete(number) and not np.isfinite(number):
+        raise ValueError(f"{name} must be finite; got {value}")
+    return as_parameter(number)
+
+
+def as_parameter(value: ArrayLike) -> Float[Array, "..."]:
+    """A constant stays one under `jit`, so that integrals can be prepared while tracing."""
+    if not is_concrete(value):
+        return jnp.asarray(value, dtype=float)
+    with jax.core.eval_context():
+        return jnp.asarray(value, dtype=float)
+
+
+def as_positive(value: ArrayLike, name: str) -> Scalar:
+    number = as_number(value, name)
+    require(number > 0, f"{name} must be positive; got {value}")
+    return number
+
+
+def as_bounds(low: ArrayLike, high: ArrayLike) -> tuple[Scalar, Scalar]:
+    lower, upper = as_number(low, "low"), as_number(high, "high")
+    require(lower < upper, f"low must be below high; got {low} and {high}")
+    return lower, upper
+
+
+def as_support(low: Optional, high: Optional) -> Support:
+    """Bounds of which either may be missing or infinite."""
+    low = None if is_concrete(low) and low == -np.inf else low
+    high = None if is_concrete(high) and high == np.inf else high
+    if low is not None and high is not None:
+        return Support(*as_bounds(low, high))
+    lower = None if low is None else as_number(low, "low")
+    return Support(lower, None if high is None else as_number(high, "high"))
+
+
+def as_std(mean: Scalar, std: Optional, cov: Optional) -> Scalar:
+    if std is not None and cov is None:
+        return as_positive(std, "std")
+    if cov is None or std is not None:
+        raise TypeError("Give exactly one of std= and cov= (the coefficient of variation).")
+    require(mean != 0, "cov cannot describe a mean of zero; give std")
+    return jnp.abs(mean) * as_positive(cov, "cov")

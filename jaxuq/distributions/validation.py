@@ -1,0 +1,92 @@
+"""Decides whether an object can serve as an input's distribution."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+from jaxuq.checks import is_concrete
+from jaxuq.distributions.classes import Invalid
+from jaxuq.distributions.from_scipy import from_scipy, is_from_scipy
+from jaxuq.distributions.own_classes import Whole, loses_attributes
+from jaxuq.distributions.parameters import as_parameter
+from jaxuq.distributions.transformed import monotone
+from jaxuq.distributions.truncated import with_far_tails
+
+# These put probability on single values, although NumPyro calls their support continuous.
+_WITH_ATOMS = ("Delta", "Hurdle", "Censored", "ZeroInflated", "Improper", "Masked", "Unit")
+
+
+def checked(law: Any, label: str) -> dist.Distribution:
+    """A float64 copy of a valid continuous scalar distribution; errors start with `label`."""
+    if is_from_scipy(law):
+        try:
+            with jax.core.eval_context():
+                law = from_scipy(law)
+        except ValueError as error:
+            raise ValueError(f"{label}: {error}") from None
+    if not isinstance(law, dist.Distribution):
+        raise TypeError(
+            f"{label} must be a distribution, such as uq.normal(mean=0, std=1) or one of "
+            f"NumPyro's or SciPy's; got {type(law).__name__}."
+        )
+    if complaint := _complaint(law):
+        raise ValueError(f"{label}: {complaint}")
+    if law.batch_shape or law.event_shape:
+        raise ValueError(f"{label} has shape {law.shape()}; give each scalar input its own entry")
+    try:
+        return jax.tree.map(as_parameter, _adapted(law))
+    except ValueError as error:
+        raise ValueError(f"{label}: {error}") from None
+
+
+def _adapted(law: Any) -> Any:
+    """The same distribution, with each part in a form that charts can be built on."""
+
+    def is_part(node: Any) -> bool:
+        return isinstance(node, dist.Distribution) and node is not law
+
+    if not isinstance(law, dist.Distribution):
+        return law
+    if loses_attributes(law):
+        return Whole(law)
+    adapted = jax.tree.map(_adapted, law, is_leaf=is_part)
+    if isinstance(adapted, dist.TransformedDistribution):
+        return monotone(adapted)
+    return with_far_tails(adapted)
+
+
+def _complaint(law: dist.Distribution) -> str | None:
+    kind = type(law).__name__
+    if isinstance(law, Invalid):
+        return law.complaint
+    if not hasattr(law, "_batch_shape"):
+        return f"{kind} must call super().__init__() in its constructor"
+    if law.support is None:
+        return f"{kind} needs a support, such as `support = dist.constraints.real` in its class"
+    if law.is_discrete or any(mark in kind for mark in _WITH_ATOMS):
+        return f"{kind} is discrete or has no density; only continuous distributions are supported"
+    if is_concrete(law, vars(law)):  # A class of a user's own may hide a tracer from JAX.
+        with jax.core.eval_context():
+            if complaint := _parameter_complaint(law):
+                return f"{kind} {complaint}"
+    inner = [getattr(law, name, None) for name in ("base_dist", "component_distribution")]
+    inner += getattr(law, "component_distributions", [])
+    parts = (part for part in inner if isinstance(part, dist.Distribution))
+    return next(filter(None, (_complaint(part) for part in parts)), None)
+
+
+def _parameter_complaint(law: dist.Distribution) -> str | None:
+    for name, constraint in law.arg_constraints.items():
+        value = vars(law).get(name)
+        if value is None:
+            continue
+        if not np.all(np.isfinite(value)):
+            return f"has {name} = {value}, which is not finite"
+        if not dist.constraints.is_dependent(constraint) and not np.all(constraint(value)):
+            return f"has {name} = {value}, which breaks its constraint {constraint}"
+    low, high = vars(law).get("low"), vars(law).get("high")
+    if low is not None and high is not None and not np.all(np.less(low, high)):
+        return f"needs low below high; got {low} and {high}"
+    return None

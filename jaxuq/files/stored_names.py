@@ -1,0 +1,72 @@
+"""The names that files use for our classes and their fields. See docs/formats.md.
+
+The names on the left are part of the formats and never change. Those in the code may.
+"""
+
+from typing import NamedTuple
+
+from jaxuq.gp.kernels import AnyKernel, Matern, SquaredExponential
+from jaxuq.gp.levels import Levels, OneLevel
+from jaxuq.gp.metric import Metric, Warp
+from jaxuq.gp.output import Output, Scaling
+from jaxuq.gp.posterior import Posterior, Runs
+from jaxuq.gp.trends import Trend
+from jaxuq.inputs.designs import DesignVariable
+from jaxuq.inputs.processes import Process
+from jaxuq.inputs.ranges import Fuzzy, Grid, Interval
+from jaxuq.model.curves import CurveModel
+from jaxuq.model.mixture import Mixture
+from jaxuq.model.model import Diagnostics, Model
+
+
+class Stored(NamedTuple):
+    """A class, and for each stored name of a field, the attribute that holds it."""
+
+    kind: type
+    fields: dict[str, str]
+
+
+def _stored(kind: type, same: str = "", **renamed: str) -> Stored:
+    return Stored(kind, {name: name for name in same.split()} | renamed)
+
+
+# The only types that a model file can name. A new one, or a new field, needs a new version.
+MODEL_TYPES = {
+    "Model": _stored(Model, "optimum sampler names warped panels", stack="mixture"),
+    "CurveModel": _stored(CurveModel, "modes centre basis guide rest_weights rest_ratio"),
+    "Stack": _stored(Mixture, "outputs", shares="weights"),
+    "Output": _stored(Output, "posterior x y level_y"),
+    "Scaling": _stored(Scaling, "centre scale"),
+    "Diagnostics": _stored(Diagnostics, "r_hat divergences"),
+    "Posterior": _stored(
+        Posterior,
+        "kernel metric trend runs jitter noise variance weights levels",
+        whitener="inverse_cholesky",
+        trend_whitener="trend_factor",
+    ),
+    "Runs": _stored(Runs, "t y real level"),
+    "Trend": _stored(Trend, "powers recurrence active level"),
+    "Metric": _stored(Metric, "length warp"),
+    "Warp": _stored(Warp, "active origin softness"),
+    "OneLevel": _stored(OneLevel),
+    "Levels": _stored(
+        Levels,
+        "weight target",
+        carried="correlation",
+        fresh="innovation",
+        stretch="length_ratio",
+    ),
+    "SquaredExponential": _stored(SquaredExponential),
+    "Matern": _stored(Matern, "rate coefficients"),
+    "AnyKernel": _stored(AnyKernel, "rate square_term"),
+}
+
+# The kinds of input in a journal's header.
+INPUT_KINDS = {
+    "Random": type(None),
+    "Interval": Interval,
+    "Fuzzy": Fuzzy,
+    "Grid": Grid,
+    "Process": Process,
+    "DesignVariable": DesignVariable,
+}

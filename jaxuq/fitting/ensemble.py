@@ -1,0 +1,140 @@
+"""The calibrated model: an average over kernels, trends and hyperparameters.
+
+One fitted posterior is too sure of itself. It ignores that its kernel may be the wrong one, and
+that its length scales were estimated. So several are fitted and weighted by their error,
+calibrated on runs left out, and each is then replaced by draws from a Laplace approximation.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxuq.fitting.hyperparameters import LENGTH_SPREAD
+from jaxuq.fitting.search import Found, Task
+from jaxuq.gp.output import Output
+from jaxuq.gp.posterior import Posterior
+from jaxuq.inputs.samples import WeightedSample
+from jaxuq.model.coverage import Coverage
+from jaxuq.model.left_out import leave_levels_out
+
+PAIRS = 4
+# A candidate's share falls as this power of its root-mean-square error.
+_EVIDENCE = 4.0
+_LEAST_SHARE = 0.02
+# A squared error below this, of a standardised output, is that of the arithmetic.
+_ROUND_OFF = 1e-12
+_PROBE_STEP = 0.25
+_LEAST_UNSEEN = 0.25  # Less may be the error of the net itself.
+
+
+class Candidate(NamedTuple):
+    task: Task
+    found: Found
+    optimism: float
+    model_index: int
+
+
+def combine(
+    candidates: Sequence[Candidate],
+    sample: WeightedSample | None,
+    coverage: Coverage,
+    pair_count: int,
+    rng: np.random.Generator,
+) -> tuple[list[Output], Float[np.ndarray, " members"]]:
+    """2 × `pair_count` members, and their shares."""
+    checks = [_cross_validate(candidate, sample, coverage) for candidate in candidates]
+    scores, factors = np.transpose(checks)
+    shares = np.exp(_EVIDENCE * (scores - scores.max()))
+    shares *= shares >= _LEAST_SHARE * shares.sum()
+    shares[np.argsort(-shares)[pair_count:]] = 0
+    shares /= shares.sum()
+    pairs = (shares > 0).astype(int)
+    while pairs.sum() < pair_count:
+        pairs[np.argmax(shares / (pairs + 0.5))] += 1
+    members = [
+        found.output.inflated(factor)
+        for candidate, factor, count in zip(candidates, factors, pairs, strict=True)
+        for found in _laplace_draws(candidate, count, rng)
+    ]
+    return members, np.repeat(shares / np.maximum(2 * pairs, 1), 2 * pairs)
+
+
+@jax.jit
+def _errors(
+    output: Output, sample: WeightedSample | None, is_sparse: bool
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The squared error that the posterior expects of a new run, and its excess on runs left out.
+
+    The first is averaged over the inputs if they are known: a polynomial can be good at every run
+    and wild in the tails.
+    """
+    posterior, runs = output.posterior, output.posterior.runs
+    mean, variance = posterior.leave_one_out()
+    excess = jnp.mean((runs.y - mean) ** 2 / variance, where=runs.real) + 1e-30
+    if sample is None:
+        return jnp.mean(variance, where=runs.real), excess
+    t = output.x.standardise(sample.x)
+    overall = sample.weights @ posterior.predict(t)[1] + is_sparse * _past_the_sample(
+        posterior, t, sample
+    )
+    return overall + posterior.variance * posterior.mean_noise, excess
+
+
+def _past_the_sample(
+    posterior: Posterior, t: Float[Array, "m d"], sample: WeightedSample
+) -> Float[Array, ""]:
+    """The error of orthonormal terms of high degree, whose weight lies further out than any net."""
+    unseen = 1 - sample.weights @ posterior.trend(t) ** 2
+    doubt = jnp.sum(posterior.trend_factor[:, posterior.size :] ** 2, axis=0)
+    doubt *= posterior.variance * posterior.levels.gains(posterior.trend.level) ** 2
+    return jnp.sum(doubt * unseen, where=posterior.trend.active & (unseen > _LEAST_UNSEEN))
+
+
+def _cross_validate(
+    candidate: Candidate, sample: WeightedSample | None, coverage: Coverage
+) -> tuple[float, float]:
+    """Minus the log of the calibrated error, and by how much the variances must grow."""
+    expected, excess = jax.device_get(
+        _errors(candidate.found.output, sample, candidate.optimism > 1)
+    )
+    if np.isfinite(coverage.levels).any():
+        posterior = jax.device_get(candidate.found.output.posterior)
+        for errors, variances in leave_levels_out(posterior, coverage).values():
+            excess = max(excess, np.mean((errors**2 - _ROUND_OFF) / variances))
+    # Optimism is measured on the polynomial alone, and the kernel makes up for part of it.
+    score = -np.log(expected * excess * np.sqrt(candidate.optimism)) / 2
+    return np.nan_to_num(score, nan=-1e300), candidate.optimism * max(excess, 1.0)
+
+
+def _laplace_draws(candidate: Candidate, pairs: int, rng: np.random.Generator) -> list[Found]:
+    """Mirrored pairs, so that their average stays at the optimum to first order."""
+    task, best = candidate.task, jax.device_get(candidate.found.at)
+    free = len(best.point)
+    if pairs == 0 or free == 0:
+        return [candidate.found] * (2 * pairs)
+    # Differences over a finite step see through the round-off, and past a flat optimum.
+    units = np.eye(free)[task.space.in_use()]
+    slopes = [task.at(best.point - _PROBE_STEP * unit).at.gradient for unit in units]
+    hessian = (best.gradient - np.array(slopes)) @ units.T / _PROBE_STEP
+    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    # The symmetric root does not depend on the signs of the axes.
+    root = units.T @ axes / np.sqrt(np.maximum(curvatures, LENGTH_SPREAD**-2)) @ axes.T
+
+    def draw(normal: Float[np.ndarray, " k"]) -> Found:
+        """Draw nearer to the optimum where the true posterior falls off faster than a normal."""
+        step = root @ normal
+        for _ in range(3):
+            found = task.at(best.point + step)
+            rise, expected = float(found.at.value) - best.value, normal @ normal / 2
+            if rise <= 1.5 * expected + 1:
+                return found
+            step = step * max(np.sqrt(expected / rise), 0.3)
+        return candidate.found
+
+    return [
+        draw(sign * normal) for normal in rng.normal(size=(pairs, len(units))) for sign in (1, -1)
+    ]

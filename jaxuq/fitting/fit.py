@@ -1,0 +1,164 @@
+"""`uq.fit`: one posterior, a calibrated ensemble, or NUTS."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxuq.checks import (
+    JaxuqWarning,
+    as_count,
+    as_generator,
+    as_key,
+    is_concrete,
+    is_traced,
+    require_choice,
+    require_x64,
+)
+from jaxuq.fitting import ensemble, nuts
+from jaxuq.fitting.candidates import CandidateModels, assemble
+from jaxuq.fitting.options import Setup, set_up
+from jaxuq.fitting.search import MAX_STARTS, starting_offsets
+from jaxuq.gp.kernels import KERNELS
+from jaxuq.gp.trends import TRENDS
+from jaxuq.inputs.joint import Inputs
+from jaxuq.model.model import Model, require_model
+from jaxuq.numerics.threads import lapack_threads_for
+
+MEMBERS = {"single": 1, "ensemble": 2 * ensemble.PAIRS, "nuts": nuts.MEMBERS}
+_WORST_R_HAT = 1.1
+
+
+def fit(
+    x: ArrayLike,
+    y: ArrayLike,
+    *,
+    inputs: Inputs | None = None,
+    fidelity: ArrayLike | None = None,
+    rho: ArrayLike | None = None,
+    method: str = "single",
+    kernel: str | None = None,
+    trend: str | None = None,
+    noise: ArrayLike | Literal["fit"] | None = None,
+    length_scale: ArrayLike | Mapping[str, float] | None = None,
+    process_std: ArrayLike | None = None,
+    priors: Mapping[str, Any] | None = None,
+    draws: int | None = None,
+    starts: int | None = None,
+    warm_start: Model | None = None,
+    seed: int = 0,
+    capacity: int = 0,
+) -> Model:
+    """Fit a Kriging model, or with `fidelity` a Co-Kriging one.
+
+    The default is one fast posterior, whose error bars are often too narrow. That is fine for
+    predicting and for ranking candidates. When you will act on an interval, or have few runs per
+    input, pass `method="ensemble"`: it is the calibrated model that a study uses.
+
+    Args:
+        x: the points, `(n, d)`.
+        y: the outputs, `(n,)`, or `(n, k)` for k outputs with hyperparameters of their own.
+        inputs: names the columns, and lets the fit warp skewed and heavy-tailed inputs.
+        fidelity: each run's level, from 0 for the cheapest. The levels need not share points.
+            Each is ρ times the one below plus a trend and a process of its own.
+        rho: fixes ρ: one number, or one for each level above the cheapest.
+        method: "single" maximises the restricted likelihood, with weak priors. "ensemble" averages
+            over kernels, trends and hyperparameters. "nuts" samples the hyperparameters of one
+            kernel and trend, and reports in `model.diagnostics`.
+        kernel: "squared_exponential" (the default), "matern32" or "matern52".
+        trend: "zero", "constant" (the default), "linear", "quadratic", or "sparse" for
+            polynomials chosen from the data. An ensemble keeps to a kernel or trend that is given.
+        noise: None for exact data, "fit", or the noise's standard deviation: one number, one
+            per run, or an array that broadcasts to the shape of `y`.
+        length_scale: fixes all the length scales, or some by name, in the inputs' units.
+        process_std: fixes the prior standard deviation, in the output's units.
+        priors: for "nuts", NumPyro distributions under "length_scale", "process_std" or
+            "noise_std", in your units. "length_scale" also takes one per name, or "sparse" when
+            few of many inputs matter.
+        draws: for "nuts", the draws in each of two chains, 200 by default.
+        starts: how many searches to run. By default more for few runs, where they are cheap.
+        warm_start: an earlier model with the same options; the first search starts from it.
+        seed: for the starting points and the draws.
+        capacity: pad for at least this many runs, so that growing to it compiles nothing.
+    """
+    require_x64()
+    check_choices(method, kernel, trend)
+    if method != "nuts" and (priors is not None or draws is not None):
+        raise ValueError("priors and draws are used only by method='nuts'.")
+    setup = set_up(
+        x,
+        y,
+        inputs,
+        fidelity=fidelity,
+        rho=rho,
+        noise=noise,
+        length_scale=length_scale,
+        process_std=process_std,
+        capacity=capacity,
+        centred=trend != "zero",
+        members=MEMBERS[method],
+    )
+    if (method != "single" or trend == "sparse") and is_traced(setup.tasks):
+        raise ValueError("Under a JAX transformation, fit needs method='single' and a fixed trend.")
+    offsets = read_starts(setup, starts, warm_start, seed)
+    candidate_models = CandidateModels(setup, kernel, trend, shared=method == "ensemble")
+    with lapack_threads_for(len(setup.tasks[0].runs.y)):
+        leads = candidate_models.leads(offsets)
+        if method == "ensemble":
+            return candidate_models.calibrated(leads, as_generator(seed))
+        if method == "nuts":
+            return _sampled(setup, leads, priors or {}, as_count(draws or 200, "draws", 16), seed)
+        return assemble(setup, leads)
+
+
+def check_choices(method: str, kernel: str | None, trend: str | None) -> None:
+    require_choice(method, MEMBERS, "method")
+    if kernel is not None:
+        require_choice(kernel, KERNELS, "kernel")
+    if trend is not None:
+        require_choice(trend, TRENDS, "trend")
+
+
+def read_starts(setup: Setup, starts: int | None, warm: Model | None, seed: int) -> list[Any]:
+    """Each output's starting points."""
+    space, outputs = setup.tasks[0].space, len(setup.tasks)
+    if not space.free_count and (starts is not None or warm is not None):
+        raise ValueError("Every hyperparameter is fixed, so starts and warm_start have no use.")
+    earlier: Any = [None] * outputs
+    if warm is not None:
+        require_model(warm)
+        if warm.optimum.shape != (outputs, space.free_count):
+            raise ValueError("warm_start must have the same inputs, outputs and options.")
+        earlier = np.asarray(warm.optimum) if is_concrete(warm) else warm.optimum
+    if starts is None:
+        starts = 4 if len(setup.t) <= 64 or space.fits_noise or space.cokriging else 1
+    count = as_count(starts, "starts", most=MAX_STARTS)
+    return [starting_offsets(space.free_count, count, seed, point) for point in earlier]
+
+
+def _sampled(
+    setup: Setup, leads: list[ensemble.Candidate], priors: Any, draws: int, seed: int
+) -> Model:
+    space = setup.tasks[0].space
+    if not space.free_count:
+        raise ValueError("Every hyperparameter is fixed, so method='nuts' has nothing to sample.")
+    given, members, reports = nuts.Priors.read(priors, space, setup.names), [], []
+    for lead, key in zip(leads, jax.random.split(as_key(seed), len(leads)), strict=True):
+        outputs, report = nuts.sample_members(lead.task, lead.found, given, draws, key)
+        members.append(
+            ([o.inflated(lead.optimism) for o in outputs], np.full(len(outputs), 1 / len(outputs)))
+        )
+        reports.append(report)
+    diagnostics = jax.tree.map(lambda *values: np.array(values), *reports)
+    r_hat, divergences = diagnostics.r_hat.max(), diagnostics.divergences.sum()
+    if not r_hat < _WORST_R_HAT or divergences:
+        message = (
+            f"NUTS has R-hat {r_hat:.2f} and {divergences} divergences. "
+            "Raise draws, or narrow the priors, before you rely on it."
+        )
+        warnings.warn(message, JaxuqWarning, stacklevel=3)
+    return replace(assemble(setup, leads, members), sampler=diagnostics)

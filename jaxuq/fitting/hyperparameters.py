@@ -1,0 +1,117 @@
+"""The hyperparameters: which are free, their weak priors, and the search for the best."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxuq.checks import Numbers, array_module
+from jaxuq.fitting.cokriging import COUPLING_PRIOR, LevelHyperparameters
+from jaxuq.gp.kernels import Kernel
+from jaxuq.gp.levels import OneLevel
+from jaxuq.gp.likelihood import negative_log_likelihood
+from jaxuq.gp.metric import Metric, Warp
+from jaxuq.gp.posterior import Prior, Runs
+from jaxuq.gp.trends import Trend
+
+# n / MAX_CONDITION is added to the diagonal, which bounds the condition number for any runs.
+MAX_CONDITION = 1e13
+# The standard deviation of the normal prior on each log length scale.
+LENGTH_SPREAD = 1.5
+
+Vector = Float[Array, " k"]
+
+
+class HyperparameterSpace(eqx.Module):
+    """A family of priors for one output. A field that is given is fixed; the rest are fitted.
+
+    The free ones form a vector, mostly of logarithms: length scales, the warps' softnesses, those
+    of Co-Kriging, and then either the ratio of noise to process variance or the process variance.
+    """
+
+    kernel: Kernel
+    trend: Trend
+    length: Float[Array, " d"]
+    free_length: Bool[Numbers, " d"] | None
+    warp: Warp | None
+    variance: Float[Array, ""] | None
+    noise_variance: Float[Array, " n"] | None
+    fits_noise: bool = eqx.field(static=True)
+    cokriging: LevelHyperparameters | None = None
+
+    @property
+    def fits_variance(self) -> bool:
+        """Beside a known noise, σ² has no closed form."""
+        return self.variance is None and self.noise_variance is not None
+
+    @property
+    def free_count(self) -> int:
+        return sum(len(used) for used, _, _ in self._slots().values())
+
+    def in_use(self) -> Bool[np.ndarray, " k"]:
+        """The vector has a slot for every input, also where it is fixed or not warped."""
+        masks = (np.ravel(used) for used, _, _ in self._slots(masks=True).values())
+        return np.concatenate([np.ones(0, bool), *masks])
+
+    def centre_and_spread(self) -> tuple[Vector, Vector]:
+        """Of the vector's prior. Inputs and outputs have unit variance here."""
+        slots = self._slots().values()
+        centres = (jnp.broadcast_to(centre, len(used)) for used, centre, _ in slots)
+        spreads = (np.full(len(used), spread) for used, _, spread in slots)
+        return jnp.concatenate([jnp.zeros(0), *centres]), jnp.concatenate([jnp.zeros(0), *spreads])
+
+    def _slots(self, masks: bool = False) -> dict[str, tuple[Any, Any, float]]:
+        """Each stretch of the vector: which entries are used, and their prior's centre and spread.
+
+        Without `masks`, which a traced family cannot give, only the number of entries is right.
+        """
+        dim, upper = len(self.length), 0 if self.cokriging is None else self.cokriging.count - 1
+        free: Any = self.free_length if masks else np.ones(dim, bool)
+        usual_length, slots = 0.5 + np.log(dim) / 2, dict[str, tuple[Any, Any, float]]()
+        if self.free_length is not None:
+            slots["lengths"] = free, usual_length, LENGTH_SPREAD
+        if self.warp is not None:
+            softness = array_module(self.warp).log(self.warp.softness)
+            slots["softness"] = self.warp.active, softness, 1.5
+        if self.cokriging is not None:
+            if self.free_length is not None:
+                slots["level_lengths"] = np.tile(free, upper), usual_length, LENGTH_SPREAD
+            slots["coupling"] = np.ones(upper, bool), *COUPLING_PRIOR
+            # Beside a known variance or noise, the levels' weights cannot be solved for.
+            if self.cokriging.rho is None and (self.fits_variance or self.variance is not None):
+                slots["weights"] = np.ones(upper, bool), 0.0, 3.0
+        if self.fits_noise:
+            slots["noise"] = np.ones(upper + 1, bool), -6.0, 5.0
+        if self.fits_variance:
+            slots["variance"] = np.ones(1, bool), 1.0, 5.0
+        return slots
+
+    def prior(self, vector: Vector, runs: Runs) -> Prior:
+        free = {}
+        for name, (used, _, _) in self._slots().items():
+            free[name], vector = vector[: len(used)], vector[len(used) :]
+        length, warp = self.length, self.warp
+        if self.free_length is not None:
+            length = jnp.where(self.free_length, jnp.exp(free["lengths"]), length)
+        if warp is not None:
+            warp = Warp(warp.active, warp.origin, jnp.exp(free["softness"]))
+        levels: Any = OneLevel()
+        if self.cokriging is not None:
+            levels = self.cokriging.levels(free, length, self.free_length)
+        variance = jnp.exp(free["variance"][0]) if self.fits_variance else self.variance
+        noise = jnp.zeros(len(runs.y))
+        if self.fits_noise:
+            noise += jnp.exp(free["noise"])[0 if runs.level is None else runs.level]
+        if self.noise_variance is not None and variance is not None:
+            weight = 1.0 if self.cokriging is None else levels.weight[runs.level]
+            noise = self.noise_variance * weight**2 / variance
+        jitter = runs.real.sum() / MAX_CONDITION
+        return Prior(self.kernel, Metric(length, warp), self.trend, jitter, noise, variance, levels)
+
+    def objective(self, vector: Vector, runs: Runs) -> Float[Array, ""]:
+        """The negative log posterior of the hyperparameters."""
+        centre, spread = self.centre_and_spread()
+        penalty = jnp.sum(((vector - centre) / spread) ** 2) / 2
+        return negative_log_likelihood(self.prior(vector, runs), runs) + penalty

@@ -1,0 +1,221 @@
+"""Reads the options of `uq.fit` into one task per output."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxuq.checks import (
+    Numbers,
+    array_module,
+    as_count,
+    as_floats,
+    column_names,
+    is_concrete,
+    require_choice,
+)
+from jaxuq.fitting import training
+from jaxuq.fitting.cokriging import LevelHyperparameters
+from jaxuq.fitting.hyperparameters import HyperparameterSpace
+from jaxuq.fitting.search import Task
+from jaxuq.fitting.warping import propose_warps
+from jaxuq.gp.kernels import SquaredExponential
+from jaxuq.gp.metric import Warp
+from jaxuq.gp.output import Scaling
+from jaxuq.gp.padding import MAX_RUNS, pad_rows, padded_size
+from jaxuq.gp.posterior import Runs
+from jaxuq.gp.trends import Trend
+from jaxuq.inputs.joint import Inputs, require_inputs
+from jaxuq.model.fidelity import read_fidelity
+
+
+class Setup(NamedTuple):
+    """The tasks have the default kernel and trend, for the caller to replace."""
+
+    tasks: list[Task]
+    t: Float[Numbers, "n d"]
+    level: Int[np.ndarray, " n"]
+    inputs: Inputs | None
+    names: tuple[str, ...] | None
+
+
+def set_up(
+    x: Any,
+    y: Any,
+    inputs: Inputs | None,
+    *,
+    fidelity: Any = None,
+    rho: Any = None,
+    noise: Any = None,
+    length_scale: Any = None,
+    process_std: Any = None,
+    capacity: int = 0,
+    centred: bool = True,
+    members: int = 1,
+) -> Setup:
+    if inputs is not None:
+        require_inputs(inputs)
+    names = inputs.names if inputs is not None else column_names(x)
+    points, values = training.read_runs(x, y, names, members)
+    level = read_fidelity(0 if fidelity is None else fidelity, len(points))
+    noise_std, fits_noise = read_noise(noise, values.shape), isinstance(noise, str)
+    if is_concrete(points, values, noise_std):
+        exact = np.full(len(points), not fits_noise) if noise_std is None else ~noise_std.any(1)
+        keep = training.distinct_rows(points, values, exact, level)
+        points, values, level = points[keep], values[keep], level[keep]
+        noise_std = None if noise_std is None else noise_std[keep]
+        training.warn_if_degenerate(points, values, names)
+
+    (count, dim), outputs = points.shape, values.shape[1]
+    size = padded_size(max(count, as_count(capacity, "capacity", 0, MAX_RUNS)))
+    length, free = _read_length_scale(length_scale, dim, names)
+    std = None if process_std is None else _positive(process_std, (outputs,), "process_std")
+    x_scaling, warp = _input_scaling(points, inputs, free)
+    y_scaling = _output_scaling(values, level, centred)
+    several, ratios = level.max() > 0, _read_rho(rho, level.max(), outputs)
+    t = x_scaling.standardise(points)
+    standard = (values - y_scaling.centre[level]) / y_scaling.scale[level]
+    padded, real = pad_rows(t, size, mode="edge"), np.arange(size) < count
+
+    def task(k: int) -> Task:
+        centre, scale = y_scaling.centre[:, k], y_scaling.scale[:, k]
+        own_rho = None if ratios is None else ratios[:, k] * scale[:-1] / scale[1:]
+        space = HyperparameterSpace(
+            SquaredExponential(),
+            Trend.named("constant", dim),
+            length / x_scaling.scale,
+            free if free.any() else None,
+            warp,
+            None if std is None else (std[k] / scale[-1]) ** 2,
+            None if noise_std is None else pad_rows((noise_std[:, k] / scale[level]) ** 2, size),
+            fits_noise,
+            LevelHyperparameters(len(scale), own_rho) if several else None,
+        )
+        runs = Runs(
+            padded, pad_rows(standard[:, k], size), real, pad_rows(level, size) if several else None
+        )
+        units = Scaling(centre, scale) if several else Scaling(centre[0], scale[0])
+        return Task(space, runs, x_scaling, units)
+
+    return Setup([task(k) for k in range(outputs)], t, level, inputs, names)
+
+
+def _output_scaling(
+    values: Float[Numbers, "n k"], level: Int[np.ndarray, " n"], centred: bool
+) -> Scaling:
+    """One row for each level, since a cheap model may have units of its own."""
+    counts = np.bincount(level)
+    if len(counts) > 1 and counts.min() < 2:
+        raise ValueError(
+            f"fidelity level {counts.argmin()} has {counts.min()} distinct runs. Number the levels "
+            "from 0, the cheapest, without gaps, and give each at least 2 runs."
+        )
+    rows = (values[level == each] for each in range(len(counts)))
+    scalings = [training.scaling_of(own, training.middle(own) * centred) for own in rows]
+    return jax.tree.map(lambda *leaves: array_module(values).stack(leaves), *scalings)
+
+
+def _read_rho(rho: Any, upper: int, outputs: int) -> Float[Numbers, "levels-1 k"] | None:
+    if rho is None:
+        return None
+    if upper == 0:
+        raise ValueError("rho links fidelity levels, but there is only one. Pass fidelity= too.")
+    values = as_floats(rho, "rho")
+    if values.shape not in ((), (upper,), (upper, outputs)):
+        raise ValueError(f"rho must be one number or {upper} of them; got shape {values.shape}.")
+    if is_concrete(values) and not np.all(np.isfinite(values) & (values != 0)):
+        raise ValueError("rho must be finite and not zero. Leave out a level that is of no use.")
+    columns = values.reshape(-1, 1) if values.ndim < 2 else values
+    return array_module(values).broadcast_to(columns, (upper, outputs))
+
+
+def _positive(value: Any, shape: tuple[int, ...], name: str, zero: bool = False) -> Any:
+    numbers = as_floats(value, name)
+    try:
+        numbers = array_module(numbers).broadcast_to(numbers, shape)
+    except ValueError:
+        raise ValueError(f"{name} must be one number or {shape}; got {numbers.shape}.") from None
+    if is_concrete(numbers) and not np.all(
+        (numbers >= 0 if zero else numbers > 0) & (numbers < np.inf)
+    ):
+        raise ValueError(f"{name} must be finite and {'not negative' if zero else 'positive'}.")
+    return numbers
+
+
+def read_noise(noise: Any, shape: tuple[int, ...]) -> Any:
+    """The known standard deviations, shaped like the outputs; None if exact or fitted."""
+    if isinstance(noise, str | bool):
+        require_choice(noise, ["fit"], "noise, if not None or a standard deviation,")
+        return None
+    if noise is None:
+        return None
+    std = as_floats(noise, "noise")
+    std = _positive(std[:, None] if std.shape == shape[:1] else std, shape, "noise", zero=True)
+    return None if is_concrete(std) and not std.any() else std
+
+
+def _read_length_scale(
+    given: Any, dim: int, names: Sequence[str] | None
+) -> tuple[Float[Numbers, " d"], Bool[np.ndarray, " d"]]:
+    """The fixed length scales, with ones for the others, and which are free."""
+    free = np.full(dim, given is None)
+    if isinstance(given, Mapping):
+        if names is None:
+            raise ValueError("length_scale is given by name, so pass inputs= too.")
+        for name in given:
+            require_choice(name, names, "A name in length_scale")
+        free = np.array([name not in given for name in names])
+        given = [given.get(name, 1.0) for name in names]
+    return _positive(1.0 if given is None else given, (dim,), "length_scale"), free
+
+
+def _input_scaling(
+    points: Float[Numbers, "n d"], inputs: Inputs | None, free: Bool[np.ndarray, " d"]
+) -> tuple[Scaling, Warp | None]:
+    """Standardise the inputs. One with a fixed length scale is never warped."""
+    centre = training.middle(points)
+    if inputs is None:
+        return training.scaling_of(points, centre), None
+    active, median, origin, softness = propose_warps(inputs)
+    active = active & free
+    if not active.any():
+        return training.scaling_of(points, centre), None
+    xp = array_module(points)
+    scaling = training.scaling_of(points, xp.where(active, median, centre))
+    # A heavy tail inflates the spread, which the warp is about to take back.
+    typical = 1.5 * xp.median(xp.abs(points - median[None]), axis=0)
+    scale = xp.where(active & (typical > 0), typical, scaling.scale)
+    origin, softness = (
+        xp.where(active, (origin - median) / scale, 0),
+        xp.where(active, softness / scale, 1),
+    )
+    return Scaling(scaling.centre, scale), Warp(active, origin, softness)
+
+
+def read_trend(name: str, t: Float[Numbers, "n d"]) -> Trend:
+    (count, dim), terms = t.shape, Trend.size_of(name, t.shape[1])
+    if terms > 1 and count <= terms:
+        raise ValueError(
+            f"A {name} trend in {dim} inputs has {terms} terms, so it needs more than {terms} "
+            f"distinct runs; got {count}. Add runs or choose a lower trend."
+        )
+    if is_concrete(t) and not determines_trend(name, np.asarray(t)):
+        raise ValueError(
+            f"These runs cannot determine a {name} trend: an input takes too few values, or "
+            "some move together. Add runs or choose a lower trend."
+        )
+    return Trend.named(name, dim)
+
+
+def determines_trend(name: str, x: Float[np.ndarray, "n d"]) -> bool:
+    terms = Trend.size_of(name, x.shape[1])
+    if terms <= 1:
+        return True
+    if len(np.unique(x, axis=0)) <= terms:
+        return False
+    t = training.scaling_of(x, training.middle(x)).standardise(x)
+    powers = np.asarray(Trend.named(name, x.shape[1]).powers)
+    basis = np.stack([np.prod(t**own, axis=1) for own in powers])
+    return bool(np.linalg.matrix_rank(basis, rtol=1e-10) == terms)

@@ -1,0 +1,86 @@
+"""Polynomials that are orthonormal under each input's distribution."""
+
+import functools
+import heapq
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxuq.distributions.columns import TABLE_SCORES, lacks_moment, quantile_table
+from jaxuq.gp.output import Scaling
+from jaxuq.inputs.joint import Inputs
+
+MAX_DEGREE = 14
+_CANDIDATES, _MOST_INTERACTING = 2000, 4
+
+
+def orthonormal_recurrence(
+    t: Float[np.ndarray, "n d"], inputs: Inputs | None, scaling: Scaling
+) -> Float[np.ndarray, "degree 3 d"]:
+    """Stieltjes' procedure. Without `inputs`, the runs `t` stand for the distributions.
+
+    A polynomial that does not exist, for want of moments or of distinct values, is zero.
+    """
+    nodes, weights = t, np.ones(len(t))
+    exists = np.ones(t.shape[1], bool)
+    if inputs is not None:
+        quantiles = quantile_table(inputs.distributions)
+        nodes, weights = np.asarray(scaling.standardise(quantiles)), np.exp(-(TABLE_SCORES**2) / 2)
+    weights = weights / weights.sum()
+    recurrence = np.zeros((MAX_DEGREE, 3, t.shape[1]))
+    previous, current, norm = np.zeros_like(nodes), np.ones_like(nodes), np.zeros(t.shape[1])
+    for degree, row in enumerate(recurrence, start=1):
+        if inputs is not None:
+            for k in np.flatnonzero(exists).tolist():
+                exists[k] = not lacks_moment(inputs.distributions[k], 2 * degree)
+        nodes = nodes * exists
+        centre = weights @ (nodes * current**2)
+        following = (nodes - centre) * current - norm * previous
+        last_norm, norm = norm, np.sqrt(weights @ following**2)
+        exists &= (norm > 1e-6) & (norm < 1e6)
+        gain = exists / np.where(exists, norm, 1)
+        row[:] = gain, -centre * gain, -last_norm * gain
+        previous, current = current, following * gain
+    return recurrence
+
+
+def evaluate(
+    recurrence: Float[np.ndarray, "degree 3 d"],
+    powers: Int[np.ndarray, "p d"],
+    t: Float[np.ndarray, "n d"],
+) -> Float[np.ndarray, "p n"]:
+    """`Trend.__call__` on the host, for thousands of candidates with few factors each."""
+    table = [np.zeros_like(t), np.ones_like(t)]
+    for a, b, c in recurrence:
+        table.append((a * t + b) * table[-1] + c * table[-2])
+    by_input = np.transpose(table[1:], (2, 0, 1))
+    values = np.ones((len(powers), len(t)))
+    for column, polynomials in zip(powers.T, by_input, strict=True):
+        (rows,) = np.nonzero(column)
+        values[rows] *= polynomials[column[rows]]
+    return values
+
+
+@functools.cache
+def candidates(dim: int) -> tuple[Int[np.ndarray, "p d"], Float[np.ndarray, " p"]]:
+    """The simplest products of polynomials, and what it costs to name each, in nats.
+
+    A term names its inputs and their degrees, so low degrees and few inputs are cheap.
+    """
+    first_use = np.log(dim) + 0.5
+    steps = np.log(np.arange(2, MAX_DEGREE + 2) / np.arange(1, MAX_DEGREE + 1)) + 0.25
+    queue: list[tuple[float, tuple[int, ...]]] = [(0.0, ())]
+    found: list[tuple[float, tuple[int, ...]]] = []
+    while queue and len(found) <= _CANDIDATES:
+        cost, factors = heapq.heappop(queue)
+        found.append((cost, factors))
+        if factors and (degree := factors.count(factors[-1])) < MAX_DEGREE:
+            heapq.heappush(queue, (cost + steps[degree - 1], (*factors, factors[-1])))
+        if len(set(factors)) < _MOST_INTERACTING:
+            for new in range(factors[-1] + 1 if factors else 0, dim):
+                heapq.heappush(queue, (cost + first_use, (*factors, new)))
+    # Terms of equal cost stay or go together, so that no input is favoured.
+    limit = found[-1][0] - 1e-9 if queue else np.inf
+    kept = [(cost, factors) for cost, factors in found if cost < limit]
+    powers = [np.bincount(np.array(factors, dtype=int), minlength=dim) for _, factors in kept]
+    return np.array(powers), np.array([cost for cost, _ in kept])

@@ -1,0 +1,99 @@
+"""The search for one output's best hyperparameters, compiled as a whole."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxuq.checks import Numbers, array_module, as_generator
+from jaxuq.fitting.hyperparameters import HyperparameterSpace
+from jaxuq.gp.output import Output, Scaling
+from jaxuq.gp.posterior import Prior, Runs, condition
+from jaxuq.numerics.minimise import LocalMinimum, minimise
+
+MAX_STARTS = 32
+_EVALUATIONS, TOLERANCE = 200, 5e-3
+
+
+class Found(NamedTuple):
+    """`at.point` is an offset from the centre of the hyperparameters' prior."""
+
+    output: Output
+    at: LocalMinimum
+
+
+class Task(NamedTuple):
+    """One output's runs, and the family of priors to choose from. `y` is per level, if several."""
+
+    space: HyperparameterSpace
+    runs: Runs
+    x: Scaling
+    y: Scaling
+
+    def output(self, prior: Prior) -> Output:
+        posterior = condition(prior, self.runs)
+        if self.runs.level is None:
+            return Output(posterior, self.x, self.y)
+        level_y = Scaling(self.y.centre, self.y.scale / posterior.levels.weight)
+        return Output(posterior, self.x, level_y, level_y).for_level(posterior.levels.target)
+
+    def search(self, offsets: Float[Numbers, "starts k"]) -> Found:
+        return self._run(offsets, _EVALUATIONS)
+
+    def at(self, offset: Float[Numbers, " k"]) -> Found:
+        """Condition at one point. It is a search of no steps, so it compiles nothing more."""
+        return self._run(offset[None], 1)
+
+    def _run(self, offsets: Float[Numbers, "starts k"], evaluations: int) -> Found:
+        padded = array_module(offsets).pad(offsets, ((0, MAX_STARTS - len(offsets)), (0, 0)))
+        return _search(self, padded, len(offsets), evaluations)
+
+
+@jax.jit
+def _search(
+    task: Task, offsets: Float[Array, "most k"], starts: Array, evaluations: Array
+) -> Found:
+    space, runs = jax.lax.stop_gradient((task.space, task.runs))
+    centre, _ = space.centre_and_spread()
+
+    def from_start(k: int, best: LocalMinimum) -> LocalMinimum:
+        start = jax.lax.stop_gradient(offsets[k])
+        found = minimise(lambda v: space.objective(centre + v, runs), start, TOLERANCE, evaluations)
+        return jax.tree.map(lambda a, b: jnp.where(found.value < best.value, a, b), found, best)
+
+    best = LocalMinimum(jnp.zeros_like(centre), jnp.array(jnp.inf), jnp.zeros_like(centre))
+    if len(centre):
+        best = jax.lax.fori_loop(0, starts, from_start, best)
+    vector = _at_optimum(task, centre + best.point) if len(centre) else centre
+    return Found(task.output(task.space.prior(vector, task.runs)), best)
+
+
+@jax.custom_jvp
+def _at_optimum(task: Task, vector: Float[Array, " k"]) -> Float[Array, " k"]:
+    return vector
+
+
+@_at_optimum.defjvp
+def _at_optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The optimum moves with the runs so that the gradient stays zero."""
+    task, vector = primals[0], _at_optimum(*primals)
+
+    def gradient(task: Task, vector: Float[Array, " k"]) -> Float[Array, " k"]:
+        return jax.grad(task.space.objective)(vector, task.runs)
+
+    push = jax.jvp(lambda task: gradient(task, vector), (task,), tangents[:1])[1]
+    return vector, -jnp.linalg.inv(jax.jacfwd(gradient, 1)(task, vector)) @ push
+
+
+def starting_offsets(
+    free: int, starts: int, seed: int, warm: Float[Numbers, " k"] | None
+) -> Float[Numbers, "starts k"]:
+    """The warm start if any, the prior's centre, shorter length scales, and then random points."""
+    offsets = as_generator(seed).normal(-0.5, 1.0, (max(starts, 2), free))
+    offsets[0], offsets[1] = 0, -1.5
+    return (
+        offsets[:starts]
+        if warm is None
+        else array_module(warm).vstack([warm, offsets[: starts - 1]])
+    )

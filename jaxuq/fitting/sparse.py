@@ -1,0 +1,165 @@
+"""Chooses a sparse polynomial trend from the data (PC-Kriging), and measures its own optimism."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxuq.fitting.polynomials import candidates, evaluate
+from jaxuq.gp.trends import Trend
+from jaxuq.model.coverage import Coverage
+
+_FOLDS = 6
+# A term that is small at every run has its weight in the tails, where the runs say nothing.
+_LEAST_SEEN = 0.3
+
+
+class Selection(NamedTuple):
+    """`optimism` is how much larger the squared error is on runs that took no part in choosing."""
+
+    trend: Trend
+    optimism: float = 1.0
+
+
+def most_terms(size: int) -> int:
+    """For runs padded to `size`."""
+    return min(2 * size // 5, 48)
+
+
+def select_trend(
+    recurrence: Float[np.ndarray, "degree 3 d"],
+    t: Float[np.ndarray, "n d"],
+    y: Float[np.ndarray, " n"],
+    most: int,
+    known: Float[np.ndarray, " n"] | None = None,
+) -> Selection:
+    """`known` is a regressor that the model has already, so the terms explain only the rest."""
+    powers, costs = candidates(t.shape[1])
+    terms = evaluate(recurrence, powers, t)
+    seen = (np.mean(terms**2, axis=1) > _LEAST_SEEN**2) & Coverage.of(t).can_see(powers)
+    powers, costs, terms = powers[seen], costs[seen], terms[seen]
+    if known is not None and np.ptp(known) > 1e-9:
+        unit = (known - known.mean()) / np.linalg.norm(known - known.mean())
+        terms, y = terms - np.outer(terms @ unit, unit), y - (y @ unit) * unit
+    chosen = _choose(terms, costs, y, most)
+    trend = Trend(powers[chosen], recurrence, np.ones(len(chosen), bool))
+    if len(chosen) == 1:
+        return Selection(trend)
+
+    # The same folds with the terms chosen afresh, and with the terms that all the runs chose.
+    errors = np.empty((2, len(y)))
+    for fold in range(_FOLDS):
+        held = np.arange(len(y)) % _FOLDS == fold
+        for row, rows in zip(
+            errors, (_choose(terms[:, ~held], costs, y[~held], most), chosen), strict=True
+        ):
+            coefficients = np.linalg.lstsq(terms[rows][:, ~held].T, y[~held], rcond=None)[0]
+            row[held] = coefficients @ terms[rows][:, held] - y[held]
+    honest, naive = np.mean(np.abs(errors), axis=1) + 1e-12
+    # Folds that agree on the terms see no optimism, so each choice is charged a degree of freedom.
+    least = (len(y) + len(chosen)) / (len(y) - len(chosen))
+    return Selection(trend, max(least, honest / naive) ** 2)
+
+
+def select_per_level(
+    recurrence: Float[np.ndarray, "degree 3 d"],
+    t: Float[np.ndarray, "n d"],
+    y: Float[np.ndarray, " n"],
+    most: int,
+    level: Int[np.ndarray, " n"],
+) -> list[Selection]:
+    """Each level's terms explain what the polynomial of the level below does not."""
+    counts = np.bincount(level)
+    below, selections = np.zeros(len(t)), []
+    for each, count in enumerate(counts):
+        own, share = level == each, 1 + (most - len(counts)) * count // len(t)
+        selections.append(select_trend(recurrence, t[own], y[own], share, below[own]))
+        terms = np.vstack([below, evaluate(recurrence, selections[-1].trend.powers, t)])
+        below = np.linalg.lstsq(terms[:, own].T, y[own], rcond=None)[0] @ terms
+    return selections
+
+
+def _choose(
+    terms: Float[np.ndarray, "p n"],
+    costs: Float[np.ndarray, " p"],
+    y: Float[np.ndarray, " n"],
+    most: int,
+) -> list[int]:
+    """Minimum description length, by forward and backward passes. Term 0, the constant, stays."""
+    most, best, least = min(most, len(y) // 2), [0], np.inf
+    for _ in range(2):
+        chosen, length = _prune(terms, costs, y, _grow(terms, costs, y, best, most))
+        if length >= least - 1e-9:
+            break
+        best, least = chosen, length
+    return best
+
+
+def _length(misfit: np.ndarray, cost: np.ndarray, count: int, y: np.ndarray) -> np.ndarray:
+    """Nats to state the terms and the residual. Below round-off a better fit earns nothing."""
+    freedom = max(len(y) - count, 1)
+    return freedom / 2 * np.log(np.maximum(misfit, 0) / freedom + 1e-22) + cost + count
+
+
+def _grow(
+    terms: np.ndarray, costs: np.ndarray, y: np.ndarray, start: list[int], most: int
+) -> list[int]:
+    """Orthogonal least squares: add the term that shortens the description most, up to `most`."""
+    sizes = np.einsum("pn,pn->p", terms, terms)
+    left, overlap, residual = sizes.copy(), terms @ y, y.copy()
+    basis, chosen = np.empty((0, len(y))), list[int]()
+    while len(chosen) < max(most, 1):
+        if len(chosen) < len(start):
+            best = start[len(chosen)]
+        else:
+            usable = left > 1e-6 * sizes
+            if not usable.any():
+                break
+            misfit = residual @ residual - overlap**2 / np.where(usable, left, 1)
+            best = int(
+                np.where(usable, _length(misfit, costs, len(chosen) + 1, y), np.inf).argmin()
+            )
+        direction = terms[best] - (basis @ terms[best]) @ basis
+        direction /= np.linalg.norm(direction)
+        along, amount = terms @ direction, direction @ residual
+        left, overlap, residual = (
+            left - along**2,
+            overlap - amount * along,
+            residual - amount * direction,
+        )
+        basis, chosen = np.vstack([basis, direction]), [*chosen, best]
+    return chosen
+
+
+def _prune(
+    terms: np.ndarray, costs: np.ndarray, y: np.ndarray, chosen: list[int]
+) -> tuple[list[int], float]:
+    """Drop terms one by one, least useful first, and return the best set on the way.
+
+    The misfit is corrected for the error of the coefficients, as in Chapelle's leave-one-out.
+    """
+    inverse_root = np.linalg.pinv(terms[chosen].T)
+    coefficients, covariance = inverse_root @ y, inverse_root @ inverse_root.T
+    misfit = np.sum((y - coefficients @ terms[chosen]) ** 2)
+    kept, own = np.ones(len(chosen), bool), costs[chosen]
+    best, least = (
+        chosen,
+        float(_length(misfit * (1 + covariance.trace()), own.sum(), len(chosen), y)),
+    )
+    for count in range(len(chosen) - 1, 0, -1):
+        pivots = np.where(kept, covariance.diagonal(), 1)
+        misfits = misfit + coefficients**2 / pivots
+        traces = covariance.trace() - np.sum(covariance**2, axis=0) / pivots
+        lengths = np.where(
+            kept, _length(misfits * (1 + traces), own @ kept - own, count, y), np.inf
+        )
+        drop = 1 + lengths[1:].argmin()
+        pull = covariance[drop] / covariance[drop, drop]
+        coefficients, covariance = (
+            coefficients - pull * coefficients[drop],
+            covariance - np.outer(pull, covariance[drop]),
+        )
+        misfit, kept[drop] = misfits[drop], False
+        if lengths[drop] < least:
+            best, least = np.array(chosen)[kept].tolist(), lengths[drop]
+    return best, least

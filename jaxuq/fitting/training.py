@@ -1,0 +1,116 @@
+"""Users' runs, checked, merged, standardised and padded."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxuq.checks import (
+    JaxuqWarning,
+    Numbers,
+    array_module,
+    as_count,
+    as_floats,
+    as_points,
+    list_rows,
+    require_finite,
+)
+from jaxuq.gp.output import Scaling
+from jaxuq.gp.padding import MAX_RUNS, padded_size
+from jaxuq.inputs.joint import MAX_INPUTS
+
+# Each posterior keeps its own n × n factor. This many numbers take 2 GB.
+MAX_FACTOR_ENTRIES = 250_000_000
+# Solvers print about six digits, and sum in any order when they run in parallel.
+_SOLVER_ROUND_OFF = 2e-5
+# Noise below this share of the outputs' range moves no answer by a usual tolerance.
+_HARMLESS_SHARE = 1e-3
+
+
+def read_runs(
+    x: Any, y: Any, names: Sequence[str] | None, members: int
+) -> tuple[Float[Numbers, "n d"], Float[Numbers, "n k"]]:
+    if hasattr(x, "shape") and x.shape:  # Refuse before a memory-mapped file is read.
+        as_count(x.shape[0], "The number of runs", most=MAX_RUNS)
+    points = as_points(x, len(names) if names else None, names)
+    values = as_floats(y, "y")
+    as_count(len(points), "The number of runs", most=MAX_RUNS)
+    as_count(points.shape[1], "The number of inputs", most=MAX_INPUTS)
+    if values.shape[:1] != points.shape[:1] or values.ndim > 2 or values.size == 0:
+        raise ValueError(
+            f"x has shape {points.shape} and y has shape {values.shape}. "
+            f"y must be ({len(points)},), or ({len(points)}, k) for k outputs."
+        )
+    values = values.reshape(len(points), -1)
+    most = MAX_FACTOR_ENTRIES // padded_size(len(points)) ** 2
+    as_count(
+        members * values.shape[1], f"Outputs × ensemble members, for {len(points)} runs,", most=most
+    )
+    require_finite(values, "y")
+    return points, values
+
+
+def distinct_rows(
+    x: Float[np.ndarray, "n d"],
+    y: Float[np.ndarray, "n k"],
+    exact: Bool[np.ndarray, " n"],
+    level: Int[np.ndarray, " n"],
+) -> Int[np.ndarray, " kept"]:
+    """The rows to keep. Repeats of an `exact` run at one level are merged, and must agree."""
+    (rows,), x = np.nonzero(exact), np.column_stack([x, level])
+    _, first, group = np.unique(x[rows] + 0.0, axis=0, return_index=True, return_inverse=True)
+    original = rows[first[group.ravel()]]
+    tolerance = np.empty_like(y)
+    for own in (level == each for each in np.unique(level)):
+        firsts = y[np.intersect1d(original, np.flatnonzero(own))]
+        tolerance[own] = _round_off(firsts if len(firsts) else y[own])
+    differs = (np.abs(y[rows] - y[original]) > tolerance[rows]).any(axis=1)
+    if differs.any():
+        clash = rows[original == original[differs][0]]
+        raise ValueError(
+            f"x repeats in {list_rows(clash)} with different y. If the simulator is noisy, "
+            "pass noise='fit' or its standard deviation; otherwise correct those rows."
+        )
+    return np.setdiff1d(np.arange(len(x)), rows[original != rows])
+
+
+def _round_off(y: Float[np.ndarray, "n k"]) -> Float[np.ndarray, " k"]:
+    """By how much a solver's repeats may differ. Beside a large offset, the spread limits it."""
+    size = np.abs(y).max(axis=0)
+    spread = np.ptp(y, axis=0)
+    harmless = np.where(spread > 0, _HARMLESS_SHARE * spread, np.inf)
+    return np.minimum(_SOLVER_ROUND_OFF * size, harmless) + 1e-14 * size
+
+
+def scaling_of(values: Float[Numbers, "n k"], centre: Float[Numbers, " k"]) -> Scaling:
+    """Scale by the root mean square about `centre`, or by the size of a constant column."""
+    xp = array_module(values, centre)
+    deviation = values - centre[None]
+    largest = xp.abs(deviation).max(axis=0)  # Dividing by it keeps the squares in range.
+    varies = largest > 1e-15 * xp.abs(centre)
+    unit = xp.where(varies, largest, xp.where(centre != 0, xp.abs(centre), 1.0))
+    square = xp.where(varies, xp.mean((deviation / unit[None]) ** 2, axis=0), 1.0)
+    return Scaling(centre, unit * xp.sqrt(square))
+
+
+def middle(values: Float[Numbers, "n k"]) -> Float[Numbers, " k"]:
+    """The column means, exact for a constant column."""
+    return values[0] + (values - values[:1]).mean(axis=0)
+
+
+def warn_if_degenerate(
+    x: Float[np.ndarray, "n d"], y: Float[np.ndarray, "n k"], names: Sequence[str] | None
+) -> None:
+    doubts = []
+    fixed = [names[k] if names else k for k in np.flatnonzero(np.ptp(x, axis=0) == 0).tolist()]
+    if len(x) == 1:
+        doubts.append("There is a single run, so the model is a constant with a guessed error.")
+    elif fixed:
+        doubts.append(f"Inputs {fixed} never vary in x, so the model cannot know their effect.")
+    if len(x) > 1 and (constant := np.flatnonzero(np.ptp(y, axis=0) == 0).tolist()):
+        which = "y is" if y.shape[1] == 1 else f"Columns {constant} of y are"
+        doubts.append(f"{which} constant, so the model is too and claims to have no error.")
+    for doubt in doubts:
+        warnings.warn(doubt, JaxuqWarning, stacklevel=4)

@@ -1,0 +1,93 @@
+"""Members of an ensemble that keep the doubt of terms which the runs cannot see.
+
+On a classical plan a wrong model can fit exactly, and no likelihood or run left out will object.
+So these members' length scales and variance are set by the plan, and not fitted.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxuq.gp.kernels import AnyKernel, Kernel
+from jaxuq.gp.output import Output
+from jaxuq.gp.posterior import from_inverse_cholesky, inverse_cholesky_of
+from jaxuq.inputs.samples import WeightedSample
+from jaxuq.model.coverage import MOST_LEVELS_OF_A_PLAN, Coverage
+
+# A small share with a large variance widens intervals more than it moves the expected variance.
+SHARE = 0.2
+# Each member's kernel, and its length scale in ranges of the input times the root of their number.
+# The first doubts each input's effect between its levels, and the second their interactions.
+_MEMBERS = (("matern32", 3.0), ("matern52", 0.25))
+# The mean square of the unseen terms, as a share of the variance that the model explains. At two
+# levels any square may hide, and most of its size is then an error of the mean.
+_UNSEEN_AT_TWO_LEVELS = 2.0
+# Without interactions, or with dependent columns, the terms of degree two or less are half seen.
+_UNSEEN_IF_SIMPLE = 0.5
+# The plans made for quadratics confound cubic terms, even at five levels.
+_UNSEEN_IF_CUBIC = 0.25
+# Each level past those leaves this much of it.
+_DECAY = 0.25
+
+
+def cautious_members(
+    fitted: Output,
+    kernel: str | None,
+    coverage: Coverage,
+    sample: WeightedSample,
+    is_free: np.ndarray,
+) -> list[Output]:
+    """With the trend of `fitted`. The user's `kernel` stays, and length scales not `is_free`."""
+    runs = np.asarray(fitted.posterior.runs.t)
+    t = np.asarray(fitted.x.standardise(np.asarray(sample.x)))
+    ranges = np.maximum(np.ptp(runs, axis=0), np.ptp(np.quantile(t, [0.1, 0.9], axis=0), axis=0))
+    ranges = np.where(ranges > 0, ranges, 1.0) * np.sqrt(t.shape[1])
+    share = _unseen_share(coverage) / SHARE
+    members = []
+    for name, size in _MEMBERS:
+        length = np.where(is_free, size * ranges, fitted.posterior.metric.length)
+        own = AnyKernel.named(kernel or name)
+        members.append(_with_doubt(fitted, own, length, share, t, sample.weights))
+    return members
+
+
+def _unseen_share(coverage: Coverage) -> float:
+    if np.any(coverage.levels == 2):
+        return _UNSEEN_AT_TWO_LEVELS
+    if coverage.hidden_degree <= 2:
+        return _UNSEEN_IF_SIMPLE
+    return _UNSEEN_IF_CUBIC * _DECAY ** max(coverage.hidden_degree - MOST_LEVELS_OF_A_PLAN, 0)
+
+
+@jax.jit
+def _with_doubt(
+    fitted: Output,
+    kernel: Kernel,
+    length: Float[Array, " d"],
+    share: Float[Array, ""],
+    t: Float[Array, "m d"],
+    weights: Float[Array, " m"],
+) -> Output:
+    """The posterior variance, averaged over `t`, is `share` of the output's variance."""
+    known = fitted.posterior
+    runs = known.runs
+    mean = known.mean(t)
+    # Runs at the corners of a box have three times the variance of the box itself.
+    at_runs = jnp.var(runs.y, where=known.at_target)
+    spread = jnp.clip(weights @ (mean - weights @ mean) ** 2, at_runs / 3, 10 * at_runs)
+    metric = replace(known.metric, length=length)
+    exact = replace(
+        known.prior, kernel=kernel, metric=metric, noise=0 * known.noise, variance=jnp.ones(())
+    )
+    left = (
+        weights @ from_inverse_cholesky(exact, runs, inverse_cholesky_of(exact, runs)).predict(t)[1]
+    )
+    variance = share * spread / left + jnp.finfo(float).tiny ** 0.25
+    # The noise is stored over the variance, and must stay what it was.
+    prior = replace(exact, variance=variance, noise=known.noise * known.variance / variance)
+    return replace(
+        fitted, posterior=from_inverse_cholesky(prior, runs, inverse_cholesky_of(prior, runs))
+    )

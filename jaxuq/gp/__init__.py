@@ -1,0 +1,1 @@
+"""The Gaussian process: kernels, trends, fidelity levels, the posterior and its likelihood."""

@@ -1,0 +1,157 @@
+"""Fidelity levels: how they share the kernel's terms and the trend.
+
+Each level is scaled to unit prior variance. Level l is then r × level l − 1, plus √(1 − r²) × a
+process of its own, plus a trend of its own. So the kernel is a sum with one term per level.
+
+The integrator needs features that are products over the inputs. Those are the *parts*: every
+term's kernel at every run, and then the trend. `collapse` and `expand` convert.
+"""
+
+from functools import reduce
+from operator import add
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxuq.gp.kernels import Kernel
+
+Level = Int[Array, " n"] | None  # Of each point; None stands for the target level.
+MAX_LEVELS = 8
+_NEWTON_STEPS = 20
+
+
+class OneLevel(eqx.Module):
+    """Plain Kriging, where the parts are the features."""
+
+    @property
+    def count(self) -> int:
+        return 1
+
+    def length_ratios(self, dim: int) -> Float[Array, "levels d"]:
+        """Each term's coordinates are the metric's times its row."""
+        return jnp.ones((1, dim))
+
+    def loadings(self, level: Level = None) -> Float[Array, "*n levels"]:
+        """How much of each kernel term a level holds. The squares sum to one."""
+        return jnp.ones(1)
+
+    def gains(self, of_term: Level, level: Level = None) -> Float[Array, "*n p"] | float:
+        """How much of each trend term a level holds."""
+        return 1.0
+
+    def matrix(
+        self,
+        kernel: Kernel,
+        a: Float[Array, "m d"],
+        b: Float[Array, "q d"],
+        of_a: Level = None,
+        of_b: Level = None,
+    ) -> Float[Array, "m q"]:
+        return kernel.matrix(a, b)
+
+    def expand(self, rows: Float[Array, "m n+p"], of_run: Level, of_term: Level) -> Array:
+        """Coefficients of the features, as coefficients of the parts."""
+        return rows
+
+    def collapse(self, parts: Float[Array, "m parts"], of_run: Level, of_term: Level) -> Array:
+        """Values of the parts, as values of the features."""
+        return parts
+
+
+class Levels(OneLevel):
+    """Co-Kriging. Predictions and integrals are those of the `target` level.
+
+    Attributes:
+        correlation, innovation: r and √(1 − r²), for each level but the first.
+        weight: what each level's outputs are multiplied by; None if it is to be estimated.
+    """
+
+    correlation: Float[Array, " levels-1"]
+    innovation: Float[Array, " levels-1"]
+    length_ratio: Float[Array, "levels d"]
+    weight: Float[Array, " levels"] | None
+    target: Int[Array, ""]
+
+    @property
+    def count(self) -> int:
+        return self.length_ratio.shape[-2]
+
+    def length_ratios(self, dim: int) -> Float[Array, "levels d"]:
+        return self.length_ratio
+
+    def loadings(self, level: Level = None) -> Float[Array, "*n levels"]:
+        table = self._inherited() * jnp.append(1.0, self.innovation)[None]
+        return table[self.target if level is None else level]
+
+    def gains(self, of_term: Level, level: Level = None) -> Float[Array, "*n p"]:
+        return self._inherited()[:, of_term][self.target if level is None else level]
+
+    def matrix(
+        self,
+        kernel: Kernel,
+        a: Float[Array, "m d"],
+        b: Float[Array, "q d"],
+        of_a: Level = None,
+        of_b: Level = None,
+    ) -> Float[Array, "m q"]:
+        left, right = jnp.atleast_2d(self.loadings(of_a), self.loadings(of_b))
+        terms = (
+            jnp.outer(left[:, j], right[:, j]) * kernel.matrix(a * row[None], b * row[None])
+            for j, row in enumerate(self.length_ratio)
+        )
+        return reduce(add, terms)
+
+    def expand(self, rows: Float[Array, "m n+p"], of_run: Level, of_term: Level) -> Array:
+        shares = self._shares(of_run)
+        kernel, trend = jnp.split(rows, [shares.shape[1]], axis=1)
+        return jnp.hstack([*(kernel * row[None] for row in shares), trend * self.gains(of_term)])
+
+    def collapse(self, parts: Float[Array, "m parts"], of_run: Level, of_term: Level) -> Array:
+        shares = self._shares(of_run)
+        kernel, trend = jnp.split(parts, [shares.size], axis=1)
+        summed = jnp.sum(kernel.reshape(-1, *shares.shape) * shares[None], axis=1)
+        return jnp.hstack([summed, trend * self.gains(of_term)])
+
+    def _shares(self, of_run: Level) -> Float[Array, "levels n"]:
+        return self.loadings()[:, None] * self.loadings(of_run).T
+
+    def _inherited(self) -> Float[Array, "levels levels"]:
+        """Entry (l, j) is the product of the r from level j up to level l."""
+        units = np.eye(self.count)
+        rows = [jnp.asarray(units[0])]
+        for r, unit in zip(self.correlation, units[1:], strict=True):
+            rows.append(r * rows[-1] + unit)
+        return jnp.stack(rows)
+
+
+def floored(residuals: Float[Array, "n levels"]) -> Float[Array, "rows levels"]:
+    """With a trace of misfit for each level, without which a constant one has no best weight."""
+    count = residuals.shape[1]
+    return residuals if count == 1 else jnp.vstack([residuals, 1e-12 * jnp.eye(count)])
+
+
+def balance(
+    residuals: Float[Array, "rows levels"], freedom: Float[Array, " levels"]
+) -> Float[Array, " levels"]:
+    """The likeliest weight of each level's outputs, relative to the last level's.
+
+    It minimises |residuals · w|² / 2 − Σ freedom × log w, which is convex. The likelihood can be
+    a million times stiffer in these ratios than in the rest, so they are not left to the search.
+    """
+    if len(freedom) == 1:
+        return jnp.ones(1)
+    norms = jnp.linalg.norm(residuals, axis=0)
+    products = (residuals.T @ residuals) / jnp.outer(norms, norms)
+    products = jnp.where(np.eye(len(freedom), dtype=bool), 1 + 1e-15, products)
+
+    def improve(_: int, w: Float[Array, " levels"]) -> Float[Array, " levels"]:
+        w = w * jnp.sqrt(freedom.sum() / (w @ products @ w))
+        scaled = products * jnp.outer(w, w)
+        step = jnp.linalg.solve(scaled + jnp.diag(freedom), freedom - scaled.sum(axis=1))
+        return w * (1 + step / jnp.maximum(1, -step.min() / 0.9))
+
+    weight = jax.lax.fori_loop(0, _NEWTON_STEPS, improve, jnp.ones(len(freedom))) / norms
+    return weight / weight[-1]

@@ -1,0 +1,144 @@
+"""The restricted likelihood: the trend's coefficients are integrated out."""
+
+from functools import reduce
+from itertools import pairwise
+from operator import add
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Bool, Float
+
+from jaxuq.gp.kernels import Kernel
+from jaxuq.gp.levels import balance, floored
+from jaxuq.gp.posterior import (
+    Prior,
+    Runs,
+    estimate_variance,
+    orthonormalise,
+    pad_correlation,
+)
+
+Scalar = Float[Array, ""]
+Matrix = Float[Array, "n n"]
+
+
+class _Terms(NamedTuple):
+    """Everything that the likelihood is differentiated in. One level has no `loadings`."""
+
+    z: Float[Array, "levels n d"]
+    loadings: Float[Array, "levels n"] | None
+    nugget: Float[Array, " n"]
+    basis: Float[Array, "n p"]
+    y: Float[Array, "n levels"]
+    weight: Float[Array, " levels"] | None
+    variance: Scalar | None
+
+
+class _Fixed(NamedTuple):
+    kernel: Kernel
+    real: Bool[Array, " n"]
+    active: Bool[Array, " p"]
+    freedom: Float[Array, " levels"]
+
+
+class _Solution(NamedTuple):
+    value: Scalar
+    variance: Scalar
+    weight: Float[Array, " levels"]
+    kernels: list[Matrix]
+    lower: Matrix
+    q: Float[Array, "n p"]
+    r_inverse: Float[Array, "p p"]
+    white: Float[Array, " n"]
+    residual: Float[Array, " n"]
+
+
+def negative_log_likelihood(prior: Prior, runs: Runs) -> Scalar:
+    """Up to a constant. NaN where the correlation matrix cannot be factorised."""
+    levels, z = prior.levels, prior.metric(runs.t)
+    terms = _Terms(
+        z[None] * levels.length_ratios(z.shape[1])[:, None],
+        None if runs.level is None else levels.loadings(runs.level).T,
+        prior.jitter + prior.noise,
+        prior.basis(runs),
+        runs.y[:, None] * runs.by_level(levels.count),
+        getattr(levels, "weight", None),
+        prior.variance,
+    )
+    return _evaluate(
+        terms, _Fixed(prior.kernel, runs.real, prior.trend.active, prior.freedom(runs))
+    )
+
+
+def _solve(terms: _Terms, fixed: _Fixed) -> _Solution:
+    kernel, real, active, freedoms = fixed
+    kernels = [kernel.matrix(z, z) for z in terms.z]
+    matrix = kernels[0]
+    if terms.loadings is not None:
+        matrix = reduce(
+            add, (jnp.outer(c, c) * k for c, k in zip(terms.loadings, kernels, strict=True))
+        )
+    lower = jnp.linalg.cholesky(pad_correlation(matrix, terms.nugget, real), symmetrize_input=False)
+    solved = solve_triangular(lower, jnp.hstack([terms.y, terms.basis]), lower=True)
+    whites, basis = jnp.split(solved, [len(kernels)], axis=1)
+    q, r_inverse = orthonormalise(basis, active)
+    residuals = floored(whites - q @ (q.T @ whites))
+    weight = balance(residuals, freedoms) if terms.weight is None else terms.weight
+    white, residual = whites @ weight, residuals @ weight
+    misfit, freedom = residual @ residual, freedoms.sum()
+    variance = estimate_variance(misfit, freedom) if terms.variance is None else terms.variance
+    log_root = jnp.log(jnp.diag(lower)).sum() - jnp.log(jnp.abs(jnp.diag(r_inverse))).sum()
+    value = log_root + (freedom * jnp.log(variance) + misfit / variance) / 2
+    value -= freedoms @ jnp.log(weight)
+    return _Solution(
+        value, variance, weight, kernels, lower, q, r_inverse, white, residual[: len(white)]
+    )
+
+
+@jax.custom_jvp
+def _evaluate(terms: _Terms, fixed: _Fixed) -> Scalar:
+    return _solve(terms, fixed).value
+
+
+@_evaluate.defjvp
+def _evaluate_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
+    """One inverse replaces differentiating the factorisation. Higher derivatives still work."""
+    (terms, fixed), (d, _) = primals, tangents
+    kernel, real, _, freedoms = fixed
+    s = _solve(terms, fixed)
+    back = solve_triangular(s.lower, jnp.column_stack([s.residual, s.q]), lower=True, trans="T")
+    alpha, trend_part = back[:, 0], back[:, 1:]
+    low_rank = back.at[:, 0].divide(s.variance) @ back.T
+    sensitivity = jnp.where(jnp.outer(real, real), _inverse(s.lower) - low_rank, 0)
+
+    change = jnp.diag(sensitivity) @ d.nugget / 2
+    for j, matrix in enumerate(s.kernels):
+        weights = sensitivity * matrix
+        if terms.loadings is not None:
+            change += weights @ terms.loadings[j] @ d.loadings[j]
+            weights *= jnp.outer(terms.loadings[j], terms.loadings[j])
+        change += jnp.sum(kernel.slopes(terms.z[j], weights) * d.z[j])
+    change += jnp.sum(trend_part @ s.r_inverse.T * d.basis)
+    change += alpha @ (d.y @ s.weight - d.basis @ (s.r_inverse @ (s.white @ s.q))) / s.variance
+    if terms.weight is not None:
+        change += (alpha @ terms.y / s.variance - freedoms / s.weight) @ d.weight
+    if terms.variance is not None:
+        excess = freedoms.sum() - s.residual @ s.residual / s.variance
+        change += excess * d.variance / (2 * s.variance)
+    return s.value, change
+
+
+def _inverse(lower: Matrix) -> Matrix:
+    """(L Lᵀ)⁻¹. Its trailing blocks need only the trailing blocks of L, which halves the work."""
+    size = len(lower)
+    if size < 200:
+        return cho_solve((lower, True), jnp.eye(size))
+    columns = []
+    for start, stop in pairwise(np.linspace(0, size, 5, dtype=int)):
+        block = cho_solve((lower[start:, start:], True), jnp.eye(size - start, stop - start))
+        columns.append(jnp.pad(block, ((start, 0), (0, 0))))
+    half = jnp.concatenate(columns, axis=1)
+    return jnp.where(jnp.tri(size, dtype=bool), half, half.T)

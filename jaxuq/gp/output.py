@@ -1,0 +1,83 @@
+"""One output's posterior in the user's units."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxuq.checks import Numbers
+from jaxuq.display import Displayed, Sheet
+from jaxuq.gp.posterior import Posterior
+
+
+class Prediction(Displayed, eqx.Module):
+    """Posterior mean and variance, shaped `(m,)`, or `(m, k)` for several outputs."""
+
+    mean: Float[Array, "m *k"]
+    variance: Float[Array, "m *k"]
+
+    @property
+    def std(self) -> Float[Array, "m *k"]:
+        """The root of `variance`."""
+        return jnp.sqrt(self.variance)
+
+    def _sheet(self) -> Sheet:
+        mean, variance = np.atleast_1d(self.mean, self.variance)
+        return Sheet("", ["mean", "std"], [*zip(mean, np.sqrt(variance), strict=True)])
+
+
+class Scaling(eqx.Module):
+    """user's value = centre + scale × standardised value."""
+
+    centre: Float[Array, "..."]
+    scale: Float[Array, "..."]
+
+    def standardise(self, values: Float[Numbers, "m ..."]) -> Float[Array, "m ..."]:
+        return (values - self.centre[None]) / self.scale[None]
+
+    def restore(self, values: Float[Numbers, "m ..."]) -> Float[Array, "m ..."]:
+        return self.centre[None] + self.scale[None] * values
+
+
+class Output(eqx.Module):
+    """One output's posterior, with the scalings to and from the user's units.
+
+    In Co-Kriging `level_y` has the scaling of every level, and `y` is that of the target.
+    """
+
+    posterior: Posterior
+    x: Scaling
+    y: Scaling
+    level_y: Scaling | None = None
+
+    def for_level(self, level: int | Array) -> "Output":
+        if self.level_y is None:
+            return self
+        y = jax.tree.map(lambda leaf: leaf[level], self.level_y)
+        return replace(self, posterior=self.posterior.for_level(level), y=y)
+
+    def at_runs(self, mean: Float[Array, " n"], variance: Float[Array, " n"]) -> Prediction:
+        """Like `prediction`, with each run in the units of its own level."""
+        level = self.posterior.runs.level
+        y = self.y if level is None else jax.tree.map(lambda leaf: leaf[level], self.level_y)
+        return Prediction(y.centre + y.scale * mean, y.scale**2 * variance)
+
+    def prediction(self, mean: Float[Array, " m"], variance: Float[Array, " m"]) -> Prediction:
+        return Prediction(self.y.restore(mean), self.y.scale**2 * variance)
+
+    def inflated(self, factor: float) -> "Output":
+        """With every posterior variance times `factor`."""
+        if factor == 1:
+            return self
+        variance = np.asarray(self.posterior.variance) * factor
+        return replace(self, posterior=replace(self.posterior, variance=variance))
+
+    def predict(self, x: Float[Array, "m d"]) -> Prediction:
+        return self.prediction(*self.posterior.predict(self.x.standardise(x)))
+
+    def covariance(self, a: Float[Array, "m d"], b: Float[Array, "q d"]) -> Float[Array, "m q"]:
+        standard = self.posterior.covariance(self.x.standardise(a), self.x.standardise(b))
+        return self.y.scale**2 * standard

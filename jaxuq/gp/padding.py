@@ -1,0 +1,43 @@
+"""Runs are padded to a few sizes, so that a growing study rarely compiles anything new."""
+
+import dataclasses
+from typing import Any
+
+from jaxtyping import Float
+
+from jaxuq.checks import Numbers, array_module
+from jaxuq.gp.posterior import Posterior, Runs
+
+MAX_RUNS = 5000
+_SIZES = (40, 80, 104, 128, 160, 200, 256, 320, 400, 512, 640)
+
+
+def padded_size(count: int) -> int:
+    return next((size for size in _SIZES if size >= count), -(-count // 256) * 256)
+
+
+def pad_rows(values: Float[Numbers, "n ..."], size: int, mode: Any = "constant") -> Any:
+    widths = ((0, size - len(values)),) + ((0, 0),) * (values.ndim - 1)
+    return array_module(values).pad(values, widths, mode=mode)
+
+
+def resize(posterior: Posterior, size: int) -> Posterior:
+    """Add or drop padding. `posterior` may be stacked."""
+    old, runs = posterior.size, posterior.runs
+    xp = array_module(posterior)
+
+    def along(values: Any, axis: int = -1, mode: str = "constant") -> Any:
+        """Resize the first `old` entries of an axis, and keep any that follow them."""
+        rows = xp.moveaxis(xp.asarray(values), axis, 0)
+        resized = xp.concatenate([pad_rows(rows[: min(old, size)], size, mode), rows[old:]])
+        return xp.moveaxis(resized, 0, axis)
+
+    level = None if runs.level is None else along(runs.level)
+    return dataclasses.replace(
+        posterior,
+        runs=Runs(along(runs.t, -2, "edge"), along(runs.y), along(runs.real), level),
+        noise=along(posterior.noise),
+        weights=along(posterior.weights),
+        inverse_cholesky=along(along(posterior.inverse_cholesky), -2),
+        trend_factor=along(posterior.trend_factor),
+    )

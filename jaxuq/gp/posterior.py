@@ -1,0 +1,323 @@
+"""One output's Gaussian process, conditioned on its runs. All in standardised units.
+
+With the features φ(x) = [k(x, runs), trend(x)], everything is linear or quadratic in φ:
+
+    mean = weights · φ        covariance = σ² (k − (Wφ) · (Wφ′) + (Vφ) · (Vφ′))
+
+W is the inverse Cholesky factor of the runs' correlation matrix, and V adds the uncertainty of
+the trend's coefficients. Rows past the last run are padding, and have no effect. With several
+fidelity levels, k and the trend are those of the target level, and the rest is the same.
+"""
+
+from dataclasses import replace
+from functools import reduce
+from operator import add
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxuq.gp.kernels import Kernel
+from jaxuq.gp.levels import OneLevel, balance, floored
+from jaxuq.gp.metric import Metric
+from jaxuq.gp.trends import Trend
+
+# Round-off in 1 − |Wφ|², and so the least variance that can be told from zero.
+RESOLUTION = 1e-16
+
+
+class Runs(eqx.Module):
+    """Training data, padded so that a few sizes serve a growing study."""
+
+    t: Float[Array, "n d"]
+    y: Float[Array, " n"]
+    real: Bool[Array, " n"]
+    level: Int[Array, " n"] | None = None
+
+    def by_level(self, count: int) -> Bool[Array, "n levels"]:
+        if self.level is None:
+            return self.real[:, None]
+        return self.real[:, None] & (self.level[:, None] == jnp.arange(count)[None])
+
+
+class Prior(eqx.Module):
+    """Cov(y) = σ² (k + diag(jitter + noise)). A `variance` σ² of None is to be estimated."""
+
+    kernel: Kernel
+    metric: Metric
+    trend: Trend
+    jitter: Float[Array, ""]
+    noise: Float[Array, " n"]
+    variance: Float[Array, ""] | None
+    levels: OneLevel = eqx.field(default_factory=OneLevel)
+
+    def basis(self, runs: Runs) -> Float[Array, "n p"]:
+        gains = self.levels.gains(self.trend.level, runs.level)
+        return self.trend(runs.t) * runs.real[:, None] * gains
+
+    def among(self, runs: Runs) -> Float[Array, "n n"]:
+        """The runs' correlation matrix, without the nugget."""
+        z = self.metric(runs.t)
+        return self.levels.matrix(self.kernel, z, z, runs.level, runs.level)
+
+    def freedom(self, runs: Runs) -> Float[Array, " levels"]:
+        """Each level's runs, less its trend terms."""
+        count, trend = self.levels.count, self.trend
+        terms = jnp.asarray(trend.active)[:, None]
+        if trend.level is not None:
+            terms &= trend.level[:, None] == jnp.arange(count)[None]
+        return (runs.by_level(count).sum(axis=0) - terms.sum(axis=0)).astype(float)
+
+
+def pad_correlation(
+    matrix: Float[Array, "n n"], nugget: Float[Array, " n"], real: Bool[Array, " n"]
+) -> Float[Array, "n n"]:
+    """Add the nugget, and make the padding an identity block."""
+    return jnp.where(jnp.outer(real, real), matrix, 0) + jnp.diag(jnp.where(real, nugget, 1))
+
+
+class Posterior(eqx.Module):
+    """An immutable conditioned process. It holds the factorisation that every answer reads."""
+
+    kernel: Kernel
+    metric: Metric
+    trend: Trend
+    runs: Runs
+    jitter: Float[Array, ""]
+    noise: Float[Array, " n"]
+    variance: Float[Array, ""]
+    weights: Float[Array, " n+p"]
+    inverse_cholesky: Float[Array, "n n"]
+    trend_factor: Float[Array, "p n+p"]
+    levels: Any  # A `OneLevel` or a `Levels`.
+
+    @property
+    def size(self) -> int:
+        """The number of runs, padding included."""
+        return self.runs.t.shape[-2]
+
+    @property
+    def prior(self) -> Prior:
+        return Prior(
+            self.kernel,
+            self.metric,
+            self.trend,
+            self.jitter,
+            self.noise,
+            self.variance,
+            self.levels,
+        )
+
+    @property
+    def at_target(self) -> Bool[Array, " n"]:
+        """The runs of the level that is predicted."""
+        runs = self.runs
+        return runs.real if runs.level is None else runs.real & (runs.level == self.levels.target)
+
+    def for_level(self, level: int | Array) -> "Posterior":
+        if self.levels.count == 1:
+            return self
+        return eqx.tree_at(lambda p: p.levels.target, self, jnp.asarray(level))
+
+    @property
+    def mean_noise(self) -> Float[Array, ""]:
+        """What a new run is taken to have."""
+        return jnp.mean(self.noise, where=self.at_target)
+
+    def correlation(self, a: Float[Array, "m d"], b: Float[Array, "q d"]) -> Float[Array, "m q"]:
+        return self.levels.matrix(self.kernel, self.metric(a), self.metric(b))
+
+    def to_runs(self, t: Float[Array, "m d"], rows: slice = slice(None)) -> Float[Array, "m n"]:
+        runs = jax.tree.map(lambda leaf: leaf[rows], self.runs)
+        return self.levels.matrix(
+            self.kernel, self.metric(t), self.metric(runs.t), None, runs.level
+        )
+
+    def terms(self, t: Float[Array, "m d"]) -> Float[Array, "m p"]:
+        return self.trend(t) * self.levels.gains(self.trend.level)
+
+    def features(self, t: Float[Array, "m d"]) -> Float[Array, "m n+p"]:
+        return jnp.concatenate([self.to_runs(t), self.terms(t)], axis=1)
+
+    def expand(self, rows: Float[Array, "m n+p"]) -> Float[Array, "m parts"]:
+        return self.levels.expand(rows, self.runs.level, self.trend.level)
+
+    def collapse(self, parts: Float[Array, "m parts"]) -> Float[Array, "m n+p"]:
+        return self.levels.collapse(parts, self.runs.level, self.trend.level)
+
+    @property
+    def part_weights(self) -> Float[Array, " parts"]:
+        return self.expand(self.weights[None])[0]
+
+    def explained(
+        self, first: Float[Array, "m n+p"], second: Float[Array, "q n+p"]
+    ) -> Float[Array, "m q"]:
+        """The part of the prior correlation that the runs remove, for two sets of features."""
+        (w1, v1), (w2, v2) = self._whiten(first), self._whiten(second)
+        return w1 @ w2.T - v1 @ v2.T
+
+    def explained_diagonal(self, features: Float[Array, "m n+p"]) -> Float[Array, " m"]:
+        return self.explained_pairs(features, features)
+
+    def explained_pairs(
+        self, first: Float[Array, "m n+p"], second: Float[Array, "m n+p"]
+    ) -> Float[Array, " m"]:
+        """The diagonal of `explained`."""
+        (w1, v1), (w2, v2) = self._whiten(first), self._whiten(second)
+        return jnp.sum(w1 * w2, axis=1) - jnp.sum(v1 * v2, axis=1)
+
+    def run_weights(self, features: Float[Array, "m n+p"]) -> Float[Array, "m n"]:
+        """The Kriging weights: how much of each run's output the mean of each row takes."""
+        w, v = self._whiten(features)
+        return w @ self.inverse_cholesky - v @ self.trend_factor[:, : self.size]
+
+    def left_of(
+        self, features: Float[Array, "m n+p"], prior: Float[Array, " m"]
+    ) -> Float[Array, " m"]:
+        """`prior` − `explained_diagonal`, with a tenth of the round-off at twice the cost.
+
+        It is the error of the Kriging weights, which is stationary in them, so that their own
+        round-off drops out.
+        """
+        weights = self.run_weights(features)
+        spread = weights @ self.prior.among(self.runs)
+        spread += weights * (self.jitter + self.noise)[None]
+        return prior + jnp.sum(weights * (spread - 2 * features[:, : self.size]), axis=1)
+
+    def _whiten(
+        self, features: Float[Array, "m n+p"]
+    ) -> tuple[Float[Array, "m n"], Float[Array, "m p"]]:
+        return features[:, : self.size] @ self.inverse_cholesky.T, features @ self.trend_factor.T
+
+    def mean(self, t: Float[Array, "m d"]) -> Float[Array, " m"]:
+        kernel, trend = jnp.split(self.weights, [self.size])
+        return self.to_runs(t) @ kernel + self.terms(t) @ trend
+
+    def predict(self, t: Float[Array, "m d"]) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+        """Mean and variance. This is the hot path of scoring, so it never copies the features.
+
+        W is triangular, so in blocks up to three eighths of its products are with zeros and can go.
+        """
+        n = self.size
+        count = 1 if n < 96 else 2 if n < 256 else 4
+        blocks = [slice(n * i // count, n * (i + 1) // count) for i in range(count)]
+        parts = [(self.to_runs(t, block), block) for block in blocks]
+
+        def times(rows: Float[Array, "q n"], upto: int) -> Float[Array, "m q"]:
+            return reduce(add, (k @ rows[:, block].T for k, block in parts[: upto + 1]))
+
+        linear = jnp.vstack([self.weights, self.trend_factor])
+        last = times(jnp.vstack([linear[:, :n], self.inverse_cholesky[blocks[-1]]]), count)
+        first = last[:, : len(linear)] + self.terms(t) @ linear[:, n:].T
+        white = [times(self.inverse_cholesky[block], i) for i, block in enumerate(blocks[:-1])]
+        known = sum(jnp.sum(w**2, axis=1) for w in [*white, last[:, len(linear) :]])
+        left = 1 - known + jnp.sum(first[:, 1:] ** 2, axis=1)
+        return first[:, 0], self.variance * jnp.maximum(left, RESOLUTION)
+
+    def covariance(self, a: Float[Array, "m d"], b: Float[Array, "q d"]) -> Float[Array, "m q"]:
+        explained = self.explained(self.features(a), self.features(b))
+        return self.variance * (self.correlation(a, b) - explained)
+
+    def leave_one_out(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        """Each run predicted from the others, trend re-estimated (Dubrule's formulas)."""
+        trend_part = self.trend_factor[:, : self.size]
+        precision = jnp.sum(self.inverse_cholesky**2, axis=0) - jnp.sum(trend_part**2, axis=0)
+        precision = jnp.maximum(precision, RESOLUTION)
+        mean = self.runs.y - self.weights[: self.size] / precision
+        return mean, self.variance / precision
+
+
+def condition(prior: Prior, runs: Runs) -> Posterior:
+    """Universal Kriging, in O(n³)."""
+    inverse_cholesky = inverse_cholesky_of(prior, runs)
+    if runs.level is not None:
+        prior, runs = _weigh_levels(prior, runs, inverse_cholesky)
+    return from_inverse_cholesky(prior, runs, inverse_cholesky)
+
+
+def inverse_cholesky_of(prior: Prior, runs: Runs) -> Float[Array, "n n"]:
+    """W, the inverse Cholesky factor of the runs' correlation matrix."""
+    matrix = pad_correlation(prior.among(runs), prior.jitter + prior.noise, runs.real)
+    upper = jnp.linalg.cholesky(matrix, symmetrize_input=False).T
+    # Solved from the right, so that W L − I is small: that is the product predictions rely on.
+    return solve_triangular(upper, jnp.diag(runs.real.astype(float))).T
+
+
+def _weigh_levels(
+    prior: Prior, runs: Runs, inverse_cholesky: Float[Array, "n n"]
+) -> tuple[Prior, Runs]:
+    """Scale each level's outputs to the prior variance of the last."""
+    levels: Any = prior.levels
+    if levels.weight is None:
+        q, _ = orthonormalise(inverse_cholesky @ prior.basis(runs), prior.trend.active)
+        white = inverse_cholesky @ (runs.y[:, None] * runs.by_level(levels.count))
+        residuals, freedom = floored(white - q @ (q.T @ white)), prior.freedom(runs)
+        levels = replace(levels, weight=balance(residuals, freedom))
+        misfit = jnp.sum((residuals @ levels.weight) ** 2)
+        prior = replace(prior, variance=estimate_variance(misfit, freedom.sum()))
+    return replace(prior, levels=levels), replace(runs, y=runs.y * levels.weight[runs.level])
+
+
+def from_inverse_cholesky(
+    prior: Prior, runs: Runs, inverse_cholesky: Float[Array, "n n"]
+) -> Posterior:
+    """Finish conditioning from the inverse Cholesky factor, in O(n² p)."""
+    q, r_inverse = orthonormalise(inverse_cholesky @ prior.basis(runs), prior.trend.active)
+    white = inverse_cholesky @ runs.y
+    residual = white - q @ (white @ q)
+    weights = jnp.concatenate([residual @ inverse_cholesky, r_inverse @ (white @ q)])
+    trend_factor = jnp.concatenate([-q.T @ inverse_cholesky, r_inverse.T], axis=1)
+    variance = prior.variance
+    if variance is None:
+        variance = estimate_variance(
+            residual @ residual, runs.real.sum() - prior.trend.active.sum()
+        )
+    return Posterior(
+        prior.kernel,
+        prior.metric,
+        prior.trend,
+        runs,
+        prior.jitter,
+        prior.noise,
+        variance,
+        weights,
+        inverse_cholesky,
+        trend_factor,
+        prior.levels,
+    )
+
+
+def extend(posterior: Posterior, t: Float[Array, " d"], y: Float[Array, ""]) -> Posterior:
+    """Condition on one more run with the same hyperparameters, in O(n²). It takes a padding row."""
+    old, row = posterior.runs, posterior.runs.real.sum()
+    noise = posterior.mean_noise
+    white = posterior.inverse_cholesky @ posterior.to_runs(t[None])[0]
+    pivot = jnp.sqrt(jnp.maximum(1 - white @ white, 0) + posterior.jitter + noise)
+    inverse_cholesky = posterior.inverse_cholesky.at[row].set(
+        (-white @ posterior.inverse_cholesky).at[row].set(1) / pivot
+    )
+    values = jnp.where(row < posterior.size, old.y.at[row].set(y), jnp.nan)
+    level = None if old.level is None else old.level.at[row].set(posterior.levels.target)
+    runs = Runs(old.t.at[row].set(t), values, old.real.at[row].set(True), level)
+    prior = replace(posterior.prior, noise=posterior.noise.at[row].set(noise))
+    return from_inverse_cholesky(prior, runs, inverse_cholesky)
+
+
+def estimate_variance(misfit: Float[Array, ""], freedom: Array) -> Float[Array, ""]:
+    """The restricted maximum-likelihood σ². With no spare run it is the output's own scale."""
+    return jnp.where(freedom > 0, misfit / jnp.maximum(freedom, 1) + RESOLUTION**2, 1.0)
+
+
+def orthonormalise(
+    basis: Float[Array, "n p"], active: Bool[Array, " p"]
+) -> tuple[Float[Array, "n p"], Float[Array, "p p"]]:
+    """Q and R⁻¹ of the QR factorisation. Padding terms get zeros in Q and ones in R."""
+    padding = jnp.where(active, 0.0, 1.0)
+    if basis.shape[1] <= 1:
+        inverse_norm = jnp.diag(1 / jnp.sqrt(jnp.sum(basis**2, axis=0) + padding))
+        return basis @ inverse_norm, inverse_norm
+    q, r = jnp.linalg.qr(jnp.vstack([basis, jnp.diag(padding)]))
+    return q[: len(basis)], solve_triangular(r, jnp.eye(len(r)))

@@ -1,0 +1,40 @@
+"""Where, and how finely, a quadrature must sample one input to resolve the kernel."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxuq.gp.posterior import Posterior
+
+LEAST_PANELS = 18
+_PANEL_WIDTH = 1.5  # In length scales. Eight Gauss nodes then give ten digits.
+
+
+def shortest_lengths(stacked: Posterior) -> Float[np.ndarray, "posteriors d"]:
+    """The length scales in standardised units, each of the level where it is shortest."""
+    length = np.asarray(stacked.metric.length)
+    if stacked.levels.count == 1:
+        return length
+    return length / np.asarray(stacked.levels.length_ratio).max(axis=-2)
+
+
+def panels_needed(stacked: Posterior) -> int:
+    """Doubles from `LEAST_PANELS`, so that few models need a compilation of their own."""
+    # Ignoring the warp can understate the span, but the density's own panels follow the warp.
+    z = np.asarray(stacked.runs.t) / shortest_lengths(stacked)[..., None, :]
+    reach = stacked.kernel.reach
+    covered = np.minimum(np.diff(np.sort(z, axis=-2), axis=-2), 2 * reach).sum(axis=-2).max()
+    needed = (covered + 2 * reach) / _PANEL_WIDTH / (reach / 6)
+    return LEAST_PANELS * 2 ** max(0, int(np.ceil(np.log2(needed / LEAST_PANELS))))
+
+
+def kernel_cuts(z: Float[Array, " n"], reach: float, panels: int) -> Float[Array, " panels+1"]:
+    """Evenly spaced values that cover everything within `reach` of a run, and skip the rest."""
+    z = jnp.sort(z)
+    z = jnp.concatenate([z[:1] - reach, z, z[-1:] + reach])
+    gaps = jnp.minimum(jnp.diff(z), 2 * reach)
+    ends = jnp.cumsum(gaps)
+    along = ends[-1] * np.linspace(0, 1, panels + 1)
+    gap = jnp.sum(ends[None, :-1] < along[:, None], axis=1)
+    left = ends[gap] - along
+    return jnp.where(2 * left < gaps[gap], z[gap + 1] - left, z[gap] + gaps[gap] - left)

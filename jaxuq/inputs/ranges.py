@@ -1,0 +1,110 @@
+"""Inputs that are not random variables: ranges, and grids in time or space."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import ArrayLike, Float
+
+from jaxuq.checks import as_count
+from jaxuq.distributions.parameters import Scalar, as_bounds, as_number, constructor, require
+
+MAX_GRID_POINTS = 100_000
+
+
+class NonRandomInput(eqx.Module):
+    """What an input is, if not a random variable. `label` and `remedy` are for messages."""
+
+    label: ClassVar[str]
+    remedy: ClassVar[str]
+
+    @abc.abstractmethod
+    def cover(self) -> dist.Distribution:
+        """Where a surrogate must be good, as a distribution."""
+
+    def among(self, inputs: Mapping[str, Any]) -> "NonRandomInput":
+        """Completed with what it needs of the other inputs."""
+        return self
+
+    def summary(self) -> tuple[str, str]:
+        """Its kind and its range, in words."""
+        return self.label.split(maxsplit=1)[1], ""
+
+
+class Span(NonRandomInput):
+    """A role that covers [low, high] evenly."""
+
+    low: Scalar
+    high: Scalar
+
+    def cover(self) -> dist.Distribution:
+        return dist.Uniform(self.low, self.high, validate_args=False)
+
+    def summary(self) -> tuple[str, str]:
+        return super().summary()[0], f"{self.low:.6g} to {self.high:.6g}{self._details()}"
+
+    def _details(self) -> str:
+        return ""
+
+
+class Interval(Span):
+    label: ClassVar[str] = "an interval"
+    remedy: ClassVar[str] = ", or use goals.MomentBounds or goals.Envelope"
+
+    def cut(self, alpha: float) -> tuple[float, float]:
+        """The values whose membership is at least `alpha`."""
+        return float(self.low), float(self.high)
+
+
+class Fuzzy(Span):
+    label: ClassVar[str] = "a fuzzy number"
+    remedy: ClassVar[str] = ", or use goals.MomentBounds"
+    core_low: Scalar
+    core_high: Scalar
+
+    def cut(self, alpha: float) -> tuple[float, float]:
+        """The values whose membership is at least `alpha`."""
+        low = (1 - alpha) * float(self.low) + alpha * float(self.core_low)
+        return low, (1 - alpha) * float(self.high) + alpha * float(self.core_high)
+
+    def _details(self) -> str:
+        return ", peak " + " to ".join(dict.fromkeys(f"{end:.6g}" for end in self.cut(1)))
+
+
+class Grid(Span):
+    label: ClassVar[str] = "a grid in time or space"
+    remedy: ClassVar[str] = ", or use goals.Lifetime, goals.QualityLoss or jaxuq.reliability"
+    points: int = eqx.field(static=True)
+
+    @property
+    def values(self) -> Float[np.ndarray, " points"]:
+        return np.linspace(float(self.low), float(self.high), self.points)
+
+    def _details(self) -> str:
+        return f", {self.points} points"
+
+
+@constructor
+def interval(low: ArrayLike, high: ArrayLike) -> Interval:
+    """A value that is known only to lie in [low, high]."""
+    return Interval(*as_bounds(low, high))
+
+
+@constructor
+def fuzzy(*corners: ArrayLike) -> Fuzzy:
+    """A fuzzy number: triangular as `(low, peak, high)`, or trapezoidal with two peaks."""
+    if len(corners) not in (3, 4):
+        raise TypeError("fuzzy takes (low, peak, high) or (low, first peak, last peak, high).")
+    low, high = as_bounds(corners[0], corners[-1])
+    first, last = as_number(corners[1], "the peak"), as_number(corners[-2], "the peak")
+    require((low <= first) & (first <= last) & (last <= high), f"{corners} must not decrease")
+    return Fuzzy(low, high, first, last)
+
+
+@constructor
+def grid(low: ArrayLike, high: ArrayLike, points: int = 100) -> Grid:
+    """A coordinate of time or space, looked at in `points` even steps that include both ends."""
+    return Grid(*as_bounds(low, high), as_count(points, "points", 2, MAX_GRID_POINTS))

@@ -1,0 +1,43 @@
+"""A weighted net of points, for averages that need no closed form."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtri
+from scipy.stats import norm
+
+from jaxuq.checks import Numbers
+from jaxuq.inputs.joint import Inputs
+from jaxuq.numerics.plans import sobol_points
+
+SAMPLE_POINTS = 512
+# Three normal scores hold all that matters of a tail, even under a polynomial of high degree.
+_TAIL_LENGTH = 3.0
+
+
+class WeightedSample(NamedTuple):
+    """Sobol points spread wider than the inputs, so that tails count, and weighted back."""
+
+    x: Float[Numbers, "m d"]
+    weights: Float[Numbers, " m"]
+
+    @classmethod
+    def over(cls, inputs: Inputs, size: int, rng: np.random.Generator) -> "WeightedSample":
+        widening = np.sqrt(1 + 0.5 / np.sqrt(len(inputs)))
+        u = widening * ndtri(sobol_points(size, len(inputs), rng))
+        weights = np.exp(-np.sum(u**2, axis=1) * (1 - widening**-2) / 2)
+        return cls(inputs.from_normal(u), weights / weights.sum())
+
+    @classmethod
+    def in_tails(
+        cls, inputs: Inputs, size: int, score: float, rng: np.random.Generator
+    ) -> "WeightedSample":
+        """Where one input is past ± `score`. The weights sum to the probability of that."""
+        dim = len(inputs)
+        cube = sobol_points(size, dim + 1, rng)
+        u = ndtri(cube[:, 1:])
+        tail, depth = np.divmod(2 * dim * cube[:, 0], 1)
+        scores = score + _TAIL_LENGTH * depth
+        u[np.arange(size), tail.astype(int) // 2] = scores * (-1) ** tail
+        return cls(inputs.from_normal(u), 2 * dim * _TAIL_LENGTH * norm.pdf(scores) / size)

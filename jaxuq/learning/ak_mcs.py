@@ -1,0 +1,75 @@
+"""AK-MCS: the best points of a Monte Carlo pool by U or EFF."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxuq.gp.output import Prediction
+from jaxuq.inputs.joint import Inputs
+from jaxuq.learning.boundary import EFF, U
+from jaxuq.learning.candidates import Candidates
+from jaxuq.learning.criterion import PredictionCriterion, Scores
+from jaxuq.learning.pools import Pool
+from jaxuq.learning.scoring import score
+from jaxuq.learning.selection import select
+from jaxuq.model.model import Model
+
+_VARIATION, _LARGEST_GROWN, _BEST = 0.05, 2**22, 8
+_SURE_U, _SMALL_EFF = 2.0, 1e-3
+
+
+class _OfSystem(PredictionCriterion):
+    """A criterion of whichever output decides the system's side."""
+
+    inner: PredictionCriterion
+    sign: int = eqx.field(static=True)
+
+    @property
+    def larger_is_better(self) -> bool:
+        return self.inner.larger_is_better
+
+    def __call__(self, prediction: Prediction) -> Scores:
+        critical = jnp.argmin(self.sign * prediction.mean / prediction.std, axis=1)[:, None]
+        own = jax.tree.map(lambda leaf: jnp.take_along_axis(leaf, critical, 1)[:, 0], prediction)
+        return self.inner(own)
+
+
+class PoolSearch:
+    """Remembers its last search, which serves both the stop and the next run."""
+
+    def __init__(self, inputs: Inputs, method: str, system: str, least: int, seed: int) -> None:
+        self._inputs, self._least, self._seed = inputs, least, seed
+        self._criterion, self._sign = (
+            U() if method == "u" else EFF(),
+            1 if system == "series" else -1,
+        )
+        self._last: tuple[Model, Candidates] | None = None
+
+    def last_for(self, model: Model) -> Candidates | None:
+        return self._last[1] if self._last is not None and self._last[0] is model else None
+
+    def search(
+        self, model: Model, probability: float, aimed: Float[np.ndarray, "n d"]
+    ) -> tuple[Candidates, float]:
+        """The best points, and how far the very best is from the stop.
+
+        The pool doubles until it would give `probability` a coefficient of variation of 5 %. If
+        that takes too many points, the importance sample `aimed` is the pool.
+        """
+        size, needed = self._least, (1 - probability) / max(probability, 1e-300) / _VARIATION**2
+        while size < min(needed, _LARGEST_GROWN):
+            size *= 2
+        pool = Pool(self._inputs, size, self._seed) if size >= needed else aimed
+        criterion = (
+            self._criterion if model.output_count == 1 else _OfSystem(self._criterion, self._sign)
+        )
+        x = pool[select(model, pool, criterion, _BEST)]
+        scores = score(model, x, criterion)
+        if criterion.larger_is_better:
+            worth = scores / (_SMALL_EFF * np.std(np.asarray(model.y), axis=0).min() + 1e-300)
+        else:
+            worth = _SURE_U / (scores + 1e-12)
+        self._last = model, Candidates(x, worth)
+        return self._last[1], float(worth[0])

@@ -1,0 +1,1 @@
+"""The fitted surrogate as users and goals see it."""

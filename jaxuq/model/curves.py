@@ -1,0 +1,113 @@
+"""Kriging of a simulator that returns a whole curve, with a few factorisations for all of it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxuq.checks import Numbers, array_module, to_device
+from jaxuq.display import Displayed, Sheet
+from jaxuq.gp.output import Output, Prediction
+from jaxuq.gp.padding import pad_rows
+from jaxuq.gp.posterior import from_inverse_cholesky
+from jaxuq.model import mixture as mixtures
+from jaxuq.model.model import Model, read_points
+
+MODES = 5
+
+
+class CurveModel(Displayed, eqx.Module):
+    """A surrogate of curves of k values: `result.model` of `Envelope` and `Density`.
+
+    The curves' leading principal components are the outputs of `modes`. What they leave shares
+    the factorisation of the last of them, so every run is interpolated in full. The other fields
+    are internal.
+    """
+
+    modes: Model
+    centre: Float[Numbers, " k"]
+    basis: Float[Numbers, "r k"]
+    guide: Output
+    rest_weights: Float[Array, "n+p k"]
+    # The variance of the rest at each position, over that of the last mode.
+    rest_ratio: Float[Array, " k"]
+
+    @property
+    def run_count(self) -> int:
+        """The number of distinct runs."""
+        return self.modes.run_count
+
+    @property
+    def variance_shares(self) -> Float[Numbers, "r k"]:
+        """Internal: the curve's variance at each position, per unit of each mode's."""
+        xp = array_module(self.basis)
+        is_last = np.arange(len(self.basis))[:, None] == len(self.basis) - 1
+        return xp.asarray(self.basis) ** 2 + is_last * xp.asarray(self.rest_ratio)[None]
+
+    def predict(self, x: ArrayLike) -> Prediction:
+        """The curve at each row of `x`, shaped `(m, k)`."""
+        return _predict(self, read_points(self.modes, x))
+
+    def believe(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> "CurveModel":
+        """The same mean, with less variance about `x`."""
+        return replace(self, modes=self.modes.believe(x, fidelity))
+
+    def _sheet(self) -> Sheet:
+        modes = self.modes._sheet()
+        return modes._replace(title=f"Curves of {len(self.centre)} values. Modes: {modes.title}")
+
+
+@jax.jit
+def _predict(model: CurveModel, x: Float[Array, "m d"]) -> Prediction:
+    modes = jax.tree.map(
+        lambda leaf: leaf.reshape(len(x), -1), mixtures.predict(model.modes.mixture, x)
+    )
+    rest = model.guide.posterior.features(model.guide.x.standardise(x)) @ model.rest_weights
+    variance = modes.variance @ model.variance_shares
+    return Prediction(model.centre[None] + modes.mean @ model.basis + rest, variance)
+
+
+class Reduction(NamedTuple):
+    """curves = centre + scores × basis + rest."""
+
+    centre: Float[np.ndarray, " k"]
+    basis: Float[np.ndarray, "r k"]
+    scores: Float[np.ndarray, "n r"]
+    rest: Float[np.ndarray, "n k"]
+
+    @classmethod
+    def of(cls, curves: Float[np.ndarray, "n k"]) -> "Reduction":
+        centre, count = curves.mean(axis=0), min(MODES, curves.shape[1])
+        _, sizes, axes = np.linalg.svd(curves - centre, full_matrices=False)
+        # The number of modes stays fixed, so that nothing recompiles. Spare ones are zero.
+        basis = pad_rows(axes[sizes > 1e-10 * sizes[0]][:count], count)
+        scores = (curves - centre) @ basis.T
+        return cls(centre, basis, scores, curves - centre - scores @ basis)
+
+    def model(self, modes: Model) -> CurveModel:
+        """Given the model of the scores."""
+        mixture = jax.device_get(modes.mixture)
+        member = mixture.weights.size - mixture.members + mixture.weights[-1].argmax()
+        guide = jax.tree.map(lambda leaf: leaf[member], mixture.outputs)
+        weights, ratio = _fit_rest(guide, pad_rows(self.rest, guide.posterior.size))
+        return to_device(CurveModel(modes, self.centre, self.basis, guide, weights, ratio))
+
+
+@jax.jit
+def _fit_rest(
+    guide: Output, rest: Float[Array, "n k"]
+) -> tuple[Float[Array, "n+p k"], Float[Array, " k"]]:
+    known = guide.posterior
+    prior = replace(known.prior, variance=None)
+
+    def fit(y: Float[Array, " n"]) -> tuple[Array, Array]:
+        posterior = from_inverse_cholesky(prior, replace(known.runs, y=y), known.inverse_cholesky)
+        return posterior.weights, posterior.variance
+
+    weights, variance = jax.vmap(fit, in_axes=1)(rest)
+    own = fit(known.runs.y)[1] * guide.y.scale**2
+    return weights.T, jnp.where(jnp.ptp(known.runs.y) > 0, variance / own, 0)

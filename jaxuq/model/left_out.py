@@ -1,0 +1,98 @@
+"""Runs left out in groups or in turn, from one posterior's precision matrix."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import stdtr
+
+from jaxuq.gp.posterior import Posterior
+from jaxuq.model.coverage import Coverage, level_labels
+
+# A level that the trend needs leaves its block singular. This makes its variance large instead.
+_RIDGE = 1e-12
+# How often a table with no wild row is said to have one, if the model is right.
+_FALSE_ALARM = 1e-4
+# A row is wild only if it is off by this share of the outputs' standard deviation.
+_LEAST_WILD_ERROR = 0.5
+# More wild rows than this are a feature of the response.
+_MOST_WILD_SHARE = 0.1
+_MOST_WILD_ROWS = 20
+_LEAST_FREEDOM = 6
+
+
+class Residuals(NamedTuple):
+    """The errors of predicting some runs without them, and the variances that were expected."""
+
+    errors: Float[np.ndarray, " m"]
+    variances: Float[np.ndarray, " m"]
+
+
+def _precision(posterior: Posterior) -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray, " n"]]:
+    """P, with the trend integrated out, and P y. The posterior is on the host."""
+    count = int(np.sum(posterior.runs.real))
+    inverse_cholesky = np.asarray(posterior.inverse_cholesky)[:count, :count]
+    trend_part = np.asarray(posterior.trend_factor)[:, :count]
+    return inverse_cholesky.T @ inverse_cholesky - trend_part.T @ trend_part, np.array(
+        posterior.weights[:count]
+    )
+
+
+def leave_levels_out(posterior: Posterior, coverage: Coverage) -> dict[int, Residuals]:
+    """For each input with levels, the runs at each inner level as the other levels predict them.
+
+    One run of a grid has neighbours that share all but one of its values, so it is easy to
+    predict. A whole level is more like a new point. The units are the posterior's.
+    """
+    columns = np.flatnonzero(np.isfinite(coverage.levels) & (coverage.levels > 2)).tolist()
+    if not columns:
+        return {}
+    precision, weights = _precision(posterior)
+    (rows,) = np.nonzero(np.asarray(posterior.at_target))
+    found = {}
+    for column in columns:
+        labels = level_labels(np.asarray(posterior.runs.t)[rows, column])
+        parts = []
+        for level in range(1, labels.max()):
+            block = rows[labels == level]
+            sizes, axes = np.linalg.eigh(precision[np.ix_(block, block)])
+            is_known = sizes > _RIDGE * precision.max()
+            sizes = np.maximum(sizes, _RIDGE * precision.max())
+            errors = axes @ (is_known * (weights[block] @ axes) / sizes)
+            parts.append([errors, posterior.variance * axes**2 @ (1 / sizes)])
+        if parts:
+            found[column] = Residuals(*np.hstack(parts))
+    return found
+
+
+def wild_rows(posterior: Posterior) -> Int[np.ndarray, " wild"]:
+    """Runs that disagree with the rest far more than those do among themselves.
+
+    The worst are removed in turn, so that several cannot hide each other, and each is tested by
+    its studentised residual among those left (the generalised extreme Studentised deviate test).
+    """
+    precision, weights = _precision(posterior)
+    count = len(weights)
+    y = np.asarray(posterior.runs.y)[:count]
+    misfit = y @ weights
+    freedom = count - int(np.sum(posterior.trend.active))
+    removed: list[int] = []
+    wild = 0
+    for _ in range(min(int(np.ceil(_MOST_WILD_SHARE * count)), _MOST_WILD_ROWS)):
+        freedom -= 1
+        pivots = np.maximum(precision.diagonal(), _RIDGE * precision.max())
+        errors = weights / pivots
+        is_large = np.abs(errors) > _LEAST_WILD_ERROR * y.std()
+        is_large[removed] = False
+        if freedom < _LEAST_FREEDOM or not is_large.any():
+            break
+        row = int(np.argmax(weights * errors * is_large))
+        own = weights[row] * errors[row]
+        misfit -= own
+        removed.append(row)
+        studentised = np.sqrt(own * freedom / max(misfit, _RIDGE * own))
+        if 2 * count * stdtr(freedom, -studentised) < _FALSE_ALARM:
+            wild = len(removed)
+        weights = weights - precision[row] * errors[row]
+        precision = precision - np.outer(precision[row], precision[row] / pivots[row])
+    return np.sort(removed[:wild]).astype(int)

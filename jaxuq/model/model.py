@@ -1,0 +1,340 @@
+"""The fitted surrogate as users see it: their units, and one posterior per output."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxuq.checks import (
+    JaxuqWarning,
+    Numbers,
+    array_module,
+    as_count,
+    as_floats,
+    as_key,
+    as_points,
+    is_concrete,
+    require_finite,
+    require_x64,
+    to_device,
+)
+from jaxuq.display import Displayed, Sheet, as_text, draw
+from jaxuq.gp.kernels import names_in
+from jaxuq.gp.output import Prediction
+from jaxuq.gp.padding import MAX_RUNS, pad_rows, padded_size, resize
+from jaxuq.inputs.joint import Inputs, require_inputs
+from jaxuq.model import mixture as mixtures
+from jaxuq.model.fidelity import read_fidelity
+from jaxuq.model.mixture import Mixture
+from jaxuq.model.validation import TableFaults, Validation, validate
+
+MAX_JOINT_POINTS = 10_000
+
+
+class Diagnostics(NamedTuple):
+    """Of NUTS: the worst split R-hat of the hyperparameters, and the divergent draws."""
+
+    r_hat: Float[Numbers, "*k"]
+    divergences: Int[Numbers, "*k"]
+
+
+class Model(Displayed, eqx.Module):
+    """A Kriging or Co-Kriging surrogate, made by `uq.fit`. An immutable pytree.
+
+    Outputs are modelled independently. With several, results gain a last axis of length k.
+    Each output is a weighted stack of posteriors, its members; a plain fit has one. Of a stack,
+    the hyperparameters shown are averages. `names` has the inputs' names, if they are known;
+    the other fields are internal.
+    """
+
+    mixture: Mixture
+    optimum: Float[Array, "k free"]
+    sampler: Diagnostics | None
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    warped: tuple[bool, ...] = eqx.field(static=True)
+    # How many quadrature panels it takes to resolve the shortest length scale.
+    panels: int = eqx.field(static=True)
+
+    @property
+    def dim(self) -> int:
+        """The number of inputs."""
+        return len(self.warped)
+
+    @property
+    def output_count(self) -> int:
+        """The number of outputs, k."""
+        return len(self.optimum)
+
+    @property
+    def level_count(self) -> int:
+        """The number of fidelity levels. The model predicts the last, unless `level` made it."""
+        return self.mixture.outputs.posterior.levels.count
+
+    @property
+    def run_count(self) -> int:
+        """The number of distinct runs. Not available for a model that `jit` is tracing."""
+        return int(np.asarray(self.mixture.outputs.posterior.runs.real)[0].sum())
+
+    @property
+    def kernels(self) -> dict[str, float]:
+        """The share of each kernel, averaged over the outputs."""
+        names = np.array(names_in(self.mixture.outputs.posterior.kernel, self.mixture.weights.size))
+        shares = np.ravel(self.mixture.weights) / self.output_count
+        return {str(name): float(shares[names == name].sum()) for name in np.unique(names)}
+
+    @property
+    def diagnostics(self) -> Diagnostics | None:
+        """`r_hat` and `divergences`, if the model came from NUTS."""
+        return self.mixture.for_user(self.sampler)
+
+    @property
+    def x(self) -> Float[Array, "n d"]:
+        """The points of the runs."""
+        return self._real_rows(mixtures.runs(self.mixture)[0])
+
+    @property
+    def y(self) -> Float[Array, "n *k"]:
+        """The outputs of the runs."""
+        return self._real_rows(mixtures.runs(self.mixture)[1])
+
+    @property
+    def fidelity(self) -> Int[Array, " n"]:
+        """The level of each run."""
+        runs = self.mixture.outputs.posterior.runs
+        return self._real_rows((0 * runs.real if runs.level is None else runs.level)[0])
+
+    @property
+    def rho(self) -> Float[Array, "levels-1 *k"]:
+        """Each level above the cheapest is ρ times the one below, plus a difference."""
+        return mixtures.hyperparameters(self.mixture)["rho"]
+
+    @property
+    def length_scale(self) -> Float[Array, "d *k"]:
+        """In each input's own units. For a warped input, the value at its median.
+
+        Above the cheapest level, they are those of the difference from the level below.
+        """
+        return mixtures.hyperparameters(self.mixture)["length_scale"]
+
+    @property
+    def process_std(self) -> Float[Array, "*k"]:
+        """σ, the prior standard deviation about the trend."""
+        return mixtures.hyperparameters(self.mixture)["process_std"]
+
+    @property
+    def noise_std(self) -> Float[Array, "*k"]:
+        """The noise, given or fitted; its root mean square if it differs between runs."""
+        return mixtures.hyperparameters(self.mixture)["noise_std"]
+
+    @property
+    def jitter(self) -> Float[Array, ""]:
+        """What was added to the diagonal of the correlation matrix: 1e-13 per run."""
+        return self.mixture.outputs.posterior.jitter[0]
+
+    def predict(self, x: ArrayLike) -> Prediction:
+        """The noise-free output at each row of `x`."""
+        return mixtures.predict(self.mixture, read_points(self, x))
+
+    def covariance(self, x: ArrayLike, other: ArrayLike | None = None) -> Float[Array, "m q *k"]:
+        """The posterior covariance between the rows of `x` and those of `other`, or of `x`."""
+        first = self._joint_points(x)
+        return mixtures.covariance(
+            self.mixture, first, first if other is None else self._joint_points(other)
+        )
+
+    def sample(self, x: ArrayLike, n: int = 1, seed: int | Array = 0) -> Float[Array, "n m *k"]:
+        """`n` joint draws of the posterior at the rows of `x`."""
+        return mixtures.sample(self.mixture, self._joint_points(x), as_count(n, "n"), as_key(seed))
+
+    def leave_one_out(self) -> Prediction:
+        """Each run as the others predict it, in closed form. The variance includes the noise."""
+        return jax.tree.map(self._real_rows, mixtures.leave_one_out(self.mixture))
+
+    def validate(self) -> Validation:
+        """Leave-one-out error, Q² and coverage. Warns if the model should not be trusted.
+
+        It also names columns with few levels, no interactions or a dependence, and wild rows.
+        """
+        left_out = self.leave_one_out()
+        y, mean, variance, noise = jax.device_get(
+            (self.y, left_out.mean, left_out.variance, self.noise_std)
+        )
+        is_ensemble = self.mixture.members > 1
+        report = validate(y, mean, variance, noise, self.dim, table_faults(self), is_ensemble)
+        if report.doubts:
+            warnings.warn(" ".join(report.doubts), JaxuqWarning, stacklevel=2)
+        return report
+
+    def condition(self, x: ArrayLike, y: ArrayLike, fidelity: ArrayLike | None = None) -> "Model":
+        """The model with more runs and the same hyperparameters, at O(n²) per run.
+
+        The new runs get the mean noise of the old. Under `jit` the model cannot grow, so fit it
+        with enough `capacity`; past that the result is NaN. Without `fidelity`, the runs are of
+        the level that the model predicts.
+        """
+        points, values = read_points(self, x), as_floats(y, "y")
+        if values.size != len(points) * self.output_count or (
+            values.ndim == 2 and len(values) != len(points)
+        ):
+            raise ValueError(
+                f"x has shape {points.shape} and y has shape {values.shape}, "
+                f"for a model of {self.output_count} outputs."
+            )
+        values = values.reshape(len(points), self.output_count)
+        require_finite(values, "y")
+        mixture = self.mixture
+        if is_concrete(self):
+            count = as_count(self.run_count + len(points), "The number of runs", most=MAX_RUNS)
+            if count > self.mixture.outputs.posterior.size:
+                posterior = to_device(resize(mixture.outputs.posterior, padded_size(count)))
+                mixture = eqx.tree_at(lambda s: s.outputs.posterior, mixture, posterior)
+        for point, value, level in zip(points, values, self._levels(fidelity, points), strict=True):
+            mixture = mixtures.with_run(mixture, point, value, level)
+        return replace(self, mixture=mixture)
+
+    def with_outputs(self, y: ArrayLike) -> "Model":
+        """The model with other outputs at the same runs, and the same hyperparameters.
+
+        `y` is shaped like `model.y`. This makes any model differentiable in its training outputs.
+        """
+        values, size = as_floats(y, "y"), self.mixture.outputs.posterior.size
+        count = self.run_count if is_concrete(self) else min(len(values), size)
+        if values.shape[:1] != (count,) or values.size != count * self.output_count:
+            raise ValueError(
+                f"y has shape {values.shape}, for {count} runs of {self.output_count} outputs."
+            )
+        require_finite(values, "y")
+        padded = pad_rows(values.reshape(count, -1), size)
+        return replace(self, mixture=mixtures.with_outputs(self.mixture, padded))
+
+    def believe(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> "Model":
+        """Conditioned on its own predictions at `x`: the same mean, with less variance there."""
+        model, points = self, read_points(self, x)
+        for point, level in zip(points[:, None], self._levels(fidelity, points), strict=True):
+            source = model if level is None else model.level(level)
+            model = model.condition(point, source.predict(point).mean, level)
+        return model
+
+    def level(self, index: int) -> "Model":
+        """The same posterior, predicting another fidelity level. 0 is the cheapest."""
+        index = as_count(index, "The fidelity level", 0, self.level_count - 1)
+        if self.level_count == 1:
+            return self
+        return replace(self, mixture=mixtures.for_level(self.mixture, index))
+
+    def output(self, index: int) -> "Model":
+        """The model of one output alone."""
+        index = as_count(index, "index", 0, self.output_count - 1)
+        if self.output_count == 1:
+            return self
+        xp = array_module(self)
+        own = jax.tree.map(lambda leaf: xp.split(xp.asarray(leaf), self.output_count)[index], self)
+        return to_device(own)
+
+    def outputs(self) -> list["Model"]:
+        """The model of each output."""
+        return [self.output(index) for index in range(self.output_count)]
+
+    def plot_slice(
+        self,
+        along: str | None = None,
+        *,
+        at: Mapping[str, float] | None = None,
+        output: int = 0,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the prediction along one input, with its interval. Returns the matplotlib axes.
+
+        By default that is the input with the shortest length scale for its range. The others are
+        held `at` values, or at the medians of their runs. Unnamed inputs are "x0", "x1" and so on.
+        """
+        return draw("slice", self, ax, along=along, at=at, output=output)
+
+    def plot_leave_one_out(self, *, output: int = 0, ax: Any = None) -> Any:
+        """Draw each run against what the others predict of it. Returns the matplotlib axes."""
+        return draw("leave_one_out", self, ax, output=output)
+
+    def _levels(self, fidelity: ArrayLike | None, points: Numbers) -> list[Any]:
+        if fidelity is None:
+            return [None] * len(points)
+        levels = read_fidelity(fidelity, len(points), self.level_count).tolist()
+        return levels if self.level_count > 1 else [None] * len(points)
+
+    def _joint_points(self, x: ArrayLike) -> Float[Numbers, "m d"]:
+        points = read_points(self, x)
+        as_count(len(points), "The number of points in a joint covariance", 0, MAX_JOINT_POINTS)
+        return points
+
+    def _real_rows(self, values: Float[Array, "padded ..."]) -> Float[Array, "n ..."]:
+        """Drop the padding. A traced model does not know its number of runs, and keeps it."""
+        if not is_concrete(self):
+            return values
+        if not is_concrete(values):
+            return values[: self.run_count]
+        return to_device(np.asarray(values)[: self.run_count])  # On the host, it compiles nothing.
+
+    def _sheet(self) -> Sheet:
+        found, counts = (
+            jax.device_get(mixtures.hyperparameters(self.mixture)),
+            np.bincount(self.fidelity),
+        )
+        title = f"{'Co-' * (len(counts) > 1)}Kriging of {' + '.join(map(str, counts))} runs"
+        title += f", {self.output_count} outputs" * (self.output_count > 1)
+        title += f", {self.mixture.members} members" * (self.mixture.members > 1)
+        kernels = ", ".join(f"{name} {share:.0%}" for name, share in self.kernels.items())
+        used = [name for name in ("process_std", "noise_std", "rho") if found[name].any()]
+        notes = [f"kernel: {kernels}", *(f"{name}: {as_text(found[name], 3)}" for name in used)]
+        lengths = (as_text(length, 3) for length in found["length_scale"])
+        return Sheet(
+            title, ["input", "length scale"], [*zip(names_of(self), lengths, strict=True)], notes
+        )
+
+
+def widened(model: Model, factor: float) -> Model:
+    """With every posterior variance times `factor`."""
+    if factor == 1:
+        return model
+    mixture = replace(model.mixture, outputs=to_device(model.mixture.outputs.inflated(factor)))
+    return replace(model, mixture=mixture)
+
+
+def table_faults(model: Model, linked: Sequence[Sequence[int]] = ()) -> TableFaults:
+    return TableFaults.of(model.mixture, np.asarray(model.x), names_of(model), linked)
+
+
+def rows_of(model: Model, rows: Sequence[int], x: Float[np.ndarray, "n d"]) -> list[int]:
+    """Where some of the model's runs stand in `x`, which may have more of them, or repeats."""
+    scale = np.asarray(model.mixture.outputs.x.scale)[0]
+    points = np.asarray(model.x)[list(rows)]
+    return [int(np.abs((x - point) / scale).max(axis=1).argmin()) for point in points]
+
+
+def names_of(model: Model) -> tuple[str, ...]:
+    return model.names or tuple(f"x{column}" for column in range(model.dim))
+
+
+def require_model(model: Any) -> None:
+    require_x64()
+    if not isinstance(model, Model):
+        raise TypeError(f"model must come from uq.fit or result.model; got {type(model).__name__}.")
+
+
+def read_points(model: Model, x: Any, name: str = "x") -> Float[Numbers, "m d"]:
+    require_x64()
+    return as_points(x, model.dim, model.names, name)
+
+
+def columns_in(model: Model, inputs: Inputs) -> tuple[int, ...]:
+    """Where each of the model's columns stands in `inputs`, matched by name if it has names."""
+    require_inputs(inputs)
+    names = model.names or inputs.names
+    if len(inputs) != model.dim or set(names) != set(inputs.names):
+        raise ValueError(
+            f"The model's inputs are {model.names or model.dim}, but inputs has {inputs.names}."
+        )
+    return tuple(map(inputs.names.index, names))

@@ -1,0 +1,147 @@
+"""Whether a model deserves trust, judged on runs left out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.special import bdtr
+
+from jaxuq.checks import JaxuqWarning, list_rows
+from jaxuq.display import Displayed, Sheet, as_text
+from jaxuq.estimate import Number
+from jaxuq.gp.posterior import Posterior
+from jaxuq.model.coverage import Coverage
+from jaxuq.model.left_out import leave_levels_out, wild_rows
+from jaxuq.model.mixture import Mixture
+
+_LEAST_Q2 = 0.9
+_LEAST_RUNS_PER_INPUT = 2
+_USE_ENSEMBLE = "Fit with method='ensemble'."
+
+
+@dataclass(frozen=True, repr=False)
+class Validation(Displayed):
+    """Leave-one-out checks; floats, or arrays of length k for several outputs.
+
+    The hyperparameters saw every run, so these figures lean to the hopeful side.
+
+    Attributes:
+        rmse: the root-mean-square error, in the output's units.
+        q2: the share of the runs' variance that is predicted. 1 is perfect; NaN if they are equal.
+        coverage: the share of the runs within their 95 % intervals.
+        doubts: in plain words, each reason not to trust the model.
+        wild_rows: the rows of `model.x` whose outputs do not fit in with the others.
+    """
+
+    rmse: Number
+    q2: Number
+    coverage: Number
+    doubts: tuple[str, ...]
+    wild_rows: tuple[int, ...] = ()
+
+    @property
+    def trusted(self) -> bool:
+        """Whether there are no doubts."""
+        return not self.doubts
+
+    def _sheet(self) -> Sheet:
+        figures = {"leave-one-out RMSE": self.rmse, "Q²": self.q2, "coverage": self.coverage}
+        return Sheet(rows=[[k, as_text(v, 4)] for k, v in figures.items()], notes=self.doubts)
+
+
+class TableWarning(JaxuqWarning):
+    """Of `TableFaults`, so that a report which lists those need not warn of them too."""
+
+
+class TableFaults(NamedTuple):
+    """What is amiss with the runs themselves, which leaving out one at a time does not show."""
+
+    doubts: tuple[str, ...]
+    wild_rows: tuple[int, ...]
+
+    @classmethod
+    def of(
+        cls,
+        mixture: Mixture,
+        x: Float[np.ndarray, "n d"],
+        names: Sequence[str],
+        linked: Sequence[Sequence[int]] = (),
+    ) -> "TableFaults":
+        """`linked` has the groups of columns that were declared correlated."""
+        leaders = _leaders(mixture)
+        at_target = np.asarray(leaders[0].at_target)
+        coverage = Coverage.of(x[at_target[: len(x)]]).given(linked)
+        doubts = coverage.doubts(names)
+        is_named = bool(doubts)
+        wild: set[int] = set()
+        for k, posterior in enumerate(leaders):
+            which = f"output {k}" if len(leaders) > 1 else "the output"
+            if len(rows := wild_rows(posterior)):
+                wild.update(rows.tolist())
+                doubts.append(
+                    f"In {list_rows(rows)} {which} is far from what the other runs imply: an "
+                    "outlier. Correct or remove it if that run went wrong. If it is right, there "
+                    "is a jump or peak nearby, which needs more runs."
+                )
+            spread = np.var(posterior.runs.y[at_target])
+            noise = posterior.variance * np.mean(posterior.noise[at_target])
+            by_level = {} if is_named else leave_levels_out(posterior, coverage)
+            degrees = posterior.trend.powers.max(axis=0, initial=0)
+            for column, (errors, _) in by_level.items():
+                # A polynomial with a term for each level fits whatever they hold.
+                is_saturated = degrees[column] >= coverage.levels[column] - 1
+                if is_saturated or np.mean(errors**2) - noise > (1 - _LEAST_Q2) * spread > 0:
+                    doubts.append(
+                        f"Column {names[column]!r} has too few levels for {which}: the others "
+                        "cannot predict one that is left out. Add scattered runs."
+                    )
+        return cls(tuple(doubts), tuple(sorted(wild)))
+
+
+def _leaders(mixture: Mixture) -> list[Posterior]:
+    """Each output's member with the largest share, on the host."""
+    mixture = jax.device_get(mixture)
+    places = mixture.members * np.arange(len(mixture.weights)) + mixture.weights.argmax(axis=1)
+    return [jax.tree.map(lambda leaf, i=i: leaf[i], mixture.outputs.posterior) for i in places]
+
+
+def validate(
+    y: Float[np.ndarray, "n *k"],
+    mean: Float[np.ndarray, "n *k"],
+    variance: Float[np.ndarray, "n *k"],
+    noise_std: Number,
+    dim: int,
+    table: TableFaults,
+    is_ensemble: bool,
+) -> Validation:
+    count, square_error, spread = len(y), np.mean((y - mean) ** 2, axis=0), np.var(y, axis=0)
+    spread = np.where(np.ptp(y, axis=0) > 0, spread, np.nan)
+    covered = np.sum((y - mean) ** 2 <= 1.96**2 * variance, axis=0)
+    # No model can predict the noise, so it is not held against this one.
+    missed = (square_error - np.square(noise_std)) / spread
+    doubts = list(table.doubts)
+    if count <= _LEAST_RUNS_PER_INPUT * dim + 1:
+        doubts.append(f"{count} runs are too few to check a model of {dim} inputs. Add runs.")
+    for k, (share, inside) in enumerate(
+        zip(np.atleast_1d(missed), np.atleast_1d(covered), strict=True)
+    ):
+        which = f"output {k}" if y.ndim > 1 else "the output"
+        if np.isnan(share):
+            doubts.append(f"In these runs {which} never varies, so there is nothing to check.")
+        elif share > 1 - _LEAST_Q2:
+            remedy = "Add runs, or pass noise='fit' if the simulator is noisy."
+            if table.wild_rows:
+                remedy = "Check the rows named above first."
+            elif np.any(noise_std):
+                remedy = "Add runs."
+            doubts.append(f"The model misses {share:.0%} of the variation of {which}. {remedy}")
+        if bdtr(inside, count, 0.95) < 0.01:
+            doubts.append(
+                f"The 95 % intervals of {which} hold only {inside} of {count} runs, so they are "
+                f"too narrow. {'Add runs.' if is_ensemble else _USE_ENSEMBLE}"
+            )
+    q2 = 1 - square_error / spread
+    return Validation(np.sqrt(square_error), q2, covered / count, tuple(doubts), table.wild_rows)

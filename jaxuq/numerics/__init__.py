@@ -1,0 +1,1 @@
+"""Quadrature rules, sampling plans, minimisers and extended precision."""

@@ -1,0 +1,42 @@
+"""Many small searches in boxes at once, by projected gradients."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+Points = Float[np.ndarray, "s h"]
+Values = Float[np.ndarray, " s"]
+_MOST_STEPS, _TOLERANCE = 40, 1e-7
+
+
+def descend(
+    value_and_slope: Callable[[Points], tuple[Values, Points]],
+    starts: Points,
+    low: Points,
+    high: Points,
+    scale: Values | float,
+) -> tuple[Points, Values]:
+    """Minimise one function for each row. `scale` is the size of a change that matters fully.
+
+    The first step crosses the whole box, so a minimum in a corner costs one evaluation. Later
+    ones have Barzilai and Borwein's length.
+    """
+    width = np.broadcast_to(high - low, starts.shape)
+    point, (value, slope) = starts, value_and_slope(starts)
+    reach = 10 / (np.abs(slope * width).max(axis=1, initial=0) + 1e-100 * scale + 1e-300)
+    for _ in range(_MOST_STEPS):
+        trial = np.clip(point - reach[:, None] * slope * width**2, low, high)
+        promised = np.sum(slope * (point - trial), axis=1)
+        if not np.any(promised > _TOLERANCE * scale):
+            break
+        new_value, new_slope = value_and_slope(trial)
+        length = np.sum(((trial - point) / np.where(width > 0, width, 1)) ** 2, axis=1)
+        bend = np.sum((new_slope - slope) * (trial - point), axis=1)
+        better = new_value < value
+        newton = np.divide(length, bend, out=4 * reach, where=bend > 0)
+        reach = np.where(better, newton, np.minimum(newton, reach / 4))
+        point = np.where(better[:, None], trial, point)
+        slope = np.where(better[:, None], new_slope, slope)
+        value = np.where(better, new_value, value)
+    return point, value

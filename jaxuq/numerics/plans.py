@@ -1,0 +1,69 @@
+"""Space-filling plans in the open unit cube."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtri, stdtrit
+from scipy.stats import qmc
+
+Plan = Float[np.ndarray, "n d"]
+# Judging a plan costs n²·d, and choosing gains little on large ones.
+_TRIALS, _MOST_CHOSEN = 50, 200
+REPLICATES = 8
+
+
+def latin_hypercube(n: int, dim: int, rng: np.random.Generator) -> Plan:
+    """The Latin hypercube of least centred discrepancy among several."""
+    engine = qmc.LatinHypercube(dim, rng=rng)
+    if n > _MOST_CHOSEN:
+        return engine.random(n)
+    return min((engine.random(n) for _ in range(_TRIALS)), key=qmc.discrepancy)
+
+
+def sobol_points(n: int, dim: int, rng: np.random.Generator) -> Plan:
+    """The first `n` points of a scrambled Sobol sequence."""
+    points = qmc.Sobol(dim, rng=rng).random_base2((n - 1).bit_length())[:n]
+    return points + 2.0**-31  # Half a cell, so that no coordinate is 0.
+
+
+def replicated_sobol(n: int, dim: int, rng: np.random.Generator) -> Plan:
+    """`REPLICATES` independent scramblings one after another, so that their error can be told."""
+    return np.vstack([sobol_points(n // REPLICATES, dim, rng) for _ in range(REPLICATES)])
+
+
+def balanced_normal(n: int, dim: int, rng: np.random.Generator) -> Float[np.ndarray, "m d"]:
+    """At least `n` standard normal points whose moments up to the third are exact."""
+    if dim == 0:
+        return np.empty((1, 0))
+    half = ndtri(sobol_points(max(n // 2, 2 * dim), dim, rng))
+    half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
+    return np.vstack([half, -half])
+
+
+def replicate_error(means: Float[np.ndarray, "replicates ..."]) -> Float[np.ndarray, "..."]:
+    """Half of the 95 % interval of their average."""
+    return stdtrit(REPLICATES - 1, 0.975) * means.std(axis=0, ddof=1) / np.sqrt(REPLICATES)
+
+
+def hammersley(n: int, dim: int, rng: np.random.Generator) -> Plan:
+    """An even first coordinate beside a scrambled Halton sequence."""
+    even = (np.arange(n)[:, None] + 0.5) / n
+    return even if dim == 1 else np.hstack([even, qmc.Halton(dim - 1, rng=rng).random(n)])
+
+
+PLANS: dict[str, Callable[[int, int, np.random.Generator], Plan]] = {
+    "lhs": latin_hypercube,
+    "sobol": sobol_points,
+    "hammersley": hammersley,
+}
+
+
+def box_points(size: int, dim: int, rng: np.random.Generator) -> Float[np.ndarray, "size h"]:
+    """Points of the unit cube. Extremes favour its edge, so most are on faces and corners."""
+    if dim == 0:
+        return np.empty((size, 0))
+    inner = sobol_points(size, dim, rng)
+    third = np.arange(size)[:, None] % 3
+    on_faces = np.clip(2 * inner - 0.5, 0, 1)
+    return np.select([third == 0, third == 1], [np.round(inner), on_faces], inner)

@@ -1,0 +1,17 @@
+"""Every picture, by the name that `display.draw` is given."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxuq.plot import answers, models, results
+
+PICTURES: dict[str, Callable[..., Any]] = {
+    "density": answers.draw_density,
+    "failure_curve": answers.draw_failure_curve,
+    "front": answers.draw_front,
+    "leave_one_out": models.draw_leave_one_out,
+    "membership": answers.draw_membership,
+    "result": results.draw,
+    "slice": models.draw_slice,
+    "sobol": answers.draw_sobol,
+}

@@ -1,1 +1,0 @@
-"""Kernels, trends, the Kriging posterior and its fitting."""
