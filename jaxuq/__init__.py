@@ -24,6 +24,7 @@ from jaxuq.estimate import Estimate
 from jaxuq.files.models import load, save
 from jaxuq.fitting.fit import fit
 from jaxuq.goals.moment_bounds import moment_bounds
+from jaxuq.gp.kernels import Kernel
 from jaxuq.gp.output import Prediction
 from jaxuq.inputs.designs import design_variable
 from jaxuq.inputs.joint import Inputs
@@ -38,6 +39,7 @@ from jaxuq.learning.pools import Pool
 from jaxuq.learning.scoring import score
 from jaxuq.learning.selection import select
 from jaxuq.model.curves import CurveModel
+from jaxuq.model.functional import LinearFunctional
 from jaxuq.model.model import Model
 from jaxuq.simulators.command import Command
 from jaxuq.simulators.simulator import Simulator
@@ -54,6 +56,8 @@ __all__ = [
     "Estimate",
     "Inputs",
     "JaxuqWarning",
+    "Kernel",
+    "LinearFunctional",
     "Model",
     "OutputMoments",
     "Pool",

@@ -8,13 +8,14 @@ from jaxtyping import ArrayLike, Float
 
 from jaxuq.checks import import_extra
 from jaxuq.fitting.fit import fit
-from jaxuq.model.host import Members
 
 if not TYPE_CHECKING:
     import_extra("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jaxuq.gp.kernels import Kernel
 
 __all__ = ["KrigingRegressor"]
 
@@ -34,7 +35,7 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self,
         *,
         method: str = "single",
-        kernel: str | None = None,
+        kernel: str | Kernel | None = None,
         trend: str | None = None,
         noise: float | Literal["fit"] | None = "fit",
         seed: int = 0,
@@ -56,6 +57,6 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         x: Float[np.ndarray, "m d"] = validate_data(self, X, dtype=np.float64, reset=False)
         with jax.enable_x64(True):
-            found = Members(self.model_).predict(x)
+            found = self.model_.on_host().predict(x)
         mean, std = (part.reshape(len(x), *self._output_shape) for part in found)
         return (mean, std) if return_std else mean

@@ -140,9 +140,9 @@ def crossing_curves(x):
 @pytest.mark.extended
 def test_an_envelope_of_curves_that_cross_and_touch_zero(method):
     inputs = uq.Inputs({"a": uq.interval(0.3, 1.0), "b": uq.interval(1.0, 2.5)})
-    result = uq.run(
-        uq.goals.Envelope(method=method), crossing_curves, inputs, budget=40, progress=False
-    )
+    # The published rule stops on an expected improvement, which is less than the error left.
+    goal = uq.goals.Envelope(0.01 if method == "range" else 0.002, method)
+    result = uq.run(goal, crossing_curves, inputs, budget=40, progress=False)
     box = np.stack(np.meshgrid(np.linspace(0.3, 1, 50), np.linspace(1, 2.5, 200)), -1).reshape(
         -1, 2
     )

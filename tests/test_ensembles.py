@@ -86,16 +86,16 @@ def test_intervals_cover_where_a_single_posterior_is_too_sure():
     grid, weights = plane_grid(200)
     mean = weights @ kinked(grid)
     truth = {"mean": mean, "variance": weights @ (kinked(grid) - mean) ** 2}
-    covered = []
+    covered = {"single": [], "ensemble": []}
     for seed in range(12):
         x, _ = runs(24, seed)
-        found = uq.moment_intervals(
-            uq.fit(x, kinked(x), inputs=plane(), method="ensemble"), plane()
-        )
-        for name, value in truth.items():
-            covered.append(getattr(found, name).low < value < getattr(found, name).high)
-            assert getattr(found, name).error < 0.25 * value
-    assert np.mean(covered) > 0.9
+        for method, own in covered.items():
+            model = uq.fit(x, kinked(x), inputs=plane(), method=method)
+            found = uq.moment_intervals(model, plane())
+            for name, value in truth.items():
+                own.append(getattr(found, name).low < value < getattr(found, name).high)
+                assert method == "single" or getattr(found, name).error < 0.25 * value
+    assert np.mean(covered["ensemble"]) > 0.9 > np.mean(covered["single"])
 
 
 @pytest.mark.extended

@@ -46,7 +46,10 @@ def test_a_design_that_always_fails():
 def test_a_step_claims_no_false_convergence():
     result = run(lambda x: np.sign(2 - x))
     assert result.probability.low <= stats.norm.sf(2) <= result.probability.high
-    assert result.converged or result.calls == 40
+    assert (
+        result.probability.value == pytest.approx(stats.norm.sf(2), rel=0.05)
+        or not result.converged
+    )
 
 
 def test_equal_runs_give_no_certainty():

@@ -1,5 +1,6 @@
 """Programs written against a release keep working, so `data/interface.txt` may only grow."""
 
+import ast
 import inspect
 import subprocess
 import sys
@@ -55,3 +56,12 @@ def test_a_missing_extra_says_what_to_install(module, extra, use, monkeypatch):
         monkeypatch.delitem(sys.modules, ours, raising=False)
     with pytest.raises(ImportError, match=rf"pip install 'jaxuq\[{extra}\]'"):
         use()
+
+
+def test_no_goal_reaches_beneath_the_model():
+    """import-linter sees imports, but not attributes."""
+    for path in Path(uq.goals.__file__).parent.glob("*.py"):
+        used = {
+            n.attr for n in ast.walk(ast.parse(path.read_bytes())) if isinstance(n, ast.Attribute)
+        }
+        assert not used & {"mixture", "posterior", "leader"}, path.name

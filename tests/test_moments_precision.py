@@ -7,7 +7,7 @@ from helpers import KERNELS, plane, runs
 
 import jaxuq as uq
 from jaxuq.gp import kernels
-from jaxuq.integrals.exact import NormalLaw, UniformLaw
+from jaxuq.gp.exact import NormalLaw, UniformLaw
 
 
 def check(model, x, y, inputs, least_condition):

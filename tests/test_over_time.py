@@ -5,7 +5,6 @@ from scipy import stats
 import jaxuq as uq
 from jaxuq.inputs.paths import Layout
 from jaxuq.learning.pairs import Pairs
-from jaxuq.model.host import Members
 
 slow = pytest.mark.exhaustive
 
@@ -32,7 +31,7 @@ def test_the_mean_lifetime_and_its_curve(method):
     assert result.mean.value == pytest.approx(13 / 3, rel=3e-3)
     truth = np.clip((np.sqrt(result.times) - 1) / 2, 0, 1)
     np.testing.assert_allclose(result.curve.value, truth, atol=0.01)
-    np.testing.assert_allclose(result.survival.low, 1 - result.curve.high)
+    assert np.all((result.survival.low <= 1 - truth) & (1 - truth <= result.survival.high))
 
 
 def test_the_grid_alone_adds_half_a_step():
@@ -78,7 +77,7 @@ def test_means_over_pairs_are_the_models_own():
     model = uq.fit(x, problem.function(x), trend="sparse")
     u = np.random.default_rng(0).normal(size=(3, layout.dim))
     points = layout.points(u, np.tile(np.arange(1000), (3, 1))).reshape(3000, -1)
-    found = Pairs(Members(model).leader(), layout).means(u)
+    found = Pairs(model.on_host(), layout).means(u)
     np.testing.assert_allclose(found.ravel(), model.predict(points).mean, rtol=1e-7)
 
 
@@ -119,7 +118,8 @@ def test_each_kind_of_loss_matches_brute_force(settings, loss):
 
 def test_a_loss_does_not_stop_before_its_runs_could_show_the_grids_interactions():
     result = run(uq.goals.QualityLoss("smaller", rtol=10), swinging, ageing(), first_design=3)
-    assert (result.converged, result.history[-2].runs) == (True, 2 * (1 + 1) * (1 + 1))
+    met = [step.runs for step in result.history if result.goal.shortfall(step.answer) <= 1]
+    assert (result.converged, met[0]) == (True, 2 * (1 + 1) * (1 + 1))
 
 
 def test_what_the_goals_over_time_cannot_use_is_refused():
@@ -137,7 +137,7 @@ def test_what_the_goals_over_time_cannot_use_is_refused():
 
 def test_the_density_of_a_free_vibration():
     problem = uq.problems.sdof_free_vibration()
-    result = run(uq.goals.Density(limits=(-np.inf, 0.0999999)), problem.function, problem.inputs)
+    result = run(uq.goals.Density(limits=(-0.05, np.inf)), problem.function, problem.inputs)
     for instant, truth in zip([90, 100, 110], problem.reference["cdf"], strict=True):
         cdf = np.interp(problem.reference["x"], result.values, result.cdf.value[instant])
         np.testing.assert_allclose(cdf, truth, atol=0.01)
@@ -145,7 +145,12 @@ def test_the_density_of_a_free_vibration():
     np.testing.assert_allclose(result.mean.value[90:111:10], means, atol=2e-5)
     np.testing.assert_allclose(result.std.value[90:111:10] ** 2, variances, rtol=2e-3)
     assert result.converged
-    assert result.reliability.value.max() == 0  # It starts outside those limits.
+    # 0.1 cos(ωt) first falls to −0.05 at ωt = 2π / 3, and ω is uniform on [5π / 4, 7π / 4].
+    times = np.array([0.3, 0.42, 0.46, 0.5, 0.6])
+    safe = np.clip((2 / 3 / times - 1.25) / 0.5, 0, 1)
+    np.testing.assert_allclose(
+        result.reliability.value[(100 * times).round().astype(int)], safe, atol=0.01
+    )
 
 
 def test_evolution_conserves_mass_and_the_mean_and_absorbs_at_the_limits():

@@ -16,7 +16,6 @@ from scipy.special import ndtr, ndtri
 
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.intervals import FURTHEST_SCORE
-from jaxuq.model.host import Members
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import sobol_points
 
@@ -223,7 +222,7 @@ def predicted(model: Any, x: Point, is_remote: bool = False) -> Challenge:
 def _predict(model: Any, x: Points) -> tuple[Outputs, Outputs]:
     """The mean and the standard deviation, by code that a study has compiled already."""
     if isinstance(model, Model):
-        return Members(model).predict(x)
+        return model.on_host().predict(x)
     prediction = model.predict(np.resize(x, (CANDIDATES, x.shape[1])))
     return np.asarray(prediction.mean)[: len(x)], np.sqrt(prediction.variance)[: len(x)]
 

@@ -28,7 +28,7 @@ from jaxuq.challenges.challenger import (
     will_run,
 )
 from jaxuq.inputs.joint import Inputs
-from jaxuq.model.host import CHUNK, ENSEMBLE_FREEDOM, Members, predict_with
+from jaxuq.model.host import CHUNK, ENSEMBLE_FREEDOM
 from jaxuq.reliability.importance import normalised, resample
 from jaxuq.reliability.surrogate_region import FailureRegion, system_margin
 
@@ -132,7 +132,7 @@ class ModeChallenger(Challenger):
 
     def _certainty(self, evidence: Evidence, u: Points) -> Float[np.ndarray, " n"]:
         """The system's predicted margin, in standard deviations."""
-        mean, std = Members(evidence.model).predict(np.asarray(self.inputs.from_normal(u)))
+        mean, std = evidence.model.on_host().predict(np.asarray(self.inputs.from_normal(u)))
         return self._margin(np.nan_to_num(mean / np.hypot(std, evidence.model.noise_std)))
 
     def _bearable(self, evidence: Evidence, u: Points) -> Points:
@@ -168,10 +168,8 @@ class ModeChallenger(Challenger):
 
     def _mean_margin(self, evidence: Evidence, u: Points) -> Float[np.ndarray, " n"]:
         """By the leading members alone, which is enough to aim by."""
-        members = Members(evidence.model)
         x = np.asarray(self.inputs.from_normal(u))
-        means = [predict_with(members.leader(k), x)[0] for k in range(len(members.scales))]
-        return self._margin(np.transpose(means))
+        return self._margin(evidence.model.on_host().predict_by_leaders(x)[0])
 
     def _held_safe(self, evidence: Evidence, u: Points) -> Points:
         """Points that are predicted to fail move towards a safe origin, until they do not."""

@@ -44,10 +44,8 @@ class Landscape(eqx.Module):
     @classmethod
     def of(cls, space: DesignSpace, model: Model) -> "Landscape":
         mixture = jax.device_get(model.mixture)
-        rows = np.arange(len(mixture.weights)) * mixture.members + mixture.weights.argmax(axis=1)
-        mixture = Mixture(
-            jax.tree.map(lambda leaf: leaf[rows], mixture.outputs), np.ones((len(rows), 1))
-        )
+        rows = mixture.leaders
+        mixture = Mixture(mixture.take(rows), np.ones((len(rows), 1)))
         scatter = space.scatter(balanced_normal(_POINTS, len(space.uncertain), as_generator(0)))
         still = _still(mixture.outputs, np.array(space.inputs.columns(), int), scatter)
         ones = mixture.for_user(np.ones((len(rows), len(space.scenarios), 2)))

@@ -14,9 +14,15 @@ from jaxtyping import Array, Float
 from scipy.special import ndtri
 
 from jaxuq.design.search import DesignSearch, Optimum, Rated
+from jaxuq.design.space import DesignSpace
+from jaxuq.estimate import Estimate
 from jaxuq.gp.output import Output
+from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
+from jaxuq.integrals.held import HeldMoments
 from jaxuq.learning.candidates import Candidates
 from jaxuq.learning.improvement import expected_improvement
+from jaxuq.model.functional import LinearFunctional
+from jaxuq.model.model import Model
 from jaxuq.numerics.mapping import map_compiled
 from jaxuq.numerics.plans import sobol_points
 
@@ -85,20 +91,18 @@ class DesignUncertainty:
 
     def candidates(self) -> Candidates:
         """The knowledge gradient against each rival, plus the narrowing of the costs."""
-        told, std = self._forms.told, self.std[:, None]
+        told = self._forms.told
         swing = np.linalg.norm(told - told[:, :1], axis=0)[: len(self._gaps)]
         worth = (
             expected_improvement(-self._gaps[:, None], _CAUTION * swing).max(axis=0) / self.sizes[0]
         )
-        left = np.sqrt(np.maximum(std**2 - np.sum(told**2, axis=0)[-self._count :], 0))
+        costs = LinearFunctional(self.std**2, np.linalg.norm(told, axis=0)[-self._count :], 1.0)
         matters = np.append(True, (self._costs + 3 * _CAUTION * self.std > 0)[1:])
-        return Candidates(self._x, worth + (matters / self.sizes) @ (std - left) / 2)
+        return Candidates(self._x, worth + (matters / self.sizes) @ costs.std_reduction() / 2)
 
     def _total(self, within: np.ndarray, values: np.ndarray) -> Float[np.ndarray, " r"]:
         """Over the members, which may disagree, and the outputs, which are independent."""
-        return self._mixture.average(
-            np.maximum(within, 0) + self._mixture.deviations(values) ** 2
-        ).sum(axis=0)
+        return self._mixture.total_variance(np.maximum(within, 0), values).sum(axis=0)
 
 
 def _rivals(
@@ -164,3 +168,15 @@ def _forms(
     among = posterior.explained(features, features)
     told = (with_new - posterior.explained(features, at_new)) * jnp.sqrt(unit / observed)[None]
     return _Forms(value, unit * (own - among.diagonal()), unit * (shared - among[0]), told)
+
+
+def moments_at(
+    model: Model, space: DesignSpace, nominal: Float[np.ndarray, " d"], rng: np.random.Generator
+) -> tuple[Estimate, Estimate]:
+    measure = space.measure(model, nominal)
+    sample, each = WeightedSample.over(measure.inputs, SAMPLE_POINTS, rng), []
+    for own in model.outputs():
+        found = HeldMoments(own, measure).estimates(nominal[None, space.held], sample)
+        each.append([[e.value, e.low, e.high] for e in (found.mean[0], found.variance[0])])
+    mean, variance = model.mixture.for_user(np.array(each))
+    return Estimate(*mean), Estimate(*variance)

@@ -15,7 +15,7 @@ from jaxuq.fitting.options import Setup, read_trend
 from jaxuq.fitting.polynomials import MAX_DEGREE, orthonormal_recurrence
 from jaxuq.fitting.search import Task
 from jaxuq.fitting.sparse import Selection, most_terms, select_per_level
-from jaxuq.gp.kernels import KERNELS, AnyKernel
+from jaxuq.gp.kernels import Kernel, as_kernel
 from jaxuq.gp.output import Output
 from jaxuq.gp.resolution import LEAST_PANELS, panels_needed
 from jaxuq.gp.trends import Trend
@@ -40,22 +40,24 @@ class CandidateModels:
     With `shared`, all of them get one structure, so that they share compiled code.
     """
 
-    def __init__(self, setup: Setup, kernel: str | None, trend: str | None, shared: bool) -> None:
+    def __init__(
+        self, setup: Setup, kernel: str | Kernel | None, trend: str | None, shared: bool
+    ) -> None:
         self._setup = setup
         self._shared = shared
         self._kernel = kernel
-        self._pairs = list(dict.fromkeys((kernel or k, trend or t) for k, t in _CANDIDATES))
+        # A user's kernel may hold arrays, and so cannot be a key.
+        pairs = dict.fromkeys((k if kernel is None else "", trend or t) for k, t in _CANDIDATES)
+        self._pairs: list[tuple[Any, str]] = [(k or kernel, t) for k, t in pairs]
         self._selections: dict[int, Selection] = {}
 
     def leads(
-        self, offsets: Sequence[Any], candidate_models: Sequence[Sequence[int]] | None = None
+        self, offsets: Sequence[Any], choices: Sequence[Sequence[int]] | None = None
     ) -> list[Candidate]:
-        """For each output, the likeliest of its `candidate_models`, which are positions among the pairs."""
+        """For each output, the likeliest of its `choices`, which are positions among the pairs."""
         leads = []
         for k, own in enumerate(offsets):
-            wanted = [
-                i for i in (candidate_models[k] if candidate_models else [0]) if self._comparable(i)
-            ]
+            wanted = [i for i in (choices[k] if choices else [0]) if self._comparable(i)]
             fits = [self._fit(k, i, own) for i in wanted]
             leads.append(fits[0] if len(fits) == 1 else min(fits, key=lambda c: c.found.at.value))
         return leads
@@ -119,7 +121,7 @@ class CandidateModels:
         trend, optimism = self._trend(output, trend_name)
         if any(name == "sparse" for _, name in (self._pairs if self._shared else self._pairs[:1])):
             trend = trend.padded(most_terms(len(task.runs.y)), MAX_DEGREE)
-        chosen = AnyKernel.named(kernel) if self._shared else KERNELS[kernel]
+        chosen = as_kernel(kernel, self._shared)
         task = task._replace(space=replace(task.space, kernel=chosen, trend=trend))
         return Candidate(task, task.search(offsets), optimism, model_index)
 

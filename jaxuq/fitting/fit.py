@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -23,7 +24,7 @@ from jaxuq.fitting import ensemble, nuts
 from jaxuq.fitting.candidates import CandidateModels, assemble
 from jaxuq.fitting.options import Setup, set_up
 from jaxuq.fitting.search import MAX_STARTS, starting_offsets
-from jaxuq.gp.kernels import KERNELS
+from jaxuq.gp.kernels import KERNELS, Kernel
 from jaxuq.gp.trends import TRENDS
 from jaxuq.inputs.joint import Inputs
 from jaxuq.model.model import Model, require_model
@@ -31,6 +32,8 @@ from jaxuq.numerics.threads import lapack_threads_for
 
 MEMBERS = {"single": 1, "ensemble": 2 * ensemble.PAIRS, "nuts": nuts.MEMBERS}
 _WORST_R_HAT = 1.1
+# In length scales: fine enough to show a profile that is not positive definite.
+_TRIAL_POINTS = np.linspace(0, 12, 97)
 
 
 def fit(
@@ -41,7 +44,7 @@ def fit(
     fidelity: ArrayLike | None = None,
     rho: ArrayLike | None = None,
     method: str = "single",
-    kernel: str | None = None,
+    kernel: str | Kernel | None = None,
     trend: str | None = None,
     noise: ArrayLike | Literal["fit"] | None = None,
     length_scale: ArrayLike | Mapping[str, float] | None = None,
@@ -69,7 +72,8 @@ def fit(
         method: "single" maximises the restricted likelihood, with weak priors. "ensemble" averages
             over kernels, trends and hyperparameters. "nuts" samples the hyperparameters of one
             kernel and trend, and reports in `model.diagnostics`.
-        kernel: "squared_exponential" (the default), "matern32" or "matern52".
+        kernel: "squared_exponential" (the default), "matern32", "matern52" or a `uq.Kernel`.
+            Each is a product over the inputs, so our Matérn is not scikit-learn's radial one.
         trend: "zero", "constant" (the default), "linear", "quadratic", or "sparse" for
             polynomials chosen from the data. An ensemble keeps to a kernel or trend that is given.
         noise: None for exact data, "fit", or the noise's standard deviation: one number, one
@@ -115,12 +119,28 @@ def fit(
         return assemble(setup, leads)
 
 
-def check_choices(method: str, kernel: str | None, trend: str | None) -> None:
+def check_choices(method: str, kernel: str | Kernel | None, trend: str | None) -> None:
     require_choice(method, MEMBERS, "method")
-    if kernel is not None:
-        require_choice(kernel, KERNELS, "kernel")
+    if isinstance(kernel, Kernel):
+        _require_correlation(kernel)
+    elif kernel is not None:
+        require_choice(kernel, KERNELS, "kernel, if not an instance of uq.Kernel,")
     if trend is not None:
         require_choice(trend, TRENDS, "trend")
+
+
+def _require_correlation(kernel: Kernel) -> None:
+    """On a grid, which shows the usual mistakes but is no proof."""
+    with jax.ensure_compile_time_eval():
+        z = jnp.asarray(_TRIAL_POINTS)[:, None]
+        matrix = np.asarray(kernel.matrix(z, z))
+    name = type(kernel).__name__
+    if matrix.shape != (len(z), len(z)) or not np.isfinite(matrix).all():
+        raise ValueError(f"The kernel {name}'s profile must give a finite value for each distance.")
+    if not np.allclose(matrix.diagonal(), 1) or not np.allclose(matrix, matrix.T):
+        raise ValueError(f"The kernel {name}'s profile must be 1 at zero, and even.")
+    if np.linalg.eigvalsh(matrix)[0] < -1e-9:
+        raise ValueError(f"The kernel {name}'s profile is not positive definite.")
 
 
 def read_starts(setup: Setup, starts: int | None, warm: Model | None, seed: int) -> list[Any]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxuq.gp.kernels import AnyKernel, Kernel
+from jaxuq.gp.kernels import Kernel, as_kernel
 from jaxuq.gp.output import Output
 from jaxuq.gp.posterior import from_inverse_cholesky, inverse_cholesky_of
 from jaxuq.inputs.samples import WeightedSample
@@ -35,7 +35,7 @@ _DECAY = 0.25
 
 def cautious_members(
     fitted: Output,
-    kernel: str | None,
+    kernel: str | Kernel | None,
     coverage: Coverage,
     sample: WeightedSample,
     is_free: np.ndarray,
@@ -49,7 +49,7 @@ def cautious_members(
     members = []
     for name, size in _MEMBERS:
         length = np.where(is_free, size * ranges, fitted.posterior.metric.length)
-        own = AnyKernel.named(kernel or name)
+        own = as_kernel(kernel or name, shared=True)
         members.append(_with_doubt(fitted, own, length, share, t, sample.weights))
     return members
 

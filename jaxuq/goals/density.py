@@ -16,10 +16,9 @@ from jaxuq.estimate import Estimate
 from jaxuq.goals.goal import Goal, Points, Step, over_tolerance, require_tolerance
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.samples import WeightedSample
-from jaxuq.integrals.intervals import quantile
 from jaxuq.learning.candidates import Candidates
 from jaxuq.model.curves import CurveModel
-from jaxuq.model.host import CHUNK, Members, squared_correlation
+from jaxuq.model.host import CHUNK
 from jaxuq.numerics.plans import REPLICATES, replicate_error
 
 Histories = Float[np.ndarray, "q instants"]
@@ -97,7 +96,7 @@ class Density(Goal[DensityEstimates]):
 
     def estimate(self, model: CurveModel, context: _Context) -> DensityEstimates:
         shares, prediction = context.probabilities, jax.device_get(model.predict(context.x))
-        paths, factor = prediction.mean, quantile(model.modes) * np.sqrt(_excess(model))
+        paths, factor = prediction.mean, model.modes.coverage_factor * np.sqrt(_excess(model))
         doubt = factor * np.sqrt(prediction.variance)
         found = evolve(paths, shares, limits=self.limits, cells=self.cells)
         scores = (paths - found.mean) / np.where(found.std > 0, found.std, 1)
@@ -136,10 +135,10 @@ class Density(Goal[DensityEstimates]):
     ) -> Candidates:
         """The run that most lowers the variance of the histories, averaged over the inputs."""
         sample = WeightedSample.over(context.inputs, CHUNK, rng)
-        covariances = Members(model.modes).covariance(sample.x)
+        each = model.modes.on_host().functionals(np.asarray(sample.x))
+        sizes = model.variance_shares.sum(axis=1)
         worth = sum(
-            size * (sample.weights * covariance.diagonal()) @ squared_correlation(covariance)
-            for size, covariance in zip(model.variance_shares.sum(axis=1), covariances, strict=True)
+            size * sample.weights @ own.gain() for size, own in zip(sizes, each, strict=True)
         )
         return Candidates(np.asarray(sample.x), np.asarray(worth))
 
@@ -167,12 +166,11 @@ def _errors_of_averages(
     """The posterior std of the mean of slope × history, from the first points."""
     shares = context.probabilities[:CHUNK] / context.probabilities[:CHUNK].sum()
     rows = np.stack([slope[:CHUNK].T * shares for slope in slopes])
-    covariances = Members(model.modes).covariance(context.x[:CHUNK])
+    functionals = model.modes.on_host().functionals(context.x[:CHUNK], rows)
     each = (
-        np.sum(rows @ c * rows, axis=-1) * size
-        for c, size in zip(covariances, model.variance_shares, strict=True)
+        own.variance * size for own, size in zip(functionals, model.variance_shares, strict=True)
     )
-    return np.sqrt(np.maximum(sum(each), 0))
+    return np.sqrt(sum(each))
 
 
 def _sampling_error(shares: Float[np.ndarray, " q"], values: Histories) -> np.ndarray:

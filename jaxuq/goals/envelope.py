@@ -16,7 +16,6 @@ from jaxuq.goals.goal import Goal, Points, Step, over_tolerance, require_toleran
 from jaxuq.inputs.box import Box
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.ranges import Interval
-from jaxuq.integrals.intervals import quantile
 from jaxuq.learning.candidates import Candidates
 from jaxuq.learning.improvement import expected_improvement
 from jaxuq.model.curves import CurveModel
@@ -101,7 +100,7 @@ class Envelope(Goal[EnvelopeEstimates]):
             np.ptp(mean),
         )
         mean, std = map(np.vstack, zip((mean, std), _predict(model, points), strict=True))
-        error, points = quantile(model.modes) * std, np.vstack([probes, points])
+        error, points = model.modes.coverage_factor * std, np.vstack([probes, points])
         ends = np.stack([mean, mean - error, mean + error])
         return EnvelopeEstimates(
             Estimate(*ends.min(axis=1)),

@@ -16,7 +16,7 @@ from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.learning.ak_mcs import PoolSearch
 from jaxuq.learning.candidates import Candidates
 from jaxuq.learning.pools import MAX_POOL
-from jaxuq.model.host import ENSEMBLE_FREEDOM, squared_correlation
+from jaxuq.model.host import ENSEMBLE_FREEDOM
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import REPLICATES, replicate_error
 from jaxuq.reliability.sampling import LEAST_PROBABILITY
@@ -156,10 +156,12 @@ class FailureProbability(Goal[FailureEstimates]):
         points, weights = sample.doubtful(rng)
         mass = np.maximum(weights * points.doubt(), 1e-300)
         worth: Any = 0.0
-        for output, covariance in enumerate(region.members.covariance(points.x)):
+        for output, values in enumerate(region.model.functionals(points.x)):
             # The doubtful probability near a point shrinks with the standard deviation there.
-            relief = 1 - np.sqrt(1 - squared_correlation(covariance))
-            worth += (mass / mass.sum() * (points.critical == output)) @ relief
+            std = np.sqrt(np.maximum(values.variance, 1e-300))
+            worth += (
+                mass / mass.sum() * (points.critical == output) / std
+            ) @ values.std_reduction()
         return Candidates(points.x, worth)
 
     def challenger(self, inputs: Inputs, context: _Context, seed: int) -> ModeChallenger:
@@ -202,7 +204,7 @@ def _model_error(
 ) -> tuple[float, float]:
     """How far the probability may lie below and above, from draws of the posterior."""
     points, weights = sample.doubtful(rng)
-    fails = region.margin(region.members.draw(points.x, _DRAWS, rng)) <= 0
+    fails = region.margin(region.model.draw(points.x, _DRAWS, rng)) <= 0
     low, high = np.quantile(fails @ weights - points.fails @ weights, [0.025, 0.975])
     errors = [max(-low, 0), max(high, 0)]
     # Rough draws all add to the rarer side, so they never test whether the model's own share of it

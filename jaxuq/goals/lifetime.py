@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from scipy.special import ndtr
 
 from jaxuq.checks import require_choice
@@ -14,13 +13,11 @@ from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
 from jaxuq.goals.goal import Step, over_tolerance, require_tolerance
 from jaxuq.goals.paths import Context, Critical, PathGoal, Rivals, Values, random_layout
-from jaxuq.gp.output import Output
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.paths import Layout
 from jaxuq.inputs.processes import Process
 from jaxuq.inputs.ranges import Grid
-from jaxuq.integrals.intervals import quantile
-from jaxuq.model.host import Members
+from jaxuq.model.host import HostModel
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import REPLICATES, replicate_error
 
@@ -95,7 +92,7 @@ class Lifetime(PathGoal[LifetimeEstimates]):
         times = context.layout.times
         survives = (survey.values >= times[-1]) & ((survey.critical.rate < 0) | self.refine)
         lives = np.where(survives, np.inf, survey.values)
-        shift = quantile(model) * survey.slopes * survey.std
+        shift = model.coverage_factor * survey.slopes * survey.std
 
         def failed_by(lives: Values) -> Float[np.ndarray, " instants"]:
             return np.searchsorted(np.sort(lives), times, side="right") / len(lives)
@@ -104,7 +101,7 @@ class Lifetime(PathGoal[LifetimeEstimates]):
         low, high = failed_by(lives + shift) - error, failed_by(lives - shift) + error
         least_u = np.inf
         if self.method == "u":
-            least_u = 1 / max(self.published_worth(rivals, Members(model), context).max(), 1e-300)
+            least_u = 1 / max(self.published_worth(rivals, model.on_host(), context).max(), 1e-300)
         curve = Estimate(failed_by(lives), low.clip(0, 1), high.clip(0, 1))
         return LifetimeEstimates(
             mean, float(survives.mean()), context.layout.time, times, curve, least_u
@@ -145,11 +142,11 @@ class Lifetime(PathGoal[LifetimeEstimates]):
         return ndtr(-np.abs(rivals.mean) / rivals.std) * np.maximum(earlier, 0)
 
     def published_worth(
-        self, rivals: Rivals, members: Members, context: Context
+        self, rivals: Rivals, host: HostModel, context: Context
     ) -> Float[np.ndarray, "r m"]:
         """1 / U. If the guard rules out every point, as long length scales do, it is lifted."""
         instant = rivals.points % len(context.layout.times)
-        nearest = _nearest_run(members.leader(), rivals.x.reshape(instant.size, -1))
+        nearest = host.nearest_correlation(rivals.x.reshape(instant.size, -1))
         nearest, in_time = np.reshape(nearest, instant.shape), instant <= instant[:, :1]
         allowed = in_time & (nearest < _CLUSTERED)
         if not allowed.any():
@@ -171,10 +168,3 @@ class Lifetime(PathGoal[LifetimeEstimates]):
         if share := history[-1].answer.survivors:
             reason += f", but it is a lower bound: {share:.2%} of the samples outlive the window"
         return reason
-
-
-@jax.jit
-def _nearest_run(output: Output, x: Float[Array, "m d"]) -> Float[Array, " m"]:
-    """The largest prior correlation with a run."""
-    posterior = output.posterior
-    return (posterior.to_runs(output.x.standardise(x)) * posterior.at_target[None]).max(axis=1)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float
 
 from jaxuq.analysis.extremes import AIMS, Cuts, Extremes
 from jaxuq.challenges.challenger import CANDIDATES, Challenger
@@ -15,25 +15,22 @@ from jaxuq.checks import as_count, as_floats, as_generator, require_choice
 from jaxuq.display import Displayed, Sheet, draw
 from jaxuq.estimate import Estimate
 from jaxuq.goals.goal import Goal, Step, over_tolerance, require_tolerance
-from jaxuq.goals.moment_gains import (
-    SMALL_MEAN,
-    candidate_pool,
-    draw_candidates,
-    gains,
-    mean_size,
-    variance_size,
-)
-from jaxuq.gp.output import Output
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.ranges import Fuzzy, Interval
 from jaxuq.inputs.samples import WeightedSample
-from jaxuq.integrals.factors import Product, map_products
 from jaxuq.integrals.held import HeldMoments
-from jaxuq.integrals.intervals import MomentEstimates, quantile
-from jaxuq.integrals.lookahead import lookahead
+from jaxuq.integrals.intervals import MomentEstimates
 from jaxuq.integrals.measure import Measure
 from jaxuq.learning.candidates import Candidates
 from jaxuq.learning.improvement import expected_improvement
+from jaxuq.learning.moment_gains import (
+    SMALL_MEAN,
+    candidate_pool,
+    draw_candidates,
+    held_gains,
+    mean_size,
+    variance_size,
+)
 from jaxuq.model.model import Model, columns_in, require_model
 
 _ALPHAS, _MOST_ALPHAS, _SAMPLE_POINTS = (0.0, 0.25, 0.5, 0.75, 1.0), 101, 256
@@ -149,7 +146,7 @@ class MomentBounds(Goal[BoundEstimates]):
         ]
         rows[::2, held] = rng.integers(half, size=(len(rows[::2]), 1))
         worth = sum(
-            map_products(_worths, own, measure, values, rows, *_targets(search))[0]
+            held_gains(own, measure, values, rows, *_targets(search))
             for own, search in zip(outputs, searches, strict=True)
         )
         return Candidates(np.take_along_axis(values, rows, axis=0), np.asarray(worth))
@@ -227,7 +224,7 @@ def _bounds(model: Model, context: _Context) -> tuple[np.ndarray, np.ndarray, np
         bounds.append(sign * ends.min(axis=-1))
         places.append(points[ends[0].argmin(axis=-1)].T)
     at_bounds = slice(2 * len(outside))
-    variation = (found.mean.error / quantile(model) / mean_size(found))[at_bounds].max()
+    variation = (found.mean.error / model.coverage_factor / mean_size(found))[at_bounds].max()
     aei = _mean_improvement(extremes.outline).max() / np.max(mean_size(found))
     return np.array(bounds), np.array(places), np.array([variation, aei])
 
@@ -240,19 +237,6 @@ def _targets(extremes: Extremes) -> tuple[np.ndarray, np.ndarray]:
     anchors, of_mean = extremes.anchors(), np.array([1, 1, 0, 0, 0.5, 0.5])
     which = np.stack([of_mean, of_mean == 0]).repeat(len(anchors) // len(of_mean), axis=1)
     return anchors, weights * which
-
-
-@jax.jit
-def _worths(
-    output: Output,
-    product: Product,
-    values: Float[Array, "s d"],
-    rows: Int[Array, "m d"],
-    at: Float[Array, "a h"],
-    weights: Float[Array, "2 a"],
-) -> Float[Array, "levels m"]:
-    unit, ahead = output.y.scale**2, lookahead(output, product, values, rows, at)
-    return output.posterior.variance * gains(ahead, unit * weights[0], unit**2 * weights[1])
 
 
 def _mean_improvement(outline: Float[np.ndarray, "3 m"]) -> Float[np.ndarray, " m"]:

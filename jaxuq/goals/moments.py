@@ -5,29 +5,24 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float
 from scipy.special import stdtrit
 
 from jaxuq.checks import require_choice
 from jaxuq.goals.goal import Goal, Step, over_tolerance, require_tolerance
-from jaxuq.goals.moment_gains import (
-    candidate_pool,
-    draw_candidates,
-    gains,
-    mean_size,
-    variance_size,
-)
-from jaxuq.gp.output import Output
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
-from jaxuq.integrals.factors import Product, map_products
 from jaxuq.integrals.intervals import MomentEstimates, estimate_moments
-from jaxuq.integrals.lookahead import lookahead
 from jaxuq.integrals.measure import Measure
 from jaxuq.learning.candidates import Candidates
+from jaxuq.learning.moment_gains import (
+    candidate_pool,
+    draw_candidates,
+    mean_size,
+    moment_gains,
+    variance_size,
+)
 from jaxuq.model.model import Model
 
 
@@ -82,8 +77,7 @@ class Moments(Goal[MomentEstimates]):
         measure = Measure.read(model, inputs, None)
         values, rows = draw_candidates(context.pool, measure.groups(), model.level_count, rng)
         x = np.take_along_axis(values, rows, axis=0)
-        worths = model.mixture.average(map_products(_worths, model, measure, values, rows))
-        gain, akem, variance = worths.sum(axis=0)
+        gain, akem, variance = moment_gains(model, measure, values, rows)
         if self.method == "akem":
             log_density = np.asarray(inputs.log_prob(x))
             return Candidates(x, np.asarray(akem[-1]) * np.exp(log_density - log_density.max()))
@@ -116,15 +110,3 @@ class Moments(Goal[MomentEstimates]):
             if not np.all(settled & (mean_std < t1 * mean_size(now))):
                 return None
         return f"the mean's coefficient of variation is below {t1:g} and the variance has settled"
-
-
-@jax.jit
-def _worths(
-    output: Output, product: Product, values: Float[Array, "s d"], rows: Int[Array, "m d"]
-) -> Float[Array, "3 levels m"]:
-    """Each method's worth of the candidates, in standardised units."""
-    posterior, ahead = output.posterior, lookahead(output, product, values, rows, product.at[None])
-    spread = jnp.maximum(jnp.var(posterior.runs.y, where=posterior.at_target), 1e-12)
-    gain = gains(ahead, 1 / spread[None], 1 / spread[None] ** 2)
-    akem = jnp.abs(ahead.with_mean[:, 0]) * ahead.variance * posterior.variance
-    return posterior.variance * jnp.stack([gain, akem, ahead.variance])

@@ -15,10 +15,9 @@ from scipy.special import ndtri
 from jaxuq.estimate import Estimate
 from jaxuq.goals.goal import Answer, Goal, Points, one_output
 from jaxuq.inputs.paths import Layout
-from jaxuq.integrals.intervals import quantile
 from jaxuq.learning.candidates import Candidates
 from jaxuq.learning.pairs import Pairs
-from jaxuq.model.host import CHUNK, Members, predict_with, squared_correlation
+from jaxuq.model.host import CHUNK, HostModel
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import REPLICATES, replicate_error, replicated_sobol, sobol_points
 
@@ -26,6 +25,8 @@ Values = Float[np.ndarray, " s"]
 _FIRST_SAMPLES, _MOST_SAMPLES = 2048, 2**17
 # Rivals need variances, which cost ten times the means: so a few samples, at part of the grid.
 _RIVAL_SAMPLES, _RIVAL_POINTS = 128, 128
+# Beside the largest, a smaller variance is round-off, and dividing by it would feign a gain.
+_LEAST_RUN_VARIANCE = 1e-6
 
 
 class Context(NamedTuple):
@@ -95,7 +96,7 @@ class PathGoal(Goal[Answer]):
 
     @abc.abstractmethod
     def published_worth(
-        self, rivals: Rivals, members: Members, context: Context
+        self, rivals: Rivals, host: HostModel, context: Context
     ) -> Float[np.ndarray, "r m"]: ...
 
     def modelled(self, x: Points, y: np.ndarray, context: Context) -> np.ndarray:
@@ -103,13 +104,13 @@ class PathGoal(Goal[Answer]):
 
     def average(self, model: Model, context: Context) -> tuple[Estimate, Survey, Rivals]:
         """The mean over a sample that grows until its error is a small part of the whole."""
-        members, rng = Members(model), np.random.default_rng([context.seed, model.run_count])
+        host, rng = model.on_host(), np.random.default_rng([context.seed, model.run_count])
         dim = context.layout.dim
-        survey = self._survey(members, ndtri(replicated_sobol(_FIRST_SAMPLES, dim, rng)), context)
-        slopes, rivals = survey.slopes[:CHUNK] / CHUNK, self._rivals(members, survey, context, rng)
-        variance = slopes @ members.covariance(survey.x[:CHUNK])[0] @ slopes
-        linear = quantile(model) * np.sqrt(max(variance, 0))
-        risk = quantile(model) * self.risks(rivals, context).max(axis=1).mean()
+        survey = self._survey(host, ndtri(replicated_sobol(_FIRST_SAMPLES, dim, rng)), context)
+        slopes, rivals = survey.slopes[:CHUNK] / CHUNK, self._rivals(host, survey, context, rng)
+        variance = host.functionals(survey.x[:CHUNK], slopes)[0].variance
+        linear = model.coverage_factor * np.sqrt(variance)
+        risk = model.coverage_factor * self.risks(rivals, context).max(axis=1).mean()
         while True:
             value, size = survey.values.mean(), len(survey.values)
             error = replicate_error(survey.values.reshape(REPLICATES, -1).mean(axis=1))
@@ -117,7 +118,7 @@ class PathGoal(Goal[Answer]):
             if size >= _MOST_SAMPLES or not error > wanted:
                 break
             size = min(size * (2 if error < 1.5 * wanted else 4), _MOST_SAMPLES)
-            survey = self._survey(members, ndtri(replicated_sobol(size, dim, rng)), context)
+            survey = self._survey(host, ndtri(replicated_sobol(size, dim, rng)), context)
         error = np.hypot(error, linear)
         ends = (
             value - error - risk * (self.rival_sign < 0),
@@ -126,47 +127,50 @@ class PathGoal(Goal[Answer]):
         return Estimate(value, *ends), survey, rivals
 
     def candidates(self, model: Model, context: Context, rng: np.random.Generator) -> Candidates:
-        members, count = Members(model), CHUNK - _RIVAL_SAMPLES
-        survey = self._survey(members, ndtri(sobol_points(count, context.layout.dim, rng)), context)
-        rivals = self._rivals(members, survey, context, rng)
+        host, count = model.on_host(), CHUNK - _RIVAL_SAMPLES
+        survey = self._survey(host, ndtri(sobol_points(count, context.layout.dim, rng)), context)
+        rivals = self._rivals(host, survey, context, rng)
         if self.method != "lookahead":
-            worth = self.published_worth(rivals, members, context)
+            worth = self.published_worth(rivals, host, context)
             return Candidates(rivals.x.reshape(worth.size, -1), worth.ravel())
         risks = self.risks(rivals, context)
         x = np.vstack([survey.x, rivals.x[np.arange(len(risks)), risks.argmax(axis=1)]])
-        covariance = members.covariance(x)[0]
-        with_answer = survey.slopes @ covariance[:count] / count
-        variance = max(with_answer[:count] @ survey.slopes / count, 0)
-        told = with_answer**2 / np.maximum(covariance.diagonal(), 1e-6 * covariance.max())
-        linear = np.sqrt(variance) - np.sqrt(np.maximum(variance - told, 0))
-        relief = 1 - np.sqrt(1 - squared_correlation(covariance)[count:])
-        return Candidates(x, linear + risks.max(axis=1) @ relief / len(risks))
+        slopes = np.append(survey.slopes / count, np.zeros(len(risks)))
+        # The answer, and then the output at each sample's likeliest rival.
+        weights = np.vstack([slopes, np.eye(len(x))[count:]])
+        functionals = host.functionals(x, weights)[0]
+        variances = np.asarray(functionals.run_variance)
+        floored = np.maximum(variances, _LEAST_RUN_VARIANCE * variances.max())
+        linear = functionals._replace(run_variance=floored).std_reduction()[0]
+        std = np.sqrt(np.maximum(functionals.variance, 1e-300))[1:]
+        of_rivals = risks.max(axis=1) / std @ functionals.std_reduction()[1:] / len(risks)
+        return Candidates(x, linear + of_rivals)
 
-    def _survey(self, members: Members, u: Float[np.ndarray, "s dim"], context: Context) -> Survey:
+    def _survey(self, host: HostModel, u: Float[np.ndarray, "s dim"], context: Context) -> Survey:
         """The leading member finds the critical points, and all of them are asked there."""
-        layout, pairs = context.layout, Pairs(members.leader(), context.layout)
+        layout, pairs = context.layout, Pairs(host, context.layout)
         blocks = (u[start : start + pairs.block] for start in range(0, len(u), pairs.block))
         found = (self.locate(pairs.means(block), context) for block in blocks)
         critical = Critical(*map(np.concatenate, zip(*found, strict=True)))
         ends = layout.points(u, critical.ends)
         x = ends[:, 0] + critical.fraction[:, None] * (ends[:, 1] - ends[:, 0])
-        mean, std = (column[:, 0] for column in members.predict(x))
+        mean, std = (column[:, 0] for column in host.predict(x))
         return Survey(u, critical, x, *self.read(critical, mean, std, context), std)
 
     def _rivals(
-        self, members: Members, survey: Survey, context: Context, rng: np.random.Generator
+        self, host: HostModel, survey: Survey, context: Context, rng: np.random.Generator
     ) -> Rivals:
         few, points = slice(_RIVAL_SAMPLES), len(context.layout.grid)
         count = min(points, _RIVAL_POINTS - 1)
         spread = np.stack([rng.choice(points, count, replace=False) for _ in survey.u[few]])
         index = np.hstack([survey.critical.ends[few, 1:], spread])
         x = context.layout.points(survey.u[few], index)
-        mean, variance = predict_with(members.leader(), x.reshape(index.size, -1))
+        mean, std = host.predict_by_leaders(x.reshape(index.size, -1))
         return Rivals(
             index,
             x,
             mean.reshape(index.shape),
-            np.sqrt(variance).reshape(index.shape),
+            std.reshape(index.shape),
             survey.values[few, None],
         )
 

@@ -17,7 +17,7 @@ from jaxuq.inputs.paths import Layout
 from jaxuq.inputs.processes import Process, Profile, on_grid
 from jaxuq.inputs.ranges import Grid
 from jaxuq.learning.improvement import expected_improvement
-from jaxuq.model.host import Members
+from jaxuq.model.host import HostModel
 from jaxuq.model.model import Model
 
 
@@ -106,7 +106,7 @@ class QualityLoss(PathGoal[LossEstimates]):
         return np.maximum(improvements - improvements[:, :1], 0)
 
     def published_worth(
-        self, rivals: Rivals, members: Members, context: Context
+        self, rivals: Rivals, host: HostModel, context: Context
     ) -> Float[np.ndarray, "r m"]:
         return self._improvements(rivals, context)
 

@@ -20,15 +20,12 @@ from jaxuq.design.search import (
     try_out,
 )
 from jaxuq.design.space import DesignMoments, DesignSpace
-from jaxuq.design.uncertainty import DesignUncertainty
+from jaxuq.design.uncertainty import DesignUncertainty, moments_at
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
 from jaxuq.goals.goal import Goal, Points, Step, over_tolerance, require_tolerance
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.ranges import Interval
-from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
-from jaxuq.integrals.held import HeldMoments
-from jaxuq.integrals.intervals import quantile
 from jaxuq.learning.candidates import Candidates
 from jaxuq.model.model import Model
 
@@ -108,7 +105,7 @@ class RobustDesign(Goal[DesignEstimates]):
         search = DesignSearch(context, model, self._functions, rng)
         optima, names = search.optima(), context.inputs.names
         best, doubt = optima[0].rated, DesignUncertainty(search, optima, rng)
-        error, regret = quantile(model) * doubt.std, doubt.regret(quantile(model))
+        error, regret = model.coverage_factor * doubt.std, doubt.regret(model.coverage_factor)
         values = best.costs * np.append(1, -np.ones(len(error) - 1))
         found = Estimate(values, values - error, values + error)
         nominal = context.nominal(best.design, context.scenarios[best.worst[:1]])[0]
@@ -119,7 +116,7 @@ class RobustDesign(Goal[DesignEstimates]):
         return DesignEstimates(
             {name: float(value) for name, value in context.named(best.design).items()},
             found[0],
-            *_moments_at(model, context, nominal, rng),
+            *moments_at(model, context, nominal, rng),
             {name: found[i] for i, name in enumerate(by_name(self.constraints), start=1)},
             feasible,
             {names[column]: float(nominal[column]) for column in context.inputs.columns(Interval)},
@@ -151,15 +148,3 @@ def _as_made(space: DesignSpace, answer: DesignEstimates, rng: np.random.Generat
     scatter = space.scatter(rng.standard_normal((CANDIDATES, len(space.uncertain))))
     centre = space.made(nominal[0], scatter) - nominal[0]
     return centre + nominal[rng.integers(len(nominal), size=CANDIDATES)]
-
-
-def _moments_at(
-    model: Model, space: DesignSpace, nominal: Float[np.ndarray, " d"], rng: np.random.Generator
-) -> tuple[Estimate, Estimate]:
-    measure = space.measure(model, nominal)
-    sample, each = WeightedSample.over(measure.inputs, SAMPLE_POINTS, rng), []
-    for own in model.outputs():
-        found = HeldMoments(own, measure).estimates(nominal[None, space.held], sample)
-        each.append([[e.value, e.low, e.high] for e in (found.mean[0], found.variance[0])])
-    mean, variance = model.mixture.for_user(np.array(each))
-    return Estimate(*mean), Estimate(*variance)

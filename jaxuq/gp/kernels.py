@@ -1,6 +1,7 @@
 """Product kernels: k(z, z′) = Πₖ profile(zₖ − z′ₖ), with z in units of the length scales."""
 
 import abc
+import math
 from functools import partial, reduce
 from operator import add, mul
 from typing import Any, ClassVar
@@ -9,22 +10,56 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
 from jaxuq.checks import Numbers
 
+Values = Float[Array, "*n"]
+
 
 class Kernel(eqx.Module):
-    """A correlation with unit length scales."""
+    """A product kernel, k(z, z′) = Πₖ profile(zₖ − z′ₖ), with z in units of the length scales.
 
-    reach: ClassVar[float] = 6.0  # The distance past which the profile needs no quadrature nodes.
+    Subclass it with a `profile`, and pass an instance as `kernel=`. It then fits, integrates and
+    scores. A model file holds no code, so `uq.save` refuses it. The two integrals are optional:
+    without them the moments come from quadrature.
+    """
+
+    # Quadrature puts panels of this width within this reach of each run. Eight Gauss nodes on
+    # such a panel give ten digits, and the reach allows for a tail as heavy as 1 / r².
+    panel_width: ClassVar[float] = 1.5
+    reach: ClassVar[float] = 30.0
+    # Whether the profile may have a kink at zero, so that panels must also end at the runs.
+    has_kink: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def matrix(self, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]: ...
+    def profile(self, r: Values) -> Values:
+        """The correlation at each signed distance: even, positive definite, and 1 at zero."""
 
-    @abc.abstractmethod
+    def normal_mean(self, offset: Values, std: Values) -> Values | None:
+        """E profile(X − offset) for X normal with mean 0 and `std`; None if it is not known."""
+        return None
+
+    def tail_integrals(self, r: Values) -> tuple[Values, Values] | None:
+        """∫ profile(s) ds and ∫ s profile(s) ds from `r` ≥ 0 to ∞; None if they are not known."""
+        return None
+
+    def matrix(self, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
+        """Internal: the kernel between two sets of points."""
+        return reduce(mul, map(self.profile, _gaps(a, b)))
+
     def slopes(self, z: Float[Array, "n d"], weights: Float[Array, "n n"]) -> Float[Array, "n d"]:
-        """Σⱼ weights[i, j] ∂ log k(zᵢ, zⱼ) / ∂zᵢ, without an n × n × d array."""
+        """Internal: Σⱼ weights[i, j] ∂ log k(zᵢ, zⱼ) / ∂zᵢ, without an n × n × d array."""
+
+        def along(column: Float[Array, " n"]) -> Float[Array, " n"]:
+            gap = column[:, None] - column[None]
+            value, slope = jax.jvp(self.profile, (gap,), (jnp.ones_like(gap),))
+            # An even profile has no slope at zero, whatever JAX makes of a kink there.
+            counts = (gap != 0) & (value != 0)
+            return jnp.sum(jnp.where(counts, weights * slope / jnp.where(counts, value, 1), 0), 1)
+
+        return jax.lax.map(along, z.T).T
 
 
 def _gaps(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> list[Float[Array, "m n"]]:
@@ -34,6 +69,19 @@ def _gaps(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> list[Float[Array, "
 
 class SquaredExponential(Kernel):
     """exp(−r²/2)."""
+
+    reach: ClassVar[float] = 6.0
+    has_kink: ClassVar[bool] = False
+
+    def profile(self, r: Values) -> Values:
+        return jnp.exp(-0.5 * r * r)
+
+    def normal_mean(self, offset: Values, std: Values) -> Values:
+        widened = 1 + std**2
+        return jnp.exp(-(offset**2) / (2 * widened)) / jnp.sqrt(widened)
+
+    def tail_integrals(self, r: Values) -> tuple[Values, Values]:
+        return np.sqrt(np.pi / 2) * erfc(r / np.sqrt(2)), self.profile(r)
 
     def matrix(self, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
         return jnp.exp(-0.5 * reduce(add, (gap * gap for gap in _gaps(a, b))))
@@ -49,6 +97,20 @@ class Matern(Kernel):
     rate: float = eqx.field(static=True)
     coefficients: tuple[float, ...] = eqx.field(static=True)
     reach: ClassVar[float] = 13.0
+    panel_width: ClassVar[float] = 3.25
+
+    def profile(self, r: Values) -> Values:
+        return _matern(self.rate, self.coefficients, [r])
+
+    def normal_mean(self, offset: Values, std: Values) -> Values:
+        score = offset / std
+        moments = _damped_moments(jnp.stack([score, -score]), self.rate * std)
+        terms = (c * moment for c, moment in zip(self.coefficients, moments, strict=False))
+        return reduce(add, terms).sum(axis=0)
+
+    def tail_integrals(self, r: Values) -> tuple[Values, Values]:
+        plain = _matern_tail(self.coefficients, self.rate * r) / self.rate
+        return plain, _matern_tail((0.0, *self.coefficients), self.rate * r) / self.rate**2
 
     def matrix(self, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
         return _matern(self.rate, self.coefficients, _gaps(a, b))
@@ -62,12 +124,19 @@ class AnyKernel(Kernel):
 
     rate: Float[Numbers, ""]  # Zero for the squared exponential.
     square_term: Float[Numbers, ""]
+    # Ensembles integrate every member, so they take the coarser rule of the smooth kernel.
+    reach: ClassVar[float] = 6.0
+    has_kink: ClassVar[bool] = False
+
+    def profile(self, r: Values) -> Values:
+        return self.matrix(r.reshape(-1, 1), jnp.zeros((1, 1))).reshape(r.shape)
 
     @classmethod
     def named(cls, name: str) -> "AnyKernel":
         kernel = KERNELS[name]
-        if not isinstance(kernel, Matern):
+        if isinstance(kernel, SquaredExponential):
             return cls(np.zeros(()), np.zeros(()))
+        assert isinstance(kernel, Matern)
         return cls(np.array(kernel.rate), np.array((*kernel.coefficients, 0.0)[2]))
 
     def matrix(self, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
@@ -104,6 +173,35 @@ def _matern_slopes(
     return rate * jax.lax.map(along, rate * z.T).T
 
 
+def _damped_moments(u: Values, a: Values) -> tuple[Values, Values, Values]:
+    """∫₀^∞ (a r)ʲ exp(−a r) φ(u + r) dr for j = 0, 1, 2."""
+    b, density = u + a, jnp.exp(-(u**2) / 2) / np.sqrt(2 * np.pi)
+    near = b < 4
+    zeroth = jnp.exp(jnp.where(near, a * (u + a / 2), 0)) * erfc(b / np.sqrt(2)) / 2
+    first = density - b * zeroth
+    second = zeroth - b * first
+
+    # Far out that recurrence cancels, so run it backwards, as Laplace's continued fraction.
+    far = jnp.where(near, 4, b)
+    ratio2 = jax.lax.fori_loop(0, 59, lambda k, r: (60 - k) / (far + r), jnp.zeros_like(far))
+    ratio1 = 1 / (far + ratio2)
+    mills = density / (far + ratio1)
+    return (
+        jnp.where(near, zeroth, mills),
+        a * jnp.where(near, first, mills * ratio1),
+        a**2 * jnp.where(near, second, mills * ratio1 * ratio2),
+    )
+
+
+def _matern_tail(coefficients: tuple[float, ...], t: Values) -> Values:
+    """∫ p(s) exp(−s) ds from t to ∞, which is (p + p′ + p″ + …)(t) exp(−t)."""
+    summed = [
+        sum(c * math.factorial(j) for j, c in enumerate(coefficients) if j >= i) / math.factorial(i)
+        for i in range(len(coefficients))
+    ]
+    return jnp.polyval(jnp.array(summed[::-1]), t) * jnp.exp(-t)
+
+
 def _horner(coefficients: tuple, t: Float[Array, "*n"]) -> Float[Array, "*n"]:
     *lower, top = coefficients
     return reduce(lambda total, c: total * t + c, reversed(lower), jnp.asarray(top, dtype=t.dtype))
@@ -116,8 +214,17 @@ KERNELS: dict[str, Kernel] = {
 }
 
 
+def as_kernel(choice: str | Kernel, shared: bool) -> Kernel:
+    """If `shared`, all of ours get one structure, so that they share compiled code."""
+    if isinstance(choice, Kernel):
+        return choice
+    return AnyKernel.named(choice) if shared else KERNELS[choice]
+
+
 def names_in(stacked: Kernel, count: int) -> list[str]:
     """The name of each kernel in a stack of `count`."""
+    if not isinstance(stacked, SquaredExponential | Matern | AnyKernel):
+        return [type(stacked).__name__] * count
     rates = np.broadcast_to(getattr(stacked, "rate", 0.0), count)
     by_rate = {getattr(kernel, "rate", 0.0): name for name, kernel in KERNELS.items()}
     return [by_rate[rate] for rate in rates]

@@ -7,7 +7,6 @@ from jaxtyping import Array, Float
 from jaxuq.gp.posterior import Posterior
 
 LEAST_PANELS = 18
-_PANEL_WIDTH = 1.5  # In length scales. Eight Gauss nodes then give ten digits.
 
 
 def shortest_lengths(stacked: Posterior) -> Float[np.ndarray, "posteriors d"]:
@@ -24,7 +23,7 @@ def panels_needed(stacked: Posterior) -> int:
     z = np.asarray(stacked.runs.t) / shortest_lengths(stacked)[..., None, :]
     reach = stacked.kernel.reach
     covered = np.minimum(np.diff(np.sort(z, axis=-2), axis=-2), 2 * reach).sum(axis=-2).max()
-    needed = (covered + 2 * reach) / _PANEL_WIDTH / (reach / 6)
+    needed = (covered + 2 * reach) / stacked.kernel.panel_width
     return LEAST_PANELS * 2 ** max(0, int(np.ceil(np.log2(needed / LEAST_PANELS))))
 
 

@@ -12,12 +12,12 @@ from jaxtyping import Array, Float, Int
 from jaxuq.checks import is_concrete
 from jaxuq.distributions.marginals import Marginal, Rule
 from jaxuq.distributions.substitutions import NormalSubstitution, UniformSubstitution
-from jaxuq.gp.kernels import AnyKernel, Kernel, Matern
+from jaxuq.gp.exact import NormalLaw, UniformLaw
+from jaxuq.gp.kernels import AnyKernel, Kernel
 from jaxuq.gp.metric import Metric
 from jaxuq.gp.output import Output, Scaling
 from jaxuq.gp.resolution import LEAST_PANELS, kernel_cuts
 from jaxuq.gp.trends import Trend
-from jaxuq.integrals.exact import NormalLaw, UniformLaw
 from jaxuq.integrals.hermite import hermite_orders, hermite_rule
 from jaxuq.integrals.measure import Measure
 from jaxuq.model.model import Model
@@ -240,7 +240,7 @@ def _marginal_factor(
 
 
 def _panel_rule(part: Slice, marginal: Marginal, panels: int) -> Rule:
-    kinked, size = isinstance(part.kernel, Matern), len(part.runs)
+    kinked, size = part.kernel.has_kink, len(part.runs)
     still = jax.lax.stop_gradient(part)
     cuts = jnp.concatenate(
         [
@@ -262,13 +262,13 @@ def _panel_rule(part: Slice, marginal: Marginal, panels: int) -> Rule:
 def _exact_law(marginal: Marginal, part: Slice) -> NormalLaw | UniformLaw | None:
     centre, unit = part.scaling.centre[0], (part.scaling.scale * part.metric.length)[0]
     substitution, *others = marginal.parts
-    if others or isinstance(part.kernel, AnyKernel):
+    if others:
         return None
-    if type(substitution) is NormalSubstitution:
+    if type(substitution) is NormalSubstitution and part.kernel.normal_mean(unit, unit) is not None:
         return NormalLaw(
             (substitution.loc - centre) / unit, jnp.maximum(substitution.scale / unit, 1e-30)
         )
-    if type(substitution) is UniformSubstitution:
+    if type(substitution) is UniformSubstitution and part.kernel.tail_integrals(unit) is not None:
         return UniformLaw(
             (substitution.low - centre) / unit, (substitution.high - substitution.low) / unit
         )

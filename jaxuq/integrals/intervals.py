@@ -20,7 +20,7 @@ from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.moments import OutputMoments, combine_members, output_moments
 from jaxuq.integrals.sobol import ByInput, input_rows, partial_variances, sobol
 from jaxuq.integrals.spread import OnSample, Spread, spread_of_variance
-from jaxuq.model.host import ENSEMBLE_FREEDOM, Members
+from jaxuq.model.host import ENSEMBLE_FREEDOM
 from jaxuq.model.model import Model, table_faults
 from jaxuq.model.validation import TableWarning
 
@@ -64,10 +64,10 @@ def sobol_intervals(model: Model, inputs: Inputs) -> SobolEstimates:
     values, variances, unexplained = map_products(
         _sobol_errors, model, measure, jnp.array(measure.order), sample
     )
-    std = np.sqrt(model.mixture.average(variances + model.mixture.deviations(values) ** 2))
+    std = np.sqrt(model.mixture.total_variance(variances, values))
     # The variance that the predictor does not explain could belong to any input.
     errors = model.mixture.for_user(
-        quantile(model) * std + model.mixture.average(unexplained)[:, None, None]
+        model.coverage_factor * std + model.mixture.average(unexplained)[:, None, None]
     )
     first, total = (
         Estimate(value, np.clip(value - error, 0, 1), np.clip(value + error, 0, 1))
@@ -89,18 +89,6 @@ def _read(model: Model, inputs: Inputs) -> tuple[Measure, WeightedSample]:
     return measure, sample._replace(x=np.asarray(sample.x)[:, measure.order])
 
 
-def quantile(model: Model) -> float:
-    """Standard deviations in half an interval. σ² is estimated, so the errors are Student's t."""
-    posterior = model.mixture.outputs.posterior
-    runs, terms = np.asarray(posterior.runs.real), np.asarray(posterior.trend.active)
-    if model.level_count > 1:  # The costliest level has the fewest runs to judge its variance by.
-        runs = runs & (np.asarray(posterior.runs.level) == model.level_count - 1)
-        terms = terms & (np.asarray(posterior.trend.level) == model.level_count - 1)
-    freedom = (runs.sum(axis=1) - terms.sum(axis=1)).min()
-    most = ENSEMBLE_FREEDOM if model.mixture.members > 1 else np.inf
-    return float(stdtrit(np.clip(freedom, 1, most), 0.975))
-
-
 def estimate_moments(model: Model, measure: Measure, sample: WeightedSample) -> MomentEstimates:
     def of_member(output: Output, product: Product) -> tuple[OutputMoments, Spread]:
         return output_moments(output, product), spread_of_variance(output, sample)
@@ -112,7 +100,7 @@ def estimate_moments(model: Model, measure: Measure, sample: WeightedSample) -> 
 def _allowing_for_tails(found: MomentEstimates, model: Model, measure: Measure) -> Estimate:
     """The part of the variance that lies further out than any run would go is a guess."""
     tails = WeightedSample.in_tails(measure.inputs, SAMPLE_POINTS, FURTHEST_SCORE, as_generator(0))
-    mean = Members(model).predict(np.asarray(tails.x)[:, measure.order])[0]
+    mean = model.on_host().predict(np.asarray(tails.x)[:, measure.order])[0]
     squares = np.nan_to_num((mean - found.mean.value) ** 2)
     variance = found.variance
     error = np.minimum(model.mixture.for_user(tails.weights @ squares), variance.value)
@@ -126,7 +114,7 @@ def moment_estimates(model: Model, each: OutputMoments, spread: Spread) -> Momen
     """From each member's moments, and how uncertain its variance is."""
     moments = combine_members(model, each)
     mean = moments.mean
-    error = quantile(model) * np.sqrt(moments.mean_variance)
+    error = model.coverage_factor * np.sqrt(moments.mean_variance)
     # The variance is positive, so its interval is that of a lognormal.
     log_error, is_uneven = model.mixture.for_user(_log_error(model, each, spread))
     factor = np.exp(np.minimum(log_error, _LARGEST_LOG_ERROR))
@@ -150,13 +138,13 @@ def _log_error(model: Model, each: OutputMoments, spread: Spread) -> tuple[np.nd
     unit = np.asarray(model.mixture.outputs.y.scale) ** 2
     standard = (np.asarray(each.variance).T / unit).T
     square = np.maximum(average(standard) ** 2, _TINY)
-    relative = average(spread.variance + model.mixture.deviations(standard) ** 2) / square
+    relative = model.mixture.total_variance(spread.variance, standard) / square
     shifts = average(np.asarray(spread.shifts))
     jackknife = shifts.sum(axis=-1)
     excess = np.maximum(jackknife / np.maximum(average(spread.expected_shift), _TINY), 1)
     shares = shifts / np.maximum(jackknife, _TINY)[..., None]
     freedom = np.clip(1 / np.maximum(np.sum(shares**2, axis=-1), _TINY), 1, ENSEMBLE_FREEDOM)
-    squared_quantile = quantile(model) ** 2 + (excess - 1) * stdtrit(freedom, 0.975) ** 2
+    squared_quantile = model.coverage_factor**2 + (excess - 1) * stdtrit(freedom, 0.975) ** 2
     # An answer that single runs move by more than its half-width has not settled.
     variance = np.maximum(squared_quantile * np.log1p(relative), np.log1p(jackknife / square))
     return np.sqrt(variance), 1 - 1 / excess

@@ -12,6 +12,7 @@ from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.integrals.factors import Product, map_products
 from jaxuq.integrals.measure import Measure
 from jaxuq.learning.criterion import Criterion, Scores
+from jaxuq.model.functional import look_ahead_gain
 from jaxuq.model.model import Model, columns_in
 
 Values = Float[Array, " m"]
@@ -59,7 +60,7 @@ class VarianceReduction(_OfMean):
     """By how much a run would lower V(ȳ), the posterior variance of the mean over `inputs`."""
 
     def _score(self, h: Values, variance: Values, noise: Array, x: Float[Array, "m d"]) -> Values:
-        return h**2 / (variance + noise)
+        return look_ahead_gain(h, variance + noise)
 
 
 class L(_OfMean):

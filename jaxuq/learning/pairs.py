@@ -9,20 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxuq.gp.kernels import SquaredExponential
+from jaxuq.gp.kernels import AnyKernel, SquaredExponential
 from jaxuq.gp.output import Output
 from jaxuq.gp.padding import pad_rows, resize
 from jaxuq.inputs.paths import Layout
 from jaxuq.inputs.processes import Process
 from jaxuq.integrals.factors import Slice
+from jaxuq.model.host import HostModel
 
 _PAIRS_PER_BLOCK, _MOST_SAMPLES = 2**20, 512
 
 
 class Pairs:
-    """One posterior over one layout. Each call takes at most `block` samples."""
+    """A model's leading member over one layout. Each call takes at most `block` samples."""
 
-    def __init__(self, output: Output, layout: Layout) -> None:
+    def __init__(self, model: HostModel, layout: Layout) -> None:
+        output = model.leader()
         inputs, self._layout = layout.inputs, layout
         self.block = int(np.clip(_PAIRS_PER_BLOCK // len(layout.grid), 1, _MOST_SAMPLES))
         self._columns = tuple(
@@ -46,7 +48,7 @@ def _without_padding(output: Output) -> Output:
     trend = replace(
         trend, recurrence=posterior.trend.recurrence[: _rounded_up(trend.powers.max(initial=0), 4)]
     )
-    is_smooth = getattr(posterior.kernel, "rate", 0) == 0
+    is_smooth = isinstance(posterior.kernel, AnyKernel) and posterior.kernel.rate == 0
     lean = replace(
         lean,
         kernel=SquaredExponential() if is_smooth else posterior.kernel,

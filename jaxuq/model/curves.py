@@ -91,8 +91,7 @@ class Reduction(NamedTuple):
     def model(self, modes: Model) -> CurveModel:
         """Given the model of the scores."""
         mixture = jax.device_get(modes.mixture)
-        member = mixture.weights.size - mixture.members + mixture.weights[-1].argmax()
-        guide = jax.tree.map(lambda leaf: leaf[member], mixture.outputs)
+        guide = mixture.take(mixture.leaders[-1])
         weights, ratio = _fit_rest(guide, pad_rows(self.rest, guide.posterior.size))
         return to_device(CurveModel(modes, self.centre, self.basis, guide, weights, ratio))
 

@@ -7,11 +7,13 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from jaxuq.checks import Numbers, array_module
 from jaxuq.gp.output import Output, Prediction
 from jaxuq.gp.posterior import extend, from_inverse_cholesky
+from jaxuq.model.functional import look_ahead_gain
 from jaxuq.numerics.mapping import map_chunks, map_first_axis
 
 Tree = TypeVar("Tree")
@@ -19,7 +21,7 @@ _CHUNK = 4096
 
 
 class Mixture(eqx.Module):
-    """For each of k outputs, its members and their shares. A plain fit has one member.
+    """For each of k outputs, its members and their weights. A plain fit has one member.
 
     `outputs` is stacked along one axis: all of the first output's members, then the second's.
     """
@@ -38,8 +40,25 @@ class Mixture(eqx.Module):
     def mix(self, function: Callable[[Output], Prediction]) -> Prediction:
         """The mean and variance of the mixture of the members' predictions."""
         each = map_first_axis(function, self.outputs)
-        variance = self.average(each.variance + self.deviations(each.mean) ** 2)
+        variance = self.total_variance(each.variance, each.mean)
         return self.for_user(Prediction(self.average(each.mean), variance))
+
+    def total_variance(self, variances: Any, means: Any) -> Any:
+        """The law of total variance: the members' own, plus their disagreement."""
+        return self.average(variances + self.deviations(means) ** 2)
+
+    def total_covariance(self, covariances: Any, at_rows: Any, at_columns: Any) -> Any:
+        """The same for the members' covariances between two sets of points, and their means."""
+        between = self.deviations(at_rows)[:, :, None] * self.deviations(at_columns)[:, None]
+        return self.average(covariances + between)
+
+    @property
+    def leaders(self) -> Int[np.ndarray, " k"]:
+        """For each output, where its member of most weight stands in `outputs`."""
+        return self.members * np.arange(len(self.weights)) + np.argmax(self.weights, axis=1)
+
+    def take(self, index: Any) -> Output:
+        return jax.tree.map(lambda leaf: leaf[index], self.outputs)
 
     def average(self, results: Tree) -> Tree:
         """From a first axis like that of `outputs` to one of length k."""
@@ -88,9 +107,8 @@ def covariance(
 
     if mixture.members == 1:
         return mixture.map(lambda output: output.covariance(a, b))
-    within, at_a, at_b = map_first_axis(of_member, mixture.outputs)
-    between = mixture.deviations(at_a)[:, :, None] * mixture.deviations(at_b)[:, None]
-    return mixture.for_user(mixture.average(within + between))
+    each = map_first_axis(of_member, mixture.outputs)
+    return mixture.for_user(mixture.total_covariance(*each))
 
 
 @jax.jit(static_argnums=2)
@@ -161,7 +179,7 @@ def share_told(mixture: Mixture, x: Float[Array, "m d"]) -> Float[Array, "levels
             prior = target.levels.loadings() @ other.levels.loadings()
             between = prior - target.explained_pairs(features, other.features(t))
             own = other.predict(t)[1] / other.variance + other.jitter + other.mean_noise
-            return between**2 / own
+            return look_ahead_gain(between, own)
 
         told = jax.lax.map(of_level, jnp.arange(target.levels.count))
         return jnp.clip(told / (told[-1:] + 1e-300), 0, 1)

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
+from scipy.special import stdtrit
 
 from jaxuq.checks import (
     JaxuqWarning,
@@ -30,10 +31,14 @@ from jaxuq.gp.padding import MAX_RUNS, pad_rows, padded_size, resize
 from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.fidelity import read_fidelity
+from jaxuq.model.functional import LinearFunctional
+from jaxuq.model.host import ENSEMBLE_FREEDOM, HostModel
 from jaxuq.model.mixture import Mixture
 from jaxuq.model.validation import TableFaults, Validation, validate
 
 MAX_JOINT_POINTS = 10_000
+# A functional holds every member's covariance at once.
+MAX_FUNCTIONAL_POINTS = 2048
 
 
 class Diagnostics(NamedTuple):
@@ -150,6 +155,38 @@ class Model(Displayed, eqx.Module):
     def sample(self, x: ArrayLike, n: int = 1, seed: int | Array = 0) -> Float[Array, "n m *k"]:
         """`n` joint draws of the posterior at the rows of `x`."""
         return mixtures.sample(self.mixture, self._joint_points(x), as_count(n, "n"), as_key(seed))
+
+    def functional(self, x: ArrayLike, weights: ArrayLike, output: int = 0) -> LinearFunctional:
+        """The weighted sum of an output at the rows of `x`, which are also where a run could go.
+
+        `weights` is `(m,)`, or `(r, m)` for r sums. At most 2,048 points, and not under `jit`.
+        """
+        points = np.asarray(read_points(self, x))
+        as_count(len(points), "The number of points in a functional", 1, MAX_FUNCTIONAL_POINTS)
+        values = np.asarray(as_floats(weights, "weights"))
+        if values.shape[-1:] != (len(points),):
+            raise ValueError(f"x has shape {points.shape} but weights has shape {values.shape}.")
+        require_finite(values, "weights")
+        return self.output(output).on_host().functionals(points, values)[0]
+
+    def on_host(self) -> HostModel:
+        """Internal: for samplers and searches that run in NumPy."""
+        return HostModel(self.mixture)
+
+    @property
+    def coverage_factor(self) -> float:
+        """Standard deviations in half of a 95 % interval: Student's t, since σ² is estimated."""
+        posterior = self.mixture.outputs.posterior
+        runs = np.asarray(posterior.runs.real)
+        terms = np.asarray(posterior.trend.active)
+        if (
+            self.level_count > 1
+        ):  # The costliest level has the fewest runs to judge its variance by.
+            runs = runs & (np.asarray(posterior.runs.level) == self.level_count - 1)
+            terms = terms & (np.asarray(posterior.trend.level) == self.level_count - 1)
+        freedom = (runs.sum(axis=1) - terms.sum(axis=1)).min()
+        most = ENSEMBLE_FREEDOM if self.mixture.members > 1 else np.inf
+        return float(stdtrit(np.clip(freedom, 1, most), 0.975))
 
     def leave_one_out(self) -> Prediction:
         """Each run as the others predict it, in closed form. The variance includes the noise."""

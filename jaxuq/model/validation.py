@@ -12,7 +12,6 @@ from scipy.special import bdtr
 from jaxuq.checks import JaxuqWarning, list_rows
 from jaxuq.display import Displayed, Sheet, as_text
 from jaxuq.estimate import Number
-from jaxuq.gp.posterior import Posterior
 from jaxuq.model.coverage import Coverage
 from jaxuq.model.left_out import leave_levels_out, wild_rows
 from jaxuq.model.mixture import Mixture
@@ -71,7 +70,8 @@ class TableFaults(NamedTuple):
         linked: Sequence[Sequence[int]] = (),
     ) -> "TableFaults":
         """`linked` has the groups of columns that were declared correlated."""
-        leaders = _leaders(mixture)
+        mixture = jax.device_get(mixture)
+        leaders = [mixture.take(index).posterior for index in mixture.leaders]
         at_target = np.asarray(leaders[0].at_target)
         coverage = Coverage.of(x[at_target[: len(x)]]).given(linked)
         doubts = coverage.doubts(names)
@@ -99,13 +99,6 @@ class TableFaults(NamedTuple):
                         "cannot predict one that is left out. Add scattered runs."
                     )
         return cls(tuple(doubts), tuple(sorted(wild)))
-
-
-def _leaders(mixture: Mixture) -> list[Posterior]:
-    """Each output's member with the largest share, on the host."""
-    mixture = jax.device_get(mixture)
-    places = mixture.members * np.arange(len(mixture.weights)) + mixture.weights.argmax(axis=1)
-    return [jax.tree.map(lambda leaf, i=i: leaf[i], mixture.outputs.posterior) for i in places]
 
 
 def validate(

@@ -10,8 +10,6 @@ from matplotlib.axes import Axes
 from jaxuq.checks import as_floats, require_choice
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs
-from jaxuq.integrals.intervals import quantile
-from jaxuq.model.host import Members
 from jaxuq.model.model import Model, names_of
 from jaxuq.plot.axes import axes_for, band, finish, output_name
 
@@ -48,7 +46,11 @@ def draw_leave_one_out(model: Model, ax: Axes | None, *, output: int = 0) -> Axe
     own, name = model.output(output), output_name(output, model.output_count)
     left_out, y = jax.device_get((own.leave_one_out(), own.y))
     kept = _is_predicted(own)
-    y, mean, error = y[kept], left_out.mean[kept], quantile(own) * left_out.variance[kept] ** 0.5
+    y, mean, error = (
+        y[kept],
+        left_out.mean[kept],
+        own.coverage_factor * left_out.variance[kept] ** 0.5,
+    )
     ax = axes_for(ax, f"simulated {name}", "predicted from the other runs")
     ax.plot(*[[y.min(), y.max()]] * 2, color="0.6", linewidth=1, label="exact")
     ax.errorbar(y, mean, error, fmt="o", markersize=3, elinewidth=1, label="run, 95 % interval")
@@ -102,7 +104,7 @@ def draw_boundary(
 
 def _is_predicted(model: Model) -> Bool[np.ndarray, " n"]:
     """Which runs are of the level that the model predicts."""
-    return np.asarray(Members(model).leader().posterior.at_target)[: model.run_count]
+    return np.asarray(model.on_host().leader().posterior.at_target)[: model.run_count]
 
 
 def _predicted_runs(model: Model) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, " n"]]:
@@ -127,5 +129,5 @@ def _across(values: Float[np.ndarray, " n"], count: int, margin: float) -> np.nd
 
 def _predict(model: Model, x: Float[np.ndarray, "m d"]) -> tuple[np.ndarray, np.ndarray]:
     """The mean, and half of its interval."""
-    mean, std = Members(model).predict(x)
-    return mean[:, 0], quantile(model) * std[:, 0]
+    mean, std = model.on_host().predict(x)
+    return mean[:, 0], model.coverage_factor * std[:, 0]

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import log_ndtr
 
 from jaxuq.inputs.joint import Inputs
-from jaxuq.model.host import CHUNK, Members, predict_with
+from jaxuq.model.host import CHUNK
 from jaxuq.model.model import Model
 from jaxuq.reliability.importance import NormalMixture, normalised, resample
 from jaxuq.reliability.sampling import descend_subsets
@@ -24,7 +24,7 @@ def system_margin(values: Float[np.ndarray, "... k"], system: str) -> Float[np.n
 
 
 class Sample(NamedTuple):
-    """`margin_in_stds` is the system's margin in standard deviations, from its `critical` output."""
+    """`margin_in_stds` is the system's mean over its std, from its `critical` output."""
 
     u: Float[np.ndarray, "n d"]
     x: Float[np.ndarray, "n d"]
@@ -51,7 +51,7 @@ class FailureRegion:
     """Aims importance sampling at every region that the model does not rule out."""
 
     def __init__(self, model: Model, inputs: Inputs, system: str, rng: np.random.Generator) -> None:
-        self.members, self._inputs, self._rng = Members(model), inputs, rng
+        self.model, self._inputs, self._rng = model.on_host(), inputs, rng
         self._system = system
         self._sign = 1 if system == "series" else -1
         scouts = self._sample(NormalMixture.broad(len(inputs)), _SCOUTS)
@@ -78,13 +78,11 @@ class FailureRegion:
     def _sample(self, mixture: NormalMixture, size: int) -> Sample:
         u, log_weights = mixture.draw(size, self._rng)
         x = np.asarray(self._inputs.from_normal(u))
-        mean, std = self.members.predict(x)
+        mean, std = self.model.predict(x)
         each = np.nan_to_num(mean / std).clip(-1e8, 1e8)
         return Sample(u, x, log_weights, self.margin(each), np.argmin(self._sign * each, axis=1))
 
     def _cautious_margin(self, u: Float[np.ndarray, "n d"]) -> Values:
         """By the leading members alone, since the chains ask often."""
-        x, scales = np.asarray(self._inputs.from_normal(u)), self.members.scales
-        each = [predict_with(self.members.leader(k), x) for k in range(len(scales))]
-        mean, variance = np.transpose(each, (1, 2, 0))
-        return self.margin((mean - _CAUTION * np.sqrt(variance)) / scales)
+        mean, std = self.model.predict_by_leaders(np.asarray(self._inputs.from_normal(u)))
+        return self.margin((mean - _CAUTION * std) / self.model.scales)

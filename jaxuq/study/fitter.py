@@ -14,6 +14,7 @@ from jaxuq.fitting.fit import MEMBERS, check_choices, read_starts
 from jaxuq.fitting.options import determines_trend, read_noise, set_up
 from jaxuq.fitting.training import distinct_rows, warn_if_degenerate
 from jaxuq.goals.goal import Goal
+from jaxuq.gp.kernels import Kernel
 from jaxuq.gp.trends import DEGREES, Trend
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.measure import require_moment
@@ -54,7 +55,7 @@ class Fitter:
         goal: Goal[Any],
         inputs: Inputs,
         method: str,
-        kernel: str | None,
+        kernel: str | Kernel | None,
         trend: str | None,
         noise: Any,
         seed: int,

@@ -21,6 +21,7 @@ from jaxuq.checks import (
 )
 from jaxuq.files.journal import Journal
 from jaxuq.goals.goal import Answer, Goal
+from jaxuq.gp.kernels import Kernel
 from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.model.fidelity import read_fidelity
 from jaxuq.model.model import Model, rows_of, table_faults
@@ -73,7 +74,7 @@ class Study(Generic[Answer]):
         data: tuple[ArrayLike, ...] | None = None,
         first_design: int | None = None,
         fit_method: str | None = None,
-        kernel: str | None = None,
+        kernel: str | Kernel | None = None,
         trend: str | None = None,
         noise: float | Literal["fit"] | None = None,
         folder: str | os.PathLike[str] | None = None,

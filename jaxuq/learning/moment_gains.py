@@ -1,0 +1,108 @@
+"""What the goals that rest on moments share: their candidates, gains and scales of error."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxuq.estimate import Number
+from jaxuq.gp.output import Output
+from jaxuq.inputs.joint import Inputs
+from jaxuq.inputs.samples import WeightedSample
+from jaxuq.integrals.factors import Product, map_products
+from jaxuq.integrals.intervals import MomentEstimates
+from jaxuq.integrals.lookahead import Lookahead, lookahead
+from jaxuq.integrals.measure import Measure
+from jaxuq.model.functional import look_ahead_gain
+from jaxuq.model.model import Model
+
+_POOL_POINTS, _CANDIDATES = 8192, 1024
+# A mean smaller than this share of the output's std is judged against that share instead.
+SMALL_MEAN = 0.25
+Values = Float[np.ndarray, "s d"]
+Rows = Int[np.ndarray, "m d"]
+
+
+def candidate_pool(inputs: Inputs, rng: np.random.Generator) -> Float[np.ndarray, "m d"]:
+    return np.asarray(WeightedSample.over(inputs, _POOL_POINTS, rng).x)
+
+
+def draw_candidates(
+    pool: Float[np.ndarray, "m d"],
+    groups: list[tuple[int, ...]],
+    levels: int,
+    rng: np.random.Generator,
+) -> tuple[Float[np.ndarray, "s d"], Int[np.ndarray, "candidates d"]]:
+    """A block of the Sobol pool, and random ways to recombine its independent `groups`."""
+    count = 64 if len(groups) > 1 and max(map(len, groups)) == 1 else 256
+    start, size = count * rng.integers(len(pool) // count), _CANDIDATES // min(levels, 2)
+    rows = np.empty((size, pool.shape[1]), dtype=int)
+    for group in groups:
+        rows[:, list(group)] = rng.permutation(size)[:, None] % count
+    return pool[start : start + count].copy(), rows
+
+
+def moment_gains(
+    model: Model, measure: Measure, values: Values, rows: Rows
+) -> Float[np.ndarray, "3 levels m"]:
+    """The candidates' look-ahead gain, AKEM's |H| × variance (Eq. 51), and their variance."""
+    each = map_products(_moment_gains, model, measure, values, rows)
+    return np.asarray(model.mixture.average(each).sum(axis=0))
+
+
+def held_gains(
+    model: Model,
+    measure: Measure,
+    values: Values,
+    rows: Rows,
+    at: Float[np.ndarray, "a h"],
+    weights: Float[np.ndarray, "2 a"],
+) -> Float[np.ndarray, "levels m"]:
+    """The gain in a weighted sum of the moments' variances, with the held inputs `at` each row."""
+    return np.asarray(map_products(_held_gains, model, measure, values, rows, at, weights)[0])
+
+
+@jax.jit
+def _moment_gains(
+    output: Output, product: Product, values: Float[Array, "s d"], rows: Int[Array, "m d"]
+) -> Float[Array, "3 levels m"]:
+    """Each method's worth of the candidates, in standardised units."""
+    posterior, ahead = output.posterior, lookahead(output, product, values, rows, product.at[None])
+    spread = jnp.maximum(jnp.var(posterior.runs.y, where=posterior.at_target), 1e-12)
+    gain = _weighted_gain(ahead, 1 / spread[None], 1 / spread[None] ** 2)
+    akem = jnp.abs(ahead.with_mean[:, 0]) * ahead.variance * posterior.variance
+    return posterior.variance * jnp.stack([gain, akem, ahead.variance])
+
+
+@jax.jit
+def _held_gains(
+    output: Output,
+    product: Product,
+    values: Float[Array, "s d"],
+    rows: Int[Array, "m d"],
+    at: Float[Array, "a h"],
+    weights: Float[Array, "2 a"],
+) -> Float[Array, "levels m"]:
+    unit, ahead = output.y.scale**2, lookahead(output, product, values, rows, at)
+    return output.posterior.variance * _weighted_gain(
+        ahead, unit * weights[0], unit**2 * weights[1]
+    )
+
+
+def _weighted_gain(
+    ahead: Lookahead, of_means: Float[Array, " a"], of_variances: Float[Array, " a"]
+) -> Float[Array, "levels m"]:
+    """By how much each run lowers a weighted sum of the moments' posterior variances, over σ²."""
+    covariances = jnp.concatenate([ahead.with_mean, ahead.with_variance], axis=1)
+    gains = look_ahead_gain(covariances, ahead.variance[:, None])
+    return jnp.einsum("a,lam->lm", jnp.concatenate([of_means, of_variances]), gains)
+
+
+def mean_size(moments: MomentEstimates) -> Number:
+    return np.maximum(np.abs(moments.mean.value), SMALL_MEAN * np.sqrt(variance_size(moments)))
+
+
+def variance_size(moments: MomentEstimates) -> Number:
+    """The variance of a constant output is round-off, which has no relative error."""
+    mean = moments.mean.value
+    return moments.variance.value + 1e-24 * (np.square(mean) + (mean == 0))
