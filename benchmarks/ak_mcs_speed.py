@@ -7,12 +7,14 @@ import warnings
 import numpy as np
 from report import emit, figure, in_fresh_process, print_machine, print_table
 
-POOL, TRUTH = 10**6, 4.45733e-3
+POOL = 10**6
+TRUTH = 4.45733e-3
 
 
 def four_branch(x: np.ndarray) -> np.ndarray:
     """Written again here, so that the peer's process need not import jaxuq."""
-    gap, total = x[:, 0] - x[:, 1], x[:, 0] + x[:, 1]
+    gap = x[:, 0] - x[:, 1]
+    total = x[:, 0] + x[:, 1]
     return np.minimum(3 + 0.1 * gap**2 - np.abs(total) / 2**0.5, 6 / 2**0.5 - np.abs(gap))
 
 
@@ -21,9 +23,12 @@ def scikit_learn() -> None:
 
     warnings.simplefilter("ignore")
     pool = np.random.default_rng(0).standard_normal((POOL, 2))
-    taken, kernel, steps = list(range(12)), kernels.ConstantKernel() * kernels.RBF([1.0, 1.0]), []
+    taken = list(range(12))
+    kernel = kernels.ConstantKernel() * kernels.RBF([1.0, 1.0])
+    steps = []
     while True:
-        start, x = time.perf_counter(), pool[taken]
+        start = time.perf_counter()
+        x = pool[taken]
         y = four_branch(x)
         model = GaussianProcessRegressor(kernel, alpha=1e-8, normalize_y=True).fit(x, y)
         mean, std = np.hstack(
@@ -44,7 +49,8 @@ def ours(method: str) -> None:
 
     uq.enable_x64()
     goal = uq.goals.FailureProbability(method=method, pool=POOL if method == "u" else None)
-    study, marks = uq.Study(goal, uq.problems.four_branch().inputs, budget=200), []
+    study = uq.Study(goal, uq.problems.four_branch().inputs, budget=200)
+    marks = []
     while not study.done:
         x = study.ask().x
         study.tell(x, four_branch(x))
@@ -60,7 +66,8 @@ def main() -> None:
     for name in ("scikit-learn", "u", "lookahead"):
         start = time.perf_counter()
         found = in_fresh_process(__file__, name)
-        error, whole = 100 * abs(found["found"] / TRUTH - 1), time.perf_counter() - start
+        error = 100 * abs(found["found"] / TRUTH - 1)
+        whole = time.perf_counter() - start
         rows.append([name, found["calls"], *map(figure, (error, whole, found["step"]))])
     print_machine()
     return print_table(["loop", "calls", "error, %", "whole process, s", "median step, s"], rows)

@@ -21,7 +21,8 @@ def bound_study(
 ) -> list[float]:
     """At a cost ratio of 10. Once a level has had its `most` calls, the other runs its points."""
     functions = [problem.function] if cheap is None else [cheap, problem.function]
-    costs, calls = [1, 10][-len(functions) :], np.zeros(2)
+    costs = [1, 10][-len(functions) :]
+    calls = np.zeros(2)
     study = uq.Study(uq.goals.MomentBounds(), problem.inputs, costs=costs, budget=budget, seed=seed)
     while np.any(calls < most) and len(batch := study.ask(batch_size)):
         study.cancel(batch.x, batch.fidelity)
@@ -29,10 +30,13 @@ def bound_study(
             level = wanted if calls[wanted] < most[wanted] else 1 - wanted
             study.tell(x, functions[level](x), level)
             calls[level + (cheap is None)] += 1
-    result, errors, covered = study.result(), [], []
+    result = study.result()
+    errors = []
+    covered = []
     at = np.isin(result.alphas, problem.reference["alphas"])
     for name in BOUNDS:
-        found, truth = getattr(result, name), problem.reference[name]
+        found = getattr(result, name)
+        truth = problem.reference[name]
         errors.append(100 * np.abs(found.value[at] / truth - 1).max())
         covered.append((found.low[at] <= truth) & (truth <= found.high[at]))
     return [*calls, max(errors[:2]), max(errors[2:]), 100 * np.mean(covered)]
@@ -82,13 +86,12 @@ def frame(seeds: range) -> None:
 def envelopes(seeds: range) -> None:
     def errors(quantity: str, budget: int, seed: int) -> Iterator[float]:
         problem = uq.problems.lunar_sheath(quantity)
-        study, truth = (
-            uq.Study(uq.goals.Envelope(), problem.inputs, budget=budget, seed=seed),
-            problem.reference,
-        )
+        study = uq.Study(uq.goals.Envelope(), problem.inputs, budget=budget, seed=seed)
+        truth = problem.reference
         while len(x := study.ask().x):
             study.tell(x, problem.function(x))
-        result, at = study.result(), truth["positions"]
+        result = study.result()
+        at = truth["positions"]
         pairs = [(result.lower, truth["lower"]), (result.upper, truth["upper"])]
         size = truth["upper"].max() - truth["lower"].min()
         yield 100 * max(np.abs(found.value[at] - true).max() for found, true in pairs) / size

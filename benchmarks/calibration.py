@@ -21,10 +21,12 @@ def study(index: int, seeds: int) -> dict[str, np.ndarray]:
     """Per seed. Errors and half-widths are relative, for the mean and then the variance."""
     uq.enable_x64()
     warnings.simplefilter("ignore", uq.JaxuqWarning)
-    case, rows = cases()[index], []
+    case = cases()[index]
+    rows = []
     truth = np.array(case.truth())
     for seed in range(seeds):
-        simulator, noise = case.simulator(seed), "fit" if case.noise else None
+        simulator = case.simulator(seed)
+        noise = "fit" if case.noise else None
         result = uq.run(
             uq.goals.Moments(),
             lambda x, simulator=simulator: simulator(x[None]),
@@ -83,7 +85,8 @@ def main() -> None:
     options = parser.parse_args()
     uq.enable_x64()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    known, results = cases(), []
+    known = cases()
+    results = []
 
     def row(found: dict[str, np.ndarray]) -> list[str]:
         case = known[len(results)]

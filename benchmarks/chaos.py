@@ -20,11 +20,13 @@ def marginal(law: dist.Distribution) -> ot.Distribution:
 def sparse_chaos(inputs: uq.Inputs, x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
     """Mean and variance, from the total degree up to 10 with the least leave-one-out error."""
     ot.Log.Show(ot.Log.NONE)
-    laws, dim = [marginal(law) for law in inputs.distributions], len(inputs)
+    laws = [marginal(law) for law in inputs.distributions]
+    dim = len(inputs)
     uniform = [isinstance(law, dist.Uniform) for law in inputs.distributions]
     scores = np.asarray(inputs.to_normal(x))
     standard = np.where(uniform, 2 * ndtr(scores) - 1, scores)
-    basis, found = ot.OrthogonalProductPolynomialFactory(laws), []
+    basis = ot.OrthogonalProductPolynomialFactory(laws)
+    found = []
     for degree in (p for p in (1, 2, 3, 4, 6, 8, 10) if math.comb(dim + p, p) <= MOST_TERMS):
         selection = ot.LeastSquaresMetaModelSelectionFactory(ot.LARS(), ot.CorrectedLeaveOneOut())
         algorithm = ot.FunctionalChaosAlgorithm(

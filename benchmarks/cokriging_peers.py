@@ -11,7 +11,8 @@ from report import figure, median_and_worst, print_table, run_parts
 import jaxuq as uq
 
 Predictor = Callable[[np.ndarray], np.ndarray]
-CHEAP, COSTLY = 60, 15
+CHEAP = 60
+COSTLY = 15
 
 
 def cheap_borehole(x: np.ndarray) -> np.ndarray:
@@ -55,7 +56,8 @@ def emukit(x: np.ndarray, y: np.ndarray, level: np.ndarray) -> Predictor:
 
 
 def peers(seeds: range) -> None:
-    problem, level = uq.problems.borehole(), np.repeat([0, 1], [CHEAP, COSTLY])
+    problem = uq.problems.borehole()
+    level = np.repeat([0, 1], [CHEAP, COSTLY])
     held_out = np.asarray(problem.inputs.sample(5000, seed=99))
     truth = problem.function(held_out)
     found: dict[str, list] = {}

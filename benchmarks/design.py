@@ -18,10 +18,8 @@ CASES = (problems.two_basins, problems.two_bar_truss, problems.stepped_beam)
 
 def true_costs(problem: problems.Problem) -> tuple[DesignSpace, Callable]:
     """The objective and the margins at a design, from 2¹⁴ Sobol points of the simulator."""
-    space, goal = (
-        DesignSpace.of(problem.inputs, np.random.default_rng(0)),
-        uq.goals.RobustDesign(**problem.settings),
-    )
+    space = DesignSpace.of(problem.inputs, np.random.default_rng(0))
+    goal = uq.goals.RobustDesign(**problem.settings)
     scatter = space.scatter(ndtri(qmc.Sobol(len(space.uncertain), rng=1).random_base2(14)))
 
     def costs(design: np.ndarray) -> np.ndarray:
@@ -65,7 +63,9 @@ def references(seeds: range) -> None:
 
 def robust(seeds: range) -> None:
     def row(problem: problems.Problem) -> list[object]:
-        goal, costs, found = uq.goals.RobustDesign(**problem.settings), true_costs(problem)[1], []
+        goal = uq.goals.RobustDesign(**problem.settings)
+        costs = true_costs(problem)[1]
+        found = []
         for seed in seeds:
             result = uq.run(
                 goal,

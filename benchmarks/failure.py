@@ -17,7 +17,8 @@ def percent_error(found: float, truth: float) -> float:
 def adaptive_row(
     label: str, problem: problems.Problem, budget: int, size: int, seeds: range
 ) -> list:
-    found, truth = [], problem.reference["probability"]
+    found = []
+    truth = problem.reference["probability"]
     for seed in seeds:
         study = uq.Study(uq.goals.FailureProbability(), problem.inputs, budget=budget, seed=seed)
         while (size > 1 or not study.done) and len(x := study.ask(size).x):
@@ -66,7 +67,8 @@ def over_time(seeds: range) -> None:
         return [label, f"{problem.reference[key]:.3g}", found[0].calls, median_and_worst(errors)]
 
     def in_space(problem: problems.Problem) -> list[object]:
-        truth, errors = problem.reference["curve"], []
+        truth = problem.reference["curve"]
+        errors = []
         for seed in seeds:
             found = reliability.time_and_space(problem.function, problem.inputs, seed=seed)
             curve = np.interp(problem.reference["times"], found.times, found.curve.value)
@@ -100,7 +102,8 @@ def tails(seeds: range) -> None:
     process = uq.Inputs(
         {"g": uq.gaussian_process("t", correlation_length=1), "t": uq.grid(0, 40, 1000)}
     )["g"]
-    rng, terms = np.random.default_rng(0), process.modes.shape[1]
+    rng = np.random.default_rng(0)
+    terms = process.modes.shape[1]
     lowest = [
         (rng.standard_normal((10**4, terms)) @ process.modes.T).min(axis=1) for _ in range(100)
     ]

@@ -17,19 +17,22 @@ CUT_NORMAL = stats.truncnorm(-3, 3)
 
 def three_point_rule() -> tuple[np.ndarray, np.ndarray]:
     """Exact to degree five for a normal cut at three standard deviations."""
-    second, fourth = CUT_NORMAL.moment(2), CUT_NORMAL.moment(4)
+    second = CUT_NORMAL.moment(2)
+    fourth = CUT_NORMAL.moment(4)
     nodes, vectors = eigh_tridiagonal(np.zeros(3), np.sqrt([second, fourth / second - second]))
     return nodes, vectors[0] ** 2
 
 
 def main() -> None:
     uq.enable_x64()
-    inputs, (nodes, masses) = uq.problems.ten_storey_frame().inputs, three_point_rule()
+    inputs = uq.problems.ten_storey_frame().inputs
+    (nodes, masses) = three_point_rule()
     means = np.array(
         [inputs[name].base_dist.loc for name in np.take(inputs.names, inputs.columns())]
     )
     index = np.array(list(itertools.product(range(3), repeat=4)))
-    members, weights = means[:4] * (1 + 0.05 * nodes[index]), masses[index].prod(axis=1)
+    members = means[:4] * (1 + 0.05 * nodes[index])
+    weights = masses[index].prod(axis=1)
     of_loads = np.append((0.05 * means[4:]) ** 2 * CUT_NORMAL.var(), np.zeros(3))
     solved: dict[float, np.ndarray] = {}
     for alpha in (0, 0.5, 1):

@@ -51,7 +51,8 @@ def published(name: str, kind: str, budget: int) -> Case:
 
 
 def branin(x: np.ndarray) -> np.ndarray:
-    a, b = 15 * x[:, 0] - 5, 15 * x[:, 1]
+    a = 15 * x[:, 0] - 5
+    b = 15 * x[:, 1]
     valley = b - 5.1 * a**2 / (4 * np.pi**2) + 5 * a / np.pi - 6
     return valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(a) + 10
 
@@ -79,7 +80,8 @@ def otl_circuit(x: np.ndarray) -> np.ndarray:
     rb1, rb2, rf, rc1, rc2, gain = (
         [50, 25, 0.5, 1.2, 0.25, 50] + x * [100, 45, 2.5, 1.3, 0.95, 250]
     ).T
-    base, load = 12 * rb2 / (rb1 + rb2), gain * (rc2 + 9)
+    base = 12 * rb2 / (rb1 + rb2)
+    load = gain * (rc2 + 9)
     return ((base + 0.74) * load + 11.35 * rf + 0.74 * rf * load / rc1) / (load + rf)
 
 

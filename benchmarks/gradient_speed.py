@@ -10,7 +10,9 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import jaxuq as uq
 
-SAMPLES, STD, STEP = 100_000, 0.3, 1e-3
+SAMPLES = 100_000
+STD = 0.3
+STEP = 1e-3
 START = np.tile([0.0, STD], (8, 1))
 CASES = {
     "2 means": START[:2, :1],
@@ -24,7 +26,8 @@ def main() -> None:
     uq.enable_x64()
     problem = uq.problems.borehole()
     x = np.asarray(problem.inputs.design(100))
-    y, x = problem.function(x), (x - x.mean(axis=0)) / x.std(axis=0)
+    y = problem.function(x)
+    x = (x - x.mean(axis=0)) / x.std(axis=0)
     inputs = uq.Inputs({name: uq.normal(0, STD) for name in problem.inputs})
     model = uq.fit(x, y, inputs=inputs)
     kernel = kernels.RBF(np.asarray(model.length_scale))
@@ -53,9 +56,11 @@ def main() -> None:
         return (moved - sampled_cost(moving)).reshape(moving.shape) / STEP
 
     def row(label: str, moving: np.ndarray) -> list[str]:
-        value, both = jax.jit(cost), jax.jit(jax.value_and_grad(cost))
+        value = jax.jit(cost)
+        both = jax.jit(jax.value_and_grad(cost))
         works = [partial(finish, f, moving) for f in (value, both, differences)]
-        _, compiling = once(works[0]), once(works[1])
+        _ = once(works[0])
+        compiling = once(works[1])
         alone, ours, theirs = np.median(
             [[seconds(work, 0.3) for work in works] for _ in range(5)], axis=0
         )

@@ -26,7 +26,8 @@ def pool(size: str) -> None:
 
     problem = uq.problems.borehole()
     x = problem.inputs.design(40)
-    model, criterion = uq.fit(x, problem.function(x), inputs=problem.inputs), uq.criteria.U(140.0)
+    model = uq.fit(x, problem.function(x), inputs=problem.inputs)
+    criterion = uq.criteria.U(140.0)
     select = partial(uq.select, model, criterion=criterion, prune=False)
     select(uq.Pool(problem.inputs, 10))
     emit(time=once(lambda: select(uq.Pool(problem.inputs, float(size)))), memory=peak_megabytes())
@@ -36,7 +37,9 @@ def large_fit(kernel: str) -> None:
     import jaxuq as uq
 
     inputs = uq.Inputs({f"x{k}": uq.uniform(0, 1) for k in range(20)})
-    x, rates, models = np.asarray(inputs.design(2000)), 1 / np.arange(1, 21), []
+    x = np.asarray(inputs.design(2000))
+    rates = 1 / np.arange(1, 21)
+    models = []
     fit = once(lambda: models.append(uq.fit(x, np.exp(x @ rates), kernel=kernel)))
     moments = once(lambda: models.append(float(uq.moments(models[0], inputs).mean)))
     error = abs(models[1] / np.prod(np.expm1(rates) / rates) - 1)
@@ -50,7 +53,8 @@ def single_precision(runs: str) -> None:
     import jaxuq as uq
 
     problem = uq.problems.borehole()
-    x, new = problem.inputs.design(int(runs)), problem.inputs.sample(2000)
+    x = problem.inputs.design(int(runs))
+    new = problem.inputs.sample(2000)
     model = uq.fit(x, problem.function(x), inputs=problem.inputs)
     output = jax.tree.map(lambda leaf: leaf[0], model.mixture.outputs)
     features = np.asarray(output.posterior.features(output.x.standardise(new)))

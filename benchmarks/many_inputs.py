@@ -17,7 +17,9 @@ def main() -> None:
     seeds = parser.parse_args().seeds
     uq.enable_x64()
     _, variance = Case("friedman", "smooth", cube(5), friedman, 100).truth()
-    inputs, errors, right = cube(40), [], 0
+    inputs = cube(40)
+    errors = []
+    right = 0
     for seed in range(seeds):
         result = uq.run(
             uq.goals.Moments(),

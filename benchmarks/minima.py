@@ -48,7 +48,8 @@ def egobox_ego(
     y = problem.function(x)[:, None]
     while True:
         point = egx.Egor(limits.tolist()).suggest(x, y, seed=seed + len(x))
-        x, y = np.vstack([x, point]), np.vstack([y, function(point)])
+        x = np.vstack([x, point])
+        y = np.vstack([y, function(point)])
 
 
 def calls_to_reach(
@@ -59,7 +60,8 @@ def calls_to_reach(
     limits = np.array(
         [[problem.inputs[name].low, problem.inputs[name].high] for name in problem.inputs]
     )
-    best, calls = problem.reference["minimum"], [len(x)]
+    best = problem.reference["minimum"]
+    calls = [len(x)]
 
     def function(points: np.ndarray) -> np.ndarray:
         y = problem.function(points)
@@ -79,7 +81,8 @@ def calls_to_reach(
 
 def compare(library: Callable, most: tuple[int, int], seeds: range) -> None:
     def row(name: str, limit: int) -> list[str]:
-        problem, tolerance = getattr(problems, name)(), TOLERANCES[name]
+        problem = getattr(problems, name)()
+        tolerance = TOLERANCES[name]
         calls = [calls_to_reach(library, problem, tolerance, limit, seed) for seed in seeds]
         median, worst = (
             f"over {limit}" if each > limit else f"{each:g}"

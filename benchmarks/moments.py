@@ -32,7 +32,8 @@ def adaptive(problem: uq.problems.Problem, method: str, budget: int, seed: int) 
     """
     study = uq.Study(uq.goals.Moments(method=method), problem.inputs, seed=seed)
     at_half: list[float] = []
-    at_budget, at_stop = None, None if method == "lookahead" else []
+    at_budget = None
+    at_stop = None if method == "lookahead" else []
     while at_budget is None or at_stop is None:
         x = study.ask().x
         study.tell(x, problem.function(x))
@@ -58,7 +59,8 @@ def sampling(problem: uq.problems.Problem, budget: int, seed: int) -> list[float
 
 
 def pair(values: np.ndarray) -> str:
-    median, worst = np.median(values, axis=0), values.max(axis=0)
+    median = np.median(values, axis=0)
+    worst = values.max(axis=0)
     return f"{figure(median[0])} / {figure(median[1])} ({figure(worst[0])} / {figure(worst[1])})"
 
 
@@ -70,11 +72,13 @@ def main() -> None:
     options = parser.parse_args()
     uq.enable_x64()
     warnings.simplefilter("ignore", uq.JaxuqWarning)
-    seeds, stops = range(options.seeds), []
+    seeds = range(options.seeds)
+    stops = []
 
     def rows() -> Iterator[list[object]]:
         for name in options.problems:
-            problem, (budget, published) = getattr(uq.problems, name)(), CASES[name]
+            problem = getattr(uq.problems, name)()
+            (budget, published) = CASES[name]
             row = [f"`{name}`", budget, published]
             for method in options.methods:
                 if method == "sobol":

@@ -25,9 +25,11 @@ def study_row(
 ) -> list:
     """Each study runs to its default stop, and is also read after the published number of calls."""
     name = "loss" if "loss" in problem.reference else "mean"
-    found, truth = [], problem.reference[name]
+    found = []
+    truth = problem.reference[name]
     for seed in seeds:
-        start, early = time.perf_counter(), None
+        start = time.perf_counter()
+        early = None
         study = uq.Study(
             goal, problem.inputs, budget=max(40, min(2 * published, MOST_CALLS)), seed=seed
         )
@@ -97,13 +99,12 @@ def surrogate_of_the_loss(seeds: range) -> None:
 
 def densities(problem: problems.Problem, budget: int, seed: int, batch: int) -> tuple:
     """K-PDEM on the whole budget, and plain PDEM on as many calls."""
-    start, study = (
-        time.perf_counter(),
-        uq.Study(uq.goals.Density(), problem.inputs, budget=budget, seed=seed),
-    )
+    start = time.perf_counter()
+    study = uq.Study(uq.goals.Density(), problem.inputs, budget=budget, seed=seed)
     while len(x := study.ask(batch).x):
         study.tell(x, problem.function(x))
-    result, seconds = study.result(), time.perf_counter() - start
+    result = study.result()
+    seconds = time.perf_counter() - start
     x, probabilities = uq.density.representative_points(problem.inputs, budget, seed)
     return result, uq.density.evolve(problem.function(x), probabilities), seconds
 
@@ -142,7 +143,8 @@ def distributions(seeds: range) -> None:
             *figures,
         ]
 
-    sdof, building = problems.sdof_free_vibration(), problems.shear_building()
+    sdof = problems.sdof_free_vibration()
+    building = problems.shear_building()
     rows = [row(sdof, 50, 1, np.array([90, 100, 110]), sdof.reference["x"], sdof.reference["cdf"])]
     instants = np.array([150, 250, 350, 450])
     direct = building.function(building.inputs.sample(10**4, seed=99))[:, instants].T

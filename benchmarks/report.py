@@ -51,7 +51,8 @@ def run_parts(description: str | None, *parts: Callable[[range], None]) -> None:
 
 
 def print_machine() -> None:
-    cores, python = os.cpu_count(), platform.python_version()
+    cores = os.cpu_count()
+    python = platform.python_version()
     print(f"{platform.machine()}, {cores} cores, Python {python}, jax {version('jax')}")
 
 

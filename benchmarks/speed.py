@@ -61,7 +61,8 @@ def workloads(name: str, size: object, folder: str) -> tuple[dict[str, Callable[
     x, y, pool, truth = (
         np.load(f"{folder}/{part}.npy") for part in (f"x{size}", f"y{size}", "xpool", "ypool")
     )
-    predict, threshold = LIBRARIES[name](x, y), np.quantile(truth, 0.9)
+    predict = LIBRARIES[name](x, y)
+    threshold = np.quantile(truth, 0.9)
     error = np.sqrt(np.mean((predict(pool[:2048])[0] - truth[:2048]) ** 2))
     works = {"fit": partial(once, partial(LIBRARIES[name], x, y))}
     if name == "jaxuq":

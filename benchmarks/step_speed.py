@@ -10,7 +10,8 @@ from report import figure, once, print_machine, print_table
 
 import jaxuq as uq
 
-FIRST, LAST = 18, 76
+FIRST = 18
+LAST = 76
 
 
 def step(study: uq.Study, problem: uq.problems.Problem, q: int = 1) -> None:
@@ -46,7 +47,8 @@ def emukit(problem: uq.problems.Problem, seed: int) -> tuple[list[float], float]
 
     np.random.seed(seed)  # noqa: NPY002  Emukit draws from the global generator.
     design = problem.inputs.design(FIRST, seed)
-    u, first = np.asarray(problem.inputs.to_normal(design)), problem.function(design)
+    u = np.asarray(problem.inputs.to_normal(design))
+    first = problem.function(design)
 
     def standardised(u: np.ndarray) -> np.ndarray:
         return (
@@ -72,7 +74,8 @@ def main() -> None:
     uq.enable_x64()
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
-    problem, rows = uq.problems.borehole(), []
+    problem = uq.problems.borehole()
+    rows = []
     for name, study in (("jaxuq", ours), ("Emukit", emukit)):
         study(problem, 0)  # Compiles.
         times, mean = study(problem, 1)

@@ -17,7 +17,9 @@ PLATE = Path(__file__).parent.parent / "examples" / "plate" / "study.toml"
 
 def parallel(seeds: range) -> None:
     """One seed, since it is timed. A first study without sleep does the compiling."""
-    problem, rng, rows = uq.problems.borehole(), np.random.default_rng(0), []
+    problem = uq.problems.borehole()
+    rng = np.random.default_rng(0)
+    rows = []
 
     def sleeping(x: np.ndarray) -> float:
         time.sleep(rng.uniform(*SLEEP))
@@ -41,7 +43,8 @@ def parallel(seeds: range) -> None:
 
 
 def calculix(seeds: range) -> None:
-    file, found = StudyFile.read(PLATE), []
+    file = StudyFile.read(PLATE)
+    found = []
     simulators = file.simulators()
     with tempfile.TemporaryDirectory() as folder:
         points = np.asarray(file.inputs.design(256, method="sobol"))

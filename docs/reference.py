@@ -122,7 +122,8 @@ def markdown(docstring: str) -> str:
 
 
 def page() -> str:
-    parts, results = [INTRODUCTION.strip()], returned()
+    parts = [INTRODUCTION.strip()]
+    results = returned()
     for name, arguments, thing in entries():
         if thing is results[0]:
             parts.append("## Results\n\nFunctions return these. They are not imported by name.")

@@ -32,7 +32,8 @@ value_and_gradient = jax.jit(jax.value_and_grad(cost))
 
 
 def with_optax() -> float:
-    optimiser, nominal = optax.adam(0.05), jnp.array(1.5)
+    optimiser = optax.adam(0.05)
+    nominal = jnp.array(1.5)
     state = optimiser.init(nominal)
     for _ in range(200):
         update, state = optimiser.update(value_and_gradient(nominal)[1], state)

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxuq.checks import import_extra, is_concrete
 
-_MOST_ROWS, _MOST_VALUES = 60, 6
+_MOST_ROWS = 60
+_MOST_VALUES = 6
 _GAP = "…"
 
 
@@ -41,7 +42,8 @@ class Sheet(NamedTuple):
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
     def _cells(self) -> list[list[str]]:
-        rows, half = list(self.rows), _MOST_ROWS // 2
+        rows = list(self.rows)
+        half = _MOST_ROWS // 2
         if len(rows) > _MOST_ROWS:
             rows = [*rows[:half], [_GAP] * len(rows[0]), *rows[-half:]]
         return [[as_text(value) for value in row] for row in rows]

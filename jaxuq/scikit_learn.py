@@ -40,8 +40,11 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         noise: float | Literal["fit"] | None = "fit",
         seed: int = 0,
     ) -> None:
-        self.method, self.kernel, self.trend = method, kernel, trend
-        self.noise, self.seed = noise, seed
+        self.method = method
+        self.kernel = kernel
+        self.trend = trend
+        self.noise = noise
+        self.seed = seed
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> "KrigingRegressor":
         """Fit to the rows of `X`. `y` is `(n,)`, or `(n, k)` for k outputs."""

@@ -58,7 +58,8 @@ def _read(model: Model, inputs: Inputs, y: ArrayLike) -> tuple[np.ndarray, Input
     require_kinds(inputs, "the output's distribution", Interval, Fuzzy)
     if model.output_count > 1:
         raise ValueError("The model has several outputs. Pass model.output(i).")
-    inputs, values = inputs.reordered(columns_in(model, inputs)), as_floats(y, "y")
+    inputs = inputs.reordered(columns_in(model, inputs))
+    values = as_floats(y, "y")
     require_finite(np.ravel(values), "y")
     return np.array(inputs.design(_SAMPLES, method="sobol")), inputs, values
 

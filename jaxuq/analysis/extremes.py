@@ -11,7 +11,8 @@ from jaxuq.integrals.held import HeldMoments
 from jaxuq.numerics.descent import descend
 from jaxuq.numerics.plans import box_points
 
-_PROBES, _STARTS = 48, 3
+_PROBES = 48
+_STARTS = 3
 # The weights of the mean and the variance in what is minimised for each of the four bounds.
 AIMS = np.array([[1.0, 0], [-1, 0], [0, 1], [0, -1]])
 
@@ -60,7 +61,8 @@ class Extremes(NamedTuple):
         merit = AIMS @ outline[:2]
         rivals = cuts.ranked(merit[:2] - 3 * outline[2])[:, :, 0]
         starts = cuts.ranked(merit)[:, :, :_STARTS]
-        shape, count = starts.shape, np.prod(starts.shape[:3])
+        shape = starts.shape
+        count = np.prod(starts.shape[:3])
         if not cuts.names:
             return cls(starts[:, :, 0], rivals, outline)
         low, high = (np.broadcast_to(end[:, None], shape).reshape(count, -1) for end in cuts[1:3])

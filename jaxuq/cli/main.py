@@ -53,15 +53,19 @@ def _attempt(arguments: argparse.Namespace) -> tuple[Report, TextIO]:
             report = arguments.command(arguments)
         return report, sys.stdout
     except KeyboardInterrupt:
-        message, code = "interrupted", INTERRUPTED
+        message = "interrupted"
+        code = INTERRUPTED
     except _MISTAKES as error:
-        message, code = str(error), MISTAKE
+        message = str(error)
+        code = MISTAKE
     except (OSError, RuntimeError) as error:
-        message, code = str(error), FAILED
+        message = str(error)
+        code = FAILED
     except Exception as error:
         if (place := _in_users_code(error, getattr(arguments, "study", None))) is None:
             raise
-        message, code = f"{place}: {type(error).__name__}: {error}", MISTAKE
+        message = f"{place}: {type(error).__name__}: {error}"
+        code = MISTAKE
     return Report(f"jaxuq: {message}", {"error": message}, code), sys.stderr
 
 

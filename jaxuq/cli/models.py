@@ -150,29 +150,34 @@ def _describe(name: str, found: dict[str, Any]) -> Iterator[str]:
 
 
 def score(arguments: Namespace) -> Report:
-    model, count = load(arguments.model), as_count(arguments.count, "--count")
+    model = load(arguments.model)
+    count = as_count(arguments.count, "--count")
     if not isinstance(model, Model):
         raise ValueError(f"{arguments.model} is a model of curves, which has no single score.")
     if model.output_count > 1 and arguments.output is None:
         raise ValueError(f"The model has {model.output_count} outputs. Pick one with --output.")
-    model, criterion = model.output(arguments.output or 0), _criterion(arguments)
+    model = model.output(arguments.output or 0)
+    criterion = _criterion(arguments)
     if arguments.pool.suffix.lower() == ".npy":
-        source, names = (
-            open_pool(arguments.pool, model),
-            model.names or [f"x{k + 1}" for k in range(model.dim)],
-        )
+        source = open_pool(arguments.pool, model)
+        names = model.names or [f"x{k + 1}" for k in range(model.dim)]
         places = select(model, arguments.pool, criterion, min(count, source.size))
-        x, label = np.vstack([source.point(index) for index in places]), "index"
+        x = np.vstack([source.point(index) for index in places])
+        label = "index"
     else:
         table = Table(arguments.pool, model.names or (), arguments.decimal, sheet=arguments.sheet)
-        names, label = model.names or table.columns, "line"
-        x, places = np.empty((0, model.dim)), np.empty(0, int)
+        names = model.names or table.columns
+        label = "line"
+        x = np.empty((0, model.dim))
+        places = np.empty(0, int)
         if len(names) != model.dim:
             raise ValueError(f"{arguments.pool} has {len(names)} columns, for {model.dim} inputs.")
         for values, lines in table.blocks(names, len(names)):
-            x, places = np.vstack([x, values]), np.append(places, lines)
+            x = np.vstack([x, values])
+            places = np.append(places, lines)
             best = select(model, x, criterion, min(count, len(x)))
-            x, places = x[best], places[best]
+            x = x[best]
+            places = places[best]
     rows = list(
         zip(places.tolist(), x.tolist(), score_points(model, x, criterion).tolist(), strict=True)
     )
@@ -187,10 +192,8 @@ def score(arguments: Namespace) -> Report:
 
 
 def _criterion(arguments: Namespace) -> Any:
-    make, seeks_boundary = (
-        getattr(criteria, arguments.criterion),
-        arguments.criterion in CRITERIA[:2],
-    )
+    make = getattr(criteria, arguments.criterion)
+    seeks_boundary = arguments.criterion in CRITERIA[:2]
     if arguments.maximise if seeks_boundary else arguments.threshold is not None:
         unused = "--maximise" if seeks_boundary else "--threshold"
         raise ValueError(f"{unused} has no use with --criterion {arguments.criterion}.")

@@ -8,7 +8,11 @@ import numpy as np
 
 from jaxuq.study.result import Result
 
-DONE, FAILED, MISTAKE, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
+DONE = 0
+FAILED = 1
+MISTAKE = 2
+NOT_CONVERGED = 3
+INTERRUPTED = 130
 
 
 class Report(NamedTuple):

@@ -33,14 +33,16 @@ def run(arguments: Namespace) -> Report:
 
 
 def ask(arguments: Namespace) -> Report:
-    file, out = StudyFile.read(arguments.study), arguments.out
+    file = StudyFile.read(arguments.study)
+    out = arguments.out
     if out and (out.exists() or not out.parent.is_dir()):  # It may hold results not yet told.
         raise FileExistsError(f"{out} is there already, or its folder is not. Give a new name.")
     with _open(file) as study:
         if not arguments.pending and study.done:
             return Report("", {"points": [], "done": True}, DONE)
         batch = study.pending if arguments.pending else study.ask(arguments.count)
-    several, outputs = len(file.costs) > 1, file.outputs or ["y"]
+    several = len(file.costs) > 1
+    outputs = file.outputs or ["y"]
     names = [*file.inputs.names, *[FIDELITY] * several]
     rows = [
         [*x, *[level] * several]
@@ -92,7 +94,8 @@ def withdraw(arguments: Namespace) -> Report:
 
 
 def demo(arguments: Namespace) -> Report:
-    problem, start = problems.borehole(), time.perf_counter()
+    problem = problems.borehole()
+    start = time.perf_counter()
     result = run_study(
         Moments(), problem.function, problem.inputs, budget=80, progress=arguments.progress
     )
@@ -100,7 +103,8 @@ def demo(arguments: Namespace) -> Report:
     for name, reference in problem.reference.items():
         found = getattr(result, name)
         lines.append(f"{name:10}{found!s:30}{reference:<12.6g}{found.value / reference - 1:+.3%}")
-    seconds, report = time.perf_counter() - start, of_result(result)
+    seconds = time.perf_counter() - start
+    report = of_result(result)
     lines.append(f"{result.calls} calls in {seconds:.0f} s, compilation included: {result.reason}.")
     return Report("\n".join(lines), {**report.data, "reference": problem.reference}, report.code)
 

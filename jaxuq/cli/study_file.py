@@ -236,7 +236,8 @@ def _simulator(settings: Section, home: Path) -> Simulator:
         raise ValueError("Give either command or function.")
     if "function" in settings:
         return _build(Simulator, settings, home)
-    cost, arguments = settings.pop("cost", 1.0), settings.pop("command")
+    cost = settings.pop("cost", 1.0)
+    arguments = settings.pop("command")
     if not isinstance(arguments, list):
         raise ValueError('command must be a list, such as ["ccx", "job"].')
     with contextlib.chdir(home):

@@ -19,7 +19,9 @@ from jaxuq.checks import as_count, as_floats, require_finite, require_x64
 from jaxuq.display import Displayed, draw
 
 Limits = tuple[float, float]
-CELLS, MAX_ENTRIES, _REACH = 400, 10**8, 10
+CELLS = 400
+MAX_ENTRIES = 10**8
+_REACH = 10
 _WINDOW = np.arange(-_REACH, _REACH + 1)
 
 
@@ -62,7 +64,8 @@ def evolve(
         cells: how many cover the response's whole range. Fewer give a smoother density.
     """
     require_x64()
-    paths, cells = as_floats(histories, "histories"), check_settings(limits, cells)
+    paths = as_floats(histories, "histories")
+    cells = check_settings(limits, cells)
     if paths.ndim != 2 or paths.size == 0:
         raise ValueError(f"histories must have shape (points, instants); got {paths.shape}.")
     as_count(paths.shape[1] * cells, "Instants × cells", most=MAX_ENTRIES)
@@ -124,9 +127,12 @@ def _advect(
     pulses: Float[Array, "window q"], courant: Float[Array, " q"]
 ) -> Float[Array, "window q"]:
     """Nothing flows through the window's ends, so the mass stays."""
-    c, jumps = courant[None], jnp.diff(pulses, axis=0, prepend=0.0, append=0.0)
-    here, upwind = jumps[1:-1], jnp.where(c > 0, jumps[:-2], jumps[2:])
-    a, b = jnp.abs(here), jnp.abs(upwind)
+    c = courant[None]
+    jumps = jnp.diff(pulses, axis=0, prepend=0.0, append=0.0)
+    here = jumps[1:-1]
+    upwind = jnp.where(c > 0, jumps[:-2], jumps[2:])
+    a = jnp.abs(here)
+    b = jnp.abs(upwind)
     limited = (
         jnp.sign(here)
         * (here * upwind > 0)

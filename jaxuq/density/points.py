@@ -9,7 +9,8 @@ from jaxuq.checks import as_count, as_generator
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.numerics.plans import sobol_points
 
-MAX_POINTS, _PROBES_PER_POINT = 16_384, 32
+MAX_POINTS = 16_384
+_PROBES_PER_POINT = 32
 
 
 def representative_points(
@@ -21,11 +22,13 @@ def representative_points(
     which makes the weighted marginals as close to the true ones as n points can be.
     """
     require_kinds(inputs, "representative_points")
-    n, rng = as_count(n, "n", most=MAX_POINTS), as_generator(seed)
+    n = as_count(n, "n", most=MAX_POINTS)
+    rng = as_generator(seed)
     cube = sobol_points(n, len(inputs), rng)
     probes = sobol_points(max(_PROBES_PER_POINT * n, 2**14), len(inputs), rng)
     counts = 1 + np.bincount(vq(probes, cube)[0], minlength=n)
-    probabilities, order = counts / counts.sum(), cube.argsort(axis=0)
+    probabilities = counts / counts.sum()
+    order = cube.argsort(axis=0)
     np.put_along_axis(
         cube, order, probabilities[order].cumsum(axis=0) - probabilities[order] / 2, 0
     )

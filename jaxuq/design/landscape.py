@@ -61,7 +61,8 @@ class Landscape(eqx.Module):
         each = [
             HeldMoments(own, measure).outline(at[:, space.held])[:2].T for own in model.outputs()
         ]
-        wanted, own = model.mixture.for_user(np.array(each)), np.asarray(_unmatched(self, design))
+        wanted = model.mixture.for_user(np.array(each))
+        own = np.asarray(_unmatched(self, design))
         # A variance is scaled down but shifted up, so that it stays positive and bounded.
         gain = np.ones_like(own)
         gain[:, 1] = np.clip(wanted[:, 1] / own[:, 1], 0, 1)
@@ -98,7 +99,8 @@ def _still(outputs: Output, columns: Array, x: Float[Array, "m d"]) -> Float[Arr
 
 @jax.jit
 def _unmatched(landscape: Landscape, design: Float[Array, " v"]) -> Float[Array, "a 2 *k"]:
-    space, mixture = landscape.space, landscape.leaders.mixture
+    space = landscape.space
+    mixture = landscape.leaders.mixture
     at = space.nominal(design, space.scenarios)
     made = space.made(at[0], landscape.scatter)
 

@@ -49,10 +49,12 @@ def pareto_front(
     A study sharpens its model only about its own optimum: check the design that you pick.
     """
     require_model(model)
-    count, rng = as_count(points, "points", 2, 1000), as_generator(0)
+    count = as_count(points, "points", 2, 1000)
+    rng = as_generator(0)
     space = DesignSpace.of(inputs.reordered(columns_in(model, inputs)), rng)
     functions = as_functions((_mean, _minus_std), constraints)
-    search, units = DesignSearch(space, model, functions, rng), np.eye(len(functions))
+    search = DesignSearch(space, model, functions, rng)
+    units = np.eye(len(functions))
     uncapped = np.where(units[1], np.inf, 0)
     first, last = (search.optima(aim, uncapped)[0].rated for aim in units[:2])
     caps = np.linspace(first.costs[1], last.costs[1], count)[1:-1]

@@ -22,8 +22,13 @@ from jaxuq.numerics.plans import sobol_points
 Function = Callable[[DesignMoments], Any]
 Functions = tuple[Function, ...]  # The objective, then the constraints.
 Constraints = Mapping[str, Function] | Sequence[Function]
-_PROBES, _STARTS, _APART, _RATED_AT_ONCE = 48, 3, 0.2, 4
-_PENALTY, _SLACK, _EXACT_PENALTY = 30.0, 1e-3, 3.0
+_PROBES = 48
+_STARTS = 3
+_APART = 0.2
+_RATED_AT_ONCE = 4
+_PENALTY = 30.0
+_SLACK = 1e-3
+_EXACT_PENALTY = 3.0
 _STILL = 2e-3  # After a move of this share of the box, matching again changes nothing.
 _STEPS_PER_RADIAN = 5.0  # The optimiser's first step is of unit length, and must stay in the basin.
 
@@ -54,8 +59,12 @@ class DesignSearch:
     def __init__(
         self, space: DesignSpace, model: Model, functions: Functions, rng: np.random.Generator
     ) -> None:
-        self.space, self.model, self._functions = space, model, functions
-        self._landscape, self.low, self.high = Landscape.of(space, model), space.low, space.high
+        self.space = space
+        self.model = model
+        self._functions = functions
+        self._landscape = Landscape.of(space, model)
+        self.low = space.low
+        self.high = space.high
         self.probes = self.rate(
             self.low + sobol_points(_PROBES, len(self.low), rng) * (self.high - self.low)
         )
@@ -118,10 +127,8 @@ class DesignSearch:
 
     def _solve(self, unit: np.ndarray, aim: np.ndarray, allowed: np.ndarray) -> Optimum:
         terms = self.scales, aim, np.minimum(allowed, 1e100)
-        unit, multipliers = (
-            np.asarray(_descend(self._functions, self._landscape, unit, *terms)),
-            aim,
-        )
+        unit = np.asarray(_descend(self._functions, self._landscape, unit, *terms))
+        multipliers = aim
         if (capped := np.isfinite(allowed)).any():
             unit, multipliers = self._meet_constraints(unit, aim, allowed, capped)
         rated = self.rate(self.low + unit[None] * (self.high - self.low))
@@ -159,12 +166,11 @@ class DesignSearch:
         }
         unit = minimize(objective, start, **settings).x.clip(0, 1)
         unit = unit if violation(unit) <= violation(start) + _SLACK else start
-        costs, slopes = linearised(*unit)[:, 0], np.nan_to_num(linearised(*unit)[:, 1:])
-        active, free, multipliers = (
-            costs > allowed - _SLACK,
-            np.abs(unit - 0.5) < 0.4999,
-            aim.copy(),
-        )
+        costs = linearised(*unit)[:, 0]
+        slopes = np.nan_to_num(linearised(*unit)[:, 1:])
+        active = costs > allowed - _SLACK
+        free = np.abs(unit - 0.5) < 0.4999
+        multipliers = aim.copy()
         if active.any() and free.any():
             multipliers[active] += nnls(slopes[active][:, free].T, -aim @ slopes[:, free])[0]
         return unit, multipliers
@@ -233,7 +239,8 @@ def _rate(functions: Functions, landscape: Landscape, design: Float[Array, " v"]
         )
         return _costs(functions, m)
 
-    rows, shape = jnp.arange(len(functions)), (len(functions), 2, -1)
+    rows = jnp.arange(len(functions))
+    shape = (len(functions), 2, -1)
     slopes = jnp.nan_to_num(
         jax.vmap(jax.jacfwd(as_if_normal))(moments[worst])[rows, rows], posinf=0, neginf=0
     )
@@ -245,7 +252,8 @@ def _rate(functions: Functions, landscape: Landscape, design: Float[Array, " v"]
 def _worst_costs(
     functions: Functions, landscape: Landscape, unit: Float[Array, " v"]
 ) -> Float[Array, " f"]:
-    low, high = landscape.space.low, landscape.space.high
+    low = landscape.space.low
+    high = landscape.space.high
     return _by_scenario(functions, landscape, low + unit * (high - low))[0].max(axis=0)
 
 

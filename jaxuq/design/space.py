@@ -33,8 +33,11 @@ class DesignMoments:
     def __init__(
         self, mean: Array, variance: Array, design: dict[str, Array], failure: Callable[[], Array]
     ) -> None:
-        self.mean, self.variance, self.std = mean, variance, jnp.sqrt(variance)
-        self.design, self._failure = design, failure
+        self.mean = mean
+        self.variance = variance
+        self.std = jnp.sqrt(variance)
+        self.design = design
+        self._failure = failure
 
     @cached_property
     def failure_probability(self) -> Float[Array, "*k"]:
@@ -93,7 +96,8 @@ class DesignSpace(eqx.Module):
 
     def scatter(self, u: Float[Numbers, "m uncertain"]) -> Float[Numbers, "m d"]:
         """The random inputs and the deviations, from standard normal variables."""
-        scores, xp = u @ np.eye(len(self.inputs))[self.uncertain], array_module(u, self.inputs)
+        scores = u @ np.eye(len(self.inputs))[self.uncertain]
+        xp = array_module(u, self.inputs)
         x = list(xp.asarray(self.inputs.from_normal(scores)).T)
         for c, spec in enumerate(self.inputs.specs):
             if c in self.toleranced:
@@ -108,7 +112,8 @@ class DesignSpace(eqx.Module):
 
     def measure(self, model: Model, nominal: Float[np.ndarray, " d"]) -> Measure:
         """With each tolerance as the law that it gives at this design."""
-        names, specs = self.inputs.names, self.inputs.specs
+        names = self.inputs.names
+        specs = self.inputs.specs
         laws = {names[c]: specs[c].law(nominal[c]) for c in self.toleranced}
         held = {names[c]: nominal[c] for c in self.held}
         measure = Measure.read(model, self.inputs.replace(laws), held)

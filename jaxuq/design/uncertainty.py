@@ -26,7 +26,9 @@ from jaxuq.model.model import Model
 from jaxuq.numerics.mapping import map_compiled
 from jaxuq.numerics.plans import sobol_points
 
-_SAMPLE_POINTS, _FAR, _RADII = 128, 16, np.repeat([0.02, 0.06, 0.18], 4)
+_SAMPLE_POINTS = 128
+_FAR = 16
+_RADII = np.repeat([0.02, 0.06, 0.18], 4)
 # An objective near zero is judged against this share of its spread over the designs instead.
 _SMALL_OBJECTIVE = 0.05
 _CAUTION = 2.0
@@ -50,7 +52,8 @@ class DesignUncertainty:
         """`runs` is how many candidates to weigh."""
         space = search.space
         best, multipliers = optima[0]
-        self._mixture, self._count = search.model.mixture, len(multipliers)
+        self._mixture = search.model.mixture
+        self._count = len(multipliers)
         rivals, weights, self._gaps = _rivals(search, optima, rng)
         u = ndtri(sobol_points(_SAMPLE_POINTS, max(len(space.uncertain), 1), rng))[
             :, : len(space.uncertain)
@@ -109,7 +112,8 @@ def _rivals(
     search: DesignSearch, optima: list[Optimum], rng: np.random.Generator
 ) -> tuple[Rated, Float[np.ndarray, "r f"], Float[np.ndarray, " r"]]:
     """The optimum and its rivals, the weights of their costs, and how much worse each seems."""
-    (best, multipliers), probes = optima[0], search.probes
+    (best, multipliers) = optima[0]
+    probes = search.probes
     penalties = search.penalties(multipliers)
 
     def paid(costs: Float[np.ndarray, "r f"]) -> Float[np.ndarray, "r f"]:
@@ -138,7 +142,8 @@ def _forms(
     points: Float[Array, "r net d"],
     x: Float[Array, "c d"],
 ) -> _Forms:
-    posterior, new = output.posterior, output.x.standardise(x)
+    posterior = output.posterior
+    new = output.x.standardise(x)
     first = output.x.standardise(points[0])
 
     def weigh(t: Float[Array, "net d"], slope: Float[Array, " 2"]) -> tuple[Array, Array, Array]:
@@ -159,7 +164,8 @@ def _forms(
         return value, features, own @ weights, shared @ of_first, with_new
 
     value, features, own, shared, with_new = jax.lax.map(prior, (points, slopes))
-    at_new, unit = posterior.features(new), output.y.scale**2 * posterior.variance
+    at_new = posterior.features(new)
+    unit = output.y.scale**2 * posterior.variance
     observed = (
         jnp.maximum(1 - posterior.explained_diagonal(at_new), 0)
         + posterior.jitter
@@ -174,7 +180,8 @@ def moments_at(
     model: Model, space: DesignSpace, nominal: Float[np.ndarray, " d"], rng: np.random.Generator
 ) -> tuple[Estimate, Estimate]:
     measure = space.measure(model, nominal)
-    sample, each = WeightedSample.over(measure.inputs, SAMPLE_POINTS, rng), []
+    sample = WeightedSample.over(measure.inputs, SAMPLE_POINTS, rng)
+    each = []
     for own in model.outputs():
         found = HeldMoments(own, measure).estimates(nominal[None, space.held], sample)
         each.append([[e.value, e.low, e.high] for e in (found.mean[0], found.variance[0])])

@@ -18,7 +18,9 @@ class Triangular(dist.Distribution):
     pytree_data_fields = ("low", "mode_at", "high")
 
     def __init__(self, low: ArrayLike, mode: ArrayLike, high: ArrayLike) -> None:
-        self.low, self.mode_at, self.high = jnp.asarray(low), jnp.asarray(mode), jnp.asarray(high)
+        self.low = jnp.asarray(low)
+        self.mode_at = jnp.asarray(mode)
+        self.high = jnp.asarray(high)
         super().__init__(validate_args=False)
 
     @property
@@ -31,7 +33,8 @@ class Triangular(dist.Distribution):
 
     @property
     def variance(self) -> Float[Array, ""]:
-        rise, fall = self.mode_at - self.low, self.high - self.mode_at
+        rise = self.mode_at - self.low
+        fall = self.high - self.mode_at
         return (rise**2 + rise * fall + fall**2) / 18
 
     def log_prob(self, value: Values) -> Values:
@@ -43,7 +46,8 @@ class Triangular(dist.Distribution):
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Values:
         first, second = jax.random.uniform(key, (2, *sample_shape))
-        rise, fall = self.mode_at - self.low, self.high - self.mode_at
+        rise = self.mode_at - self.low
+        fall = self.high - self.mode_at
         return self.low + rise * jnp.maximum(first, second) + fall * jnp.minimum(first, second)
 
 
@@ -54,7 +58,9 @@ class FisherF(dist.Distribution):
     support = constraints.positive
 
     def __init__(self, df1: ArrayLike, df2: ArrayLike, scale: ArrayLike) -> None:
-        self.df1, self.df2, self.scale = jnp.asarray(df1), jnp.asarray(df2), jnp.asarray(scale)
+        self.df1 = jnp.asarray(df1)
+        self.df2 = jnp.asarray(df2)
+        self.scale = jnp.asarray(scale)
         super().__init__(validate_args=False)
 
     @property
@@ -67,7 +73,9 @@ class FisherF(dist.Distribution):
         return jnp.where(self.df2 > 4, relative * self.mean**2, jnp.inf)
 
     def log_prob(self, value: Values) -> Values:
-        a, b, rate = self.df1 / 2, self.df2 / 2, self.df1 / (self.df2 * self.scale)
+        a = self.df1 / 2
+        b = self.df2 / 2
+        rate = self.df1 / (self.df2 * self.scale)
         shape = xlogy(a - 1, rate * value) - (a + b) * jnp.log1p(rate * value)
         return jnp.where(value >= 0, shape + jnp.log(rate) - betaln(a, b), -jnp.inf)
 

@@ -48,7 +48,8 @@ def truncated_normal(
     high: Optional = None,
 ) -> dist.Distribution:
     """A normal cut at `low`, `high` or both. `mean` and `std` are those before the cut."""
-    centre, cut = as_number(mean, "mean"), as_support(low, high)
+    centre = as_number(mean, "mean")
+    cut = as_support(low, high)
     spread = as_std(centre, std, cov)
     law = dist.TruncatedNormal(centre, spread, low=cut.low, high=cut.high, validate_args=False)
     return with_far_tails(law)
@@ -69,7 +70,8 @@ def lognormal(
     """
     of_x = any(value is not None for value in (mean, std, cov))
     if not bare and not of_x and log_mean is not None and log_std is not None:
-        location, spread = as_number(log_mean, "log_mean"), as_positive(log_std, "log_std")
+        location = as_number(log_mean, "log_mean")
+        spread = as_positive(log_std, "log_std")
         return dist.LogNormal(location, spread, validate_args=False)
     if bare or mean is None or log_mean is not None or log_std is not None:
         raise TypeError(
@@ -159,7 +161,8 @@ def beta(
     high: ArrayLike = 1.0,
 ) -> dist.Distribution:
     """A beta distribution on [low, high], by its mean and `std` or `cov`."""
-    centre, (lower, upper) = as_number(mean, "mean"), as_bounds(low, high)
+    centre = as_number(mean, "mean")
+    (lower, upper) = as_bounds(low, high)
     require((lower < centre) & (centre < upper), f"mean {mean} is not between {low} and {high}")
     size = (centre - lower) * (upper - centre) / as_std(centre, std, cov) ** 2 - 1
     require(size > 0, "std must be below √((mean − low)(high − mean))")
@@ -170,7 +173,8 @@ def beta(
 @constructor
 def triangular(low: ArrayLike, mode: ArrayLike, high: ArrayLike) -> dist.Distribution:
     """A triangular distribution on [low, high] that peaks at `mode`."""
-    peak, (lower, upper) = as_number(mode, "mode"), as_bounds(low, high)
+    peak = as_number(mode, "mode")
+    (lower, upper) = as_bounds(low, high)
     require((lower <= peak) & (peak <= upper), f"mode {mode} is not between {low} and {high}")
     return Triangular(lower, peak, upper)
 

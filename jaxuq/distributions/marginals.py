@@ -43,7 +43,8 @@ class Marginal(eqx.Module):
         if len(self.parts) == 1:
             return self.parts[0].to_score(x)
         scores = jnp.stack([part.to_score(x) for part in self.parts], axis=-1)
-        below, above = ndtr(scores) @ self.shares, ndtr(-scores) @ self.shares
+        below = ndtr(scores) @ self.shares
+        above = ndtr(-scores) @ self.shares
         return substitutions.tail_to_score(jnp.where(below < above, below, above), below < above)
 
     def from_score(self, score: Values) -> Values:

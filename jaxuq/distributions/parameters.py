@@ -64,7 +64,8 @@ def as_positive(value: ArrayLike, name: str) -> Scalar:
 
 
 def as_bounds(low: ArrayLike, high: ArrayLike) -> tuple[Scalar, Scalar]:
-    lower, upper = as_number(low, "low"), as_number(high, "high")
+    lower = as_number(low, "low")
+    upper = as_number(high, "high")
     require(lower < upper, f"low must be below high; got {low} and {high}")
     return lower, upper
 

@@ -28,7 +28,8 @@ class Support(eqx.Module):
         if self.high is None:
             return self.low + jnp.exp(t)
         width = self.high - self.low
-        near_low, near_high = jax.nn.sigmoid(t), jax.nn.sigmoid(-t)
+        near_low = jax.nn.sigmoid(t)
+        near_high = jax.nn.sigmoid(-t)
         return jnp.where(t < 0, self.low + width * near_low, self.high - width * near_high)
 
     def to_t(self, x: Values) -> Values:

@@ -22,7 +22,8 @@ Values = Float[Array, "*n"]
 
 # Panels reach out until the density has fallen by this many e-folds (a normal's 9.5 σ).
 DEPTH = 45.0
-_TABLE_PANELS, _TABLE_ORDER = 64, 8
+_TABLE_PANELS = 64
+_TABLE_ORDER = 8
 
 
 class Substitution(eqx.Module):
@@ -48,7 +49,8 @@ class Substitution(eqx.Module):
         """Panel edges over [low, high], closest together at the mode."""
         steps = np.linspace(0, 1, panels // 2 + 1)
         left, right = (2 * jnp.sinh(steps * jnp.arcsinh(end / 2)) for end in (low, high))
-        edges, breaks = jnp.concatenate([left[1:], right]), jnp.clip(self.breaks(), low, high)
+        edges = jnp.concatenate([left[1:], right])
+        breaks = jnp.clip(self.breaks(), low, high)
         if len(breaks):
             # All the edges move with the breaks: a sliver between the two would spoil derivatives.
             anchors = jnp.sort(jnp.concatenate([jnp.stack([low, high]), breaks]))
@@ -71,20 +73,20 @@ class Substitution(eqx.Module):
 
 def _span(substitution: Substitution, power: int | Array) -> tuple[Array, Array, Bool[Array, ""]]:
     v = jnp.asarray(np.sinh(np.arcsinh(substitution.reach) * np.linspace(-1, 1, 513)))
-    x, centre, unit = (
-        substitution.to_x(v),
-        substitution.to_x(jnp.zeros(())),
-        substitution.to_x(jnp.ones(())),
-    )
+    x = substitution.to_x(v)
+    centre = substitution.to_x(jnp.zeros(()))
+    unit = substitution.to_x(jnp.ones(()))
     distance = jnp.abs((x - centre) / (unit - centre))
     mass = substitution.log_density(v)
     usable = jnp.isfinite(mass) & (distance < 1e60)
     mass = jnp.where(usable, mass, -jnp.inf)
     moment = jnp.where(usable, mass + power * jnp.log1p(distance), -jnp.inf)
     needed = (mass > mass.max() - DEPTH) | (moment > moment.max() - DEPTH)
-    first, last = jnp.argmax(needed), len(v) - 1 - jnp.argmax(needed[::-1])
+    first = jnp.argmax(needed)
+    last = len(v) - 1 - jnp.argmax(needed[::-1])
     far_out = (distance > 1e30) & (moment > moment.max() - DEPTH / 3)
-    low, high = v[jnp.maximum(first - 1, 0)], v[jnp.minimum(last + 1, len(v) - 1)]
+    low = v[jnp.maximum(first - 1, 0)]
+    high = v[jnp.minimum(last + 1, len(v) - 1)]
     return low, high, ~far_out.any()
 
 
@@ -128,7 +130,8 @@ class _Table(eqx.Module):
         scores, edges = jax.lax.stop_gradient((scores, self.edges))
         panel = find_panel(scores, score)
         margin = 1e-9  # Keeps a root that lies on an edge from losing its gradient to the clip.
-        low, high = edges[panel] - margin, edges[panel + 1] + margin
+        low = edges[panel] - margin
+        high = edges[panel + 1] + margin
 
         def improve(_: int, v: Values) -> Values:
             reached = self.score(v)
@@ -201,7 +204,8 @@ class UniformSubstitution(Substitution):
         return jnp.array(-1.0), jnp.array(1.0), jnp.array(True)
 
     def to_score(self, x: Values) -> Values:
-        below, above = x - self.low, self.high - x
+        below = x - self.low
+        above = self.high - x
         lower = below < above
         return tail_to_score(jnp.where(lower, below, above) / (self.high - self.low), lower)
 
@@ -230,7 +234,8 @@ class StretchedSubstitution(Substitution):
 
     def log_density(self, v: Values) -> Values:
         def unguarded(substitution: StretchedSubstitution, v: Values) -> Values:
-            support, t = substitution.stretch.support, substitution.stretch.to_t(v)
+            support = substitution.stretch.support
+            t = substitution.stretch.to_t(v)
             return log_density_in_t(
                 substitution.distribution, support, t
             ) + substitution.stretch.log_slope(v)
@@ -243,7 +248,8 @@ class StretchedSubstitution(Substitution):
 def log_density_in_t(distribution: dist.Distribution, support: Support, t: Values) -> Values:
     if isinstance(distribution, dist.Beta):
         # With a small shape, real mass lies closer to 1 than a float can.
-        a, b = distribution.concentration1, distribution.concentration0
+        a = distribution.concentration1
+        b = distribution.concentration0
         return a * jax.nn.log_sigmoid(t) + b * jax.nn.log_sigmoid(-t)
     return distribution.log_prob(support.to_x(t)) + support.log_slope(t)
 

@@ -49,9 +49,12 @@ class TabulatedSubstitution(Substitution):
 
     def log_density(self, v: Values) -> Values:
         panel = find_panel(self.knots, v)
-        low, high = self.knots[panel], self.knots[panel + 1]
+        low = self.knots[panel]
+        high = self.knots[panel + 1]
         s = jnp.clip((2 * v - low - high) / (high - low), -1, 1)
-        density, previous, current = jnp.zeros_like(v), jnp.zeros_like(v), jnp.ones_like(v)
+        density = jnp.zeros_like(v)
+        previous = jnp.zeros_like(v)
+        current = jnp.ones_like(v)
         for k in range(ORDER):
             density += self.legendre[panel, k] * current
             previous, current = current, ((2 * k + 1) * s * current - k * previous) / (k + 1)
@@ -70,7 +73,8 @@ class Tabulated(dist.Distribution):
 
     @property
     def support(self) -> constraints.Constraint:
-        low, high = self.substitution.stretch.support.low, self.substitution.stretch.support.high
+        low = self.substitution.stretch.support.low
+        high = self.substitution.stretch.support.high
         if low is None:
             return constraints.real if high is None else constraints.less_than(high)
         return constraints.greater_than(low) if high is None else constraints.interval(low, high)
@@ -156,7 +160,8 @@ def _misfits(
     density: Callable[[Values], Values], knots: Float[np.ndarray, " knots"]
 ) -> Float[np.ndarray, " knots-1"]:
     """Per panel, the share of the mass that the polynomial misplaces, weighted up in the tails."""
-    count, width = len(knots) - 1, np.diff(knots)
+    count = len(knots) - 1
+    width = np.diff(knots)
 
     def sample(where: Float[np.ndarray, " order"]) -> Float[np.ndarray, "panels order"]:
         v = np.zeros((MAX_PANELS, ORDER))  # One shape, so that each operation compiles once.

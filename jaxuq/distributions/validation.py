@@ -86,7 +86,8 @@ def _parameter_complaint(law: dist.Distribution) -> str | None:
             return f"has {name} = {value}, which is not finite"
         if not dist.constraints.is_dependent(constraint) and not np.all(constraint(value)):
             return f"has {name} = {value}, which breaks its constraint {constraint}"
-    low, high = vars(law).get("low"), vars(law).get("high")
+    low = vars(law).get("low")
+    high = vars(law).get("high")
     if low is not None and high is not None and not np.all(np.less(low, high)):
         return f"needs low below high; got {low} and {high}"
     return None

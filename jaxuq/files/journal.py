@@ -36,7 +36,8 @@ class Journal:
     def __init__(self, folder: str | os.PathLike[str], inputs: Inputs, levels: int) -> None:
         self.folder = Path(folder).absolute()
         self.folder.mkdir(parents=True, exist_ok=True)
-        self._path, self._reserve = self.folder / "journal.jsonl", self.folder / ".reserve"
+        self._path = self.folder / "journal.jsonl"
+        self._reserve = self.folder / ".reserve"
         self._writing = threading.Lock()
         self.trouble: OSError | None = None
         self._header: Entry = {}

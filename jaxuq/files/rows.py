@@ -82,7 +82,8 @@ def _text_rows(path: Path, encoding: str, delimiter: str) -> Rows:
             for line in iter(partial(file.readline, _LONGEST_LINE), "")
         )
         if delimiter == SPACES:
-            lines, delimiter = (re.sub(r"[ \t]+", " ", line).strip() for line in lines), " "
+            lines = (re.sub(r"[ \t]+", " ", line).strip() for line in lines)
+            delimiter = " "
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         try:
             for cells in reader:

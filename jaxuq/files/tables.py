@@ -117,7 +117,8 @@ class Table:
 
     def read(self, names: Sequence[str], required: int, most: int) -> Block:
         """Those columns, of which the first `required` must have a value in every row."""
-        blocks, count = [], 0
+        blocks = []
+        count = 0
         for block in self.blocks(names, required):
             blocks.append(block)
             if (count := count + len(block.lines)) > most:
@@ -128,7 +129,8 @@ class Table:
         with self._naming_the_file(), closing(self._data_rows(self._places(names))) as rows:
             is_empty = True
             while chunk := list(islice(rows, _BLOCK)):
-                block, is_empty = self._convert(chunk, names), False
+                block = self._convert(chunk, names)
+                is_empty = False
                 for row, column in np.argwhere(~np.isfinite(block.values[:, :required])):
                     raise ValueError(f"line {block.lines[row]} has no value for {names[column]!r}")
                 yield block

@@ -126,11 +126,14 @@ class CandidateModels:
         return Candidate(task, task.search(offsets), optimism, model_index)
 
     def _trend(self, output: int, name: str) -> Selection:
-        t, level, runs = self._setup.t, self._setup.level, self._setup.tasks[output].runs
+        t = self._setup.t
+        level = self._setup.level
+        runs = self._setup.tasks[output].runs
         if name != "sparse":
             return _joined([Selection(read_trend(name, t[level == i])) for i in np.unique(level)])
         if output not in self._selections:
-            y, most = np.asarray(runs.y[: len(t)]), most_terms(len(runs.y))
+            y = np.asarray(runs.y[: len(t)])
+            most = most_terms(len(runs.y))
             self._selections[output] = _joined(
                 select_per_level(self._recurrence, t, y, most, level)
             )

@@ -34,7 +34,8 @@ class LevelHyperparameters(eqx.Module):
             )
         coupling = free["coupling"]
         if self.rho is None:
-            correlation, innovation = jnp.tanh(coupling), 1 / jnp.cosh(coupling)
+            correlation = jnp.tanh(coupling)
+            innovation = 1 / jnp.cosh(coupling)
             weight = jnp.append(jnp.exp(free["weights"]), 1.0) if "weights" in free else None
         else:
             correlation = jnp.sign(self.rho) * jnp.sqrt(jax.nn.sigmoid(2 * coupling))

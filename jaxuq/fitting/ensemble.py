@@ -72,7 +72,8 @@ def _errors(
     The first is averaged over the inputs if they are known: a polynomial can be good at every run
     and wild in the tails.
     """
-    posterior, runs = output.posterior, output.posterior.runs
+    posterior = output.posterior
+    runs = output.posterior.runs
     mean, variance = posterior.leave_one_out()
     excess = jnp.mean((runs.y - mean) ** 2 / variance, where=runs.real) + 1e-30
     if sample is None:
@@ -112,7 +113,8 @@ def _cross_validate(
 
 def _laplace_draws(candidate: Candidate, pairs: int, rng: np.random.Generator) -> list[Found]:
     """Mirrored pairs, so that their average stays at the optimum to first order."""
-    task, best = candidate.task, jax.device_get(candidate.found.at)
+    task = candidate.task
+    best = jax.device_get(candidate.found.at)
     free = len(best.point)
     if pairs == 0 or free == 0:
         return [candidate.found] * (2 * pairs)
@@ -129,7 +131,8 @@ def _laplace_draws(candidate: Candidate, pairs: int, rng: np.random.Generator) -
         step = root @ normal
         for _ in range(3):
             found = task.at(best.point + step)
-            rise, expected = float(found.at.value) - best.value, normal @ normal / 2
+            rise = float(found.at.value) - best.value
+            expected = normal @ normal / 2
             if rise <= 1.5 * expected + 1:
                 return found
             step = step * max(np.sqrt(expected / rise), 0.3)

@@ -145,7 +145,8 @@ def _require_correlation(kernel: Kernel) -> None:
 
 def read_starts(setup: Setup, starts: int | None, warm: Model | None, seed: int) -> list[Any]:
     """Each output's starting points."""
-    space, outputs = setup.tasks[0].space, len(setup.tasks)
+    space = setup.tasks[0].space
+    outputs = len(setup.tasks)
     if not space.free_count and (starts is not None or warm is not None):
         raise ValueError("Every hyperparameter is fixed, so starts and warm_start have no use.")
     earlier: Any = [None] * outputs
@@ -166,7 +167,9 @@ def _sampled(
     space = setup.tasks[0].space
     if not space.free_count:
         raise ValueError("Every hyperparameter is fixed, so method='nuts' has nothing to sample.")
-    given, members, reports = nuts.Priors.read(priors, space, setup.names), [], []
+    given = nuts.Priors.read(priors, space, setup.names)
+    members = []
+    reports = []
     for lead, key in zip(leads, jax.random.split(as_key(seed), len(leads)), strict=True):
         outputs, report = nuts.sample_members(lead.task, lead.found, given, draws, key)
         members.append(
@@ -174,7 +177,8 @@ def _sampled(
         )
         reports.append(report)
     diagnostics = jax.tree.map(lambda *values: np.array(values), *reports)
-    r_hat, divergences = diagnostics.r_hat.max(), diagnostics.divergences.sum()
+    r_hat = diagnostics.r_hat.max()
+    divergences = diagnostics.divergences.sum()
     if not r_hat < _WORST_R_HAT or divergences:
         message = (
             f"NUTS has R-hat {r_hat:.2f} and {divergences} divergences. "

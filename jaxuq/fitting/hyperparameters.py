@@ -67,9 +67,11 @@ class HyperparameterSpace(eqx.Module):
 
         Without `masks`, which a traced family cannot give, only the number of entries is right.
         """
-        dim, upper = len(self.length), 0 if self.cokriging is None else self.cokriging.count - 1
+        dim = len(self.length)
+        upper = 0 if self.cokriging is None else self.cokriging.count - 1
         free: Any = self.free_length if masks else np.ones(dim, bool)
-        usual_length, slots = 0.5 + np.log(dim) / 2, dict[str, tuple[Any, Any, float]]()
+        usual_length = 0.5 + np.log(dim) / 2
+        slots = dict[str, tuple[Any, Any, float]]()
         if self.free_length is not None:
             slots["lengths"] = free, usual_length, LENGTH_SPREAD
         if self.warp is not None:
@@ -91,8 +93,10 @@ class HyperparameterSpace(eqx.Module):
     def prior(self, vector: Vector, runs: Runs) -> Prior:
         free = {}
         for name, (used, _, _) in self._slots().items():
-            free[name], vector = vector[: len(used)], vector[len(used) :]
-        length, warp = self.length, self.warp
+            free[name] = vector[: len(used)]
+            vector = vector[len(used) :]
+        length = self.length
+        warp = self.warp
         if self.free_length is not None:
             length = jnp.where(self.free_length, jnp.exp(free["lengths"]), length)
         if warp is not None:

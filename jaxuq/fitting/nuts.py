@@ -24,7 +24,8 @@ from jaxuq.gp.posterior import Prior
 from jaxuq.model.model import Diagnostics
 
 MEMBERS = 32
-_CHAINS, _TREE_DEPTH = 2, 7
+_CHAINS = 2
+_TREE_DEPTH = 7
 
 
 class Priors(NamedTuple):
@@ -79,7 +80,8 @@ def _positive(law: Any, name: str) -> dist.Distribution:
 
 def _draw_prior(task: Task, priors: Priors) -> Prior:
     """The NumPyro model. What the user gave no prior for keeps that of the default fit."""
-    space, dim = task.space, len(task.space.length)
+    space = task.space
+    dim = len(task.space.length)
     centre, spread = space.centre_and_spread()
     vector = centre + spread * numpyro.sample("standard", dist.Normal(jnp.zeros(len(centre))))
     if priors.sparse:

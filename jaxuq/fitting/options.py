@@ -60,27 +60,34 @@ def set_up(
     names = inputs.names if inputs is not None else column_names(x)
     points, values = training.read_runs(x, y, names, members)
     level = read_fidelity(0 if fidelity is None else fidelity, len(points))
-    noise_std, fits_noise = read_noise(noise, values.shape), isinstance(noise, str)
+    noise_std = read_noise(noise, values.shape)
+    fits_noise = isinstance(noise, str)
     if is_concrete(points, values, noise_std):
         exact = np.full(len(points), not fits_noise) if noise_std is None else ~noise_std.any(1)
         keep = training.distinct_rows(points, values, exact, level)
-        points, values, level = points[keep], values[keep], level[keep]
+        points = points[keep]
+        values = values[keep]
+        level = level[keep]
         noise_std = None if noise_std is None else noise_std[keep]
         training.warn_if_degenerate(points, values, names)
 
-    (count, dim), outputs = points.shape, values.shape[1]
+    (count, dim) = points.shape
+    outputs = values.shape[1]
     size = padded_size(max(count, as_count(capacity, "capacity", 0, MAX_RUNS)))
     length, free = _read_length_scale(length_scale, dim, names)
     std = None if process_std is None else _positive(process_std, (outputs,), "process_std")
     x_scaling, warp = _input_scaling(points, inputs, free)
     y_scaling = _output_scaling(values, level, centred)
-    several, ratios = level.max() > 0, _read_rho(rho, level.max(), outputs)
+    several = level.max() > 0
+    ratios = _read_rho(rho, level.max(), outputs)
     t = x_scaling.standardise(points)
     standard = (values - y_scaling.centre[level]) / y_scaling.scale[level]
-    padded, real = pad_rows(t, size, mode="edge"), np.arange(size) < count
+    padded = pad_rows(t, size, mode="edge")
+    real = np.arange(size) < count
 
     def task(k: int) -> Task:
-        centre, scale = y_scaling.centre[:, k], y_scaling.scale[:, k]
+        centre = y_scaling.centre[:, k]
+        scale = y_scaling.scale[:, k]
         own_rho = None if ratios is None else ratios[:, k] * scale[:-1] / scale[1:]
         space = HyperparameterSpace(
             SquaredExponential(),
@@ -187,15 +194,14 @@ def _input_scaling(
     # A heavy tail inflates the spread, which the warp is about to take back.
     typical = 1.5 * xp.median(xp.abs(points - median[None]), axis=0)
     scale = xp.where(active & (typical > 0), typical, scaling.scale)
-    origin, softness = (
-        xp.where(active, (origin - median) / scale, 0),
-        xp.where(active, softness / scale, 1),
-    )
+    origin = xp.where(active, (origin - median) / scale, 0)
+    softness = xp.where(active, softness / scale, 1)
     return Scaling(scaling.centre, scale), Warp(active, origin, softness)
 
 
 def read_trend(name: str, t: Float[Numbers, "n d"]) -> Trend:
-    (count, dim), terms = t.shape, Trend.size_of(name, t.shape[1])
+    (count, dim) = t.shape
+    terms = Trend.size_of(name, t.shape[1])
     if terms > 1 and count <= terms:
         raise ValueError(
             f"A {name} trend in {dim} inputs has {terms} terms, so it needs more than {terms} "

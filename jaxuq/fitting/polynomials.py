@@ -11,7 +11,8 @@ from jaxuq.gp.output import Scaling
 from jaxuq.inputs.joint import Inputs
 
 MAX_DEGREE = 14
-_CANDIDATES, _MOST_INTERACTING = 2000, 4
+_CANDIDATES = 2000
+_MOST_INTERACTING = 4
 
 
 def orthonormal_recurrence(
@@ -21,14 +22,18 @@ def orthonormal_recurrence(
 
     A polynomial that does not exist, for want of moments or of distinct values, is zero.
     """
-    nodes, weights = t, np.ones(len(t))
+    nodes = t
+    weights = np.ones(len(t))
     exists = np.ones(t.shape[1], bool)
     if inputs is not None:
         quantiles = quantile_table(inputs.distributions)
-        nodes, weights = np.asarray(scaling.standardise(quantiles)), np.exp(-(TABLE_SCORES**2) / 2)
+        nodes = np.asarray(scaling.standardise(quantiles))
+        weights = np.exp(-(TABLE_SCORES**2) / 2)
     weights = weights / weights.sum()
     recurrence = np.zeros((MAX_DEGREE, 3, t.shape[1]))
-    previous, current, norm = np.zeros_like(nodes), np.ones_like(nodes), np.zeros(t.shape[1])
+    previous = np.zeros_like(nodes)
+    current = np.ones_like(nodes)
+    norm = np.zeros(t.shape[1])
     for degree, row in enumerate(recurrence, start=1):
         if inputs is not None:
             for k in np.flatnonzero(exists).tolist():
@@ -36,11 +41,13 @@ def orthonormal_recurrence(
         nodes = nodes * exists
         centre = weights @ (nodes * current**2)
         following = (nodes - centre) * current - norm * previous
-        last_norm, norm = norm, np.sqrt(weights @ following**2)
+        last_norm = norm
+        norm = np.sqrt(weights @ following**2)
         exists &= (norm > 1e-6) & (norm < 1e6)
         gain = exists / np.where(exists, norm, 1)
         row[:] = gain, -centre * gain, -last_norm * gain
-        previous, current = current, following * gain
+        previous = current
+        current = following * gain
     return recurrence
 
 

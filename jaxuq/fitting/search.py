@@ -13,7 +13,8 @@ from jaxuq.gp.posterior import Prior, Runs, condition
 from jaxuq.numerics.minimise import LocalMinimum, minimise
 
 MAX_STARTS = 32
-_EVALUATIONS, TOLERANCE = 200, 5e-3
+_EVALUATIONS = 200
+TOLERANCE = 5e-3
 
 
 class Found(NamedTuple):
@@ -77,7 +78,8 @@ def _at_optimum(task: Task, vector: Float[Array, " k"]) -> Float[Array, " k"]:
 @_at_optimum.defjvp
 def _at_optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The optimum moves with the runs so that the gradient stays zero."""
-    task, vector = primals[0], _at_optimum(*primals)
+    task = primals[0]
+    vector = _at_optimum(*primals)
 
     def gradient(task: Task, vector: Float[Array, " k"]) -> Float[Array, " k"]:
         return jax.grad(task.space.objective)(vector, task.runs)

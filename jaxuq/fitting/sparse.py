@@ -37,10 +37,13 @@ def select_trend(
     powers, costs = candidates(t.shape[1])
     terms = evaluate(recurrence, powers, t)
     seen = (np.mean(terms**2, axis=1) > _LEAST_SEEN**2) & Coverage.of(t).can_see(powers)
-    powers, costs, terms = powers[seen], costs[seen], terms[seen]
+    powers = powers[seen]
+    costs = costs[seen]
+    terms = terms[seen]
     if known is not None and np.ptp(known) > 1e-9:
         unit = (known - known.mean()) / np.linalg.norm(known - known.mean())
-        terms, y = terms - np.outer(terms @ unit, unit), y - (y @ unit) * unit
+        terms = terms - np.outer(terms @ unit, unit)
+        y = y - (y @ unit) * unit
     chosen = _choose(terms, costs, y, most)
     trend = Trend(powers[chosen], recurrence, np.ones(len(chosen), bool))
     if len(chosen) == 1:
@@ -70,9 +73,11 @@ def select_per_level(
 ) -> list[Selection]:
     """Each level's terms explain what the polynomial of the level below does not."""
     counts = np.bincount(level)
-    below, selections = np.zeros(len(t)), []
+    below = np.zeros(len(t))
+    selections = []
     for each, count in enumerate(counts):
-        own, share = level == each, 1 + (most - len(counts)) * count // len(t)
+        own = level == each
+        share = 1 + (most - len(counts)) * count // len(t)
         selections.append(select_trend(recurrence, t[own], y[own], share, below[own]))
         terms = np.vstack([below, evaluate(recurrence, selections[-1].trend.powers, t)])
         below = np.linalg.lstsq(terms[:, own].T, y[own], rcond=None)[0] @ terms
@@ -86,12 +91,15 @@ def _choose(
     most: int,
 ) -> list[int]:
     """Minimum description length, by forward and backward passes. Term 0, the constant, stays."""
-    most, best, least = min(most, len(y) // 2), [0], np.inf
+    most = min(most, len(y) // 2)
+    best = [0]
+    least = np.inf
     for _ in range(2):
         chosen, length = _prune(terms, costs, y, _grow(terms, costs, y, best, most))
         if length >= least - 1e-9:
             break
-        best, least = chosen, length
+        best = chosen
+        least = length
     return best
 
 
@@ -106,8 +114,11 @@ def _grow(
 ) -> list[int]:
     """Orthogonal least squares: add the term that shortens the description most, up to `most`."""
     sizes = np.einsum("pn,pn->p", terms, terms)
-    left, overlap, residual = sizes.copy(), terms @ y, y.copy()
-    basis, chosen = np.empty((0, len(y))), list[int]()
+    left = sizes.copy()
+    overlap = terms @ y
+    residual = y.copy()
+    basis = np.empty((0, len(y)))
+    chosen = list[int]()
     while len(chosen) < max(most, 1):
         if len(chosen) < len(start):
             best = start[len(chosen)]
@@ -121,13 +132,13 @@ def _grow(
             )
         direction = terms[best] - (basis @ terms[best]) @ basis
         direction /= np.linalg.norm(direction)
-        along, amount = terms @ direction, direction @ residual
-        left, overlap, residual = (
-            left - along**2,
-            overlap - amount * along,
-            residual - amount * direction,
-        )
-        basis, chosen = np.vstack([basis, direction]), [*chosen, best]
+        along = terms @ direction
+        amount = direction @ residual
+        left = left - along**2
+        overlap = overlap - amount * along
+        residual = residual - amount * direction
+        basis = np.vstack([basis, direction])
+        chosen = [*chosen, best]
     return chosen
 
 
@@ -139,13 +150,13 @@ def _prune(
     The misfit is corrected for the error of the coefficients, as in Chapelle's leave-one-out.
     """
     inverse_root = np.linalg.pinv(terms[chosen].T)
-    coefficients, covariance = inverse_root @ y, inverse_root @ inverse_root.T
+    coefficients = inverse_root @ y
+    covariance = inverse_root @ inverse_root.T
     misfit = np.sum((y - coefficients @ terms[chosen]) ** 2)
-    kept, own = np.ones(len(chosen), bool), costs[chosen]
-    best, least = (
-        chosen,
-        float(_length(misfit * (1 + covariance.trace()), own.sum(), len(chosen), y)),
-    )
+    kept = np.ones(len(chosen), bool)
+    own = costs[chosen]
+    best = chosen
+    least = float(_length(misfit * (1 + covariance.trace()), own.sum(), len(chosen), y))
     for count in range(len(chosen) - 1, 0, -1):
         pivots = np.where(kept, covariance.diagonal(), 1)
         misfits = misfit + coefficients**2 / pivots
@@ -155,11 +166,11 @@ def _prune(
         )
         drop = 1 + lengths[1:].argmin()
         pull = covariance[drop] / covariance[drop, drop]
-        coefficients, covariance = (
-            coefficients - pull * coefficients[drop],
-            covariance - np.outer(pull, covariance[drop]),
-        )
-        misfit, kept[drop] = misfits[drop], False
+        coefficients = coefficients - pull * coefficients[drop]
+        covariance = covariance - np.outer(pull, covariance[drop])
+        misfit = misfits[drop]
+        kept[drop] = False
         if lengths[drop] < least:
-            best, least = np.array(chosen)[kept].tolist(), lengths[drop]
+            best = np.array(chosen)[kept].tolist()
+            least = lengths[drop]
     return best, least

@@ -59,7 +59,8 @@ def distinct_rows(
     level: Int[np.ndarray, " n"],
 ) -> Int[np.ndarray, " kept"]:
     """The rows to keep. Repeats of an `exact` run at one level are merged, and must agree."""
-    (rows,), x = np.nonzero(exact), np.column_stack([x, level])
+    (rows,) = np.nonzero(exact)
+    x = np.column_stack([x, level])
     _, first, group = np.unique(x[rows] + 0.0, axis=0, return_index=True, return_inverse=True)
     original = rows[first[group.ravel()]]
     tolerance = np.empty_like(y)

@@ -27,8 +27,10 @@ def propose_warps(
     if plain or not is_concrete(inputs):
         return np.zeros(dim, bool), np.zeros(dim), np.zeros(dim), np.ones(dim)
     q = np.asarray(from_scores(inputs.distributions, np.tile(_SCORES[:, None], dim)))
-    median, width = q[3], q[4] - q[2]
-    below, above = median - q[1], q[5] - median
+    median = q[3]
+    width = q[4] - q[2]
+    below = median - q[1]
+    above = q[5] - median
     skewed = np.maximum(below, above) > _LEAST_SKEW * np.minimum(below, above)
     heavy = q[6] - q[0] > _LEAST_TAIL * width
     distance = np.where(skewed, below * above / np.where(skewed, above - below, 1), 0)

@@ -95,8 +95,10 @@ class Density(Goal[DensityEstimates]):
         return y
 
     def estimate(self, model: CurveModel, context: _Context) -> DensityEstimates:
-        shares, prediction = context.probabilities, jax.device_get(model.predict(context.x))
-        paths, factor = prediction.mean, model.modes.coverage_factor * np.sqrt(_excess(model))
+        shares = context.probabilities
+        prediction = jax.device_get(model.predict(context.x))
+        paths = prediction.mean
+        factor = model.modes.coverage_factor * np.sqrt(_excess(model))
         doubt = factor * np.sqrt(prediction.variance)
         found = evolve(paths, shares, limits=self.limits, cells=self.cells)
         scores = (paths - found.mean) / np.where(found.std > 0, found.std, 1)
@@ -105,7 +107,8 @@ class Density(Goal[DensityEstimates]):
         )
         of_mean = np.hypot(of_mean, _sampling_error(shares, paths))
         of_std = np.hypot(of_std, _sampling_error(shares, scores**2) * found.std / 2)
-        unexplained, reliability = np.sqrt(shares @ doubt**2), None
+        unexplained = np.sqrt(shares @ doubt**2)
+        reliability = None
         if self.limits is not None and found.reliability is not None:
             safe = [stays_within(paths - d, paths + d, self.limits) for d in (doubt, -doubt, 0)]
             error = _sampling_error(shares, safe[2]) + shares.mean()

@@ -91,7 +91,8 @@ class Envelope(Goal[EnvelopeEstimates]):
         box, probes = context
         mean, std = _predict(model, probes)
         count = mean.shape[1]
-        sign, position = np.repeat([1.0, -1.0], count), np.tile(np.arange(count), 2)
+        sign = np.repeat([1.0, -1.0], count)
+        position = np.tile(np.arange(count), 2)
         points, _ = descend(
             lambda x: jax.device_get(_slopes(model, x, sign, position)),
             probes[np.concatenate([mean.argmin(axis=0), mean.argmax(axis=0)])],
@@ -100,7 +101,8 @@ class Envelope(Goal[EnvelopeEstimates]):
             np.ptp(mean),
         )
         mean, std = map(np.vstack, zip((mean, std), _predict(model, points), strict=True))
-        error, points = model.modes.coverage_factor * std, np.vstack([probes, points])
+        error = model.modes.coverage_factor * std
+        points = np.vstack([probes, points])
         ends = np.stack([mean, mean - error, mean + error])
         return EnvelopeEstimates(
             Estimate(*ends.min(axis=1)),

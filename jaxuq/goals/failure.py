@@ -22,7 +22,10 @@ from jaxuq.numerics.plans import REPLICATES, replicate_error
 from jaxuq.reliability.sampling import LEAST_PROBABILITY
 from jaxuq.reliability.surrogate_region import FailureRegion, Sample
 
-_LEARNING_POINTS, _FIRST_POINTS, _MOST_POINTS, _DRAWS = 4096, 8192, 2**18, 1000
+_LEARNING_POINTS = 4096
+_FIRST_POINTS = 8192
+_MOST_POINTS = 2**18
+_DRAWS = 1000
 # Far from its runs a model returns to their mean, so an early one can be sure that nothing fails.
 _FIRST_DESIGNS_TO_CLEAR = 4
 # The ensemble's 97.5 % quantile.
@@ -102,7 +105,8 @@ class FailureProbability(Goal[FailureEstimates]):
 
     def prepare(self, inputs: Inputs, rng: np.random.Generator) -> _Context:
         require_kinds(inputs, "goals.FailureProbability")
-        seed, pool = int(rng.integers(2**31)), None
+        seed = int(rng.integers(2**31))
+        pool = None
         if self.method != "lookahead":
             pool = PoolSearch(inputs, self.method, self.system, self.pool or 100_000, seed)
         return _Context(inputs, seed, pool)
@@ -124,13 +128,16 @@ class FailureProbability(Goal[FailureEstimates]):
             region.focus(sample)
             sample = region.sample(2 * len(sample.x))
             value, error = _probability(sample)
-        below, above = np.hypot(below, error), np.hypot(above, error)
+        below = np.hypot(below, error)
+        above = np.hypot(above, error)
         if self._is_guess(model, region, value, value + above):
             below = above = 3 / model.run_count  # The rule of three, which needs no model.
         if chance is not None:  # Where the simulator crashes, nothing is known of the side.
             unknown = np.exp(sample.log_weights) * chance(sample.x) / len(sample.x)
-            below, above = below + unknown @ sample.fails, above + unknown @ ~sample.fails
-        low, high = max(value - below, 0), np.clip(value + above, LEAST_PROBABILITY, 1)
+            below = below + unknown @ sample.fails
+            above = above + unknown @ ~sample.fails
+        low = max(value - below, 0)
+        high = np.clip(value + above, LEAST_PROBABILITY, 1)
         return FailureEstimates(
             Estimate(value, low, high),
             Estimate(*-ndtri([value, high, low])),

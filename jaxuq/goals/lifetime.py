@@ -21,7 +21,9 @@ from jaxuq.model.host import HostModel
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import REPLICATES, replicate_error
 
-_SURE_U, _CLUSTERED, _REPEATED = 2.0, 0.95, 1 - 1e-6
+_SURE_U = 2.0
+_CLUSTERED = 0.95
+_REPEATED = 1 - 1e-6
 # A crossing that barely happens is not linear: its shift is capped at this part of the window.
 _LONGEST_SHIFT = 0.1
 
@@ -98,7 +100,8 @@ class Lifetime(PathGoal[LifetimeEstimates]):
             return np.searchsorted(np.sort(lives), times, side="right") / len(lives)
 
         error = replicate_error(np.array([failed_by(each) for each in np.split(lives, REPLICATES)]))
-        low, high = failed_by(lives + shift) - error, failed_by(lives - shift) + error
+        low = failed_by(lives + shift) - error
+        high = failed_by(lives - shift) + error
         least_u = np.inf
         if self.method == "u":
             least_u = 1 / max(self.published_worth(rivals, model.on_host(), context).max(), 1e-300)
@@ -109,7 +112,8 @@ class Lifetime(PathGoal[LifetimeEstimates]):
 
     def locate(self, means: Float[np.ndarray, "s points"], context: Context) -> Critical:
         """`rate` is the delay per unit of g: zero for a failure at the start, −1 for none."""
-        times, rows = context.layout.times, np.arange(len(means))
+        times = context.layout.times
+        rows = np.arange(len(means))
         by_place = means.reshape(len(means), -1, len(times))
         fails = by_place.min(axis=1) <= 0
         after = np.where(fails.any(axis=1), fails.argmax(axis=1), len(times) - 1)
@@ -125,7 +129,8 @@ class Lifetime(PathGoal[LifetimeEstimates]):
         self, critical: Critical, mean: Values, std: Values, context: Context
     ) -> tuple[Values, Values]:
         times = context.layout.times
-        step, longest = times[1] - times[0], _LONGEST_SHIFT * (times[-1] - times[0])
+        step = times[1] - times[0]
+        longest = _LONGEST_SHIFT * (times[-1] - times[0])
         slopes = np.clip(critical.rate, 0, longest / np.maximum(std, np.abs(mean)))
         # One Newton step moves the crossing from the leader's chord to the model's own zero.
         lives = times[critical.ends[:, 0] % len(times)] + critical.fraction * step + slopes * mean
@@ -147,7 +152,8 @@ class Lifetime(PathGoal[LifetimeEstimates]):
         """1 / U. If the guard rules out every point, as long length scales do, it is lifted."""
         instant = rivals.points % len(context.layout.times)
         nearest = host.nearest_correlation(rivals.x.reshape(instant.size, -1))
-        nearest, in_time = np.reshape(nearest, instant.shape), instant <= instant[:, :1]
+        nearest = np.reshape(nearest, instant.shape)
+        in_time = instant <= instant[:, :1]
         allowed = in_time & (nearest < _CLUSTERED)
         if not allowed.any():
             allowed = in_time & (nearest < _REPEATED)

@@ -63,11 +63,13 @@ class Minimum(Goal[MinimumEstimates]):
         return one_output(self, y)
 
     def estimate(self, model: Model, context: Box) -> MinimumEstimates:
-        host, factor = model.on_host(), model.coverage_factor
+        host = model.on_host()
+        factor = model.coverage_factor
         runs, at_runs, std_at_runs = ranked_runs(host)
         x = search_improvement(host, context, runs, at_runs[0], as_generator(model.run_count)).x
         mean, std = (column[:, 0] for column in host.predict(x))
-        value, error = at_runs[0], factor * std_at_runs[0]
+        value = at_runs[0]
+        error = factor * std_at_runs[0]
         noise = float(model.noise_std)
         improvement = expected_improvement(value - mean, std) * noise_discount(std**2, noise)
         return MinimumEstimates(

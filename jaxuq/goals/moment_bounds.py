@@ -33,7 +33,9 @@ from jaxuq.learning.moment_gains import (
 )
 from jaxuq.model.model import Model, columns_in, require_model
 
-_ALPHAS, _MOST_ALPHAS, _SAMPLE_POINTS = (0.0, 0.25, 0.5, 0.75, 1.0), 101, 256
+_ALPHAS = (0.0, 0.25, 0.5, 0.75, 1.0)
+_MOST_ALPHAS = 101
+_SAMPLE_POINTS = 256
 
 
 @dataclass(frozen=True, repr=False)
@@ -131,9 +133,11 @@ class MomentBounds(Goal[BoundEstimates]):
         return BoundEstimates(np.array(self.alphas), lower, upper, least, most, attained_at, aei)
 
     def candidates(self, model: Model, context: _Context, rng: np.random.Generator) -> Candidates:
-        outputs, inputs = model.outputs(), context.inputs
+        outputs = model.outputs()
+        inputs = context.inputs
         searches = [_search(own, context)[1] for own in outputs]
-        held, measure = inputs.columns(Interval, Fuzzy), context.measure(model)
+        held = inputs.columns(Interval, Fuzzy)
+        measure = context.measure(model)
         if self.method == "aei":
             return _aei_candidates(outputs, searches, context, rng)
         groups = [*measure.groups(), *[(column,) for column in held]]
@@ -215,10 +219,13 @@ def _bounds(model: Model, context: _Context) -> tuple[np.ndarray, np.ndarray, np
     """Of one output. Every cut takes its bounds from all the points inside it, so they nest."""
     moments, extremes = _search(model, context)
     points = extremes.anchors()
-    found, outside = moments.estimates(points, context.sample), ~context.cuts.contain(points)
-    bounds, places = [], []
+    found = moments.estimates(points, context.sample)
+    outside = ~context.cuts.contain(points)
+    bounds = []
+    places = []
     for aim in AIMS:
-        moment, sign = found.mean if aim[0] else found.variance, aim.sum()
+        moment = found.mean if aim[0] else found.variance
+        sign = aim.sum()
         ends = sign * np.stack([moment.value, moment.low, moment.high])
         ends = np.where(outside, np.inf, ends[:, None])
         bounds.append(sign * ends.min(axis=-1))
@@ -234,7 +241,8 @@ def _targets(extremes: Extremes) -> tuple[np.ndarray, np.ndarray]:
     mean, variance, _ = extremes.outline
     sizes = np.array([variance.max() + np.ptp(mean) ** 2 / 4, variance.max() ** 2])
     weights = np.divide(1, sizes, out=np.zeros(2), where=sizes > 0)[:, None]
-    anchors, of_mean = extremes.anchors(), np.array([1, 1, 0, 0, 0.5, 0.5])
+    anchors = extremes.anchors()
+    of_mean = np.array([1, 1, 0, 0, 0.5, 0.5])
     which = np.stack([of_mean, of_mean == 0]).repeat(len(anchors) // len(of_mean), axis=1)
     return anchors, weights * which
 
@@ -249,12 +257,16 @@ def _mean_improvement(outline: Float[np.ndarray, "3 m"]) -> Float[np.ndarray, " 
 def _aei_candidates(
     outputs: list[Model], searches: list[Extremes], context: _Context, rng: np.random.Generator
 ) -> Candidates:
-    model, search = outputs[turn := rng.integers(len(outputs))], searches[turn]
-    best, mean = _mean_improvement(search.outline).argmax(), search.outline[0]
+    model = outputs[turn := rng.integers(len(outputs))]
+    search = searches[turn]
+    best = _mean_improvement(search.outline).argmax()
+    mean = search.outline[0]
     x = context.pool.copy()
     x[:, context.inputs.columns(Interval, Fuzzy)] = context.cuts.probes[best]
     sign = 1 if mean[best] <= (mean.min() + mean.max()) / 2 else -1
-    y, fidelity, worth = sign * np.asarray(model.y), np.asarray(model.fidelity), []
+    y = sign * np.asarray(model.y)
+    fidelity = np.asarray(model.fidelity)
+    worth = []
     for level in range(model.level_count):
         p = jax.device_get(model.level(level).predict(x))
         lead = y[fidelity == level].min() - sign * p.mean

@@ -103,7 +103,8 @@ class Moments(Goal[MomentEstimates]):
         """Both conditions, twice running. They relax after 100 steps and again after 150."""
         t1 = self.rtol * (1 + (len(history) > 100) + (len(history) > 150))
         for before, step in pairwise(history[-3:]):
-            now, earlier = step.answer, before.answer
+            now = step.answer
+            earlier = before.answer
             mean_std = now.mean.error / stdtrit(max(step.runs - 1, 1), 0.975)
             change = np.abs(now.variance.value - earlier.variance.value)
             settled = change < t1 / 10 * variance_size(now)

@@ -22,9 +22,11 @@ from jaxuq.model.model import Model
 from jaxuq.numerics.plans import REPLICATES, replicate_error, replicated_sobol, sobol_points
 
 Values = Float[np.ndarray, " s"]
-_FIRST_SAMPLES, _MOST_SAMPLES = 2048, 2**17
+_FIRST_SAMPLES = 2048
+_MOST_SAMPLES = 2**17
 # Rivals need variances, which cost ten times the means: so a few samples, at part of the grid.
-_RIVAL_SAMPLES, _RIVAL_POINTS = 128, 128
+_RIVAL_SAMPLES = 128
+_RIVAL_POINTS = 128
 # Beside the largest, a smaller variance is round-off, and dividing by it would feign a gain.
 _LEAST_RUN_VARIANCE = 1e-6
 
@@ -104,15 +106,18 @@ class PathGoal(Goal[Answer]):
 
     def average(self, model: Model, context: Context) -> tuple[Estimate, Survey, Rivals]:
         """The mean over a sample that grows until its error is a small part of the whole."""
-        host, rng = model.on_host(), np.random.default_rng([context.seed, model.run_count])
+        host = model.on_host()
+        rng = np.random.default_rng([context.seed, model.run_count])
         dim = context.layout.dim
         survey = self._survey(host, ndtri(replicated_sobol(_FIRST_SAMPLES, dim, rng)), context)
-        slopes, rivals = survey.slopes[:CHUNK] / CHUNK, self._rivals(host, survey, context, rng)
+        slopes = survey.slopes[:CHUNK] / CHUNK
+        rivals = self._rivals(host, survey, context, rng)
         variance = host.functionals(survey.x[:CHUNK], slopes)[0].variance
         linear = model.coverage_factor * np.sqrt(variance)
         risk = model.coverage_factor * self.risks(rivals, context).max(axis=1).mean()
         while True:
-            value, size = survey.values.mean(), len(survey.values)
+            value = survey.values.mean()
+            size = len(survey.values)
             error = replicate_error(survey.values.reshape(REPLICATES, -1).mean(axis=1))
             wanted = max(max(self.rtol, 2e-3) * abs(value) / 2, (linear + risk) / 4)
             if size >= _MOST_SAMPLES or not error > wanted:
@@ -127,7 +132,8 @@ class PathGoal(Goal[Answer]):
         return Estimate(value, *ends), survey, rivals
 
     def candidates(self, model: Model, context: Context, rng: np.random.Generator) -> Candidates:
-        host, count = model.on_host(), CHUNK - _RIVAL_SAMPLES
+        host = model.on_host()
+        count = CHUNK - _RIVAL_SAMPLES
         survey = self._survey(host, ndtri(sobol_points(count, context.layout.dim, rng)), context)
         rivals = self._rivals(host, survey, context, rng)
         if self.method != "lookahead":
@@ -148,7 +154,8 @@ class PathGoal(Goal[Answer]):
 
     def _survey(self, host: HostModel, u: Float[np.ndarray, "s dim"], context: Context) -> Survey:
         """The leading member finds the critical points, and all of them are asked there."""
-        layout, pairs = context.layout, Pairs(host, context.layout)
+        layout = context.layout
+        pairs = Pairs(host, context.layout)
         blocks = (u[start : start + pairs.block] for start in range(0, len(u), pairs.block))
         found = (self.locate(pairs.means(block), context) for block in blocks)
         critical = Critical(*map(np.concatenate, zip(*found, strict=True)))
@@ -160,7 +167,8 @@ class PathGoal(Goal[Answer]):
     def _rivals(
         self, host: HostModel, survey: Survey, context: Context, rng: np.random.Generator
     ) -> Rivals:
-        few, points = slice(_RIVAL_SAMPLES), len(context.layout.grid)
+        few = slice(_RIVAL_SAMPLES)
+        points = len(context.layout.grid)
         count = min(points, _RIVAL_POINTS - 1)
         spread = np.stack([rng.choice(points, count, replace=False) for _ in survey.u[few]])
         index = np.hstack([survey.critical.ends[few, 1:], spread])

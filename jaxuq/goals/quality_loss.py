@@ -83,16 +83,16 @@ class QualityLoss(PathGoal[LossEstimates]):
 
     def estimate(self, model: Model, context: Context) -> LossEstimates:
         loss, survey, rivals = self.average(model, context)
-        layout, improvement = context.layout, self._improvements(rivals, context).max(axis=1).mean()
+        layout = context.layout
+        improvement = self._improvements(rivals, context).max(axis=1).mean()
         worst_at = {layout.inputs.names[k]: survey.x[:2048, k].copy() for k in layout.grid_columns}
-        rate, wanted = improvement / max(abs(loss.value), 1e-300), _least_runs(layout)
+        rate = improvement / max(abs(loss.value), 1e-300)
+        wanted = _least_runs(layout)
         return LossEstimates(loss, worst_at, rate, wanted / model.run_count)
 
     def locate(self, means: Float[np.ndarray, "s points"], context: Context) -> Critical:
-        worst, zeros = (
-            self._from_model(means, context.extra)[0].argmax(axis=1),
-            np.zeros(len(means)),
-        )
+        worst = self._from_model(means, context.extra)[0].argmax(axis=1)
+        zeros = np.zeros(len(means))
         return Critical(np.column_stack([worst, worst]), zeros, zeros)
 
     def read(

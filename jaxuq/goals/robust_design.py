@@ -103,9 +103,12 @@ class RobustDesign(Goal[DesignEstimates]):
     def estimate(self, model: Model, context: DesignSpace) -> DesignEstimates:
         rng = as_generator(model.run_count)
         search = DesignSearch(context, model, self._functions, rng)
-        optima, names = search.optima(), context.inputs.names
-        best, doubt = optima[0].rated, DesignUncertainty(search, optima, rng)
-        error, regret = model.coverage_factor * doubt.std, doubt.regret(model.coverage_factor)
+        optima = search.optima()
+        names = context.inputs.names
+        best = optima[0].rated
+        doubt = DesignUncertainty(search, optima, rng)
+        error = model.coverage_factor * doubt.std
+        regret = doubt.regret(model.coverage_factor)
         values = best.costs * np.append(1, -np.ones(len(error) - 1))
         found = Estimate(values, values - error, values + error)
         nominal = context.nominal(best.design, context.scenarios[best.worst[:1]])[0]

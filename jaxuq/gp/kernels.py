@@ -140,7 +140,8 @@ class AnyKernel(Kernel):
         return cls(np.array(kernel.rate), np.array((*kernel.coefficients, 0.0)[2]))
 
     def matrix(self, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
-        gaps, smooth = _gaps(a, b), (self.rate == 0) / 2
+        gaps = _gaps(a, b)
+        smooth = (self.rate == 0) / 2
         exponent = smooth * reduce(add, (gap * gap for gap in gaps))
         return _matern(self.rate, (1.0, 1.0, self.square_term), gaps, exponent)
 
@@ -175,7 +176,8 @@ def _matern_slopes(
 
 def _damped_moments(u: Values, a: Values) -> tuple[Values, Values, Values]:
     """∫₀^∞ (a r)ʲ exp(−a r) φ(u + r) dr for j = 0, 1, 2."""
-    b, density = u + a, jnp.exp(-(u**2) / 2) / np.sqrt(2 * np.pi)
+    b = u + a
+    density = jnp.exp(-(u**2) / 2) / np.sqrt(2 * np.pi)
     near = b < 4
     zeroth = jnp.exp(jnp.where(near, a * (u + a / 2), 0)) * erfc(b / np.sqrt(2)) / 2
     first = density - b * zeroth

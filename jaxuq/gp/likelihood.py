@@ -58,7 +58,8 @@ class _Solution(NamedTuple):
 
 def negative_log_likelihood(prior: Prior, runs: Runs) -> Scalar:
     """Up to a constant. NaN where the correlation matrix cannot be factorised."""
-    levels, z = prior.levels, prior.metric(runs.t)
+    levels = prior.levels
+    z = prior.metric(runs.t)
     terms = _Terms(
         z[None] * levels.length_ratios(z.shape[1])[:, None],
         None if runs.level is None else levels.loadings(runs.level).T,
@@ -87,8 +88,10 @@ def _solve(terms: _Terms, fixed: _Fixed) -> _Solution:
     q, r_inverse = orthonormalise(basis, active)
     residuals = floored(whites - q @ (q.T @ whites))
     weight = balance(residuals, freedoms) if terms.weight is None else terms.weight
-    white, residual = whites @ weight, residuals @ weight
-    misfit, freedom = residual @ residual, freedoms.sum()
+    white = whites @ weight
+    residual = residuals @ weight
+    misfit = residual @ residual
+    freedom = freedoms.sum()
     variance = estimate_variance(misfit, freedom) if terms.variance is None else terms.variance
     log_root = jnp.log(jnp.diag(lower)).sum() - jnp.log(jnp.abs(jnp.diag(r_inverse))).sum()
     value = log_root + (freedom * jnp.log(variance) + misfit / variance) / 2
@@ -106,11 +109,13 @@ def _evaluate(terms: _Terms, fixed: _Fixed) -> Scalar:
 @_evaluate.defjvp
 def _evaluate_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     """One inverse replaces differentiating the factorisation. Higher derivatives still work."""
-    (terms, fixed), (d, _) = primals, tangents
+    (terms, fixed) = primals
+    (d, _) = tangents
     kernel, real, _, freedoms = fixed
     s = _solve(terms, fixed)
     back = solve_triangular(s.lower, jnp.column_stack([s.residual, s.q]), lower=True, trans="T")
-    alpha, trend_part = back[:, 0], back[:, 1:]
+    alpha = back[:, 0]
+    trend_part = back[:, 1:]
     low_rank = back.at[:, 0].divide(s.variance) @ back.T
     sensitivity = jnp.where(jnp.outer(real, real), _inverse(s.lower) - low_rank, 0)
 

@@ -23,7 +23,8 @@ def pad_rows(values: Float[Numbers, "n ..."], size: int, mode: Any = "constant")
 
 def resize(posterior: Posterior, size: int) -> Posterior:
     """Add or drop padding. `posterior` may be stacked."""
-    old, runs = posterior.size, posterior.runs
+    old = posterior.size
+    runs = posterior.runs
     xp = array_module(posterior)
 
     def along(values: Any, axis: int = -1, mode: str = "constant") -> Any:

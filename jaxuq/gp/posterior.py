@@ -65,7 +65,8 @@ class Prior(eqx.Module):
 
     def freedom(self, runs: Runs) -> Float[Array, " levels"]:
         """Each level's runs, less its trend terms."""
-        count, trend = self.levels.count, self.trend
+        count = self.levels.count
+        trend = self.trend
         terms = jnp.asarray(trend.active)[:, None]
         if trend.level is not None:
             terms &= trend.level[:, None] == jnp.arange(count)[None]
@@ -156,7 +157,8 @@ class Posterior(eqx.Module):
         self, first: Float[Array, "m n+p"], second: Float[Array, "q n+p"]
     ) -> Float[Array, "m q"]:
         """The part of the prior correlation that the runs remove, for two sets of features."""
-        (w1, v1), (w2, v2) = self._whiten(first), self._whiten(second)
+        (w1, v1) = self._whiten(first)
+        (w2, v2) = self._whiten(second)
         return w1 @ w2.T - v1 @ v2.T
 
     def explained_diagonal(self, features: Float[Array, "m n+p"]) -> Float[Array, " m"]:
@@ -166,7 +168,8 @@ class Posterior(eqx.Module):
         self, first: Float[Array, "m n+p"], second: Float[Array, "m n+p"]
     ) -> Float[Array, " m"]:
         """The diagonal of `explained`."""
-        (w1, v1), (w2, v2) = self._whiten(first), self._whiten(second)
+        (w1, v1) = self._whiten(first)
+        (w2, v2) = self._whiten(second)
         return jnp.sum(w1 * w2, axis=1) - jnp.sum(v1 * v2, axis=1)
 
     def run_weights(self, features: Float[Array, "m n+p"]) -> Float[Array, "m n"]:
@@ -254,7 +257,8 @@ def _weigh_levels(
     if levels.weight is None:
         q, _ = orthonormalise(inverse_cholesky @ prior.basis(runs), prior.trend.active)
         white = inverse_cholesky @ (runs.y[:, None] * runs.by_level(levels.count))
-        residuals, freedom = floored(white - q @ (q.T @ white)), prior.freedom(runs)
+        residuals = floored(white - q @ (q.T @ white))
+        freedom = prior.freedom(runs)
         levels = replace(levels, weight=balance(residuals, freedom))
         misfit = jnp.sum((residuals @ levels.weight) ** 2)
         prior = replace(prior, variance=estimate_variance(misfit, freedom.sum()))
@@ -292,7 +296,8 @@ def from_inverse_cholesky(
 
 def extend(posterior: Posterior, t: Float[Array, " d"], y: Float[Array, ""]) -> Posterior:
     """Condition on one more run with the same hyperparameters, in O(n²). It takes a padding row."""
-    old, row = posterior.runs, posterior.runs.real.sum()
+    old = posterior.runs
+    row = posterior.runs.real.sum()
     noise = posterior.mean_noise
     white = posterior.inverse_cholesky @ posterior.to_runs(t[None])[0]
     pivot = jnp.sqrt(jnp.maximum(1 - white @ white, 0) + posterior.jitter + noise)

@@ -85,6 +85,7 @@ class Trend(eqx.Module):
         """Padded to a common shape, so that different trends share compiled code."""
         more = terms - len(self)
         recurrence = np.pad(self.recurrence, ((0, degree - len(self.recurrence)), (0, 0), (0, 0)))
-        powers, active = np.pad(self.powers, ((0, more), (0, 0))), np.pad(self.active, (0, more))
+        powers = np.pad(self.powers, ((0, more), (0, 0)))
+        active = np.pad(self.active, (0, more))
         level = None if self.level is None else np.pad(self.level, (0, more))
         return Trend(powers, recurrence, active, level)

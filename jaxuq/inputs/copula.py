@@ -130,5 +130,6 @@ def _solve(
         reached, slope = jax.jvp(reach, (rho,), (jnp.ones_like(rho),))
         return jnp.clip(rho + (pearson - reached) / slope, -1, 1)
 
-    rho, diagonal = jax.lax.fori_loop(0, 20, improve, pearson), np.eye(len(pearson), dtype=bool)
+    rho = jax.lax.fori_loop(0, 20, improve, pearson)
+    diagonal = np.eye(len(pearson), dtype=bool)
     return jnp.where(diagonal, 1, rho), jnp.where(diagonal, 1, reach(rho))

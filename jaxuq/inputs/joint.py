@@ -79,7 +79,10 @@ class Inputs(Displayed, eqx.Module):
             matrix, linked = read_correlation(correlation, names, "correlation")
             matrix = nataf(matrix, laws, names, linked) if linked else None
         _require_random(names, specs, linked)
-        self.names, self.distributions, self.specs, self.linked = names, laws, specs, linked
+        self.names = names
+        self.distributions = laws
+        self.specs = specs
+        self.linked = linked
         self.copula_correlation = jnp.asarray(matrix) if linked else None
 
     def __len__(self) -> int:
@@ -101,7 +104,8 @@ class Inputs(Displayed, eqx.Module):
 
     def replace(self, changes: Mapping[str, dist.Distribution | NonRandomInput]) -> "Inputs":
         """A copy with other distributions for some inputs. The copula stays as it is."""
-        laws, specs = list(self.distributions), list(self.specs)
+        laws = list(self.distributions)
+        specs = list(self.specs)
         for name in changes:
             require_choice(name, self.names, "The input to replace")
         for spec in (spec for name, spec in zip(self, specs, strict=True) if name not in changes):
@@ -109,7 +113,8 @@ class Inputs(Displayed, eqx.Module):
                 raise ValueError(f"A process is laid out on {sorted(used)}, so replace it too.")
         everything = {name: changes.get(name, self[name]) for name in self}
         for name, law, spec in zip(changes, *_read(changes, everything), strict=True):
-            laws[self.names.index(name)], specs[self.names.index(name)] = law, spec
+            laws[self.names.index(name)] = law
+            specs[self.names.index(name)] = spec
         _require_random(self.names, specs, self.linked)
         return eqx.tree_at(lambda i: (i.distributions, i.specs), self, (tuple(laws), tuple(specs)))
 
@@ -152,7 +157,8 @@ class Inputs(Displayed, eqx.Module):
         points = self._points(x, "x")
         total = log_densities(self.distributions, points).sum(axis=1)
         if self.linked:
-            scores, root = to_scores(self.distributions, points), self._copula_root()
+            scores = to_scores(self.distributions, points)
+            root = self._copula_root()
             coupling = (scores**2 - self._decorrelate(scores) ** 2).sum(axis=1) / 2
             total = total + coupling - array_module(root).log(root.diagonal()).sum()
         return to_device(total)
@@ -181,7 +187,8 @@ class Inputs(Displayed, eqx.Module):
 
 def _read(given: Mapping[str, Any], everything: Mapping[str, Any]) -> tuple[tuple, tuple]:
     """The law that a surrogate must cover for each input, and its role if it is not random."""
-    laws, specs = [], []
+    laws = []
+    specs = []
     for name, entry in given.items():
         spec = None
         if isinstance(entry, NonRandomInput):

@@ -41,10 +41,12 @@ class Layout:
         ends = np.cumsum([0, *(process.modes.shape[-1] for process in processes)])
         entries = size * len(processes) * int(ends[-1])
         as_count(entries, "Grid points × processes × terms", 0, MAX_MODE_ENTRIES)
-        means, modes = np.empty((size, len(processes))), np.zeros((size, len(processes), ends[-1]))
+        means = np.empty((size, len(processes)))
+        modes = np.zeros((size, len(processes), ends[-1]))
         for i, process in enumerate(processes):
             own = tuple(index[name] for name in process.over)
-            means[:, i], modes[:, i, ends[i] : ends[i + 1]] = process.mean[own], process.modes[own]
+            means[:, i] = process.mean[own]
+            modes[:, i, ends[i] : ends[i + 1]] = process.modes[own]
         grid = np.column_stack([inputs[name].values[index[name]] for name in names])
         return cls(inputs, [inputs.names.index(name) for name in names], shape, grid, means, modes)
 
@@ -71,7 +73,8 @@ class Layout:
         self, u: Float[np.ndarray, "n dim"]
     ) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, "n terms"]]:
         """Points with the random inputs filled in, and the processes' ξ."""
-        random, scores = self.inputs.columns(), np.zeros((len(u), len(self.inputs)))
+        random = self.inputs.columns()
+        scores = np.zeros((len(u), len(self.inputs)))
         scores[:, random] = u[:, : len(random)]
         return np.array(self.inputs.from_normal(scores)), u[:, len(random) :]
 
@@ -91,7 +94,8 @@ class Layout:
 def sample_paths(inputs: Inputs, n: int, seed: int = 0) -> Float[np.ndarray, "n *grid d"]:
     """`n` random histories: the simulator's points, with one axis for each grid input."""
     require_inputs(inputs)
-    layout, n = Layout.of(inputs), as_count(n, "n")
+    layout = Layout.of(inputs)
+    n = as_count(n, "n")
     as_count(n * len(layout.grid) * len(inputs), "n × grid points × inputs", most=MAX_MODE_ENTRIES)
     u = as_generator(seed).standard_normal((n, layout.dim))
     index = np.broadcast_to(np.arange(len(layout.grid)), (n, len(layout.grid)))

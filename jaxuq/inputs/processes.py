@@ -16,8 +16,10 @@ from jaxuq.distributions.parameters import constructor, require
 from jaxuq.inputs.ranges import MAX_GRID_POINTS, Grid, NonRandomInput
 
 Profile = ArrayLike | Callable[..., ArrayLike]
-MAX_DENSE_POINTS, MAX_MODE_ENTRIES = 5000, 10**8
-_MOST_COORDINATES, _SHARE = 4, 0.9999
+MAX_DENSE_POINTS = 5000
+MAX_MODE_ENTRIES = 10**8
+_MOST_COORDINATES = 4
+_SHARE = 0.9999
 
 
 class Process(NonRandomInput):
@@ -98,7 +100,8 @@ def gaussian_process(
     def expand(inputs: Mapping[str, Any]) -> Process:
         axes = _axes(names, inputs)
         mesh = np.meshgrid(*axes, indexing="ij")
-        centre, spread = on_grid(mean, mesh, "mean"), on_grid(std, mesh, "std")
+        centre = on_grid(mean, mesh, "mean")
+        spread = on_grid(std, mesh, "std")
         require(spread.min() >= 0 and spread.max() > 0, "std must be positive")
         if correlation is None:
             factors = _separable_factors(axes, correlation_length)

@@ -99,7 +99,8 @@ def fuzzy(*corners: ArrayLike) -> Fuzzy:
     if len(corners) not in (3, 4):
         raise TypeError("fuzzy takes (low, peak, high) or (low, first peak, last peak, high).")
     low, high = as_bounds(corners[0], corners[-1])
-    first, last = as_number(corners[1], "the peak"), as_number(corners[-2], "the peak")
+    first = as_number(corners[1], "the peak")
+    last = as_number(corners[-2], "the peak")
     require((low <= first) & (first <= last) & (last <= high), f"{corners} must not decrease")
     return Fuzzy(low, high, first, last)
 

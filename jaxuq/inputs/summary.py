@@ -39,7 +39,8 @@ def _mean_and_std(law: Any) -> tuple[str, str]:
     """From the quantiles, since many distributions do not know their own moments."""
     if lacks_moment(law, 1):
         return "none", "none"
-    x, weights = quantile_table([law])[:, 0], np.exp(-(TABLE_SCORES**2) / 2)
+    x = quantile_table([law])[:, 0]
+    weights = np.exp(-(TABLE_SCORES**2) / 2)
     mean = np.average(x, weights=weights)
     std = np.sqrt(np.average((x - mean) ** 2, weights=weights))
     shown = mean if abs(mean) > 1e-6 * std else 0  # Anything less is the table's own error.

@@ -69,7 +69,8 @@ class Factor(eqx.Module):
 
     def kernel_mean(self, z: Float[Array, "m b"]) -> Float[Array, "m levels"]:
         """E k(X, z) at points in the kernel's coordinates."""
-        nodes, weights = self.slice.coordinates(self.rule.nodes), self.rule.root_weights**2
+        nodes = self.slice.coordinates(self.rule.nodes)
+        weights = self.rule.root_weights**2
 
         def average(z: Float[Array, "m b"]) -> Float[Array, "m levels"]:
             return jnp.column_stack([k @ weights for k in self.slice.kernels(z, nodes)])
@@ -78,7 +79,8 @@ class Factor(eqx.Module):
 
     def means(self, exact: NormalLaw | UniformLaw | None) -> Float[Array, " parts+levels"]:
         """The parts' means, then each term's E k(X, X′) for two independent copies."""
-        part, weights = self.slice, self.rule.root_weights**2
+        part = self.slice
+        weights = self.rule.root_weights**2
 
         def exactly(length_ratio: Float[Array, ""]) -> tuple[Array, Array]:
             law = jax.tree.map(lambda length: length * length_ratio, exact)
@@ -90,7 +92,8 @@ class Factor(eqx.Module):
             single, double = jax.vmap(exactly)(part.length_ratio[:, 0])
         else:
             both = self.kernel_mean(jnp.concatenate([part.runs, part.coordinates(self.rule.nodes)]))
-            single, double = both[: len(part.runs)].T, weights @ both[len(part.runs) :]
+            single = both[: len(part.runs)].T
+            double = weights @ both[len(part.runs) :]
         return jnp.concatenate([single.ravel(), weights @ part.terms(self.rule.nodes), double])
 
 
@@ -176,7 +179,8 @@ def map_moving(
     """
     if not is_concrete(model) or is_concrete(measure):
         return map_products(function, model, measure, None)
-    still, orders = None, hermite_orders(model, measure)
+    still = None
+    orders = hermite_orders(model, measure)
     if (parts := measure.split()) is not None:
         with jax.core.eval_context():
             still = map_products(lambda _, product: prepare(product), model, parts[0])
@@ -240,7 +244,8 @@ def _marginal_factor(
 
 
 def _panel_rule(part: Slice, marginal: Marginal, panels: int) -> Rule:
-    kinked, size = part.kernel.has_kink, len(part.runs)
+    kinked = part.kernel.has_kink
+    size = len(part.runs)
     still = jax.lax.stop_gradient(part)
     cuts = jnp.concatenate(
         [
@@ -250,9 +255,11 @@ def _panel_rule(part: Slice, marginal: Marginal, panels: int) -> Rule:
     )
     if kinked:  # A Matérn feature is smooth only on either side of its run.
         cuts = jnp.concatenate([cuts, still.runs[:, 0]])
-    order, refine = 8, min(panels // LEAST_PANELS, 8)
+    order = 8
+    refine = min(panels // LEAST_PANELS, 8)
     if kinked and size > 500:  # Between many runs the panels are short, and half the nodes do.
-        order, refine = 4, 8
+        order = 4
+        refine = 8
     if isinstance(part.kernel, AnyKernel):  # An ensemble repeats this for every member.
         order = 5
     x = still.scaling.restore(still.metric.inverse(cuts[:, None]))[:, 0]
@@ -260,7 +267,8 @@ def _panel_rule(part: Slice, marginal: Marginal, panels: int) -> Rule:
 
 
 def _exact_law(marginal: Marginal, part: Slice) -> NormalLaw | UniformLaw | None:
-    centre, unit = part.scaling.centre[0], (part.scaling.scale * part.metric.length)[0]
+    centre = part.scaling.centre[0]
+    unit = (part.scaling.scale * part.metric.length)[0]
     substitution, *others = marginal.parts
     if others:
         return None

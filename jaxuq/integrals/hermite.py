@@ -22,7 +22,8 @@ _DIGITS = 18
 def hermite_orders(model: Model, measure: Measure) -> tuple[int, ...]:
     """For each column of a concrete model, the nodes that do; 0 where only panels will."""
     outputs = model.mixture.outputs
-    posterior, orders = outputs.posterior, np.zeros(len(measure.order), int)
+    posterior = outputs.posterior
+    orders = np.zeros(len(measure.order), int)
     if not isinstance(posterior.kernel, SquaredExponential):
         return tuple(orders.tolist())
     length = np.asarray(outputs.x.scale) * shortest_lengths(posterior)

@@ -160,11 +160,13 @@ def _sobol_errors(
     2 E[(effect − index × (μ − μ̄)) δg] / D.
     """
     first, total, variance = partial_variances(output, product, None, order)
-    indices, weights = jnp.stack([first, total]) / variance, output.posterior.part_weights
+    indices = jnp.stack([first, total]) / variance
+    weights = output.posterior.part_weights
     rows = input_rows(product.columns, order)
     at_sample = product.map(lambda f: f.slice.features(sample.x[:, f.slice.columns]))[rows]
     means = product.map(lambda f: f.rule.root_weights**2 @ f.slice.features(f.rule.nodes))[rows]
-    whole, centre = at_sample.prod(axis=0) @ weights, means.prod(axis=0) @ weights
+    whole = at_sample.prod(axis=0) @ weights
+    centre = means.prod(axis=0) @ weights
     alone = jnp.einsum("fmn,fn,n->fm", at_sample, _all_but_one(means), weights) - centre
     in_all = whole[None] - jnp.einsum("fmn,fn,n->fm", _all_but_one(at_sample), means, weights)
     slopes = (

@@ -17,7 +17,8 @@ from jaxuq.model import mixture as mixtures
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import sobol_points
 
-LINES, _MOST_LINES = 128, 2**16
+LINES = 128
+_MOST_LINES = 2**16
 _ALONG = np.linspace(-7.5, 7.5, 46)
 
 
@@ -30,7 +31,8 @@ def failure_probability(
     That suits one dominant failure region, or two opposite ones, however rare; others need more
     `lines`. It has no error bar: for that use `goals.FailureProbability`.
     """
-    measure, count = Measure.read(model, inputs, at), as_count(lines, "lines", 2, _MOST_LINES)
+    measure = Measure.read(model, inputs, at)
+    count = as_count(lines, "lines", 2, _MOST_LINES)
     if {measure.order[column] for column in measure.held} & set(sum(inputs.linked, ())):
         raise ValueError("at cannot hold an input that is correlated with others here.")
     if len(measure.held) == len(inputs):

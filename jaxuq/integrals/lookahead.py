@@ -40,12 +40,16 @@ def lookahead(
 
     Drawing each coordinate from a few values needs only that many 1-D integrals per input.
     """
-    posterior, size, terms = output.posterior, len(product.random_mean), len(product.double_mean)
+    posterior = output.posterior
+    size = len(product.random_mean)
+    terms = len(product.double_mean)
     x = jnp.take_along_axis(values, rows, axis=0)
 
     def include(total: tuple, factor: Factor) -> tuple:
-        part, (scale, mean, second) = factor.slice, total
-        nodes, new = part.coordinates(factor.rule.nodes), part.coordinates(values[:, part.columns])
+        part = factor.slice
+        (scale, mean, second) = total
+        nodes = part.coordinates(factor.rule.nodes)
+        new = part.coordinates(values[:, part.columns])
         features = jnp.hstack([part.features(factor.rule.nodes), *part.kernels(nodes, new)])
         gram = Gram.of_features(features, factor.rule.root_weights)
         own = (size + j * len(values) + rows[:, part.columns[0]] for j in range(terms))
@@ -67,7 +71,8 @@ def lookahead(
     # Rows: the means, then the linearised variances. Columns: the parts, then the candidates.
     factors = jnp.hstack([held, near])
     prior = jnp.vstack([factors * (mean.head + mean.tail)[None], factors * 2 * with_predictor])
-    known, by_term = posterior.collapse(prior[:, :size]), prior[:, size:].reshape(-1, terms, len(x))
+    known = posterior.collapse(prior[:, :size])
+    by_term = prior[:, size:].reshape(-1, terms, len(x))
 
     def of_level(level: Array) -> Lookahead:
         run = posterior.for_level(level)

@@ -20,7 +20,8 @@ from jaxuq.numerics.cubature import normal_cubature
 
 Columns = tuple[int, ...]
 # An input is unseen if its 10 % or 90 % quantile lies past the runs by this share of their range.
-_BULK, _MARGIN = np.array([[-1.28], [1.28]]), 0.25
+_BULK = np.array([[-1.28], [1.28]])
+_MARGIN = 0.25
 
 
 class Measure(eqx.Module):
@@ -69,7 +70,8 @@ class Measure(eqx.Module):
         """Where the values are concrete, warn of inputs whose bulk lies well outside the runs."""
         if not is_concrete(model):
             return
-        output, unseen = model.mixture.outputs, []
+        output = model.mixture.outputs
+        unseen = []
         t, real = (np.asarray(a)[0] for a in (output.posterior.runs.t, output.posterior.runs.real))
         x = np.asarray(output.x.centre)[0] + np.asarray(output.x.scale)[0] * t[real]
         for column, (low, high) in enumerate(zip(x.min(axis=0), x.max(axis=0), strict=True)):
@@ -124,7 +126,8 @@ class Measure(eqx.Module):
 
     def _cubature(self, group: Columns) -> Rule:
         assert self.inputs.copula_correlation is not None
-        held, random = [column for column in group if column in self.held], self._random(group)
+        held = [column for column in group if column in self.held]
+        random = self._random(group)
         rows = np.array([self.order[column] for column in (*held, *random)])
         root = jnp.linalg.cholesky(self.inputs.copula_correlation[np.ix_(rows, rows)])
         nodes, weights = normal_cubature(len(random))

@@ -97,7 +97,8 @@ def settle(product: Product) -> Product:
 
 @jax.jit
 def output_moments(output: Output, product: Product) -> OutputMoments:
-    posterior, held = output.posterior, product.held
+    posterior = output.posterior
+    held = product.held
     total = gram_of(product)
     predictor = total.variances((posterior.part_weights * held)[None])[0]
 
@@ -109,8 +110,10 @@ def output_moments(output: Output, product: Product) -> OutputMoments:
     residual = of_rule_mean - spread[: posterior.size].sum() + spread[posterior.size :].sum()
 
     # The jitter keeps both far above this floor, which only protects a caller's square root.
-    of_mean, residual = jnp.maximum(of_mean, RESOLUTION), jnp.maximum(residual, RESOLUTION)
-    unit, process = output.y.scale**2, output.y.scale**2 * posterior.variance
+    of_mean = jnp.maximum(of_mean, RESOLUTION)
+    residual = jnp.maximum(residual, RESOLUTION)
+    unit = output.y.scale**2
+    process = output.y.scale**2 * posterior.variance
     variance = jnp.zeros(())  # A constant, so that a caller's square root has derivatives.
     if product.stacks or product.settled is not None:
         # Within round-off of zero, the difference would only swamp the variance of narrow inputs.

@@ -67,7 +67,8 @@ def sobol(
     measure.warn_if_unseen(model)
     of_member = partial(partial_variances, order=np.array(measure.order))
     first, total, variance = model.mixture.average(map_moving(_grams, of_member, model, measure))
-    xp, defined = array_module(variance), variance > _LEAST_VARIANCE
+    xp = array_module(variance)
+    defined = variance > _LEAST_VARIANCE
     if is_concrete(defined) and not np.all(defined):
         message = "The model's output does not vary, so its Sobol indices are undefined."
         warnings.warn(message, JaxuqWarning, stacklevel=2)

@@ -42,7 +42,8 @@ class OnSample(NamedTuple):
 
     @classmethod
     def of(cls, output: Output, sample: WeightedSample) -> "OnSample":
-        posterior, t = output.posterior, output.x.standardise(sample.x)
+        posterior = output.posterior
+        t = output.x.standardise(sample.x)
         return cls(posterior, sample.weights, posterior.features(t), posterior.correlation(t, t))
 
     def variances_of_averages(self, slopes: Float[Array, "q m"]) -> Float[Array, " q"]:
@@ -70,7 +71,8 @@ class OnSample(NamedTuple):
     def _second_order(self) -> Float[Array, ""]:
         """2 ∬ C², over the first few points."""
         few = slice(_SECOND_ORDER_POINTS)
-        features, weights = self.features[few], self.weights[few] / self.weights[few].sum()
+        features = self.features[few]
+        weights = self.weights[few] / self.weights[few].sum()
         left = self.correlation[few, few] - self.posterior.explained(features, features)
         left -= (weights @ left)[None]
         left -= (left @ weights)[:, None]

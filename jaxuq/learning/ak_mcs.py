@@ -16,8 +16,11 @@ from jaxuq.learning.scoring import score
 from jaxuq.learning.selection import select
 from jaxuq.model.model import Model
 
-_VARIATION, _LARGEST_GROWN, _BEST = 0.05, 2**22, 8
-_SURE_U, _SMALL_EFF = 2.0, 1e-3
+_VARIATION = 0.05
+_LARGEST_GROWN = 2**22
+_BEST = 8
+_SURE_U = 2.0
+_SMALL_EFF = 1e-3
 
 
 class _OfSystem(PredictionCriterion):
@@ -40,11 +43,11 @@ class PoolSearch:
     """Remembers its last search, which serves both the stop and the next run."""
 
     def __init__(self, inputs: Inputs, method: str, system: str, least: int, seed: int) -> None:
-        self._inputs, self._least, self._seed = inputs, least, seed
-        self._criterion, self._sign = (
-            U() if method == "u" else EFF(),
-            1 if system == "series" else -1,
-        )
+        self._inputs = inputs
+        self._least = least
+        self._seed = seed
+        self._criterion = U() if method == "u" else EFF()
+        self._sign = 1 if system == "series" else -1
         self._last: tuple[Model, Candidates] | None = None
 
     def last_for(self, model: Model) -> Candidates | None:
@@ -58,7 +61,8 @@ class PoolSearch:
         The pool doubles until it would give `probability` a coefficient of variation of 5 %. If
         that takes too many points, the importance sample `aimed` is the pool.
         """
-        size, needed = self._least, (1 - probability) / max(probability, 1e-300) / _VARIATION**2
+        size = self._least
+        needed = (1 - probability) / max(probability, 1e-300) / _VARIATION**2
         while size < min(needed, _LARGEST_GROWN):
             size *= 2
         pool = Pool(self._inputs, size, self._seed) if size >= needed else aimed

@@ -15,7 +15,8 @@ from jaxuq.learning.pools import BLOCK
 
 Function = Callable[[Any, Float[Array, "m d"]], Float[Array, "m ..."]]
 # Kernel values per chunk. A CPU wants them in its cache, an accelerator wants large products.
-_CPU_CHUNK_ENTRIES, _LEAST_CHUNK = 2**20, 256
+_CPU_CHUNK_ENTRIES = 2**20
+_LEAST_CHUNK = 256
 
 
 def chunk_size(runs: int) -> int:
@@ -64,7 +65,8 @@ def _evaluate(function: Function, chunk: int, state: Any, rows: Array, count: Ar
 
     # Chunks are dealt to the devices in turn, so that a short block is shared out too.
     rows = jnp.pad(rows, ((0, -BLOCK % (chunk * devices)), (0, 0)))
-    dealt, whole = PartitionSpec(None, "pool"), PartitionSpec()
+    dealt = PartitionSpec(None, "pool")
+    whole = PartitionSpec()
     results = jax.shard_map(
         on_device, mesh=_mesh(), in_specs=(whole, dealt, whole), out_specs=dealt, check_vma=False
     )(state, rows.reshape(-1, devices, chunk, rows.shape[1]), count)

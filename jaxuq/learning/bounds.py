@@ -22,7 +22,8 @@ from jaxuq.numerics.threads import lapack_threads_for
 
 _SUBSETS = (32, 96)
 # Margins for round-off in the subset's and the whole model's predictions.
-_VARIANCE_MARGIN, _SHIFT_MARGIN = 1e-12, 1.01
+_VARIANCE_MARGIN = 1e-12
+_SHIFT_MARGIN = 1.01
 
 
 class Screen(eqx.Module):
@@ -39,7 +40,8 @@ class Screen(eqx.Module):
     def best_score(
         self, criterion: PrunableCriterion, x: Float[Array, "m d"]
     ) -> Float[Array, " m"]:
-        posterior, t = self.subset.posterior, self.subset.x.standardise(x)
+        posterior = self.subset.posterior
+        t = self.subset.x.standardise(x)
         mean, variance = posterior.predict(t)
         variance = variance * (1 + 1e-6) + _VARIANCE_MARGIN * posterior.variance
         reach = self.shift * jnp.sqrt(variance)
@@ -64,7 +66,8 @@ def screens(model: Model) -> list[Screen]:
 @partial(jax.jit, static_argnums=1)
 def _screens(model: Model, sizes: tuple[int, ...]) -> list[Screen]:
     output = jax.tree.map(lambda leaf: leaf[0], model.mixture.outputs)
-    whole, found = output.posterior, []
+    whole = output.posterior
+    found = []
     order = _most_informative(whole, sizes[-1])
     for size in sizes:
         rows = order[:size]
@@ -83,7 +86,8 @@ def _misfit(posterior: Posterior) -> Float[Array, ""]:
 
 def _most_informative(posterior: Posterior, count: int) -> Int[Array, " count"]:
     """The pivots of a Cholesky factorisation: each the run that earlier ones explain least."""
-    runs, nugget = posterior.runs, posterior.jitter + posterior.noise
+    runs = posterior.runs
+    nugget = posterior.jitter + posterior.noise
 
     def pick(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
         left, factor = state

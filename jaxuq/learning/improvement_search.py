@@ -15,7 +15,9 @@ from jaxuq.model.host import HostModel
 from jaxuq.numerics.descent import descend
 from jaxuq.numerics.plans import sobol_points
 
-_PROBES, _STARTS, _LEADERS = 1024, 16, 4
+_PROBES = 1024
+_STARTS = 16
+_LEADERS = 4
 
 
 def ranked_runs(host: HostModel) -> tuple[Points, np.ndarray, np.ndarray]:
@@ -31,7 +33,8 @@ def search_improvement(
     host: HostModel, box: Box, runs: Points, best: float, rng: np.random.Generator
 ) -> Candidates:
     """Points all over the box and about the best runs, and ascents from the most promising."""
-    width, output = box.high - box.low, host.leader()
+    width = box.high - box.low
+    output = host.leader()
     steps = rng.standard_normal((_PROBES, len(width))) * 10 ** rng.uniform(-3, -0.5, (_PROBES, 1))
     near = np.clip(np.resize(runs[:_LEADERS], steps.shape) + steps * width, box.low, box.high)
     probes = np.stack([box.place(sobol_points(_PROBES, len(width), rng)), near])
@@ -48,7 +51,8 @@ def search_improvement(
 
 @jax.jit
 def _log_improvement(output: Output, x: Float[Array, "m d"], best: Array) -> Float[Array, " m"]:
-    p, posterior = output.predict(x), output.posterior
+    p = output.predict(x)
+    posterior = output.posterior
     noise = output.y.scale * jnp.sqrt(
         posterior.variance * (posterior.mean_noise + posterior.jitter)
     )

@@ -43,10 +43,8 @@ class _OfMean(Criterion):
             prior = means.prod(axis=0) @ posterior.levels.loadings() ** 2
             left = prior - posterior.explained(posterior.collapse(product.mean[None]), features)[0]
             process = posterior.variance * output.y.scale**2
-            variance, noise = (
-                output.predict(x).variance,
-                process * (posterior.jitter + posterior.mean_noise),
-            )
+            variance = output.predict(x).variance
+            noise = process * (posterior.jitter + posterior.mean_noise)
             return self._score(process * left, variance, noise, in_order)
 
         return model.mixture.map(of_output, self._products)

@@ -16,7 +16,8 @@ from jaxuq.integrals.measure import Measure
 from jaxuq.model.functional import look_ahead_gain
 from jaxuq.model.model import Model
 
-_POOL_POINTS, _CANDIDATES = 8192, 1024
+_POOL_POINTS = 8192
+_CANDIDATES = 1024
 # A mean smaller than this share of the output's std is judged against that share instead.
 SMALL_MEAN = 0.25
 Values = Float[np.ndarray, "s d"]
@@ -35,7 +36,8 @@ def draw_candidates(
 ) -> tuple[Float[np.ndarray, "s d"], Int[np.ndarray, "candidates d"]]:
     """A block of the Sobol pool, and random ways to recombine its independent `groups`."""
     count = 64 if len(groups) > 1 and max(map(len, groups)) == 1 else 256
-    start, size = count * rng.integers(len(pool) // count), _CANDIDATES // min(levels, 2)
+    start = count * rng.integers(len(pool) // count)
+    size = _CANDIDATES // min(levels, 2)
     rows = np.empty((size, pool.shape[1]), dtype=int)
     for group in groups:
         rows[:, list(group)] = rng.permutation(size)[:, None] % count
@@ -67,7 +69,8 @@ def _moment_gains(
     output: Output, product: Product, values: Float[Array, "s d"], rows: Int[Array, "m d"]
 ) -> Float[Array, "3 levels m"]:
     """Each method's worth of the candidates, in standardised units."""
-    posterior, ahead = output.posterior, lookahead(output, product, values, rows, product.at[None])
+    posterior = output.posterior
+    ahead = lookahead(output, product, values, rows, product.at[None])
     spread = jnp.maximum(jnp.var(posterior.runs.y, where=posterior.at_target), 1e-12)
     gain = _weighted_gain(ahead, 1 / spread[None], 1 / spread[None] ** 2)
     akem = jnp.abs(ahead.with_mean[:, 0]) * ahead.variance * posterior.variance
@@ -83,7 +86,8 @@ def _held_gains(
     at: Float[Array, "a h"],
     weights: Float[Array, "2 a"],
 ) -> Float[Array, "levels m"]:
-    unit, ahead = output.y.scale**2, lookahead(output, product, values, rows, at)
+    unit = output.y.scale**2
+    ahead = lookahead(output, product, values, rows, at)
     return output.posterior.variance * _weighted_gain(
         ahead, unit * weights[0], unit**2 * weights[1]
     )

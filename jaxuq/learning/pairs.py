@@ -17,7 +17,8 @@ from jaxuq.inputs.processes import Process
 from jaxuq.integrals.factors import Slice
 from jaxuq.model.host import HostModel
 
-_PAIRS_PER_BLOCK, _MOST_SAMPLES = 2**20, 512
+_PAIRS_PER_BLOCK = 2**20
+_MOST_SAMPLES = 512
 
 
 class Pairs:
@@ -25,7 +26,8 @@ class Pairs:
 
     def __init__(self, model: HostModel, layout: Layout) -> None:
         output = model.leader()
-        inputs, self._layout = layout.inputs, layout
+        inputs = layout.inputs
+        self._layout = layout
         self.block = int(np.clip(_PAIRS_PER_BLOCK // len(layout.grid), 1, _MOST_SAMPLES))
         self._columns = tuple(
             map(tuple, (inputs.columns(), layout.grid_columns, inputs.columns(Process)))
@@ -40,7 +42,8 @@ class Pairs:
 
 def _without_padding(output: Output) -> Output:
     """The same mean from fewer runs, terms and degrees. A process pays for each at every pair."""
-    posterior, trend = output.posterior, output.posterior.trend
+    posterior = output.posterior
+    trend = output.posterior.trend
     runs = min(_rounded_up(posterior.runs.real.sum(), 16), posterior.size)
     terms = min(_rounded_up(trend.active.sum(), 8), len(trend))
     lean = resize(posterior, runs)
@@ -86,7 +89,8 @@ def _means(
     if processes is None:
         return output.y.restore(rows @ on_grid.T)
     size = len(processes.length_ratio) * len(processes.runs)
-    by_run, by_term = on_grid[:, :size].T, on_grid[:, size:]
+    by_run = on_grid[:, :size].T
+    by_term = on_grid[:, size:]
 
     def along(sample: tuple[Array, Array]) -> Float[Array, " points"]:
         row, values = sample

@@ -37,7 +37,8 @@ def score(
         bound = criterion.bind(model)
         return map_chunks(lambda x: bound.at(model, x), read_points(model, pool, "pool"), chunk)
 
-    source, state = open_pool(pool, model), replicate((model, bind(criterion, model)))
+    source = open_pool(pool, model)
+    state = replicate((model, bind(criterion, model)))
     shape = (source.size, *score_shape(state))
     scores = np.empty(shape) if out is None else out
     if not isinstance(scores, np.ndarray) or scores.shape != shape or scores.dtype.kind != "f":

@@ -16,9 +16,11 @@ from jaxuq.learning.scoring import bind, exact_scores, score, score_shape
 from jaxuq.model.model import Model, require_model
 
 Indices = Int[np.ndarray, " k"]
-_FIRST_SAMPLE, _FEW_POINTS = 1024, 256
+_FIRST_SAMPLE = 1024
+_FEW_POINTS = 256
 # A screen that lets more than this share through is skipped, and tried again now and then.
-_FEW_PRUNED, _RETRY_EVERY = 0.7, 8
+_FEW_PRUNED = 0.7
+_RETRY_EVERY = 8
 
 
 def select(
@@ -73,7 +75,8 @@ class _Search:
 
     def __init__(self, model: Model, criterion: Criterion, k: int, prune: bool) -> None:
         bound = bind(criterion, model)
-        self._state, self._k = replicate((model, bound)), k
+        self._state = replicate((model, bound))
+        self._k = k
         _require_one_score(score_shape(self._state))
         self._sign = 1 if criterion.larger_is_better else -1
         prunable = prune and isinstance(criterion, PrunableCriterion)
@@ -85,7 +88,8 @@ class _Search:
             _FEW_POINTS if self._screens else chunk_size(model.mixture.outputs.posterior.size)
         )
         self._passed = [0.0] * len(self._screens)
-        self._merits, self._leaders = np.empty(0), np.empty(0, dtype=int)
+        self._merits = np.empty(0)
+        self._leaders = np.empty(0, dtype=int)
 
     def over(self, source: Source) -> Indices:
         for number, (start, count, rows) in enumerate(source.blocks()):
@@ -95,7 +99,8 @@ class _Search:
                 first = max(self._k, _FIRST_SAMPLE)
                 rows = np.asarray(rows)[:count]
                 self._admit(rows[:first], index[:first])
-                rows, index = rows[first:], index[first:]
+                rows = rows[first:]
+                index = index[first:]
             for stage in range(len(self._screens)):
                 useful = self._passed[stage] < _FEW_PRUNED or number % _RETRY_EVERY == 1
                 if useful and len(index):
@@ -104,7 +109,8 @@ class _Search:
         return self._leaders
 
     def _screen(self, stage: int, rows: Any, index: Indices) -> tuple[Any, Indices]:
-        state, count = self._screens[stage], len(index)
+        state = self._screens[stage]
+        count = len(index)
         best = evaluate(_best_scores, state, rows, count, chunk_size(state[0].size) // 4**stage)
         (kept,) = np.nonzero(~(self._sign * np.asarray(best)[:count] < self._merits[-1]))
         self._passed[stage] = len(kept) / count
@@ -118,10 +124,10 @@ class _Search:
         merits[np.isnan(merits)] = -np.inf
         if len(self._leaders) == self._k:
             better = merits > self._merits[-1]
-            merits, index = merits[better], index[better]
-        merits, index = (
-            np.concatenate([self._merits, merits]),
-            np.concatenate([self._leaders, index]),
-        )
+            merits = merits[better]
+            index = index[better]
+        merits = np.concatenate([self._merits, merits])
+        index = np.concatenate([self._leaders, index])
         order = np.argsort(-merits, kind="stable")[: self._k]
-        self._merits, self._leaders = merits[order], index[order]
+        self._merits = merits[order]
+        self._leaders = index[order]

@@ -81,7 +81,8 @@ class Reduction(NamedTuple):
 
     @classmethod
     def of(cls, curves: Float[np.ndarray, "n k"]) -> "Reduction":
-        centre, count = curves.mean(axis=0), min(MODES, curves.shape[1])
+        centre = curves.mean(axis=0)
+        count = min(MODES, curves.shape[1])
         _, sizes, axes = np.linalg.svd(curves - centre, full_matrices=False)
         # The number of modes stays fixed, so that nothing recompiles. Spare ones are zero.
         basis = pad_rows(axes[sizes > 1e-10 * sizes[0]][:count], count)

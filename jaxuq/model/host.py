@@ -81,7 +81,8 @@ class HostModel:
         self, x: Points, count: int, rng: np.random.Generator
     ) -> Float[np.ndarray, "count m k"]:
         """Joint draws, with Student's tails to allow for the error of the model's own variance."""
-        mixture, draws = self._mixture, np.empty((len(self._mixture.weights), count, len(x)))
+        mixture = self._mixture
+        draws = np.empty((len(self._mixture.weights), count, len(x)))
         chosen = np.array(
             [rng.choice(mixture.members, count, p=weights) for weights in mixture.weights]
         )

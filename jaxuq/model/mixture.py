@@ -122,7 +122,8 @@ def sample(
         root = jnp.linalg.cholesky(joint + 1e-14 * (len(x) + 10) * size * jnp.eye(len(x)))
         return output.predict(x).mean[None] + jax.random.normal(key, (count, len(x))) @ root.T
 
-    keys, outputs = jax.random.split(key, mixture.weights.size + 1), len(mixture.weights)
+    keys = jax.random.split(key, mixture.weights.size + 1)
+    outputs = len(mixture.weights)
     draws = map_first_axis(draw, mixture.outputs, keys[1:]).reshape(outputs, -1, count, len(x))
     member = jax.random.categorical(
         keys[0], jnp.log(mixture.weights)[:, None], shape=(outputs, count)
@@ -136,7 +137,8 @@ def with_run(
 ) -> Mixture:
     def grow(output: Output, y: Float[Array, ""]) -> Output:
         own = output if level is None else output.for_level(level)
-        t, value = own.x.standardise(x[None])[0], own.y.standardise(y[None])[0]
+        t = own.x.standardise(x[None])[0]
+        value = own.y.standardise(y[None])[0]
         grown = replace(extend(own.posterior, t, value), levels=output.posterior.levels)
         return replace(output, posterior=grown)
 
@@ -148,7 +150,8 @@ def with_run(
 @jax.jit
 def with_outputs(mixture: Mixture, y: Float[Array, "n k"]) -> Mixture:
     def refill(output: Output, y: Float[Array, " n"]) -> Output:
-        old, zero = output.posterior, output.at_runs(jnp.zeros_like(y), jnp.ones_like(y))
+        old = output.posterior
+        zero = output.at_runs(jnp.zeros_like(y), jnp.ones_like(y))
         runs = replace(old.runs, y=old.runs.real * (y - zero.mean) / zero.std)
         return replace(
             output, posterior=from_inverse_cholesky(old.prior, runs, old.inverse_cholesky)
@@ -171,7 +174,8 @@ def share_told(mixture: Mixture, x: Float[Array, "m d"]) -> Float[Array, "levels
     """The share of the target's variance at each point that a run there at each level removes."""
 
     def of_member(output: Output) -> Float[Array, "levels m"]:
-        target, t = output.posterior, output.x.standardise(x)
+        target = output.posterior
+        t = output.x.standardise(x)
         features = target.features(t)
 
         def of_level(level: Array) -> Float[Array, " m"]:
@@ -199,9 +203,11 @@ def hyperparameters(mixture: Mixture) -> dict[str, Array]:
     def of_member(output: Output) -> dict[str, Array]:
         posterior = output.posterior
         std = output.y.scale * jnp.sqrt(posterior.variance)
-        length, rho = posterior.metric.length * output.x.scale, jnp.zeros(0)
+        length = posterior.metric.length * output.x.scale
+        rho = jnp.zeros(0)
         if output.level_y is not None:
-            levels, scale = posterior.levels, output.level_y.scale
+            levels = posterior.levels
+            scale = output.level_y.scale
             length /= levels.length_ratio[levels.target]
             rho = levels.correlation * scale[1:] / scale[:-1]
         return {

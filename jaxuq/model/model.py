@@ -214,7 +214,8 @@ class Model(Displayed, eqx.Module):
         with enough `capacity`; past that the result is NaN. Without `fidelity`, the runs are of
         the level that the model predicts.
         """
-        points, values = read_points(self, x), as_floats(y, "y")
+        points = read_points(self, x)
+        values = as_floats(y, "y")
         if values.size != len(points) * self.output_count or (
             values.ndim == 2 and len(values) != len(points)
         ):
@@ -239,7 +240,8 @@ class Model(Displayed, eqx.Module):
 
         `y` is shaped like `model.y`. This makes any model differentiable in its training outputs.
         """
-        values, size = as_floats(y, "y"), self.mixture.outputs.posterior.size
+        values = as_floats(y, "y")
+        size = self.mixture.outputs.posterior.size
         count = self.run_count if is_concrete(self) else min(len(values), size)
         if values.shape[:1] != (count,) or values.size != count * self.output_count:
             raise ValueError(
@@ -251,7 +253,8 @@ class Model(Displayed, eqx.Module):
 
     def believe(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> "Model":
         """Conditioned on its own predictions at `x`: the same mean, with less variance there."""
-        model, points = self, read_points(self, x)
+        model = self
+        points = read_points(self, x)
         for point, level in zip(points[:, None], self._levels(fidelity, points), strict=True):
             source = model if level is None else model.level(level)
             model = model.condition(point, source.predict(point).mean, level)
@@ -316,10 +319,8 @@ class Model(Displayed, eqx.Module):
         return to_device(np.asarray(values)[: self.run_count])  # On the host, it compiles nothing.
 
     def _sheet(self) -> Sheet:
-        found, counts = (
-            jax.device_get(mixtures.hyperparameters(self.mixture)),
-            np.bincount(self.fidelity),
-        )
+        found = jax.device_get(mixtures.hyperparameters(self.mixture))
+        counts = np.bincount(self.fidelity)
         title = f"{'Co-' * (len(counts) > 1)}Kriging of {' + '.join(map(str, counts))} runs"
         title += f", {self.output_count} outputs" * (self.output_count > 1)
         title += f", {self.mixture.members} members" * (self.mixture.members > 1)

@@ -110,7 +110,9 @@ def validate(
     table: TableFaults,
     is_ensemble: bool,
 ) -> Validation:
-    count, square_error, spread = len(y), np.mean((y - mean) ** 2, axis=0), np.var(y, axis=0)
+    count = len(y)
+    square_error = np.mean((y - mean) ** 2, axis=0)
+    spread = np.var(y, axis=0)
     spread = np.where(np.ptp(y, axis=0) > 0, spread, np.nan)
     covered = np.sum((y - mean) ** 2 <= 1.96**2 * variance, axis=0)
     # No model can predict the noise, so it is not held against this one.

@@ -55,7 +55,8 @@ def _corrected_net(dim: int) -> Cubature:
 
 def _even_hermite(points: Float[np.ndarray, "n dim"], most: int) -> Float[np.ndarray, "n terms"]:
     """Orthonormal Hermite products of even total degree: whole degrees, up to `most` terms."""
-    dim, top = points.shape[1], 6
+    dim = points.shape[1]
+    top = 6
     table = np.polynomial.hermite_e.hermevander(points, top)
     table /= np.sqrt([math.factorial(k) for k in range(top + 1)])
     columns: list[np.ndarray] = []

@@ -7,7 +7,8 @@ from jaxtyping import Float
 
 Points = Float[np.ndarray, "s h"]
 Values = Float[np.ndarray, " s"]
-_MOST_STEPS, _TOLERANCE = 40, 1e-7
+_MOST_STEPS = 40
+_TOLERANCE = 1e-7
 
 
 def descend(
@@ -23,7 +24,8 @@ def descend(
     ones have Barzilai and Borwein's length.
     """
     width = np.broadcast_to(high - low, starts.shape)
-    point, (value, slope) = starts, value_and_slope(starts)
+    point = starts
+    (value, slope) = value_and_slope(starts)
     reach = 10 / (np.abs(slope * width).max(axis=1, initial=0) + 1e-100 * scale + 1e-300)
     for _ in range(_MOST_STEPS):
         trial = np.clip(point - reach[:, None] * slope * width**2, low, high)

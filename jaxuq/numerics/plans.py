@@ -9,7 +9,8 @@ from scipy.stats import qmc
 
 Plan = Float[np.ndarray, "n d"]
 # Judging a plan costs n²·d, and choosing gains little on large ones.
-_TRIALS, _MOST_CHOSEN = 50, 200
+_TRIALS = 50
+_MOST_CHOSEN = 200
 REPLICATES = 8
 
 

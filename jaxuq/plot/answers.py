@@ -15,7 +15,8 @@ from jaxuq.goals.moment_bounds import BoundEstimates
 from jaxuq.goals.quality_loss import LossEstimates
 from jaxuq.plot.axes import axes_for, band, finish, literal, of_output, read_positions
 
-_MOST_BARS, _DECADES = 20, 100
+_MOST_BARS = 20
+_DECADES = 100
 
 
 def draw_sobol(indices: Any, ax: Axes | None, *, output: int = 0) -> Axes:
@@ -29,7 +30,8 @@ def draw_sobol(indices: Any, ax: Axes | None, *, output: int = 0) -> Axes:
     first, total = (of_output(found, output, count) for found in both)
     order = np.argsort(-total.value, kind="stable")[:_MOST_BARS]
     shown = f"the {_MOST_BARS} largest of {len(indices.names)}" * (len(indices.names) > _MOST_BARS)
-    ax, rows = axes_for(ax, "share of the variance", shown), np.arange(len(order))
+    ax = axes_for(ax, "share of the variance", shown)
+    rows = np.arange(len(order))
     for shift, found, label in ((-0.2, first[order], "alone"), (0.2, total[order], "in total")):
         errors = np.abs([found.low, found.high] - found.value) if has_intervals else None
         ax.barh(rows + shift, found.value, 0.4, xerr=errors, label=label)
@@ -42,12 +44,14 @@ def draw_membership(
     bounds: BoundEstimates, ax: Axes | None, *, quantity: str = "mean", output: int = 0
 ) -> Axes:
     require_choice(quantity, ("mean", "variance"), "quantity")
-    order, count = np.argsort(bounds.alphas), bounds.mean_lower.value.size // len(bounds.alphas)
+    order = np.argsort(bounds.alphas)
+    count = bounds.mean_lower.value.size // len(bounds.alphas)
     lower, upper = (
         of_output(getattr(bounds, f"{quantity}_{end}")[order], output, count)
         for end in ("lower", "upper")
     )
-    ax, alphas = axes_for(ax, f"{quantity} of the output", "membership α"), bounds.alphas[order]
+    ax = axes_for(ax, f"{quantity} of the output", "membership α")
+    alphas = bounds.alphas[order]
     outline = np.append(lower.value, upper.value[::-1]), np.append(alphas, alphas[::-1])
     colour = ax.plot(*outline, marker="o", markersize=4, label="bounds")[0].get_color()
     for end in (lower, upper):
@@ -59,7 +63,8 @@ def draw_membership(
 def draw_envelope(
     envelope: EnvelopeEstimates, ax: Axes | None, *, positions: ArrayLike | None = None
 ) -> Axes:
-    x, ax = read_positions(positions, envelope.lower.value.size), axes_for(ax, "position", "output")
+    x = read_positions(positions, envelope.lower.value.size)
+    ax = axes_for(ax, "position", "output")
     band(ax, x, envelope.upper, "upper bound")
     band(ax, x, envelope.lower, "lower bound")
     ax.fill_between(x, envelope.lower.value, envelope.upper.value, color="0.95", zorder=0)
@@ -68,7 +73,8 @@ def draw_envelope(
 
 def draw_failure_curve(found: Any, ax: Axes | None) -> Axes:
     """Of a lifetime, or of reliability over time. Rare failures get a logarithmic axis."""
-    ax, values = axes_for(ax, found.time, "probability of having failed"), found.curve.value
+    ax = axes_for(ax, found.time, "probability of having failed")
+    values = found.curve.value
     band(ax, found.times, found.curve, "pf(t)")
     if 0 < _DECADES * values[values > 0].min(initial=np.inf) < values[-1] < 0.1:
         ax.set(
@@ -88,7 +94,8 @@ def draw_survival(found: Any, ax: Axes | None) -> Axes:
 def draw_worst_places(found: LossEstimates, ax: Axes | None, *, along: str | None = None) -> Axes:
     along = next(iter(found.worst_at)) if along is None else along
     require_choice(along, found.worst_at, "along")
-    places, ax = found.worst_at[along], axes_for(ax, along, "share of the worst losses")
+    places = found.worst_at[along]
+    ax = axes_for(ax, along, "share of the worst losses")
     values, counts = np.unique(places, return_counts=True)
     ax.stem(values, counts / len(places), basefmt=" ")
     ax.set_ylim(bottom=0)
@@ -97,7 +104,8 @@ def draw_worst_places(found: LossEstimates, ax: Axes | None, *, along: str | Non
 
 def draw_density(found: Any, ax: Axes | None, *, positions: ArrayLike | None = None) -> Axes:
     """Of `goals.Density` or `density.evolve`. On three-dimensional axes it is a surface."""
-    t, ax = _instants(found, positions), axes_for(ax, _time_label(positions), "response")
+    t = _instants(found, positions)
+    ax = axes_for(ax, _time_label(positions), "response")
     # A start from rest is a spike that would leave everything else in one colour.
     top = np.quantile(found.pdf.max(axis=1), 0.8)
     if ax.name == "3d":

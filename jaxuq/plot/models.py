@@ -14,7 +14,9 @@ from jaxuq.model.model import Model, names_of
 from jaxuq.plot.axes import axes_for, band, finish, output_name
 
 Point = Float[np.ndarray, " d"]
-_LINE, _SIDE, _MARGIN = 256, 96, 0.1
+_LINE = 256
+_SIDE = 96
+_MARGIN = 0.1
 _FAILS = "tab:red"
 
 
@@ -26,12 +28,14 @@ def draw_slice(
     at: Mapping[str, float] | None = None,
     output: int = 0,
 ) -> Axes:
-    own, names = model.output(output), names_of(model)
+    own = model.output(output)
+    names = names_of(model)
     x, y = _predicted_runs(own)
     if along is None:
         along = names[np.argmax(np.ptp(x, axis=0) / np.asarray(own.length_scale))]
     require_choice(along, names, "along")
-    column, points = names.index(along), np.tile(_held(np.median(x, axis=0), names, at), (_LINE, 1))
+    column = names.index(along)
+    points = np.tile(_held(np.median(x, axis=0), names, at), (_LINE, 1))
     points[:, column] = _across(np.asarray(own.x)[:, column], _LINE, 0)
     mean, error = _predict(own, points)
     ax = axes_for(ax, along, output_name(output, model.output_count))
@@ -43,14 +47,13 @@ def draw_slice(
 
 
 def draw_leave_one_out(model: Model, ax: Axes | None, *, output: int = 0) -> Axes:
-    own, name = model.output(output), output_name(output, model.output_count)
+    own = model.output(output)
+    name = output_name(output, model.output_count)
     left_out, y = jax.device_get((own.leave_one_out(), own.y))
     kept = _is_predicted(own)
-    y, mean, error = (
-        y[kept],
-        left_out.mean[kept],
-        own.coverage_factor * left_out.variance[kept] ** 0.5,
-    )
+    y = y[kept]
+    mean = left_out.mean[kept]
+    error = own.coverage_factor * left_out.variance[kept] ** 0.5
     ax = axes_for(ax, f"simulated {name}", "predicted from the other runs")
     ax.plot(*[[y.min(), y.max()]] * 2, color="0.6", linewidth=1, label="exact")
     ax.errorbar(y, mean, error, fmt="o", markersize=3, elinewidth=1, label="run, 95 % interval")
@@ -67,7 +70,8 @@ def draw_boundary(
     output: int = 0,
 ) -> Axes:
     """Where the output is zero, in the plane of two inputs through the likeliest run near there."""
-    own, names = model.output(output), names_of(model)
+    own = model.output(output)
+    names = names_of(model)
     if model.dim == 1:
         ax = draw_slice(model, ax, output=output)
         ax.axhline(0, color=_FAILS, label="fails below")

@@ -51,7 +51,8 @@ def two_bar_truss() -> Problem:
 
 def _two_bar_truss(x: Points) -> Values:
     diameter, height, half_span, wall, force, modulus = columns(x)
-    length, area = np.hypot(half_span, height), np.pi * diameter * wall
+    length = np.hypot(half_span, height)
+    area = np.pi * diameter * wall
     stress = force * length / (2 * area * height)
     critical = np.pi**2 * modulus * (wall**2 + diameter**2) / (8 * length**2)
     return np.stack([2e-6 * area * length, stress / 400, stress / critical], axis=-1)
@@ -86,9 +87,11 @@ def _stepped_beam(x: Points) -> Values:
     *sides, force, line_load, length, modulus, density = columns(x)
     sag = mass = 0 * force
     for i, side in enumerate(sides):
-        far, near = length * (5 - i) / 5, length * (4 - i) / 5
+        far = length * (5 - i) / 5
+        near = length * (4 - i) / 5
         work = force * (far**3 - near**3) / 3 + line_load * (far**4 - near**4) / 8
-        sag, mass = sag + 12 * work / (modulus * side**4), mass + density * side**2 * length / 5
+        sag = sag + 12 * work / (modulus * side**4)
+        mass = mass + density * side**2 * length / 5
     return mass + sag
 
 

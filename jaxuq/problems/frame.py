@@ -12,9 +12,13 @@ from jaxuq.inputs.ranges import fuzzy, interval
 from jaxuq.problems.bounds import bounds_reference, within_three_stds
 from jaxuq.problems.problem import Problem, row_by_row
 
-_STOREYS, _STOREY_HEIGHT, _BAY, _POISSON = 10, 3.0, 6.0, 0.2
+_STOREYS = 10
+_STOREY_HEIGHT = 3.0
+_BAY = 6.0
+_POISSON = 0.2
 # Cells along a beam and a column. One more holds each joint.
-_ALONG_BEAM, _ALONG_COLUMN = 4, 3
+_ALONG_BEAM = 4
+_ALONG_COLUMN = 3
 
 
 def ten_storey_frame() -> Problem:
@@ -50,7 +54,8 @@ def flexibilities(members: Float[np.ndarray, " 5"], order: int) -> Float[np.ndar
 
     e_beam, e_column, *areas = members
     ground, column, beam = np.sqrt(areas)
-    across, up = _ALONG_BEAM + 1, _ALONG_COLUMN + 1
+    across = _ALONG_BEAM + 1
+    up = _ALONG_COLUMN + 1
     cells = skfem.MeshQuad.init_tensor(np.arange(2 * across + 2.0), np.arange(_STOREYS * up + 1.0))
     i, j = np.floor(cells.p[:, cells.t].mean(axis=1))
     cells = cells.restrict(np.flatnonzero((i % across == 0) | (j % up == up - 1)))
@@ -71,7 +76,8 @@ def flexibilities(members: Float[np.ndarray, " 5"], order: int) -> Float[np.ndar
 
     @skfem.BilinearForm
     def energy(u: Any, v: Any, w: Any) -> Any:
-        a, b = sym_grad(u), sym_grad(v)
+        a = sym_grad(u)
+        b = sym_grad(v)
         plane_stress = (1 - _POISSON) * ddot(a, b) + _POISSON * trace(a) * trace(b)
         return stiffness[:, None] * plane_stress / (1 - _POISSON**2)
 

@@ -11,12 +11,15 @@ from jaxuq.inputs.joint import Inputs
 from jaxuq.problems.problem import Points, Problem, Values, columns
 
 _SDOF_TIMES = np.linspace(0, 1.2, 121)
-_RECORD_STEP, _LONGEST_STEP, _PEAK = 0.02, 0.004, 0.3 * 9.81
+_RECORD_STEP = 0.02
+_LONGEST_STEP = 0.004
+_PEAK = 0.3 * 9.81
 
 
 def sdof_free_vibration() -> Problem:
     """0.1 cos ωt with a uniform ω. `reference` has the exact `cdf` at three `times`, on `x`."""
-    times, x = np.array([0.9, 1.0, 1.1]), np.linspace(-0.1, 0.1, 401)
+    times = np.array([0.9, 1.0, 1.1])
+    x = np.linspace(-0.1, 0.1, 401)
     first, last = (times[:, None] * np.pi * quarters / 4 for quarters in (5, 7))
     cdf = np.clip((2 * np.pi - np.arccos(10 * x) - first) / (last - first), 0, 1)
     inputs = Inputs({"omega": uniform(5 * np.pi / 4, 7 * np.pi / 4)})
@@ -58,7 +61,8 @@ def shear_building(record: ArrayLike | None = None, time_step: float = _RECORD_S
 
 
 def _synthetic_record(time_step: float) -> Float[np.ndarray, " k"]:
-    t, omega = np.arange(0, 10 + time_step / 2, time_step), np.linspace(1.5, 75, 300)
+    t = np.arange(0, 10 + time_step / 2, time_step)
+    omega = np.linspace(1.5, 75, 300)
     ratio = (omega / 15) ** 2
     spectrum = (1 + 1.44 * ratio) / ((1 - ratio) ** 2 + 1.44 * ratio)
     phases = as_generator(0).uniform(0, 2 * np.pi, len(omega))
@@ -72,9 +76,11 @@ def _drift(ground: Float[np.ndarray, " k"], time_step: float, x: Points) -> Valu
     mass, *stiffnesses, yield_drift, hardening, damping = columns(x)
     stiffness = np.repeat(stiffnesses, [3, 4, 3], axis=0) / mass
     friction = 2 * damping * 0.1495 * np.sqrt(stiffness.mean(axis=0))
-    elastic, plastic = hardening * stiffness, (1 - hardening) * stiffness
+    elastic = hardening * stiffness
+    plastic = (1 - hardening) * stiffness
     substeps = int(np.ceil(time_step / _LONGEST_STEP))
-    step, instants = time_step / substeps, np.arange(len(ground))
+    step = time_step / substeps
+    instants = np.arange(len(ground))
     drift, hysteresis, velocity = np.zeros((3, *stiffness.shape))
     history = [drift[0].copy()]
     for i, shaking in enumerate(

@@ -72,7 +72,8 @@ def levitation_height(heights: Curve, field: Curve, weight_per_charge: float) ->
 
 def _profile(quantity: str, x: Float[np.ndarray, " 5"]) -> Curve:
     drift, t_wind, t_photo, ions, photo = x
-    speed, emitted = drift * _SINE, photo * _SINE
+    speed = drift * _SINE
+    emitted = photo * _SINE
     v_wind, v_photo = np.sqrt(2 * constants.e * np.array([t_wind, t_photo]) / constants.m_e)
     u = speed / v_wind
 

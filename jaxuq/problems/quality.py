@@ -32,7 +32,8 @@ def _math_target(z1: Values, z2: Values) -> Values:
 
 
 def _math(x: Points) -> Values:
-    variables, (z1, z2) = columns(x)[:-2], columns(x)[-2:]
+    variables = columns(x)[:-2]
+    (z1, z2) = columns(x)[-2:]
     return np.sum(variables**2, axis=0) + _math_target(z1, z2) * np.prod(variables, axis=0)
 
 

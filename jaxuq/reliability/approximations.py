@@ -14,7 +14,9 @@ from jaxuq.display import Displayed
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.reliability.limit_state import STEP, Function, LimitState, Vector
 
-_MOST_STEPS, _MOST_HALVINGS, _TOLERANCE = 100, 30, 1e-3
+_MOST_STEPS = 100
+_MOST_HALVINGS = 30
+_TOLERANCE = 1e-3
 FOUND = "the design point was found"
 
 
@@ -102,7 +104,9 @@ def find_design_point(
     state: LimitState, start: Vector, columns: Sequence[int], tolerance: float = _TOLERANCE
 ) -> Plane:
     """Hasofer, Lind, Rackwitz and Fiessler's iteration in `columns`, with a line search."""
-    u, value, free = start, state.value(start), np.isin(np.arange(len(start)), columns)
+    u = start
+    value = state.value(start)
+    free = np.isin(np.arange(len(start)), columns)
     for _ in range(_MOST_STEPS):
         plane = Plane(u, value, state.gradient(u, value, columns))
         if not np.isfinite(plane.gradient).all():
@@ -112,7 +116,8 @@ def find_design_point(
         move = free * (plane.index * plane.direction - u)
         if np.linalg.norm(move) < tolerance:
             return plane
-        here, there = float(np.linalg.norm(free * u)), abs(plane.index)
+        here = float(np.linalg.norm(free * u))
+        there = abs(plane.index)
         penalty = 2 * max(here, there) / np.linalg.norm(plane.gradient)
         for _ in range(_MOST_HALVINGS):
             trial = state.value(u + move)
@@ -124,7 +129,8 @@ def find_design_point(
             return replace(
                 plane, reason="no step leads nearer to g = 0, which may never be reached"
             )
-        u, value = u + move, trial
+        u = u + move
+        value = trial
     return replace(plane, reason=f"the search did not settle in {_MOST_STEPS} steps")
 
 
@@ -136,7 +142,8 @@ def second_order(
     hessian = state.curvature(plane.u, plane.value, axes)
     curvatures = np.linalg.eigvalsh(np.nan_to_num(hessian)) / np.linalg.norm(plane.gradient)
     # If the origin fails, the formula is applied to the safe side.
-    side, distance = (1 if plane.index >= 0 else -1), abs(plane.index)
+    side = 1 if plane.index >= 0 else -1
+    distance = abs(plane.index)
     hazard = np.exp(-(distance**2) / 2 - log_ndtr(-distance)) / np.sqrt(2 * np.pi)
     factors = 1 + side * hazard * curvatures
     if not (np.all(factors > 0) and np.isfinite(hessian).all()):
@@ -156,7 +163,8 @@ def _search(
 def _report(
     state: LimitState, inputs: Inputs, plane: Plane, index: float, curvatures: np.ndarray | None
 ) -> Approximation:
-    converged, shares = plane.reason == FOUND, plane.direction
+    converged = plane.reason == FOUND
+    shares = plane.direction
     if not converged:
         warnings.warn(f"There is no probability: {plane.reason}.", JaxuqWarning, stacklevel=3)
     if inputs.copula_correlation is not None:

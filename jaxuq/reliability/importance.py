@@ -9,7 +9,9 @@ from scipy.special import ndtri
 
 from jaxuq.numerics.plans import replicated_sobol
 
-_SCALES, _CLUSTERS, _BROAD_SHARE = np.array([1.0, 1.6, 2.4, 3.2]), (1, 2, 4, 8, 16, 32), 0.2
+_SCALES = np.array([1.0, 1.6, 2.4, 3.2])
+_CLUSTERS = (1, 2, 4, 8, 16, 32)
+_BROAD_SHARE = 0.2
 
 
 class NormalMixture(NamedTuple):
@@ -30,7 +32,8 @@ class NormalMixture(NamedTuple):
             if np.mean(distances**2) < u.shape[1] and distances.max() < np.sqrt(u.shape[1]) + 3:
                 break
         # The root gives a minor failure region more than its share.
-        broad, shares = cls.broad(u.shape[1]), np.sqrt(sizes)
+        broad = cls.broad(u.shape[1])
+        shares = np.sqrt(sizes)
         return cls(
             np.vstack([broad.centres, centres]),
             np.append(broad.scales, np.ones(len(centres))),

@@ -14,7 +14,8 @@ from jaxuq.reliability.approximations import Plane, find_design_point, second_or
 from jaxuq.reliability.limit_state import LimitState, Place, Vector
 
 # The index's error is of second order in this distance from the design point.
-_TOLERANCE, _MOST_ROUNDS = 0.03, 20
+_TOLERANCE = 0.03
+_MOST_ROUNDS = 20
 
 
 class Instants:
@@ -22,8 +23,10 @@ class Instants:
 
     def __init__(self, state: LimitState, layout: Layout) -> None:
         inputs = layout.inputs
-        self.state, self._layout = state, layout
-        self._processes, self._places = inputs.columns(Process), inputs.columns(Interval)
+        self.state = state
+        self._layout = layout
+        self._processes = inputs.columns(Process)
+        self._places = inputs.columns(Interval)
         self._variables = inputs.columns() + self._processes
         self.start = np.isin(np.arange(len(inputs)), self._places) / 2
 
@@ -61,7 +64,8 @@ class Instants:
         )
 
     def _move_to(self, point: int) -> None:
-        layout, inputs = self._layout, self._layout.inputs
+        layout = self._layout
+        inputs = self._layout.inputs
         offset, gain = np.zeros((2, len(inputs)))
         offset[layout.grid_columns], offset[self._processes] = (
             layout.grid[point],
@@ -70,12 +74,14 @@ class Instants:
         gain[self._processes] = np.linalg.norm(layout.modes[point], axis=1)
         for column in self._places:
             low, high = inputs[inputs.names[column]].cut(0)
-            offset[column], gain[column] = low, high - low
+            offset[column] = low
+            gain[column] = high - low
         self.state.place = Place(offset, gain)
 
     def _worst_place(self, plane: Plane) -> tuple[Vector, float]:
         """The point with g least over the intervals, and by how much the index falls there."""
-        u, slope = plane.u.copy(), np.linalg.norm(plane.gradient)
+        u = plane.u.copy()
+        slope = np.linalg.norm(plane.gradient)
 
         def value_and_slope(place: Vector) -> tuple[float, Vector]:
             u[self._places] = place

@@ -36,8 +36,12 @@ class LimitState:
             raise ValueError(f"step is in standard deviations, from 0 to 1; got {step}.")
         if kind == "jax" and step != STEP:
             raise ValueError("step is for finite differences, which kind='jax' does not use.")
-        self.calls, self.place = 0, Place(np.zeros(len(inputs)), np.zeros(len(inputs)))
-        self._g, self._inputs, self._kind, self._step = g, inputs, kind, step
+        self.calls = 0
+        self.place = Place(np.zeros(len(inputs)), np.zeros(len(inputs)))
+        self._g = g
+        self._inputs = inputs
+        self._kind = kind
+        self._step = step
         self._is_random = np.isin(np.arange(len(inputs)), inputs.columns())
 
         def traced(u: Float[Array, " d"], place: Place) -> Float[Array, ""]:
@@ -47,7 +51,8 @@ class LimitState:
             return jnp.reshape(g(x), ())
 
         self._mapped = jax.jit(jax.vmap(g))
-        self._gradient, self._hessian = jax.jit(jax.grad(traced)), jax.jit(jax.hessian(traced))
+        self._gradient = jax.jit(jax.grad(traced))
+        self._hessian = jax.jit(jax.hessian(traced))
 
     def points(self, u: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
         others = self.place.offset + self.place.gain * u

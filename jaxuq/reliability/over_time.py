@@ -23,7 +23,8 @@ from jaxuq.reliability.tails import union_curve
 
 _SAMPLING_RTOL = 0.002
 # Unequal steps, so that a periodic limit state cannot look constant.
-_FIRST_INSTANTS, _MOST_INSTANTS = np.array([0, 0.19, 0.43, 0.62, 0.83, 1]), 80
+_FIRST_INSTANTS = np.array([0, 0.19, 0.43, 0.62, 0.83, 1])
+_MOST_INSTANTS = 80
 _LARGEST_INDEX = 10.0
 
 
@@ -75,7 +76,8 @@ def time_dependent(
         planes.append(
             instants.solve(point, instants.following(planes[-1]) if planes else instants.start)
         )
-    index, directions = np.array([p.index for p in planes]), np.array([p.direction for p in planes])
+    index = np.array([p.index for p in planes])
+    directions = np.array([p.direction for p in planes])
     return _curve(
         instants, layout, index, directions, _fault(layout, dict(enumerate(planes))), seed
     )
@@ -148,11 +150,9 @@ def _interpolate(
         warnings.simplefilter("ignore", JaxuqWarning)  # Many components of α are constant.
         model = fit(layout.times[list(planes)], known.clip(-_LARGEST_INDEX, _LARGEST_INDEX))
     prediction = jax.device_get(model.predict(layout.times))
-    index, directions, std = (
-        prediction.mean[:, 0],
-        prediction.mean[:, 1:],
-        np.sqrt(prediction.variance),
-    )
+    index = prediction.mean[:, 0]
+    directions = prediction.mean[:, 1:]
+    std = np.sqrt(prediction.variance)
     # A change δβ moves pf by β δβ of itself, and a turn δα by less than β δα / 2.
     doubt = 2 * std[:, 0] + np.linalg.norm(std[:, 1:], axis=1)
     error = _relevance(index - 2 * std[:, 0]) * (np.abs(index) + 1) * doubt

@@ -8,7 +8,10 @@ from jaxtyping import Float
 from scipy.optimize import brentq
 from scipy.special import logsumexp, ndtr
 
-_MOST_ORDER, _LEAST_ORDER, _MOST_NODES, _BLOCK = 35, 5, 3_000_000, 8192
+_MOST_ORDER = 35
+_LEAST_ORDER = 5
+_MOST_NODES = 3_000_000
+_BLOCK = 8192
 _LARGEST_TILT = 1e3
 
 
@@ -39,5 +42,6 @@ def saddlepoint(index: Float[np.ndarray, " n"], modes: Float[np.ndarray, "n k"])
     if abs(tilt) < 1e-3:  # Lugannani and Rice's formula is 0/0 at zero, so expand it there.
         skewness = np.exp(log_weights) @ (z - cumulants(0)[1]) ** 3 / second**1.5
         return float(ndtr(-tilt * np.sqrt(second)) - skewness / (6 * np.sqrt(2 * np.pi)))
-    w, v = np.sign(tilt) * np.sqrt(-2 * generating), tilt * np.sqrt(second)
+    w = np.sign(tilt) * np.sqrt(-2 * generating)
+    v = tilt * np.sqrt(second)
     return float(ndtr(-w) + np.exp(generating) / np.sqrt(2 * np.pi) * (1 / v - 1 / w))

@@ -16,7 +16,9 @@ from jaxuq.reliability.limit_state import Function, LimitState
 
 Margin = Callable[[Float[np.ndarray, "n d"]], Float[np.ndarray, " n"]]
 LEAST_PROBABILITY = 1e-18  # Quantiles reach no further.
-_BLOCK, _CHAIN, _MOST_PER_LEVEL = 65_536, 10, 10**6
+_BLOCK = 65_536
+_CHAIN = 10
+_MOST_PER_LEVEL = 10**6
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,11 +39,15 @@ def monte_carlo(
     Points where g is NaN count as safe in the value and the lower end, and as failed in the upper.
     """
     require_kinds(inputs, "Monte Carlo")
-    state, rng = LimitState(g, inputs, kind), as_generator(seed)
-    samples, failed, unknown = as_count(samples, "samples"), 0, 0
+    state = LimitState(g, inputs, kind)
+    rng = as_generator(seed)
+    samples = as_count(samples, "samples")
+    failed = 0
+    unknown = 0
     for start in range(0, samples, _BLOCK):
         values = state.values(rng.standard_normal((min(_BLOCK, samples - start), len(inputs))))
-        failed, unknown = failed + int(np.sum(values <= 0)), unknown + int(np.isnan(values).sum())
+        failed = failed + int(np.sum(values <= 0))
+        unknown = unknown + int(np.isnan(values).sum())
     low = binomtest(failed, samples).proportion_ci().low
     high = binomtest(failed + unknown, samples).proportion_ci().high
     reason = f"{failed:,} of {samples:,} points failed" + f", and {unknown:,} gave NaN" * (
@@ -55,7 +61,8 @@ def subset_simulation(
 ) -> Sampled:
     """Au and Beck's method, with `samples` points a level, each a tenth as likely as the last."""
     require_kinds(inputs, "subset simulation")
-    state, size = LimitState(g, inputs, kind), as_count(samples, "samples", 100, _MOST_PER_LEVEL)
+    state = LimitState(g, inputs, kind)
+    size = as_count(samples, "samples", 100, _MOST_PER_LEVEL)
 
     def margin(u: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
         values = state.values(u)
@@ -87,7 +94,9 @@ def descend_subsets(margin: Margin, dim: int, size: int, rng: np.random.Generato
     chains = size // _CHAIN
     u = rng.standard_normal((_CHAIN, chains, dim))
     values = margin(u.reshape(-1, dim)).reshape(_CHAIN, chains)
-    probability, variations, reach = 1.0, [], 0.6
+    probability = 1.0
+    variations = []
+    reach = 0.6
     while True:
         threshold = max(np.partition(values.ravel(), chains - 1)[chains - 1], 0)
         inside = values <= threshold
@@ -96,7 +105,8 @@ def descend_subsets(margin: Margin, dim: int, size: int, rng: np.random.Generato
         if threshold == 0 or inside.mean() > 0.9 or probability < LEAST_PROBABILITY:
             break
         seeds = rng.choice(inside.sum(), chains, replace=False)
-        point, value = u[inside][seeds], values[inside][seeds]
+        point = u[inside][seeds]
+        value = values[inside][seeds]
         for step in range(_CHAIN):
             trial = np.sqrt(1 - reach**2) * point + reach * rng.standard_normal(point.shape)
             accept = (new := margin(trial)) <= threshold

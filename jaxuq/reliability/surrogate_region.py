@@ -13,7 +13,9 @@ from jaxuq.reliability.importance import NormalMixture, normalised, resample
 from jaxuq.reliability.sampling import descend_subsets
 
 Values = Float[np.ndarray, " n"]
-_SCOUTS, _ENOUGH, _SEEDS = 4096, 30, 1024
+_SCOUTS = 4096
+_ENOUGH = 30
+_SEEDS = 1024
 # Doubt is judged as if the model's errors were this much larger than it says.
 _CAUTION = 2.0
 
@@ -51,7 +53,9 @@ class FailureRegion:
     """Aims importance sampling at every region that the model does not rule out."""
 
     def __init__(self, model: Model, inputs: Inputs, system: str, rng: np.random.Generator) -> None:
-        self.model, self._inputs, self._rng = model.on_host(), inputs, rng
+        self.model = model.on_host()
+        self._inputs = inputs
+        self._rng = rng
         self._system = system
         self._sign = 1 if system == "series" else -1
         scouts = self._sample(NormalMixture.broad(len(inputs)), _SCOUTS)

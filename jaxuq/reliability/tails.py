@@ -13,7 +13,8 @@ from jaxuq.numerics.plans import REPLICATES, replicate_error, sobol_points
 from jaxuq.reliability.saddlepoint import saddlepoint
 
 MAX_COMPONENTS = 5000
-_BLOCK, _MOST_SAMPLES = 1024, 2**17
+_BLOCK = 1024
+_MOST_SAMPLES = 2**17
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,13 +86,16 @@ def union_curve(
     """
     if not 0 < rtol < 1:
         raise ValueError(f"rtol must be between 0 and 1; got {rtol}.")
-    stages, log_chance = stage.max() + 1, log_ndtr(-index)
+    stages = stage.max() + 1
+    log_chance = log_ndtr(-index)
     certain = np.arange(stages) >= stage[index == -np.inf].min(initial=stages)
     (events,) = np.nonzero((log_chance > -700) & (index > -np.inf))
     if len(events) == 0:
         return Estimate(*[certain.astype(float)] * 3)
     events = events[np.argsort(stage[events], kind="stable")]
-    index, stage, log_chance = index[events], stage[events], log_chance[events]
+    index = index[events]
+    stage = stage[events]
+    log_chance = log_chance[events]
     directions = directions[events] / np.linalg.norm(directions[events], axis=1, keepdims=True)
     # Half of the points serve the whole; the others serve the early stages, which may be far rarer.
     so_far = np.logaddexp.accumulate(log_chance)[np.searchsorted(stage, stage, side="right") - 1]
@@ -101,7 +105,8 @@ def union_curve(
     def block_sums(cube: Float[np.ndarray, "m modes+2"]) -> Float[np.ndarray, " stages"]:
         which = np.searchsorted(np.cumsum(shares)[:-1], cube[:, 0])
         depth = -ndtri_exp(log_chance[which] + np.log(cube[:, 1]))
-        u, along = ndtri(cube[:, 2:]), directions[which]
+        u = ndtri(cube[:, 2:])
+        along = directions[which]
         u += (depth - np.sum(u * along, axis=1))[:, None] * along
         happens = u @ directions.T >= index
         happens[np.arange(len(u)), which] = True
@@ -114,7 +119,8 @@ def union_curve(
             np.sum([*map(block_sums, np.split(cube, size // _BLOCK))], axis=0) for cube in cubes
         ]
         curves = np.cumsum(sums, axis=1) / size
-        value, error = curves.mean(axis=0), replicate_error(curves)
+        value = curves.mean(axis=0)
+        error = replicate_error(curves)
         if (excess := error[-1] / (rtol * value[-1])) <= 1 or size == _MOST_SAMPLES:
             ends = (value, value - error, value + error)
             return Estimate(*(np.where(certain, 1, np.clip(end, 0, 1)) for end in ends))

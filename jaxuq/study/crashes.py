@@ -23,7 +23,8 @@ class CrashMap:
         for column in np.tile(np.arange(len(self._scale)), _PASSES):
             trial = np.where(np.arange(len(self._scale)) == column, 3, 1) * self._scale
             if (trial_error := self._leave_one_out_error(trial)) < 0.9 * error:
-                self._scale, error = trial, trial_error
+                self._scale = trial
+                error = trial_error
 
     def chance(self, scores: Points) -> Float[np.ndarray, " m"]:
         """The probability that a run fails: one at a failed run, zero at a successful one."""

@@ -70,8 +70,12 @@ class Fitter:
         for name in inputs:
             require_moment(inputs, name, 2 * max(DEGREES.get(trend or "constant", 0), 0))
         self.least_runs = max(Trend.size_of(trend or "constant", len(inputs)) + 1, 2)
-        self._inputs, self._noise, self._seed = inputs, noise, seed
-        self.method, self._kernel, self._trend = method, kernel, trend
+        self._inputs = inputs
+        self._noise = noise
+        self._seed = seed
+        self.method = method
+        self._kernel = kernel
+        self._trend = trend
         self._takes_curves = goal.takes_curves
         self._rivals: tuple[int, ...] = (0, 1) if goal.expects_kinks else (0,)
         self.forget()

@@ -74,7 +74,8 @@ class Proposer:
         return fresh[np.argmax(gaps * (1.001 - self.crash_chance(fresh, record, level)))]
 
     def crash_chance(self, x: Points, record: Record, level: int) -> Float[np.ndarray, " m"]:
-        worked, failed = record.x[record.level == level], record.crashes
+        worked = record.x[record.level == level]
+        failed = record.crashes
         crashed = failed.x[failed.fidelity == level]
         if len(crashed) == 0 or len(worked) == 0:
             return np.full(len(x), float(len(crashed) > 0))

@@ -43,7 +43,8 @@ class Record:
 
     @classmethod
     def empty(cls, dim: int) -> "Record":
-        x, level = np.empty((0, dim)), np.empty(0, int)
+        x = np.empty((0, dim))
+        level = np.empty(0, int)
         return cls(x, np.empty((0, 0)), level, (), Batch(x, level), Batch(x, level))
 
     @property
@@ -141,7 +142,8 @@ class Record:
         self, point: np.ndarray, level: int, spread: Float[np.ndarray, " d"]
     ) -> tuple["Record", Challenge | None]:
         """Without the pending point that `point` stands for; and its challenge, if it is one."""
-        x, levels = self.pending.x, self.pending.fidelity
+        x = self.pending.x
+        levels = self.pending.fidelity
         gaps = np.where(levels == level, stands_for(point[None], x, spread)[0], np.inf)
         if not np.any(gaps < 1):
             return self, None
@@ -193,7 +195,9 @@ class Record:
 
     def told(self, batch: Batch, y: Any, reasons: Sequence[str] | None) -> "Record":
         """With these runs finished. A row of `y` that is not all finite is a failure."""
-        x, level, values = batch.x, batch.fidelity, np.asarray(as_floats(y, "y"))
+        x = batch.x
+        level = batch.fidelity
+        values = np.asarray(as_floats(y, "y"))
         single = len(x) == 1 and values.ndim < 2
         if not single and (values.shape[:1] != x.shape[:1] or values.ndim > 2):
             raise ValueError(f"x has shape {x.shape} but y has shape {values.shape}.")

@@ -85,7 +85,8 @@ class Study(Generic[Answer]):
         require_inputs(inputs)
         if not isinstance(goal, Goal):
             raise TypeError(f"goal must be an instance, such as uq.goals.Moments(); got {goal!r}.")
-        self.goal, self.inputs = goal, inputs
+        self.goal = goal
+        self.inputs = inputs
         self._rounding: Rounding | None = None
         self._budget = Budget.read(budget, costs, least=2 if data is None else 0)
         if goal.takes_curves and self._budget.levels > 1:
@@ -194,7 +195,8 @@ class Study(Generic[Answer]):
             challenge = self._challenge(record, call_costs) if is_challenging else None
             is_challenging = challenge is not None
             if challenge is not None:
-                point, level = challenge.x, self._budget.levels - 1
+                point = challenge.x
+                level = self._budget.levels - 1
             else:
                 point, level = self._without_model(record, np.isfinite(call_costs))
             if point is None:
@@ -298,7 +300,8 @@ class Study(Generic[Answer]):
         self._fitter.check(self._modelled(record))
 
     def _read(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> Batch:
-        points, levels = as_points(x, len(self.inputs), self.inputs.names), self._budget.levels
+        points = as_points(x, len(self.inputs), self.inputs.names)
+        levels = self._budget.levels
         if fidelity is None and levels > 1:
             raise ValueError("This study has several levels, so pass each run's fidelity too.")
         return Batch(
