@@ -4,6 +4,7 @@ import dataclasses
 import importlib
 import inspect
 import re
+import textwrap
 import typing
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,11 +19,14 @@ MODULES = ("", ".goals", ".criteria", ".reliability", ".density", ".problems", "
 INTRODUCTION = """# API reference
 
 This is the whole public interface, built from the docstrings by `make reference`. Anything that is
-not here may change.
+not here may change. The examples assume `import jax`, `import jax.numpy as jnp`,
+`import numpy as np`, `import jaxuq as uq` and `uq.enable_x64()`.
 """
 # Users get these from functions, so their constructors and other fields are internal.
 _OPAQUE = ("Model", "CurveModel", "History")
 _NOT_CONSTRUCTED = (*_OPAQUE, "Goal", "JaxuqWarning", "OutputMoments", "Result", "SobolIndices")
+# A section's title, and the indented lines under it.
+_SECTION = re.compile(r"^(Args|Attributes|Raises|Returns|Example):((?:\n+ {4}.*)+)", re.M)
 
 
 def exported() -> Iterator[tuple[str, Any]]:
@@ -113,12 +117,19 @@ def interface() -> list[str]:
 
 
 def markdown(docstring: str) -> str:
-    """Google's sections become lists."""
-    text = re.sub(r"^(Args|Attributes):$", r"\1:\n", inspect.cleandoc(docstring), flags=re.M)
-    text = re.sub(
-        r"^    ([\w, ]+):", lambda m: f"- `{m[1].replace(', ', '`, `')}`:", text, flags=re.M
-    )
-    return re.sub(r"^ {8}", "  ", text, flags=re.M)
+    """Google's sections become lists, paragraphs and fenced examples."""
+    return _SECTION.sub(_section, inspect.cleandoc(docstring))
+
+
+def _section(match: re.Match[str]) -> str:
+    title = match[1]
+    body = textwrap.dedent(match[2]).strip("\n")
+    if title == "Example":
+        return f"Example:\n\n```pycon\n{body}\n```"
+    if title == "Returns":
+        return f"Returns: {body}"
+    body = re.sub(r"^([\w, *]+):", lambda m: f"- `{m[1].replace(', ', '`, `')}`:", body, flags=re.M)
+    return f"{title}:\n\n" + re.sub(r"^ {4}", "  ", body, flags=re.M)
 
 
 def page() -> str:
