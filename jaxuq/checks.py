@@ -23,7 +23,13 @@ class JaxuqWarning(UserWarning):
 
 
 def enable_x64() -> None:
-    """Switch JAX to float64 for the whole program. Call it before making any array."""
+    """Switch JAX to float64 for the whole program. Call it before making any array.
+
+    Example:
+        >>> uq.enable_x64()
+        >>> print(jnp.ones(1).dtype)
+        float64
+    """
     jax.config.update("jax_enable_x64", True)
 
 

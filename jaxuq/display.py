@@ -10,8 +10,11 @@ import numpy as np
 
 from jaxuq.checks import import_extra, is_concrete
 
+# A longer table shows only its two ends, so that it stays about a screen high.
 _MOST_ROWS = 60
+# A longer array shows only its ends, so that a cell stays within a line.
 _MOST_VALUES = 6
+# Stands for what is left out.
 _GAP = "…"
 
 
@@ -83,7 +86,7 @@ def shown_fields(holder: Any) -> Iterator[tuple[str, Any]]:
     for field in dataclasses.fields(holder):
         value = getattr(holder, field.name)
         if field.repr and isinstance(value, Mapping):
-            yield from ((f"{field.name}.{key}", each) for key, each in value.items())
+            yield from ((f"{field.name}.{key}", entry) for key, entry in value.items())
         elif field.repr and value is not None:
             yield field.name, value
 

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     Number = Any  # Which of the two it is depends on the number of outputs.
 else:
     Number = float | Float[np.ndarray, "*shape"]
+# An interval narrower than this fraction of its size is round-off, and sets no digits.
 _ROUND_OFF = 1e-12
 
 
@@ -21,6 +22,17 @@ class Estimate:
     """A `value` with its 95 % interval from `low` to `high`. Each is a float or an array.
 
     Indexing applies to all three, and `float` gives the value.
+
+    Args:
+        value: the best estimate.
+        low, high: the ends of the interval.
+
+    Example:
+        >>> estimate = uq.Estimate(2.0, 1.5, 2.25)
+        >>> estimate
+        2.00 [1.50, 2.25]
+        >>> print(estimate.error)
+        0.5
     """
 
     value: Number
@@ -60,11 +72,12 @@ def _with_matching_digits(value: float, low: float, high: float) -> str:
         if not math.isfinite(number):
             return str(number)
         # Where zero is ruled out, as for a probability, a small number keeps its own digits.
-        own = min(place, _exponent(number) - 1) if number and not low < 0 < high else place
-        rounded = round(number, -own) + 0.0
+        last_place = min(place, _exponent(number) - 1) if number and not low < 0 < high else place
+        rounded = round(number, -last_place) + 0.0
+        # The range in which Python's "g" format writes no exponent.
         if -4 <= _exponent(rounded or size) < 6:
-            return f"{rounded:.{max(-own, 0)}f}"
-        return f"{rounded:.{max(_exponent(rounded) - own, 0)}e}" if rounded else "0"
+            return f"{rounded:.{max(-last_place, 0)}f}"
+        return f"{rounded:.{max(_exponent(rounded) - last_place, 0)}e}" if rounded else "0"
 
     return f"{text(value)} [{text(low)}, {text(high)}]"
 

@@ -29,6 +29,13 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Args:
         method, kernel, trend, seed: as in `uq.fit`.
         noise: as in `uq.fit`, but fitted by default. Pass None for exact data.
+
+    Example:
+        >>> from jaxuq.scikit_learn import KrigingRegressor
+        >>> x = np.random.default_rng(0).uniform(size=(20, 2))
+        >>> regressor = KrigingRegressor(noise=None).fit(x, np.sin(x[:, 0]) + x[:, 1])
+        >>> print(regressor.predict([[0.5, 0.5]]).round(2))  # sin 0.5 + 0.5
+        [0.98]
     """
 
     def __init__(
@@ -60,6 +67,6 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         x: Float[np.ndarray, "m d"] = validate_data(self, X, dtype=np.float64, reset=False)
         with jax.enable_x64(True):
-            found = self.model_.on_host().predict(x)
-        mean, std = (part.reshape(len(x), *self._output_shape) for part in found)
+            prediction = self.model_.on_host().predict(x)
+        mean, std = (part.reshape(len(x), *self._output_shape) for part in prediction)
         return (mean, std) if return_std else mean

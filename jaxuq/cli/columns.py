@@ -20,10 +20,12 @@ MAX_ROWS = 1_000_000
 _WORDS_PER_NUMBER = 10
 # Text with more values than this labels single rows, and is no status or category.
 _MOST_STATES = 8
+# Headings of columns that number the runs, such as "run id" or pandas' "Unnamed: 0".
 _COUNTER = re.compile(
     r"(run|case|sample|job|sim|simulation|trial|row|iter|iteration|eval|experiment|design|point)?"
     r"[ .-]?(id|idx|index|no|nr|num|number|#)?\.?|seed|replicate|unnamed: \d+"
 )
+# Headings of columns that say how a run ended.
 _STATUS = re.compile(
     r"(\w+ )?(status|flag|converged|success|failed|valid)|ok|(exit|return|error) ?code"
 )
@@ -66,7 +68,9 @@ class Choice(NamedTuple):
 
 def assign(table: Table, choice: Choice, names: Sequence[str], outputs: Sequence[str]) -> Columns:
     """`names` and `outputs` are those of a study file, if there is one. Flags come first."""
-    given_inputs, given_outputs, unwanted = (list(map(table.column_for, own)) for own in choice)
+    given_inputs, given_outputs, unwanted = (
+        list(map(table.column_for, references)) for references in choice
+    )
     if table.has_header:
         given_inputs = given_inputs or list(map(table.column_for, names))
         given_outputs = given_outputs or list(map(table.column_for, outputs))
@@ -112,10 +116,12 @@ def assign(table: Table, choice: Choice, names: Sequence[str], outputs: Sequence
 def _paired(names: Sequence[str], headings: Sequence[str]) -> dict[str, str]:
     """In order, except that a column which bears an input's name belongs to that input."""
     spelt = [loosely(heading) for heading in headings]
-    own = {name: headings[spelt.index(loosely(name))] for name in names if loosely(name) in spelt}
-    own |= {name: name for name in names if name in headings}
-    rest = (heading for heading in headings if heading not in own.values())
-    return {name: own[name] if name in own else next(rest) for name in names}
+    matched = {
+        name: headings[spelt.index(loosely(name))] for name in names if loosely(name) in spelt
+    }
+    matched |= {name: name for name in names if name in headings}
+    rest = (heading for heading in headings if heading not in matched.values())
+    return {name: matched[name] if name in matched else next(rest) for name in names}
 
 
 def _listed(columns: dict[str, str]) -> str:
@@ -127,37 +133,37 @@ def _listed(columns: dict[str, str]) -> str:
 
 def _helpers(table: Table, columns: Sequence[Column], needs_inputs: bool) -> dict[str, str]:
     """The columns that describe a run, and are neither its input nor its output."""
-    found = {}
+    reasons = {}
     for column in columns:
         if _is_text(column) or (_is_whole(column) and _STATUS.fullmatch(loosely(column.name))):
-            found[column.name] = _describe_states(column)
+            reasons[column.name] = _describe_states(column)
         elif table.has_header and not column.has_heading:
-            found[column.name] = "which has no heading"
+            reasons[column.name] = "which has no heading"
         elif _is_whole(column) and _COUNTER.fullmatch(loosely(column.name)):
-            found[column.name] = "which numbers the runs"
-    free = [column for column in columns if column.name not in found]
+            reasons[column.name] = "which numbers the runs"
+    free = [column for column in columns if column.name not in reasons]
     # Only the first can be told by its values: later ones may be a sweep, or a rising count.
     if free and _counts_up(free[0]) and (len(free) > 2 or not needs_inputs):
-        found[free[0].name] = "which numbers the runs"
-    return found
+        reasons[free[0].name] = "which numbers the runs"
+    return reasons
 
 
 def _unfit_for_inputs(columns: Sequence[Column], results: Sequence[Column]) -> dict[str, str]:
     failed = np.isnan(np.sum([result.numbers for result in results], axis=0))
     stems = {_stem(result) for result in results} - {None}
     has_other_stems = any(_stem(column) not in stems for column in columns)
-    found = {}
+    reasons = {}
     for column in columns:
         gaps = np.isnan(column.numbers)
         if _is_empty(column):
-            found[column.name] = "which is empty"
+            reasons[column.name] = "which is empty"
         elif np.ptp(column.numbers) == 0:
-            found[column.name] = "which never varies"
+            reasons[column.name] = "which never varies"
         elif gaps.any() and np.array_equal(gaps, failed) and not _fails_whole(columns, failed):
-            found[column.name] = "which looks like an output, as failed runs lack it too"
+            reasons[column.name] = "which looks like an output, as failed runs lack it too"
         elif has_other_stems and _stem(column) in stems:
-            found[column.name] = "which is named like an output"
-    return found
+            reasons[column.name] = "which is named like an output"
+    return reasons
 
 
 def _fails_whole(columns: Sequence[Column], failed: Bool[np.ndarray, " n"]) -> bool:

@@ -16,6 +16,7 @@ from jaxuq.checks import enable_x64
 from jaxuq.cli import models, studies
 from jaxuq.cli.report import FAILED, INTERRUPTED, MISTAKE, Report, plain
 
+# Ends the help. It describes the codes in `report`.
 _EXIT_CODES = """exit codes:
   0    done
   1    the simulator or the disk failed
@@ -30,12 +31,12 @@ def main(words: Sequence[str] | None = None) -> int:
     enable_x64()
     with warnings.catch_warnings(record=True, action="default") as caught:
         report, stream = _attempt(arguments)
-    doubts = list(dict.fromkeys(str(warning.message) for warning in caught))
-    for doubt in doubts:
-        print(f"warning: {doubt}", file=sys.stderr)
+    messages = list(dict.fromkeys(str(warning.message) for warning in caught))
+    for message in messages:
+        print(f"warning: {message}", file=sys.stderr)
     try:
         if arguments.json:
-            print(json.dumps(plain({**report.data, "warnings": doubts}), indent=1), flush=True)
+            print(json.dumps(plain({**report.data, "warnings": messages}), indent=1), flush=True)
         elif report.text:
             text = report.text.encode(stream.encoding or "utf-8", "backslashreplace")
             print(text.decode(stream.encoding or "utf-8"), file=stream, flush=True)
@@ -77,6 +78,7 @@ def _in_users_code(error: Exception, study: Path | None) -> str | None:
     return None
 
 
+# The errors that the user's arguments or files cause, and that exit with `MISTAKE`.
 _MISTAKES = (
     *(ValueError, TypeError, ImportError, BlockingIOError, PermissionError),
     *(FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError),
@@ -94,17 +96,19 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def add(command: Callable[[argparse.Namespace], Report], summary: str, *paths: str) -> Callable:
-        own = commands.add_parser(command.__name__, help=summary, description=summary)
-        own.set_defaults(command=command)
-        own.add_argument("--json", action="store_true", help="print the report as JSON")
+        subparser = commands.add_parser(command.__name__, help=summary, description=summary)
+        subparser.set_defaults(command=command)
+        subparser.add_argument("--json", action="store_true", help="print the report as JSON")
         for path in paths:
-            own.add_argument(path, type=Path, help=_PATHS[path])
+            subparser.add_argument(path, type=Path, help=_PATHS[path])
         if {"table", "pool"} & set(paths):
-            own.add_argument(
+            subparser.add_argument(
                 "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,"
             )
-            own.add_argument("--sheet", metavar="NAME", help="which sheet of a workbook to read")
-        return own.add_argument
+            subparser.add_argument(
+                "--sheet", metavar="NAME", help="which sheet of a workbook to read"
+            )
+        return subparser.add_argument
 
     option = add(studies.run, "run a study, or resume it", "study", "--save")
     option("--workers", type=int, help="how many runs go on at once")
@@ -146,11 +150,13 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+# The help of each flag that names a column.
 _COLUMN_FLAGS = {
     "--output": "an output's heading, or its place from 1; may be repeated (default: the last)",
     "--input": "likewise an input (default: the study's, or the other columns of numbers)",
     "--ignore": "likewise a column to leave out",
 }
+# The help of each argument that is a path.
 _PATHS = {
     "study": "the study file, in TOML",
     "--study": "a study file that gives the inputs' distributions",

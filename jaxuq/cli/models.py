@@ -29,6 +29,7 @@ from jaxuq.learning.selection import select
 from jaxuq.model.model import Model, rows_of
 from jaxuq.model.validation import TableWarning
 
+# The choices of --criterion. The first two seek a boundary, and the rest an extreme.
 CRITERIA = ("U", "EFF", "EI", "LogEI", "AEI")
 # The keys of a study file that also apply to runs made elsewhere.
 _FIT_OPTIONS = ("kernel", "trend", "noise", "seed")
@@ -64,18 +65,20 @@ def analyze(arguments: Namespace) -> Report:
     )
     if arguments.save:
         save(model, arguments.save)
-    found = {}
-    for name, own, values in zip(columns.outputs, model.outputs(), y.T, strict=True):
-        held_out = validate_on(own, x[rest], values[rest], level[rest]) if rest.any() else None
-        found[name] = _analysis(own, inputs, x, runs.lines[runs.worked]) | {"held_out": held_out}
-    lines = [line for name, own in found.items() for line in _describe(name, own)]
+    analyses = {}
+    for name, single, values in zip(columns.outputs, model.outputs(), y.T, strict=True):
+        held_out = validate_on(single, x[rest], values[rest], level[rest]) if rest.any() else None
+        analyses[name] = _analysis(single, inputs, x, runs.lines[runs.worked]) | {
+            "held_out": held_out
+        }
+    lines = [line for name, analysis in analyses.items() for line in _describe(name, analysis)]
     data = {
         "runs": len(x),
         "fitted_runs": int(fitted.sum()),
         "failed_lines": runs.failed_lines,
         "sheet": table.sheet,
         "columns": columns._asdict(),
-        "outputs": found,
+        "outputs": analyses,
     }
     return Report("\n".join([f"{len(x)} runs.", *notes, *lines]), data)
 
@@ -122,7 +125,7 @@ def _analysis(
     with warnings.catch_warnings(action="ignore", category=TableWarning):
         moments = moment_intervals(model, inputs)
         indices = sobol_intervals(model, inputs)
-    shares = {
+    by_input = {
         name: {"first": indices.first[i], "total": indices.total[i]}
         for i, name in enumerate(indices.names)
     }
@@ -132,21 +135,24 @@ def _analysis(
         "wild_lines": wild_lines,
         "mean": moments.mean,
         "variance": moments.variance,
-        "sobol": shares,
+        "sobol": by_input,
     }
 
 
-def _describe(name: str, found: dict[str, Any]) -> Iterator[str]:
+def _describe(name: str, analysis: dict[str, Any]) -> Iterator[str]:
     yield f"\n{printable(name)}"
-    yield str(found["validation"])
-    if (rest := found["held_out"]) is not None:
+    yield str(analysis["validation"])
+    if (rest := analysis["held_out"]) is not None:
         figures = f"RMSE {rest.rmse:.4g}, Q² {rest.q2:.4g}, coverage {rest.coverage:.4g}"
         yield f"on the runs that were not fitted: {figures}"
         yield from rest.doubts
-    yield f"mean {found['mean']}"
-    yield f"variance {found['variance']}"
-    for own, shares in found["sobol"].items():
-        yield f"Sobol indices of {printable(own)}: first {shares['first']}, total {shares['total']}"
+    yield f"mean {analysis['mean']}"
+    yield f"variance {analysis['variance']}"
+    for input_name, indices in analysis["sobol"].items():
+        yield (
+            f"Sobol indices of {printable(input_name)}: "
+            f"first {indices['first']}, total {indices['total']}"
+        )
 
 
 def score(arguments: Namespace) -> Report:

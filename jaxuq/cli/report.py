@@ -8,10 +8,15 @@ import numpy as np
 
 from jaxuq.study.result import Result
 
+# Exit codes. Scripts rely on them, so they never change.
 DONE = 0
+# The simulator or the disk failed.
 FAILED = 1
+# In the arguments or a file; argparse exits with the same.
 MISTAKE = 2
+# The budget was spent before the goal was met.
 NOT_CONVERGED = 3
+# 128 + SIGINT, as shells report Ctrl-C.
 INTERRUPTED = 130
 
 
@@ -27,18 +32,18 @@ def plain(value: Any) -> Any:
         names = (field.name for field in dataclasses.fields(value) if field.name[0] != "_")
         value = {name: getattr(value, name) for name in names}
     if isinstance(value, Mapping):
-        return {str(key): plain(each) for key, each in value.items()}
+        return {str(key): plain(item) for key, item in value.items()}
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, list | tuple):
-        return [plain(each) for each in value]
+        return [plain(item) for item in value]
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
 def of_result(result: Result[Any]) -> Report:
     names = "answer", "calls", "calls_per_level", "cost", "converged", "reason", "failures"
-    doubts = "crash_probability", "unseen_probability", "not_ruled_out", "surprises"
-    data = {name: getattr(result, name) for name in (*names, *doubts)}
+    caveats = "crash_probability", "unseen_probability", "not_ruled_out", "surprises"
+    data = {name: getattr(result, name) for name in (*names, *caveats)}
     code = DONE if result.converged else NOT_CONVERGED
     if result.reason.startswith("stopped early"):
         code = FAILED

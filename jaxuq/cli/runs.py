@@ -11,6 +11,7 @@ from jaxuq.files.tables import Table
 from jaxuq.gp.padding import MAX_RUNS
 from jaxuq.model.fidelity import read_fidelity
 
+# The heading of the column of levels, which `jaxuq ask` writes and the other commands read.
 FIDELITY = "fidelity"
 
 

@@ -101,8 +101,10 @@ def demo(arguments: Namespace) -> Report:
     )
     lines = [f"{'':10}{'estimate [95 % interval]':30}{'reference':12}error"]
     for name, reference in problem.reference.items():
-        found = getattr(result, name)
-        lines.append(f"{name:10}{found!s:30}{reference:<12.6g}{found.value / reference - 1:+.3%}")
+        estimate = getattr(result, name)
+        lines.append(
+            f"{name:10}{estimate!s:30}{reference:<12.6g}{estimate.value / reference - 1:+.3%}"
+        )
     seconds = time.perf_counter() - start
     report = of_result(result)
     lines.append(f"{result.calls} calls in {seconds:.0f} s, compilation included: {result.reason}.")

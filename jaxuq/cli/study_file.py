@@ -23,9 +23,13 @@ from jaxuq.simulators.command import Command
 from jaxuq.simulators.simulator import Simulator
 
 Section = dict[str, Any]
+# The keys that go to `uq.Study` as they are.
 _OPTIONS = ("budget", "first_design", "fit_method", "kernel", "trend", "noise", "seed", "min_runs")
+# All the keys that the top of a file may have.
 _KEYS = (*_OPTIONS, "workers", "folder", "outputs", "goal", "inputs", "correlations", "simulator")
+# The constructors that an input's `kind` can name: those that take a mean and a std,
 _FAMILIES = "normal truncated_normal lognormal uniform weibull gumbel gamma inverse_gamma beta"
+# and the others.
 _MORE_FAMILIES = "triangular student_t fisher_f mixture from_pdf"
 # `uq.goals` also has the base class, and the types that a goal of one's own needs.
 _GOALS = {
@@ -46,6 +50,7 @@ _FUNCTIONS = (
     "pdf",
     "correlation",
 )
+# In bytes. A larger file is likelier a table given by mistake, and is not read.
 _LARGEST_FILE = 2**20
 
 
@@ -53,6 +58,7 @@ def _fuzzy(low: float, peak: float | Sequence[float], high: float) -> ranges.Fuz
     return ranges.fuzzy(low, *(peak if isinstance(peak, list) else [peak]), high)
 
 
+# The constructor for each `kind` of input.
 _KINDS: dict[str, Callable[..., Any]] = {
     **{name: getattr(families, name) for name in f"{_FAMILIES} {_MORE_FAMILIES}".split()},
     "interval": ranges.interval,
@@ -113,7 +119,7 @@ class StudyFile:
 
     def _simulator_tables(self) -> list[Section]:
         given = self.table.get("simulator", [])
-        return [_table(each) for each in (given if isinstance(given, list) else [given])]
+        return [_table(table) for table in (given if isinstance(given, list) else [given])]
 
 
 @contextlib.contextmanager
@@ -152,7 +158,7 @@ def _table(value: Any) -> Section:
 
 def _pop_choice(settings: Section, key: str, choices: Collection[str]) -> str:
     if key not in settings:
-        close = [own for own in settings if get_close_matches(own.lower(), [key])]
+        close = [given for given in settings if get_close_matches(given.lower(), [key])]
         hint = f" Did you mean that by {close[0]!r}?" if close else ""
         raise ValueError(f"It needs the key {key!r}, one of {list(choices)}.{hint}")
     require_choice(settings[key], choices, key)
@@ -174,16 +180,16 @@ def _build(
 
 def _functions(value: Any, home: Path) -> Any:
     if isinstance(value, dict):
-        return {name: _functions(each, home) for name, each in value.items()}
+        return {name: _functions(item, home) for name, item in value.items()}
     if isinstance(value, list):
-        return [_functions(each, home) for each in value]
+        return [_functions(item, home) for item in value]
     if not isinstance(value, str):
         return value
     source, _, name = value.rpartition(":")
     if not source:
         raise ValueError(f'A function is named as "file.py:name" or "module:name"; got {value!r}.')
-    if (own := str(home.absolute())) not in sys.path:
-        sys.path.append(own)  # So that the user's files can import each other.
+    if (folder := str(home.absolute())) not in sys.path:
+        sys.path.append(folder)  # So that the user's files can import each other.
     try:
         is_file = source.endswith(".py")
         names = (
@@ -194,7 +200,7 @@ def _functions(value: Any, home: Path) -> Any:
             f"{source!r} could not be loaded: {type(error).__name__}: {error}"
         ) from None
     require_choice(
-        name, [key for key, each in names.items() if callable(each)], f"A function of {source}"
+        name, [key for key, item in names.items() if callable(item)], f"A function of {source}"
     )
     return names[name]
 
@@ -203,7 +209,7 @@ def _input(given: Any, home: Path) -> Any:
     settings = _table(given)
     kind = _pop_choice(settings, "kind", _KINDS)
     if "components" in settings:
-        settings["components"] = [_input(each, home) for each in settings["components"]]
+        settings["components"] = [_input(component, home) for component in settings["components"]]
     if "deviation" in settings:
         settings["deviation"] = _input(settings["deviation"], home)
     profiles = ("mean", "std") if kind == "gaussian_process" else ()
@@ -218,7 +224,7 @@ def _inputs(table: Section, home: Path) -> Inputs:
         with _within(f"[inputs.{name}]"):
             laws[name] = _input(settings, home)
     with _within("[[correlations]]"):
-        pairs = [_build(_pair, _table(each), home) for each in table.get("correlations", [])]
+        pairs = [_build(_pair, _table(entry), home) for entry in table.get("correlations", [])]
         if len(dict(pairs)) < len(pairs):
             raise ValueError("A pair of inputs is given twice.")
     return Inputs(laws, correlation=dict(pairs) or None)
@@ -229,9 +235,9 @@ def _pair(inputs: Sequence[str], value: float) -> tuple[tuple[str, ...], float]:
 
 
 def _simulator(settings: Section, home: Path) -> Simulator:
-    own = [name for name in inspect.signature(Command).parameters if name != "arguments"]
+    command_keys = [name for name in inspect.signature(Command).parameters if name != "arguments"]
     for key in settings:
-        require_choice(key, ["command", "function", "cost", *own], "A key")
+        require_choice(key, ["command", "function", "cost", *command_keys], "A key")
     if ("command" in settings) == ("function" in settings):
         raise ValueError("Give either command or function.")
     if "function" in settings:

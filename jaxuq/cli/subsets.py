@@ -30,10 +30,10 @@ def rows_to_fit(
         return np.ones(len(x), bool)
     chosen = np.zeros(len(x), bool)
     room = min(most, int((1 - _LEAST_LEFT_OUT) * len(x)))
-    groups = sorted((np.flatnonzero(level == own) for own in np.unique(level)), key=len)
+    groups = sorted((np.flatnonzero(level == index) for index in np.unique(level)), key=len)
     for done, rows in enumerate(groups):
-        share = (room - chosen.sum()) // (len(groups) - done)
-        chosen[rows[_spread(x[rows], share)]] = True
+        quota = (room - chosen.sum()) // (len(groups) - done)
+        chosen[rows[_spread(x[rows], quota)]] = True
     return chosen
 
 
@@ -60,9 +60,9 @@ def validate_on(
 ) -> Validation:
     """On runs that the model has not seen, of the costliest level that has any."""
     top = int(level.max())
-    own = model.level(top) if model.level_count > 1 else model
-    found = own.predict(x[level == top])
-    noise = float(own.noise_std)
-    variance = np.asarray(found.variance) + noise**2
-    mean = np.asarray(found.mean)
+    at_top = model.level(top) if model.level_count > 1 else model
+    prediction = at_top.predict(x[level == top])
+    noise = float(at_top.noise_std)
+    variance = np.asarray(prediction.variance) + noise**2
+    mean = np.asarray(prediction.mean)
     return validate(y[level == top], mean, variance, noise, model.dim, TableFaults((), ()), True)

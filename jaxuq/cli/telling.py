@@ -28,7 +28,9 @@ def tell_rows(study: Study[Any], runs: TableRuns, source: str, correct: bool) ->
     finished = _finished(record)
     twins = _twins(runs, finished)
     # With the digits that the study has, so that it sees a repeat for what it is.
-    x = np.array([finished.x[k] if k >= 0 else own for own, k in zip(runs.x, twins, strict=True)])
+    x = np.array(
+        [finished.x[k] if k >= 0 else point for point, k in zip(runs.x, twins, strict=True)]
+    )
     news = ~np.array([record.holds(*run) for run in zip(x, runs.y, runs.levels, strict=True)])
     differs = news & (twins >= 0) & (_twins(runs, record.pending) < 0)
     corrected = differs & correct

@@ -84,16 +84,16 @@ class FisherF(dist.Distribution):
         return betainc(self.df1 / 2, self.df2 / 2, odds / (1 + odds))
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Values:
-        share = jax.random.beta(key, self.df1 / 2, self.df2 / 2, sample_shape)
-        return self.scale * self.df2 / self.df1 * share / (1 - share)
+        beta = jax.random.beta(key, self.df1 / 2, self.df2 / 2, sample_shape)
+        return self.scale * self.df2 / self.df1 * beta / (1 - beta)
 
 
 class ScaledBeta(dist.TransformedDistribution):
     """A beta distribution on [low, high]."""
 
     def __init__(self, a: ArrayLike, b: ArrayLike, low: Array, high: Array) -> None:
-        stretch = dist.transforms.AffineTransform(low, high - low, constraints.unit_interval)
-        super().__init__(dist.Beta(a, b, validate_args=False), stretch, validate_args=False)
+        affine = dist.transforms.AffineTransform(low, high - low, constraints.unit_interval)
+        super().__init__(dist.Beta(a, b, validate_args=False), affine, validate_args=False)
 
     @property
     def mean(self) -> Float[Array, ""]:

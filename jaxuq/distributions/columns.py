@@ -16,7 +16,10 @@ from jaxuq.distributions.marginals import Marginal
 Tree = TypeVar("Tree")
 Laws = Sequence[dist.Distribution]
 Column = Float[Array, " n"]
+# Values for each compiled call. Fewer mean more calls; more waste work on padding.
 _CHUNK = 1024
+# An even grid of normal scores, for averages by the trapezoidal rule. It fits in one chunk, and
+# leaves out 2e-19 of the probability.
 TABLE_SCORES = np.linspace(-9, 9, 1023)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.polynomial import legendre
 
-from jaxuq.distributions.stretch import Stretch, Support
+from jaxuq.distributions.coordinates import SinhMap, Support
 from jaxuq.distributions.tabulated import (
     ORDER,
     TO_LEGENDRE,
@@ -41,6 +41,7 @@ _FLOATS = 64
 _CHUNK = 1024
 # Chebyshev points on [-1, 1]: every other one fixes the polynomial, and the rest check it.
 _NODES = -np.cos(np.linspace(0, np.pi, 2 * ORDER + 1))
+# From the values at every other node to Legendre coefficients.
 _FIT = np.linalg.inv(legendre.legvander(_NODES[::2], ORDER))
 
 
@@ -59,12 +60,12 @@ def tabulate_cdf(
 ) -> Tabulated:
     """`quartiles` may be rough, and `jumps` of the density may be unknown. Raises `ValueError`."""
     lower, middle, upper = support.to_t(jnp.asarray(quartiles))
-    stretch = Stretch(support, middle, (upper - lower) / 2)
-    if not 0 < stretch.width < np.inf:
+    coordinate = SinhMap(support, middle, (upper - lower) / 2)
+    if not 0 < coordinate.width < np.inf:
         raise ValueError("half of its probability lies at one value, so it has no density")
-    left = _outward(tails.below, stretch, -1, support.low is None)
-    right = _outward(tails.above, stretch, 1, support.high is None)
-    known = np.clip(stretch.to_v(jnp.asarray(jumps)), left[-1], right[-1])
+    left = _outward(tails.below, coordinate, -1, support.low is None)
+    right = _outward(tails.above, coordinate, 1, support.high is None)
+    known = np.clip(coordinate.to_v(jnp.asarray(jumps)), left[-1], right[-1])
     knots = np.unique(np.concatenate([left, right, known]))
     ends = np.column_stack([knots[:-1], knots[1:]])
     done = np.empty((0, 2))
@@ -72,9 +73,9 @@ def tabulate_cdf(
     while len(ends):
         if len(done) + len(ends) > _MAX_PANELS:
             raise ValueError(f"its CDF is too rough or noisy for {_MAX_PANELS} polynomial pieces")
-        own, fits = _fit_panels(tails, stretch, ends)
+        panel_densities, fits = _fit_panels(tails, coordinate, ends)
         done = np.vstack([done, ends[fits]])
-        densities = np.vstack([densities, own[fits]])
+        densities = np.vstack([densities, panel_densities[fits]])
         low, high = ends[~fits].T
         halfway = (low + high) / 2
         ends = np.column_stack([np.append(low, halfway), np.append(halfway, high)])
@@ -82,30 +83,30 @@ def tabulate_cdf(
     series = densities[np.argsort(done[:, 0])] @ TO_LEGENDRE.T
     total = series[:, 0] @ np.diff(knots)
     return Tabulated(
-        TabulatedSubstitution(stretch, jnp.asarray(knots), jnp.asarray(series / total))
+        TabulatedSubstitution(coordinate, jnp.asarray(knots), jnp.asarray(series / total))
     )
 
 
 @jax.jit
-def _chunk_to_x(stretch: Stretch, v: Float[Array, " chunk"]) -> Float[Array, " chunk"]:
-    return stretch.to_x(v)
+def _chunk_to_x(coordinate: SinhMap, v: Float[Array, " chunk"]) -> Float[Array, " chunk"]:
+    return coordinate.to_x(v)
 
 
-def to_x(stretch: Stretch, v: Values) -> Values:
-    """`stretch.to_x` for NumPy arrays of any shape."""
+def to_x(coordinate: SinhMap, v: Values) -> Values:
+    """`coordinate.to_x` for NumPy arrays of any shape."""
     chunks = np.pad(v.ravel(), (0, -v.size % _CHUNK)).reshape(-1, _CHUNK)
-    x = np.concatenate([_chunk_to_x(stretch, chunk) for chunk in chunks])
+    x = np.concatenate([_chunk_to_x(coordinate, chunk) for chunk in chunks])
     return x[: v.size].reshape(v.shape)
 
 
 def _outward(
-    tail: Callable[[Values], Values], stretch: Stretch, side: int, is_open: bool
+    tail: Callable[[Values], Values], coordinate: SinhMap, side: int, is_open: bool
 ) -> Float[np.ndarray, " knots"]:
     """Knots from the median to where that tail ends. Far beyond, many CDFs give nonsense."""
     v = side * np.sinh(np.linspace(0, np.arcsinh(TabulatedSubstitution.reach), 49))
     depth = _OPEN_DEPTH if is_open else _BOUNDED_DEPTH
     reached = [1.0]
-    for x in to_x(stretch, v)[1:]:
+    for x in to_x(coordinate, v)[1:]:
         mass = tail(np.array([x]))[0] if np.isfinite(x) else np.nan
         if np.isnan(mass) or (reached[-1] < _NEGLIGIBLE and mass >= reached[-1]):
             break
@@ -118,13 +119,13 @@ def _outward(
 
 
 def _fit_panels(
-    tails: Tails, stretch: Stretch, ends: Float[np.ndarray, "panels 2"]
+    tails: Tails, coordinate: SinhMap, ends: Float[np.ndarray, "panels 2"]
 ) -> tuple[Float[np.ndarray, "panels order"], Bool[np.ndarray, " panels"]]:
     """The density of v at each panel's Gauss nodes, and whether the panel is fine enough."""
     width = ends[:, 1] - ends[:, 0]
     v = ends[:, :1] + np.outer(width, (_NODES + 1) / 2)
     v[:, -1] = ends[:, 1]  # To the last digit, so that the panels' masses add up.
-    x = to_x(stretch, v)
+    x = to_x(coordinate, v)
     is_left = ends[:, 1] <= 0
     rising = np.empty_like(x)
     for rows, sign, tail in ((is_left, 1, tails.below), (~is_left, -1, tails.above)):

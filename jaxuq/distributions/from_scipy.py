@@ -107,7 +107,7 @@ def _cumulative(table: Tabulated) -> tuple[Float[np.ndarray, " m"], Float[np.nda
     knots = np.asarray(table.substitution.knots)
     below = np.cumsum(np.asarray(table.substitution.legendre)[:, 0] * np.diff(knots))
     some = np.unique(np.searchsorted(below, np.linspace(0.001, 0.999, 21)))
-    return to_x(table.substitution.stretch, knots[1:][some]), below[some]
+    return to_x(table.substitution.coordinate, knots[1:][some]), below[some]
 
 
 def _by_cdf(law: Any) -> dist.Distribution:
@@ -116,11 +116,13 @@ def _by_cdf(law: Any) -> dist.Distribution:
         return tabulate_cdf(Tails(law.cdf, law.ccdf), support, law.icdf(_QUARTILES), np.empty(0))
     *shapes, loc, scale = _parameters(law)
     # Without loc and scale, so that no digits are lost beside a singular end.
-    own = law.dist(*shapes)
+    unscaled = law.dist(*shapes)
     # A histogram's edges are private. They only save the search for its jumps.
     jumps = np.asarray(getattr(law.dist, "_hbins", ()), dtype=float)[1:-1]
-    support = as_support(*own.support())
-    standard = tabulate_cdf(Tails(own.cdf, own.sf), support, own.ppf(_QUARTILES), jumps)
+    support = as_support(*unscaled.support())
+    standard = tabulate_cdf(
+        Tails(unscaled.cdf, unscaled.sf), support, unscaled.ppf(_QUARTILES), jumps
+    )
     return _placed(standard, loc, scale)
 
 

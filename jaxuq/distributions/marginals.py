@@ -1,4 +1,4 @@
-"""Any continuous scalar NumPyro distribution, as a mixture of charts."""
+"""Any continuous scalar NumPyro distribution, as a mixture of `Substitution`s."""
 
 from functools import partial
 from typing import Any
@@ -12,12 +12,15 @@ from jaxtyping import Array, Bool, Float
 
 from jaxuq.distributions import substitutions
 from jaxuq.distributions.classes import Folded, Triangular
-from jaxuq.distributions.stretch import Support, locate
+from jaxuq.distributions.coordinates import Support, locate
 from jaxuq.distributions.tabulated import Tabulated
 from jaxuq.numerics.panels import panel_rule
 
 Values = Float[Array, "*n"]
+# Panels that follow the density itself; the kernel adds its own. More cost time in every integral.
 _DENSITY_PANELS = 18
+# Enough halvings to use up float64's 53 bits.
+_BISECTIONS = 60
 
 
 class Rule(eqx.Module):
@@ -30,21 +33,21 @@ class Rule(eqx.Module):
 class Marginal(eqx.Module):
     """One input's law. Anything but a mixture has a single part."""
 
-    shares: Float[Array, " parts"]
+    weights: Float[Array, " parts"]
     parts: tuple[substitutions.Substitution, ...]
 
     @classmethod
     def of(cls, distribution: dist.Distribution) -> "Marginal":
-        shares, parts = zip(*_parts(distribution), strict=True)
-        return cls(jnp.stack([jnp.asarray(share, dtype=float) for share in shares]), parts)
+        weights, parts = zip(*_parts(distribution), strict=True)
+        return cls(jnp.stack([jnp.asarray(weight, dtype=float) for weight in weights]), parts)
 
     def to_score(self, x: Values) -> Values:
         """The normal score Φ⁻¹(F(x))."""
         if len(self.parts) == 1:
             return self.parts[0].to_score(x)
         scores = jnp.stack([part.to_score(x) for part in self.parts], axis=-1)
-        below = ndtr(scores) @ self.shares
-        above = ndtr(-scores) @ self.shares
+        below = ndtr(scores) @ self.weights
+        above = ndtr(-scores) @ self.weights
         return substitutions.tail_to_score(jnp.where(below < above, below, above), below < above)
 
     def from_score(self, score: Values) -> Values:
@@ -72,7 +75,7 @@ class Marginal(eqx.Module):
         They reach far enough for the moment of order `power`.
         """
         rules = [_part_rule(part, cuts, order, power, refine) for part in self.parts]
-        roots = [jnp.sqrt(self.shares[k]) * rule.root_weights for k, rule in enumerate(rules)]
+        roots = [jnp.sqrt(self.weights[k]) * rule.root_weights for k, rule in enumerate(rules)]
         return Rule(jnp.concatenate([rule.nodes for rule in rules]), jnp.concatenate(roots))
 
 
@@ -83,7 +86,8 @@ def _bisect(marginal: Marginal, score: Values) -> Values:
         return jnp.where(short, middle, bracket[0]), jnp.where(short, bracket[1], middle)
 
     quantiles = jnp.stack([part.from_score(score) for part in marginal.parts])
-    return jax.lax.fori_loop(0, 60, halve, (quantiles.min(axis=0), quantiles.max(axis=0)))[1]
+    widest = quantiles.min(axis=0), quantiles.max(axis=0)
+    return jax.lax.fori_loop(0, _BISECTIONS, halve, widest)[1]
 
 
 def _part_rule(
@@ -111,17 +115,17 @@ def _parts(law: dist.Distribution) -> list[tuple[Any, substitutions.Substitution
         return [(1.0, substitutions.LogNormalSubstitution(law.base_dist.loc, law.base_dist.scale))]
     if isinstance(law, dist.MixtureGeneral | dist.MixtureSameFamily):
         return [
-            (law.mixing_distribution.probs[k] * share, substitution)
+            (law.mixing_distribution.probs[k] * weight, substitution)
             for k, component in enumerate(components(law))
-            for share, substitution in _parts(component)
+            for weight, substitution in _parts(component)
         ]
     if isinstance(law, dist.TransformedDistribution) and not isinstance(
         law, dist.FoldedDistribution
     ):
         transform = dist.transforms.ComposeTransform(list(law.transforms))
         return [
-            (share, substitutions.MappedSubstitution(c, transform))
-            for share, c in _parts(law.base_dist)
+            (weight, substitutions.MappedSubstitution(c, transform))
+            for weight, c in _parts(law.base_dist)
         ]
     if isinstance(law, dist.ExpandedDistribution):
         return _parts(law.base_dist)
@@ -160,8 +164,8 @@ def _substitution(law: dist.Distribution) -> substitutions.Substitution:
         return law.substitution
     ends = (getattr(law.support, side, None) for side in ("lower_bound", "upper_bound"))
     support = Support(*(None if end is None else jnp.asarray(end, dtype=float) for end in ends))
-    stretch = locate(support, partial(substitutions.log_density_in_t, law, support))
-    return substitutions.StretchedSubstitution(stretch, law, _kinks(law))
+    coordinate = locate(support, partial(substitutions.log_density_in_t, law, support))
+    return substitutions.SinhSubstitution(coordinate, law, _kinks(law))
 
 
 def _kinks(law: dist.Distribution) -> Float[Array, " kinks"]:

@@ -20,7 +20,7 @@ def loses_attributes(law: Any) -> bool:
         return False
     # These are read through their parts, which NumPyro declares.
     composite = (dist.TransformedDistribution, dist.MixtureGeneral, dist.MixtureSameFamily)
-    if any(kind.log_prob is own.log_prob for own in composite):
+    if any(kind.log_prob is parent.log_prob for parent in composite):
         return False
     declared = {*kind.gather_pytree_data_fields(), *kind.gather_pytree_aux_fields()}
     return not declared.issuperset(vars(law))
@@ -35,7 +35,7 @@ class _Rest:
     leaves: list[Any]
 
 
-class Whole(dist.Distribution):
+class Wrapped(dist.Distribution):
     """Stands for `original`. Its JAX arrays can be traced, and all else is held as it was."""
 
     pytree_data_fields = ("arrays",)

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxuq.checks import as_floats, is_concrete, require_x64
 from jaxuq.distributions.classes import Invalid
-from jaxuq.distributions.stretch import Support
+from jaxuq.distributions.coordinates import Support
 
 Scalar = Float[Array, ""]
 Optional = ArrayLike | None

@@ -1,6 +1,6 @@
-"""Charts: each distribution in a coordinate v where panels of Gauss nodes integrate it well.
+"""Changes of variable: each distribution in a coordinate v where Gauss panels integrate it well.
 
-Quadrature, the CDF and its inverse are all built on charts, so they need only `log_prob`, and
+Quadrature, the CDF and its inverse are all built on these, so they need only `log_prob`, and
 are differentiable in every parameter that `log_prob` is.
 """
 
@@ -15,20 +15,23 @@ import numpyro.distributions as dist
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float
 
-from jaxuq.distributions.stretch import Stretch, Support
+from jaxuq.distributions.coordinates import SinhMap, Support
 from jaxuq.numerics.panels import find_panel, panel_rule
 
 Values = Float[Array, "*n"]
 
 # Panels reach out until the density has fallen by this many e-folds (a normal's 9.5 σ).
 DEPTH = 45.0
+# Panels in the table of a CDF. More sharpen its quantiles, and slow each of them.
 _TABLE_PANELS = 64
+# Gauss nodes on each, which are exact up to degree 15.
 _TABLE_ORDER = 8
 
 
 class Substitution(eqx.Module):
     """A monotone map between x and v, with the density of v. The mode lies near v = 0."""
 
+    # The largest |v| that is looked at. A normal density underflows a little past it.
     reach: ClassVar[float] = 37.0
 
     @abc.abstractmethod
@@ -84,6 +87,7 @@ def _span(substitution: Substitution, power: int | Array) -> tuple[Array, Array,
     needed = (mass > mass.max() - DEPTH) | (moment > moment.max() - DEPTH)
     first = jnp.argmax(needed)
     last = len(v) - 1 - jnp.argmax(needed[::-1])
+    # A moment whose integrand is still large this far out is taken to be infinite.
     far_out = (distance > 1e30) & (moment > moment.max() - DEPTH / 3)
     low = v[jnp.maximum(first - 1, 0)]
     high = v[jnp.minimum(last + 1, len(v) - 1)]
@@ -215,30 +219,30 @@ class UniformSubstitution(Substitution):
         return jnp.where(lower, self.low + tail, self.high - tail)
 
 
-class StretchedSubstitution(Substitution):
-    """The chart of any distribution with a `log_prob`."""
+class SinhSubstitution(Substitution):
+    """For any distribution with a `log_prob`."""
 
-    stretch: Stretch
+    coordinate: SinhMap
     distribution: dist.Distribution
     kinks: Float[Array, " kinks"]
     reach: ClassVar[float] = 130.0
 
     def to_x(self, v: Values) -> Values:
-        return self.stretch.to_x(v)
+        return self.coordinate.to_x(v)
 
     def to_v(self, x: Values) -> Values:
-        return self.stretch.to_v(x)
+        return self.coordinate.to_v(x)
 
     def breaks(self) -> Float[Array, " breaks"]:
         return self.to_v(self.kinks)
 
     def log_density(self, v: Values) -> Values:
-        def unguarded(substitution: StretchedSubstitution, v: Values) -> Values:
-            support = substitution.stretch.support
-            t = substitution.stretch.to_t(v)
+        def unguarded(substitution: SinhSubstitution, v: Values) -> Values:
+            support = substitution.coordinate.support
+            t = substitution.coordinate.to_t(v)
             return log_density_in_t(
                 substitution.distribution, support, t
-            ) + substitution.stretch.log_slope(v)
+            ) + substitution.coordinate.log_slope(v)
 
         # Evaluating twice keeps nodes that round onto an end of the support out of the gradient.
         usable = jnp.isfinite(unguarded(*jax.lax.stop_gradient((self, v))))
@@ -255,7 +259,7 @@ def log_density_in_t(distribution: dist.Distribution, support: Support, t: Value
 
 
 class MappedSubstitution(Substitution):
-    """The chart of a monotone function of another distribution."""
+    """For a monotone function of another distribution."""
 
     base: Substitution
     transform: dist.transforms.Transform
@@ -283,7 +287,7 @@ class MappedSubstitution(Substitution):
         return self.transform(self.base.from_score(self._direction() * score))
 
     def _undo(self, x: Values) -> Values:
-        # Outside the transform's range its inverse is NaN, so stop at the ends of the chart.
+        # Outside the transform's range its inverse is NaN, so stop at the ends of the span.
         ends = jax.lax.stop_gradient(self.to_x(jnp.stack(self.span()[:2])))
         return self.transform.inv(jnp.clip(x, ends.min(), ends.max()))
 

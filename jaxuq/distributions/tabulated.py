@@ -13,33 +13,35 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import constraints
 
 from jaxuq.checks import is_concrete
-from jaxuq.distributions.stretch import Stretch, Support, locate
+from jaxuq.distributions.coordinates import SinhMap, Support, locate
 from jaxuq.distributions.substitutions import Substitution
 from jaxuq.numerics.panels import find_panel, panel_rule, unit_rule
 
 Values = Float[Array, "*n"]
 
+# Every integral visits every panel, so a density that needs more is refused.
 MAX_PANELS = 512
 # The coefficients of each panel's polynomial, which Gauss nodes of this order integrate exactly.
 ORDER = 8
 # The share of the mass that a panel may misplace.
 TOLERANCE = 1e-9
+# From the values at a panel's Gauss nodes to Legendre coefficients.
 TO_LEGENDRE = np.linalg.inv(
     np.polynomial.legendre.legvander(2 * unit_rule(ORDER)[0] - 1, ORDER - 1)
 )
 
 
 class TabulatedSubstitution(Substitution):
-    stretch: Stretch
+    coordinate: SinhMap
     knots: Float[Array, " knots"]
     legendre: Float[Array, "knots-1 order"]
     reach = 130.0
 
     def to_x(self, v: Values) -> Values:
-        return self.stretch.to_x(v)
+        return self.coordinate.to_x(v)
 
     def to_v(self, x: Values) -> Values:
-        return self.stretch.to_v(x)
+        return self.coordinate.to_v(x)
 
     def edges(self, low: Array, high: Array, panels: int) -> Float[Array, " edges"]:
         return self.knots
@@ -73,16 +75,16 @@ class Tabulated(dist.Distribution):
 
     @property
     def support(self) -> constraints.Constraint:
-        low = self.substitution.stretch.support.low
-        high = self.substitution.stretch.support.high
+        low = self.substitution.coordinate.support.low
+        high = self.substitution.coordinate.support.high
         if low is None:
             return constraints.real if high is None else constraints.less_than(high)
         return constraints.greater_than(low) if high is None else constraints.interval(low, high)
 
     def log_prob(self, value: Values) -> Values:
-        stretch = self.substitution.stretch
-        v = stretch.to_v(jnp.asarray(value))
-        log_slope = stretch.log_slope(v) + stretch.support.log_slope(stretch.to_t(v))
+        coordinate = self.substitution.coordinate
+        v = coordinate.to_v(jnp.asarray(value))
+        log_slope = coordinate.log_slope(v) + coordinate.support.log_slope(coordinate.to_t(v))
         return jnp.where(
             self.support(value), self.substitution.log_density(v) - log_slope, -jnp.inf
         )
@@ -108,15 +110,15 @@ def tabulate(pdf: Callable[[Values], ArrayLike], support: Support) -> Tabulated:
         return jnp.where(usable, log_values, -jnp.inf)
 
     def density(v: Values) -> Values:
-        return jnp.exp(in_t(stretch.to_t(v)) + stretch.log_slope(v))
+        return jnp.exp(in_t(coordinate.to_t(v)) + coordinate.log_slope(v))
 
     with jax.disable_jit():  # So that `pdf` sees real arrays.
-        stretch = locate(support, in_t)
+        coordinate = locate(support, in_t)
     knots = _choose_knots(density)
     v, _ = panel_rule(knots[:-1], knots[1:], ORDER)
     legendre = density(v) @ TO_LEGENDRE.T
     total = legendre[:, 0] @ jnp.diff(knots)
-    return Tabulated(TabulatedSubstitution(stretch, knots, legendre / total))
+    return Tabulated(TabulatedSubstitution(coordinate, knots, legendre / total))
 
 
 def _choose_knots(density: Callable[[Values], Values]) -> Float[Array, " knots"]:

@@ -19,6 +19,7 @@ from jaxuq.distributions.parameters import as_parameter, as_support
 from jaxuq.distributions.tabulated import Tabulated
 
 Steps = Sequence[transforms.Transform]
+# Transforms that are monotone whatever they act on.
 _INCREASING = (
     transforms.ExpTransform,
     transforms.IdentityTransform,
@@ -27,6 +28,7 @@ _INCREASING = (
 )
 # A transform is tried on all but 1e-12 of the probability.
 _SCORES = np.linspace(-7, 7, 1023)
+# Ends each refusal.
 _REMEDY = "Make its base the input, and apply the transform in the simulator"
 
 

@@ -50,6 +50,7 @@ class TwoSidedTruncatedDistribution(_FarTails, dist.TwoSidedTruncatedDistributio
     """Cut at `low` and `high`."""
 
 
+# What replaces each of NumPyro's classes.
 _OURS = {
     dist.LeftTruncatedDistribution: LeftTruncatedDistribution,
     dist.RightTruncatedDistribution: RightTruncatedDistribution,
@@ -62,6 +63,6 @@ def with_far_tails(law: dist.Distribution) -> dist.Distribution:
     if type(law) not in _OURS:
         return law
     cuts = {name: getattr(law, name) for name in ("low", "high") if hasattr(law, name)}
-    own = _OURS[type(law)](law.base_dist, **cuts, validate_args=False)
-    own._validate_args = law._validate_args  # A mixture relies on it to mask each support.
-    return own
+    replacement = _OURS[type(law)](law.base_dist, **cuts, validate_args=False)
+    replacement._validate_args = law._validate_args  # A mixture relies on it to mask each support.
+    return replacement

@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jaxuq.checks import is_concrete
 from jaxuq.distributions.classes import Invalid
 from jaxuq.distributions.from_scipy import from_scipy, is_from_scipy
-from jaxuq.distributions.own_classes import Whole, loses_attributes
+from jaxuq.distributions.own_classes import Wrapped, loses_attributes
 from jaxuq.distributions.parameters import as_parameter
 from jaxuq.distributions.transformed import monotone
 from jaxuq.distributions.truncated import with_far_tails
@@ -42,7 +42,7 @@ def checked(law: Any, label: str) -> dist.Distribution:
 
 
 def _adapted(law: Any) -> Any:
-    """The same distribution, with each part in a form that charts can be built on."""
+    """The same distribution, with each part in a form that a `Substitution` can be built on."""
 
     def is_part(node: Any) -> bool:
         return isinstance(node, dist.Distribution) and node is not law
@@ -50,7 +50,7 @@ def _adapted(law: Any) -> Any:
     if not isinstance(law, dist.Distribution):
         return law
     if loses_attributes(law):
-        return Whole(law)
+        return Wrapped(law)
     adapted = jax.tree.map(_adapted, law, is_leaf=is_part)
     if isinstance(adapted, dist.TransformedDistribution):
         return monotone(adapted)

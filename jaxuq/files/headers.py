@@ -115,12 +115,12 @@ def _likeliest(tops: Sequence[_Top]) -> Header | None:
     shown = [_numbers_shown(top) for top in tops]
     most = max(shown, default=(0, 0))
     body = tops[shown.index(most)] if most[0] else None
-    found = []
+    headers = []
     for top, (numbers, _) in zip(tops, shown, strict=True):
         for i, row in enumerate(top.rows):
             # A row of units may come between.
-            below = islice((own for _, own in top.rows[i + 1 :] if not is_comment(own)), 2)
-            data = next((own for own in below if any(map(_is_number, own))), None)
+            below = islice((cells for _, cells in top.rows[i + 1 :] if not is_comment(cells)), 2)
+            data = next((cells for cells in below if any(map(_is_number, cells))), None)
             header = _header(top, row)
             if data is None or not _could_name(header.headings, data, i == 0):
                 continue
@@ -129,10 +129,10 @@ def _likeliest(tops: Sequence[_Top]) -> Header | None:
             # A row of several cells that does not fit is still a header, and the misfit an error.
             is_header = fits or (is_split_alike and not is_comment(row[1]))
             if body is None or (is_header and len(header.words) > 1):
-                found.append(header)
-    if found:
+                headers.append(header)
+    if headers:
         return max(
-            found, key=lambda h: (len(h.words) > 1, h.reading.delimiter != SPACES, len(h.words))
+            headers, key=lambda h: (len(h.words) > 1, h.reading.delimiter != SPACES, len(h.words))
         )
     return None if body is None else _without_header(body)
 

@@ -16,12 +16,16 @@ from jaxuq.files.locks import lock_folder
 from jaxuq.files.stored_names import INPUT_KINDS
 from jaxuq.inputs.joint import Inputs
 
+# Tells a journal from any other file of JSON lines.
 FORMAT = "jaxuq-journal"
+# Raised whenever an older release would misread the journal.
 VERSION = 2
 Entry = dict[str, Any]
 # Given back when the disk is full, so that the runs under way can still be written.
 _RESERVE_BYTES = 2**20
+# The stored name of each class of input.
 _KINDS = {kind: name for name, kind in INPUT_KINDS.items()}
+# An input's quantiles at these normal scores identify it when a folder is reopened.
 _SCORES = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])
 
 
@@ -136,8 +140,8 @@ def _header(inputs: Inputs, levels: int) -> Entry:
     quantiles = from_scores(inputs.distributions, np.tile(_SCORES[:, None], len(inputs)))
     copula = np.eye(len(inputs)) if inputs.copula_correlation is None else inputs.copula_correlation
     described = [
-        {"name": name, "kind": _KINDS[type(spec)], "quantiles": own.tolist()}
-        for name, spec, own in zip(inputs.names, inputs.specs, quantiles.T, strict=True)
+        {"name": name, "kind": _KINDS[type(spec)], "quantiles": column.tolist()}
+        for name, spec, column in zip(inputs.names, inputs.specs, quantiles.T, strict=True)
     ]
     return {
         "format": FORMAT,
@@ -162,7 +166,9 @@ def _require_same(found: Entry | None, header: Entry, path: Path) -> Entry:
 
 
 def _difference(old: Entry, new: Entry) -> str | None:
-    if (names := [own["name"] for own in old["inputs"]]) != [own["name"] for own in new["inputs"]]:
+    if (names := [entry["name"] for entry in old["inputs"]]) != [
+        entry["name"] for entry in new["inputs"]
+    ]:
         return f"its inputs are {names}"
     for before, now in zip(old["inputs"], new["inputs"], strict=True):
         gap = np.abs(np.subtract(before["quantiles"], now["quantiles"])).max()

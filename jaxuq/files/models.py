@@ -16,15 +16,33 @@ from jaxuq.gp.kernels import Kernel
 from jaxuq.model.curves import CurveModel
 from jaxuq.model.model import Model
 
+# Tells a model file from any other zip.
 FORMAT = "jaxuq-model"
+# Raised whenever an older release would misread the file.
 VERSION = 1
+# A small zip can unpack to more than the memory. This is twice what `uq.fit` allows its factors.
 MAX_BYTES = 4 * 2**30
+# The member that describes the model, and names its arrays.
 _MANIFEST = "manifest.json"
+# The stored name of each class.
 _NAMES = {stored.kind: name for name, stored in MODEL_TYPES.items()}
 
 
 def save(model: Model | CurveModel, path: str | os.PathLike[str]) -> None:
-    """Write a model to a file. An old file of that name is replaced only once the new is whole."""
+    """Write a model to a file. An old file of that name is replaced only once the new is whole.
+
+    Args:
+        model: a `Model` or a `CurveModel`, with one of the built-in kernels.
+        path: the file. Its folder must exist.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> x = np.asarray(inputs.design(20))
+        >>> model = uq.fit(x, np.sin(x[:, 0]) + x[:, 1], inputs=inputs)
+        >>> uq.save(model, "model.zip")
+        >>> uq.load("model.zip").run_count
+        20
+    """
     if not isinstance(model, Model | CurveModel) or not is_concrete(model):
         raise TypeError(f"save takes a model, such as result.model; got {type(model).__name__}.")
     arrays: dict[str, np.ndarray] = {}
@@ -40,7 +58,22 @@ def save(model: Model | CurveModel, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read the `Model` or `CurveModel` that `uq.save` wrote. No code in the file is ever run."""
+    """Read a model that `uq.save` wrote. No code in the file is ever run.
+
+    Args:
+        path: the file.
+
+    Returns:
+        The `Model` or `CurveModel`.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> x = np.asarray(inputs.design(20))
+        >>> model = uq.fit(x, np.sin(x[:, 0]) + x[:, 1], inputs=inputs)
+        >>> uq.save(model, "model.zip")
+        >>> print(f"{uq.load('model.zip').predict([[1.0, 0.5]]).mean[0]:.2f}")  # sin 1 + 0.5
+        1.34
+    """
     require_x64()
     label = repr(os.fspath(path))
     with open(path, "rb") as file:
@@ -61,6 +94,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     )
 
 
+# What unpacking a damaged file, or building a model from its parts, can raise.
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, MemoryError, RuntimeError),
     *(LookupError, TypeError, ValueError, AttributeError, ArithmeticError),
@@ -101,5 +135,5 @@ def _checked(model: Any) -> Any:
     if not isinstance(model, Model | CurveModel):
         raise ValueError("it holds no model")
     dim = (model if isinstance(model, Model) else model.modes).dim
-    jax.eval_shape(lambda own: own.predict(np.zeros((1, dim))), model)
+    jax.eval_shape(lambda loaded: loaded.predict(np.zeros((1, dim))), model)
     return jax.device_put(model)

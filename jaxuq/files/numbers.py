@@ -2,18 +2,22 @@
 
 import re
 
+# Typographic minus signs and full-width characters, as ASCII.
 _PLAIN = str.maketrans("\N{MINUS SIGN}\N{EN DASH}０１２３４５６７８９．，－＋", "--0123456789.,-+")
+# What may stand between groups of thousands, beside the other decimal mark.
 _GROUPERS = (
     " '\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
 )
 # Fortran drops the letter from an exponent of three digits.
 _EXPONENT = r"(?:[eEdD]([-+]?\d+)|([-+]\d{3}))?"
+# For each decimal mark, the groups are the sign, whole part, fraction and either exponent.
 _PATTERNS = {
     mark: re.compile(
         rf"([-+]?)([1-9]\d{{0,2}}(?:[{other}{_GROUPERS}]\d{{3}})+|\d*)(?:[{mark}](\d*))?{_EXPONENT}"
     )
     for mark, other in (".,", ",.")
 }
+# What people and programs write where a run gave no number.
 _NO_VALUE = {"", "-", "--", "?", "nan", "-nan", "na", "n/a", "null", "none", "failed", "error"}
 _NO_VALUE |= {sign + word for sign in ("", "+", "-") for word in ("inf", "infinity")}
 

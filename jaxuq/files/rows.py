@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 from jaxuq.files.workbooks import sheet_rows, sheets_of
 
 Rows = Iterator[tuple[int, list[Any]]]
+# Stands for the delimiter of columns that are parted by any run of blanks.
 SPACES = "spaces"
+# Byte order marks. UTF-32's come first, as its little-endian one begins with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -19,6 +21,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# Legacy encodings to try when a file is not Unicode.
 _CODE_PAGES = (
     "cp1252",
     "cp1250",
@@ -62,6 +65,7 @@ def readings_of(path: Path, sheet: str | None = None) -> Iterator[Reading]:
     """Of a workbook, the `sheet` that is named, or else each one that is not hidden."""
     with path.open("rb") as file:
         start = file.read(_PEEK)
+    # The signatures of an OLE container, and then of a zip.
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("it is an old or encrypted Excel file. Save it as .xlsx or CSV")
     if start.startswith(b"PK\x03\x04"):

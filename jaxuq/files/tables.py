@@ -84,8 +84,8 @@ class Table:
 
     def column_of(self, name: str) -> str | None:
         """Its heading: the same letters if there is one, else in any case and spacing."""
-        found = positions(self._names, name)
-        return self._names[found[0]] if found else None
+        matches = positions(self._names, name)
+        return self._names[matches[0]] if matches else None
 
     def column_for(self, reference: str) -> str:
         """The column that a user means by a heading, or else by its place, counted from 1."""
@@ -109,10 +109,10 @@ class Table:
                     raise ValueError(f"it has over the limit of {most:,} rows")
             if not blocks:
                 raise ValueError("it has a header but no rows")
-        each = zip(self._names, self._header, np.vstack(blocks).T, texts, strict=True)
+        columns = zip(self._names, self._header, np.vstack(blocks).T, texts, strict=True)
         return [
-            Column(name, bool(heading), numbers, own, _count_words(own))
-            for name, heading, numbers, own in each
+            Column(name, bool(heading), numbers, tally, _count_words(tally))
+            for name, heading, numbers, tally in columns
         ]
 
     def read(self, names: Sequence[str], required: int, most: int) -> Block:
@@ -179,16 +179,16 @@ class Table:
             yield line, wanted
 
     def _position(self, name: str) -> int:
-        found = positions(self._names, name)
-        if len(found) != 1:
-            count = "several columns" if found else "no column"
+        matches = positions(self._names, name)
+        if len(matches) != 1:
+            count = "several columns" if matches else "no column"
             raise ValueError(f"it has {count} for {name!r}; its columns are {self.columns}")
-        return found[0]
+        return matches[0]
 
     def _convert(self, rows: list[tuple[int, list[Any]]], names: Sequence[str]) -> Block:
         """A cell that two decimal marks read differently follows those that allow only one."""
         lines = np.array([line for line, _ in rows])
-        cells = np.array([own for _, own in rows], object)
+        cells = np.array([row_cells for _, row_cells in rows], object)
         for row, column in np.argwhere(_is_uncalculated(cells)) if self.sheet else ():
             raise ValueError(
                 f"line {lines[row]} has a formula for {names[column]!r} that was never calculated. "
@@ -228,7 +228,7 @@ def _glance(cell: Any) -> float:
         value = np.nan if "_" in text else float(text)  # Python reads 1_0.
     except ValueError:
         readings = (read_number(text, mark) for mark in ".,")
-        value = next((own for own in readings if own is not None), np.nan)
+        value = next((reading for reading in readings if reading is not None), np.nan)
     return value if abs(value) < np.inf else np.nan
 
 

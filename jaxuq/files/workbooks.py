@@ -73,8 +73,8 @@ def _awaits_calculation(path: Path) -> bool:
     with zipfile.ZipFile(path) as archive:
         parts = [name for name in archive.namelist() if name.endswith("workbook.xml")]
         books = [ElementTree.fromstring(archive.read(name)) for name in parts]
-    settings = (own for book in books for own in book.iterfind("{*}calcPr"))
-    return any(own.get("fullCalcOnLoad") in ("1", "true") for own in settings)
+    settings = (element for book in books for element in book.iterfind("{*}calcPr"))
+    return any(element.get("fullCalcOnLoad") in ("1", "true") for element in settings)
 
 
 def _content(shown: Any, written: Any, is_stale: bool) -> Any:

@@ -25,6 +25,7 @@ from jaxuq.model.mixture import Mixture
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import sobol_points
 
+# The ensemble's kernels and trends: from smooth to rough, and then PC-Kriging.
 _CANDIDATES = (
     ("squared_exponential", "constant"),
     ("matern52", "constant"),
@@ -56,31 +57,33 @@ class CandidateModels:
     ) -> list[Candidate]:
         """For each output, the likeliest of its `choices`, which are positions among the pairs."""
         leads = []
-        for k, own in enumerate(offsets):
+        for k, starts in enumerate(offsets):
             wanted = [i for i in (choices[k] if choices else [0]) if self._comparable(i)]
-            fits = [self._fit(k, i, own) for i in wanted]
-            leads.append(fits[0] if len(fits) == 1 else min(fits, key=lambda c: c.found.at.value))
+            fits = [self._fit(k, i, starts) for i in wanted]
+            leads.append(fits[0] if len(fits) == 1 else min(fits, key=lambda c: c.best.at.value))
         return leads
 
     def calibrated(self, leads: Sequence[Candidate], rng: np.random.Generator) -> Model:
         inputs = self._setup.inputs
         sample = None if inputs is None else WeightedSample.over(inputs, SAMPLE_POINTS, rng)
         coverage = self._coverage()
-        # A variance that the user fixed leaves no room for more doubt.
+        # A variance that the user fixed leaves no room for the terms that the runs cannot see.
         is_blind = np.isfinite(coverage.hidden_degree) and leads[0].task.space.variance is None
         members = []
         for k, lead in enumerate(leads):
-            point = np.asarray(lead.found.at.point)
+            point = np.asarray(lead.best.at.point)
             offsets = np.stack([point, np.zeros_like(point)])
             others = [
                 self._fit(k, i, offsets) for i in range(len(self._pairs)) if i != lead.model_index
             ]
-            outputs, shares = combine([lead, *others], sample, coverage, PAIRS - int(is_blind), rng)
+            outputs, weights = combine(
+                [lead, *others], sample, coverage, PAIRS - int(is_blind), rng
+            )
             if is_blind:
                 richest = max([lead, *others], key=lambda candidate: candidate.model_index)
                 outputs += self._cautious(richest, coverage, sample or self._box_of_runs(rng))
-                shares = np.append((1 - unseen.SHARE) * shares, [unseen.SHARE / 2] * 2)
-            members.append((outputs, shares))
+                weights = np.append((1 - unseen.WEIGHT) * weights, [unseen.WEIGHT / 2] * 2)
+            members.append((outputs, weights))
         return assemble(self._setup, leads, members)
 
     def _coverage(self) -> Coverage:
@@ -104,7 +107,7 @@ class CandidateModels:
     ) -> list[Output]:
         is_free = candidate.task.space.free_length
         return unseen.cautious_members(
-            candidate.found.output,
+            candidate.best.output,
             self._kernel,
             coverage,
             sample,
@@ -156,10 +159,10 @@ def assemble(
 ) -> Model:
     """Without `members`, the model of the leads alone."""
     members = members or [
-        ([lead.found.output.inflated(lead.optimism)], np.ones(1)) for lead in leads
+        ([lead.best.output.inflated(lead.optimism)], np.ones(1)) for lead in leads
     ]
-    outputs = [output for own, _ in members for output in own]
-    points = [lead.found.at.point for lead in leads]
+    outputs = [output for group, _ in members for output in group]
+    points = [lead.best.at.point for lead in leads]
     xp = array_module(outputs, points)
     stacked = jax.tree.map(lambda *leaves: xp.stack(leaves), *outputs)
     if is_concrete(stacked) and not np.isfinite(stacked.posterior.weights).all():
@@ -167,7 +170,7 @@ def assemble(
     warp = setup.tasks[0].space.warp
     warped = (False,) * setup.t.shape[1] if warp is None else tuple(warp.active.tolist())
     panels = panels_needed(stacked.posterior) if is_concrete(stacked) else LEAST_PANELS
-    shares = np.stack([own for _, own in members])
+    weights = np.stack([of_group for _, of_group in members])
     return to_device(
-        Model(Mixture(stacked, shares), xp.stack(points), None, setup.names, warped, panels)
+        Model(Mixture(stacked, weights), xp.stack(points), None, setup.names, warped, panels)
     )

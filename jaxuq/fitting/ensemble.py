@@ -14,26 +14,36 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxuq.fitting.hyperparameters import LENGTH_SPREAD
-from jaxuq.fitting.search import Found, Task
+from jaxuq.fitting.search import SearchResult, Task
 from jaxuq.gp.output import Output
 from jaxuq.gp.posterior import Posterior
 from jaxuq.inputs.samples import WeightedSample
 from jaxuq.model.coverage import Coverage
 from jaxuq.model.left_out import leave_levels_out
 
+# Mirrored pairs of members for each output. Every answer costs in proportion to them.
 PAIRS = 4
-# A candidate's share falls as this power of its root-mean-square error.
-_EVIDENCE = 4.0
-_LEAST_SHARE = 0.02
+# A candidate's weight is w ∝ RMSE⁻⁴. A higher power would pick one winner, and a lower one would
+# keep poor fits.
+_WEIGHT_POWER = 4.0
+# A candidate of less weight is dropped, since it would take a whole pair of members.
+_LEAST_WEIGHT = 0.02
 # A squared error below this, of a standardised output, is that of the arithmetic.
 _ROUND_OFF = 1e-12
+# The step of the Hessian's finite differences, in log hyperparameters.
 _PROBE_STEP = 0.25
-_LEAST_UNSEEN = 0.25  # Less may be the error of the net itself.
+# A term counts as lying past the sample if that misses this much of its unit mean square. Less may
+# be sampling error.
+_LEAST_UNSEEN = 0.25
+# How often a draw is tried, each time nearer to the optimum, before the optimum stands in for it.
+_DRAW_TRIES = 3
 
 
 class Candidate(NamedTuple):
+    """One kernel and trend, fitted. `optimism` is that of `Selection`."""
+
     task: Task
-    found: Found
+    best: SearchResult
     optimism: float
     model_index: int
 
@@ -45,22 +55,23 @@ def combine(
     pair_count: int,
     rng: np.random.Generator,
 ) -> tuple[list[Output], Float[np.ndarray, " members"]]:
-    """2 × `pair_count` members, and their shares."""
+    """2 × `pair_count` members, and their weights."""
     checks = [_cross_validate(candidate, sample, coverage) for candidate in candidates]
     scores, factors = np.transpose(checks)
-    shares = np.exp(_EVIDENCE * (scores - scores.max()))
-    shares *= shares >= _LEAST_SHARE * shares.sum()
-    shares[np.argsort(-shares)[pair_count:]] = 0
-    shares /= shares.sum()
-    pairs = (shares > 0).astype(int)
+    weights = np.exp(_WEIGHT_POWER * (scores - scores.max()))
+    weights *= weights >= _LEAST_WEIGHT * weights.sum()
+    weights[np.argsort(-weights)[pair_count:]] = 0
+    weights /= weights.sum()
+    pairs = (weights > 0).astype(int)
     while pairs.sum() < pair_count:
-        pairs[np.argmax(shares / (pairs + 0.5))] += 1
+        # Sainte-Laguë's rule hands out the other pairs in proportion to the weights.
+        pairs[np.argmax(weights / (pairs + 0.5))] += 1
     members = [
-        found.output.inflated(factor)
+        draw.output.inflated(factor)
         for candidate, factor, count in zip(candidates, factors, pairs, strict=True)
-        for found in _laplace_draws(candidate, count, rng)
+        for draw in _laplace_draws(candidate, count, rng)
     ]
-    return members, np.repeat(shares / np.maximum(2 * pairs, 1), 2 * pairs)
+    return members, np.repeat(weights / np.maximum(2 * pairs, 1), 2 * pairs)
 
 
 @jax.jit
@@ -88,11 +99,13 @@ def _errors(
 def _past_the_sample(
     posterior: Posterior, t: Float[Array, "m d"], sample: WeightedSample
 ) -> Float[Array, ""]:
-    """The error of orthonormal terms of high degree, whose weight lies further out than any net."""
+    """The error of orthonormal terms of high degree, whose weight lies beyond any sample."""
     unseen = 1 - sample.weights @ posterior.trend(t) ** 2
-    doubt = jnp.sum(posterior.trend_factor[:, posterior.size :] ** 2, axis=0)
-    doubt *= posterior.variance * posterior.levels.gains(posterior.trend.level) ** 2
-    return jnp.sum(doubt * unseen, where=posterior.trend.active & (unseen > _LEAST_UNSEEN))
+    coefficient_variance = jnp.sum(posterior.trend_factor[:, posterior.size :] ** 2, axis=0)
+    coefficient_variance *= posterior.variance * posterior.levels.gains(posterior.trend.level) ** 2
+    return jnp.sum(
+        coefficient_variance * unseen, where=posterior.trend.active & (unseen > _LEAST_UNSEEN)
+    )
 
 
 def _cross_validate(
@@ -100,10 +113,10 @@ def _cross_validate(
 ) -> tuple[float, float]:
     """Minus the log of the calibrated error, and by how much the variances must grow."""
     expected, excess = jax.device_get(
-        _errors(candidate.found.output, sample, candidate.optimism > 1)
+        _errors(candidate.best.output, sample, candidate.optimism > 1)
     )
     if np.isfinite(coverage.levels).any():
-        posterior = jax.device_get(candidate.found.output.posterior)
+        posterior = jax.device_get(candidate.best.output.posterior)
         for errors, variances in leave_levels_out(posterior, coverage).values():
             excess = max(excess, np.mean((errors**2 - _ROUND_OFF) / variances))
     # Optimism is measured on the polynomial alone, and the kernel makes up for part of it.
@@ -111,32 +124,35 @@ def _cross_validate(
     return np.nan_to_num(score, nan=-1e300), candidate.optimism * max(excess, 1.0)
 
 
-def _laplace_draws(candidate: Candidate, pairs: int, rng: np.random.Generator) -> list[Found]:
+def _laplace_draws(
+    candidate: Candidate, pairs: int, rng: np.random.Generator
+) -> list[SearchResult]:
     """Mirrored pairs, so that their average stays at the optimum to first order."""
     task = candidate.task
-    best = jax.device_get(candidate.found.at)
-    free = len(best.point)
+    optimum = jax.device_get(candidate.best.at)
+    free = len(optimum.point)
     if pairs == 0 or free == 0:
-        return [candidate.found] * (2 * pairs)
+        return [candidate.best] * (2 * pairs)
     # Differences over a finite step see through the round-off, and past a flat optimum.
     units = np.eye(free)[task.space.in_use()]
-    slopes = [task.at(best.point - _PROBE_STEP * unit).at.gradient for unit in units]
-    hessian = (best.gradient - np.array(slopes)) @ units.T / _PROBE_STEP
+    slopes = [task.at(optimum.point - _PROBE_STEP * unit).at.gradient for unit in units]
+    hessian = (optimum.gradient - np.array(slopes)) @ units.T / _PROBE_STEP
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     # The symmetric root does not depend on the signs of the axes.
     root = units.T @ axes / np.sqrt(np.maximum(curvatures, LENGTH_SPREAD**-2)) @ axes.T
 
-    def draw(normal: Float[np.ndarray, " k"]) -> Found:
+    def draw(normal: Float[np.ndarray, " k"]) -> SearchResult:
         """Draw nearer to the optimum where the true posterior falls off faster than a normal."""
         step = root @ normal
-        for _ in range(3):
-            found = task.at(best.point + step)
-            rise = float(found.at.value) - best.value
+        for _ in range(_DRAW_TRIES):
+            trial = task.at(optimum.point + step)
+            rise = float(trial.at.value) - optimum.value
             expected = normal @ normal / 2
+            # Accept a rise near that of a quadratic; else shorten the step as if it were one.
             if rise <= 1.5 * expected + 1:
-                return found
+                return trial
             step = step * max(np.sqrt(expected / rise), 0.3)
-        return candidate.found
+        return candidate.best
 
     return [
         draw(sign * normal) for normal in rng.normal(size=(pairs, len(units))) for sign in (1, -1)

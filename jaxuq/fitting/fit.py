@@ -30,7 +30,9 @@ from jaxuq.inputs.joint import Inputs
 from jaxuq.model.model import Model, require_model
 from jaxuq.numerics.threads import lapack_threads_for
 
+# The posteriors that each method keeps for an output.
 MEMBERS = {"single": 1, "ensemble": 2 * ensemble.PAIRS, "nuts": nuts.MEMBERS}
+# The conventional limit of the Gelman–Rubin statistic.
 _WORST_R_HAT = 1.1
 # In length scales: fine enough to show a profile that is not positive definite.
 _TRIAL_POINTS = np.linspace(0, 12, 97)
@@ -67,7 +69,8 @@ def fit(
         y: the outputs, `(n,)`, or `(n, k)` for k outputs with hyperparameters of their own.
         inputs: names the columns, and lets the fit warp skewed and heavy-tailed inputs.
         fidelity: each run's level, from 0 for the cheapest. The levels need not share points.
-            Each is ρ times the one below plus a trend and a process of its own.
+            Each is ρ times the one below plus a trend and a process of its own, as in
+            [Hybrid] Eq. 9.
         rho: fixes ρ: one number, or one for each level above the cheapest.
         method: "single" maximises the restricted likelihood, with weak priors. "ensemble" averages
             over kernels, trends and hyperparameters. "nuts" samples the hyperparameters of one
@@ -88,6 +91,16 @@ def fit(
         warm_start: an earlier model with the same options; the first search starts from it.
         seed: for the starting points and the draws.
         capacity: pad for at least this many runs, so that growing to it compiles nothing.
+
+    Returns:
+        A `Model`.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> x = np.asarray(inputs.design(20))
+        >>> model = uq.fit(x, np.sin(x[:, 0]) + x[:, 1], inputs=inputs)
+        >>> print(f"{model.predict([[1.0, 0.5]]).mean[0]:.2f}")  # sin 1 + 0.5
+        1.34
     """
     require_x64()
     check_choices(method, kernel, trend)
@@ -156,6 +169,7 @@ def read_starts(setup: Setup, starts: int | None, warm: Model | None, seed: int)
             raise ValueError("warm_start must have the same inputs, outputs and options.")
         earlier = np.asarray(warm.optimum) if is_concrete(warm) else warm.optimum
     if starts is None:
+        # Few runs, noise and several levels all tend to give the likelihood several optima.
         starts = 4 if len(setup.t) <= 64 or space.fits_noise or space.cokriging else 1
     count = as_count(starts, "starts", most=MAX_STARTS)
     return [starting_offsets(space.free_count, count, seed, point) for point in earlier]
@@ -171,7 +185,7 @@ def _sampled(
     members = []
     reports = []
     for lead, key in zip(leads, jax.random.split(as_key(seed), len(leads)), strict=True):
-        outputs, report = nuts.sample_members(lead.task, lead.found, given, draws, key)
+        outputs, report = nuts.sample_members(lead.task, lead.best, given, draws, key)
         members.append(
             ([o.inflated(lead.optimism) for o in outputs], np.full(len(outputs), 1 / len(outputs)))
         )

@@ -20,12 +20,20 @@ from jaxuq.gp.trends import Trend
 MAX_CONDITION = 1e13
 # The standard deviation of the normal prior on each log length scale.
 LENGTH_SPREAD = 1.5
+# The same for each warp's log softness, about the value that the input's quantiles suggest.
+_SOFTNESS_SPREAD = 1.5
+# The mean and std of the prior on each level's log weight: standardised levels are about alike.
+_LEVEL_WEIGHT_PRIOR = (0.0, 3.0)
+# The same for log(noise variance / σ²): a noise of 5 % of σ, but anything from none to all.
+_NOISE_PRIOR = (-6.0, 5.0)
+# The same for log σ², which for a smooth response can far exceed the outputs' unit variance.
+_VARIANCE_PRIOR = (1.0, 5.0)
 
 Vector = Float[Array, " k"]
 
 
 class HyperparameterSpace(eqx.Module):
-    """A family of priors for one output. A field that is given is fixed; the rest are fitted.
+    """One output's hyperparameters. A field that is given is fixed; the rest are fitted.
 
     The free ones form a vector, mostly of logarithms: length scales, the warps' softnesses, those
     of Co-Kriging, and then either the ratio of noise to process variance or the process variance.
@@ -63,31 +71,32 @@ class HyperparameterSpace(eqx.Module):
         return jnp.concatenate([jnp.zeros(0), *centres]), jnp.concatenate([jnp.zeros(0), *spreads])
 
     def _slots(self, masks: bool = False) -> dict[str, tuple[Any, Any, float]]:
-        """Each stretch of the vector: which entries are used, and their prior's centre and spread.
+        """Each segment of the vector: which entries are used, and their prior's centre and spread.
 
-        Without `masks`, which a traced family cannot give, only the number of entries is right.
+        Without `masks`, which a traced space cannot give, only the number of entries is right.
         """
         dim = len(self.length)
         upper = 0 if self.cokriging is None else self.cokriging.count - 1
         free: Any = self.free_length if masks else np.ones(dim, bool)
+        # Distances between runs grow as √d, so the expected length scale does too.
         usual_length = 0.5 + np.log(dim) / 2
         slots = dict[str, tuple[Any, Any, float]]()
         if self.free_length is not None:
             slots["lengths"] = free, usual_length, LENGTH_SPREAD
         if self.warp is not None:
             softness = array_module(self.warp).log(self.warp.softness)
-            slots["softness"] = self.warp.active, softness, 1.5
+            slots["softness"] = self.warp.active, softness, _SOFTNESS_SPREAD
         if self.cokriging is not None:
             if self.free_length is not None:
                 slots["level_lengths"] = np.tile(free, upper), usual_length, LENGTH_SPREAD
             slots["coupling"] = np.ones(upper, bool), *COUPLING_PRIOR
             # Beside a known variance or noise, the levels' weights cannot be solved for.
             if self.cokriging.rho is None and (self.fits_variance or self.variance is not None):
-                slots["weights"] = np.ones(upper, bool), 0.0, 3.0
+                slots["weights"] = np.ones(upper, bool), *_LEVEL_WEIGHT_PRIOR
         if self.fits_noise:
-            slots["noise"] = np.ones(upper + 1, bool), -6.0, 5.0
+            slots["noise"] = np.ones(upper + 1, bool), *_NOISE_PRIOR
         if self.fits_variance:
-            slots["variance"] = np.ones(1, bool), 1.0, 5.0
+            slots["variance"] = np.ones(1, bool), *_VARIANCE_PRIOR
         return slots
 
     def prior(self, vector: Vector, runs: Runs) -> Prior:

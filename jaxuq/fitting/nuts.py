@@ -17,14 +17,17 @@ from jaxuq.checks import require_choice
 from jaxuq.distributions.columns import from_scores
 from jaxuq.distributions.validation import checked
 from jaxuq.fitting.hyperparameters import HyperparameterSpace
-from jaxuq.fitting.search import Found, Task
+from jaxuq.fitting.search import SearchResult, Task
 from jaxuq.gp.likelihood import negative_log_likelihood
 from jaxuq.gp.output import Output
 from jaxuq.gp.posterior import Prior
 from jaxuq.model.model import Diagnostics
 
+# The draws that are kept. Each holds an n × n factor, and every answer visits them all.
 MEMBERS = 32
+# The fewest that let R-hat compare one chain with another.
 _CHAINS = 2
+# At most 2⁷ factorisations for a draw, where NumPyro's default allows 2¹⁰.
 _TREE_DEPTH = 7
 
 
@@ -110,7 +113,7 @@ def _draw_prior(task: Task, priors: Priors) -> Prior:
 
 
 def sample_members(
-    task: Task, best: Found, priors: Priors, draws: int, key: Array
+    task: Task, best: SearchResult, priors: Priors, draws: int, key: Array
 ) -> tuple[list[Output], Diagnostics]:
     """`MEMBERS` posteriors, thinned from `draws` per chain after as many warm-up steps."""
     task = jax.device_put(task)

@@ -88,7 +88,7 @@ def set_up(
     def task(k: int) -> Task:
         centre = y_scaling.centre[:, k]
         scale = y_scaling.scale[:, k]
-        own_rho = None if ratios is None else ratios[:, k] * scale[:-1] / scale[1:]
+        scaled_rho = None if ratios is None else ratios[:, k] * scale[:-1] / scale[1:]
         space = HyperparameterSpace(
             SquaredExponential(),
             Trend.named("constant", dim),
@@ -98,7 +98,7 @@ def set_up(
             None if std is None else (std[k] / scale[-1]) ** 2,
             None if noise_std is None else pad_rows((noise_std[:, k] / scale[level]) ** 2, size),
             fits_noise,
-            LevelHyperparameters(len(scale), own_rho) if several else None,
+            LevelHyperparameters(len(scale), scaled_rho) if several else None,
         )
         runs = Runs(
             padded, pad_rows(standard[:, k], size), real, pad_rows(level, size) if several else None
@@ -119,8 +119,10 @@ def _output_scaling(
             f"fidelity level {counts.argmin()} has {counts.min()} distinct runs. Number the levels "
             "from 0, the cheapest, without gaps, and give each at least 2 runs."
         )
-    rows = (values[level == each] for each in range(len(counts)))
-    scalings = [training.scaling_of(own, training.middle(own) * centred) for own in rows]
+    rows = (values[level == index] for index in range(len(counts)))
+    scalings = [
+        training.scaling_of(at_level, training.middle(at_level) * centred) for at_level in rows
+    ]
     return jax.tree.map(lambda *leaves: array_module(values).stack(leaves), *scalings)
 
 
@@ -192,6 +194,7 @@ def _input_scaling(
     xp = array_module(points)
     scaling = training.scaling_of(points, xp.where(active, median, centre))
     # A heavy tail inflates the spread, which the warp is about to take back.
+    # For a normal, the std is about 1.5 times the median absolute deviation.
     typical = 1.5 * xp.median(xp.abs(points - median[None]), axis=0)
     scale = xp.where(active & (typical > 0), typical, scaling.scale)
     origin = xp.where(active, (origin - median) / scale, 0)
@@ -223,5 +226,5 @@ def determines_trend(name: str, x: Float[np.ndarray, "n d"]) -> bool:
         return False
     t = training.scaling_of(x, training.middle(x)).standardise(x)
     powers = np.asarray(Trend.named(name, x.shape[1]).powers)
-    basis = np.stack([np.prod(t**own, axis=1) for own in powers])
+    basis = np.stack([np.prod(t**term, axis=1) for term in powers])
     return bool(np.linalg.matrix_rank(basis, rtol=1e-10) == terms)

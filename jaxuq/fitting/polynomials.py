@@ -10,8 +10,11 @@ from jaxuq.distributions.columns import TABLE_SCORES, lacks_moment, quantile_tab
 from jaxuq.gp.output import Scaling
 from jaxuq.inputs.joint import Inputs
 
+# In one input. Higher degrees follow sharper responses, but swing widely in the tails.
 MAX_DEGREE = 14
+# The terms that a sparse trend chooses from. The search's time grows in proportion.
 _CANDIDATES = 2000
+# Inputs in one term. Higher interactions seldom matter, and would crowd out other terms.
 _MOST_INTERACTING = 4
 
 
@@ -77,17 +80,17 @@ def candidates(dim: int) -> tuple[Int[np.ndarray, "p d"], Float[np.ndarray, " p"
     first_use = np.log(dim) + 0.5
     steps = np.log(np.arange(2, MAX_DEGREE + 2) / np.arange(1, MAX_DEGREE + 1)) + 0.25
     queue: list[tuple[float, tuple[int, ...]]] = [(0.0, ())]
-    found: list[tuple[float, tuple[int, ...]]] = []
-    while queue and len(found) <= _CANDIDATES:
+    cheapest: list[tuple[float, tuple[int, ...]]] = []
+    while queue and len(cheapest) <= _CANDIDATES:
         cost, factors = heapq.heappop(queue)
-        found.append((cost, factors))
+        cheapest.append((cost, factors))
         if factors and (degree := factors.count(factors[-1])) < MAX_DEGREE:
             heapq.heappush(queue, (cost + steps[degree - 1], (*factors, factors[-1])))
         if len(set(factors)) < _MOST_INTERACTING:
             for new in range(factors[-1] + 1 if factors else 0, dim):
                 heapq.heappush(queue, (cost + first_use, (*factors, new)))
     # Terms of equal cost stay or go together, so that no input is favoured.
-    limit = found[-1][0] - 1e-9 if queue else np.inf
-    kept = [(cost, factors) for cost, factors in found if cost < limit]
+    limit = cheapest[-1][0] - 1e-9 if queue else np.inf
+    kept = [(cost, factors) for cost, factors in cheapest if cost < limit]
     powers = [np.bincount(np.array(factors, dtype=int), minlength=dim) for _, factors in kept]
     return np.array(powers), np.array([cost for cost, _ in kept])

@@ -12,12 +12,15 @@ from jaxuq.gp.output import Output, Scaling
 from jaxuq.gp.posterior import Prior, Runs, condition
 from jaxuq.numerics.minimise import LocalMinimum, minimise
 
+# The starts are padded to this many, so that any number of them shares one compilation.
 MAX_STARTS = 32
+# Of the likelihood, for each start: a cap for searches that do not settle.
 _EVALUATIONS = 200
+# In log posterior density. A step that gains less changes the density by under 0.5 %.
 TOLERANCE = 5e-3
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
     """`at.point` is an offset from the centre of the hyperparameters' prior."""
 
     output: Output
@@ -25,7 +28,7 @@ class Found(NamedTuple):
 
 
 class Task(NamedTuple):
-    """One output's runs, and the family of priors to choose from. `y` is per level, if several."""
+    """One output's runs, and the hyperparameters to choose. `y` is per level, if several."""
 
     space: HyperparameterSpace
     runs: Runs
@@ -39,14 +42,14 @@ class Task(NamedTuple):
         level_y = Scaling(self.y.centre, self.y.scale / posterior.levels.weight)
         return Output(posterior, self.x, level_y, level_y).for_level(posterior.levels.target)
 
-    def search(self, offsets: Float[Numbers, "starts k"]) -> Found:
+    def search(self, offsets: Float[Numbers, "starts k"]) -> SearchResult:
         return self._run(offsets, _EVALUATIONS)
 
-    def at(self, offset: Float[Numbers, " k"]) -> Found:
+    def at(self, offset: Float[Numbers, " k"]) -> SearchResult:
         """Condition at one point. It is a search of no steps, so it compiles nothing more."""
         return self._run(offset[None], 1)
 
-    def _run(self, offsets: Float[Numbers, "starts k"], evaluations: int) -> Found:
+    def _run(self, offsets: Float[Numbers, "starts k"], evaluations: int) -> SearchResult:
         padded = array_module(offsets).pad(offsets, ((0, MAX_STARTS - len(offsets)), (0, 0)))
         return _search(self, padded, len(offsets), evaluations)
 
@@ -54,20 +57,20 @@ class Task(NamedTuple):
 @jax.jit
 def _search(
     task: Task, offsets: Float[Array, "most k"], starts: Array, evaluations: Array
-) -> Found:
+) -> SearchResult:
     space, runs = jax.lax.stop_gradient((task.space, task.runs))
     centre, _ = space.centre_and_spread()
 
     def from_start(k: int, best: LocalMinimum) -> LocalMinimum:
         start = jax.lax.stop_gradient(offsets[k])
-        found = minimise(lambda v: space.objective(centre + v, runs), start, TOLERANCE, evaluations)
-        return jax.tree.map(lambda a, b: jnp.where(found.value < best.value, a, b), found, best)
+        local = minimise(lambda v: space.objective(centre + v, runs), start, TOLERANCE, evaluations)
+        return jax.tree.map(lambda a, b: jnp.where(local.value < best.value, a, b), local, best)
 
     best = LocalMinimum(jnp.zeros_like(centre), jnp.array(jnp.inf), jnp.zeros_like(centre))
     if len(centre):
         best = jax.lax.fori_loop(0, starts, from_start, best)
     vector = _at_optimum(task, centre + best.point) if len(centre) else centre
-    return Found(task.output(task.space.prior(vector, task.runs)), best)
+    return SearchResult(task.output(task.space.prior(vector, task.runs)), best)
 
 
 @jax.custom_jvp
@@ -84,8 +87,8 @@ def _at_optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     def gradient(task: Task, vector: Float[Array, " k"]) -> Float[Array, " k"]:
         return jax.grad(task.space.objective)(vector, task.runs)
 
-    push = jax.jvp(lambda task: gradient(task, vector), (task,), tangents[:1])[1]
-    return vector, -jnp.linalg.inv(jax.jacfwd(gradient, 1)(task, vector)) @ push
+    gradient_change = jax.jvp(lambda task: gradient(task, vector), (task,), tangents[:1])[1]
+    return vector, -jnp.linalg.inv(jax.jacfwd(gradient, 1)(task, vector)) @ gradient_change
 
 
 def starting_offsets(

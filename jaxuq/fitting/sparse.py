@@ -9,6 +9,7 @@ from jaxuq.fitting.polynomials import candidates, evaluate
 from jaxuq.gp.trends import Trend
 from jaxuq.model.coverage import Coverage
 
+# Of the cross-validation. Each repeats the selection; fewer would leave it too few runs.
 _FOLDS = 6
 # A term that is small at every run has its weight in the tails, where the runs say nothing.
 _LEAST_SEEN = 0.3
@@ -22,7 +23,7 @@ class Selection(NamedTuple):
 
 
 def most_terms(size: int) -> int:
-    """For runs padded to `size`."""
+    """For runs padded to `size`: 2.5 runs for each term, and a cap that bounds the cost."""
     return min(2 * size // 5, 48)
 
 
@@ -75,12 +76,14 @@ def select_per_level(
     counts = np.bincount(level)
     below = np.zeros(len(t))
     selections = []
-    for each, count in enumerate(counts):
-        own = level == each
-        share = 1 + (most - len(counts)) * count // len(t)
-        selections.append(select_trend(recurrence, t[own], y[own], share, below[own]))
+    for index, count in enumerate(counts):
+        at_level = level == index
+        allowed = 1 + (most - len(counts)) * count // len(t)
+        selections.append(
+            select_trend(recurrence, t[at_level], y[at_level], allowed, below[at_level])
+        )
         terms = np.vstack([below, evaluate(recurrence, selections[-1].trend.powers, t)])
-        below = np.linalg.lstsq(terms[:, own].T, y[own], rcond=None)[0] @ terms
+        below = np.linalg.lstsq(terms[:, at_level].T, y[at_level], rcond=None)[0] @ terms
     return selections
 
 
@@ -154,15 +157,17 @@ def _prune(
     covariance = inverse_root @ inverse_root.T
     misfit = np.sum((y - coefficients @ terms[chosen]) ** 2)
     kept = np.ones(len(chosen), bool)
-    own = costs[chosen]
+    chosen_costs = costs[chosen]
     best = chosen
-    least = float(_length(misfit * (1 + covariance.trace()), own.sum(), len(chosen), y))
+    least = float(_length(misfit * (1 + covariance.trace()), chosen_costs.sum(), len(chosen), y))
     for count in range(len(chosen) - 1, 0, -1):
         pivots = np.where(kept, covariance.diagonal(), 1)
         misfits = misfit + coefficients**2 / pivots
         traces = covariance.trace() - np.sum(covariance**2, axis=0) / pivots
         lengths = np.where(
-            kept, _length(misfits * (1 + traces), own @ kept - own, count, y), np.inf
+            kept,
+            _length(misfits * (1 + traces), chosen_costs @ kept - chosen_costs, count, y),
+            np.inf,
         )
         drop = 1 + lengths[1:].argmin()
         pull = covariance[drop] / covariance[drop, drop]

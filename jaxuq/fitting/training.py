@@ -64,9 +64,9 @@ def distinct_rows(
     _, first, group = np.unique(x[rows] + 0.0, axis=0, return_index=True, return_inverse=True)
     original = rows[first[group.ravel()]]
     tolerance = np.empty_like(y)
-    for own in (level == each for each in np.unique(level)):
-        firsts = y[np.intersect1d(original, np.flatnonzero(own))]
-        tolerance[own] = _round_off(firsts if len(firsts) else y[own])
+    for at_level in (level == index for index in np.unique(level)):
+        firsts = y[np.intersect1d(original, np.flatnonzero(at_level))]
+        tolerance[at_level] = _round_off(firsts if len(firsts) else y[at_level])
     differs = (np.abs(y[rows] - y[original]) > tolerance[rows]).any(axis=1)
     if differs.any():
         clash = rows[original == original[differs][0]]
@@ -104,14 +104,14 @@ def middle(values: Float[Numbers, "n k"]) -> Float[Numbers, " k"]:
 def warn_if_degenerate(
     x: Float[np.ndarray, "n d"], y: Float[np.ndarray, "n k"], names: Sequence[str] | None
 ) -> None:
-    doubts = []
+    messages = []
     fixed = [names[k] if names else k for k in np.flatnonzero(np.ptp(x, axis=0) == 0).tolist()]
     if len(x) == 1:
-        doubts.append("There is a single run, so the model is a constant with a guessed error.")
+        messages.append("There is a single run, so the model is a constant with a guessed error.")
     elif fixed:
-        doubts.append(f"Inputs {fixed} never vary in x, so the model cannot know their effect.")
+        messages.append(f"Inputs {fixed} never vary in x, so the model cannot know their effect.")
     if len(x) > 1 and (constant := np.flatnonzero(np.ptp(y, axis=0) == 0).tolist()):
         which = "y is" if y.shape[1] == 1 else f"Columns {constant} of y are"
-        doubts.append(f"{which} constant, so the model is too and claims to have no error.")
-    for doubt in doubts:
-        warnings.warn(doubt, JaxuqWarning, stacklevel=4)
+        messages.append(f"{which} constant, so the model is too and claims to have no error.")
+    for message in messages:
+        warnings.warn(message, JaxuqWarning, stacklevel=4)

@@ -1,4 +1,4 @@
-"""Members of an ensemble that keep the doubt of terms which the runs cannot see.
+"""Members of an ensemble that carry the variance of terms which the runs cannot see.
 
 On a classical plan a wrong model can fit exactly, and no likelihood or run left out will object.
 So these members' length scales and variance are set by the plan, and not fitted.
@@ -17,10 +17,11 @@ from jaxuq.gp.posterior import from_inverse_cholesky, inverse_cholesky_of
 from jaxuq.inputs.samples import WeightedSample
 from jaxuq.model.coverage import MOST_LEVELS_OF_A_PLAN, Coverage
 
-# A small share with a large variance widens intervals more than it moves the expected variance.
-SHARE = 0.2
+# These members' weight in all. A small one with a large variance widens intervals more than it
+# moves the expected variance.
+WEIGHT = 0.2
 # Each member's kernel, and its length scale in ranges of the input times the root of their number.
-# The first doubts each input's effect between its levels, and the second their interactions.
+# The first allows for each input's effect between its levels, and the second for interactions.
 _MEMBERS = (("matern32", 3.0), ("matern52", 0.25))
 # The mean square of the unseen terms, as a share of the variance that the model explains. At two
 # levels any square may hide, and most of its size is then an error of the mean.
@@ -45,12 +46,12 @@ def cautious_members(
     t = np.asarray(fitted.x.standardise(np.asarray(sample.x)))
     ranges = np.maximum(np.ptp(runs, axis=0), np.ptp(np.quantile(t, [0.1, 0.9], axis=0), axis=0))
     ranges = np.where(ranges > 0, ranges, 1.0) * np.sqrt(t.shape[1])
-    share = _unseen_share(coverage) / SHARE
+    share = _unseen_share(coverage) / WEIGHT
     members = []
     for name, size in _MEMBERS:
         length = np.where(is_free, size * ranges, fitted.posterior.metric.length)
-        own = as_kernel(kernel or name, shared=True)
-        members.append(_with_doubt(fitted, own, length, share, t, sample.weights))
+        member_kernel = as_kernel(kernel or name, shared=True)
+        members.append(_with_variance(fitted, member_kernel, length, share, t, sample.weights))
     return members
 
 
@@ -63,7 +64,7 @@ def _unseen_share(coverage: Coverage) -> float:
 
 
 @jax.jit
-def _with_doubt(
+def _with_variance(
     fitted: Output,
     kernel: Kernel,
     length: Float[Array, " d"],
@@ -72,22 +73,26 @@ def _with_doubt(
     weights: Float[Array, " m"],
 ) -> Output:
     """The posterior variance, averaged over `t`, is `share` of the output's variance."""
-    known = fitted.posterior
-    runs = known.runs
-    mean = known.mean(t)
+    posterior = fitted.posterior
+    runs = posterior.runs
+    mean = posterior.mean(t)
     # Runs at the corners of a box have three times the variance of the box itself.
-    at_runs = jnp.var(runs.y, where=known.at_target)
+    at_runs = jnp.var(runs.y, where=posterior.at_target)
     spread = jnp.clip(weights @ (mean - weights @ mean) ** 2, at_runs / 3, 10 * at_runs)
-    metric = replace(known.metric, length=length)
+    metric = replace(posterior.metric, length=length)
     exact = replace(
-        known.prior, kernel=kernel, metric=metric, noise=0 * known.noise, variance=jnp.ones(())
+        posterior.prior,
+        kernel=kernel,
+        metric=metric,
+        noise=0 * posterior.noise,
+        variance=jnp.ones(()),
     )
-    left = (
+    unit_variance = (
         weights @ from_inverse_cholesky(exact, runs, inverse_cholesky_of(exact, runs)).predict(t)[1]
     )
-    variance = share * spread / left + jnp.finfo(float).tiny ** 0.25
+    variance = share * spread / unit_variance + jnp.finfo(float).tiny ** 0.25
     # The noise is stored over the variance, and must stay what it was.
-    prior = replace(exact, variance=variance, noise=known.noise * known.variance / variance)
+    prior = replace(exact, variance=variance, noise=posterior.noise * posterior.variance / variance)
     return replace(
         fitted, posterior=from_inverse_cholesky(prior, runs, inverse_cholesky_of(prior, runs))
     )

@@ -3,6 +3,8 @@
 All lengths are in units of the length scale. `mean` is E k(X − z), and `double_mean` is
 E k(X − X′) for two independent copies. The forms avoid the cancellation that the textbook
 ones suffer for very short or very long length scales.
+
+For the squared exponential, `mean` is [Wan] Eq. 23, up to the normal density's constant.
 """
 
 from typing import TypeVar

@@ -24,6 +24,13 @@ class Kernel(eqx.Module):
     Subclass it with a `profile`, and pass an instance as `kernel=`. It then fits, integrates and
     scores. A model file holds no code, so `uq.save` refuses it. The two integrals are optional:
     without them the moments come from quadrature.
+
+    Example:
+        >>> class Cauchy(uq.Kernel):
+        ...     def profile(self, r):
+        ...         return 1 / (1 + r**2)
+        >>> print(Cauchy().profile(np.array([0.0, 1.0, 2.0])))
+        [1.  0.5 0.2]
     """
 
     # Quadrature puts panels of this width within this reach of each run. Eight Gauss nodes on
@@ -68,7 +75,7 @@ def _gaps(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> list[Float[Array, "
 
 
 class SquaredExponential(Kernel):
-    """exp(−r²/2)."""
+    """exp(−r²/2). Its product over the inputs is [Wan] Eq. 1, with unit variance."""
 
     reach: ClassVar[float] = 6.0
     has_kink: ClassVar[bool] = False
@@ -156,6 +163,7 @@ def _matern(
     # abs has slope 1 at zero in JAX, so derivatives there are the exact one-sided ones.
     distances = [rate * jnp.abs(gap) for gap in gaps]
     factors = reduce(mul, (_horner(p, t) for t in distances))
+    # Far away the product could overflow, and inf × 0 is NaN.
     return jnp.minimum(factors, 1e300) * jnp.exp(-reduce(add, distances, exponent))
 
 
@@ -178,12 +186,14 @@ def _damped_moments(u: Values, a: Values) -> tuple[Values, Values, Values]:
     """∫₀^∞ (a r)ʲ exp(−a r) φ(u + r) dr for j = 0, 1, 2."""
     b = u + a
     density = jnp.exp(-(u**2) / 2) / np.sqrt(2 * np.pi)
+    # Integration by parts gives each moment from the one before, which is stable for small b.
     near = b < 4
     zeroth = jnp.exp(jnp.where(near, a * (u + a / 2), 0)) * erfc(b / np.sqrt(2)) / 2
     first = density - b * zeroth
     second = zeroth - b * first
 
-    # Far out that recurrence cancels, so run it backwards, as Laplace's continued fraction.
+    # Far out that recurrence cancels, so run it backwards, as Laplace's continued fraction
+    # for Mills' ratio, from its 60th term.
     far = jnp.where(near, 4, b)
     ratio2 = jax.lax.fori_loop(0, 59, lambda k, r: (60 - k) / (far + r), jnp.zeros_like(far))
     ratio1 = 1 / (far + ratio2)
@@ -209,6 +219,7 @@ def _horner(coefficients: tuple, t: Float[Array, "*n"]) -> Float[Array, "*n"]:
     return reduce(lambda total, c: total * t + c, reversed(lower), jnp.asarray(top, dtype=t.dtype))
 
 
+# The names that `kernel=` takes. A Matérn of smoothness ν has the rate √(2ν).
 KERNELS: dict[str, Kernel] = {
     "squared_exponential": SquaredExponential(),
     "matern32": Matern(float(np.sqrt(3)), (1.0, 1.0)),
@@ -224,7 +235,7 @@ def as_kernel(choice: str | Kernel, shared: bool) -> Kernel:
 
 
 def names_in(stacked: Kernel, count: int) -> list[str]:
-    """The name of each kernel in a stack of `count`."""
+    """The name of each kernel in a pytree that stacks `count` of them."""
     if not isinstance(stacked, SquaredExponential | Matern | AnyKernel):
         return [type(stacked).__name__] * count
     rates = np.broadcast_to(getattr(stacked, "rate", 0.0), count)

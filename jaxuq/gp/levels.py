@@ -2,6 +2,7 @@
 
 Each level is scaled to unit prior variance. Level l is then r × level l − 1, plus √(1 − r²) × a
 process of its own, plus a trend of its own. So the kernel is a sum with one term per level.
+This is the autoregressive model of [Hybrid] Eqs. 9 and 10, with r its ρ in those units.
 
 The integrator needs features that are products over the inputs. Those are the *parts*: every
 term's kernel at every run, and then the trend. `collapse` and `expand` convert.
@@ -19,7 +20,9 @@ from jaxtyping import Array, Float, Int
 from jaxuq.gp.kernels import Kernel
 
 Level = Int[Array, " n"] | None  # Of each point; None stands for the target level.
+# Each level adds a kernel matrix to every evaluation, and its own length scales to the search.
 MAX_LEVELS = 8
+# A fixed count, so that `balance` can be differentiated. Its problem is convex and tiny.
 _NEWTON_STEPS = 20
 
 
@@ -105,17 +108,18 @@ class Levels(OneLevel):
         return reduce(add, terms)
 
     def expand(self, rows: Float[Array, "m n+p"], of_run: Level, of_term: Level) -> Array:
-        shares = self._shares(of_run)
-        kernel, trend = jnp.split(rows, [shares.shape[1]], axis=1)
-        return jnp.hstack([*(kernel * row[None] for row in shares), trend * self.gains(of_term)])
+        weights = self._term_weights(of_run)
+        kernel, trend = jnp.split(rows, [weights.shape[1]], axis=1)
+        return jnp.hstack([*(kernel * row[None] for row in weights), trend * self.gains(of_term)])
 
     def collapse(self, parts: Float[Array, "m parts"], of_run: Level, of_term: Level) -> Array:
-        shares = self._shares(of_run)
-        kernel, trend = jnp.split(parts, [shares.size], axis=1)
-        summed = jnp.sum(kernel.reshape(-1, *shares.shape) * shares[None], axis=1)
+        weights = self._term_weights(of_run)
+        kernel, trend = jnp.split(parts, [weights.size], axis=1)
+        summed = jnp.sum(kernel.reshape(-1, *weights.shape) * weights[None], axis=1)
         return jnp.hstack([summed, trend * self.gains(of_term)])
 
-    def _shares(self, of_run: Level) -> Float[Array, "levels n"]:
+    def _term_weights(self, of_run: Level) -> Float[Array, "levels n"]:
+        """Entry (j, i) is the weight of kernel term j in Cov(the target level, run i)."""
         return self.loadings()[:, None] * self.loadings(of_run).T
 
     def _inherited(self) -> Float[Array, "levels levels"]:
@@ -151,6 +155,7 @@ def balance(
         w = w * jnp.sqrt(freedom.sum() / (w @ products @ w))
         scaled = products * jnp.outer(w, w)
         step = jnp.linalg.solve(scaled + jnp.diag(freedom), freedom - scaled.sum(axis=1))
+        # No weight may lose over 90 % in a step, so all stay positive.
         return w * (1 + step / jnp.maximum(1, -step.min() / 0.9))
 
     weight = jax.lax.fori_loop(0, _NEWTON_STEPS, improve, jnp.ones(len(freedom))) / norms

@@ -24,6 +24,9 @@ from jaxuq.gp.posterior import (
 Scalar = Float[Array, ""]
 Matrix = Float[Array, "n n"]
 
+# A smaller matrix is inverted whole, as blocks would save little and compile longer.
+_LEAST_BLOCKED = 200
+
 
 class _Terms(NamedTuple):
     """Everything that the likelihood is differentiated in. One level has no `loadings`."""
@@ -57,7 +60,14 @@ class _Solution(NamedTuple):
 
 
 def negative_log_likelihood(prior: Prior, runs: Runs) -> Scalar:
-    """Up to a constant. NaN where the correlation matrix cannot be factorised."""
+    """Up to a constant. NaN where the correlation matrix cannot be factorised.
+
+    With R the correlation matrix, F the trend's basis and e = y − Fβ the residual, one level has
+
+        (log |R| + log |FᵀR⁻¹F| + (n − p) log σ² + eᵀR⁻¹e / σ²) / 2
+
+    Without a trend this is the marginal likelihood of [Wan] Eq. 9.
+    """
     levels = prior.levels
     z = prior.metric(runs.t)
     terms = _Terms(
@@ -139,7 +149,7 @@ def _evaluate_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
 def _inverse(lower: Matrix) -> Matrix:
     """(L Lᵀ)⁻¹. Its trailing blocks need only the trailing blocks of L, which halves the work."""
     size = len(lower)
-    if size < 200:
+    if size < _LEAST_BLOCKED:
         return cho_solve((lower, True), jnp.eye(size))
     columns = []
     for start, stop in pairwise(np.linspace(0, size, 5, dtype=int)):

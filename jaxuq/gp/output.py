@@ -14,7 +14,17 @@ from jaxuq.gp.posterior import Posterior
 
 
 class Prediction(Displayed, eqx.Module):
-    """Posterior mean and variance, shaped `(m,)`, or `(m, k)` for several outputs."""
+    """Posterior mean and variance, shaped `(m,)`, or `(m, k)` for several outputs.
+
+    Attributes:
+        mean: the Kriging predictor.
+        variance: its mean squared error.
+
+    Example:
+        >>> prediction = uq.Prediction(mean=jnp.array([1.0]), variance=jnp.array([0.25]))
+        >>> print(prediction.std)
+        [0.5]
+    """
 
     mean: Float[Array, "m *k"]
     variance: Float[Array, "m *k"]

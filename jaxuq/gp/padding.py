@@ -8,7 +8,10 @@ from jaxtyping import Float
 from jaxuq.checks import Numbers, array_module
 from jaxuq.gp.posterior import Posterior, Runs
 
+# The factorisation is dense: O(n³) in time, and 200 MB for each posterior at this size.
 MAX_RUNS = 5000
+# Each size compiles anew, and padding wastes work. Steps of about a quarter balance the two, except
+# for small sizes, where the work is cheap.
 _SIZES = (40, 80, 104, 128, 160, 200, 256, 320, 400, 512, 640)
 
 

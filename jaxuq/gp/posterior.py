@@ -7,6 +7,7 @@ With the features φ(x) = [k(x, runs), trend(x)], everything is linear or quadra
 W is the inverse Cholesky factor of the runs' correlation matrix, and V adds the uncertainty of
 the trend's coefficients. Rows past the last run are padding, and have no effect. With several
 fidelity levels, k and the trend are those of the target level, and the rest is the same.
+Without a trend these are [Wan] Eqs. 6 and 7.
 """
 
 from dataclasses import replace
@@ -193,6 +194,7 @@ class Posterior(eqx.Module):
     def _whiten(
         self, features: Float[Array, "m n+p"]
     ) -> tuple[Float[Array, "m n"], Float[Array, "m p"]]:
+        """Wφ and Vφ."""
         return features[:, : self.size] @ self.inverse_cholesky.T, features @ self.trend_factor.T
 
     def mean(self, t: Float[Array, "m d"]) -> Float[Array, " m"]:
@@ -205,6 +207,7 @@ class Posterior(eqx.Module):
         W is triangular, so in blocks up to three eighths of its products are with zeros and can go.
         """
         n = self.size
+        # More blocks skip more zeros, but each needs enough rows to multiply efficiently.
         count = 1 if n < 96 else 2 if n < 256 else 4
         blocks = [slice(n * i // count, n * (i + 1) // count) for i in range(count)]
         parts = [(self.to_runs(t, block), block) for block in blocks]
@@ -216,9 +219,9 @@ class Posterior(eqx.Module):
         last = times(jnp.vstack([linear[:, :n], self.inverse_cholesky[blocks[-1]]]), count)
         first = last[:, : len(linear)] + self.terms(t) @ linear[:, n:].T
         white = [times(self.inverse_cholesky[block], i) for i, block in enumerate(blocks[:-1])]
-        known = sum(jnp.sum(w**2, axis=1) for w in [*white, last[:, len(linear) :]])
-        left = 1 - known + jnp.sum(first[:, 1:] ** 2, axis=1)
-        return first[:, 0], self.variance * jnp.maximum(left, RESOLUTION)
+        explained = sum(jnp.sum(w**2, axis=1) for w in [*white, last[:, len(linear) :]])
+        unexplained = 1 - explained + jnp.sum(first[:, 1:] ** 2, axis=1)
+        return first[:, 0], self.variance * jnp.maximum(unexplained, RESOLUTION)
 
     def covariance(self, a: Float[Array, "m d"], b: Float[Array, "q d"]) -> Float[Array, "m q"]:
         explained = self.explained(self.features(a), self.features(b))

@@ -6,6 +6,8 @@ from jaxtyping import Array, Float
 
 from jaxuq.gp.posterior import Posterior
 
+# Panels for each input's kernel, at the least. More cost time in every integral; fewer would make
+# more models double it, and so compile again.
 LEAST_PANELS = 18
 
 

@@ -13,7 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxuq.checks import Numbers
 
+# The total degree of each fixed trend's polynomial. At −1 it has no terms.
 DEGREES = {"zero": -1, "constant": 0, "linear": 1, "quadratic": 2}
+# The names that `trend=` takes.
 TRENDS = (*DEGREES, "sparse")
 
 
@@ -62,9 +64,8 @@ class Trend(eqx.Module):
             return jnp.ones((len(t), len(self))) * self.active[None]
 
         def advance(pair: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
-            following = (row[0, :, None] * t.T + row[1, :, None]) * pair[1] + row[
-                2, :, None
-            ] * pair[0]
+            linear = row[0, :, None] * t.T + row[1, :, None]
+            following = linear * pair[1] + row[2, :, None] * pair[0]
             return (pair[1], following), following
 
         ones = jnp.ones_like(t.T)

@@ -13,7 +13,12 @@ from scipy.sparse.csgraph import connected_components
 from jaxuq.checks import Numbers, as_floats, column_names, is_concrete, require_choice
 from jaxuq.distributions.columns import TABLE_SCORES, lacks_moment, quantile_table
 
+# Correlated inputs are integrated together, by a rule whose accuracy falls with their number.
 MAX_GROUP = 30
+# Where Mehler's series is cut. Skewed inputs and strong correlations need the most terms.
+_HERMITE_TERMS = 40
+# A fixed count, so that the solution can be differentiated. `nataf` checks that it converged.
+_NEWTON_STEPS = 20
 Groups = tuple[tuple[int, ...], ...]
 
 
@@ -117,8 +122,8 @@ def _solve(
 ) -> tuple[Float[Array, "b b"], Float[Array, "b b"]]:
     """Mehler's formula: Pearson = Σₖ aₖ bₖ ρᵏ, with a and b the inputs' Hermite coefficients."""
     weights = np.exp(-(TABLE_SCORES**2) / 2) / np.exp(-(TABLE_SCORES**2) / 2).sum()
-    hermite = np.polynomial.hermite_e.hermevander(TABLE_SCORES, 40)[:, 1:]
-    hermite /= np.sqrt(np.cumprod(np.arange(1.0, 41)))
+    hermite = np.polynomial.hermite_e.hermevander(TABLE_SCORES, _HERMITE_TERMS)[:, 1:]
+    hermite /= np.sqrt(np.cumprod(np.arange(1.0, _HERMITE_TERMS + 1)))
     x = quantiles - (weights @ quantiles)[None]
     series = (hermite.T * weights) @ x / jnp.sqrt(weights @ x**2)[None]
     products = jnp.pad(series[:, :, None] * series[:, None, :], ((1, 0), (0, 0), (0, 0)))
@@ -130,6 +135,6 @@ def _solve(
         reached, slope = jax.jvp(reach, (rho,), (jnp.ones_like(rho),))
         return jnp.clip(rho + (pearson - reached) / slope, -1, 1)
 
-    rho = jax.lax.fori_loop(0, 20, improve, pearson)
+    rho = jax.lax.fori_loop(0, _NEWTON_STEPS, improve, pearson)
     diagonal = np.eye(len(pearson), dtype=bool)
     return jnp.where(diagonal, 1, rho), jnp.where(diagonal, 1, reach(rho))

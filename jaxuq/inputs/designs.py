@@ -13,6 +13,7 @@ from jaxuq.distributions.parameters import Optional, as_bounds, as_positive, con
 from jaxuq.distributions.validation import checked
 from jaxuq.inputs.ranges import Span
 
+# The surrogate covers the range plus the tolerance out to this normal score, 99.4 % on each side.
 _COVERED_SCORE = 2.5
 
 
@@ -61,10 +62,23 @@ def design_variable(
     cov: Optional = None,
     deviation: dist.Distribution | None = None,
 ) -> DesignVariable:
-    """A value to be chosen in [low, high]. It is made exactly, unless it has a tolerance.
+    """A value to be chosen. It is made exactly, unless it has a tolerance.
 
-    The tolerance is normal with `std`, or with `cov` times the nominal value; or it is any
-    distribution of the `deviation` from the nominal value. The simulator gets what is made.
+    Give at most one of `std`, `cov` and `deviation`. The simulator gets what is made.
+
+    Args:
+        low, high: the range of the nominal value.
+        std: the standard deviation of a normal tolerance.
+        cov: the same, as a fraction of the nominal value.
+        deviation: any distribution of what is made less the nominal value.
+
+    Returns:
+        An entry for `uq.Inputs`.
+
+    Example:
+        >>> thickness = uq.design_variable(2.0, 5.0, std=0.1)
+        >>> print(thickness.low, thickness.high, thickness.deviation.scale)
+        2.0 5.0 0.1
     """
     if sum(given is not None for given in (std, cov, deviation)) > 1:
         raise TypeError("Give at most one of std=, cov= and deviation=.")

@@ -29,6 +29,7 @@ from jaxuq.inputs.ranges import NonRandomInput
 from jaxuq.inputs.summary import HEADER, summary
 from jaxuq.numerics.plans import PLANS
 
+# Compiled code has a term for each input. More than this is likelier a transposed table.
 MAX_INPUTS = 200
 Correlation = ArrayLike | Mapping[tuple[str, str], ArrayLike] | None
 
@@ -46,6 +47,13 @@ class Inputs(Displayed, eqx.Module):
         copula_correlation: instead, the correlations of the inputs' normal scores.
 
     It iterates over its `names`, and `inputs[name]` gives one input. The other fields are internal.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> list(inputs), inputs.design(20).shape
+        (['a', 'b'], (20, 2))
+        >>> print(inputs.from_normal([[2.0, 0.0]]))  # a at +2σ, and b at its median
+        [[2.  0.5]]
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -103,7 +111,14 @@ class Inputs(Displayed, eqx.Module):
         return [column for column, spec in enumerate(self.specs) if isinstance(spec, wanted)]
 
     def replace(self, changes: Mapping[str, dist.Distribution | NonRandomInput]) -> "Inputs":
-        """A copy with other distributions for some inputs. The copula stays as it is."""
+        """A copy with other distributions for some inputs. The copula stays as it is.
+
+        Args:
+            changes: the new distributions, by name.
+
+        Returns:
+            New `Inputs`, in the same order.
+        """
         laws = list(self.distributions)
         specs = list(self.specs)
         for name in changes:
@@ -129,31 +144,71 @@ class Inputs(Displayed, eqx.Module):
         )
 
     def sample(self, n: int, seed: int | Array = 0) -> Float[Array, "n d"]:
-        """`n` independent random points. `seed` is an integer or a JAX key."""
+        """Independent random points.
+
+        Args:
+            n: how many.
+            seed: an integer or a JAX key.
+
+        Returns:
+            An array `(n, d)`, with the columns in the order of `names`.
+        """
         shape = (as_count(n, "n"), len(self))
         if isinstance(seed, jax.Array):
             return self.from_normal(jax.random.normal(as_key(seed), shape))
         return self.from_normal(as_generator(seed).standard_normal(shape))
 
     def design(self, n: int, seed: int = 0, *, method: str = "lhs") -> Float[Array, "n d"]:
-        """`n` points that fill the distribution evenly: "lhs", "sobol" or "hammersley"."""
+        """Points that fill the distribution evenly.
+
+        Args:
+            n: how many.
+            seed: for the plan's random part.
+            method: "lhs" for a Latin hypercube, "sobol" or "hammersley".
+
+        Returns:
+            An array `(n, d)`, with the columns in the order of `names`.
+        """
         require_choice(method, PLANS, "method")
         cube = PLANS[method](as_count(n, "n"), len(self), as_generator(seed))
         return self.from_normal(ndtri(cube))
 
     def from_normal(self, u: ArrayLike) -> Float[Array, "n d"]:
-        """Map independent standard normal points to the inputs."""
+        """Map independent standard normal points to the inputs: xₖ = Fₖ⁻¹(Φ((L u)ₖ)).
+
+        L is the Cholesky factor of the copula's correlation matrix.
+
+        Args:
+            u: the normal points, `(n, d)`.
+
+        Returns:
+            The points in the inputs' units, `(n, d)`.
+        """
         scores = self._points(u, "u")
         if self.linked:
             scores = scores @ self._copula_root().T
         return to_device(from_scores(self.distributions, scores))
 
     def to_normal(self, x: ArrayLike) -> Float[Array, "n d"]:
-        """Map points to independent standard normal ones: the inverse of `from_normal`."""
+        """Map points to independent standard normal ones: the inverse of `from_normal`.
+
+        Args:
+            x: the points in the inputs' units, `(n, d)`.
+
+        Returns:
+            The normal points, `(n, d)`.
+        """
         return to_device(self._decorrelate(to_scores(self.distributions, self._points(x, "x"))))
 
     def log_prob(self, x: ArrayLike) -> Float[Array, " n"]:
-        """The joint log density at each point."""
+        """The joint log density at each point.
+
+        Args:
+            x: the points, `(n, d)`.
+
+        Returns:
+            An array `(n,)`, with −inf outside the support.
+        """
         points = self._points(x, "x")
         total = log_densities(self.distributions, points).sum(axis=1)
         if self.linked:
@@ -164,12 +219,14 @@ class Inputs(Displayed, eqx.Module):
         return to_device(total)
 
     def _sheet(self) -> Sheet:
-        each = zip(self.names, self.distributions, self.specs, strict=True)
+        entries = zip(self.names, self.distributions, self.specs, strict=True)
         notes = [
             f"correlated: {', '.join(self.names[column] for column in group)}"
             for group in self.linked
         ]
-        return Sheet("", HEADER, [[name, *summary(law, spec)] for name, law, spec in each], notes)
+        return Sheet(
+            "", HEADER, [[name, *summary(law, spec)] for name, law, spec in entries], notes
+        )
 
     def _copula_root(self) -> Any:
         return array_module(self.copula_correlation).linalg.cholesky(self.copula_correlation)
@@ -186,7 +243,7 @@ class Inputs(Displayed, eqx.Module):
 
 
 def _read(given: Mapping[str, Any], everything: Mapping[str, Any]) -> tuple[tuple, tuple]:
-    """The law that a surrogate must cover for each input, and its role if it is not random."""
+    """The law that a surrogate must cover for each input, and its spec if it is not random."""
     laws = []
     specs = []
     for name, entry in given.items():

@@ -44,9 +44,9 @@ class Layout:
         means = np.empty((size, len(processes)))
         modes = np.zeros((size, len(processes), ends[-1]))
         for i, process in enumerate(processes):
-            own = tuple(index[name] for name in process.over)
-            means[:, i] = process.mean[own]
-            modes[:, i, ends[i] : ends[i + 1]] = process.modes[own]
+            position = tuple(index[name] for name in process.over)
+            means[:, i] = process.mean[position]
+            modes[:, i, ends[i] : ends[i + 1]] = process.modes[position]
         grid = np.column_stack([inputs[name].values[index[name]] for name in names])
         return cls(inputs, [inputs.names.index(name) for name in names], shape, grid, means, modes)
 
@@ -85,14 +85,29 @@ class Layout:
         x, xi = self.split(u)
         x = np.repeat(x[:, None], index.shape[1], axis=1)
         x[..., self.grid_columns] = self.grid[index]
-        for column, own in zip(np.moveaxis(x, 1, 0), index.T, strict=True):
-            values = self.means[own] + np.einsum("npr,nr->np", self.modes[own], xi)
+        for column, position in zip(np.moveaxis(x, 1, 0), index.T, strict=True):
+            values = self.means[position] + np.einsum("npr,nr->np", self.modes[position], xi)
             column[:, self.inputs.columns(Process)] = values
         return x
 
 
 def sample_paths(inputs: Inputs, n: int, seed: int = 0) -> Float[np.ndarray, "n *grid d"]:
-    """`n` random histories: the simulator's points, with one axis for each grid input."""
+    """Random histories of the inputs over their grids, as the simulator would get them.
+
+    Args:
+        inputs: with at least one `uq.grid`.
+        n: how many histories.
+        seed: for the draws.
+
+    Returns:
+        An array `(n, *grid, d)`, with one axis for each grid input.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "t": uq.grid(0.0, 1.0, 3)})
+        >>> paths = uq.sample_paths(inputs, 4)
+        >>> print(paths.shape, paths[0, :, 1])
+        (4, 3, 2) [0.  0.5 1. ]
+    """
     require_inputs(inputs)
     layout = Layout.of(inputs)
     n = as_count(n, "n")

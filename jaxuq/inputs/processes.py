@@ -16,9 +16,13 @@ from jaxuq.distributions.parameters import constructor, require
 from jaxuq.inputs.ranges import MAX_GRID_POINTS, Grid, NonRandomInput
 
 Profile = ArrayLike | Callable[..., ArrayLike]
+# The eigendecomposition is dense: O(n³) in time, and 200 MB at this size.
 MAX_DENSE_POINTS = 5000
+# An array of so many numbers takes 800 MB.
 MAX_MODE_ENTRIES = 10**8
+# Three of space, and time.
 _MOST_COORDINATES = 4
+# The variance that is kept by default. Each further term is one more random variable.
 _SHARE = 0.9999
 
 
@@ -54,7 +58,7 @@ class Process(NonRandomInput):
         return f"process over {', '.join(self.over)}", terms
 
 
-class _Recipe(NonRandomInput):
+class _DeferredProcess(NonRandomInput):
     """A process that waits for `Inputs` to supply its grid."""
 
     expand: Callable[[Mapping[str, Any]], Process] = eqx.field(static=True)
@@ -79,6 +83,9 @@ def gaussian_process(
 ) -> NonRandomInput:
     """A Gaussian process or field. The simulator gets its value at the current time and place.
 
+    It is expanded in the eigenvectors of its correlation matrix on the grid, as in [Wei] Paper I,
+    Eq. 17.
+
     Args:
         over: the names of up to four `uq.grid` inputs.
         mean, std: numbers, or NumPy functions of those coordinates, one argument each.
@@ -87,6 +94,15 @@ def gaussian_process(
             coordinates, they are the last axis of each.
         terms, share: keep this many terms, or enough for this share of the variance (0.9999 by
             default). What the others hold is lost.
+
+    Returns:
+        An entry for `uq.Inputs`, which must hold the grids too.
+
+    Example:
+        >>> load = uq.gaussian_process("t", mean=5.0, std=2.0, correlation_length=0.5)
+        >>> paths = uq.sample_paths(uq.Inputs({"load": load, "t": uq.grid(0, 1, 20)}), 10_000)
+        >>> print(f"{paths[..., 0].mean():.1f} {paths[..., 0].std():.1f}")
+        5.0 2.0
     """
     names = (over,) if isinstance(over, str) else tuple(over)
     if (correlation is None) == (correlation_length is None):
@@ -110,7 +126,7 @@ def gaussian_process(
         modes, kept = _leading_modes(factors, count, share or _SHARE)
         return Process(names, centre, spread[..., None] * modes.reshape(*centre.shape, -1), kept)
 
-    return _Recipe(expand)
+    return _DeferredProcess(expand)
 
 
 def _axes(names: Sequence[str], inputs: Mapping[str, Any]) -> list[Float[np.ndarray, " points"]]:
@@ -163,7 +179,7 @@ def _leading_modes(
     """Of the Kronecker product of `factors`, whose eigenpairs are products of theirs."""
     values, vectors = zip(*map(np.linalg.eigh, factors), strict=True)
     require(all(v[0] > -1e-8 * v[-1] for v in values), "correlation is not positive semi-definite")
-    products = reduce(np.multiply.outer, (np.maximum(own, 0) for own in values))
+    products = reduce(np.multiply.outer, (np.maximum(spectrum, 0) for spectrum in values))
     order = np.argsort(-products.ravel(), kind="stable")
     held = np.cumsum(products.ravel()[order]) / products.sum()
     count = int(np.searchsorted(held, share - 1e-14)) + 1 if terms is None else terms
@@ -171,6 +187,6 @@ def _leading_modes(
     order = order[:count]
     as_count(len(order) * len(held), "its terms × grid points", most=MAX_MODE_ENTRIES)
     modes = np.sqrt(products.ravel()[order])[None]
-    for own, index in zip(vectors, np.unravel_index(order, products.shape), strict=True):
-        modes = (modes[:, None] * own[:, index][None]).reshape(-1, len(order))
+    for basis, index in zip(vectors, np.unravel_index(order, products.shape), strict=True):
+        modes = (modes[:, None] * basis[:, index][None]).reshape(-1, len(order))
     return modes, float(held[len(order) - 1])

@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Float
 from jaxuq.checks import as_count
 from jaxuq.distributions.parameters import Scalar, as_bounds, as_number, constructor, require
 
+# Every sample is a path over all of them, so time and memory grow in proportion.
 MAX_GRID_POINTS = 100_000
 
 
@@ -35,7 +36,7 @@ class NonRandomInput(eqx.Module):
 
 
 class Span(NonRandomInput):
-    """A role that covers [low, high] evenly."""
+    """An input that covers [low, high] evenly."""
 
     low: Scalar
     high: Scalar
@@ -89,13 +90,34 @@ class Grid(Span):
 
 @constructor
 def interval(low: ArrayLike, high: ArrayLike) -> Interval:
-    """A value that is known only to lie in [low, high]."""
+    """A value that is known only to lie in [low, high].
+
+    Returns:
+        An entry for `uq.Inputs`.
+
+    Example:
+        >>> gap = uq.interval(2.0, 2.5)
+        >>> print(gap.low, gap.high)
+        2.0 2.5
+    """
     return Interval(*as_bounds(low, high))
 
 
 @constructor
 def fuzzy(*corners: ArrayLike) -> Fuzzy:
-    """A fuzzy number: triangular as `(low, peak, high)`, or trapezoidal with two peaks."""
+    """A fuzzy number, whose membership is 1 at its peak and falls linearly to 0 at its ends.
+
+    Args:
+        corners: `low, peak, high` for a triangle, or `low, first peak, last peak, high` for a
+            trapezoid.
+
+    Returns:
+        An entry for `uq.Inputs`.
+
+    Example:
+        >>> uq.fuzzy(1.0, 2.0, 4.0).cut(0.5)  # The α-cut, where the membership is at least 0.5
+        (1.5, 3.0)
+    """
     if len(corners) not in (3, 4):
         raise TypeError("fuzzy takes (low, peak, high) or (low, first peak, last peak, high).")
     low, high = as_bounds(corners[0], corners[-1])
@@ -107,5 +129,17 @@ def fuzzy(*corners: ArrayLike) -> Fuzzy:
 
 @constructor
 def grid(low: ArrayLike, high: ArrayLike, points: int = 100) -> Grid:
-    """A coordinate of time or space, looked at in `points` even steps that include both ends."""
+    """A coordinate of time or space, looked at in even steps.
+
+    Args:
+        low, high: its ends, which are both among the points.
+        points: how many.
+
+    Returns:
+        An entry for `uq.Inputs`.
+
+    Example:
+        >>> print(uq.grid(0.0, 1.0, 5).values)
+        [0.   0.25 0.5  0.75 1.  ]
+    """
     return Grid(*as_bounds(low, high), as_count(points, "points", 2, MAX_GRID_POINTS))

@@ -1,4 +1,4 @@
-"""A weighted net of points, for averages that need no closed form."""
+"""A weighted quasi-random sample, for averages that need no closed form."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from jaxuq.checks import Numbers
 from jaxuq.inputs.joint import Inputs
 from jaxuq.numerics.plans import sobol_points
 
+# A power of two, as Sobol points want. It trades the error of an average against time.
 SAMPLE_POINTS = 512
 # Three normal scores hold all that matters of a tail, even under a polynomial of high degree.
 _TAIL_LENGTH = 3.0

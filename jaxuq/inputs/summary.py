@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 
 from jaxuq.distributions.columns import TABLE_SCORES, from_scores, lacks_moment, quantile_table
-from jaxuq.distributions.own_classes import Whole
+from jaxuq.distributions.own_classes import Wrapped
 
+# The columns of the table that `Inputs` prints.
 HEADER = ("input", "kind", "mean", "std", "range")
+# The normal scores that bound the central 95 %.
 _CENTRAL = np.array([[-1.959964], [1.959964]])
+# The names shown for classes whose own would mean little to a user.
 _FAMILIES = {
     "FisherF": "F",
     "MixtureGeneral": "Mixture",
@@ -27,7 +30,7 @@ def summary(law: Any, spec: Any) -> list[str]:
 
 
 def _family(law: Any) -> str:
-    name = type(law.original if isinstance(law, Whole) else law).__name__
+    name = type(law.original if isinstance(law, Wrapped) else law).__name__
     if name.endswith("TruncatedDistribution"):
         return f"truncated {_family(law.base_dist)}"
     if name == "TransformedDistribution":

@@ -20,7 +20,7 @@ MOST_LEVELS = 10
 MOST_LEVELS_OF_A_PLAN = 5
 # Measured settings scatter about their level by at most this share of the step to the next.
 _LEVEL_WIDTH = 0.05
-# Each run that shares no value with another is a fresh test of every term. So many settle it.
+# Each run that shares no value with another tests every term anew. So many settle it.
 _SCATTERED_TO_CONFIRM = 4
 # A column depends on others if they leave less than this share of its variance,
 _UNEXPLAINED = 0.01
@@ -52,17 +52,17 @@ class Coverage(NamedTuple):
         labels = np.stack([level_labels(column) for column in x.T], axis=1)
         counts = [np.bincount(column) for column in labels.T]
         is_alone = np.stack(
-            [own[column] == 1 for own, column in zip(counts, labels.T, strict=True)]
+            [tally[column] == 1 for tally, column in zip(counts, labels.T, strict=True)]
         )
         scattered = int(is_alone.all(axis=0).sum())
         if scattered >= min(_SCATTERED_TO_CONFIRM, len(x)):
             levels = np.full(dim, np.inf)
             return cls(levels, np.zeros((dim, dim), bool), _dependent_columns(x), scattered)
-        levels = np.array([len(own) for own in counts], float)
+        levels = np.array([len(tally) for tally in counts], float)
         # Values that never repeat are no levels, however few the runs.
         levels[(levels > MOST_LEVELS) | (levels == len(x))] = np.inf
         varies = levels > 1
-        is_moved = (labels != [own.argmax() for own in counts]).astype(float)
+        is_moved = (labels != [tally.argmax() for tally in counts]).astype(float)
         never_together = (is_moved.T @ is_moved == 0) & np.outer(varies, varies)
         return cls(levels, never_together, _dependent_columns(x), scattered)
 
@@ -140,9 +140,9 @@ def _dependent_columns(x: Points) -> Bool[np.ndarray, " d"]:
     x = x[:, varying]
     is_positive = x.min(axis=0) > 0
     logarithms = np.where(is_positive, np.log(np.where(is_positive, x, 1)), x)
-    for found in (_linear_ties(x), _linear_ties(logarithms), _quadratic_ties(x)):
-        if found.any():
-            dependent[varying] = found
+    for ties in (_linear_ties(x), _linear_ties(logarithms), _quadratic_ties(x)):
+        if ties.any():
+            dependent[varying] = ties
             break
     return dependent
 

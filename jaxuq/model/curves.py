@@ -17,6 +17,8 @@ from jaxuq.gp.posterior import from_inverse_cholesky
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.model import Model, read_points
 
+# The principal components that get hyperparameters of their own. Each costs a fit, and what they
+# leave is still interpolated.
 MODES = 5
 
 
@@ -83,9 +85,9 @@ class Reduction(NamedTuple):
     def of(cls, curves: Float[np.ndarray, "n k"]) -> "Reduction":
         centre = curves.mean(axis=0)
         count = min(MODES, curves.shape[1])
-        _, sizes, axes = np.linalg.svd(curves - centre, full_matrices=False)
+        _, singular_values, axes = np.linalg.svd(curves - centre, full_matrices=False)
         # The number of modes stays fixed, so that nothing recompiles. Spare ones are zero.
-        basis = pad_rows(axes[sizes > 1e-10 * sizes[0]][:count], count)
+        basis = pad_rows(axes[singular_values > 1e-10 * singular_values[0]][:count], count)
         scores = (curves - centre) @ basis.T
         return cls(centre, basis, scores, curves - centre - scores @ basis)
 
@@ -101,13 +103,13 @@ class Reduction(NamedTuple):
 def _fit_rest(
     guide: Output, rest: Float[Array, "n k"]
 ) -> tuple[Float[Array, "n+p k"], Float[Array, " k"]]:
-    known = guide.posterior
-    prior = replace(known.prior, variance=None)
+    fitted = guide.posterior
+    prior = replace(fitted.prior, variance=None)
 
     def fit(y: Float[Array, " n"]) -> tuple[Array, Array]:
-        posterior = from_inverse_cholesky(prior, replace(known.runs, y=y), known.inverse_cholesky)
+        posterior = from_inverse_cholesky(prior, replace(fitted.runs, y=y), fitted.inverse_cholesky)
         return posterior.weights, posterior.variance
 
     weights, variance = jax.vmap(fit, in_axes=1)(rest)
-    own = fit(known.runs.y)[1] * guide.y.scale**2
-    return weights.T, jnp.where(jnp.ptp(known.runs.y) > 0, variance / own, 0)
+    mode_variance = fit(fitted.runs.y)[1] * guide.y.scale**2
+    return weights.T, jnp.where(jnp.ptp(fitted.runs.y) > 0, variance / mode_variance, 0)

@@ -6,6 +6,7 @@ from jaxtyping import Float
 
 from jaxuq.checks import Numbers, array_module
 
+# Keeps 0 / 0 out of the gain at a point that has been run.
 _TINY = 1e-300
 
 
@@ -18,6 +19,13 @@ class LinearFunctional(NamedTuple):
         variance: the posterior variance of A.
         covariance: Cov(A, g(x)) at each of the points.
         run_variance: the variance of a run's output at each of them, noise included.
+
+    Example:
+        >>> total = uq.LinearFunctional(25.0, covariance=np.array([0.0, 8.0]), run_variance=4.0)
+        >>> print(total.gain())  # 8² / 4 at the second point
+        [ 0. 16.]
+        >>> print(total.std_reduction())  # √25 − √(25 − 16)
+        [0. 2.]
     """
 
     variance: Float[Numbers, "*r"] | float

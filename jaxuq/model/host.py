@@ -11,6 +11,7 @@ from jaxuq.gp.posterior import Posterior
 from jaxuq.model.functional import LinearFunctional
 from jaxuq.model.mixture import Mixture
 
+# Points for each compiled call. Fewer mean more calls; more waste work on padding.
 CHUNK = 512
 # The spread of an ensemble is estimated from a handful of draws, so its errors have long tails.
 ENSEMBLE_FREEDOM = 5
@@ -23,8 +24,8 @@ class HostModel:
 
     def __init__(self, mixture: Mixture) -> None:
         self._mixture = jax.device_get(mixture)
-        each = [self._mixture.take(index) for index in range(mixture.weights.size)]
-        self._members: list[Output] = jax.device_put(each)
+        members = [self._mixture.take(index) for index in range(mixture.weights.size)]
+        self._members: list[Output] = jax.device_put(members)
 
     @property
     def scales(self) -> Float[np.ndarray, " k"]:
@@ -43,8 +44,8 @@ class HostModel:
 
     def predict_by_leaders(self, x: Points) -> tuple[ByOutput, ByOutput]:
         """The same from each output's leader alone, at an eighth of an ensemble's cost."""
-        each = [_in_chunks(self._members[index], x) for index in self._mixture.leaders]
-        mean, variance = np.transpose(each, (1, 2, 0))
+        predictions = [_in_chunks(self._members[index], x) for index in self._mixture.leaders]
+        mean, variance = np.transpose(predictions, (1, 2, 0))
         return mean, np.sqrt(variance)
 
     def nearest_correlation(self, x: Points) -> Float[np.ndarray, " m"]:
@@ -59,14 +60,16 @@ class HostModel:
         posterior = self._mixture.outputs.posterior
         noises = np.mean(posterior.noise, axis=1, where=_at_target(posterior))
         noises = self._mixture.average(noises * posterior.variance) * self.scales**2
-        found = []
-        for among, noise in zip(
+        functionals = []
+        for joint, noise in zip(
             self._mixture.total_covariance(within, means, means), noises, strict=True
         ):
-            covariance = among if weights is None else weights @ among
-            variance = among.diagonal() if weights is None else np.sum(covariance * weights, -1)
-            found.append(LinearFunctional(variance.clip(0), covariance, among.diagonal() + noise))
-        return found
+            covariance = joint if weights is None else weights @ joint
+            variance = joint.diagonal() if weights is None else np.sum(covariance * weights, -1)
+            functionals.append(
+                LinearFunctional(variance.clip(0), covariance, joint.diagonal() + noise)
+            )
+        return functionals
 
     def _joint(
         self, x: Points
@@ -116,8 +119,8 @@ def _at_target(stacked: Posterior) -> Bool[np.ndarray, "members n"]:
 
 def _root(covariance: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m rank"]:
     """Cholesky with pivoting, which stops at the round-off that makes the matrix indefinite."""
-    noise = max(-covariance.diagonal().min(), 1e-6 * covariance.diagonal().mean(), 1e-300)
-    factor, order, rank, _ = dpstrf(covariance, tol=noise, lower=1)
+    tolerance = max(-covariance.diagonal().min(), 1e-6 * covariance.diagonal().mean(), 1e-300)
+    factor, order, rank, _ = dpstrf(covariance, tol=tolerance, lower=1)
     return np.tril(factor)[np.argsort(order), :rank]
 
 

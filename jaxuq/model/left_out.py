@@ -17,7 +17,9 @@ _FALSE_ALARM = 1e-4
 _LEAST_WILD_ERROR = 0.5
 # More wild rows than this are a feature of the response.
 _MOST_WILD_SHARE = 0.1
+# Each removal costs O(n²), so a large table is searched for no more than this.
 _MOST_WILD_ROWS = 20
+# With fewer degrees of freedom, the other runs give too rough a variance to test against.
 _LEAST_FREEDOM = 6
 
 
@@ -49,20 +51,20 @@ def leave_levels_out(posterior: Posterior, coverage: Coverage) -> dict[int, Resi
         return {}
     precision, weights = _precision(posterior)
     (rows,) = np.nonzero(np.asarray(posterior.at_target))
-    found = {}
+    residuals = {}
     for column in columns:
         labels = level_labels(np.asarray(posterior.runs.t)[rows, column])
         parts = []
         for level in range(1, labels.max()):
             block = rows[labels == level]
-            sizes, axes = np.linalg.eigh(precision[np.ix_(block, block)])
-            is_known = sizes > _RIDGE * precision.max()
-            sizes = np.maximum(sizes, _RIDGE * precision.max())
-            errors = axes @ (is_known * (weights[block] @ axes) / sizes)
-            parts.append([errors, posterior.variance * axes**2 @ (1 / sizes)])
+            eigenvalues, axes = np.linalg.eigh(precision[np.ix_(block, block)])
+            is_known = eigenvalues > _RIDGE * precision.max()
+            eigenvalues = np.maximum(eigenvalues, _RIDGE * precision.max())
+            errors = axes @ (is_known * (weights[block] @ axes) / eigenvalues)
+            parts.append([errors, posterior.variance * axes**2 @ (1 / eigenvalues)])
         if parts:
-            found[column] = Residuals(*np.hstack(parts))
-    return found
+            residuals[column] = Residuals(*np.hstack(parts))
+    return residuals
 
 
 def wild_rows(posterior: Posterior) -> Int[np.ndarray, " wild"]:
@@ -87,10 +89,10 @@ def wild_rows(posterior: Posterior) -> Int[np.ndarray, " wild"]:
         if freedom < _LEAST_FREEDOM or not is_large.any():
             break
         row = int(np.argmax(weights * errors * is_large))
-        own = weights[row] * errors[row]
-        misfit -= own
+        row_misfit = weights[row] * errors[row]
+        misfit -= row_misfit
         removed.append(row)
-        studentised = np.sqrt(own * freedom / max(misfit, _RIDGE * own))
+        studentised = np.sqrt(row_misfit * freedom / max(misfit, _RIDGE * row_misfit))
         if 2 * count * stdtr(freedom, -studentised) < _FALSE_ALARM:
             wild = len(removed)
         weights = weights - precision[row] * errors[row]

@@ -17,6 +17,7 @@ from jaxuq.model.functional import look_ahead_gain
 from jaxuq.numerics.mapping import map_chunks, map_first_axis
 
 Tree = TypeVar("Tree")
+# Points predicted at once, which bounds the memory of their correlations with the runs.
 _CHUNK = 4096
 
 
@@ -39,9 +40,9 @@ class Mixture(eqx.Module):
 
     def mix(self, function: Callable[[Output], Prediction]) -> Prediction:
         """The mean and variance of the mixture of the members' predictions."""
-        each = map_first_axis(function, self.outputs)
-        variance = self.total_variance(each.variance, each.mean)
-        return self.for_user(Prediction(self.average(each.mean), variance))
+        members = map_first_axis(function, self.outputs)
+        variance = self.total_variance(members.variance, members.mean)
+        return self.for_user(Prediction(self.average(members.mean), variance))
 
     def total_variance(self, variances: Any, means: Any) -> Any:
         """The law of total variance: the members' own, plus their disagreement."""
@@ -107,8 +108,8 @@ def covariance(
 
     if mixture.members == 1:
         return mixture.map(lambda output: output.covariance(a, b))
-    each = map_first_axis(of_member, mixture.outputs)
-    return mixture.for_user(mixture.total_covariance(*each))
+    members = map_first_axis(of_member, mixture.outputs)
+    return mixture.for_user(mixture.total_covariance(*members))
 
 
 @jax.jit(static_argnums=2)
@@ -136,10 +137,10 @@ def with_run(
     mixture: Mixture, x: Float[Array, " d"], y: Float[Array, " k"], level: int | Array | None
 ) -> Mixture:
     def grow(output: Output, y: Float[Array, ""]) -> Output:
-        own = output if level is None else output.for_level(level)
-        t = own.x.standardise(x[None])[0]
-        value = own.y.standardise(y[None])[0]
-        grown = replace(extend(own.posterior, t, value), levels=output.posterior.levels)
+        at_level = output if level is None else output.for_level(level)
+        t = at_level.x.standardise(x[None])[0]
+        value = at_level.y.standardise(y[None])[0]
+        grown = replace(extend(at_level.posterior, t, value), levels=output.posterior.levels)
         return replace(output, posterior=grown)
 
     return Mixture(
@@ -170,8 +171,8 @@ def for_level(mixture: Mixture, level: int | Array) -> Mixture:
 
 
 @jax.jit
-def share_told(mixture: Mixture, x: Float[Array, "m d"]) -> Float[Array, "levels m"]:
-    """The share of the target's variance at each point that a run there at each level removes."""
+def relative_gain_by_level(mixture: Mixture, x: Float[Array, "m d"]) -> Float[Array, "levels m"]:
+    """The target's variance at x that a run there at each level removes, relative to the last."""
 
     def of_member(output: Output) -> Float[Array, "levels m"]:
         target = output.posterior
@@ -182,11 +183,11 @@ def share_told(mixture: Mixture, x: Float[Array, "m d"]) -> Float[Array, "levels
             other = target.for_level(level)
             prior = target.levels.loadings() @ other.levels.loadings()
             between = prior - target.explained_pairs(features, other.features(t))
-            own = other.predict(t)[1] / other.variance + other.jitter + other.mean_noise
-            return look_ahead_gain(between, own)
+            run_variance = other.predict(t)[1] / other.variance + other.jitter + other.mean_noise
+            return look_ahead_gain(between, run_variance)
 
-        told = jax.lax.map(of_level, jnp.arange(target.levels.count))
-        return jnp.clip(told / (told[-1:] + 1e-300), 0, 1)
+        gains = jax.lax.map(of_level, jnp.arange(target.levels.count))
+        return jnp.clip(gains / (gains[-1:] + 1e-300), 0, 1)
 
     return mixture.average(map_first_axis(of_member, mixture.outputs)).mean(axis=0)
 
@@ -225,8 +226,8 @@ def runs(mixture: Mixture) -> tuple[Float[Array, "n d"], Float[Array, "n *k"]]:
     """In the user's units, padding included."""
 
     def of_member(output: Output) -> tuple[Array, Array]:
-        own = output.posterior.runs
-        return output.x.restore(own.t), output.at_runs(own.y, own.y).mean
+        data = output.posterior.runs
+        return output.x.restore(data.t), output.at_runs(data.y, data.y).mean
 
     x, y = jax.vmap(of_member)(mixture.outputs)
     return x[0], mixture.for_user(y[:: mixture.members])

@@ -36,6 +36,7 @@ from jaxuq.model.host import ENSEMBLE_FREEDOM, HostModel
 from jaxuq.model.mixture import Mixture
 from jaxuq.model.validation import TableFaults, Validation, validate
 
+# A covariance matrix of so many points takes 800 MB.
 MAX_JOINT_POINTS = 10_000
 # A functional holds every member's covariance at once.
 MAX_FUNCTIONAL_POINTS = 2048
@@ -52,9 +53,21 @@ class Model(Displayed, eqx.Module):
     """A Kriging or Co-Kriging surrogate, made by `uq.fit`. An immutable pytree.
 
     Outputs are modelled independently. With several, results gain a last axis of length k.
-    Each output is a weighted stack of posteriors, its members; a plain fit has one. Of a stack,
-    the hyperparameters shown are averages. `names` has the inputs' names, if they are known;
-    the other fields are internal.
+    Each output is a weighted mixture of posteriors, its members; a plain fit has one. Of a
+    mixture, the hyperparameters shown are averages. `names` has the inputs' names, if they are
+    known; the other fields are internal.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> x = np.asarray(inputs.design(20))
+        >>> model = uq.fit(x, np.sin(x[:, 0]) + x[:, 1], inputs=inputs)
+        >>> point = np.array([[1.0, 0.5]])
+        >>> print(f"{model.predict(point).mean[0]:.2f}")  # sin 1 + 0.5
+        1.34
+        >>> print(f"{model.validate().q2:.2f}")
+        1.00
+        >>> model.condition(point, [np.sin(1) + 0.5]).run_count
+        21
     """
 
     mixture: Mixture
@@ -87,10 +100,10 @@ class Model(Displayed, eqx.Module):
 
     @property
     def kernels(self) -> dict[str, float]:
-        """The share of each kernel, averaged over the outputs."""
+        """The mixture's weight on each kernel, averaged over the outputs."""
         names = np.array(names_in(self.mixture.outputs.posterior.kernel, self.mixture.weights.size))
-        shares = np.ravel(self.mixture.weights) / self.output_count
-        return {str(name): float(shares[names == name].sum()) for name in np.unique(names)}
+        weights = np.ravel(self.mixture.weights) / self.output_count
+        return {str(name): float(weights[names == name].sum()) for name in np.unique(names)}
 
     @property
     def diagnostics(self) -> Diagnostics | None:
@@ -142,24 +155,54 @@ class Model(Displayed, eqx.Module):
         return self.mixture.outputs.posterior.jitter[0]
 
     def predict(self, x: ArrayLike) -> Prediction:
-        """The noise-free output at each row of `x`."""
+        """The noise-free output at each row of `x`.
+
+        Args:
+            x: the points, `(m, d)`. A data frame's columns are matched by name.
+
+        Returns:
+            A `Prediction`, whose `mean`, `variance` and `std` are `(m,)`, or `(m, k)`.
+        """
         return mixtures.predict(self.mixture, read_points(self, x))
 
     def covariance(self, x: ArrayLike, other: ArrayLike | None = None) -> Float[Array, "m q *k"]:
-        """The posterior covariance between the rows of `x` and those of `other`, or of `x`."""
+        """The posterior covariance between two sets of points.
+
+        Args:
+            x: the first set, `(m, d)`, of at most 10,000 points.
+            other: the second, `(q, d)`; by default `x`.
+
+        Returns:
+            An array `(m, q)`, or `(m, q, k)`.
+        """
         first = self._joint_points(x)
         return mixtures.covariance(
             self.mixture, first, first if other is None else self._joint_points(other)
         )
 
     def sample(self, x: ArrayLike, n: int = 1, seed: int | Array = 0) -> Float[Array, "n m *k"]:
-        """`n` joint draws of the posterior at the rows of `x`."""
+        """Joint draws of the posterior.
+
+        Args:
+            x: where to draw, `(m, d)`; at most 10,000 points.
+            n: how many draws.
+            seed: an integer or a JAX key.
+
+        Returns:
+            An array `(n, m)`, or `(n, m, k)`.
+        """
         return mixtures.sample(self.mixture, self._joint_points(x), as_count(n, "n"), as_key(seed))
 
     def functional(self, x: ArrayLike, weights: ArrayLike, output: int = 0) -> LinearFunctional:
-        """The weighted sum of an output at the rows of `x`, which are also where a run could go.
+        """The weighted sum Σᵢ wᵢ g(xᵢ) of an output. It is not available under `jit`.
 
-        `weights` is `(m,)`, or `(r, m)` for r sums. At most 2,048 points, and not under `jit`.
+        Args:
+            x: the points, `(m, d)`, which are also where a run could go. At most 2,048.
+            weights: `(m,)`, or `(r, m)` for r sums.
+            output: which output, from 0.
+
+        Returns:
+            A `LinearFunctional`, with the sum's variance and what a run at each point would gain.
         """
         points = np.asarray(read_points(self, x))
         as_count(len(points), "The number of points in a functional", 1, MAX_FUNCTIONAL_POINTS)
@@ -179,9 +222,8 @@ class Model(Displayed, eqx.Module):
         posterior = self.mixture.outputs.posterior
         runs = np.asarray(posterior.runs.real)
         terms = np.asarray(posterior.trend.active)
-        if (
-            self.level_count > 1
-        ):  # The costliest level has the fewest runs to judge its variance by.
+        # The costliest level has the fewest runs to judge its variance by.
+        if self.level_count > 1:
             runs = runs & (np.asarray(posterior.runs.level) == self.level_count - 1)
             terms = terms & (np.asarray(posterior.trend.level) == self.level_count - 1)
         freedom = (runs.sum(axis=1) - terms.sum(axis=1)).min()
@@ -189,13 +231,20 @@ class Model(Displayed, eqx.Module):
         return float(stdtrit(np.clip(freedom, 1, most), 0.975))
 
     def leave_one_out(self) -> Prediction:
-        """Each run as the others predict it, in closed form. The variance includes the noise."""
+        """Each run as the others predict it, in closed form.
+
+        Returns:
+            A `Prediction` with a row for each run of `model.x`. Its variance includes the noise.
+        """
         return jax.tree.map(self._real_rows, mixtures.leave_one_out(self.mixture))
 
     def validate(self) -> Validation:
         """Leave-one-out error, Q² and coverage. Warns if the model should not be trusted.
 
         It also names columns with few levels, no interactions or a dependence, and wild rows.
+
+        Returns:
+            A `Validation`, whose `trusted` is true if nothing was found.
         """
         left_out = self.leave_one_out()
         y, mean, variance, noise = jax.device_get(
@@ -211,8 +260,15 @@ class Model(Displayed, eqx.Module):
         """The model with more runs and the same hyperparameters, at O(n²) per run.
 
         The new runs get the mean noise of the old. Under `jit` the model cannot grow, so fit it
-        with enough `capacity`; past that the result is NaN. Without `fidelity`, the runs are of
-        the level that the model predicts.
+        with enough `capacity`; past that the result is NaN.
+
+        Args:
+            x: the new points, `(m, d)`.
+            y: their outputs, `(m,)` or `(m, k)`.
+            fidelity: their levels; by default the one that the model predicts.
+
+        Returns:
+            A new `Model`.
         """
         points = read_points(self, x)
         values = as_floats(y, "y")
@@ -230,7 +286,7 @@ class Model(Displayed, eqx.Module):
             count = as_count(self.run_count + len(points), "The number of runs", most=MAX_RUNS)
             if count > self.mixture.outputs.posterior.size:
                 posterior = to_device(resize(mixture.outputs.posterior, padded_size(count)))
-                mixture = eqx.tree_at(lambda s: s.outputs.posterior, mixture, posterior)
+                mixture = eqx.tree_at(lambda m: m.outputs.posterior, mixture, posterior)
         for point, value, level in zip(points, values, self._levels(fidelity, points), strict=True):
             mixture = mixtures.with_run(mixture, point, value, level)
         return replace(self, mixture=mixture)
@@ -238,7 +294,13 @@ class Model(Displayed, eqx.Module):
     def with_outputs(self, y: ArrayLike) -> "Model":
         """The model with other outputs at the same runs, and the same hyperparameters.
 
-        `y` is shaped like `model.y`. This makes any model differentiable in its training outputs.
+        This makes any model differentiable in its training outputs.
+
+        Args:
+            y: shaped like `model.y`.
+
+        Returns:
+            A new `Model`.
         """
         values = as_floats(y, "y")
         size = self.mixture.outputs.posterior.size
@@ -252,7 +314,15 @@ class Model(Displayed, eqx.Module):
         return replace(self, mixture=mixtures.with_outputs(self.mixture, padded))
 
     def believe(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> "Model":
-        """Conditioned on its own predictions at `x`: the same mean, with less variance there."""
+        """The model conditioned on its own predictions, as in the Kriging believer rule.
+
+        Args:
+            x: the points, `(m, d)`, such as runs that are under way.
+            fidelity: their levels; by default the one that the model predicts.
+
+        Returns:
+            A new `Model` with the same mean, and less variance about `x`.
+        """
         model = self
         points = read_points(self, x)
         for point, level in zip(points[:, None], self._levels(fidelity, points), strict=True):
@@ -261,20 +331,36 @@ class Model(Displayed, eqx.Module):
         return model
 
     def level(self, index: int) -> "Model":
-        """The same posterior, predicting another fidelity level. 0 is the cheapest."""
+        """The same posterior, predicting another fidelity level.
+
+        Args:
+            index: the level; 0 is the cheapest.
+
+        Returns:
+            A `Model` with the same runs.
+        """
         index = as_count(index, "The fidelity level", 0, self.level_count - 1)
         if self.level_count == 1:
             return self
         return replace(self, mixture=mixtures.for_level(self.mixture, index))
 
     def output(self, index: int) -> "Model":
-        """The model of one output alone."""
+        """The model of one output alone.
+
+        Args:
+            index: which output, from 0.
+
+        Returns:
+            A `Model` whose results have no axis for the outputs.
+        """
         index = as_count(index, "index", 0, self.output_count - 1)
         if self.output_count == 1:
             return self
         xp = array_module(self)
-        own = jax.tree.map(lambda leaf: xp.split(xp.asarray(leaf), self.output_count)[index], self)
-        return to_device(own)
+        single = jax.tree.map(
+            lambda leaf: xp.split(xp.asarray(leaf), self.output_count)[index], self
+        )
+        return to_device(single)
 
     def outputs(self) -> list["Model"]:
         """The model of each output."""
@@ -288,15 +374,30 @@ class Model(Displayed, eqx.Module):
         output: int = 0,
         ax: Any = None,
     ) -> Any:
-        """Draw the prediction along one input, with its interval. Returns the matplotlib axes.
+        """Draw the prediction along one input, with its interval.
 
-        By default that is the input with the shortest length scale for its range. The others are
-        held `at` values, or at the medians of their runs. Unnamed inputs are "x0", "x1" and so on.
+        Args:
+            along: the input's name; by default the one with the shortest length scale for its
+                range. Unnamed inputs are "x0", "x1" and so on.
+            at: where to hold the others, by name; by default at the medians of their runs.
+            output: which output, from 0.
+            ax: the matplotlib axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes.
         """
         return draw("slice", self, ax, along=along, at=at, output=output)
 
     def plot_leave_one_out(self, *, output: int = 0, ax: Any = None) -> Any:
-        """Draw each run against what the others predict of it. Returns the matplotlib axes."""
+        """Draw each run against what the others predict of it.
+
+        Args:
+            output: which output, from 0.
+            ax: the matplotlib axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes.
+        """
         return draw("leave_one_out", self, ax, output=output)
 
     def _levels(self, fidelity: ArrayLike | None, points: Numbers) -> list[Any]:
@@ -319,15 +420,15 @@ class Model(Displayed, eqx.Module):
         return to_device(np.asarray(values)[: self.run_count])  # On the host, it compiles nothing.
 
     def _sheet(self) -> Sheet:
-        found = jax.device_get(mixtures.hyperparameters(self.mixture))
+        values = jax.device_get(mixtures.hyperparameters(self.mixture))
         counts = np.bincount(self.fidelity)
         title = f"{'Co-' * (len(counts) > 1)}Kriging of {' + '.join(map(str, counts))} runs"
         title += f", {self.output_count} outputs" * (self.output_count > 1)
         title += f", {self.mixture.members} members" * (self.mixture.members > 1)
-        kernels = ", ".join(f"{name} {share:.0%}" for name, share in self.kernels.items())
-        used = [name for name in ("process_std", "noise_std", "rho") if found[name].any()]
-        notes = [f"kernel: {kernels}", *(f"{name}: {as_text(found[name], 3)}" for name in used)]
-        lengths = (as_text(length, 3) for length in found["length_scale"])
+        kernels = ", ".join(f"{name} {weight:.0%}" for name, weight in self.kernels.items())
+        used = [name for name in ("process_std", "noise_std", "rho") if values[name].any()]
+        notes = [f"kernel: {kernels}", *(f"{name}: {as_text(values[name], 3)}" for name in used)]
+        lengths = (as_text(length, 3) for length in values["length_scale"])
         return Sheet(
             title, ["input", "length scale"], [*zip(names_of(self), lengths, strict=True)], notes
         )

@@ -16,9 +16,14 @@ from jaxuq.model.coverage import Coverage
 from jaxuq.model.left_out import leave_levels_out, wild_rows
 from jaxuq.model.mixture import Mixture
 
+# A conventional bar: a model that misses over a tenth of the variance gets a warning.
 _LEAST_Q2 = 0.9
+# Each input has a length scale to fit, so with fewer runs the check mostly sees that fit.
 _LEAST_RUNS_PER_INPUT = 2
+# The remedy for a single fit whose intervals are too narrow.
 _USE_ENSEMBLE = "Fit with method='ensemble'."
+# How often intervals that do hold 95 % are called too narrow, by a binomial test.
+_FALSE_ALARM = 0.01
 
 
 @dataclass(frozen=True, repr=False)
@@ -133,7 +138,7 @@ def validate(
             elif np.any(noise_std):
                 remedy = "Add runs."
             doubts.append(f"The model misses {share:.0%} of the variation of {which}. {remedy}")
-        if bdtr(inside, count, 0.95) < 0.01:
+        if bdtr(inside, count, 0.95) < _FALSE_ALARM:
             doubts.append(
                 f"The 95 % intervals of {which} hold only {inside} of {count} runs, so they are "
                 f"too narrow. {'Add runs.' if is_ensemble else _USE_ENSEMBLE}"

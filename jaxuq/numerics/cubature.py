@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from jaxuq.numerics.plans import sobol_points
 
+# The most in a rule. A power of two, as Sobol points want; it trades accuracy against time.
 NODES = 4096
 Cubature = tuple[Float[np.ndarray, "nodes dim"], Float[np.ndarray, " nodes"]]
 # The highest Gauss–Hermite orders whose grids lose under 1e-10 of their weight when pruned.
@@ -19,7 +20,7 @@ _TENSOR_ORDERS = {1: 300, 2: 160, 3: 19, 4: 8}
 @functools.cache
 def normal_cubature(dim: int) -> Cubature:
     """At most `NODES` nodes, with weights that sum to one."""
-    nodes, weights = _pruned_grid(dim) if dim in _TENSOR_ORDERS else _corrected_net(dim)
+    nodes, weights = _pruned_grid(dim) if dim in _TENSOR_ORDERS else _reweighted_sobol(dim)
     return nodes, weights / weights.sum()
 
 
@@ -33,8 +34,8 @@ def _pruned_grid(dim: int) -> Cubature:
     return line[index[weights > cutoff]], weights[weights > cutoff]
 
 
-def _corrected_net(dim: int) -> Cubature:
-    """A mirrored Sobol net, reweighted to be exact for polynomials of as high a degree as fits.
+def _reweighted_sobol(dim: int) -> Cubature:
+    """Mirrored Sobol points, reweighted to be exact for polynomials of as high a degree as fits.
 
     Unlike a sparse grid it has positive weights, so no variance can come out negative.
     """

@@ -7,7 +7,9 @@ from jaxtyping import Float
 
 Points = Float[np.ndarray, "s h"]
 Values = Float[np.ndarray, " s"]
+# All the searches step together, so one that does not settle must not hold up the rest.
 _MOST_STEPS = 40
+# Stop once no step promises to gain this fraction of `scale`.
 _TOLERANCE = 1e-7
 
 
@@ -26,18 +28,18 @@ def descend(
     width = np.broadcast_to(high - low, starts.shape)
     point = starts
     (value, slope) = value_and_slope(starts)
-    reach = 10 / (np.abs(slope * width).max(axis=1, initial=0) + 1e-100 * scale + 1e-300)
+    step_size = 10 / (np.abs(slope * width).max(axis=1, initial=0) + 1e-100 * scale + 1e-300)
     for _ in range(_MOST_STEPS):
-        trial = np.clip(point - reach[:, None] * slope * width**2, low, high)
+        trial = np.clip(point - step_size[:, None] * slope * width**2, low, high)
         promised = np.sum(slope * (point - trial), axis=1)
         if not np.any(promised > _TOLERANCE * scale):
             break
         new_value, new_slope = value_and_slope(trial)
         length = np.sum(((trial - point) / np.where(width > 0, width, 1)) ** 2, axis=1)
-        bend = np.sum((new_slope - slope) * (trial - point), axis=1)
+        curvature = np.sum((new_slope - slope) * (trial - point), axis=1)
         better = new_value < value
-        newton = np.divide(length, bend, out=4 * reach, where=bend > 0)
-        reach = np.where(better, newton, np.minimum(newton, reach / 4))
+        newton = np.divide(length, curvature, out=4 * step_size, where=curvature > 0)
+        step_size = np.where(better, newton, np.minimum(newton, step_size / 4))
         point = np.where(better[:, None], trial, point)
         slope = np.where(better[:, None], new_slope, slope)
         value = np.where(better, new_value, value)

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+# A product of two heads has 50 bits, so it is exact in float64's 53, with room for sums.
 _HEAD_BITS = 25
 
 
@@ -23,6 +24,7 @@ def _head(values: Float[Array, "*n"], bits: int) -> Float[Array, "*n"]:
 
 def power_of_two_above(values: Float[Array, "*n"]) -> Float[Array, "*n"]:
     """Scaling by it is exact."""
+    # A float64 keeps its exponent above 52 bits of mantissa.
     exponent_bits = (
         jax.lax.bitcast_convert_type(jax.lax.stop_gradient(values) + 1e-300, jnp.int64) >> 52
     )

@@ -10,7 +10,11 @@ from jaxtyping import Array, Float
 
 Vector = Float[Array, " k"]
 Scalar = Float[Array, ""]
+# In any coordinate. For a log hyperparameter it is a factor of e², past which the slope says
+# little.
 _LONGEST_STEP = 2.0
+# The conventional fraction of the promised decrease that a step must achieve.
+_ARMIJO = 1e-4
 
 
 class LocalMinimum(NamedTuple):
@@ -47,7 +51,7 @@ def minimise(
         value, gradient = jax.value_and_grad(objective)(point)
         promised = search.gradient @ search.step
         finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        accept = finite & (value <= search.value + 1e-4 * promised)
+        accept = finite & (value <= search.value + _ARMIJO * promised)
 
         direction, memory = lbfgs.update(gradient, search.memory, point)
         # Without positive curvature the update is no descent method: go on as before, further.

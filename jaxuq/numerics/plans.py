@@ -8,9 +8,11 @@ from scipy.special import ndtri, stdtrit
 from scipy.stats import qmc
 
 Plan = Float[np.ndarray, "n d"]
-# Judging a plan costs n²·d, and choosing gains little on large ones.
+# Latin hypercubes to choose among. More give a slightly evener plan, in proportionate time.
 _TRIALS = 50
+# Judging a plan costs n²·d, and choosing gains little on larger ones than this.
 _MOST_CHOSEN = 200
+# More tell the sampling error better, but make each Sobol sequence shorter, and so less even.
 REPLICATES = 8
 
 
@@ -53,6 +55,7 @@ def hammersley(n: int, dim: int, rng: np.random.Generator) -> Plan:
     return even if dim == 1 else np.hstack([even, qmc.Halton(dim - 1, rng=rng).random(n)])
 
 
+# The methods of `Inputs.design`.
 PLANS: dict[str, Callable[[int, int, np.random.Generator], Plan]] = {
     "lhs": latin_hypercube,
     "sobol": sobol_points,

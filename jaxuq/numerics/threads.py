@@ -11,6 +11,7 @@ from typing import Any
 import scipy.linalg  # noqa: F401  JAX calls SciPy's LAPACK, which must be loaded to be found.
 from threadpoolctl import ThreadpoolController
 
+# In rows; one of the padded sizes. Past it, a factorisation is large enough to share out.
 _LARGEST_SMALL = 320
 _controller = functools.cache(ThreadpoolController)
 

@@ -15,26 +15,28 @@ from jaxuq.goals.moment_bounds import BoundEstimates
 from jaxuq.goals.quality_loss import LossEstimates
 from jaxuq.plot.axes import axes_for, band, finish, literal, of_output, read_positions
 
+# With more inputs than this, their labels would overlap.
 _MOST_BARS = 20
-_DECADES = 100
+# A curve that grows by more than this factor gets a logarithmic axis.
+_LOG_AXIS_RATIO = 100
 
 
 def draw_sobol(indices: Any, ax: Axes | None, *, output: int = 0) -> Axes:
     """Of `uq.sobol` or `uq.sobol_intervals`; the largest first."""
     has_intervals = isinstance(indices.first, Estimate)
     both = [
-        found if has_intervals else Estimate(found, found, found)
-        for found in (indices.first, indices.total)
+        index if has_intervals else Estimate(index, index, index)
+        for index in (indices.first, indices.total)
     ]
     count = both[0].value.size // len(indices.names)
-    first, total = (of_output(found, output, count) for found in both)
+    first, total = (of_output(index, output, count) for index in both)
     order = np.argsort(-total.value, kind="stable")[:_MOST_BARS]
     shown = f"the {_MOST_BARS} largest of {len(indices.names)}" * (len(indices.names) > _MOST_BARS)
     ax = axes_for(ax, "share of the variance", shown)
     rows = np.arange(len(order))
-    for shift, found, label in ((-0.2, first[order], "alone"), (0.2, total[order], "in total")):
-        errors = np.abs([found.low, found.high] - found.value) if has_intervals else None
-        ax.barh(rows + shift, found.value, 0.4, xerr=errors, label=label)
+    for shift, index, label in ((-0.2, first[order], "alone"), (0.2, total[order], "in total")):
+        errors = np.abs([index.low, index.high] - index.value) if has_intervals else None
+        ax.barh(rows + shift, index.value, 0.4, xerr=errors, label=label)
     ax.set_yticks(rows, [literal(indices.names[row]) for row in order])
     ax.set(ylim=(len(rows) - 0.4, -0.6))
     return finish(ax, banded=False, loc="lower right")
@@ -71,30 +73,30 @@ def draw_envelope(
     return finish(ax)
 
 
-def draw_failure_curve(found: Any, ax: Axes | None) -> Axes:
+def draw_failure_curve(answer: Any, ax: Axes | None) -> Axes:
     """Of a lifetime, or of reliability over time. Rare failures get a logarithmic axis."""
-    ax = axes_for(ax, found.time, "probability of having failed")
-    values = found.curve.value
-    band(ax, found.times, found.curve, "pf(t)")
-    if 0 < _DECADES * values[values > 0].min(initial=np.inf) < values[-1] < 0.1:
+    ax = axes_for(ax, answer.time, "probability of having failed")
+    values = answer.curve.value
+    band(ax, answer.times, answer.curve, "pf(t)")
+    if 0 < _LOG_AXIS_RATIO * values[values > 0].min(initial=np.inf) < values[-1] < 0.1:
         ax.set(
             yscale="log", ylim=(max(values[values > 0][0], 1e-6 * values[-1]) / 2, 2 * values[-1])
         )
     return finish(ax)
 
 
-def draw_survival(found: Any, ax: Axes | None) -> Axes:
-    ax = axes_for(ax, found.time, "probability of surviving")
-    colour = band(ax, found.times, found.survival, "survival")
-    label = "mean lifetime" + ", a lower bound" * found.is_lower_bound
-    ax.axvline(found.mean.value, color=colour, linestyle=":", label=label)
+def draw_survival(answer: Any, ax: Axes | None) -> Axes:
+    ax = axes_for(ax, answer.time, "probability of surviving")
+    colour = band(ax, answer.times, answer.survival, "survival")
+    label = "mean lifetime" + ", a lower bound" * answer.is_lower_bound
+    ax.axvline(answer.mean.value, color=colour, linestyle=":", label=label)
     return finish(ax)
 
 
-def draw_worst_places(found: LossEstimates, ax: Axes | None, *, along: str | None = None) -> Axes:
-    along = next(iter(found.worst_at)) if along is None else along
-    require_choice(along, found.worst_at, "along")
-    places = found.worst_at[along]
+def draw_worst_places(answer: LossEstimates, ax: Axes | None, *, along: str | None = None) -> Axes:
+    along = next(iter(answer.worst_at)) if along is None else along
+    require_choice(along, answer.worst_at, "along")
+    places = answer.worst_at[along]
     ax = axes_for(ax, along, "share of the worst losses")
     values, counts = np.unique(places, return_counts=True)
     ax.stem(values, counts / len(places), basefmt=" ")
@@ -102,32 +104,32 @@ def draw_worst_places(found: LossEstimates, ax: Axes | None, *, along: str | Non
     return ax
 
 
-def draw_density(found: Any, ax: Axes | None, *, positions: ArrayLike | None = None) -> Axes:
+def draw_density(answer: Any, ax: Axes | None, *, positions: ArrayLike | None = None) -> Axes:
     """Of `goals.Density` or `density.evolve`. On three-dimensional axes it is a surface."""
-    t = _instants(found, positions)
+    t = _instants(answer, positions)
     ax = axes_for(ax, _time_label(positions), "response")
     # A start from rest is a spike that would leave everything else in one colour.
-    top = np.quantile(found.pdf.max(axis=1), 0.8)
+    top = np.quantile(answer.pdf.max(axis=1), 0.8)
     if ax.name == "3d":
         surface: Any = ax
-        mesh = np.meshgrid(t, found.values)
-        surface.plot_surface(*mesh, found.pdf.T.clip(0, top), cmap="Blues", rcount=100, ccount=100)
+        mesh = np.meshgrid(t, answer.values)
+        surface.plot_surface(*mesh, answer.pdf.T.clip(0, top), cmap="Blues", rcount=100, ccount=100)
         surface.set_zlabel("density")
         return ax
     image = ax.pcolormesh(
-        t, found.values, found.pdf.T, cmap="Blues", norm=PowerNorm(0.5, 0, top), rasterized=True
+        t, answer.values, answer.pdf.T, cmap="Blues", norm=PowerNorm(0.5, 0, top), rasterized=True
     )
     ax.figure.colorbar(image, ax=ax, label="probability density", extend="max")
-    ax.plot(t, getattr(found.mean, "value", found.mean), color="tab:orange", label="mean")
+    ax.plot(t, getattr(answer.mean, "value", answer.mean), color="tab:orange", label="mean")
     return finish(ax, banded=False)
 
 
-def draw_reliability(found: Any, ax: Axes | None, *, positions: ArrayLike | None = None) -> Axes:
-    if found.reliability is None:
+def draw_reliability(answer: Any, ax: Axes | None, *, positions: ArrayLike | None = None) -> Axes:
+    if answer.reliability is None:
         raise ValueError("There is no reliability, since goals.Density was given no limits.")
-    t = _instants(found, positions)
+    t = _instants(answer, positions)
     ax = axes_for(ax, _time_label(positions), "probability of staying within the limits")
-    band(ax, t, found.reliability, "reliability")
+    band(ax, t, answer.reliability, "reliability")
     return finish(ax)
 
 
@@ -137,8 +139,8 @@ def draw_front(front: ParetoFront, ax: Axes | None) -> Axes:
     return finish(ax, banded=False)
 
 
-def _instants(found: Any, positions: ArrayLike | None) -> Float[np.ndarray, " instants"]:
-    return read_positions(positions, len(found.pdf))
+def _instants(answer: Any, positions: ArrayLike | None) -> Float[np.ndarray, " instants"]:
+    return read_positions(positions, len(answer.pdf))
 
 
 def _time_label(positions: ArrayLike | None) -> str:

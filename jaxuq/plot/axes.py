@@ -11,6 +11,7 @@ from jaxuq.checks import as_count, as_floats
 from jaxuq.display import printable
 from jaxuq.estimate import Estimate
 
+# The legend's label for every band.
 INTERVAL = "95 % interval"
 
 
@@ -32,10 +33,10 @@ def literal(name: str) -> str:
     return printable(name).replace("$", r"\$")
 
 
-def band(ax: Axes, x: Any, found: Estimate, label: str, **style: Any) -> Any:
+def band(ax: Axes, x: Any, estimate: Estimate, label: str, **style: Any) -> Any:
     """A line within its interval. Returns its colour."""
-    colour = ax.plot(x, found.value, label=label, **style)[0].get_color()
-    ax.fill_between(x, found.low, found.high, color=colour, alpha=0.2, linewidth=0)
+    colour = ax.plot(x, estimate.value, label=label, **style)[0].get_color()
+    ax.fill_between(x, estimate.low, estimate.high, color=colour, alpha=0.2, linewidth=0)
     return colour
 
 

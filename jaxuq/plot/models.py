@@ -14,10 +14,14 @@ from jaxuq.model.model import Model, names_of
 from jaxuq.plot.axes import axes_for, band, finish, output_name
 
 Point = Float[np.ndarray, " d"]
-_LINE = 256
-_SIDE = 96
+# Points along a slice: enough for a smooth curve.
+_SLICE_POINTS = 256
+# Points along each side of a contour plot, whose cost is their square.
+_SIDE_POINTS = 96
+# How far a contour plot reaches past the runs, as a fraction of their range.
 _MARGIN = 0.1
-_FAILS = "tab:red"
+# The colour of failure in every picture.
+_FAILURE_COLOUR = "tab:red"
 
 
 def draw_slice(
@@ -28,16 +32,16 @@ def draw_slice(
     at: Mapping[str, float] | None = None,
     output: int = 0,
 ) -> Axes:
-    own = model.output(output)
+    single = model.output(output)
     names = names_of(model)
-    x, y = _predicted_runs(own)
+    x, y = _predicted_runs(single)
     if along is None:
-        along = names[np.argmax(np.ptp(x, axis=0) / np.asarray(own.length_scale))]
+        along = names[np.argmax(np.ptp(x, axis=0) / np.asarray(single.length_scale))]
     require_choice(along, names, "along")
     column = names.index(along)
-    points = np.tile(_held(np.median(x, axis=0), names, at), (_LINE, 1))
-    points[:, column] = _across(np.asarray(own.x)[:, column], _LINE, 0)
-    mean, error = _predict(own, points)
+    points = np.tile(_held(np.median(x, axis=0), names, at), (_SLICE_POINTS, 1))
+    points[:, column] = _across(np.asarray(single.x)[:, column], _SLICE_POINTS, 0)
+    mean, error = _predict(single, points)
     ax = axes_for(ax, along, output_name(output, model.output_count))
     band(ax, points[:, column], Estimate(mean, mean - error, mean + error), "model")
     is_on_slice = model.dim == 1
@@ -47,13 +51,13 @@ def draw_slice(
 
 
 def draw_leave_one_out(model: Model, ax: Axes | None, *, output: int = 0) -> Axes:
-    own = model.output(output)
+    single = model.output(output)
     name = output_name(output, model.output_count)
-    left_out, y = jax.device_get((own.leave_one_out(), own.y))
-    kept = _is_predicted(own)
+    left_out, y = jax.device_get((single.leave_one_out(), single.y))
+    kept = _is_predicted(single)
     y = y[kept]
     mean = left_out.mean[kept]
-    error = own.coverage_factor * left_out.variance[kept] ** 0.5
+    error = single.coverage_factor * left_out.variance[kept] ** 0.5
     ax = axes_for(ax, f"simulated {name}", "predicted from the other runs")
     ax.plot(*[[y.min(), y.max()]] * 2, color="0.6", linewidth=1, label="exact")
     ax.errorbar(y, mean, error, fmt="o", markersize=3, elinewidth=1, label="run, 95 % interval")
@@ -70,13 +74,13 @@ def draw_boundary(
     output: int = 0,
 ) -> Axes:
     """Where the output is zero, in the plane of two inputs through the likeliest run near there."""
-    own = model.output(output)
+    single = model.output(output)
     names = names_of(model)
     if model.dim == 1:
         ax = draw_slice(model, ax, output=output)
-        ax.axhline(0, color=_FAILS, label="fails below")
+        ax.axhline(0, color=_FAILURE_COLOUR, label="fails below")
         return finish(ax)
-    x, y = _predicted_runs(own)
+    x, y = _predicted_runs(single)
     u = np.asarray(inputs.to_normal(x))
     near = np.flatnonzero(np.abs(y) <= np.quantile(np.abs(y), 0.3))
     likeliest = near[np.linalg.norm(u[near], axis=1).argmin()]
@@ -87,22 +91,24 @@ def draw_boundary(
     for name in along:
         require_choice(name, names, "A name in along")
     columns = [names.index(name) for name in along]
-    mesh = np.meshgrid(*(_across(x[:, column], _SIDE, _MARGIN) for column in columns))
-    points = np.tile(_held(x[likeliest], names, at), (_SIDE**2, 1))
+    mesh = np.meshgrid(*(_across(x[:, column], _SIDE_POINTS, _MARGIN) for column in columns))
+    points = np.tile(_held(x[likeliest], names, at), (_SIDE_POINTS**2, 1))
     points[:, columns] = np.reshape(mesh, (2, -1)).T
-    mean, error = (part.reshape(_SIDE, _SIDE) for part in _predict(own, points))
+    mean, error = (part.reshape(_SIDE_POINTS, _SIDE_POINTS) for part in _predict(single, points))
 
     ax = axes_for(ax, *along)
     margin_in_stds = np.clip(mean / error, -1e6, 1e6)
-    ax.contourf(*mesh, margin_in_stds, [-2e6, -1, 1], colors=[_FAILS, "0.3"], alpha=0.2)
+    ax.contourf(*mesh, margin_in_stds, [-2e6, -1, 1], colors=[_FAILURE_COLOUR, "0.3"], alpha=0.2)
     if mean.min() < 0 < mean.max():
-        ax.contour(*mesh, mean, [0], colors=_FAILS)
-    for colour, label in ((_FAILS, "fails"), ("0.3", "in doubt at 95 %")):
+        ax.contour(*mesh, mean, [0], colors=_FAILURE_COLOUR)
+    for colour, label in ((_FAILURE_COLOUR, "fails"), ("0.3", "in doubt at 95 %")):
         ax.fill_between([], [], color=colour, alpha=0.2, linewidth=0, label=label)
     where = ", off the plane" * (model.dim > 2)
     a, b = x[:, columns].T
     ax.scatter(a[y > 0], b[y > 0], s=12, color="tab:blue", label=f"safe runs{where}")
-    ax.scatter(a[y <= 0], b[y <= 0], s=20, color=_FAILS, marker="x", label=f"runs ≤ 0{where}")
+    ax.scatter(
+        a[y <= 0], b[y <= 0], s=20, color=_FAILURE_COLOUR, marker="x", label=f"runs ≤ 0{where}"
+    )
     return finish(ax, False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxuq.plot import answers, models, results
 
+# Callers name a picture and import none, so that matplotlib stays optional.
 PICTURES: dict[str, Callable[..., Any]] = {
     "density": answers.draw_density,
     "failure_curve": answers.draw_failure_curve,

@@ -44,16 +44,16 @@ def _convergence(
     names = [name for name, value in shown_fields(result.answer) if isinstance(value, Estimate)]
     quantity = next(iter(names), "") if quantity is None else quantity
     require_choice(quantity, names, "quantity")
-    each = [dict(shown_fields(step.answer))[quantity] for step in result.history]
-    found = Estimate(
-        *(np.array([getattr(e, end) for e in each]) for end in ("value", "low", "high"))
+    steps = [dict(shown_fields(step.answer))[quantity] for step in result.history]
+    estimates = Estimate(
+        *(np.array([getattr(e, end) for e in steps]) for end in ("value", "low", "high"))
     )
-    count = getattr(result.model, "output_count", 1) if found.value.ndim > 1 else 1
-    found = of_output(found, output, count)
+    count = getattr(result.model, "output_count", 1) if estimates.value.ndim > 1 else 1
+    estimates = of_output(estimates, output, count)
     calls = [step.calls for step in result.history]
-    if found.value.ndim > 1:
+    if estimates.value.ndim > 1:
         ax = axes_for(ax, "simulator calls", f"largest error bar of {quantity}")
-        errors = found.error.max(axis=1)
+        errors = estimates.error.max(axis=1)
         ax.plot(calls, errors, marker="o", markersize=4)
         if 0 < 10 * errors.min() < errors.max():
             ax.set_yscale("log")
@@ -61,16 +61,16 @@ def _convergence(
             ax.set_ylim(0, 1.1 * errors.max() or 1)
     else:
         ax = axes_for(ax, "simulator calls", quantity)
-        colour = band(ax, calls, found, "estimate", marker="o", markersize=4)
-        ax.vlines(calls[-1], found.low[-1], found.high[-1], color=colour)
-        _frame(ax, found)
+        colour = band(ax, calls, estimates, "estimate", marker="o", markersize=4)
+        ax.vlines(calls[-1], estimates.low[-1], estimates.high[-1], color=colour)
+        _frame(ax, estimates)
         finish(ax)
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     return ax
 
 
-def _frame(ax: Axes, found: Estimate) -> None:
-    finite = found[np.isfinite(found.low + found.high)]
+def _frame(ax: Axes, estimates: Estimate) -> None:
+    finite = estimates[np.isfinite(estimates.low + estimates.high)]
     if finite.value.size:
         reach = _WIDEST_SHOWN * finite.error[-1] + 0.3 * np.ptp(finite.value)
         low = max(finite.low.min(), finite.value.min() - reach)
@@ -94,7 +94,7 @@ def _front(result: Result[Any], ax: Axes | None, *, points: int = 9) -> Axes:
     ax = answers.draw_front(
         pareto_front(result.model, result.inputs, constraints=constraints, points=points), ax
     )
-    mean, variance = (np.ravel(found.value)[0] for found in (result.mean, result.variance))
+    mean, variance = (np.ravel(estimate.value)[0] for estimate in (result.mean, result.variance))
     ax.plot(mean, np.sqrt(variance), "*", markersize=13, label="the design found")
     return finish(ax, banded=False)
 

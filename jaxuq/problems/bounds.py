@@ -20,7 +20,17 @@ def within_three_stds(mean: float, std: float) -> object:
 
 
 def hybrid_math() -> Problem:
-    """sin 2.5x₁ − (x₁z + 4)(x₂ − 1) / 20 + y, with y an interval and z fuzzy. By Gauss–Hermite."""
+    """sin 2.5x₁ − (x₁z + 4)(x₂ − 1) / 20 + y, with y an interval and z fuzzy. By Gauss–Hermite.
+
+    From [Hybrid] Section 4.1, Eq. 59.
+
+    Returns:
+        A `Problem` with a `cheap` model, and the bounds of both moments at three α-cuts.
+
+    Example:
+        >>> print(uq.problems.hybrid_math().function([0, 3, 2, 2]))  # 0 − 4 × 2 / 20 + 2
+        1.6
+    """
     inputs = Inputs(
         {"x1": normal(1.5, 1), "x2": normal(2.5, 1), "y": interval(2, 2.5), "z": fuzzy(1.5, 2, 2.5)}
     )
@@ -41,7 +51,17 @@ def _cheap_hybrid_math(x: Points) -> Values:
 
 
 def roof_truss() -> Problem:
-    """The sag of a steel and concrete roof truss, in m. References by tensor Gauss."""
+    """The sag of a steel and concrete roof truss, in m. References by tensor Gauss.
+
+    From [Hybrid] Section 4.2, Eq. 60.
+
+    Returns:
+        A `Problem` with a `cheap` model, and the bounds of both moments at three α-cuts.
+
+    Example:
+        >>> print(f"{uq.problems.roof_truss().function([2, 1, 1, 1, 1, 1]):.2f}")  # 3.81 + 1.13
+        4.94
+    """
     inputs = Inputs(
         {
             "q": within_three_stds(20000, 1600),

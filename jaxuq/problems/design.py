@@ -15,7 +15,15 @@ from jaxuq.problems.problem import Points, Problem, Values, columns
 
 
 def two_basins() -> Problem:
-    """A deep, narrow well that tolerances spoil, beside a shallower, wide one that they do not."""
+    """A deep, narrow well that tolerances spoil, beside a shallower, wide one that they do not.
+
+    Returns:
+        A `Problem` with the least robust "objective".
+
+    Example:
+        >>> print(f"{uq.problems.two_basins().function([0.7, 0.65, 1]):.2f}")  # Wide well: 2 − 1
+        1.00
+    """
     variables = {name: design_variable(0, 1, std=0.05) for name in ("x1", "x2")}
     inputs = Inputs({**variables, "load": normal(1, 0.03)})
     return Problem("two_basins", _two_basins, inputs, {"objective": 1.16006})
@@ -32,6 +40,14 @@ def two_bar_truss() -> Problem:
     """The least volume, in litres, of two tubes that must neither yield nor buckle by 3 stds.
 
     The outputs are the volume, and the stress over the strength and over the buckling stress.
+
+    Returns:
+        A `Problem` with the least "objective", and the constraints in `settings`.
+
+    Example:
+        >>> outputs = uq.problems.two_bar_truss().function([40, 1000, 750, 2.5, 150e3, 210e3])
+        >>> print(f"{outputs[0]:.3f}")  # Two tubes of 100π mm² and 1,250 mm
+        0.785
     """
     inputs = Inputs(
         {
@@ -71,7 +87,16 @@ def _buckling(m: DesignMoments) -> Array:
 
 
 def stepped_beam() -> Problem:
-    """A cantilever of five square segments: its mass in kg plus its tip's sag in mm. 10 inputs."""
+    """A cantilever of five square segments: its mass in kg plus its tip's sag in mm. 10 inputs.
+
+    Returns:
+        A `Problem` with the least robust "objective".
+
+    Example:
+        >>> unloaded = [50, 50, 50, 50, 50, 0, 0, 2000, 210e3, 7.85e-6]
+        >>> print(f"{uq.problems.stepped_beam().function(unloaded):.2f}")  # 5 litres of steel
+        39.25
+    """
     sides = {f"side{i + 1}": design_variable(30, 80, std=1) for i in range(5)}
     noise = {
         "force": normal(2000, 200),
@@ -96,7 +121,15 @@ def _stepped_beam(x: Points) -> Values:
 
 
 def branin() -> Problem:
-    """Branin's function, with three equal minima."""
+    """Branin's function, with three equal minima.
+
+    Returns:
+        A `Problem` with the "minimum".
+
+    Example:
+        >>> print(f"{uq.problems.branin().function([np.pi, 2.275]):.4f}")  # 5 / 4π
+        0.3979
+    """
     inputs = Inputs({"x1": design_variable(-5, 10), "x2": design_variable(0, 15)})
     return Problem("branin", _branin, inputs, {"minimum": 5 / (4 * np.pi)})
 
@@ -108,7 +141,16 @@ def _branin(x: Points) -> Values:
 
 
 def hartmann6() -> Problem:
-    """Hartmann's function of six variables. Its second-best minimum is 3.6 % higher."""
+    """Hartmann's function of six variables. Its second-best minimum is 3.6 % higher.
+
+    Returns:
+        A `Problem` with the "minimum".
+
+    Example:
+        >>> best = [0.2017, 0.15, 0.4769, 0.2753, 0.3117, 0.6573]
+        >>> print(f"{uq.problems.hartmann6().function(best):.3f}")
+        -3.322
+    """
     inputs = Inputs({f"x{i + 1}": design_variable(0, 1) for i in range(6)})
     return Problem("hartmann6", _hartmann6, inputs, {"minimum": -3.32237})
 

@@ -12,12 +12,17 @@ from jaxuq.inputs.ranges import fuzzy, interval
 from jaxuq.problems.bounds import bounds_reference, within_three_stds
 from jaxuq.problems.problem import Problem, row_by_row
 
+# As in [Hybrid] Section 4.4.
 _STOREYS = 10
+# In metres.
 _STOREY_HEIGHT = 3.0
+# The span between columns, in metres.
 _BAY = 6.0
+# Poisson's ratio, the usual one for concrete.
 _POISSON = 0.2
-# Cells along a beam and a column. One more holds each joint.
+# Cells along a beam; few, so that a solve is quick. One more holds each joint.
 _ALONG_BEAM = 4
+# The same along a column.
 _ALONG_COLUMN = 3
 
 
@@ -27,6 +32,15 @@ def ten_storey_frame() -> Problem:
     Members are square. The costly model has quadratic elements. The cheap one has bilinear
     elements on the same mesh, which lock and are far too stiff. The references come from the
     costly model, by `benchmarks/frame_reference.py`.
+
+    It is a plane frame of our own, with the kinds of input of [Hybrid] Section 4.4.
+
+    Returns:
+        A `Problem` with a `cheap` model, and the bounds of both moments at three α-cuts.
+
+    Example:
+        >>> len(uq.problems.ten_storey_frame().inputs)
+        15
     """
     import_extra("skfem", "fem")
     means = {"E_beam": 3.25e10, "E_column": 3.25e10, "A_ground": 0.36, "A_column": 0.16}

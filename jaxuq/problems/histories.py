@@ -10,14 +10,28 @@ from jaxuq.distributions.families import lognormal, uniform
 from jaxuq.inputs.joint import Inputs
 from jaxuq.problems.problem import Points, Problem, Values, columns
 
+# In seconds: steps of 0.01, which include the three instants that have a reference.
 _SDOF_TIMES = np.linspace(0, 1.2, 121)
+# In seconds: 50 samples a second resolve the synthetic record's 75 rad/s.
 _RECORD_STEP = 0.02
+# In seconds. The leapfrog rule is stable only below 2 / ω of the highest mode.
 _LONGEST_STEP = 0.004
+# The synthetic record's peak acceleration: 0.3 g, in m/s².
 _PEAK = 0.3 * 9.81
 
 
 def sdof_free_vibration() -> Problem:
-    """0.1 cos ωt with a uniform ω. `reference` has the exact `cdf` at three `times`, on `x`."""
+    """0.1 cos ωt with a uniform ω. `reference` has the exact `cdf` at three `times`, on `x`.
+
+    From [K-PDEM] Example 1, Eqs. 20 and 21.
+
+    Returns:
+        A `Problem` whose simulator returns a curve.
+
+    Example:
+        >>> print(uq.problems.sdof_free_vibration().function([np.pi])[[0, 100]])  # At 0 and 1 s
+        [ 0.1 -0.1]
+    """
     times = np.array([0.9, 1.0, 1.1])
     x = np.linspace(-0.1, 0.1, 401)
     first, last = (times[:, None] * np.pi * quarters / 4 for quarters in (5, 7))
@@ -34,9 +48,18 @@ def _free_vibration(x: Points) -> Values:
 def shear_building(record: ArrayLike | None = None, time_step: float = _RECORD_STEP) -> Problem:
     """The first storey's drift, in mm, of a ten-storey building with Bouc–Wen hysteresis.
 
-    `record` is the ground's acceleration in m/s², every `time_step` seconds. The default is a
-    seeded synthetic one: 10 s with a Kanai–Tajimi spectrum and a peak of 0.3 g. There is no
-    reference, but `function` runs ten thousand points in seconds.
+    Args:
+        record: the ground's acceleration in m/s². The default is a seeded synthetic one: 10 s with
+            a Kanai–Tajimi spectrum and a peak of 0.3 g.
+        time_step: the seconds between its values.
+
+    Returns:
+        A `Problem` whose simulator returns a curve. It has no reference, but `function` runs ten
+        thousand points in seconds.
+
+    Example:
+        >>> print(uq.problems.shear_building(time_step=0.02).positions[[1, -1]].tolist())
+        [0.02, 10.0]
     """
     if not 0 < time_step < np.inf:
         raise ValueError(f"time_step must be positive; got {time_step}.")
@@ -63,6 +86,7 @@ def shear_building(record: ArrayLike | None = None, time_step: float = _RECORD_S
 def _synthetic_record(time_step: float) -> Float[np.ndarray, " k"]:
     t = np.arange(0, 10 + time_step / 2, time_step)
     omega = np.linspace(1.5, 75, 300)
+    # The ground has a frequency of 15 rad/s and a damping ratio ζ of 0.6, so 4ζ² = 1.44.
     ratio = (omega / 15) ** 2
     spectrum = (1 + 1.44 * ratio) / ((1 - ratio) ** 2 + 1.44 * ratio)
     phases = as_generator(0).uniform(0, 2 * np.pi, len(omega))
@@ -75,6 +99,7 @@ def _drift(ground: Float[np.ndarray, " k"], time_step: float, x: Points) -> Valu
     """By the leapfrog rule, with damping proportional to the mass at the first frequency."""
     mass, *stiffnesses, yield_drift, hardening, damping = columns(x)
     stiffness = np.repeat(stiffnesses, [3, 4, 3], axis=0) / mass
+    # A uniform chain of ten masses has ω₁ = 2 sin(π / 42) √(k / m) = 0.1495 √(k / m).
     friction = 2 * damping * 0.1495 * np.sqrt(stiffness.mean(axis=0))
     elastic = hardening * stiffness
     plastic = (1 - hardening) * stiffness

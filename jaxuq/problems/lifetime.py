@@ -1,4 +1,4 @@
-"""Wei's problems of the mean time to failure.
+"""Problems of the mean time to failure, from [Wei] Paper II.
 
 `reference["mean"]` has the true crossing, and `reference["mean_on_grid"]` the first failed instant.
 """
@@ -14,7 +14,17 @@ from jaxuq.problems.problem import Points, Problem, Values, columns
 
 
 def damped_cosine_lifetime() -> Problem:
-    """exp(−0.05t) cos(0.25t + x), whose lifetime is 2π − 4x. The references are exact."""
+    """exp(−0.05t) cos(0.25t + x), whose lifetime is 2π − 4x. The references are exact.
+
+    From [Wei] Paper II, Section 6.1, Eq. 24.
+
+    Returns:
+        A `Problem` with the lifetime's "mean" and "mean_on_grid".
+
+    Example:
+        >>> print(f"{uq.problems.damped_cosine_lifetime().reference['mean']:.3f}")  # 2π − 2
+        4.283
+    """
     inputs = Inputs({"x": uniform(0, 1), "t": grid(0, 40)})
     reference = {"mean": 2 * np.pi - 2, "mean_on_grid": 4.485617237}
     return Problem("damped_cosine_lifetime", _damped_cosine, inputs, reference)
@@ -26,7 +36,17 @@ def _damped_cosine(x: Points) -> Values:
 
 
 def corroded_beam_lifetime() -> Problem:
-    """A corroding steel beam under a varying load, in years, with the paper's misprints mended."""
+    """A corroding steel beam under a varying load, in years, with the paper's misprints mended.
+
+    From [Wei] Paper II, Section 6.2.
+
+    Returns:
+        A `Problem` with the lifetime's "mean" and "mean_on_grid".
+
+    Example:
+        >>> list(uq.problems.corroded_beam_lifetime().inputs)
+        ['a0', 'b0', 'strength', 'q', 'F', 't']
+    """
     inputs = Inputs(
         {
             "a0": normal(0.2, 0.002),
@@ -48,7 +68,17 @@ def _corroded_beam(x: Points) -> Values:
 
 
 def dome_truss_lifetime() -> Problem:
-    """The dome of `dome_truss_reliability` under five varying loads, one growing, in years."""
+    """The dome of `dome_truss_reliability` under five varying loads, one growing, in years.
+
+    From [Wei] Paper II, Section 6.3.
+
+    Returns:
+        A `Problem` with the lifetime's "mean" and "mean_on_grid".
+
+    Example:
+        >>> print(uq.problems.dome_truss_lifetime().function([25000, 0, 0, 0, 0, 0, 0]))  # No load
+        1.3
+    """
     means = [lambda t: 50 * np.exp(0.02 * t), 50, 50, 50, 50]
     loads = {
         f"F{node}": gaussian_process("t", mean=mean, correlation_length=5, terms=6)  # type: ignore[arg-type]

@@ -1,6 +1,6 @@
 """The photoelectron sheath above sunlit lunar ground, and the dust that floats in it.
 
-The equations are our own reconstruction of the monotonic sheath: Wei's dissertation, whose example
+The equations are our own reconstruction of the monotonic sheath: [Wei] Paper V, whose example
 this is, does not print them. They give a surface potential 7 % short of the published one.
 """
 
@@ -21,9 +21,14 @@ from jaxuq.inputs.ranges import interval
 from jaxuq.problems.problem import Problem, row_by_row
 
 Curve = Float[np.ndarray, " k"]
+# The solar wind's drift in m/s, its electrons' and the photoelectrons' temperatures in eV, and the
+# densities of ions and photoelectrons in cm⁻³.
 _NOMINAL = {"vd": 468000.0, "Te": 12.0, "Tp": 2.0, "ni": 8.7, "np": 64.0}
+# Of the sun's elevation, which is 9° in [Wei] Paper V, Section 5.1.
 _SINE = np.sin(np.radians(9))
+# In metres: where the simulator reports the profile.
 _HEIGHTS = np.arange(51.0)
+# In metres; closest together near the ground, where the profile is steepest.
 _REFERENCE_HEIGHTS = [0, 1, 2, 5, 10, 20, 30, 50]
 # Over the 5⁵ grid of the inputs, at those heights.
 _ENVELOPES = {
@@ -41,10 +46,21 @@ _GRAINS = {-0.4658: (0.0, 8.688845), -0.1118: (8.371977, 24.928029)}
 
 
 def lunar_sheath(quantity: str = "potential") -> Problem:
-    """The "potential" in V or the "field" in V/m, at each metre up to 50 m, for five intervals.
+    """The sheath's profile at each metre up to 50 m, for five intervals.
 
-    The equations are our own reconstruction. `reference` has the envelope at its `positions`, and
-    for two grains' `weight_per_charge` the `levitation` heights: see `levitation_height`.
+    From [Wei] Paper V, Section 5.1. The equations are our own reconstruction.
+
+    Args:
+        quantity: the "potential" in V, or the "field" in V/m.
+
+    Returns:
+        A `Problem` whose simulator returns a curve. `reference` has the envelope at its
+        `positions`, and for two grains' `weight_per_charge` the `levitation` heights: see
+        `levitation_height`.
+
+    Example:
+        >>> uq.problems.lunar_sheath().function([468000, 12, 2, 8.7, 64]).shape
+        (51,)
     """
     require_choice(quantity, _ENVELOPES, "quantity")
     inputs = Inputs({name: interval(0.9 * value, 1.1 * value) for name, value in _NOMINAL.items()})
@@ -61,9 +77,22 @@ def lunar_sheath(quantity: str = "potential") -> Problem:
 
 
 def levitation_height(heights: Curve, field: Curve, weight_per_charge: float) -> float:
-    """The greatest height at which the field carries a grain; 0 if there is none.
+    """The greatest height at which the field carries a grain: qE = mg, [Wei] Paper V, Eq. 2.
 
     The field's upper and lower envelopes give the least and the greatest such height.
+
+    Args:
+        heights: in metres, increasing.
+        field: E at those heights, in V/m.
+        weight_per_charge: the grain's mg / q, in V/m.
+
+    Returns:
+        The height in metres, or 0 if there is none.
+
+    Example:
+        >>> heights = np.arange(11.0)
+        >>> print(f"{uq.problems.levitation_height(heights, heights / 10 - 1, -0.25):.1f}")
+        7.5
     """
     return float(
         CubicSpline(heights, field).solve(weight_per_charge, extrapolate=False).max(initial=0)

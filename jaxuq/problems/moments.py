@@ -8,7 +8,17 @@ from jaxuq.problems.problem import Points, Problem, Values, columns
 
 
 def ishigami() -> Problem:
-    """sin x₁ + 7 sin² x₂ + 0.25 x₃⁴ sin x₁ on [−π, π]³. The references are exact."""
+    """sin x₁ + 7 sin² x₂ + 0.25 x₃⁴ sin x₁ on [−π, π]³. The references are exact.
+
+    From [Chen] Section 5.1, Eq. 53.
+
+    Returns:
+        A `Problem` with the "mean" and "variance".
+
+    Example:
+        >>> print(uq.problems.ishigami().function([np.pi / 2, np.pi / 2, 0]))  # 1 + 7
+        8.0
+    """
     inputs = Inputs({name: uniform(-np.pi, np.pi) for name in ("x1", "x2", "x3")})
     variance = 1 / 2 + 7**2 / 8 + 0.25 * np.pi**4 / 5 + 0.25**2 * np.pi**8 / 18
     return Problem("ishigami", _ishigami, inputs, {"mean": 3.5, "variance": variance})
@@ -20,7 +30,17 @@ def _ishigami(x: Points) -> Values:
 
 
 def nonlinear_oscillator() -> Problem:
-    """The yield margin of an undamped oscillator under a pulse. References by tensor Gauss."""
+    """The yield margin of an undamped oscillator under a pulse. References by tensor Gauss.
+
+    From [Chen] Section 5.2.
+
+    Returns:
+        A `Problem` with the "mean", the "variance" and the "probability" of failure.
+
+    Example:
+        >>> print(uq.problems.nonlinear_oscillator().function([1, 0.1, 1, 0.5, 0, 1]))  # 3r
+        1.5
+    """
     inputs = Inputs(
         {
             "c1": normal(1.0, 0.1),
@@ -42,7 +62,18 @@ def _nonlinear_oscillator(x: Points) -> Values:
 
 
 def borehole() -> Problem:
-    """Water flow through a borehole, in m³ per year. References by tensor Gauss."""
+    """Water flow through a borehole, in m³ per year. References by tensor Gauss.
+
+    From [Chen] Section 5.3.
+
+    Returns:
+        A `Problem` with the "mean" and "variance".
+
+    Example:
+        >>> level = [0.1, 2000, 9e4, 900, 90, 900, 1400, 11000]  # Equal heads drive no flow
+        >>> print(uq.problems.borehole().function(level))
+        0.0
+    """
     inputs = Inputs(
         {
             "rw": uniform(0.05, 0.15),
@@ -66,7 +97,18 @@ def _borehole(x: Points) -> Values:
 
 
 def composite_beam() -> Problem:
-    """A fibre composite beam's sag under its own weight, in mm. References by tensor Gauss."""
+    """A fibre composite beam's sag under its own weight, in mm. References by tensor Gauss.
+
+    From [Wan] Section 4.1, Eq. 37.
+
+    Returns:
+        A `Problem` with the "mean" and "variance".
+
+    Example:
+        >>> means = [2, 0.1, 0.01, 3e11, 1e10, 1800, 1200, 0.5]
+        >>> print(f"{uq.problems.composite_beam().function(means):.2f}")  # 5qL⁴ / 384EI
+        2.37
+    """
     inputs = Inputs(
         {
             "L": lognormal(mean=2.0, cov=0.01),

@@ -1,4 +1,4 @@
-"""Wei's problems of reliability over time and space. Failure is g ≤ 0 at any time and place."""
+"""Problems of reliability over time and space, from [Wei]. Failure is g ≤ 0 anywhere, ever."""
 
 from collections.abc import Callable
 
@@ -12,7 +12,9 @@ from jaxuq.inputs.ranges import grid, interval
 from jaxuq.problems.problem import Points, Problem, Values, columns
 from jaxuq.problems.structures import dome_sag, slider_position
 
+# The probability of failure at each margin b. Without the grid it would be exp(−b² / 2).
 _COSINE = {2: 1.353317071e-1, 4: 3.354271729e-4, 6: 1.522635846e-8, 8: 1.265881319e-14}
+# Each correlation as a function of the lag, and the probability of failure under it.
 _CORRELATIONS: dict[str, tuple[Callable[[Values], Values], float]] = {
     "sinc": (np.sinc, 6.4342e-3),
     "squared_exponential": (lambda lag: np.exp(-(lag**2) / 4), 3.95938e-3),
@@ -21,7 +23,20 @@ _CORRELATIONS: dict[str, tuple[Callable[[Values], Values], float]] = {
 
 
 def cosine_process(margin: int = 4) -> Problem:
-    """`margin` + U₁ cos t + U₂ sin t over a period; the margin is 2, 4, 6 or 8. By quadrature."""
+    """b + U₁ cos t + U₂ sin t over a period. By quadrature.
+
+    From [Wei] Paper I, Section 7.1.
+
+    Args:
+        margin: b, which is 2, 4, 6 or 8.
+
+    Returns:
+        A `Problem` with the "probability" of failure.
+
+    Example:
+        >>> print(f"{uq.problems.cosine_process(2).reference['probability']:.4f}")  # exp(−2² / 2)
+        0.1353
+    """
     if margin not in _COSINE:
         raise ValueError(f"margin must be one of {list(_COSINE)}; got {margin!r}.")
     process = gaussian_process("t", mean=margin, correlation=lambda a, b: np.cos(a - b), terms=2)
@@ -30,7 +45,20 @@ def cosine_process(margin: int = 4) -> Problem:
 
 
 def nonstationary_process(correlation: str = "sinc") -> Problem:
-    """Mean 6 + t cos t and unit variance; "sinc", "squared_exponential" or "matern32"."""
+    """A Gaussian process with the mean 6 + t cos t and unit variance.
+
+    From [Wei] Paper I, Section 7.2.
+
+    Args:
+        correlation: "sinc", "squared_exponential" or "matern32".
+
+    Returns:
+        A `Problem` with the "probability" of failure.
+
+    Example:
+        >>> print(uq.problems.nonstationary_process().inputs["g"].mean[0])  # At t = 0
+        6.0
+    """
     require_choice(correlation, _CORRELATIONS, "correlation")
     of_lag, probability = _CORRELATIONS[correlation]
     process = gaussian_process(
@@ -48,7 +76,17 @@ def _first(x: Points) -> Values:
 
 
 def slider_crank() -> Problem:
-    """The motion error of two coupled sliders, in mm, against its limit of 0.94."""
+    """The motion error of two coupled sliders, in mm, against its limit of 0.94.
+
+    From [Wei] Paper I, Section 7.3.
+
+    Returns:
+        A `Problem` with the "probability" of failure.
+
+    Example:
+        >>> print(f"{uq.problems.slider_crank().function([108, 211, 100, 213, 1]):.2f}")  # No error
+        0.94
+    """
     lengths = {"R1": (108, 0.05), "R2": (211, 0.2), "R3": (100, 0.05), "R4": (213, 0.2)}
     laws = {name: normal(*moments) for name, moments in lengths.items()}
     inputs = Inputs({**laws, "t": grid(0, 2, 300)})
@@ -68,7 +106,15 @@ def _slider_crank(x: Points) -> Values:
 def dome_truss_reliability() -> Problem:
     """A 52-bar dome whose apex may sink 1.3 in, with our own reconstruction of its geometry.
 
-    `reference["linearised"]` is the probability for the process that FORM gives.
+    From [Wei] Paper I, Section 7.4.
+
+    Returns:
+        A `Problem` with the "probability" of failure, and as "linearised" that of the process which
+        FORM gives.
+
+    Example:
+        >>> print(uq.problems.dome_truss_reliability().function([25000] + [0] * 14))  # No load
+        1.3
     """
     apex = gaussian_process("t", mean=40, std=4, correlation_length=2, share=1 - 1e-8)
     loads = {f"F{node}": lognormal(mean=50 if node < 6 else 60, cov=0.1) for node in range(2, 14)}
@@ -82,7 +128,17 @@ def dome_margin(x: Points) -> Values:
 
 
 def space_time_math() -> Problem:
-    """Two random inputs, two coordinates of space, and time. `reference` has pf at some `times`."""
+    """Two random inputs, two coordinates of space, and time. `reference` has pf at some `times`.
+
+    From [Wei] Paper III, Section 6.1, Eq. 13.
+
+    Returns:
+        A `Problem` with the probability of having failed as "curve".
+
+    Example:
+        >>> print(uq.problems.space_time_math().function([0, 0, 2, 2, np.pi / 2]))  # 8 + sin t
+        9.0
+    """
     inputs = Inputs(
         {
             **{name: normal(0, 0.2) for name in ("x1", "x2")},
@@ -102,7 +158,18 @@ def _space_time_math(x: Points) -> Values:
 
 
 def space_time_slider() -> Problem:
-    """A slider's error over its offset and starting angle. `reference` has pf at some `times`."""
+    """A slider's error over its offset and starting angle. `reference` has pf at some `times`.
+
+    From [Wei] Paper III, Section 6.2, Eq. 14.
+
+    Returns:
+        A `Problem` with the probability of having failed as "curve".
+
+    Example:
+        >>> nominal = [15, 35, 15, 0, 0.1]
+        >>> print(f"{uq.problems.space_time_slider().function(nominal):.2f}")  # No error
+        1.10
+    """
     inputs = Inputs(
         {
             "L1": normal(15, 0.15),

@@ -20,9 +20,16 @@ class Problem:
     `function` takes one point, or an array with a point in each row.
 
     Attributes:
+        reference: the true values, under the names that the goal's answer gives them.
         cheap: a model of lower fidelity, if the problem has one.
         positions: where its values lie, if the simulator returns a curve.
         settings: arguments that the problem's goal needs.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> problem = uq.problems.Problem("sum", lambda x: np.sum(x, -1), inputs, {"mean": 1.5})
+        >>> print(problem.function([1.0, 0.5]))
+        1.5
     """
 
     name: str

@@ -1,4 +1,4 @@
-"""Wei's problems of the expected worst-case quality loss.
+"""Problems of the expected worst-case quality loss, from [Wei] Paper IV.
 
 Use `goals.QualityLoss(**problem.settings)`. The references are by Sobol sampling.
 """
@@ -13,12 +13,27 @@ from jaxuq.problems.over_time import nominal_slider
 from jaxuq.problems.problem import Points, Problem, Values, columns
 from jaxuq.problems.structures import slider_position
 
+# The expected loss for each number of random variables.
 _MATH = {2: 4348.605, 8: 66682.6}
+# 2e / m of an electron, in C/kg: crossing a voltage V adds V times this to its squared speed.
 _TWICE_CHARGE_PER_MASS = 2 * 1.6e-19 / 9.109e-31
 
 
 def robustness_math(variables: int = 2) -> Problem:
-    """Σ xᵢ² + m(z) Π xᵢ against the target m(z), for 2 or 8 random variables."""
+    """Σ xᵢ² + m(z) Π xᵢ against the target m(z).
+
+    From [Wei] Paper IV, Section 5.1, Eq. 34.
+
+    Args:
+        variables: how many xᵢ there are, 2 or 8.
+
+    Returns:
+        A `Problem` with the expected "loss", and the goal's `settings`.
+
+    Example:
+        >>> print(uq.problems.robustness_math().function([1, 2, 0, 0]))  # 1² + 2², as m(0) = 0
+        5.0
+    """
     if variables not in _MATH:
         raise ValueError(f"variables must be one of {list(_MATH)}; got {variables!r}.")
     laws = {f"x{i + 1}": normal(1, 0.02) for i in range(variables)}
@@ -38,7 +53,17 @@ def _math(x: Points) -> Values:
 
 
 def robustness_slider() -> Problem:
-    """A slider's position. Its angle spans ±2/180 rad, which gives the published value."""
+    """A slider's position. Its angle spans ±2/180 rad, which gives the published value.
+
+    From [Wei] Paper IV, Section 5.2, Eq. 36.
+
+    Returns:
+        A `Problem` with the expected "loss", and the goal's `settings`.
+
+    Example:
+        >>> print(uq.problems.robustness_slider().function([15, 35, 0, 0, 0]))  # In line: 15 + 35
+        50.0
+    """
     axes = {
         "h": grid(14.85, 15.15, 20),
         "theta0": grid(-2 / 180, 2 / 180, 20),
@@ -59,7 +84,18 @@ def _slider(x: Points) -> Values:
 
 
 def robustness_cantilever() -> Problem:
-    """The von Mises stress, in MPa, of a shaft with a random diameter and a varying torque."""
+    """The von Mises stress, in MPa, of a shaft with a random diameter and a varying torque.
+
+    From [Wei] Paper IV, Section 5.3.
+
+    Returns:
+        A `Problem` with the expected "loss", and the goal's `settings`.
+
+    Example:
+        >>> tension = uq.problems.robustness_cantilever().function([1000, 0.1, 0, 0, 0])
+        >>> print(f"{tension:.4f}")  # 4F / πD², with no torque
+        0.1273
+    """
     inputs = Inputs(
         {
             "F": normal(1000, 100),
@@ -81,7 +117,17 @@ def _cantilever(x: Points) -> Values:
 
 
 def robustness_accelerator() -> Problem:
-    """An electron's speed in m/s, from a random field and a random inflow over space and time."""
+    """An electron's speed in m/s, from a random field and a random inflow over space and time.
+
+    From [Wei] Paper IV, Section 5.4.
+
+    Returns:
+        A `Problem` with the expected "loss", and the goal's `settings`.
+
+    Example:
+        >>> print(uq.problems.robustness_accelerator().function([1, 0, 5e5, 0, 0, 0]))  # No field
+        500000.0
+    """
     inflow = gaussian_process(
         ("w", "h", "t"), mean=5e5, std=5e4, correlation_length=[0.2, 0.2, 4], terms=20
     )

@@ -14,7 +14,7 @@ def dome_sag(modulus: Values, loads: Float[np.ndarray, "nodes *n"]) -> Values:
     """How far the apex of a 52-bar dome sinks, in inches, for E in ksi and loads in kip.
 
     The loads act downwards on the apex, the upper ring and the lower ring, in that order. The
-    geometry is our own reconstruction of Wei's, who only draws it.
+    geometry is our own reconstruction of that in [Wei] Paper I, Section 7.4.
     """
     forces = np.zeros((39, *np.shape(modulus)))
     forces[2::3][: len(loads)] = loads / modulus
@@ -36,5 +36,7 @@ def _dome_stiffness() -> Float[np.ndarray, "39 39"]:
         bars += [(5 + k, 13 + (k + side) % 8, 0.6) for side in (-1, 1)]
     first, second, areas = map(np.array, zip(*bars, strict=True))
     spans = nodes[second] - nodes[first]
-    stretch = np.einsum("bn,bk->bnk", np.eye(21)[second] - np.eye(21)[first], spans).reshape(52, 63)
-    return (stretch.T * areas / np.linalg.norm(spans, axis=1) ** 3 @ stretch)[:39, :39]
+    compatibility = np.einsum("bn,bk->bnk", np.eye(21)[second] - np.eye(21)[first], spans).reshape(
+        52, 63
+    )
+    return (compatibility.T * areas / np.linalg.norm(spans, axis=1) ** 3 @ compatibility)[:39, :39]

@@ -43,6 +43,12 @@ class Command:
         decimal: the results' decimal mark, "." or ",". By default a comma separates numbers, with
             a warning where it could be a decimal mark.
         background: "wait" for what the program leaves running when it exits, or "end" it.
+
+    Example:
+        >>> import sys
+        >>> square = uq.Command([sys.executable, "-c", "print(({{a}}) ** 2)"])
+        >>> square.run({"a": 3.0}, "runs")
+        [9.0]
     """
 
     arguments: Sequence[str | os.PathLike[str]]
@@ -75,10 +81,10 @@ class Command:
         templates = _sources(self.templates, "templates")
         files = _sources(self.files, "files")
         # Runs have their own working folder, so a relative program is looked up now.
-        found = None if find_among(program, templates | files) else find_program(program)
+        resolved = None if find_among(program, templates | files) else find_program(program)
         longest = FREE_WIDTH if _CALCULIX.match(PurePath(program).name) else None
         settled: dict[str, Any] = {
-            "arguments": (found or program, *rest),
+            "arguments": (resolved or program, *rest),
             "templates": templates,
             "files": files,
             "pattern": _patterns(self.pattern),
@@ -93,27 +99,39 @@ class Command:
     def check(self, names: Sequence[str], is_local: bool = True) -> set[str]:
         """Internal: refuse what would fail in every run. Returns the inputs that it uses."""
         program, *rest = map(str, self.arguments)
-        found = find_among(program, [*map(str, self.templates), *map(str, self.files)])
-        found = found or find_program(program)
-        if is_local and not found:
+        resolved = find_among(program, [*map(str, self.templates), *map(str, self.files)])
+        resolved = resolved or find_program(program)
+        if is_local and not resolved:
             raise FileNotFoundError(f"The program {program!r} was not found, or cannot be run.")
-        require_plain_text([found or program, *rest])
+        require_plain_text([resolved or program, *rest])
         placeholders = self._placeholders()
         for placeholder in placeholders:
             require_choice(placeholder.name, names, "A placeholder's name")
         return {placeholder.name for placeholder in placeholders}
 
     def run(self, values: Mapping[str, float], folder: str | os.PathLike[str]) -> Any:
-        """One run in a new folder inside `folder`, and one for each retry. Raises if all fail."""
+        """Make one run, outside any study. Raises if every try fails.
+
+        Args:
+            values: each input's value, by name.
+            folder: each try gets a new folder inside it.
+
+        Returns:
+            The outputs as a list of floats, or whatever `read` returns.
+        """
         allow_run(Path(folder))
-        outputs, doubt = self._reading(values, Path(folder).absolute())
-        if doubt is not None:
-            warnings.warn(doubt, JaxuqWarning, stacklevel=2)
+        outputs, warning = self._reading(values, Path(folder).absolute())
+        if warning is not None:
+            warnings.warn(warning, JaxuqWarning, stacklevel=2)
         return outputs
 
     def _placeholders(self) -> list[Placeholder]:
         templates = [*self._argument_templates(), *vars(self)["_decks"].values()]
-        return list(dict.fromkeys(each for own in templates for each in own.placeholders()))
+        return list(
+            dict.fromkeys(
+                placeholder for template in templates for placeholder in template.placeholders()
+            )
+        )
 
     def _argument_templates(self) -> list[Template]:
         return [Template(str(argument)) for argument in self.arguments]

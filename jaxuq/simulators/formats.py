@@ -8,6 +8,7 @@ from decimal import Decimal
 
 # CalculiX reads this many characters of a number, and drops the rest without a word.
 FREE_WIDTH = 20
+# Our own specification: a width to pack digits into, as in `8`, `<8` or `8nastran`.
 _PACKED = re.compile(r"(?P<align>[<>^]?)(?P<width>[1-9]\d*)(?P<nastran>nastran)?")
 # Python's format specification, for floats.
 _PYTHON = re.compile(

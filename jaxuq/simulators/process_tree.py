@@ -42,8 +42,8 @@ class ProcessTree:
         """Some of the members, or none if all have ended."""
         if known := [process for process in self._members if _is_alive(process)]:
             return known
-        if found := self._search():
-            return found
+        if members := self._search():
+            return members
         time.sleep(_PAUSE_SECONDS)  # One search can miss a process that is just being handed over.
         return self._search()
 
@@ -66,7 +66,9 @@ class ProcessTree:
         deadline = time.monotonic() + DYING_SECONDS
         while left := self._search():
             if time.monotonic() > deadline:
-                raise OSError(f"the processes {[each.pid for each in left]} could not be ended")
+                raise OSError(
+                    f"the processes {[survivor.pid for survivor in left]} could not be ended"
+                )
             for process in left:
                 with contextlib.suppress(psutil.Error):
                     process.kill()

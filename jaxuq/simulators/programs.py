@@ -5,6 +5,7 @@ import re
 import shutil
 from collections.abc import Collection, Sequence
 
+# Windows finds programs by their extensions, and in any case.
 _IS_WINDOWS = os.name == "nt"
 # What Windows tries when PATHEXT is not set.
 _EXTENSIONS = ".COM;.EXE;.BAT;.CMD"
@@ -15,8 +16,8 @@ _SPECIAL_TO_CMD = re.compile(r'[&|<>^%!"\r\n]')
 def find_program(program: str) -> str | None:
     """Its absolute path."""
     for name in _spellings(program):
-        if found := shutil.which(name):
-            return os.path.abspath(found)
+        if path := shutil.which(name):
+            return os.path.abspath(path)
     return None
 
 
@@ -44,7 +45,7 @@ def _spellings(program: str) -> list[str]:
     if not _IS_WINDOWS:
         return [program]
     extensions = [
-        each for each in os.environ.get("PATHEXT", _EXTENSIONS).lower().split(";") if each
+        suffix for suffix in os.environ.get("PATHEXT", _EXTENSIONS).lower().split(";") if suffix
     ]
     if program.lower().endswith(tuple(extensions)):
         return [program]

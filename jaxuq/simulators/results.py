@@ -21,7 +21,9 @@ _CROWDED = re.compile(r"(?<![\w.+-])[-+]?(?:\d*\.[-+\deEdD]*|\d+[-+]\d*)\.[-+.\d
 _FORTRAN_FIELD = re.compile(r"[-+]?\d\.\d+[eEdD][-+]\d\d")
 # A sign that begins a real, and not an exponent.
 _BEFORE_SIGN = re.compile(r"(?<=[\d.])(?=[-+]\d*\.)")
+# What parts two numbers under each decimal mark.
 _SEPARATORS = {".": r"\s*[;,]\s*|\s+", ",": r"\s*;\s*|,?\s+"}
+# Ends each warning of a comma that could be a decimal mark.
 _SAY_WHICH = 'Pass decimal="," if it has a decimal comma, or decimal="." if it has not.'
 
 
@@ -43,15 +45,15 @@ def read_outputs(path: Path, patterns: Sequence[str], decimal: str | None) -> Re
     if not patterns:
         return _last_line(text, path, decimal)
     outputs = []
-    doubt = None
+    warning = None
     for pattern in patterns:
         match = _last_match(pattern, text, decimal)
         if match is None:
             raise ValueError(f"nothing in {path} matches {pattern!r}")
         outputs += _numbers(match.groups(""), path, decimal)
         if decimal is None and (number := _cut_at_a_comma(match)):
-            doubt = f"{number!r} in {path} was read only up to its comma. {_SAY_WHICH}"
-    return Reading(outputs, doubt)
+            warning = f"{number!r} in {path} was read only up to its comma. {_SAY_WHICH}"
+    return Reading(outputs, warning)
 
 
 def text_of(path: Path) -> str:
@@ -68,8 +70,8 @@ def _last_line(text: str, path: Path, decimal: str | None) -> Reading:
     cells = re.split(_SEPARATORS[decimal or "."], _spaced(line, decimal))
     outputs = _numbers(cells, path, decimal)
     if decimal is None and _may_have_commas_in_numbers(line):
-        doubt = f"{line[:80]!r} in {path} was read as {len(outputs)} numbers. {_SAY_WHICH}"
-        return Reading(outputs, doubt)
+        warning = f"{line[:80]!r} in {path} was read as {len(outputs)} numbers. {_SAY_WHICH}"
+        return Reading(outputs, warning)
     return Reading(outputs)
 
 

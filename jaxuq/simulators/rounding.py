@@ -65,8 +65,8 @@ class Rounding:
     def __init__(self, simulators: Sequence[Simulator], inputs: Inputs) -> None:
         self._inputs = inputs
         self._levels: list[dict[int, _Column]] = [
-            _columns(each.function, inputs) if isinstance(each.function, Command) else {}
-            for each in simulators
+            _columns(simulator.function, inputs) if isinstance(simulator.function, Command) else {}
+            for simulator in simulators
         ]
 
     def __call__(self, point: Point, level: int) -> Point:
@@ -100,11 +100,11 @@ def _columns(command: Command, inputs: Inputs) -> dict[int, _Column]:
     placeholders = command._placeholders()
     columns = {}
     for index, (name, spec) in enumerate(zip(inputs.names, inputs.specs, strict=True)):
-        if own := [each for each in placeholders if each.name == name]:
+        if of_input := [placeholder for placeholder in placeholders if placeholder.name == name]:
             low, median, high = landmarks[:, index].tolist()
             if isinstance(spec, Span):  # Its ends belong to it.
                 low = float(spec.low)
                 high = float(spec.high)
-            columns[index] = _Column(own, low, median, high)
+            columns[index] = _Column(of_input, low, median, high)
             columns[index].check(usual[:, index])
     return columns

@@ -21,6 +21,12 @@ class Simulator:
         function: of one point, or a `uq.Command`.
         cost: of a call, in any unit.
         timeout: in seconds. A function then runs in a process of its own, which can be ended.
+
+    Example:
+        >>> cheap = uq.Simulator(lambda x: x[0], cost=1.0)
+        >>> costly = uq.Simulator(lambda x: np.sin(x[0]), cost=10.0)
+        >>> costly.cost / cheap.cost  # `uq.run` takes them as [cheap, costly]
+        10.0
     """
 
     function: Function | Command
@@ -43,13 +49,13 @@ Simulators = Function | Command | Simulator | Sequence[Simulator]
 def read_simulators(given: Any, names: Sequence[str], is_local: bool) -> list[Simulator]:
     if not isinstance(given, list | tuple):
         given = [given if isinstance(given, Simulator) else Simulator(given)]
-    if not given or not all(isinstance(each, Simulator) for each in given):
+    if not given or not all(isinstance(simulator, Simulator) for simulator in given):
         raise TypeError("Give each fidelity level as uq.Simulator(function, cost=...).")
     used = set(names)
-    for each in given:
-        if isinstance(each.function, Command):
-            used = each.function.check(names, is_local)
-        elif each.timeout is not None and not is_local:
+    for simulator in given:
+        if isinstance(simulator.function, Command):
+            used = simulator.function.check(names, is_local)
+        elif simulator.timeout is not None and not is_local:
             raise ValueError("An executor cannot end a function, so timeout needs a uq.Command.")
         else:
             used = set(names)

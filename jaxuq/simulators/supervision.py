@@ -21,9 +21,11 @@ sys.modules["jaxuq"].__path__ = [sys.argv[1]]
 from jaxuq.simulators.supervisor import main
 main()
 """
+# Where the supervisor finds jaxuq's modules.
 _PACKAGE = Path(__file__).parents[1]
 # A run that waits so long for a background process says so, since that may never end.
 _QUIET_SECONDS = 60.0
+# Ends each message about a process that outlived its program.
 BACKGROUND_ADVICE = 'If that is only a helper, such as a licence client, pass background="end".'
 
 

@@ -25,9 +25,12 @@ from jaxuq.files.locks import break_if_abandoned, lock_at, renew
 from jaxuq.simulators.process_tree import ProcessTree
 from jaxuq.simulators.programs import find_among, find_program, require_plain_text
 
-# Files beside a run's tries. Unlike signals, they reach other hosts and work on Windows.
+# Asks for the run to end. Unlike a signal, a file beside the run's tries reaches other hosts and
+# works on Windows.
 CANCEL_FILE = ".cancel"
+# Exists while a supervisor has the run, so that a cancellation can wait for its end.
 RUNNING_FILE = ".running"
+# Names the background processes that the run is waiting for.
 WAITING_FILE = ".waiting"
 # How often those are looked for.
 POLL_SECONDS = 0.1
@@ -93,11 +96,11 @@ class _Supervisor:
     def _arguments(self) -> list[str]:
         """Windows would look neither in the run's folder nor for batch files."""
         program, *rest = self._order["arguments"]
-        own = find_among(program, [*self._order["decks"], *self._order["files"]])
-        if own is not None and own in self._order["decks"]:
-            (self._folder / own).chmod(0o755)
-        found = str(self._folder / own) if own else find_program(program)
-        arguments = [found or program, *rest]
+        in_folder = find_among(program, [*self._order["decks"], *self._order["files"]])
+        if in_folder is not None and in_folder in self._order["decks"]:
+            (self._folder / in_folder).chmod(0o755)
+        resolved = str(self._folder / in_folder) if in_folder else find_program(program)
+        arguments = [resolved or program, *rest]
         require_plain_text(arguments)
         return arguments
 

@@ -9,6 +9,7 @@ from jaxuq.checks import require_choice
 from jaxuq.files.rows import encodings_of
 from jaxuq.simulators.formats import Placeholder
 
+# `{{name}}` or `{{name:spec}}`, with any spaces around either.
 _PLACEHOLDER = re.compile(r"\{\{\s*([^{}:]+?)\s*(?::([^{}]*?)\s*)?\}\}")
 
 

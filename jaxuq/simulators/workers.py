@@ -40,8 +40,8 @@ class Outcome(NamedTuple):
     def of(cls, x: Point, level: int, get: Callable[[], Any]) -> "Outcome":
         """Raises if the run could not be made, which is no fault of its point."""
         try:
-            found = get()
-            outputs, doubt = found if isinstance(found, Reading) else Reading(found)
+            returned = get()
+            outputs, warning = returned if isinstance(returned, Reading) else Reading(returned)
             y = as_floats(outputs, "The simulator's output").flatten()
         except (InterruptedError, BrokenExecutor):
             raise
@@ -49,7 +49,7 @@ class Outcome(NamedTuple):
             raise InterruptedError("The executor was closed, or it cancelled a run.") from error
         except Exception as error:
             return cls(x, level, np.full(1, np.nan), f"{type(error).__name__}: {error}", error)
-        return cls(x, level, y, doubt=doubt)
+        return cls(x, level, y, doubt=warning)
 
 
 class Workers:
@@ -68,7 +68,9 @@ class Workers:
         self._names = names
         self._keep = keep
         self._in_order = threading.Lock()
-        if folder is None and any(isinstance(each.function, Command) for each in simulators):
+        if folder is None and any(
+            isinstance(simulator.function, Command) for simulator in simulators
+        ):
             folder = Path(tempfile.mkdtemp(prefix="jaxuq-"))
         self._runs = None if folder is None else folder.absolute() / "runs"
         self._threads = None
@@ -118,18 +120,18 @@ class Workers:
 
         Blocking ends early, with nothing, when more workers arrive.
         """
-        found: list[Outcome | BaseException] = []
-        while self.busy and (not self._finished.empty() or (block and not found)):
+        outcomes: list[Outcome | BaseException] = []
+        while self.busy and (not self._finished.empty() or (block and not outcomes)):
             with contextlib.suppress(queue.Empty):
-                found.append(self._finished.get(timeout=_GLANCE_SECONDS))
+                outcomes.append(self._finished.get(timeout=_GLANCE_SECONDS))
                 self.busy -= 1
-            if not found and self._executor is not None and self._executor.is_lost():
+            if not outcomes and self._executor is not None and self._executor.is_lost():
                 self._cancel_futures()
-            if not found and self._capacity() > self.capacity:
+            if not outcomes and self._capacity() > self.capacity:
                 break
         if block:
             self.capacity = self._capacity()
-        return found
+        return outcomes
 
     def close(self) -> None:
         """Ends the commands, wherever they run, and the functions that run here."""
@@ -141,7 +143,9 @@ class Workers:
         self._cancel_futures()
         self._processes.close()
         if self._threads is not None:
-            while wait([each for each in self._futures if not each.done()], timeout=0.1).not_done:
+            while wait(
+                [future for future in self._futures if not future.done()], timeout=0.1
+            ).not_done:
                 self._processes.close()  # A thread may have been about to start one.
             self._threads.shutdown()
 

@@ -6,7 +6,8 @@ from typing import Any, Generic
 from jaxuq.goals.goal import FASTEST_DECAY, Answer, Goal, Step
 from jaxuq.study.record import Checkpoint, Record
 
-_LONGEST_WAIT = 1.15  # As a factor of the runs.
+# The runs grow by at most this factor between answers, which bounds those spent past the goal.
+_LONGEST_WAIT = 1.15
 
 
 class Answers(Generic[Answer]):
@@ -73,7 +74,9 @@ class Answers(Generic[Answer]):
 
     def at_checkpoints(self, record: Record) -> Sequence[Step[Answer]]:
         """Those that a stop is judged by. A reopened study works out only the ones it reads."""
-        return _LazySteps(record.checkpoints, lambda each: self.step(record.until(each)))
+        return _LazySteps(
+            record.checkpoints, lambda checkpoint: self.step(record.until(checkpoint))
+        )
 
 
 class _LazySteps(Sequence[Step[Answer]]):
@@ -88,5 +91,5 @@ class _LazySteps(Sequence[Step[Answer]]):
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
-            return [self._step_at(each) for each in self._checkpoints[index]]
+            return [self._step_at(checkpoint) for checkpoint in self._checkpoints[index]]
         return self._step_at(self._checkpoints[index])

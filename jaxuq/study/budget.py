@@ -11,6 +11,7 @@ from jaxuq.gp.levels import MAX_LEVELS
 from jaxuq.gp.padding import MAX_RUNS
 
 Counts = Int[np.ndarray, " levels"]
+# In calls. Sums of fractional costs are inexact, and must not lose the last call that fits.
 _ROUND_OFF = 1e-9
 # A cheaper level's first design is larger by the root of the cost ratio, up to this factor.
 _MOST_EXTRA = 4

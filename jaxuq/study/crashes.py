@@ -5,6 +5,7 @@ from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
 Points = Float[np.ndarray, "_ d"]
+# Over the inputs. Each can triple an input's weight, so the weights differ by at most 27 times.
 _PASSES = 3
 
 
@@ -21,6 +22,7 @@ class CrashMap:
         self._scale = np.ones(self._runs.shape[1])
         error = self._leave_one_out_error(self._scale)
         for column in np.tile(np.arange(len(self._scale)), _PASSES):
+            # Triple one weight, and keep that if the error falls by a tenth.
             trial = np.where(np.arange(len(self._scale)) == column, 3, 1) * self._scale
             if (trial_error := self._leave_one_out_error(trial)) < 0.9 * error:
                 self._scale = trial

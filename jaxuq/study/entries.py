@@ -54,10 +54,10 @@ def batch_in(entry: Entry) -> Batch:
 
 
 def challenge_in(entry: Entry) -> Challenge | None:
-    if (own := entry.get("challenge")) is None:
+    if (stored := entry.get("challenge")) is None:
         return None
     return Challenge(
-        np.array(entry["x"]), np.array(own["mean"]), np.array(own["std"]), own["remote"]
+        np.array(entry["x"]), np.array(stored["mean"]), np.array(stored["std"]), stored["remote"]
     )
 
 

@@ -13,9 +13,9 @@ from jaxuq.model.coverage import Coverage
 from jaxuq.study.matching import stands_for
 from jaxuq.study.record import Points, Record
 
-# Random runs leave a stretch of an input so empty that it counts as a gap this seldom.
+# Random runs leave an interval of an input so empty that it counts as a gap this seldom.
 _FALSE_GAP = 0.01
-# A narrower stretch, as a share of the input's probability, is never a gap.
+# A narrower interval, as a share of the input's probability, is never a gap.
 _LEAST_GAP = 0.15
 
 
@@ -44,33 +44,33 @@ class FirstDesign:
         is_planned = gaps.min(axis=1) < 1
         left = np.delete(plan, gaps.argmin(axis=1)[is_planned], axis=0)
         successful = slice(np.sum(record.level == level))
-        own = tried[successful][~is_planned[successful]]
-        if len(left) == 0 or len(own) == 0:
+        unplanned = tried[successful][~is_planned[successful]]
+        if len(left) == 0 or len(unplanned) == 0:
             return left
-        count = len(left) - runs_worth(own, self._inputs, len(plan))
+        count = len(left) - runs_replaced(unplanned, self._inputs, len(plan))
         if count <= 0:
             return left[:0]
-        gaps = cdist(_shares(left, self._inputs), _shares(tried, self._inputs)).min(axis=1)
+        gaps = cdist(_to_cube(left, self._inputs), _to_cube(tried, self._inputs)).min(axis=1)
         return left[np.argsort(-gaps)[:count]]
 
 
-def runs_worth(x: Points, inputs: Inputs, size: int) -> int:
+def runs_replaced(x: Points, inputs: Inputs, size: int) -> int:
     """How many runs of a first design of `size` the runs at `x` replace.
 
     A classical plan counts for its scattered runs alone, and runs with dependent columns for
-    nothing. Nor do runs count for stretches of an input that they leave empty.
+    nothing. Nor do runs count for intervals of an input that they leave empty.
     """
     x = np.unique(x, axis=0)
     coverage = Coverage.of(x).given(inputs.linked)
     if coverage.dependent.any():
         return 0
     count = coverage.scattered if np.isfinite(coverage.hidden_degree) else len(x)
-    stretches = np.diff(np.sort(_shares(x, inputs), axis=0), axis=0, prepend=0, append=1)
-    # Among n random points, a given stretch is longer than s with probability exp(−n s).
-    least = max(np.log(stretches.size / _FALSE_GAP) / len(x), _LEAST_GAP)
-    covered = np.prod(1 - np.sum(stretches, axis=0, where=stretches > least))
+    spacings = np.diff(np.sort(_to_cube(x, inputs), axis=0), axis=0, prepend=0, append=1)
+    # Among n random points, a given spacing is longer than s with probability exp(−n s).
+    least = max(np.log(spacings.size / _FALSE_GAP) / len(x), _LEAST_GAP)
+    covered = np.prod(1 - np.sum(spacings, axis=0, where=spacings > least))
     return min(count, int(covered * size))
 
 
-def _shares(x: Points, inputs: Inputs) -> Points:
+def _to_cube(x: Points, inputs: Inputs) -> Points:
     return ndtr(np.nan_to_num(to_scores(inputs.distributions, x)))

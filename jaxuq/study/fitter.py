@@ -25,10 +25,13 @@ from jaxuq.study.record import Checkpoint, Record
 
 # Up to this many runs, padding costs less than compiling for each smaller size would.
 _FIRST_CAPACITY = 104
+# The runs grow by this factor between wide searches. Less costs time; more may keep a poor optimum.
 _GROWTH_BETWEEN_SEARCHES = 1.15
+# The starts of such a search, as many as `uq.fit` gives few runs.
 _WIDE_STARTS = 4
-# Each surprise multiplies the model's variance by this, up to so many times.
+# Each surprise multiplies the model's variance by this.
 _WIDENING = 2.0
+# A cap, so that a study with many surprises can still meet its tolerance.
 _MOST_WIDENINGS = 3
 
 
@@ -77,6 +80,7 @@ class Fitter:
         self._kernel = kernel
         self._trend = trend
         self._takes_curves = goal.takes_curves
+        # Positions among the candidate models: the squared exponential, and Matérn 5/2.
         self._rivals: tuple[int, ...] = (0, 1) if goal.expects_kinks else (0,)
         self.forget()
 

@@ -50,9 +50,9 @@ class Ledger:
 
     def ask(self, asks: Sequence[Ask]) -> None:
         record = self.record
-        for each in asks:
-            record = record.asked(*each)
-        self._commit(record, [entries.asked(*each) for each in asks])
+        for ask in asks:
+            record = record.asked(*ask)
+        self._commit(record, [entries.asked(*ask) for ask in asks])
 
     def tell(self, batch: Batch, y: Any, reasons: Sequence[str] | None) -> None:
         self._commit(self._with_runs(batch, y, reasons), entries.told(batch, y, reasons))

@@ -34,8 +34,8 @@ def _distances(
     tolerances: Float[np.ndarray, "n d"],
 ) -> Float[np.ndarray, "n m"]:
     distances = np.zeros((len(told), len(asked)))
-    for own, wanted, tolerance in zip(told.T, asked.T, tolerances.T, strict=True):
-        distances = np.maximum(distances, np.abs(own[:, None] - wanted) / tolerance[:, None])
+    for column, wanted, tolerance in zip(told.T, asked.T, tolerances.T, strict=True):
+        distances = np.maximum(distances, np.abs(column[:, None] - wanted) / tolerance[:, None])
     return distances
 
 

@@ -12,13 +12,16 @@ from jaxuq.distributions.columns import to_scores
 from jaxuq.goals.goal import Goal
 from jaxuq.gp.levels import MAX_LEVELS
 from jaxuq.inputs.joint import Inputs
-from jaxuq.model.mixture import share_told
+from jaxuq.model.mixture import relative_gain_by_level
 from jaxuq.study.crashes import CrashMap
 from jaxuq.study.record import Points, Record
 
 Point = Float[np.ndarray, " d"]
 CallCosts = Float[np.ndarray, " levels"]
+# The sample that gives each input's spread, and the probability of a crash. More resolve rarer
+# crashes, in proportionate time.
 _POOL_POINTS = 2048
+# The candidates for the farthest point. More find slightly wider gaps, in proportionate time.
 _EXPLORED_POINTS = 1024
 
 
@@ -48,30 +51,31 @@ class Proposer:
         return np.random.default_rng([self._seed, 1 + record.asks, record.finished])
 
     def best_run(self, model: Any, record: Record, call_costs: CallCosts) -> tuple[Point, int]:
-        """The point and level of most worth for the price, which is infinite if out of reach."""
-        x, worth = self._goal.candidates(model, self.context, self.generator(record))
-        if worth.ndim == 1 and len(call_costs) > 1:
-            worth = worth * np.asarray(share_told(model.mixture, x))
-        worth = np.nan_to_num(worth) / call_costs[:, None]
-        for level, row in enumerate(worth):
-            # Past a failure the model stays uncertain, so worth alone would lead back there.
+        """The point and level of most gain per cost. A level over the budget has infinite cost."""
+        x, gain = self._goal.candidates(model, self.context, self.generator(record))
+        if gain.ndim == 1 and len(call_costs) > 1:
+            gain = gain * np.asarray(relative_gain_by_level(model.mixture, x))
+        gain = np.nan_to_num(gain) / call_costs[:, None]
+        for level, row in enumerate(gain):
+            # Past a failure the model stays uncertain, so the gain alone would lead back there.
             row *= np.maximum(1 - 2 * self.crash_chance(x, record, level), 0) ** 2
             taken = record.tried(level)[np.sum(record.level == level) if self._is_noisy else 0 :]
             row[(cdist(x, taken, "chebyshev") == 0).any(axis=1)] = 0
-        level, best = divmod(int(worth.argmax()), len(x))
-        if worth.max() > 0:
+        level, best = divmod(int(gain.argmax()), len(x))
+        if gain.max() > 0:
             return x[best], level
         level = int(np.flatnonzero(np.isfinite(call_costs))[-1])
         return self.farthest_point(record, level), level
 
     def farthest_point(self, record: Record, level: int) -> Point:
         """Explore: the point farthest from all that were tried, in probability."""
-        fresh = self._sobol(_EXPLORED_POINTS, self.generator(record))
+        candidates = self._sobol(_EXPLORED_POINTS, self.generator(record))
         tried = record.tried(level)
         if len(tried) == 0:
-            return fresh[0]
-        gaps = cdist(ndtr(self._scores(fresh)), ndtr(self._scores(tried))).min(axis=1)
-        return fresh[np.argmax(gaps * (1.001 - self.crash_chance(fresh, record, level)))]
+            return candidates[0]
+        gaps = cdist(ndtr(self._scores(candidates)), ndtr(self._scores(tried))).min(axis=1)
+        # Just over 1, so that distance still decides where every run is sure to fail.
+        return candidates[np.argmax(gaps * (1.001 - self.crash_chance(candidates, record, level)))]
 
     def crash_chance(self, x: Points, record: Record, level: int) -> Float[np.ndarray, " m"]:
         worked = record.x[record.level == level]

@@ -64,10 +64,12 @@ class Record:
         """The failed runs, less remote challenges: nearer ones followed, and speak for those."""
         failed = self.failed
         remote = [
-            each.x for each in self.challenges if each.outcome == "crashed" and each.is_remote
+            challenge.x
+            for challenge in self.challenges
+            if challenge.outcome == "crashed" and challenge.is_remote
         ]
         is_remote = np.array(
-            [any(np.array_equal(x, own) for own in remote) for x in failed.x], bool
+            [any(np.array_equal(x, point) for point in remote) for x in failed.x], bool
         )
         if is_remote.sum() >= MOST_CRASHES:
             return failed
@@ -80,8 +82,8 @@ class Record:
     @property
     def is_fitted(self) -> Bool[np.ndarray, " n"]:
         """The runs that the model sees: all but the remote challenges that passed."""
-        passed = [each for each in self.challenges if each.outcome == "passed"]
-        remote = np.array([each.row for each in passed if each.is_remote], int)
+        passed = [challenge for challenge in self.challenges if challenge.outcome == "passed"]
+        remote = np.array([challenge.row for challenge in passed if challenge.is_remote], int)
         return ~np.isin(np.arange(len(self.x)), remote)
 
     @property
@@ -90,7 +92,7 @@ class Record:
 
     @property
     def surprises(self) -> int:
-        return sum(each.outcome == "surprised" for each in self.challenges)
+        return sum(challenge.outcome == "surprised" for challenge in self.challenges)
 
     def fitted(self) -> "Record":
         """The successful runs that the model sees."""
@@ -100,7 +102,11 @@ class Record:
     def until(self, checkpoint: Checkpoint) -> "Record":
         """The finished runs as they were then."""
         runs, failures = checkpoint
-        made = tuple(each for each in self.challenges if each.row is None or each.row < runs)
+        made = tuple(
+            challenge
+            for challenge in self.challenges
+            if challenge.row is None or challenge.row < runs
+        )
         earlier = self.x[:runs], self.y[:runs], self.level[:runs], self.failures[:failures]
         nothing = Batch(self.x[:0], self.level[:0])
         return Record(*earlier, nothing, nothing, made)
@@ -128,7 +134,9 @@ class Record:
         if not np.isfinite(y).all():
             return bool(has(self.failed).any() or has(Batch(self.x, self.level)).any())
         known = self.y[has(Batch(self.x, self.level))]
-        return any(own.shape == y.shape and np.allclose(own, y, _SAME, 0) for own in known)
+        return any(
+            outputs.shape == y.shape and np.allclose(outputs, y, _SAME, 0) for outputs in known
+        )
 
     def asked(self, point: np.ndarray, level: int, challenge: Challenge | None) -> "Record":
         return replace(
@@ -148,10 +156,10 @@ class Record:
         if not np.any(gaps < 1):
             return self, None
         index = gaps.argmin()
-        waiting = (each for each in self.challenges if each.outcome == "pending")
-        challenge = next((each for each in waiting if np.array_equal(each.x, x[index])), None)
+        waiting = (other for other in self.challenges if other.outcome == "pending")
+        challenge = next((other for other in waiting if np.array_equal(other.x, x[index])), None)
         pending = Batch(np.delete(x, index, axis=0), np.delete(levels, index))
-        others = tuple(each for each in self.challenges if each is not challenge)
+        others = tuple(other for other in self.challenges if other is not challenge)
         return replace(self, pending=pending, challenges=others), challenge
 
     def given_up(self, point: np.ndarray, level: int, spread: Float[np.ndarray, " d"]) -> "Record":
@@ -179,9 +187,9 @@ class Record:
         rows = np.cumsum(kept) - 1
         gone = finished[is_meant.any(axis=0)]
         challenges = tuple(
-            each if each.row is None else replace(each, row=int(rows[each.row]))
-            for each in self.challenges
-            if (each.outcome == "pending" or not np.any(np.all(each.x == gone, axis=1)))
+            challenge if challenge.row is None else replace(challenge, row=int(rows[challenge.row]))
+            for challenge in self.challenges
+            if (challenge.outcome == "pending" or not np.any(np.all(challenge.x == gone, axis=1)))
         )
         return replace(
             self,

@@ -15,7 +15,16 @@ from jaxuq.study.history import History
 
 @dataclass(frozen=True)
 class Batch:
-    """Points to run, one per row of `x`, and the fidelity level to run each at."""
+    """Points to run, as `Study.ask` returns them.
+
+    Attributes:
+        x: the points, one per row.
+        fidelity: the level to run each at; 0 is the cheapest.
+
+    Example:
+        >>> len(uq.Batch(x=np.zeros((3, 2)), fidelity=np.zeros(3, int)))
+        3
+    """
 
     x: Float[np.ndarray, "q d"]
     fidelity: Int[np.ndarray, " q"]

@@ -44,20 +44,33 @@ def run(
     Ctrl-C returns the result so far.
 
     Args:
+        goal: the question, such as `uq.goals.Moments()`.
         simulator: a function of one point, a NumPy array in the order of `inputs`, that returns
             one number or k; or a `uq.Command`; or a list of `uq.Simulator`, cheapest first.
-        budget: with several simulators, in calls of the costliest.
+        inputs: the simulator's inputs.
+        budget: the most calls; with several simulators, in calls of the costliest.
         workers: how many runs go on at once: commands in threads, functions in spawned processes.
             With a Dask client it is by default the threads that the cluster has at the time.
         executor: makes the runs instead; a `concurrent.futures.Executor` or a Dask client.
+        progress: whether to show a progress bar.
         options: those of `uq.Study`, such as `seed`, `data`, `noise` and `folder`. With `folder`,
             running the same thing again resumes.
+
+    Returns:
+        A `Result`, with the goal's estimates as attributes.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> goal = uq.goals.Moments()
+        >>> result = uq.run(goal, lambda x: x[0] * x[1], inputs, budget=30, progress=False)
+        >>> print(f"{result.mean.value:.2f}")  # E[a] E[b]
+        0.50
     """
     require_inputs(inputs)
     simulators = read_simulators(simulator, inputs.names, is_local=executor is None)
     rounding = Rounding(simulators, inputs)
     executor = read_executor(executor, workers)
-    costs = [each.cost for each in simulators]
+    costs = [level.cost for level in simulators]
     with Study(goal, inputs, budget=budget, costs=costs, **options) as study:
         round_points_with(study, rounding)
         is_noisy = options.get("noise") is not None

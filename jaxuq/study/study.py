@@ -62,6 +62,15 @@ class Study(Generic[Answer]):
         seed: the same seed and the same calls give the same points.
         min_runs: do not stop before this many successful runs, `data` included. Those past the
             goal all challenge the model, and so lower `result.unseen_probability`.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> study = uq.Study(uq.goals.Moments(), inputs, budget=30)
+        >>> while not study.done:
+        ...     x = study.ask().x
+        ...     study.tell(x, x[:, 0] * x[:, 1])
+        >>> print(f"{study.result().mean.value:.2f}")  # E[a] E[b]
+        0.50
     """
 
     def __init__(
@@ -95,6 +104,7 @@ class Study(Generic[Answer]):
             goal, inputs, fit_method or goal.fit_method, kernel, trend, noise, seed
         )
         self._proposer = Proposer(goal, inputs, seed, not self._fitter.is_exact)
+        # From −1σ to +1σ, if the input is normal.
         spread = np.ptp(np.quantile(self._proposer.pool, [0.16, 0.84], axis=0), axis=0)
         self._ledger = Ledger(spread, self._check, self._is_surprise)
         if data is not None:
@@ -182,9 +192,13 @@ class Study(Generic[Answer]):
         return History(self._answers.history)
 
     def ask(self, q: int = 1) -> Batch:
-        """The next `q` points, or as many as the budget has left.
+        """The next points to run. Each allows for those before it and for all that are pending.
 
-        Each allows for those before it and for all that are pending.
+        Args:
+            q: how many.
+
+        Returns:
+            A `Batch` of `q` points, or of as many as the budget has left.
         """
         wanted = as_count(q, "q")
         is_challenging = self.can_ask and self._checkpoint().challenge is not None
@@ -229,26 +243,44 @@ class Study(Generic[Answer]):
     ) -> None:
         """Report finished runs, asked for or not, in any order.
 
-        `fidelity` is needed if there are several levels. NaN marks a failed run; `reasons` may
-        say why, one per row. After an error nothing of this call is kept.
+        After an error nothing of this call is kept.
+
+        Args:
+            x: the points, `(n, d)`.
+            y: their outputs, `(n,)` or `(n, k)`. NaN marks a failed run.
+            fidelity: their levels; needed if there are several.
+            reasons: one for each row, to say why it failed if it did.
         """
         self._ledger.tell(self._read(x, fidelity), y, reasons)
 
     def cancel(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> None:
-        """Give up pending points, which frees their share of the budget."""
+        """Give up pending points, which frees their share of the budget.
+
+        Args:
+            x: the points, `(n, d)`.
+            fidelity: their levels; needed if there are several.
+        """
         self._ledger.cancel(self._read(x, fidelity))
 
     def withdraw(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> None:
         """Take back told runs, failed or not, which frees their share of the budget.
 
         To correct a run, withdraw it and tell it again.
+
+        Args:
+            x: the runs' points, `(n, d)`.
+            fidelity: their levels; needed if there are several.
         """
         self._ledger.withdraw(self._read(x, fidelity))
         self._fitter.forget()
         self._answers.forget()
 
     def result(self) -> Result[Answer]:
-        """The answer from the runs so far. The study can go on afterwards."""
+        """The answer from the runs so far. The study can go on afterwards.
+
+        Returns:
+            A `Result`, with the goal's estimates as attributes.
+        """
         record = self._record
         if not self.has_result:
             last = f" The last failure: {record.failures[-1].reason}" if record.failures else ""

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 Values = Float[Array, "*n"]
+# Keeps the logarithm finite at an end of the support, and beyond it.
 _TINY = 1e-300
 
 
@@ -52,7 +53,7 @@ def _log_distance(distance: Values) -> Values:
     return jnp.log(jnp.where(distance > _TINY, distance, _TINY))
 
 
-class Stretch(eqx.Module):
+class SinhMap(eqx.Module):
     """x = support(mode + width · sinh v)."""
 
     support: Support
@@ -73,7 +74,7 @@ class Stretch(eqx.Module):
         return jnp.log(self.width * jnp.cosh(v))
 
 
-def locate(support: Support, log_density: Callable[[Values], Values]) -> Stretch:
+def locate(support: Support, log_density: Callable[[Values], Values]) -> SinhMap:
     """Find the mode and width of a density in t. They only place nodes, so carry no gradient."""
 
     def evaluate(t: Values) -> Values:
@@ -84,14 +85,16 @@ def locate(support: Support, log_density: Callable[[Values], Values]) -> Stretch
         best = jnp.clip(jnp.argmax(evaluate(grid)), 1, size - 2)
         return jnp.linspace(grid[best - 1], grid[best + 1], size)
 
+    # A grid that is fine near zero and reaches 1e86. Each zoom narrows it to two of its cells.
     size = 513
     everywhere = jnp.asarray(np.sinh(200 * np.linspace(-1, 1, size) ** 5))
     mode = jax.lax.fori_loop(0, 8, zoom, everywhere)[size // 2]
 
+    # The width is the step from the mode over which the log density falls by one.
     steps = np.geomspace(1e-77, 1e77, size)
     values = evaluate(mode + np.concatenate([[0.0], -steps, steps]))
     falls = values[1:].reshape(2, size) < values[0] - 1
     below, above = jnp.asarray(steps)[jnp.argmax(falls, axis=1)]
     # A mode on a cliff falls at once on that side, which says nothing of the width.
     width = jnp.maximum(jnp.minimum(below, above), jnp.maximum(below, above) / 16)
-    return Stretch(support, mode, width)
+    return SinhMap(support, mode, width)
