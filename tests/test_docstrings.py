@@ -41,3 +41,9 @@ def test_the_examples_print_what_they_say(module, tmp_path, monkeypatch):
     plt.close("all")
     assert runner.tries > 0
     assert runner.failures == 0, "".join(report)
+
+
+def test_every_public_function_and_constructor_has_an_example():
+    # Modules, and the classes that users only receive, have no signature.
+    called = {name: thing for name, thing in reference.exported() if reference.signature(thing)}
+    assert [name for name, thing in called.items() if "Example:" not in thing.__doc__] == []
