@@ -67,7 +67,7 @@ class TabulatedSubstitution(Substitution):
 class Tabulated(dist.Distribution):
     """The distribution behind `uq.from_pdf`."""
 
-    pytree_data_fields = ("chart",)
+    pytree_data_fields = ("substitution",)
 
     def __init__(self, substitution: TabulatedSubstitution) -> None:
         self.substitution = substitution

@@ -128,7 +128,13 @@ def fit(
         if method == "ensemble":
             return candidate_models.calibrated(leads, as_generator(seed))
         if method == "nuts":
-            return _sampled(setup, leads, priors or {}, as_count(draws or 200, "draws", 16), seed)
+            return _sampled(
+                setup,
+                leads,
+                priors or {},
+                as_count(200 if draws is None else draws, "draws", 16),
+                seed,
+            )
         return assemble(setup, leads)
 
 
