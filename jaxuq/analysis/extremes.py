@@ -11,10 +11,14 @@ from jaxuq.integrals.held import HeldMoments
 from jaxuq.numerics.descent import descend
 from jaxuq.numerics.plans import box_points
 
+# Points per cut and per pair of inputs, from which the searches start. More miss fewer basins.
 _PROBES = 48
+# Gradient descents for each bound and cut, since a moment may have several local extremes.
 _STARTS = 3
+# A bound's rival is the probe that would be best if the mean were off by this many errors.
+_RIVAL_STDS = 3
 # The weights of the mean and the variance in what is minimised for each of the four bounds.
-AIMS = np.array([[1.0, 0], [-1, 0], [0, 1], [0, -1]])
+OBJECTIVES = np.array([[1.0, 0], [-1, 0], [0, 1], [0, -1]])
 
 
 class Cuts(NamedTuple):
@@ -49,25 +53,31 @@ class Cuts(NamedTuple):
 
 
 class Extremes(NamedTuple):
-    """`points` are the optima in the order of `AIMS`; `rivals` could yet be those of the mean."""
+    """Where the four bounds are attained, or may be.
+
+    Attributes:
+        points: the optima, in the order of `OBJECTIVES`.
+        rivals: the probes at which the mean's bounds could lie instead, given its error.
+        at_probes: `HeldMoments.summary` at each probe.
+    """
 
     points: Float[np.ndarray, "4 alphas h"]
     rivals: Float[np.ndarray, "2 alphas h"]
-    outline: Float[np.ndarray, "3 m"]
+    at_probes: Float[np.ndarray, "3 m"]
 
     @classmethod
     def search(cls, moments: HeldMoments, cuts: Cuts) -> "Extremes":
-        outline = moments.outline(cuts.probes)
-        merit = AIMS @ outline[:2]
-        rivals = cuts.ranked(merit[:2] - 3 * outline[2])[:, :, 0]
+        at_probes = moments.summary(cuts.probes)
+        merit = OBJECTIVES @ at_probes[:2]
+        rivals = cuts.ranked(merit[:2] - _RIVAL_STDS * at_probes[2])[:, :, 0]
         starts = cuts.ranked(merit)[:, :, :_STARTS]
         shape = starts.shape
         count = np.prod(starts.shape[:3])
         if not cuts.names:
-            return cls(starts[:, :, 0], rivals, outline)
+            return cls(starts[:, :, 0], rivals, at_probes)
         low, high = (np.broadcast_to(end[:, None], shape).reshape(count, -1) for end in cuts[1:3])
-        weights = AIMS.repeat(count // len(AIMS), axis=0).T
-        scale = np.ptp(outline[:2], axis=1) + 1e-3 * np.abs(outline[:2]).max(axis=1)
+        weights = OBJECTIVES.repeat(count // len(OBJECTIVES), axis=0).T
+        scale = np.ptp(at_probes[:2], axis=1) + 1e-3 * np.abs(at_probes[:2]).max(axis=1)
         points, values = descend(
             lambda at: moments.slopes(at, weights),
             np.clip(starts.reshape(count, -1), low, high),
@@ -77,8 +87,9 @@ class Extremes(NamedTuple):
         )
         best = values.reshape(shape[:3]).argmin(axis=-1)[..., None, None]
         return cls(
-            np.take_along_axis(points.reshape(shape), best, axis=2)[:, :, 0], rivals, outline
+            np.take_along_axis(points.reshape(shape), best, axis=2)[:, :, 0], rivals, at_probes
         )
 
     def anchors(self) -> Float[np.ndarray, "6*alphas h"]:
+        """The optima, and then the rivals."""
         return np.vstack([*self.points, *self.rivals])

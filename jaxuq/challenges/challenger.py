@@ -1,8 +1,10 @@
-"""Runs that test the model before a study may stop.
+"""Validation runs, or challenges, that test the model before a study may stop.
 
-The model's own doubt cannot tell that the model is wrong, and the runs that it chose are those
-that it liked. So a stop waits for runs placed without regard to that doubt, each compared with
-what was predicted before it was made.
+The posterior variance cannot show that the model itself is wrong, and the learning function only
+picks runs by that variance. So a stop waits for runs that are placed by geometry instead, each
+compared with what was predicted before it was made. One that disagrees is a surprise.
+
+A score is a coordinate of the standard normal space, u = Φ⁻¹(F(x)) for an independent input.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,14 +26,15 @@ Points = Float[np.ndarray, "n d"]
 Outputs = Float[np.ndarray, "n k"]
 Outcome = Literal["pending", "passed", "surprised", "crashed"]
 
-# Two runs in the largest gaps, and two at extremes.
+# Challenges that must pass since the last surprise: two in the largest gaps, and two at extremes.
 _PASSES = 4
 # A simulator that crashes at so many challenges will not be tested by more.
 MOST_CRASHES = 6
 # Student's t with the ensemble's five degrees of freedom passes this once in a hundred.
 _SURPRISING_STDS = 4.0
-# An error below this share of the outputs' spread cannot move an answer by a usual tolerance.
+# An error below this fraction of the outputs' spread cannot move an answer by a usual tolerance.
 _HARMLESS_ERROR = 0.02
+# Nor is an error below this fraction of the prediction a surprise, as for a constant output.
 _ROUND_OFF = 1e-9
 # Extreme runs look into the half-spaces that hold 1 % of the probability,
 _EXTREME_DISTANCE = -ndtri(0.01)
@@ -41,11 +44,16 @@ _EXTREME_SCORE = 3.0
 _TAIL_SCORE = 4.0
 # Outputs whose kurtosis passes an exponential's have a tail that the runs have only begun to find.
 _HEAVY_KURTOSIS = 9.0
-# A study that may not converge must still have looked, and have calls left to learn from it.
-EARLY_SHARE = 0.6
+# The fraction of the budget after which a study is challenged although it has not converged, so
+# that calls are left to learn from a surprise.
+EARLY_FRACTION = 0.6
+# Points from which each challenge is picked. More place it better, at a proportional cost.
 CANDIDATES = 1024
+# Sobol points that measure the probability of a gap, to about one part in this many.
 _POOL_POINTS = 2048
+# Random directions in which half-spaces are tested, so that 1 % of them is still 20.
 _DIRECTIONS = 2048
+# Of the bound on what no run has met: the same as that of every interval.
 _CONFIDENCE = 0.95
 
 
@@ -78,13 +86,13 @@ class Evidence(NamedTuple):
     crash_chance: Callable[[Points], Float[np.ndarray, " n"]]
 
     def with_outcome(self, *outcomes: Outcome) -> list[Challenge]:
-        return [each for each in self.challenges if each.outcome in outcomes]
+        return [challenge for challenge in self.challenges if challenge.outcome in outcomes]
 
     def standing(self) -> list[Challenge]:
         """The challenges since the last surprise that have passed, or still may."""
-        last = max((each.row or 0 for each in self.with_outcome("surprised")), default=-1)
+        last = max((challenge.row or 0 for challenge in self.with_outcome("surprised")), default=-1)
         hopeful = self.with_outcome("pending", "passed")
-        return [each for each in hopeful if each.row is None or each.row > last]
+        return [challenge for challenge in hopeful if challenge.row is None or challenge.row > last]
 
 
 class Unseen(NamedTuple):
@@ -94,23 +102,26 @@ class Unseen(NamedTuple):
     words: str
 
 
-Stakes = Callable[[Any, np.random.Generator], Points | None]
+AnswerSampler = Callable[[Any, np.random.Generator], Points | None]
 
 
 class Challenger:
     """Tests the model in the largest gaps between the runs, and past the furthest of them.
 
-    `stakes` gives, for an answer, a sample of the points that it rests on; None for all inputs.
+    `answer_sampler` draws the points that an answer depends on, such as the inputs at the chosen
+    design. Without it, those are all the inputs.
     """
 
-    def __init__(self, inputs: Inputs, seed: int, stakes: Stakes | None = None) -> None:
+    def __init__(
+        self, inputs: Inputs, seed: int, answer_sampler: AnswerSampler | None = None
+    ) -> None:
         self.inputs = inputs
         self.seed = seed
-        self._stakes = stakes
+        self._answer_sampler = answer_sampler
 
-    def is_due_early(self, evidence: Evidence, share_spent: float) -> bool:
+    def is_due_early(self, evidence: Evidence, budget_spent: float) -> bool:
         """Whether to challenge an answer that is not yet good enough to stop at."""
-        if share_spent < EARLY_SHARE or evidence.challenges:
+        if budget_spent < EARLY_FRACTION or evidence.challenges:
             return False
         return _outlying_run(evidence.y) is not None
 
@@ -123,30 +134,36 @@ class Challenger:
         if count % 2 == 0:
             extreme = self._in_tail(evidence, rng) if count == 0 else None
             extreme = extreme or self._past_runs(evidence, rng)
-        return extreme or self._in_gap(evidence, rng, at_stakes=count > 1)
+        return extreme or self._in_gap(evidence, rng, near_answer=count > 1)
 
     def propose_extra(self, evidence: Evidence, rng: np.random.Generator) -> Challenge:
         """One more than is needed, for a user who asks for more assurance."""
-        return self._in_gap(evidence, rng, at_stakes=False)
+        return self._in_gap(evidence, rng, near_answer=False)
 
     def is_surprise(self, challenge: Challenge, y: Outputs) -> bool:
-        """`y` has the outputs of all the runs so far, and the challenge's last."""
+        """Whether |y − μ| > max(4σ, 2 % of the outputs' std), for any output.
+
+        `y` has the outputs of all the runs so far, and the challenge's last.
+        """
         spread = np.std(y[:-1], axis=0)
         harmless = _HARMLESS_ERROR * spread + _ROUND_OFF * np.abs(challenge.mean)
         allowed = np.maximum(_SURPRISING_STDS * challenge.std, harmless)
         return bool(np.any(np.abs(y[-1] - challenge.mean) > allowed))
 
     def unseen(self, evidence: Evidence) -> Unseen:
-        """The size of ball that 95 times in 100, placed at random, would have held a run.
+        """The probability of the smallest ball that, placed at random, holds a run 95 times in 100.
 
-        Distances are between the inputs' probabilities. For n random runs this is about 3 / n.
+        Distances are in the unit cube of the inputs' CDFs. The result is at least 1 − 0.05^(1/n),
+        about 3 / n, which is the bound for n random runs.
         """
         pool = sobol_points(_POOL_POINTS, len(self.inputs), np.random.default_rng(self.seed))
-        gaps = _empty_shares(pool[:CANDIDATES], pool, ndtr(self.scores(evidence.x)))
+        gaps = _empty_fractions(pool[:CANDIDATES], pool, ndtr(self.scores(evidence.x)))
         of_random_runs = 1 - (1 - _CONFIDENCE) ** (1 / len(evidence.x))
-        share = float(max(np.quantile(gaps, _CONFIDENCE), of_random_runs))
-        percent = np.format_float_positional(100 * share, 2, fractional=False, trim="-")
-        return Unseen(share, f"an unseen jump or peak on up to {percent} % of the probability")
+        probability = float(max(np.quantile(gaps, _CONFIDENCE), of_random_runs))
+        percent = np.format_float_positional(100 * probability, 2, fractional=False, trim="-")
+        return Unseen(
+            probability, f"an unseen jump or peak on up to {percent} % of the probability"
+        )
 
     def scores(self, x: Points) -> Points:
         """Independent standard normal coordinates, finite at the ends of a range too."""
@@ -155,7 +172,7 @@ class Challenger:
         return np.nan_to_num(np.asarray(self.inputs.to_normal(x))).clip(-40, 40)
 
     def scores_of(self, challenges: Sequence[Challenge]) -> Points:
-        return self.scores(np.array([each.x for each in challenges]))
+        return self.scores(np.array([challenge.x for challenge in challenges]))
 
     def directions(self) -> Float[np.ndarray, "m d"]:
         """Unit vectors. A quarter use one or two inputs, as real mechanisms often do."""
@@ -170,14 +187,19 @@ class Challenger:
         unfinished = evidence.with_outcome("pending", "crashed")
         return np.vstack([self.scores(evidence.x), self.scores_of(unfinished)])
 
-    def _in_gap(self, evidence: Evidence, rng: np.random.Generator, at_stakes: bool) -> Challenge:
-        x = self._stakes(evidence.answer, rng) if at_stakes and self._stakes else None
+    def _in_gap(self, evidence: Evidence, rng: np.random.Generator, near_answer: bool) -> Challenge:
+        """At the centre of the ball of most probability that holds no run."""
+        x = (
+            self._answer_sampler(evidence.answer, rng)
+            if near_answer and self._answer_sampler
+            else None
+        )
         if x is None:
             u = ndtri(sobol_points(_POOL_POINTS, len(self.inputs), rng))
             x = np.asarray(self.inputs.from_normal(u))
         pool = ndtr(self.scores(x))
-        gaps = _empty_shares(pool[:CANDIDATES], pool, ndtr(self._tried(evidence)))
-        best = np.argmax(gaps * will_run(evidence, x[:CANDIDATES]))
+        gaps = _empty_fractions(pool[:CANDIDATES], pool, ndtr(self._tried(evidence)))
+        best = np.argmax(gaps * crash_discount(evidence, x[:CANDIDATES]))
         return predicted(evidence.model, x[best])
 
     def _in_tail(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
@@ -186,34 +208,36 @@ class Challenger:
         if (row := _outlying_run(evidence.y)) is not None:
             u = self.scores(evidence.x[[row]])
             if 0 < (radius := np.linalg.norm(u)) < _TAIL_SCORE:
-                u = np.clip(u * FURTHEST_SCORE / radius, *bearable_scores(self.inputs, _TAIL_SCORE))
+                u = np.clip(u * FURTHEST_SCORE / radius, *allowed_scores(self.inputs, _TAIL_SCORE))
                 x = np.asarray(self.inputs.from_normal(u))
-                if will_run(evidence, x)[0] > 0:
+                if crash_discount(evidence, x)[0] > 0:
                     return predicted(evidence.model, x[0])
         x = np.asarray(self.inputs.from_normal(self._far_points(_TAIL_SCORE, rng)))
         mean = _predict(evidence.model, x)[0]
         excess = np.maximum(mean - evidence.y.max(axis=0), evidence.y.min(axis=0) - mean)
         spread = evidence.y.std(axis=0)
         beyond = np.max(excess / np.where(spread > 0, spread, np.inf), axis=1)
-        worth = beyond * will_run(evidence, x)
-        is_news = worth.max() > _HARMLESS_ERROR
-        return predicted(evidence.model, x[worth.argmax()]) if is_news else None
+        acquisition = beyond * crash_discount(evidence, x)
+        is_outside = acquisition.max() > _HARMLESS_ERROR
+        return predicted(evidence.model, x[acquisition.argmax()]) if is_outside else None
 
     def _far_points(self, limit: float, rng: np.random.Generator) -> Points:
         u = rng.standard_normal((CANDIDATES, len(self.inputs)))
         u *= FURTHEST_SCORE / np.linalg.norm(u, axis=1, keepdims=True)
-        return np.clip(u, *bearable_scores(self.inputs, limit))
+        return np.clip(u, *allowed_scores(self.inputs, limit))
 
     def _past_runs(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
+        """Inside the most half-spaces of probability 1 % that hold no run yet."""
         directions = self.directions()
         directions = directions[extents(self._tried(evidence), directions) < _EXTREME_DISTANCE]
         u = self._far_points(_EXTREME_SCORE, rng)
         x = np.asarray(self.inputs.from_normal(u))
-        reached = np.sum(u @ directions.T > _EXTREME_DISTANCE, axis=1) * will_run(evidence, x)
+        reached = np.sum(u @ directions.T > _EXTREME_DISTANCE, axis=1) * crash_discount(evidence, x)
         return predicted(evidence.model, x[reached.argmax()]) if reached.any() else None
 
 
 def predicted(model: Any, x: Point, is_remote: bool = False) -> Challenge:
+    """A pending challenge at `x`, with the model's prediction there."""
     mean, std = _predict(model, x[None])
     noise = np.asarray(getattr(model, "noise_std", 0.0))  # A model of curves has none.
     return Challenge(x, mean[0], np.hypot(std[0], noise), is_remote)
@@ -227,17 +251,17 @@ def _predict(model: Any, x: Points) -> tuple[Outputs, Outputs]:
     return np.asarray(prediction.mean)[: len(x)], np.sqrt(prediction.variance)[: len(x)]
 
 
-def will_run(evidence: Evidence, x: Points) -> Float[np.ndarray, " n"]:
-    """A weight that falls to zero where a crash is as likely as not."""
+def crash_discount(evidence: Evidence, x: Points) -> Float[np.ndarray, " n"]:
+    """max(1 − 2 P(crash), 0)², which is zero where a crash is as likely as not."""
     return np.maximum(1 - 2 * evidence.crash_chance(x), 0) ** 2
 
 
 def extents(u: Points, directions: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
-    """How far the furthest of the points lies in each direction."""
+    """maxᵢ uᵢ · d for each direction d: how far the points reach along it."""
     return np.max(u @ directions.T, axis=0, initial=-np.inf)
 
 
-def bearable_scores(inputs: Inputs, limit: float) -> tuple[Point, Point]:
+def allowed_scores(inputs: Inputs, limit: float) -> tuple[Point, Point]:
     """Each input's least and greatest normal score for a challenge.
 
     An input that is all but sure of its sign is a length, a mass or the like. A simulator would
@@ -249,8 +273,8 @@ def bearable_scores(inputs: Inputs, limit: float) -> tuple[Point, Point]:
     is_open = x.min(axis=0) * x.max(axis=0) < 0
     in_bulk: Bool[np.ndarray, " s"] = np.abs(scores) <= _EXTREME_SCORE
     keeps_sign = is_open & np.all(x[in_bulk] * median > 0, axis=0)
-    is_bearable = ~keeps_sign | in_bulk[:, None] | (x * median >= median**2 / 5)
-    allowed = np.where(is_bearable, scores[:, None], 0)
+    is_allowed = ~keeps_sign | in_bulk[:, None] | (x * median >= median**2 / 5)
+    allowed = np.where(is_allowed, scores[:, None], 0)
     return allowed.min(axis=0), allowed.max(axis=0)
 
 
@@ -264,7 +288,7 @@ def _outlying_run(y: Outputs) -> int | None:
     return int(squares[:, kurtosis.argmax()].argmax())
 
 
-def _empty_shares(centres: Points, pool: Points, runs: Points) -> Float[np.ndarray, " m"]:
-    """The share of the pool in the largest ball about each centre that holds no run."""
+def _empty_fractions(centres: Points, pool: Points, runs: Points) -> Float[np.ndarray, " m"]:
+    """The fraction of the pool in the largest ball about each centre that holds no run."""
     radii = cdist(centres, runs).min(axis=1, keepdims=True)
     return np.mean(cdist(centres, pool) < radii, axis=1)

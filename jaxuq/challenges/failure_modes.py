@@ -4,6 +4,8 @@ Near its design point a mode is a half-space of the standard normal inputs. A sa
 half-space shows that it is no mode of a series system. A failed run inside it shows that it is
 not the safe side of a mode of a parallel one. Only the runs' signs are used, so a mode's units
 do not matter.
+
+A direction is open while no run rules out such a half-space along it, and a run closes it.
 """
 
 from typing import Any
@@ -14,7 +16,7 @@ from scipy.special import ndtr, ndtri, stdtr
 
 from jaxuq.challenges.challenger import (
     CANDIDATES,
-    EARLY_SHARE,
+    EARLY_FRACTION,
     MOST_CRASHES,
     Challenge,
     Challenger,
@@ -22,10 +24,10 @@ from jaxuq.challenges.challenger import (
     Outputs,
     Points,
     Unseen,
-    bearable_scores,
+    allowed_scores,
+    crash_discount,
     extents,
     predicted,
-    will_run,
 )
 from jaxuq.inputs.joint import Inputs
 from jaxuq.model.host import CHUNK, ENSEMBLE_FREEDOM
@@ -34,36 +36,39 @@ from jaxuq.reliability.surrogate_region import FailureRegion, system_margin
 
 Directions = Float[np.ndarray, "m d"]
 
-# A mode that adds less than this share of the probability is within the usual tolerance.
+# A mode that adds less than this fraction of the probability is within the usual tolerance.
 _SMALLEST_MODE = 0.05
 # Normal scores past that of this probability do not survive float64.
 _LEAST_PROBABILITY = 1e-13
-# The search for series modes ends when this share of the directions is left open.
+# The search for series modes ends when this fraction of the directions is left open.
 _OPEN_OUTSIDE = 0.01
 # It also ends after the d + 1 runs that can surround the origin, or these if they are more.
 _LEAST_OUTSIDE = 6
-# A parallel mode matters if it makes this share of the failures safe.
+# A parallel mode matters if it makes this fraction of the failures safe.
 _SMALLEST_CUT = 0.1
 # It also bends the limit state, where the other runs lie, so its search may end sooner.
 _OPEN_INSIDE = 0.25
+# That search also ends after this many runs, to bound its cost in calls.
 _MOST_INSIDE = 3
-# A run is on the limit state if its margin is within this share of the largest on the other side.
+# A run past the limit state by less than this fraction of the largest margin counts as on it.
 _ON_LIMIT_STATE = 1e-3
 # The limit state is found along a ray to a part in 2⁶,
 _BISECTIONS = 6
 # and a run that is to be safe stays a little short of it.
 _SHORT_OF_LIMIT = 0.97
-# A run must close at least this share of the directions to be worth a call.
+# A run must close at least this fraction of the directions to be worth a call.
 _LEAST_GAIN = 0.003
 # A corner of a cube reaches the more directions the larger the cube, but real simulators break
 # far out. So no input passes this score unless the modes themselves lie further.
 _LARGEST_SCORE = 6.0
-# After a crash, challenges keep within this share of its distance.
+# After a crash, challenges keep within this fraction of its distance.
 _RETREAT = 0.75
 # So far past the furthest mode that matters, a run says nothing of the limit state.
 _REMOTE = 1.0
 # More surprises would only spend the calls that are left to learn from the first.
 _MOST_EARLY_SURPRISES = 2
+# Of the points with this fraction of the best value, the nearest is run, to avoid a crash.
+_NEARLY_BEST = 0.95
 
 
 class ModeChallenger(Challenger):
@@ -74,16 +79,16 @@ class ModeChallenger(Challenger):
         self._system = system
         self._atol = atol
 
-    def is_due_early(self, evidence: Evidence, share_spent: float) -> bool:
+    def is_due_early(self, evidence: Evidence, budget_spent: float) -> bool:
         is_informative = len(evidence.with_outcome("surprised")) < _MOST_EARLY_SURPRISES
         has_failure = evidence.answer.probability.value > 0
-        return share_spent >= EARLY_SHARE and has_failure and is_informative
+        return budget_spent >= EARLY_FRACTION and has_failure and is_informative
 
     def propose(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
         if len(evidence.with_outcome("crashed")) >= MOST_CRASHES:
             return None
         standing = evidence.standing()
-        outside = [each for each in standing if self._margin(each.mean) > 0]
+        outside = [made for made in standing if self._margin(made.mean) > 0]
         # A run from when failure seemed likelier may be too near to count.
         sizes = np.linalg.norm(self.scores_of(outside), axis=1)
         challenge = None
@@ -104,6 +109,7 @@ class ModeChallenger(Challenger):
         """The largest flat mode that the safe runs leave room for, in 95 of 100 directions."""
         directions = self.directions()
         distances = extents(self._runs(evidence, safe=True), directions).clip(0, None)
+        # A direction in which the model fails just past the runs belongs to a known mode.
         past = (distances[:, None] + 0.1) / _SHORT_OF_LIMIT
         is_new = self._mean_margin(evidence, directions * past) > 0
         mode = float(np.quantile(ndtr(-distances) * is_new, 0.95))
@@ -116,7 +122,7 @@ class ModeChallenger(Challenger):
         return system_margin(values, self._system)
 
     def _reach(self, evidence: Evidence) -> float:
-        """The distance of the furthest mode that would matter."""
+        """β = −Φ⁻¹(0.05 pf), the distance of the furthest mode that would matter."""
         least = max(self._atol, _LEAST_PROBABILITY)
         return -ndtri(np.clip(_SMALLEST_MODE * evidence.answer.probability.value, least, 0.05))
 
@@ -127,20 +133,21 @@ class ModeChallenger(Challenger):
 
     def _with_pending(self, evidence: Evidence, safe: bool) -> Points:
         pending = evidence.with_outcome("pending")
-        hoped = [each for each in pending if (self._margin(each.mean) > 0) == safe]
-        return np.vstack([self._runs(evidence, safe), self.scores_of(hoped)])
+        on_side = [challenge for challenge in pending if (self._margin(challenge.mean) > 0) == safe]
+        return np.vstack([self._runs(evidence, safe), self.scores_of(on_side)])
 
     def _certainty(self, evidence: Evidence, u: Points) -> Float[np.ndarray, " n"]:
         """The system's predicted margin, in standard deviations."""
         mean, std = evidence.model.on_host().predict(np.asarray(self.inputs.from_normal(u)))
         return self._margin(np.nan_to_num(mean / np.hypot(std, evidence.model.noise_std)))
 
-    def _bearable(self, evidence: Evidence, u: Points) -> Points:
+    def _within_limits(self, evidence: Evidence, u: Points) -> Points:
+        """Points pulled in to where a simulator can be expected to run."""
         reach = self._reach(evidence)
         # In two inputs a square about the circle is enough. More inputs need a wider cube.
         wanted = reach * min(1 + len(self.inputs) / 10, 1.5)
         limit = max(min(wanted, _LARGEST_SCORE), reach + 0.5)
-        u = np.clip(u, *bearable_scores(self.inputs, limit))
+        u = np.clip(u, *allowed_scores(self.inputs, limit))
         crashes = np.linalg.norm(self.scores_of(evidence.with_outcome("crashed")), axis=1)
         # The retreat ends short of remote, so that a crash that matters is met where it counts.
         radius = max(_RETREAT * crashes.min(initial=np.inf), reach + _REMOTE / 2)
@@ -149,29 +156,30 @@ class ModeChallenger(Challenger):
     def _outside(
         self, evidence: Evidence, rng: np.random.Generator, left_open: float
     ) -> Challenge | None:
+        """A run that should be safe, and closes the most directions to a hidden series mode."""
         reach = self._reach(evidence)
-        every = self.directions()
+        directions = self.directions()
         # Towards a mode that is known, only a nearer one would add anything.
-        distances = np.linalg.norm(self._held_safe(evidence, every * reach), axis=1)
+        distances = np.linalg.norm(self._pulled_to_safety(evidence, directions * reach), axis=1)
         distances = np.where(distances < reach - 1e-9, _SHORT_OF_LIMIT * distances, reach)
-        is_open = extents(self._with_pending(evidence, safe=True), every) < distances
-        is_open &= self._mean_margin(evidence, every * distances[:, None]) > 0
+        is_open = extents(self._with_pending(evidence, safe=True), directions) < distances
+        is_open &= self._mean_margin(evidence, directions * distances[:, None]) > 0
         if is_open.mean() <= left_open:
             return None
         # From just past the reach to so far that the cube's corners are met.
         radii = reach * np.geomspace(1.1, 8 * np.sqrt(len(self.inputs)), 2 * CANDIDATES)
-        aims = every[is_open][rng.integers(is_open.sum(), size=len(radii))]
-        aims[::4] = every[rng.integers(len(every), size=len(radii) // 4)]
-        u = self._held_safe(evidence, self._bearable(evidence, aims * radii[:, None]))
-        gains = np.sum(u @ every[is_open].T > distances[is_open], axis=1) / len(every)
+        aims = directions[is_open][rng.integers(is_open.sum(), size=len(radii))]
+        aims[::4] = directions[rng.integers(len(directions), size=len(radii) // 4)]
+        u = self._pulled_to_safety(evidence, self._within_limits(evidence, aims * radii[:, None]))
+        gains = np.sum(u @ directions[is_open].T > distances[is_open], axis=1) / len(directions)
         return self._best(evidence, u, gains, side=1)
 
     def _mean_margin(self, evidence: Evidence, u: Points) -> Float[np.ndarray, " n"]:
-        """By the leading members alone, which is enough to aim by."""
+        """The system's margin by each output's member of most weight, which is enough to aim by."""
         x = np.asarray(self.inputs.from_normal(u))
         return self._margin(evidence.model.on_host().predict_by_leaders(x)[0])
 
-    def _held_safe(self, evidence: Evidence, u: Points) -> Points:
+    def _pulled_to_safety(self, evidence: Evidence, u: Points) -> Points:
         """Points that are predicted to fail move towards a safe origin, until they do not."""
         fails = self._mean_margin(evidence, np.vstack([0 * u[:1], u])) <= 0
         if fails[0] or not fails.any():
@@ -180,27 +188,28 @@ class ModeChallenger(Challenger):
         scales = np.zeros((len(failing), 1))
         for step in 0.5 ** np.arange(1, _BISECTIONS + 1):
             scales += step * (self._mean_margin(evidence, (scales + step) * failing) > 0)[:, None]
-        held = u.copy()
-        held[fails[1:]] = scales * failing
-        return held
+        pulled = u.copy()
+        pulled[fails[1:]] = scales * failing
+        return pulled
 
     def _inside(
         self, evidence: Evidence, rng: np.random.Generator, left_open: float
     ) -> Challenge | None:
+        """A run that should fail, and closes the most directions to a hidden parallel mode."""
         sample = FailureRegion(evidence.model, self.inputs, self._system, rng).sample(4 * CHUNK)
         if not sample.fails.any():
             return None
         chances = normalised(sample.log_weights[sample.fails])
         failing = sample.u[sample.fails][resample(chances, CHUNK, rng)]
-        every = self.directions()
-        cuts = np.quantile(failing @ every.T, 1 - _SMALLEST_CUT, axis=0)
-        is_open = extents(self._with_pending(evidence, safe=False), every) < cuts
+        directions = self.directions()
+        cuts = np.quantile(failing @ directions.T, 1 - _SMALLEST_CUT, axis=0)
+        is_open = extents(self._with_pending(evidence, safe=False), directions) < cuts
         if is_open.mean() <= left_open:
             return None
         starts = np.resize(failing, (CANDIDATES, len(self.inputs)))
         steps = rng.uniform(0, 3, (CANDIDATES, 1)) * rng.standard_normal(starts.shape)
-        u = self._bearable(evidence, starts + steps)
-        gains = np.sum(u @ every[is_open].T > cuts[is_open], axis=1) / len(every)
+        u = self._within_limits(evidence, starts + steps)
+        gains = np.sum(u @ directions[is_open].T > cuts[is_open], axis=1) / len(directions)
         return self._best(evidence, u, gains, side=-1)
 
     def _best(
@@ -211,9 +220,9 @@ class ModeChallenger(Challenger):
         certainty = side * self._certainty(evidence, u)
         # A run that falls on the other side closes nothing, and would pass for a surprise.
         chance = np.maximum(2 * stdtr(ENSEMBLE_FREEDOM, certainty) - 1, 0)
-        worth = gains * chance**2 * will_run(evidence, x)
-        if worth.max() < _LEAST_GAIN:
+        acquisition = gains * chance**2 * crash_discount(evidence, x)
+        if acquisition.max() < _LEAST_GAIN:
             return None
         radii = np.linalg.norm(u, axis=1)
-        best = np.where(worth >= 0.95 * worth.max(), radii, np.inf).argmin()
+        best = np.where(acquisition >= _NEARLY_BEST * acquisition.max(), radii, np.inf).argmin()
         return predicted(evidence.model, x[best], radii[best] > self._reach(evidence) + _REMOTE)

@@ -1,5 +1,7 @@
 """Solves ∂p/∂t + v(t) ∂p/∂x = 0 for each representative point, and sums the solutions.
 
+That is the generalized density evolution equation, [K-PDEM] Eq. 4. The paper names no scheme.
+
 A point's velocity is the same at every x, so whole cells of its travel are an exact shift. The rest
 is one step of a conservative scheme with the superbee limiter, whose Courant number is then below
 one for any spacing of the instants. The density is only a few cells wide, so it is solved in a
@@ -19,9 +21,13 @@ from jaxuq.checks import as_count, as_floats, require_finite, require_x64
 from jaxuq.display import Displayed, draw
 
 Limits = tuple[float, float]
+# The default. More cells resolve finer features, but need more points for a smooth density.
 CELLS = 400
+# Keeps each array over the instants below 800 MB.
 MAX_ENTRIES = 10**8
+# Cells on either side of a point's pulse. The limiter keeps a pulse narrower than this.
 _REACH = 10
+# The offsets of the cells that travel with a pulse.
 _WINDOW = np.arange(-_REACH, _REACH + 1)
 
 
@@ -57,11 +63,23 @@ def evolve(
 ) -> Evolution:
     """The evolving density of a response, from its history at each representative point.
 
+    It solves [K-PDEM] Eqs. 4 and 5 as in Section 4, stages (vi) and (vii).
+
     Args:
         histories: one row for each point, one column for each instant.
         probabilities: assigned to the points; equal by default.
         limits: the safe range (low, high), for first-passage reliability. Either may be infinite.
         cells: how many cover the response's whole range. Fewer give a smoother density.
+
+    Returns:
+        `pdf` and `cdf` at the response's `values`, and `mean`, `std` and `reliability`, each with
+        a row for each instant.
+
+    Example:
+        >>> histories = [[0.0, 1.0, 2.0], [0.0, 2.0, 4.0]]
+        >>> found = uq.density.evolve(histories, [0.75, 0.25], limits=(-np.inf, 3))
+        >>> print(found.mean, found.reliability)
+        [0.   1.25 2.5 ] [1.   1.   0.75]
     """
     require_x64()
     paths = as_floats(histories, "histories")
@@ -70,24 +88,26 @@ def evolve(
         raise ValueError(f"histories must have shape (points, instants); got {paths.shape}.")
     as_count(paths.shape[1] * cells, "Instants × cells", most=MAX_ENTRIES)
     require_finite(paths, "histories")
-    shares = (
+    weights = (
         np.full(len(paths), 1 / len(paths))
         if probabilities is None
         else as_floats(probabilities, "probabilities")
     )
-    if shares.shape != paths.shape[:1] or not (shares.min() >= 0 and abs(shares.sum() - 1) < 1e-6):
+    if weights.shape != paths.shape[:1] or not (
+        weights.min() >= 0 and abs(weights.sum() - 1) < 1e-6
+    ):
         raise ValueError(f"probabilities must be {len(paths)} numbers from 0 up that sum to 1.")
     width = (np.ptp(paths) or np.abs(paths).max() or 1.0) / (cells - len(_WINDOW))
     x = paths.min() + width * (np.arange(cells) - _REACH)
-    masses = np.asarray(_solve((paths.T - x[0]) / width, shares, cells))
-    mean = shares @ paths
+    masses = np.asarray(_solve((paths.T - x[0]) / width, weights, cells))
+    mean = weights @ paths
     return Evolution(
         x,
         masses / width,
         masses.cumsum(axis=1) - masses / 2,
         mean,
-        np.sqrt(shares @ (paths - mean) ** 2),
-        None if limits is None else shares @ stays_within(paths, paths, limits),
+        np.sqrt(weights @ (paths - mean) ** 2),
+        None if limits is None else weights @ stays_within(paths, paths, limits),
     )
 
 
@@ -106,7 +126,7 @@ def stays_within(
 
 @partial(jax.jit, static_argnums=2)
 def _solve(
-    places: Float[Array, "instants q"], shares: Float[Array, " q"], cells: int
+    places: Float[Array, "instants q"], weights: Float[Array, " q"], cells: int
 ) -> Float[Array, "instants cells"]:
     """The probability in each cell. `places` are in cells."""
     nearest = jnp.round(places)
@@ -116,7 +136,7 @@ def _solve(
         # Measured from the pulse's own centre, so that the limiter's lag does not add up.
         pulses = _advect(pulses, jnp.clip(now[0] - _WINDOW.astype(float) @ pulses, -1, 1))
         return pulses, jnp.zeros(cells).at[now[1][None] + _WINDOW[:, None]].add(
-            shares[None] * pulses
+            weights[None] * pulses
         )
 
     first = jnp.maximum(1 - jnp.abs(_WINDOW[:, None] - within[:1]), 0)

@@ -20,24 +20,25 @@ from jaxuq.model.model import Model
 from jaxuq.numerics.mapping import map_first_axis
 from jaxuq.numerics.plans import balanced_normal
 
+# Of the fixed sample. It only has to locate the optimum, since `matching` corrects its values.
 _POINTS = 256
 
 
 class Landscape(eqx.Module):
-    """Each output's leading member, averaged over one fixed net of the uncertain inputs.
+    """The moments of each output's member of most weight, over one fixed quasi-random sample.
 
     That is twenty times cheaper than the closed form, which `matching` restores at a design.
 
     Attributes:
-        scatter: the net: the random inputs' values, and the tolerances' deviations.
-        still: each feature's factor in the random inputs there, which no design changes.
-        gain, offset: turn the net's means and variances into the matched ones.
+        scatter: the sample: the random inputs' values, and the tolerances' deviations.
+        fixed: each feature's factor in the random inputs there, which no design changes.
+        gain, offset: turn the sample's means and variances into the matched ones.
     """
 
     space: DesignSpace
     leaders: Model
     scatter: Float[Numbers, "m d"]
-    still: Float[Numbers, "k m parts"]
+    fixed: Float[Numbers, "k m parts"]
     gain: Float[Numbers, "a 2 *k"]
     offset: Float[Numbers, "a 2 *k"]
 
@@ -47,26 +48,27 @@ class Landscape(eqx.Module):
         rows = mixture.leaders
         mixture = Mixture(mixture.take(rows), np.ones((len(rows), 1)))
         scatter = space.scatter(balanced_normal(_POINTS, len(space.uncertain), as_generator(0)))
-        still = _still(mixture.outputs, np.array(space.inputs.columns(), int), scatter)
+        fixed = _fixed_factors(mixture.outputs, np.array(space.inputs.columns(), int), scatter)
         ones = mixture.for_user(np.ones((len(rows), len(space.scenarios), 2)))
         # Panels play no part here, and as a static field they would cost compilations.
         leaders = replace(model, mixture=mixture, panels=0)
-        return jax.device_put(cls(space, leaders, scatter, still, ones, 0 * ones))
+        return jax.device_put(cls(space, leaders, scatter, fixed, ones, 0 * ones))
 
     def matching(self, model: Model, design: Float[np.ndarray, " v"]) -> "Landscape":
         """Shifted so that its moments at `design` are the closed-form ones of the whole `model`."""
         space = jax.device_get(self.space)
         at = space.nominal(design, space.scenarios)
         measure = space.measure(model, at[0])
-        each = [
-            HeldMoments(own, measure).outline(at[:, space.held])[:2].T for own in model.outputs()
+        by_output = [
+            HeldMoments(output, measure).summary(at[:, space.held])[:2].T
+            for output in model.outputs()
         ]
-        wanted = model.mixture.for_user(np.array(each))
-        own = np.asarray(_unmatched(self, design))
+        wanted = model.mixture.for_user(np.array(by_output))
+        sampled = np.asarray(_unmatched(self, design))
         # A variance is scaled down but shifted up, so that it stays positive and bounded.
-        gain = np.ones_like(own)
-        gain[:, 1] = np.clip(wanted[:, 1] / own[:, 1], 0, 1)
-        return replace(self, gain=gain, offset=wanted - gain * own)
+        gain = np.ones_like(sampled)
+        gain[:, 1] = np.clip(wanted[:, 1] / sampled[:, 1], 0, 1)
+        return replace(self, gain=gain, offset=wanted - gain * sampled)
 
     def moments(self, design: Float[Array, " v"]) -> Float[Array, "a 2 *k"]:
         """The mean and the variance of the model's own mean, in each scenario."""
@@ -93,7 +95,9 @@ def _factor(output: Output, columns: Numbers, x: Float[Array, "m d"]) -> Float[A
 
 
 @jax.jit
-def _still(outputs: Output, columns: Array, x: Float[Array, "m d"]) -> Float[Array, "k m parts"]:
+def _fixed_factors(
+    outputs: Output, columns: Array, x: Float[Array, "m d"]
+) -> Float[Array, "k m parts"]:
     return map_first_axis(lambda output: _factor(output, columns, x), outputs)
 
 
@@ -102,12 +106,12 @@ def _unmatched(landscape: Landscape, design: Float[Array, " v"]) -> Float[Array,
     space = landscape.space
     mixture = landscape.leaders.mixture
     at = space.nominal(design, space.scenarios)
-    made = space.made(at[0], landscape.scatter)
+    actual = space.made(at[0], landscape.scatter)
 
-    def of_output(output: Output, still: Float[Array, "m parts"]) -> Float[Array, "a 2"]:
+    def of_output(output: Output, fixed: Float[Array, "m parts"]) -> Float[Array, "a 2"]:
         rows = output.posterior.part_weights[None] * _factor(output, space.held, at)
-        y = output.y.scale * rows @ (still * _factor(output, space.toleranced, made)).T
+        y = output.y.scale * rows @ (fixed * _factor(output, space.toleranced, actual)).T
         variance = jnp.maximum(y.var(axis=1), LEAST_VARIANCE)
         return jnp.column_stack([output.y.centre + y.mean(axis=1), variance])
 
-    return mixture.for_user(map_first_axis(of_output, mixture.outputs, landscape.still))
+    return mixture.for_user(map_first_axis(of_output, mixture.outputs, landscape.fixed))

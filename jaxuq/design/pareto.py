@@ -45,8 +45,26 @@ def pareto_front(
 ) -> ParetoFront:
     """The designs whose mean cannot be lowered without raising their std, on the surrogate.
 
-    Each is the least mean under a cap on the std, so bends and gaps in the front are found too.
-    A study sharpens its model only about its own optimum: check the design that you pick.
+    Each is the least mean under a cap on the std (the ε-constraint method), so a front that is
+    not convex is found too. A study refines its model only about its own optimum: check the design
+    that you pick.
+
+    Args:
+        model: from `uq.fit`, or a study's. The front is that of its first output.
+        inputs: with at least one `uq.design_variable`.
+        constraints: as in `goals.RobustDesign`.
+        points: how many designs.
+
+    Returns:
+        The `designs` by name, with their `mean` and `std`, from the least mean to the least std.
+
+    Example:
+        >>> inputs = uq.Inputs({"t": uq.design_variable(1, 6), "load": uq.normal(10, 1)})
+        >>> x = inputs.design(30)
+        >>> model = uq.fit(x, x[:, 0] * (x[:, 1] - 11), inputs=inputs)
+        >>> front = uq.pareto_front(model, inputs, points=3)
+        >>> print(front.mean.round(1), front.std.round(1))  # −t and t
+        [-6.  -3.5 -1. ] [6.  3.5 1. ]
     """
     require_model(model)
     count = as_count(points, "points", 2, 1000)
@@ -56,10 +74,12 @@ def pareto_front(
     search = DesignSearch(space, model, functions, rng)
     units = np.eye(len(functions))
     uncapped = np.where(units[1], np.inf, 0)
-    first, last = (search.optima(aim, uncapped)[0].rated for aim in units[:2])
+    first, last = (search.optima(weights, uncapped)[0].evaluation for weights in units[:2])
     caps = np.linspace(first.costs[1], last.costs[1], count)[1:-1]
-    front = [first, *(search.optima(allowed=cap * units[1])[0].rated for cap in caps), last]
-    rated = jax.tree.map(lambda *leaves: np.stack(leaves), *front)
-    if not search.is_met(rated.costs)[:, 2:].all():
+    front = [first, *(search.optima(allowed=cap * units[1])[0].evaluation for cap in caps), last]
+    evaluation = jax.tree.map(lambda *leaves: np.stack(leaves), *front)
+    if not search.is_met(evaluation.costs)[:, 2:].all():
         raise ValueError("No design meets the constraints on this model.")
-    return ParetoFront(space.named(rated.design.T), rated.costs[:, 0], rated.costs[:, 1])
+    return ParetoFront(
+        space.named(evaluation.design.T), evaluation.costs[:, 0], evaluation.costs[:, 1]
+    )

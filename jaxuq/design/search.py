@@ -22,18 +22,28 @@ from jaxuq.numerics.plans import sobol_points
 Function = Callable[[DesignMoments], Any]
 Functions = tuple[Function, ...]  # The objective, then the constraints.
 Constraints = Mapping[str, Function] | Sequence[Function]
+# Sobol designs that set the costs' scales and supply the starts. More miss fewer basins.
 _PROBES = 48
+# Local searches, since the objective may have several minima. Each costs a full descent.
 _STARTS = 3
+# Starts differ by this fraction of the box in some variable, so as to lie in different basins.
 _APART = 0.2
-_RATED_AT_ONCE = 4
+# Designs are evaluated in batches of one size, so that one compilation serves any number.
+_BATCH = 4
+# Of squared violations, in scaled costs. It is mild to keep the descent well conditioned, and SLSQP
+# removes the violation that remains.
 _PENALTY = 30.0
+# A scaled violation below this is the optimiser's own error, and counts as none.
 _SLACK = 1e-3
+# Of violations themselves, when designs are ranked. It should exceed a usual scaled multiplier.
 _EXACT_PENALTY = 3.0
-_STILL = 2e-3  # After a move of this share of the box, matching again changes nothing.
-_STEPS_PER_RADIAN = 5.0  # The optimiser's first step is of unit length, and must stay in the basin.
+# After a move of less than this fraction of the box, matching again changes nothing.
+_SMALL_MOVE = 2e-3
+# The optimiser's first step is of unit length, and must stay in the basin.
+_STEPS_PER_RADIAN = 5.0
 
 
-class Rated(NamedTuple):
+class Evaluation(NamedTuple):
     """A design's `costs`: the objective and each constraint's violation, at their worst.
 
     `slopes` are in each output's mean and variance, whose values are `moments`.
@@ -49,12 +59,15 @@ class Rated(NamedTuple):
 class Optimum(NamedTuple):
     """`multipliers` are the weights of the costs in the Lagrangian; the objective's is one."""
 
-    rated: Rated
+    evaluation: Evaluation
     multipliers: Float[np.ndarray, " f"]
 
 
 class DesignSearch:
-    """Costs are scaled by their spread over the probes."""
+    """Minimises the objective under the constraints, on a model's `Landscape`.
+
+    Each cost is divided by its spread over the probes, so that one set of tolerances serves all.
+    """
 
     def __init__(
         self, space: DesignSpace, model: Model, functions: Functions, rng: np.random.Generator
@@ -65,7 +78,7 @@ class DesignSearch:
         self._landscape = Landscape.of(space, model)
         self.low = space.low
         self.high = space.high
-        self.probes = self.rate(
+        self.probes = self.evaluate(
             self.low + sobol_points(_PROBES, len(self.low), rng) * (self.high - self.low)
         )
         if not np.isfinite(self.probes.costs).any(axis=0).all():
@@ -74,11 +87,15 @@ class DesignSearch:
         spread = np.ptp(np.nanquantile(costs, [0.1, 0.7], axis=0), axis=0)
         self.scales = np.where(spread > 0, spread, np.nanmax(np.abs(costs), axis=0) + 1e-300)
 
-    def rate(self, designs: Float[np.ndarray, "s v"]) -> Rated:
-        padded = pad_rows(designs, len(designs) + -len(designs) % _RATED_AT_ONCE, "edge")
-        batches = np.split(padded, len(padded) // _RATED_AT_ONCE)
-        each = jax.device_get([_rate_each(self._functions, self._landscape, b) for b in batches])
-        return Rated(*(np.concatenate(part)[: len(designs)] for part in zip(*each, strict=True)))
+    def evaluate(self, designs: Float[np.ndarray, "s v"]) -> Evaluation:
+        padded = pad_rows(designs, len(designs) + -len(designs) % _BATCH, "edge")
+        batches = np.split(padded, len(padded) // _BATCH)
+        results = jax.device_get(
+            [_evaluate_batch(self._functions, self._landscape, b) for b in batches]
+        )
+        return Evaluation(
+            *(np.concatenate(part)[: len(designs)] for part in zip(*results, strict=True))
+        )
 
     def is_met(self, costs: Float[np.ndarray, "*s f"]) -> Bool[np.ndarray, "*s f"]:
         """A violation within the slack is the optimiser's round-off."""
@@ -87,25 +104,28 @@ class DesignSearch:
     def penalties(
         self, multipliers: Float[np.ndarray, " f"] | float = 0.0
     ) -> Float[np.ndarray, " f"]:
-        """Prices at which no violation pays."""
+        """The costs' weights in an exact penalty function: at least twice the multipliers."""
         return np.append(
             1, np.maximum(2 * multipliers, _EXACT_PENALTY * self.scales[0] / self.scales)[1:]
         )
 
     def optima(
-        self, aim: np.ndarray | None = None, allowed: np.ndarray | float = 0.0, exact: bool = True
+        self,
+        weights: np.ndarray | None = None,
+        allowed: np.ndarray | float = 0.0,
+        exact: bool = True,
     ) -> list[Optimum]:
         """Local optima, the best first. If `exact`, that one rests on the closed-form moments.
 
-        `aim` weighs the costs into the objective, which is by default the first. Each constraint's
+        The objective is `weights` · costs, by default the first cost alone. Each constraint's
         cost may be up to `allowed`.
         """
-        aim = np.eye(len(self.scales))[0] if aim is None else aim
-        allowed = np.append(np.inf, np.broadcast_to(allowed, aim.shape)[1:]) / self.scales
+        weights = np.eye(len(self.scales))[0] if weights is None else weights
+        allowed = np.append(np.inf, np.broadcast_to(allowed, weights.shape)[1:]) / self.scales
 
-        def merit(costs: np.ndarray, penalty: float) -> Any:
+        def merit(costs: np.ndarray, factor: float) -> Any:
             scaled = np.nan_to_num(costs / self.scales, nan=1e100, posinf=1e100)
-            return scaled @ aim + penalty * np.maximum(scaled - allowed - _SLACK, 0).sum(axis=-1)
+            return scaled @ weights + factor * np.maximum(scaled - allowed - _SLACK, 0).sum(axis=-1)
 
         starts: list[np.ndarray] = []
         for design in self.probes.design[merit(self.probes.costs, _EXACT_PENALTY).argsort()]:
@@ -114,32 +134,35 @@ class DesignSearch:
                 np.abs(unit - start).max() > _APART for start in starts
             ):
                 starts.append(unit)
-        found = [self._solve(start, aim, allowed) for start in starts]
-        found.sort(key=lambda optimum: merit(optimum.rated.costs, 1e3))
+        found = [self._solve(start, weights, allowed) for start in starts]
+        found.sort(key=lambda optimum: merit(optimum.evaluation.costs, 1e3))
         for _ in range(2 * exact):
-            design = found[0].rated.design
+            design = found[0].evaluation.design
             self._landscape = self._landscape.matching(self.model, design)
             unit = np.clip((design - self.low) / (self.high - self.low), 1e-4, 1 - 1e-4)
-            found[0] = self._solve(unit, aim, allowed)
-            if np.all(np.abs(found[0].rated.design - design) < _STILL * (self.high - self.low)):
+            found[0] = self._solve(unit, weights, allowed)
+            if np.all(
+                np.abs(found[0].evaluation.design - design) < _SMALL_MOVE * (self.high - self.low)
+            ):
                 break
         return found
 
-    def _solve(self, unit: np.ndarray, aim: np.ndarray, allowed: np.ndarray) -> Optimum:
-        terms = self.scales, aim, np.minimum(allowed, 1e100)
+    def _solve(self, unit: np.ndarray, weights: np.ndarray, allowed: np.ndarray) -> Optimum:
+        terms = self.scales, weights, np.minimum(allowed, 1e100)
         unit = np.asarray(_descend(self._functions, self._landscape, unit, *terms))
-        multipliers = aim
+        multipliers = weights
         if (capped := np.isfinite(allowed)).any():
-            unit, multipliers = self._meet_constraints(unit, aim, allowed, capped)
-        rated = self.rate(self.low + unit[None] * (self.high - self.low))
+            unit, multipliers = self._meet_constraints(unit, weights, allowed, capped)
+        evaluation = self.evaluate(self.low + unit[None] * (self.high - self.low))
         return Optimum(
-            Rated(*(part[0] for part in rated)), multipliers * self.scales[0] / self.scales
+            Evaluation(*(part[0] for part in evaluation)),
+            multipliers * self.scales[0] / self.scales,
         )
 
     def _meet_constraints(
-        self, start: np.ndarray, aim: np.ndarray, allowed: np.ndarray, capped: np.ndarray
+        self, start: np.ndarray, weights: np.ndarray, allowed: np.ndarray, capped: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """SLSQP ends in ten steps what a growing penalty would in hundreds. Also the prices."""
+        """The design that SLSQP reaches from `start`, and its Lagrange multipliers."""
 
         @cache
         def linearised(*unit: float) -> Float[np.ndarray, "f 1+v"]:
@@ -147,7 +170,7 @@ class DesignSearch:
             return np.asarray(found) / self.scales[:, None]
 
         def objective(unit: Any) -> Any:
-            return aim @ linearised(*unit)[:, 0]
+            return weights @ linearised(*unit)[:, 0]
 
         def violation(unit: np.ndarray) -> float:
             return np.maximum(linearised(*unit)[:, 0] - allowed, 0).sum()
@@ -158,7 +181,7 @@ class DesignSearch:
             "jac": lambda unit: -linearised(*unit)[capped, 1:],
         }
         settings: Any = {
-            "jac": lambda unit: aim @ linearised(*unit)[:, 1:],
+            "jac": lambda unit: weights @ linearised(*unit)[:, 1:],
             "method": "SLSQP",
             "bounds": [(0, 1)] * len(start),
             "constraints": [margins],
@@ -170,9 +193,9 @@ class DesignSearch:
         slopes = np.nan_to_num(linearised(*unit)[:, 1:])
         active = costs > allowed - _SLACK
         free = np.abs(unit - 0.5) < 0.4999
-        multipliers = aim.copy()
+        multipliers = weights.copy()
         if active.any() and free.any():
-            multipliers[active] += nnls(slopes[active][:, free].T, -aim @ slopes[:, free])[0]
+            multipliers[active] += nnls(slopes[active][:, free].T, -weights @ slopes[:, free])[0]
         return unit, multipliers
 
 
@@ -224,18 +247,23 @@ def _by_scenario(
 
 
 @partial(jax.jit, static_argnums=0)
-def _rate_each(functions: Functions, landscape: Landscape, designs: Float[Array, "s v"]) -> Rated:
-    return jax.lax.map(partial(_rate, functions, landscape), designs)
+def _evaluate_batch(
+    functions: Functions, landscape: Landscape, designs: Float[Array, "s v"]
+) -> Evaluation:
+    return jax.lax.map(partial(_evaluate, functions, landscape), designs)
 
 
-def _rate(functions: Functions, landscape: Landscape, design: Float[Array, " v"]) -> Rated:
+def _evaluate(functions: Functions, landscape: Landscape, design: Float[Array, " v"]) -> Evaluation:
     costs, moments = _by_scenario(functions, landscape, design)
     worst = costs.argmax(axis=0)
 
-    def as_if_normal(own: Float[Array, "2 *k"]) -> Float[Array, " f"]:
-        """Only to learn how the costs lean on the model, for which that is near enough."""
+    def as_if_normal(at_worst: Float[Array, "2 *k"]) -> Float[Array, " f"]:
+        """With pf ≈ Φ(−mean / std), which is near enough for the costs' slopes."""
         m = DesignMoments(
-            own[0], own[1], landscape.space.named(design), lambda: ndtr(-own[0] / own[1] ** 0.5)
+            at_worst[0],
+            at_worst[1],
+            landscape.space.named(design),
+            lambda: ndtr(-at_worst[0] / at_worst[1] ** 0.5),
         )
         return _costs(functions, m)
 
@@ -244,7 +272,7 @@ def _rate(functions: Functions, landscape: Landscape, design: Float[Array, " v"]
     slopes = jnp.nan_to_num(
         jax.vmap(jax.jacfwd(as_if_normal))(moments[worst])[rows, rows], posinf=0, neginf=0
     )
-    return Rated(
+    return Evaluation(
         design, costs.max(axis=0), worst, moments[worst].reshape(shape), slopes.reshape(shape)
     )
 
@@ -271,7 +299,7 @@ def _descend(
     landscape: Landscape,
     start: Float[Array, " v"],
     scales: Float[Array, " f"],
-    aim: Float[Array, " f"],
+    weights: Float[Array, " f"],
     allowed: Float[Array, " f"],
 ) -> Float[Array, " v"]:
     """Under a penalty, in angles whose sines keep the design within its unit box."""
@@ -282,7 +310,7 @@ def _descend(
     def penalised(v: Float[Array, " v"]) -> Float[Array, ""]:
         costs = _worst_costs(functions, landscape, unit_at(v)) / scales
         excess = jnp.maximum(costs - allowed, 0)
-        return aim @ costs + _PENALTY / 2 * excess @ excess
+        return weights @ costs + _PENALTY / 2 * excess @ excess
 
     first = _STEPS_PER_RADIAN * jnp.arcsin(2 * start - 1)
     return unit_at(minimise(penalised, first, 1e-7, 15 if len(functions) > 1 else 40).point)

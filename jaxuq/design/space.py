@@ -18,6 +18,8 @@ from jaxuq.integrals.measure import Measure
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import box_points
 
+# Points of the intervals' box, corners among them, over which the worst case is taken. Every
+# evaluation of a design costs in proportion.
 _SCENARIOS = 64
 
 
@@ -107,11 +109,12 @@ class DesignSpace(eqx.Module):
         return xp.stack(x, axis=1)
 
     def made(self, nominal: Float[Numbers, " d"], scatter: Float[Numbers, "m d"]) -> Any:
+        """The inputs as manufactured: the nominal point plus each row of `scatter`."""
         relative = np.array([getattr(spec, "relative", False) for spec in self.inputs.specs])
         return nominal[None] + scatter * (relative * abs(nominal) + ~relative)[None]
 
     def measure(self, model: Model, nominal: Float[np.ndarray, " d"]) -> Measure:
-        """With each tolerance as the law that it gives at this design."""
+        """With each toleranced variable replaced by its distribution at this design."""
         names = self.inputs.names
         specs = self.inputs.specs
         laws = {names[c]: specs[c].law(nominal[c]) for c in self.toleranced}

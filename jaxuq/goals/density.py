@@ -1,4 +1,4 @@
-"""The goal of following a response's whole distribution through time (K-PDEM)."""
+"""The goal of following a response's whole distribution through time: [K-PDEM] Section 4."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -56,14 +56,26 @@ class Density(Goal[DensityEstimates]):
     """Follow the distribution of a simulator that returns a whole time history.
 
     The surrogate supplies the histories at many representative points, and the density evolution
-    equation is solved for those. The result has `pdf` and `cdf` at the response's `values`, and
-    `mean`, `std` and `reliability`.
+    equation is solved for those ([K-PDEM] Section 4). The paper fixes its runs beforehand; here
+    each run most lowers the histories' posterior variance, averaged over the inputs.
 
     Args:
         rtol: stop when `result.relative_error` is below this; 0 spends the whole budget.
         limits: the safe range (low, high) for first-passage reliability. Either may be infinite.
         points: how many representative points.
         cells: how many cover the response's whole range. Fewer give a smoother density.
+
+    Returns:
+        From a study, `pdf` and `cdf` at the response's `values`, and `mean`, `std` and
+        `reliability`, each with a row for each instant; and `relative_error`.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> t = np.linspace(0, 1, 5)
+        >>> result = uq.run(
+        ...     uq.goals.Density(), lambda x: x[0] + x[1] * t, inputs, budget=60, progress=False)
+        >>> print(result.mean.value[[0, -1]].round(1))  # 1 + t / 2
+        [1.  1.5]
     """
 
     rtol: float = 0.02
@@ -95,36 +107,44 @@ class Density(Goal[DensityEstimates]):
         return y
 
     def estimate(self, model: CurveModel, context: _Context) -> DensityEstimates:
-        shares = context.probabilities
+        weights = context.probabilities
         prediction = jax.device_get(model.predict(context.x))
         paths = prediction.mean
-        factor = model.modes.coverage_factor * np.sqrt(_excess(model))
-        doubt = factor * np.sqrt(prediction.variance)
-        found = evolve(paths, shares, limits=self.limits, cells=self.cells)
+        factor = model.modes.coverage_factor * np.sqrt(_variance_inflation(model))
+        half_width = factor * np.sqrt(prediction.variance)
+        found = evolve(paths, weights, limits=self.limits, cells=self.cells)
+        # To first order, δ mean = E[δy] and δ std = E[z δy], with z the standardised history.
         scores = (paths - found.mean) / np.where(found.std > 0, found.std, 1)
-        of_mean, of_std = factor * _errors_of_averages(
+        mean_error, std_error = factor * _errors_of_averages(
             model, context, [np.ones_like(paths), scores]
         )
-        of_mean = np.hypot(of_mean, _sampling_error(shares, paths))
-        of_std = np.hypot(of_std, _sampling_error(shares, scores**2) * found.std / 2)
-        unexplained = np.sqrt(shares @ doubt**2)
+        mean_error = np.hypot(mean_error, _sampling_error(weights, paths))
+        std_error = np.hypot(std_error, _sampling_error(weights, scores**2) * found.std / 2)
+        unexplained = np.sqrt(weights @ half_width**2)
         reliability = None
         if self.limits is not None and found.reliability is not None:
-            safe = [stays_within(paths - d, paths + d, self.limits) for d in (doubt, -doubt, 0)]
-            error = _sampling_error(shares, safe[2]) + shares.mean()
+            safe = [
+                stays_within(paths - d, paths + d, self.limits)
+                for d in (half_width, -half_width, 0)
+            ]
+            error = _sampling_error(weights, safe[2]) + weights.mean()
             reliability = _probability(
-                found.reliability, shares @ safe[0] - error, shares @ safe[1] + error
+                found.reliability, weights @ safe[0] - error, weights @ safe[1] + error
             )
-        low, high = (_share_below(paths + side * doubt, shares, found.values) for side in (1, -1))
+        low, high = (
+            _empirical_cdf(paths + side * half_width, weights, found.values) for side in (1, -1)
+        )
         error = (
-            1.96 * np.sqrt(np.abs(found.cdf * (1 - found.cdf)) * (shares @ shares)) + shares.mean()
+            # A weighted sample's 95 % binomial error, plus one point's probability.
+            1.96 * np.sqrt(np.abs(found.cdf * (1 - found.cdf)) * (weights @ weights))
+            + weights.mean()
         )
         return DensityEstimates(
-            Estimate(found.mean, found.mean - of_mean, found.mean + of_mean),
+            Estimate(found.mean, found.mean - mean_error, found.mean + mean_error),
             Estimate(
                 found.std,
-                np.maximum(found.std - of_std, 0),
-                np.hypot(found.std + of_std, unexplained),
+                np.maximum(found.std - std_error, 0),
+                np.hypot(found.std + std_error, unexplained),
             ),
             reliability,
             found.values,
@@ -138,10 +158,11 @@ class Density(Goal[DensityEstimates]):
     ) -> Candidates:
         """The run that most lowers the variance of the histories, averaged over the inputs."""
         sample = WeightedSample.over(context.inputs, CHUNK, rng)
-        each = model.modes.on_host().functionals(np.asarray(sample.x))
+        functionals = model.modes.on_host().functionals(np.asarray(sample.x))
         sizes = model.variance_shares.sum(axis=1)
         worth = sum(
-            size * sample.weights @ own.gain() for size, own in zip(sizes, each, strict=True)
+            size * sample.weights @ mode.gain()
+            for size, mode in zip(sizes, functionals, strict=True)
         )
         return Candidates(np.asarray(sample.x), np.asarray(worth))
 
@@ -153,8 +174,8 @@ class Density(Goal[DensityEstimates]):
         return reason if self.has_settled(history) else None
 
 
-def _excess(model: CurveModel) -> float:
-    """By how much the variances fall short of the squared errors on runs left out."""
+def _variance_inflation(model: CurveModel) -> float:
+    """The squared leave-one-out errors over their predicted variances, or 1 if that is more."""
     left_out, y = jax.device_get((model.modes.leave_one_out(), model.modes.y))
     sizes = model.variance_shares.sum(axis=1)
     errors, variances = (
@@ -167,24 +188,24 @@ def _errors_of_averages(
     model: CurveModel, context: _Context, slopes: Sequence[Histories]
 ) -> Float[np.ndarray, "kinds instants"]:
     """The posterior std of the mean of slope × history, from the first points."""
-    shares = context.probabilities[:CHUNK] / context.probabilities[:CHUNK].sum()
-    rows = np.stack([slope[:CHUNK].T * shares for slope in slopes])
+    weights = context.probabilities[:CHUNK] / context.probabilities[:CHUNK].sum()
+    rows = np.stack([slope[:CHUNK].T * weights for slope in slopes])
     functionals = model.modes.on_host().functionals(context.x[:CHUNK], rows)
-    each = (
-        own.variance * size for own, size in zip(functionals, model.variance_shares, strict=True)
+    variances = (
+        mode.variance * size for mode, size in zip(functionals, model.variance_shares, strict=True)
     )
-    return np.sqrt(sum(each))
+    return np.sqrt(sum(variances))
 
 
-def _sampling_error(shares: Float[np.ndarray, " q"], values: Histories) -> np.ndarray:
-    """Each block of a Sobol sequence is a net of its own, and the whole is better than they are."""
-    blocks = zip(*(np.array_split(a, REPLICATES) for a in (shares, values)), strict=True)
-    return replicate_error(np.array([own @ block / own.sum() for own, block in blocks]))
+def _sampling_error(weights: Float[np.ndarray, " q"], values: Histories) -> np.ndarray:
+    """From the scatter of a Sobol sequence's blocks, each of which is less exact than the whole."""
+    blocks = zip(*(np.array_split(a, REPLICATES) for a in (weights, values)), strict=True)
+    return replicate_error(np.array([w @ block / w.sum() for w, block in blocks]))
 
 
-def _share_below(paths: Histories, shares: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _empirical_cdf(paths: Histories, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
     cells = np.searchsorted(x, paths.T)
-    return np.cumsum([np.bincount(row, shares, len(x) + 1)[:-1] for row in cells], axis=1)
+    return np.cumsum([np.bincount(row, weights, len(x) + 1)[:-1] for row in cells], axis=1)
 
 
 def _probability(value: np.ndarray, low: np.ndarray, high: np.ndarray) -> Estimate:

@@ -22,9 +22,12 @@ from jaxuq.model.curves import CurveModel
 from jaxuq.numerics.descent import descend
 from jaxuq.numerics.plans import box_points
 
+# Every value of a curve has two searches of its own, so the cost grows with their number.
 MAX_VALUES = 2000
+# Points of the box that start the searches and serve as candidates. More miss fewer narrow
+# extremes, and cost time at every step.
 _PROBES = 1024
-# Where a bound crosses or nears zero, "relative" divides by this share of the range instead.
+# Where a bound crosses or nears zero, "relative" divides by this fraction of the range instead.
 _SMALL_BOUND = 0.05
 
 
@@ -46,17 +49,29 @@ class EnvelopeEstimates(Displayed):
 
 @dataclass(frozen=True)
 class Envelope(Goal[EnvelopeEstimates]):
-    """Bound a simulator's curve over interval inputs: `result.lower` and `result.upper`.
+    """Bound a simulator's curve over interval inputs, position by position.
 
     The simulator returns the curve's values at fixed positions. The next run has the largest
-    expected improvement of the envelope, summed over the positions.
+    expected improvement of the envelope, summed over the positions ([Wei] Paper V, Section 4.3).
 
     Args:
         rtol: the error to stop at; 0 spends the whole budget.
         method: "range" measures improvements and errors against the whole envelope's range, and
-            stops when every interval is within `rtol` of that. "relative" is Wei's rule: each
-            improvement is relative to the bound there, and it stops when the largest is below
-            `rtol`.
+            stops when every interval is within `rtol` of that. "relative" is the paper's rule:
+            each improvement is relative to the bound there (Eq. 26), and it stops when the
+            largest is below `rtol` (Eqs. 27 and 28).
+
+    Returns:
+        From a study, the envelope `lower` and `upper`, and the inputs `lower_at` and `upper_at`
+        that attain it.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.interval(0, 2), "b": uq.interval(-1, 2)})
+        >>> z = np.linspace(0, 1, 5)
+        >>> result = uq.run(
+        ...     uq.goals.Envelope(), lambda x: x[0] * z + x[1], inputs, budget=60, progress=False)
+        >>> print(result.upper.value.round(1))  # 2 z + 2
+        [2.  2.5 3.  3.5 4. ]
     """
 
     rtol: float = 0.01
@@ -134,6 +149,7 @@ class Envelope(Goal[EnvelopeEstimates]):
     def _improvement_rates(
         self, mean: Float[np.ndarray, "m k"], std: Float[np.ndarray, "m k"]
     ) -> Float[np.ndarray, "2 m k"]:
+        """The expected improvement of the lower and the upper bound, over `method`'s scale."""
         bounds = np.stack([mean.min(axis=0), mean.max(axis=0)])[:, None]
         size = _range(*bounds)
         if self.method == "relative":

@@ -22,14 +22,21 @@ from jaxuq.numerics.plans import REPLICATES, replicate_error
 from jaxuq.reliability.sampling import LEAST_PROBABILITY
 from jaxuq.reliability.surrogate_region import FailureRegion, Sample
 
+# The importance sample from which the next run is chosen. It only ranks points, so it is small.
 _LEARNING_POINTS = 4096
+# The importance sample of an estimate starts at this size, and doubles as needed.
 _FIRST_POINTS = 8192
+# Bounds the time of one estimate. Any sampling error that remains is in the interval.
 _MOST_POINTS = 2**18
+# Posterior draws of pf, which leave 25 beyond each end of a 95 % interval.
 _DRAWS = 1000
 # Far from its runs a model returns to their mean, so an early one can be sure that nothing fails.
+# It is believed only after this many times the first design's runs.
 _FIRST_DESIGNS_TO_CLEAR = 4
-# The ensemble's 97.5 % quantile.
+# A point's sign is sure beyond this many standard deviations: the ensemble's 97.5 % quantile.
 _SURE_STDS = stdtrit(ENSEMBLE_FREEDOM, 0.975)
+# The sample stops growing at this relative error, even with `rtol=0`.
+_LEAST_RTOL = 1e-3
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,16 +65,27 @@ class _Context:
 
 @dataclass(frozen=True)
 class FailureProbability(Goal[FailureEstimates]):
-    """Estimate the probability that the output is at or below zero: `result.probability`.
+    """Estimate pf = P(g ≤ 0), the probability that the output is at or below zero.
 
     Args:
-        rtol: stop when the interval is within this share of the value; 0 spends the budget.
+        rtol: stop when the interval is within this fraction of the value; 0 spends the budget.
         atol: or when its upper end is below this, so that a design that never fails can stop.
         system: with several outputs, "series" fails if any does and "parallel" if all do.
-        method: "lookahead" runs the point that most lowers the probability whose side is in doubt.
+        method: "lookahead" runs the point that most lowers the probability of misclassification.
             "u" and "eff" are AK-MCS on a single posterior: they run the best point of a pool, and
             stop when its least U is 2, or its largest EFF a thousandth of the output's spread.
         pool: for those two, the least size of the pool; 100,000 by default.
+
+    Returns:
+        From a study, `probability` and `reliability_index` with their intervals, and the
+        `sampling_error` and number of `samples` behind them.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> goal = uq.goals.FailureProbability()
+        >>> result = uq.run(goal, lambda x: x[0] + x[1] / 100, inputs, budget=60, progress=False)
+        >>> print(round(result.reliability_index.value, 1))  # 1.005 / 0.5
+        2.0
     """
 
     rtol: float = 0.05
@@ -123,7 +141,7 @@ class FailureProbability(Goal[FailureEstimates]):
         below, above = _model_error(region, sample, rng)
         value, error = _probability(sample)
         # A larger sample is worth its time only while its error is a fair part of the whole.
-        wanted = max(self.rtol * value / 3, max(below, above) / 2, 1e-3 * value)
+        wanted = max(self.rtol * value / 3, max(below, above) / 2, _LEAST_RTOL * value)
         while error > wanted and len(sample.x) < _MOST_POINTS:
             region.focus(sample)
             sample = region.sample(2 * len(sample.x))
@@ -160,11 +178,11 @@ class FailureProbability(Goal[FailureEstimates]):
         sample = region.sample(_LEARNING_POINTS)
         if context.pool is not None:
             return context.pool.search(model, _probability(sample)[0], sample.x)[0]
-        points, weights = sample.doubtful(rng)
-        mass = np.maximum(weights * points.doubt(), 1e-300)
+        points, weights = sample.near_limit_state(rng)
+        mass = np.maximum(weights * points.misclassification(), 1e-300)
         worth: Any = 0.0
         for output, values in enumerate(region.model.functionals(points.x)):
-            # The doubtful probability near a point shrinks with the standard deviation there.
+            # The misclassified probability near a point is proportional to the std there.
             std = np.sqrt(np.maximum(values.variance, 1e-300))
             worth += (
                 mass / mass.sum() * (points.critical == output) / std
@@ -210,12 +228,13 @@ def _model_error(
     region: FailureRegion, sample: Sample, rng: np.random.Generator
 ) -> tuple[float, float]:
     """How far the probability may lie below and above, from draws of the posterior."""
-    points, weights = sample.doubtful(rng)
+    points, weights = sample.near_limit_state(rng)
     fails = region.margin(region.model.draw(points.x, _DRAWS, rng)) <= 0
     low, high = np.quantile(fails @ weights - points.fails @ weights, [0.025, 0.975])
     errors = [max(-low, 0), max(high, 0)]
-    # Rough draws all add to the rarer side, so they never test whether the model's own share of it
-    # is real. The wider they spread, the more of that share needs to be sure point by point.
+    # Rough draws nearly all raise a small pf, so their quantile never tests whether the predicted
+    # failures are real. The wider they spread, the more of those with an unsure sign are taken off
+    # the lower end. For pf > 1/2 the two sides swap.
     value = _probability(sample)[0]
     is_likely = value > 0.5
     rarer = max(min(value, 1 - value), 1e-300)

@@ -13,7 +13,8 @@ from jaxuq.challenges.challenger import Challenger
 from jaxuq.inputs.joint import Inputs
 from jaxuq.learning.candidates import Candidates
 
-# Errors are taken to fall no faster than this power of the runs.
+# Errors are taken to fall no faster than runs⁻⁶. A study works out from this how many runs it can
+# make before the next estimate could meet the tolerance.
 FASTEST_DECAY = 6
 Answer = TypeVar("Answer")
 Points = Float[np.ndarray, "n d"]
@@ -24,7 +25,17 @@ CrashChance = Callable[[Points], Float[np.ndarray, " n"]]
 class Step(Generic[Answer]):
     """The answer after `runs` successful runs, for which the study had made `calls` calls.
 
-    The answer's fields are attributes too.
+    The answer's fields are attributes too. `Goal.stop` and `result.history` get these.
+
+    Args:
+        calls: of the simulator, failed ones included.
+        runs: how many of them succeeded.
+        answer: what `Goal.estimate` returned.
+
+    Example:
+        >>> step = uq.goals.Step(calls=12, runs=11, answer=uq.Estimate(2.0, 1.5, 2.5))
+        >>> print(step.calls - step.runs, step.error)
+        1 0.5
     """
 
     calls: int
@@ -51,7 +62,7 @@ class Goal(abc.ABC, Generic[Answer]):
     """
 
     takes_curves: ClassVar[bool] = False
-    # Whether the posterior that steers may be a Matérn one, if that is likelier.
+    # Whether the posterior that picks the runs may have a Matérn kernel, if that is likelier.
     expects_kinks: ClassVar[bool] = False
     # Whether estimates should be spaced out even when the model is a single posterior.
     has_costly_estimate: ClassVar[bool] = False
@@ -71,7 +82,7 @@ class Goal(abc.ABC, Generic[Answer]):
         return max(2 * dim + 2, 8)
 
     def first_design(self, inputs: Inputs, size: int, seed: int) -> Points:
-        """Where to make them."""
+        """The `size` space-filling points to run first, one per row."""
         return np.asarray(inputs.design(size, seed))
 
     @abc.abstractmethod
@@ -89,7 +100,7 @@ class Goal(abc.ABC, Generic[Answer]):
         """The answer so far: a dataclass, whose fields become the result's attributes."""
 
     def estimate_with_crashes(self, model: Any, context: Any, chance: CrashChance) -> Answer:
-        """The answer when runs have failed; `chance` is that of a failure at each point."""
+        """The answer when runs have crashed. `chance(x)` is the probability of a crash at x."""
         return self.estimate(model, context)
 
     @abc.abstractmethod
@@ -97,7 +108,7 @@ class Goal(abc.ABC, Generic[Answer]):
         """Where a run could go. `model` is one posterior that allows for the runs under way."""
 
     def shortfall(self, answer: Answer) -> float:
-        """The error over the error wanted. While it is large, a study estimates less often."""
+        """The error over the tolerance. While it is far above 1, a study estimates less often."""
         return 1.0
 
     @abc.abstractmethod
@@ -109,7 +120,7 @@ class Goal(abc.ABC, Generic[Answer]):
         return Challenger(inputs, seed)
 
     def has_settled(self, history: Sequence[Step[Answer]]) -> bool:
-        """The usual stop: no shortfall twice running, and not in the very first estimate."""
+        """The usual stop: a `shortfall` of at most 1 in the last two of three or more estimates."""
         return len(history) > 2 and all(self.shortfall(step.answer) <= 1 for step in history[-2:])
 
 

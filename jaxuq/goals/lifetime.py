@@ -21,8 +21,12 @@ from jaxuq.model.host import HostModel
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import REPLICATES, replicate_error
 
+# The stop of [Wei] Paper II, Eq. 11: the sign is then wrong with probability Φ(−2) = 2.3 %.
 _SURE_U = 2.0
+# Points more correlated than this with a run are no candidates: η in [Wei] Paper II, Eq. 10, with
+# the value of its examples.
 _CLUSTERED = 0.95
+# If that rules out every point, only those that all but repeat a run are left out.
 _REPEATED = 1 - 1e-6
 # A crossing that barely happens is not linear: its shift is capped at this part of the window.
 _LONGEST_SHIFT = 0.1
@@ -60,7 +64,7 @@ class LifetimeEstimates(Displayed):
 
 @dataclass(frozen=True)
 class Lifetime(PathGoal[LifetimeEstimates]):
-    """Estimate the mean time until the output first falls to zero: `result.mean`.
+    """Estimate the mean time until the output first falls to zero ([Wei] Paper II, Eqs. 5 and 6).
 
     The inputs have a `uq.grid` for time, and may have processes and grids for space. The
     simulator is called at one instant and place, with the processes' values there.
@@ -70,9 +74,20 @@ class Lifetime(PathGoal[LifetimeEstimates]):
         time: the grid that is time, if there are several.
         refine: place each failure between its two instants. False takes the later one, which adds
             about half a step to every lifetime.
-        method: "lookahead" runs the point that most narrows the interval. "u" is Wei's rule, on a
-            single posterior: the least U up to each sample's failure, away from earlier runs,
-            until that is 2.
+        method: "lookahead" runs the point that most narrows the interval. "u" is the paper's rule,
+            on a single posterior: the least U up to each sample's failure, away from earlier runs
+            (Eq. 10), until that is 2 (Eq. 11).
+
+    Returns:
+        From a study, the `mean` time to failure, the fraction of `survivors` at the window's end,
+        and the probability of having failed by each of `times` as `curve`.
+
+    Example:
+        >>> inputs = uq.Inputs({"x": uq.uniform(1, 3), "t": uq.grid(0, 10, 21)})
+        >>> result = uq.run(
+        ...     uq.goals.Lifetime(), lambda x: 2 * x[0] - x[1], inputs, budget=60, progress=False)
+        >>> print(round(result.mean.value, 1))  # It fails at t = 2 x.
+        4.0
     """
 
     rtol: float = 0.01
@@ -99,12 +114,16 @@ class Lifetime(PathGoal[LifetimeEstimates]):
         def failed_by(lives: Values) -> Float[np.ndarray, " instants"]:
             return np.searchsorted(np.sort(lives), times, side="right") / len(lives)
 
-        error = replicate_error(np.array([failed_by(each) for each in np.split(lives, REPLICATES)]))
+        error = replicate_error(
+            np.array([failed_by(block) for block in np.split(lives, REPLICATES)])
+        )
         low = failed_by(lives + shift) - error
         high = failed_by(lives - shift) + error
         least_u = np.inf
         if self.method == "u":
-            least_u = 1 / max(self.published_worth(rivals, model.on_host(), context).max(), 1e-300)
+            least_u = 1 / max(
+                self.published_acquisition(rivals, model.on_host(), context).max(), 1e-300
+            )
         curve = Estimate(failed_by(lives), low.clip(0, 1), high.clip(0, 1))
         return LifetimeEstimates(
             mean, float(survives.mean()), context.layout.time, times, curve, least_u
@@ -132,12 +151,13 @@ class Lifetime(PathGoal[LifetimeEstimates]):
         step = times[1] - times[0]
         longest = _LONGEST_SHIFT * (times[-1] - times[0])
         slopes = np.clip(critical.rate, 0, longest / np.maximum(std, np.abs(mean)))
-        # One Newton step moves the crossing from the leader's chord to the model's own zero.
+        # One Newton step moves the crossing from the leading member's chord to the mixture's zero.
         lives = times[critical.ends[:, 0] % len(times)] + critical.fraction * step + slopes * mean
         lives = lives.clip(times[0], times[-1])
         return lives if self.refine else times[np.searchsorted(times, lives)], slopes
 
     def risks(self, rivals: Rivals, context: Context) -> Float[np.ndarray, "r m"]:
+        """P(the sign is wrong at an earlier instant) × the lifetime that this would take off."""
         times = context.layout.times
         earlier = (
             rivals.values
@@ -146,10 +166,10 @@ class Lifetime(PathGoal[LifetimeEstimates]):
         )
         return ndtr(-np.abs(rivals.mean) / rivals.std) * np.maximum(earlier, 0)
 
-    def published_worth(
+    def published_acquisition(
         self, rivals: Rivals, host: HostModel, context: Context
     ) -> Float[np.ndarray, "r m"]:
-        """1 / U. If the guard rules out every point, as long length scales do, it is lifted."""
+        """1 / U, or 0 near a run. Long length scales put every point near one: see `_REPEATED`."""
         instant = rivals.points % len(context.layout.times)
         nearest = host.nearest_correlation(rivals.x.reshape(instant.size, -1))
         nearest = np.reshape(nearest, instant.shape)
@@ -171,6 +191,8 @@ class Lifetime(PathGoal[LifetimeEstimates]):
         reason = (
             "U is at least 2" if self.method == "u" else f"the mean is within rtol = {self.rtol:g}"
         )
-        if share := history[-1].answer.survivors:
-            reason += f", but it is a lower bound: {share:.2%} of the samples outlive the window"
+        if survivors := history[-1].answer.survivors:
+            reason += (
+                f", but it is a lower bound: {survivors:.2%} of the samples outlive the window"
+            )
         return reason

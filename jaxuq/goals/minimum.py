@@ -36,14 +36,25 @@ class MinimumEstimates(Displayed):
 
 @dataclass(frozen=True)
 class Minimum(Goal[MinimumEstimates]):
-    """Minimise the output over intervals or exact design variables: `result.design`, `minimum`.
+    """Minimise the output over intervals or exact design variables, by EGO.
 
     Each run has the largest expected improvement, searched for through its logarithm. With
     `noise=` in the study it is the augmented improvement, AEI. To maximise, negate the output.
 
     Args:
-        rtol: stop when the expected improvement is below this share of the gap between the
+        rtol: stop when the expected improvement is below this fraction of the gap between the
             runs' median and their best. 0 spends the whole budget.
+
+    Returns:
+        From a study, the best run's inputs by name as `design`, and its output as `minimum`.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.interval(0, 2), "b": uq.interval(-1, 2)})
+        >>> def bowl(x):
+        ...     return 3 + (x[0] - 0.7) ** 2 + x[1] ** 2
+        >>> result = uq.run(uq.goals.Minimum(), bowl, inputs, budget=60, progress=False)
+        >>> print(round(result.minimum.value, 1))
+        3.0
     """
 
     rtol: float = 0.001

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.analysis.extremes import AIMS, Cuts, Extremes
+from jaxuq.analysis.extremes import OBJECTIVES, Cuts, Extremes
 from jaxuq.challenges.challenger import CANDIDATES, Challenger
 from jaxuq.checks import as_count, as_floats, as_generator, require_choice
 from jaxuq.display import Displayed, Sheet, draw
@@ -33,8 +33,11 @@ from jaxuq.learning.moment_gains import (
 )
 from jaxuq.model.model import Model, columns_in, require_model
 
+# The support, the core and three cuts between: enough to draw a membership function.
 _ALPHAS = (0.0, 0.25, 0.5, 0.75, 1.0)
+# Steps of 0.01. Every cut has its own searches, so the cost grows with their number.
 _MOST_ALPHAS = 101
+# For the variance's interval. Half the usual sample, since it is redone at every bound and cut.
 _SAMPLE_POINTS = 256
 
 
@@ -69,6 +72,7 @@ class BoundEstimates(Displayed):
         return Sheet("", ["α", *_BOUNDS], rows)
 
 
+# In the order of `OBJECTIVES`.
 _BOUNDS = ("mean_lower", "mean_upper", "variance_lower", "variance_upper")
 
 
@@ -86,16 +90,28 @@ class _Context(NamedTuple):
 class MomentBounds(Goal[BoundEstimates]):
     """Bound the mean and the variance over interval and fuzzy inputs, at each α-cut.
 
-    The result has `alphas`, `mean_lower`, `mean_upper`, `variance_lower`, `variance_upper` and
-    `attained_at`. Any of the three kinds of input may be absent.
+    The moments are closed-form functions of those inputs ([Hybrid] Eqs. 34 and 41). Any of the
+    three kinds of input, random, interval and fuzzy, may be absent.
 
     Args:
         rtol: the relative error to stop at, as in `Moments`.
         alphas: the membership levels, from 0 to 1.
-        method: "lookahead" runs the point that most narrows the bounds' intervals. "aei" is the
-            published rule, on a single posterior: AEI of the mean picks the interval and fuzzy
-            inputs, and EI of the output the random ones. It stops when the mean's coefficient of
-            variation and its relative AEI are below `rtol`, twice running.
+        method: "lookahead" runs the point that most narrows the bounds' intervals. "aei" is
+            [Hybrid] Section 3.4, on a single posterior: AEI of the mean picks the interval and
+            fuzzy inputs (Eq. 53), and EI of the output the random ones (Eqs. 57 and 58). It stops
+            when the mean's coefficient of variation and its relative AEI are below `rtol`, twice
+            running (Eqs. 55 and 56).
+
+    Returns:
+        From a study, `mean_lower`, `mean_upper`, `variance_lower` and `variance_upper`, each with
+        an entry for each of `alphas`, and the inputs that they are `attained_at`.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.interval(-1, 2)})
+        >>> goal = uq.goals.MomentBounds(alphas=[0])
+        >>> result = uq.run(goal, lambda x: 2 * x[0] + x[1], inputs, budget=60, progress=False)
+        >>> print(result.mean_lower.value.round(1), result.mean_upper.value.round(1))  # 2 + b
+        [1.] [4.]
     """
 
     rtol: float = 0.01
@@ -122,8 +138,12 @@ class MomentBounds(Goal[BoundEstimates]):
         return _Context(inputs, cuts, sample, candidate_pool(inputs, rng))
 
     def estimate(self, model: Model, context: _Context) -> BoundEstimates:
-        each = [_bounds(own, context) for own in model.outputs()]
-        parts = each[0] if len(each) == 1 else jax.tree.map(lambda *a: np.stack(a, -1), *each)
+        by_output = [_bounds(output, context) for output in model.outputs()]
+        parts = (
+            by_output[0]
+            if len(by_output) == 1
+            else jax.tree.map(lambda *a: np.stack(a, -1), *by_output)
+        )
         bounds, places, aei = parts
         attained_at = {
             bound: dict(zip(context.cuts.names, place, strict=True))
@@ -135,7 +155,7 @@ class MomentBounds(Goal[BoundEstimates]):
     def candidates(self, model: Model, context: _Context, rng: np.random.Generator) -> Candidates:
         outputs = model.outputs()
         inputs = context.inputs
-        searches = [_search(own, context)[1] for own in outputs]
+        searches = [_search(output, context)[1] for output in outputs]
         held = inputs.columns(Interval, Fuzzy)
         measure = context.measure(model)
         if self.method == "aei":
@@ -150,8 +170,8 @@ class MomentBounds(Goal[BoundEstimates]):
         ]
         rows[::2, held] = rng.integers(half, size=(len(rows[::2]), 1))
         worth = sum(
-            held_gains(own, measure, values, rows, *_targets(search))
-            for own, search in zip(outputs, searches, strict=True)
+            held_gains(output, measure, values, rows, *_targets(search))
+            for output, search in zip(outputs, searches, strict=True)
         )
         return Candidates(np.take_along_axis(values, rows, axis=0), np.asarray(worth))
 
@@ -183,7 +203,25 @@ class MomentBounds(Goal[BoundEstimates]):
 def moment_bounds(
     model: Model, inputs: Inputs, *, alphas: Sequence[float] = _ALPHAS
 ) -> BoundEstimates:
-    """What `goals.MomentBounds` reports, for a model that you already have."""
+    """What `goals.MomentBounds` reports, for a model that you already have.
+
+    Args:
+        model: from `uq.fit`.
+        inputs: random, interval and fuzzy.
+        alphas: the membership levels, from 0 to 1.
+
+    Returns:
+        `mean_lower`, `mean_upper`, `variance_lower` and `variance_upper`, each with an entry for
+        each of `alphas`, and the inputs that they are `attained_at`.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> x = inputs.design(30)
+        >>> model = uq.fit(x, x[:, 0] + x[:, 1], inputs=inputs)
+        >>> bounds = uq.moment_bounds(model, inputs.replace({"b": uq.interval(0, 1)}), alphas=[0])
+        >>> print(bounds.mean_lower.value.round(2), bounds.mean_upper.value.round(2))  # 1 + b
+        [1.] [2.]
+    """
     require_model(model)
     in_order = inputs.reordered(columns_in(model, inputs))
     goal = MomentBounds(alphas=alphas)
@@ -223,44 +261,46 @@ def _bounds(model: Model, context: _Context) -> tuple[np.ndarray, np.ndarray, np
     outside = ~context.cuts.contain(points)
     bounds = []
     places = []
-    for aim in AIMS:
-        moment = found.mean if aim[0] else found.variance
-        sign = aim.sum()
+    for objective in OBJECTIVES:
+        moment = found.mean if objective[0] else found.variance
+        sign = objective.sum()
         ends = sign * np.stack([moment.value, moment.low, moment.high])
         ends = np.where(outside, np.inf, ends[:, None])
         bounds.append(sign * ends.min(axis=-1))
         places.append(points[ends[0].argmin(axis=-1)].T)
     at_bounds = slice(2 * len(outside))
     variation = (found.mean.error / model.coverage_factor / mean_size(found))[at_bounds].max()
-    aei = _mean_improvement(extremes.outline).max() / np.max(mean_size(found))
+    aei = _mean_improvement(extremes.at_probes).max() / np.max(mean_size(found))
     return np.array(bounds), np.array(places), np.array([variation, aei])
 
 
 def _targets(extremes: Extremes) -> tuple[np.ndarray, np.ndarray]:
     """The points where the moments matter, and the weights of their squared errors there."""
-    mean, variance, _ = extremes.outline
+    mean, variance, _ = extremes.at_probes
     sizes = np.array([variance.max() + np.ptp(mean) ** 2 / 4, variance.max() ** 2])
     weights = np.divide(1, sizes, out=np.zeros(2), where=sizes > 0)[:, None]
     anchors = extremes.anchors()
+    # The anchors are the mean's two bounds, the variance's two, and the mean's two rivals.
     of_mean = np.array([1, 1, 0, 0, 0.5, 0.5])
     which = np.stack([of_mean, of_mean == 0]).repeat(len(anchors) // len(of_mean), axis=1)
     return anchors, weights * which
 
 
-def _mean_improvement(outline: Float[np.ndarray, "3 m"]) -> Float[np.ndarray, " m"]:
-    """The AEI of whichever bound of the mean has more to gain at each probe."""
-    mean, _, std = outline
-    each = (expected_improvement(m[np.argmin(m + std)] - m, std) for m in (mean, -mean))
-    return np.maximum(*each)
+def _mean_improvement(at_probes: Float[np.ndarray, "3 m"]) -> Float[np.ndarray, " m"]:
+    """At each probe, the larger AEI of the mean's two bounds ([Hybrid] Eqs. 53 and 54)."""
+    mean, _, std = at_probes
+    improvements = (expected_improvement(m[np.argmin(m + std)] - m, std) for m in (mean, -mean))
+    return np.maximum(*improvements)
 
 
 def _aei_candidates(
     outputs: list[Model], searches: list[Extremes], context: _Context, rng: np.random.Generator
 ) -> Candidates:
+    """[Hybrid] Section 3.4, step 5, for one of the outputs at random."""
     model = outputs[turn := rng.integers(len(outputs))]
     search = searches[turn]
-    best = _mean_improvement(search.outline).argmax()
-    mean = search.outline[0]
+    best = _mean_improvement(search.at_probes).argmax()
+    mean = search.at_probes[0]
     x = context.pool.copy()
     x[:, context.inputs.columns(Interval, Fuzzy)] = context.cuts.probes[best]
     sign = 1 if mean[best] <= (mean.min() + mean.max()) / 2 else -1

@@ -34,16 +34,26 @@ class _Context(NamedTuple):
 
 @dataclass(frozen=True)
 class Moments(Goal[MomentEstimates]):
-    """Estimate the output's mean and variance: `result.mean` and `result.variance`.
+    """Estimate the output's mean and variance, from the model's closed forms ([Chen] Section 3).
 
     Args:
         rtol: the relative error to stop at; 0 spends the whole budget. A mean below a quarter
             of the output's std is judged relative to that quarter, so a zero mean can stop too.
         method: "lookahead" runs the point that most narrows the two intervals, and stops when
-            both have been within `rtol` twice running. "akem" is the rule and stop of Chen
-            et al., with `rtol` as their t₁ and a tenth of it as t₂. "variance" runs the point
-            of largest posterior variance, and stops as "lookahead" does. These two are the
-            published baselines, so they use a single posterior.
+            both have been within `rtol` twice running. "akem" is the rule and stop of [Chen]
+            (Eq. 51 and Section 4), with `rtol` as t₁ and a tenth of it as t₂. "variance" runs the
+            point of largest posterior variance (Eq. 54), and stops as "lookahead" does. These two
+            are the published baselines, so they use a single posterior.
+
+    Returns:
+        From a study, `mean` and `variance`, each with its 95 % interval.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> result = uq.run(
+        ...     uq.goals.Moments(), lambda x: x[0] + x[1], inputs, budget=60, progress=False)
+        >>> print(round(result.mean.value, 1), round(result.variance.value, 1))  # 0.5² + 3² / 12
+        1.5 1.0
     """
 
     rtol: float = 0.01
@@ -100,7 +110,10 @@ class Moments(Goal[MomentEstimates]):
         return over_tolerance(errors, self.rtol)
 
     def _akem_stop(self, history: Sequence[Step[MomentEstimates]]) -> str | None:
-        """Both conditions, twice running. They relax after 100 steps and again after 150."""
+        """[Chen] Section 4: √V(ȳ) / |E[ȳ]| < t₁ and |ΔE[D]| / E[D] < t₂, twice running.
+
+        Both thresholds are doubled after 100 steps, and tripled after 150.
+        """
         t1 = self.rtol * (1 + (len(history) > 100) + (len(history) > 150))
         for before, step in pairwise(history[-3:]):
             now = step.answer

@@ -22,16 +22,23 @@ from jaxuq.model.model import Model
 from jaxuq.numerics.plans import REPLICATES, replicate_error, replicated_sobol, sobol_points
 
 Values = Float[np.ndarray, " s"]
+# The sample of the random inputs starts at this size, and grows while its error matters.
 _FIRST_SAMPLES = 2048
+# Bounds the time of one estimate. Any sampling error that remains is in the interval.
 _MOST_SAMPLES = 2**17
-# Rivals need variances, which cost ten times the means: so a few samples, at part of the grid.
+# Rivals need variances, which cost ten times the means. So they are sought in this many samples,
 _RIVAL_SAMPLES = 128
+# and at this many points of the grid in each, the critical one included.
 _RIVAL_POINTS = 128
 # Beside the largest, a smaller variance is round-off, and dividing by it would feign a gain.
 _LEAST_RUN_VARIANCE = 1e-6
+# The sample is sized for no smaller tolerance than this, even with `rtol=0`.
+_LEAST_RTOL = 2e-3
 
 
 class Context(NamedTuple):
+    """What a study prepares once. `extra` is the goal's own, such as the loss's weights."""
+
     layout: Layout
     seed: int
     extra: Any = None
@@ -67,6 +74,8 @@ class Rivals(NamedTuple):
 
 
 class PathGoal(Goal[Answer]):
+    """The mean over samples of a value that one critical point of each sample's path decides."""
+
     rtol: float
     method: str
     # Whether a rival that turns out to be critical raises the answer (1) or lowers it (−1).
@@ -84,7 +93,8 @@ class PathGoal(Goal[Answer]):
         return max(dim + 3, 6)
 
     @abc.abstractmethod
-    def locate(self, means: Float[np.ndarray, "s points"], context: Context) -> Critical: ...
+    def locate(self, means: Float[np.ndarray, "s points"], context: Context) -> Critical:
+        """Each sample's critical point, from the predicted means along its path."""
 
     @abc.abstractmethod
     def read(
@@ -97,9 +107,10 @@ class PathGoal(Goal[Answer]):
         """By how much each rival is expected to change its sample's value."""
 
     @abc.abstractmethod
-    def published_worth(
+    def published_acquisition(
         self, rivals: Rivals, host: HostModel, context: Context
-    ) -> Float[np.ndarray, "r m"]: ...
+    ) -> Float[np.ndarray, "r m"]:
+        """The paper's own learning function at each rival."""
 
     def modelled(self, x: Points, y: np.ndarray, context: Context) -> np.ndarray:
         return one_output(self, y)
@@ -119,7 +130,7 @@ class PathGoal(Goal[Answer]):
             value = survey.values.mean()
             size = len(survey.values)
             error = replicate_error(survey.values.reshape(REPLICATES, -1).mean(axis=1))
-            wanted = max(max(self.rtol, 2e-3) * abs(value) / 2, (linear + risk) / 4)
+            wanted = max(max(self.rtol, _LEAST_RTOL) * abs(value) / 2, (linear + risk) / 4)
             if size >= _MOST_SAMPLES or not error > wanted:
                 break
             size = min(size * (2 if error < 1.5 * wanted else 4), _MOST_SAMPLES)
@@ -137,7 +148,7 @@ class PathGoal(Goal[Answer]):
         survey = self._survey(host, ndtri(sobol_points(count, context.layout.dim, rng)), context)
         rivals = self._rivals(host, survey, context, rng)
         if self.method != "lookahead":
-            worth = self.published_worth(rivals, host, context)
+            worth = self.published_acquisition(rivals, host, context)
             return Candidates(rivals.x.reshape(worth.size, -1), worth.ravel())
         risks = self.risks(rivals, context)
         x = np.vstack([survey.x, rivals.x[np.arange(len(risks)), risks.argmax(axis=1)]])
@@ -149,11 +160,11 @@ class PathGoal(Goal[Answer]):
         floored = np.maximum(variances, _LEAST_RUN_VARIANCE * variances.max())
         linear = functionals._replace(run_variance=floored).std_reduction()[0]
         std = np.sqrt(np.maximum(functionals.variance, 1e-300))[1:]
-        of_rivals = risks.max(axis=1) / std @ functionals.std_reduction()[1:] / len(risks)
-        return Candidates(x, linear + of_rivals)
+        risk_reduction = risks.max(axis=1) / std @ functionals.std_reduction()[1:] / len(risks)
+        return Candidates(x, linear + risk_reduction)
 
     def _survey(self, host: HostModel, u: Float[np.ndarray, "s dim"], context: Context) -> Survey:
-        """The leading member finds the critical points, and all of them are asked there."""
+        """The member of most weight finds the critical points, and the mixture predicts there."""
         layout = context.layout
         pairs = Pairs(host, context.layout)
         blocks = (u[start : start + pairs.block] for start in range(0, len(u), pairs.block))

@@ -36,19 +36,32 @@ class LossEstimates(Displayed):
 
 @dataclass(frozen=True)
 class QualityLoss(PathGoal[LossEstimates]):
-    """Estimate the expected worst-case loss over the `uq.grid` inputs: `result.loss`.
+    """Estimate E max L, the expected worst-case loss over the `uq.grid` inputs.
+
+    This is the robustness metric of [Wei] Paper IV, Eqs. 9 to 11.
 
     Args:
-        kind: "nominal" has the loss weight × (y − target)², "smaller" has weight × y², and
+        kind: "nominal" has the loss L = weight × (y − target)², "smaller" has weight × y², and
             "larger" has weight / y².
         target, weight: numbers, or NumPy functions with one argument for each grid, in order.
         rtol: the relative error to stop at; 0 spends the whole budget. The default method also
             waits for 2 (1 + uncertain inputs)(1 + grids) runs.
-        method: "lookahead" runs the point that most narrows the interval. "ei" is Wei's rule, on
-            a single posterior: the largest expected improvement of a sample's worst loss, until
-            the mean of those is below `rtol` of the answer.
-        surrogate_of: what `result.model` predicts. "response" is y − target. "loss" is Wei's
-            choice, and was the less accurate.
+        method: "lookahead" runs the point that most narrows the interval. "ei" is the paper's
+            rule, on a single posterior: the largest expected improvement of a sample's worst loss
+            (Eq. 18), until the mean of those is below `rtol` of the answer (Eq. 21).
+        surrogate_of: what `result.model` predicts. "response" is y − target. "loss" is the
+            paper's choice, and was the less accurate.
+
+    Returns:
+        From a study, the `loss` with its interval, and `worst_at`: for each grid, where each
+        sample's largest loss lies.
+
+    Example:
+        >>> inputs = uq.Inputs({"x": uq.uniform(1, 3), "t": uq.grid(0, 10, 21)})
+        >>> goal = uq.goals.QualityLoss("smaller")
+        >>> result = uq.run(goal, lambda x: x[0] - x[1] / 20, inputs, budget=60, progress=False)
+        >>> print(round(result.loss.value, 1))  # E x² = 13 / 3, at t = 0
+        4.3
     """
 
     kind: str = "nominal"
@@ -105,7 +118,7 @@ class QualityLoss(PathGoal[LossEstimates]):
         improvements = self._improvements(rivals, context)
         return np.maximum(improvements - improvements[:, :1], 0)
 
-    def published_worth(
+    def published_acquisition(
         self, rivals: Rivals, host: HostModel, context: Context
     ) -> Float[np.ndarray, "r m"]:
         return self._improvements(rivals, context)
@@ -131,12 +144,11 @@ class QualityLoss(PathGoal[LossEstimates]):
         return target, weight
 
     def _loss(self, response: Any, weight: Any) -> tuple[Any, Any]:
-        """And its slope."""
+        """The loss, and its derivative in the response."""
         if self.kind != "larger":
             return weight * response**2, 2 * weight * response
-        response = np.maximum(
-            response, 1e-3 * np.abs(response).mean()
-        )  # A poor model may cross zero.
+        # A poor model may cross zero, where this loss has a pole.
+        response = np.maximum(response, 1e-3 * np.abs(response).mean())
         return weight / response**2, -2 * weight / response**3
 
     def _from_model(self, mean: Any, weight: Any) -> tuple[Any, Any]:
@@ -147,6 +159,7 @@ class QualityLoss(PathGoal[LossEstimates]):
         )
 
     def _improvements(self, rivals: Rivals, context: Context) -> Float[np.ndarray, "r m"]:
+        """[Wei] Paper IV, Eq. 17, with the loss linearised in the model's output."""
         loss, slope = self._from_model(rivals.mean, context.extra[rivals.points])
         return expected_improvement(loss - loss[:, :1], np.abs(slope) * rivals.std)
 

@@ -29,6 +29,7 @@ from jaxuq.inputs.ranges import Interval
 from jaxuq.learning.candidates import Candidates
 from jaxuq.model.model import Model
 
+# Points rated as the next run. Each needs its covariance with every rival design's sample.
 _CANDIDATES = 256
 
 
@@ -64,7 +65,7 @@ def mean_plus_three_stds(m: DesignMoments) -> Float[Array, ""]:
 
 @dataclass(frozen=True)
 class RobustDesign(Goal[DesignEstimates]):
-    """Choose the `uq.design_variable` inputs: `result.design`, `objective` and `margins`.
+    """Choose the `uq.design_variable` inputs that minimise a function of the output's moments.
 
     Args:
         objective: a JAX function of `m` to minimise. `m` has the outputs' `mean`, `variance`,
@@ -73,7 +74,19 @@ class RobustDesign(Goal[DesignEstimates]):
         constraints: functions of `m` that must be at least zero, as a list or by name. The
             objective and each constraint are taken at their worst over any interval inputs.
         rtol: stop when the objective's error, the regret and any possible violation are below
-            this share of the objective, or of the terms of the constraint. 0 spends the budget.
+            this fraction of the objective, or of the constraint's terms. 0 spends the budget.
+
+    Returns:
+        From a study, the best `design`; its `objective`, `mean`, `variance` and constraint
+        `margins`; whether it is `feasible`; the intervals' `worst_case`; and the `regret`.
+
+    Example:
+        >>> inputs = uq.Inputs({"t": uq.design_variable(1, 6), "load": uq.normal(10, 1)})
+        >>> def cost(x):
+        ...     return (x[0] - 3) ** 2 + x[1]
+        >>> result = uq.run(uq.goals.RobustDesign(), cost, inputs, budget=60, progress=False)
+        >>> print(round(result.design["t"]), round(result.objective.value))  # 10 + 3 × 1 at t = 3
+        3 13
     """
 
     objective: Function = mean_plus_three_stds
@@ -105,17 +118,19 @@ class RobustDesign(Goal[DesignEstimates]):
         search = DesignSearch(context, model, self._functions, rng)
         optima = search.optima()
         names = context.inputs.names
-        best = optima[0].rated
-        doubt = DesignUncertainty(search, optima, rng)
-        error = model.coverage_factor * doubt.std
-        regret = doubt.regret(model.coverage_factor)
+        best = optima[0].evaluation
+        uncertainty = DesignUncertainty(search, optima, rng)
+        error = model.coverage_factor * uncertainty.std
+        regret = uncertainty.regret(model.coverage_factor)
         values = best.costs * np.append(1, -np.ones(len(error) - 1))
         found = Estimate(values, values - error, values + error)
         nominal = context.nominal(best.design, context.scenarios[best.worst[:1]])[0]
         risks = np.append(max(error[0], regret), (best.costs + error)[1:])
         feasible = bool(search.is_met(best.costs)[1:].all())
-        is_sized = np.append(True, doubt.sizes[1:] > 1e-299)  # A bound on the design alone is not.
-        relative_error = np.max(risks / doubt.sizes, where=is_sized, initial=0)
+        is_sized = np.append(
+            True, uncertainty.sizes[1:] > 1e-299
+        )  # A bound on the design alone is not.
+        relative_error = np.max(risks / uncertainty.sizes, where=is_sized, initial=0)
         return DesignEstimates(
             {name: float(value) for name, value in context.named(best.design).items()},
             found[0],
@@ -134,7 +149,7 @@ class RobustDesign(Goal[DesignEstimates]):
         return DesignUncertainty(search, search.optima(exact=False), rng, _CANDIDATES).candidates()
 
     def challenger(self, inputs: Inputs, context: DesignSpace, seed: int) -> Challenger:
-        return Challenger(inputs, seed, partial(_as_made, context))
+        return Challenger(inputs, seed, partial(_at_design, context))
 
     def shortfall(self, answer: DesignEstimates) -> float:
         return over_tolerance(answer._relative_error, self.rtol)
@@ -144,7 +159,7 @@ class RobustDesign(Goal[DesignEstimates]):
         return reason if self.has_settled(history) else None
 
 
-def _as_made(space: DesignSpace, answer: DesignEstimates, rng: np.random.Generator) -> Points:
+def _at_design(space: DesignSpace, answer: DesignEstimates, rng: np.random.Generator) -> Points:
     """A sample of the inputs at the chosen design, over all the scenarios."""
     design = np.array(list(answer.design.values()))
     nominal = space.nominal(design, space.scenarios)

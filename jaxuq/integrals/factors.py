@@ -1,4 +1,9 @@
-"""A posterior's features as products over the independent pieces of a measure."""
+"""A posterior's features as products over the independent pieces of a measure.
+
+Under a product kernel, E φ(X) = Πₖ E φₖ(Xₖ), so every integral is one-dimensional ([Wan]
+Section 3.1, Eq. 19). The features are the kernel at each run, and the trend's terms. With several
+fidelity levels a feature is a sum of such products, which are called its parts.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -24,7 +29,12 @@ from jaxuq.model.model import Model
 from jaxuq.numerics.mapping import map_chunks, map_compiled, map_first_axis
 
 Tree = TypeVar("Tree")
+# Points integrated at a time, which bounds the memory of their kernel values at the nodes.
 _CHUNK = 512
+# Gauss–Legendre nodes in each panel, for which `Kernel` sizes its panels.
+_PANEL_ORDER = 8
+# An ensemble repeats the quadrature for every member, so it trades digits for time.
+_ENSEMBLE_PANEL_ORDER = 5
 
 
 class Slice(eqx.Module):
@@ -102,14 +112,14 @@ class Product(eqx.Module):
 
     Attributes:
         stacks: the factors, stacked where their shapes agree.
-        settled: the Gram matrix of any further factors, worked out beforehand.
+        fixed_gram: the Gram matrix of any further factors, worked out beforehand.
         held_slice, at: the held inputs, and their values.
         random_mean: the mean of each part's factor in the random inputs.
         double_mean: each term's E k(X, X′) for two independent copies of the inputs.
     """
 
     stacks: tuple[Factor, ...]
-    settled: Any
+    fixed_gram: Any
     held_slice: Slice | None
     at: Float[Array, " h"]
     random_mean: Float[Array, " parts"]
@@ -139,9 +149,9 @@ class Product(eqx.Module):
         return output.posterior.levels.loadings() ** 2 @ self.double_mean
 
     def times(self, other: "Product") -> "Product":
-        """With the inputs of a product that is settled and holds none."""
+        """With the inputs of a product that has only a `fixed_gram`, and holds none."""
         means = self.random_mean * other.random_mean, self.double_mean * other.double_mean
-        return Product(self.stacks, other.settled, self.held_slice, self.at, *means)
+        return Product(self.stacks, other.fixed_gram, self.held_slice, self.at, *means)
 
     def map(self, function: Callable[[Factor], Tree]) -> Tree:
         """Apply `function` to every factor, and stack the results along a first axis."""
@@ -172,26 +182,26 @@ def map_products(
 def map_moving(
     prepare: Callable[[Product], Any], function: Callable[..., Tree], model: Model, measure: Measure
 ) -> Tree:
-    """`function(output, product, still)` for each posterior, with `still` None if it cannot be had.
+    """`function(output, product, fixed)` for each posterior, with `fixed` None if it cannot be had.
 
-    Under a transformation, `product` has only the inputs that are traced. `still` is what `prepare`
+    Under a transformation, `product` has only the inputs that are traced. `fixed` is what `prepare`
     makes of the others: once, while tracing, and not in every step of an optimiser.
     """
     if not is_concrete(model) or is_concrete(measure):
         return map_products(function, model, measure, None)
-    still = None
+    fixed = None
     orders = hermite_orders(model, measure)
     if (parts := measure.split()) is not None:
         with jax.core.eval_context():
-            still = map_products(lambda _, product: prepare(product), model, parts[0])
+            fixed = map_products(lambda _, product: prepare(product), model, parts[0])
         measure = parts[1]
 
-    def of_output(output: Output, own: Any) -> Tree:
+    def of_output(output: Output, fixed_part: Any) -> Tree:
         return function(
-            output, product_of(output, measure, model.warped, model.panels, orders), own
+            output, product_of(output, measure, model.warped, model.panels, orders), fixed_part
         )
 
-    return map_first_axis(of_output, model.mixture.outputs, still)
+    return map_first_axis(of_output, model.mixture.outputs, fixed)
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4))
@@ -211,9 +221,9 @@ def product_of(
     labels = (False,) * len(warped) if isinstance(output.posterior.kernel, AnyKernel) else warped
     for columns, stacked in measure.marginals(tuple(zip(labels, orders, strict=True))):
         build = partial(_marginal_factor, output, panels, warped[columns[0]], orders[columns[0]])
-        stack, own = jax.vmap(build)(jnp.array(columns)[:, None], stacked)
+        stack, means = jax.vmap(build)(jnp.array(columns)[:, None], stacked)
         by_shape.setdefault(stack.rule.nodes.shape[1:], []).append(stack)
-        mean *= own.prod(axis=0)
+        mean *= means.prod(axis=0)
     for columns, rule in measure.cubatures():
         factor = Factor(Slice.of(output, jnp.array(columns)), rule)
         by_shape.setdefault(rule.nodes.shape, []).append(jax.tree.map(lambda a: a[None], factor))
@@ -244,29 +254,31 @@ def _marginal_factor(
 
 
 def _panel_rule(part: Slice, marginal: Marginal, panels: int) -> Rule:
+    """Composite Gauss–Legendre quadrature, in place of the one rule of [Wan] Section 3.2.2."""
     kinked = part.kernel.has_kink
     size = len(part.runs)
-    still = jax.lax.stop_gradient(part)
+    frozen = jax.lax.stop_gradient(part)
     cuts = jnp.concatenate(
         [
-            kernel_cuts(still.runs[:, 0] * s, part.kernel.reach, panels) / s
-            for s in still.length_ratio[:, 0]
+            kernel_cuts(frozen.runs[:, 0] * s, part.kernel.reach, panels) / s
+            for s in frozen.length_ratio[:, 0]
         ]
     )
     if kinked:  # A Matérn feature is smooth only on either side of its run.
-        cuts = jnp.concatenate([cuts, still.runs[:, 0]])
-    order = 8
+        cuts = jnp.concatenate([cuts, frozen.runs[:, 0]])
+    order = _PANEL_ORDER
     refine = min(panels // LEAST_PANELS, 8)
     if kinked and size > 500:  # Between many runs the panels are short, and half the nodes do.
         order = 4
         refine = 8
-    if isinstance(part.kernel, AnyKernel):  # An ensemble repeats this for every member.
-        order = 5
-    x = still.scaling.restore(still.metric.inverse(cuts[:, None]))[:, 0]
+    if isinstance(part.kernel, AnyKernel):
+        order = _ENSEMBLE_PANEL_ORDER
+    x = frozen.scaling.restore(frozen.metric.inverse(cuts[:, None]))[:, 0]
     return marginal.rule(x, order, 2 * part.trend.powers.max(initial=0), refine)
 
 
 def _exact_law(marginal: Marginal, part: Slice) -> NormalLaw | UniformLaw | None:
+    """The input in the kernel's coordinates, if its integrals are exact, as in [Wan] Eq. 23."""
     centre = part.scaling.centre[0]
     unit = (part.scaling.scale * part.metric.length)[0]
     substitution, *others = marginal.parts

@@ -1,4 +1,7 @@
-"""The covariance of a posterior's features, accumulated factor by factor in extended precision."""
+"""The covariance of a posterior's features, accumulated factor by factor in extended precision.
+
+It is G of [Chen] Eq. 35, centred. In float64 its round-off would exceed the variances made from it.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -59,8 +62,11 @@ class Gram(NamedTuple):
     def times(self, other: "Gram") -> "Gram":
         """Of the product of independent features. Nothing is subtracted, so nothing cancels."""
         bound = self.bound + other.bound
-        own = self.covariance(_unit(bound)).times(other.second_moment())
-        relative = own.plus(outer(self.mean, self.mean).times(other.covariance(_unit(bound))))
+        # Cov(ab) = Cov(a) ∘ E[bbᵀ] + E[a]E[a]ᵀ ∘ Cov(b), entry by entry.
+        first_term = self.covariance(_unit(bound)).times(other.second_moment())
+        relative = first_term.plus(
+            outer(self.mean, self.mean).times(other.covariance(_unit(bound)))
+        )
         return Gram(self.scale * other.scale, self.mean.times(other.mean), bound, relative)
 
     def feature_means(self) -> Vector:

@@ -1,4 +1,7 @@
-"""The moments as functions of the held inputs, with the random ones integrated once."""
+"""The moments as functions of the held inputs, with the random ones integrated once.
+
+An input is held if it is fixed at a value. These are [Hybrid] Eqs. 34, 40 and 41.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -14,7 +17,7 @@ from jaxuq.inputs.samples import WeightedSample
 from jaxuq.integrals.factors import Product, map_products
 from jaxuq.integrals.intervals import MomentEstimates, moment_estimates
 from jaxuq.integrals.measure import Measure
-from jaxuq.integrals.moments import OutputMoments, gram_of, output_moments, settle
+from jaxuq.integrals.moments import OutputMoments, gram_of, output_moments, with_fixed_gram
 from jaxuq.integrals.spread import OnSample, Spread
 from jaxuq.model.model import Model
 from jaxuq.numerics.mapping import map_compiled
@@ -27,27 +30,32 @@ class HeldMoments:
 
     def __init__(self, model: Model, measure: Measure) -> None:
         self._model = model
-        self._members = model.mixture.outputs, map_products(lambda _, p: settle(p), model, measure)
+        self._members = (
+            model.mixture.outputs,
+            map_products(lambda _, p: with_fixed_gram(p), model, measure),
+        )
 
-    def outline(self, at: Points) -> Float[np.ndarray, "3 a"]:
+    def summary(self, at: Points) -> Float[np.ndarray, "3 a"]:
         """The mean, the predictor's variance, and the standard error of the mean."""
-        stack = self._model.mixture
-        mean, variance, of_mean = np.moveaxis(self._each(_outline, at), 1, 0)
-        of_mean = of_mean + stack.deviations(mean) ** 2
-        mean, variance, of_mean = (stack.average(each)[0] for each in (mean, variance, of_mean))
-        return np.stack([mean, variance, np.sqrt(of_mean)])
+        mixture = self._model.mixture
+        mean, variance, mean_variance = np.moveaxis(self._map_members(_summary, at), 1, 0)
+        mean_variance = mean_variance + mixture.deviations(mean) ** 2
+        mean, variance, mean_variance = (
+            mixture.average(values)[0] for values in (mean, variance, mean_variance)
+        )
+        return np.stack([mean, variance, np.sqrt(mean_variance)])
 
     def slopes(
         self, at: Points, weights: Float[np.ndarray, "2 a"]
     ) -> tuple[Float[np.ndarray, " a"], Points]:
-        """A weighted sum of the first two of `outline` at each point, and its gradient."""
-        value, slope = self._model.mixture.average(self._each(_slopes, at, weights))
+        """A weighted sum of the first two of `summary` at each point, and its gradient."""
+        value, slope = self._model.mixture.average(self._map_members(_slopes, at, weights))
         return value[0], slope[0]
 
     def estimates(self, at: Points, sample: WeightedSample) -> MomentEstimates:
-        return moment_estimates(self._model, *self._each(_in_full, at, sample))
+        return moment_estimates(self._model, *self._map_members(_in_full, at, sample))
 
-    def _each(self, function: jax.stages.Wrapped, *arguments: object) -> Any:
+    def _map_members(self, function: jax.stages.Wrapped, *arguments: object) -> Any:
         return map_compiled(lambda member: function(*member, *arguments), self._members)
 
 
@@ -60,12 +68,12 @@ def _mean_and_variance(
 
 
 @jax.jit
-def _outline(output: Output, product: Product, at: Float[Array, "a h"]) -> Float[Array, "3 a"]:
+def _summary(output: Output, product: Product, at: Float[Array, "a h"]) -> Float[Array, "3 a"]:
     posterior = output.posterior
     means = posterior.collapse(product.held_at(at) * product.random_mean[None])
     left = posterior.left_of(means, product.prior_of_mean(output))
-    of_mean = output.y.scale**2 * posterior.variance * jnp.maximum(left, RESOLUTION)
-    return jnp.vstack([_mean_and_variance(output, product, at), of_mean])
+    mean_variance = output.y.scale**2 * posterior.variance * jnp.maximum(left, RESOLUTION)
+    return jnp.vstack([_mean_and_variance(output, product, at), mean_variance])
 
 
 @jax.jit
@@ -92,6 +100,6 @@ def _in_full(
         features = output.posterior.features(output.x.standardise(holding(values).x))
         spread = shared._replace(features=features).spread()
         moments = output_moments(output, replace(product, at=values))
-        return moments, jax.tree.map(lambda leaf: leaf * (product.settled is not None), spread)
+        return moments, jax.tree.map(lambda leaf: leaf * (product.fixed_gram is not None), spread)
 
     return jax.lax.map(at_point, at)

@@ -15,7 +15,9 @@ from jaxuq.gp.resolution import shortest_lengths
 from jaxuq.integrals.measure import Measure
 from jaxuq.model.model import Model
 
+# Few sizes of rule, so few compilations. An input that needs more nodes gets panels.
 _ORDERS = (16, 24, 32, 48, 64, 96, 128)
+# The rule's error is held below 10⁻¹⁸, which is under float64's round-off.
 _DIGITS = 18
 
 

@@ -26,6 +26,7 @@ from jaxuq.model.validation import TableWarning
 
 # A study of the moments makes no run further than this from the centre, in normal scores.
 FURTHEST_SCORE = 4.5
+# Stands for zero in a denominator.
 _TINY = 1e-300
 # A variance that is known only to a factor of a million is not known.
 _LARGEST_LOG_ERROR = np.log(1e6)
@@ -52,13 +53,44 @@ def moment_intervals(model: Model, inputs: Inputs) -> MomentEstimates:
     """The mean and variance with 95 % intervals, as a study reports them.
 
     Those of a single posterior are often too narrow: fit with `method="ensemble"`. Warns of
-    columns with few levels, no interactions or a dependence, and of wild rows.
+    columns with few levels, no interactions or a dependence, and of outlying rows.
+
+    Args:
+        model: from `uq.fit`.
+        inputs: all random.
+
+    Returns:
+        `mean` and `variance`, each an `Estimate`. The mean's interval is a multiple of √V(ȳ)
+        ([Chen] Eq. 22), and the variance's is lognormal.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> x = inputs.design(30)
+        >>> model = uq.fit(x, x[:, 0] + x[:, 1], inputs=inputs)
+        >>> mean = uq.moment_intervals(model, inputs).mean
+        >>> print(round(mean.low, 2), round(mean.high, 2))  # 1 + 0.5
+        1.5 1.5
     """
     return estimate_moments(model, *_read(model, inputs))
 
 
 def sobol_intervals(model: Model, inputs: Inputs) -> SobolEstimates:
-    """First-order and total Sobol indices with 95 % intervals. See `moment_intervals`."""
+    """First-order and total Sobol indices with 95 % intervals. See `moment_intervals`.
+
+    Args:
+        model, inputs: as in `moment_intervals`.
+
+    Returns:
+        The inputs' `names`, and `first` and `total`, each an `Estimate` with an entry for each.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> x = inputs.design(30)
+        >>> model = uq.fit(x, x[:, 0] + x[:, 1], inputs=inputs)
+        >>> first = uq.sobol_intervals(model, inputs).first
+        >>> print(first.low.round(2), first.high.round(2))  # 0.5² and 3² / 12, which sum to 1
+        [0.25 0.75] [0.25 0.75]
+    """
     measure, sample = _read(model, inputs)
     indices = jax.device_get(sobol(model, inputs))
     values, variances, unexplained = map_products(
@@ -83,8 +115,8 @@ def _read(model: Model, inputs: Inputs) -> tuple[Measure, WeightedSample]:
     measure.require_moments(model)
     measure.warn_if_unseen(model)
     linked = [[measure.order.index(index) for index in group] for group in inputs.linked]
-    if doubts := table_faults(model, linked).doubts:
-        warnings.warn(" ".join(doubts), TableWarning, stacklevel=3)
+    if faults := table_faults(model, linked).doubts:
+        warnings.warn(" ".join(faults), TableWarning, stacklevel=3)
     sample = WeightedSample.over(inputs, SAMPLE_POINTS, as_generator(0))
     return measure, sample._replace(x=np.asarray(sample.x)[:, measure.order])
 
@@ -110,25 +142,28 @@ def _allowing_for_tails(found: MomentEstimates, model: Model, measure: Measure) 
     return Estimate(variance.value, low, variance.value + above)
 
 
-def moment_estimates(model: Model, each: OutputMoments, spread: Spread) -> MomentEstimates:
+def moment_estimates(model: Model, members: OutputMoments, spread: Spread) -> MomentEstimates:
     """From each member's moments, and how uncertain its variance is."""
-    moments = combine_members(model, each)
+    moments = combine_members(model, members)
     mean = moments.mean
     error = model.coverage_factor * np.sqrt(moments.mean_variance)
     # The variance is positive, so its interval is that of a lognormal.
-    log_error, is_uneven = model.mixture.for_user(_log_error(model, each, spread))
+    log_error, misfit_fraction = model.mixture.for_user(_log_error(model, members, spread))
     factor = np.exp(np.minimum(log_error, _LARGEST_LOG_ERROR))
-    # E[D] counts the model's doubt as scatter, which is too much where that doubt is misplaced.
+    # E[D] includes the posterior variance, which a peak or a jump inflates everywhere. So the
+    # lower end starts nearer to Var μ, as far as the misfit goes.
     explained = np.minimum(moments.predictor_variance, moments.variance)
-    least = moments.variance + is_uneven * (explained - moments.variance)
+    least = moments.variance + misfit_fraction * (explained - moments.variance)
     return MomentEstimates(
         Estimate(mean, mean - error, mean + error),
         Estimate(moments.variance, least / factor, moments.variance * factor),
     )
 
 
-def _log_error(model: Model, each: OutputMoments, spread: Spread) -> tuple[np.ndarray, np.ndarray]:
-    """Half the width of the interval of log D, and the share of it that is the model's misfit.
+def _log_error(
+    model: Model, members: OutputMoments, spread: Spread
+) -> tuple[np.ndarray, np.ndarray]:
+    """Half the width of the interval of log D, and the fraction of it due to the model's misfit.
 
     The posterior takes the response to be equally rough everywhere. At a peak or a jump it is
     not, and leaving runs out then moves D further than the posterior expects. That excess widens
@@ -136,14 +171,14 @@ def _log_error(model: Model, each: OutputMoments, spread: Spread) -> tuple[np.nd
     """
     average = model.mixture.average
     unit = np.asarray(model.mixture.outputs.y.scale) ** 2
-    standard = (np.asarray(each.variance).T / unit).T
+    standard = (np.asarray(members.variance).T / unit).T
     square = np.maximum(average(standard) ** 2, _TINY)
     relative = model.mixture.total_variance(spread.variance, standard) / square
     shifts = average(np.asarray(spread.shifts))
     jackknife = shifts.sum(axis=-1)
     excess = np.maximum(jackknife / np.maximum(average(spread.expected_shift), _TINY), 1)
-    shares = shifts / np.maximum(jackknife, _TINY)[..., None]
-    freedom = np.clip(1 / np.maximum(np.sum(shares**2, axis=-1), _TINY), 1, ENSEMBLE_FREEDOM)
+    fractions = shifts / np.maximum(jackknife, _TINY)[..., None]
+    freedom = np.clip(1 / np.maximum(np.sum(fractions**2, axis=-1), _TINY), 1, ENSEMBLE_FREEDOM)
     squared_quantile = model.coverage_factor**2 + (excess - 1) * stdtrit(freedom, 0.975) ** 2
     # An answer that single runs move by more than its half-width has not settled.
     variance = np.maximum(squared_quantile * np.log1p(relative), np.log1p(jackknife / square))

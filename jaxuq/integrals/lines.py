@@ -17,8 +17,11 @@ from jaxuq.model import mixture as mixtures
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import sobol_points
 
+# The default. It suits a nearly flat limit state, and the cost is in proportion.
 LINES = 128
+# All the lines' nodes are held in memory at once.
 _MOST_LINES = 2**16
+# Nodes on each line, a third of a standard deviation apart, out to a tail of Φ(−7.5) ≈ 3e-14.
 _ALONG = np.linspace(-7.5, 7.5, 46)
 
 
@@ -30,6 +33,21 @@ def failure_probability(
     Parallel lines run along the output's overall slope, and the probability along each is exact.
     That suits one dominant failure region, or two opposite ones, however rare; others need more
     `lines`. It has no error bar: for that use `goals.FailureProbability`.
+
+    Args:
+        model, inputs, at: as in `uq.moments`.
+        lines: how many lines to sample.
+
+    Returns:
+        The probability, as a JAX scalar, or `(k,)` for several outputs.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> x = inputs.design(30)
+        >>> model = uq.fit(x, x[:, 0] + x[:, 1], inputs=inputs)
+        >>> pf = uq.failure_probability(model, inputs, at={"b": -0.5})
+        >>> print(f"{pf:.3f}")  # P(a ≤ 0.5) = Φ(−1)
+        0.159
     """
     measure = Measure.read(model, inputs, at)
     count = as_count(lines, "lines", 2, _MOST_LINES)
@@ -62,16 +80,16 @@ def along_lines(
     half = ndtri(sobol_points(lines // 2, dim, np.random.default_rng(0)))
     u = np.vstack([half, -half])
 
-    def of_output(own: Model) -> Float[Array, ""]:
-        values = mixtures.means(own.mixture, points(jnp.asarray(u)))
-        slope = np.linalg.pinv(u) @ (values / own.mixture.outputs.y.scale[0]) + 1e-9
+    def of_output(output: Model) -> Float[Array, ""]:
+        values = mixtures.means(output.mixture, points(jnp.asarray(u)))
+        slope = np.linalg.pinv(u) @ (values / output.mixture.outputs.y.scale[0]) + 1e-9
         direction = slope / jnp.linalg.norm(slope)
         feet = u - jnp.outer(u @ direction, direction)
         nodes = feet[:, None] + jnp.outer(_ALONG, direction)[None]
-        g = mixtures.means(own.mixture, points(nodes.reshape(-1, dim))).reshape(len(u), -1)
+        g = mixtures.means(output.mixture, points(nodes.reshape(-1, dim))).reshape(len(u), -1)
         return _failed_mass(g).mean()
 
-    return model.mixture.for_user(jnp.stack([of_output(own) for own in model.outputs()]))
+    return model.mixture.for_user(jnp.stack([of_output(output) for output in model.outputs()]))
 
 
 def _failed_mass(g: Float[Array, "lines nodes"]) -> Float[Array, " lines"]:

@@ -2,7 +2,7 @@
 
 A run at x lowers the posterior variance of a linear functional A of the process by
 Cov(A, g(x))² / Var g(x). The mean is such a functional, and to first order so is the variance:
-δD = 2 E[(μ − μ̄) δg].
+δD = 2 E[(μ − μ̄) δg]. For the mean, the covariance is H of [Chen] Eq. 46.
 """
 
 from typing import NamedTuple
@@ -52,11 +52,11 @@ def lookahead(
         new = part.coordinates(values[:, part.columns])
         features = jnp.hstack([part.features(factor.rule.nodes), *part.kernels(nodes, new)])
         gram = Gram.of_features(features, factor.rule.root_weights)
-        own = (size + j * len(values) + rows[:, part.columns[0]] for j in range(terms))
-        wanted = jnp.concatenate([jnp.arange(size), *own])
-        own_mean = Extended(*(half[wanted] for half in gram.mean))
-        own_second = Extended(*(half[:, :size][wanted] for half in gram.second_moment()))
-        return scale * gram.scale[:size], mean.times(own_mean), second.times(own_second)
+        of_candidates = (size + j * len(values) + rows[:, part.columns[0]] for j in range(terms))
+        wanted = jnp.concatenate([jnp.arange(size), *of_candidates])
+        factor_mean = Extended(*(half[wanted] for half in gram.mean))
+        factor_second = Extended(*(half[:, :size][wanted] for half in gram.second_moment()))
+        return scale * gram.scale[:size], mean.times(factor_mean), second.times(factor_second)
 
     count = size + terms * len(rows)
     start = jnp.ones(size), Extended.ones((count,)), Extended.ones((count, size))

@@ -19,8 +19,9 @@ from jaxuq.model.model import Model, columns_in, require_model
 from jaxuq.numerics.cubature import normal_cubature
 
 Columns = tuple[int, ...]
-# An input is unseen if its 10 % or 90 % quantile lies past the runs by this share of their range.
+# The normal scores of an input's 10 % and 90 % quantiles.
 _BULK = np.array([[-1.28], [1.28]])
+# The model extrapolates if one of those lies past the runs by this fraction of their range.
 _MARGIN = 0.25
 
 
@@ -89,20 +90,20 @@ class Measure(eqx.Module):
         """The part that no JAX transformation is tracing, and the rest; None if all is traced."""
         pieces = [tuple(map(self.order.index, group)) for group in self.groups()]
         linked = set(sum(self._linked(), ()))
-        is_copula_still = is_concrete(self.inputs.copula_correlation) and not linked & set(
+        is_copula_fixed = is_concrete(self.inputs.copula_correlation) and not linked & set(
             self.held
         )
-        still = [
+        fixed = [
             column
             for piece in pieces
-            if is_concrete(self._laws(piece)) and (is_copula_still or piece[0] not in linked)
+            if is_concrete(self._laws(piece)) and (is_copula_fixed or piece[0] not in linked)
             for column in piece
         ]
-        if not still:
+        if not fixed:
             return None
-        rest = tuple(column for column in range(len(self.order)) if column not in still)
+        rest = tuple(column for column in range(len(self.order)) if column not in fixed)
         known = jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else 0.0, self.inputs)
-        return Measure(known, {}, self.order, rest), replace(self, skipped=tuple(still))
+        return Measure(known, {}, self.order, rest), replace(self, skipped=tuple(fixed))
 
     def groups(self) -> list[tuple[int, ...]]:
         """The independent sets of random inputs, as indices into `inputs`, in its order."""

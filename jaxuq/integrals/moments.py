@@ -59,40 +59,59 @@ def moments(
 ) -> OutputMoments:
     """The mean and variance of the model's output, without sampling.
 
-    `inputs` need not be those of the fit. `at` holds some inputs at values; any that are
-    correlated with them follow their conditional law. Works under every JAX transformation.
-    Under `jit`, inputs that do not depend on the arguments are integrated once, while tracing.
+    These are E[ȳ], V(ȳ) and E[D] of [Chen] Eqs. 8, 22 and 27, for any distributions by the
+    one-dimensional integrals of [Wan] Section 3. It works under every JAX transformation. Under
+    `jit`, inputs that do not depend on the arguments are integrated once, while tracing.
+
+    Args:
+        model: from `uq.fit`.
+        inputs: their distribution, which need not be that of the fit.
+        at: holds some inputs at values, by name. Any that are correlated with them follow their
+            conditional distribution.
+
+    Returns:
+        An `OutputMoments`: `mean`, `variance` and `std`, and the parts of the variance.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> x = inputs.design(30)
+        >>> model = uq.fit(x, x[:, 0] + x[:, 1], inputs=inputs)
+        >>> found = uq.moments(model, inputs)
+        >>> print(f"{found.mean:.2f} {found.variance:.2f}")  # 1 + 0.5, and 0.5² + 3² / 12
+        1.50 1.00
     """
     measure = Measure.read(model, inputs, at)
     measure.require_moments(model)
     measure.warn_if_unseen(model)
 
-    def of_member(output: Output, product: Product, still: Product | None) -> OutputMoments:
-        return output_moments(output, product if still is None else product.times(still))
+    def of_member(output: Output, product: Product, fixed: Product | None) -> OutputMoments:
+        return output_moments(output, product if fixed is None else product.times(fixed))
 
-    return to_device(combine_members(model, map_moving(settle, of_member, model, measure)))
+    return to_device(combine_members(model, map_moving(with_fixed_gram, of_member, model, measure)))
 
 
-def combine_members(model: Model, each: OutputMoments) -> OutputMoments:
+def combine_members(model: Model, members: OutputMoments) -> OutputMoments:
     """The members' disagreement about the mean adds to its variance."""
-    between = model.mixture.deviations(each.mean) ** 2
+    between = model.mixture.deviations(members.mean) ** 2
     widened = replace(
-        each,
-        mean_variance=each.mean_variance + between,
-        residual_variance=each.residual_variance + between,
+        members,
+        mean_variance=members.mean_variance + between,
+        residual_variance=members.residual_variance + between,
     )
     return model.mixture.for_user(model.mixture.average(widened))
 
 
 def gram_of(product: Product) -> Gram:
-    start = Gram.unit(len(product.random_mean)) if product.settled is None else product.settled
+    start = (
+        Gram.unit(len(product.random_mean)) if product.fixed_gram is None else product.fixed_gram
+    )
     return product.fold(lambda total, factor: total.times(Gram.of(factor)), start)
 
 
 @jax.jit
-def settle(product: Product) -> Product:
+def with_fixed_gram(product: Product) -> Product:
     """With its Gram matrix worked out, so that moving the held inputs costs little."""
-    return replace(product, stacks=(), settled=gram_of(product)) if product.stacks else product
+    return replace(product, stacks=(), fixed_gram=gram_of(product)) if product.stacks else product
 
 
 @jax.jit
@@ -106,23 +125,27 @@ def output_moments(output: Output, product: Product) -> OutputMoments:
     rows = posterior.expand(jnp.concatenate([inverse_cholesky, posterior.trend_factor]))
     spread = total.variances(rows * held[None])
     means = posterior.collapse(jnp.stack([product.mean, total.feature_means() * held]))
-    of_mean, of_rule_mean = posterior.left_of(means, jnp.stack([product.prior_of_mean(output), 1]))
+    mean_variance, of_rule_mean = posterior.left_of(
+        means, jnp.stack([product.prior_of_mean(output), 1])
+    )
     residual = of_rule_mean - spread[: posterior.size].sum() + spread[posterior.size :].sum()
 
     # The jitter keeps both far above this floor, which only protects a caller's square root.
-    of_mean = jnp.maximum(of_mean, RESOLUTION)
+    mean_variance = jnp.maximum(mean_variance, RESOLUTION)
     residual = jnp.maximum(residual, RESOLUTION)
     unit = output.y.scale**2
     process = output.y.scale**2 * posterior.variance
     variance = jnp.zeros(())  # A constant, so that a caller's square root has derivatives.
-    if product.stacks or product.settled is not None:
+    if product.stacks or product.fixed_gram is not None:
         # Within round-off of zero, the difference would only swamp the variance of narrow inputs.
-        unexplained = jnp.where(residual - of_mean < 100 * RESOLUTION, 0, residual - of_mean)
+        unexplained = jnp.where(
+            residual - mean_variance < 100 * RESOLUTION, 0, residual - mean_variance
+        )
         variance = jnp.maximum(unit * predictor + process * unexplained, LEAST_VARIANCE)
     return OutputMoments(
         mean=output.y.centre + output.y.scale * (means[0] @ posterior.weights),
         variance=variance,
-        mean_variance=process * of_mean,
+        mean_variance=process * mean_variance,
         predictor_variance=unit * predictor,
         residual_variance=process * residual,
     )

@@ -23,7 +23,7 @@ from jaxuq.model.model import Model
 from jaxuq.numerics.extended import Extended, quadratic_forms
 from jaxuq.numerics.mapping import map_first_axis
 
-# Below this share of the runs' variance, what is left to apportion is round-off.
+# Below this fraction of the runs' variance, what is left to apportion is round-off.
 _LEAST_VARIANCE = 1e-24
 
 
@@ -60,7 +60,24 @@ class SobolIndices(ByInput, eqx.Module):
 def sobol(
     model: Model, inputs: Inputs, *, at: Mapping[str, ArrayLike] | None = None
 ) -> SobolIndices:
-    """Which inputs drive the output's variance. The arguments are those of `uq.moments`."""
+    """Which inputs drive the output's variance: the Sobol indices of the posterior mean μ.
+
+    The first-order index is Var E[μ | Xₖ] / Var μ, and the total one E Var[μ | all but Xₖ] / Var μ.
+
+    Args:
+        model, inputs, at: as in `uq.moments`.
+
+    Returns:
+        A `SobolIndices`: the inputs' `names`, and their `first` and `total` indices.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> x = inputs.design(30)
+        >>> model = uq.fit(x, x[:, 0] + x[:, 1], inputs=inputs)
+        >>> indices = uq.sobol(model, inputs)
+        >>> print(indices.names, indices.first.round(2))  # 0.5² and 3² / 12, which sum to 1
+        ('a', 'b') [0.25 0.75]
+    """
     measure = Measure.read(model, inputs, at)
     names = group_names(measure)
     measure.require_moments(model)
@@ -86,7 +103,7 @@ def group_names(measure: Measure) -> tuple[str, ...]:
 
 def input_rows(columns: list[Int[Array, "_ b"]], order: Int[Array, " d"]) -> Int[Array, " factors"]:
     """From each stack's columns, the rows that put its factors in the order of `group_names`."""
-    return jnp.argsort(jnp.concatenate([order[own].min(axis=1) for own in columns]))
+    return jnp.argsort(jnp.concatenate([order[stack].min(axis=1) for stack in columns]))
 
 
 @jax.jit
@@ -96,13 +113,13 @@ def _grams(product: Product) -> tuple[list[Gram], list[Int[Array, "_ b"]]]:
 
 @jax.jit
 def partial_variances(
-    output: Output, product: Product, still: Any, order: Int[Array, " d"]
+    output: Output, product: Product, fixed: Any, order: Int[Array, " d"]
 ) -> tuple[Float[Array, " factors"], Float[Array, " factors"], Float[Array, ""]]:
     """Var E[μ | Xₖ] and E Var[μ | all but Xₖ] for each factor, and Var μ.
 
-    `still` is None, or the `_grams` of further factors.
+    `fixed` is None, or the `_grams` of further factors.
     """
-    stacks, columns = map(add, _grams(product), still or ([], []))
+    stacks, columns = map(add, _grams(product), fixed or ([], []))
     grams = concatenate(stacks)
     weights = output.posterior.part_weights * product.held * grams.scale.prod(axis=0)
     unit = Gram.unit(len(weights))

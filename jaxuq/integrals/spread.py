@@ -1,7 +1,7 @@
 """The posterior variance of the output variance D, which sets the width of its interval.
 
 Var D = 4 ∬ (μ − μ̄) C (μ′ − μ̄) + 2 ∬ C², with C the posterior covariance about the mean. This is
-the one integral taken over a weighted net of points. The net's own error adds to it, so the
+the one integral taken over a weighted Sobol sample. The sample's own error adds to it, so the
 interval errs on the wide side.
 """
 
@@ -15,6 +15,7 @@ from jaxuq.gp.output import Output
 from jaxuq.gp.posterior import Posterior
 from jaxuq.inputs.samples import WeightedSample
 
+# The term 2 ∬ C² needs the full posterior covariance, so it takes only the sample's first points.
 _SECOND_ORDER_POINTS = 128
 
 
@@ -33,7 +34,7 @@ class Spread(NamedTuple):
 
 
 class OnSample(NamedTuple):
-    """A posterior at the points of a net, in standardised units."""
+    """A posterior at the points of a sample, in standardised units."""
 
     posterior: Posterior
     weights: Float[Array, " m"]

@@ -16,10 +16,15 @@ from jaxuq.learning.scoring import score
 from jaxuq.learning.selection import select
 from jaxuq.model.model import Model
 
+# AK-MCS's usual bound on the coefficient of variation of the pool's estimate of pf.
 _VARIATION = 0.05
+# The pool is searched at every step, so it stops growing here: enough for pf ≈ 1e-4.
 _LARGEST_GROWN = 2**22
+# Candidates returned, so that there are others if the best cannot be run.
 _BEST = 8
+# AK-MCS's usual stop: every sign is then wrong with probability at most Φ(−2) = 2.3 %.
 _SURE_U = 2.0
+# The usual stop for EFF, here over the output's std so that units do not matter.
 _SMALL_EFF = 1e-3
 
 
@@ -35,8 +40,10 @@ class _OfSystem(PredictionCriterion):
 
     def __call__(self, prediction: Prediction) -> Scores:
         critical = jnp.argmin(self.sign * prediction.mean / prediction.std, axis=1)[:, None]
-        own = jax.tree.map(lambda leaf: jnp.take_along_axis(leaf, critical, 1)[:, 0], prediction)
-        return self.inner(own)
+        of_critical = jax.tree.map(
+            lambda leaf: jnp.take_along_axis(leaf, critical, 1)[:, 0], prediction
+        )
+        return self.inner(of_critical)
 
 
 class PoolSearch:
@@ -54,18 +61,18 @@ class PoolSearch:
         return self._last[1] if self._last is not None and self._last[0] is model else None
 
     def search(
-        self, model: Model, probability: float, aimed: Float[np.ndarray, "n d"]
+        self, model: Model, probability: float, importance_sample: Float[np.ndarray, "n d"]
     ) -> tuple[Candidates, float]:
-        """The best points, and how far the very best is from the stop.
+        """The best points, and the acquisition value of the first, which is 1 at the stop.
 
         The pool doubles until it would give `probability` a coefficient of variation of 5 %. If
-        that takes too many points, the importance sample `aimed` is the pool.
+        that takes too many points, `importance_sample` is the pool.
         """
         size = self._least
         needed = (1 - probability) / max(probability, 1e-300) / _VARIATION**2
         while size < min(needed, _LARGEST_GROWN):
             size *= 2
-        pool = Pool(self._inputs, size, self._seed) if size >= needed else aimed
+        pool = Pool(self._inputs, size, self._seed) if size >= needed else importance_sample
         criterion = (
             self._criterion if model.output_count == 1 else _OfSystem(self._criterion, self._sign)
         )

@@ -16,14 +16,17 @@ from jaxuq.learning.pools import BLOCK
 Function = Callable[[Any, Float[Array, "m d"]], Float[Array, "m ..."]]
 # Kernel values per chunk. A CPU wants them in its cache, an accelerator wants large products.
 _CPU_CHUNK_ENTRIES = 2**20
+# With fewer points in a chunk, the loop's overhead outweighs what the cache saves.
 _LEAST_CHUNK = 256
+# A chunk is evaluated whole, so a larger one would waste work on a short pool.
+_MOST_CHUNK = 4096
 
 
 def chunk_size(runs: int) -> int:
-    """A power of two."""
+    """How many points to evaluate at once against `runs` runs: a power of two."""
     if jax.default_backend() != "cpu":
         return BLOCK
-    return int(np.clip(2 ** int(np.log2(_CPU_CHUNK_ENTRIES / runs)), _LEAST_CHUNK, 4096))
+    return int(np.clip(2 ** int(np.log2(_CPU_CHUNK_ENTRIES / runs)), _LEAST_CHUNK, _MOST_CHUNK))
 
 
 @functools.cache

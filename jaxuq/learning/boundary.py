@@ -23,7 +23,18 @@ class _Boundary(PrunableCriterion):
 
 
 class U(_Boundary):
-    """|mean − threshold| / std: how sure the model is of the side. Smaller is better."""
+    """U = |μ − threshold| / σ, the learning function of AK-MCS ([Wei] Paper II, Eq. 7).
+
+    The predicted side of the threshold is wrong with probability Φ(−U), so smaller is better.
+
+    Args:
+        threshold: the output's value at the limit state.
+
+    Example:
+        >>> prediction = uq.Prediction(jnp.array([3.0, 0.0]), jnp.array([4.0, 4.0]))
+        >>> print(uq.criteria.U(threshold=1.0)(prediction))
+        [1.  0.5]
+    """
 
     @property
     def larger_is_better(self) -> bool:
@@ -34,7 +45,16 @@ class U(_Boundary):
 
 
 class EFF(_Boundary):
-    """Expected feasibility, E max(2 std − |g − threshold|, 0)."""
+    """The expected feasibility function, E max(2σ − |g − threshold|, 0). Larger is better.
+
+    Args:
+        threshold: the output's value at the limit state.
+
+    Example:
+        >>> prediction = uq.Prediction(jnp.zeros(1), jnp.ones(1))
+        >>> print(uq.criteria.EFF()(prediction).round(3))  # 2 (2Φ(2) − 1) − 2 (φ(0) − φ(2))
+        [1.219]
+    """
 
     def __call__(self, prediction: Prediction) -> Scores:
         # A tent is the second difference of a ramp.

@@ -1,7 +1,7 @@
 """Cheap bounds on a prediction, from a few of the runs.
 
 Given a subset S of the runs, the variance σ² is at most σ_S². The other runs move the mean by
-at most ρ σ_S, where ρ² is the misfit that they add (Cauchy–Schwarz). So the subset alone gives
+at most ρ σ_S, where ρ² is what they add to the misfit rᵀK⁻¹r (Cauchy–Schwarz). So S alone gives
 the best score that a point could have.
 """
 
@@ -20,9 +20,11 @@ from jaxuq.learning.criterion import PrunableCriterion
 from jaxuq.model.model import Model
 from jaxuq.numerics.threads import lapack_threads_for
 
+# Runs in the first, cheap screen and in the second, tighter one. A variance costs their square.
 _SUBSETS = (32, 96)
-# Margins for round-off in the subset's and the whole model's predictions.
+# Round-off must not prune the best point. So this much of the process variance is added to σ_S²,
 _VARIANCE_MARGIN = 1e-12
+# and the whole model's misfit is multiplied by this.
 _SHIFT_MARGIN = 1.01
 
 
@@ -53,7 +55,7 @@ class Screen(eqx.Module):
 
 
 def screens(model: Model) -> list[Screen]:
-    """Ever tighter and dearer ones, or none for an ensemble, Co-Kriging or a model too small."""
+    """Screens from the cheapest to the tightest; none for an ensemble, Co-Kriging or few runs."""
     terms = len(model.mixture.outputs.posterior.trend)
     sizes = [size for size in _SUBSETS if 2 * terms <= size <= model.run_count / 1.5]
     if not sizes or model.mixture.weights.size > 1 or model.level_count > 1:

@@ -52,6 +52,15 @@ class Custom(PredictionCriterion):
 
     It must treat each point on its own, since a pool is scored in chunks. Each new function
     object compiles anew, so define it once.
+
+    Args:
+        function: maps a `Prediction` of m points to m scores.
+        maximise: whether larger scores are better.
+
+    Example:
+        >>> lower_bound = uq.criteria.Custom(lambda p: p.mean - 2 * p.std, maximise=False)
+        >>> print(lower_bound(uq.Prediction(jnp.array([5.0]), jnp.array([4.0]))))
+        [1.]
     """
 
     function: Callable[[Prediction], Scores] = eqx.field(static=True)

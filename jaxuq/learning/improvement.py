@@ -16,7 +16,10 @@ from jaxuq.learning.criterion import PrunableCriterion, Scores
 from jaxuq.model.model import Model
 
 Values = Float[Array, "*n"]
+# Below z = −8, φ(z) + z Φ(z) loses digits to cancellation, and a continued fraction takes over.
 _FAR = 8.0
+# Of that continued fraction, which converges the faster the further out z is.
+_FRACTION_TERMS = 16
 
 
 def expected_excess(z: Values) -> Values:
@@ -37,11 +40,11 @@ def noise_discount(variance: Any, noise_std: Any) -> Any:
 
 
 def log_expected_excess(z: Values) -> Values:
-    """Its logarithm. In the far tail, Laplace's continued fraction avoids the cancellation."""
+    """log(φ(z) + z Φ(z)). In the far tail, Laplace's continued fraction avoids cancellation."""
     near = z > -_FAR
     depth = jnp.where(near, _FAR, -z)
     ratio = jnp.zeros_like(depth)
-    for k in range(16, 0, -1):
+    for k in range(_FRACTION_TERMS, 0, -1):
         ratio = k / (depth + ratio)
     far = jnp.log(ratio) - jnp.log(depth + ratio) - depth**2 / 2 - np.log(2 * np.pi) / 2
     return jnp.where(near, jnp.log(expected_excess(jnp.where(near, z, 0))), far)
@@ -83,9 +86,16 @@ class _Improvement(PrunableCriterion):
 
 
 class EI(_Improvement):
-    """Expected improvement on `best`, by default the model's best run.
+    """Expected improvement: σ [φ(z) + z Φ(z)], with z = (best − μ) / σ ([Hybrid] Eq. 58).
 
-    It seeks the minimum, or the maximum with `maximise=True`.
+    Args:
+        best: the value to improve on; by default the model's mean at its best run.
+        maximise: seek the maximum instead of the minimum, which flips the sign of z.
+
+    Example:
+        >>> prediction = uq.Prediction(jnp.zeros(1), jnp.ones(1))
+        >>> print(uq.criteria.EI(best=0.0)(prediction).round(3))  # φ(0)
+        [0.399]
     """
 
     def __call__(self, prediction: Prediction) -> Scores:
@@ -93,17 +103,36 @@ class EI(_Improvement):
 
 
 class LogEI(_Improvement):
-    """The logarithm of `EI`. It stays finite, and keeps a gradient, where that underflows."""
+    """The logarithm of `EI`. It stays finite, and keeps a gradient, where that underflows.
+
+    Args:
+        best, maximise: as in `EI`.
+
+    Example:
+        >>> prediction = uq.Prediction(jnp.array([100.0]), jnp.ones(1))
+        >>> print(uq.criteria.LogEI(best=0.0)(prediction).round(1))  # About log(φ(100) / 100²)
+        [-5010.1]
+    """
 
     def __call__(self, prediction: Prediction) -> Scores:
         return jnp.log(prediction.std) + log_expected_excess(self._lead(prediction))
 
 
 class AEI(_Improvement):
-    """Augmented EI, for noisy outputs: EI × (1 − noise_std / √(variance + noise_std²)).
+    """Augmented EI, for noisy outputs: EI × (1 − noise_std / √(σ² + noise_std²)).
 
-    By default `noise_std` is the model's, and `best` is the mean at the run that is best after
-    one std is counted against each.
+    Without noise it is the AEI of [Hybrid] Eq. 53.
+
+    Args:
+        best: by default the mean at the run with the least μ + σ ([Hybrid] Eq. 54).
+        maximise: as in `EI`.
+        noise_std: by default the model's.
+
+    Example:
+        >>> prediction = uq.Prediction(jnp.zeros(1), jnp.array([16.0]))
+        >>> criterion = uq.criteria.AEI(best=0.0, noise_std=3.0)
+        >>> print(criterion(prediction).round(3))  # 4 φ(0) (1 − 3 / 5)
+        [0.638]
     """
 
     noise_std: ArrayLike | None = None
@@ -118,5 +147,5 @@ class AEI(_Improvement):
     def __call__(self, prediction: Prediction) -> Scores:
         if self.noise_std is None:
             raise ValueError("Give noise_std=, or use uq.score, which takes it from the model.")
-        share = noise_discount(prediction.variance, jnp.abs(self.noise_std))
-        return prediction.std * expected_excess(self._lead(prediction)) * share
+        discount = noise_discount(prediction.variance, jnp.abs(self.noise_std))
+        return prediction.std * expected_excess(self._lead(prediction)) * discount

@@ -15,13 +15,16 @@ from jaxuq.model.host import HostModel
 from jaxuq.numerics.descent import descend
 from jaxuq.numerics.plans import sobol_points
 
+# Points over the whole box, and as many about the best runs. More miss fewer narrow peaks of EI.
 _PROBES = 1024
+# Gradient ascents, half from each of those two sets. More find more of EI's local maxima.
 _STARTS = 16
-_LEADERS = 4
+# The best runs about which to probe: several, in case they lie in different basins.
+_BEST_RUNS = 4
 
 
 def ranked_runs(host: HostModel) -> tuple[Points, np.ndarray, np.ndarray]:
-    """The costliest level's runs, best first after one std is counted against each."""
+    """The costliest level's runs in order of μ + σ, with their μ and σ."""
     leader = jax.device_get(host.leader())
     x = leader.x.restore(leader.posterior.runs.t[leader.posterior.at_target])
     mean, std = (column[:, 0] for column in host.predict(x))
@@ -35,18 +38,22 @@ def search_improvement(
     """Points all over the box and about the best runs, and ascents from the most promising."""
     width = box.high - box.low
     output = host.leader()
+    # Steps from 0.001 to 0.3 of the box, since EI's peaks narrow as the runs close in.
     steps = rng.standard_normal((_PROBES, len(width))) * 10 ** rng.uniform(-3, -0.5, (_PROBES, 1))
-    near = np.clip(np.resize(runs[:_LEADERS], steps.shape) + steps * width, box.low, box.high)
+    near = np.clip(np.resize(runs[:_BEST_RUNS], steps.shape) + steps * width, box.low, box.high)
     probes = np.stack([box.place(sobol_points(_PROBES, len(width), rng)), near])
     logs = np.array([_log_improvement(output, part, best) for part in probes])
     starts = np.vstack(
-        [part[np.argsort(-own)[: _STARTS // 2]] for part, own in zip(probes, logs, strict=True)]
+        [
+            part[np.argsort(-values)[: _STARTS // 2]]
+            for part, values in zip(probes, logs, strict=True)
+        ]
     )
-    tops, falls = descend(
+    maxima, negated = descend(
         lambda x: jax.device_get(_slopes(output, x, best)), starts, box.low, box.high, 1e3
     )
-    logs = np.append(-falls, logs)
-    return Candidates(np.vstack([tops, *probes]), np.exp(logs - np.nanmax(logs)))
+    logs = np.append(-negated, logs)
+    return Candidates(np.vstack([maxima, *probes]), np.exp(logs - np.nanmax(logs)))
 
 
 @jax.jit

@@ -55,14 +55,42 @@ class _OfMean(Criterion):
 
 
 class VarianceReduction(_OfMean):
-    """By how much a run would lower V(ȳ), the posterior variance of the mean over `inputs`."""
+    """By how much a run at x would lower V(ȳ), the posterior variance of the output's mean.
+
+    That is H(x)² / Var g(x), with H(x) = Cov(g(x), ȳ) as in [Chen] Eq. 46.
+
+    Args:
+        inputs: the distribution over which the mean is taken.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> x = inputs.design(30)
+        >>> model = uq.fit(x, np.sin(4 * x[:, 0]) * x[:, 1] ** 2, inputs=inputs)
+        >>> gains = uq.score(model, inputs.sample(100), uq.criteria.VarianceReduction(inputs))
+        >>> print(0 < gains.max() < uq.moments(model, inputs).mean_variance)  # No run removes all.
+        True
+    """
 
     def _score(self, h: Values, variance: Values, noise: Array, x: Float[Array, "m d"]) -> Values:
         return look_ahead_gain(h, variance + noise)
 
 
 class L(_OfMean):
-    """AKEM's |H| × variance × density, with H a point's covariance with the mean over `inputs`."""
+    """AKEM's learning function, |H(x)| σ²(x) f(x) ([Chen] Eq. 51).
+
+    H(x) = Cov(g(x), ȳ) is a point's posterior covariance with the output's mean (Eq. 46). It can
+    be negative, so we take its absolute value, which the paper does not.
+
+    Args:
+        inputs: the distribution over which the mean is taken. f is its density.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> x = inputs.design(30)
+        >>> model = uq.fit(x, x[:, 0] + x[:, 1], inputs=inputs)
+        >>> print(uq.score(model, [[1.0, 3.0]], uq.criteria.L(inputs)))  # f = 0 where b > 2
+        [0.]
+    """
 
     def _score(self, h: Values, variance: Values, noise: Array, x: Float[Array, "m d"]) -> Values:
         return jnp.abs(h) * variance * jnp.exp(self.inputs.log_prob(x))

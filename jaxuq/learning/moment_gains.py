@@ -16,9 +16,11 @@ from jaxuq.integrals.measure import Measure
 from jaxuq.model.functional import look_ahead_gain
 from jaxuq.model.model import Model
 
+# One Sobol sample serves a whole study, and each step draws a block of it.
 _POOL_POINTS = 8192
+# Points rated at each step. More find a slightly better run, at a proportional cost.
 _CANDIDATES = 1024
-# A mean smaller than this share of the output's std is judged against that share instead.
+# A mean smaller than this fraction of the output's std is judged against that fraction instead.
 SMALL_MEAN = 0.25
 Values = Float[np.ndarray, "s d"]
 Rows = Int[np.ndarray, "m d"]
@@ -35,6 +37,7 @@ def draw_candidates(
     rng: np.random.Generator,
 ) -> tuple[Float[np.ndarray, "s d"], Int[np.ndarray, "candidates d"]]:
     """A block of the Sobol pool, and random ways to recombine its independent `groups`."""
+    # Each value costs a 1-D integral. Independent inputs recombine, so they need fewer values.
     count = 64 if len(groups) > 1 and max(map(len, groups)) == 1 else 256
     start = count * rng.integers(len(pool) // count)
     size = _CANDIDATES // min(levels, 2)
@@ -47,9 +50,9 @@ def draw_candidates(
 def moment_gains(
     model: Model, measure: Measure, values: Values, rows: Rows
 ) -> Float[np.ndarray, "3 levels m"]:
-    """The candidates' look-ahead gain, AKEM's |H| × variance (Eq. 51), and their variance."""
-    each = map_products(_moment_gains, model, measure, values, rows)
-    return np.asarray(model.mixture.average(each).sum(axis=0))
+    """The candidates' look-ahead gain, |H| σ² of [Chen] Eq. 51, and their variance."""
+    by_member = map_products(_moment_gains, model, measure, values, rows)
+    return np.asarray(model.mixture.average(by_member).sum(axis=0))
 
 
 def held_gains(
@@ -68,7 +71,7 @@ def held_gains(
 def _moment_gains(
     output: Output, product: Product, values: Float[Array, "s d"], rows: Int[Array, "m d"]
 ) -> Float[Array, "3 levels m"]:
-    """Each method's worth of the candidates, in standardised units."""
+    """Each method's acquisition values, in standardised units."""
     posterior = output.posterior
     ahead = lookahead(output, product, values, rows, product.at[None])
     spread = jnp.maximum(jnp.var(posterior.runs.y, where=posterior.at_target), 1e-12)
@@ -103,6 +106,7 @@ def _weighted_gain(
 
 
 def mean_size(moments: MomentEstimates) -> Number:
+    """What the mean's error is relative to: max(|mean|, std / 4)."""
     return np.maximum(np.abs(moments.mean.value), SMALL_MEAN * np.sqrt(variance_size(moments)))
 
 

@@ -17,12 +17,14 @@ from jaxuq.inputs.processes import Process
 from jaxuq.integrals.factors import Slice
 from jaxuq.model.host import HostModel
 
+# Keeps one block's means at 8 MB, whatever the size of the grid.
 _PAIRS_PER_BLOCK = 2**20
+# Every block is padded to its full size, so on a small grid a larger one would waste work.
 _MOST_SAMPLES = 512
 
 
 class Pairs:
-    """A model's leading member over one layout. Each call takes at most `block` samples."""
+    """The mean of the member of most weight. Each call takes at most `block` samples."""
 
     def __init__(self, model: HostModel, layout: Layout) -> None:
         output = model.leader()

@@ -14,7 +14,10 @@ from jaxuq.checks import Numbers, as_count, as_key, as_points, in_input_order
 from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.model.model import Model, columns_in
 
+# Points read and scored at a time: one shape to compile, and a bound on memory. A `Pool` draws each
+# block from its own key, so changing this changes its points.
 BLOCK = 32_768
+# More than could be scored in any reasonable time, so a larger size is a mistake.
 MAX_POOL = 10**12
 
 
@@ -24,6 +27,17 @@ class Pool:
 
     `pool[index]` gives the points at an index or an array of them. A larger pool with the same
     seed begins with the same points.
+
+    Args:
+        inputs: the distribution to draw from.
+        size: how many points, up to 10¹².
+        seed: an integer or a JAX key.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> pool = uq.Pool(inputs, 10**9)
+        >>> print(len(pool), pool[:30_000].mean(axis=0).round(1))
+        1000000000 [1.  0.5]
     """
 
     inputs: Inputs

@@ -26,7 +26,17 @@ def score(
         criterion: one of `uq.criteria`, or your own function of a `Prediction`.
         out: an array to write to, such as a `numpy.memmap` when the scores are too many to hold.
 
-    Under `jit`, `grad` or `vmap` the pool must be an array, and the result is a JAX array.
+    Returns:
+        The scores, `(n,)` or `(n, k)` for k outputs. Under `jit`, `grad` or `vmap` the pool must
+        be an array, and the result is a JAX array.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> x = inputs.design(30)
+        >>> model = uq.fit(x, x[:, 0] + x[:, 1], inputs=inputs)
+        >>> scores = uq.score(model, [[1.0, 0.0], [1.0, 1.0]], uq.criteria.EI(best=3.0))
+        >>> print(scores.round(2))  # 3 − (a + b), where the model is sure
+        [2. 1.]
     """
     require_model(model)
     criterion = as_criterion(criterion)

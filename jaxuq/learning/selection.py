@@ -16,10 +16,13 @@ from jaxuq.learning.scoring import bind, exact_scores, score, score_shape
 from jaxuq.model.model import Model, require_model
 
 Indices = Int[np.ndarray, " k"]
+# Points scored in full before any screen, to have a score to beat.
 _FIRST_SAMPLE = 1024
+# The chunk for points that pass the screens. They are few, and a chunk is scored whole.
 _FEW_POINTS = 256
-# A screen that lets more than this share through is skipped, and tried again now and then.
+# A screen that lets more than this fraction through costs more than it saves, and is skipped.
 _FEW_PRUNED = 0.7
+# It is tried again every so many blocks, since the score to beat only gets better.
 _RETRY_EVERY = 8
 
 
@@ -34,6 +37,17 @@ def select(
         batch: False gives the plain top k, which often lie together. True picks one at a time,
             each as if the earlier picks had been run and had returned their predictions.
         prune: rule points out by cheap bounds where the criterion allows. The result is the same.
+
+    Returns:
+        `k` indices into the pool.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> x = inputs.design(30)
+        >>> model = uq.fit(x, x[:, 0] + x[:, 1], inputs=inputs)
+        >>> pool = [[1.0, 1.0], [1.0, -0.5], [1.0, 0.5]]
+        >>> print(uq.select(model, pool, uq.criteria.EI(best=3.0), k=2))  # The least a + b
+        [1 2]
     """
     require_model(model)
     criterion = as_criterion(criterion)
@@ -71,7 +85,7 @@ def _best_scores(state: tuple[Screen, PrunableCriterion], x: Float[Array, "m d"]
 
 
 class _Search:
-    """Keeps the leaders so far. A point's merit is its score, signed so that more is better."""
+    """Keeps the k best points so far. A merit is a score, signed so that larger is better."""
 
     def __init__(self, model: Model, criterion: Criterion, k: int, prune: bool) -> None:
         bound = bind(criterion, model)
@@ -83,7 +97,6 @@ class _Search:
         self._screens = (
             [replicate((screen, bound)) for screen in screens(model)] if prunable else []
         )
-        # Few points get past the bounds, and a chunk is scored whole.
         self._chunk = (
             _FEW_POINTS if self._screens else chunk_size(model.mixture.outputs.posterior.size)
         )

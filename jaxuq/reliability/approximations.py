@@ -14,9 +14,13 @@ from jaxuq.display import Displayed
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.reliability.limit_state import STEP, Function, LimitState, Vector
 
+# HL-RF usually settles in a few steps, so a search this long is cycling.
 _MOST_STEPS = 100
+# The line search gives up at 2⁻³⁰ ≈ 1e-9 of the full step.
 _MOST_HALVINGS = 30
+# The search ends at a step this short, in standard deviations. β's error is of second order in it.
 _TOLERANCE = 1e-3
+# The `reason` of a search that converged.
 FOUND = "the design point was found"
 
 
@@ -71,12 +75,26 @@ def form(
     start: ArrayLike | None = None,
     step: float = STEP,
 ) -> Approximation:
-    """The first-order reliability method.
+    """The first-order reliability method: pf ≈ Φ(−β), with β the distance to the design point.
+
+    The design point is found by the HL-RF iteration, with a line search.
 
     Args:
-        g, inputs, kind: see `jaxuq.reliability`.
+        g: the limit state, a function of one point. Failure is g ≤ 0.
+        inputs: all random.
+        kind: "black_box", "vectorised" or "jax"; see `jaxuq.reliability`.
         start: where the search begins, in the inputs' units; by default at their medians.
         step: of the finite differences, in standard deviations. Lengthen it if g is noisy.
+
+    Returns:
+        The `probability`, `reliability_index`, `design_point` and each input's `importance`; the
+        `calls` of g; and whether the search `converged`, with the `reason`.
+
+    Example:
+        >>> inputs = uq.Inputs({"r": uq.normal(10.0, 4.0), "s": uq.normal(0.0, 3.0)})
+        >>> found = uq.reliability.form(lambda x: x[0] - x[1], inputs)
+        >>> print(round(found.reliability_index, 3))  # 10 / √(4² + 3²)
+        2.0
     """
     state, plane = _search(g, inputs, kind, start, step)
     return _report(state, inputs, plane, plane.index, None)
@@ -90,7 +108,22 @@ def sorm(
     start: ArrayLike | None = None,
     step: float = STEP,
 ) -> Approximation:
-    """The second-order method, by Hohenbichler's formula. The arguments are those of `form`."""
+    """The second-order reliability method, by Hohenbichler's formula.
+
+    pf ≈ Φ(−β) Πᵢ (1 + κᵢ φ(β) / Φ(−β))^(−1/2), with κᵢ the curvatures at the design point.
+
+    Args:
+        g, inputs, kind, start, step: as in `form`.
+
+    Returns:
+        The same as `form`, and the `curvatures`.
+
+    Example:
+        >>> inputs = uq.Inputs({"u": uq.normal(0.0, 1.0), "v": uq.normal(0.0, 1.0)})
+        >>> found = uq.reliability.sorm(lambda x: 3 - x[0] + 0.2 * x[1] ** 2 / 2, inputs)
+        >>> print(found.curvatures.round(2), round(found.probability, 5))  # Φ(−3) / √1.657
+        [0.2] 0.00105
+    """
     state, plane = _search(g, inputs, kind, start, step)
     if plane.reason != FOUND:
         return _report(state, inputs, plane, np.nan, None)
@@ -118,6 +151,7 @@ def find_design_point(
             return plane
         here = float(np.linalg.norm(free * u))
         there = abs(plane.index)
+        # The step must lower the merit function |u|² / 2 + penalty × |g|.
         penalty = 2 * max(here, there) / np.linalg.norm(plane.gradient)
         for _ in range(_MOST_HALVINGS):
             trial = state.value(u + move)
@@ -164,20 +198,18 @@ def _report(
     state: LimitState, inputs: Inputs, plane: Plane, index: float, curvatures: np.ndarray | None
 ) -> Approximation:
     converged = plane.reason == FOUND
-    shares = plane.direction
+    alpha = plane.direction
     if not converged:
         warnings.warn(f"There is no probability: {plane.reason}.", JaxuqWarning, stacklevel=3)
     if inputs.copula_correlation is not None:
         # By the inputs' own scores, so that their order does not matter.
-        shares = np.linalg.solve(
-            np.linalg.cholesky(np.asarray(inputs.copula_correlation)).T, shares
-        )
+        alpha = np.linalg.solve(np.linalg.cholesky(np.asarray(inputs.copula_correlation)).T, alpha)
     index, nearest = (index, plane.index * plane.direction) if converged else (np.nan, plane.u)
     return Approximation(
         float(ndtr(-index)),
         index,
         state.points(nearest[None])[0],
-        dict(zip(inputs.names, (shares**2 / (shares @ shares or 1)).tolist(), strict=True)),
+        dict(zip(inputs.names, (alpha**2 / (alpha @ alpha or 1)).tolist(), strict=True)),
         curvatures,
         state.calls,
         converged,

@@ -1,4 +1,4 @@
-"""Importance sampling in standard normal space, from mixtures of round normals."""
+"""Importance sampling in standard normal space, from mixtures of isotropic normals."""
 
 from typing import NamedTuple
 
@@ -9,15 +9,22 @@ from scipy.special import ndtri
 
 from jaxuq.numerics.plans import replicated_sobol
 
+# Standard deviations of the components at the origin, from the inputs' own to one that reaches
+# failures as rare as β = 6.
 _SCALES = np.array([1.0, 1.6, 2.4, 3.2])
+# Numbers of k-means centres, tried in turn until unit normals at them cover the points.
 _CLUSTERS = (1, 2, 4, 8, 16, 32)
-_BROAD_SHARE = 0.2
+# The weight of the components at the origin. It bounds the importance weights, and costs that
+# fraction of the points.
+_BROAD_WEIGHT = 0.2
+# The centres only aim a sample, so k-means need not converge.
+_LLOYD_STEPS = 5
 
 
 class NormalMixture(NamedTuple):
     centres: Float[np.ndarray, "c d"]
     scales: Float[np.ndarray, " c"]
-    shares: Float[np.ndarray, " c"]
+    weights: Float[np.ndarray, " c"]
 
     @classmethod
     def broad(cls, dim: int) -> "NormalMixture":
@@ -31,13 +38,13 @@ class NormalMixture(NamedTuple):
             centres, sizes, distances = _cluster(u, count, rng)
             if np.mean(distances**2) < u.shape[1] and distances.max() < np.sqrt(u.shape[1]) + 3:
                 break
-        # The root gives a minor failure region more than its share.
+        # Weights ∝ √size give a minor failure region more points than its probability would.
         broad = cls.broad(u.shape[1])
-        shares = np.sqrt(sizes)
+        weights = np.sqrt(sizes)
         return cls(
             np.vstack([broad.centres, centres]),
             np.append(broad.scales, np.ones(len(centres))),
-            np.append(_BROAD_SHARE * broad.shares, (1 - _BROAD_SHARE) * shares / shares.sum()),
+            np.append(_BROAD_WEIGHT * broad.weights, (1 - _BROAD_WEIGHT) * weights / weights.sum()),
         )
 
     def draw(
@@ -46,12 +53,12 @@ class NormalMixture(NamedTuple):
         """Points in replicates, and the logarithm of the normal density over this one at each."""
         dim = self.centres.shape[1]
         cube = replicated_sobol(size, dim + 1, rng)
-        which = np.searchsorted(np.cumsum(self.shares)[:-1], cube[:, 0])
+        which = np.searchsorted(np.cumsum(self.weights)[:-1], cube[:, 0])
         u = self.centres[which] + self.scales[which, None] * ndtri(cube[:, 1:])
         square = np.sum(u**2, axis=1, keepdims=True)
         gaps = square - 2 * u @ self.centres.T + np.sum(self.centres**2, axis=1)
         logs = (
-            np.log(self.shares) - dim * np.log(self.scales) + (square - gaps / self.scales**2) / 2
+            np.log(self.weights) - dim * np.log(self.scales) + (square - gaps / self.scales**2) / 2
         )
         peak = logs.max(axis=1)
         return u, -peak - np.log(np.exp(logs - peak[:, None]).sum(axis=1))
@@ -62,7 +69,7 @@ def _cluster(
 ) -> tuple[Float[np.ndarray, "c d"], Int[np.ndarray, " c"], Float[np.ndarray, " m"]]:
     """k-means: the centres, their numbers of points, and each point's distance to its own."""
     centres = u[rng.choice(len(u), count)]
-    for _ in range(5):
+    for _ in range(_LLOYD_STEPS):
         nearest = vq(u, centres)[0]
         members = nearest == np.unique(nearest)[:, None]
         centres = members @ u / members.sum(axis=1, keepdims=True)
@@ -75,7 +82,7 @@ def normalised(log_weights: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
 
 
 def resample(
-    chances: Float[np.ndarray, " n"], count: int, rng: np.random.Generator
+    probabilities: Float[np.ndarray, " n"], count: int, rng: np.random.Generator
 ) -> Int[np.ndarray, " count"]:
-    """Systematic resampling: each point about `count` × its chance times."""
-    return np.searchsorted(np.cumsum(chances)[:-1], (np.arange(count) + rng.random()) / count)
+    """Systematic resampling: each point about `count` × its probability times."""
+    return np.searchsorted(np.cumsum(probabilities)[:-1], (np.arange(count) + rng.random()) / count)

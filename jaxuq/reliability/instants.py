@@ -15,7 +15,10 @@ from jaxuq.reliability.limit_state import LimitState, Place, Vector
 
 # The index's error is of second order in this distance from the design point.
 _TOLERANCE = 0.03
+# Alternations between the design point and the worst place, after which they are cycling.
 _MOST_ROUNDS = 20
+# A design point further out than this β is a poor start for its neighbour's search.
+_LARGEST_START = 10
 
 
 class Instants:
@@ -31,7 +34,10 @@ class Instants:
         self.start = np.isin(np.arange(len(inputs)), self._places) / 2
 
     def solve(self, point: int, start: Vector) -> Plane:
-        """Du's sequential single loop: the design point, then the worst place, until both stay."""
+        """The design point, then the worst place, in turn until both stay.
+
+        This is the sequential single loop of [Wei] Paper III, Section 4.1, for its Eq. 7.
+        """
         self._move_to(point)
         for _ in range(_MOST_ROUNDS):
             plane = find_design_point(self.state, start, self._variables, _TOLERANCE)
@@ -44,7 +50,7 @@ class Instants:
 
     def following(self, plane: Plane) -> Vector:
         """Where to start the search at a nearby point."""
-        if not abs(plane.index) < 10:
+        if not abs(plane.index) < _LARGEST_START:
             return self.start
         start = plane.u.copy()
         start[self._variables] = plane.index * plane.direction[self._variables]

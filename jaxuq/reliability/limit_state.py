@@ -13,8 +13,11 @@ from jaxuq.inputs.joint import Inputs
 
 Vector = Float[np.ndarray, " d"]
 Function = Callable[[Any], Any]
+# Of forward differences, in standard deviations. A shorter one magnifies the noise in g, and a
+# longer one feels its curvature.
 STEP = 1e-4
-_CURVATURE_STEPS = 100  # Second differences need a longer step than first ones.
+# Second differences divide by the step's square, so theirs is this many times longer.
+_CURVATURE_STEPS = 100
 
 
 class Place(NamedTuple):
@@ -101,5 +104,7 @@ class LimitState:
         along[i, j] = along[j, i] = (
             self.values(u + steps) + self.values(u - steps) - 2 * value
         ) / length**2
-        own = along.diagonal()
-        return np.where(np.eye(len(axes), dtype=bool), along, (along - np.add.outer(own, own)) / 2)
+        diagonal = along.diagonal()
+        return np.where(
+            np.eye(len(axes), dtype=bool), along, (along - np.add.outer(diagonal, diagonal)) / 2
+        )

@@ -21,11 +21,16 @@ from jaxuq.reliability.instants import Instants
 from jaxuq.reliability.limit_state import STEP, Function, LimitState
 from jaxuq.reliability.tails import union_curve
 
+# Of the union's probability. Sampling calls no g, so it can be well below FORM's own error.
 _SAMPLING_RTOL = 0.002
 # Unequal steps, so that a periodic limit state cannot look constant.
 _FIRST_INSTANTS = np.array([0, 0.19, 0.43, 0.62, 0.83, 1])
+# Each costs a FORM analysis. A β(t) that needs more is too rough to interpolate.
 _MOST_INSTANTS = 80
+# β is clipped here before Kriging: Φ(−10) ≈ 1e-23 is as good as zero, and β may be infinite.
 _LARGEST_INDEX = 10.0
+# SORM corrects the instants with at least this fraction of the largest probability so far.
+_SORM_RELEVANCE = 0.1
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,11 +69,25 @@ def time_dependent(
 ) -> FailureCurve:
     """FORM at every point of the grids, and then the probability that any of those planes fails.
 
+    This is the equivalent Gaussian process of [Wei] Paper I, Section 6. Its tail is sampled, as in
+    `normal_tail`.
+
     Args:
         g, kind, step: as in `form`.
         inputs: random inputs, `uq.grid`s and processes over them. An interval is a coordinate of
             space, and is taken at its worst.
         time: the grid that is time, if there are several.
+        seed: of the sampling.
+
+    Returns:
+        pf up to each of `times` as `curve`, and its last value as `probability`; the
+        `reliability_index` at each instant; and `calls`, `converged` and `reason`.
+
+    Example:
+        >>> inputs = uq.Inputs({"r": uq.normal(3.0, 1.0), "t": uq.grid(0, 1, 11)})
+        >>> found = uq.reliability.time_dependent(lambda x: x[0] - x[1], inputs)
+        >>> print(round(found.probability.value, 3))  # Φ(−2), at t = 1
+        0.023
     """
     instants, layout = _set_up(g, inputs, time, kind, step)
     planes: list[Plane] = []
@@ -92,12 +111,29 @@ def time_and_space(
     step: float = STEP,
     seed: int = 0,
 ) -> FailureCurve:
-    """The same from a few instants, for a costly g that is smooth in time (Wei's method).
+    """`time_dependent` from a few instants, for a costly g that is smooth in time.
 
     It finds the worst place at each, corrects the critical ones by SORM, and interpolates β(t) and
-    the direction α(t) by adaptive Kriging. `inputs` has one grid, time, and intervals for space.
-    `rtol` is the error that the interpolation may cause in pf(t). The rest is as in
-    `time_dependent`.
+    the direction α(t) by adaptive Kriging ([Wei] Paper III, Sections 4 and 5). The paper's
+    percentile rule for SORM and its stop (Eqs. 11 and 12) are replaced: both go by an instant's
+    effect on pf.
+
+    Args:
+        g, kind, step: as in `form`.
+        inputs: random inputs, processes, one `uq.grid` for time, and intervals for space.
+        rtol: the relative error that the interpolation may cause in pf(t).
+        seed: of the sampling.
+
+    Returns:
+        The same as `time_dependent`.
+
+    Example:
+        >>> inputs = uq.Inputs(
+        ...     {"r": uq.normal(4.0, 1.0), "s": uq.interval(0, 1), "t": uq.grid(0, 1, 11)}
+        ... )
+        >>> found = uq.reliability.time_and_space(lambda x: x[0] - x[1] - x[2], inputs)
+        >>> print(round(found.probability.value, 3))  # Φ(−2), at s = t = 1
+        0.023
     """
     if not 0 < rtol < 1:
         raise ValueError(f"rtol must be between 0 and 1; got {rtol}.")
@@ -116,7 +152,7 @@ def time_and_space(
         index, directions, error = _interpolate(layout, planes)
         wanted = [int(error.argmax())] if error.max() > rtol else []
     for point, plane in planes.items():
-        if plane.reason == FOUND and _relevance(index)[point] > 0.1:
+        if plane.reason == FOUND and _relevance(index)[point] > _SORM_RELEVANCE:
             corrections[point] = instants.second_order_index(point, plane) - plane.index
     if corrections:
         points = sorted(corrections)
@@ -154,8 +190,8 @@ def _interpolate(
     directions = prediction.mean[:, 1:]
     std = np.sqrt(prediction.variance)
     # A change δβ moves pf by β δβ of itself, and a turn δα by less than β δα / 2.
-    doubt = 2 * std[:, 0] + np.linalg.norm(std[:, 1:], axis=1)
-    error = _relevance(index - 2 * std[:, 0]) * (np.abs(index) + 1) * doubt
+    half_width = 2 * std[:, 0] + np.linalg.norm(std[:, 1:], axis=1)
+    error = _relevance(index - 2 * std[:, 0]) * (np.abs(index) + 1) * half_width
     error[list(planes)] = 0
     return index, directions, error
 
@@ -181,7 +217,7 @@ def _curve(
 ) -> FailureCurve:
     if fault:
         warnings.warn(f"{fault}. Do not rely on the curve.", JaxuqWarning, stacklevel=3)
-    in_terms = np.array([instants.in_terms(*each) for each in enumerate(directions)])
+    in_terms = np.array([instants.in_terms(*row) for row in enumerate(directions)])
     stage = np.arange(len(index)) % len(layout.times)
     curve = union_curve(index, in_terms, stage, _SAMPLING_RTOL, as_generator(seed))
     return FailureCurve(

@@ -1,4 +1,7 @@
-"""Wei's saddlepoint approximation to the tail of the largest of correlated normal variables."""
+"""The tail of the largest of correlated normal variables, by the saddlepoint approximation.
+
+This is [Wei] Paper I, Sections 5.3 and 5.4, with K″ in Eq. 35 where K′ is printed.
+"""
 
 import math
 from functools import reduce
@@ -8,10 +11,15 @@ from jaxtyping import Float
 from scipy.optimize import brentq
 from scipy.special import logsumexp, ndtr
 
+# Gauss–Hermite nodes along the largest mode: Q_max in Eq. 25, with the value of Section 7.
 _MOST_ORDER = 35
+# Q_min, likewise.
 _LEAST_ORDER = 5
+# The tensor grid grows exponentially with the modes. Past this size, sampling takes over.
 _MOST_NODES = 3_000_000
+# Nodes evaluated at a time, which bounds the memory.
 _BLOCK = 8192
+# Brackets the saddlepoint s*, the root of K′(s) = 0 (Eq. 32).
 _LARGEST_TILT = 1e3
 
 
@@ -26,7 +34,7 @@ def saddlepoint(index: Float[np.ndarray, " n"], modes: Float[np.ndarray, "n k"])
     z = np.empty(count)
     for start in range(0, count, _BLOCK):
         at = np.unravel_index(np.arange(start, min(start + _BLOCK, count)), orders)
-        u = np.column_stack([line[own] for line, own in zip(lines, at, strict=True)])
+        u = np.column_stack([line[indices] for line, indices in zip(lines, at, strict=True)])
         z[start : start + _BLOCK] = np.max(u @ modes.T - index, axis=1)
 
     def cumulants(tilt: float) -> tuple[float, float, float]:

@@ -15,10 +15,16 @@ from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.reliability.limit_state import Function, LimitState
 
 Margin = Callable[[Float[np.ndarray, "n d"]], Float[np.ndarray, " n"]]
-LEAST_PROBABILITY = 1e-18  # Quantiles reach no further.
+# The inputs' quantiles reach no further, so no smaller probability can be told from zero.
+LEAST_PROBABILITY = 1e-18
+# Points drawn at a time, which bounds the memory.
 _BLOCK = 65_536
+# Steps of each Markov chain, and so 1 / p₀ for the usual conditional probability p₀ = 0.1.
 _CHAIN = 10
+# A whole level is held in memory.
 _MOST_PER_LEVEL = 10**6
+# The usual target for the acceptance rate of an adaptive random walk.
+_ACCEPTANCE = 0.44
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,6 +43,21 @@ def monte_carlo(
     """Plain sampling, with Clopper and Pearson's exact interval.
 
     Points where g is NaN count as safe in the value and the lower end, and as failed in the upper.
+
+    Args:
+        g, inputs, kind: as in `form`.
+        samples: how many points, and so calls of g.
+        seed: of the points.
+
+    Returns:
+        The `probability` with its 95 % interval, and `calls`, `converged` and `reason`. It has
+        converged if some point failed and none gave NaN.
+
+    Example:
+        >>> inputs = uq.Inputs({"r": uq.normal(10.0, 4.0), "s": uq.normal(0.0, 3.0)})
+        >>> found = uq.reliability.monte_carlo(lambda x: x[0] - x[1], inputs)
+        >>> print(round(found.probability.value, 2))  # Φ(−2) = 0.023
+        0.02
     """
     require_kinds(inputs, "Monte Carlo")
     state = LimitState(g, inputs, kind)
@@ -59,7 +80,23 @@ def monte_carlo(
 def subset_simulation(
     g: Function, inputs: Inputs, samples: int = 2000, *, kind: str = "black_box", seed: int = 0
 ) -> Sampled:
-    """Au and Beck's method, with `samples` points a level, each a tenth as likely as the last."""
+    """Au and Beck's method: pf as a product of conditional probabilities of about 0.1 each.
+
+    Args:
+        g, inputs, kind: as in `form`.
+        samples: points in each level.
+        seed: of the points and the chains.
+
+    Returns:
+        The `probability` with a lognormal 95 % interval, and `calls`, `converged` and `reason`.
+        If no failure was found, only the interval's upper end has a meaning.
+
+    Example:
+        >>> inputs = uq.Inputs({"r": uq.normal(10.0, 4.0), "s": uq.normal(0.0, 3.0)})
+        >>> found = uq.reliability.subset_simulation(lambda x: x[0] - x[1] + 10, inputs)
+        >>> print(found.probability.low < 3.17e-5 < found.probability.high)  # Φ(−4)
+        True
+    """
     require_kinds(inputs, "subset simulation")
     state = LimitState(g, inputs, kind)
     size = as_count(samples, "samples", 100, _MOST_PER_LEVEL)
@@ -96,7 +133,7 @@ def descend_subsets(margin: Margin, dim: int, size: int, rng: np.random.Generato
     values = margin(u.reshape(-1, dim)).reshape(_CHAIN, chains)
     probability = 1.0
     variations = []
-    reach = 0.6
+    step_size = 0.6
     while True:
         threshold = max(np.partition(values.ravel(), chains - 1)[chains - 1], 0)
         inside = values <= threshold
@@ -108,11 +145,11 @@ def descend_subsets(margin: Margin, dim: int, size: int, rng: np.random.Generato
         point = u[inside][seeds]
         value = values[inside][seeds]
         for step in range(_CHAIN):
-            trial = np.sqrt(1 - reach**2) * point + reach * rng.standard_normal(point.shape)
+            trial = np.sqrt(1 - step_size**2) * point + step_size * rng.standard_normal(point.shape)
             accept = (new := margin(trial)) <= threshold
             u[step] = point = np.where(accept[:, None], trial, point)
             values[step] = value = np.where(accept, new, value)
-            reach = min(reach * np.exp(accept.mean() - 0.44), 1.0)
+            step_size = min(step_size * np.exp(accept.mean() - _ACCEPTANCE), 1.0)
     # The levels are neither independent nor fully dependent: take the mean of those two errors.
     variation = (np.linalg.norm(variations) + np.sum(variations)) / 2
     return Subset(u[inside], probability, float(variation), bool(threshold == 0))

@@ -13,10 +13,13 @@ from jaxuq.reliability.importance import NormalMixture, normalised, resample
 from jaxuq.reliability.sampling import descend_subsets
 
 Values = Float[np.ndarray, " n"]
-_SCOUTS = 4096
-_ENOUGH = 30
+# A first, broad sample that looks for every region where the model may fail.
+_PILOT_POINTS = 4096
+# With a smaller effective sample size in those regions, subset simulation searches too.
+_LEAST_EFFECTIVE_SIZE = 30
+# Points that are resampled there and clustered, to centre the importance density.
 _SEEDS = 1024
-# Doubt is judged as if the model's errors were this much larger than it says.
+# Samples are aimed as if the model's std were this many times what it says.
 _CAUTION = 2.0
 
 
@@ -26,7 +29,10 @@ def system_margin(values: Float[np.ndarray, "... k"], system: str) -> Float[np.n
 
 
 class Sample(NamedTuple):
-    """`margin_in_stds` is the system's mean over its std, from its `critical` output."""
+    """Importance points, in standard normal space as `u` and in the inputs' units as `x`.
+
+    `margin_in_stds` is μ / σ, a signed U, of the `critical` output that decides the system's side.
+    """
 
     u: Float[np.ndarray, "n d"]
     x: Float[np.ndarray, "n d"]
@@ -38,14 +44,19 @@ class Sample(NamedTuple):
     def fails(self) -> Bool[np.ndarray, " n"]:
         return self.margin_in_stds <= 0
 
-    def doubtful(self, rng: np.random.Generator) -> tuple["Sample", Values]:
-        """Points whose side is in doubt, and the probability that each stands for."""
-        chances = normalised(self.log_weights + log_ndtr(-np.abs(self.margin_in_stds) / _CAUTION))
-        rows, counts = np.unique(resample(chances, CHUNK, rng), return_counts=True)
-        weights = np.exp(self.log_weights[rows]) / len(self.x) * counts / (CHUNK * chances[rows])
+    def near_limit_state(self, rng: np.random.Generator) -> tuple["Sample", Values]:
+        """Points whose sign may be wrong, and the probability that each stands for."""
+        probabilities = normalised(
+            self.log_weights + log_ndtr(-np.abs(self.margin_in_stds) / _CAUTION)
+        )
+        rows, counts = np.unique(resample(probabilities, CHUNK, rng), return_counts=True)
+        weights = (
+            np.exp(self.log_weights[rows]) / len(self.x) * counts / (CHUNK * probabilities[rows])
+        )
         return Sample(*(field[rows] for field in self)), weights
 
-    def doubt(self) -> Values:
+    def misclassification(self) -> Values:
+        """Φ(−U), the probability of a wrong sign, with σ widened by `_CAUTION`."""
         return np.exp(log_ndtr(-np.abs(self.margin_in_stds) / _CAUTION))
 
 
@@ -58,10 +69,11 @@ class FailureRegion:
         self._rng = rng
         self._system = system
         self._sign = 1 if system == "series" else -1
-        scouts = self._sample(NormalMixture.broad(len(inputs)), _SCOUTS)
-        chances = normalised(scouts.log_weights + log_ndtr(-scouts.margin_in_stds / _CAUTION))
-        seeds = scouts.u[resample(chances, _SEEDS, rng)]
-        if 1 / (chances @ chances) < _ENOUGH:  # Too rare for the scouts, or too many inputs.
+        pilot = self._sample(NormalMixture.broad(len(inputs)), _PILOT_POINTS)
+        probabilities = normalised(pilot.log_weights + log_ndtr(-pilot.margin_in_stds / _CAUTION))
+        seeds = pilot.u[resample(probabilities, _SEEDS, rng)]
+        # Failure may be too rare for the pilot sample, or the inputs too many.
+        if 1 / (probabilities @ probabilities) < _LEAST_EFFECTIVE_SIZE:
             found = descend_subsets(self._cautious_margin, len(inputs), 4 * CHUNK, rng).u
             seeds = np.vstack([seeds[::2], found[rng.choice(len(found), _SEEDS)]])
         self._mixture = NormalMixture.around(seeds, rng)
@@ -70,10 +82,10 @@ class FailureRegion:
         return self._sample(self._mixture, size)
 
     def focus(self, sample: Sample) -> None:
-        """From now on aim at where `sample` fails, and no longer at where it is only in doubt."""
+        """From now on aim at where `sample` fails, and no longer at where it only might."""
         if sample.fails.any():
-            chances = normalised(sample.log_weights[sample.fails])
-            seeds = sample.u[sample.fails][resample(chances, _SEEDS, self._rng)]
+            probabilities = normalised(sample.log_weights[sample.fails])
+            seeds = sample.u[sample.fails][resample(probabilities, _SEEDS, self._rng)]
             self._mixture = NormalMixture.around(seeds, self._rng)
 
     def margin(self, values: Float[np.ndarray, "... k"]) -> Float[np.ndarray, "..."]:
@@ -83,10 +95,12 @@ class FailureRegion:
         u, log_weights = mixture.draw(size, self._rng)
         x = np.asarray(self._inputs.from_normal(u))
         mean, std = self.model.predict(x)
-        each = np.nan_to_num(mean / std).clip(-1e8, 1e8)
-        return Sample(u, x, log_weights, self.margin(each), np.argmin(self._sign * each, axis=1))
+        signed_u = np.nan_to_num(mean / std).clip(-1e8, 1e8)
+        return Sample(
+            u, x, log_weights, self.margin(signed_u), np.argmin(self._sign * signed_u, axis=1)
+        )
 
     def _cautious_margin(self, u: Float[np.ndarray, "n d"]) -> Values:
-        """By the leading members alone, since the chains ask often."""
+        """μ − 2σ by each output's member of most weight alone, since the chains ask often."""
         mean, std = self.model.predict_by_leaders(np.asarray(self._inputs.from_normal(u)))
         return self.margin((mean - _CAUTION * std) / self.model.scales)

@@ -12,9 +12,16 @@ from jaxuq.estimate import Estimate
 from jaxuq.numerics.plans import REPLICATES, replicate_error, sobol_points
 from jaxuq.reliability.saddlepoint import saddlepoint
 
+# The correlation matrix is decomposed densely, at a cost that grows as the cube of this.
 MAX_COMPONENTS = 5000
+# Points tested against all the events at a time, and the first size of each replicate.
 _BLOCK = 1024
+# In each of the eight replicates: about a million points in all.
 _MOST_SAMPLES = 2**17
+# Components this much less likely than the likeliest are dropped: c in [Wei] Paper I, Eq. 13.
+_SCREENING = 1e-4
+# The eigen-expansion keeps this fraction of the variance: η in Eq. 18.
+_KEPT_VARIANCE = 0.9999
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,14 +47,27 @@ def normal_tail(
     rtol: float = 0.003,
     seed: int = 0,
 ) -> Tail:
-    """P(min g ≤ 0) for a normal vector g. The covariance may be singular.
+    """P(min g ≤ 0) for a normal vector g.
 
     Args:
+        mean: of g, `(n,)`.
+        covariance: of g, `(n, n)`. It may be singular.
         method: "sampling" is importance sampling on the union of the events, whose cost does not
-            grow as they get rarer. "saddlepoint" is Wei's: screening, eigen-expansion, a
-            Gauss–Hermite moment generating function and the saddlepoint approximation. Sampling
-            then supplies the interval, and takes over where the grid would be too large.
+            grow as they get rarer. "saddlepoint" is [Wei] Paper I, Section 5: screening,
+            eigen-expansion, a Gauss–Hermite moment generating function and the saddlepoint
+            approximation. Sampling then supplies the interval, and takes over where the grid
+            would be too large.
         rtol: sampling goes on until the interval is this narrow, or for about a million points.
+        seed: of the sampling.
+
+    Returns:
+        The `probability` with its 95 % interval, the `method` that gave it, and how many `modes`
+        of the correlation it used.
+
+    Example:
+        >>> tail = uq.reliability.normal_tail([3.0, 3.0], np.eye(2))
+        >>> print(round(tail.probability.value, 4))  # 1 − Φ(3)²
+        0.0027
     """
     require_choice(method, ("sampling", "saddlepoint"), "method")
     index, correlation = _standardise(mean, covariance)
@@ -55,21 +75,21 @@ def normal_tail(
     curve = union_curve(index, directions, np.zeros(len(index), int), rtol, as_generator(seed))
     value, low, high = map(float, astuple(curve[0]))
     if method == "saddlepoint" and 0 < value < 1:
-        kept = log_ndtr(-index) >= np.log(1e-4) + log_ndtr(-index.min())
-        modes = principal_directions(correlation[np.ix_(kept, kept)], 0.9999)
+        kept = log_ndtr(-index) >= np.log(_SCREENING) + log_ndtr(-index.min())
+        modes = principal_directions(correlation[np.ix_(kept, kept)], _KEPT_VARIANCE)
         if not np.isnan(found := saddlepoint(index[kept], modes)):
             return Tail(Estimate(found, min(low, found), max(high, found)), method, modes.shape[1])
     return Tail(Estimate(value, low, high), "sampling", directions.shape[1])
 
 
 def principal_directions(
-    correlation: Float[np.ndarray, "n n"], share: float
+    correlation: Float[np.ndarray, "n n"], fraction: float
 ) -> Float[np.ndarray, "n modes"]:
-    """Eigenvectors times the roots of their eigenvalues, largest first, up to `share` in all."""
+    """Eigenvectors times √eigenvalue, largest first, up to `fraction` of the total variance."""
     values, vectors = (part[..., ::-1] for part in np.linalg.eigh(correlation))
     if values[-1] < -1e-8 * values[0]:
         raise ValueError("covariance is not positive semi-definite.")
-    count = np.searchsorted(np.cumsum(np.maximum(values, 0)), share * values.sum()) + 1
+    count = np.searchsorted(np.cumsum(np.maximum(values, 0)), fraction * values.sum()) + 1
     return vectors[:, :count] * np.sqrt(np.maximum(values[:count], 0))
 
 
@@ -82,29 +102,35 @@ def union_curve(
 ) -> Estimate:
     """For each stage, P(directionᵢ · u ≥ indexᵢ for some event i of that stage or an earlier one).
 
-    Each point is drawn given one of the events, and weighted by all that then happen.
+    Each point is drawn given event i, picked with probability wᵢ. Its importance weight is
+    1 / Σⱼ (wⱼ / Pⱼ), over the events j that then happen.
     """
     if not 0 < rtol < 1:
         raise ValueError(f"rtol must be between 0 and 1; got {rtol}.")
     stages = stage.max() + 1
-    log_chance = log_ndtr(-index)
+    log_probability = log_ndtr(-index)
     certain = np.arange(stages) >= stage[index == -np.inf].min(initial=stages)
-    (events,) = np.nonzero((log_chance > -700) & (index > -np.inf))
+    (events,) = np.nonzero((log_probability > -700) & (index > -np.inf))
     if len(events) == 0:
         return Estimate(*[certain.astype(float)] * 3)
     events = events[np.argsort(stage[events], kind="stable")]
     index = index[events]
     stage = stage[events]
-    log_chance = log_chance[events]
+    log_probability = log_probability[events]
     directions = directions[events] / np.linalg.norm(directions[events], axis=1, keepdims=True)
     # Half of the points serve the whole; the others serve the early stages, which may be far rarer.
-    so_far = np.logaddexp.accumulate(log_chance)[np.searchsorted(stage, stage, side="right") - 1]
-    shares = sum(np.exp(logs - logsumexp(logs)) for logs in (log_chance, log_chance - so_far)) / 2
-    boost = np.exp(np.log(shares + 1e-300) - log_chance)
+    so_far = np.logaddexp.accumulate(log_probability)[
+        np.searchsorted(stage, stage, side="right") - 1
+    ]
+    weights = (
+        sum(np.exp(logs - logsumexp(logs)) for logs in (log_probability, log_probability - so_far))
+        / 2
+    )
+    boost = np.exp(np.log(weights + 1e-300) - log_probability)
 
     def block_sums(cube: Float[np.ndarray, "m modes+2"]) -> Float[np.ndarray, " stages"]:
-        which = np.searchsorted(np.cumsum(shares)[:-1], cube[:, 0])
-        depth = -ndtri_exp(log_chance[which] + np.log(cube[:, 1]))
+        which = np.searchsorted(np.cumsum(weights)[:-1], cube[:, 0])
+        depth = -ndtri_exp(log_probability[which] + np.log(cube[:, 1]))
         u = ndtri(cube[:, 2:])
         along = directions[which]
         u += (depth - np.sum(u * along, axis=1))[:, None] * along
