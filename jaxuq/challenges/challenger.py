@@ -128,10 +128,10 @@ class Challenger:
     def propose(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
         """The next challenge, or None if those made and pending are enough."""
         count = len(evidence.standing())
-        if count >= _PASSES or len(evidence.with_outcome("crashed")) >= MOST_CRASHES:
+        if count >= _PASSES:
             return None
         extreme = None
-        if count % 2 == 0:
+        if count % 2 == 0 and len(evidence.with_outcome("crashed")) < MOST_CRASHES:
             extreme = self._in_tail(evidence, rng) if count == 0 else None
             extreme = extreme or self._past_runs(evidence, rng)
         return extreme or self._in_gap(evidence, rng, near_answer=count > 1)

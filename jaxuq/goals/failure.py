@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtr, ndtri, stdtrit
 
 from jaxuq.challenges.failure_modes import ModeChallenger
 from jaxuq.checks import as_count, require_choice
@@ -35,6 +35,11 @@ _DRAWS = 1000
 _FIRST_DESIGNS_TO_CLEAR = 4
 # A point's sign is sure beyond this many standard deviations: the ensemble's 97.5 % quantile.
 _SURE_STDS = stdtrit(ENSEMBLE_FREEDOM, 0.975)
+# Importance weights are skewed, and the sample stops growing when its error happens to look small.
+# So Student's interval of the replicates holds too seldom. This takes it from 95 % to 99 %.
+_SKEW_ALLOWANCE = 1.5
+# The misclassified probability may be this many times what the posterior expects.
+_SHARED_ERROR = 2.0
 # The sample stops growing at this relative error, even with `rtol=0`.
 _LEAST_RTOL = 1e-3
 
@@ -221,7 +226,8 @@ def _probability(sample: Sample) -> tuple[float, float]:
     weights = np.exp(sample.log_weights)
     is_likely = weights @ sample.fails > weights @ ~sample.fails
     rarer = (weights * (sample.fails != is_likely)).reshape(REPLICATES, -1).mean(axis=1)
-    return float(1 - rarer.mean() if is_likely else rarer.mean()), float(replicate_error(rarer))
+    error = _SKEW_ALLOWANCE * replicate_error(rarer)
+    return float(1 - rarer.mean() if is_likely else rarer.mean()), float(error)
 
 
 def _model_error(
@@ -231,7 +237,11 @@ def _model_error(
     points, weights = sample.near_limit_state(rng)
     fails = region.margin(region.model.draw(points.x, _DRAWS, rng)) <= 0
     low, high = np.quantile(fails @ weights - points.fails @ weights, [0.025, 0.975])
-    errors = [max(-low, 0), max(high, 0)]
+    # Along a long limit state the draws' errors cancel, but a model that rounds off kinks errs
+    # the same way all along it. So neither side is narrower than what it expects to misclassify.
+    misclassified = np.exp(sample.log_weights) * ndtr(-np.abs(sample.margin_in_stds))
+    least = [np.mean(misclassified * side) for side in (sample.fails, ~sample.fails)]
+    errors = [max(-low, _SHARED_ERROR * least[0]), max(high, _SHARED_ERROR * least[1])]
     # Rough draws nearly all raise a small pf, so their quantile never tests whether the predicted
     # failures are real. The wider they spread, the more of those with an unsure sign are taken off
     # the lower end. For pf > 1/2 the two sides swap.

@@ -89,7 +89,7 @@ def _means(
         rows *= random.features(x[:, random.columns])
     on_grid = coordinates.features(grid)
     if processes is None:
-        return output.y.restore(rows @ on_grid.T)
+        return output.y.centre + output.y.scale * (rows @ on_grid.T)
     size = len(processes.length_ratio) * len(processes.runs)
     by_run = on_grid[:, :size].T
     by_term = on_grid[:, size:]
@@ -100,4 +100,4 @@ def _means(
         return row[:size] @ (kernels * by_run) + (processes.terms(values) * by_term) @ row[size:]
 
     values = means[None] + jnp.einsum("gpr,sr->sgp", modes, xi)
-    return output.y.restore(jax.lax.map(along, (rows, values)))
+    return output.y.centre + output.y.scale * jax.lax.map(along, (rows, values))
