@@ -44,8 +44,8 @@ HEADER = ["problem", "budget", "calls", "error, %", "half-width, %", "covered", 
 
 def adaptive(seeds: range) -> None:
     cases = [
-        ("`four_branch`", problems.four_branch(), 70),
-        ("`nonlinear_oscillator`", problems.nonlinear_oscillator(), 35),
+        ("`four_branch`", problems.four_branch(), 126),
+        ("`nonlinear_oscillator`", problems.nonlinear_oscillator(), 58),
         ("`rare_oscillator(0.6)`", problems.rare_oscillator(0.6), 67),
         ("`rare_oscillator(0.45)`", problems.rare_oscillator(0.45), 67),
     ]

@@ -4,6 +4,7 @@ import ast
 import inspect
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -15,7 +16,10 @@ PINNED = Path(__file__).parent / "data" / "interface.txt"
 
 
 def test_names_and_signatures_are_the_pinned_ones():
-    assert reference.interface() == PINNED.read_text(encoding="utf-8").splitlines()
+    """A signature that gains arguments gets a new line, after the one that it extends."""
+    lines = PINNED.read_text(encoding="utf-8").splitlines()
+    extended = {old for old, new in pairwise(lines) if new.startswith(old.removesuffix(")") + ", ")}
+    assert reference.interface() == [line for line in lines if line not in extended]
 
 
 def test_everything_public_has_a_docstring_of_its_own():

@@ -188,3 +188,10 @@ def test_a_journal_of_version_1_is_upgraded_only_when_it_is_written_to(tmp_path)
     assert lines[:-1] == old.splitlines()[1:]
     with uq.Study(goals.Moments(), plane(), folder=tmp_path) as study:
         assert (study.run_count, len(study.pending), len(study.failures)) == (3, 0, 1)
+
+
+def test_a_journal_of_version_2_still_opens_with_its_challenges_passed(tmp_path):
+    shutil.copy(DATA / "journal-2.jsonl", tmp_path / "journal.jsonl")
+    with uq.Study(goals.Moments(0.05), plane(), budget=40, folder=tmp_path) as study:
+        assert (study.done, study.calls) == (True, 18)
+        assert 99 not in study.result().y

@@ -28,7 +28,7 @@ Outcome = Literal["pending", "passed", "surprised", "crashed"]
 
 # Challenges that must pass since the last surprise: two in the largest gaps, and two at extremes.
 _PASSES = 4
-# A simulator that crashes at so many challenges will not be tested by more.
+# A simulator that crashes at so many challenges is sent to no more extremes.
 MOST_CRASHES = 6
 # Student's t with the ensemble's five degrees of freedom passes this once in a hundred.
 _SURPRISING_STDS = 4.0
