@@ -112,11 +112,11 @@ class Record:
         return Record(*earlier, nothing, nothing, made)
 
     def with_checkpoint(self, checkpoint: Checkpoint) -> "Record":
-        """One that rests on the same model as the last replaces it, and so cannot confirm it."""
+        """A failed run alone only revises the last one: it must not count as confirming it."""
         earlier = self.checkpoints
         if earlier[-1:] == (checkpoint,):
             return self
-        if earlier and self.until(earlier[-1]).fitted_count == self.until(checkpoint).fitted_count:
+        if earlier and earlier[-1].runs == checkpoint.runs:
             earlier = earlier[:-1]
         return replace(self, checkpoints=(*earlier, checkpoint))
 
