@@ -1,6 +1,7 @@
 """Whether "converged" means right: default studies of problems that others set, and of systems."""
 
 from collections.abc import Callable, Iterator
+from itertools import groupby
 from typing import NamedTuple
 
 import jax
@@ -59,11 +60,15 @@ def report(cases: Cases, seeds: range) -> None:
     """A row for each problem, with the figures of its last quantity, and then the totals."""
     outcomes: list[Outcome] = []
 
-    def row(make: Callable[[], Case]) -> list[object]:
-        case = make()
+    def rows() -> Iterator[list[object]]:
+        made = sorted((make() for make in cases.values()), key=lambda case: len(case.inputs))
+        for _, alike in groupby(made, key=lambda case: len(case.inputs)):
+            yield from map(row, alike)
+            jax.clear_caches()  # Each number of inputs compiles programs of its own.
+
+    def row(case: Case) -> list[object]:
         truth = case.truth()
         own = [outcome for seed in seeds for outcome in study(case, truth, seed)]
-        jax.clear_caches()  # Each problem compiles programs of its own.
         outcomes.extend(own)
         last = [each for each in own if each.quantity == own[-1].quantity]
         return [
@@ -87,7 +92,7 @@ def report(cases: Cases, seeds: range) -> None:
         ]
 
     header = ["problem", "inputs", "calls", "converged", "error, %", "half-width, %", "held"]
-    print_table(header, map(row, cases.values()))
+    print_table(header, rows())
     header = ["quantity", "held", "held when converged", "worst converged error, %"]
     print_table(header, map(total, dict.fromkeys(each.quantity for each in outcomes)))
 
