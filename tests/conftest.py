@@ -1,9 +1,13 @@
+import signal
+
 import jax
 import pytest
 
 import jaxuq as uq
 
 uq.enable_x64()
+# A shell starts background jobs with Ctrl-C ignored, and some tests press it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session", autouse=True)
