@@ -117,6 +117,8 @@ class Lifetime(PathGoal[LifetimeEstimates]):
         error = replicate_error(
             np.array([failed_by(block) for block in np.split(lives, REPLICATES)])
         )
+        # Replicates can agree to the last sample, and still each be off by one.
+        error += REPLICATES / len(lives)
         low = failed_by(lives + shift) - error
         high = failed_by(lives - shift) + error
         least_u = np.inf
