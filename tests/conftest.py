@@ -1,9 +1,15 @@
+import gc
 import signal
+from pathlib import Path
 
 import jax
 import pytest
 
 import jaxuq as uq
+
+MAPS = Path("/proc/self/maps")
+# Linux allows a process 65,530 memory maps by default, and XLA crashes when they run out.
+MOST_MAPS = 40_000
 
 uq.enable_x64()
 # A shell starts background jobs with Ctrl-C ignored, and some tests press it.
@@ -17,3 +23,11 @@ def share_compilations(tmp_path_factory, worker_id):
     if worker_id != "master" and not jax.config.jax_compilation_cache_dir:
         jax.config.update("jax_compilation_cache_dir", str(folder.parent / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(autouse=True)
+def release_compiled_programs():
+    """Each holds hundreds of memory maps."""
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
+        gc.collect()
