@@ -35,7 +35,8 @@ MOMENT_PROBLEMS = {
     "Flood": None,
     "Welch20D": None,
 }
-# These shaped our defaults under other names, or have a constant output or a curve for one.
+# These shaped our defaults under other names, have a constant output or a curve for one, or are too
+# slow for their true moments to be sampled.
 NOT_HELD_OUT = {
     "Borehole",
     "CoffeeCup",
@@ -45,6 +46,7 @@ NOT_HELD_OUT = {
     "LinkletterInert",
     "OTLCircuit",
     "RSDampedOscillator",
+    "SolarCell",
     "UndampedOscillator",
 }
 
