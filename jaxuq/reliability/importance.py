@@ -1,10 +1,11 @@
 """Importance sampling in standard normal space, from mixtures of isotropic normals."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.cluster.vq import vq
+from scipy.cluster.vq import kmeans2, vq
 from scipy.special import ndtri
 
 from jaxuq.numerics.plans import replicated_sobol
@@ -68,12 +69,12 @@ def _cluster(
     u: Float[np.ndarray, "m d"], count: int, rng: np.random.Generator
 ) -> tuple[Float[np.ndarray, "c d"], Int[np.ndarray, " c"], Float[np.ndarray, " m"]]:
     """k-means: the centres, their numbers of points, and each point's distance to its own."""
-    centres = u[rng.choice(len(u), count)]
-    for _ in range(_LLOYD_STEPS):
-        nearest = vq(u, centres)[0]
-        members = nearest == np.unique(nearest)[:, None]
-        centres = members @ u / members.sum(axis=1, keepdims=True)
-    return centres, members.sum(axis=1), vq(u, centres)[1]
+    starts = u[rng.choice(len(u), count)]
+    distinct = np.unique(vq(starts, starts)[0])
+    with warnings.catch_warnings(action="ignore"):  # Of empty clusters, which are dropped below.
+        centres, nearest = kmeans2(u, starts[distinct], _LLOYD_STEPS, minit="matrix")
+    used, sizes = np.unique(nearest, return_counts=True)
+    return centres[used], sizes, vq(u, centres[used])[1]
 
 
 def normalised(log_weights: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
