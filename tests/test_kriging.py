@@ -10,6 +10,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from smt.surrogate_models import KRG
 
 import jaxuq as uq
+from jaxuq.fitting.options import set_up
 from jaxuq.gp import kernels as our_kernels
 from jaxuq.gp.likelihood import negative_log_likelihood
 from jaxuq.gp.metric import Metric
@@ -164,6 +165,40 @@ def test_a_warp_learns_a_skewed_input():
         return np.abs(model.predict(new).mean - np.log(new[:, 0]) * (1 + new[:, 1])).max()
 
     assert error(inputs=inputs) < error() / 20
+
+
+def skewed(spread):
+    return uq.Inputs({"a": uq.lognormal(log_mean=0, log_std=spread), "b": uq.uniform(0, 1)})
+
+
+@pytest.mark.extended
+def test_a_fit_under_jit_warps_traced_inputs_as_an_eager_one_does():
+    x, new = (np.asarray(skewed(1.2).design(n, seed=n)) for n in (30, 7))
+    y = np.log(x[:, 0]) * (1 + x[:, 1]) + np.sin(9 * x[:, 1])
+
+    def fit(inputs):
+        return uq.fit(x, y, inputs=inputs)
+
+    compiled = jax.jit(fit)
+    eager, traced = fit(skewed(1.2)), compiled(skewed(1.2))
+    assert traced.warped == eager.warped == (True, False)
+    np.testing.assert_allclose(traced.length_scale, eager.length_scale, rtol=1e-4)
+    np.testing.assert_allclose(traced.predict(new).mean, eager.predict(new).mean, atol=1e-6)
+    # The same program leaves a nearly symmetric input as it is.
+    assert not compiled(skewed(0.05)).mixture.outputs.posterior.metric.warp.active.any()
+
+
+def test_a_traced_normal_input_leaves_the_warps_to_be_decided_while_tracing():
+    x, y = runs()
+
+    def warp(inputs):
+        def with_traced(mean):
+            return set_up(x, y, inputs.replace({"b": uq.normal(mean, 1.0)})).tasks[0].space.warp
+
+        return jax.jit(with_traced)(0.5)
+
+    assert warp(skewed(0.05)) is None
+    assert warp(skewed(1.2)).active.tolist() == [True, False]
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

@@ -15,6 +15,7 @@ from jaxuq.fitting.options import Setup, read_trend
 from jaxuq.fitting.polynomials import MAX_DEGREE, orthonormal_recurrence
 from jaxuq.fitting.search import Task
 from jaxuq.fitting.sparse import Selection, most_terms, select_per_level
+from jaxuq.fitting.warping import warped_inputs
 from jaxuq.gp.kernels import Kernel, as_kernel
 from jaxuq.gp.output import Output
 from jaxuq.gp.resolution import LEAST_PANELS, panels_needed
@@ -167,8 +168,7 @@ def assemble(
     stacked = jax.tree.map(lambda *leaves: xp.stack(leaves), *outputs)
     if is_concrete(stacked) and not np.isfinite(stacked.posterior.weights).all():
         raise ValueError("The fit is not finite. Check the scales of the fixed hyperparameters.")
-    warp = setup.tasks[0].space.warp
-    warped = (False,) * setup.t.shape[1] if warp is None else tuple(warp.active.tolist())
+    warped = warped_inputs(setup.tasks[0].space.warp, setup.inputs, setup.t.shape[1])
     panels = panels_needed(stacked.posterior) if is_concrete(stacked) else LEAST_PANELS
     weights = np.stack([of_group for _, of_group in members])
     return to_device(

@@ -185,13 +185,10 @@ def _input_scaling(
 ) -> tuple[Scaling, Warp | None]:
     """Standardise the inputs. One with a fixed length scale is never warped."""
     centre = training.middle(points)
-    if inputs is None:
+    if inputs is None or (proposal := propose_warps(inputs, free)) is None:
         return training.scaling_of(points, centre), None
-    active, median, origin, softness = propose_warps(inputs)
-    active = active & free
-    if not active.any():
-        return training.scaling_of(points, centre), None
-    xp = array_module(points)
+    active, median, origin, softness = proposal
+    xp = array_module(points, median)
     scaling = training.scaling_of(points, xp.where(active, median, centre))
     # A heavy tail inflates the spread, which the warp is about to take back.
     # For a normal, the std is about 1.5 times the median absolute deviation.

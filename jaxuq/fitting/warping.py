@@ -4,36 +4,54 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Bool, Float
 
-from jaxuq.checks import is_concrete
+from jaxuq.checks import Numbers, array_module, is_concrete
 from jaxuq.distributions.columns import from_scores
+from jaxuq.gp.metric import Warp
 from jaxuq.inputs.joint import Inputs
 
-PerInput = Float[np.ndarray, " d"]
+PerInput = Float[Numbers, " d"]
 # The normal scores whose quantiles show an input's skew and tails.
 _SCORES = np.array([-3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0])
 _LEAST_SKEW = 1.4  # The ratio of the two tails' lengths; a lognormal's with cov 0.17.
 _LEAST_TAIL = 4.0  # The ratio of the 3σ range to the 1σ range; 3 for a normal.
 
 
+def may_warp(inputs: Inputs) -> Bool[np.ndarray, " d"]:
+    """All that is known of traced inputs: a normal or uniform one is never warped."""
+    return np.array([type(law) not in (dist.Normal, dist.Uniform) for law in inputs.distributions])
+
+
 def propose_warps(
-    inputs: Inputs,
-) -> tuple[Bool[np.ndarray, " d"], PerInput, PerInput, PerInput]:
+    inputs: Inputs, free: Bool[np.ndarray, " d"]
+) -> tuple[Bool[Numbers, " d"], PerInput, PerInput, PerInput] | None:
     """Whether to warp each input, and its median, origin and first softness in its own units.
 
     A skewed input starts near the logarithm that makes its quantiles symmetric, and one with
     two heavy tails near an asinh about its median. The likelihood then sets the softness.
+    Only `free` inputs are warped. The answer is None if it is known that none is.
     """
-    dim = len(inputs)
-    plain = all(type(law) in (dist.Normal, dist.Uniform) for law in inputs.distributions)
-    if plain or not is_concrete(inputs):
-        return np.zeros(dim, bool), np.zeros(dim), np.zeros(dim), np.ones(dim)
-    q = np.asarray(from_scores(inputs.distributions, np.tile(_SCORES[:, None], dim)))
+    # A plain stand-in for the others keeps their tracers out of the decision.
+    plain = dist.Normal(validate_args=False)
+    pairs = zip(inputs.distributions, may_warp(inputs) & free, strict=True)
+    laws = [law if is_candidate else plain for law, is_candidate in pairs]
+    q = from_scores(laws, np.tile(_SCORES[:, None], len(laws)))
+    xp = array_module(q)
     median = q[3]
     width = q[4] - q[2]
     below = median - q[1]
     above = q[5] - median
-    skewed = np.maximum(below, above) > _LEAST_SKEW * np.minimum(below, above)
+    skewed = xp.maximum(below, above) > _LEAST_SKEW * xp.minimum(below, above)
     heavy = q[6] - q[0] > _LEAST_TAIL * width
-    distance = np.where(skewed, below * above / np.where(skewed, above - below, 1), 0)
-    softness = np.where(skewed, np.abs(distance) / 4, width)
-    return (skewed | heavy) & (softness > 0), median, median - distance, softness
+    distance = xp.where(skewed, below * above / xp.where(skewed, above - below, 1), 0)
+    softness = xp.where(skewed, xp.abs(distance) / 4, width)
+    active = (skewed | heavy) & (softness > 0)
+    if is_concrete(active) and not active.any():
+        return None
+    return active, median, median - distance, softness
+
+
+def warped_inputs(warp: Warp | None, inputs: Inputs | None, dim: int) -> tuple[bool, ...]:
+    """The inputs whose integrals must allow for a warp."""
+    if warp is None or inputs is None:
+        return (False,) * dim
+    return tuple((warp.active if is_concrete(warp.active) else may_warp(inputs)).tolist())
