@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-extended test-all test-floors lint notebooks reference accuracy bench
+.PHONY: demo test test-extended test-all test-floors lint notebooks reference accuracy bench bench-tiny
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxuq demo
@@ -58,6 +58,10 @@ bench: .venv-bench/has-peers
 	.venv-bench/bin/python benchmarks/ak_mcs_speed.py
 	.venv-bench/bin/python benchmarks/gradient_speed.py
 	.venv-bench/bin/python benchmarks/workers.py
+
+# Every script at its smallest, two at a time, to show that it still runs.
+bench-tiny: $(VENV)/has-test
+	grep -l __main__ benchmarks/*.py | xargs -t -P 2 -I {} $(BIN)/python {} --tiny
 
 .venv-bench/has-peers: pyproject.toml benchmarks/requirements.txt
 	$(PYTHON) -m venv .venv-bench

@@ -5,9 +5,9 @@ import time
 import warnings
 
 import numpy as np
-from report import emit, figure, in_fresh_process, print_machine, print_table
+from report import TINY, emit, figure, in_fresh_process, print_machine, print_table, sized
 
-POOL = 10**6
+POOL = sized(10**6, 10**4)
 TRUTH = 4.45733e-3
 
 
@@ -39,7 +39,8 @@ def scikit_learn() -> None:
         steps.append(time.perf_counter() - start)
         # After every step, so that a loop that is cut short at the time limit still reports.
         emit(calls=len(x), found=np.mean(mean <= 0), step=np.median(steps))
-        if u.min() >= 2 and y.min() <= 0:  # Else it stops at once, having seen no failure.
+        # Without a failure among the runs it would stop at once.
+        if TINY or (u.min() >= 2 and y.min() <= 0):
             return
         taken.append(u.argmin())
 
@@ -49,7 +50,7 @@ def ours(method: str) -> None:
 
     uq.enable_x64()
     goal = uq.goals.FailureProbability(method=method, pool=POOL if method == "u" else None)
-    study = uq.Study(goal, uq.problems.four_branch().inputs, budget=200)
+    study = uq.Study(goal, uq.problems.four_branch().inputs, budget=sized(200, 14))
     marks = []
     while not study.done:
         x = study.ask().x
@@ -63,7 +64,7 @@ def main() -> None:
     if sys.argv[1:2] == ["--worker"]:
         return scikit_learn() if sys.argv[2] == "scikit-learn" else ours(sys.argv[2])
     rows = []
-    for name in ("scikit-learn", "u", "lookahead"):
+    for name in ("scikit-learn", "u", *sized(["lookahead"], [])):
         start = time.perf_counter()
         found = in_fresh_process(__file__, name)
         error = 100 * abs(found["found"] / TRUTH - 1)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
-from report import figure, median_and_worst, print_table, run_parts
+from report import capped, figure, median_and_worst, print_table, run_parts, sized
 
 import jaxuq as uq
 
@@ -23,6 +23,7 @@ def bound_study(
     functions = [problem.function] if cheap is None else [cheap, problem.function]
     costs = [1, 10][-len(functions) :]
     calls = np.zeros(2)
+    budget = sized(budget, 4)
     study = uq.Study(uq.goals.MomentBounds(), problem.inputs, costs=costs, budget=budget, seed=seed)
     while np.any(calls < most) and len(batch := study.ask(batch_size)):
         study.cancel(batch.x, batch.fidelity)
@@ -86,7 +87,7 @@ def frame(seeds: range) -> None:
 def envelopes(seeds: range) -> None:
     def errors(quantity: str, budget: int, seed: int) -> Iterator[float]:
         problem = uq.problems.lunar_sheath(quantity)
-        study = uq.Study(uq.goals.Envelope(), problem.inputs, budget=budget, seed=seed)
+        study = uq.Study(uq.goals.Envelope(), problem.inputs, budget=capped(budget), seed=seed)
         truth = problem.reference
         while len(x := study.ask().x):
             study.tell(x, problem.function(x))

@@ -8,13 +8,20 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
-from chaos import sparse_chaos
 from functions import cases
-from report import figure, print_machine, print_table
+from report import capped, figure, is_skipped, print_machine, print_table, sized
 
 import jaxuq as uq
 
 RTOL = uq.goals.Moments().rtol
+
+
+def chaos_moments(inputs: uq.Inputs, x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
+    if is_skipped("openturns"):
+        return np.nan, np.nan
+    from chaos import sparse_chaos
+
+    return sparse_chaos(inputs, x, y)
 
 
 def study(index: int, seeds: int) -> dict[str, np.ndarray]:
@@ -31,7 +38,7 @@ def study(index: int, seeds: int) -> dict[str, np.ndarray]:
             uq.goals.Moments(),
             lambda x, simulator=simulator: simulator(x[None]),
             case.inputs,
-            budget=case.budget,
+            budget=capped(case.budget),
             noise=noise,
             seed=seed,
             progress=False,
@@ -47,7 +54,7 @@ def study(index: int, seeds: int) -> dict[str, np.ndarray]:
                 "error": np.abs(value / truth - 1),
                 "half_width": (high - low) / 2 / np.abs(truth),
                 "covered": (low <= truth) & (truth <= high),
-                "chaos": np.abs(sparse_chaos(case.inputs, x, simulator(x)) / truth - 1),
+                "chaos": np.abs(chaos_moments(case.inputs, x, simulator(x)) / truth - 1),
             }
         )
     return {key: np.array([row[key] for row in rows]) for key in rows[0]}
@@ -80,12 +87,12 @@ def summary(label: str, results: list[dict[str, np.ndarray]]) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=sized(20, 1))
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
     uq.enable_x64()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    known = cases()
+    known = cases()[: sized(None, 1)]
     results = []
 
     def row(found: dict[str, np.ndarray]) -> list[str]:

@@ -6,13 +6,13 @@ import time
 from collections.abc import Callable
 
 import numpy as np
-from report import figure, median_and_worst, print_table, run_parts
+from report import figure, is_skipped, median_and_worst, print_table, run_parts, sized
 
 import jaxuq as uq
 
 Predictor = Callable[[np.ndarray], np.ndarray]
-CHEAP = 60
-COSTLY = 15
+CHEAP = sized(60, 16)
+COSTLY = sized(15, 8)
 
 
 def cheap_borehole(x: np.ndarray) -> np.ndarray:
@@ -61,13 +61,14 @@ def peers(seeds: range) -> None:
     held_out = np.asarray(problem.inputs.sample(5000, seed=99))
     truth = problem.function(held_out)
     found: dict[str, list] = {}
+    fits = [fit for fit in (jaxuq, smt, emukit) if not is_skipped(fit.__name__)]
     for seed in [0, *seeds]:  # The first turn compiles, and is shown apart.
         x = np.asarray(problem.inputs.design(CHEAP, seed, method="sobol"))
         y = np.append(cheap_borehole(x), problem.function(x[:COSTLY]))
         x, new = (
             (a - x.mean(axis=0)) / x.std(axis=0) for a in (np.vstack([x, x[:COSTLY]]), held_out)
         )
-        for fit in (jaxuq, smt, emukit):
+        for fit in fits:
             with contextlib.redirect_stdout(io.StringIO()):
                 start = time.perf_counter()
                 predict = fit(x, (y - truth.mean()) / truth.std(), level)

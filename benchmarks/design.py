@@ -4,7 +4,7 @@ from collections.abc import Callable
 from types import SimpleNamespace
 
 import numpy as np
-from report import median_and_worst, print_table, run_parts
+from report import capped, median_and_worst, print_table, run_parts
 from scipy.optimize import minimize
 from scipy.special import ndtri
 from scipy.stats import qmc
@@ -71,7 +71,7 @@ def robust(seeds: range) -> None:
                 goal,
                 problem.function,
                 problem.inputs,
-                budget=15 * len(problem.inputs),
+                budget=capped(15 * len(problem.inputs)),
                 seed=seed,
                 progress=False,
             )

@@ -3,7 +3,7 @@
 import time
 
 import numpy as np
-from report import figure, median_and_worst, print_table, run_parts
+from report import capped, figure, median_and_worst, print_table, run_parts, sized
 from scipy.stats import multivariate_normal
 
 import jaxuq as uq
@@ -20,7 +20,8 @@ def adaptive_row(
     found = []
     truth = problem.reference["probability"]
     for seed in seeds:
-        study = uq.Study(uq.goals.FailureProbability(), problem.inputs, budget=budget, seed=seed)
+        goal = uq.goals.FailureProbability()
+        study = uq.Study(goal, problem.inputs, budget=capped(budget), seed=seed)
         while (size > 1 or not study.done) and len(x := study.ask(size).x):
             study.tell(x, problem.function(x))
         result = study.result()
@@ -105,7 +106,8 @@ def tails(seeds: range) -> None:
     rng = np.random.default_rng(0)
     terms = process.modes.shape[1]
     lowest = [
-        (rng.standard_normal((10**4, terms)) @ process.modes.T).min(axis=1) for _ in range(100)
+        (rng.standard_normal((10**4, terms)) @ process.modes.T).min(axis=1)
+        for _ in range(sized(100, 1))
     ]
     label = f"1,000 instants, {terms} modes"
     cases.append(

@@ -6,6 +6,7 @@ The drift is linear in the loads, so only the five members' properties need solv
 import itertools
 
 import numpy as np
+from report import sized
 from scipy import stats
 from scipy.linalg import eigh_tridiagonal
 
@@ -31,11 +32,12 @@ def main() -> None:
         [inputs[name].base_dist.loc for name in np.take(inputs.names, inputs.columns())]
     )
     index = np.array(list(itertools.product(range(3), repeat=4)))
+    index = index[: sized(None, 1)]
     members = means[:4] * (1 + 0.05 * nodes[index])
     weights = masses[index].prod(axis=1)
     of_loads = np.append((0.05 * means[4:]) ** 2 * CUT_NORMAL.var(), np.zeros(3))
     solved: dict[float, np.ndarray] = {}
-    for alpha in (0, 0.5, 1):
+    for alpha in sized((0, 0.5, 1), (1,)):
         found = []
         box = [np.linspace(*inputs[n].cut(alpha), 3) for n in ("A_beam", "F8", "F9", "F10")]
         for beam, *loads in itertools.product(*box):

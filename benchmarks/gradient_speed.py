@@ -5,12 +5,12 @@ from functools import partial
 
 import jax
 import numpy as np
-from report import figure, once, print_machine, print_table, seconds
+from report import figure, once, print_machine, print_table, seconds, sized
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import jaxuq as uq
 
-SAMPLES = 100_000
+SAMPLES = sized(100_000, 100)
 STD = 0.3
 STEP = 1e-3
 START = np.tile([0.0, STD], (8, 1))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import outside_problems
 from outside_problems import Case
-from report import figure, median_and_worst, print_table, run_parts
+from report import capped, figure, median_and_worst, print_table, run_parts
 from systems import system_cases
 
 import jaxuq as uq
@@ -32,7 +32,7 @@ def study(case: Case, truth: dict[str, float], seed: int) -> Iterator[Outcome]:
         case.goal,
         lambda x: case.function(x[None]),
         case.inputs,
-        budget=case.budget,
+        budget=capped(case.budget),
         seed=seed,
         progress=False,
     )

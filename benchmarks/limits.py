@@ -5,10 +5,20 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from report import emit, figure, in_fresh_process, once, peak_megabytes, print_machine, print_table
+from report import (
+    emit,
+    figure,
+    in_fresh_process,
+    once,
+    peak_megabytes,
+    print_machine,
+    print_table,
+    sized,
+)
 
 BARE_IMPORT = "import jax, equinox, numpyro, optax, scipy.stats"
 FIRST_ANSWER = """
@@ -36,9 +46,9 @@ def pool(size: str) -> None:
 def large_fit(kernel: str) -> None:
     import jaxuq as uq
 
-    inputs = uq.Inputs({f"x{k}": uq.uniform(0, 1) for k in range(20)})
-    x = np.asarray(inputs.design(2000))
-    rates = 1 / np.arange(1, 21)
+    inputs = uq.Inputs({f"x{k}": uq.uniform(0, 1) for k in range(sized(20, 8))})
+    x = np.asarray(inputs.design(sized(2000, 40)))
+    rates = 1 / np.arange(1, len(inputs) + 1)
     models = []
     fit = once(lambda: models.append(uq.fit(x, np.exp(x @ rates), kernel=kernel)))
     moments = once(lambda: models.append(float(uq.moments(models[0], inputs).mean)))
@@ -65,7 +75,7 @@ def single_precision(runs: str) -> None:
     emit(error=float(np.median(np.abs(rounded / exact - 1))))
 
 
-def cold_start() -> list[list[str]]:
+def cold_start() -> Iterator[list[str]]:
     def time_of(program: str, **settings: str) -> str:
         command = [sys.executable, "-c", program]
         return figure(once(lambda: subprocess.run(command, check=True, env=os.environ | settings)))
@@ -75,12 +85,10 @@ def cold_start() -> list[list[str]]:
             "JAX_COMPILATION_CACHE_DIR": folder,
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
-        return [
-            ["importing the dependencies", time_of(BARE_IMPORT)],
-            ["importing jaxuq", time_of("import jaxuq")],
-            ["first fit and moments", time_of(FIRST_ANSWER, **cache)],
-            ["the same, with a filled compilation cache", time_of(FIRST_ANSWER, **cache)],
-        ]
+        yield ["importing the dependencies", time_of(BARE_IMPORT)]
+        yield ["importing jaxuq", time_of("import jaxuq")]
+        yield ["first fit and moments", time_of(FIRST_ANSWER, **cache)]
+        yield ["the same, with a filled compilation cache", time_of(FIRST_ANSWER, **cache)]
 
 
 CASES = {
@@ -97,7 +105,7 @@ CASES = {
     ),
     "single_precision": (
         single_precision,
-        ["100", "400"],
+        sized(["100", "400"], ["40"]),
         {"error": "relative error of the variance"},
     ),
 }

@@ -4,20 +4,21 @@ import argparse
 
 import numpy as np
 from functions import Case, cube, friedman
-from report import figure, print_machine, print_table
+from report import capped, figure, print_machine, print_table, sized
 
 import jaxuq as uq
 
-ACTIVE = [3, 11, 17, 28, 36]
+INPUTS = sized(40, 8)
+ACTIVE = sized([3, 11, 17, 28, 36], [0, 2, 3, 5, 7])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=sized(10, 1))
     seeds = parser.parse_args().seeds
     uq.enable_x64()
     _, variance = Case("friedman", "smooth", cube(5), friedman, 100).truth()
-    inputs = cube(40)
+    inputs = cube(INPUTS)
     errors = []
     right = 0
     for seed in range(seeds):
@@ -25,7 +26,7 @@ def main() -> None:
             uq.goals.Moments(),
             lambda x: friedman(x[ACTIVE]),
             inputs,
-            budget=100,
+            budget=capped(100),
             seed=seed,
             progress=False,
         )

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
-from report import figure, print_table, run_parts
+from report import capped, figure, is_skipped, print_table, run_parts
 
 import jaxuq as uq
 from jaxuq import problems
@@ -91,7 +91,7 @@ def compare(library: Callable, most: tuple[int, int], seeds: range) -> None:
         return [f"`{name}`", f"{figure(100 * tolerance)} %", f"{median} ({worst})", calls]
 
     header = [library.__name__, "within", "calls", "by seed"]
-    print_table(header, map(row, TOLERANCES, most))
+    print_table(header, map(row, TOLERANCES, map(capped, most)))
 
 
 def jaxuq(seeds: range) -> None:
@@ -99,12 +99,14 @@ def jaxuq(seeds: range) -> None:
 
 
 def egobox(seeds: range) -> None:
-    compare(egobox_ego, (50, 60), seeds)
+    if not is_skipped("egobox"):
+        compare(egobox_ego, (50, 60), seeds)
 
 
 def smt(seeds: range) -> None:
     """Its steps take seconds, so it is ended sooner."""
-    compare(smt_ego, (28, 38), seeds)
+    if not is_skipped("smt"):
+        compare(smt_ego, (28, 38), seeds)
 
 
 if __name__ == "__main__":

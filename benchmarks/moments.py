@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 
 import numpy as np
-from report import figure, print_machine, print_table
+from report import capped, figure, print_machine, print_table, sized
 
 import jaxuq as uq
 
@@ -17,7 +17,7 @@ CASES = {
     "composite_beam": (80, "0.011 / 0.28"),
 }
 METHODS = ["lookahead", "akem", "variance", "sobol"]
-MOST_CALLS = 220
+MOST_CALLS = capped(220)
 
 
 def errors(problem: uq.problems.Problem, mean: float, variance: float) -> list[float]:
@@ -66,8 +66,10 @@ def pair(values: np.ndarray) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--methods", nargs="+", default=METHODS, choices=METHODS)
+    parser.add_argument("--seeds", type=int, default=sized(10, 1))
+    parser.add_argument(
+        "--methods", nargs="+", default=sized(METHODS, ["lookahead", "sobol"]), choices=METHODS
+    )
     parser.add_argument("--problems", nargs="+", default=list(CASES), choices=CASES)
     options = parser.parse_args()
     uq.enable_x64()
@@ -78,7 +80,8 @@ def main() -> None:
     def rows() -> Iterator[list[object]]:
         for name in options.problems:
             problem = getattr(uq.problems, name)()
-            (budget, published) = CASES[name]
+            budget, published = CASES[name]
+            budget = capped(budget)
             row = [f"`{name}`", budget, published]
             for method in options.methods:
                 if method == "sobol":

@@ -1,9 +1,10 @@
 """Accuracy of lifetimes, worst-case quality losses and evolving densities."""
 
 import time
+from collections.abc import Iterator
 
 import numpy as np
-from report import figure, median_and_worst, peak_megabytes, print_table, run_parts
+from report import capped, figure, median_and_worst, peak_megabytes, print_table, run_parts
 
 import jaxuq as uq
 from jaxuq import problems
@@ -31,7 +32,7 @@ def study_row(
         start = time.perf_counter()
         early = None
         study = uq.Study(
-            goal, problem.inputs, budget=max(40, min(2 * published, MOST_CALLS)), seed=seed
+            goal, problem.inputs, budget=capped(max(40, min(2 * published, MOST_CALLS))), seed=seed
         )
         while not study.done:
             x = study.ask().x
@@ -99,6 +100,7 @@ def surrogate_of_the_loss(seeds: range) -> None:
 
 def densities(problem: problems.Problem, budget: int, seed: int, batch: int) -> tuple:
     """K-PDEM on the whole budget, and plain PDEM on as many calls."""
+    budget = capped(budget)
     start = time.perf_counter()
     study = uq.Study(uq.goals.Density(), problem.inputs, budget=budget, seed=seed)
     while len(x := study.ask(batch).x):
@@ -143,13 +145,15 @@ def distributions(seeds: range) -> None:
             *figures,
         ]
 
-    sdof = problems.sdof_free_vibration()
-    building = problems.shear_building()
-    rows = [row(sdof, 50, 1, np.array([90, 100, 110]), sdof.reference["x"], sdof.reference["cdf"])]
-    instants = np.array([150, 250, 350, 450])
-    direct = building.function(building.inputs.sample(10**4, seed=99))[:, instants].T
-    x = np.linspace(direct.min(), direct.max(), 400)
-    rows.append(row(building, 200, 8, instants, x, np.mean(direct[:, None] <= x[:, None], axis=-1)))
+    def rows() -> Iterator[list]:
+        sdof = problems.sdof_free_vibration()
+        yield row(sdof, 50, 1, np.array([90, 100, 110]), sdof.reference["x"], sdof.reference["cdf"])
+        building = problems.shear_building()
+        instants = np.array([150, 250, 350, 450])
+        direct = building.function(building.inputs.sample(10**4, seed=99))[:, instants].T
+        x = np.linspace(direct.min(), direct.max(), 400)
+        yield row(building, 200, 8, instants, x, np.mean(direct[:, None] <= x[:, None], axis=-1))
+
     header = [
         "problem",
         "calls",
@@ -159,7 +163,7 @@ def distributions(seeds: range) -> None:
         "mass lost",
         "longest study, s",
     ]
-    print_table(header, rows)
+    print_table(header, rows())
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""Output shared by the benchmarks."""
+"""What the benchmarks share: their command line, tables and timers.
+
+With `--tiny` a script shows only that it still runs, and its figures mean nothing. It takes one
+seed, computes the first row of each table, and shrinks what passes through `sized` or `capped`.
+"""
 
 import argparse
 import json
@@ -8,16 +12,46 @@ import subprocess
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib.metadata import version
+from importlib.util import find_spec
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+
+Size = TypeVar("Size")
+# The flag becomes a variable on import: no script's parser need know it, and workers inherit it.
+if "--tiny" in sys.argv:
+    sys.argv.remove("--tiny")
+    os.environ["JAXUQ_TINY_BENCHMARKS"] = "1"
+TINY = "JAXUQ_TINY_BENCHMARKS" in os.environ
+# No more than a first design, so that a tiny study compiles no search for its next run.
+TINY_CALLS = 8
+
+
+def sized(full: Size, tiny: Size) -> Size:
+    return tiny if TINY else full
+
+
+def capped(calls: int) -> int:
+    """A study's budget."""
+    return sized(calls, min(calls, TINY_CALLS))
+
+
+def is_skipped(peer: str) -> bool:
+    """Whether a tiny run goes without this module. A full one needs every peer."""
+    skipped = TINY and find_spec(peer) is None
+    if skipped:
+        print(f"Skipped {peer}, which is not installed.")
+    return skipped
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """A Markdown table, printed row by row as the results arrive."""
+    if TINY and isinstance(rows, Iterator):
+        rows = islice(rows, 1)
     print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
@@ -39,7 +73,7 @@ def run_parts(description: str | None, *parts: Callable[[range], None]) -> None:
 
     by_name = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=sized(10, 1))
     parser.add_argument("--parts", nargs="+", default=list(by_name), choices=by_name)
     options = parser.parse_args()
     uq.enable_x64()
@@ -59,7 +93,7 @@ def print_machine() -> None:
 def seconds(work: Callable[[], object], allowance: float = 1.0) -> float:
     """The median time of up to nine calls: as many as fit in `allowance`, and at least one."""
     times: list[float] = []
-    while len(times) < 9 and sum(times) < allowance:
+    while len(times) < sized(9, 1) and sum(times) < allowance:
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)
@@ -84,6 +118,8 @@ def in_fresh_process(script: str, *arguments: object, limit: float = 900) -> dic
         output = done.stdout
         if done.returncode:
             print(f"{arguments} failed: {done.stderr.decode()[-400:]}", file=sys.stderr)
+        if TINY:
+            done.check_returncode()
     except subprocess.TimeoutExpired as late:
         output = late.stdout or b""
     lines = [json.loads(line) for line in output.splitlines() if line.startswith(b'{"')]

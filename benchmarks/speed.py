@@ -22,12 +22,13 @@ from report import (
     print_machine,
     print_table,
     seconds,
+    sized,
 )
 
-SIZES = (100, 400)
-ROUNDS = 5
+SIZES = sized((100, 400), (100,))
+ROUNDS = sized(5, 1)
 WORKS = {"fit": "fit", "predict": "10⁵ means and stds", "select": "smallest U of 10⁶"}
-LIMIT = 30  # Seconds for one library at one size.
+LIMIT = sized(30, 300)  # Seconds for one library at one size.
 TARGETS = {
     ("predict", 100): 5,
     ("predict", 400): 3,
@@ -85,7 +86,7 @@ def workloads(name: str, size: object, folder: str) -> tuple[dict[str, Callable[
         for chunk in (c for c in (2048, 8192) if times[512] * c < 0.5):
             times[chunk] = warmed(partial(smallest_u, chunk, chunk))() / chunk
         chunk = min(times, key=times.__getitem__)
-        return chunk, chunk * int(np.ceil(0.5 / times[chunk] / chunk))
+        return chunk, chunk * sized(int(np.ceil(0.5 / times[chunk] / chunk)), 1)
 
     def scaled_to(points: int) -> float:
         """Chunks are independent, so a peer's time for part of the pool is scaled up."""
@@ -122,7 +123,7 @@ def head_to_head(results: dict[int, dict[str, dict[str, Any]]], folder: str) -> 
     """Against the fastest peer that is as accurate, turn about, since a machine's speed drifts."""
     load = functools.cache(lambda name, size: workloads(name, size, folder)[0])
     for (work, size), target in TARGETS.items():
-        limit = 1.25 * results[size]["jaxuq"]["error"]
+        limit = sized(1.25, np.inf) * results[size]["jaxuq"]["error"]
         rivals = {n: r[work] for n, r in results[size].items() if work in r and r["error"] <= limit}
         rival = min(rivals.keys() - {"jaxuq"}, key=rivals.__getitem__)
         turns = []
@@ -156,7 +157,12 @@ def head_to_head(results: dict[int, dict[str, dict[str, Any]]], folder: str) -> 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--libraries", nargs="+", default=list(LIBRARIES), choices=LIBRARIES)
+    parser.add_argument(
+        "--libraries",
+        nargs="+",
+        default=sized(list(LIBRARIES), ["jaxuq", "scikit-learn"]),
+        choices=LIBRARIES,
+    )
     parser.add_argument("--worker", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:
@@ -187,9 +193,8 @@ def main() -> None:
             ]
 
         for size in SIZES:
-            print_table(
-                [f"{size} runs", *columns.values()], (row(name, size) for name in options.libraries)
-            )
+            rows = [row(name, size) for name in options.libraries]
+            print_table([f"{size} runs", *columns.values()], rows)
         print_table(
             ["work", "jaxuq, s", "rival, s", "ratio (range)", "target"],
             head_to_head(results, folder),

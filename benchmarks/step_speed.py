@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 from peers import gpy_model
-from report import figure, once, print_machine, print_table
+from report import figure, is_skipped, once, print_machine, print_table, sized
 
 import jaxuq as uq
 
 FIRST = 18
-LAST = 76
+LAST = sized(76, 19)
 
 
 def step(study: uq.Study, problem: uq.problems.Problem, q: int = 1) -> None:
@@ -31,9 +31,11 @@ def ours(problem: uq.problems.Problem, seed: int) -> tuple[list[float], float]:
 
 def default_step(problem: uq.problems.Problem) -> float:
     """The median of ten steps around 100 runs, with the ensemble rebuilt at each."""
-    x = problem.inputs.design(93)
-    study = uq.Study(uq.goals.Moments(), problem.inputs, budget=11, data=(x, problem.function(x)))
-    return float(np.median([once(partial(step, study, problem)) for _ in range(11)][1:]))
+    x = problem.inputs.design(sized(93, FIRST))
+    steps = sized(11, 2)
+    data = x, problem.function(x)
+    study = uq.Study(uq.goals.Moments(), problem.inputs, budget=steps, data=data)
+    return float(np.median([once(partial(step, study, problem)) for _ in range(steps)][1:]))
 
 
 def emukit(problem: uq.problems.Problem, seed: int) -> tuple[list[float], float]:
@@ -77,6 +79,8 @@ def main() -> None:
     problem = uq.problems.borehole()
     rows = []
     for name, study in (("jaxuq", ours), ("Emukit", emukit)):
+        if is_skipped(name.lower()):
+            continue
         study(problem, 0)  # Compiles.
         times, mean = study(problem, 1)
         error = 100 * abs(mean / problem.reference["mean"] - 1)

@@ -1,17 +1,18 @@
 """Eight workers beside one, and the CalculiX example beside direct sampling."""
 
+import shutil
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from report import figure, median_and_worst, print_table, run_parts
+from report import TINY, capped, figure, median_and_worst, print_table, run_parts, sized
 
 import jaxuq as uq
 from jaxuq.cli.study_file import StudyFile
 
-SLEEP = (2, 18)
+SLEEP = sized((2, 18), (0, 0.01))
 PLATE = Path(__file__).parent.parent / "examples" / "plate" / "study.toml"
 
 
@@ -32,6 +33,7 @@ def parallel(seeds: range) -> None:
                 uq.goals.Moments(),
                 simulator,
                 problem.inputs,
+                budget=capped(200),
                 executor=executor,
                 workers=workers,
                 progress=False,
@@ -43,11 +45,14 @@ def parallel(seeds: range) -> None:
 
 
 def calculix(seeds: range) -> None:
+    if TINY and not shutil.which("ccx"):
+        print("Skipped CalculiX, which is not installed.")
+        return
     file = StudyFile.read(PLATE)
     found = []
     simulators = file.simulators()
     with tempfile.TemporaryDirectory() as folder:
-        points = np.asarray(file.inputs.design(256, method="sobol"))
+        points = np.asarray(file.inputs.design(sized(256, 2), method="sobol"))
         runs = (dict(zip(file.inputs, x, strict=True)) for x in points)
         y = np.array([simulators[1].function.run(values, folder) for values in runs])
         # The frequencies are nearly a power law, whose exact moments serve as a control variate.
@@ -58,6 +63,7 @@ def calculix(seeds: range) -> None:
         )
         for seed in seeds:
             options = file.options | {"folder": Path(folder, str(seed)), "seed": seed}
+            options["budget"] = sized(options["budget"], 4)
             result = uq.run(file.goal, simulators, file.inputs, progress=False, **options)
             moments = result.mean, result.variance
             errors = 100 * np.abs(np.array([m.value for m in moments]) / truth - 1).max(axis=1)
