@@ -86,6 +86,7 @@ def locate(support: Support, log_density: Callable[[Values], Values]) -> SinhMap
         return jnp.linspace(grid[best - 1], grid[best + 1], size)
 
     # A grid that is fine near zero and reaches 1e86. Each zoom narrows it to two of its cells.
+    # Unlike a library's local search, it is traceable and needs neither a start nor a scale.
     size = 513
     everywhere = jnp.asarray(np.sinh(200 * np.linspace(-1, 1, size) ** 5))
     mode = jax.lax.fori_loop(0, 8, zoom, everywhere)[size // 2]

@@ -177,7 +177,10 @@ def weibull(*, mean: ArrayLike, std: Optional = None, cov: Optional = None) -> d
 
 @jax.jit
 def _weibull_inverse_shape(cov: Scalar) -> Scalar:
-    """Solve Γ(1 + 2r) / Γ(1 + r)² = 1 + cov² for r, by Newton's method on the logarithms."""
+    """Solve Γ(1 + 2r) / Γ(1 + r)² = 1 + cov² for r, by Newton's method on the logarithms.
+
+    A fixed count of steps can be traced and differentiated, which SciPy's solvers cannot.
+    """
 
     def improve(_: int, r: Scalar) -> Scalar:
         reached = gammaln(1 + 2 * r) - 2 * gammaln(1 + r)

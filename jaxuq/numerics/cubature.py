@@ -45,7 +45,9 @@ def _reweighted_sobol(dim: int) -> Cubature:
     basis = _even_hermite(half, most=len(half) // 2)
     target = np.eye(basis.shape[1])[0]
     weights /= weights.sum()
-    for _ in range(50):  # Newton's method for the nearest weights in relative entropy.
+    # Newton's method for the nearest weights in relative entropy. SciPy's minimisers judge a step
+    # by the objective, whose round-off can stop them with errors of 1e-10 in the moments.
+    for _ in range(50):
         step = np.linalg.solve((basis.T * weights) @ basis, target - weights @ basis)
         change = basis @ step
         weights *= np.exp(change / max(1, np.abs(change).max() / 4))

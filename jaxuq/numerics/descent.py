@@ -1,4 +1,8 @@
-"""Many small searches in boxes at once, by projected gradients."""
+"""Many small searches in boxes at once, by projected gradients.
+
+SciPy has no batched bounded minimiser. Its L-BFGS-B on the sum of the functions gives them all one
+step length, which lets single searches end higher and can take twice the evaluations.
+"""
 
 from collections.abc import Callable
 

@@ -136,7 +136,10 @@ def sorm(
 def find_design_point(
     state: LimitState, start: Vector, columns: Sequence[int], tolerance: float = _TOLERANCE
 ) -> Plane:
-    """Hasofer, Lind, Rackwitz and Fiessler's iteration in `columns`, with a line search."""
+    """Hasofer, Lind, Rackwitz and Fiessler's iteration in `columns`, with a line search.
+
+    It is FORM's own method, and no general minimiser: it must also say why a search failed.
+    """
     u = start
     value = state.value(start)
     free = np.isin(np.arange(len(start)), columns)
