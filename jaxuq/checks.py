@@ -1,8 +1,9 @@
 """Checks shared by the entry points. Values that JAX is tracing pass unchecked."""
 
+import contextlib
 import importlib
 import operator
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from difflib import get_close_matches
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -47,6 +48,17 @@ def import_extra(module: str, extra: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(f"This needs {module}. Run: pip install 'jaxuq[{extra}]'") from error
+
+
+@contextlib.contextmanager
+def prefixed(
+    place: str, end: str = "", kinds: tuple[type[Exception], ...] = (ValueError,)
+) -> Iterator[None]:
+    """Raise errors of these `kinds` as a `ValueError` that says where they arose."""
+    try:
+        yield
+    except kinds as error:
+        raise ValueError(f"{place}: {error}{end}") from None
 
 
 def is_concrete(*trees: Any) -> bool:

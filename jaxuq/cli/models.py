@@ -166,6 +166,7 @@ def score(arguments: Namespace) -> Report:
     criterion = _criterion(arguments)
     if arguments.pool.suffix.lower() == ".npy":
         source = open_pool(arguments.pool, model)
+        # Counted from 1, as a table's columns are. Scripts read these headings.
         names = model.names or [f"x{k + 1}" for k in range(model.dim)]
         places = select(model, arguments.pool, criterion, min(count, source.size))
         x = np.vstack([source.point(index) for index in places])

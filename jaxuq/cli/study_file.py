@@ -7,14 +7,14 @@ import re
 import runpy
 import sys
 import tomllib
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 from jaxuq import goals
-from jaxuq.checks import require_choice
+from jaxuq.checks import prefixed, require_choice
 from jaxuq.distributions import families
 from jaxuq.files.rows import encodings_of
 from jaxuq.inputs import designs, processes, ranges
@@ -27,10 +27,11 @@ Section = dict[str, Any]
 _OPTIONS = ("budget", "first_design", "fit_method", "kernel", "trend", "noise", "seed", "min_runs")
 # All the keys that the top of a file may have.
 _KEYS = (*_OPTIONS, "workers", "folder", "outputs", "goal", "inputs", "correlations", "simulator")
-# The constructors that an input's `kind` can name: those that take a mean and a std,
-_FAMILIES = "normal truncated_normal lognormal uniform weibull gumbel gamma inverse_gamma beta"
-# and the others.
-_MORE_FAMILIES = "triangular student_t fisher_f mixture from_pdf"
+# The distributions that an input's `kind` can name.
+_FAMILIES = (
+    "normal truncated_normal lognormal uniform weibull gumbel gamma inverse_gamma beta "
+    "triangular student_t fisher_f mixture from_pdf"
+)
 # `uq.goals` also has the base class, and the types that a goal of one's own needs.
 _GOALS = {
     name: kind
@@ -60,7 +61,7 @@ def _fuzzy(low: float, peak: float | Sequence[float], high: float) -> ranges.Fuz
 
 # The constructor for each `kind` of input.
 _KINDS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(families, name) for name in f"{_FAMILIES} {_MORE_FAMILIES}".split()},
+    **{name: getattr(families, name) for name in _FAMILIES.split()},
     "interval": ranges.interval,
     "fuzzy": _fuzzy,
     "grid": ranges.grid,
@@ -122,12 +123,8 @@ class StudyFile:
         return [_table(table) for table in (given if isinstance(given, list) else [given])]
 
 
-@contextlib.contextmanager
-def _within(place: str) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{place}: {error}") from None
+def _within(place: str) -> contextlib.AbstractContextManager[None]:
+    return prefixed(place, kinds=(ValueError, TypeError))
 
 
 def _parse(path: Path) -> Section:

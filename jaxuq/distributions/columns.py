@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
-from scipy.special import log_ndtr, ndtr
+from scipy.special import log_ndtr, ndtr, softmax
 
 from jaxuq.checks import Numbers, is_concrete
 from jaxuq.distributions.marginals import Marginal
+from jaxuq.numerics.mapping import map_values
 
 Tree = TypeVar("Tree")
 Laws = Sequence[dist.Distribution]
 Column = Float[Array, " n"]
-# Values for each compiled call. Fewer mean more calls; more waste work on padding.
-_CHUNK = 1024
 # An even grid of normal scores, for averages by the trapezoidal rule. It fits in one chunk, and
 # leaves out 2e-19 of the probability.
 TABLE_SCORES = np.linspace(-9, 9, 1023)
+TABLE_WEIGHTS = softmax(-(TABLE_SCORES**2) / 2)
 
 
 def stack_alike(
@@ -41,16 +41,12 @@ def stack_alike(
 def _map_columns(
     function: Callable[[dist.Distribution, Any], Column], laws: Laws, values: Float[Numbers, "n d"]
 ) -> Float[Numbers, "n d"]:
+    """Concrete data stays on the host, where a new number of rows compiles nothing."""
     if is_concrete(laws, values):
-        # Chunks of one size, since a quantile takes seconds to compile for each new shape.
-        padded = np.pad(np.asarray(values), ((0, -len(values) % _CHUNK), (0, 0)), mode="edge")
-        with jax.core.eval_context():
-            for column, law in zip(padded.T, laws, strict=True):
-                for start in range(0, len(column), _CHUNK):
-                    column[start : start + _CHUNK] = np.asarray(
-                        function(law, column[start : start + _CHUNK])
-                    )
-        return padded[: len(values)]
+        mapped = np.array(values, dtype=float)
+        for column, law in zip(mapped.T, laws, strict=True):
+            column[:] = _on_host(function, law, column)
+        return mapped
     groups = stack_alike(laws)
     columns = [
         jax.vmap(function, in_axes=(0, 1), out_axes=1)(stacked, values[:, np.array(rows)])
@@ -85,12 +81,7 @@ def to_scores(laws: Laws, x: Float[Numbers, "n d"]) -> Float[Numbers, "n d"]:
 
 
 def from_scores(laws: Laws, scores: Float[Numbers, "n d"]) -> Float[Numbers, "n d"]:
-    if not is_concrete(laws, scores):
-        return _map_columns(_from_score, laws, scores)
-    x = np.array(scores, dtype=float)
-    for column, law in zip(x.T, laws, strict=True):
-        column[:] = _quantiles_on_host(law, column)
-    return x
+    return _map_columns(_from_score, laws, scores)
 
 
 def quantile_table(laws: Laws) -> Float[Numbers, "scores d"]:
@@ -98,18 +89,21 @@ def quantile_table(laws: Laws) -> Float[Numbers, "scores d"]:
     return from_scores(laws, np.tile(TABLE_SCORES[:, None], len(laws)))
 
 
-def _quantiles_on_host(law: Any, score: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-    """Samplers ask for many small batches, so the commonest laws skip the device."""
-    if type(law) is dist.Normal:
-        return float(law.loc) + float(law.scale) * score
-    if type(law) is dist.LogNormal:
-        return np.exp(_quantiles_on_host(law.base_dist, score))
-    if type(law) is dist.Gumbel:
-        tail = np.maximum(-log_ndtr(score), np.finfo(float).tiny)
+def _on_host(
+    function: Callable[[dist.Distribution, Any], Column], law: Any, values: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
+    """Samplers ask for many small batches of quantiles, so the commonest laws skip the device."""
+    family = type(law) if function is _from_score else None
+    if family is dist.Normal:
+        return float(law.loc) + float(law.scale) * values
+    if family is dist.LogNormal:
+        return np.exp(_on_host(function, law.base_dist, values))
+    if family is dist.Gumbel:
+        tail = np.maximum(-log_ndtr(values), np.finfo(float).tiny)
         return float(law.loc) - float(law.scale) * np.log(tail)
-    if type(law) is dist.Uniform:
-        return float(law.low) + (float(law.high) - float(law.low)) * ndtr(score)
-    return _map_columns(_from_score, [law], score[:, None])[:, 0]
+    if family is dist.Uniform:
+        return float(law.low) + (float(law.high) - float(law.low)) * ndtr(values)
+    return map_values(lambda chunk: function(law, chunk), values)
 
 
 def log_densities(laws: Laws, x: Float[Numbers, "n d"]) -> Float[Numbers, "n d"]:

@@ -20,6 +20,7 @@ from jaxuq.distributions.tabulated import (
     Tabulated,
     TabulatedSubstitution,
 )
+from jaxuq.numerics.mapping import map_values
 from jaxuq.numerics.panels import unit_rule
 
 Values = Float[np.ndarray, "*n"]
@@ -37,8 +38,6 @@ _NEGLIGIBLE = 1e-12
 _STEEPEST = 400.0
 # An error that x accounts for by moving so many floats is no misfit.
 _FLOATS = 64
-# Points are mapped in chunks of one size, so that the map compiles once.
-_CHUNK = 1024
 # Chebyshev points on [-1, 1]: every other one fixes the polynomial, and the rest check it.
 _NODES = -np.cos(np.linspace(0, np.pi, 2 * ORDER + 1))
 # From the values at every other node to Legendre coefficients.
@@ -94,9 +93,7 @@ def _chunk_to_x(coordinate: SinhMap, v: Float[Array, " chunk"]) -> Float[Array, 
 
 def to_x(coordinate: SinhMap, v: Values) -> Values:
     """`coordinate.to_x` for NumPy arrays of any shape."""
-    chunks = np.pad(v.ravel(), (0, -v.size % _CHUNK)).reshape(-1, _CHUNK)
-    x = np.concatenate([_chunk_to_x(coordinate, chunk) for chunk in chunks])
-    return x[: v.size].reshape(v.shape)
+    return map_values(lambda chunk: _chunk_to_x(coordinate, chunk), v)
 
 
 def _outward(

@@ -12,11 +12,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxuq.distributions import substitutions
 from jaxuq.distributions.classes import Folded, Triangular
-from jaxuq.distributions.coordinates import Support, locate
+from jaxuq.distributions.coordinates import Support, Values, locate
 from jaxuq.distributions.tabulated import Tabulated
 from jaxuq.numerics.panels import panel_rule
 
-Values = Float[Array, "*n"]
 # Panels that follow the density itself; the kernel adds its own. More cost time in every integral.
 _DENSITY_PANELS = 18
 # Enough halvings to use up float64's 53 bits.
@@ -80,6 +79,8 @@ class Marginal(eqx.Module):
 
 
 def _bisect(marginal: Marginal, score: Values) -> Values:
+    """In JAX, since quantiles are traced. The density may vanish between a mixture's parts."""
+
     def halve(_: int, bracket: tuple[Values, Values]) -> tuple[Values, Values]:
         middle = (bracket[0] + bracket[1]) / 2
         short = marginal.to_score(middle) < score
@@ -143,7 +144,7 @@ def _member(batched: dist.Distribution, index: int) -> dist.Distribution:
     """One scalar distribution out of a batch."""
 
     def pick(node: Any) -> Any:
-        if isinstance(node, dist.Distribution) and node is not batched:
+        if is_inner(node):
             return _member(node, index)
         return node if jnp.ndim(node) == 0 else node[min(index, len(node) - 1)]
 

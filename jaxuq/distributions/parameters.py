@@ -36,16 +36,15 @@ def constructor(
 
 
 def require(holds: ArrayLike, complaint: str) -> None:
+    """The check of every constructor. A traced condition passes."""
     if is_concrete(holds) and not np.all(holds):
         raise ValueError(complaint)
 
 
 def as_number(value: ArrayLike, name: str) -> Scalar:
     number = as_floats(value, name)
-    if number.ndim:
-        raise ValueError(f"{name} must be one number; got shape {number.shape}")
-    if is_concrete(number) and not np.isfinite(number):
-        raise ValueError(f"{name} must be finite; got {value}")
+    require(number.ndim == 0, f"{name} must be one number; got shape {number.shape}")
+    require(abs(number) < np.inf, f"{name} must be finite; got {value}")
     return as_parameter(number)
 
 

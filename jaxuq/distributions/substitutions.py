@@ -15,10 +15,8 @@ import numpyro.distributions as dist
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float
 
-from jaxuq.distributions.coordinates import SinhMap, Support
+from jaxuq.distributions.coordinates import SinhMap, Support, Values
 from jaxuq.numerics.panels import find_panel, panel_rule
-
-Values = Float[Array, "*n"]
 
 # Panels reach out until the density has fallen by this many e-folds (a normal's 9.5 σ).
 DEPTH = 45.0
@@ -128,7 +126,10 @@ class _Table(eqx.Module):
         return tail_to_score(tail, lower)
 
     def invert(self, score: Values) -> Values:
-        """Newton's method, kept inside the panel that holds the answer."""
+        """Newton's method, kept inside the panel that holds the answer.
+
+        Quantiles are traced and differentiated, and JAX has no root finder of its own.
+        """
         lower = self.below < self.above
         scores = tail_to_score(jnp.where(lower, self.below, self.above), lower)
         scores, edges = jax.lax.stop_gradient((scores, self.edges))
@@ -219,12 +220,10 @@ class UniformSubstitution(Substitution):
         return jnp.where(lower, self.low + tail, self.high - tail)
 
 
-class SinhSubstitution(Substitution):
-    """For any distribution with a `log_prob`."""
+class OnSinhMap(Substitution):
+    """Any whose v is the coordinate of a `SinhMap`."""
 
     coordinate: SinhMap
-    distribution: dist.Distribution
-    kinks: Float[Array, " kinks"]
     reach: ClassVar[float] = 130.0
 
     def to_x(self, v: Values) -> Values:
@@ -232,6 +231,13 @@ class SinhSubstitution(Substitution):
 
     def to_v(self, x: Values) -> Values:
         return self.coordinate.to_v(x)
+
+
+class SinhSubstitution(OnSinhMap):
+    """For any distribution with a `log_prob`."""
+
+    distribution: dist.Distribution
+    kinks: Float[Array, " kinks"]
 
     def breaks(self) -> Float[Array, " breaks"]:
         return self.to_v(self.kinks)

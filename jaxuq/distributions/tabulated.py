@@ -13,11 +13,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import constraints
 
 from jaxuq.checks import is_concrete
-from jaxuq.distributions.coordinates import SinhMap, Support, locate
-from jaxuq.distributions.substitutions import Substitution
+from jaxuq.distributions.coordinates import Support, Values, locate
+from jaxuq.distributions.substitutions import OnSinhMap
 from jaxuq.numerics.panels import find_panel, panel_rule, unit_rule
-
-Values = Float[Array, "*n"]
 
 # Every integral visits every panel, so a density that needs more is refused.
 MAX_PANELS = 512
@@ -31,17 +29,9 @@ TO_LEGENDRE = np.linalg.inv(
 )
 
 
-class TabulatedSubstitution(Substitution):
-    coordinate: SinhMap
+class TabulatedSubstitution(OnSinhMap):
     knots: Float[Array, " knots"]
     legendre: Float[Array, "knots-1 order"]
-    reach = 130.0
-
-    def to_x(self, v: Values) -> Values:
-        return self.coordinate.to_x(v)
-
-    def to_v(self, x: Values) -> Values:
-        return self.coordinate.to_v(x)
 
     def edges(self, low: Array, high: Array, panels: int) -> Float[Array, " edges"]:
         return self.knots

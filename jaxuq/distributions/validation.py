@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxuq.checks import is_concrete
+from jaxuq.checks import is_concrete, prefixed
 from jaxuq.distributions.classes import Invalid
 from jaxuq.distributions.from_scipy import from_scipy, is_from_scipy
 from jaxuq.distributions.own_classes import Wrapped, loses_attributes
@@ -21,11 +21,8 @@ _WITH_ATOMS = ("Delta", "Hurdle", "Censored", "ZeroInflated", "Improper", "Maske
 def checked(law: Any, label: str) -> dist.Distribution:
     """A float64 copy of a valid continuous scalar distribution; errors start with `label`."""
     if is_from_scipy(law):
-        try:
-            with jax.core.eval_context():
-                law = from_scipy(law)
-        except ValueError as error:
-            raise ValueError(f"{label}: {error}") from None
+        with prefixed(label), jax.core.eval_context():
+            law = from_scipy(law)
     if not isinstance(law, dist.Distribution):
         raise TypeError(
             f"{label} must be a distribution, such as uq.normal(mean=0, std=1) or one of "
@@ -35,10 +32,8 @@ def checked(law: Any, label: str) -> dist.Distribution:
         raise ValueError(f"{label}: {complaint}")
     if law.batch_shape or law.event_shape:
         raise ValueError(f"{label} has shape {law.shape()}; give each scalar input its own entry")
-    try:
+    with prefixed(label):
         return jax.tree.map(as_parameter, _adapted(law))
-    except ValueError as error:
-        raise ValueError(f"{label}: {error}") from None
 
 
 def _adapted(law: Any) -> Any:

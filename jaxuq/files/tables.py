@@ -6,7 +6,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxuq.checks import prefixed
 from jaxuq.files.headers import find_header, is_blank, is_comment, positions
 from jaxuq.files.numbers import bare, read_number
 from jaxuq.files.rows import SPACES
@@ -107,8 +108,6 @@ class Table:
                     texts[column][str(chunk[row][column]).strip()] += 1
                 if sum(map(len, blocks)) > most:
                     raise ValueError(f"it has over the limit of {most:,} rows")
-            if not blocks:
-                raise ValueError("it has a header but no rows")
         columns = zip(self._names, self._header, np.vstack(blocks).T, texts, strict=True)
         return [
             Column(name, bool(heading), numbers, tally, _count_words(tally))
@@ -127,22 +126,14 @@ class Table:
 
     def blocks(self, names: Sequence[str], required: int) -> Iterator[Block]:
         with self._naming_the_file(), closing(self._data_rows(self._places(names))) as rows:
-            is_empty = True
             while chunk := list(islice(rows, _BLOCK)):
                 block = self._convert(chunk, names)
-                is_empty = False
                 for row, column in np.argwhere(~np.isfinite(block.values[:, :required])):
                     raise ValueError(f"line {block.lines[row]} has no value for {names[column]!r}")
                 yield block
-            if is_empty:
-                raise ValueError("it has a header but no rows")
 
-    @contextmanager
-    def _naming_the_file(self) -> Iterator[None]:
-        try:
-            yield
-        except ValueError as error:
-            raise ValueError(f"{self.path}: {error}.") from None
+    def _naming_the_file(self) -> AbstractContextManager[None]:
+        return prefixed(str(self.path), end=".")
 
     def _places(self, names: Sequence[str]) -> list[int]:
         places = [self._position(name) for name in names]
@@ -156,6 +147,7 @@ class Table:
         width = len(self._header)
         headings = [self._header[i] for i in places]
         may_be_units = self.has_header
+        is_empty = True
         for line, cells in self._reading.rows():
             if line <= self._header_line or is_blank(cells) or is_comment(cells):
                 continue
@@ -176,7 +168,10 @@ class Table:
                 raise ValueError(
                     f"line {line} has {len(cells)} of {width} cells. Write nan in a gap"
                 )
+            is_empty = False
             yield line, wanted
+        if is_empty:
+            raise ValueError("it has a header but no rows")
 
     def _position(self, name: str) -> int:
         matches = positions(self._names, name)

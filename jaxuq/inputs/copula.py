@@ -11,13 +11,14 @@ from jaxtyping import Array, Bool, Float
 from scipy.sparse.csgraph import connected_components
 
 from jaxuq.checks import Numbers, as_floats, column_names, is_concrete, require_choice
-from jaxuq.distributions.columns import TABLE_SCORES, lacks_moment, quantile_table
+from jaxuq.distributions.columns import TABLE_SCORES, TABLE_WEIGHTS, lacks_moment, quantile_table
 
 # Correlated inputs are integrated together, by a rule whose accuracy falls with their number.
 MAX_GROUP = 30
 # Where Mehler's series is cut. Skewed inputs and strong correlations need the most terms.
 _HERMITE_TERMS = 40
-# A fixed count, so that the solution can be differentiated. `nataf` checks that it converged.
+# A fixed count, so that the solution can be traced and differentiated, which SciPy's cannot.
+# `nataf` checks that it converged.
 _NEWTON_STEPS = 20
 Groups = tuple[tuple[int, ...], ...]
 
@@ -121,11 +122,10 @@ def _solve(
     pearson: Float[Array, "b b"], quantiles: Float[Array, "scores b"]
 ) -> tuple[Float[Array, "b b"], Float[Array, "b b"]]:
     """Mehler's formula: Pearson = Σₖ aₖ bₖ ρᵏ, with a and b the inputs' Hermite coefficients."""
-    weights = np.exp(-(TABLE_SCORES**2) / 2) / np.exp(-(TABLE_SCORES**2) / 2).sum()
     hermite = np.polynomial.hermite_e.hermevander(TABLE_SCORES, _HERMITE_TERMS)[:, 1:]
     hermite /= np.sqrt(np.cumprod(np.arange(1.0, _HERMITE_TERMS + 1)))
-    x = quantiles - (weights @ quantiles)[None]
-    series = (hermite.T * weights) @ x / jnp.sqrt(weights @ x**2)[None]
+    x = quantiles - (TABLE_WEIGHTS @ quantiles)[None]
+    series = (hermite.T * TABLE_WEIGHTS) @ x / jnp.sqrt(TABLE_WEIGHTS @ x**2)[None]
     products = jnp.pad(series[:, :, None] * series[:, None, :], ((1, 0), (0, 0), (0, 0)))
 
     def reach(rho: Float[Array, "b b"]) -> Float[Array, "b b"]:

@@ -17,6 +17,7 @@ from jaxuq.checks import (
     as_generator,
     as_key,
     as_points,
+    prefixed,
     require_choice,
     require_x64,
     to_device,
@@ -247,12 +248,8 @@ def _read(given: Mapping[str, Any], everything: Mapping[str, Any]) -> tuple[tupl
     laws = []
     specs = []
     for name, entry in given.items():
-        spec = None
-        if isinstance(entry, NonRandomInput):
-            try:
-                spec = entry.among(everything)
-            except ValueError as error:
-                raise ValueError(f"Input {name!r}: {error}") from None
+        with prefixed(f"Input {name!r}"):
+            spec = entry.among(everything) if isinstance(entry, NonRandomInput) else None
         laws.append(checked(entry if spec is None else spec.cover(), f"Input {name!r}"))
         specs.append(spec)
     return tuple(laws), tuple(specs)

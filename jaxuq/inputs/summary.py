@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxuq.distributions.columns import TABLE_SCORES, from_scores, lacks_moment, quantile_table
+from jaxuq.distributions.columns import TABLE_WEIGHTS, from_scores, lacks_moment, quantile_table
 from jaxuq.distributions.own_classes import Wrapped
 
 # The columns of the table that `Inputs` prints.
@@ -43,8 +43,7 @@ def _mean_and_std(law: Any) -> tuple[str, str]:
     if lacks_moment(law, 1):
         return "none", "none"
     x = quantile_table([law])[:, 0]
-    weights = np.exp(-(TABLE_SCORES**2) / 2)
-    mean = np.average(x, weights=weights)
-    std = np.sqrt(np.average((x - mean) ** 2, weights=weights))
+    mean = TABLE_WEIGHTS @ x
+    std = np.sqrt(TABLE_WEIGHTS @ (x - mean) ** 2)
     shown = mean if abs(mean) > 1e-6 * std else 0  # Anything less is the table's own error.
     return f"{shown:.5g}", "infinite" if lacks_moment(law, 2) else f"{std:.4g}"

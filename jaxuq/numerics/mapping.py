@@ -6,11 +6,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxuq.checks import array_module, is_traced
 
 Tree = TypeVar("Tree")
+# Values for each compiled call. Fewer mean more calls; more waste work on padding.
+_CHUNK = 1024
 
 
 def map_first_axis(function: Callable[..., Tree], *stacked: Any) -> Tree:
@@ -28,6 +30,16 @@ def map_chunks(function: Callable[[Array], Tree], rows: Array, size: int) -> Tre
     padded = jnp.pad(rows, ((0, -len(rows) % size),) + ((0, 0),) * (rows.ndim - 1), mode="edge")
     results = jax.lax.map(function, padded.reshape(-1, size, *rows.shape[1:]))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(rows)], results)
+
+
+def map_values(
+    function: Callable[[Any], Any], values: Float[np.ndarray, "*n"]
+) -> Float[np.ndarray, "*n"]:
+    """Call a compiled elementwise function on chunks of one size, so that it compiles once."""
+    chunks = np.pad(values.ravel(), (0, -values.size % _CHUNK), mode="edge").reshape(-1, _CHUNK)
+    with jax.core.eval_context():
+        mapped = np.ravel([function(chunk) for chunk in chunks])
+    return mapped[: values.size].reshape(values.shape)
 
 
 def map_compiled(function: Callable[[Any], Tree], stacked: Any) -> Tree:

@@ -71,12 +71,10 @@ class Instants:
 
     def _move_to(self, point: int) -> None:
         layout = self._layout
-        inputs = self._layout.inputs
+        inputs = layout.inputs
         offset, gain = np.zeros((2, len(inputs)))
-        offset[layout.grid_columns], offset[self._processes] = (
-            layout.grid[point],
-            layout.means[point],
-        )
+        offset[layout.grid_columns] = layout.grid[point]
+        offset[self._processes] = layout.means[point]
         gain[self._processes] = np.linalg.norm(layout.modes[point], axis=1)
         for column in self._places:
             low, high = inputs[inputs.names[column]].cut(0)

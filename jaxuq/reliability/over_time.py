@@ -182,8 +182,8 @@ def _interpolate(
 ) -> tuple[Float[np.ndarray, " instants"], Float[np.ndarray, "instants d"], np.ndarray]:
     """β and α at every instant, and the relative error that they may cause in pf there."""
     known = np.nan_to_num([[plane.index, *plane.direction] for plane in planes.values()])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JaxuqWarning)  # Many components of α are constant.
+    # Many components of α are constant.
+    with warnings.catch_warnings(action="ignore", category=JaxuqWarning):
         model = fit(layout.times[list(planes)], known.clip(-_LARGEST_INDEX, _LARGEST_INDEX))
     prediction = jax.device_get(model.predict(layout.times))
     index = prediction.mean[:, 0]
