@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-extended test-all test-floors lint notebooks reference accuracy bench bench-tiny
+.PHONY: demo test test-extended test-shapes test-all test-floors lint notebooks reference accuracy bench bench-tiny
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxuq demo
@@ -12,10 +12,19 @@ PYTEST = $(BIN)/pytest -q -rs -n auto --maxprocesses 4 --dist worksteal
 test: $(VENV)/has-test
 	$(PYTEST) -m "not extended and not exhaustive"
 
-test-extended: $(VENV)/has-test
+test-extended: test-shapes
 	$(PYTEST) -m "extended and not exhaustive"
 
-test-all: $(VENV)/has-test
+# The core's quick tests again, with every call checked against its annotated shapes.
+SHAPE_PACKAGES = numerics distributions inputs gp model fitting integrals
+SHAPE_TESTS = kriging cokriging moments functional
+
+test-shapes: $(VENV)/has-test
+	$(BIN)/pytest -q -m "not extended and not exhaustive" \
+		--jaxtyping-packages=$$(printf 'jaxuq.%s,' $(SHAPE_PACKAGES))shapes.checked \
+		tests/shapes_are_checked.py $(SHAPE_TESTS:%=tests/test_%.py)
+
+test-all: test-shapes
 	$(PYTEST)
 
 # A part of the quick suite that leans on the dependencies. Old releases may call what newer ones

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxuq.checks import Numbers
 
-Values = Float[Array, "*n"]
+Values = Float[Array, "*#n"]
 
 
 class Kernel(eqx.Module):

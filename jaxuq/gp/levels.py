@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxuq.gp.kernels import Kernel
 
-Level = Int[Array, " n"] | None  # Of each point; None stands for the target level.
+Level = Int[Array, " _"] | None  # Of each point or term; None stands for the target level.
 # Each level adds a kernel matrix to every evaluation, and its own length scales to the search.
 MAX_LEVELS = 8
 # A fixed count, so that `balance` can be differentiated. Its problem is convex and tiny.

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from jaxtyping import Float
+from jaxtyping import Shaped
 
 from jaxuq.checks import Numbers, array_module
 from jaxuq.gp.posterior import Posterior, Runs
@@ -19,7 +19,7 @@ def padded_size(count: int) -> int:
     return next((size for size in _SIZES if size >= count), -(-count // 256) * 256)
 
 
-def pad_rows(values: Float[Numbers, "n ..."], size: int, mode: Any = "constant") -> Any:
+def pad_rows(values: Shaped[Numbers, "n ..."], size: int, mode: Any = "constant") -> Any:
     widths = ((0, size - len(values)),) + ((0, 0),) * (values.ndim - 1)
     return array_module(values).pad(values, widths, mode=mode)
 

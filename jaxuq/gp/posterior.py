@@ -33,10 +33,10 @@ RESOLUTION = 1e-16
 class Runs(eqx.Module):
     """Training data, padded so that a few sizes serve a growing study."""
 
-    t: Float[Array, "n d"]
-    y: Float[Array, " n"]
-    real: Bool[Array, " n"]
-    level: Int[Array, " n"] | None = None
+    t: Float[Array, "*stack n d"]
+    y: Float[Array, "*stack n"]
+    real: Bool[Array, "*stack n"]
+    level: Int[Array, "*stack n"] | None = None
 
     def by_level(self, count: int) -> Bool[Array, "n levels"]:
         if self.level is None:
@@ -88,12 +88,12 @@ class Posterior(eqx.Module):
     metric: Metric
     trend: Trend
     runs: Runs
-    jitter: Float[Array, ""]
-    noise: Float[Array, " n"]
-    variance: Float[Array, ""]
-    weights: Float[Array, " n+p"]
-    inverse_cholesky: Float[Array, "n n"]
-    trend_factor: Float[Array, "p n+p"]
+    jitter: Float[Array, "*stack"]
+    noise: Float[Array, "*stack n"]
+    variance: Float[Array, "*stack"]
+    weights: Float[Array, "*stack n+p"]
+    inverse_cholesky: Float[Array, "*stack n n"]
+    trend_factor: Float[Array, "*stack p n+p"]
     levels: Any  # A `OneLevel` or a `Levels`.
 
     @property

@@ -54,7 +54,7 @@ class SobolIndices(ByInput, eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     first: Float[Array, "d *k"]
     total: Float[Array, "d *k"]
-    defined: Bool[Array, "*k"]
+    defined: Bool[Array, "*outputs"]
 
 
 def sobol(

@@ -100,7 +100,7 @@ class HostModel:
         return np.moveaxis(draws, 0, -1)
 
 
-def _padded(x: Points) -> Points:
+def _padded(x: Points) -> Float[np.ndarray, "padded d"]:
     return pad_rows(np.asarray(x), len(x) + -len(x) % CHUNK, "edge")
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, Shaped
 from scipy.special import stdtrit
 
 from jaxuq.checks import (
@@ -411,7 +411,7 @@ class Model(Displayed, eqx.Module):
         as_count(len(points), "The number of points in a joint covariance", 0, MAX_JOINT_POINTS)
         return points
 
-    def _real_rows(self, values: Float[Array, "padded ..."]) -> Float[Array, "n ..."]:
+    def _real_rows(self, values: Shaped[Array, "padded ..."]) -> Shaped[Array, "n ..."]:
         """Drop the padding. A traced model does not know its number of runs, and keeps it."""
         if not is_concrete(self):
             return values
