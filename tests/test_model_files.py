@@ -88,7 +88,7 @@ def test_a_damaged_foreign_or_newer_file_is_refused_and_runs_no_code(tmp_path):
         with pytest.raises(ValueError, match="not a whole jaxuq model"):
             uq.load(edited(path, change))
     with pytest.raises(ValueError, match="newer release"):
-        uq.load(edited(path, lambda _, data: data.replace(b'"version": 1', b'"version": 2')))
+        uq.load(edited(path, lambda _, data: data.replace(b'"version": 1', b'"version": 99')))
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):

@@ -9,6 +9,7 @@ A score is a coordinate of the standard normal space, u = Φ⁻¹(F(x)) for an i
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from scipy.special import ndtr, ndtri
 
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.intervals import FURTHEST_SCORE
+from jaxuq.model.host import HostModel
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import sobol_points
 
@@ -75,7 +77,8 @@ class Challenge:
     row: int | None = None
 
 
-class Evidence(NamedTuple):
+@dataclass(frozen=True)
+class Evidence:
     """What a study knows. The runs are the successful ones of the costliest level."""
 
     model: Any
@@ -84,6 +87,10 @@ class Evidence(NamedTuple):
     y: Outputs
     challenges: Sequence[Challenge]
     crash_chance: Callable[[Points], Float[np.ndarray, " n"]]
+
+    @cached_property
+    def host(self) -> HostModel:
+        return self.model.on_host()
 
     def with_outcome(self, *outcomes: Outcome) -> list[Challenge]:
         return [challenge for challenge in self.challenges if challenge.outcome in outcomes]
@@ -199,7 +206,7 @@ class Challenger:
             x = np.asarray(self.inputs.from_normal(u))
         pool = ndtr(self.scores(x))
         gaps = _empty_fractions(pool[:CANDIDATES], pool, ndtr(self._tried(evidence)))
-        best = np.argmax(gaps * crash_discount(evidence, x[:CANDIDATES]))
+        best = np.argmax(gaps * crash_discount(evidence.crash_chance(x[:CANDIDATES])))
         return predicted(evidence.model, x[best])
 
     def _in_tail(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
@@ -210,14 +217,14 @@ class Challenger:
             if 0 < (radius := np.linalg.norm(u)) < _TAIL_SCORE:
                 u = np.clip(u * FURTHEST_SCORE / radius, *allowed_scores(self.inputs, _TAIL_SCORE))
                 x = np.asarray(self.inputs.from_normal(u))
-                if crash_discount(evidence, x)[0] > 0:
+                if crash_discount(evidence.crash_chance(x))[0] > 0:
                     return predicted(evidence.model, x[0])
         x = np.asarray(self.inputs.from_normal(self._far_points(_TAIL_SCORE, rng)))
         mean = _predict(evidence.model, x)[0]
         excess = np.maximum(mean - evidence.y.max(axis=0), evidence.y.min(axis=0) - mean)
         spread = evidence.y.std(axis=0)
         beyond = np.max(excess / np.where(spread > 0, spread, np.inf), axis=1)
-        acquisition = beyond * crash_discount(evidence, x)
+        acquisition = beyond * crash_discount(evidence.crash_chance(x))
         is_outside = acquisition.max() > _HARMLESS_ERROR
         return predicted(evidence.model, x[acquisition.argmax()]) if is_outside else None
 
@@ -232,7 +239,9 @@ class Challenger:
         directions = directions[extents(self._tried(evidence), directions) < _EXTREME_DISTANCE]
         u = self._far_points(_EXTREME_SCORE, rng)
         x = np.asarray(self.inputs.from_normal(u))
-        reached = np.sum(u @ directions.T > _EXTREME_DISTANCE, axis=1) * crash_discount(evidence, x)
+        reached = np.sum(u @ directions.T > _EXTREME_DISTANCE, axis=1) * crash_discount(
+            evidence.crash_chance(x)
+        )
         return predicted(evidence.model, x[reached.argmax()]) if reached.any() else None
 
 
@@ -244,16 +253,18 @@ def predicted(model: Any, x: Point, is_remote: bool = False) -> Challenge:
 
 
 def _predict(model: Any, x: Points) -> tuple[Outputs, Outputs]:
-    """The mean and the standard deviation, by code that a study has compiled already."""
+    """The median and the standard deviation, by code that a study has compiled already."""
     if isinstance(model, Model):
-        return model.on_host().predict(x)
+        host = model.on_host()
+        mean, std = host.predict(x)
+        return mean if model.has_closed_form else host.medians(x), std
     prediction = model.predict(np.resize(x, (CANDIDATES, x.shape[1])))
     return np.asarray(prediction.mean)[: len(x)], np.sqrt(prediction.variance)[: len(x)]
 
 
-def crash_discount(evidence: Evidence, x: Points) -> Float[np.ndarray, " n"]:
+def crash_discount(chance: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
     """max(1 − 2 P(crash), 0)², which is zero where a crash is as likely as not."""
-    return np.maximum(1 - 2 * evidence.crash_chance(x), 0) ** 2
+    return np.maximum(1 - 2 * chance, 0) ** 2
 
 
 def extents(u: Points, directions: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:

@@ -31,10 +31,9 @@ from jaxuq.challenges.challenger import (
 )
 from jaxuq.inputs.joint import Inputs
 from jaxuq.model.host import CHUNK, ENSEMBLE_FREEDOM
-from jaxuq.reliability.importance import normalised, resample
+from jaxuq.numerics.plans import resample
+from jaxuq.reliability.importance import normalised
 from jaxuq.reliability.surrogate_region import FailureRegion, system_margin
-
-Directions = Float[np.ndarray, "m d"]
 
 # A mode that adds less than this fraction of the probability is within the usual tolerance.
 _SMALLEST_MODE = 0.05
@@ -138,8 +137,8 @@ class ModeChallenger(Challenger):
 
     def _certainty(self, evidence: Evidence, u: Points) -> Float[np.ndarray, " n"]:
         """The system's predicted margin, in standard deviations."""
-        mean, std = evidence.model.on_host().predict(np.asarray(self.inputs.from_normal(u)))
-        return self._margin(np.nan_to_num(mean / np.hypot(std, evidence.model.noise_std)))
+        mean, std = evidence.host.margins(np.asarray(self.inputs.from_normal(u)), with_noise=True)
+        return self._margin(np.nan_to_num(mean / std))
 
     def _within_limits(self, evidence: Evidence, u: Points) -> Points:
         """Points pulled in to where a simulator can be expected to run."""
@@ -177,7 +176,7 @@ class ModeChallenger(Challenger):
     def _mean_margin(self, evidence: Evidence, u: Points) -> Float[np.ndarray, " n"]:
         """The system's margin by each output's member of most weight, which is enough to aim by."""
         x = np.asarray(self.inputs.from_normal(u))
-        return self._margin(evidence.model.on_host().predict_by_leaders(x)[0])
+        return self._margin(evidence.host.margins(x, by_leaders=True)[0])
 
     def _pulled_to_safety(self, evidence: Evidence, u: Points) -> Points:
         """Points that are predicted to fail move towards a safe origin, until they do not."""
@@ -220,7 +219,7 @@ class ModeChallenger(Challenger):
         certainty = side * self._certainty(evidence, u)
         # A run that falls on the other side closes nothing, and would pass for a surprise.
         chance = np.maximum(2 * stdtr(ENSEMBLE_FREEDOM, certainty) - 1, 0)
-        acquisition = gains * chance**2 * crash_discount(evidence, x)
+        acquisition = gains * chance**2 * crash_discount(evidence.crash_chance(x))
         if acquisition.max() < _LEAST_GAIN:
             return None
         radii = np.linalg.norm(u, axis=1)

@@ -24,7 +24,17 @@ from jaxuq.simulators.simulator import Simulator
 
 Section = dict[str, Any]
 # The keys that go to `uq.Study` as they are.
-_OPTIONS = ("budget", "first_design", "fit_method", "kernel", "trend", "noise", "seed", "min_runs")
+_OPTIONS = (
+    "budget",
+    "first_design",
+    "fit_method",
+    "kernel",
+    "trend",
+    "noise",
+    "seed",
+    "min_runs",
+    "transform",
+)
 # All the keys that the top of a file may have.
 _KEYS = (*_OPTIONS, "workers", "folder", "outputs", "goal", "inputs", "correlations", "simulator")
 # The distributions that an input's `kind` can name.

@@ -19,7 +19,7 @@ from jaxuq.model.model import Model
 # Tells a model file from any other zip.
 FORMAT = "jaxuq-model"
 # Raised whenever an older release would misread the file.
-VERSION = 1
+VERSION = 2
 # A small zip can unpack to more than the memory. This is twice what `uq.fit` allows its factors.
 MAX_BYTES = 4 * 2**30
 # The member that describes the model, and names its arrays.
@@ -116,12 +116,14 @@ def _describe(node: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(node, jax.Array | np.ndarray | np.generic):
         arrays[f"{name}.npy"] = np.asarray(node)
         return {"array": f"{name}.npy"}
+    if isinstance(node, tuple):
+        return [_describe(part, f"{name}.{index}", arrays) for index, part in enumerate(node)]
     return node
 
 
 def _rebuild(node: Any, archive: zipfile.ZipFile) -> Any:
     if not isinstance(node, dict):
-        return tuple(node) if isinstance(node, list) else node
+        return tuple(_rebuild(part, archive) for part in node) if isinstance(node, list) else node
     if "array" in node:
         with archive.open(node["array"]) as member:
             return np.lib.format.read_array(member, allow_pickle=False)

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 from jaxuq.gp.kernels import AnyKernel, Matern, SquaredExponential
 from jaxuq.gp.levels import Levels, OneLevel
+from jaxuq.gp.links import Asinh, Identity, Logarithm
 from jaxuq.gp.metric import Metric, Warp
 from jaxuq.gp.output import Output, Scaling
+from jaxuq.gp.pieces import Extreme, Switch
 from jaxuq.gp.posterior import Posterior, Runs
 from jaxuq.gp.trends import Trend
 from jaxuq.inputs.designs import DesignVariable
@@ -34,7 +36,7 @@ def _stored(kind: type, same: str = "", **renamed: str) -> Stored:
 MODEL_TYPES = {
     "Model": _stored(Model, "optimum sampler names warped panels", stack="mixture"),
     "CurveModel": _stored(CurveModel, "modes centre basis guide rest_weights rest_ratio"),
-    "Stack": _stored(Mixture, "outputs", shares="weights"),
+    "Stack": _stored(Mixture, "outputs links", shares="weights"),
     "Output": _stored(Output, "posterior x y level_y"),
     "Scaling": _stored(Scaling, "centre scale"),
     "Diagnostics": _stored(Diagnostics, "r_hat divergences"),
@@ -46,7 +48,7 @@ MODEL_TYPES = {
     ),
     "Runs": _stored(Runs, "t y real level"),
     "Trend": _stored(Trend, "powers recurrence active level"),
-    "Metric": _stored(Metric, "length warp"),
+    "Metric": _stored(Metric, "length warp directions"),
     "Warp": _stored(Warp, "active origin softness"),
     "OneLevel": _stored(OneLevel),
     "Levels": _stored(
@@ -59,6 +61,11 @@ MODEL_TYPES = {
     "SquaredExponential": _stored(SquaredExponential),
     "Matern": _stored(Matern, "rate coefficients"),
     "AnyKernel": _stored(AnyKernel, "rate square_term"),
+    "Identity": _stored(Identity),
+    "Logarithm": _stored(Logarithm, "sign"),
+    "Asinh": _stored(Asinh, "origin softness"),
+    "Extreme": _stored(Extreme, "pieces sign"),
+    "Switch": _stored(Switch),
 }
 
 # The kinds of input in a journal's header.

@@ -1,43 +1,63 @@
 """Which kernels and trends to fit, and how the fitted posteriors become a `Model`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxuq.checks import array_module, is_concrete, to_device
 from jaxuq.fitting import unseen
-from jaxuq.fitting.ensemble import PAIRS, Candidate, combine
+from jaxuq.fitting.additive import additive_degree, additive_trend
+from jaxuq.fitting.ensemble import MANY_INPUTS, PAIRS, Candidate, combine
+from jaxuq.fitting.hyperparameters import HyperparameterSpace
 from jaxuq.fitting.options import Setup, read_trend
 from jaxuq.fitting.polynomials import MAX_DEGREE, orthonormal_recurrence
 from jaxuq.fitting.search import Task
 from jaxuq.fitting.sparse import Selection, most_terms, select_per_level
 from jaxuq.fitting.warping import warped_inputs
 from jaxuq.gp.kernels import Kernel, as_kernel
+from jaxuq.gp.links import Link
 from jaxuq.gp.output import Output
+from jaxuq.gp.padding import made_alike
 from jaxuq.gp.resolution import LEAST_PANELS, panels_needed
-from jaxuq.gp.trends import Trend
+from jaxuq.gp.trends import DEGREES, Trend
 from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
 from jaxuq.model.coverage import Coverage
 from jaxuq.model.mixture import Mixture
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import sobol_points
 
+
+class _Recipe(NamedTuple):
+    kernel: Any
+    trend: str
+    ties_lengths: bool = False
+
+
 # The ensemble's kernels and trends: from smooth to rough, and then PC-Kriging.
 _CANDIDATES = (
-    ("squared_exponential", "constant"),
-    ("matern52", "constant"),
-    ("matern32", "constant"),
-    ("squared_exponential", "sparse"),
+    _Recipe("squared_exponential", "constant"),
+    _Recipe("matern52", "constant"),
+    _Recipe("matern32", "constant"),
+    _Recipe("squared_exponential", "sparse"),
 )
+# For when the runs may be too few to tell each input's length scale.
+_FOR_MANY_INPUTS = (
+    _Recipe("squared_exponential", "constant", True),
+    _Recipe("squared_exponential", "additive", True),
+)
+# Beside directions, one length scale serves for all that they leave.
+_FOR_DIRECTIONS = tuple(recipe._replace(ties_lengths=True) for recipe in _CANDIDATES[:2])
+# A sparse trend is chosen by cross-validation, for which a piece with fewer runs has too few.
+_LEAST_FOR_SPARSE = 8
 WeightedMembers = tuple[list[Output], np.ndarray]
 
 
 class CandidateModels:
-    """The pairs of kernel and trend to try. The first is the lead, which a single fit uses.
+    """The kernels and trends to try. The first is the lead, which a single fit uses.
 
     With `shared`, all of them get one structure, so that they share compiled code.
     """
@@ -45,62 +65,104 @@ class CandidateModels:
     def __init__(
         self, setup: Setup, kernel: str | Kernel | None, trend: str | None, shared: bool
     ) -> None:
-        self._setup = setup
-        self._shared = shared
+        self.setup = setup
+        self.shared = shared
         self._kernel = kernel
+        self._given_trend = trend
         # A user's kernel may hold arrays, and so cannot be a key.
-        pairs = dict.fromkeys((k if kernel is None else "", trend or t) for k, t in _CANDIDATES)
-        self._pairs: list[tuple[Any, str]] = [(k or kernel, t) for k, t in pairs]
-        self._selections: dict[int, Selection] = {}
+        recipes = dict.fromkeys(
+            _Recipe(recipe.kernel if kernel is None else "", trend or recipe.trend, recipe[2])
+            for recipe in self._all_recipes()
+        )
+        self._recipes = [recipe._replace(kernel=recipe.kernel or kernel) for recipe in recipes]
+        self._selections: dict[tuple[int, str], Selection] = {}
+
+    def like(self, setup: Setup) -> "CandidateModels":
+        return CandidateModels(setup, self._kernel, self._given_trend, self.shared)
+
+    def rivals(self, rough: bool) -> list[int]:
+        """The candidates that may be the lead: the smooth one, and if `rough` Matérn 5/2 too."""
+        tied = [index for index, recipe in enumerate(self._recipes) if recipe.ties_lengths]
+        return sorted({0, int(rough), *tied})
+
+    def rivals_after(self, earlier: Candidate) -> list[int]:
+        """The candidate that led for fewer runs, if it is still one."""
+        return [earlier.model_index if self._comparable(earlier.model_index) else 0]
 
     def leads(
         self, offsets: Sequence[Any], choices: Sequence[Sequence[int]] | None = None
     ) -> list[Candidate]:
-        """For each output, the likeliest of its `choices`, which are positions among the pairs."""
+        """For each output, the likeliest of its `choices`, by position among the recipes."""
         leads = []
         for k, starts in enumerate(offsets):
             wanted = [i for i in (choices[k] if choices else [0]) if self._comparable(i)]
             fits = [self._fit(k, i, starts) for i in wanted]
-            leads.append(fits[0] if len(fits) == 1 else min(fits, key=lambda c: c.best.at.value))
+            leads.append(fits[0] if len(fits) == 1 else min(fits, key=Candidate.cost))
         return leads
 
-    def calibrated(self, leads: Sequence[Candidate], rng: np.random.Generator) -> Model:
-        inputs = self._setup.inputs
+    def beside(self, output: int, lead: Candidate) -> list[Candidate]:
+        """The lead and all the others, which start from it and from the prior's centre."""
+        point = np.asarray(lead.best.at.point)
+        offsets = np.stack([point, np.zeros_like(point)])
+        others = (index for index in range(len(self._recipes)) if index != lead.model_index)
+        return [lead, *(self._fit(output, index, offsets) for index in others)]
+
+    def members(
+        self, leads: Mapping[int, Candidate], rng: np.random.Generator
+    ) -> dict[int, WeightedMembers]:
+        """The calibrated ensemble of each output that has a lead."""
+        inputs = self.setup.inputs
         sample = None if inputs is None else WeightedSample.over(inputs, SAMPLE_POINTS, rng)
-        coverage = self._coverage()
+        coverage = self.coverage
         # A variance that the user fixed leaves no room for the terms that the runs cannot see.
-        is_blind = np.isfinite(coverage.hidden_degree) and leads[0].task.space.variance is None
-        members = []
-        for k, lead in enumerate(leads):
-            point = np.asarray(lead.best.at.point)
-            offsets = np.stack([point, np.zeros_like(point)])
-            others = [
-                self._fit(k, i, offsets) for i in range(len(self._pairs)) if i != lead.model_index
-            ]
-            outputs, weights = combine(
-                [lead, *others], sample, coverage, PAIRS - int(is_blind), rng
-            )
+        is_blind = np.isfinite(coverage.hidden_degree) and self._space.variance is None
+        members = {}
+        for k, lead in leads.items():
+            candidates = self.beside(k, lead)
+            if self._space.directions is not None:
+                candidates = [other._replace(optimism=lead.optimism) for other in candidates]
+            outputs, weights = combine(candidates, sample, coverage, PAIRS - int(is_blind), rng)
             if is_blind:
-                richest = max([lead, *others], key=lambda candidate: candidate.model_index)
+                usual = (other for other in candidates if other.model_index < len(_CANDIDATES))
+                richest = max(usual, key=lambda candidate: candidate.model_index)
                 outputs += self._cautious(richest, coverage, sample or self._box_of_runs(rng))
                 weights = np.append((1 - unseen.WEIGHT) * weights, [unseen.WEIGHT / 2] * 2)
-            members.append((outputs, weights))
-        return assemble(self._setup, leads, members)
+            members[k] = outputs, weights
+        return members
 
-    def _coverage(self) -> Coverage:
+    @cached_property
+    def coverage(self) -> Coverage:
         """Of the costliest level, less the blind spots that no answer will look into."""
-        setup = self._setup
+        setup = self.setup
+        if setup.is_piece:  # Pieces are sought only among runs that have no blind spot.
+            return Coverage.whole(*setup.t.shape)
         x = setup.tasks[0].x.restore(np.asarray(setup.t))[setup.level == setup.level.max()]
         coverage = Coverage.of(np.asarray(x))
         if setup.inputs is None:
             return coverage._replace(levels=np.where(coverage.levels > 1, coverage.levels, np.inf))
         return coverage.given(setup.inputs.linked)
 
+    @property
+    def _space(self) -> HyperparameterSpace:
+        return self.setup.tasks[0].space
+
+    def _all_recipes(self) -> Sequence[_Recipe]:
+        count, dim = self.setup.t.shape
+        space = self._space
+        if space.directions is not None:
+            return _FOR_DIRECTIONS
+        if self.setup.is_piece and count < _LEAST_FOR_SPARSE:
+            return _CANDIDATES[:-1]
+        is_free = space.free_length is not None and space.cokriging is None
+        if not self.shared or dim < MANY_INPUTS or not is_free or not np.all(space.free_length):
+            return _CANDIDATES
+        return _CANDIDATES + _FOR_MANY_INPUTS[: 1 + (additive_degree(count, dim) > 0)]
+
     def _box_of_runs(self, rng: np.random.Generator) -> WeightedSample:
-        t = np.asarray(self._setup.t)
+        t = np.asarray(self.setup.t)
         inside = t.min(axis=0) + np.ptp(t, axis=0) * sobol_points(SAMPLE_POINTS, t.shape[1], rng)
         return WeightedSample(
-            self._setup.tasks[0].x.restore(inside), np.full(SAMPLE_POINTS, 1 / SAMPLE_POINTS)
+            self.setup.tasks[0].x.restore(inside), np.full(SAMPLE_POINTS, 1 / SAMPLE_POINTS)
         )
 
     def _cautious(
@@ -117,35 +179,48 @@ class CandidateModels:
 
     def _comparable(self, model_index: int) -> bool:
         """Restricted likelihoods can be compared only under the same trend."""
-        return model_index < len(self._pairs) and self._pairs[model_index][1] == self._pairs[0][1]
+        recipes = self._recipes
+        return model_index < len(recipes) and recipes[model_index].trend == recipes[0].trend
 
     def _fit(self, output: int, model_index: int, offsets: Any) -> Candidate:
-        kernel, trend_name = self._pairs[model_index]
-        task: Task = self._setup.tasks[output]
-        trend, optimism = self._trend(output, trend_name)
-        if any(name == "sparse" for _, name in (self._pairs if self._shared else self._pairs[:1])):
-            trend = trend.padded(most_terms(len(task.runs.y)), MAX_DEGREE)
-        chosen = as_kernel(kernel, self._shared)
-        task = task._replace(space=replace(task.space, kernel=chosen, trend=trend))
+        recipe = self._recipes[model_index]
+        task: Task = self.setup.tasks[output]
+        trend, optimism = self._trend(output, recipe.trend)
+        size, dim = task.runs.t.shape
+        if recipe.trend == "additive":
+            terms = max(1 + dim * additive_degree(size, dim), most_terms(size))
+            trend = trend.padded(terms, MAX_DEGREE)
+        elif self._given_trend == "sparse" or (self.shared and self._given_trend is None):
+            trend = trend.padded(most_terms(size), MAX_DEGREE)
+        space = replace(
+            task.space,
+            kernel=as_kernel(recipe.kernel, self.shared),
+            trend=trend,
+            ties_lengths=np.asarray(recipe.ties_lengths),
+        )
+        task = task._replace(space=space)
         return Candidate(task, task.search(offsets), optimism, model_index)
 
     def _trend(self, output: int, name: str) -> Selection:
-        t = self._setup.t
-        level = self._setup.level
-        runs = self._setup.tasks[output].runs
-        if name != "sparse":
+        t = self.setup.t
+        level = self.setup.level
+        runs = self.setup.tasks[output].runs
+        if name in DEGREES:
             return _joined([Selection(read_trend(name, t[level == i])) for i in np.unique(level)])
-        if output not in self._selections:
+        if (output, name) not in self._selections:
             y = np.asarray(runs.y[: len(t)])
-            most = most_terms(len(runs.y))
-            self._selections[output] = _joined(
-                select_per_level(self._recurrence, t, y, most, level)
+            self._selections[output, name] = (
+                additive_trend(self._recurrence, t, y)
+                if name == "additive"
+                else _joined(
+                    select_per_level(self._recurrence, t, y, most_terms(len(runs.y)), level)
+                )
             )
-        return self._selections[output]
+        return self._selections[output, name]
 
     @cached_property
     def _recurrence(self) -> np.ndarray:
-        return orthonormal_recurrence(self._setup.t, self._setup.inputs, self._setup.tasks[0].x)
+        return orthonormal_recurrence(self.setup.t, self.setup.inputs, self.setup.tasks[0].x)
 
 
 def _joined(levels: Sequence[Selection]) -> Selection:
@@ -156,13 +231,13 @@ def _joined(levels: Sequence[Selection]) -> Selection:
 
 
 def assemble(
-    setup: Setup, leads: Sequence[Candidate], members: Sequence[WeightedMembers] | None = None
+    setup: Setup,
+    leads: Sequence[Candidate],
+    members: Sequence[WeightedMembers],
+    links: tuple[Link, ...] | None,
 ) -> Model:
-    """Without `members`, the model of the leads alone."""
-    members = members or [
-        ([lead.best.output.inflated(lead.optimism)], np.ones(1)) for lead in leads
-    ]
-    outputs = [output for group, _ in members for output in group]
+    """`members` are those of each process, and `leads` the plain ones of each output."""
+    outputs = made_alike([output for group, _ in members for output in group])
     points = [lead.best.at.point for lead in leads]
     xp = array_module(outputs, points)
     stacked = jax.tree.map(lambda *leaves: xp.stack(leaves), *outputs)
@@ -172,5 +247,5 @@ def assemble(
     panels = panels_needed(stacked.posterior) if is_concrete(stacked) else LEAST_PANELS
     weights = np.stack([of_group for _, of_group in members])
     return to_device(
-        Model(Mixture(stacked, weights), xp.stack(points), None, setup.names, warped, panels)
+        Model(Mixture(stacked, weights, links), xp.stack(points), None, setup.names, warped, panels)
     )

@@ -23,6 +23,10 @@ from jaxuq.model.left_out import leave_levels_out
 
 # Mirrored pairs of members for each output. Every answer costs in proportion to them.
 PAIRS = 4
+# From this many inputs on, candidates with one length scale for all take part.
+MANY_INPUTS = 12
+# In nats, what it takes to state a hyperparameter: the runs about halve its prior's spread.
+HYPERPARAMETER_COST = 0.7
 # A candidate's weight is w ∝ RMSE⁻⁴. A higher power would pick one winner, and a lower one would
 # keep poor fits.
 _WEIGHT_POWER = 4.0
@@ -46,6 +50,14 @@ class Candidate(NamedTuple):
     best: SearchResult
     optimism: float
     model_index: int
+
+    @property
+    def free_count(self) -> int:
+        return int(self.task.space.in_use().sum())
+
+    def cost(self) -> float:
+        """In nats, to state the hyperparameters and then the runs."""
+        return float(self.best.at.value) + HYPERPARAMETER_COST * self.free_count
 
 
 def combine(
@@ -121,6 +133,9 @@ def _cross_validate(
             excess = max(excess, np.mean((errors**2 - _ROUND_OFF) / variances))
     # Optimism is measured on the polynomial alone, and the kernel makes up for part of it.
     score = -np.log(expected * excess * np.sqrt(candidate.optimism)) / 2
+    runs = candidate.task.runs
+    if runs.t.shape[1] >= MANY_INPUTS:  # The length scales have seen the runs that are left out.
+        score -= np.log1p(candidate.free_count / np.sum(runs.real))
     return np.nan_to_num(score, nan=-1e300), candidate.optimism * max(excess, 1.0)
 
 

@@ -22,6 +22,7 @@ from jaxuq.checks import (
 )
 from jaxuq.fitting import ensemble, nuts
 from jaxuq.fitting.candidates import CandidateModels, assemble
+from jaxuq.fitting.forms import Fitted, Forms
 from jaxuq.fitting.options import Setup, set_up
 from jaxuq.fitting.search import MAX_STARTS, starting_offsets
 from jaxuq.gp.kernels import KERNELS, Kernel
@@ -57,6 +58,7 @@ def fit(
     warm_start: Model | None = None,
     seed: int = 0,
     capacity: int = 0,
+    transform: str | None = "default",
 ) -> Model:
     """Fit a Kriging model, or with `fidelity` a Co-Kriging one.
 
@@ -91,6 +93,11 @@ def fit(
         warm_start: an earlier model with the same options; the first search starts from it.
         seed: for the starting points and the draws.
         capacity: pad for at least this many runs, so that growing to it compiles nothing.
+        transform: "log" models the logarithm of a positive output; `process_std`, `rho` and
+            `priors` are then those of the logarithm. "auto" takes a logarithm or an asinh if the
+            runs favour it, and lets an ensemble take pieces or directions too: see `model.forms`.
+            None keeps one stationary process, whose moments have closed forms. The default is
+            "auto" for an ensemble of one level with no kernel, trend or scale given, else None.
 
     Returns:
         A `Model`.
@@ -106,6 +113,13 @@ def fit(
     check_choices(method, kernel, trend)
     if method != "nuts" and (priors is not None or draws is not None):
         raise ValueError("priors and draws are used only by method='nuts'.")
+    fixed = (kernel, trend, length_scale, process_std, fidelity)
+    forms = Forms.read(transform, method == "ensemble" and all(given is None for given in fixed))
+    if forms.transforms and (method == "nuts" or process_std is not None or rho is not None):
+        raise ValueError(
+            "transform='auto' cannot be used with method='nuts', process_std or rho, since it "
+            "changes their units. Choose 'log' or None."
+        )
     setup = set_up(
         x,
         y,
@@ -118,15 +132,16 @@ def fit(
         capacity=capacity,
         centred=trend != "zero",
         members=MEMBERS[method],
+        takes_logarithm=transform == "log",
     )
-    if (method != "single" or trend == "sparse") and is_traced(setup.tasks):
-        raise ValueError("Under a JAX transformation, fit needs method='single' and a fixed trend.")
+    if (method != "single" or trend == "sparse" or forms.transforms) and is_traced(setup.tasks):
+        raise ValueError(
+            "Under a JAX transformation, fit needs method='single' and a fixed trend and transform."
+        )
     offsets = read_starts(setup, starts, warm_start, seed)
     candidate_models = CandidateModels(setup, kernel, trend, shared=method == "ensemble")
     with lapack_threads_for(len(setup.tasks[0].runs.y)):
-        leads = candidate_models.leads(offsets)
-        if method == "ensemble":
-            return candidate_models.calibrated(leads, as_generator(seed))
+        leads = candidate_models.leads(offsets, [candidate_models.rivals(False)] * len(offsets))
         if method == "nuts":
             return _sampled(
                 setup,
@@ -135,7 +150,8 @@ def fit(
                 as_count(200 if draws is None else draws, "draws", 16),
                 seed,
             )
-        return assemble(setup, leads)
+        fitted = Fitted.choose(candidate_models, leads, forms, seed)
+        return fitted.ensemble(as_generator(seed)) if method == "ensemble" else fitted.single()
 
 
 def check_choices(method: str, kernel: str | Kernel | None, trend: str | None) -> None:
@@ -205,4 +221,4 @@ def _sampled(
             "Raise draws, or narrow the priors, before you rely on it."
         )
         warnings.warn(message, JaxuqWarning, stacklevel=3)
-    return replace(assemble(setup, leads, members), sampler=diagnostics)
+    return replace(assemble(setup, leads, members, setup.links), sampler=diagnostics)

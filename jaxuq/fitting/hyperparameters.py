@@ -28,6 +28,11 @@ _LEVEL_WEIGHT_PRIOR = (0.0, 3.0)
 _NOISE_PRIOR = (-6.0, 5.0)
 # The same for log σ², which for a smooth response can far exceed the outputs' unit variance.
 _VARIANCE_PRIOR = (1.0, 5.0)
+# An entry of a direction is measured in this share of a typical one, so that a step of the search
+# matters about as much in it as in a log length scale.
+_DIRECTION_UNIT = 0.2
+# Beside directions, the inputs' own length scales are expected to be this many times as long.
+_ACROSS_DIRECTIONS = 10.0
 
 Vector = Float[Array, " k"]
 
@@ -48,6 +53,10 @@ class HyperparameterSpace(eqx.Module):
     noise_variance: Float[Array, " n"] | None
     fits_noise: bool = eqx.field(static=True)
     cokriging: LevelHyperparameters | None = None
+    # Whether the first length scale serves for all. It is an array, so that it compiles nothing.
+    ties_lengths: Bool[Numbers, ""] = eqx.field(default_factory=lambda: np.zeros((), bool))
+    # Where the search for the metric's directions starts.
+    directions: Float[Numbers, "d r"] | None = None
 
     @property
     def fits_variance(self) -> bool:
@@ -82,7 +91,10 @@ class HyperparameterSpace(eqx.Module):
         usual_length = 0.5 + np.log(dim) / 2
         slots = dict[str, tuple[Any, Any, float]]()
         if self.free_length is not None:
-            slots["lengths"] = free, usual_length, LENGTH_SPREAD
+            is_used = np.arange(dim) == 0 if masks and self.ties_lengths else free
+            slots["lengths"] = is_used, usual_length, LENGTH_SPREAD
+        if self.directions is not None:
+            slots["directions"] = np.ones(self.directions.size, bool), 0.0, 1 / _DIRECTION_UNIT
         if self.warp is not None:
             softness = array_module(self.warp).log(self.warp.softness)
             slots["softness"] = self.warp.active, softness, _SOFTNESS_SPREAD
@@ -107,7 +119,13 @@ class HyperparameterSpace(eqx.Module):
         length = self.length
         warp = self.warp
         if self.free_length is not None:
-            length = jnp.where(self.free_length, jnp.exp(free["lengths"]), length)
+            logs = jnp.where(self.ties_lengths, free["lengths"][0], free["lengths"])
+            length = jnp.where(self.free_length, jnp.exp(logs), length)
+        directions = self.directions
+        if directions is not None:
+            unit = _DIRECTION_UNIT * jnp.sqrt(jnp.mean(directions**2))
+            directions += unit * free["directions"].reshape(directions.shape)
+            length *= _ACROSS_DIRECTIONS
         if warp is not None:
             warp = Warp(warp.active, warp.origin, jnp.exp(free["softness"]))
         levels: Any = OneLevel()
@@ -121,7 +139,8 @@ class HyperparameterSpace(eqx.Module):
             weight = 1.0 if self.cokriging is None else levels.weight[runs.level]
             noise = self.noise_variance * weight**2 / variance
         jitter = runs.real.sum() / MAX_CONDITION
-        return Prior(self.kernel, Metric(length, warp), self.trend, jitter, noise, variance, levels)
+        metric = Metric(length, warp, directions)
+        return Prior(self.kernel, metric, self.trend, jitter, noise, variance, levels)
 
     def objective(self, vector: Vector, runs: Runs) -> Float[Array, ""]:
         """The negative log posterior of the hyperparameters."""

@@ -1,6 +1,7 @@
 """Reads the options of `uq.fit` into one task per output."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ from jaxuq.fitting.hyperparameters import HyperparameterSpace
 from jaxuq.fitting.search import Task
 from jaxuq.fitting.warping import propose_warps
 from jaxuq.gp.kernels import SquaredExponential
+from jaxuq.gp.links import Link, Logarithm, Transform
 from jaxuq.gp.metric import Warp
 from jaxuq.gp.output import Scaling
 from jaxuq.gp.padding import MAX_RUNS, pad_rows, padded_size
@@ -32,13 +34,56 @@ from jaxuq.model.fidelity import read_fidelity
 
 
 class Setup(NamedTuple):
-    """The tasks have the default kernel and trend, for the caller to replace."""
+    """The tasks have the default kernel and trend, for the caller to replace.
+
+    Attributes:
+        values, noise_std: what the tasks' processes were run with, before standardising.
+        links: the transforms that the user asked for, which `values` have been through.
+    """
 
     tasks: list[Task]
     t: Float[Numbers, "n d"]
     level: Int[np.ndarray, " n"]
     inputs: Inputs | None
     names: tuple[str, ...] | None
+    values: Float[Numbers, "n k"]
+    noise_std: Float[Numbers, "n k"] | None
+    is_centred: bool
+    links: tuple[Link, ...] | None = None
+    is_piece: bool = False
+
+    def of_output(self, index: int) -> "Setup":
+        """The methods below are for such a setup of one output, with no fixed variance or ρ."""
+        noise_std = None if self.noise_std is None else self.noise_std[:, [index]]
+        values = self.values[:, [index]]
+        return self._replace(tasks=[self.tasks[index]], values=values, noise_std=noise_std)
+
+    def transformed(self, link: Transform) -> "Setup":
+        values, noise_std = _through(link, self.values, self.noise_std)
+        scaling = _output_scaling(values, self.level, self.is_centred)
+        task = _with_values(self.tasks[0], values, noise_std, scaling, self.level, 0)
+        return self._replace(tasks=[task], values=values, noise_std=noise_std)
+
+    def at_rows(self, is_kept: Bool[np.ndarray, " n"]) -> "Setup":
+        """Of exact runs at one level. The scalings and the padded size stay."""
+        task = self.tasks[0]
+        size = len(task.runs.y)
+        t = self.t[is_kept]
+        y = np.asarray(task.runs.y)[: len(is_kept)][is_kept]
+        runs = Runs(pad_rows(t, size, "edge"), pad_rows(y, size), np.arange(size) < len(t))
+        return self._replace(
+            tasks=[task._replace(runs=runs)],
+            t=t,
+            level=self.level[is_kept],
+            values=self.values[is_kept],
+            is_piece=True,
+        )
+
+    def with_directions(self, directions: Float[np.ndarray, "d r"]) -> "Setup":
+        task = self.tasks[0]
+        return self._replace(
+            tasks=[task._replace(space=replace(task.space, directions=directions))]
+        )
 
 
 def set_up(
@@ -54,6 +99,7 @@ def set_up(
     capacity: int = 0,
     centred: bool = True,
     members: int = 1,
+    takes_logarithm: bool = False,
 ) -> Setup:
     if inputs is not None:
         require_inputs(inputs)
@@ -62,6 +108,8 @@ def set_up(
     level = read_fidelity(0 if fidelity is None else fidelity, len(points))
     noise_std = read_noise(noise, values.shape)
     fits_noise = isinstance(noise, str)
+    if takes_logarithm:
+        Logarithm().require_in_range(values.min(axis=1))
     if is_concrete(points, values, noise_std):
         exact = np.full(len(points), not fits_noise) if noise_std is None else ~noise_std.any(1)
         keep = training.distinct_rows(points, values, exact, level)
@@ -73,6 +121,10 @@ def set_up(
 
     (count, dim) = points.shape
     outputs = values.shape[1]
+    links = None
+    if takes_logarithm:
+        links = (Logarithm(),) * outputs
+        values, noise_std = _through(Logarithm(), values, noise_std)
     size = padded_size(max(count, as_count(capacity, "capacity", 0, MAX_RUNS)))
     length, free = _read_length_scale(length_scale, dim, names)
     std = None if process_std is None else _positive(process_std, (outputs,), "process_std")
@@ -81,12 +133,10 @@ def set_up(
     several = level.max() > 0
     ratios = _read_rho(rho, level.max(), outputs)
     t = x_scaling.standardise(points)
-    standard = (values - y_scaling.centre[level]) / y_scaling.scale[level]
     padded = pad_rows(t, size, mode="edge")
     real = np.arange(size) < count
 
     def task(k: int) -> Task:
-        centre = y_scaling.centre[:, k]
         scale = y_scaling.scale[:, k]
         scaled_rho = None if ratios is None else ratios[:, k] * scale[:-1] / scale[1:]
         space = HyperparameterSpace(
@@ -96,17 +146,43 @@ def set_up(
             free if free.any() else None,
             warp,
             None if std is None else (std[k] / scale[-1]) ** 2,
-            None if noise_std is None else pad_rows((noise_std[:, k] / scale[level]) ** 2, size),
+            None,
             fits_noise,
             LevelHyperparameters(len(scale), scaled_rho) if several else None,
         )
-        runs = Runs(
-            padded, pad_rows(standard[:, k], size), real, pad_rows(level, size) if several else None
-        )
-        units = Scaling(centre, scale) if several else Scaling(centre[0], scale[0])
-        return Task(space, runs, x_scaling, units)
+        runs = Runs(padded, np.zeros(size), real, pad_rows(level, size) if several else None)
+        empty = Task(space, runs, x_scaling, y_scaling)
+        return _with_values(empty, values, noise_std, y_scaling, level, k)
 
-    return Setup([task(k) for k in range(outputs)], t, level, inputs, names)
+    tasks = [task(k) for k in range(outputs)]
+    return Setup(tasks, t, level, inputs, names, values, noise_std, centred, links)
+
+
+def _with_values(
+    task: Task,
+    values: Float[Numbers, "n k"],
+    noise_std: Float[Numbers, "n k"] | None,
+    scaling: Scaling,
+    level: Int[np.ndarray, " n"],
+    column: int,
+) -> Task:
+    """`scaling` has a row for each level."""
+    size = len(task.runs.y)
+    centre = scaling.centre[:, column]
+    scale = scaling.scale[:, column]
+    y = pad_rows((values[:, column] - centre[level]) / scale[level], size)
+    space = task.space
+    if noise_std is not None:
+        variances = pad_rows((noise_std[:, column] / scale[level]) ** 2, size)
+        space = replace(space, noise_variance=variances)
+    units = Scaling(centre, scale) if len(scale) > 1 else Scaling(centre[0], scale[0])
+    return Task(space, replace(task.runs, y=y), task.x, units)
+
+
+def _through(link: Transform, values: Float[Numbers, "n k"], noise_std: Any) -> tuple[Any, Any]:
+    """The latent values, and their noise to first order."""
+    latent = link.inverse(values)
+    return latent, None if noise_std is None else noise_std / link.slope(latent)
 
 
 def _output_scaling(

@@ -8,14 +8,13 @@ from jaxtyping import Float, Int
 
 from jaxuq.distributions.columns import TABLE_SCORES, lacks_moment, quantile_table
 from jaxuq.gp.output import Scaling
+from jaxuq.gp.trends import MOST_INTERACTING
 from jaxuq.inputs.joint import Inputs
 
 # In one input. Higher degrees follow sharper responses, but swing widely in the tails.
 MAX_DEGREE = 14
 # The terms that a sparse trend chooses from. The search's time grows in proportion.
 _CANDIDATES = 2000
-# Inputs in one term. Higher interactions seldom matter, and would crowd out other terms.
-_MOST_INTERACTING = 4
 
 
 def orthonormal_recurrence(
@@ -86,7 +85,7 @@ def candidates(dim: int) -> tuple[Int[np.ndarray, "p d"], Float[np.ndarray, " p"
         cheapest.append((cost, factors))
         if factors and (degree := factors.count(factors[-1])) < MAX_DEGREE:
             heapq.heappush(queue, (cost + steps[degree - 1], (*factors, factors[-1])))
-        if len(set(factors)) < _MOST_INTERACTING:
+        if len(set(factors)) < MOST_INTERACTING:
             for new in range(factors[-1] + 1 if factors else 0, dim):
                 heapq.heappush(queue, (cost + first_use, (*factors, new)))
     # Terms of equal cost stay or go together, so that no input is favoured.

@@ -12,7 +12,7 @@ from jaxuq.model.coverage import Coverage
 # Of the cross-validation. Each repeats the selection; fewer would leave it too few runs.
 _FOLDS = 6
 # A term that is small at every run has its weight in the tails, where the runs say nothing.
-_LEAST_SEEN = 0.3
+LEAST_SEEN = 0.3
 
 
 class Selection(NamedTuple):
@@ -37,7 +37,7 @@ def select_trend(
     """`known` is a regressor that the model has already, so the terms explain only the rest."""
     powers, costs = candidates(t.shape[1])
     terms = evaluate(recurrence, powers, t)
-    seen = (np.mean(terms**2, axis=1) > _LEAST_SEEN**2) & Coverage.of(t).can_see(powers)
+    seen = (np.mean(terms**2, axis=1) > LEAST_SEEN**2) & Coverage.of(t).can_see(powers)
     powers = powers[seen]
     costs = costs[seen]
     terms = terms[seen]

@@ -26,6 +26,8 @@ from jaxuq.reliability.surrogate_region import FailureRegion, Sample
 _LEARNING_POINTS = 4096
 # The importance sample of an estimate starts at this size, and doubles as needed.
 _FIRST_POINTS = 8192
+# With an error this many times too large, one doubling would not do, so it takes two at once.
+_FAR_TOO_LARGE = 1.6
 # Bounds the time of one estimate. Any sampling error that remains is in the interval.
 _MOST_POINTS = 2**18
 # Posterior draws of pf, which leave 25 beyond each end of a 95 % interval.
@@ -99,6 +101,9 @@ class FailureProbability(Goal[FailureEstimates]):
     method: str = "lookahead"
     pool: int | None = None
     expects_kinks: ClassVar[bool] = True
+    takes_transform: ClassVar[bool] = True
+    chooses_form: ClassVar[bool] = True
+    models_margins: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_choice(self.method, ("lookahead", "u", "eff"), "method")
@@ -142,14 +147,15 @@ class FailureProbability(Goal[FailureEstimates]):
     ) -> FailureEstimates:
         rng = np.random.default_rng([context.seed, model.run_count])
         region = FailureRegion(model, context.inputs, self.system, rng)
-        sample = region.sample(_FIRST_POINTS)
+        first = sample = region.sample(_FIRST_POINTS)
         below, above = _model_error(region, sample, rng)
         value, error = _probability(sample)
         # A larger sample is worth its time only while its error is a fair part of the whole.
         wanted = max(self.rtol * value / 3, max(below, above) / 2, _LEAST_RTOL * value)
         while error > wanted and len(sample.x) < _MOST_POINTS:
-            region.focus(sample)
-            sample = region.sample(2 * len(sample.x))
+            growth = 2 if error < _FAR_TOO_LARGE * wanted else 4
+            size = min(growth * len(sample.x), _MOST_POINTS)
+            sample = region.larger_sample(first, sample, size)
             value, error = _probability(sample)
         below = np.hypot(below, error)
         above = np.hypot(above, error)

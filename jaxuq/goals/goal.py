@@ -64,6 +64,12 @@ class Goal(abc.ABC, Generic[Answer]):
     takes_curves: ClassVar[bool] = False
     # Whether the posterior that picks the runs may have a Matérn kernel, if that is likelier.
     expects_kinks: ClassVar[bool] = False
+    # Whether it can work with a model of a transform of the output.
+    takes_transform: ClassVar[bool] = False
+    # Whether its ensemble tries transforms, pieces and directions without being asked to.
+    chooses_form: ClassVar[bool] = False
+    # Whether the outputs are margins, which a transform must allow to change their sign.
+    models_margins: ClassVar[bool] = False
     # Whether estimates should be spaced out even when the model is a single posterior.
     has_costly_estimate: ClassVar[bool] = False
 

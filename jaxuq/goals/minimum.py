@@ -59,6 +59,7 @@ class Minimum(Goal[MinimumEstimates]):
 
     rtol: float = 0.001
     expects_kinks: ClassVar[bool] = True
+    takes_transform: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_tolerance(self.rtol)

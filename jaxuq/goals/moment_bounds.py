@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ from jaxuq.inputs.samples import WeightedSample
 from jaxuq.integrals.held import HeldMoments
 from jaxuq.integrals.intervals import MomentEstimates
 from jaxuq.integrals.measure import Measure
+from jaxuq.integrals.sampled_held import SampledHeldMoments
 from jaxuq.learning.candidates import Candidates
 from jaxuq.learning.improvement import expected_improvement
 from jaxuq.learning.moment_gains import (
@@ -29,6 +30,7 @@ from jaxuq.learning.moment_gains import (
     draw_candidates,
     held_gains,
     mean_size,
+    sampled_gains,
     variance_size,
 )
 from jaxuq.model.model import Model, columns_in, require_model
@@ -117,6 +119,7 @@ class MomentBounds(Goal[BoundEstimates]):
     rtol: float = 0.01
     alphas: Sequence[float] = _ALPHAS
     method: str = "lookahead"
+    takes_transform: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_choice(self.method, ("lookahead", "aei"), "method")
@@ -160,6 +163,11 @@ class MomentBounds(Goal[BoundEstimates]):
         measure = context.measure(model)
         if self.method == "aei":
             return _aei_candidates(outputs, searches, context, rng)
+        if not model.has_closed_form:  # One output and one of its bounds, in turn by chance.
+            anchors = searches[turn := rng.integers(len(outputs))].anchors()
+            at = dict(zip(context.cuts.names, rng.choice(anchors), strict=True))
+            x, gains = sampled_gains(outputs[turn], Measure.read(model, inputs, at), rng)
+            return Candidates(x, gains[0])
         groups = [*measure.groups(), *[(column,) for column in held]]
         values, rows = draw_candidates(context.pool, groups, model.level_count, rng)
         # Half of the candidates hold their inputs where a bound is, or may be.
@@ -246,10 +254,10 @@ def _read_alphas(alphas: Any) -> tuple[float, ...]:
     return tuple(values.tolist())
 
 
-def _search(model: Model, context: _Context) -> tuple[HeldMoments, Extremes]:
+def _search(model: Model, context: _Context) -> tuple[HeldMoments | SampledHeldMoments, Extremes]:
     measure = context.measure(model)
     measure.require_moments(model)
-    moments = HeldMoments(model, measure)
+    moments = (HeldMoments if model.has_closed_form else SampledHeldMoments)(model, measure)
     return moments, Extremes.search(moments, context.cuts)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -21,6 +21,7 @@ from jaxuq.learning.moment_gains import (
     draw_candidates,
     mean_size,
     moment_gains,
+    sampled_gains,
     variance_size,
 )
 from jaxuq.model.model import Model
@@ -58,6 +59,8 @@ class Moments(Goal[MomentEstimates]):
 
     rtol: float = 0.01
     method: str = "lookahead"
+    takes_transform: ClassVar[bool] = True
+    chooses_form: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_choice(self.method, ("lookahead", "akem", "variance"), "method")
@@ -85,13 +88,16 @@ class Moments(Goal[MomentEstimates]):
     def candidates(self, model: Model, context: _Context, rng: np.random.Generator) -> Candidates:
         inputs = context.inputs
         measure = Measure.read(model, inputs, None)
-        values, rows = draw_candidates(context.pool, measure.groups(), model.level_count, rng)
-        x = np.take_along_axis(values, rows, axis=0)
-        gain, akem, variance = moment_gains(model, measure, values, rows)
+        if model.has_closed_form:
+            values, rows = draw_candidates(context.pool, measure.groups(), model.level_count, rng)
+            x = np.take_along_axis(values, rows, axis=0)
+            gain, (*_, akem), (*_, variance) = moment_gains(model, measure, values, rows)
+        else:
+            x, (gain, akem, variance) = sampled_gains(model, measure, rng)
         if self.method == "akem":
             log_density = np.asarray(inputs.log_prob(x))
-            return Candidates(x, np.asarray(akem[-1]) * np.exp(log_density - log_density.max()))
-        return Candidates(x, np.asarray(gain if self.method == "lookahead" else variance[-1]))
+            return Candidates(x, akem * np.exp(log_density - log_density.max()))
+        return Candidates(x, gain if self.method == "lookahead" else variance)
 
     def stop(self, history: Sequence[Step[MomentEstimates]]) -> str | None:
         if self.rtol == 0 or len(history) < 3:

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from functools import partial, reduce
 from operator import add, mul
 from typing import Any, ClassVar
@@ -16,6 +17,11 @@ from jaxtyping import Array, Float
 from jaxuq.checks import Numbers
 
 Values = Float[Array, "*#n"]
+# Up to this many inputs get a term each in the compiled code, which is fastest to run. More would
+# take long to compile, so they go through a matrix product, or a loop over blocks of them.
+_MOST_UNROLLED = 12
+# The inputs in such a block. Each block costs one exponential for a pair of points.
+_BLOCK = 10
 
 
 class Kernel(eqx.Module):
@@ -54,7 +60,7 @@ class Kernel(eqx.Module):
 
     def matrix(self, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
         """Internal: the kernel between two sets of points."""
-        return reduce(mul, map(self.profile, _gaps(a, b)))
+        return _in_blocks(lambda gaps: reduce(mul, map(self.profile, gaps)), a, b)
 
     def slopes(self, z: Float[Array, "n d"], weights: Float[Array, "n n"]) -> Float[Array, "n d"]:
         """Internal: Σⱼ weights[i, j] ∂ log k(zᵢ, zⱼ) / ∂zᵢ, without an n × n × d array."""
@@ -74,6 +80,26 @@ def _gaps(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> list[Float[Array, "
     return [a[:, k, None] - b[None, :, k] for k in range(a.shape[1])]
 
 
+def _in_blocks(
+    of_gaps: Callable[[list[Float[Array, "m n"]]], Float[Array, "m n"]],
+    a: Float[Array, "m d"],
+    b: Float[Array, "n d"],
+) -> Float[Array, "m n"]:
+    """A product over the inputs. The last block is filled with zeros, whose factor is one."""
+    dim = a.shape[1]
+    if dim <= _MOST_UNROLLED:
+        return of_gaps(_gaps(a, b))
+
+    def include(total: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
+        return total * of_gaps(_gaps(pair[0].T, pair[1].T)), None
+
+    blocks = tuple(
+        jnp.pad(z.T, ((0, -dim % _BLOCK), (0, 0))).reshape(math.ceil(dim / _BLOCK), _BLOCK, len(z))
+        for z in (a, b)
+    )
+    return jax.lax.scan(include, jnp.ones((len(a), len(b))), blocks)[0]
+
+
 class SquaredExponential(Kernel):
     """exp(−r²/2). Its product over the inputs is [Wan] Eq. 1, with unit variance."""
 
@@ -91,7 +117,10 @@ class SquaredExponential(Kernel):
         return np.sqrt(np.pi / 2) * erfc(r / np.sqrt(2)), self.profile(r)
 
     def matrix(self, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
-        return jnp.exp(-0.5 * reduce(add, (gap * gap for gap in _gaps(a, b))))
+        if a.shape[1] <= _MOST_UNROLLED:
+            return jnp.exp(-0.5 * reduce(add, (gap * gap for gap in _gaps(a, b))))
+        squares = jnp.sum(a**2, axis=1)[:, None] + jnp.sum(b**2, axis=1)[None]
+        return jnp.exp(a @ b.T - squares / 2)
 
     def slopes(self, z: Float[Array, "n d"], weights: Float[Array, "n n"]) -> Float[Array, "n d"]:
         sums = weights @ jnp.column_stack([z, jnp.ones(len(z))])
@@ -120,7 +149,7 @@ class Matern(Kernel):
         return plain, _matern_tail((0.0, *self.coefficients), self.rate * r) / self.rate**2
 
     def matrix(self, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
-        return _matern(self.rate, self.coefficients, _gaps(a, b))
+        return _in_blocks(partial(_matern, self.rate, self.coefficients), a, b)
 
     def slopes(self, z: Float[Array, "n d"], weights: Float[Array, "n n"]) -> Float[Array, "n d"]:
         return _matern_slopes(self.rate, self.coefficients, z, weights)
@@ -147,6 +176,9 @@ class AnyKernel(Kernel):
         return cls(np.array(kernel.rate), np.array((*kernel.coefficients, 0.0)[2]))
 
     def matrix(self, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
+        if a.shape[1] > _MOST_UNROLLED:
+            rough = partial(_in_blocks, partial(_matern, self.rate, (1.0, 1.0, self.square_term)))
+            return jax.lax.cond(self.rate == 0, SquaredExponential().matrix, rough, a, b)
         gaps = _gaps(a, b)
         smooth = (self.rate == 0) / 2
         exponent = smooth * reduce(add, (gap * gap for gap in gaps))

@@ -32,13 +32,20 @@ class Warp(eqx.Module):
 
 
 class Metric(eqx.Module):
-    """Maps standardised inputs t to the kernel's coordinates z, one input at a time."""
+    """Maps standardised inputs t to the kernel's coordinates z, one input at a time.
+
+    Each of the r `directions` adds a coordinate that mixes the inputs. The kernel is then no
+    product over the inputs, and its integrals have no closed form.
+    """
 
     length: Float[Array, " d"]
     warp: Warp | None
+    directions: Float[Array, "d r"] | None = None
 
-    def __call__(self, t: Float[Array, "m d"]) -> Float[Array, "m d"]:
-        return (t if self.warp is None else self.warp(t)) / self.length[None]
+    def __call__(self, t: Float[Array, "m d"]) -> Float[Array, "m coordinates"]:
+        warped = t if self.warp is None else self.warp(t)
+        z = warped / self.length[None]
+        return z if self.directions is None else jnp.hstack([z, warped @ self.directions])
 
     def inverse(self, z: Float[Array, "m d"]) -> Float[Array, "m d"]:
         t = z * self.length[None]

@@ -3,9 +3,11 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
 from jaxtyping import Shaped
 
 from jaxuq.checks import Numbers, array_module
+from jaxuq.gp.output import Output
 from jaxuq.gp.posterior import Posterior, Runs
 
 # The factorisation is dense: O(n³) in time, and 200 MB for each posterior at this size.
@@ -45,3 +47,30 @@ def resize(posterior: Posterior, size: int) -> Posterior:
         inverse_cholesky=along(along(posterior.inverse_cholesky), -2),
         trend_factor=along(posterior.trend_factor),
     )
+
+
+def made_alike(outputs: list[Output]) -> list[Output]:
+    """With as many trend terms and directions as the one that has most, so that they stack."""
+    terms = max(len(output.posterior.trend) for output in outputs)
+    all_directions = [output.posterior.metric.directions for output in outputs]
+    rank = max(0 if directions is None else directions.shape[1] for directions in all_directions)
+
+    def padded(output: Output, directions: Any) -> Output:
+        posterior: Any = output.posterior
+        if more := terms - len(posterior.trend):
+            posterior = dataclasses.replace(
+                posterior,
+                trend=posterior.trend.padded(terms, len(posterior.trend.recurrence)),
+                weights=np.pad(posterior.weights, (0, more)),
+                trend_factor=np.pad(posterior.trend_factor, (0, more)),
+            )
+        if rank:
+            given = (
+                np.zeros((len(posterior.metric.length), 0)) if directions is None else directions
+            )
+            widened = np.pad(given, ((0, 0), (0, rank - given.shape[1])))
+            metric = dataclasses.replace(posterior.metric, directions=widened)
+            posterior = dataclasses.replace(posterior, metric=metric)
+        return dataclasses.replace(output, posterior=posterior)
+
+    return list(map(padded, outputs, all_directions))

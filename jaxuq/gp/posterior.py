@@ -21,6 +21,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxuq.checks import Numbers
 from jaxuq.gp.kernels import Kernel
 from jaxuq.gp.levels import OneLevel, balance, floored
 from jaxuq.gp.metric import Metric
@@ -33,9 +34,9 @@ RESOLUTION = 1e-16
 class Runs(eqx.Module):
     """Training data, padded so that a few sizes serve a growing study."""
 
-    t: Float[Array, "*stack n d"]
-    y: Float[Array, "*stack n"]
-    real: Bool[Array, "*stack n"]
+    t: Float[Numbers, "*stack n d"]
+    y: Float[Numbers, "*stack n"]
+    real: Bool[Numbers, "*stack n"]
     level: Int[Array, "*stack n"] | None = None
 
     def by_level(self, count: int) -> Bool[Array, "n levels"]:
@@ -297,11 +298,12 @@ def from_inverse_cholesky(
     )
 
 
-def extend(posterior: Posterior, t: Float[Array, " d"], y: Float[Array, ""]) -> Posterior:
+def extend(
+    posterior: Posterior, t: Float[Array, " d"], y: Float[Array, ""], noise: Float[Array, ""]
+) -> Posterior:
     """Condition on one more run with the same hyperparameters, in O(n²). It takes a padding row."""
     old = posterior.runs
     row = posterior.runs.real.sum()
-    noise = posterior.mean_noise
     white = posterior.inverse_cholesky @ posterior.to_runs(t[None])[0]
     pivot = jnp.sqrt(jnp.maximum(1 - white @ white, 0) + posterior.jitter + noise)
     inverse_cholesky = posterior.inverse_cholesky.at[row].set(

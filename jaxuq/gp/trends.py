@@ -17,6 +17,8 @@ from jaxuq.checks import Numbers
 DEGREES = {"zero": -1, "constant": 0, "linear": 1, "quadratic": 2}
 # The names that `trend=` takes.
 TRENDS = (*DEGREES, "sparse")
+# Inputs in one term. Higher interactions seldom matter, and would crowd out other terms.
+MOST_INTERACTING = 4
 
 
 class Trend(eqx.Module):
@@ -72,9 +74,12 @@ class Trend(eqx.Module):
         table = jnp.concatenate(
             [ones[None], jax.lax.scan(advance, (0 * ones, ones), self.recurrence)[1]]
         )
-        return (
-            table[self.powers.T, np.arange(t.shape[1])[:, None]].prod(axis=0).T * self.active[None]
-        )
+        powers = jnp.asarray(self.powers)
+        columns = jnp.broadcast_to(np.arange(t.shape[1]), powers.shape)
+        if t.shape[1] > MOST_INTERACTING:  # The other factors of a term are ones.
+            columns = jnp.argsort(powers, axis=1)[:, -MOST_INTERACTING:]
+            powers = jnp.take_along_axis(powers, columns, axis=1)
+        return table[powers.T, columns.T].prod(axis=0).T * self.active[None]
 
     def select(self, columns: Int[Array, " b"]) -> "Trend":
         """The factors that belong to some of the inputs."""

@@ -30,15 +30,14 @@ class WeightedSample(NamedTuple):
         weights = np.exp(-np.sum(u**2, axis=1) * (1 - widening**-2) / 2)
         return cls(inputs.from_normal(u), weights / weights.sum())
 
-    @classmethod
-    def in_tails(
-        cls, inputs: Inputs, size: int, score: float, rng: np.random.Generator
-    ) -> "WeightedSample":
-        """Where one input is past ± `score`. The weights sum to the probability of that."""
-        dim = len(inputs)
-        cube = sobol_points(size, dim + 1, rng)
-        u = ndtri(cube[:, 1:])
-        tail, depth = np.divmod(2 * dim * cube[:, 0], 1)
-        scores = score + _TAIL_LENGTH * depth
-        u[np.arange(size), tail.astype(int) // 2] = scores * (-1) ** tail
-        return cls(inputs.from_normal(u), 2 * dim * _TAIL_LENGTH * norm.pdf(scores) / size)
+
+def tail_scores(
+    dim: int, size: int, score: float, rng: np.random.Generator
+) -> tuple[Float[np.ndarray, "size d"], Float[np.ndarray, " size"]]:
+    """Normal points with one input past ± `score`, and weights that sum to the chance of that."""
+    cube = sobol_points(size, dim + 1, rng)
+    u = ndtri(cube[:, 1:])
+    tail, depth = np.divmod(2 * dim * cube[:, 0], 1)
+    scores = score + _TAIL_LENGTH * depth
+    u[np.arange(size), tail.astype(int) // 2] = scores * (-1) ** tail
+    return u, 2 * dim * _TAIL_LENGTH * norm.pdf(scores) / size

@@ -1,7 +1,8 @@
 """95 % intervals for the output's moments and Sobol indices."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +13,28 @@ from scipy.special import stdtrit
 from jaxuq.checks import as_generator, is_traced
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
+from jaxuq.gp.links import Transform
 from jaxuq.gp.output import Output
+from jaxuq.gp.padding import pad_rows
 from jaxuq.inputs.joint import Inputs
-from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
+from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample, tail_scores
+from jaxuq.integrals import sampled
 from jaxuq.integrals.factors import Product, map_products
+from jaxuq.integrals.fixed_rule import FixedRule
 from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.moments import OutputMoments, combine_members, output_moments
+from jaxuq.integrals.sampled import OnRule
 from jaxuq.integrals.sobol import ByInput, input_rows, partial_variances, sobol
-from jaxuq.integrals.spread import OnSample, Spread, spread_of_variance
-from jaxuq.model.host import ENSEMBLE_FREEDOM
+from jaxuq.integrals.spread import OnSample, Spread, shifts_of_sum, spread_of_variance
+from jaxuq.model.host import CHUNK, ENSEMBLE_FREEDOM
 from jaxuq.model.model import Model, table_faults
 from jaxuq.model.validation import TableWarning
+from jaxuq.numerics.plans import replicate_error
 
 # A study of the moments makes no run further than this from the centre, in normal scores.
 FURTHEST_SCORE = 4.5
+# The share of a transformed output's growth past that score by which it may be off.
+_DOUBTED_GROWTH = 0.5
 # Stands for zero in a denominator.
 _TINY = 1e-300
 # A variance that is known only to a factor of a million is not known.
@@ -93,14 +102,16 @@ def sobol_intervals(model: Model, inputs: Inputs) -> SobolEstimates:
     """
     measure, sample = _read(model, inputs)
     indices = jax.device_get(sobol(model, inputs))
-    values, variances, unexplained = map_products(
-        _sobol_errors, model, measure, jnp.array(measure.order), sample
-    )
-    std = np.sqrt(model.mixture.total_variance(variances, values))
-    # The variance that the predictor does not explain could belong to any input.
-    errors = model.mixture.for_user(
-        model.coverage_factor * std + model.mixture.average(unexplained)[:, None, None]
-    )
+    if model.has_closed_form:
+        values, variances, unexplained = map_products(
+            _sobol_errors, model, measure, jnp.array(measure.order), sample
+        )
+        std = np.sqrt(model.mixture.total_variance(variances, values))
+        # The variance that the predictor does not explain could belong to any input.
+        errors = model.coverage_factor * std + model.mixture.average(unexplained)[:, None, None]
+    else:
+        errors = _sampled_sobol_errors(model, measure)
+    errors = model.mixture.for_user(errors)
     first, total = (
         Estimate(value, np.clip(value - error, 0, 1), np.clip(value + error, 0, 1))
         for value, error in zip((indices.first, indices.total), errors, strict=True)
@@ -125,17 +136,38 @@ def estimate_moments(model: Model, measure: Measure, sample: WeightedSample) -> 
     def of_member(output: Output, product: Product) -> tuple[OutputMoments, Spread]:
         return output_moments(output, product), spread_of_variance(output, sample)
 
-    found = moment_estimates(model, *map_products(of_member, model, measure))
+    if model.has_closed_form:
+        found = moment_estimates(model, *map_products(of_member, model, measure))
+    else:
+        rule = FixedRule.of(measure)
+        found = stacked([sampled_estimates(output, rule) for output in model.outputs()])
     return replace(found, variance=_allowing_for_tails(found, model, measure))
+
+
+def stacked(estimates: list[MomentEstimates], keeps_axis: bool = False) -> MomentEstimates:
+    """Along a last axis, which a lone one gets only if `keeps_axis`."""
+    if len(estimates) == 1 and not keeps_axis:
+        return estimates[0]
+    ends = np.array([[astuple(found.mean), astuple(found.variance)] for found in estimates])
+    return MomentEstimates(*(Estimate(*moment) for moment in np.moveaxis(ends, 0, -1)))
 
 
 def _allowing_for_tails(found: MomentEstimates, model: Model, measure: Measure) -> Estimate:
     """The part of the variance that lies further out than any run would go is a guess."""
-    tails = WeightedSample.in_tails(measure.inputs, SAMPLE_POINTS, FURTHEST_SCORE, as_generator(0))
-    mean = model.on_host().predict(np.asarray(tails.x)[:, measure.order])[0]
-    squares = np.nan_to_num((mean - found.mean.value) ** 2)
+    u, weights = tail_scores(len(measure.inputs), SAMPLE_POINTS, FURTHEST_SCORE, as_generator(0))
+    host = model.on_host()
+
+    def part_at(scores: Float[np.ndarray, "m d"]) -> Float[np.ndarray, "m k"]:
+        mean = host.predict(np.asarray(measure.inputs.from_normal(scores))[:, measure.order])[0]
+        return np.nan_to_num((mean - found.mean.value) ** 2)
+
+    squares = part_at(u)
+    # A transform was fitted to the growth of the tail, so only its going on is in doubt.
+    if any(is_transformed := [link.is_heavy_tailed for link, _ in model.mixture.linked]):
+        growth = np.abs(squares - part_at(u.clip(-FURTHEST_SCORE, FURTHEST_SCORE)))
+        squares = np.where(is_transformed, _DOUBTED_GROWTH * growth, squares)
     variance = found.variance
-    error = np.minimum(model.mixture.for_user(tails.weights @ squares), variance.value)
+    error = np.minimum(model.mixture.for_user(weights @ squares), variance.value)
     below = np.hypot(variance.value - variance.low, error)
     above = np.hypot(variance.high - variance.value, error)
     low = np.maximum(variance.value - below, variance.low / 2)
@@ -144,11 +176,59 @@ def _allowing_for_tails(found: MomentEstimates, model: Model, measure: Measure) 
 
 def moment_estimates(model: Model, members: OutputMoments, spread: Spread) -> MomentEstimates:
     """From each member's moments, and how uncertain its variance is."""
-    moments = combine_members(model, members)
+    mixture = model.mixture
+    unit = np.asarray(mixture.outputs.y.scale) ** 2
+    standard = (np.asarray(members.variance).T / unit).T
+    square = np.maximum(mixture.average(standard) ** 2, _TINY)
+    relative = Spread(
+        mixture.total_variance(spread.variance, standard) / square,
+        mixture.average(np.asarray(spread.shifts)) / square[..., None],
+        mixture.average(spread.expected_shift) / square,
+    )
+    errors = mixture.for_user(_log_error(model.coverage_factor, relative))
+    return _with_intervals(combine_members(model, members), model.coverage_factor, *errors)
+
+
+def sampled_estimates(model: Model, rule: FixedRule) -> MomentEstimates:
+    """Of one output that has no closed form. The rule's own error adds to the model's."""
+    on_rule = OnRule.of(model, rule)
+    rows, slopes = on_rule.where_unsure(as_generator(0))
+    x = np.asarray(rule.x)[rows]
+    host = model.on_host()
+    covariance = host.covariances(x)[0][0]
+    of_mean, first_order = np.sum(slopes @ covariance * slopes, axis=1).clip(0)
+    residual = on_rule.residual_variance
+    variance = on_rule.predictor_variance + max(residual - of_mean, 0)
+    square = max(variance**2, _TINY)
+    shifts: Any = np.zeros(1), 0.0
+    if isinstance(link := model.mixture.linked[0][0], Transform):
+        of_latent = slopes[1] * link.slope(link.inverse(on_rule.means[rows]))
+        shifts = shifts_of_sum(
+            host.leader(), pad_rows(x, CHUNK, "edge"), pad_rows(of_latent, CHUNK)
+        )
+    second_order = 2 * slopes[0] @ covariance**2 @ slopes[0]
+    relative = Spread(
+        *(np.asarray(part) / square for part in (first_order + second_order, *shifts))
+    )
+    log_error, misfit_fraction = _log_error(model.coverage_factor, relative)
+    mean_error, variance_error = on_rule.rule_errors()
+    of_mean += (mean_error / model.coverage_factor) ** 2
+    log_error = np.hypot(log_error, variance_error / max(variance, _TINY))
+    moments: Any = on_rule.mean, variance, of_mean, on_rule.predictor_variance, residual
+    return _with_intervals(
+        OutputMoments(*moments), model.coverage_factor, log_error, misfit_fraction
+    )
+
+
+def _with_intervals(
+    moments: OutputMoments,
+    coverage_factor: float,
+    log_error: np.ndarray,
+    misfit_fraction: np.ndarray,
+) -> MomentEstimates:
     mean = moments.mean
-    error = model.coverage_factor * np.sqrt(moments.mean_variance)
+    error = coverage_factor * np.sqrt(moments.mean_variance)
     # The variance is positive, so its interval is that of a lognormal.
-    log_error, misfit_fraction = model.mixture.for_user(_log_error(model, members, spread))
     factor = np.exp(np.minimum(log_error, _LARGEST_LOG_ERROR))
     # E[D] includes the posterior variance, which a peak or a jump inflates everywhere. So the
     # lower end starts nearer to Var μ, as far as the misfit goes.
@@ -160,29 +240,33 @@ def moment_estimates(model: Model, members: OutputMoments, spread: Spread) -> Mo
     )
 
 
-def _log_error(
-    model: Model, members: OutputMoments, spread: Spread
-) -> tuple[np.ndarray, np.ndarray]:
+def _log_error(coverage_factor: float, relative: Spread) -> tuple[np.ndarray, np.ndarray]:
     """Half the width of the interval of log D, and the fraction of it due to the model's misfit.
 
-    The posterior takes the response to be equally rough everywhere. At a peak or a jump it is
-    not, and leaving runs out then moves D further than the posterior expects. That excess widens
-    the interval, and the more so the fewer runs it rests on (Satterthwaite's degrees of freedom).
+    `relative` is in units of D. The posterior takes the response to be equally rough everywhere.
+    At a peak or a jump it is not, and leaving runs out then moves D further than the posterior
+    expects. That excess widens the interval, and the more so the fewer runs it rests on
+    (Satterthwaite's degrees of freedom).
     """
-    average = model.mixture.average
-    unit = np.asarray(model.mixture.outputs.y.scale) ** 2
-    standard = (np.asarray(members.variance).T / unit).T
-    square = np.maximum(average(standard) ** 2, _TINY)
-    relative = model.mixture.total_variance(spread.variance, standard) / square
-    shifts = average(np.asarray(spread.shifts))
-    jackknife = shifts.sum(axis=-1)
-    excess = np.maximum(jackknife / np.maximum(average(spread.expected_shift), _TINY), 1)
-    fractions = shifts / np.maximum(jackknife, _TINY)[..., None]
+    jackknife = relative.shifts.sum(axis=-1)
+    excess = np.maximum(jackknife / np.maximum(relative.expected_shift, _TINY), 1)
+    fractions = relative.shifts / np.maximum(jackknife, _TINY)[..., None]
     freedom = np.clip(1 / np.maximum(np.sum(fractions**2, axis=-1), _TINY), 1, ENSEMBLE_FREEDOM)
-    squared_quantile = model.coverage_factor**2 + (excess - 1) * stdtrit(freedom, 0.975) ** 2
+    squared_quantile = coverage_factor**2 + (excess - 1) * stdtrit(freedom, 0.975) ** 2
     # An answer that single runs move by more than its half-width has not settled.
-    variance = np.maximum(squared_quantile * np.log1p(relative), np.log1p(jackknife / square))
+    variance = np.maximum(squared_quantile * np.log1p(relative.variance), np.log1p(jackknife))
     return np.sqrt(variance), 1 - 1 / excess
+
+
+def _sampled_sobol_errors(model: Model, measure: Measure) -> Float[np.ndarray, "k 2 groups"]:
+    """The rule's error, and the model's, taken to be independent from one run to the next."""
+    *parts, variance = jax.device_get(sampled.partial_variances(model, measure))
+    replicates = np.stack(parts, axis=2) / variance[:, :, None, None]
+    indices = replicates.mean(axis=0).clip(0, 1)
+    _, _, predictor, residual = jax.device_get(sampled.moment_parts(model, measure))
+    unexplained = (residual / (residual + predictor))[:, None, None]
+    std = 2 * np.sqrt(indices * (1 - indices) * unexplained / model.run_count)
+    return np.hypot(replicate_error(replicates), model.coverage_factor * std) + unexplained
 
 
 @jax.jit

@@ -13,6 +13,7 @@ from jaxuq.display import Displayed
 from jaxuq.gp.output import Output
 from jaxuq.gp.posterior import RESOLUTION
 from jaxuq.inputs.joint import Inputs
+from jaxuq.integrals import sampled
 from jaxuq.integrals.factors import Product, map_moving
 from jaxuq.integrals.gram import Gram
 from jaxuq.integrals.measure import Measure
@@ -63,6 +64,9 @@ def moments(
     one-dimensional integrals of [Wan] Section 3. It works under every JAX transformation. Under
     `jit`, inputs that do not depend on the arguments are integrated once, while tracing.
 
+    Unless `model.has_closed_form`, they are sums over a fixed rule of 32,768 points, whose error
+    `uq.moment_intervals` counts in.
+
     Args:
         model: from `uq.fit`.
         inputs: their distribution, which need not be that of the fit.
@@ -83,6 +87,10 @@ def moments(
     measure = Measure.read(model, inputs, at)
     measure.require_moments(model)
     measure.warn_if_unseen(model)
+    if not model.has_closed_form:
+        mean, of_mean, predictor, residual = sampled.moment_parts(model, measure)
+        variance = jnp.maximum(predictor + residual - of_mean, LEAST_VARIANCE)
+        return model.mixture.for_user(OutputMoments(mean, variance, of_mean, predictor, residual))
 
     def of_member(output: Output, product: Product, fixed: Product | None) -> OutputMoments:
         return output_moments(output, product if fixed is None else product.times(fixed))

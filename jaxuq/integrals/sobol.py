@@ -16,6 +16,7 @@ from jaxuq.checks import JaxuqWarning, array_module, is_concrete, to_device
 from jaxuq.display import Displayed, Sheet, draw
 from jaxuq.gp.output import Output
 from jaxuq.inputs.joint import Inputs
+from jaxuq.integrals import sampled
 from jaxuq.integrals.factors import Product, concatenate, map_moving
 from jaxuq.integrals.gram import Gram
 from jaxuq.integrals.measure import Measure
@@ -63,6 +64,7 @@ def sobol(
     """Which inputs drive the output's variance: the Sobol indices of the posterior mean μ.
 
     The first-order index is Var E[μ | Xₖ] / Var μ, and the total one E Var[μ | all but Xₖ] / Var μ.
+    Unless `model.has_closed_form`, they come from a fixed rule, and μ is the posterior median.
 
     Args:
         model, inputs, at: as in `uq.moments`.
@@ -82,10 +84,16 @@ def sobol(
     names = group_names(measure)
     measure.require_moments(model)
     measure.warn_if_unseen(model)
-    of_member = partial(partial_variances, order=np.array(measure.order))
-    first, total, variance = model.mixture.average(map_moving(_grams, of_member, model, measure))
+    if model.has_closed_form:
+        of_member = partial(partial_variances, order=np.array(measure.order))
+        parts = model.mixture.average(map_moving(_grams, of_member, model, measure))
+        least: Any = _LEAST_VARIANCE
+    else:
+        parts = [part.mean(axis=0) for part in sampled.partial_variances(model, measure)]
+        least = _LEAST_VARIANCE * model.y.reshape(-1, model.output_count).var(axis=0)
+    first, total, variance = parts
     xp = array_module(variance)
-    defined = variance > _LEAST_VARIANCE
+    defined = variance > least
     if is_concrete(defined) and not np.all(defined):
         message = "The model's output does not vary, so its Sobol indices are undefined."
         warnings.warn(message, JaxuqWarning, stacklevel=2)

@@ -60,14 +60,11 @@ class OnSample(NamedTuple):
         return first_order + self._second_order()
 
     def spread(self) -> Spread:
-        posterior = self.posterior
-        mean = self.features @ posterior.weights
+        mean = self.features @ self.posterior.weights
         slopes = 2 * self.weights * (mean - self.weights @ mean)
-        influence = posterior.run_weights(slopes[None] @ self.features)[0] ** 2
-        influence *= posterior.runs.real
-        left_out, variances = posterior.leave_one_out()
-        shifts = influence * (posterior.runs.y - left_out) ** 2
-        return Spread(self.variance_of_variance(), shifts, influence @ variances)
+        return Spread(
+            self.variance_of_variance(), *shifts_of(self.posterior, slopes @ self.features)
+        )
 
     def _second_order(self) -> Float[Array, ""]:
         """2 ∬ C², over the first few points."""
@@ -78,6 +75,24 @@ class OnSample(NamedTuple):
         left -= (weights @ left)[None]
         left -= (left @ weights)[:, None]
         return 2 * self.posterior.variance**2 * (weights @ left**2 @ weights)
+
+
+def shifts_of(
+    posterior: Posterior, features: Float[Array, " n+p"]
+) -> tuple[Float[Array, " n"], Float[Array, ""]]:
+    """The last two fields of `Spread`, for the linear functional that has these features."""
+    influence = posterior.run_weights(features[None])[0] ** 2 * posterior.runs.real
+    left_out, variances = posterior.leave_one_out()
+    return influence * (posterior.runs.y - left_out) ** 2, influence @ variances
+
+
+@jax.jit
+def shifts_of_sum(
+    output: Output, x: Float[Array, "m d"], weights: Float[Array, " m"]
+) -> tuple[Float[Array, " n"], Float[Array, ""]]:
+    """The same for a weighted sum of the process, in its own units."""
+    features = output.posterior.features(output.x.standardise(x))
+    return shifts_of(output.posterior, output.y.scale * weights @ features)
 
 
 @jax.jit

@@ -60,6 +60,8 @@ def screens(model: Model) -> list[Screen]:
     sizes = [size for size in _SUBSETS if 2 * terms <= size <= model.run_count / 1.5]
     if not sizes or model.mixture.weights.size > 1 or model.level_count > 1:
         return []
+    if not model.has_closed_form:  # The bounds are those of a latent process.
+        return []
     with lapack_threads_for(sizes[-1]):
         found = jax.block_until_ready(_screens(model, tuple(sizes)))
     return [screen for screen in found if np.isfinite(screen.shift)]

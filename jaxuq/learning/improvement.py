@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy.special import ndtr
 
 from jaxuq.checks import require_finite_setting
-from jaxuq.gp.output import Output, Prediction
+from jaxuq.gp.output import Prediction
 from jaxuq.learning.criterion import PrunableCriterion, Scores
+from jaxuq.model import mixture as mixtures
 from jaxuq.model.model import Model
 
 Values = Float[Array, "*n"]
@@ -62,19 +63,15 @@ class _Improvement(PrunableCriterion):
         return 1 if self.maximise else -1
 
     def bind(self, model: Model) -> "_Improvement":
-        return (
-            self
-            if self.best is not None
-            else replace(self, best=model.mixture.map(self._incumbent))
-        )
+        return self if self.best is not None else replace(self, best=self._incumbent(model))
 
-    def _incumbent(self, output: Output, caution: float = 0.0) -> Float[Array, ""]:
+    def _incumbent(self, model: Model, caution: float = 0.0) -> Float[Array, "*k"]:
         """The predicted mean at the best run; `caution` stds count against each run."""
-        runs = output.posterior.runs
-        mean, variance = output.posterior.predict(runs.t)
-        merit = self._sign * mean - caution * jnp.sqrt(variance)
-        merit = jnp.where(output.posterior.at_target, merit, -jnp.inf)
-        return output.y.centre + output.y.scale * mean[jnp.argmax(merit)]
+        at_runs = mixtures.predict(model.mixture, mixtures.runs(model.mixture)[0])
+        merit = (self._sign * at_runs.mean - caution * at_runs.std).T
+        is_run = jnp.broadcast_to(model.mixture.take(0).posterior.at_target, merit.shape)
+        best = jnp.argmax(jnp.where(is_run, merit, -jnp.inf), axis=-1)
+        return jnp.take_along_axis(at_runs.mean, best[None], axis=0)[0]
 
     def best_mean(self, low: Scores, high: Scores) -> Scores:
         return high if self.maximise else low
@@ -138,9 +135,7 @@ class AEI(_Improvement):
     noise_std: ArrayLike | None = None
 
     def bind(self, model: Model) -> "AEI":
-        best = (
-            model.mixture.map(lambda o: self._incumbent(o, 1.0)) if self.best is None else self.best
-        )
+        best = self._incumbent(model, 1.0) if self.best is None else self.best
         noise_std = model.noise_std if self.noise_std is None else self.noise_std
         return replace(self, best=best, noise_std=noise_std)
 

@@ -38,6 +38,7 @@ def search_improvement(
     """Points all over the box and about the best runs, and ascents from the most promising."""
     width = box.high - box.low
     output = host.leader()
+    best = host.to_latent(best)
     # Steps from 0.001 to 0.3 of the box, since EI's peaks narrow as the runs close in.
     steps = rng.standard_normal((_PROBES, len(width))) * 10 ** rng.uniform(-3, -0.5, (_PROBES, 1))
     near = np.clip(np.resize(runs[:_BEST_RUNS], steps.shape) + steps * width, box.low, box.high)

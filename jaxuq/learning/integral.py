@@ -2,17 +2,23 @@
 
 import abc
 from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxuq.gp.output import Output
 from jaxuq.inputs.joint import Inputs, require_inputs
+from jaxuq.inputs.samples import WeightedSample
 from jaxuq.integrals.factors import Product, map_products
+from jaxuq.integrals.fixed_rule import FixedRule
 from jaxuq.integrals.measure import Measure
 from jaxuq.learning.criterion import Criterion, Scores
+from jaxuq.model import mixture as mixtures
 from jaxuq.model.functional import look_ahead_gain
+from jaxuq.model.host import CHUNK
 from jaxuq.model.model import Model, columns_in
 
 Values = Float[Array, " m"]
@@ -20,21 +26,32 @@ Values = Float[Array, " m"]
 
 class _OfMean(Criterion):
     inputs: Inputs
-    _products: Product | None = eqx.field(default=None, kw_only=True, repr=False)
+    # The members' products, or a sample of the inputs for a model that has no closed form.
+    _integrals: Any = eqx.field(default=None, kw_only=True, repr=False)
 
     def __check_init__(self) -> None:
         require_inputs(self.inputs)
 
     def bind(self, model: Model) -> "_OfMean":
-        return replace(
-            self,
-            _products=map_products(
-                lambda _, product: product, model, Measure.read(model, self.inputs, None)
-            ),
-        )
+        measure = Measure.read(model, self.inputs, None)
+        if model.has_closed_form:
+            return replace(self, _integrals=map_products(lambda _, p: p, model, measure))
+        rule = FixedRule.of(measure, CHUNK)
+        return replace(self, _integrals=WeightedSample(rule.x, rule.weights))
 
     def at(self, model: Model, x: Float[Array, "m d"]) -> Scores:
         in_order = x[:, jnp.argsort(jnp.array(columns_in(model, self.inputs)))]
+        if not model.has_closed_form:
+            sample = self._integrals
+            h = (
+                jnp.moveaxis(mixtures.covariance(model.mixture, x, sample.x), 1, -1)
+                @ sample.weights
+            )
+            variance = mixtures.predict(model.mixture, x).variance
+            h, variance = (part.reshape(len(x), -1) for part in (h, variance))
+            noise = jnp.ravel(model.noise_std) ** 2
+            scores = jax.vmap(self._score, (1, 1, 0, None))(h, variance, noise, in_order)
+            return model.mixture.for_user(scores)
 
         def of_output(output: Output, product: Product) -> Values:
             posterior = output.posterior
@@ -47,7 +64,7 @@ class _OfMean(Criterion):
             noise = process * (posterior.jitter + posterior.mean_noise)
             return self._score(process * left, variance, noise, in_order)
 
-        return model.mixture.map(of_output, self._products)
+        return model.mixture.map(of_output, self._integrals)
 
     @abc.abstractmethod
     def _score(self, h: Values, variance: Values, noise: Array, x: Float[Array, "m d"]) -> Values:

@@ -10,9 +10,11 @@ from jaxuq.gp.output import Output
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import WeightedSample
 from jaxuq.integrals.factors import Product, map_products
-from jaxuq.integrals.intervals import MomentEstimates
+from jaxuq.integrals.fixed_rule import FixedRule
+from jaxuq.integrals.intervals import FURTHEST_SCORE, MomentEstimates
 from jaxuq.integrals.lookahead import Lookahead, lookahead
 from jaxuq.integrals.measure import Measure
+from jaxuq.integrals.sampled import OnRule
 from jaxuq.model.functional import look_ahead_gain
 from jaxuq.model.model import Model
 
@@ -22,6 +24,8 @@ _POOL_POINTS = 8192
 _CANDIDATES = 1024
 # A mean smaller than this fraction of the output's std is judged against that fraction instead.
 SMALL_MEAN = 0.25
+# Stands for zero in a denominator.
+_TINY = 1e-150
 Values = Float[np.ndarray, "s d"]
 Rows = Int[np.ndarray, "m d"]
 
@@ -53,6 +57,27 @@ def moment_gains(
     """The candidates' look-ahead gain, |H| σ² of [Chen] Eq. 51, and their variance."""
     by_member = map_products(_moment_gains, model, measure, values, rows)
     return np.asarray(model.mixture.average(by_member).sum(axis=0))
+
+
+def sampled_gains(
+    model: Model, measure: Measure, rng: np.random.Generator
+) -> tuple[Float[np.ndarray, "m d"], Float[np.ndarray, "3 m"]]:
+    """Without a closed form: points where the moments are unsure, and their `moment_gains`.
+
+    They are those of the output that is least well known.
+    """
+    rule = FixedRule.of(measure, _POOL_POINTS)
+    outputs = [OnRule.of(output, rule) for output in model.outputs()]
+    shares = [o.residual_variance / (o.predictor_variance + _TINY) for o in outputs]
+    turn = int(np.argmax(shares))
+    rows, slopes = outputs[turn].where_unsure(rng)
+    x = np.asarray(rule.x)[rows]
+    moments = model.functional(x, slopes, turn)
+    variance = outputs[turn].predictor_variance + outputs[turn].residual_variance + _TINY
+    of_mean, of_variance = moments.gain() / variance
+    akem = np.abs(moments.covariance[0]) * moments.run_variance
+    gains = np.stack([of_mean + of_variance / variance, akem, moments.run_variance])
+    return x, gains * (np.abs(rule.scores[rows]).max(axis=1) < FURTHEST_SCORE)
 
 
 def held_gains(

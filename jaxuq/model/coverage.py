@@ -56,8 +56,7 @@ class Coverage(NamedTuple):
         )
         scattered = int(is_alone.all(axis=0).sum())
         if scattered >= min(_SCATTERED_TO_CONFIRM, len(x)):
-            levels = np.full(dim, np.inf)
-            return cls(levels, np.zeros((dim, dim), bool), _dependent_columns(x), scattered)
+            return cls.whole(scattered, dim)._replace(dependent=_dependent_columns(x))
         levels = np.array([len(tally) for tally in counts], float)
         # Values that never repeat are no levels, however few the runs.
         levels[(levels > MOST_LEVELS) | (levels == len(x))] = np.inf
@@ -65,6 +64,11 @@ class Coverage(NamedTuple):
         is_moved = (labels != [tally.argmax() for tally in counts]).astype(float)
         never_together = (is_moved.T @ is_moved == 0) & np.outer(varies, varies)
         return cls(levels, never_together, _dependent_columns(x), scattered)
+
+    @classmethod
+    def whole(cls, scattered: int, dim: int) -> "Coverage":
+        """With no blind spot."""
+        return cls(np.full(dim, np.inf), np.zeros((dim, dim), bool), np.zeros(dim, bool), scattered)
 
     @property
     def hidden_degree(self) -> float:

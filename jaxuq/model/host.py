@@ -1,10 +1,14 @@
 """A model's predictions for samplers that run on the host, at one compiled shape."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 from scipy.linalg.lapack import dpstrf
 
+from jaxuq.gp.links import Transform
 from jaxuq.gp.output import Output, Prediction
 from jaxuq.gp.padding import pad_rows
 from jaxuq.gp.posterior import Posterior
@@ -24,29 +28,47 @@ class HostModel:
 
     def __init__(self, mixture: Mixture) -> None:
         self._mixture = jax.device_get(mixture)
-        members = [self._mixture.take(index) for index in range(mixture.weights.size)]
-        self._members: list[Output] = jax.device_put(members)
+        self._on_device: dict[int, Output] = {}
+        # A member of no weight is there only to fill its stack, and its leader stands in for it.
+        leaders = self._mixture.leaders.repeat(mixture.members)
+        self._asked = np.where(self._mixture.weights.ravel() > 0, np.arange(len(leaders)), leaders)
 
     @property
     def scales(self) -> Float[np.ndarray, " k"]:
-        """The spread of each output over the runs."""
-        return np.asarray(self._mixture.outputs.y.scale)[:: self._mixture.members]
+        """The spread of each output over the runs, in the units of its latent processes."""
+        return self._latent_scales()[self._mixture.principals]
 
     def leader(self, output: int = 0) -> Output:
-        """The member of most weight."""
-        return self._members[self._mixture.leaders[output]]
+        """The member of most weight. If the output has a link, it is of a latent process."""
+        return self._member(self._mixture.leaders[self._mixture.principals[output]])
+
+    def to_latent(self, y: float) -> float:
+        """What the first output's leader predicts where that output is `y`."""
+        link = self._mixture.linked[0][0]
+        assert isinstance(link, Transform), "No one process stands for a piecewise output."
+        return float(link.inverse(np.asarray(y)))
 
     def predict(self, x: Points) -> tuple[ByOutput, ByOutput]:
         """The mean and the standard deviation."""
-        means, variances = np.stack([_in_chunks(member, x) for member in self._members], axis=1)
-        variance = self._mixture.total_variance(variances, means)
-        return self._mixture.average(means).T, np.sqrt(variance).T
+        mean, variance, _ = self._mixture.linearise(*self._latent(x))
+        return mean, np.sqrt(variance)
 
     def predict_by_leaders(self, x: Points) -> tuple[ByOutput, ByOutput]:
         """The same from each output's leader alone, at an eighth of an ensemble's cost."""
-        predictions = [_in_chunks(self._members[index], x) for index in self._mixture.leaders]
-        mean, variance = np.transpose(predictions, (1, 2, 0))
+        mean, variance, _ = self._mixture.linearise(*self._latent(x, by_leaders=True))
         return mean, np.sqrt(variance)
+
+    def medians(self, x: Points) -> ByOutput:
+        """The outputs at the latent means. Through a link, a mean can have the less likely sign."""
+        return self._mixture.linked_values(self._latent(x)[0])
+
+    def margins(
+        self, x: Points, by_leaders: bool = False, with_noise: bool = False
+    ) -> tuple[ByOutput, ByOutput]:
+        """The mean and std of a normal that is as likely to be ≤ 0, in the units of `scales`."""
+        mean, variance = self._latent(x, by_leaders)
+        variance = variance + with_noise * self._latent_noises()
+        return self._mixture.by_link(lambda link, *latent: link.margin(*latent), mean, variance)
 
     def nearest_correlation(self, x: Points) -> Float[np.ndarray, " m"]:
         """Each point's largest prior correlation with a run, by the first output's leader."""
@@ -56,14 +78,8 @@ class HostModel:
         self, x: Points, weights: Float[np.ndarray, "*r m"] | None = None
     ) -> list[LinearFunctional]:
         """For each output, the sums with `weights`; without them, its value at each point."""
-        means, within = self._joint(x)
-        posterior = self._mixture.outputs.posterior
-        noises = np.mean(posterior.noise, axis=1, where=_at_target(posterior))
-        noises = self._mixture.average(noises * posterior.variance) * self.scales**2
         functionals = []
-        for joint, noise in zip(
-            self._mixture.total_covariance(within, means, means), noises, strict=True
-        ):
+        for joint, noise in zip(*self.covariances(x), strict=True):
             covariance = joint if weights is None else weights @ joint
             variance = joint.diagonal() if weights is None else np.sum(covariance * weights, -1)
             functionals.append(
@@ -71,33 +87,79 @@ class HostModel:
             )
         return functionals
 
+    def covariances(self, x: Points) -> tuple[Float[np.ndarray, "k m m"], Float[np.ndarray, "k m"]]:
+        """Each output's covariance between the points, and the noise variance of a run at each."""
+        mixture = self._mixture
+        means, within = self._joint(x)
+        latent = mixture.total_covariance(within, means, means)
+        variances = latent.diagonal(axis1=1, axis2=2).clip(0)
+        slopes = mixture.linearise(mixture.average(means).T, variances.T).slopes
+        noises = (slopes**2 * self._latent_noises())[:, mixture.principals]
+        return mixture.linked_covariance(latent, slopes, slopes), noises.T
+
+    def _latent(
+        self, x: Points, by_leaders: bool = False
+    ) -> tuple[Float[np.ndarray, "m processes"], Float[np.ndarray, "m processes"]]:
+        """Each process's mean and variance."""
+        chosen = self._mixture.leaders if by_leaders else self._asked
+        means, variances = self._each(chosen, lambda member: _in_chunks(member, x)).swapaxes(0, 1)
+        if by_leaders:
+            return means.T, variances.T
+        return self._mixture.average(means).T, self._mixture.total_variance(variances, means).T
+
+    def _each(
+        self, members: Int[np.ndarray, " m"], function: Callable[[Output], Any]
+    ) -> np.ndarray:
+        results = {index: function(self._member(index)) for index in set(members.tolist())}
+        return np.array([results[index] for index in members.tolist()])
+
+    def _member(self, index: int) -> Output:
+        if index not in self._on_device:
+            self._on_device[index] = jax.device_put(self._mixture.take(index))
+        return self._on_device[index]
+
+    def _latent_scales(self) -> Float[np.ndarray, " processes"]:
+        return np.asarray(self._mixture.outputs.y.scale)[:: self._mixture.members]
+
+    def _latent_noises(self) -> Float[np.ndarray, " processes"]:
+        """The variances that a new run is taken to have."""
+        posterior = self._mixture.outputs.posterior
+        noises = np.mean(posterior.noise, axis=1, where=_at_target(posterior))
+        noises = self._mixture.average(noises * posterior.variance) * self._latent_scales() ** 2
+        return np.where(self._mixture.has_sites, 0, noises)
+
     def _joint(
         self, x: Points
     ) -> tuple[Float[np.ndarray, "members m"], Float[np.ndarray, "members m m"]]:
         """Each member's mean and covariance."""
         padded = _padded(x)
-        means = np.array([_in_chunks(member, x)[0] for member in self._members])
-        covariances = np.array([_covariance(member, padded) for member in self._members])
+        means = self._each(self._asked, lambda member: _in_chunks(member, x)[0])
+        covariances = self._each(self._asked, lambda member: _covariance(member, padded))
         return means, covariances[:, : len(x), : len(x)]
 
     def draw(
         self, x: Points, count: int, rng: np.random.Generator
     ) -> Float[np.ndarray, "count m k"]:
-        """Joint draws, with Student's tails to allow for the error of the model's own variance."""
+        """Joint draws for intervals. Unlike `Model.sample` they have Student's tails.
+
+        Those allow for the error of the model's own variance, as `coverage_factor` does.
+        """
         mixture = self._mixture
         draws = np.empty((len(self._mixture.weights), count, len(x)))
         chosen = np.array(
             [rng.choice(mixture.members, count, p=weights) for weights in mixture.weights]
         )
-        for i, (mean, covariance) in enumerate(zip(*self._joint(x), strict=True)):
+        means, covariances = self._joint(x)
+        for i, (mean, covariance) in enumerate(zip(means, covariances, strict=True)):
             output, member = divmod(i, mixture.members)
             rows = chosen[output] == member
             tails = np.sqrt(ENSEMBLE_FREEDOM / rng.chisquare(ENSEMBLE_FREEDOM, (rows.sum(), 1)))
-            root = _root(covariance)
+            root = _root(covariance) if rows.any() else covariance[:, :0]
             draws[output, rows] = mean + tails * (
                 rng.standard_normal((rows.sum(), root.shape[1])) @ root.T
             )
-        return np.moveaxis(draws, 0, -1)
+        members: Any = means, covariances.diagonal(axis1=1, axis2=2).clip(0)
+        return mixture.linked_draws(draws, mixture.mix_latent(Prediction(*members)))
 
 
 def _padded(x: Points) -> Float[np.ndarray, "padded d"]:

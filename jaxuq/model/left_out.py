@@ -30,7 +30,7 @@ class Residuals(NamedTuple):
     variances: Float[np.ndarray, " m"]
 
 
-def _precision(posterior: Posterior) -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray, " n"]]:
+def precision_of(posterior: Posterior) -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray, " n"]]:
     """P, with the trend integrated out, and P y. The posterior is on the host."""
     count = int(np.sum(posterior.runs.real))
     inverse_cholesky = np.asarray(posterior.inverse_cholesky)[:count, :count]
@@ -49,7 +49,7 @@ def leave_levels_out(posterior: Posterior, coverage: Coverage) -> dict[int, Resi
     columns = np.flatnonzero(np.isfinite(coverage.levels) & (coverage.levels > 2)).tolist()
     if not columns:
         return {}
-    precision, weights = _precision(posterior)
+    precision, weights = precision_of(posterior)
     (rows,) = np.nonzero(np.asarray(posterior.at_target))
     residuals = {}
     for column in columns:
@@ -73,7 +73,7 @@ def wild_rows(posterior: Posterior) -> Int[np.ndarray, " wild"]:
     The worst are removed in turn, so that several cannot hide each other, and each is tested by
     its studentised residual among those left (the generalised extreme Studentised deviate test).
     """
-    precision, weights = _precision(posterior)
+    precision, weights = precision_of(posterior)
     count = len(weights)
     y = np.asarray(posterior.runs.y)[:count]
     misfit = y @ weights

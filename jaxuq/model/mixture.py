@@ -1,16 +1,19 @@
 """All the posteriors of a model, and the averages over them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import accumulate
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxuq.checks import Numbers, array_module
+from jaxuq.gp.links import TINY, Identity, Linearised, Link, Observation, Transform
 from jaxuq.gp.output import Output, Prediction
 from jaxuq.gp.posterior import extend, from_inverse_cholesky
 from jaxuq.model.functional import look_ahead_gain
@@ -22,13 +25,79 @@ _CHUNK = 4096
 
 
 class Mixture(eqx.Module):
-    """For each of k outputs, its members and their weights. A plain fit has one member.
+    """For each of k processes, its members and their weights. A plain fit has one member.
 
-    `outputs` is stacked along one axis: all of the first output's members, then the second's.
+    `outputs` is stacked along one axis: all of the first process's members, then the second's.
+    Without `links` each process is an output, and integrals have closed forms. With them the
+    processes are latent: each link makes one output, from as many as it takes, in order.
     """
 
     outputs: Output
     weights: Float[Numbers, "k members"]
+    links: tuple[Link, ...] | None = None
+
+    @property
+    def linked(self) -> list[tuple[Link, slice]]:
+        """Each output's link, and where its processes stand."""
+        links = self.links or (Identity(),) * len(self.weights)
+        ends = accumulate(link.count for link in links)
+        return [(link, slice(end - link.count, end)) for link, end in zip(links, ends, strict=True)]
+
+    @property
+    def principals(self) -> Int[np.ndarray, " outputs"]:
+        """For each output, the process that stands for it."""
+        return np.array([rows.start + link.principal for link, rows in self.linked])
+
+    @property
+    def has_sites(self) -> Bool[np.ndarray, " k"]:
+        """The processes whose noise is that of bounds, and not the simulator's."""
+        return np.array([link.is_piecewise for link, _ in self.linked for _ in range(link.count)])
+
+    def by_link(self, function: Callable[..., Tree], *latent: Float[Numbers, "... k"]) -> Tree:
+        """`function(link, *its part of each array)` for each output, along a last axis."""
+        results = [function(link, *(a[..., rows] for a in latent)) for link, rows in self.linked]
+        xp = array_module(results)
+        return jax.tree.map(lambda *leaves: xp.stack(leaves, axis=-1), *results)
+
+    def linearise(self, mean: Float[Numbers, "m k"], variance: Float[Numbers, "m k"]) -> Linearised:
+        """The outputs' means and variances, `(m, outputs)`, and each process's slope, `(m, k)`."""
+        if self.links is None:
+            return Linearised(mean, variance, np.ones(mean.shape))
+        parts = [link.linearise(mean[:, rows], variance[:, rows]) for link, rows in self.linked]
+        return Linearised(*map(array_module(parts).column_stack, zip(*parts, strict=True)))
+
+    def linked_values(self, latent: Float[Numbers, "... k"]) -> Float[Numbers, "... outputs"]:
+        return latent if self.links is None else self.by_link(lambda link, z: link(z), latent)
+
+    def linked_draws(
+        self, draws: Float[Numbers, "k n m"], latent: Prediction
+    ) -> Float[Numbers, "n m outputs"]:
+        """`latent` is the distribution that they were drawn from."""
+        z = draws.transpose(1, 2, 0)
+        if self.links is None:
+            return z
+        moments = latent.mean[None], latent.variance[None]
+        return self.by_link(lambda link, *parts: link.of_draws(*parts), z, *moments)
+
+    def linked_covariance(
+        self,
+        latent: Float[Numbers, "k m q"],
+        row_slopes: Float[Numbers, "m k"],
+        column_slopes: Float[Numbers, "q k"],
+    ) -> Float[Numbers, "outputs m q"]:
+        """To first order, and with the exact variances."""
+        if self.links is None:
+            return latent
+        terms = row_slopes.T[:, :, None] * latent * column_slopes.T[:, None]
+        return array_module(terms).stack([terms[rows].sum(axis=0) for _, rows in self.linked])
+
+    def of_output(self, index: int) -> "Mixture":
+        link, rows = self.linked[index]
+        members = slice(rows.start * self.members, rows.stop * self.members)
+        xp = array_module(self)
+        outputs = jax.tree.map(lambda leaf: xp.asarray(leaf)[members], self.outputs)
+        is_plain = isinstance(link, Identity) and outputs.posterior.metric.directions is None
+        return Mixture(outputs, xp.asarray(self.weights)[rows], None if is_plain else (link,))
 
     @property
     def members(self) -> int:
@@ -39,10 +108,17 @@ class Mixture(eqx.Module):
         return self.for_user(self.average(map_first_axis(function, self.outputs, *stacked)))
 
     def mix(self, function: Callable[[Output], Prediction]) -> Prediction:
-        """The mean and variance of the mixture of the members' predictions."""
-        members = map_first_axis(function, self.outputs)
+        """The outputs' means and variances, from the members' predictions."""
+        return self.linked_prediction(self.mix_latent(map_first_axis(function, self.outputs)))
+
+    def mix_latent(self, members: Prediction) -> Prediction:
+        """The mean and variance of each process's mixture, `(m, k)`."""
         variance = self.total_variance(members.variance, members.mean)
-        return self.for_user(Prediction(self.average(members.mean), variance))
+        return Prediction(self.average(members.mean).T, variance.T)
+
+    def linked_prediction(self, latent: Prediction) -> Prediction:
+        mean, variance, _ = self.linearise(latent.mean, latent.variance)
+        return self.for_user(Prediction(mean.T, variance.T))
 
     def total_variance(self, variances: Any, means: Any) -> Any:
         """The law of total variance: the members' own, plus their disagreement."""
@@ -50,12 +126,16 @@ class Mixture(eqx.Module):
 
     def total_covariance(self, covariances: Any, at_rows: Any, at_columns: Any) -> Any:
         """The same for the members' covariances between two sets of points, and their means."""
-        between = self.deviations(at_rows)[:, :, None] * self.deviations(at_columns)[:, None]
-        return self.average(covariances + between)
+        rows, columns = (
+            self.deviations(means).reshape(*self.weights.shape, -1)
+            for means in (at_rows, at_columns)
+        )
+        between = (self.weights[:, :, None] * rows).transpose(0, 2, 1) @ columns
+        return self.average(covariances) + between
 
     @property
     def leaders(self) -> Int[np.ndarray, " k"]:
-        """For each output, where its member of most weight stands in `outputs`."""
+        """For each process, where its member of most weight stands in `outputs`."""
         return self.members * np.arange(len(self.weights)) + np.argmax(self.weights, axis=1)
 
     def take(self, index: Any) -> Output:
@@ -68,18 +148,19 @@ class Mixture(eqx.Module):
         xp = array_module(self.weights, results)
 
         def weigh(leaf: Any) -> Any:
-            by_output = leaf.reshape(self.weights.shape + leaf.shape[1:])
-            return xp.einsum("km,km...->k...", self.weights, by_output)
+            by_process = leaf.reshape(*self.weights.shape, math.prod(leaf.shape[1:]))
+            averages = xp.matmul(self.weights[:, None], by_process)
+            return averages.reshape(len(self.weights), *leaf.shape[1:])
 
         return jax.tree.map(weigh, results)
 
     def deviations(self, values: Any) -> Any:
-        """How far each member's value lies from its output's average."""
+        """How far each member's value lies from its process's average."""
         return values - self.average(values).repeat(self.members, axis=0)
 
     def for_user(self, results: Tree) -> Tree:
         """Move the outputs' axis from first to last, or drop it if there is one output."""
-        if len(self.weights) == 1:
+        if len(self.links or self.weights) == 1:
             return jax.tree.map(lambda leaf: leaf[0], results)
         return jax.tree.map(lambda leaf: leaf.transpose(*range(1, leaf.ndim), 0), results)
 
@@ -91,25 +172,29 @@ def predict(mixture: Mixture, x: Float[Array, "m d"]) -> Prediction:
 
 @jax.jit
 def means(mixture: Mixture, x: Float[Array, "m d"]) -> Float[Array, "m *k"]:
-    """Without the variances, which cost several times more."""
+    """Without the variances, which cost several times more. Through a link it is the median."""
 
     def of_member(output: Output) -> Float[Array, " m"]:
         return output.y.restore(map_chunks(output.posterior.mean, output.x.standardise(x), _CHUNK))
 
-    return mixture.map(of_member)
+    latent = mixture.average(map_first_axis(of_member, mixture.outputs))
+    return mixture.for_user(mixture.linked_values(latent.T).T)
 
 
 @jax.jit
 def covariance(
     mixture: Mixture, a: Float[Array, "m d"], b: Float[Array, "q d"]
 ) -> Float[Array, "m q *k"]:
-    def of_member(output: Output) -> tuple[Array, Array, Array]:
-        return output.covariance(a, b), output.predict(a).mean, output.predict(b).mean
+    def of_member(output: Output) -> tuple[Array, Prediction, Prediction]:
+        return output.covariance(a, b), output.predict(a), output.predict(b)
 
-    if mixture.members == 1:
+    if mixture.members == 1 and mixture.links is None:
         return mixture.map(lambda output: output.covariance(a, b))
-    members = map_first_axis(of_member, mixture.outputs)
-    return mixture.for_user(mixture.total_covariance(*members))
+    within, at_a, at_b = map_first_axis(of_member, mixture.outputs)
+    latent = mixture.total_covariance(within, at_a.mean, at_b.mean)
+    ends = map(mixture.mix_latent, (at_a, at_b))
+    slopes = (mixture.linearise(end.mean, end.variance).slopes for end in ends)
+    return mixture.for_user(mixture.linked_covariance(latent, *slopes))
 
 
 @jax.jit(static_argnums=2)
@@ -129,38 +214,83 @@ def sample(
     member = jax.random.categorical(
         keys[0], jnp.log(mixture.weights)[:, None], shape=(outputs, count)
     )
-    return mixture.for_user(jnp.take_along_axis(draws, member[:, None, :, None], axis=1)[:, 0])
+    latent = jnp.take_along_axis(draws, member[:, None, :, None], axis=1)[:, 0]
+    expected = mixture.mix_latent(map_first_axis(lambda o: o.predict(x), mixture.outputs))
+    return mixture.for_user(mixture.linked_draws(latent, expected).transpose(2, 0, 1))
 
 
 @jax.jit
 def with_run(
-    mixture: Mixture, x: Float[Array, " d"], y: Float[Array, " k"], level: int | Array | None
+    mixture: Mixture,
+    x: Float[Array, " d"],
+    y: Float[Array, " outputs"] | None,
+    level: int | Array | None,
 ) -> Mixture:
-    def grow(output: Output, y: Float[Array, ""]) -> Output:
-        at_level = output if level is None else output.for_level(level)
-        t = at_level.x.standardise(x[None])[0]
-        value = at_level.y.standardise(y[None])[0]
-        grown = replace(extend(at_level.posterior, t, value), levels=output.posterior.levels)
+    """Without `y`, the run returns what each process expects."""
+
+    def at_level(output: Output) -> Output:
+        return output if level is None else output.for_level(level)
+
+    def grow(output: Output, run: Observation) -> Output:
+        source = at_level(output)
+        posterior = source.posterior
+        t = source.x.standardise(x[None])[0]
+        value = source.y.standardise(run.values[None])[0]
+        unit = source.y.scale**2 * posterior.variance
+        is_usual = jnp.isnan(run.noise)
+        noise = jnp.where(is_usual, posterior.mean_noise, jnp.nan_to_num(run.noise) / unit)
+        grown = replace(extend(posterior, t, value, noise), levels=output.posterior.levels)
         return replace(output, posterior=grown)
 
-    return Mixture(
-        map_first_axis(grow, mixture.outputs, jnp.repeat(y, mixture.members)), mixture.weights
+    expected = mixture.mix_latent(
+        map_first_axis(lambda output: at_level(output).predict(x[None]), mixture.outputs)
     )
+    runs = Observation(expected.mean[0], np.where(mixture.has_sites, 0, np.nan))
+    if y is not None and mixture.links is None:
+        runs = runs._replace(values=y)
+    elif y is not None:
+        parts = [
+            link.observe(value, expected.mean[0, rows], expected.variance[0, rows])
+            for value, (link, rows) in zip(y, mixture.linked, strict=True)
+        ]
+        runs = Observation(*map(jnp.concatenate, zip(*parts, strict=True)))
+    by_member = jax.tree.map(lambda leaf: jnp.repeat(leaf, mixture.members), runs)
+    return replace(mixture, outputs=map_first_axis(grow, mixture.outputs, by_member))
 
 
 @jax.jit
-def with_outputs(mixture: Mixture, y: Float[Array, "n k"]) -> Mixture:
-    def refill(output: Output, y: Float[Array, " n"]) -> Output:
+def with_outputs(mixture: Mixture, y: Float[Array, "n outputs"]) -> Mixture:
+    def refill(output: Output, z: Float[Array, " n"]) -> Output:
         old = output.posterior
-        zero = output.at_runs(jnp.zeros_like(y), jnp.ones_like(y))
-        runs = replace(old.runs, y=old.runs.real * (y - zero.mean) / zero.std)
+        zero = output.at_runs(jnp.zeros_like(z), jnp.ones_like(z))
+        runs = replace(old.runs, y=old.runs.real * (z - zero.mean) / zero.std)
         return replace(
             output, posterior=from_inverse_cholesky(old.prior, runs, old.inverse_cholesky)
         )
 
-    return Mixture(
-        map_first_axis(refill, mixture.outputs, y.T.repeat(mixture.members, 0)), mixture.weights
+    # Each member has sites of its own. The axes become members, runs and processes.
+    stored, is_exact = (
+        leaf.reshape(*mixture.weights.shape, -1).transpose(1, 2, 0) for leaf in _stored(mixture)
     )
+    latent = jnp.broadcast_to(y, (mixture.members, *y.shape))
+    if mixture.links is not None:
+        parts = [
+            link.with_outputs(latent[..., index], stored[..., rows], is_exact[..., rows])
+            for index, (link, rows) in enumerate(mixture.linked)
+        ]
+        latent = jnp.concatenate(parts, axis=-1)
+    by_member = latent.transpose(2, 0, 1).reshape(-1, len(y))
+    return replace(mixture, outputs=map_first_axis(refill, mixture.outputs, by_member))
+
+
+def _stored(mixture: Mixture) -> tuple[Float[Array, "members n"], Bool[Array, "members n"]]:
+    """Each member's value at each run, and whether it is free of noise."""
+
+    def of_member(output: Output) -> Float[Array, " n"]:
+        y = output.posterior.runs.y
+        return output.at_runs(y, y).mean
+
+    return jax.vmap(of_member)(mixture.outputs), mixture.outputs.posterior.noise == 0
 
 
 @jax.jit
@@ -194,12 +324,19 @@ def relative_gain_by_level(mixture: Mixture, x: Float[Array, "m d"]) -> Float[Ar
 
 @jax.jit
 def leave_one_out(mixture: Mixture) -> Prediction:
-    return mixture.mix(lambda output: output.at_runs(*output.posterior.leave_one_out()))
+    def of_member(output: Output, has_sites: Bool[Array, ""]) -> Prediction:
+        posterior = output.posterior
+        mean, variance = posterior.leave_one_out()
+        less_sites = jnp.maximum(variance - posterior.variance * posterior.noise, TINY)
+        return output.at_runs(mean, jnp.where(has_sites, less_sites, variance))
+
+    members = map_first_axis(of_member, mixture.outputs, mixture.has_sites.repeat(mixture.members))
+    return mixture.linked_prediction(mixture.mix_latent(members))
 
 
 @jax.jit
 def hyperparameters(mixture: Mixture) -> dict[str, Array]:
-    """In the user's units, averaged over the members."""
+    """In the user's units, averaged over the members. A transform is taken at its centre."""
 
     def of_member(output: Output) -> dict[str, Array]:
         posterior = output.posterior
@@ -213,21 +350,28 @@ def hyperparameters(mixture: Mixture) -> dict[str, Array]:
             rho = levels.correlation * scale[1:] / scale[:-1]
         return {
             "length_scale": length,
+            "centre": output.y.centre,
             "rho": rho,
             "process_std": std,
             "noise_std": std * jnp.sqrt(posterior.mean_noise),
         }
 
-    return mixture.map(of_member)
+    values = mixture.average(map_first_axis(of_member, mixture.outputs))
+    values["noise_std"] *= ~mixture.has_sites
+    values = jax.tree.map(lambda leaf: leaf[mixture.principals], values)
+    centres = values.pop("centre")
+    for index, link in enumerate(mixture.links or ()):
+        if isinstance(link, Transform):
+            for name in ("process_std", "noise_std"):
+                values[name] = values[name].at[index].multiply(link.slope(centres[index]))
+    return mixture.for_user(values)
 
 
 @jax.jit
 def runs(mixture: Mixture) -> tuple[Float[Array, "n d"], Float[Array, "n *k"]]:
     """In the user's units, padding included."""
-
-    def of_member(output: Output) -> tuple[Array, Array]:
-        data = output.posterior.runs
-        return output.x.restore(data.t), output.at_runs(data.y, data.y).mean
-
-    x, y = jax.vmap(of_member)(mixture.outputs)
-    return x[0], mixture.for_user(y[:: mixture.members])
+    first = mixture.take(0)
+    y, is_exact = (leaf[:: mixture.members].T for leaf in _stored(mixture))
+    if mixture.links is not None:
+        y = mixture.by_link(lambda link, *stored: link.at_runs(*stored), y, is_exact)
+    return first.x.restore(first.posterior.runs.t), mixture.for_user(y.T)

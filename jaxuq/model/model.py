@@ -28,6 +28,7 @@ from jaxuq.display import Displayed, Sheet, as_text, draw
 from jaxuq.gp.kernels import names_in
 from jaxuq.gp.output import Prediction
 from jaxuq.gp.padding import MAX_RUNS, pad_rows, padded_size, resize
+from jaxuq.gp.pieces import Extreme
 from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.fidelity import read_fidelity
@@ -53,7 +54,8 @@ class Model(Displayed, eqx.Module):
     """A Kriging or Co-Kriging surrogate, made by `uq.fit`. An immutable pytree.
 
     Outputs are modelled independently. With several, results gain a last axis of length k.
-    Each output is a weighted mixture of posteriors, its members; a plain fit has one. Of a
+    Each output is a weighted mixture of posteriors, its members; a plain fit has one. `forms` says
+    whether they are of a transform of the output, or of its pieces. Of a
     mixture, the hyperparameters shown are averages. `names` has the inputs' names, if they are
     known; the other fields are internal.
 
@@ -99,10 +101,26 @@ class Model(Displayed, eqx.Module):
         return int(np.asarray(self.mixture.outputs.posterior.runs.real)[0].sum())
 
     @property
+    def forms(self) -> tuple[str, ...]:
+        """How each output is modelled, in words: "stationary", "log", "least of 2 pieces"…"""
+        directions = self.mixture.outputs.posterior.metric.directions
+        labels = [link.label for link, _ in self.mixture.linked]
+        if directions is not None:
+            counts = np.asarray(directions).any(axis=1).sum(axis=1)[self.mixture.leaders]
+            for index, count in enumerate(counts[self.mixture.principals].tolist()):
+                labels[index] = f"{count} direction{'s' * (count > 1)}" if count else labels[index]
+        return tuple(labels)
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether its moments are exact integrals. If not, they come from a fixed rule."""
+        return self.mixture.links is None
+
+    @property
     def kernels(self) -> dict[str, float]:
         """The mixture's weight on each kernel, averaged over the outputs."""
         names = np.array(names_in(self.mixture.outputs.posterior.kernel, self.mixture.weights.size))
-        weights = np.ravel(self.mixture.weights) / self.output_count
+        weights = np.ravel(self.mixture.weights) / len(self.mixture.weights)
         return {str(name): float(weights[names == name].sum()) for name in np.unique(names)}
 
     @property
@@ -279,8 +297,19 @@ class Model(Displayed, eqx.Module):
                 f"x has shape {points.shape} and y has shape {values.shape}, "
                 f"for a model of {self.output_count} outputs."
             )
-        values = values.reshape(len(points), self.output_count)
+        return self._with_runs(points, self._outputs(values, len(points)), fidelity)
+
+    def _outputs(self, values: Float[Numbers, "..."], count: int) -> Float[Numbers, "m k"]:
+        values = values.reshape(count, self.output_count)
         require_finite(values, "y")
+        for index, link in enumerate(self.mixture.links or ()):
+            link.require_in_range(values[:, index])
+        return values
+
+    def _with_runs(
+        self, points: Float[Numbers, "m d"], values: Any, fidelity: ArrayLike | None
+    ) -> "Model":
+        """Each of `values` is a run's outputs, or None for what the model expects."""
         mixture = self.mixture
         if is_concrete(self):
             count = as_count(self.run_count + len(points), "The number of runs", most=MAX_RUNS)
@@ -309,8 +338,7 @@ class Model(Displayed, eqx.Module):
             raise ValueError(
                 f"y has shape {values.shape}, for {count} runs of {self.output_count} outputs."
             )
-        require_finite(values, "y")
-        padded = pad_rows(values.reshape(count, -1), size)
+        padded = pad_rows(self._outputs(values, count), size, "edge")
         return replace(self, mixture=mixtures.with_outputs(self.mixture, padded))
 
     def believe(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> "Model":
@@ -323,12 +351,8 @@ class Model(Displayed, eqx.Module):
         Returns:
             A new `Model` with the same mean, and less variance about `x`.
         """
-        model = self
         points = read_points(self, x)
-        for point, level in zip(points[:, None], self._levels(fidelity, points), strict=True):
-            source = model if level is None else model.level(level)
-            model = model.condition(point, source.predict(point).mean, level)
-        return model
+        return self._with_runs(points, [None] * len(points), fidelity)
 
     def level(self, index: int) -> "Model":
         """The same posterior, predicting another fidelity level.
@@ -357,10 +381,11 @@ class Model(Displayed, eqx.Module):
         if self.output_count == 1:
             return self
         xp = array_module(self)
-        single = jax.tree.map(
-            lambda leaf: xp.split(xp.asarray(leaf), self.output_count)[index], self
+        optimum, sampler = jax.tree.map(
+            lambda leaf: xp.asarray(leaf)[index : index + 1], (self.optimum, self.sampler)
         )
-        return to_device(single)
+        mixture = self.mixture.of_output(index)
+        return to_device(replace(self, mixture=mixture, optimum=optimum, sampler=sampler))
 
     def outputs(self) -> list["Model"]:
         """The model of each output."""
@@ -428,10 +453,24 @@ class Model(Displayed, eqx.Module):
         kernels = ", ".join(f"{name} {weight:.0%}" for name, weight in self.kernels.items())
         used = [name for name in ("process_std", "noise_std", "rho") if values[name].any()]
         notes = [f"kernel: {kernels}", *(f"{name}: {as_text(values[name], 3)}" for name in used)]
+        notes += form_notes(self)
         lengths = (as_text(length, 3) for length in values["length_scale"])
         return Sheet(
             title, ["input", "length scale"], [*zip(names_of(self), lengths, strict=True)], notes
         )
+
+
+def form_notes(model: Model) -> list[str]:
+    """What a user should know of the forms that the runs chose."""
+    if model.has_closed_form:
+        return []
+    notes = [f"form: {', '.join(model.forms)}"]
+    if any(isinstance(link, Extreme) for link, _ in model.mixture.linked):
+        notes.append(
+            "the output has a kink, as where one mode takes over from another: if the simulator "
+            "can return the modes as separate outputs, that takes fewer runs"
+        )
+    return notes
 
 
 def widened(model: Model, factor: float) -> Model:

@@ -76,13 +76,15 @@ class TableFaults(NamedTuple):
     ) -> "TableFaults":
         """`linked` has the groups of columns that were declared correlated."""
         mixture = jax.device_get(mixture)
-        leaders = [mixture.take(index).posterior for index in mixture.leaders]
+        leaders = [mixture.take(index).posterior for index in mixture.leaders[mixture.principals]]
         at_target = np.asarray(leaders[0].at_target)
         coverage = Coverage.of(x[at_target[: len(x)]]).given(linked)
         doubts = coverage.doubts(names)
         is_named = bool(doubts)
         wild: set[int] = set()
         for k, posterior in enumerate(leaders):
+            if mixture.linked[k][0].is_piecewise:  # A piece sees only some of the runs.
+                continue
             which = f"output {k}" if len(leaders) > 1 else "the output"
             if len(rows := wild_rows(posterior)):
                 wild.update(rows.tolist())

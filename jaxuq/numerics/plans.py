@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.special import ndtri, stdtrit
 from scipy.stats import qmc
 
@@ -71,3 +71,10 @@ def box_points(size: int, dim: int, rng: np.random.Generator) -> Float[np.ndarra
     third = np.arange(size)[:, None] % 3
     on_faces = np.clip(2 * inner - 0.5, 0, 1)
     return np.select([third == 0, third == 1], [np.round(inner), on_faces], inner)
+
+
+def resample(
+    probabilities: Float[np.ndarray, " n"], count: int, rng: np.random.Generator
+) -> Int[np.ndarray, " count"]:
+    """Systematic resampling: each point about `count` × its probability times."""
+    return np.searchsorted(np.cumsum(probabilities)[:-1], (np.arange(count) + rng.random()) / count)

@@ -80,10 +80,3 @@ def _cluster(
 def normalised(log_weights: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
     weights = np.exp(log_weights - log_weights.max())
     return weights / weights.sum()
-
-
-def resample(
-    probabilities: Float[np.ndarray, " n"], count: int, rng: np.random.Generator
-) -> Int[np.ndarray, " count"]:
-    """Systematic resampling: each point about `count` × its probability times."""
-    return np.searchsorted(np.cumsum(probabilities)[:-1], (np.arange(count) + rng.random()) / count)

@@ -9,7 +9,8 @@ from scipy.special import log_ndtr
 from jaxuq.inputs.joint import Inputs
 from jaxuq.model.host import CHUNK
 from jaxuq.model.model import Model
-from jaxuq.reliability.importance import NormalMixture, normalised, resample
+from jaxuq.numerics.plans import resample
+from jaxuq.reliability.importance import NormalMixture, normalised
 from jaxuq.reliability.sampling import descend_subsets
 
 Values = Float[np.ndarray, " n"]
@@ -81,26 +82,41 @@ class FailureRegion:
     def sample(self, size: int) -> Sample:
         return self._sample(self._mixture, size)
 
-    def focus(self, sample: Sample) -> None:
-        """From now on aim at where `sample` fails, and no longer at where it only might."""
-        if sample.fails.any():
-            probabilities = normalised(sample.log_weights[sample.fails])
-            seeds = sample.u[sample.fails][resample(probabilities, _SEEDS, self._rng)]
+    def larger_sample(self, first: Sample, last: Sample, size: int) -> Sample:
+        """Aimed at where `last` fails, and no longer at where it only might. Only its signs count.
+
+        Each process's leader decides those, except as near to the limit state as `first`, a whole
+        sample, shows that the ensemble can overrule it.
+        """
+        if last.fails.any():
+            probabilities = normalised(last.log_weights[last.fails])
+            seeds = last.u[last.fails][resample(probabilities, _SEEDS, self._rng)]
             self._mixture = NormalMixture.around(seeds, self._rng)
+        by_leaders = self.margin(self._signed_u(first.x, by_leaders=True))
+        overruled = np.abs(by_leaders[(by_leaders <= 0) != first.fails])
+        return self._sample(self._mixture, size, _CAUTION * overruled.max(initial=1.0))
 
     def margin(self, values: Float[np.ndarray, "... k"]) -> Float[np.ndarray, "..."]:
         return system_margin(values, self._system)
 
-    def _sample(self, mixture: NormalMixture, size: int) -> Sample:
+    def _sample(self, mixture: NormalMixture, size: int, sure: float = np.inf) -> Sample:
+        """Where the leaders' U is past `sure`, the other members are not asked."""
         u, log_weights = mixture.draw(size, self._rng)
         x = np.asarray(self._inputs.from_normal(u))
-        mean, std = self.model.predict(x)
-        signed_u = np.nan_to_num(mean / std).clip(-1e8, 1e8)
+        signed_u = self._signed_u(x, by_leaders=sure < np.inf)
+        if sure < np.inf and np.any(is_near := np.abs(self.margin(signed_u)) <= sure):
+            signed_u[is_near] = self._signed_u(x[is_near])
         return Sample(
             u, x, log_weights, self.margin(signed_u), np.argmin(self._sign * signed_u, axis=1)
         )
 
+    def _signed_u(
+        self, x: Float[np.ndarray, "n d"], by_leaders: bool = False
+    ) -> Float[np.ndarray, "n k"]:
+        mean, std = self.model.margins(x, by_leaders)
+        return np.nan_to_num(mean / std).clip(-1e8, 1e8)
+
     def _cautious_margin(self, u: Float[np.ndarray, "n d"]) -> Values:
         """μ − 2σ by each output's member of most weight alone, since the chains ask often."""
-        mean, std = self.model.predict_by_leaders(np.asarray(self._inputs.from_normal(u)))
+        mean, std = self.model.margins(np.asarray(self._inputs.from_normal(u)), by_leaders=True)
         return self.margin((mean - _CAUTION * std) / self.model.scales)

@@ -8,13 +8,14 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxuq.checks import JaxuqWarning, as_floats, as_generator, require_choice
-from jaxuq.fitting.candidates import CandidateModels, assemble
-from jaxuq.fitting.ensemble import Candidate
+from jaxuq.fitting.candidates import CandidateModels
 from jaxuq.fitting.fit import MEMBERS, check_choices, read_starts
+from jaxuq.fitting.forms import Fitted, Forms
 from jaxuq.fitting.options import determines_trend, read_noise, set_up
 from jaxuq.fitting.training import distinct_rows, warn_if_degenerate
 from jaxuq.goals.goal import Goal
 from jaxuq.gp.kernels import Kernel
+from jaxuq.gp.links import Logarithm
 from jaxuq.gp.trends import DEGREES, Trend
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.measure import require_moment
@@ -37,8 +38,7 @@ _MOST_WIDENINGS = 3
 
 class _Fit(NamedTuple):
     runs: int
-    candidate_models: CandidateModels
-    leads: list[Candidate]
+    fitted: Fitted
     model: Model
     reduction: Reduction | None
 
@@ -62,6 +62,8 @@ class Fitter:
         trend: str | None,
         noise: Any,
         seed: int,
+        transform: str | None,
+        levels: int,
     ) -> None:
         require_choice(method, ("ensemble", "single"), "fit_method")
         check_choices(method, kernel, trend)
@@ -80,8 +82,15 @@ class Fitter:
         self._kernel = kernel
         self._trend = trend
         self._takes_curves = goal.takes_curves
-        # Positions among the candidate models: the squared exponential, and Matérn 5/2.
-        self._rivals: tuple[int, ...] = (0, 1) if goal.expects_kinks else (0,)
+        self._expects_kinks = goal.expects_kinks
+        is_free = goal.chooses_form and kernel is None and trend is None and levels == 1
+        self._forms = Forms.read(transform, method == "ensemble" and is_free, goal.models_margins)
+        self._takes_logarithm = transform == "log" and not goal.models_margins
+        if transform in ("log", "auto") and not goal.takes_transform:
+            raise ValueError(
+                f"goals.{type(goal).__name__} cannot use transform={transform!r}. Return the "
+                "transformed output from the simulator, or leave the option out."
+            )
         self.forget()
 
     def forget(self) -> None:
@@ -92,6 +101,8 @@ class Fitter:
     def check(self, runs: Record) -> None:
         if len(runs.x) and self.is_exact:
             self._distinct(runs)
+        if len(runs.x) and self._takes_logarithm:
+            Logarithm().require_in_range(runs.y.min(axis=1))
 
     def warn(self, runs: Record) -> None:
         # Curves may well share a value, such as their start.
@@ -108,17 +119,17 @@ class Fitter:
 
     def lead(self, runs: Record, most_runs: int) -> Any:
         """One posterior, which is enough to choose the next run."""
-        fitted = self._refit(runs, most_runs)
-        return fitted.for_goal(fitted.model)
+        fit = self._refit(runs, most_runs)
+        return fit.for_goal(fit.model)
 
     def model(self, runs: Record, most_runs: int, surprises: int) -> Any:
         """The model that answers rest on. Asking for it does not change the runs that follow."""
-        fitted = self._refit(runs, most_runs)
-        model = fitted.model
+        fit = self._refit(runs, most_runs)
+        model = fit.model
         if self.method == "ensemble":
             with lapack_threads_for(len(runs.x)):
-                model = fitted.candidate_models.calibrated(fitted.leads, as_generator(self._seed))
-        return fitted.for_goal(widened(model, _WIDENING ** min(surprises, _MOST_WIDENINGS)))
+                model = fit.fitted.ensemble(as_generator(self._seed))
+        return fit.for_goal(widened(model, _WIDENING ** min(surprises, _MOST_WIDENINGS)))
 
     def _distinct(self, runs: Record) -> Int[np.ndarray, " kept"]:
         return distinct_rows(runs.x, runs.y, np.full(len(runs.x), self.is_exact), runs.level)
@@ -152,20 +163,21 @@ class Fitter:
                 capacity=min(most_runs, _FIRST_CAPACITY),
                 centred=self._trend != "zero",
                 members=MEMBERS[self.method],
+                takes_logarithm=self._takes_logarithm,
             )
-        if start is None:
-            offsets = read_starts(setup, _WIDE_STARTS, None, self._seed + count)
-            rivals = [self._rivals] * len(offsets)
-        else:
-            offsets = read_starts(setup, 1, start.model, self._seed + count)
-            rivals = [(lead.model_index,) for lead in start.leads]
         trend = self._trend if self.has_enough(runs) else "constant"
-        candidate_models = CandidateModels(
-            setup, self._kernel, trend, shared=self.method == "ensemble"
-        )
+        models = CandidateModels(setup, self._kernel, trend, shared=self.method == "ensemble")
+        seed = self._seed + count
         with lapack_threads_for(count):
-            leads = candidate_models.leads(offsets, rivals)
-            return _Fit(count, candidate_models, leads, assemble(setup, leads), reduction)
+            if start is None:
+                offsets = read_starts(setup, _WIDE_STARTS, None, seed)
+                leads = models.leads(offsets, [models.rivals(self._expects_kinks)] * len(offsets))
+                fitted = Fitted.choose(models, leads, self._forms, seed)
+            else:
+                rivals = [models.rivals_after(lead) for lead in start.fitted.leads]
+                leads = models.leads(read_starts(setup, 1, start.model, seed), rivals)
+                fitted = start.fitted.continued(models, leads, self._forms)
+            return _Fit(count, fitted, fitted.single(), reduction)
 
 
 def _last_search(runs: int) -> int:

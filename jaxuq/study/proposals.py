@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
+from jaxuq.challenges.challenger import crash_discount
 from jaxuq.checks import as_generator
 from jaxuq.distributions.columns import to_scores
 from jaxuq.goals.goal import Goal
@@ -58,7 +59,7 @@ class Proposer:
         gain = np.nan_to_num(gain) / call_costs[:, None]
         for level, row in enumerate(gain):
             # Past a failure the model stays uncertain, so the gain alone would lead back there.
-            row *= np.maximum(1 - 2 * self.crash_chance(x, record, level), 0) ** 2
+            row *= crash_discount(self.crash_chance(x, record, level))
             taken = record.tried(level)[np.sum(record.level == level) if self._is_noisy else 0 :]
             row[(cdist(x, taken, "chebyshev") == 0).any(axis=1)] = 0
         level, best = divmod(int(gain.argmax()), len(x))

@@ -62,6 +62,8 @@ class Study(Generic[Answer]):
         seed: the same seed and the same calls give the same points.
         min_runs: do not stop before this many successful runs, `data` included. Those past the
             goal all challenge the model, and so lower `result.unseen_probability`.
+        transform: as in `uq.fit`. `Moments` and `FailureProbability` choose by default, and
+            `MomentBounds` and `Minimum` take "log" or "auto". For a margin, "log" is an asinh.
 
     Example:
         >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
@@ -89,6 +91,7 @@ class Study(Generic[Answer]):
         folder: str | os.PathLike[str] | None = None,
         seed: int = 0,
         min_runs: int = 0,
+        transform: str | None = "default",
     ) -> None:
         require_x64()
         require_inputs(inputs)
@@ -101,7 +104,15 @@ class Study(Generic[Answer]):
         if goal.takes_curves and self._budget.levels > 1:
             raise ValueError(f"goals.{type(goal).__name__} cannot use several fidelity levels.")
         self._fitter = Fitter(
-            goal, inputs, fit_method or goal.fit_method, kernel, trend, noise, seed
+            goal,
+            inputs,
+            fit_method or goal.fit_method,
+            kernel,
+            trend,
+            noise,
+            seed,
+            transform,
+            self._budget.levels,
         )
         self._proposer = Proposer(goal, inputs, seed, not self._fitter.is_exact)
         # From −1σ to +1σ, if the input is normal.

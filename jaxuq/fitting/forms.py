@@ -1,0 +1,148 @@
+"""Chooses each output's form from its runs: plain, transformed, in pieces, or along directions.
+
+A plain process has closed forms and is the best tried, so it stays unless a rival is far likelier,
+and also predicts the runs left out better than every plain candidate does.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxuq.checks import as_generator, require_choice
+from jaxuq.fitting.candidates import CandidateModels, WeightedMembers, assemble
+from jaxuq.fitting.directions import best_directions
+from jaxuq.fitting.ensemble import Candidate
+from jaxuq.fitting.piecewise import best_pieces
+from jaxuq.fitting.process import Form, Process
+from jaxuq.fitting.transforms import best_transform
+from jaxuq.gp.links import Identity
+from jaxuq.model.model import Model
+
+# What `transform=` takes, beside None.
+TRANSFORMS = ("default", "log", "auto")
+# Each output is searched on its own, and has a term of its own in the compiled code.
+MOST_OUTPUTS = 16
+# With fewer runs than this, some transform fits them by chance.
+_LEAST_RUNS = 8
+# In nats: a rival must be about fifty times as likely.
+_LEAST_EVIDENCE = 4.0
+# In nats for each run left out. It must cut the errors by a third to be worth the closed form,
+_LEAST_GAIN = 0.4
+# and by a seventh if it is of a margin, for which that has no use.
+_LEAST_GAIN_OF_MARGIN = 0.15
+# A density rewards getting the least values right, but moments rest on the greatest. So on runs
+# left out, a transform's squared error may be at most this many times the plain process's.
+_MOST_SQUARED_ERROR = 2.0
+
+
+class Forms(NamedTuple):
+    """Which rivals the plain process has.
+
+    Attributes:
+        transforms: whether a transform may be chosen.
+        structures: whether pieces and directions may.
+        are_margins: whether the outputs must be able to cross zero.
+        are_warped: whether each output gets an asinh, whatever the runs say.
+    """
+
+    transforms: bool = False
+    structures: bool = False
+    are_margins: bool = False
+    are_warped: bool = False
+
+    @classmethod
+    def read(cls, transform: Any, is_free_ensemble: bool, are_margins: bool = False) -> "Forms":
+        """`is_free_ensemble` if nothing of the model is fixed. "log" is for `set_up` to take."""
+        if transform is not None:
+            require_choice(transform, TRANSFORMS, "transform, if not None,")
+        is_auto = transform == "auto" or (transform == "default" and is_free_ensemble)
+        are_warped = are_margins and transform == "log"
+        return cls(is_auto or are_warped, is_auto and is_free_ensemble, are_margins, are_warped)
+
+
+class Fitted(NamedTuple):
+    """Every output's plain lead, and the form that takes its place, if one does."""
+
+    models: CandidateModels
+    leads: list[Candidate]
+    forms: list[Form | None]
+
+    @classmethod
+    def choose(
+        cls, models: CandidateModels, leads: list[Candidate], forms: Forms, seed: int
+    ) -> "Fitted":
+        is_open = forms.transforms and (forms.are_warped or _can_choose(models))
+        chosen = [
+            _best_form(_plain(models, leads, k), forms, seed) if is_open else None
+            for k in range(len(leads))
+        ]
+        return cls(models, leads, chosen)
+
+    def continued(self, models: CandidateModels, leads: list[Candidate], forms: Forms) -> "Fitted":
+        """For more runs. A form stays for as long as it is likelier than the plain process."""
+        chosen: list[Form | None] = []
+        for k, earlier in enumerate(self.forms):
+            form = earlier and earlier.refitted(plain := _plain(models, leads, k))
+            stays = form is not None and (forms.are_warped or form.evidence > plain.evidence)
+            chosen.append(form if stays else None)
+        return Fitted(models, leads, chosen)
+
+    def single(self) -> Model:
+        """One posterior for each process."""
+        by_output = [
+            [lead.best.output.inflated(lead.optimism)] if form is None else form.leads()
+            for lead, form in zip(self.leads, self.forms, strict=True)
+        ]
+        return self._model([[([lead], np.ones(1)) for lead in leads] for leads in by_output])
+
+    def ensemble(self, rng: np.random.Generator) -> Model:
+        wanted = {k: lead for k, lead in enumerate(self.leads) if self.forms[k] is None}
+        plain = self.models.members(wanted, rng)
+        return self._model(
+            [[plain[k]] if form is None else form.members(rng) for k, form in enumerate(self.forms)]
+        )
+
+    def _model(self, by_output: Sequence[Sequence[WeightedMembers]]) -> Model:
+        links = self.models.setup.links
+        if any(self.forms):
+            links = tuple(Identity() if form is None else form.link for form in self.forms)
+        members = [process for processes in by_output for process in processes]
+        return assemble(self.models.setup, self.leads, members, links)
+
+
+def _can_choose(models: CandidateModels) -> bool:
+    """On a classical plan many forms fit exactly, and the runs cannot tell them apart."""
+    count, outputs = models.setup.values.shape
+    is_enough = count >= _LEAST_RUNS and outputs <= MOST_OUTPUTS
+    return is_enough and not np.isfinite(models.coverage.hidden_degree)
+
+
+def _plain(models: CandidateModels, leads: Sequence[Candidate], output: int) -> Process:
+    return Process(models.like(models.setup.of_output(output)), leads[output])
+
+
+def _best_form(plain: Process, forms: Forms, seed: int) -> Form | None:
+    setup = plain.setup
+    if not np.ptp(setup.values):
+        return None
+    transformed = best_transform(plain, forms.are_margins, forms.are_warped)
+    if forms.are_warped:
+        return transformed
+    rivals: list[Form | None] = [transformed]
+    space = setup.tasks[0].space
+    if forms.structures and not space.fits_noise and space.noise_variance is None:
+        rivals += [best_pieces(plain, as_generator(seed)), best_directions(plain)]
+    likely = [form for form in rivals if form and form.evidence > plain.evidence + _LEAST_EVIDENCE]
+    if not likely:
+        return None
+    candidates = plain.models.beside(0, plain.lead)
+    to_beat = max(plain.log_densities(candidate).mean() for candidate in candidates)
+    to_beat += _LEAST_GAIN_OF_MARGIN if forms.are_margins else _LEAST_GAIN
+    better = [form for form in likely if form.log_density > to_beat]
+    if not forms.are_margins and transformed is not None and transformed in better:
+        y = setup.values[:, 0]
+        least = min(np.mean((y - plain.left_out(other).mean) ** 2) for other in candidates)
+        if np.mean((y - transformed.left_out_means()) ** 2) > _MOST_SQUARED_ERROR * least:
+            better.remove(transformed)
+    return max(better, key=lambda form: form.evidence, default=None)

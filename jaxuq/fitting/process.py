@@ -1,0 +1,123 @@
+"""One fitted process, and a form: a way to model one output by one or more of them."""
+
+import abc
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxuq.fitting.candidates import CandidateModels, WeightedMembers
+from jaxuq.fitting.ensemble import Candidate
+from jaxuq.fitting.options import Setup
+from jaxuq.gp.links import Link
+from jaxuq.gp.output import Output, Prediction
+from jaxuq.gp.posterior import Posterior
+
+# In nats, what it takes to state a process's constant.
+CONSTANT_COST = 2.0
+# A run that nothing predicts counts as one drawn from a spread of e⁴ standard deviations.
+_LEAST_LOG_DENSITY = -4.0
+# A search starts from the prior's centre and from shorter length scales, as in `starting_offsets`.
+_STARTS = np.array([0.0, -1.5])
+
+
+class Process(NamedTuple):
+    """The candidate models of one set of values, and the likeliest of them."""
+
+    models: CandidateModels
+    lead: Candidate
+
+    @property
+    def setup(self) -> Setup:
+        return self.models.setup
+
+    @property
+    def posterior(self) -> Posterior:
+        """On the host."""
+        return jax.device_get(self.lead.best.output.posterior)
+
+    def rival(self, setup: Setup, earlier: "Process | None" = None) -> "Process":
+        """The same candidates fitted to another setup; from where `earlier` ended, if given."""
+        models = self.models.like(setup)
+        free = setup.tasks[0].space.free_count
+        if earlier is None:
+            starts = _STARTS if setup.tasks[0].space.directions is None else _STARTS[:1]
+            (lead,) = models.leads(
+                [np.outer(starts, np.ones(free))], [models.rivals(models.shared)]
+            )
+        else:
+            offsets = np.asarray(earlier.lead.best.at.point)[None]
+            (lead,) = models.leads([offsets], [models.rivals_after(earlier.lead)])
+        return Process(models, lead)
+
+    @property
+    def evidence(self) -> float:
+        """The log density of all the runs' values, with the hyperparameters' cost taken off."""
+        count = len(self.setup.t)
+        scaling = np.log(np.ravel(self.lead.task.y.scale))[self.setup.level].sum()
+        return float(-self.lead.cost() - scaling - count * np.log(2 * np.pi) / 2 - CONSTANT_COST)
+
+    def log_densities(self, candidate: Candidate | None = None) -> Float[np.ndarray, " n"]:
+        """Of each run as the others predict it, once calibrated, and up to a constant."""
+        candidate = candidate or self.lead
+        count = len(self.setup.t)
+        errors, variances = np.asarray(_left_out(candidate.best.output))[:, :count]
+        excess = np.mean(errors**2 / variances) * candidate.optimism + np.finfo(float).tiny
+        standard = np.maximum(-np.log(variances * excess) / 2, _LEAST_LOG_DENSITY)
+        return standard - np.log(np.ravel(candidate.task.y.scale))[self.setup.level]
+
+    def left_out(self, candidate: Candidate | None = None) -> Prediction:
+        """Each run as the others predict it, on the host."""
+        output = jax.device_get((candidate or self.lead).best.output)
+        errors, variances = np.asarray(_left_out(output))
+        prediction = output.at_runs(output.posterior.runs.y - errors, variances)
+        return jax.tree.map(lambda leaf: leaf[: len(self.setup.t)], prediction)
+
+    def members(self, rng: np.random.Generator) -> WeightedMembers:
+        return self.models.members({0: self.lead}, rng)[0]
+
+    def output(self) -> Output:
+        return self.lead.best.output.inflated(self.lead.optimism)
+
+
+class Form(abc.ABC):
+    """A rival of the plain process of one output.
+
+    Attributes:
+        evidence: as `Process.evidence`, in the output's units.
+        log_density: the mean of `Process.log_densities`, in the output's units.
+    """
+
+    link: Link
+    evidence: float
+    log_density: float
+
+    @abc.abstractmethod
+    def leads(self) -> list[Output]:
+        """One posterior for each latent process."""
+
+    @abc.abstractmethod
+    def members(self, rng: np.random.Generator) -> list[WeightedMembers]:
+        """An ensemble for each."""
+
+    @abc.abstractmethod
+    def refitted(self, plain: Process) -> "Form | None":
+        """To more runs, starting from this fit. None if the form no longer suits them."""
+
+
+@jax.jit
+def _left_out(output: Output) -> Float[Array, "2 n"]:
+    """Each run's error and its variance."""
+    mean, variance = output.posterior.leave_one_out()
+    return jnp.stack([output.posterior.runs.y - mean, variance])
+
+
+@jax.jit
+def warped_runs_and_slopes(output: Output) -> Float[Array, "2 n d"]:
+    """The runs in standardised inputs after their warps, and the slope of the mean at each."""
+    posterior = output.posterior
+    t = posterior.runs.t
+    slopes = jax.grad(lambda t: posterior.mean(t).sum())(t)
+    return jnp.stack([posterior.metric(t) * posterior.metric.length[None], slopes])

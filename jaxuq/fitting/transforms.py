@@ -1,0 +1,104 @@
+"""Chooses a transform of an output from its runs: a logarithm, or an asinh."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxuq.fitting.candidates import WeightedMembers
+from jaxuq.fitting.process import Form, Process
+from jaxuq.gp.links import Asinh, Logarithm, Transform
+from jaxuq.gp.output import Output
+from jaxuq.model.left_out import precision_of
+
+Values = Float[np.ndarray, " n"]
+# Over a smaller ratio of the greatest value to the least, a logarithm is all but linear.
+_LEAST_RATIO = 1.5
+# The distances of an asinh's origin from the nearest value, in standard deviations of the values.
+_OFFSETS = np.geomspace(1e-3, 3, 15)
+# Its softness is this share of that distance, which makes it a logarithm over the runs.
+_SOFTNESS_SHARE = 0.25
+# The softnesses about an origin among the values. A smaller one would only magnify the runs there.
+_INNER_SOFTNESSES = np.geomspace(0.05, 1, 5)
+# In nats, what it takes to state an asinh's origin and softness.
+_ASINH_COST = 4.0
+# An asinh is fitted only if, with the length scales as they are, it gains this many nats a run.
+_LEAST_PROMISE = 0.1
+# If more of the runs than this share one value, a transform could give it any density.
+_MOST_TIED = 0.1
+
+
+class Transformed(Form):
+    """One process, of a transform of the output."""
+
+    def __init__(self, plain: Process, link: Transform, earlier: Process | None = None) -> None:
+        self.link: Transform = link
+        self.process = plain.rival(plain.setup.transformed(link), earlier)
+        log_slopes = _log_slopes(link, plain.setup.values[:, 0])
+        cost = _ASINH_COST * isinstance(link, Asinh)
+        self.evidence = self.process.evidence - log_slopes.sum() - cost
+        self.log_density = float(np.mean(self.process.log_densities() - log_slopes))
+
+    def left_out_means(self) -> Values:
+        """Each run's output as the others predict it."""
+        latent = self.process.left_out()
+        return self.link.linearise(latent.mean[:, None], latent.variance[:, None]).mean
+
+    def leads(self) -> list[Output]:
+        return [self.process.output()]
+
+    def members(self, rng: np.random.Generator) -> list[WeightedMembers]:
+        return [self.process.members(rng)]
+
+    def refitted(self, plain: Process) -> "Transformed | None":
+        y = plain.setup.values[:, 0]
+        if isinstance(self.link, Logarithm) and np.any(self.link.sign * y <= 0):
+            return None
+        return Transformed(plain, self.link, self.process)
+
+
+def best_transform(plain: Process, is_margin: bool, always: bool = False) -> Transformed | None:
+    """The likeliest of those that show promise, or `always` one. A margin gets no logarithm."""
+    y = plain.setup.values[:, 0]
+    found = []
+    sign = int(np.sign(y[0]))
+    if not always and np.unique(y, return_counts=True)[1].max() > max(_MOST_TIED * len(y), 1):
+        return None
+    if not is_margin and 0 < _LEAST_RATIO * np.min(sign * y) < np.max(sign * y):
+        found.append(Transformed(plain, Logarithm(sign)))
+    # Each fidelity level may have units of its own, which only a logarithm is blind to.
+    if always or not plain.setup.level.any():
+        links = list(_asinhs(y))
+        promises = _promises(plain, links, y)
+        if always or promises.max() > _promises(plain, [None], y)[0] + _LEAST_PROMISE * len(y):
+            found.append(Transformed(plain, links[promises.argmax()]))
+            # The length scales have grown, and may now favour another.
+            second = links[_promises(found[-1].process, links, y).argmax()]
+            if second is not found[-1].link:
+                found.append(Transformed(plain, second, found[-1].process))
+    return max(found, key=lambda form: form.evidence, default=None)
+
+
+def _asinhs(y: Values) -> Iterator[Asinh]:
+    for offset in y.std() * _OFFSETS:
+        for origin in (y.min() - offset, y.max() + offset):
+            yield Asinh(np.asarray(origin), np.asarray(_SOFTNESS_SHARE * offset))
+    for origin in np.quantile(y, [0, 0.5, 1]):
+        for softness in y.std() * _INNER_SOFTNESSES:
+            yield Asinh(np.asarray(origin), np.asarray(softness))
+
+
+def _promises(
+    process: Process, links: Sequence[Transform | None], y: Values
+) -> Float[np.ndarray, " links"]:
+    """Each transform's log likelihood under the correlations of `process`, up to a constant."""
+    precision, _ = precision_of(process.posterior)
+    latent = np.array([y if link is None else link.inverse(y) for link in links])
+    latent -= latent.mean(axis=1, keepdims=True)
+    misfits = np.maximum(np.sum(latent @ precision * latent, axis=1), np.finfo(float).tiny)
+    jacobians = [0.0 if link is None else _log_slopes(link, y).sum() for link in links]
+    return -len(y) / 2 * np.log(misfits) - jacobians
+
+
+def _log_slopes(link: Transform, y: Values) -> Values:
+    return np.log(link.slope(link.inverse(y)))

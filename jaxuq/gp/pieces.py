@@ -1,0 +1,208 @@
+"""Outputs that are smooth piece by piece: kinks where modes cross, and jumps between regimes.
+
+A run is a value of one piece, and only bounds the other processes. A bound is stored as a noisy
+value that moves the posterior as far: a site, in the terms of expectation propagation.
+"""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.scipy.special
+import numpy as np
+import scipy.special
+from jaxtyping import Bool, Float
+
+from jaxuq.checks import Numbers, array_module, is_concrete
+from jaxuq.gp.links import TINY, Latent, Linearised, Link, Observation, Values
+
+# A bound that holds by more standard deviations than this says nothing. One that fails by more is
+# round-off, or is beyond what a normal can follow.
+_FURTHEST_BOUND = 12.0
+# A site's variance is at most this many times the process's own, which leaves it without effect.
+_WEAKEST_SITE = 1e6
+# In standard deviations, about the half-width of a uniform distribution.
+_ROOM = 1.6
+# Past this many standard deviations a normal's tail underflows.
+_FURTHEST_SCORE = 37.0
+
+
+def site_of_bound(mean: Values, variance: Values, bound: Values, side: Values | int) -> Observation:
+    """The site that gives a normal z its mean and variance given side × (z − bound) > 0."""
+    xp = array_module(mean, variance, bound, side)
+    std = xp.sqrt(variance + TINY)
+    lead = xp.clip(side * (mean - bound) / std, -_FURTHEST_BOUND, _FURTHEST_BOUND)
+    hazard = _density(lead) / _special(lead).ndtr(lead)
+    removed = xp.maximum(hazard * (hazard + lead), 1 / _WEAKEST_SITE)
+    return Observation(mean + side * std / (hazard + lead), std**2 * (1 / removed - 1))
+
+
+class _Piecewise(Link):
+    is_piecewise: ClassVar[bool] = True
+
+    def with_outputs(self, y: Values, z: Latent, is_exact: Bool[Numbers, "*m J"]) -> Latent:
+        is_piece = np.arange(self.count) >= self.principal
+        return array_module(y, z).where(is_exact & _row(is_piece, z), y[..., None], z)
+
+
+class Extreme(_Piecewise):
+    """The least of several processes, or with a `sign` of −1 the greatest."""
+
+    pieces: int = eqx.field(static=True)
+    sign: int = eqx.field(static=True)
+
+    @property
+    def count(self) -> int:
+        return self.pieces
+
+    @property
+    def label(self) -> str:
+        return f"{'least' if self.sign > 0 else 'greatest'} of {self.pieces} pieces"
+
+    def __call__(self, z: Latent) -> Values:
+        return self.sign * (self.sign * z).min(axis=-1)
+
+    def linearise(self, mean: Latent, variance: Latent) -> Linearised:
+        """The pieces join one at a time, and the least so far is taken to be normal."""
+        xp = array_module(mean, variance)
+        least = self.sign * mean[..., 0]
+        spread = variance[..., 0]
+        chances = [xp.ones_like(least)]
+        for piece in range(1, self.pieces):
+            other = self.sign * mean[..., piece]
+            std = xp.sqrt(spread + variance[..., piece] + TINY)
+            lead = xp.clip((other - least) / std, -_FURTHEST_SCORE, _FURTHEST_SCORE)
+            stays, yields = _chances(lead)
+            density = _density(lead)
+            least = stays * least + yields * other - std * density
+            crossing = lead**2 * stays * yields + lead * density * (yields - stays) - density**2
+            spread = stays * spread + yields * variance[..., piece] + std**2 * crossing
+            spread = xp.maximum(spread, TINY)
+            chances = [chance * stays for chance in chances] + [yields]
+        slopes = xp.stack(chances, axis=-1)
+        linear = xp.sum(slopes**2 * variance, axis=-1) + TINY
+        return Linearised(self.sign * least, spread, slopes * xp.sqrt(spread / linear)[..., None])
+
+    def margin(self, mean: Latent, variance: Latent) -> tuple[Values, Values]:
+        """By the piece that is likeliest to decide the sign."""
+        return _with_score(self(mean), self(mean / np.sqrt(variance + TINY)))
+
+    def observe(self, y: Values, mean: Latent, variance: Latent) -> Observation:
+        xp = array_module(y, mean, variance)
+        y = y[..., None]
+        beyond = _special(y, mean).log_ndtr(self.sign * (mean - y) / xp.sqrt(variance + TINY))
+        owner = xp.argmax(_log_density(y, mean, variance) - beyond, axis=-1)
+        is_owner = owner[..., None] == _row(np.arange(self.pieces), mean)
+        sites = site_of_bound(mean, variance, y, self.sign)
+        return Observation(xp.where(is_owner, y, sites.values), xp.where(is_owner, 0, sites.noise))
+
+    def at_runs(self, z: Latent, is_exact: Bool[Numbers, "*m J"]) -> Values:
+        return self(array_module(z, is_exact).where(is_exact, z, self.sign * np.inf))
+
+
+class Switch(_Piecewise):
+    """Of a gate and two regimes: the first where the gate is positive, and else the second."""
+
+    principal: ClassVar[int] = 1
+
+    @property
+    def count(self) -> int:
+        return 3
+
+    @property
+    def label(self) -> str:
+        return "jump between 2 pieces"
+
+    def __call__(self, z: Latent) -> Values:
+        return array_module(z).where(z[..., 0] > 0, z[..., 1], z[..., 2])
+
+    def of_draws(self, z: Latent, mean: Latent, variance: Latent) -> Values:
+        gate = mean[..., 0] + (z[..., 0] - mean[..., 0]) / _sharpening(mean, variance)
+        return array_module(z, gate).where(gate > 0, z[..., 1], z[..., 2])
+
+    def linearise(self, mean: Latent, variance: Latent) -> Linearised:
+        xp = array_module(mean, variance)
+        gate_std = xp.sqrt(variance[..., 0] + TINY)
+        first, second = _chances(mean[..., 0] / gate_std * _sharpening(mean, variance))
+        across = (mean[..., 1] - mean[..., 2]) * xp.sqrt(first * second + TINY)
+        slopes = xp.stack([across / gate_std, xp.sqrt(first + TINY), xp.sqrt(second + TINY)], -1)
+        expected = first * mean[..., 1] + second * mean[..., 2]
+        return Linearised(expected, xp.sum(slopes**2 * variance, axis=-1), slopes)
+
+    def margin(self, mean: Latent, variance: Latent) -> tuple[Values, Values]:
+        gate, *regimes = np.moveaxis(mean / np.sqrt(variance + TINY), -1, 0)
+        gate = gate * _sharpening(mean, variance)
+        log_chances = scipy.special.log_ndtr([gate, -gate])
+        fails, holds = (
+            np.logaddexp(*(log_chances + scipy.special.log_ndtr(side * np.array(regimes))))
+            for side in (-1, 1)
+        )
+        score = np.sign(fails - holds) * scipy.special.ndtri_exp(np.minimum(fails, holds))
+        return _with_score(self(mean), score)
+
+    def observe(self, y: Values, mean: Latent, variance: Latent) -> Observation:
+        xp = array_module(y, mean, variance)
+        gate = mean[..., 0] / xp.sqrt(variance[..., 0] + TINY)
+        log_ndtr = _special(gate).log_ndtr
+        densities = _log_density(y[..., None], mean, variance)
+        is_first = densities[..., 1] + log_ndtr(gate) >= densities[..., 2] + log_ndtr(-gate)
+        site = site_of_bound(mean[..., 0], variance[..., 0], 0.0, xp.where(is_first, 1, -1))
+        is_owner = xp.stack([is_first, ~is_first], axis=-1)
+        values = xp.where(is_owner, y[..., None], mean[..., 1:])
+        noise = xp.where(is_owner, 0, silent_noise(variance[..., 1:]))
+        return Observation(
+            xp.concatenate([site.values[..., None], values], axis=-1),
+            xp.concatenate([site.noise[..., None], noise], axis=-1),
+        )
+
+    def at_runs(self, z: Latent, is_exact: Bool[Numbers, "*m J"]) -> Values:
+        is_first = is_exact[..., 1] & (~is_exact[..., 2] | (z[..., 0] > 0))
+        return array_module(z, is_exact).where(is_first, z[..., 1], z[..., 2])
+
+
+def silent_noise(variance: Values) -> Values:
+    """Of a site that says nothing."""
+    return _WEAKEST_SITE * (variance + TINY)
+
+
+def _sharpening(mean: Latent, variance: Latent) -> Values:
+    """By how much a gate is surer of its sign than its mean and variance say.
+
+    Signs say nothing of its scale, so its mean is never more than three or four stds from zero.
+    But they leave a boundary only so much room, as a uniform distribution does and a normal does
+    not. So past `_ROOM` stds the score grows ever faster.
+    """
+    xp = array_module(mean, variance)
+    score = xp.abs(mean[..., 0]) / xp.sqrt(variance[..., 0] + TINY)
+    return xp.exp(xp.clip(score - _ROOM, 0, _ROOM) ** 2)
+
+
+def _special(*values: Any) -> Any:
+    return scipy.special if is_concrete(values) else jax.scipy.special
+
+
+def _row(values: np.ndarray, like: Latent) -> np.ndarray:
+    return values.reshape((1,) * (like.ndim - 1) + (-1,))
+
+
+def _density(score: Values) -> Values:
+    return array_module(score).exp(-(score**2) / 2) / np.sqrt(2 * np.pi)
+
+
+def _log_density(y: Values, mean: Latent, variance: Latent) -> Latent:
+    """Up to a constant."""
+    log = array_module(y, mean, variance).log
+    return -((y - mean) ** 2 / (variance + 1e-100) + log(variance + 1e-100)) / 2
+
+
+def _chances(score: Values) -> tuple[Values, Values]:
+    """Φ(score) and its complement, each with all its digits."""
+    score = array_module(score).clip(score, -_FURTHEST_SCORE, _FURTHEST_SCORE)
+    return _special(score).ndtr(score), _special(score).ndtr(-score)
+
+
+def _with_score(
+    level: Float[np.ndarray, "*m"], score: Float[np.ndarray, "*m"]
+) -> tuple[Values, Values]:
+    """A mean of the size of `level`, and the std that puts it `score` stds above zero."""
+    size = np.abs(level) + 1e-100
+    return np.copysign(size, score), size / np.clip(np.abs(score), 1e-8, 1e100)

@@ -1,0 +1,98 @@
+"""The quasi-random rule for a model whose integrals have no closed form."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpyro.distributions import constraints
+from scipy.special import ndtri
+
+from jaxuq.checks import Numbers, array_module
+from jaxuq.distributions.columns import from_scores, to_scores
+from jaxuq.integrals.measure import Measure
+from jaxuq.numerics.plans import REPLICATES, replicated_sobol
+
+# For the moments. On an ensemble, so many take about as long as the closed form does.
+RULE_POINTS = 2**15
+# With m unbounded inputs, their scores' variance is 1 + this / √m. That reaches the tail of an
+# exponential, and about halves the effective number of points whatever m is.
+_WIDENING = 1.5
+# A quantile of a score past this has lost its digits.
+_LARGEST_SCORE = 8.0
+
+
+class FixedRule(NamedTuple):
+    """Scrambled Sobol points of a measure, in replicates one after another.
+
+    Attributes:
+        x: the points, in the model's columns. They are differentiable in the measure.
+        scores: their independent normal coordinates; zero for a held input.
+        log_ratios: each coordinate's part of the logarithm of a point's weight.
+    """
+
+    x: Float[Numbers, "m d"]
+    scores: Float[np.ndarray, "m d"]
+    log_ratios: Float[np.ndarray, "m d"]
+
+    @classmethod
+    def of(cls, measure: Measure, size: int = RULE_POINTS, copy: int = 0) -> "FixedRule":
+        """Copy 1 is independent of copy 0."""
+        laws = [measure.inputs.distributions[index] for index in measure.order]
+        free = [column for column in range(len(laws)) if column not in measure.held]
+        is_open = np.array([not isinstance(laws[c].support, constraints.interval) for c in free])
+        widths = np.sqrt(1 + is_open * _WIDENING / np.sqrt(max(is_open.sum(), 1)))
+        normal = _normal_points(size, len(free) * (copy + 1))[:, len(free) * copy :]
+        scores = np.zeros((size, len(laws)))
+        scores[:, free] = np.clip(widths * normal, -_LARGEST_SCORE, _LARGEST_SCORE)
+        log_ratios = np.zeros_like(scores)
+        log_ratios[:, free] = normal**2 * (1 - widths**2) / 2
+        return cls(points_at(measure, scores), scores, log_ratios)
+
+    @property
+    def weights(self) -> Float[np.ndarray, " m"]:
+        return balanced(self.log_ratios.sum(axis=1))
+
+
+def balanced(log_weights: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
+    """Weights that sum to one, of which each replicate has an equal share."""
+    weights = np.exp(log_weights - log_weights.max()).reshape(REPLICATES, -1)
+    return (weights / weights.sum(axis=1, keepdims=True)).ravel() / REPLICATES
+
+
+def by_replicate(terms: Float[Numbers, "m ..."]) -> Float[Numbers, "replicates ..."]:
+    """What each replicate alone makes of the sum of some weighted terms."""
+    return REPLICATES * terms.reshape(REPLICATES, -1, *terms.shape[1:]).sum(axis=1)
+
+
+def points_at(measure: Measure, scores: Float[np.ndarray, "m d"]) -> Float[Numbers, "m d"]:
+    """Inputs that are correlated with held ones follow their conditional distribution."""
+    laws = [measure.inputs.distributions[index] for index in measure.order]
+    xp: Any = array_module(measure)
+    held = sorted(measure.held)
+    if measure.inputs.linked:
+        linked = {measure.order.index(index) for group in measure.inputs.linked for index in group}
+        given = [column for column in held if column in linked]
+        columns = given + [column for column in range(len(laws)) if column not in given]
+        rows = np.array(measure.order)[columns]
+        root = xp.linalg.cholesky(xp.asarray(measure.inputs.copula_correlation)[np.ix_(rows, rows)])
+        count = len(given)
+        correlated = scores[:, columns[count:]] @ root[:, count:].T
+        if given:
+            values = xp.stack([measure.held[column] for column in given])[None]
+            known = to_scores([laws[column] for column in given], values)[0]
+            correlated += (root[:, :count] @ xp.linalg.solve(root[:count, :count], known))[None]
+        scores = correlated[:, np.argsort(columns)]
+    x = from_scores(laws, scores)
+    if not held:
+        return x
+    values = xp.stack([measure.held.get(column, np.zeros(())) for column in range(len(laws))])
+    is_held = np.isin(np.arange(len(laws)), held)
+    return xp.where(is_held[None], values[None], x)
+
+
+@functools.lru_cache(maxsize=4)
+def _normal_points(size: int, dim: int) -> Float[np.ndarray, "size dim"]:
+    if dim == 0:
+        return np.empty((size, 0))
+    return ndtri(replicated_sobol(size, dim, np.random.default_rng(0)))
