@@ -57,6 +57,7 @@ accuracy: .venv-bench/has-peers
 	.venv-bench/bin/python benchmarks/failure.py
 	.venv-bench/bin/python benchmarks/over_time.py
 	.venv-bench/bin/python benchmarks/design.py
+	.venv-bench/bin/python benchmarks/reliability_design.py
 	.venv-bench/bin/python benchmarks/minima.py
 
 bench: .venv-bench/has-peers

@@ -20,10 +20,12 @@ def true_costs(problem: problems.Problem) -> tuple[DesignSpace, Callable]:
     """The objective and the margins at a design, from 2¹⁴ Sobol points of the simulator."""
     space = DesignSpace.of(problem.inputs, np.random.default_rng(0))
     goal = uq.goals.RobustDesign(**problem.settings)
-    scatter = space.scatter(ndtri(qmc.Sobol(len(space.uncertain), rng=1).random_base2(14)))
+    names = list(space.named(space.low))
+    u = ndtri(qmc.Sobol(len(problem.inputs), rng=1).random_base2(14))
 
     def costs(design: np.ndarray) -> np.ndarray:
-        y = problem.function(space.made(space.nominal(design, space.scenarios)[0], scatter))
+        laws = {n: problem.inputs[n].law(value) for n, value in zip(names, design, strict=True)}
+        y = problem.function(problem.inputs.replace(laws).from_normal(u))
         m = SimpleNamespace(mean=y.mean(axis=0), std=y.std(axis=0))
         return np.array([f(m) for f in (goal.objective, *dict(goal.constraints).values())])
 

@@ -1,11 +1,12 @@
 """The value and gradient of mean + 3σ at 100 runs and 8 inputs, beside Monte Carlo differences."""
 
+import time
 from collections.abc import Callable
 from functools import partial
 
 import jax
 import numpy as np
-from report import figure, once, print_machine, print_table, seconds, sized
+from report import figure, once, print_table, run_parts, seconds, sized
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import jaxuq as uq
@@ -20,10 +21,18 @@ CASES = {
     "2 means and their stds": START[:2],
     "8 means and their stds": START,
 }
+MEAN = 10.0
+FAMILIES = {
+    "normal": lambda mean: uq.normal(mean, STD),
+    "uniform": lambda mean: uq.uniform(mean - 0.5, mean + 0.5),
+    "lognormal": lambda mean: uq.lognormal(mean=mean, std=STD),
+    "Gumbel": lambda mean: uq.gumbel(mean=mean, std=STD),
+    "Weibull": lambda mean: uq.weibull(mean=mean, std=STD),
+    "gamma": lambda mean: uq.gamma(mean=mean, std=STD),
+}
 
 
-def main() -> None:
-    uq.enable_x64()
+def single(seeds: range) -> None:
     problem = uq.problems.borehole()
     x = np.asarray(problem.inputs.design(100))
     y = problem.function(x)
@@ -69,10 +78,48 @@ def main() -> None:
         found = 1e3 * alone, 1e3 * ours, ours / alone, theirs, theirs / ours, 100 * gap, compiling
         return [label, *map(figure, found)]
 
-    print_machine()
     header = ["value, ms", "with gradient, ms", "ratio", "differences, s", "speed-up", "gap, %"]
     rows = (row(label, moving) for label, moving in CASES.items())
     print_table(["what moves", *header, "compiling, s"], rows)
+
+
+def ensemble(seeds: range) -> None:
+    """A study's model of eight members beside one posterior, as the means of two inputs move."""
+    problem = uq.problems.borehole()
+    x = np.asarray(problem.inputs.design(100))
+    y = problem.function(x)
+    x = MEAN + (x - x.mean(axis=0)) / x.std(axis=0)
+    inputs = uq.Inputs({name: uq.normal(MEAN, STD) for name in problem.inputs})
+    spread = uq.Inputs({name: uq.normal(MEAN, 1) for name in problem.inputs})
+    # As in a design study, the ensemble models the output itself.
+    models = [uq.fit(x, y, inputs=spread, method=m, transform=None) for m in ("single", "ensemble")]
+    assert models[1].has_closed_form
+
+    def row(label: str, family: Callable) -> list[str]:
+        def cost(model: uq.Model, means: jax.Array) -> jax.Array:
+            m = uq.moments(
+                model, inputs.replace(dict(zip(inputs, map(family, means), strict=False)))
+            )
+            return m.mean + 3 * m.std
+
+        both = [jax.jit(jax.value_and_grad(partial(cost, model))) for model in models]
+        works = [partial(finish, each, np.full(2, MEAN)) for each in both]
+        compiling = [once(work) for work in works]
+        one, eight = np.median(
+            [[cpu_seconds(work) for work in works] for _ in range(sized(15, 1))], axis=0
+        )
+        return [label, *map(figure, (1e3 * one, 1e3 * eight, eight / one, compiling[1]))]
+
+    print(f"The ensemble's kernels: {models[1].kernels}")
+    header = ["family", "one posterior, ms", "ensemble, ms", "ratio", "compiling, s"]
+    print_table(header, (row(label, family) for label, family in FAMILIES.items()))
+
+
+def cpu_seconds(work: Callable[[], object], repeats: int = 5) -> float:
+    start = time.process_time()
+    for _ in range(repeats):
+        work()
+    return (time.process_time() - start) / repeats
 
 
 def finish(function: Callable, argument: np.ndarray) -> None:
@@ -80,4 +127,4 @@ def finish(function: Callable, argument: np.ndarray) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, single, ensemble)

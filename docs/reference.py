@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxuq.design.space import DesignMoments
+from jaxuq.design.statistics import DesignMoments
 from jaxuq.study.history import History
 from jaxuq.study.result import Failure
 

@@ -23,6 +23,7 @@ from jaxuq.distributions.families import (
 from jaxuq.estimate import Estimate
 from jaxuq.files.models import load, save
 from jaxuq.fitting.fit import fit
+from jaxuq.goals.failure_intervals import failure_intervals
 from jaxuq.goals.moment_bounds import moment_bounds
 from jaxuq.gp.kernels import Kernel
 from jaxuq.gp.output import Prediction
@@ -72,6 +73,7 @@ __all__ = [
     "density",
     "design_variable",
     "enable_x64",
+    "failure_intervals",
     "failure_probability",
     "fisher_f",
     "fit",

@@ -102,6 +102,18 @@ def test_a_normal_input_of_fixed_spread_moves_on_a_short_rule(model, std, nodes)
     np.testing.assert_allclose(m.residual_variance, truth[1], rtol=1e-7)
 
 
+@pytest.mark.extended
+def test_an_ensemble_moves_without_its_padding_and_gives_the_same_moments():
+    model = uq.fit(*runs(), inputs=INPUTS, method="ensemble", transform=None)
+
+    def moments(a):
+        return uq.moments(model, INPUTS.replace({"a": uq.normal(a, 0.3)}))
+
+    np.testing.assert_allclose(parts(jax.jit(moments)(0.8)), parts(moments(0.8)), rtol=1e-3)
+    # Trimmed members once became traced, and every step then integrated all the inputs.
+    assert "sort" not in str(jax.make_jaxpr(moments)(0.8))
+
+
 @slow
 def test_derivatives_on_the_short_rule(model):
     def cost(p):

@@ -47,6 +47,26 @@ def test_samples_that_outlive_the_window_make_the_mean_a_lower_bound():
     assert "lower bound" in result.reason
 
 
+@pytest.mark.parametrize(("system", "life"), [("series", np.minimum), ("parallel", np.maximum)])
+def test_the_lifetime_of_two_failure_modes(system, life):
+    result = run(
+        uq.goals.Lifetime(system=system), lambda x: [wearing(x), 1e3 * (6 - x[0] - x[1])], ageing()
+    )
+    x = np.linspace(1, 3, 10**5)
+    assert result.converged
+    assert result.mean.value == pytest.approx(life(x**2, 6 - x).mean(), rel=3e-3)
+
+
+def test_the_loss_of_two_characteristics_is_the_worst_of_their_sum():
+    """The first is worst at the end and the second at the start, so their worst do not add up."""
+    goal = uq.goals.QualityLoss(["nominal", "larger"], target=[1, None], weight=[1, 20])
+    result = run(goal, lambda x: [x[0] * x[1] / 10, x[0] + x[1] / 5], ageing())
+    x, t = np.meshgrid(np.linspace(1, 3, 10**4), np.linspace(0, 10, 21))
+    truth = np.max((x * t / 10 - 1) ** 2 + 20 / (x + t / 5) ** 2, axis=0).mean()
+    assert result.converged
+    assert result.loss.value == pytest.approx(truth, rel=0.01)
+
+
 def brute_force(problem, samples):
     return problem.function(uq.sample_paths(problem.inputs, samples)).reshape(samples, -1)
 
@@ -127,8 +147,10 @@ def test_what_the_goals_over_time_cannot_use_is_refused():
         uq.goals.QualityLoss(kind="smaller", target=1)
     with pytest.raises(ValueError, match=r"uq\.grid"):
         uq.Study(uq.goals.Lifetime(), uq.Inputs({"x": uq.normal(0, 1)}))
-    with pytest.raises(ValueError, match="one output"):
-        uq.Study(uq.goals.Lifetime(), ageing()).tell([[1, 1]], [[1, 2]])
+    with pytest.raises(ValueError, match="3 characteristics, but there are 2 outputs"):
+        uq.Study(uq.goals.QualityLoss(target=[1, 2, 3]), ageing()).tell([[1, 1]], [[1, 2]])
+    with pytest.raises(ValueError, match="an entry for each output"):
+        uq.goals.QualityLoss(target=[1, 2, 3], weight=[1, 2])
     with pytest.raises(ValueError, match="positive"):
         uq.Study(uq.goals.QualityLoss("larger"), ageing()).tell([[1, 1]], [0])
     with pytest.raises(ValueError, match="limits"):

@@ -1,117 +1,109 @@
-"""A model's moments as a function of the design, cheap enough to search."""
+"""The costs of designs on a model, and their gradients."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jaxuq.checks import Numbers, as_generator
-from jaxuq.design.space import DesignSpace
-from jaxuq.gp.output import Output
-from jaxuq.integrals.factors import Slice
-from jaxuq.integrals.held import HeldMoments
-from jaxuq.integrals.lines import along_lines
-from jaxuq.integrals.moments import LEAST_VARIANCE
-from jaxuq.model.mixture import Mixture
+from jaxuq.design.costs import Costs
+from jaxuq.design.quantity import Sampling, Sites, Term
+from jaxuq.design.response import Response
+from jaxuq.design.space import DesignSpace, Point
 from jaxuq.model.model import Model
-from jaxuq.numerics.mapping import map_first_axis
-from jaxuq.numerics.plans import balanced_normal
 
-# Of the fixed sample. It only has to locate the optimum, since `matching` corrects its values.
-_POINTS = 256
+# Of finite differences, as a fraction of a range. A fit's round-off of 1e-8 costs as much as this.
+_STEP = 1e-4
 
 
-class Landscape(eqx.Module):
-    """The moments of each output's member of most weight, over one fixed quasi-random sample.
-
-    That is twenty times cheaper than the closed form, which `matching` restores at a design.
+class Evaluation(NamedTuple):
+    """The quantities' `values` and the `costs` at some sites. See `CostValues`.
 
     Attributes:
-        scatter: the sample: the random inputs' values, and the tolerances' deviations.
-        fixed: each feature's factor in the random inputs there, which no design changes.
-        gain, offset: turn the sample's means and variances into the matched ones.
+        terms: the linearisation of the values, each with the place of those that it is about.
     """
 
-    space: DesignSpace
-    leaders: Model
-    scatter: Float[Numbers, "m d"]
-    fixed: Float[Numbers, "k m parts"]
-    gain: Float[Numbers, "a 2 *k"]
-    offset: Float[Numbers, "a 2 *k"]
+    sites: Sites
+    values: Float[np.ndarray, "s q"]
+    costs: Float[np.ndarray, "s f"]
+    slopes: Float[np.ndarray, "s f q"]
+    direct: Float[np.ndarray, "s f v"]
+    terms: list[tuple[slice, Term]]
 
-    @classmethod
-    def of(cls, space: DesignSpace, model: Model) -> "Landscape":
-        mixture = jax.device_get(model.mixture)
-        rows = mixture.leaders
-        mixture = Mixture(mixture.take(rows), np.ones((len(rows), 1)))
-        scatter = space.scatter(balanced_normal(_POINTS, len(space.uncertain), as_generator(0)))
-        fixed = _fixed_factors(mixture.outputs, np.array(space.inputs.columns(), int), scatter)
-        ones = mixture.for_user(np.ones((len(rows), len(space.scenarios), 2)))
-        # Panels play no part here, and as a static field they would cost compilations.
-        leaders = replace(model, mixture=mixture, panels=0)
-        return jax.device_put(cls(space, leaders, scatter, fixed, ones, 0 * ones))
 
-    def matching(self, model: Model, design: Float[np.ndarray, " v"]) -> "Landscape":
-        """Shifted so that its moments at `design` are the closed-form ones of the whole `model`."""
-        space = jax.device_get(self.space)
-        at = space.nominal(design, space.scenarios)
-        measure = space.measure(model, at[0])
-        by_output = [
-            HeldMoments(output, measure).summary(at[:, space.held])[:2].T
-            for output in model.outputs()
+class Landscape:
+    """The quantities come from small fixed samples, which `match` corrects about one design."""
+
+    def __init__(self, space: DesignSpace, model: Model, costs: Costs) -> None:
+        self.space = space
+        self.costs = costs
+        self.responses = [Response(output) for output in model.outputs()]
+        # For each scenario that was matched, a gain and an offset for each value.
+        self._corrections: dict[bytes, Float[np.ndarray, "2 q"]] = {}
+
+    def aim(self, sites: Sites, effort: float) -> list[Any]:
+        quantities = self.costs.quantities
+        return [
+            quantity.aim(self.space, self.responses, sites, effort) for quantity, _ in quantities
         ]
-        wanted = model.mixture.for_user(np.array(by_output))
-        sampled = np.asarray(_unmatched(self, design))
-        # A variance is scaled down but shifted up, so that it stays positive and bounded.
-        gain = np.ones_like(sampled)
-        gain[:, 1] = np.clip(wanted[:, 1] / sampled[:, 1], 0, 1)
-        return replace(self, gain=gain, offset=wanted - gain * sampled)
 
-    def moments(self, design: Float[Array, " v"]) -> Float[Array, "a 2 *k"]:
-        """The mean and the variance of the model's own mean, in each scenario."""
-        moments = self.gain * _unmatched(self, design) + self.offset
-        return moments.at[:, 1].max(LEAST_VARIANCE)
-
-    def failure_probability(
-        self, design: Float[Array, " v"], scenario: Float[Array, " h"]
-    ) -> Float[Array, "*k"]:
-        space = self.space
-        if not space.uncertain:
-            raise ValueError("Nothing is random, so there is no failure probability.")
-        nominal = space.nominal(design, scenario[None])[0]
-        return along_lines(
-            self.leaders, lambda u: space.made(nominal, space.scatter(u)), len(space.uncertain)
+    def evaluate(self, sites: Sites, effort: float, aims: list[Any] | None = None) -> Evaluation:
+        """`aims` may be those of other sites nearby, one for each of these."""
+        values = np.ones((len(sites), self.costs.size))
+        terms = []
+        for (quantity, place), aim in zip(
+            self.costs.quantities, aims or self.aim(sites, effort), strict=True
+        ):
+            found = quantity.linearise(self.space, self.responses, sites, Sampling(effort, aim))
+            values[:, place] = found.values
+            terms += [(place, term) for term in found.terms]
+        if self._corrections:
+            first = next(iter(self._corrections.values()))
+            rows = [self._corrections.get(self._key(site), first) for site in sites]
+            gain, offset = np.stack(rows, axis=1)
+            values = gain * values + offset
+            terms = [
+                (place, term._replace(weights=term.weights * gain[:, place, None]))
+                for place, term in terms
+            ]
+        return Evaluation(
+            sites, values, *self.costs.at(values, sites[:, self.space.columns]), terms
         )
 
+    def gradients(self, evaluation: Evaluation, columns: list[int]) -> Float[np.ndarray, "s f c"]:
+        """Of the costs, in some columns of the sites: the design variables', or the intervals'.
 
-def _factor(output: Output, columns: Numbers, x: Float[Array, "m d"]) -> Float[Array, "m parts"]:
-    """Each feature's factor in some of the inputs."""
-    if len(columns) == 0:
-        return jnp.ones((len(x), len(output.posterior.part_weights)))
-    return Slice.of(output, jnp.asarray(columns)).features(x[:, jnp.asarray(columns)])
+        The model is differenced, which takes less time than its gradient in all the inputs does,
+        and compiles nothing more.
+        """
+        space = self.space
+        sites = evaluation.sites
+        direct = np.zeros((*evaluation.costs.shape, sites.shape[1]))
+        direct[..., space.columns] = evaluation.direct
+        gradients = direct[..., columns]
+        steps = _STEP * space.widths(columns)
+        moves = np.vstack([0 * sites[0], steps[:, None] * np.eye(sites.shape[1])[columns]])
+        for place, (output, x, weights) in evaluation.terms:
+            counts = weights.any(axis=1)
+            sensitivity = space.sensitivity(sites[:, None], x)[counts]
+            y = self.responses[output].values(x[counts][:, None] + moves * sensitivity[:, None])
+            at_points = np.zeros((*counts.shape, len(columns)))
+            at_points[counts] = (y[:, 1:] - y[:, :1]) / steps
+            gradients += evaluation.slopes[..., place] @ weights @ at_points
+        return gradients
 
+    def match(self, sites: Sites, wanted: Mapping[int, Float[np.ndarray, " q"]]) -> None:
+        """From now on give the `wanted` values at those of the sites."""
+        self._corrections = {}
+        sampled = self.evaluate(sites, 1.0).values
+        # A variance is scaled down but shifted up, so that it stays positive and bounded.
+        is_variance = self.costs.is_variance
+        for row, values in wanted.items():
+            ratio = np.divide(values, sampled[row], out=np.ones(len(values)), where=is_variance)
+            gain = ratio.clip(1e-6, 1)
+            offset = values - gain * sampled[row]
+            offset = np.where(is_variance, np.maximum(offset, 0), offset)
+            self._corrections[self._key(sites[row])] = np.stack([gain, offset])
 
-@jax.jit
-def _fixed_factors(
-    outputs: Output, columns: Array, x: Float[Array, "m d"]
-) -> Float[Array, "k m parts"]:
-    return map_first_axis(lambda output: _factor(output, columns, x), outputs)
-
-
-@jax.jit
-def _unmatched(landscape: Landscape, design: Float[Array, " v"]) -> Float[Array, "a 2 *k"]:
-    space = landscape.space
-    mixture = landscape.leaders.mixture
-    at = space.nominal(design, space.scenarios)
-    actual = space.made(at[0], landscape.scatter)
-
-    def of_output(output: Output, fixed: Float[Array, "m parts"]) -> Float[Array, "a 2"]:
-        rows = output.posterior.part_weights[None] * _factor(output, space.held, at)
-        y = output.y.scale * rows @ (fixed * _factor(output, space.toleranced, actual)).T
-        variance = jnp.maximum(y.var(axis=1), LEAST_VARIANCE)
-        return jnp.column_stack([output.y.centre + y.mean(axis=1), variance])
-
-    return mixture.for_user(map_first_axis(of_output, mixture.outputs, landscape.fixed))
+    def _key(self, site: Point) -> bytes:
+        return site[self.space.intervals].tobytes()

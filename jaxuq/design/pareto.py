@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxuq.checks import as_count, as_generator
-from jaxuq.design.search import Constraints, DesignSearch, as_functions
-from jaxuq.design.space import DesignMoments, DesignSpace
+from jaxuq.design.costs import Constraints, as_functions
+from jaxuq.design.search import DesignSearch, Optimum
+from jaxuq.design.space import DesignSpace
+from jaxuq.design.statistics import DesignMoments
 from jaxuq.display import Displayed, Sheet, draw
 from jaxuq.inputs.joint import Inputs
 from jaxuq.model.model import Model, columns_in, require_model
@@ -72,14 +73,26 @@ def pareto_front(
     space = DesignSpace.of(inputs.reordered(columns_in(model, inputs)), rng)
     functions = as_functions((_mean, _minus_std), constraints)
     search = DesignSearch(space, model, functions, rng)
-    units = np.eye(len(functions))
-    uncapped = np.where(units[1], np.inf, 0)
-    first, last = (search.optima(weights, uncapped)[0].evaluation for weights in units[:2])
-    caps = np.linspace(first.costs[1], last.costs[1], count)[1:-1]
-    front = [first, *(search.optima(allowed=cap * units[1])[0].evaluation for cap in caps), last]
-    evaluation = jax.tree.map(lambda *leaves: np.stack(leaves), *front)
-    if not search.is_met(evaluation.costs)[:, 2:].all():
+
+    def best(objective: int, cap: float) -> Optimum:
+        allowed = np.zeros(len(functions))
+        allowed[1] = cap
+        optimum = search.optima(objective, allowed)[0]
+        for _ in range(2):
+            search.match(optimum)
+            before = optimum.design
+            optimum = search.polish(optimum, objective, allowed)
+            if not search.has_moved(optimum.design, before):
+                break
+        return optimum
+
+    first = best(0, np.inf)
+    last = best(1, np.inf)
+    if not (first.is_feasible and last.is_feasible):
         raise ValueError("No design meets the constraints on this model.")
-    return ParetoFront(
-        space.named(evaluation.design.T), evaluation.costs[:, 0], evaluation.costs[:, 1]
-    )
+    caps = np.linspace(first.costs[1], last.costs[1], count)[1:-1]
+    between = (best(0, cap) for cap in caps)
+    # The design of least std meets every cap, should a search miss all others that do.
+    front = [first, *(each if each.is_feasible else last for each in between), last]
+    mean, std = np.transpose([each.costs[:2] for each in front])
+    return ParetoFront(space.named(np.transpose([each.design for each in front])), mean, std)

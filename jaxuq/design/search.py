@@ -1,72 +1,84 @@
-"""The best design under constraints: optax descends from several starts, and SLSQP ends."""
+"""The best design under constraints, by SLSQP from several starts."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import cache, lru_cache, partial
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
-from jaxtyping import Array, Bool, Float, Int
-from scipy.optimize import minimize, nnls
+from jaxtyping import Bool, Float, Int
 
-from jaxuq.checks import Numbers
-from jaxuq.design.landscape import Landscape
-from jaxuq.design.space import DesignMoments, DesignSpace
-from jaxuq.gp.padding import pad_rows
+from jaxuq.design.costs import Functions, costs_of
+from jaxuq.design.landscape import Evaluation, Landscape
+from jaxuq.design.local import FINE, ROUGH, LocalSearch, Precision
+from jaxuq.design.quantity import Quantity
+from jaxuq.design.response import leaders
+from jaxuq.design.space import DesignSpace, Point
+from jaxuq.estimate import Estimate
 from jaxuq.model.model import Model
-from jaxuq.numerics.minimise import minimise
+from jaxuq.numerics.descent import descend
 from jaxuq.numerics.plans import sobol_points
 
-Function = Callable[[DesignMoments], Any]
-Functions = tuple[Function, ...]  # The objective, then the constraints.
-Constraints = Mapping[str, Function] | Sequence[Function]
+Design = Float[np.ndarray, " v"]
+Scenarios = Float[np.ndarray, "a h"]
+ByCost = Float[np.ndarray, " f"]
+Refine = Callable[[Quantity, Point], Estimate]
 # Sobol designs that set the costs' scales and supply the starts. More miss fewer basins.
-_PROBES = 48
-# Local searches, since the objective may have several minima. Each costs a full descent.
-_STARTS = 3
+_PROBES = 64
+# The probes only rank the starts, so each is judged in a few scenarios and on a small sample.
+_PROBED_SCENARIOS = 6
+_PROBE_EFFORT = 1 / 8
+# A start is the best probe under each of these penalties on scaled violations. The mild ones lead
+# into feasible regions that are too small to hold a probe.
+_PENALTIES = (3.0, 0.3, 1e3, 0.03)
 # Starts differ by this fraction of the box in some variable, so as to lie in different basins.
 _APART = 0.2
-# Designs are evaluated in batches of one size, so that one compilation serves any number.
-_BATCH = 4
-# Of squared violations, in scaled costs. It is mild to keep the descent well conditioned, and SLSQP
-# removes the violation that remains.
-_PENALTY = 30.0
-# A scaled violation below this is the optimiser's own error, and counts as none.
-_SLACK = 1e-3
-# Of violations themselves, when designs are ranked. It should exceed a usual scaled multiplier.
-_EXACT_PENALTY = 3.0
-# After a move of less than this fraction of the box, matching again changes nothing.
+# The scale of a cost that is in units of a reliability index, whose spread may be vast.
+_INDEX_SCALE = 3.0
+# After a move of less than this fraction of the box, matching the moments again changes nothing.
 _SMALL_MOVE = 2e-3
-# The optimiser's first step is of unit length, and must stay in the basin.
-_STEPS_PER_RADIAN = 5.0
-
-
-class Evaluation(NamedTuple):
-    """A design's `costs`: the objective and each constraint's violation, at their worst.
-
-    `slopes` are in each output's mean and variance, whose values are `moments`.
-    """
-
-    design: Float[Numbers, "*s v"]
-    costs: Float[Numbers, "*s f"]
-    worst: Int[Numbers, "*s f"]
-    moments: Float[Numbers, "*s f 2 k"]
-    slopes: Float[Numbers, "*s f 2 k"]
+# The same for aiming and for the other quantities, which have a sampling error of their own.
+_STALE_MOVE = 0.01
+# Rounds of a local search. Each aims the samples anew, and adds any scenario that is worse.
+_ROUNDS = 5
+# A rough search need not settle so far.
+_ROUGH_MOVE = 0.1
 
 
 class Optimum(NamedTuple):
-    """`multipliers` are the weights of the costs in the Lagrangian; the objective's is one."""
+    """A design in the scenarios that have been its worst.
 
+    Attributes:
+        multipliers: the weights of the costs in the Lagrangian; the objective's is one.
+        violation: the largest of the scaled ones, beyond what was allowed.
+    """
+
+    design: Design
+    scenarios: Scenarios
     evaluation: Evaluation
-    multipliers: Float[np.ndarray, " f"]
+    multipliers: ByCost
+    violation: float
+
+    @property
+    def costs(self) -> ByCost:
+        return self.evaluation.costs.max(axis=0)
+
+    @property
+    def worst(self) -> Int[np.ndarray, " f"]:
+        """Each cost's scenario."""
+        return self.evaluation.costs.argmax(axis=0)
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.violation == 0
 
 
 class DesignSearch:
-    """Minimises the objective under the constraints, on a model's `Landscape`.
+    """Minimises one cost while the others stay below what is `allowed`, by default zero.
 
     Each cost is divided by its spread over the probes, so that one set of tolerances serves all.
+
+    Attributes:
+        rough: the landscape of each output's leading member.
+        whole: that of the whole model.
     """
 
     def __init__(
@@ -74,243 +86,121 @@ class DesignSearch:
     ) -> None:
         self.space = space
         self.model = model
-        self._functions = functions
-        self._landscape = Landscape.of(space, model)
-        self.low = space.low
-        self.high = space.high
-        self.probes = self.evaluate(
-            self.low + sobol_points(_PROBES, len(self.low), rng) * (self.high - self.low)
-        )
-        if not np.isfinite(self.probes.costs).any(axis=0).all():
+        self.costs = costs_of(functions, tuple(space.named(space.low)), model.output_count)
+        for quantity, _ in self.costs.quantities:
+            quantity.check(space)
+        self.rough = Landscape(space, leaders(model), self.costs)
+        self.whole = Landscape(space, model, self.costs)
+        self.width = space.high - space.low
+        self.probes = space.low + sobol_points(_PROBES, len(space.low), rng) * self.width
+        rows = np.linspace(0, len(space.scenarios) - 1, _PROBED_SCENARIOS).astype(int)
+        sites = space.sites(self.probes, space.scenarios[np.unique(rows)])
+        costs = self.rough.evaluate(sites, _PROBE_EFFORT).costs
+        self.probe_costs = costs.reshape(_PROBES, -1, len(functions)).max(axis=1)
+        if not np.isfinite(self.probe_costs).any(axis=0).all():
             raise ValueError("The objective or a constraint is not finite at any design.")
-        costs = np.where(np.isfinite(self.probes.costs), self.probes.costs, np.nan)
+        costs = np.where(np.isfinite(self.probe_costs), self.probe_costs, np.nan)
         spread = np.ptp(np.nanquantile(costs, [0.1, 0.7], axis=0), axis=0)
-        self.scales = np.where(spread > 0, spread, np.nanmax(np.abs(costs), axis=0) + 1e-300)
+        scales = np.where(spread > 0, spread, np.nanmax(np.abs(costs), axis=0))
+        self.scales = np.where(self.costs.is_shift, _INDEX_SCALE, np.where(scales > 0, scales, 1))
 
-    def evaluate(self, designs: Float[np.ndarray, "s v"]) -> Evaluation:
-        padded = pad_rows(designs, len(designs) + -len(designs) % _BATCH, "edge")
-        batches = np.split(padded, len(padded) // _BATCH)
-        results = jax.device_get(
-            [_evaluate_batch(self._functions, self._landscape, b) for b in batches]
-        )
-        return Evaluation(
-            *(np.concatenate(part)[: len(designs)] for part in zip(*results, strict=True))
-        )
+    def optima(self, objective: int = 0, allowed: ByCost | float = 0.0) -> list[Optimum]:
+        """Local optima, the best first. Only that one is polished, and on the whole model."""
+        local = self._local(objective, allowed, ROUGH)
+        scaled = np.nan_to_num(self.probe_costs / self.scales, nan=1e100, posinf=1e100)
+        violations = np.maximum(scaled - local.caps, 0).sum(axis=1)
+        starts: list[Design] = []
+        for penalty in _PENALTIES:
+            ranked = self.probes[np.argsort(scaled[:, objective] + penalty * violations)]
+            starts += [design for design in ranked if self._is_apart(design, starts)][:1]
+        found: list[Optimum] = []
+        for start in starts:
+            found.append(self._solve(local, start, self.space.scenarios[:0], found))
+        found.sort(key=lambda each: (each.violation, each.costs[objective]))
+        return [self.polish(found[0], objective, allowed), *found[1:]]
 
-    def is_met(self, costs: Float[np.ndarray, "*s f"]) -> Bool[np.ndarray, "*s f"]:
-        """A violation within the slack is the optimiser's round-off."""
-        return costs <= _SLACK * self.scales
+    def polish(self, start: Optimum, objective: int = 0, allowed: ByCost | float = 0.0) -> Optimum:
+        return self._solve(self._local(objective, allowed, FINE), start.design, start.scenarios, [])
 
-    def penalties(
-        self, multipliers: Float[np.ndarray, " f"] | float = 0.0
-    ) -> Float[np.ndarray, " f"]:
-        """The costs' weights in an exact penalty function: at least twice the multipliers."""
-        return np.append(
-            1, np.maximum(2 * multipliers, _EXACT_PENALTY * self.scales[0] / self.scales)[1:]
-        )
-
-    def optima(
-        self,
-        weights: np.ndarray | None = None,
-        allowed: np.ndarray | float = 0.0,
-        exact: bool = True,
-    ) -> list[Optimum]:
-        """Local optima, the best first. If `exact`, that one rests on the closed-form moments.
-
-        The objective is `weights` · costs, by default the first cost alone. Each constraint's
-        cost may be up to `allowed`.
-        """
-        weights = np.eye(len(self.scales))[0] if weights is None else weights
-        allowed = np.append(np.inf, np.broadcast_to(allowed, weights.shape)[1:]) / self.scales
-
-        def merit(costs: np.ndarray, factor: float) -> Any:
-            scaled = np.nan_to_num(costs / self.scales, nan=1e100, posinf=1e100)
-            return scaled @ weights + factor * np.maximum(scaled - allowed - _SLACK, 0).sum(axis=-1)
-
-        starts: list[np.ndarray] = []
-        for design in self.probes.design[merit(self.probes.costs, _EXACT_PENALTY).argsort()]:
-            unit = (design - self.low) / (self.high - self.low)
-            if len(starts) < _STARTS and all(
-                np.abs(unit - start).max() > _APART for start in starts
-            ):
-                starts.append(unit)
-        found = [self._solve(start, weights, allowed) for start in starts]
-        found.sort(key=lambda optimum: merit(optimum.evaluation.costs, 1e3))
-        for _ in range(2 * exact):
-            design = found[0].evaluation.design
-            self._landscape = self._landscape.matching(self.model, design)
-            unit = np.clip((design - self.low) / (self.high - self.low), 1e-4, 1 - 1e-4)
-            found[0] = self._solve(unit, weights, allowed)
-            if np.all(
-                np.abs(found[0].evaluation.design - design) < _SMALL_MOVE * (self.high - self.low)
-            ):
-                break
+    def match(self, optimum: Optimum, refine: Refine | None = None) -> dict[int, Estimate]:
+        """Correct `whole` by better values, which are returned for each worst scenario."""
+        evaluation = optimum.evaluation
+        found = {}
+        for row in dict.fromkeys(optimum.worst.tolist()):
+            ends = np.tile(evaluation.values[row], (3, 1))
+            for quantity, place in self.costs.quantities:
+                site = evaluation.sites[row]
+                better = (refine or self.refined)(quantity, site)
+                ends[:, place] = np.reshape([better.value, better.low, better.high], (3, -1))
+            found[row] = Estimate(*ends)
+        self.whole.match(evaluation.sites, {row: each.value for row, each in found.items()})
         return found
 
-    def _solve(self, unit: np.ndarray, weights: np.ndarray, allowed: np.ndarray) -> Optimum:
-        terms = self.scales, weights, np.minimum(allowed, 1e100)
-        unit = np.asarray(_descend(self._functions, self._landscape, unit, *terms))
-        multipliers = weights
-        if (capped := np.isfinite(allowed)).any():
-            unit, multipliers = self._meet_constraints(unit, weights, allowed, capped)
-        evaluation = self.evaluate(self.low + unit[None] * (self.high - self.low))
-        return Optimum(
-            Evaluation(*(part[0] for part in evaluation)),
-            multipliers * self.scales[0] / self.scales,
-        )
+    def refined(self, quantity: Quantity, site: Point) -> Estimate:
+        return quantity.refined(self.space, self.whole.responses, site)
 
-    def _meet_constraints(
-        self, start: np.ndarray, weights: np.ndarray, allowed: np.ndarray, capped: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The design that SLSQP reaches from `start`, and its Lagrange multipliers."""
+    def has_moved(self, design: Design, before: Design, least: float | None = None) -> bool:
+        """By more than a fraction of the box; by default, by enough to be matched again."""
+        least = least or (_SMALL_MOVE if self.costs.has_moments else _STALE_MOVE)
+        return bool(np.any(np.abs(design - before) > least * self.width))
 
-        @cache
-        def linearised(*unit: float) -> Float[np.ndarray, "f 1+v"]:
-            found = _linearise(self._functions, self._landscape, np.array(unit))
-            return np.asarray(found) / self.scales[:, None]
+    def _is_apart(self, design: Design, others: list[Design]) -> bool:
+        return all(self.has_moved(design, other, _APART) for other in others)
 
-        def objective(unit: Any) -> Any:
-            return weights @ linearised(*unit)[:, 0]
+    def _local(self, objective: int, allowed: ByCost | float, precision: Precision) -> LocalSearch:
+        caps = np.append(np.inf, np.broadcast_to(allowed, self.scales.shape)[1:]) / self.scales
+        return LocalSearch(self.space, self.scales, objective, caps, precision)
 
-        def violation(unit: np.ndarray) -> float:
-            return np.maximum(linearised(*unit)[:, 0] - allowed, 0).sum()
+    def _solve(
+        self, local: LocalSearch, design: Design, scenarios: Scenarios, known: list[Optimum]
+    ) -> Optimum:
+        """The exchange method: optimise over a few scenarios, and add any that then is worse.
 
-        margins: Any = {
-            "type": "ineq",
-            "fun": lambda unit: (allowed - linearised(*unit)[:, 0])[capped],
-            "jac": lambda unit: -linearised(*unit)[capped, 1:],
-        }
-        settings: Any = {
-            "jac": lambda unit: weights @ linearised(*unit)[:, 1:],
-            "method": "SLSQP",
-            "bounds": [(0, 1)] * len(start),
-            "constraints": [margins],
-            "options": {"maxiter": 20, "ftol": 1e-6},
-        }
-        unit = minimize(objective, start, **settings).x.clip(0, 1)
-        unit = unit if violation(unit) <= violation(start) + _SLACK else start
-        costs = linearised(*unit)[:, 0]
-        slopes = np.nan_to_num(linearised(*unit)[:, 1:])
-        active = costs > allowed - _SLACK
-        free = np.abs(unit - 0.5) < 0.4999
-        multipliers = weights.copy()
-        if active.any() and free.any():
-            multipliers[active] += nnls(slopes[active][:, free].T, -weights @ slopes[:, free])[0]
-        return unit, multipliers
+        It ends early where it comes upon an optimum that is `known`.
+        """
+        is_rough = local.precision is ROUGH
+        landscape = self.rough if is_rough else self.whole
+        scenarios = self._with_worse(landscape, design, scenarios, is_rough)
+        for _ in range(_ROUNDS):
+            found = local.descend(landscape, design, scenarios)
+            optimum = Optimum(found[0], scenarios, *found[1:])
+            scenarios = self._with_worse(landscape, optimum.design, scenarios, is_rough)
+            least = _ROUGH_MOVE if is_rough else _STALE_MOVE
+            is_stale = self.costs.has_indices and self.has_moved(optimum.design, design, least)
+            is_new = all(self.has_moved(optimum.design, each.design, least) for each in known)
+            if not is_new or (len(scenarios) == len(optimum.scenarios) and not is_stale):
+                break
+            design = optimum.design
+        return optimum
 
+    def _with_worse(
+        self, landscape: Landscape, design: Design, known: Scenarios, is_rough: bool
+    ) -> Scenarios:
+        """The known scenarios, and any that is worse for some cost than all of them."""
+        space = self.space
+        if not space.intervals:
+            return space.scenarios
+        every = np.vstack([known, space.scenarios])
+        costs = landscape.evaluate(space.sites(design, every), _PROBE_EFFORT).costs
+        worst = every[costs.argmax(axis=0)]
+        if not is_rough:
+            worst = self._ascend(landscape, design, worst)
+        every = np.vstack([known, worst])
+        costs = landscape.evaluate(space.sites(design, every), ROUGH.effort).costs / self.scales
+        bar = np.max(costs[: len(known)], axis=0, initial=-np.inf)
+        is_worse: Bool[np.ndarray, " f"] = ~(costs[len(known) :].diagonal() <= bar + FINE.slack)
+        return np.vstack([known, np.unique(worst[is_worse], axis=0)])
 
-def by_name(constraints: Constraints) -> dict[Any, Function]:
-    if callable(constraints):
-        raise TypeError("constraints must be a list or a dictionary of functions.")
-    return dict(constraints if isinstance(constraints, Mapping) else enumerate(constraints))
+    def _ascend(self, landscape: Landscape, design: Design, starts: Scenarios) -> Scenarios:
+        """To each cost's own worst case, which may lie between the fixed scenarios."""
+        space = self.space
+        rows = np.arange(len(starts))
 
+        def negated(scenarios: Scenarios) -> tuple[ByCost, Scenarios]:
+            evaluation = landscape.evaluate(space.sites(design, scenarios), ROUGH.effort)
+            gradients = landscape.gradients(evaluation, space.intervals)[rows, rows]
+            return -evaluation.costs[rows, rows], -gradients
 
-def as_functions(objectives: Functions, constraints: Constraints) -> Functions:
-    functions = *objectives, *by_name(constraints).values()
-    if not all(map(callable, functions)):
-        raise TypeError("objective and each of constraints must be a function of the moments.")
-    return functions
-
-
-def _costs(functions: Functions, m: DesignMoments) -> Float[Array, " f"]:
-    values = [jnp.asarray(function(m), dtype=float) for function in functions]
-    if any(value.shape for value in values):
-        raise ValueError(
-            "The objective and each constraint must give one number. With several outputs, pick "
-            "one, as in m.mean[0]."
-        )
-    return jnp.stack([values[0], *(-margin for margin in values[1:])])
-
-
-@lru_cache(maxsize=8)
-def try_out(functions: Functions, names: tuple[str, ...], shape: tuple[int, ...]) -> None:
-    """Raise whatever the functions would for outputs of this shape, without a model."""
-
-    def costs(moment: Array) -> Float[Array, " f"]:
-        design = dict.fromkeys(names, moment.sum())
-        return _costs(functions, DesignMoments(moment, moment, design, lambda: moment))
-
-    jax.eval_shape(costs, np.ones(shape))
-
-
-def _by_scenario(
-    functions: Functions, landscape: Landscape, design: Float[Array, " v"]
-) -> tuple[Float[Array, "a f"], Float[Array, "a 2 *k"]]:
-    def in_scenario(moments: Float[Array, "2 *k"], scenario: Array) -> Float[Array, " f"]:
-        failure = partial(landscape.failure_probability, design, scenario)
-        return _costs(
-            functions, DesignMoments(moments[0], moments[1], landscape.space.named(design), failure)
-        )
-
-    moments = landscape.moments(design)
-    return jax.vmap(in_scenario)(moments, landscape.space.scenarios), moments
-
-
-@partial(jax.jit, static_argnums=0)
-def _evaluate_batch(
-    functions: Functions, landscape: Landscape, designs: Float[Array, "s v"]
-) -> Evaluation:
-    return jax.lax.map(partial(_evaluate, functions, landscape), designs)
-
-
-def _evaluate(functions: Functions, landscape: Landscape, design: Float[Array, " v"]) -> Evaluation:
-    costs, moments = _by_scenario(functions, landscape, design)
-    worst = costs.argmax(axis=0)
-
-    def as_if_normal(at_worst: Float[Array, "2 *k"]) -> Float[Array, " f"]:
-        """With pf ≈ Φ(−mean / std), which is near enough for the costs' slopes."""
-        m = DesignMoments(
-            at_worst[0],
-            at_worst[1],
-            landscape.space.named(design),
-            lambda: ndtr(-at_worst[0] / at_worst[1] ** 0.5),
-        )
-        return _costs(functions, m)
-
-    rows = jnp.arange(len(functions))
-    shape = (len(functions), 2, -1)
-    slopes = jnp.nan_to_num(
-        jax.vmap(jax.jacfwd(as_if_normal))(moments[worst])[rows, rows], posinf=0, neginf=0
-    )
-    return Evaluation(
-        design, costs.max(axis=0), worst, moments[worst].reshape(shape), slopes.reshape(shape)
-    )
-
-
-def _worst_costs(
-    functions: Functions, landscape: Landscape, unit: Float[Array, " v"]
-) -> Float[Array, " f"]:
-    low = landscape.space.low
-    high = landscape.space.high
-    return _by_scenario(functions, landscape, low + unit * (high - low))[0].max(axis=0)
-
-
-@partial(jax.jit, static_argnums=0)
-def _linearise(
-    functions: Functions, landscape: Landscape, unit: Float[Array, " v"]
-) -> Float[Array, "f 1+v"]:
-    costs, push = jax.linearize(partial(_worst_costs, functions, landscape), unit)
-    return jnp.column_stack([costs, jax.vmap(push)(jnp.eye(len(unit))).T])
-
-
-@partial(jax.jit, static_argnums=0)
-def _descend(
-    functions: Functions,
-    landscape: Landscape,
-    start: Float[Array, " v"],
-    scales: Float[Array, " f"],
-    weights: Float[Array, " f"],
-    allowed: Float[Array, " f"],
-) -> Float[Array, " v"]:
-    """Under a penalty, in angles whose sines keep the design within its unit box."""
-
-    def unit_at(v: Float[Array, " v"]) -> Float[Array, " v"]:
-        return (1 + jnp.sin(v / _STEPS_PER_RADIAN)) / 2
-
-    def penalised(v: Float[Array, " v"]) -> Float[Array, ""]:
-        costs = _worst_costs(functions, landscape, unit_at(v)) / scales
-        excess = jnp.maximum(costs - allowed, 0)
-        return weights @ costs + _PENALTY / 2 * excess @ excess
-
-    first = _STEPS_PER_RADIAN * jnp.arcsin(2 * start - 1)
-    return unit_at(minimise(penalised, first, 1e-7, 15 if len(functions) > 1 else 40).point)
+        ends = np.array([space.inputs.specs[column].cut(0) for column in space.intervals]).T
+        # `descend` stops at a ten-millionth of its scale, which is finer than these samples.
+        return descend(negated, starts, ends[0], ends[1], 100 * self.scales)[0]

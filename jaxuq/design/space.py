@@ -1,62 +1,44 @@
 """The designs to choose from, the scenarios to withstand, and what is made of each."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+import numpyro.distributions as dist
+from jaxtyping import Bool, Float
 
-from jaxuq.checks import Numbers, array_module
-from jaxuq.distributions.columns import from_scores
+from jaxuq.distributions.columns import TABLE_SCORES, quantile_table
 from jaxuq.inputs.designs import DesignVariable
 from jaxuq.inputs.joint import Inputs, require_kinds
-from jaxuq.inputs.ranges import Interval
-from jaxuq.integrals.measure import Measure
-from jaxuq.model.model import Model
+from jaxuq.inputs.processes import Process
+from jaxuq.inputs.ranges import Grid, Interval
 from jaxuq.numerics.plans import box_points
 
-# Points of the intervals' box, corners among them, over which the worst case is taken. Every
-# evaluation of a design costs in proportion.
+Point = Float[np.ndarray, " d"]
+# Points of the intervals' box, corners among them, from which the search for the worst case starts.
 _SCENARIOS = 64
+# A held input is passed to samplers as a normal one, with a std of this fraction of its size.
+_HELD_SPREAD = 1e-15
+# A run within this fraction of the held inputs' ranges speaks for a site.
+_NEAR = 0.05
 
 
-class DesignMoments:
-    """What an objective or a constraint is given: scalars, or arrays of k for several outputs.
+@dataclass(frozen=True, eq=False)
+class DesignSpace:
+    """A design is the variables' nominal values. A scenario is the values of the intervals.
 
-    Attributes:
-        mean, variance, std: of the outputs, over the random inputs and the tolerances.
-        failure_probability: of each output being at or below zero. It is worked out only if used.
-        design: the nominal value of each design variable, by name.
+    A site is both together: a point of the inputs, with zeros for all the others.
     """
 
-    def __init__(
-        self, mean: Array, variance: Array, design: dict[str, Array], failure: Callable[[], Array]
-    ) -> None:
-        self.mean = mean
-        self.variance = variance
-        self.std = jnp.sqrt(variance)
-        self.design = design
-        self._failure = failure
-
-    @cached_property
-    def failure_probability(self) -> Float[Array, "*k"]:
-        return self._failure()
-
-
-class DesignSpace(eqx.Module):
-    """A design is the variables' nominal values. A scenario is the values of the intervals."""
-
     inputs: Inputs
-    low: Float[Numbers, " v"]
-    high: Float[Numbers, " v"]
-    scenarios: Float[Numbers, "a intervals"]
+    low: Float[np.ndarray, " v"]
+    high: Float[np.ndarray, " v"]
+    scenarios: Float[np.ndarray, "a intervals"]
 
     @classmethod
     def of(cls, inputs: Inputs, rng: np.random.Generator) -> "DesignSpace":
-        require_kinds(inputs, "goals.RobustDesign", DesignVariable, Interval)
+        require_kinds(inputs, "goals.RobustDesign", DesignVariable, Interval, Grid, Process)
         variables = [inputs.specs[column] for column in inputs.columns(DesignVariable)]
         if not variables:
             raise ValueError("No input is a uq.design_variable, so there is nothing to choose.")
@@ -69,56 +51,135 @@ class DesignSpace(eqx.Module):
         )
         return cls(inputs, low, high, ends[:, 0] + unit * np.diff(ends)[:, 0])
 
-    @property
+    @cached_property
     def columns(self) -> list[int]:
         return self.inputs.columns(DesignVariable)
 
-    @property
+    @cached_property
+    def intervals(self) -> list[int]:
+        return self.inputs.columns(Interval)
+
+    @cached_property
     def toleranced(self) -> list[int]:
         return [c for c in self.columns if self.inputs.specs[c].deviation is not None]
 
-    @property
+    @cached_property
     def held(self) -> list[int]:
-        return [
-            c for c in self.inputs.columns(DesignVariable, Interval) if c not in self.toleranced
-        ]
+        return sorted({*self.columns, *self.intervals} - {*self.toleranced})
 
-    @property
+    @cached_property
     def uncertain(self) -> list[int]:
         return self.inputs.columns() + self.toleranced
 
-    def named(self, design: Float[Numbers, " v"]) -> dict[str, Any]:
+    @property
+    def has_grids(self) -> bool:
+        return bool(self.inputs.columns(Grid))
+
+    def widths(self, columns: list[int]) -> Float[np.ndarray, " c"]:
+        """Of the ranges of some design variables or intervals."""
+        return np.array([self.inputs.specs[c].high - self.inputs.specs[c].low for c in columns])
+
+    def named(self, design: Any) -> dict[str, Any]:
         return {self.inputs.names[c]: design[i] for i, c in enumerate(self.columns)}
 
-    def nominal(self, design: Float[Numbers, "*a v"], scenarios: Float[Numbers, "a h"]) -> Any:
-        """A point of the inputs for each scenario, with zeros for the random ones."""
-        units = np.eye(len(self.inputs))
-        chosen = design.reshape(-1, len(self.columns)) @ units[self.columns]
-        return chosen + scenarios @ units[self.inputs.columns(Interval)]
+    def sites(
+        self, designs: Float[np.ndarray, "*s v"], scenarios: Float[np.ndarray, "a h"]
+    ) -> Float[np.ndarray, "sites d"]:
+        """Every design in every scenario, with the scenarios running fastest."""
+        designs = np.atleast_2d(designs)
+        sites = np.zeros((len(designs), len(scenarios), len(self.inputs)))
+        sites[..., self.columns] = designs[:, None]
+        sites[..., self.intervals] = scenarios
+        return sites.reshape(-1, len(self.inputs))
 
-    def scatter(self, u: Float[Numbers, "m uncertain"]) -> Float[Numbers, "m d"]:
-        """The random inputs and the deviations, from standard normal variables."""
-        scores = u @ np.eye(len(self.inputs))[self.uncertain]
-        xp = array_module(u, self.inputs)
-        x = list(xp.asarray(self.inputs.from_normal(scores)).T)
-        for c, spec in enumerate(self.inputs.specs):
-            if c in self.toleranced:
-                x[c] = from_scores([spec.deviation], scores[:, c, None])[:, 0]
-            elif spec is not None:
-                x[c] = 0 * scores[:, c]
-        return xp.stack(x, axis=1)
+    def made(
+        self, sites: Float[np.ndarray, "... d"], u: Float[np.ndarray, "... uncertain"]
+    ) -> Float[np.ndarray, "... d"]:
+        """The inputs as manufactured and loaded, from standard normal variables.
 
-    def made(self, nominal: Float[Numbers, " d"], scatter: Float[Numbers, "m d"]) -> Any:
-        """The inputs as manufactured: the nominal point plus each row of `scatter`."""
-        relative = np.array([getattr(spec, "relative", False) for spec in self.inputs.specs])
-        return nominal[None] + scatter * (relative * abs(nominal) + ~relative)[None]
+        A search asks for thousands of small batches, so the quantiles are read from a table.
+        """
+        place = (u @ self._copula_root.T - TABLE_SCORES[0]) / (TABLE_SCORES[1] - TABLE_SCORES[0])
+        row = place.astype(int).clip(0, len(TABLE_SCORES) - 2)
+        columns = np.arange(len(self.uncertain))
+        below = self._quantiles[row, columns]
+        fraction = (place - row).clip(0, 1)
+        scatter = np.zeros((*u.shape[:-1], len(self.inputs)))
+        scatter[..., self.uncertain] = below + fraction * (
+            self._quantiles[row + 1, columns] - below
+        )
+        return sites + scatter * np.where(self._is_relative, np.abs(sites), 1)
 
-    def measure(self, model: Model, nominal: Float[np.ndarray, " d"]) -> Measure:
-        """With each toleranced variable replaced by its distribution at this design."""
+    def scores(self, site: Point, x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, "m uncertain"]:
+        """The inverse of `made`, as far as its table reaches."""
+        scatter = (x - site) / np.where(self._is_relative, np.abs(site), 1)
+        columns = zip(scatter.T[self.uncertain], self._quantiles.T, strict=True)
+        scores = [np.interp(values, table, TABLE_SCORES) for values, table in columns]
+        return np.linalg.solve(self._copula_root, scores).T
+
+    def about(self, site: Point) -> "Scatter":
+        return Scatter(self, site)
+
+    def sensitivity(
+        self, sites: Float[np.ndarray, "... d"], x: Float[np.ndarray, "... d"]
+    ) -> Float[np.ndarray, "... d"]:
+        """The derivative of each input of `made` in its own nominal value."""
+        return np.where(self._is_relative, x / np.where(self._is_relative, sites, 1), 1)
+
+    def held_at(self, site: Point) -> dict[str, float]:
+        return {self.inputs.names[column]: site[column] for column in self.held}
+
+    def inputs_at(self, site: Point) -> Inputs:
+        """With each design variable and interval replaced by its distribution at this site."""
         names = self.inputs.names
-        specs = self.inputs.specs
-        laws = {names[c]: specs[c].law(nominal[c]) for c in self.toleranced}
-        held = {names[c]: nominal[c] for c in self.held}
-        measure = Measure.read(model, self.inputs.replace(laws), held)
-        measure.require_moments(model)
-        return measure
+        laws = {names[c]: self.inputs.specs[c].law(site[c]) for c in self.toleranced}
+        return holding(self.inputs.replace(laws), self.held_at(site))
+
+    @cached_property
+    def _is_relative(self) -> Bool[np.ndarray, " d"]:
+        return np.array([getattr(spec, "relative", False) for spec in self.inputs.specs])
+
+    @cached_property
+    def _quantiles(self) -> Float[np.ndarray, "scores uncertain"]:
+        """Of the random inputs, and of the tolerances' deviations."""
+        laws = [self.inputs.distributions[column] for column in self.inputs.columns()]
+        laws += [self.inputs.specs[column].deviation for column in self.toleranced]
+        return np.asarray(quantile_table(laws))
+
+    @cached_property
+    def _copula_root(self) -> Float[np.ndarray, "uncertain uncertain"]:
+        if self.inputs.copula_correlation is None:
+            return np.eye(len(self.uncertain))
+        correlation = np.asarray(self.inputs.copula_correlation)
+        return np.linalg.cholesky(correlation[np.ix_(self.uncertain, self.uncertain)])
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """The uncertain inputs alone about one site, with the maps that `Inputs` has."""
+
+    space: DesignSpace
+    site: Point
+    is_whole: bool = True  # Or else `from_normal` leaves out the inputs that are held.
+
+    def __len__(self) -> int:
+        return len(self.space.uncertain)
+
+    def from_normal(self, u: Float[np.ndarray, "m uncertain"]) -> Float[np.ndarray, "m d"]:
+        x = self.space.made(self.site, u)
+        return x if self.is_whole else x[:, self.space.uncertain]
+
+    def to_normal(self, x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, "m uncertain"]:
+        return self.space.scores(self.site, x)
+
+    def holds(self, x: Float[np.ndarray, "m d"]) -> Bool[np.ndarray, " m"]:
+        """Which points are near enough, in the inputs that are held, to speak for this site."""
+        held = self.space.held
+        return np.all(np.abs(x - self.site)[:, held] <= _NEAR * self.space.widths(held), axis=1)
+
+
+def holding(inputs: Inputs, values: dict[str, float]) -> Inputs:
+    """With some inputs all but constant, for code that takes random ones only."""
+    return inputs.replace(
+        {name: dist.Normal(v, _HELD_SPREAD * abs(v) + 1e-100) for name, v in values.items()}
+    )

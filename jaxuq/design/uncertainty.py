@@ -1,8 +1,7 @@
 """The uncertainty of the best design, and which run would lower it most.
 
-The costs are linearised in the model's output over a Sobol sample, so each is a linear functional
-of the posterior. There is one for each cost at the optimum, and one for each rival design: near
-ones test the optimum's place, and far ones its basin.
+Each cost of the optimum, and of each rival design, is a linear functional of the posterior. Near
+rivals test the optimum's place, and far ones its basin.
 """
 
 from typing import NamedTuple
@@ -11,31 +10,38 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.special import ndtri
+from scipy.special import ndtr, stdtr
+from scipy.stats import t as student
 
-from jaxuq.design.search import DesignSearch, Evaluation, Optimum
-from jaxuq.design.space import DesignSpace
-from jaxuq.estimate import Estimate
+from jaxuq.design.landscape import Evaluation
+from jaxuq.design.search import DesignSearch, Optimum
 from jaxuq.gp.output import Output
-from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
-from jaxuq.integrals.held import HeldMoments
 from jaxuq.learning.candidates import Candidates
-from jaxuq.learning.improvement import expected_improvement
 from jaxuq.model.functional import LinearFunctional
+from jaxuq.model.host import ENSEMBLE_FREEDOM
 from jaxuq.model.model import Model
 from jaxuq.numerics.mapping import map_compiled
-from jaxuq.numerics.plans import sobol_points
 
-# Of the uncertain inputs, for each functional. A functional's variance costs their square.
-_SAMPLE_POINTS = 128
-# Rivals in other basins: the other local optima, and then the best probes.
+# Of the samples behind the functionals. A functional's variance costs the square of their size.
+_EFFORT = 1 / 2
+# Rivals in other basins: the other local optima, and then the most promising probes.
 _FAR_RIVALS = 16
-# Distances of the near rivals as fractions of the box: four directions at each of three scales.
-_RADII = np.repeat([0.02, 0.06, 0.18], 4)
+# Near rivals lie in this many directions, at each of these distances as fractions of the box.
+_DIRECTIONS = 4
+_RADII = np.array([0.02, 0.06, 0.18])
+# The design can be right while the objective's value is still loose, since an error that its
+# neighbours share does not move it. So that value may have this many times the tolerance.
+LOOSE_OBJECTIVE = 5.0
 # An objective near zero is judged against this fraction of its spread over the designs instead.
 _SMALL_OBJECTIVE = 0.05
-# Runs are chosen as if the model's std were this many times what it says, to keep exploring.
+# A constraint is watched as if the model's std were this many times what it says.
 _CAUTION = 2.0
+# The stop weighs the regret against an interval's half-width, which is about this many stds.
+NARROWING = 2.0
+# The size of a constraint on reliability that has no multiplier, in units of its scale.
+_RELIABILITY_SIZE = 2.0
+# Stands for zero in a denominator.
+_TINY = 1e-300
 
 
 class _Functionals(NamedTuple):
@@ -47,128 +53,212 @@ class _Functionals(NamedTuple):
     update: Float[Array, "r c"]  # Cov(A, g(x)) / std g(x): the std of A's change after a run.
 
 
+class _Sum(NamedTuple):
+    """One output's part of one cost, at each of r designs."""
+
+    cost: int
+    output: int
+    x: Float[np.ndarray, "r m d"]
+    weights: Float[np.ndarray, "r m"]
+
+
 class DesignUncertainty:
-    """The functionals are the optimum's Lagrangian, the rivals' merits, and the optimum's costs."""
+    """The first of the r designs is the optimum.
+
+    Attributes:
+        sizes: what each cost's error is relative to: the objective, or a constraint's terms.
+        std: of the optimum's costs.
+        importance: the relative error that a unit of each cost's error stands for.
+    """
 
     def __init__(
         self, search: DesignSearch, optima: list[Optimum], rng: np.random.Generator, runs: int = 0
     ) -> None:
         """`runs` is how many candidates to weigh."""
-        space = search.space
-        best, multipliers = optima[0]
-        self._mixture = search.model.mixture
-        self._count = len(multipliers)
-        rivals, weights, self._gaps = _rivals(search, optima, rng)
-        u = ndtri(sobol_points(_SAMPLE_POINTS, max(len(space.uncertain), 1), rng))[
-            :, : len(space.uncertain)
-        ]
-        scenarios = space.scenarios[np.append(rivals.worst[:, 0], best.worst)]
-        designs = np.vstack([rivals.design, np.tile(best.design, (len(multipliers), 1))])
-        scatter = space.scatter(u)
-        points = np.stack([space.made(at, scatter) for at in space.nominal(designs, scenarios)])
-        slopes = np.concatenate([np.einsum("rf,rfmk->rmk", weights, rivals.slopes), best.slopes])
-        # Half of the candidates lie about the optimum, where the costs must be known best.
-        rows = np.append(
-            rng.integers(len(self._gaps), size=runs // 2),
-            -1 - rng.integers(len(multipliers), size=runs // 2),
-        )
-        self._x = points[rows, rng.permutation(runs) % _SAMPLE_POINTS]
-        by_member = np.moveaxis(slopes, -1, 0).repeat(self._mixture.members, axis=0)
-        self._sums = map_compiled(
-            lambda member: _functionals(*member, points, self._x),
-            (self._mixture.outputs, by_member),
-        )
-        terms = np.abs(best.slopes * best.moments * np.array([1, 2])[:, None]).sum(axis=(1, 2))
-        self.sizes = (
-            np.append(max(abs(best.costs[0]), _SMALL_OBJECTIVE * search.scales[0]), terms[1:])
-            + 1e-300
-        )
-        self._costs = best.costs
+        best = optima[0]
+        self._best = best
+        self._dim = len(best.design)
+        designs = _rivals(search, optima, rng)
+        offsets = np.abs(designs - best.design) / search.width
+        # Near the optimum the Lagrangian lets a rival stand for its projection on the constraints.
+        self._is_near = (offsets.max(axis=1) <= 1.01 * _RADII[-1]) & best.is_feasible
+        evaluation = search.rough.evaluate(search.space.sites(designs, best.scenarios), _EFFORT)
+        costs = np.nan_to_num(evaluation.costs, nan=1e100).clip(-1e100, 1e100)
+        costs = costs.reshape(len(designs), len(best.scenarios), -1)
+        self._changes = costs.max(axis=1) - costs[0].max(axis=0)
+        rows = costs.argmax(axis=1) + len(best.scenarios) * np.arange(len(designs))[:, None]
+        sums = _sums(evaluation, rows, search.costs.uses)
+        self._x = _candidate_points(sums, runs, rng) if sums else evaluation.sites[:0]
+        # The last axis but any of the candidates has the outputs, whose errors are independent.
+        shape = (*rows.shape, search.model.output_count)
+        self._std = np.zeros(shape)
+        self._change_std = np.zeros(shape)
+        self._update = np.zeros((*shape, len(self._x)))
+        for cost, output, x, weights in sums:
+            found = _of_mixture(search.whole.responses[output].model, x, weights, self._x)
+            self._std[:, cost, output] = found[0]
+            self._change_std[:, cost, output] = found[1]
+            self._update[:, cost, output] = found[2]
+        self.std = np.linalg.norm(self._std[0], axis=1)
 
-    @property
-    def std(self) -> Float[np.ndarray, " f"]:
-        """Of the optimum's costs."""
-        return np.sqrt(self._total(self._sums.variance, self._sums.value))[-self._count :]
+        at_worst = best.worst, np.arange(len(best.worst))
+        terms = best.evaluation.slopes[at_worst] * best.evaluation.values[best.worst]
+        self.sizes = np.abs(terms) @ (1 + search.costs.is_variance)
+        self.sizes[0] = max(abs(best.costs[0]), _SMALL_OBJECTIVE * search.scales[0])
+        may_fail = 2 * ndtr(np.minimum(best.costs, 0) / (_CAUTION * self.std + _TINY))
+        of_reliability = np.maximum(
+            best.multipliers / self.sizes[0], may_fail / (_RELIABILITY_SIZE * search.scales)
+        )
+        matters = np.append(True, (best.costs + 3 * _CAUTION * self.std > 0)[1:])
+        of_others = np.divide(matters, self.sizes, out=0 * self.sizes, where=self.sizes > 0)
+        of_others[0] /= LOOSE_OBJECTIVE
+        self.importance = np.where(search.costs.is_reliability, of_reliability, of_others)
 
-    def regret(self, factor: float) -> float:
-        """How much better a rival is expected to be, with the errors widened by `factor`."""
-        sums = self._sums
-        within = sums.variance + sums.variance[:, :1] - 2 * sums.with_first
-        std = np.sqrt(self._total(within, sums.value - sums.value[:, :1]))[: len(self._gaps)]
-        return float(expected_improvement(-self._gaps, factor * std).max())
+    def regret(self) -> float:
+        """How much better a rival is expected to be."""
+        return float(self._regrets().max())
 
     def candidates(self) -> Candidates:
-        """The knowledge gradient against each rival, plus the narrowing of the costs."""
-        update = self._sums.update
-        swing = np.linalg.norm(update - update[:, :1], axis=0)[: len(self._gaps)]
-        worth = (
-            expected_improvement(-self._gaps[:, None], _CAUTION * swing).max(axis=0) / self.sizes[0]
+        """The knowledge gradient against the rivals, plus the narrowing of the costs."""
+        change = self._update - self._update[:1]
+        lagrangian = np.linalg.norm(
+            np.einsum("f,rfkc->rkc", self._best.multipliers, change), axis=1
         )
-        costs = LinearFunctional(self.std**2, np.linalg.norm(update, axis=0)[-self._count :], 1.0)
-        matters = np.append(True, (self._costs + 3 * _CAUTION * self.std > 0)[1:])
-        return Candidates(self._x, worth + (matters / self.sizes) @ costs.std_reduction() / 2)
+        swings = (
+            lagrangian,
+            np.linalg.norm(change[:, 0], axis=1),
+            np.linalg.norm(self._update, axis=2),
+        )
+        # One run settles a far rival, and there is always another. Yet the stop waits only for the
+        # larger regret, so the smaller must not take all the runs.
+        regrets = self._regrets() + _TINY
+        worth = (
+            np.max((regrets / regrets.max()) ** 2 * self._gains(*swings), axis=0) / self.sizes[0]
+        )
+        costs = LinearFunctional(self.std**2, swings[2][0], 1.0)
+        return Candidates(self._x, worth + NARROWING * self.importance @ costs.std_reduction())
 
-    def _total(self, within: np.ndarray, values: np.ndarray) -> Float[np.ndarray, " r"]:
-        """Over the members, which may disagree, and the outputs, which are independent."""
-        return self._mixture.total_variance(np.maximum(within, 0), values).sum(axis=0)
+    def _regrets(self) -> Float[np.ndarray, "2 1"]:
+        # Costs that share an output are taken to err together.
+        lagrangian = np.linalg.norm(self._best.multipliers @ self._change_std, axis=1)
+        objective = np.linalg.norm(self._change_std[:, 0], axis=1)
+        stds = lagrangian, objective, np.linalg.norm(self._std, axis=2)
+        return self._gains(*(std[..., None] for std in stds))
+
+    def _gains(
+        self,
+        lagrangian: Float[np.ndarray, "r c"],
+        objective: Float[np.ndarray, "r c"],
+        costs: Float[np.ndarray, "r f c"],
+    ) -> Float[np.ndarray, "2 c"]:
+        """The expected improvement near and far, from the stds of two differences and of costs."""
+        best = self._best
+        near = _improvement(-np.abs(self._changes @ best.multipliers)[:, None], lagrangian)
+        violations = (best.costs + self._changes)[:, 1:, None]
+        is_met = stdtr(ENSEMBLE_FREEDOM, -violations / np.maximum(costs[:, 1:], 1e-100)).prod(
+            axis=1
+        )
+        far = _improvement(-self._changes[:, :1], objective)
+        # If it seems better already, only a run that could overturn that gains anything.
+        seems = np.maximum(-self._changes[:, :1], 0)
+        if not best.is_feasible:  # Then any feasible design gains the whole objective.
+            far = seems = self.sizes[0]
+        gain = far * is_met - seems * np.all(violations <= 0, axis=1)
+        gains = np.where(self._is_near[:, None], near, np.abs(gain))
+        # About the optimum, what each of the design's dimensions gains adds up.
+        along = gains[1 : 1 + _DIRECTIONS * len(_RADII)].reshape(len(_RADII), _DIRECTIONS, -1)
+        return np.stack([self._dim * along.max(axis=0).mean(axis=0), gains.max(axis=0)])
+
+
+def _improvement(lead: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """E max(lead + std × T, 0), where T has the Student's tails of a model's errors."""
+    freedom = ENSEMBLE_FREEDOM
+    z = lead / np.maximum(std, 1e-9 * np.abs(lead) + _TINY)
+    tail = std * (freedom + z**2) / (freedom - 1) * student.pdf(z, freedom)
+    return np.maximum(lead * stdtr(freedom, z) + tail, 0)
 
 
 def _rivals(
     search: DesignSearch, optima: list[Optimum], rng: np.random.Generator
-) -> tuple[Evaluation, Float[np.ndarray, "r f"], Float[np.ndarray, " r"]]:
-    """The optimum and its rivals, the weights of their costs, and how much worse each seems."""
-    (best, multipliers) = optima[0]
-    probes = search.probes
-    penalties = search.penalties(multipliers)
-
-    def penalty_weights(costs: Float[np.ndarray, "r f"]) -> Float[np.ndarray, "r f"]:
-        return penalties * np.column_stack([np.ones(len(costs)), costs[:, 1:] > 0])
-
-    steps = rng.standard_normal((len(_RADII), len(best.design)))
-    steps *= (_RADII / np.abs(steps).max(axis=1))[:, None] * (search.high - search.low)
-    near = np.clip(best.design + np.vstack([0 * steps[0], steps]), search.low, search.high)
-    others = [optimum.evaluation.design for optimum in optima[1:]]
-    leading = probes.design[np.sum(penalty_weights(probes.costs) * probes.costs, axis=1).argsort()]
-    rivals = search.evaluate(np.vstack([near, np.vstack([*others, leading])[:_FAR_RIVALS]]))
-    # Near the optimum the Lagrangian lets a rival stand for its projection on the constraints.
-    is_near = (
-        np.abs((rivals.design - best.design) / (search.high - search.low)).max(axis=1)
-        <= 1.01 * _RADII[-1]
+) -> Float[np.ndarray, "r v"]:
+    """The optimum, designs about it, the other optima, and the probes that come nearest to it."""
+    best = optima[0]
+    directions = rng.standard_normal((_DIRECTIONS, len(best.design)))
+    directions *= search.width / np.abs(directions).max(axis=1, keepdims=True)
+    steps = np.vstack([radius * directions for radius in _RADII])
+    near = np.clip(
+        best.design + np.vstack([0 * steps[0], steps]), search.space.low, search.space.high
     )
-    weights = np.where(is_near[:, None], multipliers, penalty_weights(rivals.costs))
-    merits = np.nan_to_num(np.sum(weights * rivals.costs, axis=1), nan=1e300)
-    return rivals, weights, np.abs(merits - merits[0])
+    excess = search.probe_costs - np.append(best.costs[0], np.zeros(len(best.costs) - 1))
+    # A cost that the model has no part in cannot turn out better than it seems.
+    penalties = np.where(search.costs.uses.any(axis=1), 1, 1e6) / search.scales
+    leading = search.probes[np.argsort(np.maximum(excess, 0) @ penalties)]
+    others = [optimum.design for optimum in optima[1:]]
+    return np.vstack([near, np.vstack([*others, leading])[:_FAR_RIVALS]])
+
+
+def _sums(evaluation: Evaluation, rows: np.ndarray, uses: np.ndarray) -> list[_Sum]:
+    """`rows` has each design's site for each cost."""
+    parts: dict[tuple[int, int], list[tuple[np.ndarray, np.ndarray]]] = {}
+    for place, term in evaluation.terms:
+        for cost in np.flatnonzero(uses[:, place].any(axis=1)).tolist():
+            at = rows[:, cost]
+            weights = np.einsum("rq,rqm->rm", evaluation.slopes[at, cost, place], term.weights[at])
+            parts.setdefault((cost, term.output), []).append((term.x[at], weights))
+    return [
+        _Sum(*key, *(np.concatenate(arrays, axis=1) for arrays in zip(*pairs, strict=True)))
+        for key, pairs in parts.items()
+    ]
+
+
+def _candidate_points(
+    sums: list[_Sum], count: int, rng: np.random.Generator
+) -> Float[np.ndarray, "count d"]:
+    """The functionals' own points, by their weights. Half lie about the optimum."""
+    x = np.concatenate([each.x for each in sums], axis=1)
+    sizes = [np.abs(each.weights) + _TINY for each in sums]
+    shares = np.hstack([size / size.sum(axis=1, keepdims=True) for size in sizes])
+    shares[0] *= len(shares)
+    # Gumbel's trick draws without replacement.
+    keys = np.log(shares + _TINY) + rng.gumbel(size=shares.shape)
+    return x.reshape(shares.size, -1)[np.resize(np.argsort(-keys, axis=None), count)]
+
+
+def _of_mixture(
+    model: Model,
+    points: Float[np.ndarray, "r m d"],
+    weights: Float[np.ndarray, "r m"],
+    x: Float[np.ndarray, "c d"],
+) -> tuple[Float[np.ndarray, " r"], Float[np.ndarray, " r"], Float[np.ndarray, "r c"]]:
+    """The std of each sum and of its difference from the first, and the `update` of each."""
+    mixture = model.mixture
+    found = map_compiled(lambda member: _functionals(member, points, weights, x), mixture.outputs)
+    change = found.variance + found.variance[:, :1] - 2 * found.with_first
+    variance = mixture.total_variance(np.maximum(found.variance, 0), found.value)
+    change = mixture.total_variance(np.maximum(change, 0), found.value - found.value[:, :1])
+    return np.sqrt(variance[0]), np.sqrt(change[0]), mixture.average(found.update)[0]
 
 
 @jax.jit
 def _functionals(
     output: Output,
-    slopes: Float[Array, "r 2"],
-    points: Float[Array, "r points d"],
+    points: Float[Array, "r m d"],
+    weights: Float[Array, "r m"],
     x: Float[Array, "c d"],
 ) -> _Functionals:
+    """`Model.functional` would form the covariance of all r × m points; few blocks are needed."""
     posterior = output.posterior
     new = output.x.standardise(x)
     first = output.x.standardise(points[0])
 
-    def weigh(t: Float[Array, "points d"], slope: Float[Array, " 2"]) -> tuple[Array, Array, Array]:
-        features = posterior.features(t)
-        mean = output.y.scale * (features @ posterior.weights)
-        weights = (slope[0] + 2 * slope[1] * (mean - mean.mean())) / len(t)
-        return weights, weights @ features, slope[0] * mean.mean() + slope[1] * mean.var()
-
-    of_first = weigh(first, slopes[0])[0]
-
     def prior(row: tuple[Array, Array]) -> tuple[Array, ...]:
         t = output.x.standardise(row[0])
-        weights, features, value = weigh(t, row[1])
         with_self, shared, with_new = jnp.split(
-            weights @ posterior.correlation(t, jnp.vstack([t, first, new])),
-            [_SAMPLE_POINTS, 2 * _SAMPLE_POINTS],
+            row[1] @ posterior.correlation(t, jnp.vstack([t, first, new])), [len(t), 2 * len(t)]
         )
-        return value, features, with_self @ weights, shared @ of_first, with_new
+        return row[1] @ posterior.features(t), with_self @ row[1], shared @ weights[0], with_new
 
-    value, features, with_self, shared, with_new = jax.lax.map(prior, (points, slopes))
+    features, with_self, shared, with_new = jax.lax.map(prior, (points, weights))
     at_new = posterior.features(new)
     unit = output.y.scale**2 * posterior.variance
     observed = (
@@ -179,18 +269,8 @@ def _functionals(
     among = posterior.explained(features, features)
     update = (with_new - posterior.explained(features, at_new)) * jnp.sqrt(unit / observed)[None]
     return _Functionals(
-        value, unit * (with_self - among.diagonal()), unit * (shared - among[0]), update
+        output.y.scale * (features @ posterior.weights),
+        unit * (with_self - among.diagonal()),
+        unit * (shared - among[0]),
+        update,
     )
-
-
-def moments_at(
-    model: Model, space: DesignSpace, nominal: Float[np.ndarray, " d"], rng: np.random.Generator
-) -> tuple[Estimate, Estimate]:
-    measure = space.measure(model, nominal)
-    sample = WeightedSample.over(measure.inputs, SAMPLE_POINTS, rng)
-    by_output = []
-    for output in model.outputs():
-        found = HeldMoments(output, measure).estimates(nominal[None, space.held], sample)
-        by_output.append([[e.value, e.low, e.high] for e in (found.mean[0], found.variance[0])])
-    mean, variance = model.mixture.for_user(np.array(by_output))
-    return Estimate(*mean), Estimate(*variance)

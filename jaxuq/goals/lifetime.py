@@ -5,21 +5,23 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.special import ndtr
 
 from jaxuq.checks import require_choice
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
 from jaxuq.goals.goal import Step, over_tolerance, require_tolerance
-from jaxuq.goals.paths import Context, Critical, PathGoal, Rivals, Values, random_layout
+from jaxuq.goals.paths import Context, PathGoal, Rivals, Values, random_layout
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.paths import Layout
 from jaxuq.inputs.processes import Process
 from jaxuq.inputs.ranges import Grid
+from jaxuq.integrals.critical import FirstFailure
 from jaxuq.model.host import HostModel
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import REPLICATES, replicate_error
+from jaxuq.reliability.surrogate_region import system_margin
 
 # The stop of [Wei] Paper II, Eq. 11: the sign is then wrong with probability Φ(−2) = 2.3 %.
 _SURE_U = 2.0
@@ -28,8 +30,6 @@ _SURE_U = 2.0
 _CLUSTERED = 0.95
 # If that rules out every point, only those that all but repeat a run are left out.
 _REPEATED = 1 - 1e-6
-# A crossing that barely happens is not linear: its shift is capped at this part of the window.
-_LONGEST_SHIFT = 0.1
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,6 +77,8 @@ class Lifetime(PathGoal[LifetimeEstimates]):
         method: "lookahead" runs the point that most narrows the interval. "u" is the paper's rule,
             on a single posterior: the least U up to each sample's failure, away from earlier runs
             (Eq. 10), until that is 2 (Eq. 11).
+        system: with several outputs, each is a failure mode. A "series" system's life ends with
+            the first to fail, and a "parallel" one's with the last. Nothing is repaired.
 
     Returns:
         From a study, the `mean` time to failure, the fraction of `survivors` at the window's end,
@@ -94,22 +96,28 @@ class Lifetime(PathGoal[LifetimeEstimates]):
     time: str | None = None
     refine: bool = True
     method: str = "lookahead"
+    system: str = "series"
     rival_sign: ClassVar[int] = -1
 
     def __post_init__(self) -> None:
         require_choice(self.method, ("lookahead", "u"), "method")
+        require_choice(self.system, ("series", "parallel"), "system")
         require_tolerance(self.rtol)
 
     def prepare(self, inputs: Inputs, rng: np.random.Generator) -> Context:
         require_kinds(inputs, "goals.Lifetime", Grid, Process)
-        return Context(random_layout(Layout.in_time(inputs, self.time)), int(rng.integers(2**31)))
+        layout = random_layout(Layout.in_time(inputs, self.time))
+        rule = FirstFailure(layout.times, self.system, self.refine)
+        return Context(layout, int(rng.integers(2**31)), rule)
 
     def estimate(self, model: Model, context: Context) -> LifetimeEstimates:
         mean, survey, rivals = self.average(model, context)
         times = context.layout.times
-        survives = (survey.values >= times[-1]) & ((survey.critical.rate < 0) | self.refine)
-        lives = np.where(survives, np.inf, survey.values)
-        shift = model.coverage_factor * survey.slopes * survey.std
+        values, slopes, _ = survey.reading
+        never_fails = system_margin(-survey.critical.rate, self.system) > 0
+        survives = (values >= times[-1]) & (never_fails | self.refine)
+        lives = np.where(survives, np.inf, values)
+        shift = model.coverage_factor * np.linalg.norm(slopes * survey.std, axis=1)
 
         def failed_by(lives: Values) -> Float[np.ndarray, " instants"]:
             return np.searchsorted(np.sort(lives), times, side="right") / len(lives)
@@ -131,42 +139,16 @@ class Lifetime(PathGoal[LifetimeEstimates]):
             mean, float(survives.mean()), context.layout.time, times, curve, least_u
         )
 
-    def locate(self, means: Float[np.ndarray, "s points"], context: Context) -> Critical:
-        """`rate` is the delay per unit of g: zero for a failure at the start, −1 for none."""
-        times = context.layout.times
-        rows = np.arange(len(means))
-        by_place = means.reshape(len(means), -1, len(times))
-        fails = by_place.min(axis=1) <= 0
-        after = np.where(fails.any(axis=1), fails.argmax(axis=1), len(times) - 1)
-        crosses = fails.any(axis=1) & (after > 0)
-        start = by_place[rows, :, after].argmin(axis=1) * len(times)
-        ends = np.column_stack([start + after - crosses, start + after])
-        above, below = means[rows[:, None], ends].T
-        per_drop = crosses / np.where(crosses, above - below, 1)
-        rate = np.where(fails.any(axis=1), per_drop * (times[1] - times[0]), -1)
-        return Critical(ends, above * per_drop, rate)
-
-    def read(
-        self, critical: Critical, mean: Values, std: Values, context: Context
-    ) -> tuple[Values, Values]:
-        times = context.layout.times
-        step = times[1] - times[0]
-        longest = _LONGEST_SHIFT * (times[-1] - times[0])
-        slopes = np.clip(critical.rate, 0, longest / np.maximum(std, np.abs(mean)))
-        # One Newton step moves the crossing from the leading member's chord to the mixture's zero.
-        lives = times[critical.ends[:, 0] % len(times)] + critical.fraction * step + slopes * mean
-        lives = lives.clip(times[0], times[-1])
-        return lives if self.refine else times[np.searchsorted(times, lives)], slopes
-
-    def risks(self, rivals: Rivals, context: Context) -> Float[np.ndarray, "r m"]:
+    def risks(self, rivals: Rivals, context: Context) -> Float[np.ndarray, "r m k"]:
         """P(the sign is wrong at an earlier instant) × the lifetime that this would take off."""
         times = context.layout.times
         earlier = (
-            rivals.values
+            rivals.reading.values[:, None]
             - times[rivals.points % len(times)]
             - (not self.refine) * (times[1] - times[0])
         )
-        return ndtr(-np.abs(rivals.mean) / rivals.std) * np.maximum(earlier, 0)
+        wrong = ndtr(-np.abs(rivals.mean) / rivals.std) * _may_end_life(rivals, context)
+        return wrong * np.maximum(earlier, 0)[..., None]
 
     def published_acquisition(
         self, rivals: Rivals, host: HostModel, context: Context
@@ -179,7 +161,8 @@ class Lifetime(PathGoal[LifetimeEstimates]):
         allowed = in_time & (nearest < _CLUSTERED)
         if not allowed.any():
             allowed = in_time & (nearest < _REPEATED)
-        return allowed * rivals.std / np.maximum(np.abs(rivals.mean), 1e-12 * rivals.std)
+        inverse = rivals.std / np.maximum(np.abs(rivals.mean), 1e-12 * rivals.std)
+        return allowed * np.max(inverse * _may_end_life(rivals, context), axis=2)
 
     def shortfall(self, answer: LifetimeEstimates) -> float:
         if self.method == "u":
@@ -198,3 +181,9 @@ class Lifetime(PathGoal[LifetimeEstimates]):
                 f", but it is a lower bound: {survivors:.2%} of the samples outlive the window"
             )
         return reason
+
+
+def _may_end_life(rivals: Rivals, context: Context) -> Bool[np.ndarray, "r 1 k"]:
+    """The modes whose earlier failure would matter: in a parallel system, only the last to fail."""
+    is_deciding = rivals.reading.deciding[:, None, None] == np.arange(rivals.mean.shape[2])
+    return is_deciding | (context.rule.system == "series")

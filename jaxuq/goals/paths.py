@@ -6,6 +6,7 @@ those points, which is linear. The other is the risk that a rival point is the c
 """
 
 import abc
+from itertools import starmap
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -13,10 +14,11 @@ from jaxtyping import Float, Int
 from scipy.special import ndtri
 
 from jaxuq.estimate import Estimate
-from jaxuq.goals.goal import Answer, Goal, Points, one_output
+from jaxuq.goals.goal import Answer, Goal
 from jaxuq.inputs.paths import Layout
+from jaxuq.integrals.critical import Critical, Reading
 from jaxuq.learning.candidates import Candidates
-from jaxuq.learning.pairs import Pairs
+from jaxuq.learning.pairs import Pairs, locate
 from jaxuq.model.host import CHUNK, HostModel
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import REPLICATES, replicate_error, replicated_sobol, sobol_points
@@ -37,30 +39,21 @@ _LEAST_RTOL = 2e-3
 
 
 class Context(NamedTuple):
-    """What a study prepares once. `extra` is the goal's own, such as the loss's weights."""
+    """What a study prepares once. `rule` is the goal's `PathRule`."""
 
     layout: Layout
     seed: int
-    extra: Any = None
-
-
-class Critical(NamedTuple):
-    """Each sample's critical point lies `fraction` of the way between two points of the grid."""
-
-    ends: Int[np.ndarray, "s 2"]
-    fraction: Values
-    rate: Values
+    rule: Any
 
 
 class Survey(NamedTuple):
-    """Each sample's value, and its slope in the model's output at its critical point `x`."""
+    """Each sample's `reading`, with the outputs' critical points `x` and their `std` there."""
 
     u: Float[np.ndarray, "s dim"]
     critical: Critical
-    x: Points
-    values: Values
-    slopes: Values
-    std: Values
+    x: Float[np.ndarray, "k s d"]
+    reading: Reading
+    std: Float[np.ndarray, "s k"]
 
 
 class Rivals(NamedTuple):
@@ -68,9 +61,9 @@ class Rivals(NamedTuple):
 
     points: Int[np.ndarray, "r m"]
     x: Float[np.ndarray, "r m d"]
-    mean: Float[np.ndarray, "r m"]
-    std: Float[np.ndarray, "r m"]
-    values: Float[np.ndarray, "r 1"]
+    mean: Float[np.ndarray, "r m k"]
+    std: Float[np.ndarray, "r m k"]
+    reading: Reading
 
 
 class PathGoal(Goal[Answer]):
@@ -93,18 +86,8 @@ class PathGoal(Goal[Answer]):
         return max(dim + 3, 6)
 
     @abc.abstractmethod
-    def locate(self, means: Float[np.ndarray, "s points"], context: Context) -> Critical:
-        """Each sample's critical point, from the predicted means along its path."""
-
-    @abc.abstractmethod
-    def read(
-        self, critical: Critical, mean: Values, std: Values, context: Context
-    ) -> tuple[Values, Values]:
-        """The values and slopes, from the model's prediction at the critical points."""
-
-    @abc.abstractmethod
-    def risks(self, rivals: Rivals, context: Context) -> Float[np.ndarray, "r m"]:
-        """By how much each rival is expected to change its sample's value."""
+    def risks(self, rivals: Rivals, context: Context) -> Float[np.ndarray, "r m k"]:
+        """By how much each output at each rival is expected to change its sample's value."""
 
     @abc.abstractmethod
     def published_acquisition(
@@ -112,29 +95,28 @@ class PathGoal(Goal[Answer]):
     ) -> Float[np.ndarray, "r m"]:
         """The paper's own learning function at each rival."""
 
-    def modelled(self, x: Points, y: np.ndarray, context: Context) -> np.ndarray:
-        return one_output(self, y)
-
     def average(self, model: Model, context: Context) -> tuple[Estimate, Survey, Rivals]:
         """The mean over a sample that grows until its error is a small part of the whole."""
-        host = model.on_host()
+        hosts = [output.on_host() for output in model.outputs()]
         rng = np.random.default_rng([context.seed, model.run_count])
         dim = context.layout.dim
-        survey = self._survey(host, ndtri(replicated_sobol(_FIRST_SAMPLES, dim, rng)), context)
-        slopes = survey.slopes[:CHUNK] / CHUNK
-        rivals = self._rivals(host, survey, context, rng)
-        variance = host.functionals(survey.x[:CHUNK], slopes)[0].variance
+        survey = _survey(hosts, ndtri(replicated_sobol(_FIRST_SAMPLES, dim, rng)), context)
+        rivals = _rivals(hosts, survey, context, rng)
+        variance = sum(
+            host.functionals(x[:CHUNK], slopes[:CHUNK] / CHUNK)[0].variance
+            for host, x, slopes in zip(hosts, survey.x, survey.reading.slopes.T, strict=True)
+        )
         linear = model.coverage_factor * np.sqrt(variance)
-        risk = model.coverage_factor * self.risks(rivals, context).max(axis=1).mean()
+        risk = model.coverage_factor * self.risks(rivals, context).sum(axis=2).max(axis=1).mean()
         while True:
-            value = survey.values.mean()
-            size = len(survey.values)
-            error = replicate_error(survey.values.reshape(REPLICATES, -1).mean(axis=1))
+            values = survey.reading.values
+            value = values.mean()
+            error = replicate_error(values.reshape(REPLICATES, -1).mean(axis=1))
             wanted = max(max(self.rtol, _LEAST_RTOL) * abs(value) / 2, (linear + risk) / 4)
-            if size >= _MOST_SAMPLES or not error > wanted:
+            if len(values) >= _MOST_SAMPLES or not error > wanted:
                 break
-            size = min(size * (2 if error < 1.5 * wanted else 4), _MOST_SAMPLES)
-            survey = self._survey(host, ndtri(replicated_sobol(size, dim, rng)), context)
+            size = min(len(values) * (2 if error < 1.5 * wanted else 4), _MOST_SAMPLES)
+            survey = _survey(hosts, ndtri(replicated_sobol(size, dim, rng)), context)
         error = np.hypot(error, linear)
         ends = (
             value - error - risk * (self.rival_sign < 0),
@@ -143,55 +125,62 @@ class PathGoal(Goal[Answer]):
         return Estimate(value, *ends), survey, rivals
 
     def candidates(self, model: Model, context: Context, rng: np.random.Generator) -> Candidates:
-        host = model.on_host()
+        """With the default method, the worth is by how much a run lowers the answer's std."""
+        hosts = [output.on_host() for output in model.outputs()]
         count = CHUNK - _RIVAL_SAMPLES
-        survey = self._survey(host, ndtri(sobol_points(count, context.layout.dim, rng)), context)
-        rivals = self._rivals(host, survey, context, rng)
+        survey = _survey(hosts, ndtri(sobol_points(count, context.layout.dim, rng)), context)
+        rivals = _rivals(hosts, survey, context, rng)
         if self.method != "lookahead":
-            worth = self.published_acquisition(rivals, host, context)
+            worth = self.published_acquisition(rivals, hosts[0], context)
             return Candidates(rivals.x.reshape(worth.size, -1), worth.ravel())
         risks = self.risks(rivals, context)
-        x = np.vstack([survey.x, rivals.x[np.arange(len(risks)), risks.argmax(axis=1)]])
-        slopes = np.append(survey.slopes / count, np.zeros(len(risks)))
-        # The answer, and then the output at each sample's likeliest rival.
-        weights = np.vstack([slopes, np.eye(len(x))[count:]])
-        functionals = host.functionals(x, weights)[0]
-        variances = np.asarray(functionals.run_variance)
-        floored = np.maximum(variances, _LEAST_RUN_VARIANCE * variances.max())
-        linear = functionals._replace(run_variance=floored).std_reduction()[0]
-        std = np.sqrt(np.maximum(functionals.variance, 1e-300))[1:]
-        risk_reduction = risks.max(axis=1) / std @ functionals.std_reduction()[1:] / len(risks)
-        return Candidates(x, linear + risk_reduction)
+        likeliest = np.arange(len(risks)), risks.sum(axis=2).argmax(axis=1)
+        x = np.stack([np.vstack([critical, rivals.x[likeliest]]) for critical in survey.x])
+        by_output = zip(hosts, x, survey.reading.slopes.T, risks[likeliest].T, strict=True)
+        stds, linear, risk = map(np.array, zip(*starmap(_reductions, by_output), strict=True))
+        # The outputs' errors add in squares, so a small one matters less than in proportion.
+        worth = linear * (stds / np.linalg.norm(stds))[:, None] + risk
+        if np.all(x == x[0]):
+            return Candidates(x[0], worth.sum(axis=0))
+        return Candidates(x.reshape(worth.size, -1), worth.ravel())
 
-    def _survey(self, host: HostModel, u: Float[np.ndarray, "s dim"], context: Context) -> Survey:
-        """The member of most weight finds the critical points, and the mixture predicts there."""
-        layout = context.layout
-        pairs = Pairs(host, context.layout)
-        blocks = (u[start : start + pairs.block] for start in range(0, len(u), pairs.block))
-        found = (self.locate(pairs.means(block), context) for block in blocks)
-        critical = Critical(*map(np.concatenate, zip(*found, strict=True)))
-        ends = layout.points(u, critical.ends)
-        x = ends[:, 0] + critical.fraction[:, None] * (ends[:, 1] - ends[:, 0])
-        mean, std = (column[:, 0] for column in host.predict(x))
-        return Survey(u, critical, x, *self.read(critical, mean, std, context), std)
 
-    def _rivals(
-        self, host: HostModel, survey: Survey, context: Context, rng: np.random.Generator
-    ) -> Rivals:
-        few = slice(_RIVAL_SAMPLES)
-        points = len(context.layout.grid)
-        count = min(points, _RIVAL_POINTS - 1)
-        spread = np.stack([rng.choice(points, count, replace=False) for _ in survey.u[few]])
-        index = np.hstack([survey.critical.ends[few, 1:], spread])
-        x = context.layout.points(survey.u[few], index)
-        mean, std = host.predict_by_leaders(x.reshape(index.size, -1))
-        return Rivals(
-            index,
-            x,
-            mean.reshape(index.shape),
-            std.reshape(index.shape),
-            survey.values[few, None],
-        )
+def _reductions(
+    host: HostModel, x: Float[np.ndarray, "s+r d"], slopes: Values, risks: Float[np.ndarray, " r"]
+) -> tuple[float, Float[np.ndarray, " s+r"], Float[np.ndarray, " s+r"]]:
+    """Of one output: the answer's std, and what a run at each point takes off it and the risks."""
+    count = len(slopes)
+    # The answer, and then the output at each sample's likeliest rival.
+    weights = np.vstack([np.append(slopes / count, 0 * risks), np.eye(len(x))[count:]])
+    functionals = host.functionals(x, weights)[0]
+    variances = np.asarray(functionals.run_variance)
+    floored = np.maximum(variances, _LEAST_RUN_VARIANCE * variances.max())
+    linear = np.asarray(functionals._replace(run_variance=floored).std_reduction()[0])
+    std = np.sqrt(np.maximum(functionals.variance, 1e-300))
+    return std[0], linear, risks / std[1:] @ functionals.std_reduction()[1:] / len(risks)
+
+
+def _survey(hosts: list[HostModel], u: Float[np.ndarray, "s dim"], context: Context) -> Survey:
+    """The members of most weight find the critical points, and the mixtures predict there."""
+    critical = locate([Pairs(host, context.layout) for host in hosts], context.rule, u)
+    x = critical.points(context.layout, u)
+    mean, std = np.dstack([host.predict(points) for host, points in zip(hosts, x, strict=True)])
+    return Survey(u, critical, x, context.rule.read(critical, mean, std), std)
+
+
+def _rivals(
+    hosts: list[HostModel], survey: Survey, context: Context, rng: np.random.Generator
+) -> Rivals:
+    few = np.arange(_RIVAL_SAMPLES)
+    reading = Reading(*(part[few] for part in survey.reading))
+    points = len(context.layout.grid)
+    count = min(points, _RIVAL_POINTS - 1)
+    spread = np.stack([rng.choice(points, count, replace=False) for _ in few])
+    index = np.hstack([survey.critical.ends[few, reading.deciding, 1:], spread])
+    x = context.layout.points(survey.u[few], index)
+    predictions = np.dstack([host.predict_by_leaders(x.reshape(index.size, -1)) for host in hosts])
+    mean, std = predictions.reshape(2, *index.shape, -1)
+    return Rivals(index, x, mean, std, reading)
 
 
 def random_layout(layout: Layout) -> Layout:

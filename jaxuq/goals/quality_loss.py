@@ -1,8 +1,8 @@
 """The goal of estimating the expected worst-case quality loss over time and space."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float
@@ -11,11 +11,12 @@ from jaxuq.checks import require_choice
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
 from jaxuq.goals.goal import FASTEST_DECAY, Points, Step, over_tolerance, require_tolerance
-from jaxuq.goals.paths import Context, Critical, PathGoal, Rivals, Values, random_layout
+from jaxuq.goals.paths import Context, PathGoal, Rivals, random_layout
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.paths import Layout
-from jaxuq.inputs.processes import Process, Profile, on_grid
+from jaxuq.inputs.processes import Process
 from jaxuq.inputs.ranges import Grid
+from jaxuq.integrals.critical import Kinds, Profiles, WorstLoss, read_characteristics
 from jaxuq.learning.improvement import expected_improvement
 from jaxuq.model.host import HostModel
 from jaxuq.model.model import Model
@@ -38,7 +39,8 @@ class LossEstimates(Displayed):
 class QualityLoss(PathGoal[LossEstimates]):
     """Estimate E max L, the expected worst-case loss over the `uq.grid` inputs.
 
-    This is the robustness metric of [Wei] Paper IV, Eqs. 9 to 11.
+    This is the robustness metric of [Wei] Paper IV, Eqs. 9 to 11. With several outputs, L is the
+    sum of their losses, and `kind`, `target` and `weight` may be lists with an entry for each.
 
     Args:
         kind: "nominal" has the loss L = weight × (y − target)², "smaller" has weight × y², and
@@ -64,64 +66,60 @@ class QualityLoss(PathGoal[LossEstimates]):
         4.3
     """
 
-    kind: str = "nominal"
-    target: Profile | None = None
-    weight: Profile = 1.0
+    kind: Kinds = "nominal"
+    target: Profiles = None
+    weight: Profiles = 1.0
     rtol: float = 0.01
     method: str = "lookahead"
     surrogate_of: str = "response"
     rival_sign: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
-        require_choice(self.kind, ("nominal", "smaller", "larger"), "kind")
         require_choice(self.method, ("lookahead", "ei"), "method")
         require_choice(self.surrogate_of, ("response", "loss"), "surrogate_of")
         require_tolerance(self.rtol)
-        if (self.target is None) == (self.kind == "nominal"):
-            raise ValueError("Give a target with kind='nominal', and with no other kind.")
+        read_characteristics(self.kind, self.target, self.weight)
 
     def prepare(self, inputs: Inputs, rng: np.random.Generator) -> Context:
         require_kinds(inputs, "goals.QualityLoss", Grid, Process)
         layout = random_layout(Layout.of(inputs))
-        return Context(layout, int(rng.integers(2**31)), self._profiles(layout.grid)[1])
+        rule = WorstLoss.of(self.kind, self.target, self.weight, layout.grid)
+        # What is modelled has had its target taken off.
+        zeros = np.zeros((len(layout.grid), 1))
+        rule = replace(rule, target=zeros)
+        if self.surrogate_of == "loss":
+            rule = WorstLoss(("loss",), zeros, zeros)
+        return Context(layout, int(rng.integers(2**31)), rule)
 
     def modelled(self, x: Points, y: np.ndarray, context: Context) -> np.ndarray:
-        target, weight = self._profiles(x[:, context.layout.grid_columns])
-        response = super().modelled(x, y, context)[:, 0] - target
-        if self.kind == "larger" and np.any(response <= 0):
-            raise ValueError(f"kind='larger' needs positive outputs; got {response.min()}.")
-        return (response if self.surrogate_of == "response" else self._loss(response, weight)[0])[
-            :, None
-        ]
+        rule = WorstLoss.of(self.kind, self.target, self.weight, x[:, context.layout.grid_columns])
+        rule.require_outputs(y.shape[1])
+        least = np.min(y, where=np.array(rule.kinds) == "larger", initial=np.inf)
+        if least <= 0:
+            raise ValueError(f"kind='larger' needs positive outputs; got {least}.")
+        if self.surrogate_of == "response":
+            return y - rule.target
+        return rule.terms(y)[0].sum(axis=1, keepdims=True)
 
     def estimate(self, model: Model, context: Context) -> LossEstimates:
         loss, survey, rivals = self.average(model, context)
         layout = context.layout
-        improvement = self._improvements(rivals, context).max(axis=1).mean()
-        worst_at = {layout.inputs.names[k]: survey.x[:2048, k].copy() for k in layout.grid_columns}
+        improvement = _improvements(rivals, context)[0].max(axis=1).mean()
+        places = survey.x[0, :2048]
+        worst_at = {layout.inputs.names[k]: places[:, k].copy() for k in layout.grid_columns}
         rate = improvement / max(abs(loss.value), 1e-300)
-        wanted = _least_runs(layout)
+        wanted = least_runs(layout)
         return LossEstimates(loss, worst_at, rate, wanted / model.run_count)
 
-    def locate(self, means: Float[np.ndarray, "s points"], context: Context) -> Critical:
-        worst = self._from_model(means, context.extra)[0].argmax(axis=1)
-        zeros = np.zeros(len(means))
-        return Critical(np.column_stack([worst, worst]), zeros, zeros)
-
-    def read(
-        self, critical: Critical, mean: Values, std: Values, context: Context
-    ) -> tuple[Values, Values]:
-        return self._from_model(mean, context.extra[critical.ends[:, 0]])
-
-    def risks(self, rivals: Rivals, context: Context) -> Float[np.ndarray, "r m"]:
+    def risks(self, rivals: Rivals, context: Context) -> Float[np.ndarray, "r m k"]:
         """The critical point's own improvement is part of the linear error."""
-        improvements = self._improvements(rivals, context)
-        return np.maximum(improvements - improvements[:, :1], 0)
+        improvements, shares = _improvements(rivals, context)
+        return np.maximum(improvements - improvements[:, :1], 0)[..., None] * shares
 
     def published_acquisition(
         self, rivals: Rivals, host: HostModel, context: Context
     ) -> Float[np.ndarray, "r m"]:
-        return self._improvements(rivals, context)
+        return _improvements(rivals, context)[0]
 
     def shortfall(self, answer: LossEstimates) -> float:
         if self.method == "ei":
@@ -136,35 +134,19 @@ class QualityLoss(PathGoal[LossEstimates]):
             return f"the expected improvement is below {self.rtol:g} of the loss"
         return f"the loss is within rtol = {self.rtol:g}"
 
-    def _profiles(self, places: Float[np.ndarray, "n coordinates"]) -> tuple[Values, Values]:
-        target = on_grid(0.0 if self.target is None else self.target, list(places.T), "target")
-        weight = on_grid(self.weight, list(places.T), "weight")
-        if np.any(weight < 0):
-            raise ValueError("weight must not be negative.")
-        return target, weight
 
-    def _loss(self, response: Any, weight: Any) -> tuple[Any, Any]:
-        """The loss, and its derivative in the response."""
-        if self.kind != "larger":
-            return weight * response**2, 2 * weight * response
-        # A poor model may cross zero, where this loss has a pole.
-        response = np.maximum(response, 1e-3 * np.abs(response).mean())
-        return weight / response**2, -2 * weight / response**3
-
-    def _from_model(self, mean: Any, weight: Any) -> tuple[Any, Any]:
-        return (
-            self._loss(mean, weight)
-            if self.surrogate_of == "response"
-            else (mean, np.ones_like(mean))
-        )
-
-    def _improvements(self, rivals: Rivals, context: Context) -> Float[np.ndarray, "r m"]:
-        """[Wei] Paper IV, Eq. 17, with the loss linearised in the model's output."""
-        loss, slope = self._from_model(rivals.mean, context.extra[rivals.points])
-        return expected_improvement(loss - loss[:, :1], np.abs(slope) * rivals.std)
+def _improvements(
+    rivals: Rivals, context: Context
+) -> tuple[Float[np.ndarray, "r m"], Float[np.ndarray, "r m k"]]:
+    """[Wei] Paper IV, Eq. 17, with the loss linearised, and each output's share of its variance."""
+    terms, slopes = context.rule.terms(rivals.mean, rivals.points)
+    loss = terms.sum(axis=2)
+    variances = (slopes * rivals.std) ** 2 + 1e-300
+    total = variances.sum(axis=2)
+    return expected_improvement(loss - loss[:, :1], np.sqrt(total)), variances / total[..., None]
 
 
-def _least_runs(layout: Layout) -> int:
+def least_runs(layout: Layout) -> int:
     """Twice the terms of a model in which every uncertain input interacts with every grid.
 
     With fewer, a model can miss that a grid matters, and then be sure of too low a worst case.

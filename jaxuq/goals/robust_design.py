@@ -1,36 +1,61 @@
-"""The goal of choosing the design whose moments are best."""
+"""The goal of choosing the design that is best under scatter."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxuq.challenges.challenger import CANDIDATES, Challenger
+from jaxuq.challenges.around_design import DesignChallenger, Surroundings
+from jaxuq.challenges.challenger import CANDIDATES
 from jaxuq.checks import as_generator
-from jaxuq.design.search import (
+from jaxuq.design.costs import (
     Constraints,
-    DesignSearch,
+    Costs,
     Function,
     Functions,
     as_functions,
     by_name,
-    try_out,
+    costs_of,
 )
-from jaxuq.design.space import DesignMoments, DesignSpace
-from jaxuq.design.uncertainty import DesignUncertainty, moments_at
+from jaxuq.design.margins import Judged, judge
+from jaxuq.design.moments import MeanAndVariance
+from jaxuq.design.paths import ExpectedLoss
+from jaxuq.design.reliability import ReliabilityIndex
+from jaxuq.design.search import DesignSearch
+from jaxuq.design.space import DesignSpace
+from jaxuq.design.statistics import DesignMoments
+from jaxuq.design.uncertainty import NARROWING, DesignUncertainty
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
-from jaxuq.goals.goal import Goal, Points, Step, over_tolerance, require_tolerance
+from jaxuq.goals.at_design import moments_at, own_candidates, with_interval
+from jaxuq.goals.goal import (
+    FASTEST_DECAY,
+    CrashChance,
+    Goal,
+    Points,
+    Step,
+    over_tolerance,
+    require_tolerance,
+)
+from jaxuq.goals.quality_loss import least_runs
 from jaxuq.inputs.joint import Inputs
-from jaxuq.inputs.ranges import Interval
+from jaxuq.inputs.paths import Layout
 from jaxuq.learning.candidates import Candidates
 from jaxuq.model.model import Model
 
 # Points rated as the next run. Each needs its covariance with every rival design's sample.
 _CANDIDATES = 256
+
+
+class _LimitState(NamedTuple):
+    """Outputs in series, the site where they are worst, and the index that is asked of them."""
+
+    site: np.ndarray
+    outputs: tuple[int, ...]
+    required: float
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,9 +67,11 @@ class DesignEstimates(Displayed):
         objective: its value there.
         mean, variance: of the outputs there, in the objective's worst case.
         margins: each constraint's value there, by name or position. It is met from zero up.
-        feasible: whether the model meets them all. If not, the design is the nearest to that.
+        feasible: whether the model meets them all, and those on reliability also at the lower end
+            of their intervals. If not, the design is the nearest to that.
         worst_case: the interval inputs' values where the objective is worst.
-        regret: by how much another design may be expected to be better.
+        regret: by how much another design may be expected to be better, one on the very limit of
+            the reliability included.
     """
 
     design: dict[str, float]
@@ -56,6 +83,8 @@ class DesignEstimates(Displayed):
     worst_case: dict[str, float] = field(repr=False)
     regret: float = field(repr=False)
     _relative_error: float = field(repr=False)
+    _runs_wanted: float = field(repr=False, default=0.0)  # Over the runs made.
+    _limit_states: tuple[_LimitState, ...] = field(repr=False, default=())
 
 
 def mean_plus_three_stds(m: DesignMoments) -> Float[Array, ""]:
@@ -65,16 +94,18 @@ def mean_plus_three_stds(m: DesignMoments) -> Float[Array, ""]:
 
 @dataclass(frozen=True)
 class RobustDesign(Goal[DesignEstimates]):
-    """Choose the `uq.design_variable` inputs that minimise a function of the output's moments.
+    """Choose the `uq.design_variable` inputs that minimise a cost under constraints and scatter.
 
     Args:
-        objective: a JAX function of `m` to minimise. `m` has the outputs' `mean`, `variance`,
-            `std` and `failure_probability`, and the nominal `design` by name. The default is the
-            first output's mean + 3 std.
-        constraints: functions of `m` that must be at least zero, as a list or by name. The
-            objective and each constraint are taken at their worst over any interval inputs.
-        rtol: stop when the objective's error, the regret and any possible violation are below
-            this fraction of the objective, or of the constraint's terms. 0 spends the budget.
+        objective: a JAX function of `m` to minimise. `m` is a `DesignMoments`, with the outputs'
+            moments, reliability, lifetime and quality loss, and the nominal `design` by name. The
+            default is the first output's mean + 3 std.
+        constraints: functions of `m` that must be at least zero, as a list or by name. One that
+            uses the reliability must be so at the lower end of its interval. The objective and
+            each constraint are taken at their worst over any interval inputs.
+        rtol: stop when the regret and any possible violation are below this fraction of the
+            objective, or of the constraint's terms, and the objective's error is below five times
+            that. 0 spends the budget.
 
     Returns:
         From a study, the best `design`; its `objective`, `mean`, `variance` and constraint
@@ -109,60 +140,108 @@ class RobustDesign(Goal[DesignEstimates]):
 
     def modelled(self, x: Points, y: np.ndarray, context: DesignSpace) -> np.ndarray:
         """The first run tells how many outputs there are, and so whether the functions work."""
-        shape = y.shape[1:] if y.shape[1] > 1 else ()
-        try_out(self._functions, tuple(context.named(context.low)), shape)
+        for quantity, _ in self._costs(context, y.shape[1]).quantities:
+            quantity.check(context)
         return y
 
     def estimate(self, model: Model, context: DesignSpace) -> DesignEstimates:
+        return self.estimate_with_crashes(model, context, None)
+
+    def estimate_with_crashes(
+        self, model: Model, context: DesignSpace, chance: CrashChance | None
+    ) -> DesignEstimates:
         rng = as_generator(model.run_count)
         search = DesignSearch(context, model, self._functions, rng)
-        optima = search.optima()
-        names = context.inputs.names
-        best = optima[0].evaluation
-        uncertainty = DesignUncertainty(search, optima, rng)
-        error = model.coverage_factor * uncertainty.std
-        regret = uncertainty.regret(model.coverage_factor)
-        values = best.costs * np.append(1, -np.ones(len(error) - 1))
-        found = Estimate(values, values - error, values + error)
-        nominal = context.nominal(best.design, context.scenarios[best.worst[:1]])[0]
-        risks = np.append(max(error[0], regret), (best.costs + error)[1:])
-        feasible = bool(search.is_met(best.costs)[1:].all())
-        is_sized = np.append(
-            True, uncertainty.sizes[1:] > 1e-299
-        )  # A bound on the design alone is not.
-        relative_error = np.max(risks / uncertainty.sizes, where=is_sized, initial=0)
+        judged = judge(search, partial(with_interval, search, self.rtol, chance), rng)
+        best = judged.optimum
+        site = best.evaluation.sites[best.worst[0]]
+        has_loss = any(isinstance(each, ExpectedLoss) for each, _ in search.costs.quantities)
         return DesignEstimates(
             {name: float(value) for name, value in context.named(best.design).items()},
-            found[0],
-            *moments_at(model, context, nominal, rng),
-            {name: found[i] for i, name in enumerate(by_name(self.constraints), start=1)},
-            feasible,
-            {names[column]: float(nominal[column]) for column in context.inputs.columns(Interval)},
-            regret,
-            float(relative_error) if feasible else np.inf,
+            judged.values[0],
+            *moments_at(search, site, rng),
+            {name: judged.values[i] for i, name in enumerate(by_name(self.constraints), start=1)},
+            judged.is_feasible,
+            {context.inputs.names[column]: float(site[column]) for column in context.intervals},
+            judged.regret,
+            judged.relative_error,
+            least_runs(Layout.of(context.inputs)) / model.run_count if has_loss else 0.0,
+            _limit_states(search.costs, judged),
         )
 
     def candidates(
         self, model: Model, context: DesignSpace, rng: np.random.Generator
     ) -> Candidates:
         search = DesignSearch(context, model, self._functions, rng)
-        return DesignUncertainty(search, search.optima(exact=False), rng, _CANDIDATES).candidates()
+        optima = search.optima()
+        best = optima[0]
+        uncertainty = DesignUncertainty(search, optima, rng, _CANDIDATES)
+        found = [uncertainty.candidates()]
+        for row in np.unique(best.worst):
+            weights = (uncertainty.importance * (best.worst == row)) @ abs(
+                best.evaluation.slopes[row]
+            )
+            for quantity, place in search.costs.quantities:
+                if not isinstance(quantity, MeanAndVariance) and weights[place.start] > 1e-9:
+                    x, worth = own_candidates(search, quantity, best.evaluation.sites[row], rng)
+                    found.append(Candidates(x, NARROWING * weights[place.start] * worth))
+        if len(found[0].x) == 0:  # No cost depends on the outputs, so any run will do.
+            return Candidates(np.asarray(context.inputs.sample(1)), np.zeros(1))
+        return Candidates(*map(np.concatenate, zip(*found, strict=True)))
 
-    def challenger(self, inputs: Inputs, context: DesignSpace, seed: int) -> Challenger:
-        return Challenger(inputs, seed, partial(_at_design, context))
+    def challenger(self, inputs: Inputs, context: DesignSpace, seed: int) -> DesignChallenger:
+        return DesignChallenger(
+            inputs,
+            seed,
+            partial(_at_design, context),
+            partial(_surroundings, context),
+            lambda output_count: self._costs(context, output_count).only_sign_matters(),
+        )
 
     def shortfall(self, answer: DesignEstimates) -> float:
-        return over_tolerance(answer._relative_error, self.rtol)
+        error = over_tolerance(answer._relative_error, self.rtol)
+        return max(error, answer._runs_wanted**FASTEST_DECAY)
 
     def stop(self, history: Sequence[Step[DesignEstimates]]) -> str | None:
         reason = f"the objective and the constraints are within rtol = {self.rtol:g}"
         return reason if self.has_settled(history) else None
 
+    def _costs(self, space: DesignSpace, output_count: int) -> Costs:
+        return costs_of(self._functions, tuple(space.named(space.low)), output_count)
+
+
+def _limit_states(costs: Costs, judged: Judged) -> tuple[_LimitState, ...]:
+    best = judged.optimum
+    found = []
+    for quantity, place in costs.quantities:
+        if isinstance(quantity, ReliabilityIndex):
+            users = np.flatnonzero(costs.uses[:, place.start])
+            # An index may fall as far as its constraint has room for.
+            room = np.where(costs.is_shift, np.maximum(-best.costs, 0), 0)[users]
+            row = best.worst[users[room.argmin()]]
+            wanted = best.evaluation.values[row, place.start] - room.min()
+            found.append(_LimitState(best.evaluation.sites[row], quantity.outputs, float(wanted)))
+    return tuple(found)
+
+
+def _surroundings(space: DesignSpace, answer: DesignEstimates) -> list[Surroundings]:
+    """The limit states that share a site are challenged together, as far out as any must hold."""
+    by_site: dict[bytes, list[_LimitState]] = {}
+    for state in answer._limit_states:
+        by_site.setdefault(state.site.tobytes(), []).append(state)
+    found = []
+    for states in by_site.values():
+        sites, outputs, indices = zip(*states, strict=True)
+        found.append(
+            Surroundings(space.about(sites[0]), sorted(set(sum(outputs, ()))), max(indices))
+        )
+    return found
+
 
 def _at_design(space: DesignSpace, answer: DesignEstimates, rng: np.random.Generator) -> Points:
     """A sample of the inputs at the chosen design, over all the scenarios."""
-    design = np.array(list(answer.design.values()))
-    nominal = space.nominal(design, space.scenarios)
-    scatter = space.scatter(rng.standard_normal((CANDIDATES, len(space.uncertain))))
-    centre = space.made(nominal[0], scatter) - nominal[0]
-    return centre + nominal[rng.integers(len(nominal), size=CANDIDATES)]
+    site = space.sites(np.array(list(answer.design.values())), space.scenarios)[0]
+    u = rng.standard_normal((CANDIDATES, len(space.inputs)))
+    x = np.array(space.inputs_at(site).from_normal(u))
+    x[:, space.intervals] = space.scenarios[rng.integers(len(space.scenarios), size=CANDIDATES)]
+    return x

@@ -24,6 +24,7 @@ from jaxuq.gp.output import Output, Scaling
 from jaxuq.gp.resolution import LEAST_PANELS, kernel_cuts
 from jaxuq.gp.trends import Trend
 from jaxuq.integrals.hermite import hermite_orders, hermite_rule
+from jaxuq.integrals.lean import lean_groups
 from jaxuq.integrals.measure import Measure
 from jaxuq.model.model import Model
 from jaxuq.numerics.mapping import map_chunks, map_compiled, map_first_axis
@@ -190,6 +191,14 @@ def map_moving(
     """
     if not is_concrete(model) or is_concrete(measure):
         return map_products(function, model, measure, None)
+    groups, order = lean_groups(model)
+    results = [_map_group(prepare, function, group, measure) for group in groups]
+    return jax.tree.map(lambda leaf: leaf[order], concatenate(results))
+
+
+def _map_group(
+    prepare: Callable[[Product], Any], function: Callable[..., Tree], model: Model, measure: Measure
+) -> Tree:
     fixed = None
     orders = hermite_orders(model, measure)
     if (parts := measure.split()) is not None:

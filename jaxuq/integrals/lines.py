@@ -1,4 +1,8 @@
-"""A surrogate's probability of failure as a differentiable function, by line sampling."""
+"""A surrogate's probability of failure as a differentiable function, by line sampling.
+
+All here has fixed shapes, so that it can be traced. `design.reliability` lays its lines on the
+host, where their number can follow the failure regions that it finds.
+"""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -32,7 +36,7 @@ def failure_probability(
 
     Parallel lines run along the output's overall slope, and the probability along each is exact.
     That suits one dominant failure region, or two opposite ones, however rare; others need more
-    `lines`. It has no error bar: for that use `goals.FailureProbability`.
+    `lines`. It has no error bar: for that use `uq.failure_intervals`.
 
     Args:
         model, inputs, at: as in `uq.moments`.
@@ -49,14 +53,19 @@ def failure_probability(
         >>> print(f"{pf:.3f}")  # P(a ≤ 0.5) = Φ(−1)
         0.159
     """
-    measure = Measure.read(model, inputs, at)
     count = as_count(lines, "lines", 2, _MOST_LINES)
+    return _of_model(model, read_free(model, inputs, at), count)
+
+
+def read_free(model: Model, inputs: Inputs, at: Mapping[str, ArrayLike] | None) -> Measure:
+    """A measure that holds only independent inputs, and not all of them."""
+    measure = Measure.read(model, inputs, at)
     if {measure.order[column] for column in measure.held} & set(sum(inputs.linked, ())):
         raise ValueError("at cannot hold an input that is correlated with others here.")
     if len(measure.held) == len(inputs):
         raise ValueError("at holds every input, so there is no probability.")
     measure.warn_if_unseen(model)
-    return _of_model(model, measure, count)
+    return measure
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -70,11 +79,11 @@ def _of_model(model: Model, measure: Measure, lines: int) -> Float[Array, "*k"]:
             x = x.at[:, column].set(value)
         return x
 
-    return along_lines(model, points, len(free), lines)
+    return _along_lines(model, points, len(free), lines)
 
 
-def along_lines(
-    model: Model, points: Callable[[Array], Array], dim: int, lines: int = LINES
+def _along_lines(
+    model: Model, points: Callable[[Array], Array], dim: int, lines: int
 ) -> Float[Array, "*k"]:
     """`points` maps `dim` standard normal variables to the model's inputs."""
     half = ndtri(sobol_points(lines // 2, dim, np.random.default_rng(0)))

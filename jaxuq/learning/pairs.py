@@ -14,6 +14,7 @@ from jaxuq.gp.output import Output
 from jaxuq.gp.padding import pad_rows, resize
 from jaxuq.inputs.paths import Layout
 from jaxuq.inputs.processes import Process
+from jaxuq.integrals.critical import Critical, PathRule
 from jaxuq.integrals.factors import Slice
 from jaxuq.model.host import HostModel
 
@@ -26,11 +27,11 @@ _MOST_SAMPLES = 512
 class Pairs:
     """The mean of the member of most weight. Each call takes at most `block` samples."""
 
-    def __init__(self, model: HostModel, layout: Layout) -> None:
+    def __init__(self, model: HostModel, layout: Layout, most: int = _MOST_SAMPLES) -> None:
         output = model.leader()
         inputs = layout.inputs
         self._layout = layout
-        self.block = int(np.clip(_PAIRS_PER_BLOCK // len(layout.grid), 1, _MOST_SAMPLES))
+        self.block = int(np.clip(_PAIRS_PER_BLOCK // len(layout.grid), 1, most))
         self._columns = tuple(
             map(tuple, (inputs.columns(), layout.grid_columns, inputs.columns(Process)))
         )
@@ -40,6 +41,14 @@ class Pairs:
     def means(self, u: Float[np.ndarray, "s dim"]) -> Float[np.ndarray, "s points"]:
         x, xi = self._layout.split(pad_rows(u, self.block, "edge"))
         return np.asarray(_means(self._columns, x, xi, *self._constants))[: len(u)]
+
+
+def locate(outputs: list[Pairs], rule: PathRule, u: Float[np.ndarray, "s dim"]) -> Critical:
+    """Each sample's critical points, a block at a time."""
+    size = outputs[0].block
+    blocks = (u[start : start + size] for start in range(0, len(u), size))
+    found = (rule.locate(np.dstack([pairs.means(block) for pairs in outputs])) for block in blocks)
+    return Critical(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def _without_padding(output: Output) -> Output:

@@ -21,6 +21,7 @@ from jaxuq.goals.robust_design import DesignEstimates, RobustDesign
 from jaxuq.integrals.intervals import MomentEstimates, sobol_intervals
 from jaxuq.plot import answers
 from jaxuq.plot.axes import axes_for, band, finish, of_output
+from jaxuq.plot.designs import draw_limit_states
 from jaxuq.plot.models import draw_boundary
 from jaxuq.study.result import Result
 
@@ -31,6 +32,9 @@ _WIDEST_SHOWN = 15
 
 def draw(result: Result[Any], kind: str | None, ax: Axes | None, **options: Any) -> Axes:
     pictures = _PICTURES.get(type(result.answer), {}) | {"convergence": _convergence}
+    has_limit_states = isinstance(result.answer, DesignEstimates) and result.answer._limit_states
+    if kind is None and has_limit_states and len(result.inputs) > 1:
+        kind = "limit_states"
     if kind is None:
         kind = next(iter(pictures)) if getattr(result, "feasible", True) else "convergence"
     require_choice(kind, pictures, "For this goal, kind")
@@ -118,5 +122,5 @@ _PICTURES: dict[type, dict[str, Picture]] = {
         "density": _of_answer(answers.draw_density),
         "reliability": _of_answer(answers.draw_reliability),
     },
-    DesignEstimates: {"pareto_front": _front},
+    DesignEstimates: {"pareto_front": _front, "limit_states": draw_limit_states},
 }

@@ -27,12 +27,21 @@ from jaxuq.problems.quality import (
     robustness_math,
     robustness_slider,
 )
+from jaxuq.problems.reliability_design import (
+    bracket,
+    corroded_beam_design,
+    slider_design,
+    tubular_column,
+    youn_choi,
+)
 
 __all__ = [
     "Problem",
     "borehole",
+    "bracket",
     "branin",
     "composite_beam",
+    "corroded_beam_design",
     "corroded_beam_lifetime",
     "cosine_process",
     "damped_cosine_lifetime",
@@ -56,10 +65,13 @@ __all__ = [
     "sdof_free_vibration",
     "shear_building",
     "slider_crank",
+    "slider_design",
     "space_time_math",
     "space_time_slider",
     "stepped_beam",
     "ten_storey_frame",
+    "tubular_column",
     "two_bar_truss",
     "two_basins",
+    "youn_choi",
 ]

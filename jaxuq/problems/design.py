@@ -7,7 +7,7 @@ Sobol sampling of the simulator itself, by `benchmarks/design.py`.
 import numpy as np
 from jaxtyping import Array
 
-from jaxuq.design.space import DesignMoments
+from jaxuq.design.statistics import DesignMoments
 from jaxuq.distributions.families import normal, uniform
 from jaxuq.inputs.designs import design_variable
 from jaxuq.inputs.joint import Inputs

@@ -109,7 +109,7 @@ class Result(Displayed, Generic[Answer]):
         | `Lifetime` | "survival", "curve" |
         | `QualityLoss` | "convergence", "worst_at" (`along`) |
         | `Density` | "density" (`positions`), "reliability" (`positions`) |
-        | `RobustDesign` | "pareto_front" (`points`), if the design is feasible |
+        | `RobustDesign` | "limit_states" (`along`) if it has any, "pareto_front" (`points`) |
         """
         return draw("result", self, kind, ax, **options)
 

@@ -1,0 +1,222 @@
+"""The reliability index as a function of the design, by line sampling in several directions.
+
+Each failure region gets parallel lines along its own direction. The space is split into cells, one
+for each direction, and a line counts only within its cell. So the sum is unbiased whatever the
+directions are, and counts no overlap twice.
+
+A line that meets no limit state goes on past its end with the output's overall slope. The index is
+then finite, and has a gradient, however deep a design lies on either side.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.special import log_ndtr, ndtr, ndtri_exp
+
+from jaxuq.design.directions import REACH, Planes, distinct, find_planes
+from jaxuq.design.quantity import (
+    Linearised,
+    Quantity,
+    Responses,
+    Sampling,
+    Sites,
+    Term,
+    normal_sample,
+)
+from jaxuq.design.response import Response
+from jaxuq.design.space import DesignSpace
+
+Values = Float[np.ndarray, " r"]
+# For each direction. They only have to locate the optimum, where more lines correct them.
+_LINES = 32
+# Nodes on each line, with one at its middle. A band of failure that is narrower may be missed.
+_NODES = 21
+# The same with less than full effort.
+_ROUGH_NODES = 11
+# Half the width of the difference that refines a root and gives its slope.
+_HALF_STEP = 0.02
+# A line that grazes the limit state gets this slope at least, as a fraction of the overall one.
+_LEAST_SLOPE = 0.02
+# An output that the scatter does not move is given this slope, as a fraction of its range.
+_FLATTEST = 1e-6
+# With less effort than this, as for a first look at many designs, only one region is sought.
+_EFFORT_TO_SCAN = 0.2
+# The weights sum to about one. Far more comes of a sliver of failure, and would mislead a search.
+_MOST_WEIGHT = 20.0
+
+
+class Aim(NamedTuple):
+    planes: Planes
+    slopes: Float[np.ndarray, "s outputs"]
+
+
+class _Lines(NamedTuple):
+    """u = foot + t × direction. A line's cell holds all t above `low`."""
+
+    site: Int[np.ndarray, " r"]
+    foot: Float[np.ndarray, "r n"]
+    direction: Float[np.ndarray, "r n"]
+    low: Values
+
+    def take(self, rows: np.ndarray) -> "_Lines":
+        return _Lines(*(part[rows] for part in self))
+
+    def at(self, t: Float[np.ndarray, "r m"]) -> Float[np.ndarray, "r m n"]:
+        return self.foot[:, None] + t[..., None] * self.direction[:, None]
+
+
+@dataclass(frozen=True)
+class ReliabilityIndex(Quantity):
+    """β = −Φ⁻¹(pf), where pf is the probability that any of the `outputs` is at or below zero."""
+
+    outputs: tuple[int, ...]
+
+    def check(self, space: DesignSpace) -> None:
+        if space.has_grids:
+            raise ValueError(
+                "With a uq.grid there is no one failure probability. Constrain m.lifetime(), or "
+                "let the simulator return its least margin over the grid."
+            )
+        if not space.uncertain:
+            raise ValueError("Nothing is random, so there is no failure probability.")
+
+    def aim(self, space: DesignSpace, responses: Responses, sites: Sites, effort: float) -> Aim:
+        found = []
+        slopes = []
+        for output in self.outputs:
+            g = partial(_output_at, space, responses[output], sites)
+            planes, slope = find_planes(
+                g, len(sites), len(space.uncertain), effort >= _EFFORT_TO_SCAN
+            )
+            found.append(planes)
+            slopes.append(np.maximum(slope, _FLATTEST * responses[output].scale))
+        planes = Planes(*map(np.concatenate, zip(*found, strict=True)))
+        return Aim(distinct(planes), np.column_stack(slopes))
+
+    def linearise(
+        self, space: DesignSpace, responses: Responses, sites: Sites, sampling: Sampling
+    ) -> Linearised:
+        planes, slopes = sampling.aim
+        count = int(sampling.effort * _LINES)
+        along = np.linspace(-REACH, REACH, _NODES if sampling.effort >= 1 else _ROUGH_NODES)
+        lines = _lay_lines(planes, normal_sample(count, len(space.uncertain), sampling.seed))
+
+        def margins(lines: _Lines, t: Float[np.ndarray, "r m"]) -> Float[np.ndarray, "r m k"]:
+            """Each output over its slope, which is about the distance to its limit state."""
+            x = space.made(sites[lines.site, None], lines.at(t))
+            values = np.dstack([responses[output].values(x) for output in self.outputs])
+            return values / slopes[lines.site, None]
+
+        at_nodes = margins(lines, along[None])
+        g = at_nodes.min(axis=2)
+        fails = g <= 0
+        row, node = np.nonzero(fails[:, :-1] != fails[:, 1:])
+        crossed = lines.take(row)
+        t = along[node] + np.diff(along)[node] * g[row, node] / (g[row, node] - g[row, node + 1])
+        steepness = np.empty(0)
+        mode = np.empty(0, int)
+        for _ in range(2 * bool(len(row))):  # Newton's steps, kept between the two nodes.
+            beside = margins(crossed, t[:, None] + _HALF_STEP * np.array([-1, 1]))
+            mode = beside.sum(axis=1).argmin(axis=1)
+            before, after = beside.min(axis=2).T
+            sign = np.where(fails[row, node], 1, -1)
+            steepness = np.maximum(sign * (after - before) / (2 * _HALF_STEP), _LEAST_SLOPE)
+            t = np.clip(t - sign * (before + after) / 2 / steepness, along[node], along[node + 1])
+
+        # The other lines are continued from their node that is nearest to the limit state.
+        (rest,) = np.nonzero(fails.all(axis=1) | ~fails.any(axis=1))
+        nearest = np.abs(g[rest]).argmin(axis=1)
+        beyond = REACH + np.abs(g[rest, nearest])
+        masses = _masses(lines, fails, row, node, t)
+        logs = np.log(masses, where=masses > 0, out=np.full_like(masses, -np.inf))
+        np.logaddexp.at(logs, (lines.site[rest], 1 * fails[rest, 0]), log_ndtr(-beyond))
+        rarer = logs.argmin(axis=1)
+        log_rarer = np.minimum(logs.min(axis=1) - np.log(count), np.log(0.5))
+        index = (2 * rarer - 1) * ndtri_exp(np.nan_to_num(log_rarer, neginf=log_ndtr(-REACH)))
+
+        counts = np.append(crossed.low < t, fails[rest, 0] == rarer[lines.site[rest]])
+        roots = lines.take(np.append(row, rest)[counts])
+        # dβ = −dpf / φ(β), and each root moves by δg over the steepness.
+        exponent = (index[roots.site] ** 2 - np.append(t, beyond)[counts] ** 2) / 2
+        weights = np.exp(np.minimum(exponent, 50)) / count
+        weights /= np.append(steepness, np.ones(len(rest)))[counts]
+        total = np.bincount(roots.site, weights, len(sites))
+        weights /= np.maximum(total / _MOST_WEIGHT, 1)[roots.site]
+        mode = np.append(mode, at_nodes[rest, nearest].argmin(axis=1))[counts]
+        u = roots.at(np.append(t, along[nearest])[counts, None])[:, 0]
+        x = space.made(sites[roots.site], u)
+        weights /= slopes[roots.site, mode]
+        centres = space.made(sites, np.zeros(len(space.uncertain)))
+        terms = [
+            Term(output, *_by_site(centres, roots.site, x, weights, mode == i, 2 * count))
+            for i, output in enumerate(self.outputs)
+        ]
+        return Linearised(index[:, None], terms)
+
+
+def _output_at(
+    space: DesignSpace, response: Response, sites: Sites, site: np.ndarray, u: np.ndarray
+) -> Float[np.ndarray, "r m"]:
+    return response.values(space.made(sites[site, None], u))
+
+
+def _lay_lines(planes: Planes, sample: Float[np.ndarray, "m n"]) -> _Lines:
+    """A point belongs to the plane that it lies furthest past, so each cell is convex."""
+    direction = planes.direction
+    feet = sample - (direction @ sample.T)[..., None] * direction[:, None]
+    low = np.full(feet.shape[:2], -np.inf)
+    is_pair = (planes.site[:, None] == planes.site) & ~np.eye(len(direction), dtype=bool)
+    for own, other in zip(*np.nonzero(is_pair), strict=True):
+        lead = feet[own] @ direction[other] - planes.distance[other] + planes.distance[own]
+        low[own] = np.maximum(low[own], lead / (1 - direction[own] @ direction[other]))
+    return _Lines(
+        planes.site.repeat(len(sample)),
+        feet.reshape(-1, sample.shape[1]),
+        direction.repeat(len(sample), axis=0),
+        low.ravel(),
+    )
+
+
+def _masses(
+    lines: _Lines,
+    fails: Bool[np.ndarray, "lines nodes"],
+    row: np.ndarray,
+    node: np.ndarray,
+    t: Values,
+) -> Float[np.ndarray, "s 2"]:
+    """The failed and the safe probability, summed over each site's lines.
+
+    Each root adds or removes the tail beyond it, seen from the middle of its line.
+    """
+    middle = fails.shape[1] // 2
+    low = lines.low[row]
+    is_ahead = node >= middle
+    tails = np.where(is_ahead, ndtr(-np.maximum(t, low)), np.maximum(ndtr(t) - ndtr(low), 0))
+    change = np.bincount(row, np.where(fails[row, node + is_ahead], tails, -tails), len(fails))
+    cell = ndtr(-lines.low)
+    sides = [cell * fails[:, middle] + change, cell * ~fails[:, middle] - change]
+    return np.column_stack([np.bincount(lines.site, side) for side in sides])
+
+
+def _by_site(
+    centres: Sites,
+    site: Int[np.ndarray, " r"],
+    x: Float[np.ndarray, "r d"],
+    weights: Values,
+    is_wanted: Bool[np.ndarray, " r"],
+    most: int,
+) -> tuple[Float[np.ndarray, "s most d"], Float[np.ndarray, "s 1 most"]]:
+    """The roots of most weight at each site, with the weight of the others spread over them."""
+    order = np.lexsort((-weights, site))
+    order = order[is_wanted[order]]
+    rank = np.arange(len(order)) - np.searchsorted(site[order], site[order])
+    kept = order[rank < most]
+    points = np.tile(centres[:, None], (1, most, 1))
+    points[site[kept], rank[rank < most]] = x[kept]
+    shares = np.zeros((len(centres), most))
+    shares[site[kept], rank[rank < most]] = weights[kept]
+    total = np.bincount(site[order], weights[order], len(centres))
+    return points, (shares * (total / np.maximum(shares.sum(axis=1), 1e-300))[:, None])[:, None]

@@ -1,0 +1,132 @@
+"""What an objective or a constraint can ask of a design."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Float
+
+from jaxuq.checks import as_count, is_concrete, require_choice
+from jaxuq.design.moments import MeanAndVariance
+from jaxuq.design.paths import ExpectedLoss, MeanLifetime
+from jaxuq.design.quantity import Quantity
+from jaxuq.design.reliability import ReliabilityIndex
+from jaxuq.integrals.critical import Kinds, Profiles, read_characteristics
+
+Outputs = int | Sequence[int] | None
+
+
+class SystemReliability(NamedTuple):
+    reliability_index: Float[Array, ""]
+    failure_probability: Float[Array, ""]
+
+
+class DesignMoments:
+    """What an objective or a constraint is given. Only what they use is worked out.
+
+    All is over the random inputs and the tolerances. The properties are scalars, or arrays of k for
+    several outputs. `design` has the nominal value of each design variable, by name.
+    """
+
+    def __init__(
+        self, read: Callable[[Quantity], Array], design: dict[str, Array], output_count: int
+    ) -> None:
+        self.design = design
+        self._read = read
+        self._output_count = output_count
+
+    @property
+    def mean(self) -> Float[Array, "*k"]:
+        """Of each output. With grids it is also over their points, as is the variance."""
+        return self._moments[..., 0]
+
+    @property
+    def variance(self) -> Float[Array, "*k"]:
+        """Of each output."""
+        return self._moments[..., 1]
+
+    @property
+    def std(self) -> Float[Array, "*k"]:
+        """The root of `variance`."""
+        return jnp.sqrt(self.variance)
+
+    @property
+    def reliability_index(self) -> Float[Array, "*k"]:
+        """−Φ⁻¹(pf) of each output. It is finite and has a gradient at any design."""
+        return self._indices[..., 0]
+
+    @property
+    def failure_probability(self) -> Float[Array, "*k"]:
+        """pf, the probability that each output is at or below zero."""
+        return ndtr(-self.reliability_index)
+
+    def series(self, outputs: Outputs = None) -> SystemReliability:
+        """The series system that fails if any of some outputs does.
+
+        Args:
+            outputs: their positions, from 0; by default all.
+
+        Returns:
+            Its `reliability_index` and `failure_probability`.
+        """
+        index = self._read(ReliabilityIndex(self._chosen(outputs)))[0]
+        return SystemReliability(index, ndtr(-index))
+
+    def lifetime(
+        self, outputs: Outputs = None, *, system: str = "series", time: str | None = None
+    ) -> Float[Array, ""]:
+        """The mean time to failure. What outlives the grid counts as failing at its end.
+
+        Args:
+            outputs: the positions of the failure modes, from 0; by default all.
+            system, time: as in `goals.Lifetime`.
+
+        Returns:
+            One number.
+        """
+        require_choice(system, ("series", "parallel"), "system")
+        return self._read(MeanLifetime(self._chosen(outputs), system, time))[0]
+
+    def quality_loss(
+        self,
+        outputs: Outputs = None,
+        *,
+        kind: Kinds = "nominal",
+        target: Profiles = None,
+        weight: Profiles = 1.0,
+    ) -> Float[Array, ""]:
+        """The expected worst-case loss over the grids.
+
+        Args:
+            outputs: the positions of the characteristics, from 0; by default all.
+            kind, target, weight: as in `goals.QualityLoss`. They cannot depend on the design.
+
+        Returns:
+            One number.
+        """
+        kinds, targets, weights = map(tuple, read_characteristics(kind, target, weight))
+        if not is_concrete(targets, weights):
+            raise TypeError("target and weight must be plain numbers, or functions of the grids.")
+        return self._read(ExpectedLoss(self._chosen(outputs), kinds, targets, weights))[0]
+
+    @cached_property
+    def _moments(self) -> Float[Array, "*k 2"]:
+        return self._of_each(MeanAndVariance)
+
+    @cached_property
+    def _indices(self) -> Float[Array, "*k 1"]:
+        return self._of_each(ReliabilityIndex)
+
+    def _of_each(self, kind: Callable[[tuple[int]], Quantity]) -> Float[Array, "*k size"]:
+        values = [self._read(kind((output,))) for output in range(self._output_count)]
+        return jnp.stack(values) if len(values) > 1 else values[0]
+
+    def _chosen(self, outputs: Outputs) -> tuple[int, ...]:
+        given = range(self._output_count) if outputs is None else outputs
+        listed: Any = given if hasattr(given, "__len__") else [given]
+        chosen = tuple(as_count(k, "Each of outputs", 0, self._output_count - 1) for k in listed)
+        if not chosen or len(set(chosen)) < len(chosen):
+            raise ValueError(f"outputs must list one or more, each once; got {outputs!r}.")
+        return chosen

@@ -1,0 +1,43 @@
+"""An ensemble without its padding, for code that is compiled for one model and run many times.
+
+Padding lets all members share compiled code, but the moments cost the cube of the padded size.
+"""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from jaxuq.gp.output import Output
+from jaxuq.gp.padding import resize
+from jaxuq.model.mixture import Mixture
+from jaxuq.model.model import Model
+
+
+def lean_groups(model: Model) -> tuple[list[Model], Int[np.ndarray, " members"]]:
+    """The members with a constant trend and the others, and where each stands among those."""
+    if model.mixture.members == 1:
+        return [model], np.arange(model.mixture.weights.size)
+    mixture = jax.device_get(model.mixture)
+    is_constant = ~np.any(mixture.outputs.posterior.trend.powers, axis=(1, 2))
+    groups = [rows for side in (is_constant, ~is_constant) if len(rows := np.flatnonzero(side))]
+    with jax.core.eval_context():  # Or the members would be traced, and integrated at every step.
+        stacks = [_trimmed(mixture.take(rows)) for rows in groups]
+    mixtures = [Mixture(stack, np.ones((1, len(stack.y.scale)))) for stack in stacks]
+    return [replace(model, mixture=each) for each in mixtures], np.argsort(np.concatenate(groups))
+
+
+def _trimmed(stacked: Output) -> Output:
+    posterior = resize(stacked.posterior, int(stacked.posterior.runs.real.sum(axis=1).max()))
+    trend = posterior.trend
+    terms = np.max(np.nonzero(trend.active)[1], initial=-1) + 1
+    recurrence = trend.recurrence[:, : trend.powers.max(initial=0)]
+    trend = jax.tree.map(lambda leaf: leaf[:, :terms], trend)
+    posterior = replace(
+        posterior,
+        trend=replace(trend, recurrence=recurrence),
+        weights=posterior.weights[:, : posterior.size + terms],
+        trend_factor=posterior.trend_factor[:, :terms, : posterior.size + terms],
+    )
+    return replace(stacked, posterior=posterior)

@@ -1,0 +1,72 @@
+"""The picture of a design under constraints on reliability."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxuq.checks import as_generator, require_choice
+from jaxuq.design.space import DesignSpace
+from jaxuq.plot.axes import axes_for, finish, output_name
+from jaxuq.study.result import Result
+
+# Points along each side of the plane, whose cost is their square, and round the ring.
+_SIDE_POINTS = 96
+# How far the plane reaches past the runs, as a fraction of their range.
+_MARGIN = 0.05
+
+
+def draw_limit_states(
+    result: Result[Any], ax: Axes | None, *, along: Sequence[str] | None = None
+) -> Axes:
+    """In the plane of two inputs through the design, with the other inputs at their medians.
+
+    The ring has the radius of the required index, in the normal scores of those two inputs.
+    """
+    states = result.answer._limit_states
+    names = result.inputs.names
+    if not states or len(names) < 2:
+        raise ValueError("This picture needs two inputs, and a cost that uses the reliability.")
+    space = DesignSpace.of(result.inputs, as_generator(0))
+    if along is None:
+        along = [names[c] for c in dict.fromkeys(space.columns + space.uncertain + space.held)][:2]
+    if isinstance(along, str) or len(along) != 2 or along[0] == along[1]:
+        raise ValueError(f"along must be the names of two inputs; got {along!r}.")
+    for name in along:
+        require_choice(name, names, "A name in along")
+    columns = [names.index(name) for name in along]
+    site = states[0].site
+    centre = space.made(site, np.zeros(len(space.uncertain)))
+    shown = np.vstack([result.x, centre])[:, columns]
+    margins = _MARGIN * np.ptp(shown, axis=0)
+    sides = np.linspace(shown.min(axis=0) - margins, shown.max(axis=0) + margins, _SIDE_POINTS)
+    mesh = np.meshgrid(*sides.T)
+    points = np.tile(centre, (_SIDE_POINTS**2, 1))
+    points[:, columns] = np.reshape(mesh, (2, -1)).T
+    g = result.model.on_host().predict(points)[0].reshape(_SIDE_POINTS, _SIDE_POINTS, -1)
+
+    ax = axes_for(ax, *along)
+    outputs = sorted({output for state in states for output in state.outputs})
+    if (least := g[..., outputs].min(axis=2)).min() < 0:
+        ax.contourf(*mesh, least, [least.min(), 0], colors="tab:red", alpha=0.12)
+    ax.fill_between([], [], color="tab:red", alpha=0.12, linewidth=0, label="fails")
+    for output in outputs:
+        if g[..., output].min() < 0 < g[..., output].max():
+            (line,) = ax.plot([], [], label=f"{output_name(output, g.shape[2])} = 0")
+            ax.contour(*mesh, g[..., output], [0], colors=line.get_color())
+    ax.scatter(
+        shown[:-1, 0],
+        shown[:-1, 1],
+        s=12,
+        color="0.3",
+        label="runs" + ", off the plane" * (len(names) > 2),
+    )
+    if set(columns) <= set(space.uncertain):
+        index = min(state.required for state in states)
+        angles = np.linspace(0, 2 * np.pi, _SIDE_POINTS)
+        u = np.zeros((_SIDE_POINTS, len(space.uncertain)))
+        u[:, list(map(space.uncertain.index, columns))] = np.c_[np.cos(angles), np.sin(angles)]
+        ax.plot(*space.made(site, index * u)[:, columns].T, "k:", label=f"β = {index:.2g}")
+    ax.plot(*centre[columns], "k*", markersize=12, label="the design found")
+    return finish(ax, False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
