@@ -11,6 +11,7 @@ from jaxtyping import Bool
 
 from jaxuq.checks import JaxuqWarning
 from jaxuq.cli.runs import FIDELITY
+from jaxuq.cli.slopes import among, slope_columns
 from jaxuq.files.headers import loosely
 from jaxuq.files.tables import Column, Table
 
@@ -39,11 +40,14 @@ class Columns(NamedTuple):
     fidelity: str | None
     ignored: dict[str, str]
     inputs_guessed: bool
+    gradients: list[str]
 
     def notes(self) -> list[str]:
         notes = [f"Inputs: {_listed(self.inputs)}.", f"Outputs: {_listed(self.outputs)}."]
         if self.fidelity is not None:
             notes.append(f"Fidelity levels: {self.fidelity!r}.")
+        if self.gradients:
+            notes.append(f"Gradients: {', '.join(map(repr, self.gradients))}.")
         notes += [f"Ignored: {name!r}, {reason}." for name, reason in self.ignored.items()]
         if self.inputs_guessed:
             notes.append(
@@ -78,11 +82,17 @@ def assign(table: Table, choice: Choice, names: Sequence[str], outputs: Sequence
     if twice := [name for name, count in Counter(taken).items() if count > 1]:
         raise ValueError(f"{table.path}: {twice} cannot have more than one use.")
     fidelity = None if table.column_of(FIDELITY) in taken else table.column_of(FIDELITY)
-    others = [c for c in table.survey(MAX_ROWS) if c.name not in (*given_inputs, fidelity)]
+    slopes = {pair: name for pair, name in slope_columns(table).items() if name not in taken}
+    apart = {*given_inputs, fidelity, *slopes.values()}
+    others = [c for c in table.survey(MAX_ROWS) if c.name not in apart]
     results = [c for c in others if c.name in given_outputs]
     others = [c for c in others if c.name not in taken and (c.has_heading or not _is_empty(c))]
     ignored = dict.fromkeys(unwanted, "as asked") | _helpers(table, others, not given_inputs)
     free = [c for c in others if c.name not in ignored]
+    if not given_outputs and slopes and not outputs:  # The slopes say which they are.
+        results = [c for c in free if c.name in {output for output, _ in slopes}]
+        given_outputs = [c.name for c in results]
+        free = [c for c in free if c.name not in given_outputs]
     if not given_outputs:
         count = 1 if table.has_header else max(len(outputs), 1)
         if len(free) < count or (given_inputs and len(free) > count):
@@ -103,6 +113,9 @@ def assign(table: Table, choice: Choice, names: Sequence[str], outputs: Sequence
             f"{table.path}: for {wanted} it has {given_inputs or 'no column'}, beside the outputs "
             f"{given_outputs}. Choose with --input, --output and --ignore."
         )
+    used = list(among(slopes, given_outputs, given_inputs).values())
+    reason = "which is no slope of an output along an input"
+    ignored |= {name: reason for name in slopes.values() if name not in used}
     is_named = not choice.outputs and len(outputs) == len(given_outputs)
     return Columns(
         _paired(names or given_inputs, given_inputs),
@@ -110,6 +123,7 @@ def assign(table: Table, choice: Choice, names: Sequence[str], outputs: Sequence
         fidelity,
         ignored,
         is_guess,
+        used,
     )
 
 

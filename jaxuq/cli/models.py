@@ -14,13 +14,15 @@ from jaxuq.checks import JaxuqWarning, as_count, list_rows
 from jaxuq.cli.columns import MAX_ROWS, Choice, Columns, assign
 from jaxuq.cli.report import Report
 from jaxuq.cli.runs import TableRuns, list_lines, source_notes
+from jaxuq.cli.slopes import slope_columns
 from jaxuq.cli.study_file import StudyFile
 from jaxuq.cli.subsets import most_runs, rows_to_fit, validate_on
 from jaxuq.display import printable
 from jaxuq.distributions.families import uniform
 from jaxuq.files.models import load, save
 from jaxuq.files.tables import Table, as_csv
-from jaxuq.fitting.fit import fit
+from jaxuq.fitting.fit import MEMBERS, fit
+from jaxuq.fitting.gradients import within_limit
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.integrals.intervals import moment_intervals, sobol_intervals
 from jaxuq.learning.pools import open_pool
@@ -32,7 +34,7 @@ from jaxuq.model.validation import TableWarning
 # The choices of --criterion. The first two seek a boundary, and the rest an extreme.
 CRITERIA = ("U", "EFF", "EI", "LogEI", "AEI")
 # The keys of a study file that also apply to runs made elsewhere.
-_FIT_OPTIONS = ("kernel", "trend", "noise", "seed")
+_FIT_OPTIONS = ("kernel", "trend", "noise", "gradient_noise", "seed")
 
 
 def analyze(arguments: Namespace) -> Report:
@@ -60,6 +62,11 @@ def analyze(arguments: Namespace) -> Report:
             "ones, and checked on the others."
         )
     fidelity = None if runs.fidelity is None else level[fitted]
+    gradients = runs.gradients_of(np.flatnonzero(runs.worked)[fitted])
+    if gradients is None:
+        options.pop("gradient_noise", None)
+    else:
+        options["gradients"] = within_limit(gradients, MEMBERS["ensemble"])
     model = fit(
         x[fitted], y[fitted], inputs=inputs, fidelity=fidelity, method="ensemble", **options
     )
@@ -94,8 +101,11 @@ def _read_runs(arguments: Namespace, file: StudyFile | None) -> tuple[Table, Col
     columns = assign(table, choice, names, outputs)
     sources = list(columns.inputs.values())
     results = list(columns.outputs.values())
+    slopes = {
+        pair: name for pair, name in slope_columns(table).items() if name in columns.gradients
+    }
     try:
-        runs = TableRuns.read(table, sources, results, columns.fidelity, MAX_ROWS)
+        runs = TableRuns.read(table, sources, results, columns.fidelity, MAX_ROWS, slopes)
         if not runs.worked.any():
             raise ValueError(f"{arguments.table}: no row has a value for all of {results}.")
     except ValueError as error:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxuq.checks import list_rows
+from jaxuq.cli.slopes import SlopeColumns
 from jaxuq.files.tables import Table
 from jaxuq.gp.padding import MAX_RUNS
 from jaxuq.model.fidelity import read_fidelity
@@ -22,6 +23,7 @@ class TableRuns(NamedTuple):
     y: Float[np.ndarray, "n k"]
     fidelity: Float[np.ndarray, " n"] | None
     lines: Int[np.ndarray, " n"]
+    gradients: Float[np.ndarray, "n k d"] | None = None
 
     @classmethod
     def read(
@@ -31,12 +33,22 @@ class TableRuns(NamedTuple):
         outputs: Sequence[str],
         levels: str | None,
         most: int = MAX_RUNS,
+        slopes: SlopeColumns | None = None,
     ) -> "TableRuns":
         """From the columns with these headings."""
         known = [*inputs] if levels is None else [*inputs, levels]
-        values, lines = table.read([*known, *outputs], len(known), most)
+        slopes = slopes or {}
+        values, lines = table.read([*known, *outputs, *slopes.values()], len(known), most)
+        y, columns = np.split(values[:, len(known) :], [len(outputs)], axis=1)
         fidelity = None if levels is None else values[:, len(inputs)]
-        return cls(values[:, : len(inputs)], values[:, len(known) :], fidelity, lines)
+        gradients = np.full((len(y), len(outputs), len(inputs)), np.nan) if slopes else None
+        for (output, name), column in zip(slopes, columns.T, strict=True):
+            assert gradients is not None
+            gradients[:, outputs.index(output), inputs.index(name)] = column
+        return cls(values[:, : len(inputs)], y, fidelity, lines, gradients)
+
+    def gradients_of(self, rows: np.ndarray) -> Float[np.ndarray, "m k d"] | None:
+        return None if self.gradients is None else self.gradients[rows]
 
     @property
     def levels(self) -> Int[np.ndarray, " n"]:

@@ -7,6 +7,7 @@ from typing import Any
 from jaxuq import problems
 from jaxuq.cli.report import DONE, NOT_CONVERGED, Report, of_result
 from jaxuq.cli.runs import FIDELITY, TableRuns, list_lines, source_notes
+from jaxuq.cli.slopes import among, slope_columns, slope_heading
 from jaxuq.cli.study_file import StudyFile
 from jaxuq.cli.telling import tell_rows, withdraw_rows
 from jaxuq.files.atomic import replacing
@@ -43,6 +44,8 @@ def ask(arguments: Namespace) -> Report:
         batch = study.pending if arguments.pending else study.ask(arguments.count)
     several = len(file.costs) > 1
     outputs = file.outputs or ["y"]
+    if file.options.get("gradients"):
+        outputs = [*outputs, *(slope_heading(y, x) for y in outputs for x in file.inputs.names)]
     names = [*file.inputs.names, *[FIDELITY] * several]
     rows = [
         [*x, *[level] * several]
@@ -119,7 +122,10 @@ def _read_runs(
     levels = None if FIDELITY in names else table.column_of(FIDELITY)
     if levels is None and len(file.costs) > 1:
         raise ValueError(f"{arguments.table}: it needs a column {FIDELITY!r}, as jaxuq ask writes.")
-    return table, TableRuns.read(table, file.inputs.names, outputs, levels)
+    inputs, results = ([table.column_of(n) or n for n in part] for part in (file.inputs, outputs))
+    slopes = among(slope_columns(table), results, inputs)
+    slopes = {pair: name for pair, name in slopes.items() if name not in (*inputs, *results)}
+    return table, TableRuns.read(table, inputs, results, levels, slopes=slopes)
 
 
 def _open(file: StudyFile) -> Study[Any]:

@@ -34,6 +34,8 @@ _OPTIONS = (
     "seed",
     "min_runs",
     "transform",
+    "gradients",
+    "gradient_noise",
 )
 # All the keys that the top of a file may have.
 _KEYS = (*_OPTIONS, "workers", "folder", "outputs", "goal", "inputs", "correlations", "simulator")
@@ -114,7 +116,10 @@ class StudyFile:
     def options(self) -> Section:
         """For `uq.Study`. The journal is beside the file unless it says otherwise."""
         folder = self.path.parent / self.table.get("folder", f"{self.path.stem}-runs")
-        return {key: self.table[key] for key in _OPTIONS if key in self.table} | {"folder": folder}
+        options = {key: self.table[key] for key in _OPTIONS if key in self.table}
+        if any(table.get("gradients") for table in self._simulator_tables()):
+            options["gradients"] = True
+        return options | {"folder": folder}
 
     @property
     def costs(self) -> list[float]:
@@ -244,14 +249,16 @@ def _pair(inputs: Sequence[str], value: float) -> tuple[tuple[str, ...], float]:
 def _simulator(settings: Section, home: Path) -> Simulator:
     command_keys = [name for name in inspect.signature(Command).parameters if name != "arguments"]
     for key in settings:
-        require_choice(key, ["command", "function", "cost", *command_keys], "A key")
+        require_choice(key, ["command", "function", "cost", "gradients", *command_keys], "A key")
     if ("command" in settings) == ("function" in settings):
         raise ValueError("Give either command or function.")
     if "function" in settings:
         return _build(Simulator, settings, home)
     cost = settings.pop("cost", 1.0)
+    gradients = settings.pop("gradients", False)
     arguments = settings.pop("command")
     if not isinstance(arguments, list):
         raise ValueError('command must be a list, such as ["ccx", "job"].')
     with contextlib.chdir(home):
-        return Simulator(_build(Command, settings | {"arguments": arguments}, Path()), cost)
+        command = _build(Command, settings | {"arguments": arguments}, Path())
+    return Simulator(command, cost, gradients=gradients)

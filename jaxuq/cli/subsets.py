@@ -5,8 +5,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.stats import rankdata
 
 from jaxuq.fitting.fit import MEMBERS
-from jaxuq.fitting.training import MAX_FACTOR_ENTRIES
-from jaxuq.gp.padding import MAX_RUNS, padded_size
+from jaxuq.fitting.gradients import most_rows
 from jaxuq.model.model import Model
 from jaxuq.model.validation import TableFaults, Validation, validate
 
@@ -18,8 +17,7 @@ _CANDIDATES_PER_RUN = 10
 
 def most_runs(outputs: int) -> int:
     """What an ensemble of so many outputs can hold."""
-    entries = MAX_FACTOR_ENTRIES / (MEMBERS["ensemble"] * outputs)
-    return next((n for n in range(MAX_RUNS, 1, -1) if padded_size(n) ** 2 <= entries), 1)
+    return most_rows(MEMBERS["ensemble"] * outputs)
 
 
 def rows_to_fit(

@@ -32,6 +32,13 @@ def tell_rows(study: Study[Any], runs: TableRuns, source: str, correct: bool) ->
         [finished.x[k] if k >= 0 else point for point, k in zip(runs.x, twins, strict=True)]
     )
     news = ~np.array([record.holds(*run) for run in zip(x, runs.y, runs.levels, strict=True)])
+    revised = ~news & _has_other_slopes(record, runs._replace(x=x))
+    if revised.any() and not correct:
+        raise ValueError(
+            f"{source}: the study was told other gradients for {list_lines(runs.lines[revised])}, "
+            "or none. To replace them, add --correct."
+        )
+    news |= revised
     differs = news & (twins >= 0) & (_twins(runs, record.pending) < 0)
     corrected = differs & correct
     if correct and news.any() and not corrected.any():
@@ -42,8 +49,9 @@ def tell_rows(study: Study[Any], runs: TableRuns, source: str, correct: bool) ->
     reasons = [f"line {line} of {source} has no output" for line in runs.lines[told]]
     if corrected.any():
         study.withdraw(x[corrected], runs.levels[corrected])
+    slopes = runs.gradients_of(told)
     try:
-        study.tell(x[told], runs.y[told], runs.levels[told], reasons=reasons)
+        study.tell(x[told], runs.y[told], runs.levels[told], reasons=reasons, gradients=slopes)
     except ValueError as error:
         if corrected.any():
             _restore(study, record, Batch(x[corrected], runs.levels[corrected]))
@@ -61,6 +69,23 @@ def withdraw_rows(study: Study[Any], runs: TableRuns, source: str) -> int:
         raise ValueError(_strangers(runs, twins < 0, finished, source))
     study.withdraw(finished.x[twins], finished.fidelity[twins])
     return record.finished - ledger_of(study).record.finished
+
+
+def _has_other_slopes(record: Record, runs: TableRuns) -> Rows:
+    """The rows that give a slope which no run at their point has. A gap contradicts nothing."""
+    differs = np.zeros(len(runs.x), bool)
+    if runs.gradients is None:
+        return differs
+    for row in np.flatnonzero(runs.worked & np.isfinite(runs.gradients).any(axis=(1, 2))):
+        slopes = runs.gradients[row]
+        is_there = (record.x == runs.x[row]).all(axis=1) & (record.level == runs.levels[row])
+        known = record.gradients_of(is_there)
+        if known is None or known.shape[1:] != slopes.shape:
+            differs[row] = True
+        else:
+            agrees = np.isclose(known, slopes, _SAME, 0) | np.isnan(slopes)
+            differs[row] = not agrees.all(axis=(1, 2)).any()
+    return differs
 
 
 def _finished(record: Record) -> Batch:
@@ -98,7 +123,9 @@ def _restore(study: Study[Any], before: Record, withdrawn: Batch) -> None:
 
     gone = np.array([is_gone(*run) for run in zip(before.x, before.level, strict=True)], bool)
     if gone.any():
-        study.tell(before.x[gone], before.y[gone], before.level[gone])
+        study.tell(
+            before.x[gone], before.y[gone], before.level[gone], gradients=before.gradients_of(gone)
+        )
     for failure in before.failures:
         if is_gone(failure.x, failure.fidelity):
             study.tell(failure.x[None], np.nan, failure.fidelity, reasons=[failure.reason])

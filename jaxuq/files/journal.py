@@ -19,7 +19,9 @@ from jaxuq.inputs.joint import Inputs
 # Tells a journal from any other file of JSON lines.
 FORMAT = "jaxuq-journal"
 # Raised whenever an older release would misread the journal.
-VERSION = 2
+VERSION = 3
+# Version 3 only adds gradients, so a journal without them stays open to older releases.
+_WITHOUT_GRADIENTS = 2
 Entry = dict[str, Any]
 # Given back when the disk is full, so that the runs under way can still be written.
 _RESERVE_BYTES = 2**20
@@ -59,13 +61,14 @@ class Journal:
         with self._writing:
             if not self._lock.is_locked:
                 raise ValueError("This study is closed. Open its folder again to go on.")
+            version = VERSION if any("gradients" in e for e in entries) else _WITHOUT_GRADIENTS
             try:
-                self._upgrade()
+                self._upgrade(version)
                 self._append(lines)
             except OSError as error:
                 self.trouble = error
                 self._reserve.unlink(missing_ok=True)
-                self._upgrade()
+                self._upgrade(version)
                 self._append(lines)
             self.entries += entries
 
@@ -78,11 +81,11 @@ class Journal:
     def __reduce__(self) -> Any:
         raise TypeError("A study with a folder cannot be pickled. Open the folder again instead.")
 
-    def _upgrade(self) -> None:
-        """Version 2 only adds to version 1, so a new header is enough to keep old releases out."""
-        if self._header["version"] == VERSION:
+    def _upgrade(self, version: int) -> None:
+        """Each version only adds to the last, so a new header keeps old releases out."""
+        if self._header["version"] >= version:
             return
-        header = self._header | {"version": VERSION}
+        header = self._header | {"version": version}
         whole = _line(header) + self._path.read_bytes()[: self._size].partition(b"\n")[2]
         with replacing(self._path) as file:
             file.write(whole)
@@ -145,7 +148,7 @@ def _header(inputs: Inputs, levels: int) -> Entry:
     ]
     return {
         "format": FORMAT,
-        "version": VERSION,
+        "version": _WITHOUT_GRADIENTS,
         "inputs": described,
         "copula": np.asarray(copula).tolist(),
         "levels": levels,

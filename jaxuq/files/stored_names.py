@@ -46,7 +46,7 @@ MODEL_TYPES = {
         whitener="inverse_cholesky",
         trend_whitener="trend_factor",
     ),
-    "Runs": _stored(Runs, "t y real level"),
+    "Runs": _stored(Runs, "t y real level slope run"),
     "Trend": _stored(Trend, "powers recurrence active level"),
     "Metric": _stored(Metric, "length warp directions"),
     "Warp": _stored(Warp, "active origin softness"),

@@ -1,7 +1,7 @@
 """A polynomial in each input, for many inputs that all matter a little."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxuq.fitting.polynomials import evaluate
 from jaxuq.fitting.sparse import LEAST_SEEN, Selection
@@ -23,15 +23,17 @@ def additive_trend(
     recurrence: Float[np.ndarray, "degree 3 d"],
     t: Float[np.ndarray, "n d"],
     y: Float[np.ndarray, " n"],
+    most: int,
+    slope: Int[np.ndarray, " n"] | None = None,
 ) -> Selection:
-    """The degree is that of the least leave-one-out error."""
+    """The degree, up to `most`, is that of the least leave-one-out error."""
     count, dim = t.shape
-    most = additive_degree(count, dim)
     powers = np.vstack(
         [np.zeros((1, dim), int), np.kron(np.c_[1 : most + 1], np.eye(dim, dtype=int))]
     )
-    terms = evaluate(recurrence, powers, t)
-    is_seen = (np.mean(terms**2, axis=1) > LEAST_SEEN**2) & Coverage.of(t).can_see(powers)
+    terms = evaluate(recurrence, powers, t, slope)
+    at_values = terms if slope is None else terms[:, slope == 0]
+    is_seen = (np.mean(at_values**2, axis=1) > LEAST_SEEN**2) & Coverage.of(t).can_see(powers)
     powers = powers[is_seen]
     basis, _ = np.linalg.qr(terms[is_seen].T)
 

@@ -156,7 +156,12 @@ class CandidateModels:
         is_free = space.free_length is not None and space.cokriging is None
         if not self.shared or dim < MANY_INPUTS or not is_free or not np.all(space.free_length):
             return _CANDIDATES
-        return _CANDIDATES + _FOR_MANY_INPUTS[: 1 + (additive_degree(count, dim) > 0)]
+        return _CANDIDATES + _FOR_MANY_INPUTS[: 1 + (self._additive_degree > 0)]
+
+    @property
+    def _additive_degree(self) -> int:
+        count, dim = self.setup.t.shape
+        return additive_degree(count + dim * self.setup.spare_gradients, dim)
 
     def _box_of_runs(self, rng: np.random.Generator) -> WeightedSample:
         t = np.asarray(self.setup.t)
@@ -208,12 +213,16 @@ class CandidateModels:
         if name in DEGREES:
             return _joined([Selection(read_trend(name, t[level == i])) for i in np.unique(level)])
         if (output, name) not in self._selections:
-            y = np.asarray(runs.y[: len(t)])
+            rows = jax.tree.map(lambda leaf: np.asarray(leaf)[runs.real], runs)
+            level = level if rows.run is None else level[rows.run]
+            most = most_terms(len(runs.y))
             self._selections[output, name] = (
-                additive_trend(self._recurrence, t, y)
+                additive_trend(self._recurrence, rows.t, rows.y, self._additive_degree, rows.slope)
                 if name == "additive"
                 else _joined(
-                    select_per_level(self._recurrence, t, y, most_terms(len(runs.y)), level)
+                    select_per_level(
+                        self._recurrence, rows.t, rows.y, most, level, rows.slope, rows.run
+                    )
                 )
             )
         return self._selections[output, name]

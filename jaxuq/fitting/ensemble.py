@@ -98,9 +98,9 @@ def _errors(
     posterior = output.posterior
     runs = output.posterior.runs
     mean, variance = posterior.leave_one_out()
-    excess = jnp.mean((runs.y - mean) ** 2 / variance, where=runs.real) + 1e-30
+    excess = jnp.mean((runs.y - mean) ** 2 / variance, where=runs.is_value) + 1e-30
     if sample is None:
-        return jnp.mean(variance, where=runs.real), excess
+        return jnp.mean(variance, where=runs.is_value), excess
     t = output.x.standardise(sample.x)
     overall = sample.weights @ posterior.predict(t)[1] + is_sparse * _past_the_sample(
         posterior, t, sample

@@ -23,6 +23,7 @@ from jaxuq.checks import (
 from jaxuq.fitting import ensemble, nuts
 from jaxuq.fitting.candidates import CandidateModels, assemble
 from jaxuq.fitting.forms import Fitted, Forms
+from jaxuq.fitting.gradients import require_differentiable
 from jaxuq.fitting.options import Setup, set_up
 from jaxuq.fitting.search import MAX_STARTS, starting_offsets
 from jaxuq.gp.kernels import KERNELS, Kernel
@@ -59,6 +60,8 @@ def fit(
     seed: int = 0,
     capacity: int = 0,
     transform: str | None = "default",
+    gradients: ArrayLike | None = None,
+    gradient_noise: ArrayLike | Literal["fit"] | None = None,
 ) -> Model:
     """Fit a Kriging model, or with `fidelity` a Co-Kriging one.
 
@@ -92,12 +95,17 @@ def fit(
         starts: how many searches to run. By default more for few runs, where they are cheap.
         warm_start: an earlier model with the same options; the first search starts from it.
         seed: for the starting points and the draws.
-        capacity: pad for at least this many runs, so that growing to it compiles nothing.
+        capacity: pad for at least this many runs and slopes, so that growing compiles nothing.
         transform: "log" models the logarithm of a positive output; `process_std`, `rho` and
             `priors` are then those of the logarithm. "auto" takes a logarithm or an asinh if the
             runs favour it, and lets an ensemble take pieces or directions too: see `model.forms`.
             None keeps one stationary process, whose moments have closed forms. The default is
             "auto" for an ensemble of one level with no kernel, trend or scale given, else None.
+        gradients: dy/dx at each run, `(n, d)` or `(n, k, d)`, with NaN where it is not known.
+            Runs and slopes together may number 5,000. Slopes that plainly contradict `y`, as with
+            a wrong sign or unit, are left out with a warning.
+        gradient_noise: "fit", or the slopes' standard deviation: one number, one per input, or an
+            array shaped like `gradients`. By default they are exact, or fitted if `y` has noise.
 
     Returns:
         A `Model`.
@@ -133,7 +141,11 @@ def fit(
         centred=trend != "zero",
         members=MEMBERS[method],
         takes_logarithm=transform == "log",
+        gradients=gradients,
+        gradient_noise=gradient_noise,
     )
+    if setup.slopes is not None and isinstance(kernel, Kernel):
+        require_differentiable(kernel)
     if (method != "single" or trend == "sparse" or forms.transforms) and is_traced(setup.tasks):
         raise ValueError(
             "Under a JAX transformation, fit needs method='single' and a fixed trend and transform."
@@ -204,6 +216,8 @@ def _sampled(
     if not space.free_count:
         raise ValueError("Every hyperparameter is fixed, so method='nuts' has nothing to sample.")
     given = nuts.Priors.read(priors, space, setup.names)
+    if setup.slopes is not None and "noise_std" in given.stds:
+        raise ValueError("priors cannot have 'noise_std' with gradients.")
     members = []
     reports = []
     for lead, key in zip(leads, jax.random.split(as_key(seed), len(leads)), strict=True):

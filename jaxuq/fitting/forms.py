@@ -131,7 +131,8 @@ def _best_form(plain: Process, forms: Forms, seed: int) -> Form | None:
         return transformed
     rivals: list[Form | None] = [transformed]
     space = setup.tasks[0].space
-    if forms.structures and not space.fits_noise and space.noise_variance is None:
+    is_exact = not space.fits_noise and space.noise_variance is None
+    if forms.structures and is_exact and setup.slopes is None:
         rivals += [best_pieces(plain, as_generator(seed)), best_directions(plain)]
     likely = [form for form in rivals if form and form.evidence > plain.evidence + _LEAST_EVIDENCE]
     if not likely:

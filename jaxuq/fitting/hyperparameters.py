@@ -57,6 +57,8 @@ class HyperparameterSpace(eqx.Module):
     ties_lengths: Bool[Numbers, ""] = eqx.field(default_factory=lambda: np.zeros((), bool))
     # Where the search for the metric's directions starts.
     directions: Float[Numbers, "d r"] | None = None
+    # If the slopes' noise is fitted: for each row, the mean square of the slopes along its input.
+    slope_squares: Float[Numbers, " n"] | None = None
 
     @property
     def fits_variance(self) -> bool:
@@ -105,6 +107,8 @@ class HyperparameterSpace(eqx.Module):
             # Beside a known variance or noise, the levels' weights cannot be solved for.
             if self.cokriging.rho is None and (self.fits_variance or self.variance is not None):
                 slots["weights"] = np.ones(upper, bool), *_LEVEL_WEIGHT_PRIOR
+        if self.slope_squares is not None:  # A part that all inputs share, and a relative one.
+            slots["slope_noise"] = np.ones(2, bool), *_NOISE_PRIOR
         if self.fits_noise:
             slots["noise"] = np.ones(upper + 1, bool), *_NOISE_PRIOR
         if self.fits_variance:
@@ -135,11 +139,18 @@ class HyperparameterSpace(eqx.Module):
         noise = jnp.zeros(len(runs.y))
         if self.fits_noise:
             noise += jnp.exp(free["noise"])[0 if runs.level is None else runs.level]
+            noise = noise if runs.slope is None else noise * runs.is_value
         if self.noise_variance is not None and variance is not None:
             weight = 1.0 if self.cokriging is None else levels.weight[runs.level]
-            noise = self.noise_variance * weight**2 / variance
+            noise += self.noise_variance * weight**2 / variance
         jitter = runs.real.sum() / MAX_CONDITION
         metric = Metric(length, warp, directions)
+        if (tangents := runs.derivatives(metric)) is not None:
+            # A slope's variance grows as the length scale shrinks, and its jitter must keep up.
+            noise += jitter * jnp.sum(tangents**2, axis=1)
+        if self.slope_squares is not None:
+            shared, relative = jnp.exp(free["slope_noise"])
+            noise += ~runs.is_value * (shared + relative * self.slope_squares)
         return Prior(self.kernel, metric, self.trend, jitter, noise, variance, levels)
 
     def objective(self, vector: Vector, runs: Runs) -> Float[Array, ""]:

@@ -18,7 +18,9 @@ from jaxuq.checks import (
     require_choice,
 )
 from jaxuq.fitting import training
+from jaxuq.fitting.adjoints import without_faults
 from jaxuq.fitting.cokriging import LevelHyperparameters
+from jaxuq.fitting.gradients import Slopes, merged, require_room
 from jaxuq.fitting.hyperparameters import HyperparameterSpace
 from jaxuq.fitting.search import Task
 from jaxuq.fitting.warping import propose_warps
@@ -31,6 +33,11 @@ from jaxuq.gp.posterior import Runs
 from jaxuq.gp.trends import Trend
 from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.model.fidelity import read_fidelity
+from jaxuq.model.gradients import as_gradients, known_in, require_no_infinity
+
+# Of each input's slopes, so many are kept back from a polynomial: one run is left out at a time,
+# and one must still show whether it fits.
+_SPARE_SLOPES = 2
 
 
 class Setup(NamedTuple):
@@ -39,6 +46,7 @@ class Setup(NamedTuple):
     Attributes:
         values, noise_std: what the tasks' processes were run with, before standardising.
         links: the transforms that the user asked for, which `values` have been through.
+        slopes: likewise for the gradients, if any. In a task their rows follow the values'.
     """
 
     tasks: list[Task]
@@ -51,18 +59,49 @@ class Setup(NamedTuple):
     is_centred: bool
     links: tuple[Link, ...] | None = None
     is_piece: bool = False
+    slopes: Slopes | None = None
+
+    @property
+    def row_count(self) -> int:
+        """The values and slopes."""
+        return len(self.t) + (0 if self.slopes is None else len(self.slopes.run))
+
+    @property
+    def spare_gradients(self) -> int:
+        """How many polynomials in each input the slopes alone could fit and check."""
+        if self.slopes is None:
+            return 0
+        columns = self.slopes.column[self.slopes.is_known.all(axis=1)]
+        return max(int(np.bincount(columns, minlength=self.t.shape[1]).min()) - _SPARE_SLOPES, 0)
 
     def of_output(self, index: int) -> "Setup":
         """The methods below are for such a setup of one output, with no fixed variance or ρ."""
         noise_std = None if self.noise_std is None else self.noise_std[:, [index]]
         values = self.values[:, [index]]
-        return self._replace(tasks=[self.tasks[index]], values=values, noise_std=noise_std)
+        slopes = None if self.slopes is None else self.slopes.of_output(index)
+        tasks = [self.tasks[index]]
+        return self._replace(tasks=tasks, values=values, noise_std=noise_std, slopes=slopes)
+
+    @property
+    def run_of_row(self) -> Int[np.ndarray, " rows"]:
+        """For each value, and then each known slope."""
+        runs = self.tasks[0].runs
+        return np.arange(len(self.t)) if runs.run is None else runs.run[runs.real]
+
+    def latent_rows(self, link: Transform) -> Float[np.ndarray, " rows"]:
+        """What those would be through `link`: centred, in standardised inputs, and not scaled."""
+        values, _, slopes = _through(link, self.values, None, self.slopes)
+        centred = values[:, 0] - values[:, 0].mean()
+        if slopes is None:
+            return centred
+        in_t = slopes.values[:, 0] * self.tasks[0].x.scale[slopes.column]
+        return np.append(centred, in_t[slopes.is_known[:, 0]])
 
     def transformed(self, link: Transform) -> "Setup":
-        values, noise_std = _through(link, self.values, self.noise_std)
+        values, noise_std, slopes = _through(link, self.values, self.noise_std, self.slopes)
         scaling = _output_scaling(values, self.level, self.is_centred)
-        task = _with_values(self.tasks[0], values, noise_std, scaling, self.level, 0)
-        return self._replace(tasks=[task], values=values, noise_std=noise_std)
+        task = _with_values(self.tasks[0], values, noise_std, scaling, self.level, 0, slopes)
+        return self._replace(tasks=[task], values=values, noise_std=noise_std, slopes=slopes)
 
     def at_rows(self, is_kept: Bool[np.ndarray, " n"]) -> "Setup":
         """Of exact runs at one level. The scalings and the padded size stay."""
@@ -100,6 +139,8 @@ def set_up(
     centred: bool = True,
     members: int = 1,
     takes_logarithm: bool = False,
+    gradients: Any = None,
+    gradient_noise: Any = None,
 ) -> Setup:
     if inputs is not None:
         require_inputs(inputs)
@@ -110,22 +151,33 @@ def set_up(
     fits_noise = isinstance(noise, str)
     if takes_logarithm:
         Logarithm().require_in_range(values.min(axis=1))
+    keep = np.arange(len(points))
     if is_concrete(points, values, noise_std):
         exact = np.full(len(points), not fits_noise) if noise_std is None else ~noise_std.any(1)
         keep = training.distinct_rows(points, values, exact, level)
+    slopes = None
+    if gradients is not None:
+        if gradient_noise is None and (fits_noise or noise_std is not None):
+            gradient_noise = "fit"
+        runs = points, values, level
+        slopes = _read_slopes(gradients, gradient_noise, runs, keep, names, members)
+    elif gradient_noise is not None:
+        raise ValueError("gradient_noise has no use without gradients.")
+    if is_concrete(points, values, noise_std):
         points = points[keep]
         values = values[keep]
         level = level[keep]
         noise_std = None if noise_std is None else noise_std[keep]
-        training.warn_if_degenerate(points, values, names)
+        training.warn_if_degenerate(points, values, names, slopes is not None)
 
     (count, dim) = points.shape
     outputs = values.shape[1]
     links = None
     if takes_logarithm:
         links = (Logarithm(),) * outputs
-        values, noise_std = _through(Logarithm(), values, noise_std)
-    size = padded_size(max(count, as_count(capacity, "capacity", 0, MAX_RUNS)))
+        values, noise_std, slopes = _through(Logarithm(), values, noise_std, slopes)
+    run = np.arange(count) if slopes is None else np.append(np.arange(count), slopes.run)
+    size = padded_size(max(len(run), as_count(capacity, "capacity", 0, MAX_RUNS)))
     length, free = _read_length_scale(length_scale, dim, names)
     std = None if process_std is None else _positive(process_std, (outputs,), "process_std")
     x_scaling, warp = _input_scaling(points, inputs, free)
@@ -133,7 +185,7 @@ def set_up(
     several = level.max() > 0
     ratios = _read_rho(rho, level.max(), outputs)
     t = x_scaling.standardise(points)
-    padded = pad_rows(t, size, mode="edge")
+    padded = pad_rows(t if slopes is None else t[run], size, mode="edge")
     real = np.arange(size) < count
 
     def task(k: int) -> Task:
@@ -150,12 +202,57 @@ def set_up(
             fits_noise,
             LevelHyperparameters(len(scale), scaled_rho) if several else None,
         )
-        runs = Runs(padded, np.zeros(size), real, pad_rows(level, size) if several else None)
+        runs = Runs(padded, np.zeros(size), real, pad_rows(level[run], size) if several else None)
+        if slopes is not None:
+            runs = replace(
+                runs,
+                real=pad_rows(np.append(real[:count], slopes.is_known[:, k]), size),
+                slope=pad_rows(np.append(np.zeros(count, int), slopes.column + 1), size),
+                run=pad_rows(run, size),
+            )
         empty = Task(space, runs, x_scaling, y_scaling)
-        return _with_values(empty, values, noise_std, y_scaling, level, k)
+        return _with_values(empty, values, noise_std, y_scaling, level, k, slopes)
 
     tasks = [task(k) for k in range(outputs)]
-    return Setup(tasks, t, level, inputs, names, values, noise_std, centred, links)
+    return Setup(tasks, t, level, inputs, names, values, noise_std, centred, links, slopes=slopes)
+
+
+def _read_slopes(
+    gradients: Any,
+    noise: Any,
+    runs: tuple[Float[Numbers, "n d"], Float[Numbers, "n k"], Int[np.ndarray, " n"]],
+    keep: Int[np.ndarray, " kept"],
+    names: Sequence[str] | None,
+    members: int,
+) -> Slopes | None:
+    """Of the runs to `keep`, among the points, outputs and levels in `runs`."""
+    points, values, level = runs
+    shape = (len(points), values.shape[1], points.shape[1])
+    given = as_gradients(gradients, shape, names)
+    require_no_infinity(given)
+    noise_std = read_gradient_noise(noise, shape)
+    if is_concrete(points, values, given):
+        given = merged(given, np.column_stack([points, level]), keep)
+    else:
+        given = given[keep]
+    require_room(len(keep), int(known_in(given).any(axis=1).sum()), members * shape[1])
+    if is_concrete(points, values, given):
+        given = without_faults(points[keep], values[keep], given, level[keep], names)
+    noise_std = None if noise_std is None else noise_std[keep]
+    return Slopes.of(given, noise_std, isinstance(noise, str))
+
+
+def read_gradient_noise(noise: Any, shape: tuple[int, int, int]) -> Any:
+    """The known standard deviations, shaped like the gradients; None if exact or fitted."""
+    if isinstance(noise, str | bool):
+        require_choice(noise, ["fit"], "gradient_noise, if not None or a standard deviation,")
+        return None
+    if noise is None:
+        return None
+    std = as_floats(noise, "gradient_noise")
+    is_by_run = shape[1] == 1 and std.ndim == 2
+    std = _positive(std[:, None] if is_by_run else std, shape, "gradient_noise", zero=True)
+    return None if is_concrete(std) and not std.any() else std
 
 
 def _with_values(
@@ -165,6 +262,7 @@ def _with_values(
     scaling: Scaling,
     level: Int[np.ndarray, " n"],
     column: int,
+    slopes: Slopes | None,
 ) -> Task:
     """`scaling` has a row for each level."""
     size = len(task.runs.y)
@@ -172,17 +270,34 @@ def _with_values(
     scale = scaling.scale[:, column]
     y = pad_rows((values[:, column] - centre[level]) / scale[level], size)
     space = task.space
+    variances = None
     if noise_std is not None:
         variances = pad_rows((noise_std[:, column] / scale[level]) ** 2, size)
-        space = replace(space, noise_variance=variances)
+    if slopes is not None:
+
+        def placed(rows: Float[Numbers, " s"]) -> Float[Numbers, " padded"]:
+            return pad_rows(array_module(rows).pad(rows, (len(values), 0)), size)
+
+        slopes = slopes.over((scale[level[slopes.run]] / task.x.scale[slopes.column])[:, None])
+        y = y + placed(slopes.values[:, column])
+        if slopes.noise_std is not None:
+            of_slopes = placed(slopes.noise_std[:, column] ** 2)
+            variances = of_slopes if variances is None else variances + of_slopes
+        if slopes.fits_noise:
+            space = replace(space, slope_squares=placed(slopes.mean_squares(column)))
+    space = replace(space, noise_variance=variances)
     units = Scaling(centre, scale) if len(scale) > 1 else Scaling(centre[0], scale[0])
     return Task(space, replace(task.runs, y=y), task.x, units)
 
 
-def _through(link: Transform, values: Float[Numbers, "n k"], noise_std: Any) -> tuple[Any, Any]:
-    """The latent values, and their noise to first order."""
+def _through(
+    link: Transform, values: Float[Numbers, "n k"], noise_std: Any, slopes: Slopes | None
+) -> tuple[Any, Any, Slopes | None]:
+    """The latent values, their noise to first order, and their slopes by the chain rule."""
     latent = link.inverse(values)
-    return latent, None if noise_std is None else noise_std / link.slope(latent)
+    steepness = link.slope(latent)
+    noise_std = None if noise_std is None else noise_std / steepness
+    return latent, noise_std, None if slopes is None else slopes.over(steepness[slopes.run])
 
 
 def _output_scaling(

@@ -57,13 +57,23 @@ def evaluate(
     recurrence: Float[np.ndarray, "degree 3 d"],
     powers: Int[np.ndarray, "p d"],
     t: Float[np.ndarray, "n d"],
+    slope: Int[np.ndarray, " n"] | None = None,
 ) -> Float[np.ndarray, "p n"]:
-    """`Trend.__call__` on the host, for thousands of candidates with few factors each."""
+    """`Trend.__call__` on the host, for thousands of candidates with few factors each.
+
+    Rows that `slope` marks, as in `Runs`, get the terms' derivatives.
+    """
     table = [np.zeros_like(t), np.ones_like(t)]
     for a, b, c in recurrence:
         table.append((a * t + b) * table[-1] + c * table[-2])
-    by_input = np.transpose(table[1:], (2, 0, 1))
     values = np.ones((len(powers), len(t)))
+    if slope is not None:
+        slopes = [np.zeros_like(t), np.zeros_like(t)]
+        for (a, b, c), polynomial in zip(recurrence, table[1:], strict=False):
+            slopes.append(a * polynomial + (a * t + b) * slopes[-1] + c * slopes[-2])
+        table = list(np.where(slope[:, None] == 1 + np.arange(t.shape[1]), slopes, table))
+        values *= (slope == 0) | (powers[:, slope - 1] > 0)
+    by_input = np.transpose(table[1:], (2, 0, 1))
     for column, polynomials in zip(powers.T, by_input, strict=True):
         (rows,) = np.nonzero(column)
         values[rows] *= polynomials[column[rows]]

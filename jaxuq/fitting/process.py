@@ -55,8 +55,9 @@ class Process(NamedTuple):
     @property
     def evidence(self) -> float:
         """The log density of all the runs' values, with the hyperparameters' cost taken off."""
-        count = len(self.setup.t)
-        scaling = np.log(np.ravel(self.lead.task.y.scale))[self.setup.level].sum()
+        level = self.setup.level[self.setup.run_of_row]
+        count = len(level)
+        scaling = np.log(np.ravel(self.lead.task.y.scale))[level].sum()
         return float(-self.lead.cost() - scaling - count * np.log(2 * np.pi) / 2 - CONSTANT_COST)
 
     def log_densities(self, candidate: Candidate | None = None) -> Float[np.ndarray, " n"]:

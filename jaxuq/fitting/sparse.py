@@ -13,6 +13,8 @@ from jaxuq.model.coverage import Coverage
 _FOLDS = 6
 # A term that is small at every run has its weight in the tails, where the runs say nothing.
 LEAST_SEEN = 0.3
+# A run leaves a fold with all its slopes, and two must stay to choose the terms by.
+_LEAST_RUNS_WITH_SLOPES = 3
 
 
 class Selection(NamedTuple):
@@ -33,16 +35,26 @@ def select_trend(
     y: Float[np.ndarray, " n"],
     most: int,
     known: Float[np.ndarray, " n"] | None = None,
+    slope: Int[np.ndarray, " n"] | None = None,
+    run: Int[np.ndarray, " n"] | None = None,
 ) -> Selection:
-    """`known` is a regressor that the model has already, so the terms explain only the rest."""
+    """`known` is a regressor that the model has already, so the terms explain only the rest.
+
+    `slope` and `run` are as in `Runs`.
+    """
     powers, costs = candidates(t.shape[1])
-    terms = evaluate(recurrence, powers, t)
-    seen = (np.mean(terms**2, axis=1) > LEAST_SEEN**2) & Coverage.of(t).can_see(powers)
+    terms = evaluate(recurrence, powers, t, slope)
+    is_value = np.ones(len(t), bool) if slope is None else slope == 0
+    if slope is not None and is_value.sum() < _LEAST_RUNS_WITH_SLOPES:
+        return Selection(Trend(powers[:1], recurrence, np.ones(1, bool)))
+    sizes = np.mean(terms[:, is_value] ** 2, axis=1)
+    seen = (sizes > LEAST_SEEN**2) & Coverage.of(t).can_see(powers)
     powers = powers[seen]
     costs = costs[seen]
     terms = terms[seen]
     if known is not None and np.ptp(known) > 1e-9:
-        unit = (known - known.mean()) / np.linalg.norm(known - known.mean())
+        centred = known - is_value * known[is_value].mean()
+        unit = centred / np.linalg.norm(centred)
         terms = terms - np.outer(terms @ unit, unit)
         y = y - (y @ unit) * unit
     chosen = _choose(terms, costs, y, most)
@@ -52,8 +64,9 @@ def select_trend(
 
     # The same folds with the terms chosen afresh, and with the terms that all the runs chose.
     errors = np.empty((2, len(y)))
-    for fold in range(_FOLDS):
-        held = np.arange(len(y)) % _FOLDS == fold
+    folds = (np.arange(len(y)) if run is None else np.unique(run, return_inverse=True)[1]) % _FOLDS
+    for fold in np.unique(folds):
+        held = folds == fold
         for row, rows in zip(
             errors, (_choose(terms[:, ~held], costs, y[~held], most), chosen), strict=True
         ):
@@ -71,6 +84,8 @@ def select_per_level(
     y: Float[np.ndarray, " n"],
     most: int,
     level: Int[np.ndarray, " n"],
+    slope: Int[np.ndarray, " n"] | None = None,
+    run: Int[np.ndarray, " n"] | None = None,
 ) -> list[Selection]:
     """Each level's terms explain what the polynomial of the level below does not."""
     counts = np.bincount(level)
@@ -79,10 +94,11 @@ def select_per_level(
     for index, count in enumerate(counts):
         at_level = level == index
         allowed = 1 + (most - len(counts)) * count // len(t)
+        labels = (None if label is None else label[at_level] for label in (slope, run))
         selections.append(
-            select_trend(recurrence, t[at_level], y[at_level], allowed, below[at_level])
+            select_trend(recurrence, t[at_level], y[at_level], allowed, below[at_level], *labels)
         )
-        terms = np.vstack([below, evaluate(recurrence, selections[-1].trend.powers, t)])
+        terms = np.vstack([below, evaluate(recurrence, selections[-1].trend.powers, t, slope)])
         below = np.linalg.lstsq(terms[:, at_level].T, y[at_level], rcond=None)[0] @ terms
     return selections
 

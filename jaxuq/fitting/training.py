@@ -102,16 +102,24 @@ def middle(values: Float[Numbers, "n k"]) -> Float[Numbers, " k"]:
 
 
 def warn_if_degenerate(
-    x: Float[np.ndarray, "n d"], y: Float[np.ndarray, "n k"], names: Sequence[str] | None
+    x: Float[np.ndarray, "n d"],
+    y: Float[np.ndarray, "n k"],
+    names: Sequence[str] | None,
+    has_slopes: bool = False,
 ) -> None:
     messages = []
     fixed = [names[k] if names else k for k in np.flatnonzero(np.ptp(x, axis=0) == 0).tolist()]
     if len(x) == 1:
-        messages.append("There is a single run, so the model is a constant with a guessed error.")
+        shape = "follows its slopes," if has_slopes else "is a constant"
+        messages.append(f"There is a single run, so the model {shape} with a guessed error.")
     elif fixed:
-        messages.append(f"Inputs {fixed} never vary in x, so the model cannot know their effect.")
+        effect = "their effect" + " beyond their slopes" * has_slopes
+        messages.append(f"Inputs {fixed} never vary in x, so the model cannot know {effect}.")
     if len(x) > 1 and (constant := np.flatnonzero(np.ptp(y, axis=0) == 0).tolist()):
         which = "y is" if y.shape[1] == 1 else f"Columns {constant} of y are"
-        messages.append(f"{which} constant, so the model is too and claims to have no error.")
+        outcome = (
+            "rests on the slopes alone" if has_slopes else "is too and claims to have no error"
+        )
+        messages.append(f"{which} constant, so the model {outcome}.")
     for message in messages:
         warnings.warn(message, JaxuqWarning, stacklevel=4)

@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxuq.fitting.candidates import WeightedMembers
+from jaxuq.fitting.options import Setup
 from jaxuq.fitting.process import Form, Process
-from jaxuq.gp.links import Asinh, Logarithm, Transform
+from jaxuq.gp.links import Asinh, Identity, Logarithm, Transform
 from jaxuq.gp.output import Output
 from jaxuq.model.left_out import precision_of
 
@@ -36,7 +37,7 @@ class Transformed(Form):
         self.process = plain.rival(plain.setup.transformed(link), earlier)
         log_slopes = _log_slopes(link, plain.setup.values[:, 0])
         cost = _ASINH_COST * isinstance(link, Asinh)
-        self.evidence = self.process.evidence - log_slopes.sum() - cost
+        self.evidence = self.process.evidence - log_slopes[plain.setup.run_of_row].sum() - cost
         self.log_density = float(np.mean(self.process.log_densities() - log_slopes))
 
     def left_out_means(self) -> Values:
@@ -69,11 +70,12 @@ def best_transform(plain: Process, is_margin: bool, always: bool = False) -> Tra
     # Each fidelity level may have units of its own, which only a logarithm is blind to.
     if always or not plain.setup.level.any():
         links = list(_asinhs(y))
-        promises = _promises(plain, links, y)
-        if always or promises.max() > _promises(plain, [None], y)[0] + _LEAST_PROMISE * len(y):
+        promises = _promises(plain, plain.setup, links)
+        least = _LEAST_PROMISE * len(plain.setup.run_of_row)
+        if always or promises.max() > _promises(plain, plain.setup, [Identity()])[0] + least:
             found.append(Transformed(plain, links[promises.argmax()]))
             # The length scales have grown, and may now favour another.
-            second = links[_promises(found[-1].process, links, y).argmax()]
+            second = links[_promises(found[-1].process, plain.setup, links).argmax()]
             if second is not found[-1].link:
                 found.append(Transformed(plain, second, found[-1].process))
     return max(found, key=lambda form: form.evidence, default=None)
@@ -89,14 +91,14 @@ def _asinhs(y: Values) -> Iterator[Asinh]:
 
 
 def _promises(
-    process: Process, links: Sequence[Transform | None], y: Values
+    process: Process, setup: Setup, links: Sequence[Transform]
 ) -> Float[np.ndarray, " links"]:
     """Each transform's log likelihood under the correlations of `process`, up to a constant."""
     precision, _ = precision_of(process.posterior)
-    latent = np.array([y if link is None else link.inverse(y) for link in links])
-    latent -= latent.mean(axis=1, keepdims=True)
+    latent = np.array([setup.latent_rows(link) for link in links])
+    y = setup.values[setup.run_of_row, 0]
     misfits = np.maximum(np.sum(latent @ precision * latent, axis=1), np.finfo(float).tiny)
-    jacobians = [0.0 if link is None else _log_slopes(link, y).sum() for link in links]
+    jacobians = [_log_slopes(link, y).sum() for link in links]
     return -len(y) / 2 * np.log(misfits) - jacobians
 
 

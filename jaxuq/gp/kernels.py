@@ -22,6 +22,8 @@ Values = Float[Array, "*#n"]
 _MOST_UNROLLED = 12
 # The inputs in such a block. Each block costs one exponential for a pair of points.
 _BLOCK = 10
+# A profile below this counts as zero: the square of its reciprocal would overflow in a gradient.
+_LEAST_PROFILE = 1e-100
 
 
 class Kernel(eqx.Module):
@@ -73,6 +75,16 @@ class Kernel(eqx.Module):
             return jnp.sum(jnp.where(counts, weights * slope / jnp.where(counts, value, 1), 0), 1)
 
         return jax.lax.map(along, z.T).T
+
+    def derivative_ratios(self, r: Values) -> tuple[Values, Values]:
+        """Internal: the profile's first and second derivatives, each over the profile."""
+
+        def with_slope(r: Values) -> tuple[Values, Values]:
+            return jax.jvp(self.profile, (r,), (jnp.ones_like(r),))
+
+        (value, first), (_, second) = jax.jvp(with_slope, (r,), (jnp.ones_like(r),))
+        divisor = jnp.where(jnp.abs(value) > _LEAST_PROFILE, value, 1)
+        return first / divisor, second / divisor
 
 
 def _gaps(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> list[Float[Array, "m n"]]:
@@ -126,6 +138,9 @@ class SquaredExponential(Kernel):
         sums = weights @ jnp.column_stack([z, jnp.ones(len(z))])
         return sums[:, :-1] - sums[:, -1:] * z
 
+    def derivative_ratios(self, r: Values) -> tuple[Values, Values]:
+        return -r, r * r - 1
+
 
 class Matern(Kernel):
     """p(t) exp(−t) with t = `rate` · |r|; `coefficients` are those of p, lowest power first."""
@@ -153,6 +168,9 @@ class Matern(Kernel):
 
     def slopes(self, z: Float[Array, "n d"], weights: Float[Array, "n n"]) -> Float[Array, "n d"]:
         return _matern_slopes(self.rate, self.coefficients, z, weights)
+
+    def derivative_ratios(self, r: Values) -> tuple[Values, Values]:
+        return _matern_ratios(self.rate, (*self.coefficients, 0.0)[2], r)
 
 
 class AnyKernel(Kernel):
@@ -188,6 +206,11 @@ class AnyKernel(Kernel):
         rough = partial(_matern_slopes, self.rate, (1.0, 1.0, self.square_term))
         return jax.lax.cond(self.rate == 0, SquaredExponential().slopes, rough, z, weights)
 
+    def derivative_ratios(self, r: Values) -> tuple[Values, Values]:
+        first, second = _matern_ratios(self.rate, self.square_term, r)
+        is_smooth = self.rate == 0
+        return first - is_smooth * r, second + is_smooth * (r * r - 1)
+
 
 def _matern(
     rate: Any, p: tuple, gaps: list[Float[Array, "m n"]], exponent: Any = 0.0
@@ -212,6 +235,13 @@ def _matern_slopes(
         )
 
     return rate * jax.lax.map(along, rate * z.T).T
+
+
+def _matern_ratios(rate: Any, c: Any, r: Values) -> tuple[Values, Values]:
+    """`derivative_ratios` for p = 1 + t + c t²."""
+    t = rate * jnp.abs(r)
+    over_p = rate**2 / _horner((1.0, 1.0, c), t)
+    return r * (2 * c - 1 - c * t) * over_p, _horner((2 * c - 1, 1 - 4 * c, c), t) * over_p
 
 
 def _damped_moments(u: Values, a: Values) -> tuple[Values, Values, Values]:

@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxuq.gp.kernels import Kernel
+from jaxuq.gp.slopes import Tangents, covariances, stretched
 
 Level = Int[Array, " _"] | None  # Of each point or term; None stands for the target level.
 # Each level adds a kernel matrix to every evaluation, and its own length scales to the search.
@@ -52,8 +53,9 @@ class OneLevel(eqx.Module):
         b: Float[Array, "q d"],
         of_a: Level = None,
         of_b: Level = None,
+        along: tuple[Tangents, Tangents] = (None, None),
     ) -> Float[Array, "m q"]:
-        return kernel.matrix(a, b)
+        return covariances(kernel, a, b, *along)
 
     def expand(self, rows: Float[Array, "m n+p"], of_run: Level, of_term: Level) -> Array:
         """Coefficients of the features, as coefficients of the parts."""
@@ -99,10 +101,15 @@ class Levels(OneLevel):
         b: Float[Array, "q d"],
         of_a: Level = None,
         of_b: Level = None,
+        along: tuple[Tangents, Tangents] = (None, None),
     ) -> Float[Array, "m q"]:
+        def term(ratio: Float[Array, " d"]) -> Float[Array, "m q"]:
+            tangents = (stretched(side, ratio) for side in along)
+            return covariances(kernel, a * ratio[None], b * ratio[None], *tangents)
+
         left, right = jnp.atleast_2d(self.loadings(of_a), self.loadings(of_b))
         terms = (
-            jnp.outer(left[:, j], right[:, j]) * kernel.matrix(a * row[None], b * row[None])
+            jnp.outer(left[:, j], right[:, j]) * term(row)
             for j, row in enumerate(self.length_ratio)
         )
         return reduce(add, terms)

@@ -1,6 +1,6 @@
 """The restricted likelihood: the trend's coefficients are integrated out."""
 
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
 from operator import add
 from typing import NamedTuple
@@ -20,6 +20,7 @@ from jaxuq.gp.posterior import (
     orthonormalise,
     pad_correlation,
 )
+from jaxuq.gp.slopes import slope_factors
 
 Scalar = Float[Array, ""]
 Matrix = Float[Array, "n n"]
@@ -38,6 +39,7 @@ class _Terms(NamedTuple):
     y: Float[Array, "n levels"]
     weight: Float[Array, " levels"] | None
     variance: Scalar | None
+    tangents: Float[Array, "levels n d"] | None
 
 
 class _Fixed(NamedTuple):
@@ -70,14 +72,17 @@ def negative_log_likelihood(prior: Prior, runs: Runs) -> Scalar:
     """
     levels = prior.levels
     z = prior.metric(runs.t)
+    ratios = levels.length_ratios(z.shape[1])[:, None]
+    tangents = runs.derivatives(prior.metric)
     terms = _Terms(
-        z[None] * levels.length_ratios(z.shape[1])[:, None],
+        z[None] * ratios,
         None if runs.level is None else levels.loadings(runs.level).T,
         prior.jitter + prior.noise,
         prior.basis(runs),
         runs.y[:, None] * runs.by_level(levels.count),
         getattr(levels, "weight", None),
         prior.variance,
+        None if tangents is None else tangents[None] * ratios,
     )
     return _evaluate(
         terms, _Fixed(prior.kernel, runs.real, prior.trend.active, prior.freedom(runs))
@@ -87,10 +92,16 @@ def negative_log_likelihood(prior: Prior, runs: Runs) -> Scalar:
 def _solve(terms: _Terms, fixed: _Fixed) -> _Solution:
     kernel, real, active, freedoms = fixed
     kernels = [kernel.matrix(z, z) for z in terms.z]
-    matrix = kernels[0]
+    by_level = kernels
+    if terms.tangents is not None:
+        by_level = [
+            k * _factors(kernel, z, along)
+            for k, z, along in zip(kernels, terms.z, terms.tangents, strict=True)
+        ]
+    matrix = by_level[0]
     if terms.loadings is not None:
         matrix = reduce(
-            add, (jnp.outer(c, c) * k for c, k in zip(terms.loadings, kernels, strict=True))
+            add, (jnp.outer(c, c) * k for c, k in zip(terms.loadings, by_level, strict=True))
         )
     lower = jnp.linalg.cholesky(pad_correlation(matrix, terms.nugget, real), symmetrize_input=False)
     solved = solve_triangular(lower, jnp.hstack([terms.y, terms.basis]), lower=True)
@@ -109,6 +120,10 @@ def _solve(terms: _Terms, fixed: _Fixed) -> _Solution:
     return _Solution(
         value, variance, weight, kernels, lower, q, r_inverse, white, residual[: len(white)]
     )
+
+
+def _factors(kernel: Kernel, z: Float[Array, "n d"], along: Float[Array, "n d"]) -> Matrix:
+    return slope_factors(kernel, z, z, along, along)
 
 
 @jax.custom_jvp
@@ -132,6 +147,13 @@ def _evaluate_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     change = jnp.diag(sensitivity) @ d.nugget / 2
     for j, matrix in enumerate(s.kernels):
         weights = sensitivity * matrix
+        if terms.tangents is not None:
+            factors, moved = jax.jvp(
+                partial(_factors, kernel), (terms.z[j], terms.tangents[j]), (d.z[j], d.tangents[j])
+            )
+            loading = jnp.ones(len(matrix)) if terms.loadings is None else terms.loadings[j]
+            change += loading @ (weights * moved) @ loading / 2
+            weights *= factors
         if terms.loadings is not None:
             change += weights @ terms.loadings[j] @ d.loadings[j]
             weights *= jnp.outer(terms.loadings[j], terms.loadings[j])

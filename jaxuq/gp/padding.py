@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Shaped
 
@@ -38,10 +39,10 @@ def resize(posterior: Posterior, size: int) -> Posterior:
         resized = xp.concatenate([pad_rows(rows[: min(old, size)], size, mode), rows[old:]])
         return xp.moveaxis(resized, 0, axis)
 
-    level = None if runs.level is None else along(runs.level)
+    labels = jax.tree.map(along, (runs.level, runs.slope, runs.run))
     return dataclasses.replace(
         posterior,
-        runs=Runs(along(runs.t, -2, "edge"), along(runs.y), along(runs.real), level),
+        runs=Runs(along(runs.t, -2, "edge"), along(runs.y), along(runs.real), *labels),
         noise=along(posterior.noise),
         weights=along(posterior.weights),
         inverse_cholesky=along(along(posterior.inverse_cholesky), -2),

@@ -7,9 +7,11 @@ With the features φ(x) = [k(x, runs), trend(x)], everything is linear or quadra
 W is the inverse Cholesky factor of the runs' correlation matrix, and V adds the uncertainty of
 the trend's coefficients. Rows past the last run are padding, and have no effect. With several
 fidelity levels, k and the trend are those of the target level, and the rest is the same.
+A row may also observe a slope of a run; its feature is then the kernel's derivative.
 Without a trend these are [Wan] Eqs. 6 and 7.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 from operator import add
@@ -18,6 +20,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
@@ -29,15 +32,51 @@ from jaxuq.gp.trends import Trend
 
 # Round-off in 1 − |Wφ|², and so the least variance that can be told from zero.
 RESOLUTION = 1e-16
+# Of a precision's diagonal. It exceeds the round-off, so a run that the trend needs gets a large
+# variance when it is left out, and not NaN.
+_RIDGE = 1e-13
 
 
 class Runs(eqx.Module):
-    """Training data, padded so that a few sizes serve a growing study."""
+    """Training data, padded so that a few sizes serve a growing study.
+
+    Attributes:
+        slope: 0 where a row is a run's value, and k + 1 where it is the slope along input k.
+            None without gradients. A slope that only other outputs have is not `real`.
+        run: beside `slope`, which run each row is of. A value comes before its slopes.
+    """
 
     t: Float[Numbers, "*stack n d"]
     y: Float[Numbers, "*stack n"]
     real: Bool[Numbers, "*stack n"]
     level: Int[Array, "*stack n"] | None = None
+    slope: Int[Numbers, "*stack n"] | None = None
+    run: Int[Numbers, "*stack n"] | None = None
+
+    @property
+    def is_value(self) -> Bool[Numbers, "*stack n"]:
+        """One row for each run."""
+        return self.real if self.slope is None else self.real & (self.slope == 0)
+
+    @property
+    def rows_in_use(self) -> Int[Numbers | np.integer, "*stack"]:
+        """Where the padding starts."""
+        return (self.real if self.slope is None else self.real | (self.slope > 0)).sum(axis=-1)
+
+    def derivatives(
+        self, function: Callable[[Array], Float[Array, "n q"]]
+    ) -> Float[Array, "n q"] | None:
+        """Of a function of each point, along its row's input. A value's row gets zeros."""
+        if self.slope is None:
+            return None
+        steps = jax.nn.one_hot(self.slope - 1, self.t.shape[1], dtype=float)
+        return jax.jvp(function, (jnp.asarray(self.t),), (steps,))[1]
+
+    def observed(self, function: Callable[[Array], Float[Array, "n q"]]) -> Float[Array, "n q"]:
+        """What each row would hold if the output were `function`."""
+        slopes = self.derivatives(function)
+        values = function(self.t)
+        return values if slopes is None else jnp.where(self.is_value[:, None], values, slopes)
 
     def by_level(self, count: int) -> Bool[Array, "n levels"]:
         if self.level is None:
@@ -58,12 +97,13 @@ class Prior(eqx.Module):
 
     def basis(self, runs: Runs) -> Float[Array, "n p"]:
         gains = self.levels.gains(self.trend.level, runs.level)
-        return self.trend(runs.t) * runs.real[:, None] * gains
+        return runs.observed(self.trend) * runs.real[:, None] * gains
 
     def among(self, runs: Runs) -> Float[Array, "n n"]:
         """The runs' correlation matrix, without the nugget."""
         z = self.metric(runs.t)
-        return self.levels.matrix(self.kernel, z, z, runs.level, runs.level)
+        along = runs.derivatives(self.metric)
+        return self.levels.matrix(self.kernel, z, z, runs.level, runs.level, (along, along))
 
     def freedom(self, runs: Runs) -> Float[Array, " levels"]:
         """Each level's runs, less its trend terms."""
@@ -99,7 +139,7 @@ class Posterior(eqx.Module):
 
     @property
     def size(self) -> int:
-        """The number of runs, padding included."""
+        """The number of rows, padding included."""
         return self.runs.t.shape[-2]
 
     @property
@@ -116,9 +156,11 @@ class Posterior(eqx.Module):
 
     @property
     def at_target(self) -> Bool[Array, " n"]:
-        """The runs of the level that is predicted."""
+        """The runs' values at the level that is predicted."""
         runs = self.runs
-        return runs.real if runs.level is None else runs.real & (runs.level == self.levels.target)
+        if runs.level is None:
+            return runs.is_value
+        return runs.is_value & (runs.level == self.levels.target)
 
     def for_level(self, level: int | Array) -> "Posterior":
         if self.levels.count == 1:
@@ -135,8 +177,9 @@ class Posterior(eqx.Module):
 
     def to_runs(self, t: Float[Array, "m d"], rows: slice = slice(None)) -> Float[Array, "m n"]:
         runs = jax.tree.map(lambda leaf: leaf[rows], self.runs)
+        along = None, runs.derivatives(self.metric)
         return self.levels.matrix(
-            self.kernel, self.metric(t), self.metric(runs.t), None, runs.level
+            self.kernel, self.metric(t), self.metric(runs.t), None, runs.level, along
         )
 
     def terms(self, t: Float[Array, "m d"]) -> Float[Array, "m p"]:
@@ -229,12 +272,36 @@ class Posterior(eqx.Module):
         return self.variance * (self.correlation(a, b) - explained)
 
     def leave_one_out(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-        """Each run predicted from the others, trend re-estimated (Dubrule's formulas)."""
+        """Each run predicted from the others, trend re-estimated (Dubrule's formulas).
+
+        A run's slopes are left out with it. Their own rows mean nothing.
+        """
+        if self.runs.slope is not None:
+            (errors,), root = self.whitened_by_run(self.weights[None, : self.size])
+            return self.runs.y - errors / root, self.variance / root**2
         trend_part = self.trend_factor[:, : self.size]
         precision = jnp.sum(self.inverse_cholesky**2, axis=0) - jnp.sum(trend_part**2, axis=0)
         precision = jnp.maximum(precision, RESOLUTION)
         mean = self.runs.y - self.weights[: self.size] / precision
         return mean, self.variance / precision
+
+    def whitened_by_run(
+        self, rows: Float[Array, "m n"]
+    ) -> tuple[Float[Array, "m n"], Float[Array, " n"]]:
+        """U⁻¹ times each of `rows`, and the diagonal of U.
+
+        U Uᵀ is the precision matrix with only its block for each run kept, and U is upper
+        triangular. As a value comes first in its block, 1 / U² there is its variance without them.
+        """
+        runs: Any = self.runs
+        trend_part = self.trend_factor[:, : self.size]
+        plain = self.inverse_cholesky.T @ self.inverse_cholesky
+        blocks = jnp.where(
+            runs.run[:, None] == runs.run[None], plain - trend_part.T @ trend_part, 0
+        )
+        blocks = pad_correlation(blocks, _RIDGE * jnp.diag(plain), runs.real)
+        upper = jnp.flip(jnp.linalg.cholesky(jnp.flip(blocks), symmetrize_input=False))
+        return solve_triangular(upper, (rows * runs.real[None]).T).T, jnp.diag(upper)
 
 
 def condition(prior: Prior, runs: Runs) -> Posterior:
@@ -299,19 +366,39 @@ def from_inverse_cholesky(
 
 
 def extend(
-    posterior: Posterior, t: Float[Array, " d"], y: Float[Array, ""], noise: Float[Array, ""]
+    posterior: Posterior,
+    t: Float[Array, " d"],
+    y: Float[Array, ""],
+    noise: Float[Array, ""],
+    slope: int | Array = 0,
+    is_known: bool | Array = True,
 ) -> Posterior:
-    """Condition on one more run with the same hyperparameters, in O(n²). It takes a padding row."""
-    old = posterior.runs
-    row = posterior.runs.real.sum()
-    white = posterior.inverse_cholesky @ posterior.to_runs(t[None])[0]
-    pivot = jnp.sqrt(jnp.maximum(1 - white @ white, 0) + posterior.jitter + noise)
-    inverse_cholesky = posterior.inverse_cholesky.at[row].set(
-        (-white @ posterior.inverse_cholesky).at[row].set(1) / pivot
-    )
+    """Condition on one more row with the same hyperparameters, in O(n²). It takes a padding row.
+
+    A `slope`, numbered as in `Runs`, is of the last run. If not `is_known` it only keeps its place.
+    """
+    old: Any = posterior.runs
+    row = old.rows_in_use
     values = jnp.where(row < posterior.size, old.y.at[row].set(y), jnp.nan)
     level = None if old.level is None else old.level.at[row].set(posterior.levels.target)
-    runs = Runs(old.t.at[row].set(t), values, old.real.at[row].set(True), level)
+    runs = Runs(old.t.at[row].set(t), values, old.real.at[row].set(is_known), level)
+    if old.slope is None:
+        column = posterior.to_runs(t[None])[0]
+        own: Any = 1
+    else:
+        number = old.is_value.sum() - (slope > 0)
+        runs = replace(runs, slope=old.slope.at[row].set(slope), run=old.run.at[row].set(number))
+        z = posterior.metric(runs.t)
+        along: Any = runs.derivatives(posterior.metric)
+        column = posterior.levels.matrix(
+            posterior.kernel, z[row][None], z, None, level, (along[row][None], along)
+        )[0]
+        own = column[row]
+    white = posterior.inverse_cholesky @ column
+    pivot = jnp.sqrt(jnp.maximum(own - white @ white, 0) + posterior.jitter + noise)
+    inverse_cholesky = posterior.inverse_cholesky.at[row].set(
+        is_known * (-white @ posterior.inverse_cholesky).at[row].set(1) / pivot
+    )
     prior = replace(posterior.prior, noise=posterior.noise.at[row].set(noise))
     return from_inverse_cholesky(prior, runs, inverse_cholesky)
 

@@ -22,6 +22,7 @@ from jaxuq.gp.kernels import AnyKernel, Kernel
 from jaxuq.gp.metric import Metric
 from jaxuq.gp.output import Output, Scaling
 from jaxuq.gp.resolution import LEAST_PANELS, kernel_cuts
+from jaxuq.gp.slopes import Tangents, covariances, stretched
 from jaxuq.gp.trends import Trend
 from jaxuq.integrals.hermite import hermite_orders, hermite_rule
 from jaxuq.integrals.lean import lean_groups
@@ -48,6 +49,7 @@ class Slice(eqx.Module):
     trend: Trend
     runs: Float[Array, "n b"]  # In the kernel's coordinates.
     length_ratio: Float[Array, "levels b"]
+    tangents: Tangents = None  # A slope along another input has the factor of a value here.
 
     @classmethod
     def of(cls, output: Output, columns: Int[Array, " b"]) -> "Slice":
@@ -56,7 +58,9 @@ class Slice(eqx.Module):
         runs = posterior.metric(posterior.runs.t)[:, columns]
         trend = posterior.trend.select(columns)
         length_ratio = posterior.levels.length_ratios(posterior.runs.t.shape[1])[:, columns]
-        return cls(columns, posterior.kernel, scaling, metric, trend, runs, length_ratio)
+        along = posterior.runs.derivatives(posterior.metric)
+        along = None if along is None else along[:, columns]
+        return cls(columns, posterior.kernel, scaling, metric, trend, runs, length_ratio, along)
 
     def coordinates(self, x: Float[Array, "m b"]) -> Float[Array, "m b"]:
         return self.metric(self.scaling.standardise(x))
@@ -68,8 +72,29 @@ class Slice(eqx.Module):
         """Each level's kernel term, between points in the kernel's coordinates."""
         return [self.kernel.matrix(a * row[None], b * row[None]) for row in self.length_ratio]
 
+    def to_runs(self, x: Float[Array, "m b"]) -> list[Float[Array, "m n"]]:
+        """Each level's kernel term, between points and the runs' rows."""
+        z = self.coordinates(x)
+        return [
+            covariances(
+                self.kernel,
+                z * row[None],
+                self.runs * row[None],
+                None,
+                stretched(self.tangents, row),
+            )
+            for row in self.length_ratio
+        ]
+
     def features(self, x: Float[Array, "m b"]) -> Float[Array, "m parts"]:
-        return jnp.hstack([*self.kernels(self.coordinates(x), self.runs), self.terms(x)])
+        return jnp.hstack([*self.to_runs(x), self.terms(x)])
+
+    def at_runs(self, function: Callable[[Array], Float[Array, "n q"]]) -> Float[Array, "n q"]:
+        """A function of the kernel's coordinates at each value's row, and its slope at the rest."""
+        if self.tangents is None:
+            return function(self.runs)
+        values, slopes = jax.jvp(function, (self.runs,), (self.tangents,))
+        return jnp.where(self.tangents.any(axis=1, keepdims=True), slopes, values)
 
 
 class Factor(eqx.Module):
@@ -95,12 +120,14 @@ class Factor(eqx.Module):
 
         def exactly(length_ratio: Float[Array, ""]) -> tuple[Array, Array]:
             law = jax.tree.map(lambda length: length * length_ratio, exact)
-            return law.mean(part.kernel, part.runs[:, 0] * length_ratio), law.double_mean(
-                part.kernel
-            )
+            single = part.at_runs(lambda z: law.mean(part.kernel, z[:, 0] * length_ratio)[:, None])
+            return single[:, 0], law.double_mean(part.kernel)
 
         if exact is not None:
             single, double = jax.vmap(exactly)(part.length_ratio[:, 0])
+        elif part.tangents is not None:
+            single = jnp.stack([weights @ k for k in part.to_runs(self.rule.nodes)])
+            double = weights @ self.kernel_mean(part.coordinates(self.rule.nodes))
         else:
             both = self.kernel_mean(jnp.concatenate([part.runs, part.coordinates(self.rule.nodes)]))
             single = both[: len(part.runs)].T

@@ -81,7 +81,13 @@ def shifts_of(
     posterior: Posterior, features: Float[Array, " n+p"]
 ) -> tuple[Float[Array, " n"], Float[Array, ""]]:
     """The last two fields of `Spread`, for the linear functional that has these features."""
-    influence = posterior.run_weights(features[None])[0] ** 2 * posterior.runs.real
+    run_weights = posterior.run_weights(features[None])[0]
+    if (run := posterior.runs.run) is not None:  # A run's slopes are left out with it.
+        rows = jnp.stack([run_weights, posterior.weights[: posterior.size]])
+        (pulls, errors), _ = posterior.whitened_by_run(rows)
+        shifts = jax.ops.segment_sum(pulls * errors, run, posterior.size)
+        return shifts**2, posterior.variance * pulls @ pulls
+    influence = run_weights**2 * posterior.runs.real
     left_out, variances = posterior.leave_one_out()
     return influence * (posterior.runs.y - left_out) ** 2, influence @ variances
 

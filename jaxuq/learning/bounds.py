@@ -62,6 +62,8 @@ def screens(model: Model) -> list[Screen]:
         return []
     if not model.has_closed_form:  # The bounds are those of a latent process.
         return []
+    if model.slope_count:  # A subset of the rows is chosen among values only.
+        return []
     with lapack_threads_for(sizes[-1]):
         found = jax.block_until_ready(_screens(model, tuple(sizes)))
     return [screen for screen in found if np.isfinite(screen.shift)]

@@ -55,7 +55,7 @@ def _without_padding(output: Output) -> Output:
     """The same mean from fewer runs, terms and degrees. A process pays for each at every pair."""
     posterior = output.posterior
     trend = output.posterior.trend
-    runs = min(_rounded_up(posterior.runs.real.sum(), 16), posterior.size)
+    runs = min(_rounded_up(posterior.runs.rows_in_use, 16), posterior.size)
     terms = min(_rounded_up(trend.active.sum(), 8), len(trend))
     lean = resize(posterior, runs)
     trend = jax.tree.map(lambda leaf: leaf[:terms], replace(trend, recurrence=None))
@@ -105,7 +105,7 @@ def _means(
 
     def along(sample: tuple[Array, Array]) -> Float[Array, " points"]:
         row, values = sample
-        kernels = jnp.vstack(processes.kernels(processes.runs, processes.coordinates(values)))
+        kernels = jnp.hstack(processes.to_runs(values)).T
         return row[:size] @ (kernels * by_run) + (processes.terms(values) * by_term) @ row[size:]
 
     values = means[None] + jnp.einsum("gpr,sr->sgp", modes, xi)

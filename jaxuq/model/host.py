@@ -176,7 +176,7 @@ def _in_chunks(member: Output, x: Points) -> Float[np.ndarray, "2 m"]:
 def _at_target(stacked: Posterior) -> Bool[np.ndarray, "members n"]:
     runs = stacked.runs
     is_target = True if runs.level is None else runs.level == stacked.levels.target[:, None]
-    return np.asarray(runs.real & is_target)
+    return np.asarray(runs.is_value & is_target)
 
 
 def _root(covariance: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m rank"]:

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import stdtr
 
-from jaxuq.gp.posterior import Posterior
+from jaxuq.gp.posterior import Posterior, Runs
 from jaxuq.model.coverage import Coverage, level_labels
 
 # A level that the trend needs leaves its block singular. This makes its variance large instead.
@@ -31,13 +32,16 @@ class Residuals(NamedTuple):
 
 
 def precision_of(posterior: Posterior) -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray, " n"]]:
-    """P, with the trend integrated out, and P y. The posterior is on the host."""
-    count = int(np.sum(posterior.runs.real))
-    inverse_cholesky = np.asarray(posterior.inverse_cholesky)[:count, :count]
-    trend_part = np.asarray(posterior.trend_factor)[:, :count]
-    return inverse_cholesky.T @ inverse_cholesky - trend_part.T @ trend_part, np.array(
-        posterior.weights[:count]
-    )
+    """P, with the trend integrated out, and P y, for the real rows of a posterior on the host."""
+    (rows,) = np.nonzero(posterior.runs.real)
+    inverse_cholesky = np.asarray(posterior.inverse_cholesky)[np.ix_(rows, rows)]
+    trend_part = np.asarray(posterior.trend_factor)[:, rows]
+    precision = inverse_cholesky.T @ inverse_cholesky - trend_part.T @ trend_part
+    return precision, np.asarray(posterior.weights)[rows]
+
+
+def _real_rows(runs: Runs) -> Runs:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[np.asarray(runs.real)], runs)
 
 
 def leave_levels_out(posterior: Posterior, coverage: Coverage) -> dict[int, Residuals]:
@@ -50,18 +54,22 @@ def leave_levels_out(posterior: Posterior, coverage: Coverage) -> dict[int, Resi
     if not columns:
         return {}
     precision, weights = precision_of(posterior)
-    (rows,) = np.nonzero(np.asarray(posterior.at_target))
+    runs = _real_rows(posterior.runs)
+    (rows,) = np.nonzero(np.asarray(posterior.at_target)[np.asarray(posterior.runs.real)])
     residuals = {}
     for column in columns:
-        labels = level_labels(np.asarray(posterior.runs.t)[rows, column])
+        labels = level_labels(runs.t[rows, column])
         parts = []
         for level in range(1, labels.max()):
             block = rows[labels == level]
+            if runs.run is not None:  # Their slopes go with them.
+                (block,) = np.nonzero(np.isin(runs.run, runs.run[block]))
             eigenvalues, axes = np.linalg.eigh(precision[np.ix_(block, block)])
             is_known = eigenvalues > _RIDGE * precision.max()
             eigenvalues = np.maximum(eigenvalues, _RIDGE * precision.max())
             errors = axes @ (is_known * (weights[block] @ axes) / eigenvalues)
-            parts.append([errors, posterior.variance * axes**2 @ (1 / eigenvalues)])
+            variances = posterior.variance * axes**2 @ (1 / eigenvalues)
+            parts.append(np.stack([errors, variances])[:, runs.is_value[block]])
         if parts:
             residuals[column] = Residuals(*np.hstack(parts))
     return residuals
@@ -74,10 +82,14 @@ def wild_rows(posterior: Posterior) -> Int[np.ndarray, " wild"]:
     its studentised residual among those left (the generalised extreme Studentised deviate test).
     """
     precision, weights = precision_of(posterior)
-    count = len(weights)
-    y = np.asarray(posterior.runs.y)[:count]
-    misfit = y @ weights
-    freedom = count - int(np.sum(posterior.trend.active))
+    runs = _real_rows(posterior.runs)
+    misfit = runs.y @ weights
+    freedom = len(weights) - int(np.sum(posterior.trend.active))
+    # Only values are tested, each against all the slopes too.
+    precision = precision[np.ix_(runs.is_value, runs.is_value)]
+    weights = weights[runs.is_value]
+    y = runs.y[runs.is_value]
+    count = len(y)
     removed: list[int] = []
     wild = 0
     for _ in range(min(int(np.ceil(_MOST_WILD_SHARE * count)), _MOST_WILD_ROWS)):

@@ -263,7 +263,8 @@ def with_outputs(mixture: Mixture, y: Float[Array, "n outputs"]) -> Mixture:
     def refill(output: Output, z: Float[Array, " n"]) -> Output:
         old = output.posterior
         zero = output.at_runs(jnp.zeros_like(z), jnp.ones_like(z))
-        runs = replace(old.runs, y=old.runs.real * (z - zero.mean) / zero.std)
+        values = jnp.where(old.runs.is_value, (z - zero.mean) / zero.std, old.runs.y)
+        runs = replace(old.runs, y=values)
         return replace(
             output, posterior=from_inverse_cholesky(old.prior, runs, old.inverse_cholesky)
         )

@@ -29,7 +29,9 @@ from jaxuq.gp.kernels import names_in
 from jaxuq.gp.output import Prediction
 from jaxuq.gp.padding import MAX_RUNS, pad_rows, padded_size, resize
 from jaxuq.gp.pieces import Extreme
+from jaxuq.gp.posterior import Runs
 from jaxuq.inputs.joint import Inputs, require_inputs
+from jaxuq.model import gradients as slopes
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.fidelity import read_fidelity
 from jaxuq.model.functional import LinearFunctional
@@ -98,7 +100,17 @@ class Model(Displayed, eqx.Module):
     @property
     def run_count(self) -> int:
         """The number of distinct runs. Not available for a model that `jit` is tracing."""
-        return int(np.asarray(self.mixture.outputs.posterior.runs.real)[0].sum())
+        return int(self._runs.is_value[0].sum())
+
+    @property
+    def slope_count(self) -> int:
+        """How many entries of the runs' gradients it uses, in the output that has most."""
+        return int(self._runs.real.sum(axis=1).max()) - self.run_count
+
+    @property
+    def _runs(self) -> Runs:
+        """On the host, where counting them compiles nothing."""
+        return jax.device_get(self.mixture.outputs.posterior.runs)
 
     @property
     def forms(self) -> tuple[str, ...]:
@@ -245,6 +257,8 @@ class Model(Displayed, eqx.Module):
             runs = runs & (np.asarray(posterior.runs.level) == self.level_count - 1)
             terms = terms & (np.asarray(posterior.trend.level) == self.level_count - 1)
         freedom = (runs.sum(axis=1) - terms.sum(axis=1)).min()
+        if posterior.runs.slope is not None:  # The slopes of one run err together.
+            freedom = min(freedom, (runs & self._runs.is_value)[0].sum() - 1)
         most = ENSEMBLE_FREEDOM if self.mixture.members > 1 else np.inf
         return float(stdtrit(np.clip(freedom, 1, most), 0.975))
 
@@ -269,12 +283,19 @@ class Model(Displayed, eqx.Module):
             (self.y, left_out.mean, left_out.variance, self.noise_std)
         )
         is_ensemble = self.mixture.members > 1
-        report = validate(y, mean, variance, noise, self.dim, table_faults(self), is_ensemble)
+        faults = table_faults(self)
+        report = validate(y, mean, variance, noise, self.dim, faults, is_ensemble, self.slope_count)
         if report.doubts:
             warnings.warn(" ".join(report.doubts), JaxuqWarning, stacklevel=2)
         return report
 
-    def condition(self, x: ArrayLike, y: ArrayLike, fidelity: ArrayLike | None = None) -> "Model":
+    def condition(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        fidelity: ArrayLike | None = None,
+        gradients: ArrayLike | None = None,
+    ) -> "Model":
         """The model with more runs and the same hyperparameters, at O(n²) per run.
 
         The new runs get the mean noise of the old. Under `jit` the model cannot grow, so fit it
@@ -284,6 +305,7 @@ class Model(Displayed, eqx.Module):
             x: the new points, `(m, d)`.
             y: their outputs, `(m,)` or `(m, k)`.
             fidelity: their levels; by default the one that the model predicts.
+            gradients: theirs, as in `uq.fit`. Each slope costs as much as a run.
 
         Returns:
             A new `Model`.
@@ -297,7 +319,12 @@ class Model(Displayed, eqx.Module):
                 f"x has shape {points.shape} and y has shape {values.shape}, "
                 f"for a model of {self.output_count} outputs."
             )
-        return self._with_runs(points, self._outputs(values, len(points)), fidelity)
+        values = self._outputs(values, len(points))
+        if gradients is None:
+            return self._with_runs(points, values, fidelity)
+        new = slopes.NewSlopes.read(self.mixture, values, gradients, self.names)
+        marked = replace(self, mixture=slopes.with_room_for_slopes(self.mixture))
+        return marked._with_runs(points, values, fidelity, new)
 
     def _outputs(self, values: Float[Numbers, "..."], count: int) -> Float[Numbers, "m k"]:
         values = values.reshape(count, self.output_count)
@@ -307,23 +334,32 @@ class Model(Displayed, eqx.Module):
         return values
 
     def _with_runs(
-        self, points: Float[Numbers, "m d"], values: Any, fidelity: ArrayLike | None
+        self,
+        points: Float[Numbers, "m d"],
+        values: Any,
+        fidelity: ArrayLike | None,
+        new: slopes.NewSlopes | None = None,
     ) -> "Model":
         """Each of `values` is a run's outputs, or None for what the model expects."""
         mixture = self.mixture
         if is_concrete(self):
-            count = as_count(self.run_count + len(points), "The number of runs", most=MAX_RUNS)
+            count = self._runs.rows_in_use[0] + len(points) + (new.count if new else 0)
+            what = "The number of runs" + " and slopes" * (self._runs.slope is not None)
+            count = as_count(count, what, most=MAX_RUNS)
             if count > self.mixture.outputs.posterior.size:
                 posterior = to_device(resize(mixture.outputs.posterior, padded_size(count)))
                 mixture = eqx.tree_at(lambda m: m.outputs.posterior, mixture, posterior)
-        for point, value, level in zip(points, values, self._levels(fidelity, points), strict=True):
-            mixture = mixtures.with_run(mixture, point, value, level)
+        for index, level in enumerate(self._levels(fidelity, points)):
+            mixture = mixtures.with_run(mixture, points[index], values[index], level)
+            if new is not None:
+                mixture = new.added_to(mixture, index, points[index], level)
         return replace(self, mixture=mixture)
 
     def with_outputs(self, y: ArrayLike) -> "Model":
         """The model with other outputs at the same runs, and the same hyperparameters.
 
-        This makes any model differentiable in its training outputs.
+        This makes any model differentiable in its training outputs. Any slopes stay as they
+        are; under a transform, those of the transformed output do.
 
         Args:
             y: shaped like `model.y`.
@@ -339,6 +375,8 @@ class Model(Displayed, eqx.Module):
                 f"y has shape {values.shape}, for {count} runs of {self.output_count} outputs."
             )
         padded = pad_rows(self._outputs(values, count), size, "edge")
+        if (run := self.mixture.outputs.posterior.runs.run) is not None:
+            padded = array_module(self, padded).take(padded, run[0], axis=0)
         return replace(self, mixture=mixtures.with_outputs(self.mixture, padded))
 
     def believe(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> "Model":
@@ -349,10 +387,12 @@ class Model(Displayed, eqx.Module):
             fidelity: their levels; by default the one that the model predicts.
 
         Returns:
-            A new `Model` with the same mean, and less variance about `x`.
+            A new `Model` with the same mean, and less variance about `x`. If the model has slopes,
+            the runs are taken to bring theirs.
         """
         points = read_points(self, x)
-        return self._with_runs(points, [None] * len(points), fidelity)
+        new = slopes.NewSlopes.expected(self.mixture, len(points))
+        return self._with_runs(points, [None] * len(points), fidelity, new)
 
     def level(self, index: int) -> "Model":
         """The same posterior, predicting another fidelity level.
@@ -438,16 +478,19 @@ class Model(Displayed, eqx.Module):
 
     def _real_rows(self, values: Shaped[Array, "padded ..."]) -> Shaped[Array, "n ..."]:
         """Drop the padding. A traced model does not know its number of runs, and keeps it."""
+        runs = self.mixture.outputs.posterior.runs
         if not is_concrete(self):
-            return values
+            return values if runs.slope is None else values[(~runs.is_value[0]).argsort()]
+        (rows,) = np.nonzero(self._runs.is_value[0])
         if not is_concrete(values):
-            return values[: self.run_count]
-        return to_device(np.asarray(values)[: self.run_count])  # On the host, it compiles nothing.
+            return values[rows]
+        return to_device(np.asarray(values)[rows])  # On the host, it compiles nothing.
 
     def _sheet(self) -> Sheet:
         values = jax.device_get(mixtures.hyperparameters(self.mixture))
         counts = np.bincount(self.fidelity)
         title = f"{'Co-' * (len(counts) > 1)}Kriging of {' + '.join(map(str, counts))} runs"
+        title += f" and {self.slope_count} slopes" * (self.slope_count > 0)
         title += f", {self.output_count} outputs" * (self.output_count > 1)
         title += f", {self.mixture.members} members" * (self.mixture.members > 1)
         kernels = ", ".join(f"{name} {weight:.0%}" for name, weight in self.kernels.items())

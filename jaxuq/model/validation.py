@@ -20,6 +20,8 @@ from jaxuq.model.mixture import Mixture
 _LEAST_Q2 = 0.9
 # Each input has a length scale to fit, so with fewer runs the check mostly sees that fit.
 _LEAST_RUNS_PER_INPUT = 2
+# However many slopes they have, fewer runs than this are too few to leave one out.
+_LEAST_RUNS = 4
 # The remedy for a single fit whose intervals are too narrow.
 _USE_ENSEMBLE = "Fit with method='ensemble'."
 # How often intervals that do hold 95 % are called too narrow, by a binomial test.
@@ -78,7 +80,7 @@ class TableFaults(NamedTuple):
         mixture = jax.device_get(mixture)
         leaders = [mixture.take(index).posterior for index in mixture.leaders[mixture.principals]]
         at_target = np.asarray(leaders[0].at_target)
-        coverage = Coverage.of(x[at_target[: len(x)]]).given(linked)
+        coverage = Coverage.of(x[at_target[leaders[0].runs.is_value]]).given(linked)
         doubts = coverage.doubts(names)
         is_named = bool(doubts)
         wild: set[int] = set()
@@ -116,6 +118,7 @@ def validate(
     dim: int,
     table: TableFaults,
     is_ensemble: bool,
+    slope_count: int = 0,
 ) -> Validation:
     count = len(y)
     square_error = np.mean((y - mean) ** 2, axis=0)
@@ -125,7 +128,7 @@ def validate(
     # No model can predict the noise, so it is not held against this one.
     missed = (square_error - np.square(noise_std)) / spread
     doubts = list(table.doubts)
-    if count <= _LEAST_RUNS_PER_INPUT * dim + 1:
+    if count + slope_count <= _LEAST_RUNS_PER_INPUT * dim + 1 or count < _LEAST_RUNS:
         doubts.append(f"{count} runs are too few to check a model of {dim} inputs. Add runs.")
     for k, (share, inside) in enumerate(
         zip(np.atleast_1d(missed), np.atleast_1d(covered), strict=True)

@@ -114,7 +114,8 @@ def draw_boundary(
 
 def _is_predicted(model: Model) -> Bool[np.ndarray, " n"]:
     """Which runs are of the level that the model predicts."""
-    return np.asarray(model.on_host().leader().posterior.at_target)[: model.run_count]
+    posterior = model.on_host().leader().posterior
+    return np.asarray(posterior.at_target)[np.asarray(posterior.runs.is_value)]
 
 
 def _predicted_runs(model: Model) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, " n"]]:

@@ -120,7 +120,7 @@ class Command:
             The outputs as a list of floats, or whatever `read` returns.
         """
         allow_run(Path(folder))
-        outputs, warning = self._reading(values, Path(folder).absolute())
+        outputs, warning, _ = self._reading(values, Path(folder).absolute())
         if warning is not None:
             warnings.warn(warning, JaxuqWarning, stacklevel=2)
         return outputs

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxuq.checks import as_count, as_floats, enable_x64
+from jaxuq.simulators.results import Reading
 from jaxuq.simulators.simulator import Function
 from jaxuq.simulators.supervisor import GPU_SHARING
 
@@ -81,9 +82,12 @@ class PortableCall:
         self._function = function
         self._x = x
 
-    def __call__(self) -> Float[np.ndarray, "..."]:
+    def __call__(self) -> Float[np.ndarray, "..."] | Reading:
         with jax.enable_x64(True):
-            return as_floats(self._function(self._x), "The simulator's output")
+            returned = self._function(self._x)
+            if isinstance(returned, Reading):
+                return returned
+            return as_floats(returned, "The simulator's output")
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle restores arguments in order, so the function's arrays and imports come later."""

@@ -32,6 +32,7 @@ class Reading(NamedTuple):
 
     outputs: Any
     doubt: str | None = None
+    gradients: Any = None
 
 
 def read_outputs(path: Path, patterns: Sequence[str], decimal: str | None) -> Reading:

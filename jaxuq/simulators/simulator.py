@@ -1,13 +1,13 @@
-"""A simulator with a cost and a time limit."""
+"""A simulator with a cost, a time limit and perhaps gradients."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.checks import require_time_limit
+from jaxuq.checks import require_choice, require_time_limit
 from jaxuq.simulators.command import Command
 
 Function = Callable[[Float[np.ndarray, " d"]], Any]
@@ -21,6 +21,9 @@ class Simulator:
         function: of one point, or a `uq.Command`.
         cost: of a call, in any unit.
         timeout: in seconds. A function then runs in a process of its own, which can be ended.
+        gradients: True if the function returns `(y, dy_dx)`, with `dy_dx` shaped `(d,)` or `(k, d)`
+            and NaN where unknown; a command gives its outputs and then each one's d slopes.
+            "jax" differentiates a function that is written with `jax.numpy`.
 
     Example:
         >>> cheap = uq.Simulator(lambda x: x[0], cost=1.0)
@@ -32,6 +35,7 @@ class Simulator:
     function: Function | Command
     cost: float = 1.0
     timeout: float | None = None
+    gradients: bool | Literal["jax"] = False
 
     def __post_init__(self) -> None:
         if not (callable(self.function) or isinstance(self.function, Command)):
@@ -39,6 +43,10 @@ class Simulator:
                 f"simulator must be a function of one point or a uq.Command; got {self.function!r}."
             )
         require_time_limit(self.timeout)
+        if not isinstance(self.gradients, bool):
+            require_choice(self.gradients, ["jax"], "gradients, if not True or False,")
+            if isinstance(self.function, Command):
+                raise ValueError("JAX cannot differentiate a command. Pass gradients=True.")
         if isinstance(self.function, Command) and self.timeout is not None:
             object.__setattr__(self, "function", replace(self.function, timeout=self.timeout))
 

@@ -16,6 +16,7 @@ from jaxtyping import Float
 from jaxuq.checks import as_floats
 from jaxuq.simulators.command import Command
 from jaxuq.simulators.executors import Executor, PortableCall
+from jaxuq.simulators.gradients import WithGradients, of_command
 from jaxuq.simulators.process_pool import ProcessPool
 from jaxuq.simulators.results import Reading
 from jaxuq.simulators.simulator import Simulator
@@ -35,21 +36,22 @@ class Outcome(NamedTuple):
     reason: str | None = None
     error: BaseException | None = None
     doubt: str | None = None
+    gradients: Float[np.ndarray, "k d"] | None = None
 
     @classmethod
     def of(cls, x: Point, level: int, get: Callable[[], Any]) -> "Outcome":
         """Raises if the run could not be made, which is no fault of its point."""
         try:
             returned = get()
-            outputs, warning = returned if isinstance(returned, Reading) else Reading(returned)
-            y = as_floats(outputs, "The simulator's output").flatten()
+            reading = returned if isinstance(returned, Reading) else Reading(returned)
+            y = as_floats(reading.outputs, "The simulator's output").flatten()
         except (InterruptedError, BrokenExecutor):
             raise
         except CancelledError as error:
             raise InterruptedError("The executor was closed, or it cancelled a run.") from error
         except Exception as error:
             return cls(x, level, np.full(1, np.nan), f"{type(error).__name__}: {error}", error)
-        return cls(x, level, y, doubt=warning)
+        return cls(x, level, y, doubt=reading.doubt, gradients=reading.gradients)
 
 
 class Workers:
@@ -93,6 +95,9 @@ class Workers:
         """Raises `OSError` if the run cannot even be begun."""
         simulator = self._simulators[level]
         folder = None
+        function: Any = simulator.function
+        if simulator.gradients:
+            function = WithGradients(function, simulator.gradients == "jax")
         call: Callable[[], Any]
         if isinstance(simulator.function, Command):
             assert self._runs is not None
@@ -102,10 +107,12 @@ class Workers:
                 self._unfinished_folders.add(folder)
             values = dict(zip(self._names, x.tolist(), strict=True))
             call = partial(simulator.function._reading, values, folder)
+            if simulator.gradients:
+                call = partial(of_command, call, len(x))
         elif self._threads is not None or simulator.timeout is not None:
-            call = partial(self._processes.call, simulator.function, x, simulator.timeout)
+            call = partial(self._processes.call, function, x, simulator.timeout)
         else:
-            call = PortableCall(simulator.function, x.copy())
+            call = PortableCall(function, x.copy())
         if self._executor is None:
             self.busy += 1
             self._finish(x, level, folder, call)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxuq.challenges.challenger import Challenge
 from jaxuq.checks import as_floats
 from jaxuq.files.journal import Entry
+from jaxuq.model.gradients import as_gradients
 from jaxuq.study.record import Checkpoint
 from jaxuq.study.result import Batch
 
@@ -34,13 +35,20 @@ def reviewed(checkpoint: Checkpoint, given: Checkpoint) -> Entry:
     return {"event": "reviewed", "runs": runs, "failures": checkpoint.failures - given.failures}
 
 
-def told(batch: Batch, y: Any, reasons: Sequence[str | None] | None) -> list[Entry]:
-    """JSON has no NaN, so an output that is not finite is null."""
+def told(
+    batch: Batch, y: Any, reasons: Sequence[str | None] | None, gradients: Any = None
+) -> list[Entry]:
+    """JSON has no NaN, so an output or a slope that is not finite is null."""
     entries = at_points("told", batch)
     rows = np.asarray(as_floats(y, "y")).reshape(len(batch), -1 if entries else 0)
     for entry, row, reason in zip(entries, rows, reasons or [None] * len(batch), strict=True):
         entry["y"] = [value if np.isfinite(value) else None for value in row.tolist()]
         entry["reason"] = None if reason is None else str(reason)
+    if gradients is not None and np.isfinite(rows).all(axis=1).any():
+        by_run = as_gradients(gradients, (*rows.shape, batch.x.shape[1]))
+        for entry, slopes in zip(entries, by_run, strict=True):
+            if np.isfinite(slopes).any() and None not in entry["y"]:
+                entry["gradients"] = np.where(np.isfinite(slopes), slopes, None).tolist()
     return entries
 
 
@@ -51,6 +59,10 @@ def since_restart(entries: Sequence[Entry]) -> Sequence[Entry]:
 
 def batch_in(entry: Entry) -> Batch:
     return Batch(np.array([entry["x"]]), np.array([entry["fidelity"]]))
+
+
+def gradients_in(entry: Entry) -> np.ndarray | None:
+    return np.array(entry["gradients"], float) if "gradients" in entry else None
 
 
 def challenge_in(entry: Entry) -> Challenge | None:

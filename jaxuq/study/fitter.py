@@ -8,10 +8,12 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxuq.checks import JaxuqWarning, as_floats, as_generator, require_choice
+from jaxuq.fitting.adjoints import without_faults
 from jaxuq.fitting.candidates import CandidateModels
 from jaxuq.fitting.fit import MEMBERS, check_choices, read_starts
 from jaxuq.fitting.forms import Fitted, Forms
-from jaxuq.fitting.options import determines_trend, read_noise, set_up
+from jaxuq.fitting.gradients import merged, require_differentiable, within_limit
+from jaxuq.fitting.options import determines_trend, read_gradient_noise, read_noise, set_up
 from jaxuq.fitting.training import distinct_rows, warn_if_degenerate
 from jaxuq.goals.goal import Goal
 from jaxuq.gp.kernels import Kernel
@@ -22,6 +24,7 @@ from jaxuq.integrals.measure import require_moment
 from jaxuq.model.curves import Reduction
 from jaxuq.model.model import Model, widened
 from jaxuq.numerics.threads import lapack_threads_for
+from jaxuq.study.gradients import capacity_for
 from jaxuq.study.record import Checkpoint, Record
 
 # Up to this many runs, padding costs less than compiling for each smaller size would.
@@ -64,6 +67,7 @@ class Fitter:
         seed: int,
         transform: str | None,
         levels: int,
+        gradient_noise: Any,
     ) -> None:
         require_choice(method, ("ensemble", "single"), "fit_method")
         check_choices(method, kernel, trend)
@@ -72,6 +76,10 @@ class Fitter:
         self.is_exact = read_noise(noise, (1, 1)) is None and not isinstance(noise, str)
         if goal.takes_curves and not self.is_exact:
             raise ValueError("noise cannot be used with a goal whose simulator returns curves.")
+        if not isinstance(gradient_noise, str) and np.ndim(gradient_noise) > 1:
+            raise ValueError("A study's gradient_noise must be 'fit', one number or one per input.")
+        read_gradient_noise(gradient_noise, (1, 1, len(inputs)))
+        self._gradient_noise = gradient_noise
         for name in inputs:
             require_moment(inputs, name, 2 * max(DEGREES.get(trend or "constant", 0), 0))
         self.least_runs = max(Trend.size_of(trend or "constant", len(inputs)) + 1, 2)
@@ -103,11 +111,24 @@ class Fitter:
             self._distinct(runs)
         if len(runs.x) and self._takes_logarithm:
             Logarithm().require_in_range(runs.y.min(axis=1))
+        if runs.gradients is not None:
+            self.check_gradients()
+
+    def check_gradients(self) -> None:
+        if self._takes_curves:
+            raise ValueError("gradients cannot be used with a goal whose simulator returns curves.")
+        if isinstance(self._kernel, Kernel):
+            require_differentiable(self._kernel)
 
     def warn(self, runs: Record) -> None:
         # Curves may well share a value, such as their start.
         y = runs.y[:, [np.ptp(runs.y, axis=0).argmax()]] if self._takes_curves else runs.y
-        warn_if_degenerate(runs.x, y, self._inputs.names)
+        warn_if_degenerate(runs.x, y, self._inputs.names, runs.gradients is not None)
+        fitted = runs.fitted()
+        kept = self._distinct(fitted)
+        if (gradients := self._gradients(fitted, kept)) is not None:
+            x = fitted.x[kept]
+            without_faults(x, fitted.y[kept], gradients, fitted.level[kept], self._inputs.names)
         if not self.has_enough(runs):
             message = f"These runs cannot determine a {self._trend} trend, so a constant stands in."
             warnings.warn(message, JaxuqWarning, stacklevel=3)
@@ -127,12 +148,18 @@ class Fitter:
         fit = self._refit(runs, most_runs)
         model = fit.model
         if self.method == "ensemble":
-            with lapack_threads_for(len(runs.x)):
+            with lapack_threads_for(fit.fitted.models.setup.row_count):
                 model = fit.fitted.ensemble(as_generator(self._seed))
         return fit.for_goal(widened(model, _WIDENING ** min(surprises, _MOST_WIDENINGS)))
 
     def _distinct(self, runs: Record) -> Int[np.ndarray, " kept"]:
         return distinct_rows(runs.x, runs.y, np.full(len(runs.x), self.is_exact), runs.level)
+
+    def _gradients(self, runs: Record, kept: Int[np.ndarray, " kept"]) -> np.ndarray | None:
+        if runs.gradients is None:
+            return None
+        gradients = merged(runs.gradients, np.column_stack([runs.x, runs.level]), kept)
+        return within_limit(gradients, MEMBERS[self.method])
 
     def _refit(self, runs: Record, most_runs: int) -> _Fit:
         count = len(runs.x)
@@ -154,21 +181,29 @@ class Fitter:
         reduction = Reduction.of(runs.y[kept]) if self._takes_curves else None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxuqWarning)  # The result repeats any that still hold.
+            gradients = self._gradients(runs, kept)
+            usual = min(most_runs, _FIRST_CAPACITY)
             setup = set_up(
                 runs.x[kept],
                 runs.y[kept] if reduction is None else reduction.scores,
                 self._inputs,
                 fidelity=runs.level[kept],
                 noise=self._noise,
-                capacity=min(most_runs, _FIRST_CAPACITY),
+                capacity=usual if gradients is None else capacity_for(gradients),
                 centred=self._trend != "zero",
                 members=MEMBERS[self.method],
                 takes_logarithm=self._takes_logarithm,
+                gradients=gradients,
+                gradient_noise=None if gradients is None else self._gradient_noise,
             )
+        if start is not None and (start.fitted.models.setup.slopes is None) != (
+            setup.slopes is None
+        ):
+            start = None  # Slopes change which hyperparameters and forms there are.
         trend = self._trend if self.has_enough(runs) else "constant"
         models = CandidateModels(setup, self._kernel, trend, shared=self.method == "ensemble")
         seed = self._seed + count
-        with lapack_threads_for(count):
+        with lapack_threads_for(setup.row_count):
             if start is None:
                 offsets = read_starts(setup, _WIDE_STARTS, None, seed)
                 leads = models.leads(offsets, [models.rivals(self._expects_kinks)] * len(offsets))

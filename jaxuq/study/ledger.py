@@ -44,8 +44,8 @@ class Ledger:
         self._is_surprise = is_surprise
         self._unwritten: list[Entry] = []
 
-    def start_with(self, batch: Batch, y: Any) -> None:
-        self.tell(batch, y, None)
+    def start_with(self, batch: Batch, y: Any, gradients: Any) -> None:
+        self.tell(batch, y, None, gradients)
         self.given = Checkpoint(len(self.record.x), len(self.record.failures))
 
     def ask(self, asks: Sequence[Ask]) -> None:
@@ -54,8 +54,11 @@ class Ledger:
             record = record.asked(*ask)
         self._commit(record, [entries.asked(*ask) for ask in asks])
 
-    def tell(self, batch: Batch, y: Any, reasons: Sequence[str] | None) -> None:
-        self._commit(self._with_runs(batch, y, reasons), entries.told(batch, y, reasons))
+    def tell(
+        self, batch: Batch, y: Any, reasons: Sequence[str] | None, gradients: Any = None
+    ) -> None:
+        record = self._with_runs(batch, y, reasons, gradients)
+        self._commit(record, entries.told(batch, y, reasons, gradients))
 
     def cancel(self, batch: Batch) -> None:
         record = self.record
@@ -76,14 +79,17 @@ class Ledger:
             self._unwritten.append(entries.reviewed(record.checkpoints[-1], self.given))
         self.record = record
 
-    def take(self, batch: Batch, y: Float[np.ndarray, " k"], reason: str | None) -> None:
+    def take(
+        self, batch: Batch, y: Float[np.ndarray, " k"], reason: str | None, gradients: Any = None
+    ) -> None:
         """One run that is in the journal already, and so must not be refused.
 
         An output that does not fit the others is a failure. If it is the first, the fault is in
         the goal's settings.
         """
+        reasons = None if reason is None else [reason]
         try:
-            self.record = self._with_runs(batch, y[None], None if reason is None else [reason])
+            self.record = self._with_runs(batch, y[None], reasons, gradients)
         except ValueError as error:
             if len(self.record.x) == 0:
                 raise
@@ -122,7 +128,8 @@ class Ledger:
             return
         batch = entries.batch_in(entry)
         if event == "told":
-            self.take(batch, np.array(entry["y"], float), entry.get("reason"))
+            y = np.array(entry["y"], float)
+            self.take(batch, y, entry.get("reason"), entries.gradients_in(entry))
         elif event == "asked":
             self.ask([(batch.x[0], entry["fidelity"], entries.challenge_in(entry))])
         elif event == "cancelled":
@@ -136,8 +143,10 @@ class Ledger:
             self._unwritten = []
         self.record = record
 
-    def _with_runs(self, batch: Batch, y: Any, reasons: Sequence[str] | None) -> Record:
-        record = self.record.told(batch, y, reasons)
+    def _with_runs(
+        self, batch: Batch, y: Any, reasons: Sequence[str] | None, gradients: Any = None
+    ) -> Record:
+        record = self.record.told(batch, y, reasons, gradients)
         self._check(record)
         if len(batch) == 0 or len(record.pending) == 0:
             return record

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from jaxuq.challenges.challenger import MOST_CRASHES, Challenge
 from jaxuq.checks import as_count, as_floats, list_rows
 from jaxuq.gp.padding import MAX_RUNS
+from jaxuq.model.gradients import as_gradients
 from jaxuq.study.matching import stands_for
 from jaxuq.study.result import Batch, Failure
 
@@ -40,6 +41,8 @@ class Record:
     checkpoints: tuple[Checkpoint, ...] = ()
     # How many points were ever asked for. It seeds the choice of the next.
     asks: int = 0
+    # Of the successful runs, with NaN where unknown. None if no slope is known.
+    gradients: Float[np.ndarray, "n k d"] | None = None
 
     @classmethod
     def empty(cls, dim: int) -> "Record":
@@ -97,7 +100,13 @@ class Record:
     def fitted(self) -> "Record":
         """The successful runs that the model sees."""
         kept = self.is_fitted
-        return replace(self, x=self.x[kept], y=self.y[kept], level=self.level[kept], challenges=())
+        runs = replace(self, x=self.x[kept], y=self.y[kept], level=self.level[kept])
+        return replace(runs, challenges=(), gradients=self.gradients_of(kept))
+
+    def gradients_of(self, rows: Any) -> Float[np.ndarray, "m k d"] | None:
+        if self.gradients is None or np.isnan(self.gradients[rows]).all():
+            return None
+        return self.gradients[rows]
 
     def until(self, checkpoint: Checkpoint) -> "Record":
         """The finished runs as they were then."""
@@ -109,7 +118,7 @@ class Record:
         )
         earlier = self.x[:runs], self.y[:runs], self.level[:runs], self.failures[:failures]
         nothing = Batch(self.x[:0], self.level[:0])
-        return Record(*earlier, nothing, nothing, made)
+        return Record(*earlier, nothing, nothing, made, gradients=self.gradients_of(slice(runs)))
 
     def with_checkpoint(self, checkpoint: Checkpoint) -> "Record":
         """A failed run alone only revises the last one: it must not count as confirming it."""
@@ -199,9 +208,12 @@ class Record:
             failures=tuple(compress(self.failures, kept_failures)),
             challenges=challenges,
             checkpoints=(),
+            gradients=self.gradients_of(kept),
         )
 
-    def told(self, batch: Batch, y: Any, reasons: Sequence[str] | None) -> "Record":
+    def told(
+        self, batch: Batch, y: Any, reasons: Sequence[str] | None, gradients: Any = None
+    ) -> "Record":
         """With these runs finished. A row of `y` that is not all finite is a failure."""
         x = batch.x
         level = batch.fidelity
@@ -231,7 +243,23 @@ class Record:
             y=np.vstack(outputs) if outputs else self.y,
             level=np.append(self.level, level[good]),
             failures=self.failures + failures,
+            gradients=self._with_gradients(gradients, good, values.shape[1]),
         )
+
+    def _with_gradients(
+        self, gradients: Any, good: Bool[np.ndarray, " m"], outputs: int
+    ) -> Float[np.ndarray, "n k d"] | None:
+        """With those of the `good` new runs. An infinite slope, as of a root at 0, is unknown."""
+        if not good.any() or (gradients is None and self.gradients is None):
+            return self.gradients
+        shape = (outputs, self.x.shape[1])
+        joined = np.full((len(self.x) + good.sum(), *shape), np.nan)
+        if self.gradients is not None:
+            joined[: len(self.x)] = self.gradients
+        if gradients is not None:
+            new = as_gradients(gradients, (len(good), *shape))[good]
+            joined[len(self.x) :] = np.where(np.isfinite(new), new, np.nan)
+        return None if np.isnan(joined).all() else joined
 
 
 def _joined(batch: Batch, point: np.ndarray, level: int) -> Batch:

@@ -65,6 +65,7 @@ class Result(Displayed, Generic[Answer]):
             met, or for `FailureProbability` in another failure mode. It is not in the intervals.
         not_ruled_out: the same, in words.
         surprises: how many of the runs that challenged the model proved it wrong.
+        gradients: those of the successful runs, with NaN where unknown; None if there are none.
     """
 
     answer: Answer
@@ -85,6 +86,7 @@ class Result(Displayed, Generic[Answer]):
     unseen_probability: float = 1.0
     not_ruled_out: str = "anything that no run has met"
     surprises: int = 0
+    gradients: Float[np.ndarray, "n *k d"] | None = None
 
     def __getattr__(self, name: str) -> Any:
         return answer_field(self, name)

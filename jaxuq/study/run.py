@@ -46,7 +46,8 @@ def run(
     Args:
         goal: the question, such as `uq.goals.Moments()`.
         simulator: a function of one point, a NumPy array in the order of `inputs`, that returns
-            one number or k; or a `uq.Command`; or a list of `uq.Simulator`, cheapest first.
+            one number or k; or a `uq.Command`; or a `uq.Simulator`, which can give gradients too;
+            or a list of those, cheapest first.
         inputs: the simulator's inputs.
         budget: the most calls; with several simulators, in calls of the costliest.
         workers: how many runs go on at once: commands in threads, functions in spawned processes.
@@ -71,6 +72,8 @@ def run(
     rounding = Rounding(simulators, inputs)
     executor = read_executor(executor, workers)
     costs = [level.cost for level in simulators]
+    if any(level.gradients for level in simulators):
+        options["gradients"] = True
     with Study(goal, inputs, budget=budget, costs=costs, **options) as study:
         round_points_with(study, rounding)
         is_noisy = options.get("noise") is not None
@@ -84,9 +87,10 @@ def run(
     if not study.has_result:
         record = ledger_of(study).record
         if len(record.x):
+            parts = record.x, record.y, record.level, record.gradients
+            data = tuple(part.tolist() for part in parts if part is not None)
             obstacle.add_note(
-                "These runs are too few for an answer. To keep them, pass data="
-                f"{(record.x.tolist(), record.y.tolist(), record.level.tolist())}."
+                f"These runs are too few for an answer. To keep them, pass data={data}."
             )
         raise obstacle
     if isinstance(obstacle, KeyboardInterrupt):
@@ -219,16 +223,20 @@ class _Loop:
         if self._journal is None:
             return
         try:
-            self._journal.write(entries.told(_batch_of(outcome), outcome.y, [outcome.reason]))
+            told = entries.told(_batch_of(outcome), outcome.y, [outcome.reason], outcome.gradients)
+            self._journal.write(told)
         except (OSError, ValueError) as error:
             lost = f"x = {outcome.x.tolist()}, y = {outcome.y.tolist()}"
+            if outcome.gradients is not None:
+                lost += f", gradients = {outcome.gradients.tolist()}"
             earlier = f"{self._obstacle} " if self._obstacle else ""
             self._obstacle = OSError(f"{earlier}A run is not in the journal ({error}): {lost}.")
 
     def _take(self, block: bool) -> None:
         for outcome in self._workers.collect(block):
             if isinstance(outcome, Outcome):
-                ledger_of(self._study).take(_batch_of(outcome), outcome.y, outcome.reason)
+                batch = _batch_of(outcome)
+                ledger_of(self._study).take(batch, outcome.y, outcome.reason, outcome.gradients)
                 self._last_error = outcome.error or self._last_error
                 if outcome.doubt is not None and not self._has_warned:
                     self._has_warned = True

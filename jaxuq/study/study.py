@@ -4,7 +4,6 @@ import copy
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, Literal
 
@@ -16,6 +15,7 @@ from jaxuq.checks import (
     JaxuqWarning,
     as_count,
     as_points,
+    in_input_order,
     list_rows,
     require_x64,
 )
@@ -29,6 +29,7 @@ from jaxuq.study.answers import Answers
 from jaxuq.study.budget import Budget
 from jaxuq.study.first_design import FirstDesign
 from jaxuq.study.fitter import Fitter
+from jaxuq.study.gradients import first_design_size, for_user, parts_of_data, through
 from jaxuq.study.history import History
 from jaxuq.study.ledger import Ask, Ledger
 from jaxuq.study.proposals import Proposer
@@ -50,8 +51,9 @@ class Study(Generic[Answer]):
         budget: the most calls to ask for, the first design and failed runs included. With
             `costs`, it is in calls of the costliest level.
         costs: for several fidelity levels, the cost of a call of each, cheapest first.
-        data: runs that you already have, as `(x, y)` or `(x, y, fidelity)`. They do not count
-            against the budget, and replace as much of the first design as they cover.
+        data: runs that you already have, as `(x, y)`, `(x, y, fidelity)` or
+            `(x, y, fidelity, gradients)`, where `fidelity` may be None. They do not count against
+            the budget, and replace as much of the first design as they cover.
         first_design: how many space-filling runs come before learning, `data` included. Cheaper
             levels get more.
         fit_method: "ensemble" for calibrated intervals or "single" for speed; else the goal's.
@@ -64,6 +66,9 @@ class Study(Generic[Answer]):
             goal all challenge the model, and so lower `result.unseen_probability`.
         transform: as in `uq.fit`. `Moments` and `FailureProbability` choose by default, and
             `MomentBounds` and `Minimum` take "log" or "auto". For a margin, "log" is an asinh.
+        gradients: whether the runs will come with gradients, which makes the first design a
+            quarter as large. Those that are told are used either way.
+        gradient_noise: as in `uq.fit`: None, "fit", one standard deviation, or one per input.
 
     Example:
         >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
@@ -92,6 +97,8 @@ class Study(Generic[Answer]):
         seed: int = 0,
         min_runs: int = 0,
         transform: str | None = "default",
+        gradients: bool = False,
+        gradient_noise: ArrayLike | Literal["fit"] | None = None,
     ) -> None:
         require_x64()
         require_inputs(inputs)
@@ -113,15 +120,16 @@ class Study(Generic[Answer]):
             seed,
             transform,
             self._budget.levels,
+            gradient_noise,
         )
         self._proposer = Proposer(goal, inputs, seed, not self._fitter.is_exact)
         # From −1σ to +1σ, if the input is normal.
         spread = np.ptp(np.quantile(self._proposer.pool, [0.16, 0.84], axis=0), axis=0)
+        self._spread = spread
         self._ledger = Ledger(spread, self._check, self._is_surprise)
         if data is not None:
-            if not isinstance(data, tuple | list) or len(data) not in (2, 3):
-                raise TypeError("data must be (x, y), or (x, y, fidelity).")
-            self._ledger.start_with(self._read(data[0], *data[2:]), data[1])
+            x, y, fidelity, slopes = parts_of_data(data)
+            self._ledger.start_with(self._read(x, fidelity), y, self._in_order(slopes))
             self._budget = self._budget.after(self._finished())
         are_cheap = self._fitter.method == "single" and not goal.has_costly_estimate
         self._answers = Answers(goal, self._fit, self._estimate, are_cheap, self._record.finished)
@@ -135,7 +143,9 @@ class Study(Generic[Answer]):
             as_count(min_runs, "min_runs", 0, self._budget.most_runs),
         )
         self._last_review: tuple[Record | None, Review] = (None, Review())
-        usual = goal.first_design_size(len(inputs))
+        usual = first_design_size(goal, len(inputs), gradients)
+        if gradients:
+            self._fitter.check_gradients()
         self._first_sizes = self._budget.first_sizes(
             first_design, usual, self._fitter.least_runs, self._runs_per_level()
         )
@@ -251,6 +261,7 @@ class Study(Generic[Answer]):
         fidelity: ArrayLike | None = None,
         *,
         reasons: Sequence[str] | None = None,
+        gradients: ArrayLike | None = None,
     ) -> None:
         """Report finished runs, asked for or not, in any order.
 
@@ -261,8 +272,9 @@ class Study(Generic[Answer]):
             y: their outputs, `(n,)` or `(n, k)`. NaN marks a failed run.
             fidelity: their levels; needed if there are several.
             reasons: one for each row, to say why it failed if it did.
+            gradients: dy/dx, `(n, d)` or `(n, k, d)`, with NaN where it is not known.
         """
-        self._ledger.tell(self._read(x, fidelity), y, reasons)
+        self._ledger.tell(self._read(x, fidelity), y, reasons, self._in_order(gradients))
 
     def cancel(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> None:
         """Give up pending points, which frees their share of the budget.
@@ -321,6 +333,7 @@ class Study(Generic[Answer]):
             unseen_probability=unseen.probability,
             not_ruled_out=unseen.words,
             surprises=record.surprises,
+            gradients=for_user(record.gradients),
         )
         if record.failures:
             message = (
@@ -351,6 +364,9 @@ class Study(Generic[Answer]):
             points, read_fidelity(0 if fidelity is None else fidelity, len(points), levels)
         )
 
+    def _in_order(self, gradients: Any) -> Any:
+        return in_input_order(gradients, self.inputs.names, "gradients")
+
     def _finished(self) -> Int[np.ndarray, " levels"]:
         return self._record.finished_per_level(self._budget.levels)
 
@@ -367,7 +383,8 @@ class Study(Generic[Answer]):
     def _modelled(self, record: Record) -> Record:
         if len(record.x) == 0:
             return record
-        return replace(record, y=self.goal.modelled(record.x, record.y, self._proposer.context))
+        context = self._proposer.context
+        return through(record, lambda x, y: self.goal.modelled(x, y, context), self._spread)
 
     def _fitted(self, record: Record) -> Record:
         return self._modelled(record.fitted())

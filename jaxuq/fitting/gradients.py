@@ -1,0 +1,119 @@
+"""Users' gradients, checked and laid out as one row for each known slope."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxuq.checks import JaxuqWarning, Numbers, array_module
+from jaxuq.fitting.training import MAX_FACTOR_ENTRIES
+from jaxuq.gp.kernels import Kernel
+from jaxuq.gp.padding import MAX_RUNS, padded_size
+from jaxuq.model.gradients import known_in
+
+# In length scales: near enough to zero for a smooth profile to be a parabola, and far enough for
+# its drop to stand clear of round-off.
+_NEAR_ZERO = 1e-3
+
+
+class Slopes(NamedTuple):
+    """A row for each run and input at which some output's slope is known.
+
+    Attributes:
+        run, column: which run and input each row is of.
+        values: in the user's units; zero where they are not known.
+        noise_std: None if they are exact, or if `fits_noise`.
+    """
+
+    run: Int[np.ndarray, " s"]
+    column: Int[np.ndarray, " s"]
+    values: Float[Numbers, "s k"]
+    is_known: Bool[np.ndarray, "s k"]
+    noise_std: Float[Numbers, "s k"] | None
+    fits_noise: bool
+
+    @classmethod
+    def of(
+        cls, gradients: Float[Numbers, "n k d"], noise_std: Any, fits_noise: bool
+    ) -> "Slopes | None":
+        """None if no slope is known."""
+        is_known = known_in(gradients)
+        run, column = np.nonzero(is_known.any(axis=1))
+        if len(run) == 0:
+            return None
+        values = array_module(gradients).where(is_known, gradients, 0)[run, :, column]
+        noise_std = None if noise_std is None else noise_std[run, :, column]
+        return cls(run, column, values, is_known[run, :, column], noise_std, fits_noise)
+
+    def of_output(self, index: int) -> "Slopes":
+        return self._replace(
+            values=self.values[:, [index]],
+            is_known=self.is_known[:, [index]],
+            noise_std=None if self.noise_std is None else self.noise_std[:, [index]],
+        )
+
+    def over(self, divisors: Float[Numbers, "s #k"]) -> "Slopes":
+        noise_std = None if self.noise_std is None else self.noise_std / divisors
+        return self._replace(values=self.values / divisors, noise_std=noise_std)
+
+    def mean_squares(self, output: int) -> Float[Numbers, " s"]:
+        """For each row, that of the known slopes along its input."""
+        is_along = self.column[:, None] == np.unique(self.column)[None]
+        counts = self.is_known[:, output].astype(int) @ is_along
+        return is_along @ (self.values[:, output] ** 2 @ is_along / np.maximum(counts, 1))
+
+
+def most_rows(posteriors: int) -> int:
+    """The values and slopes that a model of so many outputs × members can hold."""
+    entries = MAX_FACTOR_ENTRIES / posteriors
+    return next((n for n in range(MAX_RUNS, 1, -1) if padded_size(n) ** 2 <= entries), 1)
+
+
+def require_room(runs: int, slopes: int, posteriors: int) -> None:
+    if runs + slopes > (most := most_rows(posteriors)):
+        raise ValueError(
+            f"{runs:,} runs and {slopes:,} slopes are over the limit of {most:,} in all. Put NaN "
+            "for the gradients of some runs, or for the inputs that matter least."
+        )
+
+
+def within_limit(gradients: Float[np.ndarray, "n k d"], members: int) -> Float[np.ndarray, "n k d"]:
+    """With NaN for those of the last runs, if the model has no room for them."""
+    rows = len(gradients) + np.cumsum((~np.isnan(gradients)).any(axis=1).sum(axis=1))
+    most = most_rows(members * gradients.shape[1])
+    fits = rows <= most
+    if not fits.all():
+        message = (
+            f"The model holds {most:,} runs and slopes in all, so it uses the gradients of the "
+            f"first {fits.sum():,} runs only."
+        )
+        warnings.warn(message, JaxuqWarning, stacklevel=5)
+    return np.where(fits[:, None, None], gradients, np.nan)
+
+
+def merged(
+    gradients: Float[np.ndarray, "n k d"],
+    points: Float[np.ndarray, "n columns"],
+    kept: Int[np.ndarray, " m"],
+) -> Float[np.ndarray, "m k d"]:
+    """Those of the `kept` runs. A repeat that is dropped supplies what its twin lacks."""
+    filled = gradients[kept]
+    for row in np.setdiff1d(np.arange(len(points)), kept):
+        twin = (points[kept] == points[row]).all(axis=1).argmax()
+        filled[twin] = np.where(np.isnan(filled[twin]), gradients[row], filled[twin])
+    return filled
+
+
+def require_differentiable(kernel: Kernel) -> None:
+    """A process has slopes only if its profile is a parabola at zero."""
+    with jax.ensure_compile_time_eval():
+        curvature = float(kernel.derivative_ratios(jnp.zeros(1))[1][0])
+        drop = 1 - float(kernel.profile(jnp.full(1, _NEAR_ZERO))[0])
+    if not np.isclose(drop, -curvature * _NEAR_ZERO**2 / 2, rtol=0.1, atol=0):
+        raise ValueError(
+            f"The kernel {type(kernel).__name__} cannot be used with gradients: its profile must "
+            "have two derivatives at zero, which JAX can take."
+        )

@@ -1,0 +1,60 @@
+"""The kernel between rows of which some observe a slope: gradient-enhanced Kriging.
+
+Differentiating k = Πₖ p(zₖ − z′ₖ) along input i replaces one factor p by p′, so a slope's kernel is
+still a product over the inputs. It is computed as k times p′ / p, or p″ / p for two slopes along
+the same input.
+
+A row's *tangent* is dz / dt along its input and zero along the others. A value's is all zero.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxuq.gp.kernels import Kernel
+
+Tangents = Float[Array, "_ d"] | None  # None if every row is a value.
+
+
+def covariances(
+    kernel: Kernel,
+    a: Float[Array, "m d"],
+    b: Float[Array, "q d"],
+    along_a: Tangents = None,
+    along_b: Tangents = None,
+) -> Float[Array, "m q"]:
+    """Between two sets of rows, over σ². If `a` has tangents, so must `b`."""
+    matrix = kernel.matrix(a, b)
+    return matrix if along_b is None else matrix * slope_factors(kernel, a, b, along_a, along_b)
+
+
+def slope_factors(
+    kernel: Kernel,
+    a: Float[Array, "m d"],
+    b: Float[Array, "q d"],
+    along_a: Tangents,
+    along_b: Float[Array, "q d"],
+) -> Float[Array, "m q"]:
+    """What `covariances` multiplies the kernel by."""
+    of_b, _ = _ratios(kernel, b, a, along_b)
+    if along_a is None:
+        return of_b.T
+    of_a, second = _ratios(kernel, a, b, along_a)
+    both = along_a @ along_b.T
+    return jnp.where(both > 0, -both * second, of_a * of_b.T)
+
+
+def stretched(tangents: Tangents, ratio: Float[Array, " d"]) -> Tangents:
+    """For coordinates that are `ratio` times as large."""
+    return None if tangents is None else tangents * ratio[None]
+
+
+def _ratios(
+    kernel: Kernel, a: Float[Array, "m d"], b: Float[Array, "q d"], along_a: Float[Array, "m d"]
+) -> tuple[Float[Array, "m q"], Float[Array, "m q"]]:
+    """The factor for differentiating each row of `a`, and p″ / p along that row's input."""
+    chosen = (along_a > 0).astype(a.dtype)
+    # A product with ones and zeros is exact, and its transpose is faster than a scatter.
+    gaps = jnp.sum(chosen * a, axis=1, keepdims=True) - chosen @ b.T
+    first, second = kernel.derivative_ratios(gaps)
+    gain = along_a.sum(axis=1, keepdims=True)
+    return jnp.where(gain > 0, gain * first, 1), second

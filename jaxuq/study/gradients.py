@@ -1,0 +1,79 @@
+"""What gradients change in a study: its first design, its padding, and what a goal models."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxuq.checks import as_floats
+from jaxuq.goals.goal import Goal
+from jaxuq.study.record import Record
+
+# The first design shrinks by this factor. A gradient is d numbers, but of one place only, so the
+# runs must still spread over the inputs.
+_FEWER_RUNS = 4
+# The least that lets a run be left out while the others still show a curvature.
+_LEAST_FIRST_RUNS = 4
+# Every other padded size, since a run adds many rows and each size compiles anew. Past these,
+# padding costs more than compiling.
+_CAPACITIES = (104, 160, 256, 400, 640)
+# Of a central difference, in spreads of the input. It leaves about ten digits.
+_STEP = 1e-5
+
+
+def first_design_size(goal: Goal[Any], dim: int, has_gradients: Any) -> int:
+    if not isinstance(has_gradients, bool):
+        raise TypeError(
+            "A study's gradients must be True or False. Pass their values to tell or in data, "
+            "and 'jax' to uq.Simulator."
+        )
+    usual = goal.first_design_size(dim)
+    if not has_gradients:
+        return usual
+    return min(usual, max(math.ceil(usual / _FEWER_RUNS), _LEAST_FIRST_RUNS))
+
+
+def capacity_for(gradients: Float[np.ndarray, "n k d"]) -> int:
+    rows = len(gradients) + np.isfinite(gradients).any(axis=1).sum()
+    return next((size for size in _CAPACITIES if size >= rows), 0)
+
+
+def parts_of_data(data: Any) -> tuple[Any, Any, Any, Any]:
+    """A study's `data` as x, y, fidelity and gradients."""
+    if not isinstance(data, tuple | list) or len(data) not in (2, 3, 4):
+        raise TypeError("data must be (x, y), or (x, y, fidelity), or (x, y, fidelity, gradients).")
+    x, y, fidelity, gradients = (*data, None, None)[:4]
+    if fidelity is not None and math.prod(as_floats(fidelity, "fidelity").shape[1:]) > 1:
+        raise ValueError(
+            "The third part of data is the fidelity. For gradients, pass (x, y, None, gradients)."
+        )
+    return x, y, fidelity, gradients
+
+
+def for_user(gradients: Float[np.ndarray, "n k d"] | None) -> Float[np.ndarray, "n *k d"] | None:
+    if gradients is None:
+        return None
+    return (gradients[:, 0] if gradients.shape[1] == 1 else gradients).copy()
+
+
+def through(
+    record: Record,
+    modelled: Callable[[np.ndarray, np.ndarray], Float[np.ndarray, "n q"]],
+    spread: Float[np.ndarray, " d"],
+) -> Record:
+    """With a goal's function of x and y for outputs. It is NumPy, so its slopes are differences."""
+    y = modelled(record.x, record.y)
+    if record.gradients is None or np.array_equal(y, record.y):
+        return replace(record, y=y)
+    columns = []
+    for step, slopes in zip(np.diag(_STEP * spread), record.gradients.T, strict=True):
+        is_known = np.isfinite(slopes).all(axis=0)[:, None]
+        rise = step.sum() * np.where(is_known, slopes.T, 0)
+        with np.errstate(all="ignore"):  # A step may leave a profile's domain.
+            ahead, behind = (modelled(record.x + s * step, record.y + s * rise) for s in (1, -1))
+            slope = (ahead - behind) / (2 * step.sum())
+        columns.append(np.where(is_known & np.isfinite(slope), slope, np.nan))
+    return replace(record, y=y, gradients=np.stack(columns, axis=-1))
