@@ -255,8 +255,9 @@ def two_levels():
     x = np.asarray(skewed().design(12))
     level = np.arange(12) % 2
     gain = np.where(level, 1.0, 3.0)
-    y = gain * wave(x) + (1 - level) * x[:, 1]
-    return x, y, gain[:, None] * slopes_of_wave(x) + np.outer(1 - level, [0, 1]), level
+    y = gain * wave(x) + level * np.sin(3 * x[:, 1])
+    own = np.outer(level * 3 * np.cos(3 * x[:, 1]), [0, 1])
+    return x, y, gain[:, None] * slopes_of_wave(x) + own, level
 
 
 @pytest.mark.extended

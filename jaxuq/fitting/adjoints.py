@@ -128,12 +128,12 @@ class _Steps(NamedTuple):
         # A slope that moves one way between two runs keeps the rule's error within its bracket.
         # One that oscillates makes the two alike, up to their sampling error.
         margin = max(fdtri(self.freedom, self.freedom, 1 - _FALSE_ALARM), _LEAST_MARGIN)
-        is_off = np.zeros(count, bool)
-        if square > margin * self.brackets[columns].sum():
-            is_off = (factors < 1 / _LEAST_FACTOR) | (factors > _LEAST_FACTOR)
-        elif _chance(left @ left, rest @ rest, self.freedom, count) < _FALSE_ALARM:
-            # Curvature could explain the misfit, but not that so gross a factor fits so well.
+        is_off = (factors < 1 / _LEAST_FACTOR) | (factors > _LEAST_FACTOR)
+        if square <= margin * self.brackets[columns].sum():
+            # Curvature could explain the misfit, but not that a gross factor fits better than none.
             is_off = (factors < 1 / _GROSS_FACTOR) | (factors > _GROSS_FACTOR)
+            without = left + regressors @ (is_off * factors)
+            is_off &= _chance(left @ left, without @ without, self.freedom, count) < _FALSE_ALARM
         # The factor of a slope that hardly matters is noise, so those that are off must matter.
         is_large = np.sum((regressors @ (is_off * (factors - 1))) ** 2) > square / 2
         chance = _chance(left @ left, square, self.freedom, count) if is_large else 1.0
