@@ -83,10 +83,10 @@ class NewSlopes(NamedTuple):
         is_along = runs.slope[..., None] == 1 + np.arange(runs.t.shape[-1])
         usual = np.any(is_along & runs.real[..., None], axis=1)[:: mixture.members]
         new = cls(np.broadcast_to(usual, (count, *usual.shape)), None)
-        return new if runs.rows_in_use[0] + count + new.count <= MAX_RUNS else None
+        return new if runs.rows_in_use[0] + count + new.row_count <= MAX_RUNS else None
 
     @property
-    def count(self) -> int:
+    def row_count(self) -> int:
         """The rows that they take."""
         return int(self.is_known.any(axis=1).sum())
 

@@ -343,7 +343,8 @@ class Model(Displayed, eqx.Module):
         """Each of `values` is a run's outputs, or None for what the model expects."""
         mixture = self.mixture
         if is_concrete(self):
-            count = self._runs.rows_in_use[0] + len(points) + (new.count if new else 0)
+            count = int(np.max(self._runs.rows_in_use)) + len(points)
+            count += 0 if new is None else new.row_count
             what = "The number of runs" + " and slopes" * (self._runs.slope is not None)
             count = as_count(count, what, most=MAX_RUNS)
             if count > self.mixture.outputs.posterior.size:

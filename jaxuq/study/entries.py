@@ -42,14 +42,18 @@ def told(
     entries = at_points("told", batch)
     rows = np.asarray(as_floats(y, "y")).reshape(len(batch), -1 if entries else 0)
     for entry, row, reason in zip(entries, rows, reasons or [None] * len(batch), strict=True):
-        entry["y"] = [value if np.isfinite(value) else None for value in row.tolist()]
+        entry["y"] = _with_nulls(row)
         entry["reason"] = None if reason is None else str(reason)
     if gradients is not None and np.isfinite(rows).all(axis=1).any():
         by_run = as_gradients(gradients, (*rows.shape, batch.x.shape[1]))
         for entry, slopes in zip(entries, by_run, strict=True):
             if np.isfinite(slopes).any() and None not in entry["y"]:
-                entry["gradients"] = np.where(np.isfinite(slopes), slopes, None).tolist()
+                entry["gradients"] = list(map(_with_nulls, slopes))
     return entries
+
+
+def _with_nulls(values: np.ndarray) -> list[float | None]:
+    return [value if np.isfinite(value) else None for value in values.tolist()]
 
 
 def since_restart(entries: Sequence[Entry]) -> Sequence[Entry]:
