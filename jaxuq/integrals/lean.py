@@ -29,7 +29,7 @@ def lean_groups(model: Model) -> tuple[list[Model], Int[np.ndarray, " members"]]
 
 
 def _trimmed(stacked: Output) -> Output:
-    posterior = resize(stacked.posterior, int(stacked.posterior.runs.real.sum(axis=1).max()))
+    posterior = resize(stacked.posterior, int(np.max(stacked.posterior.runs.rows_in_use)))
     trend = posterior.trend
     terms = np.max(np.nonzero(trend.active)[1], initial=-1) + 1
     recurrence = trend.recurrence[:, : trend.powers.max(initial=0)]
