@@ -155,7 +155,7 @@ def test_a_gradient_comes_back_from_another_process():
 
 
 @pytest.mark.exhaustive
-def test_a_study_converges_sooner_and_resumes_where_it_was(tmp_path):
+def test_a_study_converges_and_resumes_where_it_was(tmp_path):
     simulator = uq.Simulator(lambda x: (wave(x), slopes_of_wave(x)), gradients=True)
     result = uq.run(uq.goals.Moments(), simulator, plane(), budget=16, progress=False)
     assert result.converged
@@ -168,12 +168,8 @@ def test_a_study_converges_sooner_and_resumes_where_it_was(tmp_path):
             x = reopened.ask().x
             reopened.tell(x, wave(x), gradients=slopes_of_wave(x))
     assert_array_equal(ledger_of(reopened).record.x, result.x)
-    assert len(np.unique(reopened_batch(result), axis=0)) == 3
-
-
-def reopened_batch(result):
     data = result.x[:6], result.y[:6], None, result.gradients[:6]
-    return study(data=data, gradients=True).ask(3).x
+    assert len(np.unique(study(data=data, gradients=True).ask(3).x, axis=0)) == 3
 
 
 @pytest.mark.exhaustive
