@@ -1,6 +1,6 @@
 """Which kernels and trends to fit, and how the fitted posteriors become a `Model`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -54,6 +54,8 @@ _FOR_DIRECTIONS = tuple(recipe._replace(ties_lengths=True) for recipe in _CANDID
 # A sparse trend is chosen by cross-validation, for which a piece with fewer runs has too few.
 _LEAST_FOR_SPARSE = 8
 WeightedMembers = tuple[list[Output], np.ndarray]
+# Says of each point whether a piece of an output is the one that counts there.
+Territory = Callable[[np.ndarray], np.ndarray]
 
 
 class CandidateModels:
@@ -108,11 +110,17 @@ class CandidateModels:
         return [lead, *(self._fit(output, index, offsets) for index in others)]
 
     def members(
-        self, leads: Mapping[int, Candidate], rng: np.random.Generator
+        self,
+        leads: Mapping[int, Candidate],
+        rng: np.random.Generator,
+        territory: Territory | None = None,
     ) -> dict[int, WeightedMembers]:
-        """The calibrated ensemble of each output that has a lead."""
+        """The calibrated ensemble of each output that has a lead, judged within `territory`."""
         inputs = self.setup.inputs
         sample = None if inputs is None else WeightedSample.over(inputs, SAMPLE_POINTS, rng)
+        if sample is not None and territory is not None:
+            weights = sample.weights * territory(np.asarray(sample.x))
+            sample = sample._replace(weights=weights / weights.sum()) if weights.any() else None
         coverage = self.coverage
         # A variance that the user fixed leaves no room for the terms that the runs cannot see.
         is_blind = np.isfinite(coverage.hidden_degree) and self._space.variance is None

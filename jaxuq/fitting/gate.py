@@ -16,16 +16,13 @@ from jaxuq.gp.padding import pad_rows
 # The kernels to try, with their length scales in standard deviations times √d: from boundaries
 # with corners, through curved ones, to a flat one.
 _SHAPES = (
-    ("matern32", 1.0),
     ("matern32", 3.0),
+    ("squared_exponential", 1.0),
     ("squared_exponential", 3.0),
     ("squared_exponential", 30.0),
 )
 # The length scale of an input that plays no part in a threshold on another.
 _UNUSED = 1e6
-# Sides say little of a boundary between the runs, so the roughest gate within so many nats of the
-# likeliest is taken.
-_AS_LIKELY = 1.0
 
 
 def fit_gate(like: Output, is_first: Bool[np.ndarray, " n"]) -> tuple[Output, float]:
@@ -39,11 +36,10 @@ def fit_gate(like: Output, is_first: Bool[np.ndarray, " n"]) -> tuple[Output, fl
         matrix = np.asarray(_among(prior))[:count, :count]
         sites = sites_for(zeros, matrix, zeros, np.where(is_first, 1, -1))
         fits.append((sites.evidence - cost, prior, sites))
-    best = max(evidence for evidence, _, _ in fits)
-    _, prior, sites = next(fit for fit in fits if fit[0] >= best - _AS_LIKELY)
+    evidence, prior, sites = max(fits, key=lambda fit: fit[0])
     size = prior.posterior.size
     runs = replace(prior.posterior.runs, y=pad_rows(sites.values, size))
-    return with_sites(prior, runs, pad_rows(sites.noise, size)), best
+    return with_sites(prior, runs, pad_rows(sites.noise, size)), evidence
 
 
 def _shapes(

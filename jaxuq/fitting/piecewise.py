@@ -1,6 +1,10 @@
 """Fits an output that is smooth piece by piece, if its runs show that it is."""
 
+from functools import partial
+
 import numpy as np
+from jaxtyping import Bool, Float
+from scipy.spatial.distance import cdist
 
 from jaxuq.fitting.candidates import WeightedMembers
 from jaxuq.fitting.gate import fit_gate
@@ -49,10 +53,10 @@ class Piecewise(Form):
         return pieces if self._gate is None else [self._gate, *pieces]
 
     def members(self, rng: np.random.Generator) -> list[WeightedMembers]:
-        pieces = [
-            ([self._in_place(member, label) for member in members], weights)
-            for label, (members, weights) in enumerate(p.members(rng) for p in self._pieces)
-        ]
+        pieces = []
+        for label, piece in enumerate(self._pieces):
+            members, weights = piece.members(rng, partial(self._is_nearest, label))
+            pieces.append(([self._in_place(member, label) for member in members], weights))
         if self._gate is None:
             return pieces
         # Gates of other shapes have other scales, so they cannot be mixed.
@@ -62,6 +66,10 @@ class Piecewise(Form):
     def refitted(self, plain: Process) -> "Piecewise | None":
         partition = _search(plain).continued(self._partition)
         return Piecewise(plain, partition, self) if partition.labels.any() else None
+
+    def _is_nearest(self, label: int, x: Float[np.ndarray, "m d"]) -> Bool[np.ndarray, " m"]:
+        distances = cdist(self._setup.tasks[0].x.standardise(x), self._setup.t)
+        return self._partition.labels[distances.argmin(axis=1)] == label
 
     def _in_place(self, piece: Output, label: int) -> Output:
         is_own = self._partition.labels == label

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxuq.fitting.candidates import CandidateModels, WeightedMembers
+from jaxuq.fitting.candidates import CandidateModels, Territory, WeightedMembers
 from jaxuq.fitting.ensemble import Candidate
 from jaxuq.fitting.options import Setup
 from jaxuq.gp.links import Link
@@ -76,8 +76,10 @@ class Process(NamedTuple):
         prediction = output.at_runs(output.posterior.runs.y - errors, variances)
         return jax.tree.map(lambda leaf: leaf[: len(self.setup.t)], prediction)
 
-    def members(self, rng: np.random.Generator) -> WeightedMembers:
-        return self.models.members({0: self.lead}, rng)[0]
+    def members(
+        self, rng: np.random.Generator, territory: Territory | None = None
+    ) -> WeightedMembers:
+        return self.models.members({0: self.lead}, rng, territory)[0]
 
     def output(self) -> Output:
         return self.lead.best.output.inflated(self.lead.optimism)

@@ -25,7 +25,7 @@ _LARGEST_LOG_VARIANCE = 1.0
 
 
 class Linearised(NamedTuple):
-    """An output's mean and variance. It errs as Σⱼ slopesⱼ δzⱼ does, which has that variance."""
+    """An output's mean and variance. Between points, it errs together as Σⱼ slopesⱼ δzⱼ does."""
 
     mean: Values
     variance: Values

@@ -20,8 +20,8 @@ from jaxuq.gp.links import TINY, Latent, Linearised, Link, Observation, Values
 _FURTHEST_BOUND = 12.0
 # A site's variance is at most this many times the process's own, which leaves it without effect.
 _WEAKEST_SITE = 1e6
-# In standard deviations, about the half-width of a uniform distribution.
-_ROOM = 1.6
+# A gate's mean is at least this many stds from zero at a run, where its sign is in fact certain.
+_ROOM = 1.25
 # Past this many standard deviations a normal's tail underflows.
 _FURTHEST_SCORE = 37.0
 
@@ -122,11 +122,14 @@ class Switch(_Piecewise):
     def linearise(self, mean: Latent, variance: Latent) -> Linearised:
         xp = array_module(mean, variance)
         gate_std = xp.sqrt(variance[..., 0] + TINY)
-        first, second = _chances(mean[..., 0] / gate_std * _sharpening(mean, variance))
-        across = (mean[..., 1] - mean[..., 2]) * xp.sqrt(first * second + TINY)
-        slopes = xp.stack([across / gate_std, xp.sqrt(first + TINY), xp.sqrt(second + TINY)], -1)
+        score = mean[..., 0] / gate_std * _sharpening(mean, variance)
+        first, second = _chances(score)
+        step = mean[..., 1] - mean[..., 2]
         expected = first * mean[..., 1] + second * mean[..., 2]
-        return Linearised(expected, xp.sum(slopes**2 * variance, axis=-1), slopes)
+        total = first * variance[..., 1] + second * variance[..., 2] + first * second * step**2
+        # The side errs as the gate does only near the boundary, where its std is a half.
+        across = step / gate_std * xp.exp(-(score**2) / 2) / 2
+        return Linearised(expected, total, xp.stack([across, first, second], axis=-1))
 
     def margin(self, mean: Latent, variance: Latent) -> tuple[Values, Values]:
         gate, *regimes = np.moveaxis(mean / np.sqrt(variance + TINY), -1, 0)
@@ -173,7 +176,7 @@ def _sharpening(mean: Latent, variance: Latent) -> Values:
     """
     xp = array_module(mean, variance)
     score = xp.abs(mean[..., 0]) / xp.sqrt(variance[..., 0] + TINY)
-    return xp.exp(xp.clip(score - _ROOM, 0, _ROOM) ** 2)
+    return xp.exp(xp.clip(score - _ROOM, 0, 2) ** 2)
 
 
 def _special(*values: Any) -> Any:

@@ -15,6 +15,8 @@ from jaxuq.numerics.plans import REPLICATES, replicated_sobol
 
 # For the moments. On an ensemble, so many take about as long as the closed form does.
 RULE_POINTS = 2**15
+# For choosing a run, and for estimates while the model's error dwarfs the rule's.
+FEW_POINTS = 2**12
 # With m unbounded inputs, their scores' variance is 1 + this / √m. That reaches the tail of an
 # exponential, and about halves the effective number of points whatever m is.
 _WIDENING = 1.5

@@ -20,7 +20,7 @@ from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample, tail_scores
 from jaxuq.integrals import sampled
 from jaxuq.integrals.factors import Product, map_products
-from jaxuq.integrals.fixed_rule import FixedRule
+from jaxuq.integrals.fixed_rule import FEW_POINTS, FixedRule
 from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.moments import OutputMoments, combine_members, output_moments
 from jaxuq.integrals.sampled import OnRule
@@ -35,6 +35,9 @@ from jaxuq.numerics.plans import replicate_error
 FURTHEST_SCORE = 4.5
 # The share of a transformed output's growth past that score by which it may be off.
 _DOUBTED_GROWTH = 0.5
+# A small rule does if the variance's error is over this share of it, and so many times the rule's.
+_FAR_FROM_SURE = 0.05
+_RULE_ERRORS = 3.0
 # Stands for zero in a denominator.
 _TINY = 1e-300
 # A variance that is known only to a factor of a million is not known.
@@ -139,9 +142,18 @@ def estimate_moments(model: Model, measure: Measure, sample: WeightedSample) -> 
     if model.has_closed_form:
         found = moment_estimates(model, *map_products(of_member, model, measure))
     else:
-        rule = FixedRule.of(measure)
-        found = stacked([sampled_estimates(output, rule) for output in model.outputs()])
+        found = stacked([_by_enough_points(output, measure) for output in model.outputs()])
     return replace(found, variance=_allowing_for_tails(found, model, measure))
+
+
+def _by_enough_points(model: Model, measure: Measure) -> MomentEstimates:
+    """A small rule does while the model itself is far from sure."""
+    on_rule = OnRule.of(model, FixedRule.of(measure, FEW_POINTS))
+    rough = sampled_estimates(model, on_rule)
+    least = max(_FAR_FROM_SURE * rough.variance.value, _RULE_ERRORS * on_rule.rule_errors()[1])
+    if rough.variance.error > least:
+        return rough
+    return sampled_estimates(model, OnRule.of(model, FixedRule.of(measure)))
 
 
 def stacked(estimates: list[MomentEstimates], keeps_axis: bool = False) -> MomentEstimates:
@@ -189,11 +201,10 @@ def moment_estimates(model: Model, members: OutputMoments, spread: Spread) -> Mo
     return _with_intervals(combine_members(model, members), model.coverage_factor, *errors)
 
 
-def sampled_estimates(model: Model, rule: FixedRule) -> MomentEstimates:
+def sampled_estimates(model: Model, on_rule: OnRule) -> MomentEstimates:
     """Of one output that has no closed form. The rule's own error adds to the model's."""
-    on_rule = OnRule.of(model, rule)
     rows, slopes = on_rule.where_unsure(as_generator(0))
-    x = np.asarray(rule.x)[rows]
+    x = np.asarray(on_rule.rule.x)[rows]
     host = model.on_host()
     covariance = host.covariances(x)[0][0]
     of_mean, first_order = np.sum(slopes @ covariance * slopes, axis=1).clip(0)
@@ -211,6 +222,8 @@ def sampled_estimates(model: Model, rule: FixedRule) -> MomentEstimates:
         *(np.asarray(part) / square for part in (first_order + second_order, *shifts))
     )
     log_error, misfit_fraction = _log_error(model.coverage_factor, relative)
+    if link.is_piecewise:  # A regime that may reach further than it does adds to E[D] alone.
+        misfit_fraction = np.ones(())
     mean_error, variance_error = on_rule.rule_errors()
     of_mean += (mean_error / model.coverage_factor) ** 2
     log_error = np.hypot(log_error, variance_error / max(variance, _TINY))

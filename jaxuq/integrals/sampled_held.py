@@ -11,6 +11,7 @@ from jaxuq.inputs.samples import WeightedSample
 from jaxuq.integrals.fixed_rule import FixedRule
 from jaxuq.integrals.intervals import MomentEstimates, sampled_estimates, stacked
 from jaxuq.integrals.measure import Measure
+from jaxuq.integrals.sampled import OnRule
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.mixture import Mixture
 from jaxuq.model.model import Model
@@ -46,7 +47,7 @@ class SampledHeldMoments:
     def estimates(self, at: Points, sample: WeightedSample) -> MomentEstimates:
         distinct, rows = np.unique(at, axis=0, return_inverse=True)
         rules = (FixedRule.of(self.holding(values), _ESTIMATE_POINTS) for values in distinct)
-        found = [sampled_estimates(self._model, rule) for rule in rules]
+        found = [sampled_estimates(self._model, OnRule.of(self._model, rule)) for rule in rules]
         return stacked([found[row] for row in rows.ravel()], keeps_axis=True)
 
     def holding(self, values: Float[np.ndarray, " h"]) -> Measure:

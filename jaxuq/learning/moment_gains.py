@@ -10,7 +10,7 @@ from jaxuq.gp.output import Output
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import WeightedSample
 from jaxuq.integrals.factors import Product, map_products
-from jaxuq.integrals.fixed_rule import FixedRule
+from jaxuq.integrals.fixed_rule import FEW_POINTS, FixedRule
 from jaxuq.integrals.intervals import FURTHEST_SCORE, MomentEstimates
 from jaxuq.integrals.lookahead import Lookahead, lookahead
 from jaxuq.integrals.measure import Measure
@@ -66,7 +66,7 @@ def sampled_gains(
 
     They are those of the output that is least well known.
     """
-    rule = FixedRule.of(measure, _POOL_POINTS)
+    rule = FixedRule.of(measure, FEW_POINTS)
     outputs = [OnRule.of(output, rule) for output in model.outputs()]
     shares = [o.residual_variance / (o.predictor_variance + _TINY) for o in outputs]
     turn = int(np.argmax(shares))

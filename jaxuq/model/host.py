@@ -93,9 +93,11 @@ class HostModel:
         means, within = self._joint(x)
         latent = mixture.total_covariance(within, means, means)
         variances = latent.diagonal(axis1=1, axis2=2).clip(0)
-        slopes = mixture.linearise(mixture.average(means).T, variances.T).slopes
-        noises = (slopes**2 * self._latent_noises())[:, mixture.principals]
-        return mixture.linked_covariance(latent, slopes, slopes), noises.T
+        linear = mixture.linearise(mixture.average(means).T, variances.T)
+        noises = (linear.slopes**2 * self._latent_noises())[:, mixture.principals]
+        return mixture.linked_covariance(
+            latent, linear, linear, np.eye(len(x), dtype=bool)
+        ), noises.T
 
     def _latent(
         self, x: Points, by_leaders: bool = False

@@ -82,14 +82,17 @@ class Mixture(eqx.Module):
     def linked_covariance(
         self,
         latent: Float[Numbers, "k m q"],
-        row_slopes: Float[Numbers, "m k"],
-        column_slopes: Float[Numbers, "q k"],
+        rows: Linearised,
+        columns: Linearised,
+        is_same: Bool[Numbers, "m q"],
     ) -> Float[Numbers, "outputs m q"]:
-        """To first order, and with the exact variances."""
+        """To first order, and exact between a point and itself."""
         if self.links is None:
             return latent
-        terms = row_slopes.T[:, :, None] * latent * column_slopes.T[:, None]
-        return array_module(terms).stack([terms[rows].sum(axis=0) for _, rows in self.linked])
+        xp = array_module(latent, rows, columns, is_same)
+        terms = rows.slopes.T[:, :, None] * latent * columns.slopes.T[:, None]
+        summed = xp.stack([terms[processes].sum(axis=0) for _, processes in self.linked])
+        return xp.where(is_same[None], rows.variance.T[:, :, None], summed)
 
     def of_output(self, index: int) -> "Mixture":
         link, rows = self.linked[index]
@@ -193,8 +196,9 @@ def covariance(
     within, at_a, at_b = map_first_axis(of_member, mixture.outputs)
     latent = mixture.total_covariance(within, at_a.mean, at_b.mean)
     ends = map(mixture.mix_latent, (at_a, at_b))
-    slopes = (mixture.linearise(end.mean, end.variance).slopes for end in ends)
-    return mixture.for_user(mixture.linked_covariance(latent, *slopes))
+    rows, columns = (mixture.linearise(end.mean, end.variance) for end in ends)
+    is_same = jnp.all(a[:, None] == b[None], axis=-1)
+    return mixture.for_user(mixture.linked_covariance(latent, rows, columns, is_same))
 
 
 @jax.jit(static_argnums=2)
