@@ -65,7 +65,7 @@ MODEL_TYPES = {
     "Logarithm": _stored(Logarithm, "sign"),
     "Asinh": _stored(Asinh, "origin softness"),
     "Extreme": _stored(Extreme, "pieces sign"),
-    "Switch": _stored(Switch),
+    "Switch": _stored(Switch, "low high"),
 }
 
 # The kinds of input in a journal's header.

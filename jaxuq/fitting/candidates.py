@@ -51,6 +51,8 @@ _FOR_MANY_INPUTS = (
 )
 # Beside directions, one length scale serves for all that they leave.
 _FOR_DIRECTIONS = tuple(recipe._replace(ties_lengths=True) for recipe in _CANDIDATES[:2])
+# The most searches for a lead among many inputs, where each takes seconds.
+_COSTLY_STARTS = 2
 # A sparse trend is chosen by cross-validation, for which a piece with fewer runs has too few.
 _LEAST_FOR_SPARSE = 8
 WeightedMembers = tuple[list[Output], np.ndarray]
@@ -85,7 +87,8 @@ class CandidateModels:
     def rivals(self, rough: bool) -> list[int]:
         """The candidates that may be the lead: the smooth one, and if `rough` Matérn 5/2 too."""
         tied = [index for index, recipe in enumerate(self._recipes) if recipe.ties_lengths]
-        return sorted({0, int(rough), *tied})
+        # With so many inputs, a search with a rough kernel takes too long to repeat for each run.
+        return sorted({0, *tied}) if tied else sorted({0, int(rough)})
 
     def rivals_after(self, earlier: Candidate) -> list[int]:
         """The candidate that led for fewer runs, if it is still one."""
@@ -98,16 +101,25 @@ class CandidateModels:
         leads = []
         for k, starts in enumerate(offsets):
             wanted = [i for i in (choices[k] if choices else [0]) if self._comparable(i)]
-            fits = [self._fit(k, i, starts) for i in wanted]
+            is_costly = any(recipe.ties_lengths for recipe in self._recipes)
+            fits = [
+                self._fit(k, i, starts[:_COSTLY_STARTS] if is_costly else starts) for i in wanted
+            ]
             leads.append(fits[0] if len(fits) == 1 else min(fits, key=Candidate.cost))
         return leads
 
     def beside(self, output: int, lead: Candidate) -> list[Candidate]:
-        """The lead and all the others, which start from it and from the prior's centre."""
+        """The lead and all the others, which start from it and from the prior's centre.
+
+        If the runs are too few to give the lead a length scale for each input, none gets one.
+        """
         point = np.asarray(lead.best.at.point)
         offsets = np.stack([point, np.zeros_like(point)])
-        others = (index for index in range(len(self._recipes)) if index != lead.model_index)
-        return [lead, *(self._fit(output, index, offsets) for index in others)]
+        ties = self._recipes[lead.model_index].ties_lengths
+        others = [
+            index for index in range(int(ties), len(self._recipes)) if index != lead.model_index
+        ]
+        return [lead, *(self._fit(output, index, offsets, ties) for index in others)]
 
     def members(
         self,
@@ -195,7 +207,7 @@ class CandidateModels:
         recipes = self._recipes
         return model_index < len(recipes) and recipes[model_index].trend == recipes[0].trend
 
-    def _fit(self, output: int, model_index: int, offsets: Any) -> Candidate:
+    def _fit(self, output: int, model_index: int, offsets: Any, ties: bool = False) -> Candidate:
         recipe = self._recipes[model_index]
         task: Task = self.setup.tasks[output]
         trend, optimism = self._trend(output, recipe.trend)
@@ -209,7 +221,7 @@ class CandidateModels:
             task.space,
             kernel=as_kernel(recipe.kernel, self.shared),
             trend=trend,
-            ties_lengths=np.asarray(recipe.ties_lengths),
+            ties_lengths=np.asarray(ties or recipe.ties_lengths),
         )
         task = task._replace(space=space)
         return Candidate(task, task.search(offsets), optimism, model_index)

@@ -134,7 +134,10 @@ def _best_form(plain: Process, forms: Forms, seed: int) -> Form | None:
     is_exact = not space.fits_noise and space.noise_variance is None
     if forms.structures and is_exact and setup.slopes is None:
         rivals += [best_pieces(plain, as_generator(seed)), best_directions(plain)]
-    likely = [form for form in rivals if form and form.evidence > plain.evidence + _LEAST_EVIDENCE]
+    # A transform of a margin gives up nothing, and has paid for its own parameters.
+    is_free = [forms.are_margins and form is transformed for form in rivals]
+    bars = plain.evidence + np.where(is_free, 0, _LEAST_EVIDENCE)
+    likely = [form for form, bar in zip(rivals, bars, strict=True) if form and form.evidence > bar]
     if not likely:
         return None
     candidates = plain.models.beside(0, plain.lead)

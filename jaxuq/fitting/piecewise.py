@@ -43,7 +43,9 @@ class Piecewise(Form):
         self.evidence = sum(piece.evidence for piece in self._pieces) - partition.cost
         if partition.rule == GATED:
             self._gate, of_sides = fit_gate(plain.output(), partition.labels == 0)
-            self.link = Switch()
+            self.link = Switch(
+                np.asarray(plain.setup.values.min()), np.asarray(plain.setup.values.max())
+            )
             self.evidence += partition.cost + of_sides
         densities = np.concatenate([piece.log_densities() for piece in self._pieces])
         self.log_density = float(densities.mean())

@@ -12,7 +12,7 @@ from jaxuq.inputs.joint import Inputs
 PerInput = Float[Numbers, " d"]
 # The normal scores whose quantiles show an input's skew and tails.
 _SCORES = np.array([-3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0])
-_LEAST_SKEW = 1.4  # The ratio of the two tails' lengths; a lognormal's with cov 0.17.
+_LEAST_SKEW = 1.2  # The ratio of the two tails' lengths; a lognormal's with cov 0.09.
 _LEAST_TAIL = 4.0  # The ratio of the 3σ range to the 1σ range; 3 for a normal.
 
 

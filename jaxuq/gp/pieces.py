@@ -100,8 +100,13 @@ class Extreme(_Piecewise):
 
 
 class Switch(_Piecewise):
-    """Of a gate and two regimes: the first where the gate is positive, and else the second."""
+    """Of a gate and two regimes: the first where the gate is positive, and else the second.
 
+    `low` and `high` are the least and the greatest output of the runs that it was fitted to.
+    """
+
+    low: Float[Numbers, ""]
+    high: Float[Numbers, ""]
     principal: ClassVar[int] = 1
 
     @property
@@ -124,12 +129,27 @@ class Switch(_Piecewise):
         gate_std = xp.sqrt(variance[..., 0] + TINY)
         score = mean[..., 0] / gate_std * _sharpening(mean, variance)
         first, second = _chances(score)
-        step = mean[..., 1] - mean[..., 2]
-        expected = first * mean[..., 1] + second * mean[..., 2]
-        total = first * variance[..., 1] + second * variance[..., 2] + first * second * step**2
+        first_mean, first_variance = self._tempered(mean[..., 1], variance[..., 1], first)
+        second_mean, second_variance = self._tempered(mean[..., 2], variance[..., 2], second)
+        step = first_mean - second_mean
+        expected = first * first_mean + second * second_mean
+        total = first * first_variance + second * second_variance + first * second * step**2
         # The side errs as the gate does only near the boundary, where its std is a half.
         across = step / gate_std * xp.exp(-(score**2) / 2) / 2
-        return Linearised(expected, total, xp.stack([across, first, second], axis=-1))
+        own = xp.stack([first**2 * first_variance, second**2 * second_variance], axis=-1)
+        of_regimes = xp.sqrt(own + TINY) / xp.sqrt(variance[..., 1:] + TINY)
+        return Linearised(expected, total, xp.concatenate([across[..., None], of_regimes], axis=-1))
+
+    def _tempered(self, mean: Values, variance: Values, chance: Values) -> tuple[Values, Values]:
+        """Where a regime is unlikely it is an extrapolation, and is kept to the runs' range.
+
+        A small chance of a wild value would otherwise rule the output's variance.
+        """
+        xp = array_module(self, mean, variance, chance)
+        within = xp.clip(mean, self.low, self.high)
+        bounded = xp.minimum(variance, (self.high - self.low) ** 2 / 4)
+        trust = chance**2
+        return within + trust * (mean - within), bounded + trust**2 * (variance - bounded)
 
     def margin(self, mean: Latent, variance: Latent) -> tuple[Values, Values]:
         gate, *regimes = np.moveaxis(mean / np.sqrt(variance + TINY), -1, 0)

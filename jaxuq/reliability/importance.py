@@ -18,6 +18,9 @@ _CLUSTERS = (1, 2, 4, 8, 16, 32)
 # The weight of the components at the origin. It bounds the importance weights, and costs that
 # fraction of the points.
 _BROAD_WEIGHT = 0.2
+# Limit states leave the points no spread in a few directions. Only if they are closer than that
+# explains, as where many inputs must all be small, are the normals narrower than the inputs' own.
+_NARROW_DIRECTIONS = 4
 # The centres only aim a sample, so k-means need not converge.
 _LLOYD_STEPS = 5
 
@@ -34,7 +37,7 @@ class NormalMixture(NamedTuple):
 
     @classmethod
     def around(cls, u: Float[np.ndarray, "m d"], rng: np.random.Generator) -> "NormalMixture":
-        """Unit normals at the points' clusters, beside the broad ones that bound the weights."""
+        """Normals at the points' clusters, beside the broad ones that bound the weights."""
         for count in _CLUSTERS:  # Spare centres would only widen the mixture where it need not be.
             centres, sizes, distances = _cluster(u, count, rng)
             if np.mean(distances**2) < u.shape[1] and distances.max() < np.sqrt(u.shape[1]) + 3:
@@ -42,9 +45,10 @@ class NormalMixture(NamedTuple):
         # Weights ∝ √size give a minor failure region more points than its probability would.
         broad = cls.broad(u.shape[1])
         weights = np.sqrt(sizes)
+        scale = np.sqrt(min((np.mean(distances**2) + _NARROW_DIRECTIONS) / u.shape[1], 1))
         return cls(
             np.vstack([broad.centres, centres]),
-            np.append(broad.scales, np.ones(len(centres))),
+            np.append(broad.scales, np.full(len(centres), scale)),
             np.append(_BROAD_WEIGHT * broad.weights, (1 - _BROAD_WEIGHT) * weights / weights.sum()),
         )
 
