@@ -119,8 +119,9 @@ def _left_out(output: Output) -> Float[Array, "2 n"]:
 
 @jax.jit
 def warped_runs_and_slopes(output: Output) -> Float[Array, "2 n d"]:
-    """The runs in standardised inputs after their warps, and the slope of the mean at each."""
+    """The runs' standardised and warped inputs, and the mean's slopes there, less the trend's."""
     posterior = output.posterior
-    t = posterior.runs.t
-    slopes = jax.grad(lambda t: posterior.mean(t).sum())(t)
-    return jnp.stack([posterior.metric(t) * posterior.metric.length[None], slopes])
+    z = posterior.metric(posterior.runs.t)
+    terms = posterior.kernel.matrix(z, z) * posterior.weights[None, : posterior.size]
+    length = posterior.metric.length[None]
+    return jnp.stack([z * length, posterior.kernel.slopes(z, terms) / length])

@@ -158,7 +158,7 @@ class FailureProbability(Goal[FailureEstimates]):
             sample = region.larger_sample(first, sample, size)
             value, error = _probability(sample)
         below = np.hypot(below, error)
-        above = np.hypot(above, error)
+        above = max(np.hypot(above, error), region.missed(sample) - value)
         if self._is_guess(model, region, value, value + above):
             below = above = 3 / model.run_count  # The rule of three, which needs no model.
         if chance is not None:  # Where the simulator crashes, nothing is known of the side.

@@ -21,7 +21,7 @@ Values = Float[Array, "*#n"]
 # take long to compile, so they go through a matrix product, or a loop over blocks of them.
 _MOST_UNROLLED = 12
 # The inputs in such a block. Each block costs one exponential for a pair of points.
-_BLOCK = 10
+_BLOCK = 5
 # A profile below this counts as zero: the square of its reciprocal would overflow in a gradient.
 _LEAST_PROFILE = 1e-100
 

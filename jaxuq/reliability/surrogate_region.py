@@ -22,6 +22,8 @@ _LEAST_EFFECTIVE_SIZE = 30
 _SEEDS = 1024
 # Samples are aimed as if the model's std were this many times what it says.
 _CAUTION = 2.0
+# Keeps the square of a U finite, where a model is exact.
+_LARGEST_U = 1e8
 
 
 def system_margin(values: Float[np.ndarray, "... k"], system: str) -> Float[np.ndarray, "..."]:
@@ -44,6 +46,17 @@ class Sample(NamedTuple):
     @property
     def fails(self) -> Bool[np.ndarray, " n"]:
         return self.margin_in_stds <= 0
+
+    @property
+    def log_weights_of_doubt(self) -> Values:
+        """Of the points as a sample of where the model fails, or may."""
+        return self.log_weights + log_ndtr(-self.margin_in_stds / _CAUTION)
+
+    @property
+    def effective_size(self) -> float:
+        """Of that sample. It is zero if the model is sure that every point is safe."""
+        probabilities = normalised(self.log_weights_of_doubt)
+        return (self.margin_in_stds.min() < _LARGEST_U) / float(probabilities @ probabilities)
 
     def near_limit_state(self, rng: np.random.Generator) -> tuple["Sample", Values]:
         """Points whose sign may be wrong, and the probability that each stands for."""
@@ -71,13 +84,25 @@ class FailureRegion:
         self._system = system
         self._sign = 1 if system == "series" else -1
         pilot = self._sample(NormalMixture.broad(len(inputs)), _PILOT_POINTS)
-        probabilities = normalised(pilot.log_weights + log_ndtr(-pilot.margin_in_stds / _CAUTION))
-        seeds = pilot.u[resample(probabilities, _SEEDS, rng)]
+        seeds = pilot.u[resample(normalised(pilot.log_weights_of_doubt), _SEEDS, rng)]
+        self._by_subsets = 0.0
         # Failure may be too rare for the pilot sample, or the inputs too many.
-        if 1 / (probabilities @ probabilities) < _LEAST_EFFECTIVE_SIZE:
-            found = descend_subsets(self._cautious_margin, len(inputs), 4 * CHUNK, rng).u
-            seeds = np.vstack([seeds[::2], found[rng.choice(len(found), _SEEDS)]])
+        if pilot.effective_size < self._least_effective_size:
+            found = descend_subsets(self._cautious_margin, len(inputs), 4 * CHUNK, rng)
+            # A few points would pass for the whole region, if it has more inputs than they span.
+            kept = seeds[::2] if pilot.effective_size > len(inputs) / 10 else seeds[:0]
+            seeds = np.vstack([kept, found.u[rng.choice(len(found.u), _SEEDS)]])
+            self._by_subsets = found.reached * found.probability * np.exp(2 * found.variation)
         self._mixture = NormalMixture.around(seeds, rng)
+
+    @property
+    def _least_effective_size(self) -> int:
+        """A cluster's centre errs in every input, so it takes a point for each."""
+        return max(_LEAST_EFFECTIVE_SIZE, len(self._inputs))
+
+    def missed(self, sample: Sample) -> float:
+        """How likely failure may be, if `sample` has all but missed where subsets found it."""
+        return self._by_subsets if sample.effective_size < _LEAST_EFFECTIVE_SIZE / 3 else 0.0
 
     def sample(self, size: int) -> Sample:
         return self._sample(self._mixture, size)
@@ -88,8 +113,8 @@ class FailureRegion:
         Each process's leader decides those, except as near to the limit state as `first`, a whole
         sample, shows that the ensemble can overrule it.
         """
-        if last.fails.any():
-            probabilities = normalised(last.log_weights[last.fails])
+        probabilities = normalised(last.log_weights[last.fails]) if last.fails.any() else np.ones(1)
+        if probabilities @ probabilities < 1 / self._least_effective_size:
             seeds = last.u[last.fails][resample(probabilities, _SEEDS, self._rng)]
             self._mixture = NormalMixture.around(seeds, self._rng)
         by_leaders = self.margin(self._signed_u(first.x, by_leaders=True))
@@ -114,7 +139,7 @@ class FailureRegion:
         self, x: Float[np.ndarray, "n d"], by_leaders: bool = False
     ) -> Float[np.ndarray, "n k"]:
         mean, std = self.model.margins(x, by_leaders)
-        return np.nan_to_num(mean / std).clip(-1e8, 1e8)
+        return np.nan_to_num(mean / std).clip(-_LARGEST_U, _LARGEST_U)
 
     def _cautious_margin(self, u: Float[np.ndarray, "n d"]) -> Values:
         """μ − 2σ by each output's member of most weight alone, since the chains ask often."""
