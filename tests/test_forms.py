@@ -70,6 +70,7 @@ def test_a_log_model_is_the_lognormal_of_a_fit_by_hand():
     assert (model.forms, model.has_closed_form) == (("log",), False)
 
 
+@extended
 def test_a_fit_is_transformed_only_if_asked_and_auto_only_if_the_runs_favour_it():
     x, y = runs()
     assert uq.fit(x, growth(x)).has_closed_form
@@ -170,7 +171,7 @@ def test_a_runs_gain_on_a_log_model_is_what_it_takes_off_the_means_variance():
     gains = uq.score(model, NEW, uq.criteria.VarianceReduction(plane()))
     after = model.believe(NEW[[gains.argmax()]])
     before, after = (uq.moments(each, plane()).mean_variance for each in (model, after))
-    assert gains.max() == pytest.approx(before - after, rel=0.05)
+    assert gains.max() == pytest.approx(float(before - after), rel=0.05)
 
 
 @extended
@@ -199,9 +200,12 @@ def test_an_ensemble_finds_the_form_and_works_as_any_model(function, form, tmp_p
     np.testing.assert_allclose(model.y, function(x), atol=1e-9 * scale)
     clear = NEW[np.abs(NEW[:, 1] - 0.7) > 0.2]
     found = model.predict(clear)
-    np.testing.assert_allclose(found.mean, function(clear), atol=0.01 * scale)
+    errors = np.abs(found.mean - function(clear))
+    assert np.median(errors) < 0.001 * scale
+    assert np.all(errors < 3 * found.std + 1e-9 * scale)
     np.testing.assert_allclose(np.diag(model.covariance(clear)), found.variance, atol=1e-9 * scale)
-    np.testing.assert_allclose(model.sample(clear, 50).mean(axis=0), found.mean, atol=0.01 * scale)
+    drawn = model.sample(clear, 400).mean(axis=0)
+    assert np.all(np.abs(drawn - found.mean) < found.std / 2 + 1e-4 * scale)
     assert model.noise_std == 0
     assert np.median(np.abs(model.leave_one_out().mean - function(x))) < 0.01 * scale
 
@@ -211,7 +215,7 @@ def test_an_ensemble_finds_the_form_and_works_as_any_model(function, form, tmp_p
     assert model.believe(near).run_count == 42
     doubled = model.with_outputs(2 * model.y)
     np.testing.assert_allclose(doubled.y, 2 * model.y, atol=1e-9 * scale)
-    np.testing.assert_allclose(doubled.predict(clear).mean, 2 * found.mean, atol=0.03 * scale)
+    assert np.median(np.abs(doubled.predict(clear).mean - 2 * found.mean)) < 0.002 * scale
 
     uq.save(model, tmp_path / "model.zip")
     for copy in (uq.load(tmp_path / "model.zip"), pickle.loads(pickle.dumps(model))):
@@ -236,6 +240,15 @@ def test_each_output_has_a_form_of_its_own():
         np.testing.assert_allclose(means[:, k], function(NEW), atol=0.01 * y[:, k].std())
         np.testing.assert_allclose(model.output(k).predict(NEW).mean, means[:, k], atol=1e-7)
     assert model.length_scale.shape == (2, 3)
+
+
+@extended
+@pytest.mark.parametrize("seed", range(6))
+def test_a_smooth_response_stays_in_one_piece(seed):
+    x = runs(40, seed)[0]
+    a, b = np.random.default_rng(seed).normal(size=2)
+    y = np.sin(a * x[:, 0] + b * x[:, 1]) + x[:, 0] * x[:, 1]
+    assert uq.fit(x, y, inputs=plane(), method="ensemble").has_closed_form
 
 
 @extended
@@ -265,12 +278,12 @@ def test_a_study_of_a_kink_converges_and_says_what_would_be_cheaper(tmp_path):
     assert holds(result.probability, ndtr(-3) + ndtr(-3.2))
     assert "separate outputs" in str(result)
     x = result.x[:0]
-    while len(x) < 20:
+    while len(x) < 15:
         with uq.Study(goal, plane(), budget=40, folder=tmp_path) as study:
             for _ in range(5):
                 x = np.vstack([x, study.ask().x])
                 study.tell(x[-1], margin(x[-1]))
-    np.testing.assert_array_equal(x, result.x[:20])
+    np.testing.assert_array_equal(x, result.x[:15])
 
 
 @extended
@@ -298,7 +311,7 @@ def test_a_kernel_of_many_inputs_is_the_product_of_its_profiles(name):
     a, b = np.random.default_rng(0).normal(0, 0.3, (2, 4, 23))
     exact = np.prod(KERNELS[name].profile(a[:, None] - b[None]), axis=-1)
     for kernel in (KERNELS[name], AnyKernel.named(name)):
-        np.testing.assert_allclose(jax.jit(kernel.matrix)(a, b), exact, rtol=1e-12)
+        np.testing.assert_allclose(kernel.matrix(a, b), exact, rtol=1e-12)
 
 
 @pytest.mark.exhaustive

@@ -85,11 +85,3 @@ def test_runs_are_parted_by_the_piece_that_made_them(rule, seed):
     found = PartitionSearch(t, (y - y.mean()) / y.std(), t).best(rng)
     assert found.rule == rule
     np.testing.assert_array_equal(found.labels, labels != labels[0])
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_a_smooth_response_stays_in_one_piece(seed):
-    rng = np.random.default_rng(seed)
-    t = rng.standard_normal((60, 3))
-    y = np.sin(t @ rng.standard_normal(3) / 2) + t[:, 0] * t[:, 1]
-    assert not PartitionSearch(t, (y - y.mean()) / y.std(), t).best(rng).labels.any()

@@ -15,7 +15,7 @@ from jaxuq.fitting.directions import best_directions
 from jaxuq.fitting.ensemble import Candidate
 from jaxuq.fitting.piecewise import best_pieces
 from jaxuq.fitting.process import Form, Process
-from jaxuq.fitting.transforms import best_transform
+from jaxuq.fitting.transforms import Transformed, best_transform
 from jaxuq.gp.links import Identity
 from jaxuq.model.model import Model
 
@@ -27,6 +27,9 @@ MOST_OUTPUTS = 16
 _LEAST_RUNS = 8
 # In nats: a rival must be about fifty times as likely.
 _LEAST_EVIDENCE = 4.0
+# Pieces and directions are the best of a wide search, which gains a little on any response. Real
+# ones gain a nat or more for each run.
+_EVIDENCE_PER_RUN = 0.25
 # In nats for each run left out. It must cut the errors by a third to be worth the closed form,
 _LEAST_GAIN = 0.4
 # and by a seventh if it is of a margin, for which that has no use.
@@ -122,6 +125,14 @@ def _plain(models: CandidateModels, leads: Sequence[Candidate], output: int) -> 
     return Process(models.like(models.setup.of_output(output)), leads[output])
 
 
+def _is_likely(form: Form, plain: Process, is_margin: bool) -> bool:
+    gain = form.evidence - plain.evidence
+    if isinstance(form, Transformed):
+        # A margin gives up nothing for a transform, which has paid for its own parameters.
+        return gain > (0 if is_margin else _LEAST_EVIDENCE)
+    return gain > _LEAST_EVIDENCE + _EVIDENCE_PER_RUN * len(plain.setup.t)
+
+
 def _best_form(plain: Process, forms: Forms, seed: int) -> Form | None:
     setup = plain.setup
     if not np.ptp(setup.values):
@@ -134,10 +145,7 @@ def _best_form(plain: Process, forms: Forms, seed: int) -> Form | None:
     is_exact = not space.fits_noise and space.noise_variance is None
     if forms.structures and is_exact and setup.slopes is None:
         rivals += [best_pieces(plain, as_generator(seed)), best_directions(plain)]
-    # A transform of a margin gives up nothing, and has paid for its own parameters.
-    is_free = [forms.are_margins and form is transformed for form in rivals]
-    bars = plain.evidence + np.where(is_free, 0, _LEAST_EVIDENCE)
-    likely = [form for form, bar in zip(rivals, bars, strict=True) if form and form.evidence > bar]
+    likely = [form for form in rivals if form and _is_likely(form, plain, forms.are_margins)]
     if not likely:
         return None
     candidates = plain.models.beside(0, plain.lead)
