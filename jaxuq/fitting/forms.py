@@ -30,10 +30,13 @@ _LEAST_EVIDENCE = 4.0
 # Pieces and directions are the best of a wide search, which gains a little on any response. Real
 # ones gain a nat or more for each run.
 _EVIDENCE_PER_RUN = 0.25
-# In nats for each run left out. It must cut the errors by a third to be worth the closed form,
-_LEAST_GAIN = 0.4
-# and by a seventh if it is of a margin, for which that has no use.
-_LEAST_GAIN_OF_MARGIN = 0.15
+# In nats for each run left out, by whether the rival is piecewise and whether it is of a margin.
+# To be worth the closed form, a rival must cut the errors by a third; a margin has no use for that.
+# Pieces also gain by cutting a smooth peak out, and then err widely between the runs, so they must
+# cut the errors twentyfold. A margin's later runs would expose them sooner.
+_LEAST_GAINS = {(False, False): 0.4, (False, True): 0.15, (True, False): 3.0, (True, True): 1.5}
+# Between its runs, a sound model strays from them by less than this many times their range.
+_WILD = 30.0
 # A density rewards getting the least values right, but moments rest on the greatest. So on runs
 # left out, a transform's squared error may be at most this many times the plain process's.
 _MOST_SQUARED_ERROR = 2.0
@@ -97,13 +100,35 @@ class Fitted(NamedTuple):
             [lead.best.output.inflated(lead.optimism)] if form is None else form.leads()
             for lead, form in zip(self.leads, self.forms, strict=True)
         ]
-        return self._model([[([lead], np.ones(1)) for lead in leads] for leads in by_output])
+        model = self._model([[([lead], np.ones(1)) for lead in leads] for leads in by_output])
+        tamed = self._without_wild_pieces(model)
+        return model if tamed is self else tamed.single()
 
     def ensemble(self, rng: np.random.Generator) -> Model:
         wanted = {k: lead for k, lead in enumerate(self.leads) if self.forms[k] is None}
         plain = self.models.members(wanted, rng)
-        return self._model(
+        model = self._model(
             [[plain[k]] if form is None else form.members(rng) for k, form in enumerate(self.forms)]
+        )
+        tamed = self._without_wild_pieces(model)
+        return model if tamed is self else tamed.ensemble(rng)
+
+    def _without_wild_pieces(self, model: Model) -> "Fitted":
+        """Bounds that a piece's own runs contradict can throw it far off."""
+        is_piecewise = np.array(
+            [form is not None and form.link.is_piecewise for form in self.forms]
+        )
+        if not is_piecewise.any():
+            return self
+        setup = self.models.setup
+        between = setup.tasks[0].x.restore((setup.t + np.roll(setup.t, 1, axis=0)) / 2)
+        mean, std = model.on_host().predict(np.asarray(between))
+        strays = np.max(np.abs(mean - setup.values.mean(axis=0)) + std, axis=0)
+        is_wild = is_piecewise & ~(strays < _WILD * np.ptp(setup.values, axis=0))
+        if not is_wild.any():
+            return self
+        return self._replace(
+            forms=[None if wild else f for f, wild in zip(self.forms, is_wild, strict=True)]
         )
 
     def _model(self, by_output: Sequence[Sequence[WeightedMembers]]) -> Model:
@@ -150,8 +175,11 @@ def _best_form(plain: Process, forms: Forms, seed: int) -> Form | None:
         return None
     candidates = plain.models.beside(0, plain.lead)
     to_beat = max(plain.log_densities(candidate).mean() for candidate in candidates)
-    to_beat += _LEAST_GAIN_OF_MARGIN if forms.are_margins else _LEAST_GAIN
-    better = [form for form in likely if form.log_density > to_beat]
+    better = [
+        form
+        for form in likely
+        if form.log_density > to_beat + _LEAST_GAINS[form.link.is_piecewise, forms.are_margins]
+    ]
     if not forms.are_margins and transformed is not None and transformed in better:
         y = setup.values[:, 0]
         least = min(np.mean((y - plain.left_out(other).mean) ** 2) for other in candidates)

@@ -57,7 +57,9 @@ class Piecewise(Form):
     def members(self, rng: np.random.Generator) -> list[WeightedMembers]:
         pieces = []
         for label, piece in enumerate(self._pieces):
-            members, weights = piece.members(rng, partial(self._is_nearest, label))
+            # Behind a gate a piece may be as wild as it likes. Among the least it would take over.
+            territory = None if self._gate is None else partial(self._is_nearest, label)
+            members, weights = piece.members(rng, territory)
             pieces.append(([self._in_place(member, label) for member in members], weights))
         if self._gate is None:
             return pieces

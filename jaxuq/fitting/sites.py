@@ -24,6 +24,8 @@ _TOLERANCE = 0.02
 _MOST_SWEEPS = 40
 # Each bound is soft by this share of the prior variance, which keeps the algebra in its digits.
 _SOFTNESS = 1e-10
+# Of a covariance, relative to its diagonal.
+_ROUND_OFF = 1e-11
 
 
 class Sites(NamedTuple):
@@ -53,7 +55,10 @@ def sites_for(
         precisions += _DAMPING * (1 / noise - precisions)
         pulls += _DAMPING * (site.values / noise - pulls)
         roots = np.sqrt(precisions)
-        lower = cholesky(np.eye(len(mean)) + roots[:, None] * covariance * roots, lower=True)
+        scaled = roots[:, None] * covariance * roots
+        # Strong sites make the entries large, and their round-off must not outweigh the identity.
+        diagonal = 1 + _ROUND_OFF * scaled.diagonal()
+        lower = cholesky(scaled + np.diag(diagonal), lower=True)
         white = solve_triangular(lower, roots[:, None] * covariance, lower=True)
         white_values = solve_triangular(lower, pulls / roots, lower=True)
         variance = np.maximum(prior - np.sum(white**2, axis=0), _SOFTNESS * prior / 2)
@@ -99,7 +104,7 @@ def over_all_runs(
 def _made_definite(covariance: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m m"]:
     """A posterior covariance near its runs is mostly round-off."""
     least = np.linalg.eigvalsh(covariance)[0]
-    return covariance + np.eye(len(covariance)) * max(-2 * least, 0)
+    return covariance + np.eye(len(covariance)) * max(-2 * least, 1e-100)
 
 
 @jax.jit

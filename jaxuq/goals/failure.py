@@ -198,6 +198,8 @@ class FailureProbability(Goal[FailureEstimates]):
             worth += (
                 mass / mass.sum() * (points.critical == output) / std
             ) @ values.std_reduction()
+        if region.model.is_piecewise:  # A run where a piece is unlikely to count only bounds it.
+            worth *= ndtr(-np.abs(points.margin_in_stds))
         return Candidates(points.x, worth)
 
     def challenger(self, inputs: Inputs, context: _Context, seed: int) -> ModeChallenger:

@@ -20,7 +20,7 @@ from jaxuq.gp.links import TINY, Latent, Linearised, Link, Observation, Values
 _FURTHEST_BOUND = 12.0
 # A site's variance is at most this many times the process's own, which leaves it without effect.
 _WEAKEST_SITE = 1e6
-# A gate's mean is at least this many stds from zero at a run, where its sign is in fact certain.
+# A mean is at least this many stds from its bound at a run, where the bound is in fact certain.
 _ROOM = 1.25
 # Past this many standard deviations a normal's tail underflows.
 _FURTHEST_SCORE = 37.0
@@ -64,6 +64,8 @@ class Extreme(_Piecewise):
     def linearise(self, mean: Latent, variance: Latent) -> Linearised:
         """The pieces join one at a time, and the least so far is taken to be normal."""
         xp = array_module(mean, variance)
+        shrinkage = self._shrinkage(mean, variance)
+        variance = variance * shrinkage**2
         least = self.sign * mean[..., 0]
         spread = variance[..., 0]
         chances = [xp.ones_like(least)]
@@ -80,11 +82,21 @@ class Extreme(_Piecewise):
             chances = [chance * stays for chance in chances] + [yields]
         slopes = xp.stack(chances, axis=-1)
         linear = xp.sum(slopes**2 * variance, axis=-1) + TINY
-        return Linearised(self.sign * least, spread, slopes * xp.sqrt(spread / linear)[..., None])
+        return Linearised(
+            self.sign * least, spread, slopes * shrinkage * xp.sqrt(spread / linear)[..., None]
+        )
 
     def margin(self, mean: Latent, variance: Latent) -> tuple[Values, Values]:
         """By the piece that is likeliest to decide the sign."""
-        return _with_score(self(mean), self(mean / np.sqrt(variance + TINY)))
+        std = np.sqrt(variance + TINY) * self._shrinkage(mean, variance)
+        return _with_score(self(mean), self(mean / std))
+
+    def of_draws(self, z: Latent, mean: Latent, variance: Latent) -> Values:
+        return self(mean + (z - mean) * self._shrinkage(mean, variance))
+
+    def _shrinkage(self, mean: Latent, variance: Latent) -> Latent:
+        """Of the std of each piece that lies beyond the output, where bounds are all it has."""
+        return 1 / _sharpening(mean - self(mean)[..., None], variance)
 
     def observe(self, y: Values, mean: Latent, variance: Latent) -> Observation:
         xp = array_module(y, mean, variance)
@@ -121,13 +133,15 @@ class Switch(_Piecewise):
         return array_module(z).where(z[..., 0] > 0, z[..., 1], z[..., 2])
 
     def of_draws(self, z: Latent, mean: Latent, variance: Latent) -> Values:
-        gate = mean[..., 0] + (z[..., 0] - mean[..., 0]) / _sharpening(mean, variance)
+        gate = mean[..., 0] + (z[..., 0] - mean[..., 0]) / _sharpening(
+            mean[..., 0], variance[..., 0]
+        )
         return array_module(z, gate).where(gate > 0, z[..., 1], z[..., 2])
 
     def linearise(self, mean: Latent, variance: Latent) -> Linearised:
         xp = array_module(mean, variance)
         gate_std = xp.sqrt(variance[..., 0] + TINY)
-        score = mean[..., 0] / gate_std * _sharpening(mean, variance)
+        score = mean[..., 0] / gate_std * _sharpening(mean[..., 0], variance[..., 0])
         first, second = _chances(score)
         first_mean, first_variance = self._tempered(mean[..., 1], variance[..., 1], first)
         second_mean, second_variance = self._tempered(mean[..., 2], variance[..., 2], second)
@@ -153,7 +167,7 @@ class Switch(_Piecewise):
 
     def margin(self, mean: Latent, variance: Latent) -> tuple[Values, Values]:
         gate, *regimes = np.moveaxis(mean / np.sqrt(variance + TINY), -1, 0)
-        gate = gate * _sharpening(mean, variance)
+        gate = gate * _sharpening(mean[..., 0], variance[..., 0])
         log_chances = scipy.special.log_ndtr([gate, -gate])
         fails, holds = (
             np.logaddexp(*(log_chances + scipy.special.log_ndtr(side * np.array(regimes))))
@@ -187,15 +201,14 @@ def silent_noise(variance: Values) -> Values:
     return _WEAKEST_SITE * (variance + TINY)
 
 
-def _sharpening(mean: Latent, variance: Latent) -> Values:
-    """By how much a gate is surer of its sign than its mean and variance say.
+def _sharpening(distance: Values, variance: Values) -> Values:
+    """By how much a process is surer to keep its `distance` from a bound than its variance says.
 
-    Signs say nothing of its scale, so its mean is never more than three or four stds from zero.
-    But they leave a boundary only so much room, as a uniform distribution does and a normal does
-    not. So past `_ROOM` stds the score grows ever faster.
+    A normal that stands for a bounded value has a tail past the bound, which the value has not.
+    Runs there would never remove it. So past `_ROOM` stds the score grows ever faster.
     """
-    xp = array_module(mean, variance)
-    score = xp.abs(mean[..., 0]) / xp.sqrt(variance[..., 0] + TINY)
+    xp = array_module(distance, variance)
+    score = xp.abs(distance) / xp.sqrt(variance + TINY)
     return xp.exp(xp.clip(score - _ROOM, 0, 2) ** 2)
 
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from numpyro.distributions import constraints
 from scipy.special import ndtri
 
 from jaxuq.checks import Numbers, array_module
@@ -17,8 +16,8 @@ from jaxuq.numerics.plans import REPLICATES, replicated_sobol
 RULE_POINTS = 2**15
 # For choosing a run, and for estimates while the model's error dwarfs the rule's.
 FEW_POINTS = 2**12
-# With m unbounded inputs, their scores' variance is 1 + this / √m. That reaches the tail of an
-# exponential, and about halves the effective number of points whatever m is.
+# With m random inputs, their scores' variance is 1 + this / √m. That reaches the tail of an
+# exponential and the corners of a box, and about halves the effective number of points.
 _WIDENING = 1.5
 # A quantile of a score past this has lost its digits.
 _LARGEST_SCORE = 8.0
@@ -40,15 +39,14 @@ class FixedRule(NamedTuple):
     @classmethod
     def of(cls, measure: Measure, size: int = RULE_POINTS, copy: int = 0) -> "FixedRule":
         """Copy 1 is independent of copy 0."""
-        laws = [measure.inputs.distributions[index] for index in measure.order]
-        free = [column for column in range(len(laws)) if column not in measure.held]
-        is_open = np.array([not isinstance(laws[c].support, constraints.interval) for c in free])
-        widths = np.sqrt(1 + is_open * _WIDENING / np.sqrt(max(is_open.sum(), 1)))
+        dim = len(measure.order)
+        free = [column for column in range(dim) if column not in measure.held]
+        width = np.sqrt(1 + _WIDENING / np.sqrt(max(len(free), 1)))
         normal = _normal_points(size, len(free) * (copy + 1))[:, len(free) * copy :]
-        scores = np.zeros((size, len(laws)))
-        scores[:, free] = np.clip(widths * normal, -_LARGEST_SCORE, _LARGEST_SCORE)
+        scores = np.zeros((size, dim))
+        scores[:, free] = np.clip(width * normal, -_LARGEST_SCORE, _LARGEST_SCORE)
         log_ratios = np.zeros_like(scores)
-        log_ratios[:, free] = normal**2 * (1 - widths**2) / 2
+        log_ratios[:, free] = normal**2 * (1 - width**2) / 2
         return cls(points_at(measure, scores), scores, log_ratios)
 
     @property

@@ -18,6 +18,8 @@ from jaxuq.numerics.plans import replicate_error, resample
 
 # For the indices, which predict at so many points once for each input, and twice more.
 _SOBOL_POINTS = 2**14
+# A sum is off by at least this many times its largest term.
+_LARGEST_TERMS = 5.0
 
 
 def moment_parts(model: Model, measure: Measure) -> tuple[Float[Array, " k"], ...]:
@@ -109,7 +111,10 @@ class OnRule(NamedTuple):
     def rule_errors(self) -> Float[np.ndarray, " 2"]:
         """Half of the 95 % interval that the rule alone gives the mean and the variance."""
         terms = np.column_stack([self.means, (self.means - self.mean) ** 2 + self.stds**2])
-        return replicate_error(by_replicate(self.weights[:, None] * terms))
+        terms *= self.weights[:, None]
+        # Where one point holds much of a sum, the rule has only begun to find a peak.
+        largest = np.abs(terms - self.weights[:, None] * terms.sum(axis=0)).max(axis=0)
+        return np.maximum(replicate_error(by_replicate(terms)), _LARGEST_TERMS * largest)
 
     def where_unsure(self, rng: np.random.Generator) -> tuple[np.ndarray, Float[np.ndarray, "2 q"]]:
         """A few of the points, and weights by which the mean and the variance err as g does there.

@@ -38,6 +38,10 @@ class HostModel:
         """The spread of each output over the runs, in the units of its latent processes."""
         return self._latent_scales()[self._mixture.principals]
 
+    @property
+    def is_piecewise(self) -> bool:
+        return bool(self._mixture.has_sites.any())
+
     def leader(self, output: int = 0) -> Output:
         """The member of most weight. If the output has a link, it is of a latent process."""
         return self._member(self._mixture.leaders[self._mixture.principals[output]])
