@@ -99,6 +99,11 @@ def test_bad_uses_of_a_transform_name_their_cause(use, message):
         use(*runs())
 
 
+def test_a_log_model_warns_that_it_cannot_fail():
+    with pytest.raises(uq.JaxuqWarning, match="can never cross zero"):
+        uq.failure_probability(logged(), plane())
+
+
 def test_the_rules_error_is_in_the_intervals_of_a_log_models_moments():
     found = uq.moment_intervals(logged(), plane())
     for estimate, truth in zip((found.mean, found.variance), growth_moments(), strict=True):

@@ -5,6 +5,7 @@ host, where their number can follow the failure regions that it finds.
 """
 
 import functools
+import warnings
 from collections.abc import Callable, Mapping
 
 import jax
@@ -14,7 +15,8 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 from scipy.special import ndtri
 
-from jaxuq.checks import as_count
+from jaxuq.checks import JaxuqWarning, as_count
+from jaxuq.gp.links import Logarithm
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.measure import Measure
 from jaxuq.model import mixture as mixtures
@@ -60,6 +62,12 @@ def failure_probability(
 def read_free(model: Model, inputs: Inputs, at: Mapping[str, ArrayLike] | None) -> Measure:
     """A measure that holds only independent inputs, and not all of them."""
     measure = Measure.read(model, inputs, at)
+    if any(isinstance(link, Logarithm) for link, _ in model.mixture.linked):
+        message = (
+            "The model is of a logarithm, so its output can never cross zero. For a margin, fit "
+            "with transform=None."
+        )
+        warnings.warn(message, JaxuqWarning, stacklevel=3)
     if {measure.order[column] for column in measure.held} & set(sum(inputs.linked, ())):
         raise ValueError("at cannot hold an input that is correlated with others here.")
     if len(measure.held) == len(inputs):
