@@ -101,3 +101,10 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         uq.save(uq.load(DATA / "model-1-plain.zip"), path)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("m", "old")]
+
+
+def test_a_file_of_every_kind_of_link_still_opens():
+    stored = json.loads((DATA / "predictions-2-forms.json").read_text())
+    model = uq.load(DATA / "model-2-forms.zip")
+    assert list(model.forms) == stored["forms"]
+    np.testing.assert_allclose(model.predict([[0.7, 0.1]]).mean, stored["mean"], rtol=1e-6)
