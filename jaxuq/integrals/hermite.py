@@ -19,10 +19,6 @@ from jaxuq.model.model import Model
 _ORDERS = (16, 24, 32, 48, 64, 96, 128)
 # The rule's error is held below 10⁻¹⁸, which is under float64's round-off.
 _DIGITS = 18
-# No rule is exact for an ensemble's Matérn members. They get this many nodes for each length scale
-# in a std, and this many at least, which spaces the nodes at a third of a length scale or less.
-_ROUGH_NODES = 96
-_ROUGH_LEAST = 32
 
 
 def hermite_orders(model: Model, measure: Measure) -> tuple[int, ...]:
@@ -30,10 +26,10 @@ def hermite_orders(model: Model, measure: Measure) -> tuple[int, ...]:
     outputs = model.mixture.outputs
     posterior = outputs.posterior
     orders = np.zeros(len(measure.order), int)
-    if not isinstance(posterior.kernel, SquaredExponential | AnyKernel):
+    is_smooth = isinstance(posterior.kernel, AnyKernel) and not np.any(posterior.kernel.rate)
+    if not (is_smooth or isinstance(posterior.kernel, SquaredExponential)):
         return tuple(orders.tolist())
     length = np.asarray(outputs.x.scale) * shortest_lengths(posterior)
-    is_rough = np.any(getattr(posterior.kernel, "rate", 0))
     degree = np.asarray(posterior.trend.powers).max(initial=0)
     for column, index in enumerate(measure.order):
         law = measure.inputs.distributions[index]
@@ -41,8 +37,6 @@ def hermite_orders(model: Model, measure: Measure) -> tuple[int, ...]:
             # With s the std in length scales, each node multiplies the error by s² / (1 + s²).
             ratio = length[:, column].min() / max(float(law.scale), 1e-100)
             needed = _DIGITS * np.log(10) / np.log1p(min(ratio, 1e100) ** 2) + degree
-            if is_rough:
-                needed = max(needed, _ROUGH_NODES / ratio, _ROUGH_LEAST)
             orders[column] = next((order for order in _ORDERS if order >= needed), 0)
     # One order for all, so that they share one loop and its compilation.
     return tuple(np.where(orders > 0, orders.max(), 0).tolist())

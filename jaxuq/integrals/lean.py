@@ -16,12 +16,14 @@ from jaxuq.model.model import Model
 
 
 def lean_groups(model: Model) -> tuple[list[Model], Int[np.ndarray, " members"]]:
-    """The members with a constant trend and the others, and where each stands among those."""
+    """The members, grouped by the size and the rule that they need, and each one's place."""
     if model.mixture.members == 1:
         return [model], np.arange(model.mixture.weights.size)
     mixture = jax.device_get(model.mixture)
     is_constant = ~np.any(mixture.outputs.posterior.trend.powers, axis=(1, 2))
-    groups = [rows for side in (is_constant, ~is_constant) if len(rows := np.flatnonzero(side))]
+    is_rough = getattr(mixture.outputs.posterior.kernel, "rate", 0.0) > 0
+    kinds = is_constant + 2 * is_rough
+    groups = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
     with jax.core.eval_context():  # Or the members would be traced, and integrated at every step.
         stacks = [_trimmed(mixture.take(rows)) for rows in groups]
     mixtures = [Mixture(stack, np.ones((1, len(stack.y.scale)))) for stack in stacks]
