@@ -1,5 +1,6 @@
 """Moments and Sobol indices by the fixed rule, for a model that has no closed form."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jaxuq.model import mixture as mixtures
 from jaxuq.model.host import CHUNK
 from jaxuq.model.mixture import Mixture
 from jaxuq.model.model import Model
+from jaxuq.numerics.mapping import map_chunks
 from jaxuq.numerics.plans import replicate_error, resample
 
 # For the indices, which predict at so many points once for each input, and twice more.
@@ -38,7 +40,9 @@ def _moment_parts(
     few_weights: Float[Array, " q"],
 ) -> tuple[Float[Array, " k"], ...]:
     """V(ȳ) needs a joint covariance, and so takes few points. Their own error adds to it."""
-    at_points = jax.tree.map(lambda leaf: leaf.reshape(len(x), -1), mixtures.predict(mixture, x))
+    # A gradient redoes each chunk, since storing them all would take gigabytes.
+    at_points = map_chunks(jax.checkpoint(partial(mixtures.predict, mixture)), x, CHUNK)
+    at_points = jax.tree.map(lambda leaf: leaf.reshape(len(x), -1), at_points)
     mean = weights @ at_points.mean
     residual = weights @ at_points.variance
     joint = mixtures.covariance(mixture, few, few).reshape(len(few), len(few), -1)
@@ -63,7 +67,8 @@ def partial_variances(
     xp = array_module(model, measure)
 
     def outputs(x: Float[Numbers, "m d"]) -> Float[Numbers, "m k"]:
-        values = mixtures.means(model.mixture, x)
+        means = partial(mixtures.means, model.mixture)
+        values = means(x) if xp is np else map_chunks(jax.checkpoint(means), x, CHUNK)
         return array_module(values).asarray(values).reshape(len(x), -1)
 
     a = outputs(first.x)
