@@ -12,7 +12,7 @@ from jaxuq.simulators.results import read_outputs
 
 def read(tmp_path, text, pattern=None, decimal=None):
     (tmp_path / "out").write_bytes(text.encode())
-    return read_outputs(tmp_path / "out", [pattern] if pattern else [], decimal)
+    return read_outputs(tmp_path / "out", [pattern] if pattern else [], decimal)[:2]
 
 
 @pytest.mark.parametrize(

@@ -169,7 +169,10 @@ def _best_form(plain: Process, forms: Forms, seed: int) -> Form | None:
     space = setup.tasks[0].space
     is_exact = not space.fits_noise and space.noise_variance is None
     if forms.structures and is_exact and setup.slopes is None:
-        rivals += [best_pieces(plain, as_generator(seed)), best_directions(plain)]
+        rivals += [
+            best_pieces(plain, forms.are_margins, as_generator(seed)),
+            best_directions(plain),
+        ]
     likely = [form for form in rivals if form and _is_likely(form, plain, forms.are_margins)]
     if not likely:
         return None

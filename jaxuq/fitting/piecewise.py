@@ -83,13 +83,16 @@ class Piecewise(Form):
         return over_all_runs(piece, self._setup.t, y, is_own, self._partition.rule)
 
 
-def best_pieces(plain: Process, rng: np.random.Generator) -> Piecewise | None:
+def best_pieces(plain: Process, is_margin: bool, rng: np.random.Generator) -> Piecewise | None:
+    """A few odd runs may be wild rows, and make no piece. Of a margin they may be a rare mode."""
     count, dim = plain.setup.t.shape
     if not 2 * (dim + 1) + _SPARE_RUNS <= count <= MOST_RUNS:
         return None
     partition = _search(plain).best(rng)
     evidence = partition.evidence - count * np.log(plain.lead.task.y.scale)
     if not partition.labels.any() or evidence < plain.evidence - _NEAR_EVIDENCE:
+        return None
+    if not is_margin and is_small(np.bincount(partition.labels).min(), dim):
         return None
     return Piecewise(plain, partition)
 

@@ -19,6 +19,8 @@ from jaxuq.gp.posterior import Posterior
 CONSTANT_COST = 2.0
 # A run that nothing predicts counts as one drawn from a spread of e⁴ standard deviations.
 _LEAST_LOG_DENSITY = -4.0
+# A squared error below this, of a standardised output, is that of the arithmetic.
+_ROUND_OFF = 1e-30
 # A search starts from the prior's centre and from shorter length scales, as in `starting_offsets`.
 _STARTS = np.array([0.0, -1.5])
 
@@ -66,7 +68,9 @@ class Process(NamedTuple):
         count = len(self.setup.t)
         errors, variances = np.asarray(_left_out(candidate.best.output))[:, :count]
         excess = np.mean(errors**2 / variances) * candidate.optimism + np.finfo(float).tiny
-        standard = np.maximum(-np.log(variances * excess) / 2, _LEAST_LOG_DENSITY)
+        standard = np.maximum(-np.log(variances * excess + _ROUND_OFF) / 2, _LEAST_LOG_DENSITY)
+        if count == 1:  # There are no others to predict it.
+            standard[:] = _LEAST_LOG_DENSITY
         return standard - np.log(np.ravel(candidate.task.y.scale))[self.setup.level]
 
     def left_out(self, candidate: Candidate | None = None) -> Prediction:

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from numpyro.distributions import constraints
 from scipy.special import ndtri
 
 from jaxuq.checks import Numbers, array_module
-from jaxuq.distributions.columns import from_scores, to_scores
+from jaxuq.distributions.columns import Laws, from_scores, to_scores
 from jaxuq.integrals.measure import Measure
 from jaxuq.numerics.plans import REPLICATES, replicated_sobol
 
@@ -19,8 +20,11 @@ FEW_POINTS = 2**12
 # With m random inputs, their scores' variance is 1 + this / √m. That reaches the tail of an
 # exponential and the corners of a box, and about halves the effective number of points.
 _WIDENING = 1.5
-# A quantile of a score past this has lost its digits.
-_LARGEST_SCORE = 8.0
+# A few unbounded inputs can afford this / m instead, up to the most, for an exponential's variance.
+_TAIL_WIDENING = 6.0
+_MOST_WIDENING = 2.0
+# Further out a model may be wild, and even a lognormal has little of its variance.
+_LARGEST_SCORE = 6.5
 
 
 class FixedRule(NamedTuple):
@@ -37,12 +41,14 @@ class FixedRule(NamedTuple):
     log_ratios: Float[np.ndarray, "m d"]
 
     @classmethod
-    def of(cls, measure: Measure, size: int = RULE_POINTS, copy: int = 0) -> "FixedRule":
+    def of(
+        cls, measure: Measure, size: int = RULE_POINTS, copy: int = 0, seed: int = 0
+    ) -> "FixedRule":
         """Copy 1 is independent of copy 0."""
         dim = len(measure.order)
         free = [column for column in range(dim) if column not in measure.held]
-        width = np.sqrt(1 + _WIDENING / np.sqrt(max(len(free), 1)))
-        normal = _normal_points(size, len(free) * (copy + 1))[:, len(free) * copy :]
+        width = _widths([measure.inputs.distributions[measure.order[column]] for column in free])
+        normal = _normal_points(size, len(free) * (copy + 1), seed)[:, len(free) * copy :]
         scores = np.zeros((size, dim))
         scores[:, free] = np.clip(width * normal, -_LARGEST_SCORE, _LARGEST_SCORE)
         log_ratios = np.zeros_like(scores)
@@ -91,8 +97,17 @@ def points_at(measure: Measure, scores: Float[np.ndarray, "m d"]) -> Float[Numbe
     return xp.where(is_held[None], values[None], x)
 
 
-@functools.lru_cache(maxsize=4)
-def _normal_points(size: int, dim: int) -> Float[np.ndarray, "size dim"]:
+def _widths(laws: Laws) -> Float[np.ndarray, " m"]:
+    """The standard deviation of each input's scores."""
+    count = max(len(laws), 1)
+    usual = _WIDENING / np.sqrt(count)
+    of_tails = np.clip(_TAIL_WIDENING / count, usual, _MOST_WIDENING)
+    is_bounded = [isinstance(law.support, constraints.interval) for law in laws]
+    return np.sqrt(1 + np.where(is_bounded, usual, of_tails))
+
+
+@functools.lru_cache(maxsize=8)
+def _normal_points(size: int, dim: int, seed: int) -> Float[np.ndarray, "size dim"]:
     if dim == 0:
         return np.empty((size, 0))
-    return ndtri(replicated_sobol(size, dim, np.random.default_rng(0)))
+    return ndtri(replicated_sobol(size, dim, np.random.default_rng(seed)))

@@ -20,8 +20,10 @@ from jaxuq.numerics.plans import replicate_error, resample
 
 # For the indices, which predict at so many points once for each input, and twice more.
 _SOBOL_POINTS = 2**14
-# A sum is off by at least this many times its largest term.
+# A sum is off by at least this many times its largest term,
 _LARGEST_TERMS = 5.0
+# once that holds this share of the variance. Smaller ones are of a peak that the rule resolves.
+_LARGE_SHARE = 0.02
 
 
 def moment_parts(model: Model, measure: Measure) -> tuple[Float[Array, " k"], ...]:
@@ -119,7 +121,9 @@ class OnRule(NamedTuple):
         terms *= self.weights[:, None]
         # Where one point holds much of a sum, the rule has only begun to find a peak.
         largest = np.abs(terms - self.weights[:, None] * terms.sum(axis=0)).max(axis=0)
-        return np.maximum(replicate_error(by_replicate(terms)), _LARGEST_TERMS * largest)
+        share = largest[1] / (terms[:, 1].sum() + np.finfo(float).tiny)
+        least = _LARGEST_TERMS * largest * min(share / _LARGE_SHARE, 1)
+        return np.maximum(replicate_error(by_replicate(terms)), least)
 
     def where_unsure(self, rng: np.random.Generator) -> tuple[np.ndarray, Float[np.ndarray, "2 q"]]:
         """A few of the points, and weights by which the mean and the variance err as g does there.

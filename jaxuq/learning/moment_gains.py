@@ -66,7 +66,7 @@ def sampled_gains(
 
     They are those of the output that is least well known.
     """
-    rule = FixedRule.of(measure, FEW_POINTS)
+    rule = FixedRule.of(measure, FEW_POINTS, seed=int(rng.integers(2**31)))
     outputs = [OnRule.of(output, rule) for output in model.outputs()]
     shares = [o.residual_variance / (o.predictor_variance + _TINY) for o in outputs]
     turn = int(np.argmax(shares))

@@ -1,6 +1,5 @@
 """All the posteriors of a model, and the averages over them."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import accumulate
@@ -151,9 +150,8 @@ class Mixture(eqx.Module):
         xp = array_module(self.weights, results)
 
         def weigh(leaf: Any) -> Any:
-            by_process = leaf.reshape(*self.weights.shape, math.prod(leaf.shape[1:]))
-            averages = xp.matmul(self.weights[:, None], by_process)
-            return averages.reshape(len(self.weights), *leaf.shape[1:])
+            by_process = leaf.reshape(self.weights.shape + leaf.shape[1:])
+            return xp.einsum("km,km...->k...", self.weights, by_process)
 
         return jax.tree.map(weigh, results)
 

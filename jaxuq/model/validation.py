@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.special import bdtr
 
 from jaxuq.checks import JaxuqWarning, list_rows
@@ -22,6 +22,8 @@ _LEAST_Q2 = 0.9
 _LEAST_RUNS_PER_INPUT = 2
 # However many slopes they have, fewer runs than this are too few to leave one out.
 _LEAST_RUNS = 4
+# A piece of no more runs than this may as well be of runs that went wrong.
+_MOST_LONE = 2
 # The remedy for a single fit whose intervals are too narrow.
 _USE_ENSEMBLE = "Fit with method='ensemble'."
 # How often intervals that do hold 95 % are called too narrow, by a binomial test.
@@ -85,10 +87,10 @@ class TableFaults(NamedTuple):
         is_named = bool(doubts)
         wild: set[int] = set()
         for k, posterior in enumerate(leaders):
-            if mixture.linked[k][0].is_piecewise:  # A piece sees only some of the runs.
-                continue
+            link, processes = mixture.linked[k]
             which = f"output {k}" if len(leaders) > 1 else "the output"
-            if len(rows := wild_rows(posterior)):
+            rows = _lone_rows(mixture, processes) if link.is_piecewise else wild_rows(posterior)
+            if len(rows):
                 wild.update(rows.tolist())
                 doubts.append(
                     f"In {list_rows(rows)} {which} is far from what the other runs imply: an "
@@ -97,7 +99,9 @@ class TableFaults(NamedTuple):
                 )
             spread = np.var(posterior.runs.y[at_target])
             noise = posterior.variance * np.mean(posterior.noise[at_target])
-            by_level = {} if is_named else leave_levels_out(posterior, coverage)
+            by_level = (
+                {} if is_named or link.is_piecewise else leave_levels_out(posterior, coverage)
+            )
             degrees = posterior.trend.powers.max(axis=0, initial=0)
             for column, (errors, _) in by_level.items():
                 # A polynomial with a term for each level fits whatever they hold.
@@ -108,6 +112,13 @@ class TableFaults(NamedTuple):
                         "cannot predict one that is left out. Add scattered runs."
                     )
         return cls(tuple(doubts), tuple(sorted(wild)))
+
+
+def _lone_rows(mixture: Mixture, processes: slice) -> Int[np.ndarray, " wild"]:
+    """The runs of pieces that have hardly any others."""
+    posteriors = (mixture.take(index).posterior for index in mixture.leaders[processes])
+    pieces = (np.flatnonzero(p.runs.real & (p.noise == 0)) for p in posteriors)
+    return np.array(sorted(row for rows in pieces if len(rows) <= _MOST_LONE for row in rows), int)
 
 
 def validate(
