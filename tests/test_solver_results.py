@@ -12,7 +12,7 @@ from jaxuq.simulators.results import read_outputs
 
 def read(tmp_path, text, pattern=None, decimal=None):
     (tmp_path / "out").write_bytes(text.encode())
-    return read_outputs(tmp_path / "out", [pattern] if pattern else [], decimal)[:2]
+    return read_outputs(tmp_path / "out", [pattern] if pattern else [], decimal)
 
 
 @pytest.mark.parametrize(
@@ -40,7 +40,7 @@ def read(tmp_path, text, pattern=None, decimal=None):
     ],
 )
 def test_results_are_read_as_solvers_print_them(tmp_path, text, pattern, numbers):
-    assert read(tmp_path, text, pattern) == (numbers, None)
+    assert read(tmp_path, text, pattern)[:2] == (numbers, None)
 
 
 @pytest.mark.parametrize(
@@ -69,13 +69,13 @@ def test_what_has_no_single_reading_is_refused(tmp_path, text, pattern, decimal,
 )
 def test_a_comma_is_doubted_until_the_user_says_which(tmp_path, text, with_points, with_commas):
     assert 'decimal=","' in read(tmp_path, text).doubt
-    assert read(tmp_path, text, decimal=".") == (with_points, None)
-    assert read(tmp_path, text, decimal=",") == (with_commas, None)
+    assert read(tmp_path, text, decimal=".")[:2] == (with_points, None)
+    assert read(tmp_path, text, decimal=",")[:2] == (with_commas, None)
 
 
 def test_a_pattern_that_stops_at_a_comma_is_doubted(tmp_path):
     assert "'1,5'" in read(tmp_path, "y = 1,5", r"= ([\d.]+)").doubt
-    assert read(tmp_path, "y = 1,5", r"= (\S+)", ",") == ([1.5], None)
+    assert read(tmp_path, "y = 1,5", r"= (\S+)", ",")[:2] == ([1.5], None)
 
 
 def test_the_doubt_about_a_comma_reaches_the_user_once(tmp_path):

@@ -79,6 +79,7 @@ class CandidateModels:
             for recipe in self._all_recipes()
         )
         self._recipes = [recipe._replace(kernel=recipe.kernel or kernel) for recipe in recipes]
+        self._may_tie = any(recipe.ties_lengths for recipe in self._recipes)
         self._selections: dict[tuple[int, str], Selection] = {}
 
     def like(self, setup: Setup) -> "CandidateModels":
@@ -101,9 +102,9 @@ class CandidateModels:
         leads = []
         for k, starts in enumerate(offsets):
             wanted = [i for i in (choices[k] if choices else [0]) if self._comparable(i)]
-            is_costly = any(recipe.ties_lengths for recipe in self._recipes)
             fits = [
-                self._fit(k, i, starts[:_COSTLY_STARTS] if is_costly else starts) for i in wanted
+                self._fit(k, i, starts[:_COSTLY_STARTS] if self._may_tie else starts)
+                for i in wanted
             ]
             leads.append(fits[0] if len(fits) == 1 else min(fits, key=Candidate.cost))
         return leads
@@ -221,7 +222,7 @@ class CandidateModels:
             task.space,
             kernel=as_kernel(recipe.kernel, self.shared),
             trend=trend,
-            ties_lengths=np.asarray(ties or recipe.ties_lengths),
+            ties_lengths=np.asarray(ties or recipe.ties_lengths) if self._may_tie else None,
         )
         task = task._replace(space=space)
         return Candidate(task, task.search(offsets), optimism, model_index)

@@ -53,8 +53,8 @@ class HyperparameterSpace(eqx.Module):
     noise_variance: Float[Array, " n"] | None
     fits_noise: bool = eqx.field(static=True)
     cokriging: LevelHyperparameters | None = None
-    # Whether the first length scale serves for all. It is an array, so that it compiles nothing.
-    ties_lengths: Bool[Numbers, ""] = eqx.field(default_factory=lambda: np.zeros((), bool))
+    # Whether the first length scale serves for all. An array, so that both share compiled code.
+    ties_lengths: Bool[Numbers, ""] | None = None
     # Where the search for the metric's directions starts.
     directions: Float[Numbers, "d r"] | None = None
     # If the slopes' noise is fitted: for each row, the mean square of the slopes along its input.
@@ -123,7 +123,9 @@ class HyperparameterSpace(eqx.Module):
         length = self.length
         warp = self.warp
         if self.free_length is not None:
-            logs = jnp.where(self.ties_lengths, free["lengths"][0], free["lengths"])
+            logs = free["lengths"]
+            if self.ties_lengths is not None:
+                logs = jnp.where(self.ties_lengths, logs[0], logs)
             length = jnp.where(self.free_length, jnp.exp(logs), length)
         directions = self.directions
         if directions is not None:
