@@ -153,7 +153,12 @@ def test_a_solver_that_diverges_at_an_extreme_is_found(seed):
         return 200.0 if x[0] > 2.03 else 20 + x[0] + x[1]
 
     result = uq.run(uq.goals.Moments(), f, plane(), budget=40, seed=seed, progress=False)
-    assert (result.converged, result.y.max()) == (False, 200)
+    assert result.y.max() == 200
+    share, below = stats.norm.sf(2.06), stats.truncnorm(-np.inf, 2.06, 1, 0.5)
+    step = 200 - (20.5 + below.mean())
+    variance = (1 - share) * (below.var() + 0.75 + share * step**2)
+    assert result.variance.low < variance < result.variance.high
+    assert result.mean.low < 200 - (1 - share) * step < result.mean.high
 
 
 def until_challenged(study):
