@@ -7,8 +7,8 @@ from helpers import dense_moments, finite_differences, plane, plane_grid, runs, 
 from scipy import stats
 
 import jaxuq as uq
-from jaxuq.fitting.polynomials import evaluate, orthonormal_recurrence
-from jaxuq.fitting.sparse import select_trend
+from jaxuq.fitting.trends.polynomials import evaluate, orthonormal_recurrence
+from jaxuq.fitting.trends.sparse import select_trend
 from jaxuq.gp.kernels import KERNELS, AnyKernel
 from jaxuq.gp.output import Scaling
 

@@ -14,7 +14,7 @@ import jaxuq as uq
 from jaxuq.fitting.adjoints import without_faults
 from jaxuq.fitting.candidates import CandidateModels
 from jaxuq.fitting.options import set_up
-from jaxuq.fitting.polynomials import candidates, evaluate, orthonormal_recurrence
+from jaxuq.fitting.trends.polynomials import candidates, evaluate, orthonormal_recurrence
 from jaxuq.gp.kernels import KERNELS, AnyKernel
 from jaxuq.gp.output import Scaling
 from jaxuq.integrals.measure import Measure

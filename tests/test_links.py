@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from jaxuq.fitting.partition import GATED, GREATEST, LEAST, PartitionSearch
-from jaxuq.fitting.sites import sites_for
+from jaxuq.fitting.forms.partition import GATED, GREATEST, LEAST, PartitionSearch
+from jaxuq.fitting.forms.sites import sites_for
 from jaxuq.gp.links import Asinh, Identity, Logarithm
 from jaxuq.gp.pieces import Extreme, Switch, site_of_bound
 

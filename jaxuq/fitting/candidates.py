@@ -10,13 +10,13 @@ import numpy as np
 
 from jaxuq.checks import array_module, is_concrete, to_device
 from jaxuq.fitting import unseen
-from jaxuq.fitting.additive import additive_degree, additive_trend
 from jaxuq.fitting.ensemble import MANY_INPUTS, PAIRS, Candidate, combine
 from jaxuq.fitting.hyperparameters import HyperparameterSpace
 from jaxuq.fitting.options import Setup, read_trend
-from jaxuq.fitting.polynomials import MAX_DEGREE, orthonormal_recurrence
 from jaxuq.fitting.search import Task
-from jaxuq.fitting.sparse import Selection, most_terms, select_per_level
+from jaxuq.fitting.trends.additive import additive_degree, additive_trend
+from jaxuq.fitting.trends.polynomials import MAX_DEGREE, orthonormal_recurrence
+from jaxuq.fitting.trends.sparse import Selection, most_terms, select_per_level
 from jaxuq.fitting.warping import warped_inputs
 from jaxuq.gp.kernels import Kernel, as_kernel
 from jaxuq.gp.links import Link

@@ -22,7 +22,7 @@ from jaxuq.checks import (
 )
 from jaxuq.fitting import ensemble, nuts
 from jaxuq.fitting.candidates import CandidateModels, assemble
-from jaxuq.fitting.forms import Fitted, Forms
+from jaxuq.fitting.forms.choice import Fitted, Forms
 from jaxuq.fitting.gradients import require_differentiable
 from jaxuq.fitting.options import Setup, set_up
 from jaxuq.fitting.search import MAX_STARTS, starting_offsets

@@ -11,7 +11,7 @@ from jaxuq.checks import JaxuqWarning, as_floats, as_generator, require_choice
 from jaxuq.fitting.adjoints import without_faults
 from jaxuq.fitting.candidates import CandidateModels
 from jaxuq.fitting.fit import MEMBERS, check_choices, read_starts
-from jaxuq.fitting.forms import Fitted, Forms
+from jaxuq.fitting.forms.choice import Fitted, Forms
 from jaxuq.fitting.gradients import merged, require_differentiable, within_limit
 from jaxuq.fitting.options import determines_trend, read_gradient_noise, read_noise, set_up
 from jaxuq.fitting.training import distinct_rows, warn_if_degenerate

@@ -11,11 +11,11 @@ import numpy as np
 
 from jaxuq.checks import as_generator, require_choice
 from jaxuq.fitting.candidates import CandidateModels, WeightedMembers, assemble
-from jaxuq.fitting.directions import best_directions
 from jaxuq.fitting.ensemble import Candidate
-from jaxuq.fitting.piecewise import best_pieces
-from jaxuq.fitting.process import Form, Process
-from jaxuq.fitting.transforms import Transformed, best_transform
+from jaxuq.fitting.forms.directions import best_directions
+from jaxuq.fitting.forms.piecewise import best_pieces
+from jaxuq.fitting.forms.process import Form, Process
+from jaxuq.fitting.forms.transforms import Transformed, best_transform
 from jaxuq.gp.links import Identity
 from jaxuq.model.model import Model
 

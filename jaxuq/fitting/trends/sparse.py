@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxuq.fitting.polynomials import candidates, evaluate
+from jaxuq.fitting.trends.polynomials import candidates, evaluate
 from jaxuq.gp.trends import Trend
 from jaxuq.model.coverage import Coverage
 

@@ -7,10 +7,10 @@ from jaxtyping import Bool, Float
 from scipy.spatial.distance import cdist
 
 from jaxuq.fitting.candidates import WeightedMembers
-from jaxuq.fitting.gate import fit_gate
-from jaxuq.fitting.partition import GATED, Partition, PartitionSearch, is_small
-from jaxuq.fitting.process import Form, Process, warped_runs_and_slopes
-from jaxuq.fitting.sites import over_all_runs
+from jaxuq.fitting.forms.gate import fit_gate
+from jaxuq.fitting.forms.partition import GATED, Partition, PartitionSearch, is_small
+from jaxuq.fitting.forms.process import Form, Process, warped_runs_and_slopes
+from jaxuq.fitting.forms.sites import over_all_runs
 from jaxuq.gp.output import Output
 from jaxuq.gp.pieces import Extreme, Switch
 

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxuq.fitting.polynomials import evaluate
-from jaxuq.fitting.sparse import LEAST_SEEN, Selection
+from jaxuq.fitting.trends.polynomials import evaluate
+from jaxuq.fitting.trends.sparse import LEAST_SEEN, Selection
 from jaxuq.gp.trends import Trend
 from jaxuq.model.coverage import Coverage
 

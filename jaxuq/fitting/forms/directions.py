@@ -5,7 +5,7 @@ from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
 from jaxuq.fitting.candidates import WeightedMembers
-from jaxuq.fitting.process import Form, Process, warped_runs_and_slopes
+from jaxuq.fitting.forms.process import Form, Process, warped_runs_and_slopes
 from jaxuq.gp.links import Identity
 from jaxuq.gp.output import Output
 from jaxuq.model.left_out import precision_of

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxuq.fitting.candidates import WeightedMembers
+from jaxuq.fitting.forms.process import Form, Process
 from jaxuq.fitting.options import Setup
-from jaxuq.fitting.process import Form, Process
 from jaxuq.gp.links import Asinh, Identity, Logarithm, Transform
 from jaxuq.gp.output import Output
 from jaxuq.model.left_out import precision_of

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxuq.fitting.sites import sites_for, with_sites
+from jaxuq.fitting.forms.sites import sites_for, with_sites
 from jaxuq.gp.kernels import AnyKernel
 from jaxuq.gp.output import Output, Scaling
 from jaxuq.gp.padding import pad_rows

@@ -1,0 +1,1 @@
+"""The rivals of one stationary process: transforms, pieces and directions."""

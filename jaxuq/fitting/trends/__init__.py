@@ -1,0 +1,1 @@
+"""Polynomial trends that are chosen from the runs."""
