@@ -1,5 +1,9 @@
+import atexit
 import gc
+import os
+import shutil
 import signal
+import tempfile
 from pathlib import Path
 
 import jax
@@ -12,6 +16,9 @@ MAPS = Path("/proc/self/maps")
 MOST_MAPS = 40_000
 
 uq.enable_x64()
+# The command line would else keep its compiled programs in the home folder.
+os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="jaxuq-cache-")
+atexit.register(shutil.rmtree, os.environ["XDG_CACHE_HOME"], ignore_errors=True)
 # A shell starts background jobs with Ctrl-C ignored, and some tests press it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

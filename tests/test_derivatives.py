@@ -206,7 +206,7 @@ def test_other_outputs_equal_a_fit_with_the_same_hyperparameters(model):
 @slow
 def test_the_gradient_through_a_fit_follows_its_hyperparameters(monkeypatch):
     monkeypatch.setattr(search, "TOLERANCE", 1e-13)
-    search._search.clear_cache()
+    jax.clear_caches()
     x, y = runs(12)
 
     def spread(amount):
@@ -216,7 +216,7 @@ def test_the_gradient_through_a_fit_follows_its_hyperparameters(monkeypatch):
         jax.jit(jax.grad(spread))(np.array([0.3])),
         finite_differences(spread, [0.3], 0.01),
     )
-    search._search.clear_cache()
+    jax.clear_caches()
     np.testing.assert_allclose(slope, truth, rtol=1e-3)
 
 

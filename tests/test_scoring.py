@@ -2,8 +2,10 @@ import os
 import re
 import subprocess
 import sys
+from functools import partial
 
 import jax
+import mpmath
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +14,12 @@ from scipy.spatial.distance import pdist
 
 import jaxuq as uq
 from jaxuq import criteria
+from jaxuq.learning import selection
+from jaxuq.learning.blocks import BLOCK, Devices
 from jaxuq.learning.bounds import screens
+from jaxuq.learning.pools import open_pool
+from jaxuq.learning.scoring import exact_scores
+from jaxuq.model.trimming import trimmed
 
 U = criteria.U(1.0)
 
@@ -58,6 +65,7 @@ def test_every_kind_of_pool_gives_the_same_scores(model, tmp_path):
 def test_a_new_pool_size_or_threshold_compiles_nothing(model, pool):
     for function in (uq.score, uq.select):
         function(model, pool, U)
+        function(model, pool[:2000], U)
     with compilations() as counts:
         for size in (1, 777, 40_000):
             for function in (uq.score, uq.select):
@@ -85,15 +93,122 @@ def test_pruning_returns_what_exhaustive_scoring_would(pool, criterion):
         np.testing.assert_array_equal(uq.select(model, pool, criterion, k), truth)
 
 
-@pytest.mark.parametrize("options", [{}, {"kernel": "matern32", "trend": "linear", "noise": 0.1}])
+def two_levels():
+    x, y = runs(150)
+    level = np.arange(150) % 3 == 0
+    return uq.fit(x, y + level * np.sin(5 * x[:, 0] * x[:, 1]) / 5, fidelity=level.astype(int))
+
+
+def with_slopes():
+    x = runs(30)[0]
+    wave = 3 * x[:, 0] * x[:, 1]
+    return uq.fit(x, 1 + np.sin(wave), gradients=3 * np.cos(wave)[:, None] * x[:, ::-1])
+
+
+def of_logarithm():
+    x, y = runs(150)
+    return uq.fit(x, np.exp(y - 1 + np.sin(5 * x.prod(axis=1)) / 5), transform="log")
+
+
+KINDS = {
+    "single": rough_model,
+    "noisy": partial(rough_model, kernel="matern32", trend="linear", noise=0.1),
+    "ensemble": partial(rough_model, 100, method="ensemble", transform=None),
+    "co-kriging": two_levels,
+    "slopes": with_slopes,
+    "logarithm": of_logarithm,
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.extended
-def test_bounds_hold_everywhere_and_rule_points_out(pool, options):
-    model, x = rough_model(**options), np.vstack([pool[:3000], runs(150)[0], 3 * pool[:200]])
-    exact = np.asarray(U(model.predict(x)))
-    bounds = jax.jit(lambda found: [s.best_score(U, x) for s in found])(screens(model))
-    assert len(bounds) == 3
-    assert all((bound <= exact).all() for bound in bounds)
-    assert np.mean(bounds[-1] > 2) > 0.5
+def test_bounds_hold_everywhere_and_rule_points_out(pool, kind):
+    model = KINDS[kind]()
+    x = np.vstack([pool[:3000], runs(150)[0], 3 * pool[:200]])
+    prediction = model.predict(x)
+    improvement = criteria.EI(1.0)
+    bounds = jax.jit(lambda found: [[s.best_score(c, x) for c in (U, improvement)] for s in found])
+    least_u, most_improvement = np.swapaxes(bounds(screens(model)), 0, 1)
+    assert len(least_u) >= 2
+    assert np.all(least_u <= np.asarray(U(prediction)))
+    assert np.all(most_improvement >= np.asarray(improvement(prediction)))
+    assert np.mean(least_u[-1] > 0.01) > 0.5  # The best of a pool has a far smaller U.
+    truth = np.argsort(uq.score(model, pool[:20_000], U), kind="stable")[:5]
+    np.testing.assert_array_equal(uq.select(model, pool[:20_000], U, 5), truth)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.extended
+def test_a_large_pool_is_predicted_as_a_few_points_are(pool, kind):
+    model = KINDS[kind]()
+    few = model.predict(pool[:100])
+    many = model.predict(pool)
+    # These fits are as ill-conditioned as the jitter allows, so round-off shows in both.
+    assert np.all(np.abs(many.mean[:100] - few.mean) < 0.02 * few.std)
+    np.testing.assert_allclose(many.std[:100], few.std, rtol=0.02)
+
+
+@pytest.mark.parametrize("length", [3.0, 0.3, 0.01])
+def test_many_points_match_extended_precision_at_any_length_scale(length):
+    """Short length scales make the exponent's matrix product inexact, so they must avoid it."""
+    x, y = runs(12)
+    x = np.vstack([x, x + length / 100])
+    y = np.append(y, y + 0.01)
+    model = uq.fit(x, y, length_scale=length, process_std=1.0, trend="zero")
+    points = np.resize(x + length / 30, (512, 2))
+    with mpmath.workdps(50):
+
+        def kernel(a, b):
+            squares = (
+                [sum((mpmath.mpf(p) - q) ** 2 for p, q in zip(u, v, strict=True)) for v in b]
+                for u in a
+            )
+            return mpmath.matrix([[mpmath.exp(-s / 2 / length**2) for s in row] for row in squares])
+
+        across = kernel(points[:6], x)
+        weights = across * (kernel(x, x) + float(model.jitter) * mpmath.eye(len(x))) ** -1
+        mean = np.array((weights * mpmath.matrix(y)).tolist(), float).ravel()
+        std = np.sqrt([float(1 - (weights[i, :] * across[i, :].T)[0]) for i in range(6)])
+    found = model.predict(points)
+    np.testing.assert_allclose(found.std[:6], std, rtol=1e-3)
+    assert np.all(np.abs(found.mean[:6] - mean) < 0.2 * std + 1e-3 * np.abs(mean - y[:6]))
+
+
+def test_repeated_members_are_scored_once():
+    model = uq.fit(*runs(), method="ensemble", kernel="matern52", trend="constant", length_scale=1)
+    assert np.count_nonzero(model.mixture.weights) == 8
+    assert np.count_nonzero(trimmed(model.mixture).weights) == 1
+
+
+def test_a_pool_on_the_device_stays_there(model, pool, monkeypatch):
+    on_device = jax.device_put(pool)
+    best = uq.select(model, pool, U, 3)
+    moved = []
+
+    def recording(function):
+        def record(tree, *arguments, **keywords):
+            is_upload = function is not np.asarray
+            leaves = jax.tree.leaves(tree)
+            moved.extend(np.size(a) for a in leaves if isinstance(a, jax.Array) != is_upload)
+            return function(tree, *arguments, **keywords)
+
+        return record
+
+    monkeypatch.setattr(np, "asarray", recording(np.asarray))
+    monkeypatch.setattr(jax, "device_put", recording(jax.device_put))
+    found = uq.select(model, on_device, U, 3)
+    monkeypatch.undo()
+    np.testing.assert_array_equal(found, best)
+    assert 0 < max(moved) < BLOCK
+
+
+def test_a_short_pool_gets_a_short_block_on_an_accelerator(model, pool):
+    devices = Devices()
+    devices.are_cpus = False
+    ((_, count, rows),) = open_pool(pool[:10], model, devices).blocks()
+    assert len(rows) == 512
+    scores = devices.evaluate(exact_scores, (model, U), rows, count, devices.chunk_size(160))
+    np.testing.assert_allclose(scores[:10], uq.score(model, pool[:10], U), rtol=1e-3)
 
 
 def test_ties_go_to_the_lower_index(model, pool):
@@ -141,6 +256,8 @@ def test_bad_pools_name_their_cause(model, pool, tmp_path):
     (tmp_path / "empty.npy").touch()
     for bad, cause in [
         (spoilt, "row 50000"),
+        (jax.device_put(spoilt), "row 50000"),
+        (jax.device_put(pool[:0]), "pool of 0 points"),
         (pool[:, :1], r"\(n, 2\).*\(70001, 1\)"),
         (pool[:0], "pool of 0 points"),
         (tmp_path / "text.npy", "not real numbers"),
@@ -167,7 +284,23 @@ truth = np.asarray(uq.criteria.U(0.5)(model.predict(pool)))
 np.testing.assert_allclose(uq.score(model, pool, uq.criteria.U(0.5)), truth, rtol=1e-3)
 assert (uq.select(model, pool, uq.criteria.U(0.5), 5) == np.argsort(truth)[:5]).all()
 worker = lambda _, x: 0 * x[:, 0] + jax.lax.axis_index("pool")
-print(np.bincount(np.asarray(blocks.evaluate(worker, None, pool[:3072], 3072, 256), int)[:3072]))
+devices = blocks.Devices()
+workers = devices.evaluate(worker, None, pool[:3072], 3072, 256)
+print(np.bincount(np.asarray(workers, int)))
+
+def check(pool, wanted):
+    assert blocks.Devices(pool).mesh.devices.tolist() == wanted
+    np.testing.assert_allclose(uq.score(model, pool, uq.criteria.U(0.5)), truth, rtol=1e-3)
+    assert (uq.select(model, pool, uq.criteria.U(0.5), 5) == np.argsort(truth)[:5]).all()
+    assert uq.select(model, pool, uq.criteria.U(0.5), 2, batch=True)[0] == truth.argmin()
+
+last = jax.devices()[2]
+check(jax.device_put(pool, last), [last])
+with jax.default_device(last):
+    check(pool, [last])
+with jax.set_mesh(jax.make_mesh((2,), ("rows",), devices=jax.devices()[:2])):
+    check(pool, jax.devices()[:2])
+    check(jax.device_put(pool, jax.P("rows")), jax.devices()[:2])
 """
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
     done = subprocess.run(
@@ -185,7 +318,26 @@ def test_fit_predict_moments_and_score_export_for_cuda_without_host_callbacks():
         return model.predict(pool).std, uq.moments(model, inputs).variance, scores
 
     shapes = [jax.ShapeDtypeStruct(shape, float) for shape in [(30, 2), (30,), (50_000, 2)]]
-    text = jax.export.export(jax.jit(everything), platforms=["cuda"])(*shapes).mlir_module()
+    require_no_host_code(jax.export.export(jax.jit(everything), platforms=["cuda"])(*shapes))
+
+
+@pytest.mark.extended
+def test_an_ensemble_and_its_pruned_pool_export_for_cuda():
+    model = KINDS["ensemble"]()
+    devices = Devices()
+
+    def one_block(model, screen, rows):
+        best = devices.evaluate(selection._best_scores, (screen, U), rows, BLOCK, BLOCK)
+        left, _ = selection._at_least(selection._Survivors(rows, None, BLOCK), best, -1, -2.0, 0)
+        scores = devices.evaluate(exact_scores, (model, U), left.rows, left.count, BLOCK)
+        return scores, model.predict(rows).std, uq.moments(model, plane()).variance
+
+    arguments = model, screens(model)[0], np.zeros((BLOCK, 2))
+    require_no_host_code(jax.export.export(jax.jit(one_block), platforms=["cuda"])(*arguments))
+
+
+def require_no_host_code(exported):
+    text = exported.mlir_module()
     assert "stablehlo.while" in text
     calls = set(re.findall(r"custom_call @([\w.]+)", text))
     assert not [call for call in calls if re.search("callback|lapack|python", call)]

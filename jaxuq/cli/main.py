@@ -14,6 +14,7 @@ from typing import TextIO
 import jaxuq
 from jaxuq.checks import enable_x64
 from jaxuq.cli import models, studies
+from jaxuq.cli.cache import keep_compilations
 from jaxuq.cli.report import FAILED, INTERRUPTED, MISTAKE, Report, plain
 
 # Ends the help. It describes the codes in `report`.
@@ -29,6 +30,8 @@ def main(words: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(words)
     arguments.progress = sys.stderr.isatty() and not arguments.json
     enable_x64()
+    if words is None:  # Called from another program, it leaves that one's cache as it is.
+        keep_compilations(not arguments.no_cache)
     with warnings.catch_warnings(record=True, action="default") as caught:
         report, stream = _attempt(arguments)
     messages = list(dict.fromkeys(str(warning.message) for warning in caught))
@@ -99,6 +102,9 @@ def _parser() -> argparse.ArgumentParser:
         subparser = commands.add_parser(command.__name__, help=summary, description=summary)
         subparser.set_defaults(command=command)
         subparser.add_argument("--json", action="store_true", help="print the report as JSON")
+        subparser.add_argument(
+            "--no-cache", action="store_true", help="neither keep nor reuse compiled programs"
+        )
         for path in paths:
             subparser.add_argument(path, type=Path, help=_PATHS[path])
         if {"table", "pool"} & set(paths):

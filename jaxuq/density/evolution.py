@@ -9,7 +9,6 @@ window that travels with it.
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
@@ -19,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxuq.checks import as_count, as_floats, require_finite, require_x64
 from jaxuq.display import Displayed, draw
+from jaxuq.numerics.compiling import with_static
 
 Limits = tuple[float, float]
 # The default. More cells resolve finer features, but need more points for a smooth density.
@@ -124,7 +124,7 @@ def stays_within(
     return np.logical_and.accumulate((lowest > limits[0]) & (highest < limits[1]), axis=1)
 
 
-@partial(jax.jit, static_argnums=2)
+@with_static(2)
 def _solve(
     places: Float[Array, "instants q"], weights: Float[Array, " q"], cells: int
 ) -> Float[Array, "instants cells"]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from jaxuq.gp.output import Output
 from jaxuq.gp.padding import pad_rows
 from jaxuq.gp.trends import Trend
 from jaxuq.model.model import Model
+from jaxuq.numerics.compiling import with_static
 
 # Points for each compiled call: one size for a few points, and one for many. Each size compiles.
 _CHUNKS = (64, 512)
@@ -73,7 +73,7 @@ def _lean(output: Output) -> Output:
     return replace(output, posterior=replace(posterior, trend=trend, weights=weights))
 
 
-@partial(jax.jit, static_argnums=0)
+@with_static(0)
 def _mean(structure: Any, leaves: list[Array], x: Float[Array, "m d"]) -> Float[Array, " m"]:
     output = jax.tree.unflatten(structure, leaves)
     return output.y.restore(output.posterior.mean(output.x.standardise(x)))

@@ -20,6 +20,7 @@ from jaxuq.learning.candidates import Candidates
 from jaxuq.model.functional import LinearFunctional
 from jaxuq.model.host import ENSEMBLE_FREEDOM
 from jaxuq.model.model import Model
+from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.mapping import map_compiled
 
 # Of the samples behind the functionals. A functional's variance costs the square of their size.
@@ -239,7 +240,7 @@ def _of_mixture(
     return np.sqrt(variance[0]), np.sqrt(change[0]), mixture.average(found.update)[0]
 
 
-@jax.jit
+@compiled
 def _functionals(
     output: Output,
     points: Float[Array, "r m d"],

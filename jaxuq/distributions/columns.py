@@ -12,6 +12,7 @@ from scipy.special import log_ndtr, ndtr, softmax
 
 from jaxuq.checks import Numbers, is_concrete
 from jaxuq.distributions.marginals import Marginal
+from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.mapping import map_values
 
 Tree = TypeVar("Tree")
@@ -56,22 +57,22 @@ def _map_columns(
     return jnp.concatenate(columns, axis=1)[:, order]
 
 
-@jax.jit
+@compiled
 def _to_score(law: dist.Distribution, x: Column) -> Column:
     return Marginal.of(law).to_score(x)
 
 
-@jax.jit
+@compiled
 def _from_score(law: dist.Distribution, score: Column) -> Column:
     return Marginal.of(law).from_score(score)
 
 
-@jax.jit
+@compiled
 def _log_density(law: dist.Distribution, x: Column) -> Column:
     return jnp.where(law.support(x), law.log_prob(x), -jnp.inf)
 
 
-@jax.jit
+@compiled
 def _has_moment(law: dist.Distribution, power: int) -> Array:
     return Marginal.of(law).has_moment(power)
 

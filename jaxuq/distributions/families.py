@@ -29,6 +29,7 @@ from jaxuq.distributions.parameters import (
 from jaxuq.distributions.tabulated import tabulate
 from jaxuq.distributions.truncated import with_far_tails
 from jaxuq.distributions.validation import checked
+from jaxuq.numerics.compiling import compiled
 
 
 @constructor
@@ -175,7 +176,7 @@ def weibull(*, mean: ArrayLike, std: Optional = None, cov: Optional = None) -> d
     return dist.Weibull(scale, 1 / inverse_shape, validate_args=False)
 
 
-@jax.jit
+@compiled
 def _weibull_inverse_shape(cov: Scalar) -> Scalar:
     """Solve Γ(1 + 2r) / Γ(1 + r)² = 1 + cov² for r, by Newton's method on the logarithms.
 

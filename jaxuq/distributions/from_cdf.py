@@ -6,7 +6,6 @@ The CDF stays finite where the density is singular, and shows every mode however
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -20,6 +19,7 @@ from jaxuq.distributions.tabulated import (
     Tabulated,
     TabulatedSubstitution,
 )
+from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.mapping import map_values
 from jaxuq.numerics.panels import unit_rule
 
@@ -86,7 +86,7 @@ def tabulate_cdf(
     )
 
 
-@jax.jit
+@compiled
 def _chunk_to_x(coordinate: SinhMap, v: Float[Array, " chunk"]) -> Float[Array, " chunk"]:
     return coordinate.to_x(v)
 

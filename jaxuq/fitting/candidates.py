@@ -109,6 +109,10 @@ class CandidateModels:
             leads.append(fits[0] if len(fits) == 1 else min(fits, key=Candidate.cost))
         return leads
 
+    def lead_task(self) -> Task:
+        """What the first output's lead is searched for in."""
+        return self._task(0, 0, False)[0]
+
     def beside(self, output: int, lead: Candidate) -> list[Candidate]:
         """The lead and all the others, which start from it and from the prior's centre.
 
@@ -209,6 +213,11 @@ class CandidateModels:
         return model_index < len(recipes) and recipes[model_index].trend == recipes[0].trend
 
     def _fit(self, output: int, model_index: int, offsets: Any, ties: bool = False) -> Candidate:
+        task, optimism = self._task(output, model_index, ties)
+        return Candidate(task, task.search(offsets), optimism, model_index)
+
+    def _task(self, output: int, model_index: int, ties: bool) -> tuple[Task, float]:
+        """With the optimism of its trend."""
         recipe = self._recipes[model_index]
         task: Task = self.setup.tasks[output]
         trend, optimism = self._trend(output, recipe.trend)
@@ -224,8 +233,7 @@ class CandidateModels:
             trend=trend,
             ties_lengths=np.asarray(ties or recipe.ties_lengths) if self._may_tie else None,
         )
-        task = task._replace(space=space)
-        return Candidate(task, task.search(offsets), optimism, model_index)
+        return task._replace(space=space), optimism
 
     def _trend(self, output: int, name: str) -> Selection:
         t = self.setup.t

@@ -20,6 +20,7 @@ from jaxuq.gp.posterior import Posterior
 from jaxuq.inputs.samples import WeightedSample
 from jaxuq.model.coverage import Coverage
 from jaxuq.model.left_out import leave_levels_out
+from jaxuq.numerics.compiling import compiled
 
 # Mirrored pairs of members for each output. Every answer costs in proportion to them.
 PAIRS = 4
@@ -86,8 +87,8 @@ def combine(
     return members, np.repeat(weights / np.maximum(2 * pairs, 1), 2 * pairs)
 
 
-@jax.jit
-def _errors(
+@compiled
+def expected_errors(
     output: Output, sample: WeightedSample | None, is_sparse: bool
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The squared error that the posterior expects of a new run, and its excess on runs left out.
@@ -125,7 +126,7 @@ def _cross_validate(
 ) -> tuple[float, float]:
     """Minus the log of the calibrated error, and by how much the variances must grow."""
     expected, excess = jax.device_get(
-        _errors(candidate.best.output, sample, candidate.optimism > 1)
+        expected_errors(candidate.best.output, sample, bool(candidate.optimism > 1))
     )
     if np.isfinite(coverage.levels).any():
         posterior = jax.device_get(candidate.best.output.posterior)
@@ -150,8 +151,9 @@ def _laplace_draws(
         return [candidate.best] * (2 * pairs)
     # Differences over a finite step see through the round-off, and past a flat optimum.
     units = np.eye(free)[task.space.in_use()]
-    slopes = [task.at(optimum.point - _PROBE_STEP * unit).at.gradient for unit in units]
-    hessian = (optimum.gradient - np.array(slopes)) @ units.T / _PROBE_STEP
+    task = jax.device_put(task)  # Once, for all the calls below.
+    slopes = task.gradients_at(optimum.point - _PROBE_STEP * units)
+    hessian = (optimum.gradient - slopes) @ units.T / _PROBE_STEP
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     # The symmetric root does not depend on the signs of the axes.
     root = units.T @ axes / np.sqrt(np.maximum(curvatures, LENGTH_SPREAD**-2)) @ axes.T

@@ -145,7 +145,7 @@ class HyperparameterSpace(eqx.Module):
         if self.noise_variance is not None and variance is not None:
             weight = 1.0 if self.cokriging is None else levels.weight[runs.level]
             noise += self.noise_variance * weight**2 / variance
-        jitter = runs.real.sum() / MAX_CONDITION
+        jitter = jnp.sum(runs.real, dtype=float) / MAX_CONDITION
         metric = Metric(length, warp, directions)
         if (tangents := runs.derivatives(metric)) is not None:
             # A slope's variance grows as the length scale shrinks, and its jitter must keep up.

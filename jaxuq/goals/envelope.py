@@ -19,6 +19,7 @@ from jaxuq.inputs.ranges import Interval
 from jaxuq.learning.candidates import Candidates
 from jaxuq.learning.improvement import expected_improvement
 from jaxuq.model.curves import CurveModel
+from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.descent import descend
 from jaxuq.numerics.plans import box_points
 
@@ -171,7 +172,7 @@ def _predict(model: CurveModel, x: Points) -> tuple[np.ndarray, np.ndarray]:
     return prediction.mean, np.sqrt(prediction.variance)
 
 
-@jax.jit
+@compiled
 def _slopes(
     model: CurveModel, x: Float[Array, "s d"], sign: Float[Array, " s"], position: Int[Array, " s"]
 ) -> tuple[Float[Array, " s"], Float[Array, "s d"]]:

@@ -50,6 +50,17 @@ def resize(posterior: Posterior, size: int) -> Posterior:
     )
 
 
+def trim(posterior: Posterior, size: int, terms: int, degree: int) -> Posterior:
+    """With so many rows, terms and degrees; the rest must be padding. It may be stacked."""
+    smaller = resize(posterior, size)
+    return dataclasses.replace(
+        smaller,
+        trend=smaller.trend.first(terms, degree),
+        weights=smaller.weights[..., : size + terms],
+        trend_factor=smaller.trend_factor[..., :terms, : size + terms],
+    )
+
+
 def made_alike(outputs: list[Output]) -> list[Output]:
     """With as many trend terms and directions as the one that has most, so that they stack."""
     terms = max(len(output.posterior.trend) for output in outputs)

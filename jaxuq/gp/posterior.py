@@ -13,8 +13,6 @@ Without a trend these are [Wan] Eqs. 6 and 7.
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import reduce
-from operator import add
 from typing import Any
 
 import equinox as eqx
@@ -175,8 +173,8 @@ class Posterior(eqx.Module):
     def correlation(self, a: Float[Array, "m d"], b: Float[Array, "q d"]) -> Float[Array, "m q"]:
         return self.levels.matrix(self.kernel, self.metric(a), self.metric(b))
 
-    def to_runs(self, t: Float[Array, "m d"], rows: slice = slice(None)) -> Float[Array, "m n"]:
-        runs = jax.tree.map(lambda leaf: leaf[rows], self.runs)
+    def to_runs(self, t: Float[Array, "m d"]) -> Float[Array, "m n"]:
+        runs = self.runs
         along = None, runs.derivatives(self.metric)
         return self.levels.matrix(
             self.kernel, self.metric(t), self.metric(runs.t), None, runs.level, along
@@ -246,26 +244,10 @@ class Posterior(eqx.Module):
         return self.to_runs(t) @ kernel + self.terms(t) @ trend
 
     def predict(self, t: Float[Array, "m d"]) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
-        """Mean and variance. This is the hot path of scoring, so it never copies the features.
-
-        W is triangular, so in blocks up to three eighths of its products are with zeros and can go.
-        """
-        n = self.size
-        # More blocks skip more zeros, but each needs enough rows to multiply efficiently.
-        count = 1 if n < 96 else 2 if n < 256 else 4
-        blocks = [slice(n * i // count, n * (i + 1) // count) for i in range(count)]
-        parts = [(self.to_runs(t, block), block) for block in blocks]
-
-        def times(rows: Float[Array, "q n"], upto: int) -> Float[Array, "m q"]:
-            return reduce(add, (k @ rows[:, block].T for k, block in parts[: upto + 1]))
-
-        linear = jnp.vstack([self.weights, self.trend_factor])
-        last = times(jnp.vstack([linear[:, :n], self.inverse_cholesky[blocks[-1]]]), count)
-        first = last[:, : len(linear)] + self.terms(t) @ linear[:, n:].T
-        white = [times(self.inverse_cholesky[block], i) for i, block in enumerate(blocks[:-1])]
-        explained = sum(jnp.sum(w**2, axis=1) for w in [*white, last[:, len(linear) :]])
-        unexplained = 1 - explained + jnp.sum(first[:, 1:] ** 2, axis=1)
-        return first[:, 0], self.variance * jnp.maximum(unexplained, RESOLUTION)
+        """Mean and variance. `gp.bulk` has the same for many points."""
+        features = self.features(t)
+        unexplained = 1 - self.explained_diagonal(features)
+        return features @ self.weights, self.variance * jnp.maximum(unexplained, RESOLUTION)
 
     def covariance(self, a: Float[Array, "m d"], b: Float[Array, "q d"]) -> Float[Array, "m q"]:
         explained = self.explained(self.features(a), self.features(b))

@@ -22,9 +22,11 @@ def covariances(
     along_a: Tangents = None,
     along_b: Tangents = None,
 ) -> Float[Array, "m q"]:
-    """Between two sets of rows, over σ². If `a` has tangents, so must `b`."""
+    """Between two sets of rows, over σ²."""
     matrix = kernel.matrix(a, b)
-    return matrix if along_b is None else matrix * slope_factors(kernel, a, b, along_a, along_b)
+    if along_b is not None:
+        return matrix * slope_factors(kernel, a, b, along_a, along_b)
+    return matrix if along_a is None else matrix * _ratios(kernel, a, b, along_a)[0]
 
 
 def slope_factors(

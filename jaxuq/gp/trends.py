@@ -87,6 +87,15 @@ class Trend(eqx.Module):
             self, powers=self.powers[:, columns], recurrence=self.recurrence[..., columns]
         )
 
+    def first(self, terms: int, degree: int) -> "Trend":
+        """So many of the terms, with the polynomials up to `degree`. It may be stacked."""
+        return Trend(
+            self.powers[..., :terms, :],
+            self.recurrence[..., :degree, :, :],
+            self.active[..., :terms],
+            None if self.level is None else self.level[..., :terms],
+        )
+
     def padded(self, terms: int, degree: int) -> "Trend":
         """Padded to a common shape, so that different trends share compiled code."""
         more = terms - len(self)

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxuq.checks import Numbers, as_floats, column_names, is_concrete, require_choice
 from jaxuq.distributions.columns import TABLE_SCORES, TABLE_WEIGHTS, lacks_moment, quantile_table
+from jaxuq.numerics.compiling import compiled
 
 # Correlated inputs are integrated together, by a rule whose accuracy falls with their number.
 MAX_GROUP = 30
@@ -117,7 +118,7 @@ def nataf(
     return copula
 
 
-@jax.jit
+@compiled
 def _solve(
     pearson: Float[Array, "b b"], quantiles: Float[Array, "scores b"]
 ) -> tuple[Float[Array, "b b"], Float[Array, "b b"]]:

@@ -28,6 +28,7 @@ from jaxuq.integrals.hermite import hermite_orders, hermite_rule
 from jaxuq.integrals.lean import lean_groups
 from jaxuq.integrals.measure import Measure
 from jaxuq.model.model import Model
+from jaxuq.numerics.compiling import with_static
 from jaxuq.numerics.mapping import map_chunks, map_compiled, map_first_axis
 
 Tree = TypeVar("Tree")
@@ -241,7 +242,7 @@ def _map_group(
     return map_first_axis(of_output, model.mixture.outputs, fixed)
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4))
+@with_static(2, 3, 4)
 def product_of(
     output: Output,
     measure: Measure,

@@ -20,6 +20,7 @@ from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.moments import OutputMoments, gram_of, output_moments, with_fixed_gram
 from jaxuq.integrals.spread import OnSample, Spread
 from jaxuq.model.model import Model
+from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.mapping import map_compiled
 
 Points = Float[np.ndarray, "a h"]
@@ -67,7 +68,7 @@ def _mean_and_variance(
     return jnp.stack([output.y.restore(rows @ product.random_mean), variance])
 
 
-@jax.jit
+@compiled
 def _summary(output: Output, product: Product, at: Float[Array, "a h"]) -> Float[Array, "3 a"]:
     posterior = output.posterior
     means = posterior.collapse(product.held_at(at) * product.random_mean[None])
@@ -76,7 +77,7 @@ def _summary(output: Output, product: Product, at: Float[Array, "a h"]) -> Float
     return jnp.vstack([_mean_and_variance(output, product, at), mean_variance])
 
 
-@jax.jit
+@compiled
 def _slopes(
     output: Output, product: Product, at: Float[Array, "a h"], weights: Float[Array, "2 a"]
 ) -> tuple[Float[Array, " a"], Float[Array, "a h"]]:
@@ -84,7 +85,7 @@ def _slopes(
     return jnp.sum(weights * both, axis=0), pull_back(weights)[0]
 
 
-@jax.jit
+@compiled
 def _in_full(
     output: Output, product: Product, at: Float[Array, "a h"], sample: WeightedSample
 ) -> tuple[OutputMoments, Spread]:

@@ -29,6 +29,7 @@ from jaxuq.integrals.spread import OnSample, Spread, shifts_of_sum, spread_of_va
 from jaxuq.model.host import CHUNK, ENSEMBLE_FREEDOM
 from jaxuq.model.model import Model, table_faults
 from jaxuq.model.validation import TableWarning
+from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.plans import replicate_error
 
 # A study of the moments makes no run further than this from the centre, in normal scores.
@@ -147,13 +148,14 @@ def estimate_moments(model: Model, measure: Measure, sample: WeightedSample) -> 
 
 
 def _by_enough_points(model: Model, measure: Measure) -> MomentEstimates:
-    """A small rule does while the model itself is far from sure."""
+    """A small rule does while the model itself is far from sure, and always shows how far."""
     on_rule = OnRule.of(model, FixedRule.of(measure, FEW_POINTS))
-    rough = sampled_estimates(model, on_rule)
+    errors = _sampled_errors(model, on_rule)
+    rough = _on_rule_estimates(model, on_rule, errors)
     least = max(_FAR_FROM_SURE * rough.variance.value, _RULE_ERRORS * on_rule.rule_errors()[1])
     if rough.variance.error > least:
         return rough
-    return sampled_estimates(model, OnRule.of(model, FixedRule.of(measure)))
+    return _on_rule_estimates(model, OnRule.of(model, FixedRule.of(measure)), errors)
 
 
 def stacked(estimates: list[MomentEstimates], keeps_axis: bool = False) -> MomentEstimates:
@@ -203,34 +205,43 @@ def moment_estimates(model: Model, members: OutputMoments, spread: Spread) -> Mo
 
 def sampled_estimates(model: Model, on_rule: OnRule) -> MomentEstimates:
     """Of one output that has no closed form. The rule's own error adds to the model's."""
+    return _on_rule_estimates(model, on_rule, _sampled_errors(model, on_rule))
+
+
+def _sampled_errors(model: Model, on_rule: OnRule) -> tuple[float, Spread]:
+    """The posterior variance of the mean, and how uncertain D is, in the output's units."""
     rows, slopes = on_rule.where_unsure(as_generator(0))
     x = np.asarray(on_rule.rule.x)[rows]
     host = model.on_host()
     covariance = host.covariances(x)[0][0]
     of_mean, first_order = np.sum(slopes @ covariance * slopes, axis=1).clip(0)
-    residual = on_rule.residual_variance
-    variance = on_rule.predictor_variance + max(residual - of_mean, 0)
-    square = max(variance**2, _TINY)
     shifts: Any = np.zeros(1), 0.0
-    if isinstance(link := model.mixture.linked[0][0], Transform):
+    if isinstance(link := host.links[0], Transform):
         of_latent = slopes[1] * link.slope(link.inverse(on_rule.means[rows]))
         shifts = shifts_of_sum(
             host.leader(), pad_rows(x, CHUNK, "edge"), pad_rows(of_latent, CHUNK)
         )
     second_order = 2 * slopes[0] @ covariance**2 @ slopes[0]
-    relative = Spread(
-        *(np.asarray(part) / square for part in (first_order + second_order, *shifts))
-    )
-    log_error, misfit_fraction = _log_error(model.coverage_factor, relative)
-    if link.is_piecewise:  # A regime that may reach further than it does adds to E[D] alone.
+    return of_mean, Spread(first_order + second_order, *shifts)
+
+
+def _on_rule_estimates(
+    model: Model, on_rule: OnRule, errors: tuple[float, Spread]
+) -> MomentEstimates:
+    of_mean, spread = errors
+    residual = on_rule.residual_variance
+    variance = on_rule.predictor_variance + max(residual - of_mean, 0)
+    relative = Spread(*(np.asarray(part) / max(variance**2, _TINY) for part in spread))
+    coverage_factor = model.coverage_factor
+    log_error, misfit_fraction = _log_error(coverage_factor, relative)
+    # A regime that may reach further than it does adds to E[D] alone.
+    if model.on_host().is_piecewise:
         misfit_fraction = np.ones(())
     mean_error, variance_error = on_rule.rule_errors()
-    of_mean += (mean_error / model.coverage_factor) ** 2
+    of_mean += (mean_error / coverage_factor) ** 2
     log_error = np.hypot(log_error, variance_error / max(variance, _TINY))
     moments: Any = on_rule.mean, variance, of_mean, on_rule.predictor_variance, residual
-    return _with_intervals(
-        OutputMoments(*moments), model.coverage_factor, log_error, misfit_fraction
-    )
+    return _with_intervals(OutputMoments(*moments), coverage_factor, log_error, misfit_fraction)
 
 
 def _with_intervals(
@@ -282,7 +293,7 @@ def _sampled_sobol_errors(model: Model, measure: Measure) -> Float[np.ndarray, "
     return np.hypot(replicate_error(replicates), model.coverage_factor * std) + unexplained
 
 
-@jax.jit
+@compiled
 def _sobol_errors(
     output: Output, product: Product, order: Int[Array, " d"], sample: WeightedSample
 ) -> tuple[Float[Array, "2 factors"], Float[Array, "2 factors"], Float[Array, ""]]:

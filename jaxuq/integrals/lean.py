@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxuq.gp.output import Output
-from jaxuq.gp.padding import resize
+from jaxuq.gp.padding import trim
 from jaxuq.model.mixture import Mixture
 from jaxuq.model.model import Model
 
@@ -31,15 +31,8 @@ def lean_groups(model: Model) -> tuple[list[Model], Int[np.ndarray, " members"]]
 
 
 def _trimmed(stacked: Output) -> Output:
-    posterior = resize(stacked.posterior, int(np.max(stacked.posterior.runs.rows_in_use)))
-    trend = posterior.trend
-    terms = np.max(np.nonzero(trend.active)[1], initial=-1) + 1
-    recurrence = trend.recurrence[:, : trend.powers.max(initial=0)]
-    trend = jax.tree.map(lambda leaf: leaf[:, :terms], trend)
-    posterior = replace(
-        posterior,
-        trend=replace(trend, recurrence=recurrence),
-        weights=posterior.weights[:, : posterior.size + terms],
-        trend_factor=posterior.trend_factor[:, :terms, : posterior.size + terms],
-    )
-    return replace(stacked, posterior=posterior)
+    posterior = stacked.posterior
+    size = int(np.max(posterior.runs.rows_in_use))
+    terms = int(np.max(np.nonzero(posterior.trend.active)[1], initial=-1)) + 1
+    degree = int(posterior.trend.powers.max(initial=0))
+    return replace(stacked, posterior=trim(posterior, size, terms, degree))

@@ -4,11 +4,9 @@ All here has fixed shapes, so that it can be traced. `design.reliability` lays i
 host, where their number can follow the failure regions that it finds.
 """
 
-import functools
 import warnings
 from collections.abc import Callable, Mapping
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
@@ -21,6 +19,7 @@ from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.measure import Measure
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.model import Model
+from jaxuq.numerics.compiling import with_static
 from jaxuq.numerics.plans import sobol_points
 
 # The default. It suits a nearly flat limit state, and the cost is in proportion.
@@ -76,7 +75,7 @@ def read_free(model: Model, inputs: Inputs, at: Mapping[str, ArrayLike] | None) 
     return measure
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@with_static(2)
 def _of_model(model: Model, measure: Measure, lines: int) -> Float[Array, "*k"]:
     free = np.array([i for column, i in enumerate(measure.order) if column not in measure.held])
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -18,6 +17,7 @@ from jaxuq.integrals.factors import Product, map_moving
 from jaxuq.integrals.gram import Gram
 from jaxuq.integrals.measure import Measure
 from jaxuq.model.model import Model
+from jaxuq.numerics.compiling import compiled
 
 # Stands for zero, where a square root would have no derivatives.
 LEAST_VARIANCE = 1e-200
@@ -116,13 +116,13 @@ def gram_of(product: Product) -> Gram:
     return product.fold(lambda total, factor: total.times(Gram.of(factor)), start)
 
 
-@jax.jit
+@compiled
 def with_fixed_gram(product: Product) -> Product:
     """With its Gram matrix worked out, so that moving the held inputs costs little."""
     return replace(product, stacks=(), fixed_gram=gram_of(product)) if product.stacks else product
 
 
-@jax.jit
+@compiled
 def output_moments(output: Output, product: Product) -> OutputMoments:
     posterior = output.posterior
     held = product.held

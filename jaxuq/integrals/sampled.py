@@ -15,6 +15,7 @@ from jaxuq.model import mixture as mixtures
 from jaxuq.model.host import CHUNK
 from jaxuq.model.mixture import Mixture
 from jaxuq.model.model import Model
+from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.mapping import map_chunks
 from jaxuq.numerics.plans import replicate_error, resample
 
@@ -33,7 +34,7 @@ def moment_parts(model: Model, measure: Measure) -> tuple[Float[Array, " k"], ..
     return _moment_parts(model.mixture, rule.x, rule.weights, small.x, small.weights)
 
 
-@jax.jit
+@compiled
 def _moment_parts(
     mixture: Mixture,
     x: Float[Array, "m d"],

@@ -15,6 +15,7 @@ from jaxuq.integrals.sampled import OnRule
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.mixture import Mixture
 from jaxuq.model.model import Model
+from jaxuq.numerics.compiling import compiled
 
 Points = Float[np.ndarray, "a h"]
 # A search only has to find where an extreme lies, so a small rule does.
@@ -63,14 +64,14 @@ def _at_point(
     return jnp.stack([mean, variance, sample.weights @ jax.lax.stop_gradient(prediction).std])
 
 
-@jax.jit
+@compiled
 def _summary(
     mixture: Mixture, sample: WeightedSample, columns: Array, at: Float[Array, "a h"]
 ) -> Float[Array, "3 a"]:
     return jax.lax.map(lambda values: _at_point(mixture, sample, columns, values), at).T
 
 
-@jax.jit
+@compiled
 def _slopes(
     mixture: Mixture,
     sample: WeightedSample,

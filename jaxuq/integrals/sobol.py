@@ -21,6 +21,7 @@ from jaxuq.integrals.factors import Product, concatenate, map_moving
 from jaxuq.integrals.gram import Gram
 from jaxuq.integrals.measure import Measure
 from jaxuq.model.model import Model
+from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.extended import Extended, quadratic_forms
 from jaxuq.numerics.mapping import map_first_axis
 
@@ -114,12 +115,12 @@ def input_rows(columns: list[Int[Array, "_ b"]], order: Int[Array, " d"]) -> Int
     return jnp.argsort(jnp.concatenate([order[stack].min(axis=1) for stack in columns]))
 
 
-@jax.jit
+@compiled
 def _grams(product: Product) -> tuple[list[Gram], list[Int[Array, "_ b"]]]:
     return [map_first_axis(Gram.of, stack) for stack in product.stacks], product.columns
 
 
-@jax.jit
+@compiled
 def partial_variances(
     output: Output, product: Product, fixed: Any, order: Int[Array, " d"]
 ) -> tuple[Float[Array, " factors"], Float[Array, " factors"], Float[Array, ""]]:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxuq.gp.output import Output
 from jaxuq.gp.posterior import Posterior
 from jaxuq.inputs.samples import WeightedSample
+from jaxuq.numerics.compiling import compiled
 
 # The term 2 ∬ C² needs the full posterior covariance, so it takes only the sample's first points.
 _SECOND_ORDER_POINTS = 128
@@ -92,7 +93,7 @@ def shifts_of(
     return influence * (posterior.runs.y - left_out) ** 2, influence @ variances
 
 
-@jax.jit
+@compiled
 def shifts_of_sum(
     output: Output, x: Float[Array, "m d"], weights: Float[Array, " m"]
 ) -> tuple[Float[Array, " n"], Float[Array, ""]]:
@@ -101,6 +102,6 @@ def shifts_of_sum(
     return shifts_of(output.posterior, output.y.scale * weights @ features)
 
 
-@jax.jit
+@compiled
 def spread_of_variance(output: Output, sample: WeightedSample) -> Spread:
     return OnSample.of(output, sample).spread()

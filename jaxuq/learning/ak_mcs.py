@@ -1,10 +1,12 @@
 """AK-MCS: the best points of a Monte Carlo pool by U or EFF."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, Int
 
 from jaxuq.gp.output import Prediction
 from jaxuq.inputs.joint import Inputs
@@ -12,14 +14,16 @@ from jaxuq.learning.boundary import EFF, U
 from jaxuq.learning.candidates import Candidates
 from jaxuq.learning.criterion import PredictionCriterion, Scores
 from jaxuq.learning.pools import Pool
-from jaxuq.learning.scoring import score
-from jaxuq.learning.selection import select
+from jaxuq.learning.selection import best_of
 from jaxuq.model.model import Model
+from jaxuq.numerics.compiling import compiled
 
 # AK-MCS's usual bound on the coefficient of variation of the pool's estimate of pf.
 _VARIATION = 0.05
 # The pool is searched at every step, so it stops growing here: enough for pf ≈ 1e-4.
 _LARGEST_GROWN = 2**22
+# The numbers in a pool that is kept from step to step: 270 MB.
+_MOST_KEPT = 2**25
 # Candidates returned, so that there are others if the best cannot be run.
 _BEST = 8
 # AK-MCS's usual stop: every sign is then wrong with probability at most Φ(−2) = 2.3 %.
@@ -56,6 +60,7 @@ class PoolSearch:
         self._criterion = U() if method == "u" else EFF()
         self._sign = 1 if system == "series" else -1
         self._last: tuple[Model, Candidates] | None = None
+        self._kept: Array | None = None
 
     def last_for(self, model: Model) -> Candidates | None:
         return self._last[1] if self._last is not None and self._last[0] is model else None
@@ -72,15 +77,29 @@ class PoolSearch:
         needed = (1 - probability) / max(probability, 1e-300) / _VARIATION**2
         while size < min(needed, _LARGEST_GROWN):
             size *= 2
-        pool = Pool(self._inputs, size, self._seed) if size >= needed else importance_sample
+        pool = self._pool(size) if size >= needed else importance_sample
         criterion = (
             self._criterion if model.output_count == 1 else _OfSystem(self._criterion, self._sign)
         )
-        x = pool[select(model, pool, criterion, _BEST)]
-        scores = score(model, x, criterion)
+        best, scores = best_of(model, pool, criterion, _BEST)
+        x = np.asarray(_rows(pool, best)) if isinstance(pool, jax.Array) else pool[best]
         if criterion.larger_is_better:
             worth = scores / (_SMALL_EFF * np.std(np.asarray(model.y), axis=0).min() + 1e-300)
         else:
             worth = _SURE_U / (scores + 1e-12)
         self._last = model, Candidates(x, worth)
         return self._last[1], float(worth[0])
+
+    def _pool(self, size: int) -> Any:
+        """Drawing the points takes longer than ruling them out, so a small pool is kept."""
+        pool = Pool(self._inputs, size, self._seed)
+        if size * len(self._inputs) > _MOST_KEPT:
+            return pool
+        if self._kept is None or len(self._kept) != size:
+            self._kept = jax.device_put(pool[:])
+        return self._kept
+
+
+@compiled
+def _rows(pool: Float[Array, "n d"], index: Int[np.ndarray, " k"]) -> Float[Array, "k d"]:
+    return pool[index]

@@ -1,7 +1,7 @@
 """Evaluates a function of points on one block: in chunks, on every device, at one shape."""
 
-import functools
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -10,67 +10,82 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
-from jaxuq.checks import Numbers
-from jaxuq.learning.pools import BLOCK
+from jaxuq.gp import bulk
+from jaxuq.numerics.compiling import compiled_for_speed
 
 Function = Callable[[Any, Float[Array, "m d"]], Float[Array, "m ..."]]
-# Kernel values per chunk. A CPU wants them in its cache, an accelerator wants large products.
-_CPU_CHUNK_ENTRIES = 2**20
-# With fewer points in a chunk, the loop's overhead outweighs what the cache saves.
-_LEAST_CHUNK = 256
-# A chunk is evaluated whole, so a larger one would waste work on a short pool.
-_MOST_CHUNK = 4096
+# Points read and scored at a time: one shape to compile, and a bound on memory. A `Pool` draws each
+# block from its own key, so changing this changes its points.
+BLOCK = 32_768
+# An accelerator evaluates a block whole, so a short pool gets a short one.
+_SHORT_BLOCK = 512
 
 
-def chunk_size(runs: int) -> int:
-    """How many points to evaluate at once against `runs` runs: a power of two."""
-    if jax.default_backend() != "cpu":
-        return BLOCK
-    return int(np.clip(2 ** int(np.log2(_CPU_CHUNK_ENTRIES / runs)), _LEAST_CHUNK, _MOST_CHUNK))
+class Devices:
+    """Those that share a pool: its own, or the ones that the user has chosen, or all local ones."""
+
+    def __init__(self, pool: Any = None) -> None:
+        self.mesh = Mesh(np.array(_devices_for(pool)), ("pool",), axis_types=(AxisType.Auto,))
+        self.are_cpus = self.mesh.devices[0].platform == "cpu"
+
+    @contextlib.contextmanager
+    def in_use(self) -> Iterator["Devices"]:
+        """A mesh that the user has set would clash with ours."""
+        with contextlib.nullcontext() if jax.sharding.get_mesh().empty else jax.set_mesh(self.mesh):
+            yield self
+
+    def replicate(self, tree: Any) -> Any:
+        """Copy to every device once, so that no block has to."""
+        return jax.device_put(tree, NamedSharding(self.mesh, PartitionSpec()))
+
+    def block_size(self, points: int) -> int:
+        """A CPU skips the chunks past the last point, so one size serves every pool."""
+        return _SHORT_BLOCK if points <= _SHORT_BLOCK and not self.are_cpus else BLOCK
+
+    def chunk_size(self, runs: int) -> int:
+        return bulk.chunk_size(runs) if self.are_cpus else BLOCK
+
+    def evaluate(
+        self, function: Function, state: Any, rows: Float[Array, "block d"], count: int, chunk: int
+    ) -> Float[Array, "block ..."]:
+        """`function(state, points)` for the first `count` rows; later results mean nothing."""
+        return _evaluate(function, self.mesh, chunk, state, rows, count)
 
 
-@functools.cache
-def _mesh() -> Mesh:
-    return Mesh(np.array(jax.local_devices()), ("pool",), axis_types=(AxisType.Auto,))
+def _devices_for(pool: Any) -> list[Any]:
+    if isinstance(pool, jax.Array) and pool.committed:
+        return sorted(pool.devices(), key=lambda device: device.id)
+    if not (mesh := jax.sharding.get_mesh()).empty:
+        return list(mesh.local_devices)
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if default is None or isinstance(default, str):
+        return jax.local_devices(backend=default)
+    return [default]
 
 
-def replicate(tree: Any) -> Any:
-    """Copy to every device once, so that no block has to."""
-    return jax.device_put(tree, NamedSharding(_mesh(), PartitionSpec()))
-
-
-def evaluate(
-    function: Function, state: Any, rows: Float[Numbers, "rows d"], count: int, chunk: int
-) -> Float[Array, "padded ..."]:
-    """`function(state, points)` for the first `count` rows; later results mean nothing.
-
-    Chunks past `count` are skipped at run time, so a short block costs little and compiles nothing.
-    """
-    if len(rows) < BLOCK:
-        padded = np.zeros((BLOCK, rows.shape[1]))
-        padded[:count] = rows[:count]
-        rows = padded
-    return _evaluate(function, min(chunk, BLOCK), state, rows, count)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _evaluate(function: Function, chunk: int, state: Any, rows: Array, count: Array) -> Array:
-    devices = _mesh().size
-    chunk = min(chunk, BLOCK // devices)
+def _on_devices(
+    function: Function, mesh: Mesh, chunk: int, state: Any, rows: Array, count: Any
+) -> Array:
+    size = len(rows)
+    chunk = max(min(chunk, size // mesh.size), 1)
 
     def on_device(state: Any, chunks: Array, count: Array) -> Array:
         def step(k: int, results: Array) -> Array:
-            return results.at[k, 0].set(function(state, chunks[k, 0]))
+            return results.at[k, 0].set(of_chunk(state, chunks[k, 0]))
 
-        like = jax.eval_shape(function, state, chunks[0, 0])
-        steps = -(-count // (chunk * devices))
+        of_chunk = jax.jit(function)  # So that finding its shape and calling it trace it once.
+        like = of_chunk.eval_shape(state, chunks[0, 0])
+        steps = -(-count // (chunk * mesh.size))
         return jax.lax.fori_loop(0, steps, step, jnp.zeros((len(chunks), 1, *like.shape)))
 
     # Chunks are dealt to the devices in turn, so that a short block is shared out too.
-    rows = jnp.pad(rows, ((0, -BLOCK % (chunk * devices)), (0, 0)))
+    rows = jnp.pad(rows, ((0, -size % (chunk * mesh.size)), (0, 0)))
     dealt = PartitionSpec(None, "pool")
     whole = PartitionSpec()
     results = jax.shard_map(
-        on_device, mesh=_mesh(), in_specs=(whole, dealt, whole), out_specs=dealt, check_vma=False
-    )(state, rows.reshape(-1, devices, chunk, rows.shape[1]), count)
-    return results.reshape(-1, *results.shape[3:])
+        on_device, mesh=mesh, in_specs=(whole, dealt, whole), out_specs=dealt, check_vma=False
+    )(state, rows.reshape(-1, mesh.size, chunk, rows.shape[1]), count)
+    return results.reshape(-1, *results.shape[3:])[:size]
+
+
+_evaluate = compiled_for_speed(_on_devices, 0, 1, 2)

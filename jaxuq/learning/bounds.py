@@ -1,12 +1,12 @@
 """Cheap bounds on a prediction, from a few of the runs.
 
-Given a subset S of the runs, the variance σ² is at most σ_S². The other runs move the mean by
-at most ρ σ_S, where ρ² is what they add to the misfit rᵀK⁻¹r (Cauchy–Schwarz). So S alone gives
-the best score that a point could have.
+Hold the trend's coefficients at their estimates, and let s² be the variance that a subset S of the
+runs leaves. The other runs move the mean by at most ρ s, where ρ² is what they add to the misfit
+rᵀK⁻¹r (Cauchy–Schwarz), and they move Vφ by at most s. So S alone bounds each member's mean and
+variance, and with them the best score that a point could have.
 """
 
 from dataclasses import replace
-from functools import partial
 
 import equinox as eqx
 import jax
@@ -14,93 +14,142 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxuq.gp.output import Output
-from jaxuq.gp.posterior import Posterior, condition
+from jaxuq.gp import bulk
+from jaxuq.gp.output import Output, Prediction
+from jaxuq.gp.posterior import Posterior, inverse_cholesky_of
 from jaxuq.learning.criterion import PrunableCriterion
+from jaxuq.model.mixture import Mixture
 from jaxuq.model.model import Model
+from jaxuq.numerics.compiling import with_static
+from jaxuq.numerics.mapping import map_first_axis
 from jaxuq.numerics.threads import lapack_threads_for
 
 # Runs in the first, cheap screen and in the second, tighter one. A variance costs their square.
 _SUBSETS = (32, 96)
-# Round-off must not prune the best point. So this much of the process variance is added to σ_S²,
+# A screen saves time only if the model has this many times its runs.
+_LEAST_RATIO = 1.5
+# Round-off must not prune the best point. So this much of the process variance is added to s²,
 _VARIANCE_MARGIN = 1e-12
-# and the whole model's misfit is multiplied by this.
-_SHIFT_MARGIN = 1.01
+# a variance and the whole model's misfit are multiplied by this,
+_RELATIVE_MARGIN = 1.01
+# ρ is raised by this,
+_SHIFT_MARGIN = 0.1
+# and an exact mean may be off by this fraction of its largest possible terms.
+_MEAN_MARGIN = 1e-14
 
 
 class Screen(eqx.Module):
-    """Bounds from `subset`. With `whole`, the mean is exact and only the variance is bounded."""
+    """Bounds for a model of one output, from a subset of each member's runs.
 
-    subset: Output
-    shift: Float[Array, ""]
-    whole: Posterior | None
+    Attributes:
+        shifts: each member's ρ.
+        whole: if given, the means are exact and only the variances are bounded.
+    """
+
+    subsets: Mixture
+    shifts: Float[Array, " members"]
+    whole: Output | None
 
     @property
     def size(self) -> int:
-        return (self.whole or self.subset.posterior).size
+        return (self.whole or self.subsets.outputs).posterior.size
 
     def best_score(
         self, criterion: PrunableCriterion, x: Float[Array, "m d"]
     ) -> Float[Array, " m"]:
-        posterior = self.subset.posterior
-        t = self.subset.x.standardise(x)
-        mean, variance = posterior.predict(t)
-        variance = variance * (1 + 1e-6) + _VARIANCE_MARGIN * posterior.variance
-        reach = self.shift * jnp.sqrt(variance)
-        if self.whole is not None:
-            mean = self.whole.mean(t)
-            reach = jnp.full_like(mean, 1e-15 * jnp.abs(self.whole.weights).sum())
-        best = criterion.best_mean(*map(self.subset.y.restore, (mean - reach, mean + reach)))
-        return criterion(replace(self.subset.prediction(mean, variance), mean=best))
+        mixture = self.subsets
+        means, reaches, variances = mixture.map_weighted(
+            lambda *member: _member_bounds(x, *member), self.shifts, self.whole
+        )
+        if mixture.members > 1:  # The members disagree least about their own average.
+            variances += (jnp.abs(mixture.deviations(means)) + reaches) ** 2
+        mean, reach, variance = mixture.average((means, reaches, variances))
+        # A transform's mean and variance are extreme at the corners of those of its process.
+        ends = jnp.concatenate([mean - reach, mean + reach])[..., None]
+        link = mixture.linked[0][0]
+        unsure = link.linearise(ends, jnp.broadcast_to(variance[..., None], ends.shape))
+        corners = jnp.concatenate([link(ends), unsure.mean])
+        best = criterion.best_mean(corners.min(axis=0), corners.max(axis=0))
+        return criterion(Prediction(best, unsure.variance.max(axis=0)))
+
+
+def _member_bounds(
+    x: Float[Array, "m d"], subset: Output, shift: Float[Array, ""], whole: Output | None
+) -> tuple[Float[Array, " m"], Float[Array, " m"], Float[Array, " m"]]:
+    """A mean, how far the true one can lie from it, and the largest variance."""
+    mean, of_process, of_trend = bulk.parts(subset, x)
+    left = jnp.maximum(of_process, 0) + _VARIANCE_MARGIN
+    unit = subset.y.scale**2 * subset.posterior.variance
+    variance = _RELATIVE_MARGIN * unit * (left + (jnp.sqrt(of_trend) + jnp.sqrt(left)) ** 2)
+    if whole is None:
+        return subset.y.restore(mean), shift * jnp.sqrt(unit * left), variance
+    reach = _MEAN_MARGIN * whole.y.scale * jnp.abs(whole.posterior.weights).sum()
+    return bulk.mean(whole, x), jnp.full_like(mean, reach), variance
 
 
 def screens(model: Model) -> list[Screen]:
-    """Screens from the cheapest to the tightest; none for an ensemble, Co-Kriging or few runs."""
-    terms = len(model.mixture.outputs.posterior.trend)
-    sizes = [size for size in _SUBSETS if 2 * terms <= size <= model.run_count / 1.5]
-    if not sizes or model.mixture.weights.size > 1 or model.level_count > 1:
-        return []
-    if not model.has_closed_form:  # The bounds are those of a latent process.
-        return []
-    if model.slope_count:  # A subset of the rows is chosen among values only.
+    """From the cheapest to the tightest. There are none for few runs, or for several processes."""
+    mixture = model.mixture
+    rows = np.asarray(mixture.outputs.posterior.runs.real).sum(axis=1).min()
+    sizes = tuple(size for size in _SUBSETS if _LEAST_RATIO * size <= rows)
+    if not sizes or len(mixture.weights) > 1:
         return []
     with lapack_threads_for(sizes[-1]):
-        found = jax.block_until_ready(_screens(model, tuple(sizes)))
-    return [screen for screen in found if np.isfinite(screen.shift)]
+        subsets = jax.block_until_ready(_subsets(mixture.outputs, sizes))
+    found = [
+        Screen(replace(mixture, outputs=outputs), shifts, None)
+        for outputs, shifts in subsets
+        if np.isfinite(shifts).all()
+    ]
+    return found and [*found, replace(found[-1], whole=mixture.outputs)]
 
 
-@partial(jax.jit, static_argnums=1)
-def _screens(model: Model, sizes: tuple[int, ...]) -> list[Screen]:
-    output = jax.tree.map(lambda leaf: leaf[0], model.mixture.outputs)
-    whole = output.posterior
-    found = []
-    order = _most_informative(whole, sizes[-1])
-    for size in sizes:
-        rows = order[:size]
-        runs = jax.tree.map(lambda leaf, rows=rows: leaf[rows], whole.runs)
-        subset = condition(replace(whole.prior, noise=whole.noise[rows]), runs)
-        added = jnp.maximum(_misfit(whole) * _SHIFT_MARGIN - _misfit(subset), 0) / whole.variance
-        found.append(Screen(replace(output, posterior=subset), jnp.sqrt(added) + 0.1, None))
-    return [*found, replace(found[-1], whole=whole)]
+@with_static(1)
+def _subsets(stacked: Output, sizes: tuple[int, ...]) -> list[tuple[Output, Array]]:
+    def of_member(output: Output) -> list[tuple[Output, Array]]:
+        order = _most_informative(output.posterior, sizes[-1])
+        found = [_subset(output.posterior, order[:size]) for size in sizes]
+        return [(replace(output, posterior=subset), shift) for subset, shift in found]
+
+    return map_first_axis(of_member, stacked)
 
 
-def _misfit(posterior: Posterior) -> Float[Array, ""]:
-    runs = posterior.runs
-    residual = runs.y - posterior.trend(runs.t) @ posterior.weights[posterior.size :]
-    return jnp.sum((posterior.inverse_cholesky @ residual) ** 2)
+def _subset(whole: Posterior, rows: Int[Array, " s"]) -> tuple[Posterior, Float[Array, ""]]:
+    """What those rows alone make of the residuals from the whole model's trend, and ρ."""
+    runs = jax.tree.map(lambda leaf: leaf[rows], whole.runs)
+    prior = replace(whole.prior, noise=whole.noise[rows])
+    inverse_cholesky = inverse_cholesky_of(prior, runs)
+    coefficients = whole.weights[whole.size :]
+    of_terms = whole.trend_factor[:, whole.size :]
+    basis = whole.prior.basis(whole.runs)
+    residuals = whole.runs.y - basis @ coefficients
+    white = inverse_cholesky @ residuals[rows]
+    of_runs = -of_terms @ (inverse_cholesky @ basis[rows]).T @ inverse_cholesky
+    subset = replace(
+        whole,
+        runs=runs,
+        noise=prior.noise,
+        weights=jnp.concatenate([white @ inverse_cholesky, coefficients]),
+        inverse_cholesky=inverse_cholesky,
+        trend_factor=jnp.hstack([of_runs, of_terms]),
+    )
+    misfit = _RELATIVE_MARGIN * jnp.sum((whole.inverse_cholesky @ residuals) ** 2)
+    added = jnp.maximum(misfit - white @ white, 0) / whole.variance
+    return subset, jnp.sqrt(added) + _SHIFT_MARGIN
 
 
 def _most_informative(posterior: Posterior, count: int) -> Int[Array, " count"]:
     """The pivots of a Cholesky factorisation: each the run that earlier ones explain least."""
     runs = posterior.runs
+    matrix = posterior.prior.among(runs)
     nugget = posterior.jitter + posterior.noise
 
     def pick(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
         left, factor = state
         row = jnp.argmax(left)
-        column = posterior.correlation(runs.t, runs.t[row][None])[:, 0] - factor[:, row] @ factor
+        column = matrix[row] - factor[:, row] @ factor
         column /= jnp.sqrt(jnp.maximum(left[row], 0) + nugget[row])
         return ((left - column**2).at[row].set(-jnp.inf), factor.at[k].set(column)), row
 
-    start = jnp.where(runs.real, 1.0, -jnp.inf), jnp.zeros((count, posterior.size))
+    start = jnp.where(runs.real, matrix.diagonal(), -jnp.inf), jnp.zeros((count, posterior.size))
     return jax.lax.scan(pick, start, jnp.arange(count))[1]

@@ -36,7 +36,7 @@ class PredictionCriterion(Criterion):
     def __call__(self, prediction: Prediction) -> Scores: ...
 
     def at(self, model: Model, x: Float[Array, "m d"]) -> Scores:
-        return self(model.mixture.mix(lambda output: output.predict(x)))
+        return self(model.mixture.predict(x))
 
 
 class PrunableCriterion(PredictionCriterion):

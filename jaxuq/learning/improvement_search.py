@@ -12,6 +12,7 @@ from jaxuq.inputs.box import Box, Points
 from jaxuq.learning.candidates import Candidates
 from jaxuq.learning.improvement import log_expected_excess, noise_discount
 from jaxuq.model.host import HostModel
+from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.descent import descend
 from jaxuq.numerics.plans import sobol_points
 
@@ -57,7 +58,7 @@ def search_improvement(
     return Candidates(np.vstack([maxima, *probes]), np.exp(logs - np.nanmax(logs)))
 
 
-@jax.jit
+@compiled
 def _log_improvement(output: Output, x: Float[Array, "m d"], best: Array) -> Float[Array, " m"]:
     p = output.predict(x)
     posterior = output.posterior
@@ -69,7 +70,7 @@ def _log_improvement(output: Output, x: Float[Array, "m d"], best: Array) -> Flo
     )
 
 
-@jax.jit
+@compiled
 def _slopes(output: Output, x: Float[Array, "s d"], best: Array) -> tuple[Array, Array]:
     logs, pull_back = jax.vjp(partial(_log_improvement, output, best=best), x)
     return -logs, pull_back(-jnp.ones_like(logs))[0]

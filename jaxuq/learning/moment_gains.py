@@ -1,6 +1,5 @@
 """What the goals that rest on moments share: their candidates, gains and scales of error."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -17,6 +16,7 @@ from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.sampled import OnRule
 from jaxuq.model.functional import look_ahead_gain
 from jaxuq.model.model import Model
+from jaxuq.numerics.compiling import compiled
 
 # One Sobol sample serves a whole study, and each step draws a block of it.
 _POOL_POINTS = 8192
@@ -92,7 +92,7 @@ def held_gains(
     return np.asarray(map_products(_held_gains, model, measure, values, rows, at, weights)[0])
 
 
-@jax.jit
+@compiled
 def _moment_gains(
     output: Output, product: Product, values: Float[Array, "s d"], rows: Int[Array, "m d"]
 ) -> Float[Array, "3 levels m"]:
@@ -105,7 +105,7 @@ def _moment_gains(
     return posterior.variance * jnp.stack([gain, akem, ahead.variance])
 
 
-@jax.jit
+@compiled
 def _held_gains(
     output: Output,
     product: Product,

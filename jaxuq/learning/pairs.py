@@ -1,7 +1,6 @@
 """A posterior's mean at every pair of a sample and a grid point, without forming the pairs."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -17,6 +16,7 @@ from jaxuq.inputs.processes import Process
 from jaxuq.integrals.critical import Critical, PathRule
 from jaxuq.integrals.factors import Slice
 from jaxuq.model.host import HostModel
+from jaxuq.numerics.compiling import with_static
 
 # Keeps one block's means at 8 MB, whatever the size of the grid.
 _PAIRS_PER_BLOCK = 2**20
@@ -78,7 +78,7 @@ def _rounded_up(count: Any, step: int) -> int:
     return int(count + -count % step)
 
 
-@partial(jax.jit, static_argnums=0)
+@with_static(0)
 def _means(
     columns: tuple[tuple[int, ...], ...],
     x: Float[Array, "s d"],

@@ -3,20 +3,20 @@
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxuq.checks import Numbers, as_count, as_key, as_points, in_input_order
+from jaxuq.checks import as_count, as_key, as_points, in_input_order
+from jaxuq.gp.padding import pad_rows
 from jaxuq.inputs.joint import Inputs, require_inputs
+from jaxuq.learning.blocks import BLOCK, Devices
 from jaxuq.model.model import Model, columns_in
+from jaxuq.numerics.compiling import compiled, compiled_for_speed, with_static
 
-# Points read and scored at a time: one shape to compile, and a bound on memory. A `Pool` draws each
-# block from its own key, so changing this changes its points.
-BLOCK = 32_768
 # More than could be scored in any reasonable time, so a larger size is a mistake.
 MAX_POOL = 10**12
 
@@ -70,50 +70,98 @@ class Pool:
         return _generate(self.inputs, as_key(self.seed), number, order)
 
 
-@partial(jax.jit, static_argnums=3)
+@with_static(3)
 def _generate(inputs: Inputs, key: Array, number: int, order: tuple[int, ...] | None) -> Array:
     points = inputs.sample(BLOCK, jax.random.fold_in(key, number))
     return points if order is None else points[:, np.array(order)]
 
 
 class Source(NamedTuple):
-    """Any pool, checked against a model. `read(start)` gives a block, or what is left."""
+    """Any pool, checked against a model. `read(start)` gives a whole block, on the devices."""
 
     size: int
-    read: Callable[[int], Float[Numbers, "rows d"]]
+    read: Callable[[int], Float[Array, "block d"]]
 
-    def blocks(self) -> Iterator[tuple[int, int, Float[Numbers, "rows d"]]]:
+    def blocks(self) -> Iterator[tuple[int, int, Float[Array, "block d"]]]:
         """Each block's first index, its number of points, and rows that begin with those."""
         for start in range(0, self.size, BLOCK):
             yield start, min(BLOCK, self.size - start), self.read(start)
 
     def point(self, index: int) -> Float[np.ndarray, "1 d"]:
-        return np.asarray(self.read(index - index % BLOCK))[index % BLOCK][None]
+        return np.asarray(_row(self.read(index - index % BLOCK), index % BLOCK))[None]
 
 
-def open_pool(pool: Any, model: Model) -> Source:
+def open_pool(pool: Any, model: Model, devices: Devices) -> Source:
     if isinstance(pool, Pool):
-        order = columns_in(model, pool.inputs)
-        return Source(pool.size, lambda start: pool._block(start // BLOCK, order))
+        return _generated(pool, columns_in(model, pool.inputs), devices)
+    if isinstance(pool, jax.Array) and not jnp.iscomplexobj(pool):
+        return _on_device(devices.replicate(pool), model.dim, devices)
     if isinstance(pool, str | os.PathLike):
         # Mapped afresh for each block, so that the pages already read leave this process.
-        return _rows_of(lambda: _map_file(pool), model.dim)
+        return _on_host(lambda: _map_file(pool), model.dim, devices)
     table = in_input_order(pool, model.names, "pool")
     rows = (
         np.asarray(table) if hasattr(table, "shape") else as_points(table, model.dim, name="pool")
     )
-    return _rows_of(lambda: rows, model.dim)
+    return _on_host(lambda: rows, model.dim, devices)
 
 
-def _rows_of(load: Callable[[], np.ndarray], dim: int) -> Source:
-    shape = load().shape
+def _generated(pool: Pool, order: tuple[int, ...], devices: Devices) -> Source:
+    block = devices.block_size(pool.size)
+
+    def read(start: int) -> Float[Array, "block d"]:
+        return devices.replicate(pool._block(start // BLOCK, order))[:block]
+
+    return Source(pool.size, read)
+
+
+def _on_device(pool: Float[Array, "n *d"], dim: int, devices: Devices) -> Source:
+    size = _count_points(pool.shape, dim)
+    if (row := int(_first_bad_row(pool))) < size:
+        raise ValueError(f"pool has NaN or inf in row {row}. Correct or remove them.")
+    return Source(size, lambda start: _rows_from(pool, start, devices.block_size(size)))
+
+
+def _on_host(load: Callable[[], np.ndarray], dim: int, devices: Devices) -> Source:
+    size = _count_points(load().shape, dim)
+    block = devices.block_size(size)
+
+    def read(start: int) -> Float[Array, "block d"]:
+        rows = as_points(load()[start : start + BLOCK], dim, name="pool", first_row=start)
+        return devices.replicate(rows if len(rows) == block else pad_rows(rows, block))
+
+    return Source(size, read)
+
+
+def _count_points(shape: tuple[int, ...], dim: int) -> int:
     if shape[1:] != (dim,) and not (dim == 1 and len(shape) == 1):
         raise ValueError(f"pool must have shape (n, {dim}), one point per row; got {shape}.")
+    return shape[0]
 
-    def read(start: int) -> Float[np.ndarray, "rows d"]:
-        return as_points(load()[start : start + BLOCK], dim, name="pool", first_row=start)
 
-    return Source(shape[0], read)
+@compiled_for_speed
+def _first_bad_row(pool: Float[Array, "n *d"]) -> Int[Array, ""]:
+    """The number of rows, if all are finite."""
+
+    def search() -> Int[Array, ""]:
+        return jnp.argmin(jnp.isfinite(pool).ravel()) // (pool.size // len(pool))
+
+    if len(pool) == 0:
+        return jnp.zeros((), int)
+    # A sum is the quickest test: 0 × x is NaN unless x is finite.
+    return jax.lax.cond(jnp.isnan(jnp.sum(0 * pool)), search, lambda: jnp.asarray(len(pool)))
+
+
+@with_static(2)
+def _rows_from(pool: Float[Array, "n *d"], start: Any, count: int) -> Float[Array, "count d"]:
+    """The last row is repeated past the end."""
+    rows = jnp.take(pool, start + jnp.arange(count), axis=0, mode="clip")
+    return rows.reshape(count, -1).astype(float)
+
+
+@compiled
+def _row(rows: Float[Array, "block d"], index: Any) -> Float[Array, " d"]:
+    return rows[index]
 
 
 def _map_file(path: str | os.PathLike[str]) -> np.ndarray:

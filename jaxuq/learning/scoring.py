@@ -1,6 +1,7 @@
 """`uq.score`: a criterion at every point of a pool."""
 
 from collections import deque
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,10 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxuq.checks import Numbers, is_traced
-from jaxuq.learning.blocks import chunk_size, evaluate, replicate
+from jaxuq.gp import bulk
+from jaxuq.learning.blocks import Devices
 from jaxuq.learning.criterion import Criterion, Scores, as_criterion
-from jaxuq.learning.pools import open_pool
+from jaxuq.learning.pools import Source, open_pool
 from jaxuq.model.model import Model, read_points, require_model
+from jaxuq.model.trimming import LARGE_POOL, trimmed
+from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.mapping import map_chunks
 
 
@@ -40,22 +44,28 @@ def score(
     """
     require_model(model)
     criterion = as_criterion(criterion)
-    chunk = chunk_size(model.mixture.outputs.posterior.size)
     if is_traced(model, criterion) or isinstance(pool, jax.core.Tracer):
         if out is not None:
             raise ValueError("out cannot be used under a JAX transformation.")
         bound = criterion.bind(model)
+        chunk = bulk.chunk_size(model.mixture.outputs.posterior.size)
         return map_chunks(lambda x: bound.at(model, x), read_points(model, pool, "pool"), chunk)
+    with Devices(pool).in_use() as devices:
+        return _score_blocks(model, open_pool(pool, model, devices), criterion, devices, out)
 
-    source = open_pool(pool, model)
-    state = replicate((model, bind(criterion, model)))
+
+def _score_blocks(
+    model: Model, source: Source, criterion: Criterion, devices: Devices, out: np.ndarray | None
+) -> Float[np.ndarray, "n *k"]:
+    state = prepare(model, criterion, source, devices)
+    chunk = devices.chunk_size(state[0].mixture.outputs.posterior.size)
     shape = (source.size, *score_shape(state))
     scores = np.empty(shape) if out is None else out
     if not isinstance(scores, np.ndarray) or scores.shape != shape or scores.dtype.kind != "f":
         raise ValueError(f"out must be a NumPy array of floats with shape {shape}.")
     running: deque[tuple[int, int, Array]] = deque()
     for start, count, rows in source.blocks():
-        running.append((start, count, evaluate(exact_scores, state, rows, count, chunk)))
+        running.append((start, count, devices.evaluate(exact_scores, state, rows, count, chunk)))
         # One block stays under way while the next is read.
         while len(running) > (start + count < source.size):
             first, number, values = running.popleft()
@@ -63,8 +73,18 @@ def score(
     return scores
 
 
-@jax.jit
-def bind(criterion: Criterion, model: Model) -> Criterion:
+def prepare(
+    model: Model, criterion: Criterion, source: Source, devices: Devices
+) -> tuple[Model, Criterion]:
+    """The model and the bound criterion, on the devices."""
+    if source.size > LARGE_POOL:
+        model = replace(model, mixture=trimmed(model.mixture))
+    model, criterion = devices.replicate((model, criterion))
+    return model, devices.replicate(_bind(criterion, model))
+
+
+@compiled
+def _bind(criterion: Criterion, model: Model) -> Criterion:
     return criterion.bind(model)
 
 

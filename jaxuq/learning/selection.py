@@ -1,6 +1,6 @@
 """`uq.select`: the best points of a pool, without scoring most of them in full."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,18 +8,21 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxuq.checks import Numbers, as_count, is_traced
-from jaxuq.learning.blocks import chunk_size, evaluate, replicate
+from jaxuq.learning.blocks import Devices
 from jaxuq.learning.bounds import Screen, screens
 from jaxuq.learning.criterion import Criterion, PrunableCriterion, as_criterion
 from jaxuq.learning.pools import Source, open_pool
-from jaxuq.learning.scoring import bind, exact_scores, score, score_shape
+from jaxuq.learning.scoring import exact_scores, prepare, score, score_shape
 from jaxuq.model.model import Model, require_model
+from jaxuq.numerics.compiling import compiled, compiled_for_speed
 
 Indices = Int[np.ndarray, " k"]
 # Points scored in full before any screen, to have a score to beat.
 _FIRST_SAMPLE = 1024
 # The chunk for points that pass the screens. They are few, and a chunk is scored whole.
-_FEW_POINTS = 256
+_FEW_POINTS = 512
+# Survivors moved at a time. It divides every size of block.
+_PAGE = 512
 # A screen that lets more than this fraction through costs more than it saves, and is skipped.
 _FEW_PRUNED = 0.7
 # It is tried again every so many blocks, since the score to beat only gets better.
@@ -58,17 +61,32 @@ def select(
         _require_one_score(scores.shape[1:])
         count = as_count(k, "k", most=len(scores))
         return jnp.argsort(-scores if criterion.larger_is_better else scores)[:count]
-    source = open_pool(pool, model)
-    count = as_count(k, f"k, for a pool of {source.size:,} points,", most=source.size)
     if not batch:
-        return _Search(model, criterion, count, prune).over(source)
-    picks: list[int] = []
-    while True:
-        leaders = _Search(model, criterion, len(picks) + 1, prune).over(source)
-        picks.append(next(index for index in leaders if index not in picks))
-        if len(picks) == count:
-            return np.array(picks)
-        model = model.believe(source.point(picks[-1]))
+        return best_of(model, pool, criterion, k, prune)[0]
+    with Devices(pool).in_use() as devices:
+        source = open_pool(pool, model, devices)
+        count = _count_wanted(k, source)
+        picks: list[int] = []
+        while True:
+            leaders, _ = _Search(model, criterion, source, devices, prune).best(len(picks) + 1)
+            picks.append(next(index for index in leaders if index not in picks))
+            if len(picks) == count:
+                return np.array(picks)
+            model = devices.replicate(model).believe(source.point(picks[-1]))
+
+
+def best_of(
+    model: Model, pool: Any, criterion: Criterion, k: int, prune: bool = True
+) -> tuple[Indices, Float[np.ndarray, " k"]]:
+    """The plain top k of `select`, and their scores."""
+    with Devices(pool).in_use() as devices:
+        source = open_pool(pool, model, devices)
+        count = _count_wanted(k, source)
+        return _Search(model, criterion, source, devices, prune).best(count)
+
+
+def _count_wanted(k: int, source: Source) -> int:
+    return as_count(k, f"k, for a pool of {source.size:,} points,", most=source.size)
 
 
 def _require_one_score(shape: tuple[int, ...]) -> None:
@@ -84,63 +102,115 @@ def _best_scores(state: tuple[Screen, PrunableCriterion], x: Float[Array, "m d"]
     return screen.best_score(criterion, x)
 
 
-class _Search:
-    """Keeps the k best points so far. A merit is a score, signed so that larger is better."""
+class _Survivors(NamedTuple):
+    """The first `count` rows are in the running. `places` says where each stood in its block."""
 
-    def __init__(self, model: Model, criterion: Criterion, k: int, prune: bool) -> None:
-        bound = bind(criterion, model)
-        self._state = replicate((model, bound))
-        self._k = k
+    rows: Float[Array, "block d"]
+    places: Int[Array, " block"] | None
+    count: Any
+
+
+class _Search:
+    """Keeps the best points so far. A merit is a score, signed so that larger is better.
+
+    Blocks stay on the devices. Only counts, and points that beat the leaders, come to the host.
+    """
+
+    def __init__(
+        self, model: Model, criterion: Criterion, source: Source, devices: Devices, prune: bool
+    ) -> None:
+        self._source = source
+        self._devices = devices
+        self._state = model, bound = prepare(model, criterion, source, devices)
         _require_one_score(score_shape(self._state))
         self._sign = 1 if criterion.larger_is_better else -1
-        prunable = prune and isinstance(criterion, PrunableCriterion)
-        self._screens = (
-            [replicate((screen, bound)) for screen in screens(model)] if prunable else []
-        )
-        self._chunk = (
-            _FEW_POINTS if self._screens else chunk_size(model.mixture.outputs.posterior.size)
-        )
+        is_prunable = prune and isinstance(criterion, PrunableCriterion)
+        found = screens(model) if is_prunable and source.size > _FIRST_SAMPLE else []
+        self._screens = [devices.replicate((screen, bound)) for screen in found]
+        self._chunk = devices.chunk_size(model.mixture.outputs.posterior.size)
         self._passed = [0.0] * len(self._screens)
         self._merits = np.empty(0)
         self._leaders = np.empty(0, dtype=int)
 
-    def over(self, source: Source) -> Indices:
-        for number, (start, count, rows) in enumerate(source.blocks()):
-            index = np.arange(start, start + count)
-            if self._screens and len(self._leaders) < self._k:
-                # Bounds are of no use until there is a score to beat.
-                first = max(self._k, _FIRST_SAMPLE)
-                rows = np.asarray(rows)[:count]
-                self._admit(rows[:first], index[:first])
-                rows = rows[first:]
-                index = index[first:]
+    def best(self, k: int) -> tuple[Indices, Float[np.ndarray, " k"]]:
+        for number, (start, count, rows) in enumerate(self._source.blocks()):
+            left = _Survivors(rows, None, count)
+            taken = 0
+            if len(self._leaders) < k:  # Bounds are of no use until there is a score to beat.
+                taken = min(max(k, _FIRST_SAMPLE), count)
+                self._admit(left._replace(count=taken), start, 0, k)
             for stage in range(len(self._screens)):
-                useful = self._passed[stage] < _FEW_PRUNED or number % _RETRY_EVERY == 1
-                if useful and len(index):
-                    rows, index = self._screen(stage, rows, index)
-            self._admit(rows, index)
-        return self._leaders
+                is_useful = self._passed[stage] < _FEW_PRUNED or number % _RETRY_EVERY == 1
+                if is_useful and left.count > taken:
+                    left = self._screen(stage, left, taken)
+                    taken = 0
+            if left.count > taken:
+                self._admit(left, start, taken, k)
+        return self._leaders, self._sign * self._merits
 
-    def _screen(self, stage: int, rows: Any, index: Indices) -> tuple[Any, Indices]:
+    def _screen(self, stage: int, left: _Survivors, taken: int) -> _Survivors:
         state = self._screens[stage]
-        count = len(index)
-        best = evaluate(_best_scores, state, rows, count, chunk_size(state[0].size) // 4**stage)
-        (kept,) = np.nonzero(~(self._sign * np.asarray(best)[:count] < self._merits[-1]))
-        self._passed[stage] = len(kept) / count
-        return np.asarray(rows).take(kept, axis=0), index[kept]
+        chunk = self._devices.chunk_size(state[0].size) if stage == 0 else _FEW_POINTS
+        best = self._devices.evaluate(_best_scores, state, left.rows, left.count, chunk)
+        kept, _ = _at_least(left, best, self._sign, self._merits[-1], taken)
+        count = int(kept.count)
+        self._passed[stage] = count / left.count
+        return kept._replace(count=count)
 
-    def _admit(self, rows: Any, index: Indices) -> None:
-        if len(index) == 0:
+    def _admit(self, left: _Survivors, start: int, taken: int, k: int) -> None:
+        """Score the survivors in full. The first `taken` have been admitted already."""
+        scores = self._devices.evaluate(
+            exact_scores, self._state, left.rows, left.count, self._chunk
+        )
+        least = self._merits[-1] if len(self._leaders) == k else -np.inf
+        kept, scores = _at_least(left, scores, self._sign, least, taken)
+        count = int(kept.count)
+        if count == 0:
             return
-        scores = evaluate(exact_scores, self._state, rows, len(index), self._chunk)
-        merits = self._sign * np.asarray(scores)[: len(index)]
-        merits[np.isnan(merits)] = -np.inf
-        if len(self._leaders) == self._k:
-            better = merits > self._merits[-1]
-            merits = merits[better]
-            index = index[better]
-        merits = np.concatenate([self._merits, merits])
-        index = np.concatenate([self._leaders, index])
-        order = np.argsort(-merits, kind="stable")[: self._k]
+        pages = [_page((kept.places, scores), first) for first in range(0, count, _PAGE)]
+        places, values = (np.concatenate(part)[:count] for part in zip(*pages, strict=True))
+        merits = np.append(self._merits, np.where(np.isnan(values), -np.inf, self._sign * values))
+        order = np.argsort(-merits, kind="stable")[:k]
         self._merits = merits[order]
-        self._leaders = index[order]
+        self._leaders = np.append(self._leaders, start + places.astype(int))[order]
+
+
+@compiled_for_speed
+def _at_least(
+    left: _Survivors, scores: Float[Array, " block"], sign: Any, least: Any, taken: Any
+) -> tuple[_Survivors, Float[Array, " block"]]:
+    """Those past the first `taken` whose merit may reach `least`, moved to the front."""
+    size = len(scores)
+    page = jnp.arange(_PAGE, dtype=jnp.int32)
+
+    # Both loops end with their last page that is in use, so that few survivors cost little.
+    def find(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        order, count = state
+        rows = (number * _PAGE).astype(jnp.int32) + page
+        merits = sign * jax.lax.dynamic_slice_in_dim(scores, rows[0], _PAGE)
+        is_kept = (rows >= taken) & (rows < left.count) & ~(merits < least)
+        ranks = count + jnp.cumsum(is_kept, dtype=jnp.int32)
+        return order.at[jnp.where(is_kept, ranks - 1, size)].set(rows, mode="drop"), ranks[-1]
+
+    def move(number: Array, moved: Any) -> Any:
+        rows = jax.lax.dynamic_slice_in_dim(order, number * _PAGE, _PAGE)
+        return jax.tree.map(
+            lambda to, source: jax.lax.dynamic_update_slice_in_dim(
+                to, source[rows], number * _PAGE, axis=0
+            ),
+            moved,
+            columns,
+        )
+
+    start = jnp.zeros(size, jnp.int32), jnp.zeros((), jnp.int32)
+    order, count = jax.lax.fori_loop(0, -(-left.count // _PAGE), find, start)
+    places = jnp.arange(size, dtype=jnp.int32) if left.places is None else left.places
+    columns = left.rows, places, scores
+    empty = jax.tree.map(jnp.zeros_like, columns)
+    rows, places, scores = jax.lax.fori_loop(0, -(-count // _PAGE), move, empty)
+    return _Survivors(rows, places, count), scores
+
+
+@compiled
+def _page(columns: Any, first: Any) -> Any:
+    return jax.tree.map(lambda column: jax.lax.dynamic_slice_in_dim(column, first, _PAGE), columns)

@@ -16,6 +16,7 @@ from jaxuq.gp.padding import pad_rows
 from jaxuq.gp.posterior import from_inverse_cholesky
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.model import Model, read_points
+from jaxuq.numerics.compiling import compiled
 
 # The principal components that get hyperparameters of their own. Each costs a fit, and what they
 # leave is still interpolated.
@@ -63,7 +64,7 @@ class CurveModel(Displayed, eqx.Module):
         return modes._replace(title=f"Curves of {len(self.centre)} values. Modes: {modes.title}")
 
 
-@jax.jit
+@compiled
 def _predict(model: CurveModel, x: Float[Array, "m d"]) -> Prediction:
     modes = jax.tree.map(
         lambda leaf: leaf.reshape(len(x), -1), mixtures.predict(model.modes.mixture, x)
@@ -99,7 +100,7 @@ class Reduction(NamedTuple):
         return to_device(CurveModel(modes, self.centre, self.basis, guide, weights, ratio))
 
 
-@jax.jit
+@compiled
 def _fit_rest(
     guide: Output, rest: Float[Array, "n k"]
 ) -> tuple[Float[Array, "n+p k"], Float[Array, " k"]]:

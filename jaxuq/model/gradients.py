@@ -15,6 +15,7 @@ from jaxuq.gp.output import Output
 from jaxuq.gp.padding import MAX_RUNS
 from jaxuq.gp.posterior import extend
 from jaxuq.model.mixture import Mixture
+from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.mapping import map_first_axis
 
 
@@ -101,7 +102,7 @@ class NewSlopes(NamedTuple):
         return mixture
 
 
-@jax.jit
+@compiled
 def _with_slope(
     mixture: Mixture,
     x: Float[Array, " d"],

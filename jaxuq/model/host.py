@@ -1,34 +1,51 @@
 """A model's predictions for samplers that run on the host, at one compiled shape."""
 
-from collections.abc import Callable
+import weakref
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.linalg.lapack import dpstrf
 
-from jaxuq.gp.links import Transform
+from jaxuq.gp import bulk
+from jaxuq.gp.links import Link, Transform
 from jaxuq.gp.output import Output, Prediction
 from jaxuq.gp.padding import pad_rows
 from jaxuq.gp.posterior import Posterior
 from jaxuq.model.functional import LinearFunctional
 from jaxuq.model.mixture import Mixture
+from jaxuq.numerics.compiling import compiled, compiled_for_speed
 
-# Points for each compiled call. Fewer mean more calls; more waste work on padding.
+# Points predicted at once. Fewer mean more steps; more waste work on padding.
 CHUNK = 512
+# Points for each compiled call, which skips the chunks past the last of them.
+_BATCH = 16 * CHUNK
 # The spread of an ensemble is estimated from a handful of draws, so its errors have long tails.
 ENSEMBLE_FREEDOM = 5
 Points = Float[np.ndarray, "m d"]
 ByOutput = Float[np.ndarray, "m k"]
+# By the identity of their mixtures.
+_LIVING: dict[int, "HostModel"] = {}
 
 
 class HostModel:
     """`Model.on_host`. A lone posterior and every ensemble share the same compiled code."""
 
+    @classmethod
+    def of(cls, mixture: Mixture) -> "HostModel":
+        """The same one for as long as `mixture` lives, so that its members are moved only once."""
+        key = id(mixture)
+        if key not in _LIVING:
+            _LIVING[key] = cls(mixture)
+            weakref.finalize(mixture, _LIVING.pop, key)
+        return _LIVING[key]
+
     def __init__(self, mixture: Mixture) -> None:
         self._mixture = jax.device_get(mixture)
         self._on_device: dict[int, Output] = {}
+        self._flattened: dict[int, tuple[list[Array], Any]] = {}
         # A member of no weight is there only to fill its stack, and its leader stands in for it.
         leaders = self._mixture.leaders.repeat(mixture.members)
         self._asked = np.where(self._mixture.weights.ravel() > 0, np.arange(len(leaders)), leaders)
@@ -42,13 +59,22 @@ class HostModel:
     def is_piecewise(self) -> bool:
         return bool(self._mixture.has_sites.any())
 
+    @property
+    def links(self) -> list[Link]:
+        """Each output's, with its parameters on the host."""
+        return [link for link, _ in self._mixture.linked]
+
+    def compile(self, x: Points) -> None:
+        """What predictions and covariances at so many points need."""
+        self._joint(x)
+
     def leader(self, output: int = 0) -> Output:
         """The member of most weight. If the output has a link, it is of a latent process."""
         return self._member(self._mixture.leaders[self._mixture.principals[output]])
 
     def to_latent(self, y: float) -> float:
         """What the first output's leader predicts where that output is `y`."""
-        link = self._mixture.linked[0][0]
+        link = self.links[0]
         assert isinstance(link, Transform), "No one process stands for a piecewise output."
         return float(link.inverse(np.asarray(y)))
 
@@ -108,16 +134,32 @@ class HostModel:
     ) -> tuple[Float[np.ndarray, "m processes"], Float[np.ndarray, "m processes"]]:
         """Each process's mean and variance."""
         chosen = self._mixture.leaders if by_leaders else self._asked
-        means, variances = self._each(chosen, lambda member: _in_chunks(member, x)).swapaxes(0, 1)
+        means, variances = self._predictions(chosen, x)
         if by_leaders:
             return means.T, variances.T
         return self._mixture.average(means).T, self._mixture.total_variance(variances, means).T
 
-    def _each(
-        self, members: Int[np.ndarray, " m"], function: Callable[[Output], Any]
-    ) -> np.ndarray:
-        results = {index: function(self._member(index)) for index in set(members.tolist())}
-        return np.array([results[index] for index in members.tolist()])
+    def _predictions(self, members: Int[np.ndarray, " j"], x: Points) -> Float[np.ndarray, "2 j m"]:
+        """Their means and variances. Every call is under way before the first is waited for."""
+        distinct, copies = np.unique(members, return_inverse=True)
+        found = np.empty((2, len(distinct), len(x)))
+        running = []
+        for start in range(0, len(x), _BATCH):
+            rows = np.asarray(x[start : start + _BATCH], float)
+            batch = jax.device_put(_filled(rows, _BATCH))
+            for place, index in enumerate(distinct.tolist()):
+                leaves, structure = self._flat(index)
+                target = found[:, place, start : start + _BATCH]
+                running.append((target, _predict(structure, leaves, batch, len(rows))))
+        for target, values in running:
+            target[:] = np.asarray(values)[:, : target.shape[1]]
+        return found[:, copies]
+
+    def _flat(self, index: int) -> tuple[list[Array], Any]:
+        """Flattening a member takes as long as predicting a chunk, so it is done once."""
+        if index not in self._flattened:
+            self._flattened[index] = jax.tree.flatten(self._member(index))
+        return self._flattened[index]
 
     def _member(self, index: int) -> Output:
         if index not in self._on_device:
@@ -138,10 +180,10 @@ class HostModel:
         self, x: Points
     ) -> tuple[Float[np.ndarray, "members m"], Float[np.ndarray, "members m m"]]:
         """Each member's mean and covariance."""
-        padded = _padded(x)
-        means = self._each(self._asked, lambda member: _in_chunks(member, x)[0])
-        covariances = self._each(self._asked, lambda member: _covariance(member, padded))
-        return means, covariances[:, : len(x), : len(x)]
+        padded = jax.device_put(pad_rows(np.asarray(x), len(x) + -len(x) % CHUNK, "edge"))
+        running = {index: _covariance(self._member(index), padded) for index in set(self._asked)}
+        covariances = [np.asarray(running[index])[: len(x), : len(x)] for index in self._asked]
+        return self._predictions(self._asked, x)[0], np.array(covariances)
 
     def draw(
         self, x: Points, count: int, rng: np.random.Generator
@@ -168,15 +210,11 @@ class HostModel:
         return mixture.linked_draws(draws, mixture.mix_latent(Prediction(*members)))
 
 
-def _padded(x: Points) -> Float[np.ndarray, "padded d"]:
-    return pad_rows(np.asarray(x), len(x) + -len(x) % CHUNK, "edge")
-
-
-def _in_chunks(member: Output, x: Points) -> Float[np.ndarray, "2 m"]:
-    """One member's mean and variance."""
-    padded = _padded(x)
-    chunks = [_predict(member, chunk) for chunk in np.split(padded, len(padded) // CHUNK)]
-    return np.hstack([np.stack([p.mean, p.variance]) for p in chunks])[:, : len(x)]
+def _filled(rows: Points, size: int) -> Points:
+    """With zeros after `rows`. `np.pad` would take longer than a small prediction."""
+    filled = np.zeros((size, rows.shape[1]))
+    filled[: len(rows)] = rows
+    return filled
 
 
 def _at_target(stacked: Posterior) -> Bool[np.ndarray, "members n"]:
@@ -192,17 +230,29 @@ def _root(covariance: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m rank"]:
     return np.tril(factor)[np.argsort(order), :rank]
 
 
-@jax.jit
-def _predict(output: Output, x: Float[Array, "chunk d"]) -> Prediction:
-    return output.predict(x)
+def _in_chunks(
+    structure: Any, leaves: list[Array], x: Float[Array, "batch d"], count: Any
+) -> Float[Array, "2 batch"]:
+    """One member's mean and variance at the first `count` points."""
+    output = jax.tree.unflatten(structure, leaves)
+
+    def step(chunk: Array, found: Array) -> Array:
+        prediction = bulk.predict(output, jax.lax.dynamic_slice_in_dim(x, chunk * CHUNK, CHUNK))
+        values = jnp.stack([prediction.mean, prediction.variance])
+        return jax.lax.dynamic_update_slice_in_dim(found, values, chunk * CHUNK, axis=1)
+
+    return jax.lax.fori_loop(0, -(-count // CHUNK), step, jnp.zeros((2, len(x))))
 
 
-@jax.jit
+_predict = compiled_for_speed(_in_chunks, 0)
+
+
+@compiled_for_speed
 def _covariance(output: Output, x: Float[Array, "chunk d"]) -> Float[Array, "chunk chunk"]:
     return output.covariance(x, x)
 
 
-@jax.jit
+@compiled
 def _nearest_correlation(output: Output, x: Float[Array, "m d"]) -> Float[Array, " m"]:
     posterior = output.posterior
     return (posterior.to_runs(output.x.standardise(x)) * posterior.at_target[None]).max(axis=1)

@@ -12,15 +12,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxuq.checks import Numbers, array_module
+from jaxuq.gp import bulk
 from jaxuq.gp.links import TINY, Identity, Linearised, Link, Observation, Transform
 from jaxuq.gp.output import Output, Prediction
 from jaxuq.gp.posterior import extend, from_inverse_cholesky
 from jaxuq.model.functional import look_ahead_gain
+from jaxuq.numerics.compiling import compiled, compiled_for_speed, with_static
 from jaxuq.numerics.mapping import map_chunks, map_first_axis
 
 Tree = TypeVar("Tree")
-# Points predicted at once, which bounds the memory of their correlations with the runs.
-_CHUNK = 4096
+# With fewer points than this, the plain formulas are as fast and compile sooner.
+_LEAST_BULK = 256
 
 
 class Mixture(eqx.Module):
@@ -109,9 +111,23 @@ class Mixture(eqx.Module):
         """Apply `function` to each `Output`, and average over the members."""
         return self.for_user(self.average(map_first_axis(function, self.outputs, *stacked)))
 
-    def mix(self, function: Callable[[Output], Prediction]) -> Prediction:
-        """The outputs' means and variances, from the members' predictions."""
-        return self.linked_prediction(self.mix_latent(map_first_axis(function, self.outputs)))
+    def map_weighted(self, function: Callable[..., Tree], *stacked: Any) -> Tree:
+        """`function` of each `Output`, stacked. Members of no weight are skipped, and get zeros."""
+        if self.members == 1:
+            return map_first_axis(function, self.outputs, *stacked)
+        of_member = jax.jit(function)  # So that finding its shape and calling it trace it once.
+
+        def unless_skipped(weight: Array, *member: Any) -> Tree:
+            zeros = jax.tree.map(jnp.zeros_like, of_member.eval_shape(*member))
+            return jax.lax.cond(weight > 0, lambda: of_member(*member), lambda: zeros)
+
+        return map_first_axis(unless_skipped, jnp.ravel(self.weights), self.outputs, *stacked)
+
+    def predict(self, x: Float[Array, "m d"]) -> Prediction:
+        """The outputs' means and variances, at a chunk of points."""
+        of_member = Output.predict if len(x) < _LEAST_BULK else bulk.predict
+        members = self.map_weighted(lambda output: of_member(output, x))
+        return self.linked_prediction(self.mix_latent(members))
 
     def mix_latent(self, members: Prediction) -> Prediction:
         """The mean and variance of each process's mixture, `(m, k)`."""
@@ -166,23 +182,23 @@ class Mixture(eqx.Module):
         return jax.tree.map(lambda leaf: leaf.transpose(*range(1, leaf.ndim), 0), results)
 
 
-@jax.jit
+@compiled_for_speed
 def predict(mixture: Mixture, x: Float[Array, "m d"]) -> Prediction:
-    return mixture.mix(lambda output: map_chunks(output.predict, x, _CHUNK))
+    return map_chunks(mixture.predict, x, bulk.chunk_size(mixture.outputs.posterior.size))
 
 
-@jax.jit
+@compiled_for_speed
 def means(mixture: Mixture, x: Float[Array, "m d"]) -> Float[Array, "m *k"]:
     """Without the variances, which cost several times more. Through a link it is the median."""
 
-    def of_member(output: Output) -> Float[Array, " m"]:
-        return output.y.restore(map_chunks(output.posterior.mean, output.x.standardise(x), _CHUNK))
+    def of_chunk(chunk: Float[Array, "c d"]) -> Float[Array, "c *k"]:
+        latent = mixture.average(mixture.map_weighted(lambda output: bulk.mean(output, chunk)))
+        return mixture.for_user(mixture.linked_values(latent.T).T)
 
-    latent = mixture.average(map_first_axis(of_member, mixture.outputs))
-    return mixture.for_user(mixture.linked_values(latent.T).T)
+    return map_chunks(of_chunk, x, bulk.chunk_size(mixture.outputs.posterior.size))
 
 
-@jax.jit
+@compiled
 def covariance(
     mixture: Mixture, a: Float[Array, "m d"], b: Float[Array, "q d"]
 ) -> Float[Array, "m q *k"]:
@@ -199,7 +215,7 @@ def covariance(
     return mixture.for_user(mixture.linked_covariance(latent, rows, columns, is_same))
 
 
-@jax.jit(static_argnums=2)
+@with_static(2)
 def sample(
     mixture: Mixture, x: Float[Array, "m d"], count: int, key: Array
 ) -> Float[Array, "n m *k"]:
@@ -221,7 +237,7 @@ def sample(
     return mixture.for_user(mixture.linked_draws(latent, expected).transpose(2, 0, 1))
 
 
-@jax.jit
+@compiled
 def with_run(
     mixture: Mixture,
     x: Float[Array, " d"],
@@ -260,7 +276,7 @@ def with_run(
     return replace(mixture, outputs=map_first_axis(grow, mixture.outputs, by_member))
 
 
-@jax.jit
+@compiled
 def with_outputs(mixture: Mixture, y: Float[Array, "n outputs"]) -> Mixture:
     def refill(output: Output, z: Float[Array, " n"]) -> Output:
         old = output.posterior
@@ -296,14 +312,14 @@ def _stored(mixture: Mixture) -> tuple[Float[Array, "members n"], Bool[Array, "m
     return jax.vmap(of_member)(mixture.outputs), mixture.outputs.posterior.noise == 0
 
 
-@jax.jit
+@compiled
 def for_level(mixture: Mixture, level: int | Array) -> Mixture:
     return replace(
         mixture, outputs=jax.vmap(lambda output: output.for_level(level))(mixture.outputs)
     )
 
 
-@jax.jit
+@compiled
 def relative_gain_by_level(mixture: Mixture, x: Float[Array, "m d"]) -> Float[Array, "levels m"]:
     """The target's variance at x that a run there at each level removes, relative to the last."""
 
@@ -325,7 +341,7 @@ def relative_gain_by_level(mixture: Mixture, x: Float[Array, "m d"]) -> Float[Ar
     return mixture.average(map_first_axis(of_member, mixture.outputs)).mean(axis=0)
 
 
-@jax.jit
+@compiled
 def leave_one_out(mixture: Mixture) -> Prediction:
     def of_member(output: Output, has_sites: Bool[Array, ""]) -> Prediction:
         posterior = output.posterior
@@ -337,7 +353,7 @@ def leave_one_out(mixture: Mixture) -> Prediction:
     return mixture.linked_prediction(mixture.mix_latent(members))
 
 
-@jax.jit
+@compiled
 def hyperparameters(mixture: Mixture) -> dict[str, Array]:
     """In the user's units, averaged over the members. A transform is taken at its centre."""
 
@@ -370,7 +386,7 @@ def hyperparameters(mixture: Mixture) -> dict[str, Array]:
     return mixture.for_user(values)
 
 
-@jax.jit
+@compiled
 def runs(mixture: Mixture) -> tuple[Float[Array, "n d"], Float[Array, "n *k"]]:
     """In the user's units, padding included."""
     first = mixture.take(0)

@@ -20,6 +20,7 @@ from jaxuq.checks import (
     as_key,
     as_points,
     is_concrete,
+    is_traced,
     require_finite,
     require_x64,
     to_device,
@@ -37,6 +38,7 @@ from jaxuq.model.fidelity import read_fidelity
 from jaxuq.model.functional import LinearFunctional
 from jaxuq.model.host import ENSEMBLE_FREEDOM, HostModel
 from jaxuq.model.mixture import Mixture
+from jaxuq.model.trimming import LARGE_POOL, trimmed
 from jaxuq.model.validation import TableFaults, Validation, validate
 
 # A covariance matrix of so many points takes 800 MB.
@@ -193,7 +195,9 @@ class Model(Displayed, eqx.Module):
         Returns:
             A `Prediction`, whose `mean`, `variance` and `std` are `(m,)`, or `(m, k)`.
         """
-        return mixtures.predict(self.mixture, read_points(self, x))
+        points = read_points(self, x)
+        is_large = len(points) > LARGE_POOL and not is_traced(self, points)
+        return mixtures.predict(trimmed(self.mixture) if is_large else self.mixture, points)
 
     def covariance(self, x: ArrayLike, other: ArrayLike | None = None) -> Float[Array, "m q *k"]:
         """The posterior covariance between two sets of points.
@@ -244,7 +248,7 @@ class Model(Displayed, eqx.Module):
 
     def on_host(self) -> HostModel:
         """Internal: for samplers and searches that run in NumPy."""
-        return HostModel(self.mixture)
+        return HostModel.of(self.mixture)
 
     @property
     def coverage_factor(self) -> float:

@@ -73,7 +73,7 @@ def minimise(
         return first | (gain > tolerance) & (search.evaluations < most_evaluations)
 
     zero = jnp.zeros_like(start)
-    first = _Search(start, jnp.array(jnp.inf), zero, zero, lbfgs.init(start), jnp.array(0))
+    first = _Search(start, jnp.array(jnp.inf, float), zero, zero, lbfgs.init(start), jnp.array(0))
     last = jax.lax.while_loop(promising, advance, first)
     return LocalMinimum(last.point, last.value, last.gradient)
 

@@ -5,7 +5,7 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxuq.checks import JaxuqWarning, as_floats, as_generator, require_choice
 from jaxuq.fitting.adjoints import without_faults
@@ -14,6 +14,7 @@ from jaxuq.fitting.fit import MEMBERS, check_choices, read_starts
 from jaxuq.fitting.forms.choice import Fitted, Forms
 from jaxuq.fitting.gradients import merged, require_differentiable, within_limit
 from jaxuq.fitting.options import determines_trend, read_gradient_noise, read_noise, set_up
+from jaxuq.fitting.rehearsal import compile_ahead
 from jaxuq.fitting.training import distinct_rows, warn_if_degenerate
 from jaxuq.goals.goal import Goal
 from jaxuq.gp.kernels import Kernel
@@ -137,6 +138,20 @@ class Fitter:
         """Whether every level's runs determine the trend that was asked for."""
         levels = (runs.x[runs.level == level] for level in np.unique(runs.level))
         return all(determines_trend(self._trend or "constant", x) for x in levels)
+
+    def compile_ahead(self, x: Float[np.ndarray, "n d"], most_runs: int) -> None:
+        """Start to compile what a first design at `x` will need."""
+        if self.method != "ensemble" or self._takes_curves or self._trend is not None:
+            return
+        with warnings.catch_warnings(action="ignore"):
+            setup = set_up(
+                x,
+                np.arange(len(x), dtype=float),
+                self._inputs,
+                noise=self._noise,
+                capacity=min(most_runs, _FIRST_CAPACITY),
+            )
+        compile_ahead(CandidateModels(setup, self._kernel, None, shared=True))
 
     def lead(self, runs: Record, most_runs: int) -> Any:
         """One posterior, which is enough to choose the next run."""

@@ -21,7 +21,7 @@ from jaxuq.simulators.simulator import Simulator, Simulators, read_simulators
 from jaxuq.simulators.workers import Outcome, Workers
 from jaxuq.study import entries
 from jaxuq.study.result import Batch, Result
-from jaxuq.study.study import Study, ledger_of, round_points_with
+from jaxuq.study.study import Study, ledger_of, round_points_with, start_compiling
 
 # When this many runs have failed and none has worked, the fault is not in the inputs.
 _HOPELESS = 20
@@ -75,6 +75,8 @@ def run(
     if any(level.gradients for level in simulators):
         options["gradients"] = True
     with Study(goal, inputs, budget=budget, costs=costs, **options) as study:
+        if not options.get("gradients"):  # How many rows they take is not known yet.
+            start_compiling(study)
         round_points_with(study, rounding)
         is_noisy = options.get("noise") is not None
         loop = _Loop(study, simulators, executor, rounding, is_noisy)

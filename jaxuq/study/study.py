@@ -482,3 +482,10 @@ def round_points_with(study: Study[Any], rounding: Rounding) -> None:
     """From now on ask for `rounding(point, level)`: the values that a solver will be sent."""
     study._rounding = rounding
     study._first.round_with(rounding)
+
+
+def start_compiling(study: Study[Any]) -> None:
+    """If its first design is yet to be run, and it has one level."""
+    x = study._first.missing(study._record, 0)
+    if study._budget.levels == 1 and len(x) > max(study.run_count, 1):
+        study._fitter.compile_ahead(x, study._budget.most_runs)

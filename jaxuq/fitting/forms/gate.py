@@ -12,6 +12,7 @@ from jaxuq.fitting.forms.sites import sites_for, with_sites
 from jaxuq.gp.kernels import AnyKernel
 from jaxuq.gp.output import Output, Scaling
 from jaxuq.gp.padding import pad_rows
+from jaxuq.numerics.compiling import compiled
 
 # The kernels to try, with their length scales in standard deviations times √d: from boundaries
 # with corners, through curved ones, to a flat one.
@@ -72,6 +73,6 @@ def _prior(like: Output, kernel: str, length: Any) -> Output:
     return replace(like, posterior=posterior, y=Scaling(0 * one, one))
 
 
-@jax.jit
+@compiled
 def _among(output: Output) -> Float[Array, "n n"]:
     return output.posterior.prior.among(output.posterior.runs)

@@ -14,6 +14,7 @@ from jaxuq.fitting.options import Setup
 from jaxuq.gp.links import Link
 from jaxuq.gp.output import Output, Prediction
 from jaxuq.gp.posterior import Posterior
+from jaxuq.numerics.compiling import compiled
 
 # In nats, what it takes to state a process's constant.
 CONSTANT_COST = 2.0
@@ -114,14 +115,14 @@ class Form(abc.ABC):
         """To more runs, starting from this fit. None if the form no longer suits them."""
 
 
-@jax.jit
+@compiled
 def _left_out(output: Output) -> Float[Array, "2 n"]:
     """Each run's error and its variance."""
     mean, variance = output.posterior.leave_one_out()
     return jnp.stack([output.posterior.runs.y - mean, variance])
 
 
-@jax.jit
+@compiled
 def warped_runs_and_slopes(output: Output) -> Float[Array, "2 n d"]:
     """The runs' standardised and warped inputs, and the mean's slopes there, less the trend's."""
     posterior = output.posterior

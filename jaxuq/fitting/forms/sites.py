@@ -14,6 +14,7 @@ from jaxuq.gp.output import Output
 from jaxuq.gp.padding import pad_rows
 from jaxuq.gp.pieces import silent_noise, site_of_bound
 from jaxuq.gp.posterior import Runs, condition
+from jaxuq.numerics.compiling import compiled
 
 Values = Float[np.ndarray, " m"]
 # All the sites move at once, so each goes only part of the way, or they would overshoot together.
@@ -107,7 +108,7 @@ def _made_definite(covariance: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m
     return covariance + np.eye(len(covariance)) * max(-2 * least, 1e-100)
 
 
-@jax.jit
+@compiled
 def _joint(
     output: Output, t: Float[Array, "n d"]
 ) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
@@ -116,7 +117,7 @@ def _joint(
     return posterior.mean(t), posterior.covariance(t, t) + jitter
 
 
-@jax.jit
+@compiled
 def with_sites(output: Output, runs: Runs, noise: Float[Array, " n"]) -> Output:
     """The same prior, conditioned on `runs`. `noise` is over the process variance."""
     return replace(output, posterior=condition(replace(output.posterior.prior, noise=noise), runs))

@@ -1,0 +1,47 @@
+"""Compiles a study's largest programs in the background, while its first runs are made.
+
+JAX compiles each program once, and a caller that needs one early waits for it. So nothing is
+compiled twice, and no result depends on this.
+"""
+
+import contextlib
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import jax
+import numpy as np
+
+from jaxuq.fitting.candidates import CandidateModels
+from jaxuq.fitting.ensemble import expected_errors
+from jaxuq.fitting.search import Task
+from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
+from jaxuq.model.host import CHUNK, HostModel
+from jaxuq.model.mixture import Mixture
+
+
+def compile_ahead(models: CandidateModels) -> None:
+    """`models` may be of made-up outputs: only the shapes count. It returns at once."""
+    task = models.lead_task()
+    # One thread takes the search, which is needed first and takes longest.
+    threads = ThreadPoolExecutor(2, "jaxuq-compile")
+    threads.submit(_quietly, partial(task.at, np.zeros(task.space.free_count)))
+    threads.submit(_quietly, partial(_predictions, task))
+    threads.shutdown(wait=False)
+
+
+def _predictions(task: Task) -> None:
+    offset = np.zeros(task.space.free_count)
+    shapes = jax.eval_shape(lambda task: task.output(task.space.prior(offset, task.runs)), task)
+    output = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), shapes)
+    dim = len(task.space.length)
+    sample = WeightedSample(np.zeros((SAMPLE_POINTS, dim)), np.ones(SAMPLE_POINTS))
+    expected_errors(output, sample, False)
+    stacked = jax.tree.map(lambda leaf: leaf[None], output)
+    HostModel(Mixture(stacked, np.ones((1, 1)))).compile(np.zeros((CHUNK, dim)))
+
+
+def _quietly(work: Callable[[], object]) -> None:
+    """Whatever is wrong here is wrong in the study too, which reports it."""
+    with contextlib.suppress(Exception):
+        work()

@@ -1,0 +1,72 @@
+"""`jax.jit` with the XLA options that suit our programs on a CPU. No global setting changes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+from jax.extend.core import find_top_trace
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+Options = tuple[tuple[str, Any], ...]
+
+# In jax 0.10 the newer emitters take twice as long to compile, and their kernel matrices twice as
+# long to run. jax 0.12 has no such option.
+_OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
+# For programs that take longer to compile than they will ever run.
+_QUICK_TO_COMPILE: Options = (
+    _OLDER_EMITTERS,
+    ("xla_backend_optimization_level", 1),
+    ("xla_llvm_disable_expensive_passes", True),
+)
+# For loops over many points. A CPU without AVX-512 ignores the width.
+_QUICK_TO_RUN: Options = (_OLDER_EMITTERS, ("xla_cpu_prefer_vector_width", 512))
+
+with jax.core.eval_context():
+    _NO_TRANSFORMATION = type(find_top_trace(()))
+
+
+def compiled(function: Callable[Arguments, Value], *static: int) -> Callable[Arguments, Value]:
+    """Jitted to compile quickly. The arguments at the positions `static` are not traced."""
+    return _with_options(function, static, _QUICK_TO_COMPILE)
+
+
+def compiled_for_speed(
+    function: Callable[Arguments, Value], *static: int
+) -> Callable[Arguments, Value]:
+    """Jitted to run quickly."""
+    return _with_options(function, static, _QUICK_TO_RUN)
+
+
+def with_static(*static: int) -> Callable[[Callable[Arguments, Value]], Callable[Arguments, Value]]:
+    """`compiled`, as a decorator of a function that has static arguments."""
+    return lambda function: compiled(function, *static)
+
+
+def _with_options(function: Callable, static: tuple[int, ...], options: Options) -> Any:
+    nested = jax.jit(function, static_argnums=static)
+
+    @functools.cache
+    def outermost() -> Callable:
+        known = {name: value for name, value in options if _is_supported(name, value)}
+        return jax.jit(function, static_argnums=static, compiler_options=known)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        # JAX refuses options on a function that is called inside another.
+        is_outermost = type(find_top_trace(())) is _NO_TRANSFORMATION
+        return (outermost() if is_outermost else nested)(*arguments, **keywords)
+
+    return call
+
+
+@functools.cache
+def _is_supported(name: str, value: Any) -> bool:
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
