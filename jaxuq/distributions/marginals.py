@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -15,6 +14,7 @@ from jaxuq.distributions.classes import Folded, Triangular
 from jaxuq.distributions.coordinates import Support, Values, locate
 from jaxuq.distributions.tabulated import Tabulated
 from jaxuq.numerics.panels import panel_rule
+from jaxuq.numerics.pytrees import Node
 
 # Panels that follow the density itself; the kernel adds its own. More cost time in every integral.
 _DENSITY_PANELS = 18
@@ -22,14 +22,14 @@ _DENSITY_PANELS = 18
 _BISECTIONS = 60
 
 
-class Rule(eqx.Module):
+class Rule(Node):
     """Quadrature nodes, and the square roots of weights that sum to one."""
 
     nodes: Float[Array, "nodes ..."]
     root_weights: Float[Array, " nodes"]
 
 
-class Marginal(eqx.Module):
+class Marginal(Node):
     """One input's law. Anything but a mixture has a single part."""
 
     weights: Float[Array, " parts"]

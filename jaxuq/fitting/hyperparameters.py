@@ -15,12 +15,15 @@ from jaxuq.gp.likelihood import negative_log_likelihood
 from jaxuq.gp.metric import Metric, Warp
 from jaxuq.gp.posterior import Prior, Runs
 from jaxuq.gp.trends import Trend
+from jaxuq.numerics.pytrees import Node
 
 # n / MAX_CONDITION is added to the diagonal, which bounds the condition number for any runs.
 MAX_CONDITION = 1e13
 # The standard deviation of the normal prior on each log length scale.
 LENGTH_SPREAD = 1.5
-# The same for each warp's log softness, about the value that the input's quantiles suggest.
+# With slopes, the share of that prior which remains for long length scales. It keeps them finite.
+_FAR_TAIL = 0.02
+# The standard deviation for each warp's log softness, about the value that the input's quantiles suggest.
 _SOFTNESS_SPREAD = 1.5
 # The mean and std of the prior on each level's log weight: standardised levels are about alike.
 _LEVEL_WEIGHT_PRIOR = (0.0, 3.0)
@@ -37,7 +40,7 @@ _ACROSS_DIRECTIONS = 10.0
 Vector = Float[Array, " k"]
 
 
-class HyperparameterSpace(eqx.Module):
+class HyperparameterSpace(Node):
     """One output's hyperparameters. A field that is given is fixed; the rest are fitted.
 
     The free ones form a vector, mostly of logarithms: length scales, the warps' softnesses, those
@@ -149,7 +152,10 @@ class HyperparameterSpace(eqx.Module):
         metric = Metric(length, warp, directions)
         if (tangents := runs.derivatives(metric)) is not None:
             # A slope's variance grows as the length scale shrinks, and its jitter must keep up.
-            noise += jitter * jnp.sum(tangents**2, axis=1)
+            # It follows the shortest of all. Slopes that the trend fits exactly would else gain
+            # without end as σ and the other inputs' length scales shrink together.
+            steepest = jnp.sum(tangents**2, axis=1).max()
+            noise += jitter * steepest * (runs.slope > 0)
         if self.slope_squares is not None:
             shared, relative = jnp.exp(free["slope_noise"])
             noise += ~runs.is_value * (shared + relative * self.slope_squares)
@@ -158,5 +164,10 @@ class HyperparameterSpace(eqx.Module):
     def objective(self, vector: Vector, runs: Runs) -> Float[Array, ""]:
         """The negative log posterior of the hyperparameters."""
         centre, spread = self.centre_and_spread()
-        penalty = jnp.sum(((vector - centre) / spread) ** 2) / 2
-        return negative_log_likelihood(self.prior(vector, runs), runs) + penalty
+        penalties = ((vector - centre) / spread) ** 2 / 2
+        if runs.slope is not None and self.free_length is not None:
+            # Slopes can prove a length scale all but infinite. Under a normal prior, that one
+            # would drag the others down with σ, so the long side gets Cauchy's tail.
+            is_long = (np.arange(len(vector)) < len(self.length)) & (vector > centre)
+            penalties = jnp.where(is_long, jnp.log1p(penalties) + _FAR_TAIL * penalties, penalties)
+        return negative_log_likelihood(self.prior(vector, runs), runs) + penalties.sum()

@@ -11,7 +11,6 @@ term's kernel at every run, and then the trend. `collapse` and `expand` convert.
 from functools import reduce
 from operator import add
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxuq.gp.kernels import Kernel
 from jaxuq.gp.slopes import Tangents, covariances, stretched
+from jaxuq.numerics.pytrees import Node
 
 Level = Int[Array, " _"] | None  # Of each point or term; None stands for the target level.
 # Each level adds a kernel matrix to every evaluation, and its own length scales to the search.
@@ -27,7 +27,7 @@ MAX_LEVELS = 8
 _NEWTON_STEPS = 20
 
 
-class OneLevel(eqx.Module):
+class OneLevel(Node):
     """Plain Kriging, where the parts are the features."""
 
     @property

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxuq.checks import Numbers, array_module, is_concrete, list_rows
+from jaxuq.numerics.pytrees import Node
 
 Latent = Float[Numbers, "*m J"]
 Values = Float[Numbers, "*m"]
@@ -39,7 +40,7 @@ class Observation(NamedTuple):
     noise: Latent
 
 
-class Link(eqx.Module):
+class Link(Node):
     """How one output follows from its latent processes."""
 
     # Whether a run is a value of one process only, and no more than a bound on the others.

@@ -1,11 +1,12 @@
 """The kernel's coordinates: an optional monotone warp, then division by the length scale."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxuq.numerics.pytrees import Node
 
-class Warp(eqx.Module):
+
+class Warp(Node):
     """asinh((t − origin) / softness), scaled to pass through zero with slope one.
 
     A small softness makes it the logarithm of the distance from `origin`, and a large one makes
@@ -31,7 +32,7 @@ class Warp(eqx.Module):
         return gain[None], jnp.arcsinh(-self.origin / self.softness)[None]
 
 
-class Metric(eqx.Module):
+class Metric(Node):
     """Maps standardised inputs t to the kernel's coordinates z, one input at a time.
 
     Each of the r `directions` adds a coordinate that mixes the inputs. The kernel is then no

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxuq.checks import Numbers
 from jaxuq.display import Displayed, Sheet
 from jaxuq.gp.posterior import Posterior
+from jaxuq.numerics.pytrees import Node
 
 
 class Prediction(Displayed, eqx.Module):
@@ -39,7 +40,7 @@ class Prediction(Displayed, eqx.Module):
         return Sheet("", ["mean", "std"], [*zip(mean, np.sqrt(variance), strict=True)])
 
 
-class Scaling(eqx.Module):
+class Scaling(Node):
     """user's value = centre + scale × standardised value."""
 
     centre: Float[Array, "..."]
@@ -52,7 +53,7 @@ class Scaling(eqx.Module):
         return self.centre[None] + self.scale[None] * values
 
 
-class Output(eqx.Module):
+class Output(Node):
     """One output's posterior, with the scalings to and from the user's units.
 
     In Co-Kriging `level_y` has the scaling of every level, and `y` is that of the target.

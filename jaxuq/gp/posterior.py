@@ -27,6 +27,7 @@ from jaxuq.gp.kernels import Kernel
 from jaxuq.gp.levels import OneLevel, balance, floored
 from jaxuq.gp.metric import Metric
 from jaxuq.gp.trends import Trend
+from jaxuq.numerics.pytrees import Node
 
 # Round-off in 1 − |Wφ|², and so the least variance that can be told from zero.
 RESOLUTION = 1e-16
@@ -35,7 +36,7 @@ RESOLUTION = 1e-16
 _RIDGE = 1e-13
 
 
-class Runs(eqx.Module):
+class Runs(Node):
     """Training data, padded so that a few sizes serve a growing study.
 
     Attributes:
@@ -82,7 +83,7 @@ class Runs(eqx.Module):
         return self.real[:, None] & (self.level[:, None] == jnp.arange(count)[None])
 
 
-class Prior(eqx.Module):
+class Prior(Node):
     """Cov(y) = σ² (k + diag(jitter + noise)). A `variance` σ² of None is to be estimated."""
 
     kernel: Kernel
@@ -120,7 +121,7 @@ def pad_correlation(
     return jnp.where(jnp.outer(real, real), matrix, 0) + jnp.diag(jnp.where(real, nugget, 1))
 
 
-class Posterior(eqx.Module):
+class Posterior(Node):
     """An immutable conditioned process. It holds the factorisation that every answer reads."""
 
     kernel: Kernel

@@ -5,13 +5,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxuq.checks import Numbers
+from jaxuq.numerics.pytrees import Node
 
 # The total degree of each fixed trend's polynomial. At −1 it has no terms.
 DEGREES = {"zero": -1, "constant": 0, "linear": 1, "quadratic": 2}
@@ -21,7 +21,7 @@ TRENDS = (*DEGREES, "sparse")
 MOST_INTERACTING = 4
 
 
-class Trend(eqx.Module):
+class Trend(Node):
     """Term j is Πₖ P(tₖ), where input k's polynomial P has the degree `powers[j, k]`.
 
     With `recurrence[i, :, k]` = (a, b, c), Pᵢ₊₁ = (a t + b) Pᵢ + c Pᵢ₋₁. Terms that are not

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -30,6 +29,7 @@ from jaxuq.integrals.measure import Measure
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import with_static
 from jaxuq.numerics.mapping import map_chunks, map_compiled, map_first_axis
+from jaxuq.numerics.pytrees import Node
 
 Tree = TypeVar("Tree")
 # Points integrated at a time, which bounds the memory of their kernel values at the nodes.
@@ -40,7 +40,7 @@ _PANEL_ORDER = 8
 _ENSEMBLE_PANEL_ORDER = 5
 
 
-class Slice(eqx.Module):
+class Slice(Node):
     """The factor of each of an output's parts that depends on some of its inputs."""
 
     columns: Int[Array, " b"]
@@ -98,7 +98,7 @@ class Slice(eqx.Module):
         return jnp.where(self.tangents.any(axis=1, keepdims=True), slopes, values)
 
 
-class Factor(eqx.Module):
+class Factor(Node):
     """One independent piece, a random input or a correlated group, with its quadrature rule."""
 
     slice: Slice
@@ -136,7 +136,7 @@ class Factor(eqx.Module):
         return jnp.concatenate([single.ravel(), weights @ part.terms(self.rule.nodes), double])
 
 
-class Product(eqx.Module):
+class Product(Node):
     """One output over a measure. Nothing here depends on the families of the distributions.
 
     Attributes:

@@ -17,6 +17,7 @@ from jaxuq.distributions.marginals import Marginal, Rule
 from jaxuq.inputs.joint import Inputs
 from jaxuq.model.model import Model, columns_in, require_model
 from jaxuq.numerics.cubature import normal_cubature
+from jaxuq.numerics.pytrees import Node
 
 Columns = tuple[int, ...]
 # The normal scores of an input's 10 % and 90 % quantiles.
@@ -25,7 +26,7 @@ _BULK = np.array([[-1.28], [1.28]])
 _MARGIN = 0.25
 
 
-class Measure(eqx.Module):
+class Measure(Node):
     """What to integrate over. Columns are the model's; `order[k]` is column k's input.
 
     The `skipped` columns are left for the caller to integrate.

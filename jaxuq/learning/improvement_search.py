@@ -26,7 +26,7 @@ _BEST_RUNS = 4
 
 def ranked_runs(host: HostModel) -> tuple[Points, np.ndarray, np.ndarray]:
     """The costliest level's runs in order of μ + σ, with their μ and σ."""
-    leader = jax.device_get(host.leader())
+    leader = host.leader()
     x = leader.x.restore(leader.posterior.runs.t[leader.posterior.at_target])
     mean, std = (column[:, 0] for column in host.predict(x))
     order = np.argsort(mean + std)
@@ -38,7 +38,7 @@ def search_improvement(
 ) -> Candidates:
     """Points all over the box and about the best runs, and ascents from the most promising."""
     width = box.high - box.low
-    output = host.leader()
+    output = jax.device_put(host.leader())
     best = host.to_latent(best)
     # Steps from 0.001 to 0.3 of the box, since EI's peaks narrow as the runs close in.
     steps = rng.standard_normal((_PROBES, len(width))) * 10 ** rng.uniform(-3, -0.5, (_PROBES, 1))

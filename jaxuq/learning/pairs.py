@@ -35,7 +35,7 @@ class Pairs:
         self._columns = tuple(
             map(tuple, (inputs.columns(), layout.grid_columns, inputs.columns(Process)))
         )
-        lean = _without_padding(jax.device_get(output)) if inputs.columns(Process) else output
+        lean = _without_padding(output) if inputs.columns(Process) else output
         self._constants = jax.device_put((lean, layout.grid, layout.means, layout.modes))
 
     def means(self, u: Float[np.ndarray, "s dim"]) -> Float[np.ndarray, "s points"]:

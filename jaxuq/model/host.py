@@ -17,11 +17,14 @@ from jaxuq.gp.posterior import Posterior
 from jaxuq.model.functional import LinearFunctional
 from jaxuq.model.mixture import Mixture
 from jaxuq.numerics.compiling import compiled, compiled_for_speed
+from jaxuq.numerics.packing import Layout, Packed, pack
 
 # Points predicted at once. Fewer mean more steps; more waste work on padding.
 CHUNK = 512
+# The same for means alone, which a search asks of a few points at a time.
+_MEAN_CHUNK = 128
 # Points for each compiled call, which skips the chunks past the last of them.
-_BATCH = 16 * CHUNK
+_BATCH = 8 * CHUNK
 # The spread of an ensemble is estimated from a handful of draws, so its errors have long tails.
 ENSEMBLE_FREEDOM = 5
 Points = Float[np.ndarray, "m d"]
@@ -44,8 +47,7 @@ class HostModel:
 
     def __init__(self, mixture: Mixture) -> None:
         self._mixture = jax.device_get(mixture)
-        self._on_device: dict[int, Output] = {}
-        self._flattened: dict[int, tuple[list[Array], Any]] = {}
+        self._packed: dict[int, Packed] = {}
         # A member of no weight is there only to fill its stack, and its leader stands in for it.
         leaders = self._mixture.leaders.repeat(mixture.members)
         self._asked = np.where(self._mixture.weights.ravel() > 0, np.arange(len(leaders)), leaders)
@@ -67,10 +69,11 @@ class HostModel:
     def compile(self, x: Points) -> None:
         """What predictions and covariances at so many points need."""
         self._joint(x)
+        self.medians(x)
 
     def leader(self, output: int = 0) -> Output:
         """The member of most weight. If the output has a link, it is of a latent process."""
-        return self._member(self._mixture.leaders[self._mixture.principals[output]])
+        return self._mixture.take(self._mixture.leaders[self._mixture.principals[output]])
 
     def to_latent(self, y: float) -> float:
         """What the first output's leader predicts where that output is `y`."""
@@ -90,7 +93,8 @@ class HostModel:
 
     def medians(self, x: Points) -> ByOutput:
         """The outputs at the latent means. Through a link, a mean can have the less likely sign."""
-        return self._mixture.linked_values(self._latent(x)[0])
+        (means,) = self._predictions(self._asked, x, with_variance=False)
+        return self._mixture.linked_values(self._mixture.average(means).T)
 
     def margins(
         self, x: Points, by_leaders: bool = False, with_noise: bool = False
@@ -139,32 +143,31 @@ class HostModel:
             return means.T, variances.T
         return self._mixture.average(means).T, self._mixture.total_variance(variances, means).T
 
-    def _predictions(self, members: Int[np.ndarray, " j"], x: Points) -> Float[np.ndarray, "2 j m"]:
-        """Their means and variances. Every call is under way before the first is waited for."""
-        distinct, copies = np.unique(members, return_inverse=True)
-        found = np.empty((2, len(distinct), len(x)))
+    def _predictions(
+        self, members: Int[np.ndarray, " j"], x: Points, with_variance: bool = True
+    ) -> Float[np.ndarray, "moments j m"]:
+        """Their means, and variances. Every call is under way before the first is waited for."""
+        indices = members.tolist()
+        found = np.empty((1 + with_variance, len(indices), len(x)))
         running = []
         for start in range(0, len(x), _BATCH):
-            rows = np.asarray(x[start : start + _BATCH], float)
-            batch = jax.device_put(_filled(rows, _BATCH))
-            for place, index in enumerate(distinct.tolist()):
-                leaves, structure = self._flat(index)
-                target = found[:, place, start : start + _BATCH]
-                running.append((target, _predict(structure, leaves, batch, len(rows))))
-        for target, values in running:
-            target[:] = np.asarray(values)[:, : target.shape[1]]
-        return found[:, copies]
+            rows = x[start : start + _BATCH]
+            batch = _filled(rows, _BATCH)
+            batch = jax.device_put(batch) if len(indices) > 1 else batch
+            calls = {
+                index: _predict(*self._member(index), with_variance, batch, len(rows))
+                for index in dict.fromkeys(indices)
+            }
+            running.append((found[..., start : start + _BATCH], calls))
+        for target, calls in running:
+            for place, index in enumerate(indices):
+                target[:, place] = np.asarray(calls[index])[:, : target.shape[2]]
+        return found
 
-    def _flat(self, index: int) -> tuple[list[Array], Any]:
-        """Flattening a member takes as long as predicting a chunk, so it is done once."""
-        if index not in self._flattened:
-            self._flattened[index] = jax.tree.flatten(self._member(index))
-        return self._flattened[index]
-
-    def _member(self, index: int) -> Output:
-        if index not in self._on_device:
-            self._on_device[index] = jax.device_put(self._mixture.take(index))
-        return self._on_device[index]
+    def _member(self, index: int) -> Packed:
+        if index not in self._packed:
+            self._packed[index] = pack(self._mixture.take(index))
+        return self._packed[index]
 
     def _latent_scales(self) -> Float[np.ndarray, " processes"]:
         return np.asarray(self._mixture.outputs.y.scale)[:: self._mixture.members]
@@ -181,7 +184,7 @@ class HostModel:
     ) -> tuple[Float[np.ndarray, "members m"], Float[np.ndarray, "members m m"]]:
         """Each member's mean and covariance."""
         padded = jax.device_put(pad_rows(np.asarray(x), len(x) + -len(x) % CHUNK, "edge"))
-        running = {index: _covariance(self._member(index), padded) for index in set(self._asked)}
+        running = {index: _covariance(*self._member(index), padded) for index in set(self._asked)}
         covariances = [np.asarray(running[index])[: len(x), : len(x)] for index in self._asked]
         return self._predictions(self._asked, x)[0], np.array(covariances)
 
@@ -231,25 +234,34 @@ def _root(covariance: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m rank"]:
 
 
 def _in_chunks(
-    structure: Any, leaves: list[Array], x: Float[Array, "batch d"], count: Any
-) -> Float[Array, "2 batch"]:
-    """One member's mean and variance at the first `count` points."""
-    output = jax.tree.unflatten(structure, leaves)
+    layout: Layout,
+    flat: Array,
+    large: list[Array],
+    with_variance: bool,
+    x: Float[Array, "batch d"],
+    count: Any,
+) -> Float[Array, "moments batch"]:
+    """One member's mean, and variance, at the first `count` points."""
+    output = layout.unpack(flat, large)
+    size = CHUNK if with_variance else _MEAN_CHUNK
 
     def step(chunk: Array, found: Array) -> Array:
-        prediction = bulk.predict(output, jax.lax.dynamic_slice_in_dim(x, chunk * CHUNK, CHUNK))
-        values = jnp.stack([prediction.mean, prediction.variance])
-        return jax.lax.dynamic_update_slice_in_dim(found, values, chunk * CHUNK, axis=1)
+        points = jax.lax.dynamic_slice_in_dim(x, chunk * size, size)
+        moments = bulk.predict(output, points) if with_variance else bulk.mean(output, points)
+        values = jnp.stack(jax.tree.leaves(moments))
+        return jax.lax.dynamic_update_slice_in_dim(found, values, chunk * size, axis=1)
 
-    return jax.lax.fori_loop(0, -(-count // CHUNK), step, jnp.zeros((2, len(x))))
-
-
-_predict = compiled_for_speed(_in_chunks, 0)
+    return jax.lax.fori_loop(0, -(-count // size), step, jnp.zeros((1 + with_variance, len(x))))
 
 
-@compiled_for_speed
-def _covariance(output: Output, x: Float[Array, "chunk d"]) -> Float[Array, "chunk chunk"]:
-    return output.covariance(x, x)
+def _joint_covariance(
+    layout: Layout, flat: Array, large: list[Array], x: Float[Array, "m d"]
+) -> Float[Array, "m m"]:
+    return layout.unpack(flat, large).covariance(x, x)
+
+
+_predict = compiled_for_speed(_in_chunks, 0, 3)
+_covariance = compiled_for_speed(_joint_covariance, 0)
 
 
 @compiled

@@ -5,7 +5,6 @@ from dataclasses import replace
 from itertools import accumulate
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,13 +18,14 @@ from jaxuq.gp.posterior import extend, from_inverse_cholesky
 from jaxuq.model.functional import look_ahead_gain
 from jaxuq.numerics.compiling import compiled, compiled_for_speed, with_static
 from jaxuq.numerics.mapping import map_chunks, map_first_axis
+from jaxuq.numerics.pytrees import Node
 
 Tree = TypeVar("Tree")
 # With fewer points than this, the plain formulas are as fast and compile sooner.
 _LEAST_BULK = 256
 
 
-class Mixture(eqx.Module):
+class Mixture(Node):
     """For each of k processes, its members and their weights. A plain fit has one member.
 
     `outputs` is stacked along one axis: all of the first process's members, then the second's.
