@@ -63,7 +63,9 @@ accuracy: .venv-bench/has-peers
 
 bench: .venv-bench/has-peers
 	.venv-bench/bin/python benchmarks/speed.py
+	.venv-bench/bin/python benchmarks/scoring_speed.py
 	.venv-bench/bin/python benchmarks/step_speed.py
+	.venv-bench/bin/python benchmarks/goal_steps.py
 	.venv-bench/bin/python benchmarks/limits.py
 	.venv-bench/bin/python benchmarks/cokriging_peers.py
 	.venv-bench/bin/python benchmarks/ak_mcs_speed.py

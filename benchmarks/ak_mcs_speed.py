@@ -8,6 +8,7 @@ import numpy as np
 from report import TINY, emit, figure, in_fresh_process, print_machine, print_table, sized
 
 POOL = sized(10**6, 10**4)
+SEEDS = range(sized(3, 1))
 TRUTH = 4.45733e-3
 
 
@@ -18,11 +19,11 @@ def four_branch(x: np.ndarray) -> np.ndarray:
     return np.minimum(3 + 0.1 * gap**2 - np.abs(total) / 2**0.5, 6 / 2**0.5 - np.abs(gap))
 
 
-def scikit_learn() -> None:
+def scikit_learn(seed: int) -> None:
     from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
     warnings.simplefilter("ignore")
-    pool = np.random.default_rng(0).standard_normal((POOL, 2))
+    pool = np.random.default_rng(seed).standard_normal((POOL, 2))
     taken = list(range(12))
     kernel = kernels.ConstantKernel() * kernels.RBF([1.0, 1.0])
     steps = []
@@ -45,12 +46,12 @@ def scikit_learn() -> None:
         taken.append(u.argmin())
 
 
-def ours(method: str) -> None:
+def ours(method: str, seed: int) -> None:
     import jaxuq as uq
 
     uq.enable_x64()
     goal = uq.goals.FailureProbability(method=method, pool=POOL if method == "u" else None)
-    study = uq.Study(goal, uq.problems.four_branch().inputs, budget=sized(200, 14))
+    study = uq.Study(goal, uq.problems.four_branch().inputs, budget=sized(200, 14), seed=seed)
     marks = []
     while not study.done:
         x = study.ask().x
@@ -60,17 +61,23 @@ def ours(method: str) -> None:
     emit(calls=result.calls, found=result.probability.value, step=np.median(np.diff(marks[12:])))
 
 
+def measure(name: str, seed: int) -> list[float]:
+    start = time.perf_counter()
+    found = in_fresh_process(__file__, name, seed)
+    error = 100 * abs(found["found"] / TRUTH - 1)
+    return [found["calls"], error, time.perf_counter() - start, found["step"]]
+
+
 def main() -> None:
     if sys.argv[1:2] == ["--worker"]:
-        return scikit_learn() if sys.argv[2] == "scikit-learn" else ours(sys.argv[2])
+        name = sys.argv[2]
+        seed = int(sys.argv[3])
+        return scikit_learn(seed) if name == "scikit-learn" else ours(name, seed)
+    print_machine()
     rows = []
     for name in ("scikit-learn", "u", *sized(["lookahead"], [])):
-        start = time.perf_counter()
-        found = in_fresh_process(__file__, name)
-        error = 100 * abs(found["found"] / TRUTH - 1)
-        whole = time.perf_counter() - start
-        rows.append([name, found["calls"], *map(figure, (error, whole, found["step"]))])
-    print_machine()
+        medians = np.median([measure(name, seed) for seed in SEEDS], axis=0)
+        rows.append([name, *(figure(median, 3) for median in medians)])
     return print_table(["loop", "calls", "error, %", "whole process, s", "median step, s"], rows)
 
 

@@ -21,6 +21,7 @@ from report import (
 )
 
 BARE_IMPORT = "import jax, equinox, numpyro, optax, scipy.stats"
+DEMO = "import sys, jaxuq.cli.main as cli; sys.argv = ['jaxuq', 'demo']; cli.main()"
 FIRST_ANSWER = """
 import jaxuq as uq
 uq.enable_x64()
@@ -56,6 +57,21 @@ def large_fit(kernel: str) -> None:
     emit(fit=fit, moments=moments, memory=peak_megabytes(), error=error)
 
 
+def large_ensemble(transform: str) -> None:
+    import jaxuq as uq
+
+    problem = uq.problems.borehole()
+    inputs = problem.inputs
+    x = np.asarray(inputs.design(sized(2000, 20)))
+    found = []
+    options = {"method": "ensemble", "transform": None if transform == "None" else transform}
+    fit = once(lambda: found.append(uq.fit(x, problem.function(x), inputs=inputs, **options)))
+    moments = once(lambda: found.append(uq.moment_intervals(found[0], inputs)))
+    indices = once(lambda: uq.sobol_intervals(found[0], inputs))
+    error = abs(found[1].variance.value / problem.reference["variance"] - 1)
+    emit(fit=fit, moments=moments, indices=indices, memory=peak_megabytes(), error=error)
+
+
 def single_precision(runs: str) -> None:
     """The error of the variance when nothing but the kernel values is rounded to float32."""
     import jax
@@ -78,7 +94,8 @@ def single_precision(runs: str) -> None:
 def cold_start() -> Iterator[list[str]]:
     def time_of(program: str, **settings: str) -> str:
         command = [sys.executable, "-c", program]
-        return figure(once(lambda: subprocess.run(command, check=True, env=os.environ | settings)))
+        run = partial(subprocess.run, check=True, stdout=subprocess.DEVNULL)
+        return figure(once(lambda: run(command, env=os.environ | settings)))
 
     with tempfile.TemporaryDirectory() as folder:
         cache = {
@@ -89,6 +106,8 @@ def cold_start() -> Iterator[list[str]]:
         yield ["importing jaxuq", time_of("import jaxuq")]
         yield ["first fit and moments", time_of(FIRST_ANSWER, **cache)]
         yield ["the same, with a filled compilation cache", time_of(FIRST_ANSWER, **cache)]
+        yield ["`jaxuq demo`", time_of(DEMO, XDG_CACHE_HOME=folder)]
+        yield ["the same, on its second start", time_of(DEMO, XDG_CACHE_HOME=folder)]
 
 
 CASES = {
@@ -101,6 +120,17 @@ CASES = {
             "moments": "moments, s",
             "memory": "peak MB",
             "error": "error of the mean",
+        },
+    ),
+    "large_ensemble": (
+        large_ensemble,
+        ["default", "None"],
+        {
+            "fit": "fit, s",
+            "moments": "moments, s",
+            "indices": "Sobol indices, s",
+            "memory": "peak MB",
+            "error": "error of the variance",
         },
     ),
     "single_precision": (

@@ -99,6 +99,8 @@ def emukit(x: np.ndarray, y: np.ndarray) -> Predict:
 def libkriging(x: np.ndarray, y: np.ndarray) -> Predict:
     import pylibkriging
 
+    # By default no length scale passes ten times its input's range.
+    pylibkriging.Optim.set_theta_upper_factor(1e4)
     model = pylibkriging.Kriging(y, np.asfortranarray(x), "gauss")
     return lambda p: tuple(
         map(np.ravel, model.predict(np.asfortranarray(p), True, False, False)[:2])
@@ -109,8 +111,9 @@ def egobox(x: np.ndarray, y: np.ndarray) -> Predict:
     import egobox as egx
 
     dim = x.shape[1]
-    options = {"theta_init": [1 / START] * dim, "theta_bounds": [[1e-4, 10.0]] * dim}
-    model = egx.Gpx.builder(theta_n_start=0, seed=0, **options).fit(x, y)
+    # Its search uses no gradient, and needs its default restarts and more evaluations.
+    options = {"theta_bounds": [[1e-4, 10.0]] * dim, "theta_max_eval": 1000}
+    model = egx.Gpx.builder(seed=0, **options).fit(x, y)
     return lambda p: (np.ravel(model.predict(p)), np.sqrt(np.ravel(model.predict_var(p))))
 
 

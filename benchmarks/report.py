@@ -20,6 +20,12 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+from threadpoolctl import threadpool_info
+
+# A forced BLAS kernel would slow the peers down. NumPy has read it by now, so start again.
+for setting in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
+    if os.environ.pop(setting, None):
+        os.execv(sys.executable, sys.orig_argv)
 
 Size = TypeVar("Size")
 # The flag becomes a variable on import: no script's parser need know it, and workers inherit it.
@@ -88,6 +94,9 @@ def print_machine() -> None:
     cores = os.cpu_count()
     python = platform.python_version()
     print(f"{platform.machine()}, {cores} cores, Python {python}, jax {version('jax')}")
+    libraries = (each for each in threadpool_info() if each["user_api"] == "blas")
+    kernels = {f"{each['internal_api']} ({each.get('architecture')})" for each in libraries}
+    print(f"BLAS: {', '.join(sorted(kernels))}")
 
 
 def seconds(work: Callable[[], object], allowance: float = 1.0) -> float:

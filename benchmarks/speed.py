@@ -24,18 +24,13 @@ from report import (
     seconds,
     sized,
 )
+from threadpoolctl import threadpool_limits
 
 SIZES = sized((100, 400), (100,))
 ROUNDS = sized(5, 1)
 WORKS = {"fit": "fit", "predict": "10⁵ means and stds", "select": "smallest U of 10⁶"}
-LIMIT = sized(30, 300)  # Seconds for one library at one size.
-TARGETS = {
-    ("predict", 100): 5,
-    ("predict", 400): 3,
-    ("select", 400): 20,
-    ("fit", 100): 3,
-    ("fit", 400): 3,
-}
+LIMIT = sized(60, 300)  # Seconds for one library at one size.
+COMPARED = [(work, size) for work in WORKS for size in SIZES]
 
 
 def write_data(folder: Path) -> None:
@@ -65,7 +60,8 @@ def workloads(name: str, size: object, folder: str) -> tuple[dict[str, Callable[
     predict = LIBRARIES[name](x, y)
     threshold = np.quantile(truth, 0.9)
     error = np.sqrt(np.mean((predict(pool[:2048])[0] - truth[:2048]) ** 2))
-    works = {"fit": partial(once, partial(LIBRARIES[name], x, y))}
+    fit = partial(LIBRARIES[name], x, y)
+    works = {"fit": partial(once, fit) if name == "jaxuq" else on_best_threads(partial(once, fit))}
     if name == "jaxuq":
         import jaxuq as uq
 
@@ -94,9 +90,20 @@ def workloads(name: str, size: object, folder: str) -> tuple[dict[str, Callable[
         return once(partial(smallest_u, chunk, count)) * points / count
 
     return works | {
-        "predict": partial(scaled_to, 10**5),
-        "select": partial(scaled_to, 10**6),
+        "predict": on_best_threads(partial(scaled_to, 10**5)),
+        "select": on_best_threads(partial(scaled_to, 10**6)),
     }, error
+
+
+def on_best_threads(measure: Callable[[], float]) -> Callable[[], float]:
+    """jaxuq limits BLAS to one thread for small fits, so a peer gets that too if it helps."""
+
+    def both() -> float:
+        with threadpool_limits(1, "blas"):
+            alone = measure()
+        return min(alone, measure())
+
+    return both
 
 
 def warmed(work: Callable[[], object]) -> Callable[[], float]:
@@ -122,7 +129,7 @@ def survey(name: str, size: str, folder: str) -> None:
 def head_to_head(results: dict[int, dict[str, dict[str, Any]]], folder: str) -> Iterator[list[str]]:
     """Against the fastest peer that is as accurate, turn about, since a machine's speed drifts."""
     load = functools.cache(lambda name, size: workloads(name, size, folder)[0])
-    for (work, size), target in TARGETS.items():
+    for work, size in COMPARED:
         limit = sized(1.25, np.inf) * results[size]["jaxuq"]["error"]
         rivals = {n: r[work] for n, r in results[size].items() if work in r and r["error"] <= limit}
         rival = min(rivals.keys() - {"jaxuq"}, key=rivals.__getitem__)
@@ -140,7 +147,6 @@ def head_to_head(results: dict[int, dict[str, dict[str, Any]]], folder: str) -> 
             figure(np.median(ours)),
             f"{rival} {figure(np.median(theirs))}",
             spread,
-            f"{target}×",
         ]
         if work == "predict":
             a = np.ones((1000, 1000))
@@ -149,7 +155,6 @@ def head_to_head(results: dict[int, dict[str, dict[str, Any]]], folder: str) -> 
             yield [
                 f"… its n² operations a point, of {rate / 1e9:.0f} GFLOP/s",
                 f"{share:.0%}",
-                "",
                 "",
                 "",
             ]
@@ -196,7 +201,7 @@ def main() -> None:
             rows = [row(name, size) for name in options.libraries]
             print_table([f"{size} runs", *columns.values()], rows)
         print_table(
-            ["work", "jaxuq, s", "rival, s", "ratio (range)", "target"],
+            ["work", "jaxuq, s", "rival, s", "ratio (range)"],
             head_to_head(results, folder),
         )
 

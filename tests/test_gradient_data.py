@@ -311,3 +311,18 @@ def test_a_fit_is_differentiable_in_its_gradients():
         lambda g: dense(x, y, g.reshape(6, 2), PROBES)[0][0], gradients.ravel()
     )
     assert_allclose(jax.grad(predicted)(gradients.ravel()), slopes, atol=1e-4)
+
+
+@pytest.mark.extended
+def test_slopes_that_the_trend_fits_exactly_leave_the_other_length_scales_alone():
+    """Their likelihood has no bound, and once drove σ and the curved input's scale to zero."""
+    inputs = uq.Inputs({f"x{k}": uq.uniform(0, 1) for k in range(8)})
+    x = np.asarray(inputs.design(11))
+
+    def function(point):
+        return 1 / (0.5 + point[0]) + point[1:].sum()
+
+    y, gradients = jax.vmap(jax.value_and_grad(function))(x)
+    model = uq.fit(x, y, inputs=inputs, gradients=gradients, trend="linear")
+    assert model.length_scale[0] > 0.1
+    assert abs(uq.moments(model, inputs).mean - np.log(3) - 3.5) < 1e-3

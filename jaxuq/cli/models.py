@@ -25,6 +25,7 @@ from jaxuq.fitting.fit import MEMBERS, fit
 from jaxuq.fitting.gradients import within_limit
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.integrals.intervals import moment_intervals, sobol_intervals
+from jaxuq.learning.blocks import Devices
 from jaxuq.learning.pools import open_pool
 from jaxuq.learning.scoring import score as score_points
 from jaxuq.learning.selection import select
@@ -175,7 +176,7 @@ def score(arguments: Namespace) -> Report:
     model = model.output(arguments.output or 0)
     criterion = _criterion(arguments)
     if arguments.pool.suffix.lower() == ".npy":
-        source = open_pool(arguments.pool, model)
+        source = open_pool(arguments.pool, model, Devices())
         # Counted from 1, as a table's columns are. Scripts read these headings.
         names = model.names or [f"x{k + 1}" for k in range(model.dim)]
         places = select(model, arguments.pool, criterion, min(count, source.size))

@@ -119,7 +119,7 @@ class CandidateModels:
         If the runs are too few to give the lead a length scale for each input, none gets one.
         """
         point = np.asarray(lead.best.at.point)
-        offsets = np.stack([point, np.zeros_like(point)])
+        offsets = point[None] if lead.is_settled else np.stack([point, np.zeros_like(point)])
         ties = self._recipes[lead.model_index].ties_lengths
         others = [
             index for index in range(int(ties), len(self._recipes)) if index != lead.model_index

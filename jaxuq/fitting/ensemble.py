@@ -40,6 +40,10 @@ _PROBE_STEP = 0.25
 # A term counts as lying past the sample if that misses this much of its unit mean square. Less may
 # be sampling error.
 _LEAST_UNSEEN = 0.25
+# With so many runs, and so many for each hyperparameter, a candidate is one member. A draw would
+# move its length scales by a few per cent, and cost seconds in the fit and in every answer.
+_MANY_RUNS = 800
+_RUNS_PER_HYPERPARAMETER = 30
 # How often a draw is tried, each time nearer to the optimum, before the optimum stands in for it.
 _DRAW_TRIES = 3
 
@@ -55,6 +59,12 @@ class Candidate(NamedTuple):
     @property
     def free_count(self) -> int:
         return int(self.task.space.in_use().sum())
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether its runs are so many that the doubt in its hyperparameters adds nothing."""
+        rows = int(np.sum(self.task.runs.is_value))
+        return rows >= max(_MANY_RUNS, _RUNS_PER_HYPERPARAMETER * self.free_count)
 
     def cost(self) -> float:
         """In nats, to state the hyperparameters and then the runs."""
@@ -84,7 +94,11 @@ def combine(
         for candidate, factor, count in zip(candidates, factors, pairs, strict=True)
         for draw in _laplace_draws(candidate, count, rng)
     ]
-    return members, np.repeat(weights / np.maximum(2 * pairs, 1), 2 * pairs)
+    shares = [
+        np.eye(1, 2 * count)[0] if candidate.is_settled else np.ones(2 * count) / max(2 * count, 1)
+        for candidate, count in zip(candidates, pairs, strict=True)
+    ]
+    return members, np.repeat(weights, 2 * pairs) * np.concatenate(shares)
 
 
 @compiled
@@ -147,7 +161,7 @@ def _laplace_draws(
     task = candidate.task
     optimum = jax.device_get(candidate.best.at)
     free = len(optimum.point)
-    if pairs == 0 or free == 0:
+    if pairs == 0 or free == 0 or candidate.is_settled:
         return [candidate.best] * (2 * pairs)
     # Differences over a finite step see through the round-off, and past a flat optimum.
     units = np.eye(free)[task.space.in_use()]

@@ -20,7 +20,7 @@ from jaxuq.checks import (
     require_choice,
     require_x64,
 )
-from jaxuq.fitting import ensemble, nuts
+from jaxuq.fitting import ensemble, large, nuts
 from jaxuq.fitting.candidates import CandidateModels, assemble
 from jaxuq.fitting.forms.choice import Fitted, Forms
 from jaxuq.fitting.gradients import require_differentiable
@@ -153,6 +153,8 @@ def fit(
     offsets = read_starts(setup, starts, warm_start, seed)
     candidate_models = CandidateModels(setup, kernel, trend, shared=method == "ensemble")
     with lapack_threads_for(len(setup.tasks[0].runs.y)):
+        if forms.structures and starts is None and warm_start is None and large.is_large(setup):
+            return large.from_part(candidate_models, forms, seed).ensemble(as_generator(seed))
         leads = candidate_models.leads(offsets, [candidate_models.rivals(False)] * len(offsets))
         if method == "nuts":
             return _sampled(

@@ -23,7 +23,7 @@ MAX_CONDITION = 1e13
 LENGTH_SPREAD = 1.5
 # With slopes, the share of that prior which remains for long length scales. It keeps them finite.
 _FAR_TAIL = 0.02
-# The standard deviation for each warp's log softness, about the value that the input's quantiles suggest.
+# The std of each warp's log softness, about the value that the input's quantiles suggest.
 _SOFTNESS_SPREAD = 1.5
 # The mean and std of the prior on each level's log weight: standardised levels are about alike.
 _LEVEL_WEIGHT_PRIOR = (0.0, 3.0)

@@ -3,6 +3,7 @@
 An input is held if it is fixed at a value. These are [Hybrid] Eqs. 34, 40 and 41.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -56,7 +57,7 @@ class HeldMoments:
     def estimates(self, at: Points, sample: WeightedSample) -> MomentEstimates:
         return moment_estimates(self._model, *self._map_members(_in_full, at, sample))
 
-    def _map_members(self, function: jax.stages.Wrapped, *arguments: object) -> Any:
+    def _map_members(self, function: Callable[..., Any], *arguments: object) -> Any:
         return map_compiled(lambda member: function(*member, *arguments), self._members)
 
 

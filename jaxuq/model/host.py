@@ -48,9 +48,7 @@ class HostModel:
     def __init__(self, mixture: Mixture) -> None:
         self._mixture = jax.device_get(mixture)
         self._packed: dict[int, Packed] = {}
-        # A member of no weight is there only to fill its stack, and its leader stands in for it.
-        leaders = self._mixture.leaders.repeat(mixture.members)
-        self._asked = np.where(self._mixture.weights.ravel() > 0, np.arange(len(leaders)), leaders)
+        self._asked = self._mixture.stand_ins
 
     @property
     def scales(self) -> Float[np.ndarray, " k"]:

@@ -154,7 +154,13 @@ class Mixture(Node):
     @property
     def leaders(self) -> Int[np.ndarray, " k"]:
         """For each process, where its member of most weight stands in `outputs`."""
-        return self.members * np.arange(len(self.weights)) + np.argmax(self.weights, axis=1)
+        return self.members * np.arange(len(self.weights)) + np.asarray(self.weights).argmax(axis=1)
+
+    @property
+    def stand_ins(self) -> Int[np.ndarray, " members"]:
+        """Each member's place. One of no weight only fills its stack, and has its leader's."""
+        leaders = self.leaders.repeat(self.members)
+        return np.where(np.asarray(self.weights).ravel() > 0, np.arange(len(leaders)), leaders)
 
     def take(self, index: Any) -> Output:
         return jax.tree.map(lambda leaf: leaf[index], self.outputs)

@@ -2,13 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import jax
 from jax.extend.core import find_top_trace
 
-Arguments = ParamSpec("Arguments")
-Value = TypeVar("Value")
+Function = Callable[..., Any]
 Options = tuple[tuple[str, Any], ...]
 
 # In jax 0.10 the newer emitters take twice as long to compile, and their kernel matrices twice as
@@ -27,28 +26,26 @@ with jax.core.eval_context():
     _NO_TRANSFORMATION = type(find_top_trace(()))
 
 
-def compiled(function: Callable[Arguments, Value], *static: int) -> Callable[Arguments, Value]:
+def compiled(function: Function, *static: int) -> Function:
     """Jitted to compile quickly. The arguments at the positions `static` are not traced."""
     return _with_options(function, static, _QUICK_TO_COMPILE)
 
 
-def compiled_for_speed(
-    function: Callable[Arguments, Value], *static: int
-) -> Callable[Arguments, Value]:
+def compiled_for_speed(function: Function, *static: int) -> Function:
     """Jitted to run quickly."""
     return _with_options(function, static, _QUICK_TO_RUN)
 
 
-def with_static(*static: int) -> Callable[[Callable[Arguments, Value]], Callable[Arguments, Value]]:
+def with_static(*static: int) -> Callable[[Function], Function]:
     """`compiled`, as a decorator of a function that has static arguments."""
     return lambda function: compiled(function, *static)
 
 
-def _with_options(function: Callable, static: tuple[int, ...], options: Options) -> Any:
+def _with_options(function: Function, static: tuple[int, ...], options: Options) -> Function:
     nested = jax.jit(function, static_argnums=static)
 
     @functools.cache
-    def outermost() -> Callable:
+    def outermost() -> Function:
         known = {name: value for name, value in options if _is_supported(name, value)}
         return jax.jit(function, static_argnums=static, compiler_options=known)
 

@@ -68,6 +68,8 @@ class Piecewise(Form):
         return [([self._gate] * count, np.eye(count)[0]), *pieces]
 
     def refitted(self, plain: Process) -> "Piecewise | None":
+        if len(plain.setup.t) > MOST_RUNS:
+            return None
         partition = _search(plain).continued(self._partition)
         return Piecewise(plain, partition, self) if partition.labels.any() else None
 

@@ -1,0 +1,89 @@
+"""Scoring on this machine's default device, CPU or GPU, beside scikit-learn on its CPU.
+
+It needs no other peer: pip install ".[sklearn]", then python benchmarks/scoring_speed.py
+"""
+
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import numpy as np
+import peers
+from report import figure, once, print_machine, print_table, sized
+from threadpoolctl import threadpool_limits
+
+import jaxuq as uq
+
+# 105 and 321 are just past a step of the padding.
+SIZES = sized((100, 105, 250, 321, 400), (50,))
+POINTS = sized(10**5, 2000)
+POOL = sized(10**6, 2000)
+TURNS = sized(3, 1)
+# The peer's chunks are independent, so it is timed on so many points and scaled up.
+PEER_POINTS = sized(2**15, 512)
+FLOW = 150.0
+
+
+def peer_work(predict: peers.Predict, pool: np.ndarray) -> Callable[[], None]:
+    """The smallest U, in the chunks and on the BLAS threads that suit the peer best."""
+
+    def smallest_u(chunk: int, threads: int | None) -> None:
+        with threadpool_limits(threads, "blas"):
+            for start in range(0, PEER_POINTS, chunk):
+                mean, std = predict(pool[start : start + chunk])
+                np.argmin(np.abs(mean) / std)
+
+    choices = [partial(smallest_u, c, threads) for c in (512, 2048, 8192) for threads in (1, None)]
+    return min(choices, key=once)
+
+
+def finished(work: Callable[[], object]) -> None:
+    jax.block_until_ready(work())
+
+
+def row(size: int, pool: jax.Array, first_calls: list[list[object]]) -> list[object]:
+    problem = uq.problems.borehole()
+    x = np.asarray(problem.inputs.design(size))
+    y = problem.function(x)
+    models = [uq.fit(x, y, inputs=problem.inputs, method=m) for m in ("single", "ensemble")]
+    points = pool[:POINTS]
+    works = [partial(model.predict, points) for model in models]
+    works += [partial(uq.select, model, pool, uq.criteria.U(FLOW)) for model in models]
+    works = [partial(finished, work) for work in works]
+    first_calls.append([size, models[1].forms[0], *(figure(once(work)) for work in works)])
+
+    def standardised(rows: np.ndarray) -> np.ndarray:
+        return (np.asarray(rows) - x.mean(axis=0)) / x.std(axis=0)
+
+    peer = peers.scikit_learn(standardised(x), (y - FLOW) / y.std())
+    works.append(peer_work(peer, standardised(pool[:PEER_POINTS])))
+    turns = []
+    for _ in range(TURNS):
+        turns.append([once(work) for work in works])
+        time.sleep(0.2)  # Lets the peer's BLAS threads go to sleep.
+    *ours, theirs = np.median(turns, axis=0)
+    theirs /= PEER_POINTS
+    counts = POINTS, POINTS, POOL, POOL
+    cells = (f"{figure(t)} ({figure(theirs * n / t)}×)" for t, n in zip(ours, counts, strict=True))
+    return [size, figure(theirs * POINTS), *cells]
+
+
+def main() -> None:
+    uq.enable_x64()
+    warnings.simplefilter("ignore")
+    print_machine()
+    print(
+        f"jaxuq runs on {jax.devices()[0].device_kind}. Warm seconds, and times the peer's speed."
+    )
+    pool = uq.problems.borehole().inputs.sample(POOL, seed=1)
+    works = ["10⁵ points, single", "… ensemble", "best of 10⁶, single", "… ensemble"]
+    first_calls: list[list[object]] = []
+    rows = (row(size, pool, first_calls) for size in SIZES)
+    print_table(["runs", "10⁵ points, scikit-learn", *works], rows)
+    print_table(["first call, compilation included", "the ensemble's form", *works], first_calls)
+
+
+if __name__ == "__main__":
+    main()
