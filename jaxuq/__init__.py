@@ -1,7 +1,8 @@
 """Differentiable Kriging surrogates for uncertainty quantification."""
 
 from jaxuq import criteria, density, goals, problems, reliability
-from jaxuq.analysis.distribution import cdf_bounds, output_pdf
+from jaxuq.analysis.distribution import cdf_bounds, output_distribution, output_pdf
+from jaxuq.analysis.tails import quantile
 from jaxuq.checks import JaxuqWarning, enable_x64
 from jaxuq.design.pareto import pareto_front
 from jaxuq.distributions.families import (
@@ -25,6 +26,7 @@ from jaxuq.files.models import load, save
 from jaxuq.fitting.fit import fit
 from jaxuq.goals.failure_intervals import failure_intervals
 from jaxuq.goals.moment_bounds import moment_bounds
+from jaxuq.goals.quantile import quantile_intervals
 from jaxuq.gp.kernels import Kernel
 from jaxuq.gp.output import Prediction
 from jaxuq.inputs.designs import design_variable
@@ -32,16 +34,18 @@ from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.paths import sample_paths
 from jaxuq.inputs.processes import gaussian_process
 from jaxuq.inputs.ranges import fuzzy, grid, interval
-from jaxuq.integrals.intervals import moment_intervals, sobol_intervals
+from jaxuq.integrals.intervals import moment_intervals
 from jaxuq.integrals.lines import failure_probability
 from jaxuq.integrals.moments import OutputMoments, moments
-from jaxuq.integrals.sobol import SobolIndices, sobol
 from jaxuq.learning.pools import Pool
 from jaxuq.learning.scoring import score
 from jaxuq.learning.selection import select
 from jaxuq.model.curves import CurveModel
 from jaxuq.model.functional import LinearFunctional
 from jaxuq.model.model import Model
+from jaxuq.sensitivity.intervals import sobol_intervals
+from jaxuq.sensitivity.shapley import shapley
+from jaxuq.sensitivity.sobol import SobolIndices, sobol
 from jaxuq.simulators.command import Command
 from jaxuq.simulators.simulator import Simulator
 from jaxuq.study.result import Batch, Result
@@ -93,15 +97,19 @@ __all__ = [
     "moment_intervals",
     "moments",
     "normal",
+    "output_distribution",
     "output_pdf",
     "pareto_front",
     "problems",
+    "quantile",
+    "quantile_intervals",
     "reliability",
     "run",
     "sample_paths",
     "save",
     "score",
     "select",
+    "shapley",
     "sobol",
     "sobol_intervals",
     "student_t",

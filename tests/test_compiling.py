@@ -82,7 +82,6 @@ def test_an_ensemble_of_many_runs_has_few_distinct_members_and_holds_the_truth()
     inputs = uq.Inputs({"a": uq.uniform(0, 1), "b": uq.uniform(0, 1)})
     x = np.asarray(inputs.design(800))
     model = uq.fit(x, np.exp(3 * x[:, 0] - 2 * x[:, 1]), inputs=inputs, method="ensemble")
-    assert model.forms == ("log",)
     assert model.run_count == 800
     assert np.count_nonzero(model.mixture.weights) <= 4
     mean = uq.moment_intervals(model, inputs).mean

@@ -1,28 +1,57 @@
 """The output's distribution, from a sample of the surrogate."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
-from scipy.stats import gaussian_kde
+from scipy.special import ndtri
 
 from jaxuq.analysis.extremes import Cuts
 from jaxuq.checks import as_floats, as_generator, require_choice, require_finite
+from jaxuq.display import Displayed, draw
+from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.ranges import Fuzzy, Interval
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.model import Model, columns_in, require_model
+from jaxuq.numerics.plans import REPLICATES, replicate_error, replicated_sobol
 
 # Sobol points of the model's mean. They resolve a CDF to about 1e-4, so not its far tails.
 _SAMPLES = 8192
+# The same for a distribution with bands, whose replicates each need enough.
+_BAND_SAMPLES = 2**15
+# The values at which it is given by default: enough for a smooth curve.
+_CURVE_POINTS = 200
+# In widths. Further away, a point's kernel is below 1e-8.
+_KERNEL_REACH = 6.0
+# Halving the width takes off 3/4 of the smoothing's error, and at a kink only half.
+_SMOOTHING_ERRORS = 2.0
+Sample = Float[np.ndarray, " n"]
+Values = Float[np.ndarray, "*m"]
+
+
+@dataclass(frozen=True, repr=False)
+class OutputDistribution(Displayed):
+    """The CDF and the density at the values `y`."""
+
+    y: Values
+    cdf: Estimate
+    pdf: Estimate
+
+    def plot(self, quantity: str = "cdf", *, ax: Any = None) -> Any:
+        """Draw the "cdf" or the "pdf" with its band. Returns the matplotlib axes."""
+        return draw("distribution", self, ax, quantity=quantity)
 
 
 def output_pdf(
     model: Model, inputs: Inputs, y: ArrayLike, *, at: Mapping[str, float] | None = None
 ) -> Float[np.ndarray, "*m"]:
     """The density of the model's mean over the inputs, by a kernel estimate from 8,192 points.
+
+    It is zero outside their range. `uq.output_distribution` adds a band.
 
     Args:
         model: from `uq.fit`, with one output.
@@ -41,15 +70,58 @@ def output_pdf(
         [0.33]
     """
     x, inputs, values = _read(model, inputs, y)
-    held = [inputs.names[column] for column in inputs.columns(Interval, Fuzzy)]
-    for name in at or {}:
-        require_choice(name, held, "A name in at")
-    if missing := [name for name in held if name not in (at or {})]:
-        raise ValueError(f"at must give a value for the interval and fuzzy inputs {missing}.")
-    sample = _outputs(model, x, inputs, [(at or {})[name] for name in held])
-    if not np.ptp(sample) > 1e-12 * np.abs(sample).max():
-        raise ValueError("The output does not vary there, so it has no density.")
-    return gaussian_kde(sample)(values.ravel()).reshape(values.shape)
+    sample = _outputs(model, x, inputs, _held(inputs, at))
+    return _density(sample, values, _bandwidth(sample))
+
+
+def output_distribution(
+    model: Model,
+    inputs: Inputs,
+    y: ArrayLike | None = None,
+    *,
+    at: Mapping[str, float] | None = None,
+) -> OutputDistribution:
+    """The output's CDF and density, each with a 95 % band that holds at each value alone.
+
+    The bands hold the errors of the model, of the sample and of the density's smoothing. For tails
+    of under 0.001 use `uq.quantile_intervals`.
+
+    Args:
+        model, inputs, at: as in `uq.output_pdf`.
+        y: the values of the output; by default 200 over its range.
+
+    Returns:
+        `y`, and in its shape `cdf` and `pdf`, each an `Estimate`.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
+        >>> x = inputs.design(30)
+        >>> model = uq.fit(x, x[:, 0] + x[:, 1], inputs=inputs)
+        >>> print(f"{uq.output_distribution(model, inputs, 1.5).cdf.value:.2f}")  # By symmetry
+        0.50
+    """
+    _, inputs, values = _read(model, inputs, 0.0 if y is None else y)
+    u = ndtri(replicated_sobol(_BAND_SAMPLES, len(inputs), as_generator(0)))
+    x = np.array(inputs.from_normal(u))
+    sample = _outputs(model, x, inputs, _held(inputs, at))
+    reach = model.coverage_factor * model.on_host().predict(x)[1][:, 0]
+    width = _bandwidth(sample)
+    if y is None:
+        values = np.linspace(*np.quantile(sample, [1e-4, 1 - 1e-4]), _CURVE_POINTS)
+    replicates = np.split(sample, REPLICATES)
+    # Past the last point of the sample, three of them could still lie (the rule of three).
+    of_sample = replicate_error(np.array([_cdf(part, values) for part in replicates])) + 3 / len(x)
+    ends = _cdf(sample + reach, values) - of_sample, _cdf(sample - reach, values) + of_sample
+    cdf = Estimate(_cdf(sample, values), *np.clip(ends, 0, 1))
+
+    pdf = _density(sample, values, width)
+    # The density is the CDF's slope over about two widths, at whose ends the errors may differ.
+    of_model = (_cdf(sample - reach, values) - _cdf(sample + reach, values)) / (4 * width)
+    of_model = np.maximum(of_model, np.abs(_density(sample + reach, values, width) - pdf))
+    of_smoothing = _SMOOTHING_ERRORS * np.abs(_density(sample, values, width / 2) - pdf)
+    densities = np.array([_density(part, values, width, sample) for part in replicates])
+    error = of_smoothing + np.hypot(of_model, replicate_error(densities)) + 3 / len(x) / width
+    return OutputDistribution(values, cdf, Estimate(pdf, np.maximum(pdf - error, 0), pdf + error))
 
 
 def cdf_bounds(
@@ -81,7 +153,7 @@ def cdf_bounds(
         raise ValueError(f"alpha must be from 0 to 1; got {alpha}.")
     probes = Cuts.of(inputs, np.array([alpha]), as_generator(0)).probes
     samples = (_outputs(model, x, inputs, held) for held in set(map(tuple, probes)))
-    cdfs = [np.searchsorted(np.sort(sample), values, side="right") / len(x) for sample in samples]
+    cdfs = [_cdf(sample, values) for sample in samples]
     return np.min(cdfs, axis=0), np.max(cdfs, axis=0)
 
 
@@ -94,6 +166,41 @@ def _read(model: Model, inputs: Inputs, y: ArrayLike) -> tuple[np.ndarray, Input
     values = as_floats(y, "y")
     require_finite(np.ravel(values), "y")
     return np.array(inputs.design(_SAMPLES, method="sobol")), inputs, values
+
+
+def _held(inputs: Inputs, at: Mapping[str, float] | None) -> list[float]:
+    held = [inputs.names[column] for column in inputs.columns(Interval, Fuzzy)]
+    for name in at or {}:
+        require_choice(name, held, "A name in at")
+    if missing := [name for name in held if name not in (at or {})]:
+        raise ValueError(f"at must give a value for the interval and fuzzy inputs {missing}.")
+    return [(at or {})[name] for name in held]
+
+
+def _cdf(sample: Sample, values: Values) -> Values:
+    return np.searchsorted(np.sort(sample), values, side="right") / len(sample)
+
+
+def _bandwidth(sample: Sample) -> float:
+    """Silverman's rule, whose spread a heavy tail does not inflate."""
+    if not np.ptp(sample) > 1e-12 * np.abs(sample).max():
+        raise ValueError("The output does not vary there, so it has no density.")
+    spread = min(sample.std(), np.ptp(np.quantile(sample, [0.25, 0.75])) / 1.34 or np.inf)
+    return 0.9 * spread * len(sample) ** -0.2
+
+
+def _density(sample: Sample, values: Values, width: float, whole: Sample | None = None) -> Values:
+    """A kernel estimate, reflected at the ends of the `whole` sample so that none leaks past."""
+    ordered = np.sort(sample)
+    low, high = np.quantile(sample if whole is None else whole, [0, 1])
+
+    def plain(value: float) -> float:
+        near = slice(*np.searchsorted(ordered, value + _KERNEL_REACH * width * np.array([-1, 1])))
+        return float(np.sum(np.exp(-(((ordered[near] - value) / width) ** 2) / 2)))
+
+    sums = [plain(y) + plain(2 * low - y) + plain(2 * high - y) for y in np.ravel(values)]
+    inside = (low <= values) & (values <= high)
+    return inside * np.reshape(sums, np.shape(values)) / (len(sample) * width * np.sqrt(2 * np.pi))
 
 
 def _outputs(model: Model, x: np.ndarray, inputs: Inputs, held: Any) -> Float[np.ndarray, " n"]:

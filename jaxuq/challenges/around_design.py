@@ -17,8 +17,7 @@ from jaxuq.challenges.challenger import (
     Outputs,
     Points,
 )
-from jaxuq.challenges.failure_modes import ModeChallenger
-from jaxuq.estimate import Estimate
+from jaxuq.challenges.failure_modes import ModeChallenger, Required
 from jaxuq.inputs.joint import Inputs
 
 # The search for failure modes about a design ends when this fraction of the directions is open.
@@ -41,12 +40,6 @@ class Surroundings(NamedTuple):
     scatter: Any
     outputs: list[int]
     required: float
-
-
-class _Required(NamedTuple):
-    """Stands for a failure study's answer."""
-
-    probability: Estimate
 
 
 def _avoiding_wild(evidence: Evidence) -> Evidence:
@@ -84,17 +77,17 @@ class _ModesAtSite(ModeChallenger):
         probability = ndtr(-self._surroundings.required)
         local = replace(
             evidence,
-            answer=_Required(Estimate(probability, probability, probability)),
+            answer=Required.of(probability),
             x=evidence.x[is_near],
             y=evidence.y[is_near],
         )
-        return self._outside(local, rng, _LEFT_OPEN)
+        return self.outside(local, rng, _LEFT_OPEN)
 
-    def _within_limits(self, evidence: Evidence, u: Points) -> Points:
-        return self._limits._within_limits(evidence, u)
+    def within_limits(self, evidence: Evidence, u: Points) -> Points:
+        return self._limits.within_limits(evidence, u)
 
-    def _margin(self, values: Float[np.ndarray, "... k"]) -> Any:
-        return super()._margin(values[..., self._surroundings.outputs])
+    def margin(self, values: Float[np.ndarray, "... k"]) -> Any:
+        return super().margin(values[..., self._surroundings.outputs])
 
 
 class DesignChallenger(Challenger):

@@ -33,7 +33,7 @@ _PASSES = 4
 # A simulator that crashes at so many challenges is sent to no more extremes.
 MOST_CRASHES = 6
 # Student's t with the ensemble's five degrees of freedom passes this once in a hundred.
-_SURPRISING_STDS = 4.0
+SURPRISING_STDS = 4.0
 # An error below this fraction of the outputs' spread cannot move an answer by a usual tolerance.
 _HARMLESS_ERROR = 0.02
 # Nor is an error below this fraction of the prediction a surprise, as for a constant output.
@@ -154,7 +154,7 @@ class Challenger:
         """
         spread = np.std(y[:-1], axis=0)
         harmless = _HARMLESS_ERROR * spread + _ROUND_OFF * np.abs(challenge.mean)
-        allowed = np.maximum(_SURPRISING_STDS * challenge.std, harmless)
+        allowed = np.maximum(SURPRISING_STDS * challenge.std, harmless)
         return bool(np.any(np.abs(y[-1] - challenge.mean) > allowed))
 
     def unseen(self, evidence: Evidence) -> Unseen:

@@ -8,7 +8,7 @@ do not matter.
 A direction is open while no run rules out such a half-space along it, and a run closes it.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -29,6 +29,7 @@ from jaxuq.challenges.challenger import (
     extents,
     predicted,
 )
+from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs
 from jaxuq.model.host import CHUNK, ENSEMBLE_FREEDOM
 from jaxuq.numerics.plans import resample
@@ -70,6 +71,16 @@ _MOST_EARLY_SURPRISES = 2
 _NEARLY_BEST = 0.95
 
 
+class Required(NamedTuple):
+    """Stands for a failure study's answer, in a study of another goal."""
+
+    probability: Estimate
+
+    @classmethod
+    def of(cls, probability: float) -> "Required":
+        return cls(Estimate(probability, probability, probability))
+
+
 class ModeChallenger(Challenger):
     """Surrounds the safe region with safe runs, and the failure region with failed ones."""
 
@@ -86,23 +97,27 @@ class ModeChallenger(Challenger):
     def propose(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
         if len(evidence.with_outcome("crashed")) >= MOST_CRASHES:
             return None
-        standing = evidence.standing()
-        outside = [made for made in standing if self._margin(made.mean) > 0]
-        # A run from when failure seemed likelier may be too near to count.
-        sizes = np.linalg.norm(self.scores_of(outside), axis=1)
-        challenge = None
-        if np.sum(sizes > self._reach(evidence)) < max(len(self.inputs) + 1, _LEAST_OUTSIDE):
-            challenge = self._outside(evidence, rng, _OPEN_OUTSIDE)
-        if challenge is None and len(standing) - len(outside) < _MOST_INSIDE:
+        challenge = self.propose_outside(evidence, rng)
+        inside = [made for made in evidence.standing() if not self.margin(made.mean) > 0]
+        if challenge is None and len(inside) < _MOST_INSIDE:
             challenge = self._inside(evidence, rng, _OPEN_INSIDE)
         return challenge
 
+    def propose_outside(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
+        """The next of the runs that surround the safe region, unless they are enough."""
+        made = [each for each in evidence.standing() if self.margin(each.mean) > 0]
+        # A run from when failure seemed likelier may be too near to count.
+        sizes = np.linalg.norm(self.scores_of(made), axis=1)
+        if np.sum(sizes > self._reach(evidence)) >= max(len(self.inputs) + 1, _LEAST_OUTSIDE):
+            return None
+        return self.outside(evidence, rng, _OPEN_OUTSIDE)
+
     def propose_extra(self, evidence: Evidence, rng: np.random.Generator) -> Challenge:
-        challenge = self._outside(evidence, rng, 0) or self._inside(evidence, rng, 0)
+        challenge = self.outside(evidence, rng, 0) or self._inside(evidence, rng, 0)
         return challenge or super().propose_extra(evidence, rng)
 
     def is_surprise(self, challenge: Challenge, y: Outputs) -> bool:
-        return bool((self._margin(y[-1]) > 0) != (self._margin(challenge.mean) > 0))
+        return bool((self.margin(y[-1]) > 0) != (self.margin(challenge.mean) > 0))
 
     def unseen(self, evidence: Evidence) -> Unseen:
         """The largest flat mode that the safe runs leave room for, in 95 of 100 directions."""
@@ -110,14 +125,14 @@ class ModeChallenger(Challenger):
         distances = extents(self._runs(evidence, safe=True), directions).clip(0, None)
         # A direction in which the model fails just past the runs belongs to a known mode.
         past = (distances[:, None] + 0.1) / _SHORT_OF_LIMIT
-        is_new = self._mean_margin(evidence, directions * past) > 0
+        is_new = self.mean_margin(evidence, directions * past) > 0
         mode = float(np.quantile(ndtr(-distances) * is_new, 0.95))
         island = super().unseen(evidence)
         return Unseen(
             mode, f"another failure mode with a probability of up to {mode:.1g}, or {island.words}"
         )
 
-    def _margin(self, values: Float[np.ndarray, "... k"]) -> Any:
+    def margin(self, values: Float[np.ndarray, "... k"]) -> Any:
         return system_margin(values, self._system)
 
     def _reach(self, evidence: Evidence) -> float:
@@ -127,20 +142,20 @@ class ModeChallenger(Challenger):
 
     def _runs(self, evidence: Evidence, safe: bool) -> Points:
         """Those on one side. Runs on the limit state itself count for both."""
-        margins = self._margin(evidence.y) * (1 if safe else -1)
+        margins = self.margin(evidence.y) * (1 if safe else -1)
         return self.scores(evidence.x[margins > -_ON_LIMIT_STATE * max(margins.max(), 0)])
 
     def _with_pending(self, evidence: Evidence, safe: bool) -> Points:
         pending = evidence.with_outcome("pending")
-        on_side = [challenge for challenge in pending if (self._margin(challenge.mean) > 0) == safe]
+        on_side = [challenge for challenge in pending if (self.margin(challenge.mean) > 0) == safe]
         return np.vstack([self._runs(evidence, safe), self.scores_of(on_side)])
 
-    def _certainty(self, evidence: Evidence, u: Points) -> Float[np.ndarray, " n"]:
+    def certainty(self, evidence: Evidence, u: Points) -> Float[np.ndarray, " n"]:
         """The system's predicted margin, in standard deviations."""
         mean, std = evidence.host.margins(np.asarray(self.inputs.from_normal(u)), with_noise=True)
-        return self._margin(np.nan_to_num(mean / std))
+        return self.margin(np.nan_to_num(mean / std))
 
-    def _within_limits(self, evidence: Evidence, u: Points) -> Points:
+    def within_limits(self, evidence: Evidence, u: Points) -> Points:
         """Points pulled in to where a simulator can be expected to run."""
         reach = self._reach(evidence)
         # In two inputs a square about the circle is enough. More inputs need a wider cube.
@@ -152,7 +167,7 @@ class ModeChallenger(Challenger):
         radius = max(_RETREAT * crashes.min(initial=np.inf), reach + _REMOTE / 2)
         return u * np.minimum(radius / np.linalg.norm(u, axis=1, keepdims=True), 1)
 
-    def _outside(
+    def outside(
         self, evidence: Evidence, rng: np.random.Generator, left_open: float
     ) -> Challenge | None:
         """A run that should be safe, and closes the most directions to a hidden series mode."""
@@ -162,31 +177,31 @@ class ModeChallenger(Challenger):
         distances = np.linalg.norm(self._pulled_to_safety(evidence, directions * reach), axis=1)
         distances = np.where(distances < reach - 1e-9, _SHORT_OF_LIMIT * distances, reach)
         is_open = extents(self._with_pending(evidence, safe=True), directions) < distances
-        is_open &= self._mean_margin(evidence, directions * distances[:, None]) > 0
+        is_open &= self.mean_margin(evidence, directions * distances[:, None]) > 0
         if is_open.mean() <= left_open:
             return None
         # From just past the reach to so far that the cube's corners are met.
         radii = reach * np.geomspace(1.1, 8 * np.sqrt(len(self.inputs)), 2 * CANDIDATES)
         aims = directions[is_open][rng.integers(is_open.sum(), size=len(radii))]
         aims[::4] = directions[rng.integers(len(directions), size=len(radii) // 4)]
-        u = self._pulled_to_safety(evidence, self._within_limits(evidence, aims * radii[:, None]))
+        u = self._pulled_to_safety(evidence, self.within_limits(evidence, aims * radii[:, None]))
         gains = np.sum(u @ directions[is_open].T > distances[is_open], axis=1) / len(directions)
         return self._best(evidence, u, gains, side=1)
 
-    def _mean_margin(self, evidence: Evidence, u: Points) -> Float[np.ndarray, " n"]:
+    def mean_margin(self, evidence: Evidence, u: Points) -> Float[np.ndarray, " n"]:
         """The system's margin by each output's member of most weight, which is enough to aim by."""
         x = np.asarray(self.inputs.from_normal(u))
-        return self._margin(evidence.host.margins(x, by_leaders=True)[0])
+        return self.margin(evidence.host.margins(x, by_leaders=True)[0])
 
     def _pulled_to_safety(self, evidence: Evidence, u: Points) -> Points:
         """Points that are predicted to fail move towards a safe origin, until they do not."""
-        fails = self._mean_margin(evidence, np.vstack([0 * u[:1], u])) <= 0
+        fails = self.mean_margin(evidence, np.vstack([0 * u[:1], u])) <= 0
         if fails[0] or not fails.any():
             return u
         failing = u[fails[1:]]
         scales = np.zeros((len(failing), 1))
         for step in 0.5 ** np.arange(1, _BISECTIONS + 1):
-            scales += step * (self._mean_margin(evidence, (scales + step) * failing) > 0)[:, None]
+            scales += step * (self.mean_margin(evidence, (scales + step) * failing) > 0)[:, None]
         pulled = u.copy()
         pulled[fails[1:]] = scales * failing
         return pulled
@@ -207,7 +222,7 @@ class ModeChallenger(Challenger):
             return None
         starts = np.resize(failing, (CANDIDATES, len(self.inputs)))
         steps = rng.uniform(0, 3, (CANDIDATES, 1)) * rng.standard_normal(starts.shape)
-        u = self._within_limits(evidence, starts + steps)
+        u = self.within_limits(evidence, starts + steps)
         gains = np.sum(u @ directions[is_open].T > cuts[is_open], axis=1) / len(directions)
         return self._best(evidence, u, gains, side=-1)
 
@@ -216,7 +231,7 @@ class ModeChallenger(Challenger):
     ) -> Challenge | None:
         """The nearest of the points that close nearly the most, and should fall on `side`."""
         x = np.asarray(self.inputs.from_normal(u))
-        certainty = side * self._certainty(evidence, u)
+        certainty = side * self.certainty(evidence, u)
         # A run that falls on the other side closes nothing, and would pass for a surprise.
         chance = np.maximum(2 * stdtr(ENSEMBLE_FREEDOM, certainty) - 1, 0)
         acquisition = gains * chance**2 * crash_discount(evidence.crash_chance(x))

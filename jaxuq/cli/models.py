@@ -24,13 +24,14 @@ from jaxuq.files.tables import Table, as_csv
 from jaxuq.fitting.fit import MEMBERS, fit
 from jaxuq.fitting.gradients import within_limit
 from jaxuq.inputs.joint import Inputs, require_kinds
-from jaxuq.integrals.intervals import moment_intervals, sobol_intervals
+from jaxuq.integrals.intervals import moment_intervals
 from jaxuq.learning.blocks import Devices
 from jaxuq.learning.pools import open_pool
 from jaxuq.learning.scoring import score as score_points
 from jaxuq.learning.selection import select
 from jaxuq.model.model import Model, rows_of
 from jaxuq.model.validation import TableWarning
+from jaxuq.sensitivity.intervals import sobol_intervals
 
 # The choices of --criterion. The first two seek a boundary, and the rest an extreme.
 CRITERIA = ("U", "EFF", "EI", "LogEI", "AEI")

@@ -13,7 +13,9 @@ from jaxuq.design.moments import MeanAndVariance
 from jaxuq.design.paths import ExpectedLoss, MeanLifetime
 from jaxuq.design.quantity import Quantity
 from jaxuq.design.reliability import ReliabilityIndex
+from jaxuq.design.tails import Tail
 from jaxuq.integrals.critical import Kinds, Profiles, read_characteristics
+from jaxuq.reliability.quantiles import read_levels
 
 Outputs = int | Sequence[int] | None
 
@@ -74,6 +76,28 @@ class DesignMoments:
         index = self._read(ReliabilityIndex(self._chosen(outputs)))[0]
         return SystemReliability(index, ndtr(-index))
 
+    def quantile(self, level: float) -> Float[Array, "*k"]:
+        """The value that each output stays below with the probability `level`.
+
+        Args:
+            level: a plain number, as in `goals.Quantile`.
+
+        Returns:
+            One number, or k.
+        """
+        return self._tails(level)[..., 0]
+
+    def tail_mean(self, level: float) -> Float[Array, "*k"]:
+        """The mean of each output beyond that quantile (CVaR).
+
+        Args:
+            level: as in `quantile`.
+
+        Returns:
+            One number, or k.
+        """
+        return self._tails(level)[..., 1]
+
     def lifetime(
         self, outputs: Outputs = None, *, system: str = "series", time: str | None = None
     ) -> Float[Array, ""]:
@@ -118,6 +142,11 @@ class DesignMoments:
     @cached_property
     def _indices(self) -> Float[Array, "*k 1"]:
         return self._of_each(ReliabilityIndex)
+
+    def _tails(self, level: float) -> Float[Array, "*k 2"]:
+        if (levels := read_levels(level)).ndim:
+            raise ValueError(f"level must be one number; got {level!r}.")
+        return self._of_each(lambda outputs: Tail(outputs, float(levels)))
 
     def _of_each(self, kind: Callable[[tuple[int]], Quantity]) -> Float[Array, "*k size"]:
         values = [self._read(kind((output,))) for output in range(self._output_count)]

@@ -150,7 +150,8 @@ class HyperparameterSpace(Node):
             noise += self.noise_variance * weight**2 / variance
         jitter = jnp.sum(runs.real, dtype=float) / MAX_CONDITION
         metric = Metric(length, warp, directions)
-        if (tangents := runs.derivatives(metric)) is not None:
+        if runs.slope is not None:
+            tangents: Any = runs.derivatives(metric)
             # A slope's variance grows as the length scale shrinks, and its jitter must keep up.
             # It follows the shortest of all. Slopes that the trend fits exactly would else gain
             # without end as σ and the other inputs' length scales shrink together.

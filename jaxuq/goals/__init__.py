@@ -9,6 +9,7 @@ from jaxuq.goals.minimum import Minimum
 from jaxuq.goals.moment_bounds import MomentBounds
 from jaxuq.goals.moments import Moments
 from jaxuq.goals.quality_loss import QualityLoss
+from jaxuq.goals.quantile import Quantile
 from jaxuq.goals.robust_design import RobustDesign
 from jaxuq.learning.candidates import Candidates
 
@@ -23,6 +24,7 @@ __all__ = [
     "MomentBounds",
     "Moments",
     "QualityLoss",
+    "Quantile",
     "RobustDesign",
     "Step",
 ]

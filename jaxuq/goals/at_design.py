@@ -1,6 +1,6 @@
 """What the other goals say of one design: each quantity's own interval, and its own next run."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -14,17 +14,20 @@ from jaxuq.design.reliability import ReliabilityIndex
 from jaxuq.design.response import of_outputs
 from jaxuq.design.search import DesignSearch
 from jaxuq.design.space import DesignSpace, Point
+from jaxuq.design.tails import Tail
 from jaxuq.estimate import Estimate
 from jaxuq.goals.failure import FailureProbability
 from jaxuq.goals.goal import CrashChance
 from jaxuq.goals.lifetime import Lifetime
 from jaxuq.goals.paths import Context, PathGoal
 from jaxuq.goals.quality_loss import QualityLoss
+from jaxuq.goals.quantile import Quantile
 from jaxuq.inputs.paths import Layout
 from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
 from jaxuq.integrals.intervals import estimate_moments
 from jaxuq.integrals.measure import Measure
 from jaxuq.learning.candidates import Candidates
+from jaxuq.reliability.quantiles import TailRegion
 from jaxuq.reliability.surrogate_region import FailureRegion
 
 # The lines give the value of a failure probability, so its sample need not grow for precision.
@@ -53,6 +56,11 @@ def with_interval(
     if isinstance(quantity, MeanAndVariance):
         return search.refined(quantity, site)
     model = of_outputs(search.model, quantity.outputs)
+    if isinstance(quantity, Tail):
+        tails = Quantile(quantity.level, rtol / 2)
+        at_site = tails.prepare(search.space.inputs_at(site), np.random.default_rng(0))
+        found = tails.estimate_with_crashes(model, at_site, chance)
+        return Estimate(*np.transpose([astuple(found.quantile), astuple(found.tail_mean)]))
     if isinstance(quantity, PathMean):
         # Half of the tolerance, so that the sampling error leaves room for the model's.
         goal, context = _path_goal(search.space, quantity, site, rtol / 2)
@@ -74,6 +82,12 @@ def own_candidates(
     if isinstance(quantity, PathMean):
         goal, context = _path_goal(search.space, quantity, site, 0.0)
         return goal.candidates(model, context, rng)
+    if isinstance(quantity, Tail):
+        region_of_tail = TailRegion(
+            model.on_host(), search.space.inputs_at(site), quantity.level, rng
+        )
+        x, worth = region_of_tail.sample(_LEARNING_POINTS).worth_of_runs(model.on_host(), rng)
+        return Candidates(x, worth.mean(axis=0))
     assert isinstance(quantity, ReliabilityIndex)
     region = FailureRegion(model, search.space.inputs_at(site), "series", rng)
     sample = region.sample(_LEARNING_POINTS)

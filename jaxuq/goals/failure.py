@@ -127,9 +127,7 @@ class FailureProbability(Goal[FailureEstimates]):
         return max(2 * dim + 2, 12)
 
     def first_design(self, inputs: Inputs, size: int, seed: int) -> Points:
-        """Wider than the inputs, since failures lie in their tails."""
-        u = np.asarray(inputs.to_normal(inputs.design(size, seed)))
-        return np.asarray(inputs.from_normal((1 + 1.5 / np.sqrt(len(inputs))) * u))
+        return widened_design(inputs, size, seed)
 
     def prepare(self, inputs: Inputs, rng: np.random.Generator) -> _Context:
         require_kinds(inputs, "goals.FailureProbability")
@@ -227,6 +225,12 @@ class FailureProbability(Goal[FailureEstimates]):
             "u": "every point of the pool has U of at least 2",
             "eff": "no point of the pool has an EFF over 0.001 of the output's spread",
         }[self.method]
+
+
+def widened_design(inputs: Inputs, size: int, seed: int) -> Points:
+    """Wider than the inputs, since failures lie in their tails."""
+    u = np.asarray(inputs.to_normal(inputs.design(size, seed)))
+    return np.asarray(inputs.from_normal((1 + 1.5 / np.sqrt(len(inputs))) * u))
 
 
 def _probability(sample: Sample) -> tuple[float, float]:

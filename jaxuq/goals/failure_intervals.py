@@ -46,13 +46,7 @@ def failure_intervals(
         1.0 1.0
     """
     goal = FailureProbability(_RTOL, system="series" if system is None else system)
-    measure = read_free(model, inputs, at)
-    if is_traced(model, measure):
-        raise ValueError(
-            "Intervals are for reports. Under a JAX transformation use uq.failure_probability."
-        )
-    held = {name: float(np.asarray(value)) for name, value in (at or {}).items()}
-    context = goal.prepare(holding(inputs, held).reordered(measure.order), as_generator(0))
+    context = goal.prepare(inputs_for_report(model, inputs, at, "probability"), as_generator(0))
     found = [goal.estimate(each, context) for each in ([model] if system else model.outputs())]
     if len(found) == 1:
         return found[0]
@@ -62,6 +56,20 @@ def failure_intervals(
         max(each.sampling_error for each in found),
         max(each.samples for each in found),
     )
+
+
+def inputs_for_report(
+    model: Model, inputs: Inputs, at: Mapping[str, ArrayLike] | None, wanted: str
+) -> Inputs:
+    """In the model's order, with those in `at` held."""
+    measure = read_free(model, inputs, at, wanted)
+    if is_traced(model, measure):
+        function = "failure_probability" if wanted == "probability" else wanted
+        raise ValueError(
+            f"Intervals are for reports. Under a JAX transformation use uq.{function}."
+        )
+    held = {name: float(np.asarray(value)) for name, value in (at or {}).items()}
+    return holding(inputs, held).reordered(measure.order)
 
 
 def _stacked(estimates: list[Estimate]) -> Estimate:

@@ -98,8 +98,8 @@ class RobustDesign(Goal[DesignEstimates]):
 
     Args:
         objective: a JAX function of `m` to minimise. `m` is a `DesignMoments`, with the outputs'
-            moments, reliability, lifetime and quality loss, and the nominal `design` by name. The
-            default is the first output's mean + 3 std.
+            moments, quantiles, reliability, lifetime and quality loss, and the nominal `design` by
+            name. The default is the first output's mean + 3 std.
         constraints: functions of `m` that must be at least zero, as a list or by name. One that
             uses the reliability must be so at the lower end of its interval. The objective and
             each constraint are taken at their worst over any interval inputs.
@@ -182,9 +182,9 @@ class RobustDesign(Goal[DesignEstimates]):
                 best.evaluation.slopes[row]
             )
             for quantity, place in search.costs.quantities:
-                if not isinstance(quantity, MeanAndVariance) and weights[place.start] > 1e-9:
+                if not isinstance(quantity, MeanAndVariance) and weights[place].sum() > 1e-9:
                     x, worth = own_candidates(search, quantity, best.evaluation.sites[row], rng)
-                    found.append(Candidates(x, NARROWING * weights[place.start] * worth))
+                    found.append(Candidates(x, NARROWING * weights[place].sum() * worth))
         if len(found[0].x) == 0:  # No cost depends on the outputs, so any run will do.
             return Candidates(np.asarray(context.inputs.sample(1)), np.zeros(1))
         return Candidates(*map(np.concatenate, zip(*found, strict=True)))

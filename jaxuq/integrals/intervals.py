@@ -1,13 +1,11 @@
-"""95 % intervals for the output's moments and Sobol indices."""
+"""95 % intervals for the output's moments."""
 
 import warnings
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float
 from scipy.special import stdtrit
 
 from jaxuq.checks import as_generator, is_traced
@@ -18,19 +16,15 @@ from jaxuq.gp.output import Output
 from jaxuq.gp.padding import pad_rows
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample, tail_scores
-from jaxuq.integrals import sampled
 from jaxuq.integrals.factors import Product, map_products
 from jaxuq.integrals.fixed_rule import FEW_POINTS, FixedRule
 from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.moments import OutputMoments, combine_members, output_moments
 from jaxuq.integrals.sampled import OnRule
-from jaxuq.integrals.sobol import ByInput, input_rows, partial_variances, sobol
-from jaxuq.integrals.spread import OnSample, Spread, shifts_of_sum, spread_of_variance
+from jaxuq.integrals.spread import Spread, shifts_of_sum, spread_of_variance
 from jaxuq.model.host import CHUNK, ENSEMBLE_FREEDOM
 from jaxuq.model.model import Model, table_faults
 from jaxuq.model.validation import TableWarning
-from jaxuq.numerics.compiling import compiled
-from jaxuq.numerics.plans import replicate_error
 
 # A study of the moments makes no run further than this from the centre, in normal scores.
 FURTHEST_SCORE = 4.5
@@ -51,15 +45,6 @@ class MomentEstimates(Displayed):
 
     mean: Estimate
     variance: Estimate
-
-
-@dataclass(frozen=True, repr=False)
-class SobolEstimates(ByInput):
-    """The indices of `uq.sobol`, each with its interval."""
-
-    names: tuple[str, ...]
-    first: Estimate
-    total: Estimate
 
 
 def moment_intervals(model: Model, inputs: Inputs) -> MomentEstimates:
@@ -84,46 +69,10 @@ def moment_intervals(model: Model, inputs: Inputs) -> MomentEstimates:
         >>> print(round(mean.low, 2), round(mean.high, 2))  # 1 + 0.5
         1.5 1.5
     """
-    return estimate_moments(model, *_read(model, inputs))
+    return estimate_moments(model, *read_for_report(model, inputs))
 
 
-def sobol_intervals(model: Model, inputs: Inputs) -> SobolEstimates:
-    """First-order and total Sobol indices with 95 % intervals. See `moment_intervals`.
-
-    Args:
-        model, inputs: as in `moment_intervals`.
-
-    Returns:
-        The inputs' `names`, and `first` and `total`, each an `Estimate` with an entry for each.
-
-    Example:
-        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
-        >>> x = inputs.design(30)
-        >>> model = uq.fit(x, x[:, 0] + x[:, 1], inputs=inputs)
-        >>> first = uq.sobol_intervals(model, inputs).first
-        >>> print(first.low.round(2), first.high.round(2))  # 0.5² and 3² / 12, which sum to 1
-        [0.25 0.75] [0.25 0.75]
-    """
-    measure, sample = _read(model, inputs)
-    indices = jax.device_get(sobol(model, inputs))
-    if model.has_closed_form:
-        values, variances, unexplained = map_products(
-            _sobol_errors, model, measure, jnp.array(measure.order), sample
-        )
-        std = np.sqrt(model.mixture.total_variance(variances, values))
-        # The variance that the predictor does not explain could belong to any input.
-        errors = model.coverage_factor * std + model.mixture.average(unexplained)[:, None, None]
-    else:
-        errors = _sampled_sobol_errors(model, measure)
-    errors = model.mixture.for_user(errors)
-    first, total = (
-        Estimate(value, np.clip(value - error, 0, 1), np.clip(value + error, 0, 1))
-        for value, error in zip((indices.first, indices.total), errors, strict=True)
-    )
-    return SobolEstimates(indices.names, first, total)
-
-
-def _read(model: Model, inputs: Inputs) -> tuple[Measure, WeightedSample]:
+def read_for_report(model: Model, inputs: Inputs) -> tuple[Measure, WeightedSample]:
     measure = Measure.read(model, inputs, None)
     if is_traced(model, inputs):
         raise ValueError("Intervals are for reports. Under a JAX transformation use uq.moments.")
@@ -280,50 +229,3 @@ def _log_error(coverage_factor: float, relative: Spread) -> tuple[np.ndarray, np
     # An answer that single runs move by more than its half-width has not settled.
     variance = np.maximum(squared_quantile * np.log1p(relative.variance), np.log1p(jackknife))
     return np.sqrt(variance), 1 - 1 / excess
-
-
-def _sampled_sobol_errors(model: Model, measure: Measure) -> Float[np.ndarray, "k 2 groups"]:
-    """The rule's error, and the model's, taken to be independent from one run to the next."""
-    *parts, variance = jax.device_get(sampled.partial_variances(model, measure))
-    replicates = np.stack(parts, axis=2) / variance[:, :, None, None]
-    indices = replicates.mean(axis=0).clip(0, 1)
-    _, _, predictor, residual = jax.device_get(sampled.moment_parts(model, measure))
-    unexplained = (residual / (residual + predictor))[:, None, None]
-    std = 2 * np.sqrt(indices * (1 - indices) * unexplained / model.run_count)
-    return np.hypot(replicate_error(replicates), model.coverage_factor * std) + unexplained
-
-
-@compiled
-def _sobol_errors(
-    output: Output, product: Product, order: Int[Array, " d"], sample: WeightedSample
-) -> tuple[Float[Array, "2 factors"], Float[Array, "2 factors"], Float[Array, ""]]:
-    """The first and total indices, their variances to first order, and the unexplained share.
-
-    An index is E[effect²] / D, so a change δg of the process moves it by
-    2 E[(effect − index × (μ − μ̄)) δg] / D.
-    """
-    first, total, variance = partial_variances(output, product, None, order)
-    indices = jnp.stack([first, total]) / variance
-    weights = output.posterior.part_weights
-    rows = input_rows(product.columns, order)
-    at_sample = product.map(lambda f: f.slice.features(sample.x[:, f.slice.columns]))[rows]
-    means = product.map(lambda f: f.rule.root_weights**2 @ f.slice.features(f.rule.nodes))[rows]
-    whole = at_sample.prod(axis=0) @ weights
-    centre = means.prod(axis=0) @ weights
-    alone = jnp.einsum("fmn,fn,n->fm", at_sample, _all_but_one(means), weights) - centre
-    in_all = whole[None] - jnp.einsum("fmn,fn,n->fm", _all_but_one(at_sample), means, weights)
-    slopes = (
-        2
-        * (jnp.stack([alone, in_all]) - indices[..., None] * (whole - centre)[None, None])
-        / variance
-    )
-    variances = OnSample.of(output, sample).variances_of_averages(slopes.reshape(indices.size, -1))
-    residual = sample.weights @ output.posterior.predict(output.x.standardise(sample.x))[1]
-    return indices, variances.reshape(indices.shape), residual / (residual + variance)
-
-
-def _all_but_one(factors: Float[Array, "factors ..."]) -> Float[Array, "factors ..."]:
-    """For each factor, the product of the others."""
-    one = jnp.ones_like(factors[:1])
-    before = jnp.cumprod(jnp.concatenate([one, factors[:-1]]), axis=0)
-    return before * jax.lax.cumprod(jnp.concatenate([factors[1:], one]), reverse=True)

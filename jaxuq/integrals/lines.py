@@ -6,6 +6,7 @@ host, where their number can follow the failure regions that it finds.
 
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -58,10 +59,13 @@ def failure_probability(
     return _of_model(model, read_free(model, inputs, at), count)
 
 
-def read_free(model: Model, inputs: Inputs, at: Mapping[str, ArrayLike] | None) -> Measure:
+def read_free(
+    model: Model, inputs: Inputs, at: Mapping[str, ArrayLike] | None, wanted: str = "probability"
+) -> Measure:
     """A measure that holds only independent inputs, and not all of them."""
     measure = Measure.read(model, inputs, at)
-    if any(isinstance(link, Logarithm) for link, _ in model.mixture.linked):
+    is_logarithm = any(isinstance(link, Logarithm) for link, _ in model.mixture.linked)
+    if is_logarithm and wanted == "probability":
         message = (
             "The model is of a logarithm, so its output can never cross zero. For a margin, fit "
             "with transform=None."
@@ -70,23 +74,24 @@ def read_free(model: Model, inputs: Inputs, at: Mapping[str, ArrayLike] | None) 
     if {measure.order[column] for column in measure.held} & set(sum(inputs.linked, ())):
         raise ValueError("at cannot hold an input that is correlated with others here.")
     if len(measure.held) == len(inputs):
-        raise ValueError("at holds every input, so there is no probability.")
+        raise ValueError(f"at holds every input, so there is no {wanted}.")
     measure.warn_if_unseen(model)
     return measure
 
 
+def free_points(measure: Measure, u: Float[Array, "m free"]) -> Float[Array, "m d"]:
+    """In the model's columns, from independent normal scores of the inputs that are not held."""
+    free = np.array([i for column, i in enumerate(measure.order) if column not in measure.held])
+    scores = jnp.zeros((len(u), len(measure.order))).at[:, free].set(u)
+    x = measure.inputs.from_normal(scores)[:, np.array(measure.order)]
+    for column, value in measure.held.items():
+        x = x.at[:, column].set(value)
+    return x
+
+
 @with_static(2)
 def _of_model(model: Model, measure: Measure, lines: int) -> Float[Array, "*k"]:
-    free = np.array([i for column, i in enumerate(measure.order) if column not in measure.held])
-
-    def points(u: Float[Array, "m free"]) -> Float[Array, "m d"]:
-        scores = jnp.zeros((len(u), model.dim)).at[:, free].set(u)
-        x = measure.inputs.from_normal(scores)[:, np.array(measure.order)]
-        for column, value in measure.held.items():
-            x = x.at[:, column].set(value)
-        return x
-
-    return _along_lines(model, points, len(free), lines)
+    return _along_lines(model, partial(free_points, measure), model.dim - len(measure.held), lines)
 
 
 def _along_lines(

@@ -1,5 +1,6 @@
 """Moments and Sobol indices by the fixed rule, for a model that has no closed form."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -55,7 +56,7 @@ def _moment_parts(
 
 
 def partial_variances(
-    model: Model, measure: Measure
+    model: Model, measure: Measure, groups: Sequence[tuple[int, ...]]
 ) -> tuple[
     Float[Numbers, "replicates k groups"],
     Float[Numbers, "replicates k groups"],
@@ -80,7 +81,7 @@ def partial_variances(
     both = balanced(np.sum(first.log_ratios + second.log_ratios, axis=1))[:, None]
     alone = []
     in_all = []
-    for group in measure.groups():
+    for group in groups:
         is_swapped = np.isin(measure.order, group)
         change = outputs(xp.where(is_swapped[None], second.x, first.x)) - a
         weights = balanced(np.sum(first.log_ratios + is_swapped * second.log_ratios, axis=1))

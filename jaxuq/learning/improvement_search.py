@@ -27,7 +27,7 @@ _BEST_RUNS = 4
 def ranked_runs(host: HostModel) -> tuple[Points, np.ndarray, np.ndarray]:
     """The costliest level's runs in order of μ + σ, with their μ and σ."""
     leader = host.leader()
-    x = leader.x.restore(leader.posterior.runs.t[leader.posterior.at_target])
+    x = np.asarray(leader.x.restore(leader.posterior.runs.t[leader.posterior.at_target]))
     mean, std = (column[:, 0] for column in host.predict(x))
     order = np.argsort(mean + std)
     return x[order], mean[order], std[order]

@@ -1,5 +1,6 @@
 """Pictures of answers that need nothing but the answer itself."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -28,18 +29,41 @@ def draw_sobol(indices: Any, ax: Axes | None, *, output: int = 0) -> Axes:
         index if has_intervals else Estimate(index, index, index)
         for index in (indices.first, indices.total)
     ]
-    count = both[0].value.size // len(indices.names)
-    first, total = (of_output(index, output, count) for index in both)
-    order = np.argsort(-total.value, kind="stable")[:_MOST_BARS]
-    shown = f"the {_MOST_BARS} largest of {len(indices.names)}" * (len(indices.names) > _MOST_BARS)
+    bars = {"alone": both[0], "in total": both[1]}
+    return finish(_bars(indices.names, bars, ax, output), banded=False, loc="lower right")
+
+
+def draw_shapley(effects: Any, ax: Axes | None, *, output: int = 0) -> Axes:
+    return _bars(effects.names, {"Shapley effect": effects.effects}, ax, output)
+
+
+def _bars(names: Sequence[str], bars: dict[str, Estimate], ax: Axes | None, output: int) -> Axes:
+    """A row for each name, in the order of the last of the `bars`."""
+    shares = [of_output(each, output, each.value.size // len(names)) for each in bars.values()]
+    order = np.argsort(-shares[-1].value, kind="stable")[:_MOST_BARS]
+    shown = f"the {_MOST_BARS} largest of {len(names)}" * (len(names) > _MOST_BARS)
     ax = axes_for(ax, "share of the variance", shown)
     rows = np.arange(len(order))
-    for shift, index, label in ((-0.2, first[order], "alone"), (0.2, total[order], "in total")):
-        errors = np.abs([index.low, index.high] - index.value) if has_intervals else None
-        ax.barh(rows + shift, index.value, 0.4, xerr=errors, label=label)
-    ax.set_yticks(rows, [literal(indices.names[row]) for row in order])
+    height = 0.8 / len(bars)
+    for place, (label, share) in enumerate(zip(bars, shares, strict=True)):
+        index = share[order]
+        errors = np.abs([index.low, index.high] - index.value) if share.error.any() else None
+        shift = height * (place - (len(bars) - 1) / 2)
+        ax.barh(rows + shift, index.value, height, xerr=errors, label=label)
+    ax.set_yticks(rows, [literal(names[row]) for row in order])
     ax.set(ylim=(len(rows) - 0.4, -0.6))
-    return finish(ax, banded=False, loc="lower right")
+    return ax
+
+
+def draw_distribution(found: Any, ax: Axes | None, *, quantity: str = "cdf") -> Axes:
+    """Of `uq.output_distribution`."""
+    require_choice(quantity, ("cdf", "pdf"), "quantity")
+    ax = axes_for(ax, "output", "probability below" if quantity == "cdf" else "density")
+    order = np.argsort(found.y, axis=None)
+    curve = getattr(found, quantity)
+    ends = (np.ravel(end)[order] for end in (curve.value, curve.low, curve.high))
+    band(ax, np.ravel(found.y)[order], Estimate(*ends), "estimate")
+    return finish(ax)
 
 
 def draw_membership(

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from jaxuq.analysis.distribution import output_distribution
 from jaxuq.checks import require_choice
 from jaxuq.design.pareto import pareto_front
 from jaxuq.display import shown_fields
@@ -17,12 +18,15 @@ from jaxuq.goals.failure import FailureEstimates
 from jaxuq.goals.lifetime import LifetimeEstimates
 from jaxuq.goals.moment_bounds import BoundEstimates
 from jaxuq.goals.quality_loss import LossEstimates
+from jaxuq.goals.quantile import QuantileEstimates
 from jaxuq.goals.robust_design import DesignEstimates, RobustDesign
-from jaxuq.integrals.intervals import MomentEstimates, sobol_intervals
+from jaxuq.integrals.intervals import MomentEstimates
 from jaxuq.plot import answers
 from jaxuq.plot.axes import axes_for, band, finish, of_output
 from jaxuq.plot.designs import draw_limit_states
 from jaxuq.plot.models import draw_boundary
+from jaxuq.sensitivity.intervals import sobol_intervals
+from jaxuq.sensitivity.shapley import shapley
 from jaxuq.study.result import Result
 
 Picture = Callable[..., Axes]
@@ -87,6 +91,30 @@ def _sobol(result: Result[Any], ax: Axes | None, *, output: int = 0) -> Axes:
     return answers.draw_sobol(sobol_intervals(result.model.output(output), result.inputs), ax)
 
 
+def _shapley(result: Result[Any], ax: Axes | None, *, output: int = 0) -> Axes:
+    return answers.draw_shapley(shapley(result.model.output(output), result.inputs), ax)
+
+
+def _failure_drivers(result: Result[Any], ax: Axes | None) -> Axes:
+    system = getattr(result.goal, "system", "series")
+    ax = answers.draw_shapley(shapley(result.model, result.inputs, of="failure", system=system), ax)
+    ax.set_xlabel("share of the failure")
+    return ax
+
+
+def _distribution(result: Result[Any], ax: Axes | None, *, output: int = 0) -> Axes:
+    """The density, with any quantiles marked."""
+    found = output_distribution(result.model.output(output), result.inputs)
+    ax = answers.draw_distribution(found, ax, quantity="pdf")
+    if isinstance(result.answer, QuantileEstimates):
+        quantiles = of_output(result.quantile, output, result.model.output_count)
+        ends = map(np.ravel, (result.levels, quantiles.value, quantiles.low, quantiles.high))
+        for index, (level, value, low, high) in enumerate(zip(*ends, strict=True), start=1):
+            ax.axvline(value, color=f"C{index}", label=f"{100 * level:.8g} % quantile")
+            ax.axvspan(low, high, color=f"C{index}", alpha=0.2, linewidth=0)
+    return finish(ax)
+
+
 def _boundary(result: Result[Any], ax: Axes | None, **options: Any) -> Axes:
     return draw_boundary(result.model, result.inputs, ax, **options)
 
@@ -109,10 +137,16 @@ def _of_answer(picture: Picture) -> Picture:
 
 # The first of each is the default. Every goal has "convergence".
 _PICTURES: dict[type, dict[str, Picture]] = {
-    MomentEstimates: {"convergence": _convergence, "sobol": _sobol},
+    MomentEstimates: {
+        "convergence": _convergence,
+        "sobol": _sobol,
+        "shapley": _shapley,
+        "distribution": _distribution,
+    },
+    QuantileEstimates: {"distribution": _distribution, "shapley": _shapley},
     BoundEstimates: {"membership": _of_answer(answers.draw_membership)},
     EnvelopeEstimates: {"envelope": _of_answer(answers.draw_envelope)},
-    FailureEstimates: {"boundary": _boundary},
+    FailureEstimates: {"boundary": _boundary, "shapley": _failure_drivers},
     LifetimeEstimates: {
         "survival": _of_answer(answers.draw_survival),
         "curve": _of_answer(answers.draw_failure_curve),

@@ -126,8 +126,13 @@ class Subset(NamedTuple):
     reached: bool
 
 
-def descend_subsets(margin: Margin, dim: int, size: int, rng: np.random.Generator) -> Subset:
-    """Chains take preconditioned Crank–Nicolson steps, whose length adapts to the acceptance."""
+def descend_subsets(
+    margin: Margin, dim: int, size: int, rng: np.random.Generator, mass: float | None = None
+) -> Subset:
+    """Chains take preconditioned Crank–Nicolson steps, whose length adapts to the acceptance.
+
+    With `mass`, they descend until about that probability is left, and not until the margin is 0.
+    """
     chains = size // _CHAIN
     u = rng.standard_normal((_CHAIN, chains, dim))
     values = margin(u.reshape(-1, dim)).reshape(_CHAIN, chains)
@@ -135,11 +140,12 @@ def descend_subsets(margin: Margin, dim: int, size: int, rng: np.random.Generato
     variations = []
     step_size = 0.6
     while True:
-        threshold = max(np.partition(values.ravel(), chains - 1)[chains - 1], 0)
+        floor = 0 if mass is None else np.quantile(values, min(mass / probability, 1))
+        threshold = max(np.partition(values.ravel(), chains - 1)[chains - 1], floor)
         inside = values <= threshold
         probability *= inside.mean()
         variations.append(inside.mean(axis=0).std() / inside.mean() / np.sqrt(chains))
-        if threshold == 0 or inside.mean() > 0.9 or probability < LEAST_PROBABILITY:
+        if threshold == floor or inside.mean() > 0.9 or probability < LEAST_PROBABILITY:
             break
         seeds = rng.choice(inside.sum(), chains, replace=False)
         point = u[inside][seeds]
@@ -152,4 +158,4 @@ def descend_subsets(margin: Margin, dim: int, size: int, rng: np.random.Generato
             step_size = min(step_size * np.exp(accept.mean() - _ACCEPTANCE), 1.0)
     # The levels are neither independent nor fully dependent: take the mean of those two errors.
     variation = (np.linalg.norm(variations) + np.sum(variations)) / 2
-    return Subset(u[inside], probability, float(variation), bool(threshold == 0))
+    return Subset(u[inside], probability, float(variation), bool(threshold == floor))

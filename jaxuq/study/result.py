@@ -104,10 +104,11 @@ class Result(Displayed, Generic[Answer]):
         | goal | kinds, the default first, and their options |
         |---|---|
         | every one | "convergence" (`quantity`, `output`) |
-        | `Moments` | "convergence", "sobol" (`output`) |
+        | `Moments` | "convergence"; "sobol", "shapley", "distribution" (`output`) |
+        | `Quantile` | "distribution", "shapley" (`output`) |
         | `MomentBounds` | "membership" (`quantity`, `output`) |
         | `Envelope` | "envelope" (`positions`) |
-        | `FailureProbability` | "boundary" (`along`, `at`, `output`) |
+        | `FailureProbability` | "boundary" (`along`, `at`, `output`), "shapley" |
         | `Lifetime` | "survival", "curve" |
         | `QualityLoss` | "convergence", "worst_at" (`along`) |
         | `Density` | "density" (`positions`), "reliability" (`positions`) |

@@ -1,9 +1,9 @@
-"""First-order and total Sobol indices, in closed form."""
+"""Sobol indices, in closed form."""
 
 import warnings
 from collections.abc import Mapping
 from functools import partial
-from operator import add
+from itertools import combinations, compress
 from typing import Any
 
 import equinox as eqx
@@ -17,13 +17,20 @@ from jaxuq.display import Displayed, Sheet, draw
 from jaxuq.gp.output import Output
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals import sampled
-from jaxuq.integrals.factors import Product, concatenate, map_moving
+from jaxuq.integrals.factors import Product, map_moving
 from jaxuq.integrals.gram import Gram
 from jaxuq.integrals.measure import Measure
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.extended import Extended, quadratic_forms
-from jaxuq.numerics.mapping import map_first_axis
+from jaxuq.sensitivity.subsets import (
+    Groups,
+    Rows,
+    all_grams,
+    closed_variances,
+    grams_of,
+    input_rows,
+)
 
 # Below this fraction of the runs' variance, what is left to apportion is round-off.
 _LEAST_VARIANCE = 1e-24
@@ -39,6 +46,10 @@ class ByInput(Displayed):
     def _sheet(self: Any) -> Sheet:
         first, total = jax.device_get((self.first, self.total))
         rows = [[name, first[i], total[i]] for i, name in enumerate(self.names)]
+        if self.second is not None:
+            second = jax.device_get(self.second)
+            pairs = combinations(enumerate(self.names), 2)
+            rows += [[f"{a} × {b}", second[i, j], ""] for (i, a), (j, b) in pairs]
         return Sheet("", ["input", "first", "total"], rows)
 
 
@@ -51,16 +62,23 @@ class SobolIndices(ByInput, eqx.Module):
         first: the share that an input explains alone.
         total: its share with all its interactions.
         defined: false where the output does not vary; the indices are then NaN.
+        second: with `order=2`, each pair's share, `(d, d)`. It is symmetric, with a zero diagonal.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
     first: Float[Array, "d *k"]
     total: Float[Array, "d *k"]
     defined: Bool[Array, "*outputs"]
+    second: Float[Array, "d d *k"] | None = None
 
 
 def sobol(
-    model: Model, inputs: Inputs, *, at: Mapping[str, ArrayLike] | None = None
+    model: Model,
+    inputs: Inputs,
+    *,
+    at: Mapping[str, ArrayLike] | None = None,
+    order: int = 1,
+    groups: Groups = None,
 ) -> SobolIndices:
     """Which inputs drive the output's variance: the Sobol indices of the posterior mean μ.
 
@@ -69,9 +87,13 @@ def sobol(
 
     Args:
         model, inputs, at: as in `uq.moments`.
+        order: 2 adds what each pair explains together, beyond their own first-order indices. It
+            takes at most 40 rows.
+        groups: rows that each stand for several inputs, as in `{"loads": ["wind", "snow"]}`. They
+            come first, and the other inputs keep their own.
 
     Returns:
-        A `SobolIndices`: the inputs' `names`, and their `first` and `total` indices.
+        A `SobolIndices`: the inputs' `names`, and their `first`, `total` and `second` indices.
 
     Example:
         >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
@@ -82,42 +104,49 @@ def sobol(
         ('a', 'b') [0.25 0.75]
     """
     measure = Measure.read(model, inputs, at)
-    names = group_names(measure)
+    rows = Rows.read(measure, order, groups)
     measure.require_moments(model)
     measure.warn_if_unseen(model)
-    if model.has_closed_form:
-        of_member = partial(partial_variances, order=np.array(measure.order))
-        parts = model.mixture.average(map_moving(_grams, of_member, model, measure))
-        least: Any = _LEAST_VARIANCE
-    else:
-        parts = [part.mean(axis=0) for part in sampled.partial_variances(model, measure)]
-        least = _LEAST_VARIANCE * model.y.reshape(-1, model.output_count).var(axis=0)
-    first, total, variance = parts
+    first, total, second, variance = _variances(model, measure, rows)
+    least: Any = _LEAST_VARIANCE
+    if not model.has_closed_form:  # Its variances are in the outputs' units.
+        least = least * model.y.reshape(-1, model.output_count).var(axis=0)
     xp = array_module(variance)
     defined = variance > least
     if is_concrete(defined) and not np.all(defined):
         message = "The model's output does not vary, so its Sobol indices are undefined."
         warnings.warn(message, JaxuqWarning, stacklevel=2)
     scale = xp.where(defined, 1 / xp.where(defined, variance, 1), np.nan)[:, None]
-    return to_device(
-        model.mixture.for_user(SobolIndices(names, first * scale, total * scale, defined))
-    )
+    second = None if second is None else second * scale[..., None]
+    indices = SobolIndices(rows.names, first * scale, total * scale, defined, second)
+    return to_device(model.mixture.for_user(indices))
 
 
-def group_names(measure: Measure) -> tuple[str, ...]:
-    if not measure.groups():
-        raise ValueError("at holds every input, so there is no variance to apportion.")
-    return tuple("+".join(measure.inputs.names[i] for i in group) for group in measure.groups())
+def _variances(model: Model, measure: Measure, rows: Rows) -> list[Any]:
+    """Those of the first, the total and any second indices, and the whole. Outputs come first."""
+    order = np.array(measure.order)
+    if not model.has_closed_form:
+        return jax.tree.map(lambda part: part.mean(axis=0), sampled_variances(model, measure, rows))
+    if rows.is_plain:
+        of_member = partial(partial_variances, order=order)
+        first, total, whole = model.mixture.average(map_moving(grams_of, of_member, model, measure))
+        return [first, total, None, whole]
+    count = len(rows.names)
+    subsets = np.vstack([rows.with_pairs, ~rows.members, rows.members.any(axis=0)])
+    of_member = partial(closed_variances, order=order, subsets=subsets)
+    closed = model.mixture.average(map_moving(grams_of, of_member, model, measure))
+    second = rows.interactions(closed[:, : -count - 1]) if rows.has_pairs else None
+    return [closed[:, :count], closed[:, -1:] - closed[:, -count - 1 : -1], second, closed[:, -1]]
 
 
-def input_rows(columns: list[Int[Array, "_ b"]], order: Int[Array, " d"]) -> Int[Array, " factors"]:
-    """From each stack's columns, the rows that put its factors in the order of `group_names`."""
-    return jnp.argsort(jnp.concatenate([order[stack].min(axis=1) for stack in columns]))
-
-
-@compiled
-def _grams(product: Product) -> tuple[list[Gram], list[Int[Array, "_ b"]]]:
-    return [map_first_axis(Gram.of, stack) for stack in product.stacks], product.columns
+def sampled_variances(model: Model, measure: Measure, rows: Rows) -> list[Any]:
+    """The same by the fixed rule, with a first axis over its replicates."""
+    factors = measure.groups()
+    sets = [sum(compress(factors, members), ()) for members in rows.with_pairs]
+    closed, total, whole = sampled.partial_variances(model, measure, sets)
+    count = len(rows.names)
+    second = rows.interactions(closed) if rows.has_pairs else None
+    return [closed[..., :count], total[..., :count], second, whole]
 
 
 @compiled
@@ -126,10 +155,9 @@ def partial_variances(
 ) -> tuple[Float[Array, " factors"], Float[Array, " factors"], Float[Array, ""]]:
     """Var E[μ | Xₖ] and E Var[μ | all but Xₖ] for each factor, and Var μ.
 
-    `fixed` is None, or the `_grams` of further factors.
+    `fixed` is as in `all_grams`.
     """
-    stacks, columns = map(add, _grams(product), fixed or ([], []))
-    grams = concatenate(stacks)
+    grams, columns = all_grams(product, fixed)
     weights = output.posterior.part_weights * product.held * grams.scale.prod(axis=0)
     unit = Gram.unit(len(weights))
 

@@ -1,0 +1,156 @@
+"""A surrogate's quantile and the mean beyond it, by importance sampling of its tail."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.optimize import brentq
+from scipy.special import ndtr
+from scipy.stats import norm
+
+from jaxuq.inputs.joint import Inputs
+from jaxuq.model.host import CHUNK, HostModel
+from jaxuq.numerics.plans import REPLICATES, replicate_error, resample
+from jaxuq.reliability.importance import NormalMixture, normalised
+from jaxuq.reliability.sampling import descend_subsets
+
+Values = Float[np.ndarray, " n"]
+Pair = Float[np.ndarray, " 2"]
+# The least probability beyond a level. Further out, a line of ± 7.5 σ would lose part of the tail.
+LEAST_TAIL = 1e-6
+# The first sample, which finds the tail that the others are aimed at.
+_PILOT_POINTS = 4096
+# Points that are resampled there and clustered, to centre the importance density.
+_SEEDS = 1024
+# Samples are aimed, and the far side of an interval is set, as if σ were this many times larger.
+_CAUTION = 2.0
+# The contour of a quantile is taken to be this thick, as a share of the tail's mean excess.
+_THICKNESS = 0.25
+
+
+def side_and_mass(level: float) -> tuple[int, float]:
+    """1 for the upper tail or −1 for the lower, and the probability in it."""
+    return (1, 1 - level) if level >= 0.5 else (-1, level)
+
+
+def read_levels(levels: object) -> Float[np.ndarray, "*levels"]:
+    try:
+        found = np.asarray(levels, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(f"levels must be a plain number or a list; got {levels!r}.") from None
+    # The margin lets 1 − 1e-6 pass, whatever its round-off.
+    if (
+        found.ndim > 1
+        or not found.size
+        or not np.all(np.fmin(found, 1 - found) > 0.999 * LEAST_TAIL)
+    ):
+        raise ValueError(
+            f"levels must be probabilities from 1e-6 to 1 − 1e-6, such as 0.99; got {levels!r}."
+        )
+    return found
+
+
+def upper_tail(values: Values, weights: Values, mass: float) -> Pair:
+    """The value that is exceeded with probability `mass`, and the mean of what exceeds it."""
+    order = np.argsort(-values)
+    reached = np.cumsum(weights[order]) - weights[order] / 2
+    quantile = np.interp(mass, reached, values[order])
+    return np.array([quantile, quantile + weights @ np.maximum(values - quantile, 0) / mass])
+
+
+class TailSample(NamedTuple):
+    """Importance points in replicates. The means are signed so that the tail is the upper one."""
+
+    u: Float[np.ndarray, "n d"]
+    x: Float[np.ndarray, "n d"]
+    weights: Values
+    means: Values
+    stds: Values
+    mass: float
+
+    @property
+    def tail(self) -> Pair:
+        return upper_tail(self.means, self.weights, self.mass)
+
+    @property
+    def sampling_errors(self) -> Pair:
+        parts = zip(*(np.split(a, REPLICATES) for a in (self.means, self.weights)), strict=True)
+        return replicate_error(
+            np.array([upper_tail(y, REPLICATES * w, self.mass) for y, w in parts])
+        )
+
+    def slopes(self, caution: float = 1.0) -> Float[np.ndarray, "2 n"]:
+        """To first order the quantile errs as g does on its contour, and the mean as g beyond."""
+        quantile, mean = self.tail
+        width = np.hypot(caution * self.stds, _THICKNESS * (mean - quantile)) + np.finfo(float).tiny
+        scores = np.clip((self.means - quantile) / width, -40, 40)
+        found = self.weights * np.stack([norm.pdf(scores) / width, ndtr(scores)])
+        return found / found.sum(axis=1, keepdims=True)
+
+    def where_unsure(
+        self, rng: np.random.Generator, caution: float = 1.0
+    ) -> tuple[Float[np.ndarray, "q d"], Float[np.ndarray, "2 q"]]:
+        """A few of the points, drawn where those errors are large, and `slopes` for them."""
+        slopes = self.slopes(caution)
+        errors = slopes * self.stds + np.finfo(float).tiny
+        chances = np.mean(errors / errors.sum(axis=1, keepdims=True), axis=0)
+        rows, counts = np.unique(resample(chances, CHUNK, rng), return_counts=True)
+        return self.x[rows], slopes[:, rows] * counts / (CHUNK * chances[rows])
+
+    def worth_of_runs(
+        self, model: HostModel, rng: np.random.Generator
+    ) -> tuple[Float[np.ndarray, "q d"], Float[np.ndarray, "2 q"]]:
+        """Points, and what a run at each takes off the model's std on the contour and beyond it."""
+        x, slopes = self.where_unsure(rng, _CAUTION)
+        return x, slopes @ model.functionals(x)[0].std_reduction()
+
+    def cautious_tail(self) -> Pair:
+        """Of the output with the model's error added, which counts regions that may be extreme."""
+        spread = _CAUTION * self.stds + np.finfo(float).tiny
+
+        def scores(quantile: float) -> Values:
+            with np.errstate(over="ignore"):
+                return np.clip((self.means - quantile) / spread, -40, 40)
+
+        def surplus(quantile: float) -> float:
+            return self.weights @ ndtr(scores(quantile)) - self.mass
+
+        low, high = np.min(self.means - 40 * spread), np.max(self.means + 40 * spread)
+        if not surplus(low) > 0 > surplus(high):
+            return self.tail
+        quantile = brentq(surplus, low, high, xtol=1e-12 * (high - low) + np.finfo(float).tiny)
+        z = scores(quantile)
+        excess = (self.means - quantile) * ndtr(z) + spread * norm.pdf(z)
+        return np.array([quantile, quantile + self.weights @ excess / self.mass])
+
+
+class TailRegion:
+    """Aims importance sampling at wherever one output is, or may be, beyond its quantile."""
+
+    def __init__(
+        self, model: HostModel, inputs: Inputs, level: float, rng: np.random.Generator
+    ) -> None:
+        self._model = model
+        self._inputs = inputs
+        self._rng = rng
+        self.side, self._mass = side_and_mass(level)
+        found = descend_subsets(self._cautious_margin, len(inputs), 4 * CHUNK, rng, self._mass)
+        self._mixture = NormalMixture.around(found.u, rng)
+        pilot = self.sample(_PILOT_POINTS)
+        # Half of the seeds lie in the model's own tail, and half where one may hide.
+        seeds = [
+            pilot.u[resample(normalised(np.log(chances + 1e-300)), _SEEDS // 2, rng)]
+            for chances in (pilot.slopes(0)[1], pilot.slopes(_CAUTION)[1])
+        ]
+        self._mixture = NormalMixture.around(np.vstack(seeds), rng)
+
+    def sample(self, size: int) -> TailSample:
+        u, log_weights = self._mixture.draw(size, self._rng)
+        x = np.asarray(self._inputs.from_normal(u))
+        mean, std = self._model.predict(x)
+        weights = np.exp(log_weights) / size
+        return TailSample(u, x, weights, self.side * mean[:, 0], std[:, 0], self._mass)
+
+    def _cautious_margin(self, u: Float[np.ndarray, "n d"]) -> Values:
+        mean, std = self._model.predict_by_leaders(np.asarray(self._inputs.from_normal(u)))
+        return -(self.side * mean + std)[:, 0]

@@ -1,0 +1,1 @@
+"""Which inputs drive the variance of an output, or its failure."""
