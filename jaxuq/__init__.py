@@ -5,6 +5,7 @@ from jaxuq.analysis.distribution import cdf_bounds, output_distribution, output_
 from jaxuq.analysis.tails import quantile
 from jaxuq.checks import JaxuqWarning, enable_x64
 from jaxuq.design.pareto import pareto_front
+from jaxuq.distributions.discrete import categorical, constant, discrete
 from jaxuq.distributions.families import (
     beta,
     fisher_f,
@@ -31,6 +32,7 @@ from jaxuq.gp.kernels import Kernel
 from jaxuq.gp.output import Prediction
 from jaxuq.inputs.designs import design_variable
 from jaxuq.inputs.joint import Inputs
+from jaxuq.inputs.measurements import from_samples
 from jaxuq.inputs.paths import sample_paths
 from jaxuq.inputs.processes import gaussian_process
 from jaxuq.inputs.ranges import fuzzy, grid, interval
@@ -72,16 +74,20 @@ __all__ = [
     "SobolIndices",
     "Study",
     "beta",
+    "categorical",
     "cdf_bounds",
+    "constant",
     "criteria",
     "density",
     "design_variable",
+    "discrete",
     "enable_x64",
     "failure_intervals",
     "failure_probability",
     "fisher_f",
     "fit",
     "from_pdf",
+    "from_samples",
     "fuzzy",
     "gamma",
     "gaussian_process",

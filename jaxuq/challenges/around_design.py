@@ -121,7 +121,7 @@ class DesignChallenger(Challenger):
         if len(evidence.with_outcome("crashed")) >= MOST_CRASHES:
             return None
         for each in surroundings:
-            if len(evidence.standing()) < _USUAL + len(each.scatter) + 1:
+            if len(evidence.standing()) < _USUAL + np.sum(~each.scatter.is_discrete) + 1:
                 challenge = challenge or _ModesAtSite(each, self.seed).propose(evidence, rng)
         return challenge
 

@@ -184,11 +184,13 @@ class Challenger:
     def directions(self) -> Float[np.ndarray, "m d"]:
         """Unit vectors. A quarter use one or two inputs, as real mechanisms often do."""
         rng = np.random.default_rng(self.seed)
-        rows = rng.standard_normal((_DIRECTIONS, len(self.inputs)))
+        is_free = ~self.inputs.is_discrete | self.inputs.is_discrete.all()
+        rows = rng.standard_normal((_DIRECTIONS, is_free.sum()))
         sparse = rows[: _DIRECTIONS // 4]
         ranks = rng.random(sparse.shape).argsort(axis=1)
         sparse *= ranks < rng.integers(1, 3, (len(sparse), 1))
-        return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+        # No run can go further along a discrete input, so there is nothing to look for that way.
+        return (rows / np.linalg.norm(rows, axis=1, keepdims=True)) @ np.eye(len(is_free))[is_free]
 
     def _tried(self, evidence: Evidence) -> Points:
         unfinished = evidence.with_outcome("pending", "crashed")

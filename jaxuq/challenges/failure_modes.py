@@ -88,6 +88,7 @@ class ModeChallenger(Challenger):
         super().__init__(inputs, seed)
         self._system = system
         self._atol = atol
+        self._dim = int(np.sum(~inputs.is_discrete))
 
     def is_due_early(self, evidence: Evidence, budget_spent: float) -> bool:
         is_informative = len(evidence.with_outcome("surprised")) < _MOST_EARLY_SURPRISES
@@ -108,7 +109,7 @@ class ModeChallenger(Challenger):
         made = [each for each in evidence.standing() if self.margin(each.mean) > 0]
         # A run from when failure seemed likelier may be too near to count.
         sizes = np.linalg.norm(self.scores_of(made), axis=1)
-        if np.sum(sizes > self._reach(evidence)) >= max(len(self.inputs) + 1, _LEAST_OUTSIDE):
+        if np.sum(sizes > self._reach(evidence)) >= max(self._dim + 1, _LEAST_OUTSIDE):
             return None
         return self.outside(evidence, rng, _OPEN_OUTSIDE)
 
@@ -159,7 +160,7 @@ class ModeChallenger(Challenger):
         """Points pulled in to where a simulator can be expected to run."""
         reach = self._reach(evidence)
         # In two inputs a square about the circle is enough. More inputs need a wider cube.
-        wanted = reach * min(1 + len(self.inputs) / 10, 1.5)
+        wanted = reach * min(1 + self._dim / 10, 1.5)
         limit = max(min(wanted, _LARGEST_SCORE), reach + 0.5)
         u = np.clip(u, *allowed_scores(self.inputs, limit))
         crashes = np.linalg.norm(self.scores_of(evidence.with_outcome("crashed")), axis=1)
@@ -171,6 +172,8 @@ class ModeChallenger(Challenger):
         self, evidence: Evidence, rng: np.random.Generator, left_open: float
     ) -> Challenge | None:
         """A run that should be safe, and closes the most directions to a hidden series mode."""
+        if self._dim == 0:
+            return None
         reach = self._reach(evidence)
         directions = self.directions()
         # Towards a mode that is known, only a nearer one would add anything.
@@ -181,10 +184,13 @@ class ModeChallenger(Challenger):
         if is_open.mean() <= left_open:
             return None
         # From just past the reach to so far that the cube's corners are met.
-        radii = reach * np.geomspace(1.1, 8 * np.sqrt(len(self.inputs)), 2 * CANDIDATES)
+        radii = reach * np.geomspace(1.1, 8 * np.sqrt(self._dim), 2 * CANDIDATES)
         aims = directions[is_open][rng.integers(is_open.sum(), size=len(radii))]
         aims[::4] = directions[rng.integers(len(directions), size=len(radii) // 4)]
-        u = self._pulled_to_safety(evidence, self.within_limits(evidence, aims * radii[:, None]))
+        u = aims * radii[:, None]
+        # The discrete inputs are drawn, so that the runs do not all share their commonest values.
+        u[:, self.inputs.is_discrete] = rng.standard_normal((len(u), len(self.inputs) - self._dim))
+        u = self._pulled_to_safety(evidence, self.within_limits(evidence, u))
         gains = np.sum(u @ directions[is_open].T > distances[is_open], axis=1) / len(directions)
         return self._best(evidence, u, gains, side=1)
 
@@ -211,7 +217,7 @@ class ModeChallenger(Challenger):
     ) -> Challenge | None:
         """A run that should fail, and closes the most directions to a hidden parallel mode."""
         sample = FailureRegion(evidence.model, self.inputs, self._system, rng).sample(4 * CHUNK)
-        if not sample.fails.any():
+        if not sample.fails.any() or self._dim == 0:
             return None
         chances = normalised(sample.log_weights[sample.fails])
         failing = sample.u[sample.fails][resample(chances, CHUNK, rng)]

@@ -107,7 +107,15 @@ def _read_runs(arguments: Namespace, file: StudyFile | None) -> tuple[Table, Col
         pair: name for pair, name in slope_columns(table).items() if name in columns.gradients
     }
     try:
-        runs = TableRuns.read(table, sources, results, columns.fidelity, MAX_ROWS, slopes)
+        runs = TableRuns.read(
+            table,
+            sources,
+            results,
+            columns.fidelity,
+            MAX_ROWS,
+            slopes,
+            file.inputs.labels if file else None,
+        )
         if not runs.worked.any():
             raise ValueError(f"{arguments.table}: no row has a value for all of {results}.")
     except ValueError as error:
@@ -191,14 +199,19 @@ def score(arguments: Namespace) -> Report:
         places = np.empty(0, int)
         if len(names) != model.dim:
             raise ValueError(f"{arguments.pool} has {len(names)} columns, for {model.dim} inputs.")
-        for values, lines in table.blocks(names, len(names)):
+        for values, lines in table.blocks(names, len(names), model.labels):
             x = np.vstack([x, values])
             places = np.append(places, lines)
             best = select(model, x, criterion, min(count, len(x)))
             x = x[best]
             places = places[best]
+    labels = model.labels or [None] * model.dim
+    points = [
+        [known[int(v)] if known else v for known, v in zip(labels, row, strict=True)]
+        for row in x.tolist()
+    ]
     rows = list(
-        zip(places.tolist(), x.tolist(), score_points(model, x, criterion).tolist(), strict=True)
+        zip(places.tolist(), points, score_points(model, x, criterion).tolist(), strict=True)
     )
     text = as_csv(
         [label, *names, arguments.criterion], ([place, *x, value] for place, x, value in rows)

@@ -10,6 +10,7 @@ from jaxuq.checks import list_rows
 from jaxuq.cli.slopes import SlopeColumns
 from jaxuq.files.tables import Table
 from jaxuq.gp.padding import MAX_RUNS
+from jaxuq.inputs.levels import Labels
 from jaxuq.model.fidelity import read_fidelity
 
 # The heading of the column of levels, which `jaxuq ask` writes and the other commands read.
@@ -34,11 +35,12 @@ class TableRuns(NamedTuple):
         levels: str | None,
         most: int = MAX_RUNS,
         slopes: SlopeColumns | None = None,
+        labels: Labels | None = None,
     ) -> "TableRuns":
         """From the columns with these headings."""
         known = [*inputs] if levels is None else [*inputs, levels]
         slopes = slopes or {}
-        values, lines = table.read([*known, *outputs, *slopes.values()], len(known), most)
+        values, lines = table.read([*known, *outputs, *slopes.values()], len(known), most, labels)
         y, columns = np.split(values[:, len(known) :], [len(outputs)], axis=1)
         fidelity = None if levels is None else values[:, len(inputs)]
         gradients = np.full((len(y), len(outputs), len(inputs)), np.nan) if slopes else None

@@ -48,8 +48,8 @@ def ask(arguments: Namespace) -> Report:
         outputs = [*outputs, *(slope_heading(y, x) for y in outputs for x in file.inputs.names)]
     names = [*file.inputs.names, *[FIDELITY] * several]
     rows = [
-        [*x, *[level] * several]
-        for x, level in zip(batch.x.tolist(), batch.fidelity.tolist(), strict=True)
+        [*x.values(), *[level] * several]
+        for x, level in zip(file.inputs.labelled(batch.x), batch.fidelity.tolist(), strict=True)
     ]
     text = as_csv([*names, *outputs], ([*row, *[""] * len(outputs)] for row in rows))
     if out:
@@ -125,7 +125,9 @@ def _read_runs(
     inputs, results = ([table.column_of(n) or n for n in part] for part in (file.inputs, outputs))
     slopes = among(slope_columns(table), results, inputs)
     slopes = {pair: name for pair, name in slopes.items() if name not in (*inputs, *results)}
-    return table, TableRuns.read(table, inputs, results, levels, slopes=slopes)
+    return table, TableRuns.read(
+        table, inputs, results, levels, slopes=slopes, labels=file.inputs.labels
+    )
 
 
 def _open(file: StudyFile) -> Study[Any]:

@@ -15,7 +15,8 @@ from typing import Any
 
 from jaxuq import goals
 from jaxuq.checks import prefixed, require_choice
-from jaxuq.distributions import families
+from jaxuq.distributions import discrete, families
+from jaxuq.distributions.measured import fit_measurements
 from jaxuq.files.rows import encodings_of
 from jaxuq.inputs import designs, processes, ranges
 from jaxuq.inputs.joint import Inputs
@@ -71,9 +72,22 @@ def _fuzzy(low: float, peak: float | Sequence[float], high: float) -> ranges.Fuz
     return ranges.fuzzy(low, *(peak if isinstance(peak, list) else [peak]), high)
 
 
+def _measured(
+    measurements: Sequence[float],
+    low: float | None = None,
+    high: float | None = None,
+    family: str | None = None,
+) -> Any:
+    return fit_measurements(measurements, low, high, family)
+
+
 # The constructor for each `kind` of input.
 _KINDS: dict[str, Callable[..., Any]] = {
     **{name: getattr(families, name) for name in _FAMILIES.split()},
+    "constant": discrete.constant,
+    "discrete": discrete.discrete,
+    "categorical": discrete.categorical,
+    "from_samples": _measured,
     "interval": ranges.interval,
     "fuzzy": _fuzzy,
     "grid": ranges.grid,
@@ -218,6 +232,8 @@ def _functions(value: Any, home: Path) -> Any:
 
 
 def _input(given: Any, home: Path) -> Any:
+    if isinstance(given, int | float) and not isinstance(given, bool):
+        return discrete.constant(given)
     settings = _table(given)
     kind = _pop_choice(settings, "kind", _KINDS)
     if "components" in settings:

@@ -79,10 +79,14 @@ class LocalSearch:
         unit = (space.high - space.low) / _SIDE
         aims = landscape.aim(space.sites(start, scenarios), effort)
         visits: dict[tuple[float, ...], _Visit] = {}
+        is_held = np.equal(*space.box.about(start))
+
+        def design_at(z: Any) -> Vector:
+            return np.where(is_held, start, space.low + unit * z)
 
         def costs(z: Vector) -> Table:
             if (key := tuple(z.clip(0, _SIDE))) not in visits:
-                sites = space.sites(space.low + unit * key, scenarios)
+                sites = space.sites(design_at(key), scenarios)
                 evaluation = landscape.evaluate(sites, effort, aims)
                 scaled = np.nan_to_num(evaluation.costs / self.scales, nan=_WORST)
                 visits[key] = _Visit(evaluation, scaled.clip(None, _WORST))
@@ -94,7 +98,7 @@ class LocalSearch:
             found = landscape.gradients(
                 visits[tuple(np.clip(z, 0, _SIDE))].evaluation, space.columns
             )
-            return np.nan_to_num(found * unit / self.scales[:, None])
+            return np.nan_to_num(found * unit * ~is_held / self.scales[:, None])
 
         def best() -> Vector:
             """SLSQP may end anywhere when it fails, so the best of all its visits is taken."""
@@ -119,7 +123,7 @@ class LocalSearch:
             z = best()
         multipliers = self._multipliers(z, costs(z), gradients(*z))
         evaluation = visits[tuple(z.clip(0, _SIDE))].evaluation
-        return space.low + unit * z, evaluation, multipliers, self._violation(costs(z))
+        return design_at(z), evaluation, multipliers, self._violation(costs(z))
 
     def _violation(self, costs: Table) -> float:
         largest = float(np.max(costs - self.caps))

@@ -92,7 +92,7 @@ class DesignSearch:
         self.rough = Landscape(space, leaders(model), self.costs)
         self.whole = Landscape(space, model, self.costs)
         self.width = space.high - space.low
-        self.probes = space.low + sobol_points(_PROBES, len(space.low), rng) * self.width
+        self.probes = space.box.place(sobol_points(_PROBES, len(space.low), rng))
         rows = np.linspace(0, len(space.scenarios) - 1, _PROBED_SCENARIOS).astype(int)
         sites = space.sites(self.probes, space.scenarios[np.unique(rows)])
         costs = self.rough.evaluate(sites, _PROBE_EFFORT).costs
@@ -117,6 +117,14 @@ class DesignSearch:
         for start in starts:
             found.append(self._solve(local, start, self.space.scenarios[:0], found))
         found.sort(key=lambda each: (each.violation, each.costs[objective]))
+        # Each discrete choice is changed in turn, until no change of the best design is left.
+        tried = {self._choices(each.design) for each in found}
+        while others := [
+            d for d in self.space.neighbours(found[0].design) if self._choices(d) not in tried
+        ]:
+            tried.update(map(self._choices, others))
+            found += [self._solve(local, other, found[0].scenarios, []) for other in others]
+            found.sort(key=lambda each: (each.violation, each.costs[objective]))
         return [self.polish(found[0], objective, allowed), *found[1:]]
 
     def polish(self, start: Optimum, objective: int = 0, allowed: ByCost | float = 0.0) -> Optimum:
@@ -143,6 +151,10 @@ class DesignSearch:
         """By more than a fraction of the box; by default, by enough to be matched again."""
         least = least or (_SMALL_MOVE if self.costs.has_moments else _STALE_MOVE)
         return bool(np.any(np.abs(design - before) > least * self.width))
+
+    def _choices(self, design: Design) -> bytes:
+        """What a local search from `design` cannot change."""
+        return self.space.box.about(design)[0].tobytes()
 
     def _is_apart(self, design: Design, others: list[Design]) -> bool:
         return all(self.has_moved(design, other, _APART) for other in others)

@@ -8,7 +8,9 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Bool, Float
 
+from jaxuq.distributions.atoms import Discrete, atom_at, atom_score, nearest_level
 from jaxuq.distributions.columns import TABLE_SCORES, quantile_table
+from jaxuq.inputs.box import Box
 from jaxuq.inputs.designs import DesignVariable
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.processes import Process
@@ -22,6 +24,8 @@ _SCENARIOS = 64
 _HELD_SPREAD = 1e-15
 # A run within this fraction of the held inputs' ranges speaks for a site.
 _NEAR = 0.05
+# How far along its list a discrete variable is moved at a time. Two steps can pass a poor choice.
+_MOST_STEPS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +75,23 @@ class DesignSpace:
     def uncertain(self) -> list[int]:
         return self.inputs.columns() + self.toleranced
 
+    @cached_property
+    def box(self) -> Box:
+        """Of the designs."""
+        laws = tuple(self.inputs.distributions[column] for column in self.columns)
+        return Box(tuple(self.named(self.low)), self.low, self.high, laws)
+
+    def neighbours(self, design: Float[np.ndarray, " v"]) -> Float[np.ndarray, "m v"]:
+        """The designs that differ from it in one choice: by any label, or by a step or two."""
+        found = [np.empty((0, len(design)))]
+        for place, law in enumerate(self.box.laws):
+            if isinstance(law, Discrete):
+                values = np.asarray(law.values)
+                steps = np.abs(np.arange(len(values)) - nearest_level(values, design[place]))
+                others = values[(steps > 0) & (bool(law.labels) | (steps <= _MOST_STEPS))]
+                found.append(np.where(np.arange(len(design)) == place, others[:, None], design))
+        return np.vstack(found)
+
     @property
     def has_grids(self) -> bool:
         return bool(self.inputs.columns(Grid))
@@ -108,6 +129,8 @@ class DesignSpace:
         scatter[..., self.uncertain] = below + fraction * (
             self._quantiles[row + 1, columns] - below
         )
+        for place, law in self._discrete:  # The table would give values between theirs.
+            scatter[..., self.uncertain[place]] = atom_at(*law, u[..., place])
         return sites + scatter * np.where(self._is_relative, np.abs(sites), 1)
 
     def scores(self, site: Point, x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, "m uncertain"]:
@@ -115,6 +138,8 @@ class DesignSpace:
         scatter = (x - site) / np.where(self._is_relative, np.abs(site), 1)
         columns = zip(scatter.T[self.uncertain], self._quantiles.T, strict=True)
         scores = [np.interp(values, table, TABLE_SCORES) for values, table in columns]
+        for place, law in self._discrete:
+            scores[place] = atom_score(*law, x[:, self.uncertain[place]])
         return np.linalg.solve(self._copula_root, scores).T
 
     def about(self, site: Point) -> "Scatter":
@@ -134,6 +159,16 @@ class DesignSpace:
         names = self.inputs.names
         laws = {names[c]: self.inputs.specs[c].law(site[c]) for c in self.toleranced}
         return holding(self.inputs.replace(laws), self.held_at(site))
+
+    @cached_property
+    def _discrete(self) -> list[tuple[int, tuple[np.ndarray, np.ndarray]]]:
+        """Their places among the uncertain inputs, with their values and probabilities."""
+        laws = (self.inputs.distributions[column] for column in self.uncertain)
+        return [
+            (place, (np.asarray(law.values), np.asarray(law.probabilities)))
+            for place, law in enumerate(laws)
+            if isinstance(law, Discrete)
+        ]
 
     @cached_property
     def _is_relative(self) -> Bool[np.ndarray, " d"]:
@@ -165,6 +200,10 @@ class Scatter:
     def __len__(self) -> int:
         return len(self.space.uncertain)
 
+    @property
+    def is_discrete(self) -> Bool[np.ndarray, " uncertain"]:
+        return self.space.inputs.is_discrete[self.space.uncertain]
+
     def from_normal(self, u: Float[np.ndarray, "m uncertain"]) -> Float[np.ndarray, "m d"]:
         x = self.space.made(self.site, u)
         return x if self.is_whole else x[:, self.space.uncertain]
@@ -180,6 +219,10 @@ class Scatter:
 
 def holding(inputs: Inputs, values: dict[str, float]) -> Inputs:
     """With some inputs all but constant, for code that takes random ones only."""
+    is_discrete = dict(zip(inputs.names, inputs.is_discrete, strict=True))
     return inputs.replace(
-        {name: dist.Normal(v, _HELD_SPREAD * abs(v) + 1e-100) for name, v in values.items()}
+        {
+            name: float(v) if is_discrete[name] else dist.Normal(v, _HELD_SPREAD * abs(v) + 1e-100)
+            for name, v in values.items()
+        }
     )

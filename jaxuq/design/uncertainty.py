@@ -83,6 +83,8 @@ class DesignUncertainty:
         offsets = np.abs(designs - best.design) / search.width
         # Near the optimum the Lagrangian lets a rival stand for its projection on the constraints.
         self._is_near = (offsets.max(axis=1) <= 1.01 * _RADII[-1]) & best.is_feasible
+        is_held = np.equal(*search.space.box.about(best.design))
+        self._is_near &= ~offsets[:, is_held].any(axis=1)
         evaluation = search.rough.evaluate(search.space.sites(designs, best.scenarios), _EFFORT)
         costs = np.nan_to_num(evaluation.costs, nan=1e100).clip(-1e100, 1e100)
         costs = costs.reshape(len(designs), len(best.scenarios), -1)
@@ -187,9 +189,8 @@ def _rivals(
     directions = rng.standard_normal((_DIRECTIONS, len(best.design)))
     directions *= search.width / np.abs(directions).max(axis=1, keepdims=True)
     steps = np.vstack([radius * directions for radius in _RADII])
-    near = np.clip(
-        best.design + np.vstack([0 * steps[0], steps]), search.space.low, search.space.high
-    )
+    bounds = search.space.box.about(best.design)
+    near = np.clip(best.design + np.vstack([0 * steps[0], steps]), *bounds)
     excess = search.probe_costs - np.append(best.costs[0], np.zeros(len(best.costs) - 1))
     # A cost that the model has no part in cannot turn out better than it seems.
     penalties = np.where(search.costs.uses.any(axis=1), 1, 1e6) / search.scales

@@ -122,6 +122,40 @@ class Folded(dist.Distribution):
         return jnp.abs(self.base_dist.sample(key, sample_shape))
 
 
+class Measured(dist.Distribution):
+    """`base_dist`, with the `family` that measurements chose and an `account` of that choice."""
+
+    pytree_data_fields = ("base_dist",)
+    pytree_aux_fields = ("family", "account")
+
+    def __init__(self, base_dist: dist.Distribution, family: str, account: str) -> None:
+        self.base_dist = base_dist
+        self.family = family
+        self.account = account
+        super().__init__(validate_args=False)
+
+    def __repr__(self) -> str:
+        return self.account
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return self.base_dist.support
+
+    @property
+    def mean(self) -> Float[Array, ""]:
+        return self.base_dist.mean
+
+    @property
+    def variance(self) -> Float[Array, ""]:
+        return self.base_dist.variance
+
+    def log_prob(self, value: Values) -> Values:
+        return self.base_dist.log_prob(value)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Values:
+        return self.base_dist.sample(key, sample_shape)
+
+
 class Invalid(dist.Distribution):
     """Stands for a distribution with impossible parameters until `Inputs` can name the input.
 

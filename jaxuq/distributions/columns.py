@@ -11,6 +11,8 @@ from jaxtyping import Array, Float
 from scipy.special import log_ndtr, ndtr, softmax
 
 from jaxuq.checks import Numbers, is_concrete
+from jaxuq.distributions.atoms import Discrete, atom_at, atom_score
+from jaxuq.distributions.classes import Measured
 from jaxuq.distributions.marginals import Marginal
 from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.mapping import map_values
@@ -94,6 +96,11 @@ def _on_host(
     function: Callable[[dist.Distribution, Any], Column], law: Any, values: Float[np.ndarray, " n"]
 ) -> Float[np.ndarray, " n"]:
     """Samplers ask for many small batches of quantiles, so the commonest laws skip the device."""
+    if isinstance(law, Measured):
+        return _on_host(function, law.base_dist, values)
+    if isinstance(law, Discrete) and function is not _log_density:
+        convert = atom_at if function is _from_score else atom_score
+        return convert(np.asarray(law.values), np.asarray(law.probabilities), values)
     family = type(law) if function is _from_score else None
     if family is dist.Normal:
         return float(law.loc) + float(law.scale) * values
@@ -113,7 +120,7 @@ def log_densities(laws: Laws, x: Float[Numbers, "n d"]) -> Float[Numbers, "n d"]
 
 def lacks_moment(law: dist.Distribution, power: int) -> bool:
     """Whether E|X|^power is known to be infinite. Of a traced law nothing is known."""
-    if type(law) in (dist.Normal, dist.Uniform, dist.LogNormal) or not is_concrete(law):
+    if type(law) in (dist.Normal, dist.Uniform, dist.LogNormal, Discrete) or not is_concrete(law):
         return False
     with jax.core.eval_context():
         return not _has_moment(law, power)

@@ -10,7 +10,8 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
 from jaxuq.distributions import substitutions
-from jaxuq.distributions.classes import Folded, Triangular
+from jaxuq.distributions.atoms import Discrete, atom_at, atom_score
+from jaxuq.distributions.classes import Folded, Measured, Triangular
 from jaxuq.distributions.coordinates import Support, Values, locate
 from jaxuq.distributions.tabulated import Tabulated
 from jaxuq.numerics.panels import panel_rule
@@ -20,6 +21,8 @@ from jaxuq.numerics.pytrees import Node
 _DENSITY_PANELS = 18
 # Enough halvings to use up float64's 53 bits.
 _BISECTIONS = 60
+# Stands for a probability of zero.
+_NO_WEIGHT = 1e-100
 
 
 class Rule(Node):
@@ -37,6 +40,8 @@ class Marginal(Node):
 
     @classmethod
     def of(cls, distribution: dist.Distribution) -> "Marginal":
+        if isinstance(distribution, Discrete):
+            return _Atoms(distribution.probabilities, (), distribution.values)
         weights, parts = zip(*_parts(distribution), strict=True)
         return cls(jnp.stack([jnp.asarray(weight, dtype=float) for weight in weights]), parts)
 
@@ -76,6 +81,27 @@ class Marginal(Node):
         rules = [_part_rule(part, cuts, order, power, refine) for part in self.parts]
         roots = [jnp.sqrt(self.weights[k]) * rule.root_weights for k, rule in enumerate(rules)]
         return Rule(jnp.concatenate([rule.nodes for rule in rules]), jnp.concatenate(roots))
+
+
+class _Atoms(Marginal):
+    """A discrete law, whose `weights` are those of its `values`. Its rule is an exact sum."""
+
+    values: Float[Array, " parts"]
+
+    def to_score(self, x: Values) -> Values:
+        return atom_score(self.values, self.weights, x)
+
+    def from_score(self, score: Values) -> Values:
+        return atom_at(self.values, self.weights, score)
+
+    def has_moment(self, power: int | Array) -> Bool[Array, ""]:
+        return jnp.ones((), bool)
+
+    def rule(
+        self, cuts: Float[Array, " cuts"], order: int, power: int | Array = 0, refine: int = 1
+    ) -> Rule:
+        # The root has no slope at zero, where an impossible value would spoil every gradient.
+        return Rule(self.values, jnp.sqrt(self.weights + _NO_WEIGHT))
 
 
 def _bisect(marginal: Marginal, score: Values) -> Values:
@@ -128,7 +154,7 @@ def _parts(law: dist.Distribution) -> list[tuple[Any, substitutions.Substitution
             (weight, substitutions.MappedSubstitution(c, transform))
             for weight, c in _parts(law.base_dist)
         ]
-    if isinstance(law, dist.ExpandedDistribution):
+    if isinstance(law, dist.ExpandedDistribution | Measured):
         return _parts(law.base_dist)
     return [(1.0, _substitution(law))]
 

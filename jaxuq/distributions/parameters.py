@@ -1,6 +1,7 @@
 """Reads the numbers that describe one input."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxuq.checks import as_floats, is_concrete, require_x64
+from jaxuq.distributions.atoms import Discrete
 from jaxuq.distributions.classes import Invalid
 from jaxuq.distributions.coordinates import Support
 
@@ -22,7 +24,10 @@ Built = TypeVar("Built")
 def constructor(
     build: Callable[Arguments, Built],
 ) -> Callable[Arguments, Built]:
-    """Defers a complaint about the arguments to `Inputs`, which knows the input's name."""
+    """Defers a complaint about the arguments to `Inputs`, which knows the input's name.
+
+    An input with no spread is a constant.
+    """
 
     @functools.wraps(build)
     def construct(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Any:
@@ -30,9 +35,35 @@ def constructor(
         try:
             return build(*args, **kwargs)
         except ValueError as error:
+            arguments = inspect.signature(build).bind(*args, **kwargs).arguments
+            if (value := _only_value(arguments)) is not None:
+                return as_constant(value)
             return Invalid(f"{build.__name__}: {error}")
 
     return construct
+
+
+def _only_value(arguments: dict[str, Any]) -> float | None:
+    """The one value that a constructor's arguments leave, if they leave only one."""
+    given = {name: value for name, value in arguments.items() if value is not None}
+    try:
+        numbers = {name: float(value) for name, value in given.items()}
+    except (TypeError, ValueError):
+        return None
+    value = numbers.get("low") if numbers.get("low") == numbers.get("high") else None
+    if not {"std", "cov", "points"}.isdisjoint(numbers):
+        value = numbers.get("mean") if 0 in (numbers.get("std"), numbers.get("cov")) else None
+    if numbers.get("log_std") == 0 and "log_mean" in numbers:
+        value = float(np.exp(numbers["log_mean"]))
+    if value is None or not np.isfinite(value) or numbers.get("mode", value) != value:
+        return None
+    return value if numbers.get("low", value) <= value <= numbers.get("high", value) else None
+
+
+def as_constant(value: ArrayLike) -> Discrete:
+    number = as_floats(value, "the value")
+    as_number(number, "the value")
+    return Discrete(as_parameter(number[None]), as_parameter(np.ones(1)))
 
 
 def require(holds: ArrayLike, complaint: str) -> None:

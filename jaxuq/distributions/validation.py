@@ -1,13 +1,17 @@
 """Decides whether an object can serve as an input's distribution."""
 
+from numbers import Real
 from typing import Any
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
+from scipy import stats
 
 from jaxuq.checks import is_concrete, prefixed
+from jaxuq.distributions.atoms import Discrete
 from jaxuq.distributions.classes import Invalid
+from jaxuq.distributions.discrete import constant, from_numpyro, from_scipy_discrete
 from jaxuq.distributions.from_scipy import from_scipy, is_from_scipy
 from jaxuq.distributions.own_classes import Wrapped, loses_attributes
 from jaxuq.distributions.parameters import as_parameter
@@ -16,6 +20,53 @@ from jaxuq.distributions.truncated import with_far_tails
 
 # These put probability on single values, although NumPyro calls their support continuous.
 _WITH_ATOMS = ("Delta", "Hurdle", "Censored", "ZeroInflated", "Improper", "Masked", "Unit")
+
+
+def checked_input(law: Any, label: str) -> dist.Distribution:
+    """Like `checked`, but a number or a discrete distribution will do too."""
+    with prefixed(label):
+        few = _as_discrete(law)
+    if few is None:
+        return checked(law, label)
+    if isinstance(few, Invalid):
+        raise ValueError(f"{label}: {few.complaint}")
+    return few
+
+
+def _as_discrete(law: Any) -> dist.Distribution | None:
+    if isinstance(law, Discrete):
+        return law
+    is_array = isinstance(law, jax.Array | np.ndarray) and law.ndim == 0
+    if is_array or (isinstance(law, Real) and not isinstance(law, bool)):
+        return constant(law)
+    if is_from_scipy(law):
+        return _of_scipy(law)
+    if not isinstance(law, dist.Distribution) or getattr(law, "_batch_shape", True):
+        return None
+    if isinstance(law, dist.Delta):
+        return constant(law.v)
+    if type(law) is dist.Normal and is_concrete(law.scale) and np.asarray(law.scale) == 0:
+        return constant(law.loc)
+    if type(law) is dist.Uniform and is_concrete(law) and np.array_equal(law.low, law.high):
+        return constant(law.low)
+    if isinstance(law, Invalid) or law.support is None or law.event_shape or not law.is_discrete:
+        return None
+    if is_concrete(law) and (complaint := _parameter_complaint(law)):
+        raise ValueError(f"{type(law).__name__} {complaint}")
+    return from_numpyro(law)
+
+
+def _of_scipy(law: Any) -> dist.Distribution | None:
+    if isinstance(law, stats.rv_discrete) and not hasattr(law, "xk"):
+        raise ValueError("freeze SciPy's distribution by calling it, as in stats.poisson(3)")
+    family = getattr(law, "dist", law)
+    if any("iscrete" in kind.__name__ for kind in type(family).__mro__):
+        return from_scipy_discrete(law)
+    if hasattr(law, "kwds") and family.name in ("norm", "uniform"):
+        given = dict(zip(("loc", "scale"), law.args, strict=False)) | law.kwds
+        if np.array_equal(given.get("scale", 1), 0):
+            return constant(given.get("loc", 0))
+    return None
 
 
 def checked(law: Any, label: str) -> dist.Distribution:
@@ -61,7 +112,7 @@ def _complaint(law: dist.Distribution) -> str | None:
     if law.support is None:
         return f"{kind} needs a support, such as `support = dist.constraints.real` in its class"
     if law.is_discrete or any(mark in kind for mark in _WITH_ATOMS):
-        return f"{kind} is discrete or has no density; only continuous distributions are supported"
+        return f"{kind} is discrete or has no density; this must be a continuous distribution"
     if is_concrete(law, vars(law)):  # A class of a user's own may hide a tracer from JAX.
         with jax.core.eval_context():
             if complaint := _parameter_complaint(law):

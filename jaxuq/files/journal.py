@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxuq.distributions.atoms import Discrete
 from jaxuq.distributions.columns import from_scores
 from jaxuq.files.atomic import replacing, sync
 from jaxuq.files.locks import lock_folder
@@ -146,6 +147,9 @@ def _header(inputs: Inputs, levels: int) -> Entry:
         {"name": name, "kind": _KINDS[type(spec)], "quantiles": column.tolist()}
         for name, spec, column in zip(inputs.names, inputs.specs, quantiles.T, strict=True)
     ]
+    for entry, law in zip(described, inputs.distributions, strict=True):
+        if isinstance(law, Discrete):  # Five quantiles may miss a value, and say nothing of labels.
+            entry["values"] = list(law.labels) or np.asarray(law.values).tolist()
     return {
         "format": FORMAT,
         "version": _WITHOUT_GRADIENTS,
@@ -175,7 +179,8 @@ def _difference(old: Entry, new: Entry) -> str | None:
         return f"its inputs are {names}"
     for before, now in zip(old["inputs"], new["inputs"], strict=True):
         gap = np.abs(np.subtract(before["quantiles"], now["quantiles"])).max()
-        if before["kind"] != now["kind"] or gap > 1e-6 * np.ptp(now["quantiles"]):
+        is_other = any(before.get(key) != now.get(key) for key in ("kind", "values"))
+        if is_other or gap > 1e-6 * np.ptp(now["quantiles"]):
             return f"its input {now['name']!r} is different"
     if not np.allclose(old["copula"], new["copula"], atol=1e-6):
         return "its correlations are different"

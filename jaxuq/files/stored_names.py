@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jaxuq.gp.kernels import AnyKernel, Matern, SquaredExponential
 from jaxuq.gp.levels import Levels, OneLevel
 from jaxuq.gp.links import Asinh, Identity, Logarithm
-from jaxuq.gp.metric import Metric, Warp
+from jaxuq.gp.metric import Categories, Metric, Warp
 from jaxuq.gp.output import Output, Scaling
 from jaxuq.gp.pieces import Extreme, Switch
 from jaxuq.gp.posterior import Posterior, Runs
@@ -34,7 +34,7 @@ def _stored(kind: type, same: str = "", **renamed: str) -> Stored:
 
 # The only types that a model file can name. A new one, or a new field, needs a new version.
 MODEL_TYPES = {
-    "Model": _stored(Model, "optimum sampler names warped panels", stack="mixture"),
+    "Model": _stored(Model, "optimum sampler names warped panels labels", stack="mixture"),
     "CurveModel": _stored(CurveModel, "modes centre basis guide rest_weights rest_ratio"),
     "Stack": _stored(Mixture, "outputs links", shares="weights"),
     "Output": _stored(Output, "posterior x y level_y"),
@@ -48,7 +48,8 @@ MODEL_TYPES = {
     ),
     "Runs": _stored(Runs, "t y real level slope run"),
     "Trend": _stored(Trend, "powers recurrence active level"),
-    "Metric": _stored(Metric, "length warp directions"),
+    "Metric": _stored(Metric, "length warp directions categories"),
+    "Categories": _stored(Categories, "active positions is_seen"),
     "Warp": _stored(Warp, "active origin softness"),
     "OneLevel": _stored(OneLevel),
     "Levels": _stored(

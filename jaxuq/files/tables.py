@@ -19,6 +19,7 @@ from jaxuq.files.headers import find_header, is_blank, is_comment, positions
 from jaxuq.files.numbers import bare, read_number
 from jaxuq.files.rows import SPACES
 from jaxuq.files.workbooks import Uncalculated
+from jaxuq.inputs.levels import Labels
 
 # Rows converted at a time, so that a large pool is streamed.
 _BLOCK = 32_768
@@ -114,19 +115,28 @@ class Table:
             for name, heading, numbers, tally in columns
         ]
 
-    def read(self, names: Sequence[str], required: int, most: int) -> Block:
-        """Those columns, of which the first `required` must have a value in every row."""
+    def read(
+        self, names: Sequence[str], required: int, most: int, labels: Labels | None = None
+    ) -> Block:
+        """Those columns, of which the first `required` must have a value in every row.
+
+        `labels` are those of the first columns. A label is read as its place among them.
+        """
         blocks = []
         count = 0
-        for block in self.blocks(names, required):
+        for block in self.blocks(names, required, labels):
             blocks.append(block)
             if (count := count + len(block.lines)) > most:
                 raise ValueError(f"{self.path}: it has over the limit of {most:,} rows.")
         return Block(*map(np.concatenate, zip(*blocks, strict=True)))
 
-    def blocks(self, names: Sequence[str], required: int) -> Iterator[Block]:
-        with self._naming_the_file(), closing(self._data_rows(self._places(names))) as rows:
+    def blocks(
+        self, names: Sequence[str], required: int, labels: Labels | None = None
+    ) -> Iterator[Block]:
+        with self._naming_the_file(), closing(self._data_rows(self._places(names), labels)) as rows:
             while chunk := list(islice(rows, _BLOCK)):
+                for line, cells in chunk if any(labels or ()) else ():
+                    _code_labels(line, cells, names, labels or ())
                 block = self._convert(chunk, names)
                 for row, column in np.argwhere(~np.isfinite(block.values[:, :required])):
                     raise ValueError(f"line {block.lines[row]} has no value for {names[column]!r}")
@@ -143,7 +153,7 @@ class Table:
             )
         return places
 
-    def _data_rows(self, places: Sequence[int]) -> Any:
+    def _data_rows(self, places: Sequence[int], labels: Labels | None = None) -> Any:
         width = len(self._header)
         headings = [self._header[i] for i in places]
         may_be_units = self.has_header
@@ -152,7 +162,7 @@ class Table:
             if line <= self._header_line or is_blank(cells) or is_comment(cells):
                 continue
             wanted = [cells[i] if i < len(cells) else "" for i in places]
-            is_units = may_be_units and _is_units(wanted)
+            is_units = may_be_units and _is_units(wanted) and not _has_label(wanted, labels or ())
             may_be_units = False
             if is_units or (any(headings) and [bare(str(c)) for c in wanted] == headings):
                 continue
@@ -212,6 +222,32 @@ class Table:
         return Block(np.where(by_comma, comma, point), lines)
 
 
+def _label_in(cell: Any, labels: Sequence[str]) -> int | None:
+    """A spreadsheet makes a number of a label such as 304, and may change a word's case."""
+    text = f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()
+    for spelling in (bare(text), text):
+        if spelling in labels:
+            return labels.index(spelling)
+    alike = [k for k, label in enumerate(labels) if label.casefold() == bare(text).casefold()]
+    return alike[0] if len(alike) == 1 else None
+
+
+def _has_label(cells: Sequence[Any], labels: Labels) -> bool:
+    pairs = zip(cells, labels, strict=False)
+    return any(known and _label_in(cell, known) is not None for cell, known in pairs)
+
+
+def _code_labels(line: int, cells: list[Any], names: Sequence[str], labels: Labels) -> None:
+    for column, known in enumerate(labels):
+        if known:
+            if (code := _label_in(cells[column], known)) is None:
+                raise ValueError(
+                    f"line {line} has {cells[column]!r} for {names[column]!r}, which is not one of "
+                    f"{list(known)}"
+                )
+            cells[column] = str(code)
+
+
 def _is_uncalculated(cells: np.ndarray) -> np.ndarray:
     return np.reshape([isinstance(cell, Uncalculated) for cell in cells.flat], cells.shape)
 
@@ -251,9 +287,12 @@ def _is_units(cells: Sequence[Any]) -> bool:
 
 
 def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    """A name that a spreadsheet would run as a formula gets an apostrophe, which `Table` drops."""
+    """Text that a spreadsheet would run as a formula gets an apostrophe, which `Table` drops."""
+
+    def guarded(cell: Any) -> Any:
+        is_risky = isinstance(cell, str) and re.match(r"\s*[-=+@'#]|[\t\r]", cell)
+        return f"'{cell}" if is_risky else cell
+
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["'" * bool(re.match(r"\s*[-=+@'#]|[\t\r]", name)) + name for name in header])
-    writer.writerows(rows)
+    csv.writer(text, lineterminator="\n").writerows(map(guarded, row) for row in (header, *rows))
     return text.getvalue()

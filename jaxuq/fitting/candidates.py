@@ -12,9 +12,10 @@ from jaxuq.checks import array_module, is_concrete, to_device
 from jaxuq.fitting import unseen
 from jaxuq.fitting.ensemble import MANY_INPUTS, PAIRS, Candidate, combine
 from jaxuq.fitting.hyperparameters import HyperparameterSpace
-from jaxuq.fitting.options import Setup, read_trend
+from jaxuq.fitting.options import Setup
 from jaxuq.fitting.search import Task
 from jaxuq.fitting.trends.additive import additive_degree, additive_trend
+from jaxuq.fitting.trends.fixed import read_trend
 from jaxuq.fitting.trends.polynomials import MAX_DEGREE, orthonormal_recurrence
 from jaxuq.fitting.trends.sparse import Selection, most_terms, select_per_level
 from jaxuq.fitting.warping import warped_inputs
@@ -162,7 +163,7 @@ class CandidateModels:
         if setup.is_piece:  # Pieces are sought only among runs that have no blind spot.
             return Coverage.whole(*setup.t.shape)
         x = setup.tasks[0].x.restore(np.asarray(setup.t))[setup.level == setup.level.max()]
-        coverage = Coverage.of(np.asarray(x))
+        coverage = Coverage.of_continuous(np.asarray(x), setup.labels)
         if setup.inputs is None:
             return coverage._replace(levels=np.where(coverage.levels > 1, coverage.levels, np.inf))
         return coverage.given(setup.inputs.linked)
@@ -240,7 +241,12 @@ class CandidateModels:
         level = self.setup.level
         runs = self.setup.tasks[output].runs
         if name in DEGREES:
-            return _joined([Selection(read_trend(name, t[level == i])) for i in np.unique(level)])
+            return _joined(
+                [
+                    Selection(read_trend(name, t[level == i], self.setup.inputs))
+                    for i in np.unique(level)
+                ]
+            )
         if (output, name) not in self._selections:
             rows = jax.tree.map(lambda leaf: np.asarray(leaf)[runs.real], runs)
             level = level if rows.run is None else level[rows.run]
@@ -285,5 +291,13 @@ def assemble(
     panels = panels_needed(stacked.posterior) if is_concrete(stacked) else LEAST_PANELS
     weights = np.stack([of_group for _, of_group in members])
     return to_device(
-        Model(Mixture(stacked, weights, links), xp.stack(points), None, setup.names, warped, panels)
+        Model(
+            Mixture(stacked, weights, links),
+            xp.stack(points),
+            None,
+            setup.names,
+            warped,
+            panels,
+            setup.labels,
+        )
     )

@@ -1,5 +1,6 @@
 """The hyperparameters: which are free, their weak priors, and the search for the best."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxuq.fitting.cokriging import COUPLING_PRIOR, LevelHyperparameters
 from jaxuq.gp.kernels import Kernel
 from jaxuq.gp.levels import OneLevel
 from jaxuq.gp.likelihood import negative_log_likelihood
-from jaxuq.gp.metric import Metric, Warp
+from jaxuq.gp.metric import Categories, Metric, Warp
 from jaxuq.gp.posterior import Prior, Runs
 from jaxuq.gp.trends import Trend
 from jaxuq.numerics.pytrees import Node
@@ -25,6 +26,8 @@ LENGTH_SPREAD = 1.5
 _FAR_TAIL = 0.02
 # The std of each warp's log softness, about the value that the input's quantiles suggest.
 _SOFTNESS_SPREAD = 1.5
+# The same for a category's place, where those of one input have a std of about one.
+_POSITION_SPREAD = 1.0
 # The mean and std of the prior on each level's log weight: standardised levels are about alike.
 _LEVEL_WEIGHT_PRIOR = (0.0, 3.0)
 # The same for log(noise variance / σ²): a noise of 5 % of σ, but anything from none to all.
@@ -62,6 +65,8 @@ class HyperparameterSpace(Node):
     directions: Float[Numbers, "d r"] | None = None
     # If the slopes' noise is fitted: for each row, the mean square of the slopes along its input.
     slope_squares: Float[Numbers, " n"] | None = None
+    # Where the categories are expected to lie.
+    categories: Categories | None = None
 
     @property
     def fits_variance(self) -> bool:
@@ -100,6 +105,8 @@ class HyperparameterSpace(Node):
             slots["lengths"] = is_used, usual_length, LENGTH_SPREAD
         if self.directions is not None:
             slots["directions"] = np.ones(self.directions.size, bool), 0.0, 1 / _DIRECTION_UNIT
+        if self.categories is not None:
+            slots["positions"] = self.categories.is_seen.ravel(), 0.0, _POSITION_SPREAD
         if self.warp is not None:
             softness = array_module(self.warp).log(self.warp.softness)
             slots["softness"] = self.warp.active, softness, _SOFTNESS_SPREAD
@@ -149,7 +156,10 @@ class HyperparameterSpace(Node):
             weight = 1.0 if self.cokriging is None else levels.weight[runs.level]
             noise += self.noise_variance * weight**2 / variance
         jitter = jnp.sum(runs.real, dtype=float) / MAX_CONDITION
-        metric = Metric(length, warp, directions)
+        if (categories := self.categories) is not None:
+            moves = categories.is_seen * free["positions"].reshape(categories.positions.shape)
+            categories = replace(categories, positions=categories.positions + moves)
+        metric = Metric(length, warp, directions, categories)
         if runs.slope is not None:
             tangents: Any = runs.derivatives(metric)
             # A slope's variance grows as the length scale shrinks, and its jitter must keep up.

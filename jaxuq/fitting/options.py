@@ -19,6 +19,7 @@ from jaxuq.checks import (
 )
 from jaxuq.fitting import training
 from jaxuq.fitting.adjoints import without_faults
+from jaxuq.fitting.categories import first_categories
 from jaxuq.fitting.cokriging import LevelHyperparameters
 from jaxuq.fitting.gradients import Slopes, merged, require_room
 from jaxuq.fitting.hyperparameters import HyperparameterSpace
@@ -32,8 +33,9 @@ from jaxuq.gp.padding import MAX_RUNS, pad_rows, padded_size
 from jaxuq.gp.posterior import Runs
 from jaxuq.gp.trends import Trend
 from jaxuq.inputs.joint import Inputs, require_inputs
+from jaxuq.inputs.levels import Labels, with_exact_constants
 from jaxuq.model.fidelity import read_fidelity
-from jaxuq.model.gradients import as_gradients, known_in, require_no_infinity
+from jaxuq.model.gradients import along_continuous, as_gradients, known_in, require_no_infinity
 
 # Of each input's slopes, so many are kept back from a polynomial: one run is left out at a time,
 # and one must still show whether it fits.
@@ -60,6 +62,10 @@ class Setup(NamedTuple):
     links: tuple[Link, ...] | None = None
     is_piece: bool = False
     slopes: Slopes | None = None
+
+    @property
+    def labels(self) -> Labels | None:
+        return None if self.inputs is None else self.inputs.labels
 
     @property
     def row_count(self) -> int:
@@ -145,6 +151,10 @@ def set_up(
     if inputs is not None:
         require_inputs(inputs)
     names = inputs.names if inputs is not None else column_names(x)
+    labels = None if inputs is None else inputs.labels
+    if inputs is not None and labels is not None:
+        x = inputs.read_points(x)
+        x = with_exact_constants(x, inputs.names, inputs.distributions) if is_concrete(x) else x
     points, values = training.read_runs(x, y, names, members)
     level = read_fidelity(0 if fidelity is None else fidelity, len(points))
     noise_std = read_noise(noise, values.shape)
@@ -160,7 +170,7 @@ def set_up(
         if gradient_noise is None and (fits_noise or noise_std is not None):
             gradient_noise = "fit"
         runs = points, values, level
-        slopes = _read_slopes(gradients, gradient_noise, runs, keep, names, members)
+        slopes = _read_slopes(gradients, gradient_noise, runs, keep, names, labels, members)
     elif gradient_noise is not None:
         raise ValueError("gradient_noise has no use without gradients.")
     if is_concrete(points, values, noise_std):
@@ -168,7 +178,7 @@ def set_up(
         values = values[keep]
         level = level[keep]
         noise_std = None if noise_std is None else noise_std[keep]
-        training.warn_if_degenerate(points, values, names, slopes is not None)
+        training.warn_if_degenerate(points, values, inputs or names, slopes is not None)
 
     (count, dim) = points.shape
     outputs = values.shape[1]
@@ -181,6 +191,8 @@ def set_up(
     length, free = _read_length_scale(length_scale, dim, names)
     std = None if process_std is None else _positive(process_std, (outputs,), "process_std")
     x_scaling, warp = _input_scaling(points, inputs, free)
+    if any(labels or ()):
+        x_scaling = _keeping_codes(x_scaling, np.array(list(map(bool, labels or ()))))
     y_scaling = _output_scaling(values, level, centred)
     several = level.max() > 0
     ratios = _read_rho(rho, level.max(), outputs)
@@ -201,6 +213,9 @@ def set_up(
             None,
             fits_noise,
             LevelHyperparameters(len(scale), scaled_rho) if several else None,
+            categories=first_categories(
+                inputs, t, (values[:, k] - y_scaling.centre[level, k]) / scale[level]
+            ),
         )
         runs = Runs(padded, np.zeros(size), real, pad_rows(level[run], size) if several else None)
         if slopes is not None:
@@ -223,12 +238,13 @@ def _read_slopes(
     runs: tuple[Float[Numbers, "n d"], Float[Numbers, "n k"], Int[np.ndarray, " n"]],
     keep: Int[np.ndarray, " kept"],
     names: Sequence[str] | None,
+    labels: Labels | None,
     members: int,
 ) -> Slopes | None:
     """Of the runs to `keep`, among the points, outputs and levels in `runs`."""
     points, values, level = runs
     shape = (len(points), values.shape[1], points.shape[1])
-    given = as_gradients(gradients, shape, names)
+    given = along_continuous(as_gradients(gradients, shape, names), labels)
     require_no_infinity(given)
     noise_std = read_gradient_noise(noise, shape)
     if is_concrete(points, values, given):
@@ -390,29 +406,8 @@ def _input_scaling(
     return Scaling(scaling.centre, scale), Warp(active, origin, softness)
 
 
-def read_trend(name: str, t: Float[Numbers, "n d"]) -> Trend:
-    (count, dim) = t.shape
-    terms = Trend.size_of(name, t.shape[1])
-    if terms > 1 and count <= terms:
-        raise ValueError(
-            f"A {name} trend in {dim} inputs has {terms} terms, so it needs more than {terms} "
-            f"distinct runs; got {count}. Add runs or choose a lower trend."
-        )
-    if is_concrete(t) and not determines_trend(name, np.asarray(t)):
-        raise ValueError(
-            f"These runs cannot determine a {name} trend: an input takes too few values, or "
-            "some move together. Add runs or choose a lower trend."
-        )
-    return Trend.named(name, dim)
-
-
-def determines_trend(name: str, x: Float[np.ndarray, "n d"]) -> bool:
-    terms = Trend.size_of(name, x.shape[1])
-    if terms <= 1:
-        return True
-    if len(np.unique(x, axis=0)) <= terms:
-        return False
-    t = training.scaling_of(x, training.middle(x)).standardise(x)
-    powers = np.asarray(Trend.named(name, x.shape[1]).powers)
-    basis = np.stack([np.prod(t**term, axis=1) for term in powers])
-    return bool(np.linalg.matrix_rank(basis, rtol=1e-10) == terms)
+def _keeping_codes(scaling: Scaling, is_category: Bool[np.ndarray, " d"]) -> Scaling:
+    xp = array_module(scaling)
+    return Scaling(
+        xp.where(is_category, 0, scaling.centre), xp.where(is_category, 1, scaling.scale)
+    )

@@ -17,9 +17,10 @@ from jaxuq.checks import (
     list_rows,
     require_finite,
 )
+from jaxuq.fitting.categories import warn_of_missed_values
 from jaxuq.gp.output import Scaling
 from jaxuq.gp.padding import MAX_RUNS, padded_size
-from jaxuq.inputs.joint import MAX_INPUTS
+from jaxuq.inputs.joint import MAX_INPUTS, Inputs
 
 # Each posterior keeps its own n × n factor. This many numbers take 2 GB.
 MAX_FACTOR_ENTRIES = 250_000_000
@@ -104,11 +105,17 @@ def middle(values: Float[Numbers, "n k"]) -> Float[Numbers, " k"]:
 def warn_if_degenerate(
     x: Float[np.ndarray, "n d"],
     y: Float[np.ndarray, "n k"],
-    names: Sequence[str] | None,
+    inputs: Inputs | Sequence[str] | None,
     has_slopes: bool = False,
 ) -> None:
+    """`inputs` may be only their names."""
     messages = []
-    fixed = [names[k] if names else k for k in np.flatnonzero(np.ptp(x, axis=0) == 0).tolist()]
+    names = tuple(inputs or ())
+    is_fixed = np.ptp(x, axis=0) == 0
+    if isinstance(inputs, Inputs):
+        is_fixed &= ~inputs.is_discrete
+        warn_of_missed_values(inputs, x)
+    fixed = [names[k] if names else k for k in np.flatnonzero(is_fixed).tolist()]
     if len(x) == 1:
         shape = "follows its slopes," if has_slopes else "is a constant"
         messages.append(f"There is a single run, so the model {shape} with a guessed error.")

@@ -5,6 +5,7 @@ import numpyro.distributions as dist
 from jaxtyping import Bool, Float
 
 from jaxuq.checks import Numbers, array_module, is_concrete
+from jaxuq.distributions.atoms import Discrete
 from jaxuq.distributions.columns import from_scores
 from jaxuq.gp.metric import Warp
 from jaxuq.inputs.joint import Inputs
@@ -17,8 +18,9 @@ _LEAST_TAIL = 4.0  # The ratio of the 3σ range to the 1σ range; 3 for a normal
 
 
 def may_warp(inputs: Inputs) -> Bool[np.ndarray, " d"]:
-    """All that is known of traced inputs: a normal or uniform one is never warped."""
-    return np.array([type(law) not in (dist.Normal, dist.Uniform) for law in inputs.distributions])
+    """All that is known of traced inputs: a normal, uniform or discrete one is never warped."""
+    plain = dist.Normal, dist.Uniform, Discrete
+    return np.array([type(law) not in plain for law in inputs.distributions])
 
 
 def propose_warps(

@@ -68,7 +68,7 @@ def inputs_for_report(
         raise ValueError(
             f"Intervals are for reports. Under a JAX transformation use uq.{function}."
         )
-    held = {name: float(np.asarray(value)) for name, value in (at or {}).items()}
+    held = {inputs.names[measure.order[c]]: float(value) for c, value in measure.held.items()}
     return holding(inputs, held).reordered(measure.order)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jaxuq.goals.goal import Goal, Points, Step, one_output, over_tolerance, req
 from jaxuq.inputs.box import Box
 from jaxuq.inputs.designs import DesignVariable
 from jaxuq.inputs.joint import Inputs, require_kinds
+from jaxuq.inputs.levels import by_label
 from jaxuq.inputs.ranges import Interval
 from jaxuq.learning.candidates import Candidates
 from jaxuq.learning.improvement import expected_improvement, noise_discount
@@ -29,7 +30,7 @@ class MinimumEstimates(Displayed):
         minimum: its output. The interval reaches down to the least that any point may give.
     """
 
-    design: dict[str, float]
+    design: dict[str, Any]
     minimum: Estimate
     _relative_improvement: float = field(repr=False)
 
@@ -85,7 +86,7 @@ class Minimum(Goal[MinimumEstimates]):
         noise = float(model.noise_std)
         improvement = expected_improvement(value - mean, std) * noise_discount(std**2, noise)
         return MinimumEstimates(
-            dict(zip(context.names, runs[0].tolist(), strict=True)),
+            by_label(dict(zip(context.names, runs[0], strict=True)), context.laws),
             Estimate(value, min(np.min(mean - factor * std), value - error), value + error),
             float(improvement.max() / max(np.median(at_runs) - value, 1e-300)),
         )

@@ -42,7 +42,9 @@ from jaxuq.goals.goal import (
 )
 from jaxuq.goals.quality_loss import least_runs
 from jaxuq.inputs.joint import Inputs
+from jaxuq.inputs.levels import by_label
 from jaxuq.inputs.paths import Layout
+from jaxuq.integrals.measure import held_value
 from jaxuq.learning.candidates import Candidates
 from jaxuq.model.model import Model
 
@@ -63,7 +65,7 @@ class DesignEstimates(Displayed):
     """The best design found, and what the model says of it.
 
     Attributes:
-        design: each design variable's nominal value.
+        design: each design variable's nominal value, or its label.
         objective: its value there.
         mean, variance: of the outputs there, in the objective's worst case.
         margins: each constraint's value there, by name or position. It is met from zero up.
@@ -74,7 +76,7 @@ class DesignEstimates(Displayed):
             the reliability included.
     """
 
-    design: dict[str, float]
+    design: dict[str, Any]
     objective: Estimate
     mean: Estimate
     variance: Estimate
@@ -157,7 +159,7 @@ class RobustDesign(Goal[DesignEstimates]):
         site = best.evaluation.sites[best.worst[0]]
         has_loss = any(isinstance(each, ExpectedLoss) for each, _ in search.costs.quantities)
         return DesignEstimates(
-            {name: float(value) for name, value in context.named(best.design).items()},
+            by_label(context.named(best.design), context.box.laws),
             judged.values[0],
             *moments_at(search, site, rng),
             {name: judged.values[i] for i, name in enumerate(by_name(self.constraints), start=1)},
@@ -238,9 +240,13 @@ def _surroundings(space: DesignSpace, answer: DesignEstimates) -> list[Surroundi
     return found
 
 
+def nominal_values(design: dict[str, Any], inputs: Inputs) -> Float[np.ndarray, " v"]:
+    return np.array([held_value(inputs, name, value) for name, value in design.items()])
+
+
 def _at_design(space: DesignSpace, answer: DesignEstimates, rng: np.random.Generator) -> Points:
     """A sample of the inputs at the chosen design, over all the scenarios."""
-    site = space.sites(np.array(list(answer.design.values())), space.scenarios)[0]
+    site = space.sites(nominal_values(answer.design, space.inputs), space.scenarios)[0]
     u = rng.standard_normal((CANDIDATES, len(space.inputs)))
     x = np.array(space.inputs_at(site).from_normal(u))
     x[:, space.intervals] = space.scenarios[rng.integers(len(space.scenarios), size=CANDIDATES)]

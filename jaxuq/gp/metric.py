@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxuq.checks import Numbers
 from jaxuq.numerics.pytrees import Node
 
 
@@ -32,6 +33,24 @@ class Warp(Node):
         return gain[None], jnp.arcsinh(-self.origin / self.softness)[None]
 
 
+class Categories(Node):
+    """A place on a line for each category, so that near ones are alike: a latent variable.
+
+    The `active` inputs are codes, 0, 1, 2…, and are not standardised. `is_seen` marks the
+    categories that have runs, and so a fitted place.
+    """
+
+    active: Bool[Numbers, " d"]
+    positions: Float[Numbers, "d levels"]
+    is_seen: Bool[Numbers, "d levels"]
+
+    def __call__(self, t: Float[Array, "m d"]) -> Float[Array, "m d"]:
+        count = self.positions.shape[1]
+        codes = jnp.clip(jnp.round(t), 0, count - 1).astype(int)
+        places = jnp.take_along_axis(jnp.asarray(self.positions).T, codes, axis=0)
+        return jnp.where(self.active[None], places, t)
+
+
 class Metric(Node):
     """Maps standardised inputs t to the kernel's coordinates z, one input at a time.
 
@@ -42,9 +61,11 @@ class Metric(Node):
     length: Float[Array, " d"]
     warp: Warp | None
     directions: Float[Array, "d r"] | None = None
+    categories: Categories | None = None
 
     def __call__(self, t: Float[Array, "m d"]) -> Float[Array, "m coordinates"]:
         warped = t if self.warp is None else self.warp(t)
+        warped = warped if self.categories is None else self.categories(warped)
         z = warped / self.length[None]
         return z if self.directions is None else jnp.hstack([z, warped @ self.directions])
 

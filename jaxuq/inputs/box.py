@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Float
 
+from jaxuq.distributions.atoms import Discrete
 from jaxuq.inputs.joint import Inputs
 
 Points = Float[np.ndarray, "n d"]
@@ -16,10 +18,26 @@ class Box(NamedTuple):
     names: tuple[str, ...]
     low: Float[np.ndarray, " d"]
     high: Float[np.ndarray, " d"]
+    laws: tuple[dist.Distribution, ...]
 
     @classmethod
     def of(cls, inputs: Inputs) -> "Box":
-        return cls(inputs.names, *np.array([[spec.low, spec.high] for spec in inputs.specs]).T)
+        supports = [law.support for law in inputs.distributions]
+        ends = np.array([[each.lower_bound, each.upper_bound] for each in supports])
+        return cls(inputs.names, *ends.T, inputs.distributions)
 
     def place(self, unit: Points) -> Points:
-        return self.low + unit * (self.high - self.low)
+        """From the unit cube. Each value of a discrete input has an equal share of its side."""
+        x = self.low + unit * (self.high - self.low)
+        for column, law in enumerate(self.laws):
+            if isinstance(law, Discrete):
+                values = np.asarray(law.values)
+                x[:, column] = values[
+                    (unit[:, column] * len(values)).astype(int).clip(0, len(values) - 1)
+                ]
+        return x
+
+    def about(self, x: Points) -> tuple[Points, Points]:
+        """The bounds of searches from `x`, which leave the discrete inputs where they are."""
+        is_held = np.array([isinstance(law, Discrete) for law in self.laws])
+        return np.where(is_held, x, self.low), np.where(is_held, x, self.high)

@@ -1,16 +1,20 @@
 """Design variables: values that the engineer chooses, made exactly or with a tolerance."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
 from jaxuq.checks import Numbers
+from jaxuq.display import abridged
+from jaxuq.distributions.atoms import Discrete
 from jaxuq.distributions.columns import from_scores
+from jaxuq.distributions.discrete import categorical, discrete
 from jaxuq.distributions.parameters import Optional, as_bounds, as_positive, constructor, require
-from jaxuq.distributions.validation import checked
+from jaxuq.distributions.validation import checked, checked_input
 from jaxuq.inputs.ranges import Span
 
 # The surrogate covers the range plus the tolerance out to this normal score, 99.4 % on each side.
@@ -24,6 +28,7 @@ class DesignVariable(Span):
     remedy: ClassVar[str] = ", or use goals.RobustDesign or goals.Minimum"
     deviation: dist.Distribution | None
     relative: bool = eqx.field(static=True)
+    choices: Discrete | None = None
 
     def deviations(self, scores: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         if self.deviation is None:
@@ -42,9 +47,17 @@ class DesignVariable(Span):
         return dist.TransformedDistribution(law, dist.transforms.AffineTransform(nominal, scale))
 
     def cover(self) -> dist.Distribution:
+        if self.choices is not None:
+            return self.choices
         ends = np.array([self.low, self.high])
         made = self.made(ends, self.deviations(_COVERED_SCORE * np.array([-1.0, 1.0])))
         return dist.Uniform(*made, validate_args=False)
+
+    def summary(self) -> tuple[str, str]:
+        kind, extent = super().summary()
+        if self.choices is None:
+            return kind, extent
+        return kind, abridged(self.choices.labels or [f"{v:.6g}" for v in self.choices.values])
 
     def _details(self) -> str:
         if self.deviation is None:
@@ -55,12 +68,13 @@ class DesignVariable(Span):
 
 @constructor
 def design_variable(
-    low: ArrayLike,
-    high: ArrayLike,
+    low: Optional = None,
+    high: Optional = None,
     *,
     std: Optional = None,
     cov: Optional = None,
     deviation: dist.Distribution | None = None,
+    choices: Sequence[float] | Sequence[str] | None = None,
 ) -> DesignVariable:
     """A value to be chosen. It is made exactly, unless it has a tolerance.
 
@@ -71,6 +85,7 @@ def design_variable(
         std: the standard deviation of a normal tolerance.
         cov: the same, as a fraction of the nominal value.
         deviation: any distribution of what is made less the nominal value.
+        choices: instead of all those, the numbers or the labels to choose among.
 
     Returns:
         An entry for `uq.Inputs`.
@@ -80,6 +95,12 @@ def design_variable(
         >>> print(thickness.low, thickness.high, thickness.deviation.scale)
         2.0 5.0 0.1
     """
+    if choices is not None:
+        if any(given is not None for given in (low, high, std, cov, deviation)):
+            raise TypeError("choices= takes no range and no tolerance.")
+        return _among(choices)
+    if low is None or high is None:
+        raise TypeError("Give low and high, or a list as choices=.")
     if sum(given is not None for given in (std, cov, deviation)) > 1:
         raise TypeError("Give at most one of std=, cov= and deviation=.")
     lower, upper = as_bounds(low, high)
@@ -90,3 +111,10 @@ def design_variable(
         deviation = dist.Normal(0.0, as_positive(cov, "cov"))
     law = None if deviation is None else checked(deviation, "deviation")
     return DesignVariable(lower, upper, law, cov is not None)
+
+
+def _among(choices: Any) -> DesignVariable:
+    require(not isinstance(choices, str) and len(choices) > 1, "choices must list two or more")
+    is_text = any(isinstance(choice, str) for choice in choices)
+    law: Any = checked_input(categorical(choices) if is_text else discrete(choices), "choices")
+    return DesignVariable(law.values[0], law.values[-1], None, False, law)

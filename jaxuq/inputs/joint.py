@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy.special import ndtri
 
 from jaxuq.checks import (
+    Numbers,
     array_module,
     as_count,
     as_generator,
@@ -23,9 +24,12 @@ from jaxuq.checks import (
     to_device,
 )
 from jaxuq.display import Displayed, Sheet
+from jaxuq.distributions.atoms import Discrete, level_count
+from jaxuq.distributions.classes import Measured
 from jaxuq.distributions.columns import from_scores, log_densities, to_scores
-from jaxuq.distributions.validation import checked
+from jaxuq.distributions.validation import checked_input
 from jaxuq.inputs.copula import Groups, nataf, read_correlation
+from jaxuq.inputs.levels import Labels, labelled_points, labels_of, with_constants
 from jaxuq.inputs.ranges import NonRandomInput
 from jaxuq.inputs.summary import HEADER, summary
 from jaxuq.numerics.plans import PLANS
@@ -39,10 +43,10 @@ class Inputs(Displayed, eqx.Module):
     """The simulator's uncertain inputs, by name and in order. An immutable pytree.
 
     Args:
-        distributions: for each name, a continuous scalar distribution (ours, NumPyro's or a
-            frozen one of SciPy's), or an input that is not a random variable: an interval, fuzzy
-            number, grid, process or design variable. Plans and samples treat those as spread over
-            their ranges.
+        distributions: for each name, a scalar distribution (ours, NumPyro's or a frozen one of
+            SciPy's), a number for a constant, or an input that is not a random variable: an
+            interval, fuzzy number, grid, process or design variable. Plans and samples treat those
+            as spread over their ranges.
         correlation: Pearson correlations of the inputs themselves, as a matrix or as
             `{("a", "b"): 0.5}`. They are met by a Gaussian copula (the Nataf model).
         copula_correlation: instead, the correlations of the inputs' normal scores.
@@ -65,7 +69,7 @@ class Inputs(Displayed, eqx.Module):
 
     def __init__(
         self,
-        distributions: Mapping[str, dist.Distribution | NonRandomInput],
+        distributions: Mapping[str, dist.Distribution | NonRandomInput | float],
         *,
         correlation: Correlation = None,
         copula_correlation: Correlation = None,
@@ -86,8 +90,9 @@ class Inputs(Displayed, eqx.Module):
             matrix, linked = read_correlation(copula_correlation, names, "copula_correlation")
         elif correlation is not None:
             matrix, linked = read_correlation(correlation, names, "correlation")
-            matrix = nataf(matrix, laws, names, linked) if linked else None
-        _require_random(names, specs, linked)
+        _require_continuous(names, laws, specs, linked)
+        if correlation is not None and linked:
+            matrix = nataf(matrix, laws, names, linked)
         self.names = names
         self.distributions = laws
         self.specs = specs
@@ -106,12 +111,48 @@ class Inputs(Displayed, eqx.Module):
         column = self.names.index(name)
         return self.specs[column] or self.distributions[column]
 
+    @property
+    def labels(self) -> Labels | None:
+        """Internal: see `inputs.levels.Labels`."""
+        return labels_of(self.distributions)
+
+    @property
+    def is_discrete(self) -> Bool[np.ndarray, " d"]:
+        """Internal: which are constant, discrete or categorical."""
+        return np.array([isinstance(law, Discrete) for law in self.distributions])
+
+    def labelled(self, x: ArrayLike) -> list[dict[str, float | str]]:
+        """Points as a deck or a table has them.
+
+        Args:
+            x: the points, `(n, d)`.
+
+        Returns:
+            For each, its values by name. A category is its label.
+        """
+        labels = self.labels or (None,) * len(self)
+        return [
+            {
+                name: known[int(value)] if known else value
+                for name, known, value in zip(self.names, labels, point, strict=True)
+            }
+            for point in np.asarray(self.read_points(x)).tolist()
+        ]
+
+    def read_points(self, x: ArrayLike) -> Float[Numbers, "n d"]:
+        """Internal: a user's points. A table may have labels, and lack the constants."""
+        require_x64()
+        table = with_constants(x, self.names, self.distributions)
+        return labelled_points(table, len(self), self.names, self.labels)
+
     def columns(self, *kinds: type[NonRandomInput]) -> list[int]:
         """Internal: where the inputs of these kinds stand; with no kinds, the random ones."""
         wanted = kinds or type(None)
         return [column for column, spec in enumerate(self.specs) if isinstance(spec, wanted)]
 
-    def replace(self, changes: Mapping[str, dist.Distribution | NonRandomInput]) -> "Inputs":
+    def replace(
+        self, changes: Mapping[str, dist.Distribution | NonRandomInput | float]
+    ) -> "Inputs":
         """A copy with other distributions for some inputs. The copula stays as it is.
 
         Args:
@@ -131,7 +172,7 @@ class Inputs(Displayed, eqx.Module):
         for name, law, spec in zip(changes, *_read(changes, everything), strict=True):
             laws[self.names.index(name)] = law
             specs[self.names.index(name)] = spec
-        _require_random(self.names, specs, self.linked)
+        _require_continuous(self.names, laws, specs, self.linked)
         return eqx.tree_at(lambda i: (i.distributions, i.specs), self, (tuple(laws), tuple(specs)))
 
     def reordered(self, order: Sequence[int]) -> "Inputs":
@@ -185,7 +226,8 @@ class Inputs(Displayed, eqx.Module):
         Returns:
             The points in the inputs' units, `(n, d)`.
         """
-        scores = self._points(u, "u")
+        require_x64()
+        scores = as_points(u, len(self), self.names, "u")
         if self.linked:
             scores = scores @ self._copula_root().T
         return to_device(from_scores(self.distributions, scores))
@@ -199,10 +241,10 @@ class Inputs(Displayed, eqx.Module):
         Returns:
             The normal points, `(n, d)`.
         """
-        return to_device(self._decorrelate(to_scores(self.distributions, self._points(x, "x"))))
+        return to_device(self._decorrelate(to_scores(self.distributions, self.read_points(x))))
 
     def log_prob(self, x: ArrayLike) -> Float[Array, " n"]:
-        """The joint log density at each point.
+        """The joint log density at each point. A discrete input counts by its probability.
 
         Args:
             x: the points, `(n, d)`.
@@ -210,7 +252,7 @@ class Inputs(Displayed, eqx.Module):
         Returns:
             An array `(n,)`, with −inf outside the support.
         """
-        points = self._points(x, "x")
+        points = self.read_points(x)
         total = log_densities(self.distributions, points).sum(axis=1)
         if self.linked:
             scores = to_scores(self.distributions, points)
@@ -225,6 +267,8 @@ class Inputs(Displayed, eqx.Module):
             f"correlated: {', '.join(self.names[column] for column in group)}"
             for group in self.linked
         ]
+        for name, law in zip(self.names, self.distributions, strict=True):
+            notes += [f"{name}: {law.account}"] if isinstance(law, Measured) else []
         return Sheet(
             "", HEADER, [[name, *summary(law, spec)] for name, law, spec in entries], notes
         )
@@ -238,10 +282,6 @@ class Inputs(Displayed, eqx.Module):
         root = self._copula_root()
         return scores @ array_module(root).linalg.inv(root).T
 
-    def _points(self, values: ArrayLike, name: str) -> Any:
-        require_x64()
-        return as_points(values, len(self), self.names, name)
-
 
 def _read(given: Mapping[str, Any], everything: Mapping[str, Any]) -> tuple[tuple, tuple]:
     """The law that a surrogate must cover for each input, and its spec if it is not random."""
@@ -250,17 +290,25 @@ def _read(given: Mapping[str, Any], everything: Mapping[str, Any]) -> tuple[tupl
     for name, entry in given.items():
         with prefixed(f"Input {name!r}"):
             spec = entry.among(everything) if isinstance(entry, NonRandomInput) else None
-        laws.append(checked(entry if spec is None else spec.cover(), f"Input {name!r}"))
+        laws.append(checked_input(entry if spec is None else spec.cover(), f"Input {name!r}"))
         specs.append(spec)
     return tuple(laws), tuple(specs)
 
 
-def _require_random(
-    names: Sequence[str], specs: Sequence[NonRandomInput | None], linked: Groups
+def _require_continuous(
+    names: Sequence[str],
+    laws: Sequence[dist.Distribution],
+    specs: Sequence[NonRandomInput | None],
+    linked: Groups,
 ) -> None:
     for column in (column for group in linked for column in group):
         if (spec := specs[column]) is not None:
             raise ValueError(f"Input {names[column]!r} is {spec.label}, so it has no correlation.")
+        if isinstance(laws[column], Discrete):
+            raise ValueError(
+                f"Input {names[column]!r} is constant or discrete, and only continuous inputs can "
+                "be correlated."
+            )
 
 
 def require_kinds(
@@ -268,11 +316,21 @@ def require_kinds(
 ) -> None:
     """Refuse the inputs that `user` cannot handle."""
     require_inputs(inputs)
-    for name, spec in zip(inputs.names, inputs.specs, strict=True):
-        if not (random if spec is None else isinstance(spec, kinds)):
+    for name, law, spec in zip(inputs.names, inputs.distributions, inputs.specs, strict=True):
+        if not (random or level_count(law) == 1 if spec is None else isinstance(spec, kinds)):
             label, remedy = ("random", "") if spec is None else (spec.label, spec.remedy)
             raise ValueError(
                 f"Input {name!r} is {label}, which {user} cannot use. Replace it{remedy}."
+            )
+
+
+def require_slopes(inputs: Inputs, user: str) -> None:
+    """For methods that follow the output's gradient."""
+    for name, law in zip(inputs.names, inputs.distributions, strict=True):
+        if 1 < level_count(law) < np.inf:
+            raise ValueError(
+                f"Input {name!r} is discrete, so {user} has no slope to follow. Make it a constant "
+                "at each value in turn, or use goals.FailureProbability."
             )
 
 

@@ -4,6 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxuq.display import abridged
+from jaxuq.distributions.atoms import Discrete
+from jaxuq.distributions.classes import Measured
 from jaxuq.distributions.columns import TABLE_WEIGHTS, from_scores, lacks_moment, quantile_table
 from jaxuq.distributions.own_classes import Wrapped
 
@@ -25,11 +28,27 @@ def summary(law: Any, spec: Any) -> list[str]:
     if spec is not None:
         kind, extent = spec.summary()
         return [kind, "", "", extent]
+    if isinstance(law, Discrete):
+        return _of_discrete(law)
     low, high = from_scores([law], _CENTRAL)[:, 0]
     return [_family(law), *_mean_and_std(law), f"95 % in {low:.4g} to {high:.4g}"]
 
 
+def _of_discrete(law: Discrete) -> list[str]:
+    values, shares = np.asarray(law.values), np.asarray(law.probabilities)
+    if len(values) == 1 and not law.labels:
+        return ["constant", f"{values[0]:.6g}", "0", ""]
+    texts = law.labels or [f"{value:.6g}" for value in values]
+    extent = abridged([f"{text} ({100 * p:.3g} %)" for text, p in zip(texts, shares, strict=True)])
+    if law.labels:
+        return ["categorical", "", "", extent]
+    mean = shares @ values
+    return ["discrete", f"{mean:.5g}", f"{np.sqrt(shares @ (values - mean) ** 2):.4g}", extent]
+
+
 def _family(law: Any) -> str:
+    if isinstance(law, Measured):
+        return f"measured, {law.family}"
     name = type(law.original if isinstance(law, Wrapped) else law).__name__
     if name.endswith("TruncatedDistribution"):
         return f"truncated {_family(law.base_dist)}"

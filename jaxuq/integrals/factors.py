@@ -320,9 +320,9 @@ def _exact_law(marginal: Marginal, part: Slice) -> NormalLaw | UniformLaw | None
     """The input in the kernel's coordinates, if its integrals are exact, as in [Wan] Eq. 23."""
     centre = part.scaling.centre[0]
     unit = (part.scaling.scale * part.metric.length)[0]
-    substitution, *others = marginal.parts
-    if others:
+    if len(marginal.parts) != 1:
         return None
+    (substitution,) = marginal.parts
     if type(substitution) is NormalSubstitution and part.kernel.normal_mean(unit, unit) is not None:
         return NormalLaw(
             (substitution.loc - centre) / unit, jnp.maximum(substitution.scale / unit, 1e-30)

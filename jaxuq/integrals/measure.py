@@ -15,6 +15,7 @@ from jaxuq.checks import JaxuqWarning, Numbers, as_floats, is_concrete, require_
 from jaxuq.distributions.columns import from_scores, lacks_moment, stack_alike, to_scores
 from jaxuq.distributions.marginals import Marginal, Rule
 from jaxuq.inputs.joint import Inputs
+from jaxuq.inputs.levels import code_of
 from jaxuq.model.model import Model, columns_in, require_model
 from jaxuq.numerics.cubature import normal_cubature
 from jaxuq.numerics.pytrees import Node
@@ -48,7 +49,7 @@ class Measure(Node):
         held = {}
         for name, value in (at or {}).items():
             require_choice(name, names, "A name in at")
-            number = as_floats(value, f"at[{name!r}]")
+            number = as_floats(held_value(inputs, name, value), f"at[{name!r}]")
             if number.ndim or (is_concrete(number) and not np.isfinite(number)):
                 raise ValueError(f"at[{name!r}] must be one finite number; use jax.vmap for many.")
             held[names.index(name)] = number
@@ -78,9 +79,13 @@ class Measure(Node):
         x = np.asarray(output.x.centre)[0] + np.asarray(output.x.scale)[0] * t[real]
         for column, (low, high) in enumerate(zip(x.min(axis=0), x.max(axis=0), strict=True)):
             source = self.held.get(column, self._laws([column])[0])
-            if low < high and is_concrete(source):
+            is_constant = model.labels is not None and model.labels[column] is not None
+            if (low < high or is_constant) and is_concrete(source):
                 bulk = source if column in self.held else from_scores([source], _BULK)
-                if np.any(np.abs(bulk - (low + high) / 2) > (0.5 + _MARGIN) * (high - low)):
+                if np.any(
+                    np.abs(bulk - (low + high) / 2)
+                    > (0.5 + _MARGIN) * (high - low) + 1e-9 * abs(high)
+                ):
                     name = self.inputs.names[self.order[column]]
                     unseen.append(f"{name!r} (runs from {low:.4g} to {high:.4g})")
         if unseen:
@@ -148,6 +153,16 @@ class Measure(Node):
 
     def _laws(self, columns: Any) -> list[Any]:
         return [self.inputs.distributions[self.order[column]] for column in columns]
+
+
+def held_value(inputs: Inputs, name: str, value: Any) -> Any:
+    """A category may be held by its label."""
+    labels = getattr(inputs.distributions[inputs.names.index(name)], "labels", ())
+    if not labels or not is_concrete(value):
+        return value
+    if np.isnan(code := code_of(np.asarray(value).tolist(), labels)):
+        raise ValueError(f"at[{name!r}] must be one of {list(labels)}; got {value!r}.")
+    return code
 
 
 def require_moment(inputs: Inputs, name: str, power: int) -> None:

@@ -42,7 +42,8 @@ def search_improvement(
     best = host.to_latent(best)
     # Steps from 0.001 to 0.3 of the box, since EI's peaks narrow as the runs close in.
     steps = rng.standard_normal((_PROBES, len(width))) * 10 ** rng.uniform(-3, -0.5, (_PROBES, 1))
-    near = np.clip(np.resize(runs[:_BEST_RUNS], steps.shape) + steps * width, box.low, box.high)
+    centres = np.resize(runs[:_BEST_RUNS], steps.shape)
+    near = np.clip(centres + steps * width, *box.about(centres))
     probes = np.stack([box.place(sobol_points(_PROBES, len(width), rng)), near])
     logs = np.array([_log_improvement(output, part, best) for part in probes])
     starts = np.vstack(
@@ -52,7 +53,7 @@ def search_improvement(
         ]
     )
     maxima, negated = descend(
-        lambda x: jax.device_get(_slopes(output, x, best)), starts, box.low, box.high, 1e3
+        lambda x: jax.device_get(_slopes(output, x, best)), starts, *box.about(starts), 1e3
     )
     logs = np.append(-negated, logs)
     return Candidates(np.vstack([maxima, *probes]), np.exp(logs - np.nanmax(logs)))

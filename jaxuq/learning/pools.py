@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxuq.checks import as_count, as_key, as_points, in_input_order
+from jaxuq.checks import as_count, as_key, in_input_order
 from jaxuq.gp.padding import pad_rows
 from jaxuq.inputs.joint import Inputs, require_inputs
+from jaxuq.inputs.levels import labelled_points
 from jaxuq.learning.blocks import BLOCK, Devices
-from jaxuq.model.model import Model, columns_in
+from jaxuq.model.model import Model, columns_in, read_points
 from jaxuq.numerics.compiling import compiled, compiled_for_speed, with_static
 
 # More than could be scored in any reasonable time, so a larger size is a mistake.
@@ -94,16 +95,15 @@ class Source(NamedTuple):
 def open_pool(pool: Any, model: Model, devices: Devices) -> Source:
     if isinstance(pool, Pool):
         return _generated(pool, columns_in(model, pool.inputs), devices)
-    if isinstance(pool, jax.Array) and not jnp.iscomplexobj(pool):
+    # The codes of categories are checked on the host.
+    if isinstance(pool, jax.Array) and not jnp.iscomplexobj(pool) and not any(model.labels or ()):
         return _on_device(devices.replicate(pool), model.dim, devices)
     if isinstance(pool, str | os.PathLike):
         # Mapped afresh for each block, so that the pages already read leave this process.
-        return _on_host(lambda: _map_file(pool), model.dim, devices)
+        return _on_host(lambda: _map_file(pool), model, devices)
     table = in_input_order(pool, model.names, "pool")
-    rows = (
-        np.asarray(table) if hasattr(table, "shape") else as_points(table, model.dim, name="pool")
-    )
-    return _on_host(lambda: rows, model.dim, devices)
+    rows = np.asarray(table) if hasattr(table, "shape") else read_points(model, table, "pool")
+    return _on_host(lambda: rows, model, devices)
 
 
 def _generated(pool: Pool, order: tuple[int, ...], devices: Devices) -> Source:
@@ -122,12 +122,14 @@ def _on_device(pool: Float[Array, "n *d"], dim: int, devices: Devices) -> Source
     return Source(size, lambda start: _rows_from(pool, start, devices.block_size(size)))
 
 
-def _on_host(load: Callable[[], np.ndarray], dim: int, devices: Devices) -> Source:
-    size = _count_points(load().shape, dim)
+def _on_host(load: Callable[[], np.ndarray], model: Model, devices: Devices) -> Source:
+    size = _count_points(load().shape, model.dim)
     block = devices.block_size(size)
 
     def read(start: int) -> Float[Array, "block d"]:
-        rows = as_points(load()[start : start + BLOCK], dim, name="pool", first_row=start)
+        rows = labelled_points(
+            load()[start : start + BLOCK], model.dim, model.names, model.labels, "pool", start
+        )
         return devices.replicate(rows if len(rows) == block else pad_rows(rows, block))
 
     return Source(size, read)

@@ -12,6 +12,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
 from scipy.special import betainc
 
+from jaxuq.inputs.levels import Labels
+
 Points = Float[np.ndarray, "n d"]
 
 # With more levels than this, what hides between them is too fine to be likely.
@@ -64,6 +66,19 @@ class Coverage(NamedTuple):
         is_moved = (labels != [tally.argmax() for tally in counts]).astype(float)
         never_together = (is_moved.T @ is_moved == 0) & np.outer(varies, varies)
         return cls(levels, never_together, _dependent_columns(x), scattered)
+
+    @classmethod
+    def of_continuous(cls, x: Points, labels: Labels | None) -> "Coverage":
+        """A discrete input has nothing between its levels, so it is no blind spot."""
+        (columns,) = np.nonzero([each is None for each in labels or [None] * x.shape[1]])
+        coverage = cls.whole(len(x), x.shape[1])
+        if len(columns) == 0:
+            return coverage
+        part = cls.of(x[:, columns])
+        coverage.levels[columns] = part.levels
+        coverage.never_together[np.ix_(columns, columns)] = part.never_together
+        coverage.dependent[columns] = part.dependent
+        return coverage._replace(scattered=part.scattered)
 
     @classmethod
     def whole(cls, scattered: int, dim: int) -> "Coverage":

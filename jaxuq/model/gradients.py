@@ -14,6 +14,7 @@ from jaxuq.checks import Numbers, as_floats, in_input_order, is_concrete, list_r
 from jaxuq.gp.output import Output
 from jaxuq.gp.padding import MAX_RUNS
 from jaxuq.gp.posterior import extend
+from jaxuq.inputs.levels import Labels
 from jaxuq.model.mixture import Mixture
 from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.mapping import map_first_axis
@@ -32,6 +33,17 @@ def as_gradients(
             f"{'output, ' * (outputs > 1)}and input; got {values.shape}. Put NaN where unknown."
         )
     return values.reshape(shape)
+
+
+def along_continuous(
+    gradients: Float[Numbers, "n k d"], labels: Labels | None
+) -> Float[Numbers, "n k d"]:
+    """A constant, a count or a category has no slope, whatever the simulator returns for it."""
+    if labels is None:
+        return gradients
+    if not is_concrete(gradients):
+        raise ValueError("Under a JAX transformation, gradients need continuous inputs only.")
+    return np.where([each is None for each in labels], gradients, np.nan)
 
 
 def known_in(gradients: Float[Numbers, "n k d"]) -> Bool[np.ndarray, "n k d"]:
@@ -63,7 +75,12 @@ class NewSlopes(NamedTuple):
 
     @classmethod
     def read(
-        cls, mixture: Mixture, y: Float[Numbers, "m k"], gradients: Any, names: Sequence[str] | None
+        cls,
+        mixture: Mixture,
+        y: Float[Numbers, "m k"],
+        gradients: Any,
+        names: Sequence[str] | None,
+        labels: Labels | None,
     ) -> "NewSlopes":
         posterior = mixture.outputs.posterior
         if mixture.has_sites.any() or posterior.metric.directions is not None:
@@ -71,6 +88,7 @@ class NewSlopes(NamedTuple):
                 "A model in pieces or along directions takes no gradients. Pass them to uq.fit."
             )
         given = as_gradients(gradients, (len(y), y.shape[1], posterior.runs.t.shape[-1]), names)
+        given = along_continuous(given, labels)
         require_no_infinity(given)
         steepness = mixture.by_link(lambda link, y: link.slope(link.inverse(y[:, 0])), y)
         return cls(known_in(given), given / steepness[..., None])

@@ -18,7 +18,6 @@ from jaxuq.checks import (
     as_count,
     as_floats,
     as_key,
-    as_points,
     is_concrete,
     is_traced,
     require_finite,
@@ -26,12 +25,14 @@ from jaxuq.checks import (
     to_device,
 )
 from jaxuq.display import Displayed, Sheet, as_text, draw
+from jaxuq.distributions.atoms import level_count
 from jaxuq.gp.kernels import names_in
 from jaxuq.gp.output import Prediction
 from jaxuq.gp.padding import MAX_RUNS, pad_rows, padded_size, resize
 from jaxuq.gp.pieces import Extreme
 from jaxuq.gp.posterior import Runs
 from jaxuq.inputs.joint import Inputs, require_inputs
+from jaxuq.inputs.levels import Labels, labelled_points
 from jaxuq.model import gradients as slopes
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.fidelity import read_fidelity
@@ -83,6 +84,7 @@ class Model(Displayed, eqx.Module):
     warped: tuple[bool, ...] = eqx.field(static=True)
     # How many quadrature panels it takes to resolve the shortest length scale.
     panels: int = eqx.field(static=True)
+    labels: Labels | None = eqx.field(static=True, default=None)
 
     @property
     def dim(self) -> int:
@@ -326,7 +328,7 @@ class Model(Displayed, eqx.Module):
         values = self._outputs(values, len(points))
         if gradients is None:
             return self._with_runs(points, values, fidelity)
-        new = slopes.NewSlopes.read(self.mixture, values, gradients, self.names)
+        new = slopes.NewSlopes.read(self.mixture, values, gradients, self.names, self.labels)
         marked = replace(self, mixture=slopes.with_room_for_slopes(self.mixture))
         return marked._with_runs(points, values, fidelity, new)
 
@@ -521,6 +523,14 @@ def form_notes(model: Model) -> list[str]:
     return notes
 
 
+def noise_notes(model: Model) -> list[str]:
+    if not np.any(np.asarray(model.mixture.outputs.posterior.noise)[0] * model._runs.is_value[0]):
+        return []
+    std = np.asarray(model.noise_std)
+    words = f"noise of std {as_text(std, 3)} is taken to be numerical, and is not in these answers"
+    return [words] * bool(std.any())
+
+
 def widened(model: Model, factor: float) -> Model:
     """With every posterior variance times `factor`."""
     if factor == 1:
@@ -530,7 +540,7 @@ def widened(model: Model, factor: float) -> Model:
 
 
 def table_faults(model: Model, linked: Sequence[Sequence[int]] = ()) -> TableFaults:
-    return TableFaults.of(model.mixture, np.asarray(model.x), names_of(model), linked)
+    return TableFaults.of(model.mixture, np.asarray(model.x), names_of(model), linked, model.labels)
 
 
 def rows_of(model: Model, rows: Sequence[int], x: Float[np.ndarray, "n d"]) -> list[int]:
@@ -552,7 +562,7 @@ def require_model(model: Any) -> None:
 
 def read_points(model: Model, x: Any, name: str = "x") -> Float[Numbers, "m d"]:
     require_x64()
-    return as_points(x, model.dim, model.names, name)
+    return labelled_points(x, model.dim, model.names, model.labels, name)
 
 
 def columns_in(model: Model, inputs: Inputs) -> tuple[int, ...]:
@@ -563,4 +573,13 @@ def columns_in(model: Model, inputs: Inputs) -> tuple[int, ...]:
         raise ValueError(
             f"The model's inputs are {model.names or model.dim}, but inputs has {inputs.names}."
         )
-    return tuple(map(inputs.names.index, names))
+    order = tuple(map(inputs.names.index, names))
+    for name, fitted, index in zip(names, model.labels or (), order, strict=False):
+        law = inputs.distributions[index]
+        labels = getattr(law, "labels", ())
+        is_held = level_count(law) == 1 and not labels
+        if fitted and labels != fitted and not is_held:
+            raise ValueError(
+                f"Input {name!r} must have the model's labels, {list(fitted)}, in order."
+            )
+    return order

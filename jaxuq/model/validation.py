@@ -12,6 +12,7 @@ from scipy.special import bdtr
 from jaxuq.checks import JaxuqWarning, list_rows
 from jaxuq.display import Displayed, Sheet, as_text
 from jaxuq.estimate import Number
+from jaxuq.inputs.levels import Labels
 from jaxuq.model.coverage import Coverage
 from jaxuq.model.left_out import leave_levels_out, wild_rows
 from jaxuq.model.mixture import Mixture
@@ -77,12 +78,15 @@ class TableFaults(NamedTuple):
         x: Float[np.ndarray, "n d"],
         names: Sequence[str],
         linked: Sequence[Sequence[int]] = (),
+        labels: Labels | None = None,
     ) -> "TableFaults":
         """`linked` has the groups of columns that were declared correlated."""
         mixture = jax.device_get(mixture)
         leaders = [mixture.take(index).posterior for index in mixture.leaders[mixture.principals]]
         at_target = np.asarray(leaders[0].at_target)
-        coverage = Coverage.of(x[at_target[leaders[0].runs.is_value]]).given(linked)
+        coverage = Coverage.of_continuous(x[at_target[leaders[0].runs.is_value]], labels).given(
+            linked
+        )
         doubts = coverage.doubts(names)
         is_named = bool(doubts)
         wild: set[int] = set()

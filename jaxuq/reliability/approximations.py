@@ -11,7 +11,7 @@ from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from jaxuq.checks import JaxuqWarning
 from jaxuq.display import Displayed
-from jaxuq.inputs.joint import Inputs, require_kinds
+from jaxuq.inputs.joint import Inputs, require_kinds, require_slopes
 from jaxuq.reliability.limit_state import STEP, Function, LimitState, Vector
 
 # HL-RF usually settles in a few steps, so a search this long is cycling.
@@ -192,6 +192,7 @@ def _search(
     g: Function, inputs: Inputs, kind: str, start: ArrayLike | None, step: float
 ) -> tuple[LimitState, Plane]:
     require_kinds(inputs, "FORM or SORM")
+    require_slopes(inputs, "FORM or SORM")
     state = LimitState(g, inputs, kind, step)
     u = np.zeros(len(inputs)) if start is None else np.asarray(inputs.to_normal(start))[0]
     return state, find_design_point(state, u, inputs.columns())

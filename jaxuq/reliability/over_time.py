@@ -12,7 +12,7 @@ from jaxuq.checks import JaxuqWarning, as_generator
 from jaxuq.display import Displayed, draw
 from jaxuq.estimate import Estimate
 from jaxuq.fitting.fit import fit
-from jaxuq.inputs.joint import Inputs, require_kinds
+from jaxuq.inputs.joint import Inputs, require_kinds, require_slopes
 from jaxuq.inputs.paths import Layout
 from jaxuq.inputs.processes import Process
 from jaxuq.inputs.ranges import Grid, Interval
@@ -165,6 +165,7 @@ def _set_up(
     g: Function, inputs: Inputs, time: str | None, kind: str, step: float
 ) -> tuple[Instants, Layout]:
     require_kinds(inputs, "reliability over time", Grid, Interval, Process)
+    require_slopes(inputs, "reliability over time")
     layout = Layout.in_time(inputs, time)
     if layout.dim == 0:
         raise ValueError("No input is random or a process, so there is no probability.")

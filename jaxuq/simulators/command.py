@@ -29,6 +29,7 @@ class Command:
     `{{name}}` in a template or an argument stands for that input's value, in at most 20 characters.
     `{{name:8}}` packs the most digits into a field of 8, `{{name:8nastran}}` also drops the
     exponent's letter, and `{{name:.6e}}` is Python's format. A study records the value as written.
+    A category is written as its label, and a discrete input of whole numbers with no point.
 
     Args:
         arguments: the program and its arguments, as a list. No shell is involved.
@@ -109,7 +110,7 @@ class Command:
             require_choice(placeholder.name, names, "A placeholder's name")
         return {placeholder.name for placeholder in placeholders}
 
-    def run(self, values: Mapping[str, float], folder: str | os.PathLike[str]) -> Any:
+    def run(self, values: Mapping[str, float | str], folder: str | os.PathLike[str]) -> Any:
         """Make one run, outside any study. Raises if every try fails.
 
         Args:
@@ -136,7 +137,7 @@ class Command:
     def _argument_templates(self) -> list[Template]:
         return [Template(str(argument)) for argument in self.arguments]
 
-    def _reading(self, values: Mapping[str, float], folder: Path) -> Reading:
+    def _reading(self, values: Mapping[str, float | str], folder: Path) -> Reading:
         order = self._order(values)
         for attempt in range(1, self.retries + 1):
             try:
@@ -147,10 +148,12 @@ class Command:
                 continue
         return self._attempt(order, folder / f"try-{self.retries + 1}")
 
-    def _order(self, values: Mapping[str, float]) -> dict[str, Any]:
+    def _order(self, values: Mapping[str, float | str]) -> dict[str, Any]:
         """For the supervisor. The digest tells whether a run that it finds is this one."""
+        arguments = [argument.filled(values) for argument in self._argument_templates()]
+        require_plain_text(arguments)  # A label may hold anything.
         order = {
-            "arguments": [argument.filled(values) for argument in self._argument_templates()],
+            "arguments": arguments,
             "decks": {
                 name: deck.encoded(values).decode("latin-1")
                 for name, deck in vars(self)["_decks"].items()

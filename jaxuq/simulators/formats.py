@@ -10,6 +10,8 @@ from decimal import Decimal
 FREE_WIDTH = 20
 # Our own specification: a width to pack digits into, as in `8`, `<8` or `8nastran`.
 _PACKED = re.compile(r"(?P<align>[<>^]?)(?P<width>[1-9]\d*)(?P<nastran>nastran)?")
+# A width for a label or a count.
+_TEXT = re.compile(r"(?P<align>[<>^]?)(?P<width>[1-9]\d*)")
 # Python's format specification, for floats.
 _PYTHON = re.compile(
     r"(?:.?[<>=^])?[-+ ]?z?#?0?(?P<width>\d*)[,_]?(?P<precision>\.\d+)?(?P<type>[eEfFgGn%]?)"
@@ -18,6 +20,10 @@ _PYTHON = re.compile(
 
 class FormatError(ValueError):
     """A value cannot be written as its placeholder asks. That is the deck's fault, not a run's."""
+
+
+class Count(float):
+    """A discrete input's whole number, which a bare placeholder writes with no point."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,11 @@ class Placeholder:
     def __str__(self) -> str:
         return "{{" + self.name + (f":{self.spec}" if self.spec else "") + "}}"
 
-    def text(self, value: float) -> str:
+    def text(self, value: float | str) -> str:
+        if isinstance(value, str):
+            return self._label(value)
+        if isinstance(value, Count) and (not self.spec or _TEXT.fullmatch(self.spec)):
+            return self._label(str(int(value)), ">")
         text, _ = self._written(float(value))
         return text
 
@@ -39,6 +49,15 @@ class Placeholder:
         """The value that `text` stands for."""
         _, rounded = self._written(float(value))
         return rounded
+
+    def _label(self, text: str, usual_side: str = "<") -> str:
+        if not self.spec:
+            return text
+        if (spec := _TEXT.fullmatch(self.spec)) is None:
+            raise FormatError(f"{self} has no valid format for a label, such as 8 or >8.")
+        if len(text) > int(spec["width"]):
+            raise FormatError(f"{self} has no room for {text!r}. Widen it.")
+        return format(text, f"{spec['align'] or usual_side}{spec['width']}")
 
     def _written(self, value: float) -> tuple[str, float]:
         if not math.isfinite(value):

@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxuq.distributions.atoms import Discrete
 from jaxuq.distributions.columns import from_scores
 from jaxuq.inputs.joint import Inputs
+from jaxuq.inputs.levels import snapped
 from jaxuq.inputs.ranges import Span
 from jaxuq.simulators.command import Command
-from jaxuq.simulators.formats import FormatError, Placeholder, common_value
+from jaxuq.simulators.formats import Count, FormatError, Placeholder, common_value
 from jaxuq.simulators.simulator import Simulator
 
 Point = Float[np.ndarray, " d"]
@@ -88,10 +91,32 @@ class Rounding:
         lengths = np.linalg.norm(steps / np.where(spread > 0, spread, 1), axis=1)
         known = set(map(tuple, tried.tolist()))
         for step in steps[np.argsort(lengths)]:
-            neighbour = self(point + step, level)
+            neighbour = self(snapped(point + step, self._inputs.distributions), level)
             if tuple(neighbour.tolist()) not in known:
                 return neighbour
         return None
+
+
+def deck_values(inputs: Inputs, point: Point) -> dict[str, float | str]:
+    pairs = zip(inputs.names, inputs.distributions, point.tolist(), strict=True)
+    return {name: _for_deck(law, value) for name, law, value in pairs}
+
+
+def _for_deck(law: Any, value: float) -> float | str:
+    if not isinstance(law, Discrete):
+        return value
+    if law.labels:
+        return law.labels[int(value)]
+    values = np.asarray(law.values)
+    return Count(value) if len(values) > 1 and np.all(values % 1 == 0) else value
+
+
+def _require_distinct(placeholders: Sequence[Placeholder], law: Discrete) -> None:
+    """A discrete input cannot be moved to a value that can be written."""
+    values = np.asarray(law.values).tolist()
+    for placeholder in placeholders:
+        if len({placeholder.text(_for_deck(law, value)) for value in values}) < len(values):
+            raise FormatError(f"{placeholder} writes two values alike. Give it more digits.")
 
 
 def _columns(command: Command, inputs: Inputs) -> dict[int, _Column]:
@@ -101,6 +126,9 @@ def _columns(command: Command, inputs: Inputs) -> dict[int, _Column]:
     columns = {}
     for index, (name, spec) in enumerate(zip(inputs.names, inputs.specs, strict=True)):
         if of_input := [placeholder for placeholder in placeholders if placeholder.name == name]:
+            if isinstance(inputs.distributions[index], Discrete):
+                _require_distinct(of_input, inputs.distributions[index])
+                continue
             low, median, high = landmarks[:, index].tolist()
             if isinstance(spec, Span):  # Its ends belong to it.
                 low = float(spec.low)

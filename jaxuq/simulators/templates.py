@@ -31,14 +31,14 @@ class Template:
     def placeholders(self) -> list[Placeholder]:
         return [self._placeholder(match) for match in _PLACEHOLDER.finditer(self.text)]
 
-    def filled(self, values: Mapping[str, float]) -> str:
+    def filled(self, values: Mapping[str, float | str]) -> str:
         def number(match: re.Match[str]) -> str:
             require_choice(match[1], values, "A placeholder's name")
             return self._placeholder(match).text(values[match[1]])
 
         return _PLACEHOLDER.sub(number, self.text)
 
-    def encoded(self, values: Mapping[str, float]) -> bytes:
+    def encoded(self, values: Mapping[str, float | str]) -> bytes:
         return self.filled(values).encode(self.encoding, "surrogateescape")
 
     def _placeholder(self, match: re.Match[str]) -> Placeholder:

@@ -14,11 +14,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxuq.checks import as_floats
+from jaxuq.inputs.joint import Inputs
 from jaxuq.simulators.command import Command
 from jaxuq.simulators.executors import Executor, PortableCall
 from jaxuq.simulators.gradients import WithGradients, of_command
 from jaxuq.simulators.process_pool import ProcessPool
 from jaxuq.simulators.results import Reading
+from jaxuq.simulators.rounding import deck_values
 from jaxuq.simulators.simulator import Simulator
 from jaxuq.simulators.supervision import allow_run, cancel_runs
 
@@ -60,14 +62,14 @@ class Workers:
     def __init__(
         self,
         simulators: Sequence[Simulator],
-        names: Sequence[str],
+        inputs: Inputs,
         executor: Executor | int,
         folder: Path | None,
         keep: Callable[[Outcome], None],
     ) -> None:
         """`executor` is the user's, or else how many runs to make at once on this computer."""
         self._simulators = simulators
-        self._names = names
+        self._inputs = inputs
         self._keep = keep
         self._in_order = threading.Lock()
         if folder is None and any(
@@ -105,7 +107,7 @@ class Workers:
             allow_run(folder)
             with self._lock:
                 self._unfinished_folders.add(folder)
-            values = dict(zip(self._names, x.tolist(), strict=True))
+            values = deck_values(self._inputs, x)
             call = partial(simulator.function._reading, values, folder)
             if simulator.gradients:
                 call = partial(of_command, call, len(x))

@@ -28,6 +28,7 @@ class FirstDesign:
         self._inputs = inputs
         self._plans = plans
         self._spread = spread
+        self.round_with(lambda point, _: point)  # A plan of discrete inputs may repeat a point.
 
     def round_with(self, rounding: Callable[[np.ndarray, int], np.ndarray]) -> None:
         for level, plan in enumerate(self._plans):
@@ -61,11 +62,12 @@ def runs_replaced(x: Points, inputs: Inputs, size: int) -> int:
     nothing. Nor do runs count for intervals of an input that they leave empty.
     """
     x = np.unique(x, axis=0)
-    coverage = Coverage.of(x).given(inputs.linked)
+    coverage = Coverage.of_continuous(x, inputs.labels).given(inputs.linked)
     if coverage.dependent.any():
         return 0
     count = coverage.scattered if np.isfinite(coverage.hidden_degree) else len(x)
     spacings = np.diff(np.sort(_to_cube(x, inputs), axis=0), axis=0, prepend=0, append=1)
+    spacings *= ~inputs.is_discrete
     # Among n random points, a given spacing is longer than s with probability exp(−n s).
     least = max(np.log(spacings.size / _FALSE_GAP) / len(x), _LEAST_GAP)
     covered = np.prod(1 - np.sum(spacings, axis=0, where=spacings > least))

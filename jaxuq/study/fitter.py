@@ -13,9 +13,10 @@ from jaxuq.fitting.candidates import CandidateModels
 from jaxuq.fitting.fit import MEMBERS, check_choices, read_starts
 from jaxuq.fitting.forms.choice import Fitted, Forms
 from jaxuq.fitting.gradients import merged, require_differentiable, within_limit
-from jaxuq.fitting.options import determines_trend, read_gradient_noise, read_noise, set_up
+from jaxuq.fitting.options import read_gradient_noise, read_noise, set_up
 from jaxuq.fitting.rehearsal import compile_ahead
 from jaxuq.fitting.training import distinct_rows, warn_if_degenerate
+from jaxuq.fitting.trends.fixed import determines_trend
 from jaxuq.goals.goal import Goal
 from jaxuq.gp.kernels import Kernel
 from jaxuq.gp.links import Logarithm
@@ -23,6 +24,7 @@ from jaxuq.gp.trends import DEGREES, Trend
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.measure import require_moment
 from jaxuq.model.curves import Reduction
+from jaxuq.model.gradients import along_continuous
 from jaxuq.model.model import Model, widened
 from jaxuq.numerics.threads import lapack_threads_for
 from jaxuq.study.gradients import capacity_for
@@ -124,7 +126,7 @@ class Fitter:
     def warn(self, runs: Record) -> None:
         # Curves may well share a value, such as their start.
         y = runs.y[:, [np.ptp(runs.y, axis=0).argmax()]] if self._takes_curves else runs.y
-        warn_if_degenerate(runs.x, y, self._inputs.names, runs.gradients is not None)
+        warn_if_degenerate(runs.x, y, self._inputs, runs.gradients is not None)
         fitted = runs.fitted()
         kept = self._distinct(fitted)
         if (gradients := self._gradients(fitted, kept)) is not None:
@@ -137,7 +139,7 @@ class Fitter:
     def has_enough(self, runs: Record) -> bool:
         """Whether every level's runs determine the trend that was asked for."""
         levels = (runs.x[runs.level == level] for level in np.unique(runs.level))
-        return all(determines_trend(self._trend or "constant", x) for x in levels)
+        return all(determines_trend(self._trend or "constant", x, self._inputs) for x in levels)
 
     def compile_ahead(self, x: Float[np.ndarray, "n d"], most_runs: int) -> None:
         """Start to compile what a first design at `x` will need."""
@@ -173,7 +175,11 @@ class Fitter:
     def _gradients(self, runs: Record, kept: Int[np.ndarray, " kept"]) -> np.ndarray | None:
         if runs.gradients is None:
             return None
-        gradients = merged(runs.gradients, np.column_stack([runs.x, runs.level]), kept)
+        gradients = merged(
+            along_continuous(runs.gradients, self._inputs.labels),
+            np.column_stack([runs.x, runs.level]),
+            kept,
+        )
         return within_limit(gradients, MEMBERS[self.method])
 
     def _refit(self, runs: Record, most_runs: int) -> _Fit:

@@ -13,6 +13,7 @@ from jaxuq.distributions.columns import to_scores
 from jaxuq.goals.goal import Goal
 from jaxuq.gp.levels import MAX_LEVELS
 from jaxuq.inputs.joint import Inputs
+from jaxuq.inputs.levels import balanced, snapped
 from jaxuq.model.mixture import relative_gain_by_level
 from jaxuq.study.crashes import CrashMap
 from jaxuq.study.record import Points, Record
@@ -44,7 +45,8 @@ class Proposer:
         x = np.empty((0, len(self._inputs)))
         for count, seed in zip(counts.tolist()[::-1], self._design_seeds, strict=False):
             if count > len(x):
-                x = np.vstack([x, self._goal.first_design(self._inputs, count - len(x), seed)])
+                plan = self._goal.first_design(self._inputs, count - len(x), seed)
+                x = np.vstack([x, balanced(plan, self._inputs.distributions, as_generator(seed))])
         return [x[:count] for count in counts]
 
     def generator(self, record: Record) -> np.random.Generator:
@@ -54,6 +56,7 @@ class Proposer:
     def best_run(self, model: Any, record: Record, call_costs: CallCosts) -> tuple[Point, int]:
         """The point and level of most gain per cost. A level over the budget has infinite cost."""
         x, gain = self._goal.candidates(model, self.context, self.generator(record))
+        x = snapped(x, self._inputs.distributions)
         if gain.ndim == 1 and len(call_costs) > 1:
             gain = gain * np.asarray(relative_gain_by_level(model.mixture, x))
         gain = np.nan_to_num(gain) / call_costs[:, None]

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from jaxuq.display import Displayed, Sheet, draw, sheet_of
 from jaxuq.goals.goal import Answer, Goal, answer_field
 from jaxuq.inputs.joint import Inputs
-from jaxuq.model.model import Model, form_notes
+from jaxuq.model.model import Model, form_notes, noise_notes
 from jaxuq.study.history import History
 
 
@@ -124,6 +124,6 @@ class Result(Displayed, Generic[Answer]):
         if self.surprises:
             notes.append(f"the model failed {self.surprises} of its challenges, and was widened")
         if isinstance(self.model, Model):
-            notes += form_notes(self.model)
+            notes += form_notes(self.model) + noise_notes(self.model)
         notes.append(f"not ruled out: {self.not_ruled_out}")
         return sheet_of(self.answer)._replace(notes=notes)

@@ -125,7 +125,7 @@ class _Loop:
         self._is_noisy = is_noisy  # Only then is a run worth repeating.
         self._journal = ledger_of(study).journal
         folder = None if self._journal is None else self._journal.folder
-        self._workers = Workers(simulators, study.inputs.names, executor, folder, self._keep)
+        self._workers = Workers(simulators, study.inputs, executor, folder, self._keep)
         self._waiting: list[_Waiting] = []
         self._obstacle: BaseException | None = None
         self._last_error: BaseException | None = None

@@ -14,7 +14,6 @@ from jaxuq.challenges.challenger import Challenge, predicted
 from jaxuq.checks import (
     JaxuqWarning,
     as_count,
-    as_points,
     in_input_order,
     list_rows,
     require_x64,
@@ -23,6 +22,7 @@ from jaxuq.files.journal import Journal
 from jaxuq.goals.goal import Answer, Goal
 from jaxuq.gp.kernels import Kernel
 from jaxuq.inputs.joint import Inputs, require_inputs
+from jaxuq.inputs.levels import effective_dimension, snapped, spreads, with_exact_constants
 from jaxuq.model.fidelity import read_fidelity
 from jaxuq.model.model import Model, rows_of, table_faults
 from jaxuq.study.answers import Answers
@@ -123,8 +123,7 @@ class Study(Generic[Answer]):
             gradient_noise,
         )
         self._proposer = Proposer(goal, inputs, seed, not self._fitter.is_exact)
-        # From −1σ to +1σ, if the input is normal.
-        spread = np.ptp(np.quantile(self._proposer.pool, [0.16, 0.84], axis=0), axis=0)
+        spread = spreads(self._proposer.pool, inputs.distributions)
         self._spread = spread
         self._ledger = Ledger(spread, self._check, self._is_surprise)
         if data is not None:
@@ -143,7 +142,7 @@ class Study(Generic[Answer]):
             as_count(min_runs, "min_runs", 0, self._budget.most_runs),
         )
         self._last_review: tuple[Record | None, Review] = (None, Review())
-        usual = first_design_size(goal, len(inputs), gradients)
+        usual = first_design_size(goal, effective_dimension(inputs.distributions), gradients)
         if gradients:
             self._fitter.check_gradients()
         self._first_sizes = self._budget.first_sizes(
@@ -239,6 +238,7 @@ class Study(Generic[Answer]):
                     lead = self._fitter.lead(self._fitted(record), self._budget.most_runs)
                     lead = lead.believe(record.pending.x, record.pending.fidelity)
                 point, level = self._proposer.best_run(lead, record, call_costs)
+            point = snapped(point, self.inputs.distributions)
             if self._rounding is not None:
                 point = self._rounding(point, level)
                 if challenge is not None:
@@ -356,7 +356,8 @@ class Study(Generic[Answer]):
         self._fitter.check(self._modelled(record))
 
     def _read(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> Batch:
-        points = as_points(x, len(self.inputs), self.inputs.names)
+        points = self.inputs.read_points(x)
+        points = with_exact_constants(points, self.inputs.names, self.inputs.distributions)
         levels = self._budget.levels
         if fidelity is None and levels > 1:
             raise ValueError("This study has several levels, so pass each run's fidelity too.")

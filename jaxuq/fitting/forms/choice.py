@@ -168,7 +168,7 @@ def _best_form(plain: Process, forms: Forms, seed: int) -> Form | None:
     rivals: list[Form | None] = [transformed]
     space = setup.tasks[0].space
     is_exact = not space.fits_noise and space.noise_variance is None
-    if forms.structures and is_exact and setup.slopes is None:
+    if forms.structures and is_exact and setup.slopes is None and space.categories is None:
         rivals += [
             best_pieces(plain, forms.are_margins, as_generator(seed)),
             best_directions(plain),

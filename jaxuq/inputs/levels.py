@@ -1,0 +1,140 @@
+"""Columns of points that are constant, discrete or categorical."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Float
+
+from jaxuq.checks import Numbers, as_points, column_names, in_input_order, is_concrete, list_rows
+from jaxuq.distributions.atoms import Discrete, level_count, nearest_level
+
+# For each input: None if it is continuous, () if it takes a few numbers, or else its labels.
+Labels = tuple[tuple[str, ...] | None, ...]
+Points = Float[np.ndarray, "n d"]
+# A first design runs every value of an input that has no more than this, and every category.
+_FEW_VALUES = 5
+# A table's constant may differ by this fraction, as when a spreadsheet has rounded it.
+_ROUNDED = 1e-3
+
+
+def labels_of(laws: Sequence[dist.Distribution]) -> Labels | None:
+    """None if every input is continuous."""
+    found = tuple(law.labels if isinstance(law, Discrete) else None for law in laws)
+    return None if all(labels is None for labels in found) else found
+
+
+def code_of(cell: Any, labels: Sequence[str]) -> float:
+    """Text is a label. A number is a label's place, or else a label such as 304. NaN if neither."""
+    if isinstance(cell, Real) and cell in range(len(labels)):
+        return float(cell)
+    text = f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()
+    return float(labels.index(text)) if text in labels else np.nan
+
+
+def labelled_points(
+    x: Any,
+    dim: int,
+    names: Sequence[str] | None,
+    labels: Labels | None,
+    name: str = "x",
+    first_row: int = 0,
+) -> Float[Numbers, "n d"]:
+    """`as_points`, where a category may be given by its label."""
+    if labels is None or names is None or not any(labels) or not is_concrete(x):
+        return as_points(x, dim, names, name, first_row)
+    table = in_input_order(x, names, name)
+    is_numeric = getattr(getattr(table, "dtype", None), "kind", "O") in "fiub"
+    cells = np.array(table, float if is_numeric else object)
+    if cells.ndim < 2 and (dim == 1 or cells.shape == (dim,)):
+        cells = cells.reshape(-1, dim)
+    if cells.shape[1:] == (dim,):
+        for column, known in enumerate(labels):
+            if known:
+                place = f"{name}'s column {names[column]!r}"
+                cells[:, column] = _codes(cells[:, column], known, place, first_row)
+    return as_points(cells, dim, None, name, first_row)
+
+
+def _codes(cells: np.ndarray, labels: Sequence[str], place: str, first_row: int) -> np.ndarray:
+    if cells.dtype.kind == "f" and np.isin(cells, np.arange(len(labels))).all():
+        return cells
+    codes = np.array([code_of(cell, labels) for cell in cells.tolist()])
+    if len(rows := np.flatnonzero(np.isnan(codes))):
+        raise ValueError(
+            f"{place} has {cells[rows].tolist()[0]!r} in {list_rows(first_row + rows)}. It takes "
+            f"the labels {list(labels)}, or their places from 0."
+        )
+    return codes
+
+
+def with_constants(x: Any, names: Sequence[str], laws: Sequence[Any]) -> Any:
+    """A data frame may leave the constants out."""
+    present = column_names(x) or names
+    pairs = zip(names, laws, strict=True)
+    missing = {
+        n: float(law.values[0]) for n, law in pairs if n not in present and level_count(law) == 1
+    }
+    return x.assign(**missing) if missing else x
+
+
+def with_exact_constants(x: Points, names: Sequence[str], laws: Sequence[Any]) -> Points:
+    """A model would take a constant's last digits for an input, and other values are a mistake."""
+    exact = np.array(x)
+    for column, name, law in zip(exact.T, names, laws, strict=True):
+        if level_count(law) == 1 and is_concrete(law):
+            value = float(law.values[0])
+            if len(rows := np.flatnonzero(np.abs(column - value) > _ROUNDED * abs(value))):
+                raise ValueError(
+                    f"Input {name!r} is the constant {value:g}, but x has {column[rows[0]]:g} in "
+                    f"{list_rows(rows)}."
+                )
+            column[:] = value
+    return exact
+
+
+def snapped(x: Points, laws: Sequence[dist.Distribution]) -> Points:
+    """With each discrete input at its nearest value."""
+    valid = np.array(x, float)
+    for column, law in enumerate(laws):
+        if isinstance(law, Discrete):
+            values = np.asarray(law.values)
+            valid[..., column] = values[nearest_level(values, valid[..., column])]
+    return valid
+
+
+def by_label(values: dict[str, Any], laws: Sequence[dist.Distribution]) -> dict[str, Any]:
+    """For users, with one law for each value. A model's runs have been through round-off."""
+    valid = snapped(np.array(list(values.values())), laws).tolist()
+    return {
+        name: law.labels[int(value)] if getattr(law, "labels", ()) else value
+        for name, law, value in zip(values, laws, valid, strict=True)
+    }
+
+
+def balanced(x: Points, laws: Sequence[dist.Distribution], rng: np.random.Generator) -> Points:
+    """A first design that runs each of an input's few values equally often, however rare it is."""
+    plan = np.array(x)
+    for column, law in enumerate(laws):
+        if isinstance(law, Discrete) and (law.labels or level_count(law) <= _FEW_VALUES):
+            values = np.asarray(law.values)[np.asarray(law.probabilities) > 0]
+            plan[:, column] = rng.permutation(np.resize(values, len(x)))
+    return plan
+
+
+def effective_dimension(laws: Sequence[dist.Distribution]) -> int:
+    """For the size of a design. A constant counts for nothing, and n categories for n − 1."""
+    counts = (len(getattr(law, "labels", ())) or min(level_count(law), 2) for law in laws)
+    return max(int(sum(count - 1 for count in counts)), 1)
+
+
+def spreads(pool: Points, laws: Sequence[dist.Distribution]) -> Float[np.ndarray, " d"]:
+    """From −1σ to +1σ if an input is normal, and if it is discrete the least step."""
+    found = np.ptp(np.quantile(pool, [0.16, 0.84], axis=0), axis=0)
+    for column, law in enumerate(laws):
+        if isinstance(law, Discrete):
+            steps = np.diff(np.asarray(law.values))
+            found[column] = steps.min() if len(steps) else abs(pool[0, column]) or 1
+    return found
