@@ -53,6 +53,8 @@ accuracy: .venv-bench/has-peers
 	.venv-bench/bin/python benchmarks/calibration.py
 	.venv-bench/bin/python benchmarks/honesty.py --seeds 5
 	.venv-bench/bin/python benchmarks/forms.py
+	.venv-bench/bin/python benchmarks/gradient_data.py
+	.venv-bench/bin/python benchmarks/questions.py
 	.venv-bench/bin/python benchmarks/many_inputs.py
 	.venv-bench/bin/python benchmarks/bounds.py
 	.venv-bench/bin/python benchmarks/failure.py

@@ -107,7 +107,8 @@ def output_distribution(
     reach = model.coverage_factor * model.on_host().predict(x)[1][:, 0]
     width = _bandwidth(sample)
     if y is None:
-        values = np.linspace(*np.quantile(sample, [1e-4, 1 - 1e-4]), _CURVE_POINTS)
+        low, high = np.quantile(sample, [1e-4, 1 - 1e-4])
+        values = np.linspace(low, high, _CURVE_POINTS)
     replicates = np.split(sample, REPLICATES)
     # Past the last point of the sample, three of them could still lie (the rule of three).
     of_sample = replicate_error(np.array([_cdf(part, values) for part in replicates])) + 3 / len(x)

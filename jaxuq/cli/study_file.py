@@ -43,7 +43,7 @@ _KEYS = (*_OPTIONS, "workers", "folder", "outputs", "goal", "inputs", "correlati
 # The distributions that an input's `kind` can name.
 _FAMILIES = (
     "normal truncated_normal lognormal uniform weibull gumbel gamma inverse_gamma beta "
-    "triangular student_t fisher_f mixture from_pdf"
+    "triangular student_t fisher_f mixture from_pdf scatter"
 )
 # `uq.goals` also has the base class, and the types that a goal of one's own needs.
 _GOALS = {

@@ -100,7 +100,7 @@ def _not_differentiated(probabilities: Array) -> Array:
     return probabilities
 
 
-def _refuse_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _refuse_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
     """A sampled point does not move with the probabilities, so JAX would give a slope of zero."""
     if not isinstance(tangents[0], SymbolicZero):
         raise ValueError(

@@ -156,6 +156,10 @@ class Measured(dist.Distribution):
         return self.base_dist.sample(key, sample_shape)
 
 
+class OwnScatter(Measured):
+    """The standard normal ε of a stochastic simulator, which no run can set or see."""
+
+
 class Invalid(dist.Distribution):
     """Stands for a distribution with impossible parameters until `Inputs` can name the input.
 

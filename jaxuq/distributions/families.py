@@ -14,7 +14,7 @@ from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxuq.checks import as_floats
-from jaxuq.distributions.classes import FisherF, ScaledBeta, Triangular
+from jaxuq.distributions.classes import FisherF, OwnScatter, ScaledBeta, Triangular
 from jaxuq.distributions.parameters import (
     Optional,
     Scalar,
@@ -393,3 +393,23 @@ def from_pdf(
         0.500
     """
     return tabulate(pdf, as_support(low, high))
+
+
+@constructor
+def scatter() -> dist.Distribution:
+    """Says that the simulator is stochastic, and that its scatter is real and counts in answers.
+
+    Add it to `uq.Inputs` under any name, by which it then has its share among the indices. The
+    simulator gets a zero in its place. The output is modelled as μ(x) + s(x) ε, with ε standard
+    normal and s linear in the inputs that the runs show it to depend on.
+
+    Returns:
+        An entry for `uq.Inputs`.
+
+    Example:
+        >>> inputs = uq.Inputs({"load": uq.normal(1.0, 0.5), "turbulence": uq.scatter()})
+        >>> print(uq.Study(uq.goals.Moments(), inputs).ask().x[0, 1])
+        0.0
+    """
+    account = "the simulator's own scatter, taken to be normal; its size is fitted to the runs."
+    return OwnScatter(normal(0.0, 1.0), "normal", account)

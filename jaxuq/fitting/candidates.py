@@ -13,6 +13,7 @@ from jaxuq.fitting import unseen
 from jaxuq.fitting.ensemble import MANY_INPUTS, PAIRS, Candidate, combine
 from jaxuq.fitting.hyperparameters import HyperparameterSpace
 from jaxuq.fitting.options import Setup
+from jaxuq.fitting.scatter import with_scatter
 from jaxuq.fitting.search import Task
 from jaxuq.fitting.trends.additive import additive_degree, additive_trend
 from jaxuq.fitting.trends.fixed import read_trend
@@ -290,14 +291,8 @@ def assemble(
     warped = warped_inputs(setup.tasks[0].space.warp, setup.inputs, setup.t.shape[1])
     panels = panels_needed(stacked.posterior) if is_concrete(stacked) else LEAST_PANELS
     weights = np.stack([of_group for _, of_group in members])
-    return to_device(
-        Model(
-            Mixture(stacked, weights, links),
-            xp.stack(points),
-            None,
-            setup.names,
-            warped,
-            panels,
-            setup.labels,
-        )
-    )
+    mixture = Mixture(stacked, weights, links)
+    model = Model(mixture, xp.stack(points), None, setup.names, warped, panels, setup.labels)
+    if setup.inputs is not None and setup.inputs.scatter is not None:
+        return with_scatter(model, setup.inputs.scatter)
+    return to_device(model)

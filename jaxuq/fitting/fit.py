@@ -25,6 +25,7 @@ from jaxuq.fitting.candidates import CandidateModels, assemble
 from jaxuq.fitting.forms.choice import Fitted, Forms
 from jaxuq.fitting.gradients import require_differentiable
 from jaxuq.fitting.options import Setup, set_up
+from jaxuq.fitting.scatter import warn_if_not_normal
 from jaxuq.fitting.search import MAX_STARTS, starting_offsets
 from jaxuq.gp.kernels import KERNELS, Kernel
 from jaxuq.gp.trends import TRENDS
@@ -165,7 +166,9 @@ def fit(
                 seed,
             )
         fitted = Fitted.choose(candidate_models, leads, forms, seed)
-        return fitted.ensemble(as_generator(seed)) if method == "ensemble" else fitted.single()
+        model = fitted.ensemble(as_generator(seed)) if method == "ensemble" else fitted.single()
+    warn_if_not_normal(model, inputs)
+    return model
 
 
 def check_choices(method: str, kernel: str | Kernel | None, trend: str | None) -> None:

@@ -157,6 +157,10 @@ def set_up(
         x = with_exact_constants(x, inputs.names, inputs.distributions) if is_concrete(x) else x
     points, values = training.read_runs(x, y, names, members)
     level = read_fidelity(0 if fidelity is None else fidelity, len(points))
+    noise = noise_for(inputs, noise)
+    is_plain = not level.any() and gradients is None and is_concrete(points, values)
+    if inputs is not None and inputs.scatter is not None and not is_plain:
+        raise ValueError("uq.scatter needs one fidelity level, no gradients and a fit outside jit.")
     noise_std = read_noise(noise, values.shape)
     fits_noise = isinstance(noise, str)
     if takes_logarithm:
@@ -256,6 +260,15 @@ def _read_slopes(
         given = without_faults(points[keep], values[keep], given, level[keep], names)
     noise_std = None if noise_std is None else noise_std[keep]
     return Slopes.of(given, noise_std, isinstance(noise, str))
+
+
+def noise_for(inputs: Inputs | None, noise: Any) -> Any:
+    """A stochastic simulator's noise is always fitted."""
+    if inputs is None or inputs.scatter is None:
+        return noise
+    if noise is not None and not isinstance(noise, str):
+        raise ValueError("With uq.scatter the noise is fitted, so leave noise out.")
+    return noise or "fit"
 
 
 def read_gradient_noise(noise: Any, shape: tuple[int, int, int]) -> Any:

@@ -383,7 +383,26 @@ def extend(
         is_known * (-white @ posterior.inverse_cholesky).at[row].set(1) / pivot
     )
     prior = replace(posterior.prior, noise=posterior.noise.at[row].set(noise))
-    return from_inverse_cholesky(prior, runs, inverse_cholesky)
+    return updated(posterior, prior, runs, inverse_cholesky)
+
+
+def updated(
+    old: Posterior, prior: Prior, runs: Runs, inverse_cholesky: Float[Array, "n n"]
+) -> Posterior:
+    """With other runs. Terms that are zero at every old one keep what `old` knows of them.
+
+    Those are the terms of a simulator's scatter, which come from the residuals.
+    """
+    is_seen = jnp.any(old.prior.basis(old.runs) != 0, axis=0)
+    seen = replace(prior, trend=replace(prior.trend, active=is_seen))
+    new = from_inverse_cholesky(seen, runs, inverse_cholesky)
+    is_kept = jnp.concatenate([jnp.zeros(old.size, bool), ~is_seen])
+    return replace(
+        new,
+        trend=prior.trend,
+        weights=jnp.where(is_kept, old.weights, new.weights),
+        trend_factor=jnp.where(is_seen[:, None], new.trend_factor, old.trend_factor),
+    )
 
 
 def estimate_variance(misfit: Float[Array, ""], freedom: Array) -> Float[Array, ""]:

@@ -23,8 +23,8 @@ class Box(NamedTuple):
     @classmethod
     def of(cls, inputs: Inputs) -> "Box":
         supports = [law.support for law in inputs.distributions]
-        ends = np.array([[each.lower_bound, each.upper_bound] for each in supports])
-        return cls(inputs.names, *ends.T, inputs.distributions)
+        low, high = np.array([[each.lower_bound, each.upper_bound] for each in supports]).T
+        return cls(inputs.names, low, high, inputs.distributions)
 
     def place(self, unit: Points) -> Points:
         """From the unit cube. Each value of a discrete input has an equal share of its side."""

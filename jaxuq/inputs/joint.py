@@ -25,7 +25,7 @@ from jaxuq.checks import (
 )
 from jaxuq.display import Displayed, Sheet
 from jaxuq.distributions.atoms import Discrete, level_count
-from jaxuq.distributions.classes import Measured
+from jaxuq.distributions.classes import Measured, OwnScatter
 from jaxuq.distributions.columns import from_scores, log_densities, to_scores
 from jaxuq.distributions.validation import checked_input
 from jaxuq.inputs.copula import Groups, nataf, read_correlation
@@ -118,8 +118,14 @@ class Inputs(Displayed, eqx.Module):
 
     @property
     def is_discrete(self) -> Bool[np.ndarray, " d"]:
-        """Internal: which are constant, discrete or categorical."""
-        return np.array([isinstance(law, Discrete) for law in self.distributions])
+        """Internal: which have only a few values in runs, or one."""
+        return np.array([labels is not None for labels in self.labels or [None] * len(self)])
+
+    @property
+    def scatter(self) -> int | None:
+        """Internal: where `uq.scatter` stands, if it does."""
+        laws = enumerate(self.distributions)
+        return next((column for column, law in laws if isinstance(law, OwnScatter)), None)
 
     def labelled(self, x: ArrayLike) -> list[dict[str, float | str]]:
         """Points as a deck or a table has them.
@@ -301,13 +307,15 @@ def _require_continuous(
     specs: Sequence[NonRandomInput | None],
     linked: Groups,
 ) -> None:
+    if sum(isinstance(law, OwnScatter) for law in laws) > 1:
+        raise ValueError("The runs cannot tell two kinds of scatter apart. Give uq.scatter() once.")
     for column in (column for group in linked for column in group):
         if (spec := specs[column]) is not None:
             raise ValueError(f"Input {names[column]!r} is {spec.label}, so it has no correlation.")
-        if isinstance(laws[column], Discrete):
+        if isinstance(laws[column], Discrete | OwnScatter):
             raise ValueError(
-                f"Input {names[column]!r} is constant or discrete, and only continuous inputs can "
-                "be correlated."
+                f"Input {names[column]!r} is constant, discrete or a simulator's scatter, so it "
+                "cannot be correlated."
             )
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxuq.checks import Numbers, as_points, column_names, in_input_order, is_concrete, list_rows
 from jaxuq.distributions.atoms import Discrete, level_count, nearest_level
+from jaxuq.distributions.classes import OwnScatter
 
 # For each input: None if it is continuous, () if it takes a few numbers, or else its labels.
 Labels = tuple[tuple[str, ...] | None, ...]
@@ -22,8 +23,18 @@ _ROUNDED = 1e-3
 
 def labels_of(laws: Sequence[dist.Distribution]) -> Labels | None:
     """None if every input is continuous."""
-    found = tuple(law.labels if isinstance(law, Discrete) else None for law in laws)
+    found = tuple(
+        getattr(law, "labels", ()) if isinstance(law, Discrete | OwnScatter) else None
+        for law in laws
+    )
     return None if all(labels is None for labels in found) else found
+
+
+def value_in_runs(law: dist.Distribution) -> float | None:
+    """Of an input that is the same in every run."""
+    if isinstance(law, OwnScatter):
+        return 0.0
+    return float(law.values[0]) if level_count(law) == 1 and is_concrete(law) else None
 
 
 def code_of(cell: Any, labels: Sequence[str]) -> float:
@@ -74,9 +85,8 @@ def with_constants(x: Any, names: Sequence[str], laws: Sequence[Any]) -> Any:
     """A data frame may leave the constants out."""
     present = column_names(x) or names
     pairs = zip(names, laws, strict=True)
-    missing = {
-        n: float(law.values[0]) for n, law in pairs if n not in present and level_count(law) == 1
-    }
+    values = {name: value_in_runs(law) for name, law in pairs if name not in present}
+    missing = {name: value for name, value in values.items() if value is not None}
     return x.assign(**missing) if missing else x
 
 
@@ -84,8 +94,9 @@ def with_exact_constants(x: Points, names: Sequence[str], laws: Sequence[Any]) -
     """A model would take a constant's last digits for an input, and other values are a mistake."""
     exact = np.array(x)
     for column, name, law in zip(exact.T, names, laws, strict=True):
-        if level_count(law) == 1 and is_concrete(law):
-            value = float(law.values[0])
+        if isinstance(law, OwnScatter):  # A plan has values for it, which no run can have used.
+            column[:] = 0
+        elif (value := value_in_runs(law)) is not None:
             if len(rows := np.flatnonzero(np.abs(column - value) > _ROUNDED * abs(value))):
                 raise ValueError(
                     f"Input {name!r} is the constant {value:g}, but x has {column[rows[0]]:g} in "
@@ -96,12 +107,14 @@ def with_exact_constants(x: Points, names: Sequence[str], laws: Sequence[Any]) -
 
 
 def snapped(x: Points, laws: Sequence[dist.Distribution]) -> Points:
-    """With each discrete input at its nearest value."""
+    """With each discrete input at its nearest value, as a run can have them."""
     valid = np.array(x, float)
     for column, law in enumerate(laws):
         if isinstance(law, Discrete):
             values = np.asarray(law.values)
             valid[..., column] = values[nearest_level(values, valid[..., column])]
+        elif isinstance(law, OwnScatter):
+            valid[..., column] = 0
     return valid
 
 
@@ -116,7 +129,7 @@ def by_label(values: dict[str, Any], laws: Sequence[dist.Distribution]) -> dict[
 
 def balanced(x: Points, laws: Sequence[dist.Distribution], rng: np.random.Generator) -> Points:
     """A first design that runs each of an input's few values equally often, however rare it is."""
-    plan = np.array(x)
+    plan = snapped(x, laws)
     for column, law in enumerate(laws):
         if isinstance(law, Discrete) and (law.labels or level_count(law) <= _FEW_VALUES):
             values = np.asarray(law.values)[np.asarray(law.probabilities) > 0]
@@ -126,7 +139,7 @@ def balanced(x: Points, laws: Sequence[dist.Distribution], rng: np.random.Genera
 
 def effective_dimension(laws: Sequence[dist.Distribution]) -> int:
     """For the size of a design. A constant counts for nothing, and n categories for n − 1."""
-    counts = (len(getattr(law, "labels", ())) or min(level_count(law), 2) for law in laws)
+    counts = (len(getattr(law, "labels", ())) or 1 + (value_in_runs(law) is None) for law in laws)
     return max(int(sum(count - 1 for count in counts)), 1)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxuq.display import abridged
 from jaxuq.distributions.atoms import Discrete
-from jaxuq.distributions.classes import Measured
+from jaxuq.distributions.classes import Measured, OwnScatter
 from jaxuq.distributions.columns import TABLE_WEIGHTS, from_scores, lacks_moment, quantile_table
 from jaxuq.distributions.own_classes import Wrapped
 
@@ -28,6 +28,8 @@ def summary(law: Any, spec: Any) -> list[str]:
     if spec is not None:
         kind, extent = spec.summary()
         return [kind, "", "", extent]
+    if isinstance(law, OwnScatter):
+        return ["scatter", "", "", ""]
     if isinstance(law, Discrete):
         return _of_discrete(law)
     low, high = from_scores([law], _CENTRAL)[:, 0]

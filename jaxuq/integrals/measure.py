@@ -80,6 +80,7 @@ class Measure(Node):
         for column, (low, high) in enumerate(zip(x.min(axis=0), x.max(axis=0), strict=True)):
             source = self.held.get(column, self._laws([column])[0])
             is_constant = model.labels is not None and model.labels[column] is not None
+            is_constant &= self.order[column] != self.inputs.scatter
             if (low < high or is_constant) and is_concrete(source):
                 bulk = source if column in self.held else from_scores([source], _BULK)
                 if np.any(

@@ -14,7 +14,7 @@ from jaxuq.checks import Numbers, array_module
 from jaxuq.gp import bulk
 from jaxuq.gp.links import TINY, Identity, Linearised, Link, Observation, Transform
 from jaxuq.gp.output import Output, Prediction
-from jaxuq.gp.posterior import extend, from_inverse_cholesky
+from jaxuq.gp.posterior import extend, updated
 from jaxuq.model.functional import look_ahead_gain
 from jaxuq.numerics.compiling import compiled, compiled_for_speed, with_static
 from jaxuq.numerics.mapping import map_chunks, map_first_axis
@@ -289,9 +289,7 @@ def with_outputs(mixture: Mixture, y: Float[Array, "n outputs"]) -> Mixture:
         zero = output.at_runs(jnp.zeros_like(z), jnp.ones_like(z))
         values = jnp.where(old.runs.is_value, (z - zero.mean) / zero.std, old.runs.y)
         runs = replace(old.runs, y=values)
-        return replace(
-            output, posterior=from_inverse_cholesky(old.prior, runs, old.inverse_cholesky)
-        )
+        return replace(output, posterior=updated(old, old.prior, runs, old.inverse_cholesky))
 
     # Each member has sites of its own. The axes become members, runs and processes.
     stored, is_exact = (

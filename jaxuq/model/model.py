@@ -527,7 +527,10 @@ def noise_notes(model: Model) -> list[str]:
     if not np.any(np.asarray(model.mixture.outputs.posterior.noise)[0] * model._runs.is_value[0]):
         return []
     std = np.asarray(model.noise_std)
-    words = f"noise of std {as_text(std, 3)} is taken to be numerical, and is not in these answers"
+    words = (
+        f"noise of std {as_text(std, 3)} is taken to be numerical, and is not in these answers: if "
+        "it is real, add uq.scatter() to the inputs"
+    )
     return [words] * bool(std.any())
 
 

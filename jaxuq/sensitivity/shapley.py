@@ -91,6 +91,7 @@ def shapley(
     measure, sample = read_for_report(model, inputs)
     ordered = inputs.reordered(measure.order)
     rng = as_generator(seed)
+    errors: Any
     if of == "variance":
         shares = _of_variance(model, ordered, rng)
         errors = model_errors(model, sample, shares.mean(axis=0))

@@ -129,6 +129,8 @@ def _columns(command: Command, inputs: Inputs) -> dict[int, _Column]:
             if isinstance(inputs.distributions[index], Discrete):
                 _require_distinct(of_input, inputs.distributions[index])
                 continue
+            if index == inputs.scatter:
+                continue
             low, median, high = landmarks[:, index].tolist()
             if isinstance(spec, Span):  # Its ends belong to it.
                 low = float(spec.low)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxuq.checks import require_choice, require_time_limit
+from jaxuq.inputs.joint import Inputs
 from jaxuq.simulators.command import Command
 
 Function = Callable[[Float[np.ndarray, " d"]], Any]
@@ -54,7 +55,8 @@ class Simulator:
 Simulators = Function | Command | Simulator | Sequence[Simulator]
 
 
-def read_simulators(given: Any, names: Sequence[str], is_local: bool) -> list[Simulator]:
+def read_simulators(given: Any, inputs: Inputs, is_local: bool) -> list[Simulator]:
+    names = inputs.names
     if not isinstance(given, list | tuple):
         given = [given if isinstance(given, Simulator) else Simulator(given)]
     if not given or not all(isinstance(simulator, Simulator) for simulator in given):
@@ -67,6 +69,9 @@ def read_simulators(given: Any, names: Sequence[str], is_local: bool) -> list[Si
             raise ValueError("An executor cannot end a function, so timeout needs a uq.Command.")
         else:
             used = set(names)
-    if unused := [name for name in names if name not in used]:  # Only a cheap level may ignore one.
+    needed = [name for column, name in enumerate(names) if column != inputs.scatter]
+    if unused := [
+        name for name in needed if name not in used
+    ]:  # Only a cheap level may ignore one.
         raise ValueError(f"No template or argument of the command has {{{{{unused[0]}}}}}.")
     return list(given)

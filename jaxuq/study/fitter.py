@@ -13,7 +13,7 @@ from jaxuq.fitting.candidates import CandidateModels
 from jaxuq.fitting.fit import MEMBERS, check_choices, read_starts
 from jaxuq.fitting.forms.choice import Fitted, Forms
 from jaxuq.fitting.gradients import merged, require_differentiable, within_limit
-from jaxuq.fitting.options import read_gradient_noise, read_noise, set_up
+from jaxuq.fitting.options import noise_for, read_gradient_noise, read_noise, set_up
 from jaxuq.fitting.rehearsal import compile_ahead
 from jaxuq.fitting.training import distinct_rows, warn_if_degenerate
 from jaxuq.fitting.trends.fixed import determines_trend
@@ -74,6 +74,9 @@ class Fitter:
     ) -> None:
         require_choice(method, ("ensemble", "single"), "fit_method")
         check_choices(method, kernel, trend)
+        noise = noise_for(inputs, noise)
+        if inputs.scatter is not None and levels > 1:
+            raise ValueError("uq.scatter needs one fidelity level.")
         if noise is not None and not isinstance(noise, str) and as_floats(noise, "noise").ndim:
             raise ValueError("A study's noise must be None, 'fit' or one standard deviation.")
         self.is_exact = read_noise(noise, (1, 1)) is None and not isinstance(noise, str)
@@ -118,6 +121,8 @@ class Fitter:
             self.check_gradients()
 
     def check_gradients(self) -> None:
+        if self._inputs.scatter is not None:
+            raise ValueError("gradients cannot be used with uq.scatter.")
         if self._takes_curves:
             raise ValueError("gradients cannot be used with a goal whose simulator returns curves.")
         if isinstance(self._kernel, Kernel):

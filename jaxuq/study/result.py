@@ -124,6 +124,7 @@ class Result(Displayed, Generic[Answer]):
         if self.surprises:
             notes.append(f"the model failed {self.surprises} of its challenges, and was widened")
         if isinstance(self.model, Model):
-            notes += form_notes(self.model) + noise_notes(self.model)
+            notes += form_notes(self.model)
+            notes += noise_notes(self.model) if self.inputs.scatter is None else []
         notes.append(f"not ruled out: {self.not_ruled_out}")
         return sheet_of(self.answer)._replace(notes=notes)

@@ -68,7 +68,7 @@ def run(
         0.50
     """
     require_inputs(inputs)
-    simulators = read_simulators(simulator, inputs.names, is_local=executor is None)
+    simulators = read_simulators(simulator, inputs, is_local=executor is None)
     rounding = Rounding(simulators, inputs)
     executor = read_executor(executor, workers)
     costs = [level.cost for level in simulators]
@@ -78,7 +78,7 @@ def run(
         if not options.get("gradients"):  # How many rows they take is not known yet.
             start_compiling(study)
         round_points_with(study, rounding)
-        is_noisy = options.get("noise") is not None
+        is_noisy = options.get("noise") is not None or inputs.scatter is not None
         loop = _Loop(study, simulators, executor, rounding, is_noisy)
         with tqdm(
             total=study.budget, initial=int(study.cost), unit="call", disable=not progress

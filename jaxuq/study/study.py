@@ -19,6 +19,7 @@ from jaxuq.checks import (
     require_x64,
 )
 from jaxuq.files.journal import Journal
+from jaxuq.fitting.scatter import warn_if_not_normal
 from jaxuq.goals.goal import Answer, Goal
 from jaxuq.gp.kernels import Kernel
 from jaxuq.inputs.joint import Inputs, require_inputs
@@ -314,6 +315,7 @@ class Study(Generic[Answer]):
         unseen = self._reviewer.unseen(record)
         self._fitter.warn(record)
         self._warn_of_wild_data(self._answers.model(record))
+        warn_if_not_normal(self._answers.model(record), self.inputs)
         result = Result(
             answer=answer,
             calls=self.calls,

@@ -43,5 +43,7 @@ def _possible(name: str, dim: int, inputs: Inputs | None) -> Trend:
     trend = Trend.named(name, dim)
     if inputs is None:
         return trend
-    kept = np.all(trend.powers < np.array(list(map(level_count, inputs.distributions))), axis=1)
+    counts = np.array(list(map(level_count, inputs.distributions)))
+    counts = np.where(np.arange(dim) == inputs.scatter, 1, counts)
+    kept = np.all(trend.powers < counts, axis=1)
     return Trend(trend.powers[kept], trend.recurrence, trend.active[kept])
