@@ -31,7 +31,7 @@ from jaxuq.goals.moment_bounds import moment_bounds
 from jaxuq.goals.quantile import quantile_intervals
 from jaxuq.gp.kernels import Kernel
 from jaxuq.gp.output import Prediction
-from jaxuq.inputs.designs import design_variable
+from jaxuq.inputs.designs import design_choice, design_variable
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.measurements import from_samples
 from jaxuq.inputs.paths import sample_paths
@@ -80,6 +80,7 @@ __all__ = [
     "constant",
     "criteria",
     "density",
+    "design_choice",
     "design_variable",
     "discrete",
     "enable_x64",

@@ -221,8 +221,8 @@ def test_a_default_study_of_failure_runs_only_valid_values():
 def choices(**others):
     return uq.Inputs(
         {
-            "bolts": uq.design_variable(choices=BOLTS),
-            "material": uq.design_variable(choices=MATERIALS),
+            "bolts": uq.design_choice(BOLTS),
+            "material": uq.design_choice(MATERIALS),
             "depth": uq.design_variable(1, 3),
             **others,
         }

@@ -92,6 +92,7 @@ _KINDS: dict[str, Callable[..., Any]] = {
     "fuzzy": _fuzzy,
     "grid": ranges.grid,
     "gaussian_process": processes.gaussian_process,
+    "design_choice": designs.design_choice,
     "design_variable": designs.design_variable,
 }
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from jaxuq.checks import Numbers
 from jaxuq.display import abridged
@@ -68,13 +68,12 @@ class DesignVariable(Span):
 
 @constructor
 def design_variable(
-    low: Optional = None,
-    high: Optional = None,
+    low: ArrayLike,
+    high: ArrayLike,
     *,
     std: Optional = None,
     cov: Optional = None,
     deviation: dist.Distribution | None = None,
-    choices: Sequence[float] | Sequence[str] | None = None,
 ) -> DesignVariable:
     """A value to be chosen. It is made exactly, unless it has a tolerance.
 
@@ -85,7 +84,6 @@ def design_variable(
         std: the standard deviation of a normal tolerance.
         cov: the same, as a fraction of the nominal value.
         deviation: any distribution of what is made less the nominal value.
-        choices: instead of all those, the numbers or the labels to choose among.
 
     Returns:
         An entry for `uq.Inputs`.
@@ -95,12 +93,6 @@ def design_variable(
         >>> print(thickness.low, thickness.high, thickness.deviation.scale)
         2.0 5.0 0.1
     """
-    if choices is not None:
-        if any(given is not None for given in (low, high, std, cov, deviation)):
-            raise TypeError("choices= takes no range and no tolerance.")
-        return _among(choices)
-    if low is None or high is None:
-        raise TypeError("Give low and high, or a list as choices=.")
     if sum(given is not None for given in (std, cov, deviation)) > 1:
         raise TypeError("Give at most one of std=, cov= and deviation=.")
     lower, upper = as_bounds(low, high)
@@ -113,7 +105,21 @@ def design_variable(
     return DesignVariable(lower, upper, law, cov is not None)
 
 
-def _among(choices: Any) -> DesignVariable:
+@constructor
+def design_choice(choices: Sequence[float] | Sequence[str]) -> DesignVariable:
+    """A design variable that is chosen from a list, and made exactly.
+
+    Args:
+        choices: numbers as for `uq.discrete`, or labels as for `uq.categorical`.
+
+    Returns:
+        An entry for `uq.Inputs`.
+
+    Example:
+        >>> inputs = uq.Inputs({"section": uq.design_choice(["IPE 200", "HEA 160"])})
+        >>> inputs.labelled([[0.0]])
+        [{'section': 'IPE 200'}]
+    """
     require(not isinstance(choices, str) and len(choices) > 1, "choices must list two or more")
     is_text = any(isinstance(choice, str) for choice in choices)
     law: Any = checked_input(categorical(choices) if is_text else discrete(choices), "choices")

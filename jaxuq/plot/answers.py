@@ -34,7 +34,9 @@ def draw_sobol(indices: Any, ax: Axes | None, *, output: int = 0) -> Axes:
 
 
 def draw_shapley(effects: Any, ax: Axes | None, *, output: int = 0) -> Axes:
-    return _bars(effects.names, {"Shapley effect": effects.effects}, ax, output)
+    ax = _bars(effects.names, {"Shapley effect": effects.effects}, ax, output)
+    ax.set_xlabel(f"share of the {effects.of}")
+    return ax
 
 
 def _bars(names: Sequence[str], bars: dict[str, Estimate], ax: Axes | None, output: int) -> Axes:

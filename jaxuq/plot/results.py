@@ -97,9 +97,8 @@ def _shapley(result: Result[Any], ax: Axes | None, *, output: int = 0) -> Axes:
 
 def _failure_drivers(result: Result[Any], ax: Axes | None) -> Axes:
     system = getattr(result.goal, "system", "series")
-    ax = answers.draw_shapley(shapley(result.model, result.inputs, of="failure", system=system), ax)
-    ax.set_xlabel("share of the failure")
-    return ax
+    effects = shapley(result.model, result.inputs, of="failure", system=system)
+    return answers.draw_shapley(effects, ax)
 
 
 def _distribution(result: Result[Any], ax: Axes | None, *, output: int = 0) -> Axes:

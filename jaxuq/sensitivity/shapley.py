@@ -44,10 +44,11 @@ _ENDS = 2.0
 
 @dataclass(frozen=True, repr=False)
 class ShapleyEffects(Displayed):
-    """Each input's share, with its interval: `(d,)`, or `(d, k)` for several outputs."""
+    """Each input's share `of` the variance or failure: `(d,)`, or `(d, k)` for several outputs."""
 
     names: tuple[str, ...]
     effects: Estimate
+    of: str = "variance"
 
     def plot(self, *, output: int = 0, ax: Any = None) -> Any:
         """Draw the effects as bars. Returns the matplotlib axes."""
@@ -99,7 +100,7 @@ def shapley(
         shares, errors = _of_failure(model, ordered, system, rng)
     found = within_unit(shares.mean(axis=0), np.hypot(replicate_error(shares), errors))
     rows = np.argsort(measure.order)
-    return ShapleyEffects(inputs.names, found[rows] if shares.shape[2] > 1 else found[rows, 0])
+    return ShapleyEffects(inputs.names, found[rows] if shares.shape[2] > 1 else found[rows, 0], of)
 
 
 def _of_variance(model: Model, inputs: Inputs, rng: np.random.Generator) -> Shares:
