@@ -38,7 +38,7 @@ def study(**options):
 
 def outcome_of(function, folder=None, gradients=True, **options):
     simulator = uq.Simulator(function, gradients=gradients, **options)
-    workers = Workers([simulator], ("a", "b"), 1, folder, lambda _: None)
+    workers = Workers([simulator], plane(), 1, folder, lambda _: None)
     try:
         workers.start(POINT, 0, 1)
         return workers.collect(block=True)[0]

@@ -31,6 +31,7 @@ def test_the_family_of_many_measurements_is_found(family, truth, bounds):
     assert_allclose(truth.cdf(quantiles(law)), stats.norm.cdf(SCORES), atol=0.02)
 
 
+@pytest.mark.extended
 def test_two_peaks_get_a_smooth_estimate_that_keeps_within_its_bounds():
     rng = np.random.default_rng(0)
     values = np.append(np.abs(rng.normal(0, 1, 300)), rng.normal(8, 0.5, 100))

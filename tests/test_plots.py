@@ -53,6 +53,16 @@ def test_sobol_bars_come_largest_first_and_names_stay_text():
     assert [tick.get_text() for tick in ax.get_yticklabels()][::2] == ["_large", "small"]
 
 
+def test_shapley_bars_and_the_distribution_are_those_of_the_model(result):
+    effects = uq.shapley(result.model, result.inputs).effects.value
+    widths = [bar.get_width() for bar in drawn(result.plot, "shapley").patches]
+    assert widths == pytest.approx(sorted(effects, reverse=True))
+    y, density = drawn(result.plot, "distribution").lines[0].get_data()
+    assert np.trapezoid(density, y) == pytest.approx(1, abs=0.02)
+    found = uq.output_distribution(result.model, result.inputs)
+    np.testing.assert_array_equal(drawn(found.plot).lines[0].get_ydata(), found.cdf.value)
+
+
 def test_a_slice_and_the_runs_left_out_are_the_models_own(result):
     ax = drawn(result.model.plot_slice, "b", at={"a": 0.9})
     b, mean = ax.lines[0].get_data()

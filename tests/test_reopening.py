@@ -27,10 +27,13 @@ hybrid = pair(lambda: uq.normal(1.0, 0.5), lambda: uq.interval(-1, 2))
 ranges = pair(lambda: uq.interval(0, 2), lambda: uq.interval(-1, 2))
 ageing = pair(lambda: uq.uniform(1, 3), lambda: uq.grid(0, 10, 21))
 designed = pair(lambda: uq.design_variable(1, 4, std=0.1), lambda: uq.normal(10, 1))
+mixed = pair(lambda: uq.normal(1.0, 0.5), lambda: uq.categorical(["oak", "ash", "elm"]))
 CASES = [
     pytest.param(goals.Moments(), wave, plane, id="moments"),
     pytest.param(goals.Moments(method="akem"), wave, plane, id="akem"),
     pytest.param(goals.FailureProbability(), lambda x: 5 - wave(x), plane, id="pf", marks=extended),
+    pytest.param(goals.Quantile(0.99), wave, plane, id="quantile", marks=slow),
+    pytest.param(goals.Moments(), wave, mixed, id="mixed", marks=slow),
     pytest.param(goals.MomentBounds(), wave, hybrid, id="bounds", marks=slow),
     pytest.param(goals.Minimum(), wave, ranges, id="minimum", marks=slow),
     pytest.param(

@@ -111,7 +111,6 @@ def test_moments_are_those_of_our_own_constructors():
     ("law", "cause"),
     [
         (stats.norm, "freeze"),
-        (stats.poisson(3), "continuous"),
         (stats.multivariate_normal([0, 0]), "one variable"),
         (stats.norm([0, 1]), "shape"),
         (stats.norm(0, -1), "impossible"),

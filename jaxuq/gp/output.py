@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxuq.checks import Numbers
 from jaxuq.display import Displayed, Sheet
-from jaxuq.gp.posterior import Posterior
+from jaxuq.gp.posterior import RESOLUTION, Posterior
 from jaxuq.numerics.pytrees import Node
 
 
@@ -88,6 +88,13 @@ class Output(Node):
 
     def predict(self, x: Float[Array, "m d"]) -> Prediction:
         return self.prediction(*self.posterior.predict(self.x.standardise(x)))
+
+    def predict_precisely(self, x: Float[Array, "m d"]) -> Prediction:
+        """With a tenth of the round-off in the variance, for the price of the runs' matrix."""
+        posterior = self.posterior
+        features = posterior.features(self.x.standardise(x))
+        left = jnp.maximum(posterior.left_of(features, jnp.ones(len(x))), RESOLUTION)
+        return self.prediction(features @ posterior.weights, posterior.variance * left)
 
     def covariance(self, a: Float[Array, "m d"], b: Float[Array, "q d"]) -> Float[Array, "m q"]:
         standard = self.posterior.covariance(self.x.standardise(a), self.x.standardise(b))

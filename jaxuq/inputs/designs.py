@@ -122,5 +122,6 @@ def design_choice(choices: Sequence[float] | Sequence[str]) -> DesignVariable:
     """
     require(not isinstance(choices, str) and len(choices) > 1, "choices must list two or more")
     is_text = any(isinstance(choice, str) for choice in choices)
-    law: Any = checked_input(categorical(choices) if is_text else discrete(choices), "choices")
+    make: Any = categorical if is_text else discrete
+    law: Any = checked_input(make(choices), "choices")
     return DesignVariable(law.values[0], law.values[-1], None, False, law)

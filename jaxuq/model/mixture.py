@@ -23,6 +23,8 @@ from jaxuq.numerics.pytrees import Node
 Tree = TypeVar("Tree")
 # With fewer points than this, the plain formulas are as fast and compile sooner.
 _LEAST_BULK = 256
+# Up to this many runs and points, the more precise formula takes no time that could be noticed.
+_MOST_PRECISE = 40
 
 
 class Mixture(Node):
@@ -126,6 +128,8 @@ class Mixture(Node):
     def predict(self, x: Float[Array, "m d"]) -> Prediction:
         """The outputs' means and variances, at a chunk of points."""
         of_member = Output.predict if len(x) < _LEAST_BULK else bulk.predict
+        if max(len(x), self.outputs.posterior.size) <= _MOST_PRECISE:
+            of_member = Output.predict_precisely
         members = self.map_weighted(lambda output: of_member(output, x))
         return self.linked_prediction(self.mix_latent(members))
 
