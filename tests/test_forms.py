@@ -356,3 +356,15 @@ def test_failure_that_needs_a_hundred_inputs_to_be_small_is_sampled():
     first = region.sample(8192)
     value, error = _probability(region.larger_sample(first, first, 16384))
     assert abs(value - 3.7694e-4) < error < 0.2 * value
+
+
+def test_the_fixed_rule_adds_little_error_to_a_nearly_linear_output():
+    """Its uneven weights alone would leave the variance some 0.3 % off."""
+    inputs = uq.Inputs({f"x{k}": uq.normal(0, 1) for k in range(8)})
+    slopes = np.linspace(0.02, 0.1, 8)
+    x = np.asarray(inputs.design(30))
+    model = uq.fit(x, np.exp(x @ slopes), inputs=inputs, transform="log", trend="linear")
+    spread = np.exp(slopes @ slopes)
+    variance = uq.moment_intervals(model, inputs).variance
+    assert variance.low < spread * (spread - 1) < variance.high
+    assert variance.value == pytest.approx(spread * (spread - 1), rel=1e-3)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 from numpyro.distributions import constraints
-from scipy.special import ndtri
+from scipy.special import ndtri, softmax
 
 from jaxuq.checks import Numbers, array_module
 from jaxuq.distributions.columns import Laws, from_scores, to_scores
@@ -25,6 +25,10 @@ _TAIL_WIDENING = 6.0
 _MOST_WIDENING = 2.0
 # Further out a model may be wild, and even a lognormal has little of its variance.
 _LARGEST_SCORE = 6.5
+# A replicate needs this many points for each moment that its weights are made to match.
+_POINTS_PER_MOMENT = 16
+# Matching them changes no weight by more than this fraction, so that all stay positive.
+_LARGEST_CORRECTION = 0.9
 
 
 class FixedRule(NamedTuple):
@@ -34,11 +38,13 @@ class FixedRule(NamedTuple):
         x: the points, in the model's columns. They are differentiable in the measure.
         scores: their independent normal coordinates; zero for a held input.
         log_ratios: each coordinate's part of the logarithm of a point's weight.
+        log_correction: what makes the scores' first two moments exact; zero in a small rule.
     """
 
     x: Float[Numbers, "m d"]
     scores: Float[np.ndarray, "m d"]
     log_ratios: Float[np.ndarray, "m d"]
+    log_correction: Float[np.ndarray, " m"] | float = 0.0
 
     @classmethod
     def of(
@@ -53,11 +59,13 @@ class FixedRule(NamedTuple):
         scores[:, free] = np.clip(width * normal, -_LARGEST_SCORE, _LARGEST_SCORE)
         log_ratios = np.zeros_like(scores)
         log_ratios[:, free] = normal**2 * (1 - width**2) / 2
-        return cls(points_at(measure, scores), scores, log_ratios)
+        is_full = size == RULE_POINTS and copy == 0 and len(free) > 0
+        correction = _log_correction(tuple(width.tolist()), seed) if is_full else 0.0
+        return cls(points_at(measure, scores), scores, log_ratios, correction)
 
     @property
     def weights(self) -> Float[np.ndarray, " m"]:
-        return balanced(self.log_ratios.sum(axis=1))
+        return balanced(self.log_ratios.sum(axis=1) + self.log_correction)
 
 
 def balanced(log_weights: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
@@ -104,6 +112,29 @@ def _widths(laws: Laws) -> Float[np.ndarray, " m"]:
     of_tails = np.clip(_TAIL_WIDENING / count, usual, _MOST_WIDENING)
     is_bounded = [isinstance(law.support, constraints.interval) for law in laws]
     return np.sqrt(1 + np.where(is_bounded, usual, of_tails))
+
+
+@functools.lru_cache(maxsize=8)
+def _log_correction(widths: tuple[float, ...], seed: int) -> Float[np.ndarray, " m"] | float:
+    """The scores, their squares and their products as control variates, in each replicate alone.
+
+    Uneven weights cost most where the output is nearly linear, and then these take it all back.
+    """
+    dim = len(widths)
+    most = RULE_POINTS // REPLICATES // _POINTS_PER_MOMENT
+    rows, columns = np.triu_indices(dim) if dim * (dim + 3) // 2 <= most else np.diag_indices(dim)
+    if dim + len(rows) > most:
+        return 0.0
+    corrections = []
+    for normal in np.split(_normal_points(RULE_POINTS, dim, seed), REPLICATES):
+        weights = softmax(normal**2 @ (1 - np.square(widths)) / 2)
+        u = np.clip(widths * normal, -_LARGEST_SCORE, _LARGEST_SCORE)
+        terms = np.hstack([u, u[:, rows] * u[:, columns] - (rows == columns)])
+        errors = weights @ terms
+        terms -= errors
+        slopes = np.linalg.solve(terms.T @ (weights[:, None] * terms), -errors)
+        corrections.append(np.clip(terms @ slopes, -_LARGEST_CORRECTION, _LARGEST_CORRECTION))
+    return np.log1p(np.concatenate(corrections))
 
 
 @functools.lru_cache(maxsize=8)
