@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-extended test-shapes test-all test-floors lint notebooks reference accuracy bench bench-tiny
+.PHONY: demo test test-extended test-shapes test-all test-floors lint notebooks site papers accuracy bench bench-tiny
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxuq demo
@@ -12,7 +12,7 @@ PYTEST = $(BIN)/pytest -q -rs -n auto --maxprocesses 4 --dist worksteal
 test: $(VENV)/has-test
 	$(PYTEST) -m "not extended and not exhaustive"
 
-test-extended: test-shapes
+test-extended: test-shapes $(VENV)/has-test-extended
 	$(PYTEST) -m "extended and not exhaustive"
 
 # The core's quick tests again, with every call checked against its annotated shapes.
@@ -24,7 +24,7 @@ test-shapes: $(VENV)/has-test
 		--jaxtyping-packages=$$(printf 'jaxuq.%s,' $(SHAPE_PACKAGES))shapes.checked \
 		tests/shapes_are_checked.py $(SHAPE_TESTS:%=tests/test_%.py)
 
-test-all: test-shapes
+test-all: test-shapes $(VENV)/has-test-extended
 	$(PYTEST)
 
 # A part of the quick suite that leans on the dependencies. Old releases may call what newer ones
@@ -45,8 +45,11 @@ lint: $(VENV)/has-lint
 notebooks: $(VENV)/has-notebooks
 	$(BIN)/python notebooks/execute.py $(WRITE) notebooks/*.ipynb
 
-reference: $(VENV)/has-test
-	$(BIN)/python docs/reference.py
+site: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
+
+papers: $(VENV)/has-opensees
+	$(BIN)/python benchmarks/papers.py --write
 
 accuracy: .venv-bench/has-peers
 	.venv-bench/bin/python benchmarks/moments.py
@@ -94,6 +97,8 @@ $(VENV)/has-core: pyproject.toml
 	$(BIN)/pip install -q -e .
 	touch $@
 
-$(VENV)/has-test $(VENV)/has-lint $(VENV)/has-notebooks: $(VENV)/has-%: $(VENV)/has-core
+EXTRAS = docs lint notebooks opensees test test-extended
+
+$(EXTRAS:%=$(VENV)/has-%): $(VENV)/has-%: $(VENV)/has-core
 	$(BIN)/pip install -q -e ".[$*]"
 	touch $@

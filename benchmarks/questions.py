@@ -180,9 +180,13 @@ def checks(name: str, seeds: range) -> Iterator[tuple[str, list[bool]]]:
     pairs = list(combinations(range(dim), 2))
     second = np.array([shares[i, j] - shares[i,] - shares[j,] for i, j in pairs])
     drivers = true_shapley(explained(lambda x: 1.0 * (function(x) > tail[0]), inputs), dim)
-    y = np.sort(function(np.asarray(inputs.design(4 * POINTS, method="sobol"))))
+    y = function(np.asarray(inputs.design(32 * POINTS, method="sobol")))
     levels = np.linspace(0.1, 0.9, 5)
-    density = 0.004 / (np.quantile(y, levels + 0.002) - np.quantile(y, levels - 0.002))
+    values = np.quantile(y, levels)
+    density, of_half = (
+        0.008 / (np.quantile(part, levels + 0.004) - np.quantile(part, levels - 0.004))
+        for part in (y, y[: len(y) // 2])
+    )
     for seed in seeds:
         result = run(uq.goals.Quantile(FAILURE_LEVEL), function, inputs, 30, seed)
         model = result.model
@@ -190,10 +194,11 @@ def checks(name: str, seeds: range) -> Iterator[tuple[str, list[bool]]]:
         yield "tail mean", holds(result.tail_mean, tail[1], 1e-5 * abs(tail[1]))
         indices = uq.sobol_intervals(model, inputs, order=2)
         yield "second-order index", holds(indices.second[tuple(np.transpose(pairs))], second, 1e-4)
-        yield "Shapley effect", holds(uq.shapley(model, inputs).effects, true_shapley(shares, dim))
-        curves = uq.output_distribution(model, inputs, np.quantile(y, levels))
+        effects = uq.shapley(model, inputs).effects
+        yield "Shapley effect", holds(effects, true_shapley(shares, dim), 1e-4)
+        curves = uq.output_distribution(model, inputs, values)
         yield "CDF", holds(curves.cdf, levels)
-        yield "density", holds(curves.pdf, density)
+        yield "density", holds(curves.pdf, density, np.abs(of_half - density))
         margin = uq.fit(
             result.x,
             tail[0] - result.y,

@@ -26,8 +26,8 @@ class Sheet(NamedTuple):
     rows: Sequence[Sequence[Any]] = ()
     notes: Sequence[str] = ()
 
-    def text(self) -> str:
-        rows = [list(map(printable, self.header))] * bool(self.header) + self._cells()
+    def text(self, most_rows: int = _MOST_ROWS) -> str:
+        rows = [list(map(printable, self.header))] * bool(self.header) + self._cells(most_rows)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
         return "\n".join(filter(None, [printable(self.title), *lines, *map(printable, self.notes)]))
@@ -44,10 +44,10 @@ class Sheet(NamedTuple):
         # The class keeps MathJax from reading a name with dollar signs as a formula.
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
-    def _cells(self) -> list[list[str]]:
+    def _cells(self, most_rows: int = _MOST_ROWS) -> list[list[str]]:
         rows = list(self.rows)
-        half = _MOST_ROWS // 2
-        if len(rows) > _MOST_ROWS:
+        half = most_rows // 2
+        if len(rows) > most_rows:
             rows = [*rows[:half], [_GAP] * len(rows[0]), *rows[-half:]]
         return [[as_text(value) for value in row] for row in rows]
 

@@ -5,6 +5,7 @@ from collections import Counter
 
 import jax
 import numpy as np
+import pytest
 
 import jaxuq as uq
 
@@ -76,3 +77,10 @@ def compilations():
         yield counts
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def opensees_or_skip():
+    try:
+        return uq.problems.opensees._opensees()
+    except ImportError as error:
+        pytest.skip(str(error))

@@ -2,16 +2,18 @@
 
 import ast
 import inspect
+import re
 import subprocess
 import sys
 from itertools import pairwise
 from pathlib import Path
 
+import interface
 import pytest
-import reference
 
 import jaxuq as uq
 
+ROOT = Path(__file__).parent.parent
 PINNED = Path(__file__).parent / "data" / "interface.txt"
 
 
@@ -19,7 +21,7 @@ def test_names_and_signatures_are_the_pinned_ones():
     """A signature that gains arguments gets a new line, after the one that it extends."""
     lines = PINNED.read_text(encoding="utf-8").splitlines()
     extended = {old for old, new in pairwise(lines) if new.startswith(old.removesuffix(")") + ", ")}
-    assert reference.interface() == [line for line in lines if line not in extended]
+    assert interface.interface() == [line for line in lines if line not in extended]
 
 
 def test_everything_public_has_a_docstring_of_its_own():
@@ -27,17 +29,19 @@ def test_everything_public_has_a_docstring_of_its_own():
         text = thing.__doc__ or ""
         return not text or (inspect.isclass(thing) and text.startswith(f"{thing.__name__}("))
 
-    assert [name for name, _, thing in reference.entries() if lacks_one(thing)] == []
+    assert [name for name, _, thing in interface.entries() if lacks_one(thing)] == []
 
 
-def test_the_reference_page_is_current():
-    assert reference.PAGE.read_text(encoding="utf-8") == reference.page(), "Run make reference."
+def test_the_reference_page_lists_every_module_and_result():
+    listed = re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text("utf-8"), re.M)
+    results = [f"{kind.__module__}.{kind.__name__}" for kind in interface.returned()]
+    assert listed == [*(f"jaxuq{suffix}" for suffix in interface.MODULES), *results]
 
 
 def test_no_extra_is_imported_until_it_is_used():
     code = "import sys, jaxuq.cli.main; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
-    extras = {"distributed", "matplotlib", "openpyxl", "pandas", "skfem", "sklearn"}
+    extras = {"distributed", "matplotlib", "openpyxl", "openseespy", "pandas", "skfem", "sklearn"}
     assert (extras | {"jaxuq"}) & set(loaded.split()) == {"jaxuq"}
 
 
@@ -47,6 +51,7 @@ def test_no_extra_is_imported_until_it_is_used():
         ("matplotlib", "plot", lambda: uq.SobolIndices(("a",), 1, 1, True).plot()),
         ("sklearn", "sklearn", lambda: __import__("jaxuq.scikit_learn")),
         ("skfem", "fem", uq.problems.ten_storey_frame),
+        ("openseespy.opensees", "opensees", uq.problems.spatial_frame),
         (
             "pandas",
             "tables",

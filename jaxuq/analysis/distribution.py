@@ -83,8 +83,9 @@ def output_distribution(
 ) -> OutputDistribution:
     """The output's CDF and density, each with a 95 % band that holds at each value alone.
 
-    The bands hold the errors of the model, of the sample and of the density's smoothing. For tails
-    of under 0.001 use `uq.quantile_intervals`.
+    The bands hold the errors of the model, of the sample and of the density's smoothing. A spike
+    in the density that is narrower than the model's error, as a plateau of the output gives, is not
+    in its band. For tails of under 0.001 use `uq.quantile_intervals`.
 
     Args:
         model, inputs, at: as in `uq.output_pdf`.

@@ -13,11 +13,12 @@ from typing import TextIO
 
 import jaxuq
 from jaxuq.checks import enable_x64
-from jaxuq.cli import models, studies
+from jaxuq.cli import analysis, scoring, studies
 from jaxuq.cli.cache import keep_compilations
-from jaxuq.cli.report import FAILED, INTERRUPTED, MISTAKE, Report, plain
+from jaxuq.cli.reply import FAILED, INTERRUPTED, MISTAKE, Reply, plain
+from jaxuq.report.page import require_page
 
-# Ends the help. It describes the codes in `report`.
+# Ends the help. It describes the codes in `reply`.
 _EXIT_CODES = """exit codes:
   0    done
   1    the simulator or the disk failed
@@ -33,29 +34,31 @@ def main(words: Sequence[str] | None = None) -> int:
     if words is None:  # Called from another program, it leaves that one's cache as it is.
         keep_compilations(not arguments.no_cache)
     with warnings.catch_warnings(record=True, action="default") as caught:
-        report, stream = _attempt(arguments)
+        reply, stream = _attempt(arguments)
     messages = list(dict.fromkeys(str(warning.message) for warning in caught))
     for message in messages:
         print(f"warning: {message}", file=sys.stderr)
     try:
         if arguments.json:
-            print(json.dumps(plain({**report.data, "warnings": messages}), indent=1), flush=True)
-        elif report.text:
-            text = report.text.encode(stream.encoding or "utf-8", "backslashreplace")
+            print(json.dumps(plain({**reply.data, "warnings": messages}), indent=1), flush=True)
+        elif reply.text:
+            text = reply.text.encode(stream.encoding or "utf-8", "backslashreplace")
             print(text.decode(stream.encoding or "utf-8"), file=stream, flush=True)
     except BrokenPipeError:  # The reader, such as head, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    return report.code
+    return reply.code
 
 
-def _attempt(arguments: argparse.Namespace) -> tuple[Report, TextIO]:
+def _attempt(arguments: argparse.Namespace) -> tuple[Reply, TextIO]:
     try:
         if getattr(arguments, "save", None) and not arguments.save.parent.is_dir():
             raise FileNotFoundError(f"There is no folder {arguments.save.parent} to save into.")
-        # Whatever a user's function prints must not get into the report.
+        if getattr(arguments, "report", None):
+            require_page(arguments.report)
+        # Whatever a user's function prints must not get into the reply.
         with contextlib.redirect_stdout(sys.stderr):
-            report = arguments.command(arguments)
-        return report, sys.stdout
+            reply = arguments.command(arguments)
+        return reply, sys.stdout
     except KeyboardInterrupt:
         message = "interrupted"
         code = INTERRUPTED
@@ -70,7 +73,7 @@ def _attempt(arguments: argparse.Namespace) -> tuple[Report, TextIO]:
             raise
         message = f"{place}: {type(error).__name__}: {error}"
         code = MISTAKE
-    return Report(f"jaxuq: {message}", {"error": message}, code), sys.stderr
+    return Reply(f"jaxuq: {message}", {"error": message}, code), sys.stderr
 
 
 def _in_users_code(error: Exception, study: Path | None) -> str | None:
@@ -98,10 +101,10 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxuq {jaxuq.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def add(command: Callable[[argparse.Namespace], Report], summary: str, *paths: str) -> Callable:
+    def add(command: Callable[[argparse.Namespace], Reply], summary: str, *paths: str) -> Callable:
         subparser = commands.add_parser(command.__name__, help=summary, description=summary)
         subparser.set_defaults(command=command)
-        subparser.add_argument("--json", action="store_true", help="print the report as JSON")
+        subparser.add_argument("--json", action="store_true", help="print the reply as JSON")
         subparser.add_argument(
             "--no-cache", action="store_true", help="neither keep nor reuse compiled programs"
         )
@@ -116,7 +119,9 @@ def _parser() -> argparse.ArgumentParser:
             )
         return subparser.add_argument
 
-    option = add(studies.run, "run a study, or resume it", "study", "--save")
+    option = add(studies.init, "write a commented study file to start from")
+    option("study", type=Path, nargs="?", default="study.toml", help="default: study.toml")
+    option = add(studies.run, "run a study, or resume it", "study", "--save", "--report")
     option("--workers", type=int, help="how many runs go on at once")
     option = add(
         studies.ask,
@@ -132,23 +137,25 @@ def _parser() -> argparse.ArgumentParser:
         "study",
         "table",
         "--save",
+        "--report",
     )
     option("--correct", action="store_true", help="replace runs that were told with other outputs")
     add(studies.withdraw, "take back the told runs at a table's points", "study", "table")
     option = add(
-        models.analyze,
+        analysis.analyze,
         "validation, moments and Sobol indices from existing runs",
         "table",
         "--study",
         "--save",
+        "--report",
     )
     for flag, meaning in _COLUMN_FLAGS.items():
         option(flag, action="append", metavar="COLUMN", help=meaning)
     option("--max-runs", type=int, metavar="N", help="fit at most N runs, and check on the rest")
     option("--noisy", action="store_true", help="fit the outputs' noise")
-    option = add(models.score, "the best candidates of a large pool", "model", "pool")
+    option = add(scoring.score, "the best candidates of a large pool", "model", "pool")
     option("-n", "--count", type=int, default=10, help="how many points (default: 10)")
-    option("--criterion", choices=models.CRITERIA, default="U", help="default: U")
+    option("--criterion", choices=scoring.CRITERIA, default="U", help="default: U")
     option("--threshold", type=float, help="the boundary that U and EFF seek (default: 0)")
     option("--maximise", action="store_true", help="make the other criteria seek the maximum")
     option("--output", type=int, metavar="INDEX", help="which of the model's outputs, from 0")
@@ -170,5 +177,6 @@ _PATHS = {
     "model": "a file from --save or uq.save",
     "pool": "a .npy file or a table, with one point in each row",
     "--save": "write the model to this file",
+    "--report": "write a page with the answer to this .html file",
     "--out": "a new CSV file (default: print it)",
 }

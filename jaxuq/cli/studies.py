@@ -1,11 +1,13 @@
-"""The commands that work on a study: run, ask, tell, withdraw and demo."""
+"""The commands that work on a study: init, run, ask, tell, withdraw and demo."""
 
 import time
 from argparse import Namespace
+from importlib.resources import files
 from typing import Any
 
 from jaxuq import problems
-from jaxuq.cli.report import DONE, NOT_CONVERGED, Report, of_result
+from jaxuq.cli.live_report import LiveReport
+from jaxuq.cli.reply import DONE, NOT_CONVERGED, Reply, of_result
 from jaxuq.cli.runs import FIDELITY, TableRuns, list_lines, source_notes
 from jaxuq.cli.slopes import among, slope_columns, slope_heading
 from jaxuq.cli.study_file import StudyFile
@@ -18,29 +20,44 @@ from jaxuq.study.run import run as run_study
 from jaxuq.study.study import Study
 
 
-def run(arguments: Namespace) -> Report:
+def init(arguments: Namespace) -> Reply:
+    path = arguments.study
+    try:
+        with path.open("xb") as file:
+            file.write(files(__package__).joinpath("starter.toml").read_bytes())
+    except FileExistsError:
+        raise FileExistsError(f"{path} is there already. Give a new name.") from None
+    text = f"Wrote {path}. Fill in your inputs and your simulator, and pass it to jaxuq run."
+    return Reply(text, {"study": str(path)})
+
+
+def run(arguments: Namespace) -> Reply:
     file = StudyFile.read(arguments.study)
+    page = _page(arguments, file)
     result = run_study(
         file.goal,
         file.simulators(),
         file.inputs,
         workers=file.table.get("workers") if arguments.workers is None else arguments.workers,
         progress=arguments.progress,
+        _watch=page and page.update,
         **file.options,
     )
     if arguments.save:
         save(result.model, arguments.save)
+    if page:
+        page.write(result)
     return of_result(result)
 
 
-def ask(arguments: Namespace) -> Report:
+def ask(arguments: Namespace) -> Reply:
     file = StudyFile.read(arguments.study)
     out = arguments.out
     if out and (out.exists() or not out.parent.is_dir()):  # It may hold results not yet told.
         raise FileExistsError(f"{out} is there already, or its folder is not. Give a new name.")
     with _open(file) as study:
         if not arguments.pending and study.done:
-            return Report("", {"points": [], "done": True}, DONE)
+            return Reply("", {"points": [], "done": True}, DONE)
         batch = study.pending if arguments.pending else study.ask(arguments.count)
     several = len(file.costs) > 1
     outputs = file.outputs or ["y"]
@@ -57,10 +74,10 @@ def ask(arguments: Namespace) -> Report:
             sink.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
         text = f"{len(rows)} points are in {out}. Fill in {outputs}, and pass it to jaxuq tell."
     points = [dict(zip(names, row, strict=True)) for row in rows]
-    return Report(text.rstrip("\n"), {"points": points, "done": False})
+    return Reply(text.rstrip("\n"), {"points": points, "done": False})
 
 
-def tell(arguments: Namespace) -> Report:
+def tell(arguments: Namespace) -> Reply:
     file = StudyFile.read(arguments.study)
     table, runs = _read_runs(arguments, file, file.outputs or ["y"])
     with _open(file) as study:
@@ -78,25 +95,28 @@ def tell(arguments: Namespace) -> Report:
         "pending": len(study.pending),
     }
     if not study.has_result:
-        return Report("\n".join(notes), data)
+        notes += ["No report is written until there is an answer."] * bool(arguments.report)
+        return Reply("\n".join(notes), data)
     result = study.result()
     if arguments.save:
         save(result.model, arguments.save)
-    report = of_result(result)
+    if page := _page(arguments, file):
+        page.write(result)
+    reply = of_result(result)
     code = NOT_CONVERGED if study.done and not result.converged else DONE
-    return Report("\n".join([*notes, report.text]), {**data, **report.data}, code)
+    return Reply("\n".join([*notes, reply.text]), {**data, **reply.data}, code)
 
 
-def withdraw(arguments: Namespace) -> Report:
+def withdraw(arguments: Namespace) -> Reply:
     file = StudyFile.read(arguments.study)
     table, runs = _read_runs(arguments, file, [])
     with _open(file) as study:
         count = withdraw_rows(study, runs, arguments.table.name)
     notes = [f"{count} runs withdrawn, and {study.calls} left.", *source_notes(table)]
-    return Report("\n".join(notes), {"withdrawn": count, "calls": study.calls})
+    return Reply("\n".join(notes), {"withdrawn": count, "calls": study.calls})
 
 
-def demo(arguments: Namespace) -> Report:
+def demo(arguments: Namespace) -> Reply:
     problem = problems.borehole()
     start = time.perf_counter()
     result = run_study(
@@ -109,9 +129,9 @@ def demo(arguments: Namespace) -> Report:
             f"{name:10}{estimate!s:30}{reference:<12.6g}{estimate.value / reference - 1:+.3%}"
         )
     seconds = time.perf_counter() - start
-    report = of_result(result)
+    reply = of_result(result)
     lines.append(f"{result.calls} calls in {seconds:.0f} s, compilation included: {result.reason}.")
-    return Report("\n".join(lines), {**report.data, "reference": problem.reference}, report.code)
+    return Reply("\n".join(lines), {**reply.data, "reference": problem.reference}, reply.code)
 
 
 def _read_runs(
@@ -128,6 +148,10 @@ def _read_runs(
     return table, TableRuns.read(
         table, inputs, results, levels, slopes=slopes, labels=file.inputs.labels
     )
+
+
+def _page(arguments: Namespace, file: StudyFile) -> LiveReport | None:
+    return arguments.report and LiveReport(arguments.report, file.path.stem, file.outputs)
 
 
 def _open(file: StudyFile) -> Study[Any]:

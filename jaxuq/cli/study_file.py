@@ -37,6 +37,7 @@ _OPTIONS = (
     "transform",
     "gradients",
     "gradient_noise",
+    "plan",
 )
 # All the keys that the top of a file may have.
 _KEYS = (*_OPTIONS, "workers", "folder", "outputs", "goal", "inputs", "correlations", "simulator")

@@ -14,15 +14,28 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxuq.checks import as_count, as_floats, require_finite, require_x64
 from jaxuq.display import Displayed, draw
 from jaxuq.numerics.compiling import with_static
 
 Limits = tuple[float, float]
+
+
+class _Least(int):
+    """A number of cells that is raised where the error asks for more."""
+
+
 # The default. More cells resolve finer features, but need more points for a smooth density.
-CELLS = 400
+CELLS = _Least(400)
+# Each of those cells may be split into this many.
+_SPLITS = (2, 5, 10)
+# No split makes an array over the instants larger than 8 MB, since a study keeps many.
+_MOST_SPLIT_ENTRIES = 2**20
+# An instant whose std is under this fraction of the largest, as near a start from rest, asks for
+# no split: no affordable one would resolve it.
+LEAST_RESOLVED_STD = 0.05
 # Keeps each array over the instants below 800 MB.
 MAX_ENTRIES = 10**8
 # Cells on either side of a point's pulse. The limiter keeps a pulse narrower than this.
@@ -69,7 +82,9 @@ def evolve(
         histories: one row for each point, one column for each instant.
         probabilities: assigned to the points; equal by default.
         limits: the safe range (low, high), for first-passage reliability. Either may be infinite.
-        cells: how many cover the response's whole range. Fewer give a smoother density.
+        cells: how many cover the response's whole range. Fewer give a smoother density. Unless
+            a number is given, they are split, up to ten times, for the instants at which the
+            scheme's smoothing moves the CDF by more than the points' own standard error.
 
     Returns:
         `pdf` and `cdf` at the response's `values`, and `mean`, `std` and `reliability`, each with
@@ -83,6 +98,7 @@ def evolve(
     """
     require_x64()
     paths = as_floats(histories, "histories")
+    may_split = isinstance(cells, _Least)
     cells = check_settings(limits, cells)
     if paths.ndim != 2 or paths.size == 0:
         raise ValueError(f"histories must have shape (points, instants); got {paths.shape}.")
@@ -99,16 +115,56 @@ def evolve(
         raise ValueError(f"probabilities must be {len(paths)} numbers from 0 up that sum to 1.")
     width = (np.ptp(paths) or np.abs(paths).max() or 1.0) / (cells - len(_WINDOW))
     x = paths.min() + width * (np.arange(cells) - _REACH)
-    masses = np.asarray(_solve((paths.T - x[0]) / width, weights, cells))
     mean = weights @ paths
+    std = np.sqrt(weights @ (paths - mean) ** 2)
+    masses = np.asarray(_solve((paths.T - x[0]) / width, weights, cells))
+    if may_split:
+        x, masses = _refined(paths, weights, x, masses, std > LEAST_RESOLVED_STD * std.max())
+        width *= cells / len(x)
     return Evolution(
         x,
         masses / width,
         masses.cumsum(axis=1) - masses / 2,
         mean,
-        np.sqrt(weights @ (paths - mean) ** 2),
+        std,
         None if limits is None else weights @ stays_within(paths, paths, limits),
     )
+
+
+def _refined(
+    paths: Float[np.ndarray, "q instants"],
+    weights: Float[np.ndarray, " q"],
+    x: Float[np.ndarray, " cells"],
+    masses: Float[np.ndarray, "instants cells"],
+    matters: Bool[np.ndarray, " instants"],
+) -> tuple[Float[np.ndarray, " split"], Float[np.ndarray, "instants split"]]:
+    """Each instant keeps the coarsest solution that is close enough, which is the smoothest."""
+    tolerance = np.sqrt(weights @ weights) / 2  # The binomial std of the CDF at the median.
+    cells = len(x)
+    span = cells * (x[1] - x[0])
+    edge = x[0] - span / cells / 2
+    is_off = np.ones(len(masses), bool)
+    for split in _SPLITS:
+        gaps = masses.cumsum(axis=1) - empirical_cdf(paths, weights, x + span / len(x) / 2)
+        is_off &= np.abs(gaps).max(axis=1) > tolerance
+        if not np.any(is_off & matters) or len(masses) * cells * split > _MOST_SPLIT_ENTRIES:
+            break
+        width = span / (cells * split)
+        finer = edge + width * (np.arange(cells * split) + 0.5)
+        kept = np.array([np.interp(finer, x, row) for row in masses])
+        solved = _solve((paths.T - finer[0]) / width, weights, len(finer))
+        masses = np.where(is_off[:, None], solved, kept / kept.sum(axis=1, keepdims=True))
+        x = finer
+    return x, masses
+
+
+def empirical_cdf(
+    paths: Float[np.ndarray, "q instants"],
+    weights: Float[np.ndarray, " q"],
+    x: Float[np.ndarray, " cells"],
+) -> Float[np.ndarray, "instants cells"]:
+    cells = np.searchsorted(x, paths.T)
+    return np.cumsum([np.bincount(row, weights, len(x) + 1)[:-1] for row in cells], axis=1)
 
 
 def check_settings(limits: Limits | None, cells: int) -> int:

@@ -2,16 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxuq.checks import as_count
-from jaxuq.density.evolution import CELLS, MAX_ENTRIES, Limits, check_settings, evolve, stays_within
+from jaxuq.density.evolution import (
+    CELLS,
+    LEAST_RESOLVED_STD,
+    MAX_ENTRIES,
+    Limits,
+    check_settings,
+    empirical_cdf,
+    evolve,
+    stays_within,
+)
 from jaxuq.density.points import MAX_POINTS, representative_points
-from jaxuq.display import Displayed
+from jaxuq.display import Displayed, Sheet
 from jaxuq.estimate import Estimate
 from jaxuq.goals.goal import Goal, Points, Step, over_tolerance, require_tolerance
 from jaxuq.inputs.joint import Inputs, require_kinds
@@ -34,6 +43,8 @@ class DensityEstimates(Displayed):
         values, pdf, cdf: the cells' centres, and the density and the CDF at them.
         relative_error: how far the surrogate's histories may be off at the worst instant, as a root
             mean square over the largest std.
+        history_error: the error to expect of one of those histories at each instant, as a root
+            mean square over that instant's std. Where it is large, the density is too narrow.
     """
 
     mean: Estimate
@@ -43,6 +54,18 @@ class DensityEstimates(Displayed):
     pdf: Float[np.ndarray, "instants cells"] = field(repr=False)
     cdf: Estimate = field(repr=False)
     relative_error: float = field(repr=False)
+    history_error: Any = field(repr=False, default=None)
+
+    def _sheet(self) -> Sheet:
+        if self.history_error is None:
+            return super()._sheet()
+        # Next to nothing varies near a start from rest, so a relative error there says little.
+        errors = self.history_error * (self.std.value > LEAST_RESOLVED_STD * self.std.value.max())
+        note = (
+            f"the surrogate's histories are off by about {100 * errors.max():.2g} % of the std at "
+            f"the worst instant, number {errors.argmax()}"
+        )
+        return super()._sheet()._replace(notes=[note])
 
 
 class _Context(NamedTuple):
@@ -63,11 +86,12 @@ class Density(Goal[DensityEstimates]):
         rtol: stop when `result.relative_error` is below this; 0 spends the whole budget.
         limits: the safe range (low, high) for first-passage reliability. Either may be infinite.
         points: how many representative points.
-        cells: how many cover the response's whole range. Fewer give a smoother density.
+        cells: as in `density.evolve`.
 
     Returns:
         From a study, `pdf` and `cdf` at the response's `values`, and `mean`, `std` and
-        `reliability`, each with a row for each instant; and `relative_error`.
+        `reliability`, each with a row for each instant; and the surrogate's `relative_error` and
+        `history_error`.
 
     Example:
         >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
@@ -121,6 +145,7 @@ class Density(Goal[DensityEstimates]):
         mean_error = np.hypot(mean_error, _sampling_error(weights, paths))
         std_error = np.hypot(std_error, _sampling_error(weights, scores**2) * found.std / 2)
         unexplained = np.sqrt(weights @ half_width**2)
+        spread = np.hypot(found.std, unexplained / model.modes.coverage_factor)
         reliability = None
         if self.limits is not None and found.reliability is not None:
             safe = [
@@ -132,7 +157,7 @@ class Density(Goal[DensityEstimates]):
                 found.reliability, weights @ safe[0] - error, weights @ safe[1] + error
             )
         low, high = (
-            _empirical_cdf(paths + side * half_width, weights, found.values) for side in (1, -1)
+            empirical_cdf(paths + side * half_width, weights, found.values) for side in (1, -1)
         )
         error = (
             # A weighted sample's 95 % binomial error, plus one point's probability.
@@ -151,6 +176,7 @@ class Density(Goal[DensityEstimates]):
             found.pdf,
             _probability(found.cdf, low - error, high + error),
             float(unexplained.max() / (found.std.max() or 1)),
+            unexplained / model.modes.coverage_factor / np.where(spread > 0, spread, np.inf),
         )
 
     def candidates(
@@ -201,11 +227,6 @@ def _sampling_error(weights: Float[np.ndarray, " q"], values: Histories) -> np.n
     """From the scatter of a Sobol sequence's blocks, each of which is less exact than the whole."""
     blocks = zip(*(np.array_split(a, REPLICATES) for a in (weights, values)), strict=True)
     return replicate_error(np.array([w @ block / w.sum() for w, block in blocks]))
-
-
-def _empirical_cdf(paths: Histories, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
-    cells = np.searchsorted(x, paths.T)
-    return np.cumsum([np.bincount(row, weights, len(x) + 1)[:-1] for row in cells], axis=1)
 
 
 def _probability(value: np.ndarray, low: np.ndarray, high: np.ndarray) -> Estimate:

@@ -83,6 +83,11 @@ class Goal(abc.ABC, Generic[Answer]):
         """Whether runs must test the model before a stop. A published rule keeps its own stop."""
         return True
 
+    @property
+    def prefers_normal_space(self) -> bool:
+        """Internal: whether `estimate` and `candidates` take an `InNormalSpace` as their model."""
+        return False
+
     def first_design_size(self, dim: int) -> int:
         """How many space-filling runs to make before learning starts."""
         return max(2 * dim + 2, 8)

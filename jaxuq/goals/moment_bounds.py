@@ -103,6 +103,7 @@ class MomentBounds(Goal[BoundEstimates]):
             fuzzy inputs (Eq. 53), and EI of the output the random ones (Eqs. 57 and 58). It stops
             when the mean's coefficient of variation and its relative AEI are below `rtol`, twice
             running (Eqs. 55 and 56).
+        aei_rtol: e₂ of Eq. 56, the relative AEI at which "aei" stops, if it is not `rtol`.
 
     Returns:
         From a study, `mean_lower`, `mean_upper`, `variance_lower` and `variance_upper`, each with
@@ -119,11 +120,16 @@ class MomentBounds(Goal[BoundEstimates]):
     rtol: float = 0.01
     alphas: Sequence[float] = _ALPHAS
     method: str = "lookahead"
+    aei_rtol: float | None = None
     takes_transform: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_choice(self.method, ("lookahead", "aei"), "method")
         require_tolerance(self.rtol)
+        if self.aei_rtol is not None:
+            require_tolerance(self.aei_rtol, "aei_rtol")
+            if self.method != "aei":
+                raise ValueError("aei_rtol is used only by method='aei'.")
         object.__setattr__(self, "alphas", _read_alphas(self.alphas))
 
     @property
@@ -133,6 +139,10 @@ class MomentBounds(Goal[BoundEstimates]):
     @property
     def is_challenged(self) -> bool:
         return self.method == "lookahead"
+
+    @property
+    def _aei_bar(self) -> float:
+        return self.rtol if self.aei_rtol is None else self.aei_rtol
 
     def prepare(self, inputs: Inputs, rng: np.random.Generator) -> _Context:
         require_kinds(inputs, "goals.MomentBounds", Interval, Fuzzy)
@@ -188,7 +198,8 @@ class MomentBounds(Goal[BoundEstimates]):
 
     def shortfall(self, answer: BoundEstimates) -> float:
         if self.method == "aei":
-            return over_tolerance(answer._aei, self.rtol)
+            variation, aei = answer._aei
+            return max(over_tolerance(variation, self.rtol), over_tolerance(aei, self._aei_bar))
         # A bound near zero is judged against the greatest spread that the output can have.
         width = answer.mean_upper.value - answer.mean_lower.value
         errors = []
@@ -204,7 +215,8 @@ class MomentBounds(Goal[BoundEstimates]):
         if not self.has_settled(history):
             return None
         if self.method == "aei":
-            return f"the mean's coefficient of variation and its AEI are below {self.rtol:g}"
+            bars = " and ".join(dict.fromkeys([f"{self.rtol:g}", f"{self._aei_bar:g}"]))
+            return f"the mean's coefficient of variation and its AEI are below {bars}"
         return f"every bound is within rtol = {self.rtol:g}"
 
 

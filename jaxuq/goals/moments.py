@@ -25,12 +25,19 @@ from jaxuq.learning.moment_gains import (
     variance_size,
 )
 from jaxuq.model.model import Model
+from jaxuq.model.normal_space import InNormalSpace, gains_from_mapping, standard_normals
 
 
 class _Context(NamedTuple):
     inputs: Inputs
     sample: WeightedSample
     pool: Float[np.ndarray, "m d"]
+    of_scores: "_Context | None" = None
+
+    @classmethod
+    def of(cls, inputs: Inputs, rng: np.random.Generator) -> "_Context":
+        pool = candidate_pool(inputs, rng)
+        return cls(inputs, WeightedSample.over(inputs, SAMPLE_POINTS, rng), pool)
 
 
 @dataclass(frozen=True)
@@ -42,9 +49,11 @@ class Moments(Goal[MomentEstimates]):
             of the output's std is judged relative to that quarter, so a zero mean can stop too.
         method: "lookahead" runs the point that most narrows the two intervals, and stops when
             both have been within `rtol` twice running. "akem" is the rule and stop of [Chen]
-            (Eq. 51 and Section 4), with `rtol` as t₁ and a tenth of it as t₂. "variance" runs the
-            point of largest posterior variance (Eq. 54), and stops as "lookahead" does. These two
-            are the published baselines, so they use a single posterior.
+            (Eq. 51 and Section 4), with `rtol` as t₁. "variance" runs the point of largest
+            posterior variance (Eq. 54), and stops as "lookahead" does. These two are the published
+            baselines, so they use a single posterior, of the inputs' normal scores (Section 3.1).
+            `result.model` is a second fit, in the inputs' own units.
+        change_rtol: t₂ of "akem", the change in the variance to stop at; by default `rtol` / 10.
 
     Returns:
         From a study, `mean` and `variance`, each with its 95 % interval.
@@ -59,12 +68,17 @@ class Moments(Goal[MomentEstimates]):
 
     rtol: float = 0.01
     method: str = "lookahead"
+    change_rtol: float | None = None
     takes_transform: ClassVar[bool] = True
     chooses_form: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_choice(self.method, ("lookahead", "akem", "variance"), "method")
         require_tolerance(self.rtol)
+        if self.change_rtol is not None:
+            require_tolerance(self.change_rtol, "change_rtol")
+            if self.method != "akem":
+                raise ValueError("change_rtol is used only by method='akem'.")
 
     @property
     def fit_method(self) -> str:
@@ -74,18 +88,33 @@ class Moments(Goal[MomentEstimates]):
     def is_challenged(self) -> bool:
         return self.method == "lookahead"
 
+    @property
+    def prefers_normal_space(self) -> bool:
+        return self.method != "lookahead"
+
     def first_design_size(self, dim: int) -> int:
         return min(2 * dim + 1, 12) if self.method == "akem" else super().first_design_size(dim)
 
     def prepare(self, inputs: Inputs, rng: np.random.Generator) -> _Context:
         require_kinds(inputs, "goals.Moments")
-        pool = candidate_pool(inputs, rng)
-        return _Context(inputs, WeightedSample.over(inputs, SAMPLE_POINTS, rng), pool)
+        context = _Context.of(inputs, rng)
+        if self.prefers_normal_space and gains_from_mapping(inputs):
+            return context._replace(of_scores=_Context.of(standard_normals(inputs), rng))
+        return context
 
-    def estimate(self, model: Model, context: _Context) -> MomentEstimates:
+    def estimate(self, model: Model | InNormalSpace, context: _Context) -> MomentEstimates:
+        if isinstance(model, InNormalSpace):
+            assert context.of_scores is not None
+            return self.estimate(model.of_scores, context.of_scores)
         return estimate_moments(model, Measure.read(model, context.inputs, None), context.sample)
 
-    def candidates(self, model: Model, context: _Context, rng: np.random.Generator) -> Candidates:
+    def candidates(
+        self, model: Model | InNormalSpace, context: _Context, rng: np.random.Generator
+    ) -> Candidates:
+        if isinstance(model, InNormalSpace):
+            assert context.of_scores is not None
+            scores, worth = self.candidates(model.of_scores, context.of_scores, rng)
+            return Candidates(np.asarray(context.inputs.from_normal(scores)), worth)
         inputs = context.inputs
         measure = Measure.read(model, inputs, None)
         if model.has_closed_form:
@@ -120,13 +149,15 @@ class Moments(Goal[MomentEstimates]):
 
         Both thresholds are doubled after 100 steps, and tripled after 150.
         """
-        t1 = self.rtol * (1 + (len(history) > 100) + (len(history) > 150))
+        relaxation = 1 + (len(history) > 100) + (len(history) > 150)
+        t1 = relaxation * self.rtol
+        t2 = relaxation * (self.rtol / 10 if self.change_rtol is None else self.change_rtol)
         for before, step in pairwise(history[-3:]):
             now = step.answer
             earlier = before.answer
             mean_std = now.mean.error / stdtrit(max(step.runs - 1, 1), 0.975)
             change = np.abs(now.variance.value - earlier.variance.value)
-            settled = change < t1 / 10 * variance_size(now)
+            settled = change < t2 * variance_size(now)
             if not np.all(settled & (mean_std < t1 * mean_size(now))):
                 return None
         return f"the mean's coefficient of variation is below {t1:g} and the variance has settled"

@@ -32,6 +32,8 @@ _MOST_SAMPLES = 2**17
 _RIVAL_SAMPLES = 128
 # and at this many points of the grid in each, the critical one included.
 _RIVAL_POINTS = 128
+# A published rule is defined on the whole population, so it sees this many.
+_PUBLISHED_SAMPLES = _FIRST_SAMPLES
 # Beside the largest, a smaller variance is round-off, and dividing by it would feign a gain.
 _LEAST_RUN_VARIANCE = 1e-6
 # The sample is sized for no smaller tolerance than this, even with `rtol=0`.
@@ -82,6 +84,10 @@ class PathGoal(Goal[Answer]):
     def is_challenged(self) -> bool:
         return self.method == "lookahead"
 
+    @property
+    def _rival_samples(self) -> int:
+        return _RIVAL_SAMPLES if self.method == "lookahead" else _PUBLISHED_SAMPLES
+
     def first_design_size(self, dim: int) -> int:
         return max(dim + 3, 6)
 
@@ -101,7 +107,7 @@ class PathGoal(Goal[Answer]):
         rng = np.random.default_rng([context.seed, model.run_count])
         dim = context.layout.dim
         survey = _survey(hosts, ndtri(replicated_sobol(_FIRST_SAMPLES, dim, rng)), context)
-        rivals = _rivals(hosts, survey, context, rng)
+        rivals = _rivals(hosts, survey, context, self._rival_samples, rng)
         variance = sum(
             host.functionals(x[:CHUNK], slopes[:CHUNK] / CHUNK)[0].variance
             for host, x, slopes in zip(hosts, survey.x, survey.reading.slopes.T, strict=True)
@@ -127,12 +133,13 @@ class PathGoal(Goal[Answer]):
     def candidates(self, model: Model, context: Context, rng: np.random.Generator) -> Candidates:
         """With the default method, the worth is by how much a run lowers the answer's std."""
         hosts = [output.on_host() for output in model.outputs()]
-        count = CHUNK - _RIVAL_SAMPLES
+        count = max(CHUNK - _RIVAL_SAMPLES, self._rival_samples)
         survey = _survey(hosts, ndtri(sobol_points(count, context.layout.dim, rng)), context)
-        rivals = _rivals(hosts, survey, context, rng)
+        rivals = _rivals(hosts, survey, context, self._rival_samples, rng)
         if self.method != "lookahead":
             worth = self.published_acquisition(rivals, hosts[0], context)
-            return Candidates(rivals.x.reshape(worth.size, -1), worth.ravel())
+            best = np.arange(len(worth)), worth.argmax(axis=1)
+            return Candidates(rivals.x[best], worth[best])
         risks = self.risks(rivals, context)
         likeliest = np.arange(len(risks)), risks.sum(axis=2).argmax(axis=1)
         x = np.stack([np.vstack([critical, rivals.x[likeliest]]) for critical in survey.x])
@@ -169,9 +176,9 @@ def _survey(hosts: list[HostModel], u: Float[np.ndarray, "s dim"], context: Cont
 
 
 def _rivals(
-    hosts: list[HostModel], survey: Survey, context: Context, rng: np.random.Generator
+    hosts: list[HostModel], survey: Survey, context: Context, samples: int, rng: np.random.Generator
 ) -> Rivals:
-    few = np.arange(_RIVAL_SAMPLES)
+    few = np.arange(samples)
     reading = Reading(*(part[few] for part in survey.reading))
     points = len(context.layout.grid)
     count = min(points, _RIVAL_POINTS - 1)

@@ -12,6 +12,7 @@ from jaxuq.problems.lifetime import (
 )
 from jaxuq.problems.lunar import levitation_height, lunar_sheath
 from jaxuq.problems.moments import borehole, composite_beam, ishigami, nonlinear_oscillator
+from jaxuq.problems.opensees import concrete_frame, spatial_frame
 from jaxuq.problems.over_time import (
     cosine_process,
     dome_truss_reliability,
@@ -41,6 +42,7 @@ __all__ = [
     "bracket",
     "branin",
     "composite_beam",
+    "concrete_frame",
     "corroded_beam_design",
     "corroded_beam_lifetime",
     "cosine_process",
@@ -68,6 +70,7 @@ __all__ = [
     "slider_design",
     "space_time_math",
     "space_time_slider",
+    "spatial_frame",
     "stepped_beam",
     "ten_storey_frame",
     "tubular_column",

@@ -43,18 +43,23 @@ def ten_storey_frame() -> Problem:
         15
     """
     import_extra("skfem", "fem")
+    reference = bounds_reference(
+        [[34.640588, 57.225105], [37.878539, 50.632562], [41.799090, 45.419175]],
+        [[3.845904, 8.231687], [4.351974, 6.866687], [4.997192, 5.878559]],
+    )
+    costly, cheap = (partial(row_by_row, partial(_drift, order)) for order in (2, 1))
+    return Problem("ten_storey_frame", costly, frame_inputs(), reference, cheap=cheap)
+
+
+def frame_inputs() -> Inputs:
+    """[Hybrid] Table 7, in SI units."""
     means = {"E_beam": 3.25e10, "E_column": 3.25e10, "A_ground": 0.36, "A_column": 0.16}
     laws: dict[str, Any] = {name: within_three_stds(m, 0.05 * m) for name, m in means.items()}
     laws["A_beam"] = fuzzy(0.2, 0.24, 0.28)
     for floor, mean in enumerate(np.arange(25e3, 38e3, 2e3), start=1):
         laws[f"F{floor}"] = within_three_stds(mean, 0.05 * mean)
     laws |= {"F8": interval(35e3, 45e3), "F9": interval(40e3, 50e3), "F10": fuzzy(45e3, 50e3, 55e3)}
-    reference = bounds_reference(
-        [[34.640588, 57.225105], [37.878539, 50.632562], [41.799090, 45.419175]],
-        [[3.845904, 8.231687], [4.351974, 6.866687], [4.997192, 5.878559]],
-    )
-    costly, cheap = (partial(row_by_row, partial(_drift, order)) for order in (2, 1))
-    return Problem("ten_storey_frame", costly, Inputs(laws), reference, cheap=cheap)
+    return Inputs(laws)
 
 
 def _drift(order: int, x: Float[np.ndarray, " 15"]) -> float:

@@ -13,7 +13,7 @@ from jaxuq.problems.problem import Points, Problem, Values, columns
 # In seconds: steps of 0.01, which include the three instants that have a reference.
 _SDOF_TIMES = np.linspace(0, 1.2, 121)
 # In seconds: 50 samples a second resolve the synthetic record's 75 rad/s.
-_RECORD_STEP = 0.02
+RECORD_STEP = 0.02
 # In seconds. The leapfrog rule is stable only below 2 / ω of the highest mode.
 _LONGEST_STEP = 0.004
 # The synthetic record's peak acceleration: 0.3 g, in m/s².
@@ -45,7 +45,7 @@ def _free_vibration(x: Points) -> Values:
     return 0.1 * np.cos(np.multiply.outer(columns(x)[0], _SDOF_TIMES))
 
 
-def shear_building(record: ArrayLike | None = None, time_step: float = _RECORD_STEP) -> Problem:
+def shear_building(record: ArrayLike | None = None, time_step: float = RECORD_STEP) -> Problem:
     """The first storey's drift, in mm, of a ten-storey building with Bouc–Wen hysteresis.
 
     Args:
@@ -61,12 +61,7 @@ def shear_building(record: ArrayLike | None = None, time_step: float = _RECORD_S
         >>> print(uq.problems.shear_building(time_step=0.02).positions[[1, -1]].tolist())
         [0.02, 10.0]
     """
-    if not 0 < time_step < np.inf:
-        raise ValueError(f"time_step must be positive; got {time_step}.")
-    ground = _synthetic_record(time_step) if record is None else as_floats(record, "record")
-    if ground.ndim != 1 or len(ground) < 2:
-        raise ValueError(f"record must be a list of accelerations; got shape {ground.shape}.")
-    require_finite(ground, "record")
+    ground = read_record(record, time_step, components=1)
     means_and_covs = {
         "mass": (2.5e5, 0.05),
         "k_lower": (4.0e8, 0.1),
@@ -83,13 +78,31 @@ def shear_building(record: ArrayLike | None = None, time_step: float = _RECORD_S
     )
 
 
-def _synthetic_record(time_step: float) -> Float[np.ndarray, " k"]:
+def read_record(
+    record: ArrayLike | None, time_step: float, components: int
+) -> Float[np.ndarray, "k *components"]:
+    """The user's ground motion, or a synthetic one. One component has no axis of its own."""
+    if not 0 < time_step < np.inf:
+        raise ValueError(f"time_step must be positive; got {time_step}.")
+    row = (components,) * (components > 1)
+    if record is None:
+        records = [_synthetic_record(time_step, seed) for seed in range(components)]
+        return np.column_stack(records).reshape(-1, *row)
+    ground = np.asarray(as_floats(record, "record"))
+    if ground.shape[1:] != row or ground.size < 2 * components:
+        wanted = f"rows of {components} accelerations" if row else "a list of accelerations"
+        raise ValueError(f"record must be {wanted}; got shape {ground.shape}.")
+    require_finite(ground, "record")
+    return ground
+
+
+def _synthetic_record(time_step: float, seed: int) -> Float[np.ndarray, " k"]:
     t = np.arange(0, 10 + time_step / 2, time_step)
     omega = np.linspace(1.5, 75, 300)
     # The ground has a frequency of 15 rad/s and a damping ratio ζ of 0.6, so 4ζ² = 1.44.
     ratio = (omega / 15) ** 2
     spectrum = (1 + 1.44 * ratio) / ((1 - ratio) ** 2 + 1.44 * ratio)
-    phases = as_generator(0).uniform(0, 2 * np.pi, len(omega))
+    phases = as_generator(seed).uniform(0, 2 * np.pi, len(omega))
     envelope = np.minimum(t / 1.5, 1) ** 2 * np.exp(-0.5 * np.maximum(t - 6, 0))
     record = envelope * (np.cos(np.outer(t, omega) + phases) @ np.sqrt(spectrum))
     return _PEAK * record / np.abs(record).max()

@@ -9,11 +9,12 @@ counts its `calls`.
 from jaxuq.reliability.approximations import form, sorm
 from jaxuq.reliability.over_time import time_and_space, time_dependent
 from jaxuq.reliability.sampling import monte_carlo, subset_simulation
-from jaxuq.reliability.tails import normal_tail
+from jaxuq.reliability.tails import normal_minimum_pdf, normal_tail
 
 __all__ = [
     "form",
     "monte_carlo",
+    "normal_minimum_pdf",
     "normal_tail",
     "sorm",
     "subset_simulation",

@@ -1,15 +1,19 @@
 """FORM at one point of a grid, at the worst place within any interval inputs."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from scipy.optimize import minimize
 
+from jaxuq.checks import as_generator
 from jaxuq.inputs.paths import Layout
 from jaxuq.inputs.processes import Process
 from jaxuq.inputs.ranges import Interval
+from jaxuq.numerics.plans import sobol_points
 from jaxuq.reliability.approximations import Plane, find_design_point, second_order
 from jaxuq.reliability.limit_state import LimitState, Place, Vector
 
@@ -19,6 +23,14 @@ _TOLERANCE = 0.03
 _MOST_ROUNDS = 20
 # A design point further out than this β is a poor start for its neighbour's search.
 _LARGEST_START = 10
+# After this many sets the probes repeat.
+_PROBE_SETS = 128
+# The first point gets this many sets, and each later point one.
+_FIRST_SETS = 3
+# How many local worst places are kept to be tried again. Each costs a call at every point.
+_MOST_BASINS = 6
+# Places that differ by less than this fraction of every interval are in one basin.
+_SAME_BASIN = 0.05
 
 
 class Instants:
@@ -32,13 +44,46 @@ class Instants:
         self._places = inputs.columns(Interval)
         self._variables = inputs.columns() + self._processes
         self.start = np.isin(np.arange(len(inputs)), self._places) / 2
+        self._probes = cycle(_probe_sets(len(self._places)))
+        self._basins: list[Vector] = []
+        self._basins_tried: dict[int, int] = {}
 
     def solve(self, point: int, start: Vector) -> Plane:
-        """The design point, then the worst place, in turn until both stay.
+        """A local search from `start`, and another from any place that is then found worse."""
+        self._move_to(point)
+        plane = self._search(start)
+        if not self._places:
+            return plane
+        sets = islice(self._probes, 1 if self._basins_tried else _FIRST_SETS)
+        return self._against(point, plane, list(np.vstack(list(sets))))
+
+    def revised(self, planes: dict[int, Plane]) -> dict[int, Plane]:
+        """After trying, at each point, the basins that were found since it was solved."""
+        return {point: self._against(point, plane, []) for point, plane in planes.items()}
+
+    def _against(self, point: int, plane: Plane, probes: list[Vector]) -> Plane:
+        places = [*self._basins[self._basins_tried.get(point, 0) :][-_MOST_BASINS:], *probes]
+        self._basins_tried[point] = len(self._basins)
+        if not places or not np.isfinite(plane.index):
+            return plane
+        self._move_to(point)
+        starts = np.tile(plane.u, (len(places), 1))
+        starts[:, self._places] = places
+        starts = np.unique(starts[np.any(starts != plane.u, axis=1)], axis=0)
+        values = np.array([self.state.value(start) for start in starts])
+        if not np.any(values < plane.value - _TOLERANCE**2 * np.linalg.norm(plane.gradient)):
+            return plane
+        other = self._search(starts[values.argmin()])
+        for place in (plane.u[self._places], other.u[self._places]):
+            if all(np.abs(place - known).max() > _SAME_BASIN for known in self._basins):
+                self._basins.append(place)
+        return other if other.index < plane.index else plane
+
+    def _search(self, start: Vector) -> Plane:
+        """The design point, then the worst place nearby, in turn until both stay.
 
         This is the sequential single loop of [Wei] Paper III, Section 4.1, for its Eq. 7.
         """
-        self._move_to(point)
         for _ in range(_MOST_ROUNDS):
             plane = find_design_point(self.state, start, self._variables, _TOLERANCE)
             if not self._places or not np.isfinite(plane.index):
@@ -99,3 +144,11 @@ class Instants:
         found = minimize(value_and_slope, u[self._places], jac=True, bounds=bounds, options=options)
         u[self._places] = found.x
         return u, -found.fun * _TOLERANCE**2
+
+
+def _probe_sets(dim: int) -> Iterator[Float[np.ndarray, "3*dim dim"]]:
+    """Each has a corner and two inner points per interval, in the gaps of the earlier sets."""
+    rng = as_generator(0)
+    corners = np.split(np.round(sobol_points(dim * _PROBE_SETS, dim, rng)), _PROBE_SETS)
+    inner = np.split(sobol_points(2 * dim * _PROBE_SETS, dim, rng), _PROBE_SETS)
+    yield from map(np.vstack, zip(corners, inner, strict=True))

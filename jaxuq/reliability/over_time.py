@@ -4,33 +4,24 @@ import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.checks import JaxuqWarning, as_generator
+from jaxuq.checks import JaxuqWarning, as_count, as_generator, require_choice
 from jaxuq.display import Displayed, draw
 from jaxuq.estimate import Estimate
-from jaxuq.fitting.fit import fit
 from jaxuq.inputs.joint import Inputs, require_kinds, require_slopes
 from jaxuq.inputs.paths import Layout
 from jaxuq.inputs.processes import Process
 from jaxuq.inputs.ranges import Grid, Interval
 from jaxuq.reliability.approximations import FOUND, Plane
 from jaxuq.reliability.instants import Instants
+from jaxuq.reliability.interpolation import MOST_INSTANTS, by_effect, by_percentile
 from jaxuq.reliability.limit_state import STEP, Function, LimitState
-from jaxuq.reliability.tails import union_curve
+from jaxuq.reliability.tails import MAX_COMPONENTS, Tail, by_saddlepoint, union_curve
 
 # Of the union's probability. Sampling calls no g, so it can be well below FORM's own error.
 _SAMPLING_RTOL = 0.002
-# Unequal steps, so that a periodic limit state cannot look constant.
-_FIRST_INSTANTS = np.array([0, 0.19, 0.43, 0.62, 0.83, 1])
-# Each costs a FORM analysis. A β(t) that needs more is too rough to interpolate.
-_MOST_INSTANTS = 80
-# β is clipped here before Kriging: Φ(−10) ≈ 1e-23 is as good as zero, and β may be infinite.
-_LARGEST_INDEX = 10.0
-# SORM corrects the instants with at least this fraction of the largest probability so far.
-_SORM_RELEVANCE = 0.1
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,6 +33,7 @@ class FailureCurve(Displayed):
         curve, probability: pf(t), and its last value. The intervals hold the error of sampling the
             equivalent process, and not that of linearising g.
         reliability_index: β at each instant; over a grid in space, the least.
+        method: the one that gave `probability`. The curve is always sampled.
     """
 
     time: str = field(repr=False)
@@ -52,6 +44,7 @@ class FailureCurve(Displayed):
     calls: int
     converged: bool
     reason: str
+    method: str = field(repr=False, default="sampling")
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw pf(t). Returns the matplotlib axes."""
@@ -66,11 +59,11 @@ def time_dependent(
     kind: str = "black_box",
     step: float = STEP,
     seed: int = 0,
+    method: str = "sampling",
 ) -> FailureCurve:
     """FORM at every point of the grids, and then the probability that any of those planes fails.
 
-    This is the equivalent Gaussian process of [Wei] Paper I, Section 6. Its tail is sampled, as in
-    `normal_tail`.
+    This is the equivalent Gaussian process of [Wei] Paper I, Section 6.
 
     Args:
         g, kind, step: as in `form`.
@@ -78,6 +71,7 @@ def time_dependent(
             space, and is taken at its worst.
         time: the grid that is time, if there are several.
         seed: of the sampling.
+        method: for the process's tail, as in `normal_tail`. "saddlepoint" is the paper's.
 
     Returns:
         pf up to each of `times` as `curve`, and its last value as `probability`; the
@@ -89,17 +83,18 @@ def time_dependent(
         >>> print(round(found.probability.value, 3))  # Φ(−2), at t = 1
         0.023
     """
+    require_choice(method, ("sampling", "saddlepoint"), "method")
     instants, layout = _set_up(g, inputs, time, kind, step)
-    planes: list[Plane] = []
+    if method == "saddlepoint":
+        as_count(len(layout.grid), "The number of points for the saddlepoint", most=MAX_COMPONENTS)
+    planes: dict[int, Plane] = {}
     for point in range(len(layout.grid)):
-        planes.append(
-            instants.solve(point, instants.following(planes[-1]) if planes else instants.start)
-        )
-    index = np.array([p.index for p in planes])
-    directions = np.array([p.direction for p in planes])
-    return _curve(
-        instants, layout, index, directions, _fault(layout, dict(enumerate(planes))), seed
-    )
+        start = instants.following(planes[point - 1]) if point else instants.start
+        planes[point] = instants.solve(point, start)
+    planes = instants.revised(planes)
+    index = np.array([plane.index for plane in planes.values()])
+    directions = np.array([plane.direction for plane in planes.values()])
+    return _curve(instants, layout, index, directions, _fault(layout, planes), seed, method)
 
 
 def time_and_space(
@@ -110,19 +105,21 @@ def time_and_space(
     kind: str = "black_box",
     step: float = STEP,
     seed: int = 0,
+    percentile: float | None = None,
 ) -> FailureCurve:
     """`time_dependent` from a few instants, for a costly g that is smooth in time.
 
     It finds the worst place at each, corrects the critical ones by SORM, and interpolates β(t) and
-    the direction α(t) by adaptive Kriging ([Wei] Paper III, Sections 4 and 5). The paper's
-    percentile rule for SORM and its stop (Eqs. 11 and 12) are replaced: both go by an instant's
-    effect on pf.
+    the direction α(t) by adaptive Kriging ([Wei] Paper III, Sections 4 and 5). By default
+    both the critical instants and the stop go by an instant's effect on pf.
 
     Args:
         g, kind, step: as in `form`.
         inputs: random inputs, processes, one `uq.grid` for time, and intervals for space.
         rtol: the relative error that the interpolation may cause in pf(t).
         seed: of the sampling.
+        percentile: for the paper's rules. SORM then corrects the instants whose β is below this
+            percentile, and `rtol` bounds σ / μ of β and α (Eq. 11). The paper takes 50 and 1e-4.
 
     Returns:
         The same as `time_dependent`.
@@ -137,28 +134,20 @@ def time_and_space(
     """
     if not 0 < rtol < 1:
         raise ValueError(f"rtol must be between 0 and 1; got {rtol}.")
+    if percentile is not None and not 0 <= percentile <= 100:
+        raise ValueError(f"percentile must be from 0 to 100; got {percentile}.")
     require_kinds(inputs, "time_and_space", Grid, Interval, Process)
     if len(inputs.columns(Grid)) > 1:
         raise ValueError("time_and_space takes one grid, time. Give space as intervals.")
     instants, layout = _set_up(g, inputs, None, kind, step)
-    planes: dict[int, Plane] = {}
-    corrections: dict[int, float] = {}
-    wanted = np.unique(np.round(_FIRST_INSTANTS * (len(layout.grid) - 1)).astype(int)).tolist()
-    while wanted and len(planes) < _MOST_INSTANTS:
-        for point in wanted:
-            nearest = min(planes, key=lambda other: abs(other - point), default=None)
-            start = instants.start if nearest is None else instants.following(planes[nearest])
-            planes[point] = instants.solve(point, start)
-        index, directions, error = _interpolate(layout, planes)
-        wanted = [int(error.argmax())] if error.max() > rtol else []
-    for point, plane in planes.items():
-        if plane.reason == FOUND and _relevance(index)[point] > _SORM_RELEVANCE:
-            corrections[point] = instants.second_order_index(point, plane) - plane.index
-    if corrections:
-        points = sorted(corrections)
-        index = index + np.interp(np.arange(len(index)), points, [corrections[i] for i in points])
-    fault = f"β(t) is still uncertain after {_MOST_INSTANTS} instants" if wanted else None
-    return _curve(instants, layout, index, directions, _fault(layout, planes) or fault, seed)
+    if percentile is None:
+        found = by_effect(instants, layout.times, rtol)
+    else:
+        found = by_percentile(instants, layout.times, rtol, percentile)
+    fault = _fault(layout, found.planes)
+    if fault is None and not found.has_settled:
+        fault = f"β(t) is still uncertain after {MOST_INSTANTS} instants"
+    return _curve(instants, layout, found.index, found.directions, fault, seed, "sampling")
 
 
 def _set_up(
@@ -170,31 +159,6 @@ def _set_up(
     if layout.dim == 0:
         raise ValueError("No input is random or a process, so there is no probability.")
     return Instants(LimitState(g, inputs, kind, step), layout), layout
-
-
-def _relevance(index: Float[np.ndarray, " instants"]) -> Float[np.ndarray, " instants"]:
-    """About each instant's probability over the largest up to then."""
-    index = np.maximum(index, 0)
-    return np.exp((np.minimum.accumulate(index) ** 2 - index**2) / 2)
-
-
-def _interpolate(
-    layout: Layout, planes: dict[int, Plane]
-) -> tuple[Float[np.ndarray, " instants"], Float[np.ndarray, "instants d"], np.ndarray]:
-    """β and α at every instant, and the relative error that they may cause in pf there."""
-    known = np.nan_to_num([[plane.index, *plane.direction] for plane in planes.values()])
-    # Many components of α are constant.
-    with warnings.catch_warnings(action="ignore", category=JaxuqWarning):
-        model = fit(layout.times[list(planes)], known.clip(-_LARGEST_INDEX, _LARGEST_INDEX))
-    prediction = jax.device_get(model.predict(layout.times))
-    index = prediction.mean[:, 0]
-    directions = prediction.mean[:, 1:]
-    std = np.sqrt(prediction.variance)
-    # A change δβ moves pf by β δβ of itself, and a turn δα by less than β δα / 2.
-    half_width = 2 * std[:, 0] + np.linalg.norm(std[:, 1:], axis=1)
-    error = _relevance(index - 2 * std[:, 0]) * (np.abs(index) + 1) * half_width
-    error[list(planes)] = 0
-    return index, directions, error
 
 
 def _fault(layout: Layout, planes: dict[int, Plane]) -> str | None:
@@ -215,19 +179,26 @@ def _curve(
     directions: Float[np.ndarray, "points d"],
     fault: str | None,
     seed: int,
+    method: str,
 ) -> FailureCurve:
     if fault:
         warnings.warn(f"{fault}. Do not rely on the curve.", JaxuqWarning, stacklevel=3)
     in_terms = np.array([instants.in_terms(*row) for row in enumerate(directions)])
     stage = np.arange(len(index)) % len(layout.times)
     curve = union_curve(index, in_terms, stage, _SAMPLING_RTOL, as_generator(seed))
+    tail = Tail(curve[-1], "sampling", in_terms.shape[1])
+    if method == "saddlepoint":
+        varies = np.isfinite(index)
+        units = in_terms[varies] / np.linalg.norm(in_terms[varies], axis=1, keepdims=True)
+        tail = by_saddlepoint(tail, index[varies], units @ units.T)
     return FailureCurve(
         layout.time,
         layout.times,
         curve,
-        curve[-1],
+        tail.probability,
         index.reshape(-1, len(layout.times)).min(axis=0),
         instants.state.calls,
         fault is None,
         fault or "every design point was found",
+        tail.method,
     )

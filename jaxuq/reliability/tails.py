@@ -10,7 +10,7 @@ from jaxuq.checks import as_count, as_floats, as_generator, require_choice, requ
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
 from jaxuq.numerics.plans import REPLICATES, replicate_error, sobol_points
-from jaxuq.reliability.saddlepoint import saddlepoint
+from jaxuq.reliability.saddlepoint import MOST_NODES, Largest
 
 # The correlation matrix is decomposed densely, at a cost that grows as the cube of this.
 MAX_COMPONENTS = 5000
@@ -73,13 +73,60 @@ def normal_tail(
     index, correlation = _standardise(mean, covariance)
     directions = principal_directions(correlation, 1 - 1e-10)
     curve = union_curve(index, directions, np.zeros(len(index), int), rtol, as_generator(seed))
-    value, low, high = map(float, astuple(curve[0]))
-    if method == "saddlepoint" and 0 < value < 1:
-        kept = log_ndtr(-index) >= np.log(_SCREENING) + log_ndtr(-index.min())
-        modes = principal_directions(correlation[np.ix_(kept, kept)], _KEPT_VARIANCE)
-        if not np.isnan(found := saddlepoint(index[kept], modes)):
-            return Tail(Estimate(found, min(low, found), max(high, found)), method, modes.shape[1])
-    return Tail(Estimate(value, low, high), "sampling", directions.shape[1])
+    sampled = Tail(curve[0], "sampling", directions.shape[1])
+    return by_saddlepoint(sampled, index, correlation) if method == "saddlepoint" else sampled
+
+
+def by_saddlepoint(
+    sampled: Tail, index: Float[np.ndarray, " n"], correlation: Float[np.ndarray, "n n"]
+) -> Tail:
+    """The saddlepoint's value, in an interval that holds the `sampled` one; or else that one."""
+    value, low, high = map(float, astuple(sampled.probability))
+    if not 0 < value < 1:
+        return sampled
+    kept = log_ndtr(-index) >= np.log(_SCREENING) + log_ndtr(-index.min())
+    modes = principal_directions(correlation[np.ix_(kept, kept)], _KEPT_VARIANCE)
+    largest = Largest.of(index[kept], modes)
+    if largest is None or np.isnan(found := largest.tail()):
+        return sampled
+    return Tail(Estimate(found, min(low, found), max(high, found)), "saddlepoint", modes.shape[1])
+
+
+def normal_minimum_pdf(
+    mean: ArrayLike, covariance: ArrayLike, values: ArrayLike
+) -> Float[np.ndarray, "*m"]:
+    """The density of min g for a normal vector g, by the saddlepoint of [Wei] Paper I, Eq. 31.
+
+    It is exact for a normal minimum. Otherwise it is an approximation with no error bar, which is
+    best in the lower tail. The covariance may have about eight significant modes.
+
+    Args:
+        mean, covariance: as in `normal_tail`.
+        values: of the minimum.
+
+    Returns:
+        The density at each of `values`. It is NaN beyond the reach of the quadrature, which is
+        about ten standard deviations.
+
+    Example:
+        >>> pdf = uq.reliability.normal_minimum_pdf([3.0, 4.0], np.ones((2, 2)), [3.0])
+        >>> print(pdf.round(4))  # The first is always the less, so this is φ(0).
+        [0.3989]
+    """
+    _standardise(mean, covariance)
+    at = as_floats(values, "values")
+    require_finite(np.atleast_1d(at), "values")
+    matrix = np.atleast_2d(as_floats(covariance, "covariance"))
+    if (scale := np.sqrt(matrix.diagonal().max())) == 0:
+        raise ValueError("The covariance is zero, so the minimum has no density.")
+    modes = principal_directions(matrix / scale**2, _KEPT_VARIANCE)
+    largest = Largest.of(np.atleast_1d(as_floats(mean, "mean")) / scale, modes)
+    if largest is None:
+        raise ValueError(
+            f"The covariance has {modes.shape[1]} significant modes, whose grid is over the limit "
+            f"of {MOST_NODES:,} nodes. Sample the vector instead."
+        )
+    return np.reshape([largest.density(-z / scale) for z in np.ravel(at)], np.shape(at)) / scale
 
 
 def principal_directions(

@@ -174,6 +174,10 @@ class Fitter:
                 model = fit.fitted.ensemble(as_generator(self._seed))
         return fit.for_goal(widened(model, _WIDENING ** min(surprises, _MOST_WIDENINGS)))
 
+    def for_user(self, model: Any, runs: Record, most_runs: int) -> Any:
+        """What a result holds, given what `model` returned."""
+        return model
+
     def _distinct(self, runs: Record) -> Int[np.ndarray, " kept"]:
         return distinct_rows(runs.x, runs.y, np.full(len(runs.x), self.is_exact), runs.level)
 

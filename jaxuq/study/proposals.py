@@ -8,13 +8,14 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 from jaxuq.challenges.challenger import crash_discount
-from jaxuq.checks import as_generator
+from jaxuq.checks import as_generator, require_choice
 from jaxuq.distributions.columns import to_scores
 from jaxuq.goals.goal import Goal
 from jaxuq.gp.levels import MAX_LEVELS
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.levels import balanced, snapped
 from jaxuq.model.mixture import relative_gain_by_level
+from jaxuq.numerics.plans import PLANS
 from jaxuq.study.crashes import CrashMap
 from jaxuq.study.record import Points, Record
 
@@ -40,12 +41,16 @@ class Proposer:
         self.pool = self._sobol(_POOL_POINTS, rng)
         self._design_seeds = rng.integers(2**63, size=MAX_LEVELS).tolist()
 
-    def first_design(self, counts: Int[np.ndarray, " levels"]) -> list[Points]:
+    def first_design(self, counts: Int[np.ndarray, " levels"], method: str | None) -> list[Points]:
         """The points of each level. Those of a costlier level are run at the cheaper ones too."""
+        require_choice("lhs" if method is None else method, PLANS, "plan")
         x = np.empty((0, len(self._inputs)))
         for count, seed in zip(counts.tolist()[::-1], self._design_seeds, strict=False):
             if count > len(x):
-                plan = self._goal.first_design(self._inputs, count - len(x), seed)
+                if method is None:
+                    plan = self._goal.first_design(self._inputs, count - len(x), seed)
+                else:
+                    plan = np.asarray(self._inputs.design(count - len(x), seed, method=method))
                 x = np.vstack([x, balanced(plan, self._inputs.distributions, as_generator(seed))])
         return [x[:count] for count in counts]
 

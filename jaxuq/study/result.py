@@ -1,7 +1,10 @@
 """What a study hands back."""
 
+import os
 import pickle
+from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any, Generic
 
 import numpy as np
@@ -66,6 +69,7 @@ class Result(Displayed, Generic[Answer]):
         not_ruled_out: the same, in words.
         surprises: how many of the runs that challenged the model proved it wrong.
         gradients: those of the successful runs, with NaN where unknown; None if there are none.
+        seed: that of the study.
     """
 
     answer: Answer
@@ -87,6 +91,7 @@ class Result(Displayed, Generic[Answer]):
     not_ruled_out: str = "anything that no run has met"
     surprises: int = 0
     gradients: Float[np.ndarray, "n *k d"] | None = None
+    seed: int | None = None
 
     def __getattr__(self, name: str) -> Any:
         return answer_field(self, name)
@@ -116,6 +121,26 @@ class Result(Displayed, Generic[Answer]):
         """
         return draw("result", self, kind, ax, **options)
 
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        outputs: Sequence[str] | None = None,
+    ) -> None:
+        """Write one self-contained HTML page, for a reader who has no Python.
+
+        It has the answer, how far it can be trusted, the inputs, convergence, what drives the
+        answer, validation, the runs and the versions. Its pictures need matplotlib.
+
+        Args:
+            path: ends in `.html`. A file that is there is replaced.
+            title: by default the goal's question.
+            outputs: a name for each of the simulator's outputs.
+        """
+        # The report draws on layers above this one.
+        import_module("jaxuq.report.page").write_report(self, path, title, outputs)
+
     def _sheet(self) -> Sheet:
         notes = [f"{' + '.join(map(str, self.calls_per_level))} calls; {self.reason}"]
         if self.failures:
@@ -127,4 +152,5 @@ class Result(Displayed, Generic[Answer]):
             notes += form_notes(self.model)
             notes += noise_notes(self.model) if self.inputs.scatter is None else []
         notes.append(f"not ruled out: {self.not_ruled_out}")
-        return sheet_of(self.answer)._replace(notes=notes)
+        sheet = sheet_of(self.answer)
+        return sheet._replace(notes=[*sheet.notes, *notes])

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ from jaxuq.study.study import Study, ledger_of, round_points_with, start_compili
 
 # When this many runs have failed and none has worked, the fault is not in the inputs.
 _HOPELESS = 20
+Watch = Callable[[Study[Any]], None]
 
 
 def run(
@@ -68,6 +69,7 @@ def run(
         0.50
     """
     require_inputs(inputs)
+    watch = options.pop("_watch", None)  # The command line's, to keep its report current.
     simulators = read_simulators(simulator, inputs, is_local=executor is None)
     rounding = Rounding(simulators, inputs)
     executor = read_executor(executor, workers)
@@ -83,7 +85,7 @@ def run(
         with tqdm(
             total=study.budget, initial=int(study.cost), unit="call", disable=not progress
         ) as bar:
-            obstacle = loop.run(bar)
+            obstacle = loop.run(bar, watch)
     if obstacle is None:
         return study.result()
     if not study.has_result:
@@ -132,7 +134,7 @@ class _Loop:
         self._has_warned = False
         self._asked = 0
 
-    def run(self, bar: Any) -> BaseException | None:
+    def run(self, bar: Any, watch: Watch | None) -> BaseException | None:
         """Until the study is done, or the obstacle that is returned stops it."""
         study = self._study
         try:
@@ -144,6 +146,8 @@ class _Loop:
                 if not self._workers.busy:
                     break
                 self._take(block=True)
+                if watch is not None:
+                    watch(study)
                 if study.history:
                     bar.set_postfix_str(_in_one_line(study.history[-1].answer), refresh=False)
                 bar.update(int(study.cost + 1e-9) - bar.n)

@@ -29,10 +29,10 @@ from jaxuq.model.model import Model, rows_of, table_faults
 from jaxuq.study.answers import Answers
 from jaxuq.study.budget import Budget
 from jaxuq.study.first_design import FirstDesign
-from jaxuq.study.fitter import Fitter
 from jaxuq.study.gradients import first_design_size, for_user, parts_of_data, through
 from jaxuq.study.history import History
 from jaxuq.study.ledger import Ask, Ledger
+from jaxuq.study.normal_space import fitter_class
 from jaxuq.study.proposals import Proposer
 from jaxuq.study.record import Record
 from jaxuq.study.result import Batch, Failure, Result
@@ -71,6 +71,8 @@ class Study(Generic[Answer]):
         gradients: whether the runs will come with gradients, which makes the first design a
             quarter as large. Those that are told are used either way.
         gradient_noise: as in `uq.fit`: None, "fit", one standard deviation, or one per input.
+        plan: the first design's `method`, as in `Inputs.design`: "lhs", "sobol" or "hammersley".
+            By default it is the goal's own Latin hypercube.
 
     Example:
         >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
@@ -101,6 +103,7 @@ class Study(Generic[Answer]):
         transform: str | None = "default",
         gradients: bool = False,
         gradient_noise: ArrayLike | Literal["fit"] | None = None,
+        plan: str | None = None,
     ) -> None:
         require_x64()
         require_inputs(inputs)
@@ -108,11 +111,12 @@ class Study(Generic[Answer]):
             raise TypeError(f"goal must be an instance, such as uq.goals.Moments(); got {goal!r}.")
         self.goal = goal
         self.inputs = inputs
+        self._seed = seed
         self._rounding: Rounding | None = None
         self._budget = Budget.read(budget, costs, least=2 if data is None else 0)
         if goal.takes_curves and self._budget.levels > 1:
             raise ValueError(f"goals.{type(goal).__name__} cannot use several fidelity levels.")
-        self._fitter = Fitter(
+        self._fitter = fitter_class(goal, inputs, self._budget.levels)(
             goal,
             inputs,
             fit_method or goal.fit_method,
@@ -150,7 +154,8 @@ class Study(Generic[Answer]):
         self._first_sizes = self._budget.first_sizes(
             first_design, usual, self._fitter.least_runs, self._runs_per_level()
         )
-        self._first = FirstDesign(inputs, self._proposer.first_design(self._first_sizes), spread)
+        plans = self._proposer.first_design(self._first_sizes, plan)
+        self._first = FirstDesign(inputs, plans, spread)
         if folder is not None:
             self._ledger.resume(Journal(folder, inputs, self._budget.levels))
 
@@ -315,8 +320,11 @@ class Study(Generic[Answer]):
         answer = self._answers.step(record).answer
         unseen = self._reviewer.unseen(record)
         self._fitter.warn(record)
-        self._warn_of_wild_data(self._answers.model(record))
-        warn_if_not_normal(self._answers.model(record), self.inputs)
+        model = self._fitter.for_user(
+            self._answers.model(record), self._fitted(record), self._budget.most_runs
+        )
+        self._warn_of_wild_data(model)
+        warn_if_not_normal(model, self.inputs)
         result = Result(
             answer=answer,
             calls=self.calls,
@@ -324,7 +332,7 @@ class Study(Generic[Answer]):
             cost=self.cost,
             converged=review.convergence is not None,
             reason=review.convergence or self._why_not(review),
-            model=self._answers.model(record),
+            model=model,
             history=self.history,
             x=record.x.copy(),
             y=(record.y[:, 0] if record.y.shape[1] == 1 else record.y).copy(),
@@ -337,6 +345,7 @@ class Study(Generic[Answer]):
             not_ruled_out=unseen.words,
             surprises=record.surprises,
             gradients=for_user(record.gradients),
+            seed=self._seed,
         )
         if record.failures:
             message = (

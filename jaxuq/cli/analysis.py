@@ -1,4 +1,4 @@
-"""The commands that work on runs or a model that you already have: analyze and score."""
+"""`jaxuq analyze`: what the runs that you already have can tell."""
 
 import warnings
 from argparse import Namespace
@@ -9,37 +9,33 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxuq import criteria
 from jaxuq.checks import JaxuqWarning, as_count, list_rows
 from jaxuq.cli.columns import MAX_ROWS, Choice, Columns, assign
-from jaxuq.cli.report import Report
+from jaxuq.cli.reply import Reply
 from jaxuq.cli.runs import TableRuns, list_lines, source_notes
 from jaxuq.cli.slopes import slope_columns
 from jaxuq.cli.study_file import StudyFile
 from jaxuq.cli.subsets import most_runs, rows_to_fit, validate_on
-from jaxuq.display import printable
+from jaxuq.display import Sheet, printable
 from jaxuq.distributions.families import uniform
-from jaxuq.files.models import load, save
-from jaxuq.files.tables import Table, as_csv
+from jaxuq.files.models import save
+from jaxuq.files.tables import Table
 from jaxuq.fitting.fit import MEMBERS, fit
 from jaxuq.fitting.gradients import within_limit
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.integrals.intervals import moment_intervals
-from jaxuq.learning.blocks import Devices
-from jaxuq.learning.pools import open_pool
-from jaxuq.learning.scoring import score as score_points
-from jaxuq.learning.selection import select
 from jaxuq.model.model import Model, rows_of
 from jaxuq.model.validation import TableWarning
+from jaxuq.report.page import Source, write_report
 from jaxuq.sensitivity.intervals import sobol_intervals
+from jaxuq.study.history import History
+from jaxuq.study.result import Failure, Result
 
-# The choices of --criterion. The first two seek a boundary, and the rest an extreme.
-CRITERIA = ("U", "EFF", "EI", "LogEI", "AEI")
 # The keys of a study file that also apply to runs made elsewhere.
 _FIT_OPTIONS = ("kernel", "trend", "noise", "gradient_noise", "seed")
 
 
-def analyze(arguments: Namespace) -> Report:
+def analyze(arguments: Namespace) -> Reply:
     file = StudyFile.read(arguments.study) if arguments.study else None
     if file:
         require_kinds(file.inputs, "jaxuq analyze")
@@ -80,6 +76,8 @@ def analyze(arguments: Namespace) -> Report:
         analyses[name] = _analysis(single, inputs, x, runs.lines[runs.worked]) | {
             "held_out": held_out
         }
+    if arguments.report:
+        _write_page(arguments, model, inputs, runs, analyses, notes, options.get("seed", 0))
     lines = [line for name, analysis in analyses.items() for line in _describe(name, analysis)]
     data = {
         "runs": len(x),
@@ -89,7 +87,7 @@ def analyze(arguments: Namespace) -> Report:
         "columns": columns._asdict(),
         "outputs": analyses,
     }
-    return Report("\n".join([f"{len(x)} runs.", *notes, *lines]), data)
+    return Reply("\n".join([f"{len(x)} runs.", *notes, *lines]), data)
 
 
 def _read_runs(arguments: Namespace, file: StudyFile | None) -> tuple[Table, Columns, TableRuns]:
@@ -135,7 +133,7 @@ def _analysis(
     model: Model, inputs: Inputs, x: Float[np.ndarray, "n d"], lines: Int[np.ndarray, " n"]
 ) -> dict[str, Any]:
     """`x` and `lines` are those of the table's successful runs."""
-    with warnings.catch_warnings(action="ignore", category=JaxuqWarning):  # The report lists them.
+    with warnings.catch_warnings(action="ignore", category=JaxuqWarning):  # The reply lists them.
         validation = model.validate()
     wild_lines = lines[rows_of(model, validation.wild_rows, x)].tolist()
     if wild_lines:
@@ -168,65 +166,51 @@ def _describe(name: str, analysis: dict[str, Any]) -> Iterator[str]:
         yield from rest.doubts
     yield f"mean {analysis['mean']}"
     yield f"variance {analysis['variance']}"
-    for input_name, indices in analysis["sobol"].items():
-        yield (
-            f"Sobol indices of {printable(input_name)}: "
-            f"first {indices['first']}, total {indices['total']}"
-        )
+    ranked = sorted(analysis["sobol"].items(), key=lambda item: -item[1]["total"].value)
+    rows = [[input_name, indices["first"], indices["total"]] for input_name, indices in ranked]
+    yield Sheet("", ["Sobol indices of", "first", "total"], rows).text(most_rows=len(rows))
 
 
-def score(arguments: Namespace) -> Report:
-    model = load(arguments.model)
-    count = as_count(arguments.count, "--count")
-    if not isinstance(model, Model):
-        raise ValueError(f"{arguments.model} is a model of curves, which has no single score.")
-    if model.output_count > 1 and arguments.output is None:
-        raise ValueError(f"The model has {model.output_count} outputs. Pick one with --output.")
-    model = model.output(arguments.output or 0)
-    criterion = _criterion(arguments)
-    if arguments.pool.suffix.lower() == ".npy":
-        source = open_pool(arguments.pool, model, Devices())
-        # Counted from 1, as a table's columns are. Scripts read these headings.
-        names = model.names or [f"x{k + 1}" for k in range(model.dim)]
-        places = select(model, arguments.pool, criterion, min(count, source.size))
-        x = np.vstack([source.point(index) for index in places])
-        label = "index"
-    else:
-        table = Table(arguments.pool, model.names or (), arguments.decimal, sheet=arguments.sheet)
-        names = model.names or table.columns
-        label = "line"
-        x = np.empty((0, model.dim))
-        places = np.empty(0, int)
-        if len(names) != model.dim:
-            raise ValueError(f"{arguments.pool} has {len(names)} columns, for {model.dim} inputs.")
-        for values, lines in table.blocks(names, len(names), model.labels):
-            x = np.vstack([x, values])
-            places = np.append(places, lines)
-            best = select(model, x, criterion, min(count, len(x)))
-            x = x[best]
-            places = places[best]
-    labels = model.labels or [None] * model.dim
-    points = [
-        [known[int(v)] if known else v for known, v in zip(labels, row, strict=True)]
-        for row in x.tolist()
+def _write_page(
+    arguments: Namespace,
+    model: Model,
+    inputs: Inputs,
+    runs: TableRuns,
+    analyses: dict[str, dict[str, Any]],
+    notes: Sequence[str],
+    seed: int,
+) -> None:
+    """As the result of a study that was given every run, and made none."""
+    worked = runs.worked
+    failures = [
+        Failure(x, f"line {line} lacks an output")
+        for x, line in zip(runs.x[~worked], runs.failed_lines, strict=True)
     ]
-    rows = list(
-        zip(places.tolist(), points, score_points(model, x, criterion).tolist(), strict=True)
+    with warnings.catch_warnings(action="ignore", category=TableWarning):
+        answer = moment_intervals(model, inputs)
+    result = Result(
+        answer=answer,
+        calls=0,
+        calls_per_level=(0,) * model.level_count,
+        cost=0.0,
+        converged=False,
+        reason="",
+        model=model,
+        history=History(),
+        x=runs.x[worked],
+        y=runs.y[worked],
+        fidelity=runs.levels[worked],
+        failures=tuple(failures),
+        crash_probability=np.nan,
+        goal=None,
+        inputs=inputs,
+        seed=seed,
     )
-    text = as_csv(
-        [label, *names, arguments.criterion], ([place, *x, value] for place, x, value in rows)
-    )
-    best = [
-        {label: place, "x": dict(zip(names, x, strict=True)), "score": value}
-        for place, x, value in rows
+    doubts = [
+        f"{name}: " * (len(analyses) > 1) + doubt
+        for name, analysis in analyses.items()
+        for check in filter(None, (analysis["validation"], analysis["held_out"]))
+        for doubt in check.doubts
     ]
-    return Report(text.rstrip("\n"), {"criterion": arguments.criterion, "best": best})
-
-
-def _criterion(arguments: Namespace) -> Any:
-    make = getattr(criteria, arguments.criterion)
-    seeks_boundary = arguments.criterion in CRITERIA[:2]
-    if arguments.maximise if seeks_boundary else arguments.threshold is not None:
-        unused = "--maximise" if seeks_boundary else "--threshold"
-        raise ValueError(f"{unused} has no use with --criterion {arguments.criterion}.")
-    return make(arguments.threshold or 0.0) if seeks_boundary else make(maximise=arguments.maximise)
+    source = Source(runs.lines[worked].tolist(), notes, doubts)
+    write_report(result, arguments.report, arguments.table.name, list(analyses), source)

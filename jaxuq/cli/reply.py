@@ -20,7 +20,7 @@ NOT_CONVERGED = 3
 INTERRUPTED = 130
 
 
-class Report(NamedTuple):
+class Reply(NamedTuple):
     text: str
     data: Mapping[str, Any]
     code: int = DONE
@@ -40,11 +40,11 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
-def of_result(result: Result[Any]) -> Report:
+def of_result(result: Result[Any]) -> Reply:
     names = "answer", "calls", "calls_per_level", "cost", "converged", "reason", "failures"
     caveats = "crash_probability", "unseen_probability", "not_ruled_out", "surprises"
     data = {name: getattr(result, name) for name in (*names, *caveats)}
     code = DONE if result.converged else NOT_CONVERGED
     if result.reason.startswith("stopped early"):
         code = FAILED
-    return Report(str(result), data, INTERRUPTED if result.reason == "interrupted" else code)
+    return Reply(str(result), data, INTERRUPTED if result.reason == "interrupted" else code)

@@ -1,32 +1,21 @@
-"""Builds `api.md` from the docstrings. Run it as `make reference`."""
+"""Lists the public interface, as `data/interface.txt` pins it."""
 
 import dataclasses
 import importlib
 import inspect
 import re
-import textwrap
 import typing
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from jaxuq.design.statistics import DesignMoments
 from jaxuq.study.history import History
 from jaxuq.study.result import Failure
 
-PAGE = Path(__file__).with_name("api.md")
 MODULES = ("", ".goals", ".criteria", ".reliability", ".density", ".problems", ".scikit_learn")
-INTRODUCTION = """# API reference
-
-This is the whole public interface, built from the docstrings by `make reference`. Anything that is
-not here may change. The examples assume `import jax`, `import jax.numpy as jnp`,
-`import numpy as np`, `import jaxuq as uq` and `uq.enable_x64()`.
-"""
 # Users get these from functions, so their constructors and other fields are internal.
 _OPAQUE = ("Model", "CurveModel", "History")
 _NOT_CONSTRUCTED = (*_OPAQUE, "Goal", "JaxuqWarning", "OutputMoments", "Result", "SobolIndices")
-# A section's title, and the indented lines under it.
-_SECTION = re.compile(r"^(Args|Attributes|Raises|Returns|Example):((?:\n+ {4}.*)+)", re.M)
 
 
 def exported() -> Iterator[tuple[str, Any]]:
@@ -114,42 +103,3 @@ def interface() -> list[str]:
         if inspect.isclass(thing) and not arguments:
             lines += [f"{name}.{field}" for field in fields(thing)]
     return lines
-
-
-def markdown(docstring: str) -> str:
-    """Google's sections become lists, paragraphs and fenced examples."""
-    return _SECTION.sub(_section, inspect.cleandoc(docstring))
-
-
-def _section(match: re.Match[str]) -> str:
-    title = match[1]
-    body = textwrap.dedent(match[2]).strip("\n")
-    if title == "Example":
-        return f"Example:\n\n```pycon\n{body}\n```"
-    if title == "Returns":
-        return f"Returns: {body}"
-    body = re.sub(r"^([\w, *]+):", lambda m: f"- `{m[1].replace(', ', '`, `')}`:", body, flags=re.M)
-    return f"{title}:\n\n" + re.sub(r"^ {4}", "  ", body, flags=re.M)
-
-
-def page() -> str:
-    parts = [INTRODUCTION.strip()]
-    results = returned()
-    for name, arguments, thing in entries():
-        if thing is results[0]:
-            parts.append("## Results\n\nFunctions return these. They are not imported by name.")
-        owner, _, short = name.rpartition(".")
-        if inspect.ismodule(thing):
-            parts.append(f"## `{name}`")
-        elif owner.rpartition(".")[2][:1].isupper():
-            parts.append(f"**`.{short}{arguments}`**")
-        else:
-            parts += [f"### `{short}`", *[f"`{short}{arguments}`"] * bool(arguments)]
-        parts.append(markdown(thing.__doc__))
-        if inspect.isclass(thing) and not arguments and (names := fields(thing)):
-            parts.append(f"Fields: `{'`, `'.join(names)}`.")
-    return "\n\n".join(parts) + "\n"
-
-
-if __name__ == "__main__":
-    PAGE.write_text(page(), encoding="utf-8")

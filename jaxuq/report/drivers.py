@@ -1,0 +1,62 @@
+"""Which inputs drive a result, by the measure that suits its goal."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxuq.estimate import Estimate
+from jaxuq.goals.failure import FailureEstimates
+from jaxuq.inputs.joint import Inputs
+from jaxuq.model.curves import CurveModel
+from jaxuq.model.model import Model
+from jaxuq.sensitivity.intervals import sobol_intervals
+from jaxuq.sensitivity.shapley import shapley
+from jaxuq.study.result import Result
+
+# Each takes seconds to work out, so a page shows the drivers of no more outputs than this.
+MOST_OUTPUTS = 6
+
+
+class Drivers(NamedTuple):
+    """The last of the `shares` ranks the inputs."""
+
+    caption: str
+    names: tuple[str, ...]
+    shares: dict[str, Estimate]
+
+
+def drivers_of(result: Result[Any], outputs: Sequence[str]) -> Iterator[Drivers]:
+    """Raises ValueError, with the reason, where the model has none."""
+    model = result.model
+    inputs = _all_random(result.inputs)
+    if isinstance(result.answer, FailureEstimates):
+        system = getattr(result.goal, "system", "series")
+        found = shapley(model, inputs, of="failure", system=system)
+        caption = "Each input's share of the failure (Shapley effects)."
+        yield Drivers(caption, found.names, {"share": found.effects})
+    elif isinstance(model, CurveModel):
+        yield _of_variance(model.modes.output(0), inputs, "the curves' first principal component")
+    else:
+        for name, output in zip(outputs[:MOST_OUTPUTS], model.outputs(), strict=False):
+            yield _of_variance(output, inputs, name)
+
+
+def _of_variance(model: Model, inputs: Inputs, name: str) -> Drivers:
+    caption = f"Each input's share of the variance of {name}"
+    if inputs.linked:
+        found = shapley(model, inputs)
+        return Drivers(f"{caption} (Shapley effects).", found.names, {"share": found.effects})
+    indices = sobol_intervals(model, inputs)
+    if np.isnan(indices.total.value).any():
+        raise ValueError(f"The model of {name} does not vary.")
+    shares = {"alone": indices.first, "with its interactions": indices.total}
+    return Drivers(f"{caption} (Sobol indices).", indices.names, shares)
+
+
+def _all_random(inputs: Inputs) -> Inputs:
+    """An input that is not random gets the distribution that the runs were spread by."""
+    laws = dict(zip(inputs.names, inputs.distributions, strict=True))
+    if not any(spec is not None for spec in inputs.specs):
+        return inputs
+    return Inputs(laws, copula_correlation=inputs.copula_correlation)

@@ -1,0 +1,52 @@
+"""The fitter of a goal whose rule is defined in standard normal space."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxuq.goals.goal import Goal
+from jaxuq.inputs.joint import Inputs
+from jaxuq.model.normal_space import InNormalSpace, gains_from_mapping, standard_normals
+from jaxuq.study.fitter import Fitter
+from jaxuq.study.record import Record
+
+# No point that a study asks for lies further out, at a probability of 1e-15.
+_LARGEST_SCORE = 8.0
+
+
+class NormalSpaceFitter(Fitter):
+    """The goal gets a model of the scores. The user still gets one in the inputs' own units."""
+
+    def __init__(self, goal: Goal[Any], inputs: Inputs, *options: Any) -> None:
+        self._of_scores = Fitter(goal, standard_normals(inputs), *options)
+        super().__init__(goal, inputs, *options)
+
+    def forget(self) -> None:
+        super().forget()
+        self._of_scores.forget()
+
+    def lead(self, runs: Record, most_runs: int) -> Any:
+        if (mapped := self._mapped(runs)) is None:
+            return super().lead(runs, most_runs)
+        return InNormalSpace(self._of_scores.lead(mapped, most_runs), self._inputs)
+
+    def model(self, runs: Record, most_runs: int, surprises: int) -> Any:
+        if (mapped := self._mapped(runs)) is None:
+            return super().model(runs, most_runs, surprises)
+        return InNormalSpace(self._of_scores.model(mapped, most_runs, surprises), self._inputs)
+
+    def for_user(self, model: Any, runs: Record, most_runs: int) -> Any:
+        return super().model(runs, most_runs, 0) if isinstance(model, InNormalSpace) else model
+
+    def _mapped(self, runs: Record) -> Record | None:
+        """None with slopes, or with a run on the end of a range, whose score is without bound."""
+        scores = np.asarray(self._inputs.to_normal(np.vstack([runs.x, runs.pending.x])))
+        if runs.gradients is not None or not np.all(np.abs(scores) < _LARGEST_SCORE):
+            return None
+        return replace(runs, x=scores[: len(runs.x)])
+
+
+def fitter_class(goal: Goal[Any], inputs: Inputs, levels: int) -> type[Fitter]:
+    maps = goal.prefers_normal_space and levels == 1 and gains_from_mapping(inputs)
+    return NormalSpaceFitter if maps else Fitter
