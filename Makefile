@@ -52,7 +52,6 @@ papers: $(VENV)/has-opensees
 	$(BIN)/python benchmarks/papers.py --write
 
 accuracy: .venv-bench/has-peers
-	.venv-bench/bin/python benchmarks/moments.py
 	.venv-bench/bin/python benchmarks/calibration.py
 	.venv-bench/bin/python benchmarks/honesty.py --seeds 5
 	.venv-bench/bin/python benchmarks/forms.py

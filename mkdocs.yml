@@ -3,7 +3,7 @@ site_description: Differentiable Kriging surrogates for uncertainty quantificati
 # So that the site also opens from a folder, with no server.
 use_directory_urls: false
 hooks: [docs/hooks.py]
-exclude_docs: "*.py\n__pycache__/"
+exclude_docs: "/*.py\n__pycache__/"
 validation:
   omitted_files: warn
   unrecognized_links: warn

@@ -1,4 +1,4 @@
-"""Accuracy of failure probabilities: adaptive, over time and space, and of normal tails."""
+"""Accuracy of failure probabilities: adaptive, and of normal tails."""
 
 import time
 
@@ -58,35 +58,6 @@ def scattered(seeds: range) -> None:
     print_table(HEADER, [adaptive_row("`rastrigin`", problems.rastrigin(), 256, 8, seeds)])
 
 
-def over_time(seeds: range) -> None:
-    def row(label: str, problem: problems.Problem, key: str = "probability") -> list[object]:
-        found = [
-            reliability.time_dependent(problem.function, problem.inputs, kind="vectorised", seed=s)
-            for s in seeds
-        ]
-        errors = (percent_error(each.probability.value, problem.reference[key]) for each in found)
-        return [label, f"{problem.reference[key]:.3g}", found[0].calls, median_and_worst(errors)]
-
-    def in_space(problem: problems.Problem) -> list[object]:
-        truth = problem.reference["curve"]
-        errors = []
-        for seed in seeds:
-            found = reliability.time_and_space(problem.function, problem.inputs, seed=seed)
-            curve = np.interp(problem.reference["times"], found.times, found.curve.value)
-            errors.append(np.max(percent_error(curve, truth)))
-        return [f"`{problem.name}`", f"{truth[-1]:.3g}", found.calls, median_and_worst(errors)]
-
-    rows = [row(f"`cosine_process({b})`", problems.cosine_process(b)) for b in (2, 4, 6, 8)]
-    for name in ("sinc", "squared_exponential", "matern32"):
-        rows.append(row(f'`nonstationary_process("{name}")`', problems.nonstationary_process(name)))
-    rows.append(row("`slider_crank`", problems.slider_crank()))
-    rows.append(
-        row("`dome_truss_reliability`, linearised", problems.dome_truss_reliability(), "linearised")
-    )
-    rows += [in_space(problems.space_time_math()), in_space(problems.space_time_slider())]
-    print_table(["problem", "pf", "calls", "error, %"], rows)
-
-
 def tails(seeds: range) -> None:
     """One seed each, since SciPy takes long. The last reference is plain Monte Carlo."""
     cases = []
@@ -142,4 +113,4 @@ def tails(seeds: range) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, adaptive, scattered, over_time, tails)
+    run_parts(__doc__, adaptive, scattered, tails)

@@ -12,6 +12,8 @@ from mkdocs.structure.files import File, Files
 from nbconvert import MarkdownExporter
 
 ROOT = Path(__file__).parent.parent
+# The files outside this folder that pages link to.
+_EXAMPLES = ("examples/embedding.py", "examples/plate/study.toml")
 # As the arithmatex extension leaves a formula.
 _FORMULA = re.compile(r'(?<=class="arithmatex">)\\([(\[])(.*?)\\[)\]](?=</)', re.S)
 # An entry of a docstring that describes several arguments at once.
@@ -21,6 +23,8 @@ _SHARED_ENTRY = re.compile(r"^( {4})(\w+(?:, \w+)+):", re.M)
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     readme = (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=readme))
+    for name in _EXAMPLES:
+        files.append(File.generated(config, name, abs_src_path=str(ROOT / name)))
     for path in sorted(ROOT.glob("notebooks/*.ipynb")):
         names = {"unique_key": path.stem, "output_files_dir": "pictures"}
         text, resources = MarkdownExporter().from_filename(str(path), names)
@@ -32,7 +36,8 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    """The pages link to a notebook's file, so that they read well in a clone too."""
+    """The pages link to the files themselves, so that they read well in a clone too."""
+    markdown = markdown.replace("](../examples/", "](examples/")
     return re.sub(r"\]\((?:\.\./)?(notebooks/[\w-]+)\.ipynb\)", r"](\1.md)", markdown)
 
 

@@ -67,6 +67,8 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         x: Float[np.ndarray, "m d"] = validate_data(self, X, dtype=np.float64, reset=False)
         with jax.enable_x64(True):
-            prediction = self.model_.on_host().predict(x)
-        mean, std = (part.reshape(len(x), *self._output_shape) for part in prediction)
+            prediction = self.model_.predict(x)
+            shape = len(x), *self._output_shape
+            mean = np.array(prediction.mean).reshape(shape)
+            std = np.array(prediction.std).reshape(shape)
         return (mean, std) if return_std else mean

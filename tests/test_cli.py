@@ -109,7 +109,8 @@ def test_analyze_and_then_score(jaxuq):
         (
             "rtol",
             "RTOL",
-            "[goal]: A key must be one of ['rtol', 'method']; got 'RTOL'. Did you mean",
+            "[goal]: A key must be one of ['rtol', 'method', 'change_rtol']; got 'RTOL'. "
+            "Did you mean 'rtol'?",
         ),
         ('"Moments"', '"moment"', "Did you mean 'Moments'"),
         ('"Moments"\nrtol = 0', '"Step"\ncalls = 1\nruns = 1\nanswer = 1', "got 'Step'"),

@@ -53,7 +53,7 @@ def test_no_block_is_in_a_language_that_goes_untested():
     fences = re.findall(
         r"^```(\w*)\n.*?^```", "".join(p.read_text("utf-8") for p in PAGES), re.S | re.M
     )
-    assert set(fences) == {"python", "pycon", "sh", "toml", "json"}
+    assert set(fences) == {"python", "sh", "toml", "json"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

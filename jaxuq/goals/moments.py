@@ -51,8 +51,8 @@ class Moments(Goal[MomentEstimates]):
             both have been within `rtol` twice running. "akem" is the rule and stop of [Chen]
             (Eq. 51 and Section 4), with `rtol` as t₁. "variance" runs the point of largest
             posterior variance (Eq. 54), and stops as "lookahead" does. These two are the published
-            baselines, so they use a single posterior, of the inputs' normal scores (Section 3.1).
-            `result.model` is a second fit, in the inputs' own units.
+            baselines, so they use a single posterior. That of "akem" is of the inputs' normal
+            scores (Section 3.1), and `result.model` is a second fit, in their own units.
         change_rtol: t₂ of "akem", the change in the variance to stop at; by default `rtol` / 10.
 
     Returns:
@@ -90,7 +90,7 @@ class Moments(Goal[MomentEstimates]):
 
     @property
     def prefers_normal_space(self) -> bool:
-        return self.method != "lookahead"
+        return self.method == "akem"
 
     def first_design_size(self, dim: int) -> int:
         return min(2 * dim + 1, 12) if self.method == "akem" else super().first_design_size(dim)

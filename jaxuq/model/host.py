@@ -211,7 +211,7 @@ class HostModel:
         return mixture.linked_draws(draws, mixture.mix_latent(Prediction(*members)))
 
 
-def _filled(rows: Points, size: int) -> Points:
+def _filled(rows: Points, size: int) -> Float[np.ndarray, "size d"]:
     """With zeros after `rows`. `np.pad` would take longer than a small prediction."""
     filled = np.zeros((size, rows.shape[1]))
     filled[: len(rows)] = rows

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxuq.estimate import Estimate
 from jaxuq.goals.failure import FailureEstimates
+from jaxuq.goals.quality_loss import LossEstimates
 from jaxuq.inputs.joint import Inputs
 from jaxuq.model.curves import CurveModel
 from jaxuq.model.model import Model
@@ -38,6 +39,9 @@ def drivers_of(result: Result[Any], outputs: Sequence[str]) -> Iterator[Drivers]
     elif isinstance(model, CurveModel):
         yield _of_variance(model.modes.output(0), inputs, "the curves' first principal component")
     else:
+        if isinstance(result.answer, LossEstimates):
+            is_of_loss = getattr(result.goal, "surrogate_of", None) == "loss"
+            outputs = ["the loss"] if is_of_loss else [f"{y} less any target" for y in outputs]
         for name, output in zip(outputs[:MOST_OUTPUTS], model.outputs(), strict=False):
             yield _of_variance(output, inputs, name)
 

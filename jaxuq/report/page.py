@@ -17,8 +17,11 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from jaxuq.checks import JaxuqWarning, list_rows
-from jaxuq.display import as_text, sheet_of
+from jaxuq.display import as_text, sheet_of, shown_fields
+from jaxuq.estimate import Estimate
 from jaxuq.files.atomic import replacing
+from jaxuq.goals.density import DensityEstimates
+from jaxuq.goals.envelope import EnvelopeEstimates
 from jaxuq.goals.goal import Goal
 from jaxuq.model.curves import CurveModel
 from jaxuq.model.model import Model, form_notes, noise_notes, rows_of
@@ -160,7 +163,14 @@ def _verdict(subject: _Subject, has_doubts: bool) -> tuple[str, str]:
 
 def _answer(subject: _Subject) -> Content:
     result = subject.result
-    yield from from_sheet(sheet_of(result.answer)._replace(notes=()))
+    if isinstance(result.answer, DensityEstimates | EnvelopeEstimates):
+        curves = {name: c for name, c in shown_fields(result.answer) if isinstance(c, Estimate)}
+        positions = range(min(len(subject.outputs), _MOST_CELLS // len(curves)))
+        rows = [[k, *(curve[k] for curve in curves.values())] for k in positions]
+        yield table(["position", *curves], rows)
+        yield from _if_cut(len(rows), len(subject.outputs))
+    else:
+        yield from from_sheet(sheet_of(result.answer)._replace(notes=()))
     if len(subject.outputs) > 1 and isinstance(result.model, Model):
         yield note(f"Lists of values are in the order {', '.join(subject.outputs)}.")
     for kind, caption in _PICTURES.get(type(result.answer).__name__, {}).items():
