@@ -147,7 +147,9 @@ def test_the_gradient_in_the_probabilities_is_right_or_refused(model):
         return uq.moments(model, joint(jax.numpy.append(free, 1 - free.sum()))).variance
 
     slope = jax.jit(jax.grad(spread))(SHARES[:2])
-    assert_allclose(slope, finite_differences(jax.jit(spread), SHARES[:2], 0.02), rtol=1e-4)
+    truth = finite_differences(jax.jit(spread), SHARES[:2], 0.02)
+    # Tangents are in float64, and their round-off is as large in the small component.
+    assert np.linalg.norm(slope - truth) < 1e-4 * np.linalg.norm(truth)
     with pytest.raises(ValueError, match="no gradient in a discrete"):
         jax.grad(lambda p: uq.failure_probability(model, joint(p)))(SHARES)
     assert np.isfinite(jax.grad(lambda s: uq.quantile(model, joint(span=s), 0.9).quantile)(3.0))

@@ -14,6 +14,7 @@ from jaxuq.estimate import Estimate
 from jaxuq.gp.links import Transform
 from jaxuq.gp.output import Output
 from jaxuq.gp.padding import pad_rows
+from jaxuq.gp.posterior import RESOLUTION
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample, tail_scores
 from jaxuq.integrals.factors import Product, map_products
@@ -200,7 +201,8 @@ def _with_intervals(
     misfit_fraction: np.ndarray,
 ) -> MomentEstimates:
     mean = moments.mean
-    error = coverage_factor * np.sqrt(moments.mean_variance)
+    # A trend that fits to eight digits leaves a residual too small to show the trend's own bias.
+    error = coverage_factor * np.sqrt(moments.mean_variance + RESOLUTION * moments.variance)
     # The variance is positive, so its interval is that of a lognormal.
     factor = np.exp(np.minimum(log_error, _LARGEST_LOG_ERROR))
     # E[D] includes the posterior variance, which a peak or a jump inflates everywhere. So the

@@ -45,7 +45,8 @@ def finish(ax: Axes, banded: bool = True, **placement: Any) -> Axes:
     if banded and INTERVAL not in ax.get_legend_handles_labels()[1]:
         ax.fill_between([], [], color="0.5", alpha=0.3, linewidth=0, label=INTERVAL)
     # Left to its default place, a legend warns on a busy machine that the search was slow.
-    ax.legend(fontsize="small", **{"loc": "best"} | placement)
+    placement.setdefault("loc", "best")
+    ax.legend(fontsize="small", **placement)
     return ax
 
 
