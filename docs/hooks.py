@@ -60,6 +60,10 @@ class PublicDocstrings(griffe.Extension):
         if text.startswith("Internal"):
             obj.docstring = None
             return
+        # Only under the plural are the lines taken for code.
+        text = re.sub(r"^Example:$", "Examples:", text, flags=re.M)
+        # What stands before a first colon would be taken for the type.
+        text = re.sub(r"^(Returns:\n +)", r"\1: ", text, flags=re.M)
         # Joined by a space that does not break, the names pass for one.
         obj.docstring.value = _SHARED_ENTRY.sub(
             lambda match: f"{match[1]}{match[2].replace(' ', chr(0xA0))}:", text
