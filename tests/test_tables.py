@@ -212,3 +212,11 @@ def test_names_never_become_formulas_and_still_read_back(tmp_path):
     text = as_csv(names, [range(7)])
     assert all(cell[0] not in "=+-@" for cell in next(csv.reader(io.StringIO(text))))
     np.testing.assert_array_equal(read(tmp_path, text, names), [range(7)])
+
+
+def test_a_label_is_found_however_its_accents_and_spaces_are_encoded(tmp_path):
+    path = tmp_path / "runs.csv"
+    path.write_text("material,y\nbe\u0301ton,1\nMild\u00a0steel,2\n", encoding="utf-8")
+    names = ["material", "y"]
+    block = Table(path, names).read(names, 1, 100, [["mild steel", "béton"]])
+    assert block.values.tolist() == [[1, 1], [0, 2]]

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxuq.checks import prefixed
-from jaxuq.files.headers import find_header, is_blank, is_comment, positions
+from jaxuq.files.headers import find_header, is_blank, is_comment, loosely, positions
 from jaxuq.files.numbers import bare, read_number
 from jaxuq.files.rows import SPACES
 from jaxuq.files.workbooks import Uncalculated
@@ -223,12 +223,12 @@ class Table:
 
 
 def _label_in(cell: Any, labels: Sequence[str]) -> int | None:
-    """A spreadsheet makes a number of a label such as 304, and may change a word's case."""
+    """A spreadsheet makes a number of a label such as 304, and may change case, accents and spaces."""
     text = f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()
     for spelling in (bare(text), text):
         if spelling in labels:
             return labels.index(spelling)
-    alike = [k for k, label in enumerate(labels) if label.casefold() == bare(text).casefold()]
+    alike = [k for k, label in enumerate(labels) if loosely(label) == loosely(bare(text))]
     return alike[0] if len(alike) == 1 else None
 
 
