@@ -223,7 +223,7 @@ class Table:
 
 
 def _label_in(cell: Any, labels: Sequence[str]) -> int | None:
-    """A spreadsheet makes a number of a label such as 304, and may change case, accents and spaces."""
+    """A spreadsheet makes a number of a label such as 304, and may respell a word."""
     text = f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()
     for spelling in (bare(text), text):
         if spelling in labels:
