@@ -234,3 +234,30 @@ def test_the_interval_of_the_variance_holds_at_a_peak():
             found = uq.moment_intervals(model, inputs).variance
         held += found.low < variance < found.high
     assert held >= 9
+
+
+@slow
+def test_a_worst_case_that_the_model_has_misplaced_is_found():
+    problem = uq.problems.robustness_math(2)
+    goal = uq.goals.QualityLoss(**problem.settings)
+    result = uq.run(goal, problem.function, problem.inputs, budget=60, seed=7, progress=False)
+    assert result.converged
+    assert result.loss.low <= problem.reference["loss"] <= result.loss.high
+
+
+def test_a_surprised_failure_study_has_the_unseen_mode_in_its_interval():
+    """Its first challenge is told a failure, and then its runs end."""
+    study = uq.Study(uq.goals.FailureProbability(), standard(2), fit_method="single")
+    while True:
+        x = study.ask().x
+        if study.run_count > 12 and "challenged" in study.result().reason:
+            break
+        study.tell(x, 3 - x[:, 0])
+    assert study.result().probability.high == study.history[-1].probability.high
+    study.tell(x, [-1.0])
+    result = study.result()
+    assert (result.surprises, result.converged) == (1, False)
+    assert result.unseen_probability > 0
+    high = result.history[-1].probability.high + result.unseen_probability
+    assert result.probability.high == pytest.approx(high)
+    assert result.reliability_index.low == pytest.approx(stats.norm.isf(high))

@@ -29,7 +29,7 @@ Outputs = Float[np.ndarray, "n k"]
 Outcome = Literal["pending", "passed", "surprised", "crashed"]
 
 # Challenges that must pass since the last surprise: two in the largest gaps, and two at extremes.
-_PASSES = 4
+PASSES = 4
 # A simulator that crashes at so many challenges is sent to no more extremes.
 MOST_CRASHES = 6
 # Student's t with the ensemble's five degrees of freedom passes this once in a hundred.
@@ -135,7 +135,7 @@ class Challenger:
     def propose(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
         """The next challenge, or None if those made and pending are enough."""
         count = len(evidence.standing())
-        if count >= _PASSES:
+        if count >= PASSES:
             return None
         extreme = None
         if count % 2 == 0 and len(evidence.with_outcome("crashed")) < MOST_CRASHES:

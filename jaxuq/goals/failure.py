@@ -1,7 +1,7 @@
 """The goal of estimating a probability of failure."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -202,6 +202,16 @@ class FailureProbability(Goal[FailureEstimates]):
 
     def challenger(self, inputs: Inputs, context: _Context, seed: int) -> ModeChallenger:
         return ModeChallenger(inputs, seed, self.system, self.atol)
+
+    def with_unseen(self, answer: FailureEstimates, probability: float) -> FailureEstimates:
+        # A simulator that hid one mode from the model may well hide another.
+        found = answer.probability
+        high = min(found.high + probability, 1.0)
+        return replace(
+            answer,
+            probability=Estimate(found.value, found.low, high),
+            reliability_index=Estimate(*-ndtri([found.value, high, found.low])),
+        )
 
     def shortfall(self, answer: FailureEstimates) -> float:
         if self.method != "lookahead":

@@ -130,6 +130,13 @@ class Goal(abc.ABC, Generic[Answer]):
         """Internal: what places and judges the runs that test the model."""
         return Challenger(inputs, seed)
 
+    def with_unseen(self, answer: Answer, probability: float) -> Answer:
+        """Internal: the answer of a study that was surprised, and has not converged since.
+
+        `probability` is what its challenger has not ruled out.
+        """
+        return answer
+
     def has_settled(self, history: Sequence[Step[Answer]]) -> bool:
         """The usual stop: a `shortfall` of at most 1 in the last two of three or more estimates."""
         return len(history) > 2 and all(self.shortfall(step.answer) <= 1 for step in history[-2:])

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import ndtri
 
+from jaxuq.challenges.around_worst_case import WorstCaseChallenger
 from jaxuq.checks import require_choice
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
@@ -20,6 +23,13 @@ from jaxuq.integrals.critical import Kinds, Profiles, WorstLoss, read_characteri
 from jaxuq.learning.improvement import expected_improvement
 from jaxuq.model.host import HostModel
 from jaxuq.model.model import Model
+from jaxuq.numerics.plans import sobol_points
+
+# A challenge is picked from this many samples, at this many points of the grid in each.
+_CHALLENGE_SAMPLES = 64
+_CHALLENGE_POINTS = 64
+# A rival far from the runs is mostly on a grid's edge, which the arcsine law favours.
+_ARCSINE = (0.5, 0.5)
 
 
 @dataclass(frozen=True, repr=False)
@@ -121,6 +131,9 @@ class QualityLoss(PathGoal[LossEstimates]):
     ) -> Float[np.ndarray, "r m"]:
         return _improvements(rivals, context)[0]
 
+    def challenger(self, inputs: Inputs, context: Context, seed: int) -> WorstCaseChallenger:
+        return WorstCaseChallenger(inputs, seed, partial(_draw_rivals, context))
+
     def shortfall(self, answer: LossEstimates) -> float:
         if self.method == "ei":
             return over_tolerance(answer._improvement_rate, self.rtol)
@@ -144,6 +157,21 @@ def _improvements(
     variances = (slopes * rivals.std) ** 2 + 1e-300
     total = variances.sum(axis=2)
     return expected_improvement(loss - loss[:, :1], np.sqrt(total)), variances / total[..., None]
+
+
+def _draw_rivals(
+    context: Context, model: Model, rng: np.random.Generator
+) -> tuple[Points, Float[np.ndarray, " n"]]:
+    """Points of samples' paths, and how far the predicted loss at each is above the least."""
+    layout = context.layout
+    u = ndtri(sobol_points(_CHALLENGE_SAMPLES, layout.dim, rng))
+    shape = (_CHALLENGE_SAMPLES, _CHALLENGE_POINTS)
+    places = [np.rint(rng.beta(*_ARCSINE, shape) * (size - 1)) for size in layout.shape]
+    index = np.ravel_multi_index(np.array(places, int), layout.shape)
+    x = layout.points(u, index).reshape(index.size, -1)
+    means = [output.on_host().predict_by_leaders(x)[0] for output in model.outputs()]
+    loss = context.rule.terms(np.hstack(means).reshape(*shape, -1), index)[0].sum(axis=2)
+    return x, np.ravel(loss - loss.min())
 
 
 def least_runs(layout: Layout) -> int:

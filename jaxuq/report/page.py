@@ -139,7 +139,7 @@ def _trust(subject: _Subject) -> Content:
     remarks += noise_notes(subject.model) if result.inputs.scatter is None else []
     if result.surprises:
         remarks.append(f"the model failed {result.surprises} of its challenges, and was widened")
-    remarks.append(f"not ruled out, and not in the intervals: {result.not_ruled_out}")
+    remarks.append(f"not ruled out, beyond the model's own doubt: {result.not_ruled_out}")
     yield bullets([*doubts, *(f"{each[0].upper()}{each[1:].rstrip('.')}." for each in remarks)])
 
 

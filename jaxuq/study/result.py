@@ -65,7 +65,8 @@ class Result(Displayed, Generic[Answer]):
             simulator fails. The answer extrapolates the surrogate there.
         goal, inputs: those of the study. A goal that holds a lambda is None after pickling.
         unseen_probability: how much probability could still lie in a jump or peak that no run has
-            met, or for `FailureProbability` in another failure mode. It is not in the intervals.
+            met, or for `FailureProbability` in another failure mode. It is not in the intervals,
+            but for that of a failure study that was surprised and has not converged.
         not_ruled_out: the same, in words.
         surprises: how many of the runs that challenged the model proved it wrong.
         gradients: those of the successful runs, with NaN where unknown; None if there are none.

@@ -319,6 +319,8 @@ class Study(Generic[Answer]):
         review = self._review(record.reviewed()) if self._is_review_due() else Review()
         answer = self._answers.step(record).answer
         unseen = self._reviewer.unseen(record)
+        if record.surprises and review.convergence is None:
+            answer = self.goal.with_unseen(answer, unseen.probability)
         self._fitter.warn(record)
         model = self._fitter.for_user(
             self._answers.model(record), self._fitted(record), self._budget.most_runs
