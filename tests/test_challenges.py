@@ -245,6 +245,7 @@ def test_a_worst_case_that_the_model_has_misplaced_is_found():
     assert result.loss.low <= problem.reference["loss"] <= result.loss.high
 
 
+@extended
 def test_a_surprised_failure_study_has_the_unseen_mode_in_its_interval():
     """Its first challenge is told a failure, and then its runs end."""
     study = uq.Study(uq.goals.FailureProbability(), standard(2), fit_method="single")
