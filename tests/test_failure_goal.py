@@ -1,8 +1,11 @@
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxuq as uq
+from jaxuq.learning import ak_mcs
 
 slow = pytest.mark.exhaustive
 
@@ -72,6 +75,15 @@ def test_the_classic_rules_stop_on_their_pool(method):
     result = run(lambda x: 2.5 - x - 0.1 * x**2, method=method)
     assert "pool" in result.reason
     assert_covers(result, stats.norm.sf(50**0.5 - 5), 0.03)
+
+
+@pytest.mark.extended
+def test_one_search_of_the_pool_serves_the_stop_and_the_next_run(monkeypatch):
+    search = Mock(wraps=ak_mcs.best_of)
+    monkeypatch.setattr(ak_mcs, "best_of", search)
+    run(lambda x: 1.5 - x - 0.1 * x**2, budget=16, method="u", rtol=0)
+    searched = [call.args[0].run_count for call in search.call_args_list]
+    assert searched == [12, 13, 14, 15, 16]
 
 
 @slow

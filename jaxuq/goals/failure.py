@@ -181,8 +181,6 @@ class FailureProbability(Goal[FailureEstimates]):
         return bool(is_ruled_out and is_early) or not np.ptp(y, axis=0).any()
 
     def candidates(self, model: Model, context: _Context, rng: np.random.Generator) -> Candidates:
-        if context.pool is not None and (known := context.pool.last_for(model)):
-            return known
         region = FailureRegion(model, context.inputs, self.system, rng)
         sample = region.sample(_LEARNING_POINTS)
         if context.pool is not None:

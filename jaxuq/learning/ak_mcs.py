@@ -15,6 +15,7 @@ from jaxuq.learning.candidates import Candidates
 from jaxuq.learning.criterion import PredictionCriterion, Scores
 from jaxuq.learning.pools import Pool
 from jaxuq.learning.selection import best_of
+from jaxuq.model.mixture import Mixture
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import compiled
 
@@ -59,11 +60,8 @@ class PoolSearch:
         self._seed = seed
         self._criterion = U() if method == "u" else EFF()
         self._sign = 1 if system == "series" else -1
-        self._last: tuple[Model, Candidates] | None = None
+        self._last: tuple[Mixture, int, Candidates] | None = None
         self._kept: Array | None = None
-
-    def last_for(self, model: Model) -> Candidates | None:
-        return self._last[1] if self._last is not None and self._last[0] is model else None
 
     def search(
         self, model: Model, probability: float, importance_sample: Float[np.ndarray, "n d"]
@@ -77,7 +75,19 @@ class PoolSearch:
         needed = (1 - probability) / max(probability, 1e-300) / _VARIATION**2
         while size < min(needed, _LARGEST_GROWN):
             size *= 2
-        pool = self._pool(size) if size >= needed else importance_sample
+        if size < needed:
+            found = self._best(model, importance_sample)
+        else:
+            found = self._best_of_pool(model, size)
+        return found, float(found.worth[0])
+
+    def _best_of_pool(self, model: Model, size: int) -> Candidates:
+        # The stop and the next run get two models, which share a mixture unless runs are pending.
+        if self._last is None or self._last[0] is not model.mixture or self._last[1] != size:
+            self._last = model.mixture, size, self._best(model, self._pool(size))
+        return self._last[2]
+
+    def _best(self, model: Model, pool: Any) -> Candidates:
         criterion = (
             self._criterion if model.output_count == 1 else _OfSystem(self._criterion, self._sign)
         )
@@ -87,8 +97,7 @@ class PoolSearch:
             worth = scores / (_SMALL_EFF * np.std(np.asarray(model.y), axis=0).min() + 1e-300)
         else:
             worth = _SURE_U / (scores + 1e-12)
-        self._last = model, Candidates(x, worth)
-        return self._last[1], float(worth[0])
+        return Candidates(x, worth)
 
     def _pool(self, size: int) -> Any:
         """Drawing the points takes longer than ruling them out, so a small pool is kept."""
