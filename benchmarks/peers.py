@@ -99,8 +99,8 @@ def emukit(x: np.ndarray, y: np.ndarray) -> Predict:
 def libkriging(x: np.ndarray, y: np.ndarray) -> Predict:
     import pylibkriging
 
-    # By default no length scale passes ten times its input's range.
-    pylibkriging.Optim.set_theta_upper_factor(1e4)
+    # Its default bound on a length scale, 10 ranges, is too tight. At 10⁴ its one start strays.
+    pylibkriging.Optim.set_theta_upper_factor(100)
     model = pylibkriging.Kriging(y, np.asfortranarray(x), "gauss")
     return lambda p: tuple(
         map(np.ravel, model.predict(np.asfortranarray(p), True, False, False)[:2])
