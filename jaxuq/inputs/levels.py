@@ -106,7 +106,9 @@ def with_exact_constants(x: Points, names: Sequence[str], laws: Sequence[Any]) -
     return exact
 
 
-def snapped(x: Points, laws: Sequence[dist.Distribution]) -> Points:
+def snapped(
+    x: Float[np.ndarray, "*n d"], laws: Sequence[dist.Distribution]
+) -> Float[np.ndarray, "*n d"]:
     """With each discrete input at its nearest value, as a run can have them."""
     valid = np.array(x, float)
     for column, law in enumerate(laws):
