@@ -21,6 +21,7 @@ from jaxuq.inputs.paths import Layout
 # Sobol points behind each true value. They give an index to about 0.001, and a mean to 0.02 %.
 POINTS = sized(2**16, 2**6)
 PATHS = sized(2**13, 2**6)
+TRUTH_ERROR = 2e-4
 
 
 def log_ratio(output: int, m: object) -> object:

@@ -1,6 +1,7 @@
 """Differentiable Kriging surrogates for uncertainty quantification."""
 
 from jaxuq import criteria, density, goals, problems, reliability
+from jaxuq import pickles as _pickles  # noqa: F401  Importing it sets how our objects are pickled.
 from jaxuq.analysis.distribution import cdf_bounds, output_distribution, output_pdf
 from jaxuq.analysis.tails import quantile
 from jaxuq.checks import JaxuqWarning, enable_x64

@@ -38,7 +38,7 @@ class _BeyondQuantiles(ModeChallenger):
 
     def mean_margin(self, evidence: Evidence, u: Points) -> Float[np.ndarray, " n"]:
         x = np.asarray(self.inputs.from_normal(u))
-        return self.margin(evidence.host.predict_by_leaders(x)[0])
+        return self.margin(evidence.host.predict(x)[0])
 
     def certainty(self, evidence: Evidence, u: Points) -> Float[np.ndarray, " n"]:
         mean, std = evidence.host.predict(np.asarray(self.inputs.from_normal(u)))

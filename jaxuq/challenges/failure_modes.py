@@ -31,7 +31,7 @@ from jaxuq.challenges.challenger import (
 )
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs
-from jaxuq.model.host import CHUNK, ENSEMBLE_FREEDOM
+from jaxuq.model.host import CHUNK, CALIBRATED_FREEDOM
 from jaxuq.numerics.plans import resample
 from jaxuq.reliability.importance import normalised
 from jaxuq.reliability.surrogate_region import FailureRegion, system_margin
@@ -195,9 +195,8 @@ class ModeChallenger(Challenger):
         return self._best(evidence, u, gains, side=1)
 
     def mean_margin(self, evidence: Evidence, u: Points) -> Float[np.ndarray, " n"]:
-        """The system's margin by each output's member of most weight, which is enough to aim by."""
         x = np.asarray(self.inputs.from_normal(u))
-        return self.margin(evidence.host.margins(x, by_leaders=True)[0])
+        return self.margin(evidence.host.margins(x)[0])
 
     def _pulled_to_safety(self, evidence: Evidence, u: Points) -> Points:
         """Points that are predicted to fail move towards a safe origin, until they do not."""
@@ -239,7 +238,7 @@ class ModeChallenger(Challenger):
         x = np.asarray(self.inputs.from_normal(u))
         certainty = side * self.certainty(evidence, u)
         # A run that falls on the other side closes nothing, and would pass for a surprise.
-        chance = np.maximum(2 * stdtr(ENSEMBLE_FREEDOM, certainty) - 1, 0)
+        chance = np.maximum(2 * stdtr(CALIBRATED_FREEDOM, certainty) - 1, 0)
         acquisition = gains * chance**2 * crash_discount(evidence.crash_chance(x))
         if acquisition.max() < _LEAST_GAIN:
             return None

@@ -64,9 +64,9 @@ def analyze(arguments: Namespace) -> Reply:
     if gradients is None:
         options.pop("gradient_noise", None)
     else:
-        options["gradients"] = within_limit(gradients, MEMBERS["ensemble"])
+        options["gradients"] = within_limit(gradients, MEMBERS["auto"])
     model = fit(
-        x[fitted], y[fitted], inputs=inputs, fidelity=fidelity, method="ensemble", **options
+        x[fitted], y[fitted], inputs=inputs, fidelity=fidelity, method="auto", **options
     )
     if arguments.save:
         save(model, arguments.save)

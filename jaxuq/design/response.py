@@ -1,7 +1,6 @@
 """A model's mean at many small batches of points: all that a search asks of it."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import jax
 import numpy as np
@@ -20,15 +19,6 @@ class Response:
 
     def values(self, x: Float[np.ndarray, "*m d"]) -> Float[np.ndarray, "*m"]:
         return self._host.medians(x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
-
-
-def leaders(model: Model) -> Model:
-    """Each output's member of most weight alone, at an eighth of an ensemble's cost."""
-    mixture = jax.device_get(model.mixture)
-    rows = mixture.leaders
-    return replace(
-        model, mixture=replace(mixture, outputs=mixture.take(rows), weights=np.ones((len(rows), 1)))
-    )
 
 
 def of_outputs(model: Model, outputs: Sequence[int]) -> Model:

@@ -10,7 +10,6 @@ from jaxuq.design.costs import Functions, costs_of
 from jaxuq.design.landscape import Evaluation, Landscape
 from jaxuq.design.local import FINE, ROUGH, LocalSearch, Precision
 from jaxuq.design.quantity import Quantity
-from jaxuq.design.response import leaders
 from jaxuq.design.space import DesignSpace, Point
 from jaxuq.estimate import Estimate
 from jaxuq.model.model import Model
@@ -77,8 +76,8 @@ class DesignSearch:
     Each cost is divided by its spread over the probes, so that one set of tolerances serves all.
 
     Attributes:
-        rough: the landscape of each output's leading member.
-        whole: that of the whole model.
+        rough: the landscape as its small samples give it.
+        whole: the same, but corrected by `match`.
     """
 
     def __init__(
@@ -89,7 +88,7 @@ class DesignSearch:
         self.costs = costs_of(functions, tuple(space.named(space.low)), model.output_count)
         for quantity, _ in self.costs.quantities:
             quantity.check(space)
-        self.rough = Landscape(space, leaders(model), self.costs)
+        self.rough = Landscape(space, model, self.costs)
         self.whole = Landscape(space, model, self.costs)
         self.width = space.high - space.low
         self.probes = space.box.place(sobol_points(_PROBES, len(space.low), rng))
@@ -105,7 +104,7 @@ class DesignSearch:
         self.scales = np.where(self.costs.is_shift, _INDEX_SCALE, np.where(scales > 0, scales, 1))
 
     def optima(self, objective: int = 0, allowed: ByCost | float = 0.0) -> list[Optimum]:
-        """Local optima, the best first. Only that one is polished, and on the whole model."""
+        """Local optima, the best first. Only that one is polished."""
         local = self._local(objective, allowed, ROUGH)
         scaled = np.nan_to_num(self.probe_costs / self.scales, nan=1e100, posinf=1e100)
         violations = np.maximum(scaled - local.caps, 0).sum(axis=1)

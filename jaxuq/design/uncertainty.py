@@ -18,7 +18,7 @@ from jaxuq.design.search import DesignSearch, Optimum
 from jaxuq.gp.output import Output
 from jaxuq.learning.candidates import Candidates
 from jaxuq.model.functional import LinearFunctional
-from jaxuq.model.host import ENSEMBLE_FREEDOM
+from jaxuq.model.host import CALIBRATED_FREEDOM
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.mapping import map_compiled
@@ -158,7 +158,7 @@ class DesignUncertainty:
         best = self._best
         near = _improvement(-np.abs(self._changes @ best.multipliers)[:, None], lagrangian)
         violations = (best.costs + self._changes)[:, 1:, None]
-        is_met = stdtr(ENSEMBLE_FREEDOM, -violations / np.maximum(costs[:, 1:], 1e-100)).prod(
+        is_met = stdtr(CALIBRATED_FREEDOM, -violations / np.maximum(costs[:, 1:], 1e-100)).prod(
             axis=1
         )
         far = _improvement(-self._changes[:, :1], objective)
@@ -175,7 +175,7 @@ class DesignUncertainty:
 
 def _improvement(lead: np.ndarray, std: np.ndarray) -> np.ndarray:
     """E max(lead + std × T, 0), where T has the Student's tails of a model's errors."""
-    freedom = ENSEMBLE_FREEDOM
+    freedom = CALIBRATED_FREEDOM
     z = lead / np.maximum(std, 1e-9 * np.abs(lead) + _TINY)
     tail = std * (freedom + z**2) / (freedom - 1) * student.pdf(z, freedom)
     return np.maximum(lead * stdtr(freedom, z) + tail, 0)
@@ -262,7 +262,7 @@ def _functionals(
 
     features, with_self, shared, with_new = jax.lax.map(prior, (points, weights))
     at_new = posterior.features(new)
-    unit = output.y.scale**2 * posterior.variance
+    unit = output.y.scale**2 * posterior.widened_variance
     observed = (
         jnp.maximum(1 - posterior.explained_diagonal(at_new), 0)
         + posterior.jitter

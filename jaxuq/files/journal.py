@@ -79,9 +79,6 @@ class Journal:
                 self._reserve.unlink(missing_ok=True)
                 self._lock.release()
 
-    def __reduce__(self) -> Any:
-        raise TypeError("A study with a folder cannot be pickled. Open the folder again instead.")
-
     def _upgrade(self, version: int) -> None:
         """Each version only adds to the last, so a new header keeps old releases out."""
         if self._header["version"] >= version:

@@ -19,7 +19,7 @@ from jaxuq.model.model import Model
 # Tells a model file from any other zip.
 FORMAT = "jaxuq-model"
 # Raised whenever an older release would misread the file.
-VERSION = 3
+VERSION = 4
 # A small zip can unpack to more than the memory. This is twice what `uq.fit` allows its factors.
 MAX_BYTES = 4 * 2**30
 # The member that describes the model, and names its arrays.
@@ -128,8 +128,9 @@ def _rebuild(node: Any, archive: zipfile.ZipFile) -> Any:
         with archive.open(node["array"]) as member:
             return np.lib.format.read_array(member, allow_pickle=False)
     kind, attributes = MODEL_TYPES[node["type"]]
-    parts = node["fields"].items()
-    return kind(**{attributes[field]: _rebuild(part, archive) for field, part in parts})
+    parts = {attributes[field]: _rebuild(part, archive) for field, part in node["fields"].items()}
+    # A type that has gained a field supplies it for the files that lack it.
+    return kind(**kind.completed(parts) if hasattr(kind, "completed") else parts)
 
 
 def _checked(model: Any) -> Any:

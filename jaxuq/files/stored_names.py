@@ -34,7 +34,7 @@ def _stored(kind: type, same: str = "", **renamed: str) -> Stored:
 
 # The only types that a model file can name. A new one, or a new field, needs a new version.
 MODEL_TYPES = {
-    "Model": _stored(Model, "optimum sampler names warped panels labels", stack="mixture"),
+    "Model": _stored(Model, "optimum sampler names warped panels labels is_calibrated", stack="mixture"),
     "CurveModel": _stored(CurveModel, "modes centre basis guide rest_weights rest_ratio"),
     "Stack": _stored(Mixture, "outputs links", shares="weights"),
     "Output": _stored(Output, "posterior x y level_y"),
@@ -42,7 +42,7 @@ MODEL_TYPES = {
     "Diagnostics": _stored(Diagnostics, "r_hat divergences"),
     "Posterior": _stored(
         Posterior,
-        "kernel metric trend runs jitter noise variance weights levels",
+        "kernel metric trend runs jitter noise variance weights levels widening",
         whitener="inverse_cholesky",
         trend_whitener="trend_factor",
     ),

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxuq.checks import array_module, is_concrete, to_device
+from jaxuq.checks import array_module, as_generator, is_concrete, to_device
 from jaxuq.fitting import unseen
-from jaxuq.fitting.ensemble import MANY_INPUTS, PAIRS, Candidate, combine
+from jaxuq.fitting.ensemble import MANY_INPUTS, Candidate, Comparison, WeightedMembers
 from jaxuq.fitting.hyperparameters import HyperparameterSpace
 from jaxuq.fitting.options import Setup
 from jaxuq.fitting.scatter import with_scatter
@@ -23,9 +23,10 @@ from jaxuq.fitting.warping import warped_inputs
 from jaxuq.gp.kernels import Kernel, as_kernel
 from jaxuq.gp.links import Link
 from jaxuq.gp.output import Output
-from jaxuq.gp.padding import made_alike
+from jaxuq.gp.padding import made_alike, pad_rows
 from jaxuq.gp.resolution import LEAST_PANELS, panels_needed
 from jaxuq.gp.trends import DEGREES, Trend
+from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
 from jaxuq.model.coverage import Coverage
 from jaxuq.model.mixture import Mixture
@@ -39,7 +40,7 @@ class _Recipe(NamedTuple):
     ties_lengths: bool = False
 
 
-# The ensemble's kernels and trends: from smooth to rough, and then PC-Kriging.
+# The kernels and trends: from smooth to rough, and then PC-Kriging.
 _CANDIDATES = (
     _Recipe("squared_exponential", "constant"),
     _Recipe("matern52", "constant"),
@@ -57,9 +58,22 @@ _FOR_DIRECTIONS = tuple(recipe._replace(ties_lengths=True) for recipe in _CANDID
 _COSTLY_STARTS = 2
 # A sparse trend is chosen by cross-validation, for which a piece with fewer runs has too few.
 _LEAST_FOR_SPARSE = 8
-WeightedMembers = tuple[list[Output], np.ndarray]
 # Says of each point whether a piece of an output is the one that counts there.
 Territory = Callable[[np.ndarray], np.ndarray]
+
+
+class Calibration(NamedTuple):
+    """How the candidates are compared, and whether a model `mixes` them or keeps the best."""
+
+    mixes: bool
+    sample: WeightedSample | None
+    seed: int
+
+    @classmethod
+    def of(cls, method: str, inputs: Inputs | None, seed: int) -> "Calibration":
+        rng = as_generator(seed)
+        sample = None if inputs is None else WeightedSample.over(inputs, SAMPLE_POINTS, rng)
+        return cls(method == "ensemble", sample, seed)
 
 
 class CandidateModels:
@@ -131,12 +145,11 @@ class CandidateModels:
     def members(
         self,
         leads: Mapping[int, Candidate],
-        rng: np.random.Generator,
+        calibration: Calibration,
         territory: Territory | None = None,
     ) -> dict[int, WeightedMembers]:
-        """The calibrated ensemble of each output that has a lead, judged within `territory`."""
-        inputs = self.setup.inputs
-        sample = None if inputs is None else WeightedSample.over(inputs, SAMPLE_POINTS, rng)
+        """The calibrated posteriors of each output that has a lead, judged within `territory`."""
+        sample = calibration.sample
         if sample is not None and territory is not None:
             weights = sample.weights * territory(np.asarray(sample.x))
             sample = sample._replace(weights=weights / weights.sum()) if weights.any() else None
@@ -148,11 +161,13 @@ class CandidateModels:
             candidates = self.beside(k, lead)
             if self._space.directions is not None:
                 candidates = [other._replace(optimism=lead.optimism) for other in candidates]
-            outputs, weights = combine(candidates, sample, coverage, PAIRS - int(is_blind), rng)
+            compared = Comparison.of(candidates, sample, coverage)
+            outputs, weights = compared.ensemble() if calibration.mixes else compared.best_alone()
             if is_blind:
                 usual = (other for other in candidates if other.model_index < len(_CANDIDATES))
                 richest = max(usual, key=lambda candidate: candidate.model_index)
-                outputs += self._cautious(richest, coverage, sample or self._box_of_runs(rng))
+                where = sample or self._box_of_runs(as_generator(calibration.seed))
+                outputs += self._cautious(richest, coverage, where)
                 weights = np.append((1 - unseen.WEIGHT) * weights, [unseen.WEIGHT / 2] * 2)
             members[k] = outputs, weights
         return members
@@ -280,8 +295,15 @@ def assemble(
     leads: Sequence[Candidate],
     members: Sequence[WeightedMembers],
     links: tuple[Link, ...] | None,
+    is_calibrated: bool,
 ) -> Model:
     """`members` are those of each process, and `leads` the plain ones of each output."""
+    count = max(len(group) for group, _ in members)
+    # Copies of no weight fill the stack of a process that has fewer.
+    members = [
+        (group + group[:1] * (count - len(group)), pad_rows(weights, count))
+        for group, weights in members
+    ]
     outputs = made_alike([output for group, _ in members for output in group])
     points = [lead.best.at.point for lead in leads]
     xp = array_module(outputs, points)
@@ -292,7 +314,9 @@ def assemble(
     panels = panels_needed(stacked.posterior) if is_concrete(stacked) else LEAST_PANELS
     weights = np.stack([of_group for _, of_group in members])
     mixture = Mixture(stacked, weights, links)
-    model = Model(mixture, xp.stack(points), None, setup.names, warped, panels, setup.labels)
+    model = Model(
+        mixture, xp.stack(points), None, setup.names, warped, panels, setup.labels, is_calibrated
+    )
     if setup.inputs is not None and setup.inputs.scatter is not None:
         return with_scatter(model, setup.inputs.scatter)
     return to_device(model)

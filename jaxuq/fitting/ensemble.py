@@ -1,11 +1,11 @@
-"""The calibrated model: an average over kernels, trends and hyperparameters.
+"""Calibration: several candidates become one widened posterior, or an average.
 
-One fitted posterior is too sure of itself. It ignores that its kernel may be the wrong one, and
-that its length scales were estimated. So several are fitted and weighted by their error,
-calibrated on runs left out, and each is then replaced by draws from a Laplace approximation.
+One fitted posterior is too sure of itself, since its kernel and trend may be the wrong ones. So
+several are fitted, calibrated on runs left out, and weighted by their error.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxuq.fitting.hyperparameters import LENGTH_SPREAD
 from jaxuq.fitting.search import SearchResult, Task
 from jaxuq.gp.output import Output
 from jaxuq.gp.posterior import Posterior
@@ -22,8 +21,6 @@ from jaxuq.model.coverage import Coverage
 from jaxuq.model.left_out import leave_levels_out
 from jaxuq.numerics.compiling import compiled
 
-# Mirrored pairs of members for each output. Every answer costs in proportion to them.
-PAIRS = 4
 # From this many inputs on, candidates with one length scale for all take part.
 MANY_INPUTS = 12
 # In nats, what it takes to state a hyperparameter: the runs about halve its prior's spread.
@@ -31,21 +28,17 @@ HYPERPARAMETER_COST = 0.7
 # A candidate's weight is w ∝ RMSE⁻⁴. A higher power would pick one winner, and a lower one would
 # keep poor fits.
 _WEIGHT_POWER = 4.0
-# A candidate of less weight is dropped, since it would take a whole pair of members.
+# A candidate of less weight is dropped, since it would cost as much as the best.
 _LEAST_WEIGHT = 0.02
 # A squared error below this, of a standardised output, is that of the arithmetic.
 _ROUND_OFF = 1e-12
-# The step of the Hessian's finite differences, in log hyperparameters.
-_PROBE_STEP = 0.25
 # A term counts as lying past the sample if that misses this much of its unit mean square. Less may
 # be sampling error.
 _LEAST_UNSEEN = 0.25
-# With so many runs, and so many for each hyperparameter, a candidate is one member. A draw would
-# move its length scales by a few per cent, and cost seconds in the fit and in every answer.
+# With so many runs, and so many for each hyperparameter, the likelihood has one clear optimum.
 _MANY_RUNS = 800
 _RUNS_PER_HYPERPARAMETER = 30
-# How often a draw is tried, each time nearer to the optimum, before the optimum stands in for it.
-_DRAW_TRIES = 3
+WeightedMembers = tuple[list[Output], Float[np.ndarray, " members"]]
 
 
 class Candidate(NamedTuple):
@@ -62,7 +55,7 @@ class Candidate(NamedTuple):
 
     @property
     def is_settled(self) -> bool:
-        """Whether its runs are so many that the doubt in its hyperparameters adds nothing."""
+        """Whether its runs are so many that a second start would find nothing new."""
         rows = int(np.sum(self.task.runs.is_value))
         return rows >= max(_MANY_RUNS, _RUNS_PER_HYPERPARAMETER * self.free_count)
 
@@ -71,56 +64,102 @@ class Candidate(NamedTuple):
         return float(self.best.at.value) + HYPERPARAMETER_COST * self.free_count
 
 
-def combine(
-    candidates: Sequence[Candidate],
-    sample: WeightedSample | None,
-    coverage: Coverage,
-    pair_count: int,
-    rng: np.random.Generator,
-) -> tuple[list[Output], Float[np.ndarray, " members"]]:
-    """2 × `pair_count` members, and their weights."""
-    checks = [_cross_validate(candidate, sample, coverage) for candidate in candidates]
-    scores, factors = np.transpose(checks)
-    weights = np.exp(_WEIGHT_POWER * (scores - scores.max()))
-    weights *= weights >= _LEAST_WEIGHT * weights.sum()
-    weights[np.argsort(-weights)[pair_count:]] = 0
-    weights /= weights.sum()
-    pairs = (weights > 0).astype(int)
-    while pairs.sum() < pair_count:
-        # Sainte-Laguë's rule hands out the other pairs in proportion to the weights.
-        pairs[np.argmax(weights / (pairs + 0.5))] += 1
-    members = [
-        draw.output.inflated(factor)
-        for candidate, factor, count in zip(candidates, factors, pairs, strict=True)
-        for draw in _laplace_draws(candidate, count, rng)
-    ]
-    shares = [
-        np.eye(1, 2 * count)[0] if candidate.is_settled else np.ones(2 * count) / max(2 * count, 1)
-        for candidate, count in zip(candidates, pairs, strict=True)
-    ]
-    return members, np.repeat(weights, 2 * pairs) * np.concatenate(shares)
+class Comparison(NamedTuple):
+    """The candidates that have weight, the best first, in standardised units.
+
+    Attributes:
+        members: each widened by its own cross-validation.
+        means: of each, at the points where they are compared. `masses` are those points' weights.
+        variances: of each, once widened, averaged over the points.
+    """
+
+    members: list[Output]
+    weights: Float[np.ndarray, " members"]
+    means: Float[np.ndarray, "members m"]
+    variances: Float[np.ndarray, " members"]
+    masses: Float[np.ndarray, " m"]
+
+    @classmethod
+    def of(
+        cls, candidates: Sequence[Candidate], sample: WeightedSample | None, coverage: Coverage
+    ) -> "Comparison":
+        """Over the inputs if there is a `sample` of them, and else at the runs, left out."""
+        errors = [
+            expected_errors(each.best.output, sample, bool(each.optimism > 1))
+            for each in candidates
+        ]
+        errors = [_Errors.read(each) for each in errors]
+        checks = map(partial(_cross_validate, coverage=coverage), candidates, errors)
+        scores, factors = np.transpose(list(checks))
+        weights = np.exp(_WEIGHT_POWER * (scores - scores.max()))
+        order = np.argsort(-weights, kind="stable")
+        kept = order[weights[order] >= _LEAST_WEIGHT * weights.sum()]
+        is_value = np.asarray(candidates[0].task.runs.is_value)
+        return cls(
+            [candidates[i].best.output.widened(factors[i]) for i in kept],
+            weights[kept] / weights[kept].sum(),
+            np.array([errors[i].means for i in kept]),
+            np.array([factors[i] * errors[i].variance for i in kept]),
+            is_value / is_value.sum() if sample is None else np.asarray(sample.weights),
+        )
+
+    def ensemble(self) -> WeightedMembers:
+        return self.members, self.weights
+
+    def best_alone(self) -> WeightedMembers:
+        """Widened to the squared error that the ensemble expects of its mean."""
+        disagreement = (self.means - self.means[0]) ** 2 @ self.masses
+        expected = self.weights @ (self.variances + disagreement)
+        factor = np.nan_to_num(expected / self.variances[0], nan=1.0)
+        return [self.members[0].widened(max(factor, 1.0))], np.ones(1)
+
+
+class _Errors(NamedTuple):
+    """What a posterior makes of its own error.
+
+    Attributes:
+        variance: its average over the points where candidates are compared.
+        of_new_run: the same with the noise, and with the error that lies past those points.
+        excess: the mean of the squared errors over their variances, at the runs left out.
+        means: at those points.
+    """
+
+    variance: float
+    of_new_run: float
+    excess: float
+    means: Float[np.ndarray, " m"]
+
+    @classmethod
+    def read(cls, packed: Float[Array, " 3+m"]) -> "_Errors":
+        values = np.asarray(packed)
+        return cls(values[0], values[1], values[2], values[3:])
 
 
 @compiled
 def expected_errors(
     output: Output, sample: WeightedSample | None, is_sparse: bool
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The squared error that the posterior expects of a new run, and its excess on runs left out.
+) -> Float[Array, " packed"]:
+    """`_Errors` as one array, so that one read brings it to the host.
 
-    The first is averaged over the inputs if they are known: a polynomial can be good at every run
-    and wild in the tails.
+    The inputs are used if they are known: a polynomial can be good at every run and wild in the
+    tails.
     """
     posterior = output.posterior
-    runs = output.posterior.runs
-    mean, variance = posterior.leave_one_out()
-    excess = jnp.mean((runs.y - mean) ** 2 / variance, where=runs.is_value) + 1e-30
+    runs = posterior.runs
+    means, variances = posterior.leave_one_out()
+    excess = jnp.mean((runs.y - means) ** 2 / variances, where=runs.is_value) + 1e-30
     if sample is None:
-        return jnp.mean(variance, where=runs.is_value), excess
-    t = output.x.standardise(sample.x)
-    overall = sample.weights @ posterior.predict(t)[1] + is_sparse * _past_the_sample(
-        posterior, t, sample
-    )
-    return overall + posterior.variance * posterior.mean_noise, excess
+        variance = of_new_run = jnp.mean(variances, where=runs.is_value)
+        means = jnp.where(runs.is_value, means, 0)
+        if runs.level is not None:  # Each candidate weighs the levels in its own way.
+            means /= posterior.levels.weight[runs.level]
+    else:
+        t = output.x.standardise(sample.x)
+        means, variances = posterior.predict(t)
+        variance = sample.weights @ variances
+        noise = posterior.variance * posterior.mean_noise
+        of_new_run = variance + is_sparse * _past_the_sample(posterior, t, sample) + noise
+    return jnp.concatenate([jnp.stack([variance, of_new_run, excess]), means])
 
 
 def _past_the_sample(
@@ -136,55 +175,17 @@ def _past_the_sample(
 
 
 def _cross_validate(
-    candidate: Candidate, sample: WeightedSample | None, coverage: Coverage
+    candidate: Candidate, errors: _Errors, coverage: Coverage
 ) -> tuple[float, float]:
     """Minus the log of the calibrated error, and by how much the variances must grow."""
-    expected, excess = jax.device_get(
-        expected_errors(candidate.best.output, sample, bool(candidate.optimism > 1))
-    )
+    excess = errors.excess
     if np.isfinite(coverage.levels).any():
         posterior = jax.device_get(candidate.best.output.posterior)
-        for errors, variances in leave_levels_out(posterior, coverage).values():
-            excess = max(excess, np.mean((errors**2 - _ROUND_OFF) / variances))
+        for misses, variances in leave_levels_out(posterior, coverage).values():
+            excess = max(excess, np.mean((misses**2 - _ROUND_OFF) / variances))
     # Optimism is measured on the polynomial alone, and the kernel makes up for part of it.
-    score = -np.log(expected * excess * np.sqrt(candidate.optimism)) / 2
+    score = -np.log(errors.of_new_run * excess * np.sqrt(candidate.optimism)) / 2
     runs = candidate.task.runs
     if runs.t.shape[1] >= MANY_INPUTS:  # The length scales have seen the runs that are left out.
         score -= np.log1p(candidate.free_count / np.sum(runs.real))
     return np.nan_to_num(score, nan=-1e300), candidate.optimism * max(excess, 1.0)
-
-
-def _laplace_draws(
-    candidate: Candidate, pairs: int, rng: np.random.Generator
-) -> list[SearchResult]:
-    """Mirrored pairs, so that their average stays at the optimum to first order."""
-    task = candidate.task
-    optimum = jax.device_get(candidate.best.at)
-    free = len(optimum.point)
-    if pairs == 0 or free == 0 or candidate.is_settled:
-        return [candidate.best] * (2 * pairs)
-    # Differences over a finite step see through the round-off, and past a flat optimum.
-    units = np.eye(free)[task.space.in_use()]
-    task = jax.device_put(task)  # Once, for all the calls below.
-    slopes = task.gradients_at(optimum.point - _PROBE_STEP * units)
-    hessian = (optimum.gradient - slopes) @ units.T / _PROBE_STEP
-    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-    # The symmetric root does not depend on the signs of the axes.
-    root = units.T @ axes / np.sqrt(np.maximum(curvatures, LENGTH_SPREAD**-2)) @ axes.T
-
-    def draw(normal: Float[np.ndarray, " k"]) -> SearchResult:
-        """Draw nearer to the optimum where the true posterior falls off faster than a normal."""
-        step = root @ normal
-        for _ in range(_DRAW_TRIES):
-            trial = task.at(optimum.point + step)
-            rise = float(trial.at.value) - optimum.value
-            expected = normal @ normal / 2
-            # Accept a rise near that of a quadratic; else shorten the step as if it were one.
-            if rise <= 1.5 * expected + 1:
-                return trial
-            step = step * max(np.sqrt(expected / rise), 0.3)
-        return candidate.best
-
-    return [
-        draw(sign * normal) for normal in rng.normal(size=(pairs, len(units))) for sign in (1, -1)
-    ]

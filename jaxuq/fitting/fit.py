@@ -1,4 +1,4 @@
-"""`uq.fit`: one posterior, a calibrated ensemble, or NUTS."""
+"""`uq.fit`: one posterior, the best of several, their ensemble, or NUTS."""
 
 import warnings
 from collections.abc import Mapping
@@ -13,7 +13,6 @@ from jaxtyping import ArrayLike
 from jaxuq.checks import (
     JaxuqWarning,
     as_count,
-    as_generator,
     as_key,
     is_concrete,
     is_traced,
@@ -21,7 +20,7 @@ from jaxuq.checks import (
     require_x64,
 )
 from jaxuq.fitting import ensemble, large, nuts
-from jaxuq.fitting.candidates import CandidateModels, assemble
+from jaxuq.fitting.candidates import Calibration, CandidateModels, assemble
 from jaxuq.fitting.forms.choice import Fitted, Forms
 from jaxuq.fitting.gradients import require_differentiable
 from jaxuq.fitting.options import Setup, set_up
@@ -33,8 +32,11 @@ from jaxuq.inputs.joint import Inputs
 from jaxuq.model.model import Model, require_model
 from jaxuq.numerics.threads import lapack_threads_for
 
-# The posteriors that each method keeps for an output.
-MEMBERS = {"single": 1, "ensemble": 2 * ensemble.PAIRS, "nuts": nuts.MEMBERS}
+# The methods that compare candidates, and calibrate on runs left out.
+CALIBRATED = ("auto", "ensemble")
+# The most posteriors that each method holds for an output while it fits. A calibrated fit has up
+# to six candidates, and two more for what a classical plan hides.
+MEMBERS = {"single": 1, "auto": 8, "ensemble": 8, "nuts": nuts.MEMBERS}
 # The conventional limit of the Gelman–Rubin statistic.
 _WORST_R_HAT = 1.1
 # In length scales: fine enough to show a profile that is not positive definite.
@@ -68,7 +70,7 @@ def fit(
 
     The default is one fast posterior, whose error bars are often too narrow. That is fine for
     predicting and for ranking candidates. When you will act on an interval, or have few runs per
-    input, pass `method="ensemble"`: it is the calibrated model that a study uses.
+    input, pass `method="auto"`: it is the calibrated model that a study uses.
 
     Args:
         x: the points, `(n, d)`.
@@ -78,13 +80,15 @@ def fit(
             Each is ρ times the one below plus a trend and a process of its own, as in
             [Hybrid] Eq. 9.
         rho: fixes ρ: one number, or one for each level above the cheapest.
-        method: "single" maximises the restricted likelihood, with weak priors. "ensemble" averages
-            over kernels, trends and hyperparameters. "nuts" samples the hyperparameters of one
-            kernel and trend, and reports in `model.diagnostics`.
+        method: "single" maximises the restricted likelihood, with weak priors. "auto" fits
+            several kernels and trends, and keeps the best as one posterior, widened by its
+            cross-validation and by the others' disagreement. "ensemble" averages those candidates.
+            "nuts" samples the hyperparameters of one kernel and trend, and reports in
+            `model.diagnostics`.
         kernel: "squared_exponential" (the default), "matern32", "matern52" or a `uq.Kernel`.
             Each is a product over the inputs, so our Matérn is not scikit-learn's radial one.
         trend: "zero", "constant" (the default), "linear", "quadratic", or "sparse" for
-            polynomials chosen from the data. An ensemble keeps to a kernel or trend that is given.
+            polynomials chosen from the data. All candidates keep to a kernel or trend given.
         noise: None for exact data, "fit", or the noise's standard deviation: one number, one
             per run, or an array that broadcasts to the shape of `y`.
         length_scale: fixes all the length scales, or some by name, in the inputs' units.
@@ -99,9 +103,10 @@ def fit(
         capacity: pad for at least this many runs and slopes, so that growing compiles nothing.
         transform: "log" models the logarithm of a positive output; `process_std`, `rho` and
             `priors` are then those of the logarithm. "auto" takes a logarithm or an asinh if the
-            runs favour it, and lets an ensemble take pieces or directions too: see `model.forms`.
-            None keeps one stationary process, whose moments have closed forms. The default is
-            "auto" for an ensemble of one level with no kernel, trend or scale given, else None.
+            runs favour it, and lets the methods "auto" and "ensemble" take pieces or directions
+            too: see `model.forms`. None keeps one stationary process, whose moments have closed
+            forms. The default is "auto" for those two methods, with one level and no kernel, trend
+            or scale given; else None.
         gradients: dy/dx at each run, `(n, d)` or `(n, k, d)`, with NaN where it is not known.
             Runs and slopes together may number 5,000. Slopes that plainly contradict `y`, as with
             a wrong sign or unit, are left out with a warning.
@@ -123,7 +128,7 @@ def fit(
     if method != "nuts" and (priors is not None or draws is not None):
         raise ValueError("priors and draws are used only by method='nuts'.")
     fixed = (kernel, trend, length_scale, process_std, fidelity)
-    forms = Forms.read(transform, method == "ensemble" and all(given is None for given in fixed))
+    forms = Forms.read(transform, method in CALIBRATED and all(given is None for given in fixed))
     if forms.transforms and (method == "nuts" or process_std is not None or rho is not None):
         raise ValueError(
             "transform='auto' cannot be used with method='nuts', process_std or rho, since it "
@@ -152,10 +157,11 @@ def fit(
             "Under a JAX transformation, fit needs method='single' and a fixed trend and transform."
         )
     offsets = read_starts(setup, starts, warm_start, seed)
-    candidate_models = CandidateModels(setup, kernel, trend, shared=method == "ensemble")
+    candidate_models = CandidateModels(setup, kernel, trend, shared=method in CALIBRATED)
     with lapack_threads_for(len(setup.tasks[0].runs.y)):
         if forms.structures and starts is None and warm_start is None and large.is_large(setup):
-            return large.from_part(candidate_models, forms, seed).ensemble(as_generator(seed))
+            fitted = large.from_part(candidate_models, forms, seed)
+            return fitted.calibrated(Calibration.of(method, inputs, seed))
         leads = candidate_models.leads(offsets, [candidate_models.rivals(False)] * len(offsets))
         if method == "nuts":
             return _sampled(
@@ -166,7 +172,10 @@ def fit(
                 seed,
             )
         fitted = Fitted.choose(candidate_models, leads, forms, seed)
-        model = fitted.ensemble(as_generator(seed)) if method == "ensemble" else fitted.single()
+        if method in CALIBRATED:
+            model = fitted.calibrated(Calibration.of(method, inputs, seed))
+        else:
+            model = fitted.single()
     warn_if_not_normal(model, inputs)
     return model
 
@@ -228,7 +237,7 @@ def _sampled(
     for lead, key in zip(leads, jax.random.split(as_key(seed), len(leads)), strict=True):
         outputs, report = nuts.sample_members(lead.task, lead.best, given, draws, key)
         members.append(
-            ([o.inflated(lead.optimism) for o in outputs], np.full(len(outputs), 1 / len(outputs)))
+            ([o.widened(lead.optimism) for o in outputs], np.full(len(outputs), 1 / len(outputs)))
         )
         reports.append(report)
     diagnostics = jax.tree.map(lambda *values: np.array(values), *reports)
@@ -240,4 +249,5 @@ def _sampled(
             "Raise draws, or narrow the priors, before you rely on it."
         )
         warnings.warn(message, JaxuqWarning, stacklevel=3)
-    return replace(assemble(setup, leads, members, setup.links), sampler=diagnostics)
+    model = assemble(setup, leads, members, setup.links, is_calibrated=True)
+    return replace(model, sampler=diagnostics)

@@ -71,7 +71,7 @@ def _residuals(posterior: Posterior) -> Residuals:
     precision, weights = precision_of(posterior)
     pivots = np.maximum(precision.diagonal(), np.finfo(float).eps)
     noise = posterior.noise[posterior.runs.real]
-    return Residuals(weights / pivots, posterior.variance * np.maximum(1 / pivots - noise, 0))
+    return Residuals(weights / pivots, posterior.widened_variance * np.maximum(1 / pivots - noise, 0))
 
 
 def _with_scatter(output: Output, column: int) -> Output:
@@ -92,7 +92,7 @@ def _with_scatter(output: Output, column: int) -> Output:
     variances = residuals.variances + std**2 + _LEAST_VARIANCE
     # Where the model is unsure, a residual cannot tell the scatter from the model's error.
     information = 2 * (basis.T * (std / variances) ** 2) @ basis + basis.T @ basis / len(t)
-    root = np.linalg.inv(np.linalg.cholesky(information)) / np.sqrt(posterior.variance)
+    root = np.linalg.inv(np.linalg.cholesky(information)) / np.sqrt(posterior.widened_variance)
     spare = _MOST_SLOPES - len(chosen)
     powers = np.pad(np.vstack([0 * units[0], units[chosen]]) + units[column], ((0, spare), (0, 0)))
     trend = Trend(

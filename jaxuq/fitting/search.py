@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxuq.checks import Numbers, array_module, as_generator
 from jaxuq.fitting.hyperparameters import HyperparameterSpace
 from jaxuq.gp.output import Output, Scaling
+from jaxuq.gp.padding import pad_rows
 from jaxuq.gp.posterior import Prior, Runs, condition
 from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.minimise import LocalMinimum, minimise
@@ -44,46 +44,34 @@ class Task(NamedTuple):
         level_y = Scaling(self.y.centre, self.y.scale / posterior.levels.weight)
         return Output(posterior, self.x, level_y, level_y).for_level(posterior.levels.target)
 
-    def search(self, offsets: Float[Numbers, "starts k"]) -> SearchResult:
-        return self._run(offsets, _EVALUATIONS)[0]
+    def search(
+        self, offsets: Float[Numbers, "starts k"], evaluations: int = _EVALUATIONS
+    ) -> SearchResult:
+        padded = pad_rows(offsets, MAX_STARTS)
+        return _search(self, padded, len(offsets), evaluations)
 
     def at(self, offset: Float[Numbers, " k"]) -> SearchResult:
         """Condition at one point. It is a search of no steps, so it compiles nothing more."""
-        return self._run(offset[None], 1)[0]
-
-    def gradients_at(self, offsets: Float[np.ndarray, "m k"]) -> Float[np.ndarray, "m k"]:
-        """Of the objective. Many points share each call."""
-        groups = np.split(offsets, range(MAX_STARTS, len(offsets), MAX_STARTS))
-        return np.vstack([np.asarray(self._run(group, 1)[1])[: len(group)] for group in groups])
-
-    def _run(
-        self, offsets: Float[Numbers, "starts k"], evaluations: int
-    ) -> tuple[SearchResult, Float[Array, "most k"]]:
-        padded = array_module(offsets).pad(offsets, ((0, MAX_STARTS - len(offsets)), (0, 0)))
-        return _search(self, padded, len(offsets), evaluations)
+        return self.search(offset[None], 1)
 
 
 @compiled
 def _search(
     task: Task, offsets: Float[Array, "most k"], starts: Array, evaluations: Array
-) -> tuple[SearchResult, Float[Array, "most k"]]:
-    """The best result, and the gradient where each search ended."""
+) -> SearchResult:
     space, runs = jax.lax.stop_gradient((task.space, task.runs))
     centre, _ = space.centre_and_spread()
 
-    def from_start(k: int, state: tuple[LocalMinimum, Array]) -> tuple[LocalMinimum, Array]:
-        best, gradients = state
+    def from_start(k: int, best: LocalMinimum) -> LocalMinimum:
         start = jax.lax.stop_gradient(offsets[k])
         local = minimise(lambda v: space.objective(centre + v, runs), start, TOLERANCE, evaluations)
-        best = jax.tree.map(lambda a, b: jnp.where(local.value < best.value, a, b), local, best)
-        return best, gradients.at[k].set(local.gradient)
+        return jax.tree.map(lambda a, b: jnp.where(local.value < best.value, a, b), local, best)
 
     best = LocalMinimum(jnp.zeros_like(centre), jnp.array(jnp.inf, float), jnp.zeros_like(centre))
-    gradients = jnp.zeros_like(offsets)
     if len(centre):
-        best, gradients = jax.lax.fori_loop(0, starts, from_start, (best, gradients))
+        best = jax.lax.fori_loop(0, starts, from_start, best)
     vector = _at_optimum(task, centre + best.point) if len(centre) else centre
-    return SearchResult(task.output(task.space.prior(vector, task.runs)), best), gradients
+    return SearchResult(task.output(task.space.prior(vector, task.runs)), best)
 
 
 @jax.custom_jvp

@@ -85,7 +85,7 @@ class Envelope(Goal[EnvelopeEstimates]):
 
     @property
     def fit_method(self) -> str:
-        return "ensemble" if self.method == "range" else "single"
+        return "auto" if self.method == "range" else "single"
 
     @property
     def is_challenged(self) -> bool:

@@ -16,7 +16,7 @@ from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.learning.ak_mcs import PoolSearch
 from jaxuq.learning.candidates import Candidates
 from jaxuq.learning.pools import MAX_POOL
-from jaxuq.model.host import ENSEMBLE_FREEDOM
+from jaxuq.model.host import CALIBRATED_FREEDOM
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import REPLICATES, replicate_error
 from jaxuq.reliability.sampling import LEAST_PROBABILITY
@@ -35,8 +35,8 @@ _DRAWS = 1000
 # Far from its runs a model returns to their mean, so an early one can be sure that nothing fails.
 # It is believed only after this many times the first design's runs.
 _FIRST_DESIGNS_TO_CLEAR = 4
-# A point's sign is sure beyond this many standard deviations: the ensemble's 97.5 % quantile.
-_SURE_STDS = stdtrit(ENSEMBLE_FREEDOM, 0.975)
+# A point's sign is sure beyond this many standard deviations: the model's 97.5 % quantile.
+_SURE_STDS = stdtrit(CALIBRATED_FREEDOM, 0.975)
 # Importance weights are skewed, and the sample stops growing when its error happens to look small.
 # So Student's interval of the replicates holds too seldom. This takes it from 95 % to 99 %.
 _SKEW_ALLOWANCE = 1.5
@@ -117,7 +117,7 @@ class FailureProbability(Goal[FailureEstimates]):
 
     @property
     def fit_method(self) -> str:
-        return "ensemble" if self.method == "lookahead" else "single"
+        return "auto" if self.method == "lookahead" else "single"
 
     @property
     def is_challenged(self) -> bool:
@@ -145,7 +145,7 @@ class FailureProbability(Goal[FailureEstimates]):
     ) -> FailureEstimates:
         rng = np.random.default_rng([context.seed, model.run_count])
         region = FailureRegion(model, context.inputs, self.system, rng)
-        first = sample = region.sample(_FIRST_POINTS)
+        sample = region.sample(_FIRST_POINTS)
         below, above = _model_error(region, sample, rng)
         value, error = _probability(sample)
         # A larger sample is worth its time only while its error is a fair part of the whole.
@@ -153,7 +153,7 @@ class FailureProbability(Goal[FailureEstimates]):
         while error > wanted and len(sample.x) < _MOST_POINTS:
             growth = 2 if error < _FAR_TOO_LARGE * wanted else 4
             size = min(growth * len(sample.x), _MOST_POINTS)
-            sample = region.larger_sample(first, sample, size)
+            sample = region.larger_sample(sample, size)
             value, error = _probability(sample)
         below = np.hypot(below, error)
         above = max(np.hypot(above, error), region.missed(sample) - value)

@@ -27,7 +27,7 @@ def failure_intervals(
     """P(g ≤ 0) and the reliability index with 95 % intervals, as a study reports them.
 
     It samples every region where the model may fail, so it also checks `uq.failure_probability`.
-    The intervals of a single posterior are often too narrow: fit with `method="ensemble"`.
+    The intervals of a single posterior are often too narrow: fit with `method="auto"`.
 
     Args:
         model, inputs, at: as in `uq.moments`.

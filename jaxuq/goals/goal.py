@@ -76,7 +76,7 @@ class Goal(abc.ABC, Generic[Answer]):
     @property
     def fit_method(self) -> str:
         """The `method` of `uq.fit` that the estimate should rest on."""
-        return "ensemble"
+        return "auto"
 
     @property
     def is_challenged(self) -> bool:

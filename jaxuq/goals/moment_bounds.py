@@ -134,7 +134,7 @@ class MomentBounds(Goal[BoundEstimates]):
 
     @property
     def fit_method(self) -> str:
-        return "ensemble" if self.method == "lookahead" else "single"
+        return "auto" if self.method == "lookahead" else "single"
 
     @property
     def is_challenged(self) -> bool:

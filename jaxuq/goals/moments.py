@@ -82,7 +82,7 @@ class Moments(Goal[MomentEstimates]):
 
     @property
     def fit_method(self) -> str:
-        return "ensemble" if self.method == "lookahead" else "single"
+        return "auto" if self.method == "lookahead" else "single"
 
     @property
     def is_challenged(self) -> bool:

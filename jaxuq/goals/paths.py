@@ -78,7 +78,7 @@ class PathGoal(Goal[Answer]):
 
     @property
     def fit_method(self) -> str:
-        return "ensemble" if self.method == "lookahead" else "single"
+        return "auto" if self.method == "lookahead" else "single"
 
     @property
     def is_challenged(self) -> bool:
@@ -168,7 +168,6 @@ def _reductions(
 
 
 def _survey(hosts: list[HostModel], u: Float[np.ndarray, "s dim"], context: Context) -> Survey:
-    """The members of most weight find the critical points, and the mixtures predict there."""
     critical = locate([Pairs(host, context.layout) for host in hosts], context.rule, u)
     x = critical.points(context.layout, u)
     mean, std = np.dstack([host.predict(points) for host, points in zip(hosts, x, strict=True)])
@@ -185,7 +184,7 @@ def _rivals(
     spread = np.stack([rng.choice(points, count, replace=False) for _ in few])
     index = np.hstack([survey.critical.ends[few, reading.deciding, 1:], spread])
     x = context.layout.points(survey.u[few], index)
-    predictions = np.dstack([host.predict_by_leaders(x.reshape(index.size, -1)) for host in hosts])
+    predictions = np.dstack([host.predict(x.reshape(index.size, -1)) for host in hosts])
     mean, std = predictions.reshape(2, *index.shape, -1)
     return Rivals(index, x, mean, std, reading)
 

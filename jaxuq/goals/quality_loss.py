@@ -169,7 +169,7 @@ def _draw_rivals(
     places = [np.rint(rng.beta(*_ARCSINE, shape) * (size - 1)) for size in layout.shape]
     index = np.ravel_multi_index(np.array(places, int), layout.shape)
     x = layout.points(u, index).reshape(index.size, -1)
-    means = [output.on_host().predict_by_leaders(x)[0] for output in model.outputs()]
+    means = [output.on_host().predict(x)[0] for output in model.outputs()]
     loss = context.rule.terms(np.hstack(means).reshape(*shape, -1), index)[0].sum(axis=2)
     return x, np.ravel(loss - loss.min())
 

@@ -202,7 +202,7 @@ def quantile_intervals(
 ) -> QuantileEstimates:
     """Quantiles and the means beyond them with 95 % intervals, as a study reports them.
 
-    The intervals of a single posterior are often too narrow: fit with `method="ensemble"`.
+    The intervals of a single posterior are often too narrow: fit with `method="auto"`.
 
     Args:
         model, inputs, levels, at: as in `uq.quantile`.

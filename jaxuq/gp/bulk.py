@@ -49,7 +49,7 @@ def chunk_size(runs: int) -> int:
 
 def predict(output: Output, x: Float[Array, "m d"]) -> Prediction:
     mean, of_process, of_trend = parts(output, x)
-    variance = output.posterior.variance * jnp.maximum(of_process + of_trend, RESOLUTION)
+    variance = output.posterior.widened_variance * jnp.maximum(of_process + of_trend, RESOLUTION)
     return output.prediction(mean, variance)
 
 

@@ -79,12 +79,12 @@ class Output(Node):
     def prediction(self, mean: Float[Array, " m"], variance: Float[Array, " m"]) -> Prediction:
         return Prediction(self.y.restore(mean), self.y.scale**2 * variance)
 
-    def inflated(self, factor: float) -> "Output":
+    def widened(self, factor: float) -> "Output":
         """With every posterior variance times `factor`."""
         if factor == 1:
             return self
-        variance = np.asarray(self.posterior.variance) * factor
-        return replace(self, posterior=replace(self.posterior, variance=variance))
+        widening = np.asarray(self.posterior.widening) * factor
+        return replace(self, posterior=replace(self.posterior, widening=widening))
 
     def predict(self, x: Float[Array, "m d"]) -> Prediction:
         return self.prediction(*self.posterior.predict(self.x.standardise(x)))
@@ -94,7 +94,7 @@ class Output(Node):
         posterior = self.posterior
         features = posterior.features(self.x.standardise(x))
         left = jnp.maximum(posterior.left_of(features, jnp.ones(len(x))), RESOLUTION)
-        return self.prediction(features @ posterior.weights, posterior.variance * left)
+        return self.prediction(features @ posterior.weights, posterior.widened_variance * left)
 
     def covariance(self, a: Float[Array, "m d"], b: Float[Array, "q d"]) -> Float[Array, "m q"]:
         standard = self.posterior.covariance(self.x.standardise(a), self.x.standardise(b))

@@ -2,10 +2,11 @@
 
 With the features φ(x) = [k(x, runs), trend(x)], everything is linear or quadratic in φ:
 
-    mean = weights · φ        covariance = σ² (k − (Wφ) · (Wφ′) + (Vφ) · (Vφ′))
+    mean = weights · φ        covariance = w σ² (k − (Wφ) · (Wφ′) + (Vφ) · (Vφ′))
 
 W is the inverse Cholesky factor of the runs' correlation matrix, and V adds the uncertainty of
-the trend's coefficients. Rows past the last run are padding, and have no effect. With several
+the trend's coefficients. The widening w is one, unless cross-validation or other candidates showed
+the error to be larger. Rows past the last run are padding, and have no effect. With several
 fidelity levels, k and the trend are those of the target level, and the rest is the same.
 A row may also observe a slope of a run; its feature is then the kernel's derivative.
 Without a trend these are [Wan] Eqs. 6 and 7.
@@ -122,7 +123,12 @@ def pad_correlation(
 
 
 class Posterior(Node):
-    """An immutable conditioned process. It holds the factorisation that every answer reads."""
+    """An immutable conditioned process. It holds the factorisation that every answer reads.
+
+    Attributes:
+        variance, noise: σ², and each run's noise variance over it, as they were fitted or given.
+        widening: multiplies every posterior covariance, and leaves those two and the mean alone.
+    """
 
     kernel: Kernel
     metric: Metric
@@ -135,6 +141,20 @@ class Posterior(Node):
     inverse_cholesky: Float[Array, "*stack n n"]
     trend_factor: Float[Array, "*stack p n+p"]
     levels: Any  # A `OneLevel` or a `Levels`.
+    widening: Float[Array, "*stack"]
+
+    @staticmethod
+    def completed(fields: dict[str, Any]) -> dict[str, Any]:
+        """Up to version 3 of the model file, any widening was a part of `variance`."""
+        return {"widening": np.ones(np.shape(fields["variance"]))} | fields
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(self.completed(fields))
+
+    @property
+    def widened_variance(self) -> Float[Array, "*stack"]:
+        """w σ², the unit of every posterior covariance."""
+        return self.widening * self.variance
 
     @property
     def size(self) -> int:
@@ -248,25 +268,26 @@ class Posterior(Node):
         """Mean and variance. `gp.bulk` has the same for many points."""
         features = self.features(t)
         unexplained = 1 - self.explained_diagonal(features)
-        return features @ self.weights, self.variance * jnp.maximum(unexplained, RESOLUTION)
+        return features @ self.weights, self.widened_variance * jnp.maximum(unexplained, RESOLUTION)
 
     def covariance(self, a: Float[Array, "m d"], b: Float[Array, "q d"]) -> Float[Array, "m q"]:
         explained = self.explained(self.features(a), self.features(b))
-        return self.variance * (self.correlation(a, b) - explained)
+        return self.widened_variance * (self.correlation(a, b) - explained)
 
     def leave_one_out(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """Each run predicted from the others, trend re-estimated (Dubrule's formulas).
 
-        A run's slopes are left out with it. Their own rows mean nothing.
+        A run's slopes are left out with it. Their own rows mean nothing. The variance includes
+        the noise, and is widened as a whole.
         """
         if self.runs.slope is not None:
             (errors,), root = self.whitened_by_run(self.weights[None, : self.size])
-            return self.runs.y - errors / root, self.variance / root**2
+            return self.runs.y - errors / root, self.widened_variance / root**2
         trend_part = self.trend_factor[:, : self.size]
         precision = jnp.sum(self.inverse_cholesky**2, axis=0) - jnp.sum(trend_part**2, axis=0)
         precision = jnp.maximum(precision, RESOLUTION)
         mean = self.runs.y - self.weights[: self.size] / precision
-        return mean, self.variance / precision
+        return mean, self.widened_variance / precision
 
     def whitened_by_run(
         self, rows: Float[Array, "m n"]
@@ -345,6 +366,7 @@ def from_inverse_cholesky(
         inverse_cholesky,
         trend_factor,
         prior.levels,
+        jnp.ones(()),
     )
 
 
@@ -400,6 +422,7 @@ def updated(
     return replace(
         new,
         trend=prior.trend,
+        widening=old.widening,
         weights=jnp.where(is_kept, old.weights, new.weights),
         trend_factor=jnp.where(is_seen[:, None], new.trend_factor, old.trend_factor),
     )

@@ -206,8 +206,7 @@ def map_products(
     def of_output(output: Output) -> Tree:
         return function(output, product_of(output, measure, model.warped, model.panels), *arguments)
 
-    rows = model.mixture.stand_ins if is_concrete(model.mixture.weights) else None
-    return map_compiled(of_output, model.mixture.outputs, rows)
+    return map_compiled(of_output, model.mixture.outputs)
 
 
 def map_moving(

@@ -74,7 +74,7 @@ def _summary(output: Output, product: Product, at: Float[Array, "a h"]) -> Float
     posterior = output.posterior
     means = posterior.collapse(product.held_at(at) * product.random_mean[None])
     left = posterior.left_of(means, product.prior_of_mean(output))
-    mean_variance = output.y.scale**2 * posterior.variance * jnp.maximum(left, RESOLUTION)
+    mean_variance = output.y.scale**2 * posterior.widened_variance * jnp.maximum(left, RESOLUTION)
     return jnp.vstack([_mean_and_variance(output, product, at), mean_variance])
 
 

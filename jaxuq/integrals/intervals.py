@@ -23,7 +23,7 @@ from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.moments import OutputMoments, combine_members, output_moments
 from jaxuq.integrals.sampled import OnRule
 from jaxuq.integrals.spread import Spread, shifts_of_sum, spread_of_variance
-from jaxuq.model.host import CHUNK, ENSEMBLE_FREEDOM
+from jaxuq.model.host import CHUNK, CALIBRATED_FREEDOM
 from jaxuq.model.model import Model, table_faults
 from jaxuq.model.validation import TableWarning
 
@@ -51,7 +51,7 @@ class MomentEstimates(Displayed):
 def moment_intervals(model: Model, inputs: Inputs) -> MomentEstimates:
     """The mean and variance with 95 % intervals, as a study reports them.
 
-    Those of a single posterior are often too narrow: fit with `method="ensemble"`. Warns of
+    Those of a single posterior are often too narrow: fit with `method="auto"`. Warns of
     columns with few levels, no interactions or a dependence, and of outlying rows.
 
     Args:
@@ -226,7 +226,7 @@ def _log_error(coverage_factor: float, relative: Spread) -> tuple[np.ndarray, np
     jackknife = relative.shifts.sum(axis=-1)
     excess = np.maximum(jackknife / np.maximum(relative.expected_shift, _TINY), 1)
     fractions = relative.shifts / np.maximum(jackknife, _TINY)[..., None]
-    freedom = np.clip(1 / np.maximum(np.sum(fractions**2, axis=-1), _TINY), 1, ENSEMBLE_FREEDOM)
+    freedom = np.clip(1 / np.maximum(np.sum(fractions**2, axis=-1), _TINY), 1, CALIBRATED_FREEDOM)
     squared_quantile = coverage_factor**2 + (excess - 1) * stdtrit(freedom, 0.975) ** 2
     # An answer that single runs move by more than its half-width has not settled.
     variance = np.maximum(squared_quantile * np.log1p(relative.variance), np.log1p(jackknife))

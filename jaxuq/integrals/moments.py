@@ -142,7 +142,7 @@ def output_moments(output: Output, product: Product) -> OutputMoments:
     mean_variance = jnp.maximum(mean_variance, RESOLUTION)
     residual = jnp.maximum(residual, RESOLUTION)
     unit = output.y.scale**2
-    process = output.y.scale**2 * posterior.variance
+    process = output.y.scale**2 * posterior.widened_variance
     variance = jnp.zeros(())  # A constant, so that a caller's square root has derivatives.
     if product.stacks or product.fixed_gram is not None:
         # Within round-off of zero, the difference would only swamp the variance of narrow inputs.

@@ -53,7 +53,7 @@ class OnSample(NamedTuple):
         weighted = slopes * self.weights[None]
         prior = jnp.sum(weighted @ self.correlation * weighted, axis=1)
         left = prior - self.posterior.explained_diagonal(weighted @ self.features)
-        return self.posterior.variance * jnp.maximum(left, 0)
+        return self.posterior.widened_variance * jnp.maximum(left, 0)
 
     def variance_of_variance(self) -> Float[Array, ""]:
         mean = self.features @ self.posterior.weights
@@ -75,7 +75,7 @@ class OnSample(NamedTuple):
         left = self.correlation[few, few] - self.posterior.explained(features, features)
         left -= (weights @ left)[None]
         left -= (left @ weights)[:, None]
-        return 2 * self.posterior.variance**2 * (weights @ left**2 @ weights)
+        return 2 * self.posterior.widened_variance**2 * (weights @ left**2 @ weights)
 
 
 def shifts_of(
@@ -87,7 +87,7 @@ def shifts_of(
         rows = jnp.stack([run_weights, posterior.weights[: posterior.size]])
         (pulls, errors), _ = posterior.whitened_by_run(rows)
         shifts = jax.ops.segment_sum(pulls * errors, run, posterior.size)
-        return shifts**2, posterior.variance * pulls @ pulls
+        return shifts**2, posterior.widened_variance * pulls @ pulls
     influence = run_weights**2 * posterior.runs.real
     left_out, variances = posterior.leave_one_out()
     return influence * (posterior.runs.y - left_out) ** 2, influence @ variances

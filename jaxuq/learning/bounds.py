@@ -79,7 +79,7 @@ def _member_bounds(
     """A mean, how far the true one can lie from it, and the largest variance."""
     mean, of_process, of_trend = bulk.parts(subset, x)
     left = jnp.maximum(of_process, 0) + _VARIANCE_MARGIN
-    unit = subset.y.scale**2 * subset.posterior.variance
+    unit = subset.y.scale**2 * subset.posterior.widened_variance
     variance = _RELATIVE_MARGIN * unit * (left + (jnp.sqrt(of_trend) + jnp.sqrt(left)) ** 2)
     if whole is None:
         return subset.y.restore(mean), shift * jnp.sqrt(unit * left), variance
@@ -134,7 +134,7 @@ def _subset(whole: Posterior, rows: Int[Array, " s"]) -> tuple[Posterior, Float[
         trend_factor=jnp.hstack([of_runs, of_terms]),
     )
     misfit = _RELATIVE_MARGIN * jnp.sum((whole.inverse_cholesky @ residuals) ** 2)
-    added = jnp.maximum(misfit - white @ white, 0) / whole.variance
+    added = jnp.maximum(misfit - white @ white, 0) / whole.widened_variance
     return subset, jnp.sqrt(added) + _SHIFT_MARGIN
 
 

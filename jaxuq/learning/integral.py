@@ -59,7 +59,7 @@ class _OfMean(Criterion):
             features = posterior.features(output.x.standardise(x))
             prior = means.prod(axis=0) @ posterior.levels.loadings() ** 2
             left = prior - posterior.explained(posterior.collapse(product.mean[None]), features)[0]
-            process = posterior.variance * output.y.scale**2
+            process = posterior.widened_variance * output.y.scale**2
             variance = output.predict(x).variance
             noise = process * (posterior.jitter + posterior.mean_noise)
             return self._score(process * left, variance, noise, in_order)

@@ -101,8 +101,8 @@ def _moment_gains(
     ahead = lookahead(output, product, values, rows, product.at[None])
     spread = jnp.maximum(jnp.var(posterior.runs.y, where=posterior.at_target), 1e-12)
     gain = _weighted_gain(ahead, 1 / spread[None], 1 / spread[None] ** 2)
-    akem = jnp.abs(ahead.with_mean[:, 0]) * ahead.variance * posterior.variance
-    return posterior.variance * jnp.stack([gain, akem, ahead.variance])
+    akem = jnp.abs(ahead.with_mean[:, 0]) * ahead.variance * posterior.widened_variance
+    return posterior.widened_variance * jnp.stack([gain, akem, ahead.variance])
 
 
 @compiled
@@ -116,7 +116,7 @@ def _held_gains(
 ) -> Float[Array, "levels m"]:
     unit = output.y.scale**2
     ahead = lookahead(output, product, values, rows, at)
-    return output.posterior.variance * _weighted_gain(
+    return output.posterior.widened_variance * _weighted_gain(
         ahead, unit * weights[0], unit**2 * weights[1]
     )
 

@@ -1,12 +1,13 @@
 """A model's predictions for samplers that run on the host, at one compiled shape."""
 
 import weakref
+from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 from scipy.linalg.lapack import dpstrf
 
 from jaxuq.gp import bulk
@@ -25,8 +26,8 @@ CHUNK = 512
 _MEAN_CHUNK = 128
 # Points for each compiled call, which skips the chunks past the last of them.
 _BATCH = 8 * CHUNK
-# The spread of an ensemble is estimated from a handful of draws, so its errors have long tails.
-ENSEMBLE_FREEDOM = 5
+# A calibrated variance rests on a handful of candidates and few runs, so errors have long tails.
+CALIBRATED_FREEDOM = 5
 Points = Float[np.ndarray, "m d"]
 ByOutput = Float[np.ndarray, "m k"]
 # By the identity of their mixtures.
@@ -47,8 +48,6 @@ class HostModel:
 
     def __init__(self, mixture: Mixture) -> None:
         self._mixture = jax.device_get(mixture)
-        self._packed: dict[int, Packed] = {}
-        self._asked = self._mixture.stand_ins
 
     @property
     def scales(self) -> Float[np.ndarray, " k"]:
@@ -84,21 +83,14 @@ class HostModel:
         mean, variance, _ = self._mixture.linearise(*self._latent(x))
         return mean, np.sqrt(variance)
 
-    def predict_by_leaders(self, x: Points) -> tuple[ByOutput, ByOutput]:
-        """The same from each output's leader alone, at an eighth of an ensemble's cost."""
-        mean, variance, _ = self._mixture.linearise(*self._latent(x, by_leaders=True))
-        return mean, np.sqrt(variance)
-
     def medians(self, x: Points) -> ByOutput:
         """The outputs at the latent means. Through a link, a mean can have the less likely sign."""
-        (means,) = self._predictions(self._asked, x, with_variance=False)
+        (means,) = self._predictions(x, with_variance=False)
         return self._mixture.linked_values(self._mixture.average(means).T)
 
-    def margins(
-        self, x: Points, by_leaders: bool = False, with_noise: bool = False
-    ) -> tuple[ByOutput, ByOutput]:
+    def margins(self, x: Points, with_noise: bool = False) -> tuple[ByOutput, ByOutput]:
         """The mean and std of a normal that is as likely to be ≤ 0, in the units of `scales`."""
-        mean, variance = self._latent(x, by_leaders)
+        mean, variance = self._latent(x)
         variance = variance + with_noise * self._latent_noises()
         return self._mixture.by_link(lambda link, *latent: link.margin(*latent), mean, variance)
 
@@ -132,40 +124,31 @@ class HostModel:
         ), noises.T
 
     def _latent(
-        self, x: Points, by_leaders: bool = False
+        self, x: Points
     ) -> tuple[Float[np.ndarray, "m processes"], Float[np.ndarray, "m processes"]]:
         """Each process's mean and variance."""
-        chosen = self._mixture.leaders if by_leaders else self._asked
-        means, variances = self._predictions(chosen, x)
-        if by_leaders:
-            return means.T, variances.T
+        means, variances = self._predictions(x)
         return self._mixture.average(means).T, self._mixture.total_variance(variances, means).T
 
     def _predictions(
-        self, members: Int[np.ndarray, " j"], x: Points, with_variance: bool = True
-    ) -> Float[np.ndarray, "moments j m"]:
-        """Their means, and variances. Every call is under way before the first is waited for."""
-        indices = members.tolist()
-        found = np.empty((1 + with_variance, len(indices), len(x)))
+        self, x: Points, with_variance: bool = True
+    ) -> Float[np.ndarray, "moments members m"]:
+        """The means, and variances. Every call is under way before the first is waited for."""
+        found = np.empty((1 + with_variance, len(self._members), len(x)))
         running = []
         for start in range(0, len(x), _BATCH):
             rows = x[start : start + _BATCH]
             batch = _filled(rows, _BATCH)
-            batch = jax.device_put(batch) if len(indices) > 1 else batch
-            calls = {
-                index: _predict(*self._member(index), with_variance, batch, len(rows))
-                for index in dict.fromkeys(indices)
-            }
+            calls = [_predict(*member, with_variance, batch, len(rows)) for member in self._members]
             running.append((found[..., start : start + _BATCH], calls))
         for target, calls in running:
-            for place, index in enumerate(indices):
-                target[:, place] = np.asarray(calls[index])[:, : target.shape[2]]
+            for place, call in enumerate(calls):
+                target[:, place] = np.asarray(call)[:, : target.shape[2]]
         return found
 
-    def _member(self, index: int) -> Packed:
-        if index not in self._packed:
-            self._packed[index] = pack(self._mixture.take(index))
-        return self._packed[index]
+    @cached_property
+    def _members(self) -> list[Packed]:
+        return [pack(self._mixture.take(index)) for index in range(self._mixture.weights.size)]
 
     def _latent_scales(self) -> Float[np.ndarray, " processes"]:
         return np.asarray(self._mixture.outputs.y.scale)[:: self._mixture.members]
@@ -182,9 +165,9 @@ class HostModel:
     ) -> tuple[Float[np.ndarray, "members m"], Float[np.ndarray, "members m m"]]:
         """Each member's mean and covariance."""
         padded = jax.device_put(pad_rows(np.asarray(x), len(x) + -len(x) % CHUNK, "edge"))
-        running = {index: _covariance(*self._member(index), padded) for index in set(self._asked)}
-        covariances = [np.asarray(running[index])[: len(x), : len(x)] for index in self._asked]
-        return self._predictions(self._asked, x)[0], np.array(covariances)
+        running = [_covariance(*member, padded) for member in self._members]
+        covariances = [np.asarray(call)[: len(x), : len(x)] for call in running]
+        return self._predictions(x)[0], np.array(covariances)
 
     def draw(
         self, x: Points, count: int, rng: np.random.Generator
@@ -202,7 +185,7 @@ class HostModel:
         for i, (mean, covariance) in enumerate(zip(means, covariances, strict=True)):
             output, member = divmod(i, mixture.members)
             rows = chosen[output] == member
-            tails = np.sqrt(ENSEMBLE_FREEDOM / rng.chisquare(ENSEMBLE_FREEDOM, (rows.sum(), 1)))
+            tails = np.sqrt(CALIBRATED_FREEDOM / rng.chisquare(CALIBRATED_FREEDOM, (rows.sum(), 1)))
             root = _root(covariance) if rows.any() else covariance[:, :0]
             draws[output, rows] = mean + tails * (
                 rng.standard_normal((rows.sum(), root.shape[1])) @ root.T

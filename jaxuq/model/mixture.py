@@ -160,12 +160,6 @@ class Mixture(Node):
         """For each process, where its member of most weight stands in `outputs`."""
         return self.members * np.arange(len(self.weights)) + np.asarray(self.weights).argmax(axis=1)
 
-    @property
-    def stand_ins(self) -> Int[np.ndarray, " members"]:
-        """Each member's place. One of no weight only fills its stack, and has its leader's."""
-        leaders = self.leaders.repeat(self.members)
-        return np.where(np.asarray(self.weights).ravel() > 0, np.arange(len(leaders)), leaders)
-
     def take(self, index: Any) -> Output:
         return jax.tree.map(lambda leaf: leaf[index], self.outputs)
 
@@ -232,7 +226,7 @@ def sample(
     def draw(output: Output, key: Array) -> Float[Array, "n m"]:
         joint = output.covariance(x, x)
         # Round-off is relative to the prior variance, or to the trend's when extrapolating.
-        size = output.posterior.variance * output.y.scale**2 + jnp.max(joint)
+        size = output.posterior.widened_variance * output.y.scale**2 + jnp.max(joint)
         root = jnp.linalg.cholesky(joint + 1e-14 * (len(x) + 10) * size * jnp.eye(len(x)))
         return output.predict(x).mean[None] + jax.random.normal(key, (count, len(x))) @ root.T
 
@@ -264,7 +258,7 @@ def with_run(
         posterior = source.posterior
         t = source.x.standardise(x[None])[0]
         value = source.y.standardise(run.values[None])[0]
-        unit = source.y.scale**2 * posterior.variance
+        unit = source.y.scale**2 * posterior.widened_variance
         is_usual = jnp.isnan(run.noise)
         noise = jnp.where(is_usual, posterior.mean_noise, jnp.nan_to_num(run.noise) / unit)
         grown = replace(extend(posterior, t, value, noise), levels=output.posterior.levels)
@@ -340,7 +334,8 @@ def relative_gain_by_level(mixture: Mixture, x: Float[Array, "m d"]) -> Float[Ar
             other = target.for_level(level)
             prior = target.levels.loadings() @ other.levels.loadings()
             between = prior - target.explained_pairs(features, other.features(t))
-            run_variance = other.predict(t)[1] / other.variance + other.jitter + other.mean_noise
+            unexplained = other.predict(t)[1] / other.widened_variance
+            run_variance = unexplained + other.jitter + other.mean_noise
             return look_ahead_gain(between, run_variance)
 
         gains = jax.lax.map(of_level, jnp.arange(target.levels.count))
@@ -354,8 +349,9 @@ def leave_one_out(mixture: Mixture) -> Prediction:
     def of_member(output: Output, has_sites: Bool[Array, ""]) -> Prediction:
         posterior = output.posterior
         mean, variance = posterior.leave_one_out()
-        less_sites = jnp.maximum(variance - posterior.variance * posterior.noise, TINY)
-        return output.at_runs(mean, jnp.where(has_sites, less_sites, variance))
+        noise = posterior.variance * posterior.noise
+        of_model = jnp.maximum(variance - posterior.widening * noise, TINY)
+        return output.at_runs(mean, of_model + jnp.where(has_sites, 0, noise))
 
     members = map_first_axis(of_member, mixture.outputs, mixture.has_sites.repeat(mixture.members))
     return mixture.linked_prediction(mixture.mix_latent(members))
@@ -380,6 +376,7 @@ def hyperparameters(mixture: Mixture) -> dict[str, Array]:
             "centre": output.y.centre,
             "rho": rho,
             "process_std": std,
+            "widening": posterior.widening,
             "noise_std": std * jnp.sqrt(posterior.mean_noise),
         }
 

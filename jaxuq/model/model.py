@@ -37,7 +37,7 @@ from jaxuq.model import gradients as slopes
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.fidelity import read_fidelity
 from jaxuq.model.functional import LinearFunctional
-from jaxuq.model.host import ENSEMBLE_FREEDOM, HostModel
+from jaxuq.model.host import CALIBRATED_FREEDOM, HostModel
 from jaxuq.model.mixture import Mixture
 from jaxuq.model.trimming import LARGE_POOL, trimmed
 from jaxuq.model.validation import TableFaults, Validation, validate
@@ -59,8 +59,8 @@ class Model(Displayed, eqx.Module):
     """A Kriging or Co-Kriging surrogate, made by `uq.fit`. An immutable pytree.
 
     Outputs are modelled independently. With several, results gain a last axis of length k.
-    Each output is a weighted mixture of posteriors, its members; a plain fit has one. `forms` says
-    whether they are of a transform of the output, or of its pieces. Of a
+    Each output is one posterior, or for an ensemble and NUTS a weighted mixture of such members.
+    `forms` says whether they are of a transform of the output, or of its pieces. Of a
     mixture, the hyperparameters shown are averages. `names` has the inputs' names, if they are
     known; the other fields are internal.
 
@@ -85,6 +85,16 @@ class Model(Displayed, eqx.Module):
     # How many quadrature panels it takes to resolve the shortest length scale.
     panels: int = eqx.field(static=True)
     labels: Labels | None = eqx.field(static=True, default=None)
+    # Whether its error allows for the doubt in its own kernel, trend or hyperparameters.
+    is_calibrated: bool = eqx.field(static=True, default=False)
+
+    @staticmethod
+    def completed(fields: dict[str, Any]) -> dict[str, Any]:
+        """Internal: up to version 3 of the model file, only mixtures were calibrated."""
+        return {"is_calibrated": fields["mixture"].members > 1} | fields
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(self.completed(fields))
 
     @property
     def dim(self) -> int:
@@ -184,6 +194,11 @@ class Model(Displayed, eqx.Module):
         return mixtures.hyperparameters(self.mixture)["noise_std"]
 
     @property
+    def widening(self) -> Float[Array, "*k"]:
+        """By what factor every posterior variance exceeds that of the hyperparameters above."""
+        return mixtures.hyperparameters(self.mixture)["widening"]
+
+    @property
     def jitter(self) -> Float[Array, ""]:
         """What was added to the diagonal of the correlation matrix: 1e-13 per run."""
         return self.mixture.outputs.posterior.jitter[0]
@@ -265,7 +280,7 @@ class Model(Displayed, eqx.Module):
         freedom = (runs.sum(axis=1) - terms.sum(axis=1)).min()
         if posterior.runs.slope is not None:  # The slopes of one run err together.
             freedom = min(freedom, (runs & self._runs.is_value)[0].sum() - 1)
-        most = ENSEMBLE_FREEDOM if self.mixture.members > 1 else np.inf
+        most = CALIBRATED_FREEDOM if self.is_calibrated else np.inf
         return float(stdtrit(np.clip(freedom, 1, most), 0.975))
 
     def leave_one_out(self) -> Prediction:
@@ -288,9 +303,8 @@ class Model(Displayed, eqx.Module):
         y, mean, variance, noise = jax.device_get(
             (self.y, left_out.mean, left_out.variance, self.noise_std)
         )
-        is_ensemble = self.mixture.members > 1
         faults = table_faults(self)
-        report = validate(y, mean, variance, noise, self.dim, faults, is_ensemble, self.slope_count)
+        report = validate(y, mean, variance, noise, self.dim, faults, self.is_calibrated, self.slope_count)
         if report.doubts:
             warnings.warn(" ".join(report.doubts), JaxuqWarning, stacklevel=2)
         return report
@@ -503,6 +517,8 @@ class Model(Displayed, eqx.Module):
         kernels = ", ".join(f"{name} {weight:.0%}" for name, weight in self.kernels.items())
         used = [name for name in ("process_std", "noise_std", "rho") if values[name].any()]
         notes = [f"kernel: {kernels}", *(f"{name}: {as_text(values[name], 3)}" for name in used)]
+        if np.any(values["widening"] != 1):
+            notes.append(f"widening: {as_text(values['widening'], 3)}")
         notes += form_notes(self)
         lengths = (as_text(length, 3) for length in values["length_scale"])
         return Sheet(
@@ -538,7 +554,7 @@ def widened(model: Model, factor: float) -> Model:
     """With every posterior variance times `factor`."""
     if factor == 1:
         return model
-    mixture = replace(model.mixture, outputs=to_device(model.mixture.outputs.inflated(factor)))
+    mixture = replace(model.mixture, outputs=to_device(model.mixture.outputs.widened(factor)))
     return replace(model, mixture=mixture)
 
 

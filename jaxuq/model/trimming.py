@@ -1,10 +1,9 @@
-"""A model without the padding and the repeats that a large pool would pay for at every point."""
+"""A model without the padding that a large pool would pay for at every point."""
 
 from dataclasses import replace
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from jaxuq.gp.padding import trim
 from jaxuq.model.mixture import Mixture
@@ -30,22 +29,7 @@ def trimmed(mixture: Mixture) -> Mixture:
     terms = min(used + -used % _TERM_STEP, active.shape[1])
     highest = int(trend.powers.max(initial=0))
     degree = min(highest + highest % 2, trend.recurrence.shape[1])
-    if mixture.members > 1:
-        mixture = replace(mixture, weights=jax.device_put(_without_repeats(mixture)))
     if (size, terms, degree) == (posterior.size, active.shape[1], trend.recurrence.shape[1]):
         return mixture
     smaller = trim(jax.device_get(posterior), size, terms, degree)
     return replace(mixture, outputs=replace(mixture.outputs, posterior=jax.device_put(smaller)))
-
-
-def _without_repeats(mixture: Mixture) -> Float[np.ndarray, "k members"]:
-    """The weights, with that of each repeated member moved to its first copy."""
-    posterior = mixture.outputs.posterior
-    marks = jax.device_get((posterior.weights, posterior.variance, posterior.metric))
-    table = np.column_stack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(marks)])
-    weights = np.asarray(mixture.weights)
-    merged = np.zeros_like(weights)
-    for process, rows in enumerate(np.split(table, len(weights))):
-        first_copies = np.all(rows[:, None] == rows[None], axis=2).argmax(axis=1)
-        np.add.at(merged[process], first_copies, weights[process])
-    return merged

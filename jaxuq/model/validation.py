@@ -26,7 +26,7 @@ _LEAST_RUNS = 4
 # A piece of no more runs than this may as well be of runs that went wrong.
 _MOST_LONE = 2
 # The remedy for a single fit whose intervals are too narrow.
-_USE_ENSEMBLE = "Fit with method='ensemble'."
+_CALIBRATE = "Fit with method='auto'."
 # How often intervals that do hold 95 % are called too narrow, by a binomial test.
 _FALSE_ALARM = 0.01
 
@@ -132,7 +132,7 @@ def validate(
     noise_std: Number,
     dim: int,
     table: TableFaults,
-    is_ensemble: bool,
+    is_calibrated: bool,
     slope_count: int = 0,
 ) -> Validation:
     count = len(y)
@@ -161,7 +161,7 @@ def validate(
         if bdtr(inside, count, 0.95) < _FALSE_ALARM:
             doubts.append(
                 f"The 95 % intervals of {which} hold only {inside} of {count} runs, so they are "
-                f"too narrow. {'Add runs.' if is_ensemble else _USE_ENSEMBLE}"
+                f"too narrow. {'Add runs.' if is_calibrated else _CALIBRATE}"
             )
     q2 = 1 - square_error / spread
     return Validation(np.sqrt(square_error), q2, covered / count, tuple(doubts), table.wild_rows)

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxuq.checks import array_module, is_traced
 
@@ -42,19 +42,15 @@ def map_values(
     return mapped[: values.size].reshape(values.shape)
 
 
-def map_compiled(
-    function: Callable[[Any], Tree], stacked: Any, rows: Int[np.ndarray, " items"] | None = None
-) -> Tree:
+def map_compiled(function: Callable[[Any], Tree], stacked: Any) -> Tree:
     """Call compiled code once per item, so that stacks of every length share it.
 
-    The results are on the host. Each item may be given that of another, in `rows`. Under a
-    transformation this is `map_first_axis`.
+    The results are on the host. Under a transformation this is `map_first_axis`.
     """
     if is_traced(stacked):
         return map_first_axis(function, stacked)
     leaves, structure = jax.tree.flatten(stacked)
-    items = list(zip(*map(np.asarray, leaves), strict=True))
-    wanted = range(len(items)) if rows is None else rows.tolist()
-    found = {row: function(jax.tree.unflatten(structure, items[row])) for row in set(wanted)}
+    items = zip(*map(np.asarray, leaves), strict=True)
+    found = [function(jax.tree.unflatten(structure, item)) for item in items]
     stack = array_module(found).stack
-    return jax.tree.map(lambda *leaves: stack(leaves), *(found[row] for row in wanted))
+    return jax.tree.map(lambda *leaves: stack(leaves), *found)

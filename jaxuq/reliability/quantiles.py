@@ -152,5 +152,5 @@ class TailRegion:
         return TailSample(u, x, weights, self.side * mean[:, 0], std[:, 0], self._mass)
 
     def _cautious_margin(self, u: Float[np.ndarray, "n d"]) -> Values:
-        mean, std = self._model.predict_by_leaders(np.asarray(self._inputs.from_normal(u)))
+        mean, std = self._model.predict(np.asarray(self._inputs.from_normal(u)))
         return -(self.side * mean + std)[:, 0]

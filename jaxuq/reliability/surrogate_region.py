@@ -107,41 +107,26 @@ class FailureRegion:
     def sample(self, size: int) -> Sample:
         return self._sample(self._mixture, size)
 
-    def larger_sample(self, first: Sample, last: Sample, size: int) -> Sample:
-        """Aimed at where `last` fails, and no longer at where it only might. Only its signs count.
-
-        Each process's leader decides those, except as near to the limit state as `first`, a whole
-        sample, shows that the ensemble can overrule it.
-        """
+    def larger_sample(self, last: Sample, size: int) -> Sample:
+        """Aimed at where `last` fails, and no longer at where it only might."""
         probabilities = normalised(last.log_weights[last.fails]) if last.fails.any() else np.ones(1)
         if probabilities @ probabilities < 1 / self._least_effective_size:
             seeds = last.u[last.fails][resample(probabilities, _SEEDS, self._rng)]
             self._mixture = NormalMixture.around(seeds, self._rng)
-        by_leaders = self.margin(self._signed_u(first.x, by_leaders=True))
-        overruled = np.abs(by_leaders[(by_leaders <= 0) != first.fails])
-        return self._sample(self._mixture, size, _CAUTION * overruled.max(initial=1.0))
+        return self.sample(size)
 
     def margin(self, values: Float[np.ndarray, "... k"]) -> Float[np.ndarray, "..."]:
         return system_margin(values, self._system)
 
-    def _sample(self, mixture: NormalMixture, size: int, sure: float = np.inf) -> Sample:
-        """Where the leaders' U is past `sure`, the other members are not asked."""
+    def _sample(self, mixture: NormalMixture, size: int) -> Sample:
         u, log_weights = mixture.draw(size, self._rng)
         x = np.asarray(self._inputs.from_normal(u))
-        signed_u = self._signed_u(x, by_leaders=sure < np.inf)
-        if sure < np.inf and np.any(is_near := np.abs(self.margin(signed_u)) <= sure):
-            signed_u[is_near] = self._signed_u(x[is_near])
-        return Sample(
-            u, x, log_weights, self.margin(signed_u), np.argmin(self._sign * signed_u, axis=1)
-        )
-
-    def _signed_u(
-        self, x: Float[np.ndarray, "n d"], by_leaders: bool = False
-    ) -> Float[np.ndarray, "n k"]:
-        mean, std = self.model.margins(x, by_leaders)
-        return np.nan_to_num(mean / std).clip(-_LARGEST_U, _LARGEST_U)
+        mean, std = self.model.margins(x)
+        signed_u = np.nan_to_num(mean / std).clip(-_LARGEST_U, _LARGEST_U)
+        critical = np.argmin(self._sign * signed_u, axis=1)
+        return Sample(u, x, log_weights, self.margin(signed_u), critical)
 
     def _cautious_margin(self, u: Float[np.ndarray, "n d"]) -> Values:
-        """μ − 2σ by each output's member of most weight alone, since the chains ask often."""
-        mean, std = self.model.margins(np.asarray(self._inputs.from_normal(u)), by_leaders=True)
+        """μ − 2σ."""
+        mean, std = self.model.margins(np.asarray(self._inputs.from_normal(u)))
         return self.margin((mean - _CAUTION * std) / self.model.scales)

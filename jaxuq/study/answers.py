@@ -38,13 +38,14 @@ class Answers(Generic[Answer]):
     def forget(self) -> None:
         """For when a run was withdrawn."""
         self._answers: dict[tuple[int, int], Answer] = {}
-        self._steps: dict[int, Step[Answer]] = {}
+        # By the number of runs that their model has.
+        self.steps: dict[int, Step[Answer]] = {}
         self._model: tuple[int, Any] = (-1, None)
 
     @property
     def history(self) -> list[Step[Answer]]:
         """The answers worked out so far, one for each model."""
-        return [self._steps[runs] for runs in sorted(self._steps)]
+        return [self.steps[runs] for runs in sorted(self.steps)]
 
     def model(self, record: Record) -> Any:
         if self._model[0] != record.fitted_count:
@@ -56,9 +57,9 @@ class Answers(Generic[Answer]):
         if key not in self._answers:
             self._answers[key] = self._estimate(self.model(record), record)
         step = Step(record.finished - self._given, len(record.x), self._answers[key])
-        known = self._steps.get(record.fitted_count)
+        known = self.steps.get(record.fitted_count)
         if known is None or known.calls < step.calls:
-            self._steps[record.fitted_count] = step
+            self.steps[record.fitted_count] = step
         return step
 
     def is_due(self, record: Record) -> bool:

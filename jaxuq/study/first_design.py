@@ -26,19 +26,19 @@ class FirstDesign:
         self, inputs: Inputs, plans: list[Points], spread: Float[np.ndarray, " d"]
     ) -> None:
         self._inputs = inputs
-        self._plans = plans
+        self.plans = plans
         self._spread = spread
         self.round_with(lambda point, _: point)  # A plan of discrete inputs may repeat a point.
 
     def round_with(self, rounding: Callable[[np.ndarray, int], np.ndarray]) -> None:
-        for level, plan in enumerate(self._plans):
+        for level, plan in enumerate(self.plans):
             rounded = np.reshape([rounding(point, level) for point in plan], plan.shape)
             _, first = np.unique(rounded, return_index=True, axis=0)
-            self._plans[level] = rounded[np.sort(first)]
+            self.plans[level] = rounded[np.sort(first)]
 
     def missing(self, record: Record, level: int) -> Points:
         """The points that `level` has yet to ask for, the next one first."""
-        plan = self._plans[level]
+        plan = self.plans[level]
         given_up = record.cancelled.x[record.cancelled.fidelity == level]
         tried = np.vstack([record.tried(level), given_up])
         gaps = stands_for(tried, plan, self._spread)

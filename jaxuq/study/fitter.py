@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxuq.checks import JaxuqWarning, as_floats, as_generator, require_choice
+from jaxuq.checks import JaxuqWarning, as_floats, require_choice
 from jaxuq.fitting.adjoints import without_faults
-from jaxuq.fitting.candidates import CandidateModels
-from jaxuq.fitting.fit import MEMBERS, check_choices, read_starts
+from jaxuq.fitting.candidates import Calibration, CandidateModels
+from jaxuq.fitting.fit import CALIBRATED, MEMBERS, check_choices, read_starts
 from jaxuq.fitting.forms.choice import Fitted, Forms
 from jaxuq.fitting.gradients import merged, require_differentiable, within_limit
 from jaxuq.fitting.options import noise_for, read_gradient_noise, read_noise, set_up
@@ -72,7 +72,7 @@ class Fitter:
         levels: int,
         gradient_noise: Any,
     ) -> None:
-        require_choice(method, ("ensemble", "single"), "fit_method")
+        require_choice(method, (*CALIBRATED, "single"), "fit_method")
         check_choices(method, kernel, trend)
         noise = noise_for(inputs, noise)
         if inputs.scatter is not None and levels > 1:
@@ -93,12 +93,13 @@ class Fitter:
         self._noise = noise
         self._seed = seed
         self.method = method
+        self._calibration = Calibration.of(method, inputs, seed)
         self._kernel = kernel
         self._trend = trend
         self._takes_curves = goal.takes_curves
         self._expects_kinks = goal.expects_kinks
         is_free = goal.chooses_form and kernel is None and trend is None and levels == 1
-        self._forms = Forms.read(transform, method == "ensemble" and is_free, goal.models_margins)
+        self._forms = Forms.read(transform, method in CALIBRATED and is_free, goal.models_margins)
         self._takes_logarithm = transform == "log" and not goal.models_margins
         if transform in ("log", "auto") and not goal.takes_transform:
             raise ValueError(
@@ -148,7 +149,7 @@ class Fitter:
 
     def compile_ahead(self, x: Float[np.ndarray, "n d"], most_runs: int) -> None:
         """Start to compile what a first design at `x` will need."""
-        if self.method != "ensemble" or self._takes_curves or self._trend is not None:
+        if self.method == "single" or self._takes_curves or self._trend is not None:
             return
         with warnings.catch_warnings(action="ignore"):
             setup = set_up(
@@ -169,9 +170,9 @@ class Fitter:
         """The model that answers rest on. Asking for it does not change the runs that follow."""
         fit = self._refit(runs, most_runs)
         model = fit.model
-        if self.method == "ensemble":
+        if self.method in CALIBRATED:
             with lapack_threads_for(fit.fitted.models.setup.row_count):
-                model = fit.fitted.ensemble(as_generator(self._seed))
+                model = fit.fitted.calibrated(self._calibration)
         return fit.for_goal(widened(model, _WIDENING ** min(surprises, _MOST_WIDENINGS)))
 
     def for_user(self, model: Any, runs: Record, most_runs: int) -> Any:
@@ -231,7 +232,7 @@ class Fitter:
         ):
             start = None  # Slopes change which hyperparameters and forms there are.
         trend = self._trend if self.has_enough(runs) else "constant"
-        models = CandidateModels(setup, self._kernel, trend, shared=self.method == "ensemble")
+        models = CandidateModels(setup, self._kernel, trend, shared=self.method in CALIBRATED)
         seed = self._seed + count
         with lapack_threads_for(setup.row_count):
             if start is None:

@@ -26,6 +26,7 @@ from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.inputs.levels import effective_dimension, snapped, spreads, with_exact_constants
 from jaxuq.model.fidelity import read_fidelity
 from jaxuq.model.model import Model, rows_of, table_faults
+from jaxuq.study import stored
 from jaxuq.study.answers import Answers
 from jaxuq.study.budget import Budget
 from jaxuq.study.first_design import FirstDesign
@@ -57,7 +58,8 @@ class Study(Generic[Answer]):
             the budget, and replace as much of the first design as they cover.
         first_design: how many space-filling runs come before learning, `data` included. Cheaper
             levels get more.
-        fit_method: "ensemble" for calibrated intervals or "single" for speed; else the goal's.
+        fit_method: "auto", "ensemble" or "single", as in `uq.fit`. By default it is "auto", and
+            "single" under a published rule.
         kernel, trend: as in `uq.fit`.
         noise: None, "fit", or the noise's standard deviation.
         folder: keeps a journal there, and takes up the runs that it already has. It is locked
@@ -112,6 +114,18 @@ class Study(Generic[Answer]):
         self.goal = goal
         self.inputs = inputs
         self._seed = seed
+        self._options = {
+            "budget": budget,
+            "costs": costs,
+            "fit_method": fit_method,
+            "kernel": kernel,
+            "trend": trend,
+            "noise": noise,
+            "seed": seed,
+            "min_runs": min_runs,
+            "transform": transform,
+            "gradient_noise": gradient_noise,
+        }
         self._rounding: Rounding | None = None
         self._budget = Budget.read(budget, costs, least=2 if data is None else 0)
         if goal.takes_curves and self._budget.levels > 1:
@@ -158,6 +172,29 @@ class Study(Generic[Answer]):
         self._first = FirstDesign(inputs, plans, spread)
         if folder is not None:
             self._ledger.resume(Journal(folder, inputs, self._budget.levels))
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._ledger.journal is not None:
+            raise TypeError("A study with a folder cannot be pickled. Open the folder again instead.")
+        return {
+            "goal": self.goal,
+            "inputs": self.inputs,
+            "options": self._options,
+            "record": self._record,
+            "given": self._ledger.given,
+            "first_sizes": self._first_sizes,
+            "first_plans": self._first.plans,
+            "answers": self._answers.steps,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = stored.from_version_1(state) if "_ledger" in state else state
+        data = stored.given_data(state["record"], state["given"])
+        Study.__init__(self, state["goal"], state["inputs"], data=data, **state["options"])
+        self._ledger.record = state["record"]
+        self._first_sizes = state["first_sizes"]
+        self._first.plans = list(state["first_plans"])
+        self._answers.steps = dict(state["answers"])
 
     def __repr__(self) -> str:
         state = f"{self.calls} calls of {self._budget}, {len(self.pending)} pending"

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxuq.checks import as_generator, require_choice
-from jaxuq.fitting.candidates import CandidateModels, WeightedMembers, assemble
-from jaxuq.fitting.ensemble import Candidate
+from jaxuq.fitting.candidates import Calibration, CandidateModels, assemble
+from jaxuq.fitting.ensemble import Candidate, WeightedMembers
 from jaxuq.fitting.forms.directions import best_directions
 from jaxuq.fitting.forms.piecewise import best_pieces
 from jaxuq.fitting.forms.process import Form, Process
@@ -58,13 +58,13 @@ class Forms(NamedTuple):
     are_warped: bool = False
 
     @classmethod
-    def read(cls, transform: Any, is_free_ensemble: bool, are_margins: bool = False) -> "Forms":
-        """`is_free_ensemble` if nothing of the model is fixed. "log" is for `set_up` to take."""
+    def read(cls, transform: Any, is_free: bool, are_margins: bool = False) -> "Forms":
+        """`is_free` for a calibrated model with nothing fixed. "log" is for `set_up` to take."""
         if transform is not None:
             require_choice(transform, TRANSFORMS, "transform, if not None,")
-        is_auto = transform == "auto" or (transform == "default" and is_free_ensemble)
+        is_auto = transform == "auto" or (transform == "default" and is_free)
         are_warped = are_margins and transform == "log"
-        return cls(is_auto or are_warped, is_auto and is_free_ensemble, are_margins, are_warped)
+        return cls(is_auto or are_warped, is_auto and is_free, are_margins, are_warped)
 
 
 class Fitted(NamedTuple):
@@ -97,21 +97,24 @@ class Fitted(NamedTuple):
     def single(self) -> Model:
         """One posterior for each process."""
         by_output = [
-            [lead.best.output.inflated(lead.optimism)] if form is None else form.leads()
+            [lead.best.output.widened(lead.optimism)] if form is None else form.leads()
             for lead, form in zip(self.leads, self.forms, strict=True)
         ]
-        model = self._model([[([lead], np.ones(1)) for lead in leads] for leads in by_output])
+        members = [[([lead], np.ones(1)) for lead in leads] for leads in by_output]
+        model = self._model(members, is_calibrated=False)
         tamed = self._without_wild_pieces(model)
         return model if tamed is self else tamed.single()
 
-    def ensemble(self, rng: np.random.Generator) -> Model:
+    def calibrated(self, calibration: Calibration) -> Model:
         wanted = {k: lead for k, lead in enumerate(self.leads) if self.forms[k] is None}
-        plain = self.models.members(wanted, rng)
-        model = self._model(
-            [[plain[k]] if form is None else form.members(rng) for k, form in enumerate(self.forms)]
-        )
+        plain = self.models.members(wanted, calibration) if wanted else {}
+        members = [
+            [plain[k]] if form is None else form.members(calibration)
+            for k, form in enumerate(self.forms)
+        ]
+        model = self._model(members, is_calibrated=True)
         tamed = self._without_wild_pieces(model)
-        return model if tamed is self else tamed.ensemble(rng)
+        return model if tamed is self else tamed.calibrated(calibration)
 
     def _without_wild_pieces(self, model: Model) -> "Fitted":
         """Bounds that a piece's own runs contradict can throw it far off."""
@@ -131,12 +134,12 @@ class Fitted(NamedTuple):
             forms=[None if wild else f for f, wild in zip(self.forms, is_wild, strict=True)]
         )
 
-    def _model(self, by_output: Sequence[Sequence[WeightedMembers]]) -> Model:
+    def _model(self, by_output: Sequence[Sequence[WeightedMembers]], is_calibrated: bool) -> Model:
         links = self.models.setup.links
         if any(self.forms):
             links = tuple(Identity() if form is None else form.link for form in self.forms)
         members = [process for processes in by_output for process in processes]
-        return assemble(self.models.setup, self.leads, members, links)
+        return assemble(self.models.setup, self.leads, members, links, is_calibrated)
 
 
 def _can_choose(models: CandidateModels) -> bool:

@@ -4,7 +4,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
-from jaxuq.fitting.candidates import WeightedMembers
+from jaxuq.fitting.candidates import Calibration
+from jaxuq.fitting.ensemble import WeightedMembers
 from jaxuq.fitting.forms.process import Form, Process, warped_runs_and_slopes
 from jaxuq.gp.links import Identity
 from jaxuq.gp.output import Output
@@ -49,8 +50,8 @@ class Ridge(Form):
     def leads(self) -> list[Output]:
         return [self._process.output()]
 
-    def members(self, rng: np.random.Generator) -> list[WeightedMembers]:
-        return [self._process.members(rng)]
+    def members(self, calibration: Calibration) -> list[WeightedMembers]:
+        return [self._process.members(calibration)]
 
     def refitted(self, plain: Process) -> "Ridge":
         return Ridge(plain, self._directions, self._process)

@@ -69,6 +69,7 @@ def _prior(like: Output, kernel: str, length: Any) -> Output:
         metric=replace(old.metric, length=length),
         trend=replace(old.trend, active=np.zeros(len(old.trend), bool)),
         variance=one,
+        widening=one,
     )
     return replace(like, posterior=posterior, y=Scaling(0 * one, one))
 

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.spatial.distance import cdist
 
-from jaxuq.fitting.candidates import WeightedMembers
+from jaxuq.fitting.candidates import Calibration
+from jaxuq.fitting.ensemble import WeightedMembers
 from jaxuq.fitting.forms.gate import fit_gate
 from jaxuq.fitting.forms.partition import GATED, Partition, PartitionSearch, is_small
 from jaxuq.fitting.forms.process import Form, Process, warped_runs_and_slopes
@@ -54,18 +55,17 @@ class Piecewise(Form):
         pieces = [self._in_place(piece.output(), i) for i, piece in enumerate(self._pieces)]
         return pieces if self._gate is None else [self._gate, *pieces]
 
-    def members(self, rng: np.random.Generator) -> list[WeightedMembers]:
+    def members(self, calibration: Calibration) -> list[WeightedMembers]:
         pieces = []
         for label, piece in enumerate(self._pieces):
             # Behind a gate a piece may be as wild as it likes. Among the least it would take over.
             territory = None if self._gate is None else partial(self._is_nearest, label)
-            members, weights = piece.members(rng, territory)
+            members, weights = piece.members(calibration, territory)
             pieces.append(([self._in_place(member, label) for member in members], weights))
         if self._gate is None:
             return pieces
         # Gates of other shapes have other scales, so they cannot be mixed.
-        count = len(pieces[0][0])
-        return [([self._gate] * count, np.eye(count)[0]), *pieces]
+        return [([self._gate], np.ones(1)), *pieces]
 
     def refitted(self, plain: Process) -> "Piecewise | None":
         if len(plain.setup.t) > MOST_RUNS:
@@ -80,7 +80,7 @@ class Piecewise(Form):
     def _in_place(self, piece: Output, label: int) -> Output:
         is_own = self._partition.labels == label
         if is_small(is_own.sum(), self._setup.t.shape[1]):
-            piece = piece.inflated(max(1 / float(piece.posterior.variance), 1))
+            piece = piece.widened(max(1 / float(piece.posterior.widened_variance), 1))
         y = self._setup.values[:, 0]
         return over_all_runs(piece, self._setup.t, y, is_own, self._partition.rule)
 

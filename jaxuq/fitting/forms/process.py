@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxuq.fitting.candidates import CandidateModels, Territory, WeightedMembers
-from jaxuq.fitting.ensemble import Candidate
+from jaxuq.fitting.candidates import Calibration, CandidateModels, Territory
+from jaxuq.fitting.ensemble import Candidate, WeightedMembers
 from jaxuq.fitting.options import Setup
 from jaxuq.gp.links import Link
 from jaxuq.gp.output import Output, Prediction
@@ -82,12 +82,12 @@ class Process(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[: len(self.setup.t)], prediction)
 
     def members(
-        self, rng: np.random.Generator, territory: Territory | None = None
+        self, calibration: Calibration, territory: Territory | None = None
     ) -> WeightedMembers:
-        return self.models.members({0: self.lead}, rng, territory)[0]
+        return self.models.members({0: self.lead}, calibration, territory)[0]
 
     def output(self) -> Output:
-        return self.lead.best.output.inflated(self.lead.optimism)
+        return self.lead.best.output.widened(self.lead.optimism)
 
 
 class Form(abc.ABC):
@@ -107,8 +107,8 @@ class Form(abc.ABC):
         """One posterior for each latent process."""
 
     @abc.abstractmethod
-    def members(self, rng: np.random.Generator) -> list[WeightedMembers]:
-        """An ensemble for each."""
+    def members(self, calibration: Calibration) -> list[WeightedMembers]:
+        """The calibrated posteriors of each."""
 
     @abc.abstractmethod
     def refitted(self, plain: Process) -> "Form | None":

@@ -99,7 +99,7 @@ def over_all_runs(
         values[others] = mean[others]
         noise[others] = silent_noise(covariance.diagonal())
     runs = Runs(padded, pad_rows(values, size), np.arange(size) < count)
-    return with_sites(piece, runs, pad_rows(noise / float(piece.posterior.variance), size))
+    return with_sites(piece, runs, pad_rows(noise / float(piece.posterior.widened_variance), size))
 
 
 def _made_definite(covariance: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m m"]:
@@ -113,11 +113,13 @@ def _joint(
     output: Output, t: Float[Array, "n d"]
 ) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     posterior = output.posterior
-    jitter = posterior.variance * posterior.jitter * jnp.eye(len(t))
+    jitter = posterior.widened_variance * posterior.jitter * jnp.eye(len(t))
     return posterior.mean(t), posterior.covariance(t, t) + jitter
 
 
 @compiled
 def with_sites(output: Output, runs: Runs, noise: Float[Array, " n"]) -> Output:
-    """The same prior, conditioned on `runs`. `noise` is over the process variance."""
-    return replace(output, posterior=condition(replace(output.posterior.prior, noise=noise), runs))
+    """The same prior, conditioned on `runs`. `noise` is over the widened process variance."""
+    old = output.posterior
+    new = condition(replace(old.prior, noise=noise), runs)
+    return replace(output, posterior=replace(new, widening=old.widening))

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.fitting.candidates import WeightedMembers
+from jaxuq.fitting.candidates import Calibration
+from jaxuq.fitting.ensemble import WeightedMembers
 from jaxuq.fitting.forms.process import Form, Process
 from jaxuq.fitting.options import Setup
 from jaxuq.gp.links import Asinh, Identity, Logarithm, Transform
@@ -48,8 +49,8 @@ class Transformed(Form):
     def leads(self) -> list[Output]:
         return [self.process.output()]
 
-    def members(self, rng: np.random.Generator) -> list[WeightedMembers]:
-        return [self.process.members(rng)]
+    def members(self, calibration: Calibration) -> list[WeightedMembers]:
+        return [self.process.members(calibration)]
 
     def refitted(self, plain: Process) -> "Transformed | None":
         y = plain.setup.values[:, 0]

@@ -1,0 +1,193 @@
+"""About a hundred fixed studies at default settings, which decide any change that moves an answer.
+
+    scoreboard.py run new.jsonl                  goes on from the rows that the file has
+    scoreboard.py run new.jsonl --only "RP*" papers --seeds 5
+    scoreboard.py show new.jsonl
+    scoreboard.py compare old.jsonl new.jsonl
+"""
+
+import argparse
+import gc
+import json
+import multiprocessing
+import os
+import sys
+import tempfile
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from fnmatch import fnmatch
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import scoreboard_tables as tables
+from report import TINY, capped, print_machine
+from scoreboard_studies import Check, Problem, all_problems
+
+import jaxuq as uq
+
+Key = tuple[str, int]
+# Linux allows a process 65,530 memory maps, and each compiled program holds hundreds.
+MOST_MAPS = 40_000
+MAPS = Path("/proc/self/maps")
+
+
+class CompileClock:
+    """The seconds that this process has spent in tracing, lowering and compiling."""
+
+    def __init__(self) -> None:
+        self.spans: list[tuple[float, float]] = []
+        jax.monitoring.register_event_time_span_listener(self._note)
+
+    def _note(self, event: str, start: float, end: float, **_: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
+            self.spans.append((start, end))
+
+    def take(self) -> float:
+        """Since the last call. Spans that overlap, as nested traces do, count once."""
+        total = 0.0
+        reached = 0.0
+        for start, end in sorted(self.spans):
+            total += max(end - max(start, reached), 0)
+            reached = max(reached, end)
+        self.spans = []
+        return total
+
+
+def judged(check: Check) -> dict[str, float]:
+    """A quantity of many entries has the worst error and half-width, and the share that held."""
+    size = np.abs(check.truth) if check.size is None else check.size
+    found = check.found
+    slack = check.slack * size
+    holds = (found.low - slack <= check.truth) & (check.truth <= found.high + slack)
+    return {
+        "error": float(np.max(np.abs(found.value - check.truth) / size)),
+        "half_width": float(np.max((found.high - found.low) / 2 / size)),
+        "held": float(np.mean(holds)),
+    }
+
+
+def row_of(problem: Problem, seed: int, clock: CompileClock) -> dict[str, Any]:
+    trial = problem.make()
+    clock.take()
+    start = time.process_time()
+    result = uq.run(
+        trial.goal,
+        trial.simulator,
+        trial.inputs,
+        budget=capped(trial.budget),
+        seed=seed,
+        progress=False,
+        **trial.options,
+    )
+    return {
+        "name": problem.name,
+        "seed": seed,
+        "group": problem.group,
+        "goal": type(trial.goal).__name__,
+        "calls": round(result.cost, 2),
+        "converged": bool(result.converged),
+        "seconds": round(time.process_time() - start, 2),
+        "compiling": round(clock.take(), 2),
+        "quantities": {check.quantity: judged(check) for check in trial.judge(result)},
+    }
+
+
+def run_alike(keys: Sequence[Key], path: Path) -> int:
+    """In a process of their own. Returns how many of the studies raised."""
+    uq.enable_x64()
+    warnings.simplefilter("ignore", uq.JaxuqWarning)
+    clock = CompileClock()
+    problems = all_problems()
+    faults = 0
+    for name, seed in keys:
+        if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+            jax.clear_caches()
+            gc.collect()
+        try:
+            row = row_of(problems[name], seed, clock)
+        except Exception as error:
+            print(f"{name}, seed {seed}, raised {error!r}", file=sys.stderr, flush=True)
+            faults += 1
+            continue
+        with path.open("a") as file:
+            file.write(json.dumps(row) + "\n")
+        print(tables.line_of(row), flush=True)
+    return faults
+
+
+def chosen(patterns: Sequence[str], seeds: int | None) -> list[Key]:
+    """A pattern matches a problem's name or its group."""
+    problems = all_problems().values()
+    for pattern in patterns:
+        if not any(fnmatch(p.name, pattern) or p.group == pattern for p in problems):
+            sys.exit(f"No problem or group matches {pattern!r}.")
+    keys = []
+    for problem in problems:
+        is_named = any(fnmatch(problem.name, pattern) for pattern in patterns)
+        if is_named or (problem.seeds and (not patterns or problem.group in patterns)):
+            own = (problem.seeds or (0,)) if seeds is None else range(seeds)
+            keys += [(problem.name, seed) for seed in own]
+    return keys
+
+
+def run(path: Path, keys: Sequence[Key], workers: int) -> None:
+    """Studies of as many inputs share a process, and so their compiled programs.
+
+    Each process starts cold, so the times do not depend on the number of workers.
+    """
+    print_machine()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    finished = tables.read(path) if path.exists() else {}
+    problems = all_problems()
+    alike = defaultdict(list)
+    for key in keys:
+        if key not in finished:
+            alike[len(problems[key[0]].make().inputs)].append(key)
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(workers, context, max_tasks_per_child=1) as pool:
+        groups = sorted(alike.values(), key=len, reverse=True)
+        faults = sum(pool.map(run_alike, groups, [path] * len(groups)))
+    if path.exists():
+        tables.show(tables.read(path))
+    if faults:
+        sys.exit(f"{faults} studies raised an error, and have no row.")
+
+
+def main() -> None:
+    uq.enable_x64()
+    if TINY:
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "tiny.jsonl")
+            run(path, chosen(["ishigami"], 1), 1)
+            tables.compare(tables.read(path), tables.read(path))
+        return
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+    running = commands.add_parser("run", help="run the studies that a file does not have yet")
+    running.add_argument("file", type=Path)
+    running.add_argument("--only", nargs="+", default=[], help="groups, or patterns of names")
+    running.add_argument("--seeds", type=int, help="this many for each problem")
+    running.add_argument("--workers", type=int, default=2)
+    commands.add_parser("show", help="print a file's tables").add_argument("file", type=Path)
+    comparing = commands.add_parser("compare", help="compare the studies that two files share")
+    comparing.add_argument("old", type=Path)
+    comparing.add_argument("new", type=Path)
+    options = parser.parse_args()
+    if options.command == "run":
+        run(options.file, chosen(options.only, options.seeds), options.workers)
+    elif options.command == "show":
+        tables.show(tables.read(options.file))
+    else:
+        tables.compare(tables.read(options.old), tables.read(options.new))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,129 @@
+"""The scoreboard's rows as tables: one run, or two side by side."""
+
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from report import figure, print_table
+
+Row = dict[str, Any]
+Rows = dict[tuple[str, int], Row]
+# A quantity of many entries, such as a curve, misses if fewer of their 95 % intervals hold.
+LEAST_HELD = 0.9
+# A comparison lists a study whose calls differ by more than this factor.
+NOTABLE_CALLS = 1.25
+# Relative errors below this are round-off or the truth's own, and no width is compared with them.
+LEAST_ERROR = 1e-6
+
+ROW_HEADER = ["calls", "converged", "error, %", "held", "half-width / error", "CPU s"]
+TOTAL_HEADER = [
+    "studies",
+    "calls",
+    "converged",
+    "false stops",
+    "coverage, %",
+    "median error, %",
+    "half-width / error",
+    "CPU s",
+    "compiling, s",
+]
+
+
+def read(path: Path) -> Rows:
+    rows = map(json.loads, path.read_text().splitlines())
+    return {(row["name"], row["seed"]): row for row in rows}
+
+
+def holds(row: Row) -> bool:
+    return all(each["held"] >= LEAST_HELD for each in row["quantities"].values())
+
+
+def is_false_stop(row: Row) -> bool:
+    return row["converged"] and not holds(row)
+
+
+def worst(row: Row) -> dict[str, float]:
+    """The quantity with the largest error."""
+    return max(row["quantities"].values(), key=lambda each: each["error"])
+
+
+def width_over_error(quantity: dict[str, float]) -> float:
+    return quantity["half_width"] / max(quantity["error"], LEAST_ERROR)
+
+
+def cells(row: Row) -> list[str]:
+    return [
+        f"{row['calls']:g}",
+        "yes" if row["converged"] else "no",
+        figure(100 * worst(row)["error"]),
+        "yes" if holds(row) else "**no**",
+        figure(width_over_error(worst(row))),
+        figure(row["seconds"]),
+    ]
+
+
+def line_of(row: Row) -> str:
+    parts = (f"{name} {cell}" for name, cell in zip(ROW_HEADER, cells(row), strict=True))
+    return f"{row['name']}, seed {row['seed']}: {'; '.join(parts)}"
+
+
+def totals(rows: Sequence[Row]) -> list[str]:
+    """Each study counts once in the coverage, however many quantities it has."""
+    held = [np.mean([each["held"] for each in row["quantities"].values()]) for row in rows]
+    return [
+        str(len(rows)),
+        f"{sum(row['calls'] for row in rows):.0f}",
+        str(sum(row["converged"] for row in rows)),
+        str(sum(map(is_false_stop, rows))),
+        f"{100 * np.mean(held):.1f}",
+        figure(100 * np.median([worst(row)["error"] for row in rows])),
+        figure(np.median([width_over_error(worst(row)) for row in rows])),
+        f"{sum(row['seconds'] for row in rows):.0f}",
+        f"{sum(row['compiling'] for row in rows):.0f}",
+    ]
+
+
+def subsets(rows: Rows, field: str) -> Iterator[tuple[str, list[tuple[str, int]]]]:
+    for label in sorted({row[field] for row in rows.values()}):
+        yield label, [key for key, row in rows.items() if row[field] == label]
+    yield "all", list(rows)
+
+
+def show(rows: Rows) -> None:
+    ordered = sorted(rows.values(), key=lambda row: (row["group"], row["name"], row["seed"]))
+    lines = [[row["group"], f"`{row['name']}`", row["seed"], *cells(row)] for row in ordered]
+    print_table(["group", "problem", "seed", *ROW_HEADER], lines)
+    for field in ("goal", "group"):
+        lines = [[label, *totals([rows[k] for k in keys])] for label, keys in subsets(rows, field)]
+        print_table([field, *TOTAL_HEADER], lines)
+
+
+def differ(old: Row, new: Row) -> bool:
+    calls = sorted([old["calls"], new["calls"]])
+    verdicts = [(row["converged"], holds(row)) for row in (old, new)]
+    return verdicts[0] != verdicts[1] or calls[1] > NOTABLE_CALLS * calls[0]
+
+
+def paired(old: Sequence[str], new: Sequence[str]) -> list[str]:
+    return [a if a == b else f"{a} → {b}" for a, b in zip(old, new, strict=True)]
+
+
+def compare(old: Rows, new: Rows) -> None:
+    shared = {key: row for key, row in sorted(new.items()) if key in old}
+    print(f"{len(shared)} studies are in both, of {len(old)} and {len(new)}.")
+    if not shared:
+        return
+    lines = [
+        [f"`{row['name']}`", row["seed"], *paired(cells(old[key]), cells(row))]
+        for key, row in shared.items()
+        if differ(old[key], row)
+    ]
+    print_table(["problem", "seed", *ROW_HEADER], lines)
+    for field in ("goal", "group"):
+        lines = [
+            [label, *paired(*(totals([run[key] for key in keys]) for run in (old, new)))]
+            for label, keys in subsets(shared, field)
+        ]
+        print_table([field, *TOTAL_HEADER], lines)

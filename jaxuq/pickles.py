@@ -1,0 +1,106 @@
+"""Our objects are pickled under stored names, so that their classes may move. See docs/formats.md.
+
+Pickles name `restore` in this module, so neither can be renamed.
+"""
+
+import copyreg
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxuq import goals
+from jaxuq.challenges.challenger import Challenge
+from jaxuq.checks import is_concrete
+from jaxuq.estimate import Estimate
+from jaxuq.files.stored_names import INPUT_KINDS, MODEL_TYPES, Stored
+from jaxuq.goals.density import DensityEstimates
+from jaxuq.goals.envelope import EnvelopeEstimates
+from jaxuq.goals.failure import FailureEstimates
+from jaxuq.goals.lifetime import LifetimeEstimates
+from jaxuq.goals.minimum import MinimumEstimates
+from jaxuq.goals.moment_bounds import BoundEstimates
+from jaxuq.goals.quality_loss import LossEstimates
+from jaxuq.goals.quantile import QuantileEstimates
+from jaxuq.goals.robust_design import DesignEstimates
+from jaxuq.inputs.joint import Inputs
+from jaxuq.integrals.intervals import MomentEstimates
+from jaxuq.study.record import Checkpoint, Record
+from jaxuq.study.result import Batch, Failure, Result
+from jaxuq.study.study import Study
+
+# Raised whenever an older release would misread a pickle. Version 1 named the classes themselves.
+VERSION = 2
+# Beside those of a model file. The names on the left never change, and fields keep their own.
+_OTHER_TYPES: dict[str, type] = {
+    "Study": Study,
+    "Result": Result,
+    "Record": Record,
+    "Checkpoint": Checkpoint,
+    "Batch": Batch,
+    "Failure": Failure,
+    "Challenge": Challenge,
+    "Step": goals.Step,
+    "Estimate": Estimate,
+    "Inputs": Inputs,
+    **{name: kind for name, kind in INPUT_KINDS.items() if name != "Random"},
+    "Density": goals.Density,
+    "Envelope": goals.Envelope,
+    "FailureProbability": goals.FailureProbability,
+    "Lifetime": goals.Lifetime,
+    "Minimum": goals.Minimum,
+    "MomentBounds": goals.MomentBounds,
+    "Moments": goals.Moments,
+    "QualityLoss": goals.QualityLoss,
+    "Quantile": goals.Quantile,
+    "RobustDesign": goals.RobustDesign,
+    "BoundEstimates": BoundEstimates,
+    "DensityEstimates": DensityEstimates,
+    "DesignEstimates": DesignEstimates,
+    "EnvelopeEstimates": EnvelopeEstimates,
+    "FailureEstimates": FailureEstimates,
+    "LifetimeEstimates": LifetimeEstimates,
+    "LossEstimates": LossEstimates,
+    "MinimumEstimates": MinimumEstimates,
+    "MomentEstimates": MomentEstimates,
+    "QuantileEstimates": QuantileEstimates,
+}
+_TYPES = MODEL_TYPES | {name: Stored(kind, {}) for name, kind in _OTHER_TYPES.items()}
+_NAMES = {stored.kind: name for name, stored in _TYPES.items()}
+
+
+def restore(version: int, name: str, fields: dict[str, Any], on_device: list[str]) -> Any:
+    """Without float64 the arrays stay on the host, where they lose no digits."""
+    if version > VERSION:
+        raise ValueError(
+            f"This pickle has format version {version}, from a newer release. This one reads up "
+            f"to version {VERSION}; upgrade jaxuq."
+        )
+    if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        fields = fields | {field: jax.device_put(fields[field]) for field in on_device}
+    kind, attributes = _TYPES[name]
+    state = {attributes.get(field, field): value for field, value in fields.items()}
+    if issubclass(kind, tuple):
+        return kind(**state)
+    restored: Any = object.__new__(kind)
+    if hasattr(kind, "__setstate__"):
+        restored.__setstate__(state)
+    else:
+        vars(restored).update(state)
+    return restored
+
+
+def _reduce(value: Any) -> tuple[Any, ...]:
+    name = _NAMES[type(value)]
+    state = value._asdict() if isinstance(value, tuple) else value.__getstate__() or {}
+    stored_names = {attribute: field for field, attribute in _TYPES[name].fields.items()}
+    fields = {stored_names.get(attribute, attribute): part for attribute, part in state.items()}
+    on_device = [
+        field for field, part in fields.items() if isinstance(part, jax.Array) and is_concrete(part)
+    ]
+    fields |= {field: np.asarray(fields[field]) for field in on_device}
+    return restore, (VERSION, name, fields, on_device)
+
+
+for _kind in _NAMES:
+    copyreg.pickle(_kind, _reduce)

@@ -1,0 +1,148 @@
+"""Pickles and ensembles of earlier releases open whole, and today's name no class of ours."""
+
+import copy
+import io
+import json
+import lzma
+import pickle
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from helpers import plane, runs
+from user_code import Cauchy, two_planes, wave
+
+import jaxuq as uq
+
+DATA = Path(__file__).parent / "data"
+FACTS = json.loads((DATA / "pickle-1.json").read_text())
+STUDIES = ["study-moments", "study-failure", "study-levels", "study-gradients"]
+
+
+def opened(name, version=1):
+    return pickle.loads(lzma.decompress((DATA / f"pickle-{version}-{name}.xz").read_bytes()))
+
+
+def names_in(value):
+    """The classes and functions of ours that its pickle names."""
+    found = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            found.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Reader(io.BytesIO(pickle.dumps(value))).load()
+    return {name for name in found if name.startswith("jaxuq")}
+
+
+def assert_predicts_as_it_did(model, facts):
+    prediction = model.predict(np.array(FACTS["x"]))
+    np.testing.assert_allclose(prediction.mean, facts["mean"], rtol=1e-7)
+    np.testing.assert_allclose(prediction.variance, facts["variance"], rtol=1e-3)
+    assert model.coverage_factor == pytest.approx(facts["coverage_factor"])
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", ["kernel-single", "kernel-ensemble"])
+def test_a_pickled_model_with_a_users_kernel_still_opens(name, version):
+    model = opened(name, version)
+    assert_predicts_as_it_did(model, FACTS[name])
+    assert list(model.kernels) == ["Cauchy"]
+
+
+def test_a_pickled_result_still_opens():
+    result = opened("result")
+    assert_predicts_as_it_did(result.model, FACTS["result"])
+    assert result.x.tolist() == FACTS["study-moments"]["x"]
+
+
+def test_a_saved_ensemble_of_drawn_members_gives_the_intervals_that_it_did():
+    model = uq.load(DATA / "model-3-ensemble.zip")
+    assert_predicts_as_it_did(model, FACTS["ensemble"])
+    found = uq.moment_intervals(model, plane())
+    ends = [[each.low, each.value, each.high] for each in (found.mean, found.variance)]
+    np.testing.assert_allclose(ends, FACTS["ensemble"]["moments"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_pickled_study_still_opens_whole(name, version):
+    study, facts = opened(name, version), FACTS[name]
+    assert (study.calls, study.budget) == (facts["calls"], facts["budget"])
+    assert study.pending.x.tolist() == facts["pending"]
+    assert study.run_count == len(facts["x"])
+    assert [failure.reason for failure in study.failures] == facts["failures"]
+    assert [step.calls for step in study.history] == facts["history"]
+
+
+@pytest.mark.filterwarnings("ignore:1 runs failed")
+@pytest.mark.parametrize(
+    "name",
+    [STUDIES[0], *(pytest.param(name, marks=pytest.mark.extended) for name in STUDIES[1:])],
+)
+def test_a_pickled_study_goes_on(name):
+    study, facts = opened(name), FACTS[name]
+    function = two_planes if name == "study-failure" else wave
+    pending = study.pending
+    study.tell(pending.x, function(pending.x), pending.fidelity)
+    assert len(study.ask()) == 1
+    result = study.result()
+    assert result.seed == facts["seed"]
+    for field in ("x", "y", "fidelity"):
+        assert getattr(result, field)[:-1].tolist() == facts[field]
+    assert (result.gradients is not None) == (name == "study-gradients")
+    assert list(result.model.forms) == facts["forms"]
+    assert ("Cauchy" in result.model.kernels) == (name == "study-levels")
+
+
+@pytest.mark.parametrize("name", ["kernel-ensemble", *STUDIES])
+def test_a_new_pickle_names_one_function_of_ours(name):
+    assert names_in(opened(name)) == {"jaxuq.pickles.restore"}
+
+
+@pytest.mark.parametrize("clone", [lambda m: pickle.loads(pickle.dumps(m)), copy.copy, copy.deepcopy])
+def test_a_copy_of_a_model_is_the_same_pytree(clone):
+    model = uq.fit(*runs(12), inputs=plane(), kernel=Cauchy())
+    assert jax.tree.structure(clone(model)) == jax.tree.structure(model)
+    for new, old in zip(jax.tree.leaves(clone(model)), jax.tree.leaves(model), strict=True):
+        assert isinstance(new, jax.Array)
+        np.testing.assert_array_equal(new, old)
+
+
+def test_a_model_loses_no_digits_in_a_float32_process():
+    model = opened("kernel-single")
+    with jax.enable_x64(False):
+        again = pickle.loads(pickle.dumps(model))
+    jax.tree.map(np.testing.assert_array_equal, again, model)
+
+
+def every_goal():
+    problems = uq.problems
+    yield uq.goals.Density(), problems.sdof_free_vibration()
+    yield uq.goals.Envelope(), problems.lunar_sheath("field")
+    yield uq.goals.Lifetime(), problems.corroded_beam_lifetime()
+    yield uq.goals.Quantile([0.9, 0.99]), problems.ishigami()
+    yield uq.goals.MomentBounds(), problems.hybrid_math()
+    yield uq.goals.QualityLoss(kind="smaller"), problems.robustness_cantilever()
+    yield uq.goals.RobustDesign(), problems.two_basins()
+
+
+def test_a_study_of_any_goal_can_be_pickled_within_its_first_design():
+    for goal, problem in every_goal():
+        study = uq.Study(goal, problem.inputs, first_design=5, plan="sobol", seed=2)
+        x = study.ask(2).x
+        study.tell(x[:1], problem.function(x[:1]))
+        again = pickle.loads(pickle.dumps(study))
+        assert again.goal == goal
+        np.testing.assert_array_equal(again.pending.x, x[1:])
+        np.testing.assert_array_equal(again.ask(3).x, study.ask(3).x)
+
+
+def test_a_pickle_from_a_newer_release_is_refused(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxuq.pickles.VERSION", 99)
+        newer = pickle.dumps(uq.goals.Moments())
+    with pytest.raises(ValueError, match="newer release"):
+        pickle.loads(newer)
