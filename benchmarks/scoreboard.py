@@ -1,9 +1,9 @@
 """About a hundred fixed studies at default settings, which decide any change that moves an answer.
 
-    scoreboard.py run new.jsonl                  goes on from the rows that the file has
-    scoreboard.py run new.jsonl --only "RP*" papers --seeds 5
-    scoreboard.py show new.jsonl
-    scoreboard.py compare old.jsonl new.jsonl
+scoreboard.py run new.jsonl                  goes on from the rows that the file has
+scoreboard.py run new.jsonl --only "RP*" papers --seeds 5
+scoreboard.py show new.jsonl
+scoreboard.py compare old.jsonl new.jsonl
 """
 
 import argparse

@@ -330,7 +330,9 @@ def of_features() -> Iterator[Problem]:
         "borehole_quantile": borehole_quantile,
     }
     yield from (Problem("features", name, make) for name, make in trials.items())
-    yield Problem("features", "roof_truss_levels", partial(bounds, problems.roof_truss, 35, True), ())
+    yield Problem(
+        "features", "roof_truss_levels", partial(bounds, problems.roof_truss, 35, True), ()
+    )
 
 
 def of_outside() -> Iterator[Problem]:

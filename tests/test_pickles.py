@@ -102,7 +102,9 @@ def test_a_new_pickle_names_one_function_of_ours(name):
     assert names_in(opened(name)) == {"jaxuq.pickles.restore"}
 
 
-@pytest.mark.parametrize("clone", [lambda m: pickle.loads(pickle.dumps(m)), copy.copy, copy.deepcopy])
+@pytest.mark.parametrize(
+    "clone", [lambda m: pickle.loads(pickle.dumps(m)), copy.copy, copy.deepcopy]
+)
 def test_a_copy_of_a_model_is_the_same_pytree(clone):
     model = uq.fit(*runs(12), inputs=plane(), kernel=Cauchy())
     assert jax.tree.structure(clone(model)) == jax.tree.structure(model)

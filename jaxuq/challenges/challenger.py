@@ -257,9 +257,7 @@ def predicted(model: Any, x: Point, is_remote: bool = False) -> Challenge:
 def _predict(model: Any, x: Points) -> tuple[Outputs, Outputs]:
     """The median and the standard deviation, by code that a study has compiled already."""
     if isinstance(model, Model):
-        host = model.on_host()
-        mean, std = host.predict(x)
-        return mean if model.has_closed_form else host.medians(x), std
+        return model.on_host().medians_and_stds(x)
     prediction = model.predict(np.resize(x, (CANDIDATES, x.shape[1])))
     return np.asarray(prediction.mean)[: len(x)], np.sqrt(prediction.variance)[: len(x)]
 

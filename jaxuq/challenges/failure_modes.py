@@ -31,7 +31,7 @@ from jaxuq.challenges.challenger import (
 )
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs
-from jaxuq.model.host import CHUNK, CALIBRATED_FREEDOM
+from jaxuq.model.host import CALIBRATED_FREEDOM, CHUNK
 from jaxuq.numerics.plans import resample
 from jaxuq.reliability.importance import normalised
 from jaxuq.reliability.surrogate_region import FailureRegion, system_margin

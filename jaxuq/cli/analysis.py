@@ -65,9 +65,7 @@ def analyze(arguments: Namespace) -> Reply:
         options.pop("gradient_noise", None)
     else:
         options["gradients"] = within_limit(gradients, MEMBERS["auto"])
-    model = fit(
-        x[fitted], y[fitted], inputs=inputs, fidelity=fidelity, method="auto", **options
-    )
+    model = fit(x[fitted], y[fitted], inputs=inputs, fidelity=fidelity, method="auto", **options)
     if arguments.save:
         save(model, arguments.save)
     analyses = {}

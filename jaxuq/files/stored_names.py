@@ -34,7 +34,9 @@ def _stored(kind: type, same: str = "", **renamed: str) -> Stored:
 
 # The only types that a model file can name. A new one, or a new field, needs a new version.
 MODEL_TYPES = {
-    "Model": _stored(Model, "optimum sampler names warped panels labels is_calibrated", stack="mixture"),
+    "Model": _stored(
+        Model, "optimum sampler names warped panels labels is_calibrated", stack="mixture"
+    ),
     "CurveModel": _stored(CurveModel, "modes centre basis guide rest_weights rest_ratio"),
     "Stack": _stored(Mixture, "outputs links", shares="weights"),
     "Output": _stored(Output, "posterior x y level_y"),

@@ -1,14 +1,15 @@
 """Which kernels and trends to fit, and how the fitted posteriors become a `Model`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from jaxuq.checks import array_module, as_generator, is_concrete, to_device
+from jaxuq.checks import array_module, as_generator, is_concrete
 from jaxuq.fitting import unseen
 from jaxuq.fitting.ensemble import MANY_INPUTS, Candidate, Comparison, WeightedMembers
 from jaxuq.fitting.hyperparameters import HyperparameterSpace
@@ -96,93 +97,97 @@ class CandidateModels:
         )
         self._recipes = [recipe._replace(kernel=recipe.kernel or kernel) for recipe in recipes]
         self._may_tie = any(recipe.ties_lengths for recipe in self._recipes)
-        self._selections: dict[tuple[int, str], Selection] = {}
+        self._survey = _Survey(setup)
+        self._selections: dict[str, Selection] = {}
+        self._outputs: dict[int, CandidateModels] = {}
+        self._beside: list[Candidate] = []
+        # Those of fewer runs, with their lead, if these go on from them.
+        self._earlier: tuple[CandidateModels, Candidate] | None = None
 
     def like(self, setup: Setup) -> "CandidateModels":
-        return CandidateModels(setup, self._kernel, self._given_trend, self.shared)
+        models = CandidateModels(setup, self._kernel, self._given_trend, self.shared)
+        if setup.t is self.setup.t:
+            models._survey = self._survey
+        return models
 
-    def rivals(self, rough: bool) -> list[int]:
-        """The candidates that may be the lead: the smooth one, and if `rough` Matérn 5/2 too."""
+    def of_output(self, index: int) -> "CandidateModels":
+        if len(self.setup.tasks) == 1:
+            return self
+        if index not in self._outputs:
+            self._outputs[index] = self.like(self.setup.of_output(index))
+        return self._outputs[index]
+
+    def leads(self, offsets: Sequence[Any], rough: bool = False) -> list[Candidate]:
+        """For each output, the likeliest of the smooth candidate and, if `rough`, Matérn 5/2."""
         tied = [index for index, recipe in enumerate(self._recipes) if recipe.ties_lengths]
         # With so many inputs, a search with a rough kernel takes too long to repeat for each run.
-        return sorted({0, *tied}) if tied else sorted({0, int(rough)})
-
-    def rivals_after(self, earlier: Candidate) -> list[int]:
-        """The candidate that led for fewer runs, if it is still one."""
-        return [earlier.model_index if self._comparable(earlier.model_index) else 0]
-
-    def leads(
-        self, offsets: Sequence[Any], choices: Sequence[Sequence[int]] | None = None
-    ) -> list[Candidate]:
-        """For each output, the likeliest of its `choices`, by position among the recipes."""
+        rivals = [i for i in sorted({0, *(tied or [int(rough)])}) if self._comparable(i)]
         leads = []
         for k, starts in enumerate(offsets):
-            wanted = [i for i in (choices[k] if choices else [0]) if self._comparable(i)]
-            fits = [
-                self._fit(k, i, starts[:_COSTLY_STARTS] if self._may_tie else starts)
-                for i in wanted
-            ]
+            starts = starts[:_COSTLY_STARTS] if self._may_tie else starts
+            fits = [self.of_output(k)._fit(index, starts) for index in rivals]
             leads.append(fits[0] if len(fits) == 1 else min(fits, key=Candidate.cost))
         return leads
 
-    def lead_task(self) -> Task:
-        """What the first output's lead is searched for in."""
-        return self._task(0, 0, False)[0]
+    @property
+    def coverage(self) -> Coverage:
+        return self._survey.coverage
 
-    def beside(self, output: int, lead: Candidate) -> list[Candidate]:
-        """The lead and all the others, which start from it and from the prior's centre.
+    # The methods below are for the candidates of one output.
+
+    def continue_from(self, earlier: "CandidateModels", lead: Candidate) -> Candidate:
+        """The lead, from that of fewer runs. The others too will start from where they were."""
+        if _starts_with(self.setup, earlier.setup):
+            self._earlier = earlier, lead
+        index = lead.model_index if self._comparable(lead.model_index) else 0
+        return self._fit(index, lead.best.at.point[None])
+
+    def lead_task(self) -> Task:
+        """What the lead is searched for in."""
+        return self._task(0, False)[0]
+
+    def beside(self, lead: Candidate) -> list[Candidate]:
+        """The lead and all the others. They are fitted once.
 
         If the runs are too few to give the lead a length scale for each input, none gets one.
         """
-        point = np.asarray(lead.best.at.point)
-        offsets = point[None] if lead.is_settled else np.stack([point, np.zeros_like(point)])
-        ties = self._recipes[lead.model_index].ties_lengths
-        others = [
-            index for index in range(int(ties), len(self._recipes)) if index != lead.model_index
-        ]
-        return [lead, *(self._fit(output, index, offsets, ties) for index in others)]
+        if not self._beside:
+            ties = self._recipes[lead.model_index].ties_lengths
+            others = [i for i in range(int(ties), len(self._recipes)) if i != lead.model_index]
+            self._beside = [lead, *(self._fit(i, self._starts(i, lead), ties) for i in others)]
+        return self._beside
 
     def members(
-        self,
-        leads: Mapping[int, Candidate],
-        calibration: Calibration,
-        territory: Territory | None = None,
-    ) -> dict[int, WeightedMembers]:
-        """The calibrated posteriors of each output that has a lead, judged within `territory`."""
+        self, lead: Candidate, calibration: Calibration, territory: Territory | None = None
+    ) -> WeightedMembers:
+        """The calibrated posteriors, judged within `territory`."""
         sample = calibration.sample
         if sample is not None and territory is not None:
             weights = sample.weights * territory(np.asarray(sample.x))
             sample = sample._replace(weights=weights / weights.sum()) if weights.any() else None
-        coverage = self.coverage
+        candidates = self.beside(lead)
+        if self._space.directions is not None:
+            candidates = [other._replace(optimism=lead.optimism) for other in candidates]
+        compared = Comparison.of(candidates, sample, self.coverage)
+        outputs, weights = compared.ensemble() if calibration.mixes else compared.best_alone()
         # A variance that the user fixed leaves no room for the terms that the runs cannot see.
-        is_blind = np.isfinite(coverage.hidden_degree) and self._space.variance is None
-        members = {}
-        for k, lead in leads.items():
-            candidates = self.beside(k, lead)
-            if self._space.directions is not None:
-                candidates = [other._replace(optimism=lead.optimism) for other in candidates]
-            compared = Comparison.of(candidates, sample, coverage)
-            outputs, weights = compared.ensemble() if calibration.mixes else compared.best_alone()
-            if is_blind:
-                usual = (other for other in candidates if other.model_index < len(_CANDIDATES))
-                richest = max(usual, key=lambda candidate: candidate.model_index)
-                where = sample or self._box_of_runs(as_generator(calibration.seed))
-                outputs += self._cautious(richest, coverage, where)
-                weights = np.append((1 - unseen.WEIGHT) * weights, [unseen.WEIGHT / 2] * 2)
-            members[k] = outputs, weights
-        return members
+        if np.isinf(self.coverage.hidden_degree) or self._space.variance is not None:
+            return outputs, weights
+        usual = (other for other in candidates if other.model_index < len(_CANDIDATES))
+        richest = max(usual, key=lambda candidate: candidate.model_index)
+        sample = sample or self._box_of_runs(as_generator(calibration.seed))
+        weights = np.append((1 - unseen.WEIGHT) * weights, [unseen.WEIGHT / 2] * 2)
+        return outputs + self._cautious(richest, self.coverage, sample), weights
 
-    @cached_property
-    def coverage(self) -> Coverage:
-        """Of the costliest level, less the blind spots that no answer will look into."""
-        setup = self.setup
-        if setup.is_piece:  # Pieces are sought only among runs that have no blind spot.
-            return Coverage.whole(*setup.t.shape)
-        x = setup.tasks[0].x.restore(np.asarray(setup.t))[setup.level == setup.level.max()]
-        coverage = Coverage.of_continuous(np.asarray(x), setup.labels)
-        if setup.inputs is None:
-            return coverage._replace(levels=np.where(coverage.levels > 1, coverage.levels, np.inf))
-        return coverage.given(setup.inputs.linked)
+    def _starts(self, model_index: int, lead: Candidate) -> Float[np.ndarray, "starts k"]:
+        """Where it ended for fewer runs; or else the lead's optimum, and the prior's centre."""
+        if self._earlier is not None:
+            models, earlier_lead = self._earlier
+            for other in models.beside(earlier_lead):
+                if other.model_index == model_index:
+                    return other.best.at.point[None]
+        point = lead.best.at.point
+        return point[None] if lead.is_settled else np.stack([point, np.zeros_like(point)])
 
     @property
     def _space(self) -> HyperparameterSpace:
@@ -229,15 +234,15 @@ class CandidateModels:
         recipes = self._recipes
         return model_index < len(recipes) and recipes[model_index].trend == recipes[0].trend
 
-    def _fit(self, output: int, model_index: int, offsets: Any, ties: bool = False) -> Candidate:
-        task, optimism = self._task(output, model_index, ties)
+    def _fit(self, model_index: int, offsets: Any, ties: bool = False) -> Candidate:
+        task, optimism = self._task(model_index, ties)
         return Candidate(task, task.search(offsets), optimism, model_index)
 
-    def _task(self, output: int, model_index: int, ties: bool) -> tuple[Task, float]:
+    def _task(self, model_index: int, ties: bool) -> tuple[Task, float]:
         """With the optimism of its trend."""
         recipe = self._recipes[model_index]
-        task: Task = self.setup.tasks[output]
-        trend, optimism = self._trend(output, recipe.trend)
+        task: Task = self.setup.tasks[0]
+        trend, optimism = self._trend(recipe.trend)
         size, dim = task.runs.t.shape
         if recipe.trend == "additive":
             terms = max(1 + dim * additive_degree(size, dim), most_terms(size))
@@ -252,35 +257,60 @@ class CandidateModels:
         )
         return task._replace(space=space), optimism
 
-    def _trend(self, output: int, name: str) -> Selection:
-        t = self.setup.t
+    def _trend(self, name: str) -> Selection:
+        if name not in self._selections:
+            self._selections[name] = self._select(name)
+        return self._selections[name]
+
+    def _select(self, name: str) -> Selection:
         level = self.setup.level
-        runs = self.setup.tasks[output].runs
         if name in DEGREES:
-            return _joined(
-                [
-                    Selection(read_trend(name, t[level == i], self.setup.inputs))
-                    for i in np.unique(level)
-                ]
-            )
-        if (output, name) not in self._selections:
-            rows = jax.tree.map(lambda leaf: np.asarray(leaf)[runs.real], runs)
-            level = level if rows.run is None else level[rows.run]
-            most = most_terms(len(runs.y))
-            self._selections[output, name] = (
-                additive_trend(self._recurrence, rows.t, rows.y, self._additive_degree, rows.slope)
-                if name == "additive"
-                else _joined(
-                    select_per_level(
-                        self._recurrence, rows.t, rows.y, most, level, rows.slope, rows.run
-                    )
-                )
-            )
-        return self._selections[output, name]
+            by_level = (self.setup.t[level == index] for index in np.unique(level))
+            return _joined([Selection(read_trend(name, t, self.setup.inputs)) for t in by_level])
+        recurrence = self._survey.recurrence
+        if name == "sparse" and self._earlier is not None:
+            trend, optimism = self._earlier[0]._trend(name)
+            return Selection(replace(trend, recurrence=recurrence), optimism)
+        runs = self.setup.tasks[0].runs
+        rows = jax.tree.map(lambda leaf: np.asarray(leaf)[runs.real], runs)
+        if name == "additive":
+            return additive_trend(recurrence, rows.t, rows.y, self._additive_degree, rows.slope)
+        level = level if rows.run is None else level[rows.run]
+        most = most_terms(len(runs.y))
+        return _joined(
+            select_per_level(recurrence, rows.t, rows.y, most, level, rows.slope, rows.run)
+        )
+
+
+class _Survey:
+    """What depends on where the runs lie, and not on their outputs."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
 
     @cached_property
-    def _recurrence(self) -> np.ndarray:
-        return orthonormal_recurrence(self.setup.t, self.setup.inputs, self.setup.tasks[0].x)
+    def coverage(self) -> Coverage:
+        """Of the costliest level, less the blind spots that no answer will look into."""
+        setup = self._setup
+        if setup.is_piece:  # Pieces are sought only among runs that have no blind spot.
+            return Coverage.whole(*setup.t.shape)
+        coverage = Coverage.of_continuous(setup.x[setup.level == setup.level.max()], setup.labels)
+        if setup.inputs is None:
+            return coverage._replace(levels=np.where(coverage.levels > 1, coverage.levels, np.inf))
+        return coverage.given(setup.inputs.linked)
+
+    @cached_property
+    def recurrence(self) -> Float[np.ndarray, "degree 3 d"]:
+        setup = self._setup
+        return orthonormal_recurrence(setup.t, setup.inputs, setup.tasks[0].x)
+
+
+def _starts_with(setup: Setup, earlier: Setup) -> bool:
+    """Whether its first runs are the earlier ones. Those of a piece, or of a part, may not be."""
+    first = setup.t[: len(earlier.t)]
+    return first.shape == earlier.t.shape and np.allclose(
+        first, setup.tasks[0].x.standardise(earlier.x)
+    )
 
 
 def _joined(levels: Sequence[Selection]) -> Selection:
@@ -319,4 +349,4 @@ def assemble(
     )
     if setup.inputs is not None and setup.inputs.scatter is not None:
         return with_scatter(model, setup.inputs.scatter)
-    return to_device(model)
+    return model

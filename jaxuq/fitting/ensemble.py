@@ -5,21 +5,21 @@ several are fitted, calibrated on runs left out, and weighted by their error.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxuq.fitting.search import SearchResult, Task
-from jaxuq.gp.output import Output
-from jaxuq.gp.posterior import Posterior
+from jaxuq.fitting.trends.polynomials import evaluate
+from jaxuq.gp.output import Output, Scaling
 from jaxuq.inputs.samples import WeightedSample
 from jaxuq.model.coverage import Coverage
+from jaxuq.model.host import predict_members
 from jaxuq.model.left_out import leave_levels_out
-from jaxuq.numerics.compiling import compiled
+from jaxuq.numerics.packing import Packed
 
 # From this many inputs on, candidates with one length scale for all take part.
 MANY_INPUTS = 12
@@ -50,6 +50,11 @@ class Candidate(NamedTuple):
     model_index: int
 
     @property
+    def left_out(self) -> Float[np.ndarray, "2 n"]:
+        """As in `SearchResult`."""
+        return np.asarray(self.best.left_out)
+
+    @property
     def free_count(self) -> int:
         return int(self.task.space.in_use().sum())
 
@@ -69,7 +74,7 @@ class Comparison(NamedTuple):
 
     Attributes:
         members: each widened by its own cross-validation.
-        means: of each, at the points where they are compared. `masses` are those points' weights.
+        means: of each, where they are compared; at runs, their errors. `masses` are those points' weights.
         variances: of each, once widened, averaged over the points.
     """
 
@@ -84,24 +89,22 @@ class Comparison(NamedTuple):
         cls, candidates: Sequence[Candidate], sample: WeightedSample | None, coverage: Coverage
     ) -> "Comparison":
         """Over the inputs if there is a `sample` of them, and else at the runs, left out."""
-        errors = [
-            expected_errors(each.best.output, sample, bool(each.optimism > 1))
-            for each in candidates
-        ]
-        errors = [_Errors.read(each) for each in errors]
-        checks = map(partial(_cross_validate, coverage=coverage), candidates, errors)
+        is_value = np.asarray(candidates[0].task.runs.is_value)
+        if sample is None:
+            masses = is_value[is_value] / is_value.sum()
+            means, variances = np.stack([_at_runs(each)[:, is_value] for each in candidates], 1)
+        else:
+            masses = np.asarray(sample.weights)
+            means, variances = _at_points(candidates, np.asarray(sample.x))
+        averages = variances @ masses
+        checks = map(partial(_cross_validate, sample, coverage), candidates, averages)
         scores, factors = np.transpose(list(checks))
         weights = np.exp(_WEIGHT_POWER * (scores - scores.max()))
         order = np.argsort(-weights, kind="stable")
         kept = order[weights[order] >= _LEAST_WEIGHT * weights.sum()]
-        is_value = np.asarray(candidates[0].task.runs.is_value)
-        return cls(
-            [candidates[i].best.output.widened(factors[i]) for i in kept],
-            weights[kept] / weights[kept].sum(),
-            np.array([errors[i].means for i in kept]),
-            np.array([factors[i] * errors[i].variance for i in kept]),
-            is_value / is_value.sum() if sample is None else np.asarray(sample.weights),
-        )
+        members = [candidates[i].best.output.widened(factors[i]) for i in kept]
+        shares = weights[kept] / weights[kept].sum()
+        return cls(members, shares, means[kept], (factors * averages)[kept], masses)
 
     def ensemble(self) -> WeightedMembers:
         return self.members, self.weights
@@ -114,77 +117,55 @@ class Comparison(NamedTuple):
         return [self.members[0].widened(max(factor, 1.0))], np.ones(1)
 
 
-class _Errors(NamedTuple):
-    """What a posterior makes of its own error.
-
-    Attributes:
-        variance: its average over the points where candidates are compared.
-        of_new_run: the same with the noise, and with the error that lies past those points.
-        excess: the mean of the squared errors over their variances, at the runs left out.
-        means: at those points.
-    """
-
-    variance: float
-    of_new_run: float
-    excess: float
-    means: Float[np.ndarray, " m"]
-
-    @classmethod
-    def read(cls, packed: Float[Array, " 3+m"]) -> "_Errors":
-        values = np.asarray(packed)
-        return cls(values[0], values[1], values[2], values[3:])
+def _at_runs(candidate: Candidate) -> Float[np.ndarray, "2 n"]:
+    """Each run's error when it is left out, and its variance."""
+    posterior = candidate.best.output.posterior
+    if posterior.runs.level is None:
+        return candidate.left_out
+    weights = posterior.levels.weight[posterior.runs.level]  # Each candidate has its own.
+    return candidate.left_out / np.stack([weights, weights**2])
 
 
-@compiled
-def expected_errors(
-    output: Output, sample: WeightedSample | None, is_sparse: bool
-) -> Float[Array, " packed"]:
-    """`_Errors` as one array, so that one read brings it to the host.
-
-    The inputs are used if they are known: a polynomial can be good at every run and wild in the
-    tails.
-    """
-    posterior = output.posterior
-    runs = posterior.runs
-    means, variances = posterior.leave_one_out()
-    excess = jnp.mean((runs.y - means) ** 2 / variances, where=runs.is_value) + 1e-30
-    if sample is None:
-        variance = of_new_run = jnp.mean(variances, where=runs.is_value)
-        means = jnp.where(runs.is_value, means, 0)
-        if runs.level is not None:  # Each candidate weighs the levels in its own way.
-            means /= posterior.levels.weight[runs.level]
-    else:
-        t = output.x.standardise(sample.x)
-        means, variances = posterior.predict(t)
-        variance = sample.weights @ variances
-        noise = posterior.variance * posterior.mean_noise
-        of_new_run = variance + is_sparse * _past_the_sample(posterior, t, sample) + noise
-    return jnp.concatenate([jnp.stack([variance, of_new_run, excess]), means])
+def _at_points(
+    candidates: Sequence[Candidate], x: Float[np.ndarray, "m d"]
+) -> Float[np.ndarray, "2 candidates m"]:
+    """The standardised means and variances."""
+    unit: Any = Scaling(np.zeros(()), np.ones(()))
+    return predict_members([Packed.of(replace(c.best.output, y=unit)) for c in candidates], x)
 
 
-def _past_the_sample(
-    posterior: Posterior, t: Float[Array, "m d"], sample: WeightedSample
-) -> Float[Array, ""]:
+def _past_the_sample(output: Output, sample: WeightedSample) -> float:
     """The error of orthonormal terms of high degree, whose weight lies beyond any sample."""
-    unseen = 1 - sample.weights @ posterior.trend(t) ** 2
-    coefficient_variance = jnp.sum(posterior.trend_factor[:, posterior.size :] ** 2, axis=0)
-    coefficient_variance *= posterior.variance * posterior.levels.gains(posterior.trend.level) ** 2
-    return jnp.sum(
-        coefficient_variance * unseen, where=posterior.trend.active & (unseen > _LEAST_UNSEEN)
-    )
+    posterior = output.posterior
+    trend = posterior.trend
+    terms = evaluate(trend.recurrence, trend.powers, output.x.standardise(np.asarray(sample.x)))
+    unseen = 1 - terms**2 @ sample.weights
+    coefficient_variance = np.sum(posterior.trend_factor[:, posterior.size :] ** 2, axis=0)
+    coefficient_variance *= posterior.variance * posterior.levels.gains(trend.level) ** 2
+    return np.sum(coefficient_variance * unseen, where=trend.active & (unseen > _LEAST_UNSEEN))
 
 
 def _cross_validate(
-    candidate: Candidate, errors: _Errors, coverage: Coverage
+    sample: WeightedSample | None, coverage: Coverage, candidate: Candidate, variance: float
 ) -> tuple[float, float]:
-    """Minus the log of the calibrated error, and by how much the variances must grow."""
-    excess = errors.excess
+    """Minus the log of the calibrated error, and by how much the variances must grow.
+
+    `variance` is the posterior's average. It is over the inputs if they are known: a polynomial can
+    be good at every run and wild in the tails.
+    """
+    posterior = candidate.best.output.posterior
+    errors, variances = candidate.left_out[:, posterior.runs.is_value]
+    excess = np.mean(errors**2 / variances) + 1e-30
+    expected = variance
+    if sample is not None:  # That of a run left out has the noise already.
+        expected += posterior.variance * posterior.mean_noise
+    if sample is not None and candidate.optimism > 1:
+        expected += _past_the_sample(candidate.best.output, sample)
     if np.isfinite(coverage.levels).any():
-        posterior = jax.device_get(candidate.best.output.posterior)
         for misses, variances in leave_levels_out(posterior, coverage).values():
             excess = max(excess, np.mean((misses**2 - _ROUND_OFF) / variances))
     # Optimism is measured on the polynomial alone, and the kernel makes up for part of it.
-    score = -np.log(errors.of_new_run * excess * np.sqrt(candidate.optimism)) / 2
+    score = -np.log(expected * excess * np.sqrt(candidate.optimism)) / 2
     runs = candidate.task.runs
     if runs.t.shape[1] >= MANY_INPUTS:  # The length scales have seen the runs that are left out.
         score -= np.log1p(candidate.free_count / np.sum(runs.real))

@@ -18,6 +18,7 @@ from jaxuq.checks import (
     is_traced,
     require_choice,
     require_x64,
+    to_device,
 )
 from jaxuq.fitting import ensemble, large, nuts
 from jaxuq.fitting.candidates import Calibration, CandidateModels, assemble
@@ -161,8 +162,8 @@ def fit(
     with lapack_threads_for(len(setup.tasks[0].runs.y)):
         if forms.structures and starts is None and warm_start is None and large.is_large(setup):
             fitted = large.from_part(candidate_models, forms, seed)
-            return fitted.calibrated(Calibration.of(method, inputs, seed))
-        leads = candidate_models.leads(offsets, [candidate_models.rivals(False)] * len(offsets))
+            return to_device(fitted.calibrated(Calibration.of(method, inputs, seed)))
+        leads = candidate_models.leads(offsets)
         if method == "nuts":
             return _sampled(
                 setup,
@@ -177,7 +178,7 @@ def fit(
         else:
             model = fitted.single()
     warn_if_not_normal(model, inputs)
-    return model
+    return to_device(model)
 
 
 def check_choices(method: str, kernel: str | Kernel | None, trend: str | None) -> None:
@@ -250,4 +251,4 @@ def _sampled(
         )
         warnings.warn(message, JaxuqWarning, stacklevel=3)
     model = assemble(setup, leads, members, setup.links, is_calibrated=True)
-    return replace(model, sampler=diagnostics)
+    return replace(to_device(model), sampler=diagnostics)

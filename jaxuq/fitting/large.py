@@ -1,9 +1,7 @@
-"""An ensemble of many runs does its wide search on a part of them."""
+"""A calibrated fit of many runs does its wide search on a part of them."""
 
 import warnings
 from typing import Any
-
-import numpy as np
 
 from jaxuq.checks import as_generator
 from jaxuq.fitting.candidates import CandidateModels
@@ -37,8 +35,5 @@ def from_part(models: CandidateModels, forms: Forms, seed: int) -> Fitted:
     of_part = models.like(part)
     outputs = len(part.tasks)
     starts = starting_offsets(part.tasks[0].space.free_count, 2, seed, None)
-    leads = of_part.leads([starts] * outputs, [of_part.rivals(False)] * outputs)
-    earlier = Fitted.choose(of_part, leads, forms, seed)
-    warm = [np.asarray(lead.best.at.point)[None] for lead in leads]
-    rivals = [models.rivals_after(lead) for lead in leads]
-    return earlier.continued(models, models.leads(warm, rivals), forms)
+    leads = of_part.leads([starts] * outputs)
+    return Fitted.choose(of_part, leads, forms, seed).continued(models, forms)

@@ -68,6 +68,10 @@ class Setup(NamedTuple):
         return None if self.inputs is None else self.inputs.labels
 
     @property
+    def x(self) -> Float[Numbers, "n d"]:
+        return self.tasks[0].x.restore(self.t)
+
+    @property
     def row_count(self) -> int:
         """The values and slopes."""
         return len(self.t) + (0 if self.slopes is None else len(self.slopes.run))

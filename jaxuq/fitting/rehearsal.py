@@ -13,9 +13,7 @@ import jax
 import numpy as np
 
 from jaxuq.fitting.candidates import CandidateModels
-from jaxuq.fitting.ensemble import expected_errors
 from jaxuq.fitting.search import Task
-from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
 from jaxuq.model.host import CHUNK, HostModel
 from jaxuq.model.mixture import Mixture
 
@@ -35,8 +33,6 @@ def _predictions(task: Task) -> None:
     shapes = jax.eval_shape(lambda task: task.output(task.space.prior(offset, task.runs)), task)
     output = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), shapes)
     dim = len(task.space.length)
-    sample = WeightedSample(np.zeros((SAMPLE_POINTS, dim)), np.ones(SAMPLE_POINTS))
-    expected_errors(output, sample, False)
     stacked = jax.tree.map(lambda leaf: leaf[None], output)
     HostModel(Mixture(stacked, np.ones((1, 1)))).compile(np.zeros((CHUNK, dim)))
 

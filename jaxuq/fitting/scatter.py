@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import minimize
 from scipy.stats import chi2, shapiro
 
-from jaxuq.checks import JaxuqWarning, to_device
+from jaxuq.checks import JaxuqWarning
 from jaxuq.fitting.trends.polynomials import evaluate
 from jaxuq.gp.output import Output
 from jaxuq.gp.posterior import Posterior
@@ -42,7 +42,7 @@ def with_scatter(model: Model, column: int) -> Model:
     mixture = jax.device_get(model.mixture)
     members = [_with_scatter(mixture.take(row), column) for row in range(mixture.weights.size)]
     outputs = jax.tree.map(lambda *leaves: np.stack(leaves), *members)
-    return to_device(replace(model, mixture=replace(mixture, outputs=outputs)))
+    return replace(model, mixture=replace(mixture, outputs=outputs))
 
 
 def warn_if_not_normal(model: Model, inputs: Inputs | None) -> None:
@@ -71,7 +71,9 @@ def _residuals(posterior: Posterior) -> Residuals:
     precision, weights = precision_of(posterior)
     pivots = np.maximum(precision.diagonal(), np.finfo(float).eps)
     noise = posterior.noise[posterior.runs.real]
-    return Residuals(weights / pivots, posterior.widened_variance * np.maximum(1 / pivots - noise, 0))
+    return Residuals(
+        weights / pivots, posterior.widened_variance * np.maximum(1 / pivots - noise, 0)
+    )
 
 
 def _with_scatter(output: Output, column: int) -> Output:

@@ -11,8 +11,8 @@ from jaxuq.fitting.hyperparameters import HyperparameterSpace
 from jaxuq.gp.output import Output, Scaling
 from jaxuq.gp.padding import pad_rows
 from jaxuq.gp.posterior import Prior, Runs, condition
-from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.minimise import LocalMinimum, minimise
+from jaxuq.numerics.packing import compiled_for_host
 
 # The starts are padded to this many, so that any number of them shares one compilation.
 MAX_STARTS = 32
@@ -23,10 +23,14 @@ TOLERANCE = 5e-3
 
 
 class SearchResult(NamedTuple):
-    """`at.point` is an offset from the centre of the hyperparameters' prior."""
+    """`at.point` is an offset from the centre of the hyperparameters' prior.
+
+    `left_out` has each run's standardised error when it is left out, and that error's variance.
+    """
 
     output: Output
     at: LocalMinimum
+    left_out: Float[Numbers, "2 n"] | None = None
 
 
 class Task(NamedTuple):
@@ -55,7 +59,7 @@ class Task(NamedTuple):
         return self.search(offset[None], 1)
 
 
-@compiled
+@compiled_for_host
 def _search(
     task: Task, offsets: Float[Array, "most k"], starts: Array, evaluations: Array
 ) -> SearchResult:
@@ -71,7 +75,9 @@ def _search(
     if len(centre):
         best = jax.lax.fori_loop(0, starts, from_start, best)
     vector = _at_optimum(task, centre + best.point) if len(centre) else centre
-    return SearchResult(task.output(task.space.prior(vector, task.runs)), best)
+    output = task.output(task.space.prior(vector, task.runs))
+    means, variances = output.posterior.leave_one_out()
+    return SearchResult(output, best, jnp.stack([output.posterior.runs.y - means, variances]))
 
 
 @jax.custom_jvp

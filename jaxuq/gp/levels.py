@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxuq.checks import array_module
 from jaxuq.gp.kernels import Kernel
 from jaxuq.gp.slopes import Tangents, covariances, stretched
 from jaxuq.numerics.pytrees import Node
@@ -132,10 +133,10 @@ class Levels(OneLevel):
     def _inherited(self) -> Float[Array, "levels levels"]:
         """Entry (l, j) is the product of the r from level j up to level l."""
         units = np.eye(self.count)
-        rows = [jnp.asarray(units[0])]
+        rows = [units[0]]
         for r, unit in zip(self.correlation, units[1:], strict=True):
             rows.append(r * rows[-1] + unit)
-        return jnp.stack(rows)
+        return array_module(self).stack(rows)
 
 
 def floored(residuals: Float[Array, "n levels"]) -> Float[Array, "rows levels"]:

@@ -15,7 +15,7 @@ from jaxuq.gp.posterior import Posterior, Runs
 MAX_RUNS = 5000
 # Each size compiles anew, and padding wastes work. Steps of about a quarter balance the two, except
 # for small sizes, where the work is cheap.
-_SIZES = (40, 80, 104, 128, 160, 200, 256, 320, 400, 512, 640)
+_SIZES = (48, 80, 104, 128, 160, 200, 256, 320, 400, 512, 640)
 
 
 def padded_size(count: int) -> int:

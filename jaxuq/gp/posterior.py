@@ -189,7 +189,7 @@ class Posterior(Node):
     @property
     def mean_noise(self) -> Float[Array, ""]:
         """What a new run is taken to have."""
-        return jnp.mean(self.noise, where=self.at_target)
+        return self.noise.mean(where=self.at_target)
 
     def correlation(self, a: Float[Array, "m d"], b: Float[Array, "q d"]) -> Float[Array, "m q"]:
         return self.levels.matrix(self.kernel, self.metric(a), self.metric(b))

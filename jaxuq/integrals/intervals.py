@@ -23,7 +23,7 @@ from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.moments import OutputMoments, combine_members, output_moments
 from jaxuq.integrals.sampled import OnRule
 from jaxuq.integrals.spread import Spread, shifts_of_sum, spread_of_variance
-from jaxuq.model.host import CHUNK, CALIBRATED_FREEDOM
+from jaxuq.model.host import CALIBRATED_FREEDOM, CHUNK
 from jaxuq.model.model import Model, table_faults
 from jaxuq.model.validation import TableWarning
 

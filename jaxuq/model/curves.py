@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxuq.checks import Numbers, array_module, to_device
+from jaxuq.checks import Numbers, array_module
 from jaxuq.display import Displayed, Sheet
 from jaxuq.gp.output import Output, Prediction
 from jaxuq.gp.padding import pad_rows
@@ -17,6 +17,7 @@ from jaxuq.gp.posterior import from_inverse_cholesky
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.model import Model, read_points
 from jaxuq.numerics.compiling import compiled
+from jaxuq.numerics.packing import compiled_for_host
 
 # The principal components that get hyperparameters of their own. Each costs a fit, and what they
 # leave is still interpolated.
@@ -97,10 +98,10 @@ class Reduction(NamedTuple):
         mixture = jax.device_get(modes.mixture)
         guide = mixture.take(mixture.leaders[-1])
         weights, ratio = _fit_rest(guide, pad_rows(self.rest, guide.posterior.size))
-        return to_device(CurveModel(modes, self.centre, self.basis, guide, weights, ratio))
+        return CurveModel(modes, self.centre, self.basis, guide, weights, ratio)
 
 
-@compiled
+@compiled_for_host
 def _fit_rest(
     guide: Output, rest: Float[Array, "n k"]
 ) -> tuple[Float[Array, "n+p k"], Float[Array, " k"]]:

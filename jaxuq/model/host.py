@@ -1,6 +1,6 @@
 """A model's predictions for samplers that run on the host, at one compiled shape."""
 
-import weakref
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +18,8 @@ from jaxuq.gp.posterior import Posterior
 from jaxuq.model.functional import LinearFunctional
 from jaxuq.model.mixture import Mixture
 from jaxuq.numerics.compiling import compiled, compiled_for_speed
-from jaxuq.numerics.packing import Layout, Packed, pack
+from jaxuq.numerics.memory import remembered
+from jaxuq.numerics.packing import Packed
 
 # Points predicted at once. Fewer mean more steps; more waste work on padding.
 CHUNK = 512
@@ -30,21 +31,10 @@ _BATCH = 8 * CHUNK
 CALIBRATED_FREEDOM = 5
 Points = Float[np.ndarray, "m d"]
 ByOutput = Float[np.ndarray, "m k"]
-# By the identity of their mixtures.
-_LIVING: dict[int, "HostModel"] = {}
 
 
 class HostModel:
     """`Model.on_host`. A lone posterior and every ensemble share the same compiled code."""
-
-    @classmethod
-    def of(cls, mixture: Mixture) -> "HostModel":
-        """The same one for as long as `mixture` lives, so that its members are moved only once."""
-        key = id(mixture)
-        if key not in _LIVING:
-            _LIVING[key] = cls(mixture)
-            weakref.finalize(mixture, _LIVING.pop, key)
-        return _LIVING[key]
 
     def __init__(self, mixture: Mixture) -> None:
         self._mixture = jax.device_get(mixture)
@@ -66,7 +56,6 @@ class HostModel:
     def compile(self, x: Points) -> None:
         """What predictions and covariances at so many points need."""
         self._joint(x)
-        self.medians(x)
 
     def leader(self, output: int = 0) -> Output:
         """The member of most weight. If the output has a link, it is of a latent process."""
@@ -83,9 +72,15 @@ class HostModel:
         mean, variance, _ = self._mixture.linearise(*self._latent(x))
         return mean, np.sqrt(variance)
 
+    def medians_and_stds(self, x: Points) -> tuple[ByOutput, ByOutput]:
+        """Through a link, a mean can have the less likely sign."""
+        latent = self._latent(x)
+        variance = self._mixture.linearise(*latent).variance
+        return self._mixture.linked_values(latent[0]), np.sqrt(variance)
+
     def medians(self, x: Points) -> ByOutput:
-        """The outputs at the latent means. Through a link, a mean can have the less likely sign."""
-        (means,) = self._predictions(x, with_variance=False)
+        """The outputs at the latent means, at a fraction of the cost of their stds."""
+        (means,) = predict_members(self._members, x, with_variance=False)
         return self._mixture.linked_values(self._mixture.average(means).T)
 
     def margins(self, x: Points, with_noise: bool = False) -> tuple[ByOutput, ByOutput]:
@@ -127,28 +122,13 @@ class HostModel:
         self, x: Points
     ) -> tuple[Float[np.ndarray, "m processes"], Float[np.ndarray, "m processes"]]:
         """Each process's mean and variance."""
-        means, variances = self._predictions(x)
+        means, variances = predict_members(self._members, x)
         return self._mixture.average(means).T, self._mixture.total_variance(variances, means).T
-
-    def _predictions(
-        self, x: Points, with_variance: bool = True
-    ) -> Float[np.ndarray, "moments members m"]:
-        """The means, and variances. Every call is under way before the first is waited for."""
-        found = np.empty((1 + with_variance, len(self._members), len(x)))
-        running = []
-        for start in range(0, len(x), _BATCH):
-            rows = x[start : start + _BATCH]
-            batch = _filled(rows, _BATCH)
-            calls = [_predict(*member, with_variance, batch, len(rows)) for member in self._members]
-            running.append((found[..., start : start + _BATCH], calls))
-        for target, calls in running:
-            for place, call in enumerate(calls):
-                target[:, place] = np.asarray(call)[:, : target.shape[2]]
-        return found
 
     @cached_property
     def _members(self) -> list[Packed]:
-        return [pack(self._mixture.take(index)) for index in range(self._mixture.weights.size)]
+        members = map(self._mixture.take, range(self._mixture.weights.size))
+        return jax.device_put([Packed.of(member) for member in members])
 
     def _latent_scales(self) -> Float[np.ndarray, " processes"]:
         return np.asarray(self._mixture.outputs.y.scale)[:: self._mixture.members]
@@ -164,10 +144,10 @@ class HostModel:
         self, x: Points
     ) -> tuple[Float[np.ndarray, "members m"], Float[np.ndarray, "members m m"]]:
         """Each member's mean and covariance."""
-        padded = jax.device_put(pad_rows(np.asarray(x), len(x) + -len(x) % CHUNK, "edge"))
-        running = [_covariance(*member, padded) for member in self._members]
+        padded = pad_rows(np.asarray(x), len(x) + -len(x) % CHUNK, "edge")
+        running = [_covariance(member, padded) for member in self._members]
         covariances = [np.asarray(call)[: len(x), : len(x)] for call in running]
-        return self._predictions(x)[0], np.array(covariances)
+        return predict_members(self._members, x)[0], np.array(covariances)
 
     def draw(
         self, x: Points, count: int, rng: np.random.Generator
@@ -194,6 +174,27 @@ class HostModel:
         return mixture.linked_draws(draws, mixture.mix_latent(Prediction(*members)))
 
 
+# So that a model's members are moved to the device only once.
+host_model = remembered(lambda mixture: HostModel(mixture))
+
+
+def predict_members(
+    members: Sequence[Packed], x: Points, with_variance: bool = True
+) -> Float[np.ndarray, "moments members m"]:
+    """The means, and variances. Every call is under way before the first is waited for."""
+    found = np.empty((1 + with_variance, len(members), len(x)))
+    running = []
+    for start in range(0, len(x), _BATCH):
+        rows = x[start : start + _BATCH]
+        batch = _filled(rows, _BATCH)
+        calls = [_predict(member, with_variance, batch, len(rows)) for member in members]
+        running.append((found[..., start : start + _BATCH], calls))
+    for target, calls in running:
+        for place, call in enumerate(calls):
+            target[:, place] = np.asarray(call)[:, : target.shape[2]]
+    return found
+
+
 def _filled(rows: Points, size: int) -> Float[np.ndarray, "size d"]:
     """With zeros after `rows`. `np.pad` would take longer than a small prediction."""
     filled = np.zeros((size, rows.shape[1]))
@@ -215,15 +216,13 @@ def _root(covariance: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m rank"]:
 
 
 def _in_chunks(
-    layout: Layout,
-    flat: Array,
-    large: list[Array],
+    member: Packed,
     with_variance: bool,
     x: Float[Array, "batch d"],
     count: Any,
 ) -> Float[Array, "moments batch"]:
     """One member's mean, and variance, at the first `count` points."""
-    output = layout.unpack(flat, large)
+    output = member.unpack()
     size = CHUNK if with_variance else _MEAN_CHUNK
 
     def step(chunk: Array, found: Array) -> Array:
@@ -235,14 +234,12 @@ def _in_chunks(
     return jax.lax.fori_loop(0, -(-count // size), step, jnp.zeros((1 + with_variance, len(x))))
 
 
-def _joint_covariance(
-    layout: Layout, flat: Array, large: list[Array], x: Float[Array, "m d"]
-) -> Float[Array, "m m"]:
-    return layout.unpack(flat, large).covariance(x, x)
+def _joint_covariance(member: Packed, x: Float[Array, "m d"]) -> Float[Array, "m m"]:
+    return member.unpack().covariance(x, x)
 
 
-_predict = compiled_for_speed(_in_chunks, 0, 3)
-_covariance = compiled_for_speed(_joint_covariance, 0)
+_predict = compiled_for_speed(_in_chunks, 1)
+_covariance = compiled_for_speed(_joint_covariance)
 
 
 @compiled

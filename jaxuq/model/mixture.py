@@ -24,7 +24,7 @@ Tree = TypeVar("Tree")
 # With fewer points than this, the plain formulas are as fast and compile sooner.
 _LEAST_BULK = 256
 # Up to this many runs and points, the more precise formula takes no time that could be noticed.
-_MOST_PRECISE = 40
+_MOST_PRECISE = 48
 
 
 class Mixture(Node):

@@ -37,7 +37,7 @@ from jaxuq.model import gradients as slopes
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.fidelity import read_fidelity
 from jaxuq.model.functional import LinearFunctional
-from jaxuq.model.host import CALIBRATED_FREEDOM, HostModel
+from jaxuq.model.host import CALIBRATED_FREEDOM, HostModel, host_model
 from jaxuq.model.mixture import Mixture
 from jaxuq.model.trimming import LARGE_POOL, trimmed
 from jaxuq.model.validation import TableFaults, Validation, validate
@@ -265,7 +265,7 @@ class Model(Displayed, eqx.Module):
 
     def on_host(self) -> HostModel:
         """Internal: for samplers and searches that run in NumPy."""
-        return HostModel.of(self.mixture)
+        return host_model(self.mixture)
 
     @property
     def coverage_factor(self) -> float:
@@ -304,7 +304,9 @@ class Model(Displayed, eqx.Module):
             (self.y, left_out.mean, left_out.variance, self.noise_std)
         )
         faults = table_faults(self)
-        report = validate(y, mean, variance, noise, self.dim, faults, self.is_calibrated, self.slope_count)
+        report = validate(
+            y, mean, variance, noise, self.dim, faults, self.is_calibrated, self.slope_count
+        )
         if report.doubts:
             warnings.warn(" ".join(report.doubts), JaxuqWarning, stacklevel=2)
         return report
@@ -446,7 +448,8 @@ class Model(Displayed, eqx.Module):
             lambda leaf: xp.asarray(leaf)[index : index + 1], (self.optimum, self.sampler)
         )
         mixture = self.mixture.of_output(index)
-        return to_device(replace(self, mixture=mixture, optimum=optimum, sampler=sampler))
+        alone = replace(self, mixture=mixture, optimum=optimum, sampler=sampler)
+        return alone if isinstance(self.optimum, np.ndarray) else to_device(alone)
 
     def outputs(self) -> list["Model"]:
         """The model of each output."""
@@ -554,7 +557,7 @@ def widened(model: Model, factor: float) -> Model:
     """With every posterior variance times `factor`."""
     if factor == 1:
         return model
-    mixture = replace(model.mixture, outputs=to_device(model.mixture.outputs.widened(factor)))
+    mixture = replace(model.mixture, outputs=model.mixture.outputs.widened(factor))
     return replace(model, mixture=mixture)
 
 

@@ -26,6 +26,11 @@ with jax.core.eval_context():
     _NO_TRANSFORMATION = type(find_top_trace(()))
 
 
+def is_transforming() -> bool:
+    """Whether this call is inside `jit`, `grad`, `vmap` or the like."""
+    return type(find_top_trace(())) is not _NO_TRANSFORMATION
+
+
 def compiled(function: Function, *static: int) -> Function:
     """Jitted to compile quickly. The arguments at the positions `static` are not traced."""
     return _with_options(function, static, _QUICK_TO_COMPILE)
@@ -52,8 +57,7 @@ def _with_options(function: Function, static: tuple[int, ...], options: Options)
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         # JAX refuses options on a function that is called inside another.
-        is_outermost = type(find_top_trace(())) is _NO_TRANSFORMATION
-        return (outermost() if is_outermost else nested)(*arguments, **keywords)
+        return (nested if is_transforming() else outermost())(*arguments, **keywords)
 
     return call
 

@@ -1,16 +1,22 @@
 """A pytree as one array, for compiled code that is called thousands of times on little data.
 
-Such a call spends most of its time on comparing the tree's structure and checking each leaf.
+Such a call spends most of its time on comparing the tree's structure and checking each leaf,
+and on an accelerator each leaf is a transfer of its own.
 """
 
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
+
+from jaxuq.checks import Numbers
+from jaxuq.numerics.compiling import Function, compiled, is_transforming
 
 # A larger leaf stays on its own, since unpacking would copy it at every call.
 _LARGEST_PACKED = 2**14
@@ -24,7 +30,7 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
 
-    def unpack(self, flat: Float[Array, " size"], large: list[Array]) -> Any:
+    def unpack(self, flat: Float[Numbers, " size"], large: list[Numbers]) -> Any:
         leaves = []
         start = 0
         unpacked = iter(large)
@@ -41,19 +47,43 @@ class Layout:
 _layout = functools.cache(Layout)
 
 
-class Packed(NamedTuple):
-    """On the device. Pass `layout` as a static argument."""
-
+@partial(jax.tree_util.register_dataclass, data_fields=["flat", "large"], meta_fields=["layout"])
+@dataclass(frozen=True)
+class Packed:
     layout: Layout
-    flat: Float[Array, " size"]
-    large: list[Array]
+    flat: Any
+    large: list[Any]
+
+    @classmethod
+    def of(cls, tree: Any, xp: Any = np) -> "Packed":
+        """Its integers must be small enough for float64 to hold them."""
+        leaves, structure = jax.tree.flatten(tree)
+        arrays = [xp.asarray(leaf) for leaf in leaves]
+        layout = _layout(structure, tuple(a.shape for a in arrays), tuple(a.dtype for a in arrays))
+        small = [array.ravel() for array in arrays if array.size <= _LARGEST_PACKED]
+        large = [array for array in arrays if array.size > _LARGEST_PACKED]
+        return cls(layout, xp.concatenate([np.zeros(0), *small], dtype=float), large)
+
+    def unpack(self) -> Any:
+        return self.layout.unpack(self.flat, self.large)
 
 
-def pack(tree: Any) -> Packed:
-    """Its integers must be small enough for float64 to hold them."""
-    leaves, structure = jax.tree.flatten(tree)
-    arrays = [np.asarray(leaf) for leaf in leaves]
-    layout = _layout(structure, tuple(a.shape for a in arrays), tuple(a.dtype for a in arrays))
-    small = [array.ravel() for array in arrays if array.size <= _LARGEST_PACKED]
-    large = [array for array in arrays if array.size > _LARGEST_PACKED]
-    return Packed(layout, *jax.device_put((np.concatenate(small, dtype=float), large)))
+def compiled_for_host(function: Function) -> Function:
+    """`compiled`, with its results in NumPy. One array goes to the device, and one comes back.
+
+    Under a JAX transformation it is an ordinary call.
+    """
+    plain = compiled(function)
+
+    @compiled
+    @functools.wraps(function)
+    def of_packed(arguments: Packed) -> Packed:
+        return Packed.of(function(*arguments.unpack()), jnp)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if is_transforming():
+            return plain(*arguments)
+        return jax.tree.map(np.asarray, of_packed(Packed.of(arguments))).unpack()
+
+    return call

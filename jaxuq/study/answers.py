@@ -4,10 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, Generic
 
 from jaxuq.goals.goal import FASTEST_DECAY, Answer, Goal, Step
+from jaxuq.study.fitter import last_search
 from jaxuq.study.record import Checkpoint, Record
-
-# The runs grow by at most this factor between answers, which bounds those spent past the goal.
-_LONGEST_WAIT = 1.15
 
 
 class Answers(Generic[Answer]):
@@ -63,14 +61,14 @@ class Answers(Generic[Answer]):
         return step
 
     def is_due(self, record: Record) -> bool:
-        """An ensemble costs ten single fits, so skip it while the goal is out of reach."""
+        """While the goal is out of reach, only a wide search is worth an answer."""
         if self._are_cheap or not record.checkpoints:
             return True
         last = record.until(record.checkpoints[-1])
-        if last.fitted_count == record.fitted_count:
+        if not last_search(record.fitted_count) <= last.fitted_count < record.fitted_count:
             return True
         shortfall = self._goal.shortfall(self.step(last).answer)
-        growth = min(shortfall ** (1 / FASTEST_DECAY), _LONGEST_WAIT)
+        growth = shortfall ** (1 / FASTEST_DECAY)
         return not record.fitted_count < last.fitted_count * growth
 
     def at_checkpoints(self, record: Record) -> Sequence[Step[Answer]]:

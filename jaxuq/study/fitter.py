@@ -27,11 +27,11 @@ from jaxuq.model.curves import Reduction
 from jaxuq.model.gradients import along_continuous
 from jaxuq.model.model import Model, widened
 from jaxuq.numerics.threads import lapack_threads_for
-from jaxuq.study.gradients import capacity_for
 from jaxuq.study.record import Checkpoint, Record
 
-# Up to this many runs, padding costs less than compiling for each smaller size would.
-_FIRST_CAPACITY = 104
+# The rows that a study pads for: every other size, since each compiles anew. Past these, padding
+# costs more than compiling.
+_CAPACITIES = (48, 104, 160, 256, 400, 640)
 # The runs grow by this factor between wide searches. Less costs time; more may keep a poor optimum.
 _GROWTH_BETWEEN_SEARCHES = 1.15
 # The starts of such a search, as many as `uq.fit` gives few runs.
@@ -89,6 +89,8 @@ class Fitter:
         for name in inputs:
             require_moment(inputs, name, 2 * max(DEGREES.get(trend or "constant", 0), 0))
         self.least_runs = max(Trend.size_of(trend or "constant", len(inputs)) + 1, 2)
+        # Most studies stop within twice their first design.
+        self._usual_runs = 2 * levels * goal.first_design_size(len(inputs))
         self._inputs = inputs
         self._noise = noise
         self._seed = seed
@@ -157,7 +159,7 @@ class Fitter:
                 np.arange(len(x), dtype=float),
                 self._inputs,
                 noise=self._noise,
-                capacity=min(most_runs, _FIRST_CAPACITY),
+                capacity=self._capacity(len(x), None, most_runs),
             )
         compile_ahead(CandidateModels(setup, self._kernel, None, shared=True))
 
@@ -179,6 +181,13 @@ class Fitter:
         """What a result holds, given what `model` returned."""
         return model
 
+    def _capacity(self, runs: int, gradients: np.ndarray | None, most_runs: int) -> int:
+        """A size that the study would soon outgrow is not worth compiling for."""
+        rows = max(runs, min(self._usual_runs, most_runs, _CAPACITIES[1]))
+        if gradients is not None:
+            rows = max(runs + np.isfinite(gradients).any(axis=1).sum(), _CAPACITIES[1])
+        return next((size for size in _CAPACITIES if size >= rows), 0)
+
     def _distinct(self, runs: Record) -> Int[np.ndarray, " kept"]:
         return distinct_rows(runs.x, runs.y, np.full(len(runs.x), self.is_exact), runs.level)
 
@@ -196,7 +205,7 @@ class Fitter:
         count = len(runs.x)
         if self._last is not None and self._last.runs == count:
             return self._last
-        earlier = runs.until(Checkpoint(_last_search(count), 0))
+        earlier = runs.until(Checkpoint(last_search(count), 0))
         levels = np.bincount(earlier.level[self._distinct(earlier)], minlength=runs.level.max() + 1)
         if levels.min() < self.least_runs:
             earlier = runs
@@ -213,14 +222,13 @@ class Fitter:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxuqWarning)  # The result repeats any that still hold.
             gradients = self._gradients(runs, kept)
-            usual = min(most_runs, _FIRST_CAPACITY)
             setup = set_up(
                 runs.x[kept],
                 runs.y[kept] if reduction is None else reduction.scores,
                 self._inputs,
                 fidelity=runs.level[kept],
                 noise=self._noise,
-                capacity=usual if gradients is None else capacity_for(gradients),
+                capacity=self._capacity(len(kept), gradients, most_runs),
                 centred=self._trend != "zero",
                 members=MEMBERS[self.method],
                 takes_logarithm=self._takes_logarithm,
@@ -237,16 +245,14 @@ class Fitter:
         with lapack_threads_for(setup.row_count):
             if start is None:
                 offsets = read_starts(setup, _WIDE_STARTS, None, seed)
-                leads = models.leads(offsets, [models.rivals(self._expects_kinks)] * len(offsets))
+                leads = models.leads(offsets, self._expects_kinks)
                 fitted = Fitted.choose(models, leads, self._forms, seed)
             else:
-                rivals = [models.rivals_after(lead) for lead in start.fitted.leads]
-                leads = models.leads(read_starts(setup, 1, start.model, seed), rivals)
-                fitted = start.fitted.continued(models, leads, self._forms)
+                fitted = start.fitted.continued(models, self._forms)
             return _Fit(count, fitted, fitted.single(), reduction)
 
 
-def _last_search(runs: int) -> int:
+def last_search(runs: int) -> int:
     """The greatest count of runs, up to `runs`, at which the search is wide."""
     count = 1
     while (following := math.ceil(_GROWTH_BETWEEN_SEARCHES * count)) <= runs:

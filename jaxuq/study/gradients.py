@@ -17,9 +17,6 @@ from jaxuq.study.record import Record
 _FEWER_RUNS = 4
 # The least that lets a run be left out while the others still show a curvature.
 _LEAST_FIRST_RUNS = 4
-# Every other padded size, since a run adds many rows and each size compiles anew. Past these,
-# padding costs more than compiling.
-_CAPACITIES = (104, 160, 256, 400, 640)
 # Of a central difference, in spreads of the input. It leaves about ten digits.
 _STEP = 1e-5
 
@@ -34,11 +31,6 @@ def first_design_size(goal: Goal[Any], dim: int, has_gradients: Any) -> int:
     if not has_gradients:
         return usual
     return min(usual, max(math.ceil(usual / _FEWER_RUNS), _LEAST_FIRST_RUNS))
-
-
-def capacity_for(gradients: Float[np.ndarray, "n k d"]) -> int:
-    rows = len(gradients) + np.isfinite(gradients).any(axis=1).sum()
-    return next((size for size in _CAPACITIES if size >= rows), 0)
 
 
 def parts_of_data(data: Any) -> tuple[Any, Any, Any, Any]:

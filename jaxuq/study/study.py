@@ -17,6 +17,7 @@ from jaxuq.checks import (
     in_input_order,
     list_rows,
     require_x64,
+    to_device,
 )
 from jaxuq.files.journal import Journal
 from jaxuq.fitting.scatter import warn_if_not_normal
@@ -175,7 +176,9 @@ class Study(Generic[Answer]):
 
     def __getstate__(self) -> dict[str, Any]:
         if self._ledger.journal is not None:
-            raise TypeError("A study with a folder cannot be pickled. Open the folder again instead.")
+            raise TypeError(
+                "A study with a folder cannot be pickled. Open the folder again instead."
+            )
         return {
             "goal": self.goal,
             "inputs": self.inputs,
@@ -371,7 +374,7 @@ class Study(Generic[Answer]):
             cost=self.cost,
             converged=review.convergence is not None,
             reason=review.convergence or self._why_not(review),
-            model=model,
+            model=to_device(model),
             history=self.history,
             x=record.x.copy(),
             y=(record.y[:, 0] if record.y.shape[1] == 1 else record.y).copy(),

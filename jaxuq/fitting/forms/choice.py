@@ -85,8 +85,12 @@ class Fitted(NamedTuple):
         ]
         return cls(models, leads, chosen)
 
-    def continued(self, models: CandidateModels, leads: list[Candidate], forms: Forms) -> "Fitted":
+    def continued(self, models: CandidateModels, forms: Forms) -> "Fitted":
         """For more runs. A form stays for as long as it is likelier than the plain process."""
+        leads = [
+            models.of_output(k).continue_from(self.models.of_output(k), lead)
+            for k, lead in enumerate(self.leads)
+        ]
         chosen: list[Form | None] = []
         for k, earlier in enumerate(self.forms):
             form = earlier and earlier.refitted(plain := _plain(models, leads, k))
@@ -106,10 +110,10 @@ class Fitted(NamedTuple):
         return model if tamed is self else tamed.single()
 
     def calibrated(self, calibration: Calibration) -> Model:
-        wanted = {k: lead for k, lead in enumerate(self.leads) if self.forms[k] is None}
-        plain = self.models.members(wanted, calibration) if wanted else {}
         members = [
-            [plain[k]] if form is None else form.members(calibration)
+            form.members(calibration)
+            if form
+            else [_plain(self.models, self.leads, k).members(calibration)]
             for k, form in enumerate(self.forms)
         ]
         model = self._model(members, is_calibrated=True)
@@ -150,7 +154,7 @@ def _can_choose(models: CandidateModels) -> bool:
 
 
 def _plain(models: CandidateModels, leads: Sequence[Candidate], output: int) -> Process:
-    return Process(models.like(models.setup.of_output(output)), leads[output])
+    return Process(models.of_output(output), leads[output])
 
 
 def _is_likely(form: Form, plain: Process, is_margin: bool) -> bool:
@@ -179,7 +183,7 @@ def _best_form(plain: Process, forms: Forms, seed: int) -> Form | None:
     likely = [form for form in rivals if form and _is_likely(form, plain, forms.are_margins)]
     if not likely:
         return None
-    candidates = plain.models.beside(0, plain.lead)
+    candidates = plain.models.beside(plain.lead)
     to_beat = max(plain.log_densities(candidate).mean() for candidate in candidates)
     better = [
         form

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -12,7 +11,7 @@ from jaxuq.fitting.forms.sites import sites_for, with_sites
 from jaxuq.gp.kernels import AnyKernel
 from jaxuq.gp.output import Output, Scaling
 from jaxuq.gp.padding import pad_rows
-from jaxuq.numerics.compiling import compiled
+from jaxuq.numerics.packing import compiled_for_host
 
 # The kernels to try, with their length scales in standard deviations times √d: from boundaries
 # with corners, through curved ones, to a flat one.
@@ -28,7 +27,6 @@ _UNUSED = 1e6
 
 def fit_gate(like: Output, is_first: Bool[np.ndarray, " n"]) -> tuple[Output, float]:
     """The gate, and the log probability of the sides. `like` is a posterior of all the runs."""
-    like = jax.device_get(like)
     count = len(is_first)
     zeros = np.zeros(count)
     fits = []
@@ -74,6 +72,6 @@ def _prior(like: Output, kernel: str, length: Any) -> Output:
     return replace(like, posterior=posterior, y=Scaling(0 * one, one))
 
 
-@compiled
+@compiled_for_host
 def _among(output: Output) -> Float[Array, "n n"]:
     return output.posterior.prior.among(output.posterior.runs)

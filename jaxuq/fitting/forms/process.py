@@ -14,7 +14,7 @@ from jaxuq.fitting.options import Setup
 from jaxuq.gp.links import Link
 from jaxuq.gp.output import Output, Prediction
 from jaxuq.gp.posterior import Posterior
-from jaxuq.numerics.compiling import compiled
+from jaxuq.numerics.packing import compiled_for_host
 
 # In nats, what it takes to state a process's constant.
 CONSTANT_COST = 2.0
@@ -38,21 +38,17 @@ class Process(NamedTuple):
 
     @property
     def posterior(self) -> Posterior:
-        """On the host."""
-        return jax.device_get(self.lead.best.output.posterior)
+        return self.lead.best.output.posterior
 
     def rival(self, setup: Setup, earlier: "Process | None" = None) -> "Process":
         """The same candidates fitted to another setup; from where `earlier` ended, if given."""
         models = self.models.like(setup)
-        free = setup.tasks[0].space.free_count
-        if earlier is None:
-            starts = _STARTS if setup.tasks[0].space.directions is None else _STARTS[:1]
-            (lead,) = models.leads(
-                [np.outer(starts, np.ones(free))], [models.rivals(models.shared)]
-            )
-        else:
-            offsets = np.asarray(earlier.lead.best.at.point)[None]
-            (lead,) = models.leads([offsets], [models.rivals_after(earlier.lead)])
+        if earlier is not None:
+            return Process(models, models.continue_from(earlier.models, earlier.lead))
+        space = setup.tasks[0].space
+        starts = _STARTS if space.directions is None else _STARTS[:1]
+        offsets = np.outer(starts, np.ones(space.free_count))
+        (lead,) = models.leads([offsets], rough=models.shared)
         return Process(models, lead)
 
     @property
@@ -67,7 +63,7 @@ class Process(NamedTuple):
         """Of each run as the others predict it, once calibrated, and up to a constant."""
         candidate = candidate or self.lead
         count = len(self.setup.t)
-        errors, variances = np.asarray(_left_out(candidate.best.output))[:, :count]
+        errors, variances = candidate.left_out[:, :count]
         excess = np.mean(errors**2 / variances) * candidate.optimism + np.finfo(float).tiny
         standard = np.maximum(-np.log(variances * excess + _ROUND_OFF) / 2, _LEAST_LOG_DENSITY)
         if count == 1:  # There are no others to predict it.
@@ -76,15 +72,16 @@ class Process(NamedTuple):
 
     def left_out(self, candidate: Candidate | None = None) -> Prediction:
         """Each run as the others predict it, on the host."""
-        output = jax.device_get((candidate or self.lead).best.output)
-        errors, variances = np.asarray(_left_out(output))
+        candidate = candidate or self.lead
+        output = candidate.best.output
+        errors, variances = candidate.left_out
         prediction = output.at_runs(output.posterior.runs.y - errors, variances)
         return jax.tree.map(lambda leaf: leaf[: len(self.setup.t)], prediction)
 
     def members(
         self, calibration: Calibration, territory: Territory | None = None
     ) -> WeightedMembers:
-        return self.models.members({0: self.lead}, calibration, territory)[0]
+        return self.models.members(self.lead, calibration, territory)
 
     def output(self) -> Output:
         return self.lead.best.output.widened(self.lead.optimism)
@@ -115,14 +112,7 @@ class Form(abc.ABC):
         """To more runs, starting from this fit. None if the form no longer suits them."""
 
 
-@compiled
-def _left_out(output: Output) -> Float[Array, "2 n"]:
-    """Each run's error and its variance."""
-    mean, variance = output.posterior.leave_one_out()
-    return jnp.stack([output.posterior.runs.y - mean, variance])
-
-
-@compiled
+@compiled_for_host
 def warped_runs_and_slopes(output: Output) -> Float[Array, "2 n d"]:
     """The runs' standardised and warped inputs, and the mean's slopes there, less the trend's."""
     posterior = output.posterior

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -14,7 +13,7 @@ from jaxuq.gp.output import Output
 from jaxuq.gp.padding import pad_rows
 from jaxuq.gp.pieces import silent_noise, site_of_bound
 from jaxuq.gp.posterior import Runs, condition
-from jaxuq.numerics.compiling import compiled
+from jaxuq.numerics.packing import compiled_for_host
 
 Values = Float[np.ndarray, " m"]
 # All the sites move at once, so each goes only part of the way, or they would overshoot together.
@@ -86,7 +85,7 @@ def over_all_runs(
     size = piece.posterior.size
     count = len(t)
     padded = pad_rows(t, size, "edge")
-    mean, covariance = jax.device_get(_joint(piece, padded))
+    mean, covariance = _joint(piece, padded)
     (others,) = np.nonzero(~is_own)
     values = (y - float(piece.y.centre)) / float(piece.y.scale)
     covariance = _made_definite(covariance[np.ix_(others, others)])
@@ -108,7 +107,7 @@ def _made_definite(covariance: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m
     return covariance + np.eye(len(covariance)) * max(-2 * least, 1e-100)
 
 
-@compiled
+@compiled_for_host
 def _joint(
     output: Output, t: Float[Array, "n d"]
 ) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
@@ -117,7 +116,7 @@ def _joint(
     return posterior.mean(t), posterior.covariance(t, t) + jitter
 
 
-@compiled
+@compiled_for_host
 def with_sites(output: Output, runs: Runs, noise: Float[Array, " n"]) -> Output:
     """The same prior, conditioned on `runs`. `noise` is over the widened process variance."""
     old = output.posterior
