@@ -37,11 +37,11 @@ class _BeyondQuantiles(ModeChallenger):
         return np.min(self._rooms(values) / self._scale, axis=(0, -1))
 
     def mean_margin(self, evidence: Evidence, u: Points) -> Float[np.ndarray, " n"]:
-        x = np.asarray(self.inputs.from_normal(u))
+        x = self.inputs.at_scores(u)
         return self.margin(evidence.host.predict(x)[0])
 
     def certainty(self, evidence: Evidence, u: Points) -> Float[np.ndarray, " n"]:
-        mean, std = evidence.host.predict(np.asarray(self.inputs.from_normal(u)))
+        mean, std = evidence.host.predict(self.inputs.at_scores(u))
         return np.min(np.nan_to_num(self._rooms(mean) / std), axis=(0, -1))
 
     def _rooms(self, values: Float[np.ndarray, "... k"]) -> Float[np.ndarray, "sides ... k"]:

@@ -205,7 +205,7 @@ class Challenger:
         )
         if x is None:
             u = ndtri(sobol_points(_POOL_POINTS, len(self.inputs), rng))
-            x = np.asarray(self.inputs.from_normal(u))
+            x = self.inputs.at_scores(u)
         pool = ndtr(self.scores(x))
         gaps = _empty_fractions(pool[:CANDIDATES], pool, ndtr(self._tried(evidence)))
         best = np.argmax(gaps * crash_discount(evidence.crash_chance(x[:CANDIDATES])))
@@ -218,10 +218,10 @@ class Challenger:
             u = self.scores(evidence.x[[row]])
             if 0 < (radius := np.linalg.norm(u)) < _TAIL_SCORE:
                 u = np.clip(u * FURTHEST_SCORE / radius, *allowed_scores(self.inputs, _TAIL_SCORE))
-                x = np.asarray(self.inputs.from_normal(u))
+                x = self.inputs.at_scores(u)
                 if crash_discount(evidence.crash_chance(x))[0] > 0:
                     return predicted(evidence.model, x[0])
-        x = np.asarray(self.inputs.from_normal(self._far_points(_TAIL_SCORE, rng)))
+        x = self.inputs.at_scores(self._far_points(_TAIL_SCORE, rng))
         mean = _predict(evidence.model, x)[0]
         excess = np.maximum(mean - evidence.y.max(axis=0), evidence.y.min(axis=0) - mean)
         spread = evidence.y.std(axis=0)
@@ -240,7 +240,7 @@ class Challenger:
         directions = self.directions()
         directions = directions[extents(self._tried(evidence), directions) < _EXTREME_DISTANCE]
         u = self._far_points(_EXTREME_SCORE, rng)
-        x = np.asarray(self.inputs.from_normal(u))
+        x = self.inputs.at_scores(u)
         reached = np.sum(u @ directions.T > _EXTREME_DISTANCE, axis=1) * crash_discount(
             evidence.crash_chance(x)
         )
@@ -279,7 +279,7 @@ def allowed_scores(inputs: Inputs, limit: float) -> tuple[Point, Point]:
     make no sense of the other sign, so such an input keeps a fifth of its median.
     """
     scores = np.linspace(-limit, limit, 129)
-    x = np.asarray(inputs.from_normal(np.tile(scores[:, None], len(inputs))))
+    x = inputs.at_scores(np.tile(scores[:, None], len(inputs)))
     median = x[len(scores) // 2]
     is_open = x.min(axis=0) * x.max(axis=0) < 0
     in_bulk: Bool[np.ndarray, " s"] = np.abs(scores) <= _EXTREME_SCORE

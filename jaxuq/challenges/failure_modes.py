@@ -153,7 +153,7 @@ class ModeChallenger(Challenger):
 
     def certainty(self, evidence: Evidence, u: Points) -> Float[np.ndarray, " n"]:
         """The system's predicted margin, in standard deviations."""
-        mean, std = evidence.host.margins(np.asarray(self.inputs.from_normal(u)), with_noise=True)
+        mean, std = evidence.host.margins(self.inputs.at_scores(u), with_noise=True)
         return self.margin(np.nan_to_num(mean / std))
 
     def within_limits(self, evidence: Evidence, u: Points) -> Points:
@@ -195,7 +195,7 @@ class ModeChallenger(Challenger):
         return self._best(evidence, u, gains, side=1)
 
     def mean_margin(self, evidence: Evidence, u: Points) -> Float[np.ndarray, " n"]:
-        x = np.asarray(self.inputs.from_normal(u))
+        x = self.inputs.at_scores(u)
         return self.margin(evidence.host.margins(x)[0])
 
     def _pulled_to_safety(self, evidence: Evidence, u: Points) -> Points:
@@ -235,7 +235,7 @@ class ModeChallenger(Challenger):
         self, evidence: Evidence, u: Points, gains: Float[np.ndarray, " n"], side: int
     ) -> Challenge | None:
         """The nearest of the points that close nearly the most, and should fall on `side`."""
-        x = np.asarray(self.inputs.from_normal(u))
+        x = self.inputs.at_scores(u)
         certainty = side * self.certainty(evidence, u)
         # A run that falls on the other side closes nothing, and would pass for a surprise.
         chance = np.maximum(2 * stdtr(CALIBRATED_FREEDOM, certainty) - 1, 0)

@@ -50,4 +50,4 @@ def representative_points(
     np.put_along_axis(
         cube, order, probabilities[order].cumsum(axis=0) - probabilities[order] / 2, 0
     )
-    return np.asarray(inputs.from_normal(ndtri(cube))), probabilities
+    return inputs.at_scores(ndtri(cube)), probabilities

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
-from scipy.special import log_ndtr, ndtr, softmax
+from scipy.special import log_ndtr, ndtr, ndtri, softmax
 
 from jaxuq.checks import Numbers, is_concrete
 from jaxuq.distributions.atoms import Discrete, atom_at, atom_score
 from jaxuq.distributions.classes import Measured
 from jaxuq.distributions.marginals import Marginal
-from jaxuq.numerics.compiling import compiled
+from jaxuq.distributions.substitutions import LEAST_TAIL
+from jaxuq.numerics.compiling import compiled, compiled_lightly
 from jaxuq.numerics.mapping import map_values
 
 Tree = TypeVar("Tree")
@@ -74,7 +75,7 @@ def _log_density(law: dist.Distribution, x: Column) -> Column:
     return jnp.where(law.support(x), law.log_prob(x), -jnp.inf)
 
 
-@compiled
+@compiled_lightly
 def _has_moment(law: dist.Distribution, power: int) -> Array:
     return Marginal.of(law).has_moment(power)
 
@@ -101,6 +102,8 @@ def _on_host(
     if isinstance(law, Discrete) and function is not _log_density:
         convert = atom_at if function is _from_score else atom_score
         return convert(np.asarray(law.values), np.asarray(law.probabilities), values)
+    if function is _to_score and (scores := _common_scores(law, values)) is not None:
+        return scores
     family = type(law) if function is _from_score else None
     if family is dist.Normal:
         return float(law.loc) + float(law.scale) * values
@@ -112,6 +115,20 @@ def _on_host(
     if family is dist.Uniform:
         return float(law.low) + (float(law.high) - float(law.low)) * ndtr(values)
     return map_values(lambda chunk: function(law, chunk), values)
+
+
+def _common_scores(law: Any, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"] | None:
+    """As their substitutions give them, with nothing to compile."""
+    if type(law) is dist.Normal:
+        return (x - float(law.loc)) / float(law.scale)
+    if type(law) is dist.LogNormal:
+        return _common_scores(law.base_dist, np.log(np.maximum(x, 1e-300)))
+    if type(law) is not dist.Uniform:
+        return None
+    below = x - float(law.low)
+    above = float(law.high) - x
+    tail = np.minimum(below, above) / (float(law.high) - float(law.low))
+    return np.where(below < above, 1, -1) * ndtri(np.maximum(tail, LEAST_TAIL))
 
 
 def log_densities(laws: Laws, x: Float[Numbers, "n d"]) -> Float[Numbers, "n d"]:

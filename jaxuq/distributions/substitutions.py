@@ -20,6 +20,8 @@ from jaxuq.numerics.panels import find_panel, panel_rule
 
 # Panels reach out until the density has fallen by this many e-folds (a normal's 9.5 σ).
 DEPTH = 45.0
+# The probability that stands for none, so that the end of a range has a finite score.
+LEAST_TAIL = 1e-22
 # Panels in the table of a CDF. More sharpen its quantiles, and slow each of them.
 _TABLE_PANELS = 64
 # Gauss nodes on each, which are exact up to degree 15.
@@ -152,7 +154,7 @@ class _Table(eqx.Module):
 
 def tail_to_score(tail: Values, lower: Bool[Array, "*n"]) -> Values:
     """The normal score with probability `tail` below it (`lower`) or above it."""
-    return jnp.where(lower, 1, -1) * ndtri(jnp.clip(tail, 1e-22, 1 - 1e-16))
+    return jnp.where(lower, 1, -1) * ndtri(jnp.clip(tail, LEAST_TAIL, 1 - 1e-16))
 
 
 class NormalSubstitution(Substitution):

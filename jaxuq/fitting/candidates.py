@@ -100,6 +100,7 @@ class CandidateModels:
         self._survey = _Survey(setup)
         self._selections: dict[str, Selection] = {}
         self._outputs: dict[int, CandidateModels] = {}
+        self._searched: list[Candidate] = []
         self._beside: list[Candidate] = []
         # Those of fewer runs, with their lead, if these go on from them.
         self._earlier: tuple[CandidateModels, Candidate] | None = None
@@ -125,7 +126,9 @@ class CandidateModels:
         leads = []
         for k, starts in enumerate(offsets):
             starts = starts[:_COSTLY_STARTS] if self._may_tie else starts
-            fits = [self.of_output(k)._fit(index, starts) for index in rivals]
+            models = self.of_output(k)
+            fits = [models._fit(index, starts) for index in rivals]
+            models._searched = fits
             leads.append(fits[0] if len(fits) == 1 else min(fits, key=Candidate.cost))
         return leads
 
@@ -154,7 +157,9 @@ class CandidateModels:
         if not self._beside:
             ties = self._recipes[lead.model_index].ties_lengths
             others = [i for i in range(int(ties), len(self._recipes)) if i != lead.model_index]
-            self._beside = [lead, *(self._fit(i, self._starts(i, lead), ties) for i in others)]
+            known = {each.model_index: each for each in self._searched}
+            fits = (known.get(i) or self._fit(i, self._starts(i, lead), ties) for i in others)
+            self._beside = [lead, *fits]
         return self._beside
 
     def members(

@@ -35,8 +35,8 @@ _ROUND_OFF = 1e-12
 # A term counts as lying past the sample if that misses this much of its unit mean square. Less may
 # be sampling error.
 _LEAST_UNSEEN = 0.25
-# With so many runs, and so many for each hyperparameter, the likelihood has one clear optimum.
-_MANY_RUNS = 800
+# With so many runs and slopes, and so many for each hyperparameter, the likelihood has one clear optimum.
+_MANY_RUNS = 400
 _RUNS_PER_HYPERPARAMETER = 30
 WeightedMembers = tuple[list[Output], Float[np.ndarray, " members"]]
 
@@ -61,7 +61,7 @@ class Candidate(NamedTuple):
     @property
     def is_settled(self) -> bool:
         """Whether its runs are so many that a second start would find nothing new."""
-        rows = int(np.sum(self.task.runs.is_value))
+        rows = int(np.sum(self.task.runs.real))
         return rows >= max(_MANY_RUNS, _RUNS_PER_HYPERPARAMETER * self.free_count)
 
     def cost(self) -> float:

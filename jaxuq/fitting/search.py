@@ -1,5 +1,6 @@
 """The search for one output's best hyperparameters, compiled as a whole."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,8 +12,9 @@ from jaxuq.fitting.hyperparameters import HyperparameterSpace
 from jaxuq.gp.output import Output, Scaling
 from jaxuq.gp.padding import pad_rows
 from jaxuq.gp.posterior import Prior, Runs, condition
+from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.minimise import LocalMinimum, minimise
-from jaxuq.numerics.packing import compiled_for_host
+from jaxuq.numerics.packing import for_host
 
 # The starts are padded to this many, so that any number of them shares one compilation.
 MAX_STARTS = 32
@@ -59,7 +61,7 @@ class Task(NamedTuple):
         return self.search(offset[None], 1)
 
 
-@compiled_for_host
+@partial(for_host, jit=compiled)
 def _search(
     task: Task, offsets: Float[Array, "most k"], starts: Array, evaluations: Array
 ) -> SearchResult:

@@ -15,7 +15,7 @@ from jaxuq.gp.output import Output
 from jaxuq.gp.posterior import from_inverse_cholesky, inverse_cholesky_of
 from jaxuq.inputs.samples import WeightedSample
 from jaxuq.model.coverage import MOST_LEVELS_OF_A_PLAN, Coverage
-from jaxuq.numerics.packing import compiled_for_host
+from jaxuq.numerics.packing import for_host
 
 # These members' weight in all. A small one with a large variance widens intervals more than it
 # moves the expected variance.
@@ -63,7 +63,7 @@ def _unseen_share(coverage: Coverage) -> float:
     return _UNSEEN_IF_CUBIC * _DECAY ** max(coverage.hidden_degree - MOST_LEVELS_OF_A_PLAN, 0)
 
 
-@compiled_for_host
+@for_host
 def _with_variance(
     fitted: Output,
     kernel: Kernel,

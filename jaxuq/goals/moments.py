@@ -114,7 +114,7 @@ class Moments(Goal[MomentEstimates]):
         if isinstance(model, InNormalSpace):
             assert context.of_scores is not None
             scores, worth = self.candidates(model.of_scores, context.of_scores, rng)
-            return Candidates(np.asarray(context.inputs.from_normal(scores)), worth)
+            return Candidates(context.inputs.at_scores(scores), worth)
         inputs = context.inputs
         measure = Measure.read(model, inputs, None)
         if model.has_closed_form:

@@ -233,10 +233,11 @@ class Inputs(Displayed, eqx.Module):
             The points in the inputs' units, `(n, d)`.
         """
         require_x64()
-        scores = as_points(u, len(self), self.names, "u")
-        if self.linked:
-            scores = scores @ self._copula_root().T
-        return to_device(from_scores(self.distributions, scores))
+        return to_device(self.at_scores(as_points(u, len(self), self.names, "u")))
+
+    def at_scores(self, u: Float[Numbers, "n d"]) -> Float[Numbers, "n d"]:
+        """Internal: `from_normal` without its checks. What is on the host stays there."""
+        return from_scores(self.distributions, u @ self._copula_root().T if self.linked else u)
 
     def to_normal(self, x: ArrayLike) -> Float[Array, "n d"]:
         """Map points to independent standard normal ones: the inverse of `from_normal`.

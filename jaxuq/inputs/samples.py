@@ -28,7 +28,7 @@ class WeightedSample(NamedTuple):
         widening = np.sqrt(1 + 0.5 / np.sqrt(len(inputs)))
         u = widening * ndtri(sobol_points(size, len(inputs), rng))
         weights = np.exp(-np.sum(u**2, axis=1) * (1 - widening**-2) / 2)
-        return cls(inputs.from_normal(u), weights / weights.sum())
+        return cls(inputs.at_scores(u), weights / weights.sum())
 
 
 def tail_scores(

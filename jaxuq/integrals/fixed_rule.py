@@ -8,14 +8,17 @@ from jaxtyping import Float
 from numpyro.distributions import constraints
 from scipy.special import ndtri, softmax
 
-from jaxuq.checks import Numbers, array_module
+from jaxuq.checks import Numbers, array_module, is_concrete
 from jaxuq.distributions.columns import Laws, from_scores, to_scores
+from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.measure import Measure
+from jaxuq.numerics.compiling import is_transforming
+from jaxuq.numerics.memory import remembered
 from jaxuq.numerics.plans import REPLICATES, replicated_sobol
 
-# For the moments. On an ensemble, so many take about as long as the closed form does.
+# For the moments. More are more precise, in proportionate time.
 RULE_POINTS = 2**15
-# For choosing a run, and for estimates while the model's error dwarfs the rule's.
+# For estimates while the model's error dwarfs the rule's.
 FEW_POINTS = 2**12
 # With m random inputs, their scores' variance is 1 + this / √m. That reaches the tail of an
 # exponential and the corners of a box, and about halves the effective number of points.
@@ -47,25 +50,41 @@ class FixedRule(NamedTuple):
     log_correction: Float[np.ndarray, " m"] | float = 0.0
 
     @classmethod
-    def of(
-        cls, measure: Measure, size: int = RULE_POINTS, copy: int = 0, seed: int = 0
-    ) -> "FixedRule":
+    def of(cls, measure: Measure, size: int = RULE_POINTS, copy: int = 0) -> "FixedRule":
         """Copy 1 is independent of copy 0."""
+        if measure.held or not is_concrete(measure) or is_transforming():
+            return cls._made(measure, size, copy)
+        return _of_inputs(measure.inputs, measure.order, size, copy)
+
+    @classmethod
+    def _made(cls, measure: Measure, size: int, copy: int) -> "FixedRule":
         dim = len(measure.order)
         free = [column for column in range(dim) if column not in measure.held]
         width = _widths([measure.inputs.distributions[measure.order[column]] for column in free])
-        normal = _normal_points(size, len(free) * (copy + 1), seed)[:, len(free) * copy :]
+        normal = _normal_points(size, len(free) * (copy + 1))[:, len(free) * copy :]
         scores = np.zeros((size, dim))
         scores[:, free] = np.clip(width * normal, -_LARGEST_SCORE, _LARGEST_SCORE)
         log_ratios = np.zeros_like(scores)
         log_ratios[:, free] = normal**2 * (1 - width**2) / 2
         is_full = size == RULE_POINTS and copy == 0 and len(free) > 0
-        correction = _log_correction(tuple(width.tolist()), seed) if is_full else 0.0
+        correction = _log_correction(tuple(width.tolist())) if is_full else 0.0
         return cls(points_at(measure, scores), scores, log_ratios, correction)
 
     @property
     def weights(self) -> Float[np.ndarray, " m"]:
         return balanced(self.log_ratios.sum(axis=1) + self.log_correction)
+
+    def replicate(self, index: int) -> "FixedRule":
+        """One of them, as a smaller rule."""
+        size = len(self.scores) // REPLICATES
+        rows = slice(index * size, (index + 1) * size)
+        return FixedRule(self.x[rows], self.scores[rows], self.log_ratios[rows])
+
+
+@remembered
+def _of_inputs(inputs: Inputs, order: tuple[int, ...], size: int, copy: int) -> FixedRule:
+    """A study asks at every step, and most laws' quantiles cost more than a prediction."""
+    return FixedRule._made(Measure(inputs, {}, order), size, copy)
 
 
 def balanced(log_weights: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
@@ -115,7 +134,7 @@ def _widths(laws: Laws) -> Float[np.ndarray, " m"]:
 
 
 @functools.lru_cache(maxsize=8)
-def _log_correction(widths: tuple[float, ...], seed: int) -> Float[np.ndarray, " m"] | float:
+def _log_correction(widths: tuple[float, ...]) -> Float[np.ndarray, " m"] | float:
     """The scores, their squares and their products as control variates, in each replicate alone.
 
     Uneven weights cost most where the output is nearly linear, and then these take it all back.
@@ -126,7 +145,7 @@ def _log_correction(widths: tuple[float, ...], seed: int) -> Float[np.ndarray, "
     if dim + len(rows) > most:
         return 0.0
     corrections = []
-    for normal in np.split(_normal_points(RULE_POINTS, dim, seed), REPLICATES):
+    for normal in np.split(_normal_points(RULE_POINTS, dim), REPLICATES):
         weights = softmax(normal**2 @ (1 - np.square(widths)) / 2)
         u = np.clip(widths * normal, -_LARGEST_SCORE, _LARGEST_SCORE)
         terms = np.hstack([u, u[:, rows] * u[:, columns] - (rows == columns)])
@@ -138,7 +157,7 @@ def _log_correction(widths: tuple[float, ...], seed: int) -> Float[np.ndarray, "
 
 
 @functools.lru_cache(maxsize=8)
-def _normal_points(size: int, dim: int, seed: int) -> Float[np.ndarray, "size dim"]:
+def _normal_points(size: int, dim: int) -> Float[np.ndarray, "size dim"]:
     if dim == 0:
         return np.empty((size, 0))
-    return ndtri(replicated_sobol(size, dim, np.random.default_rng(seed)))
+    return ndtri(replicated_sobol(size, dim, np.random.default_rng(0)))

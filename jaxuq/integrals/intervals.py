@@ -26,6 +26,7 @@ from jaxuq.integrals.spread import Spread, shifts_of_sum, spread_of_variance
 from jaxuq.model.host import CALIBRATED_FREEDOM, CHUNK
 from jaxuq.model.model import Model, table_faults
 from jaxuq.model.validation import TableWarning
+from jaxuq.numerics.memory import remembered
 
 # A study of the moments makes no run further than this from the centre, in normal scores.
 FURTHEST_SCORE = 4.5
@@ -116,19 +117,25 @@ def stacked(estimates: list[MomentEstimates], keeps_axis: bool = False) -> Momen
     return MomentEstimates(*(Estimate(*moment) for moment in np.moveaxis(ends, 0, -1)))
 
 
+@remembered
+def _tail_points(inputs: Inputs) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, " m"]]:
+    """Points past the furthest score, the same points moved back to it, and their weights."""
+    u, weights = tail_scores(len(inputs), SAMPLE_POINTS, FURTHEST_SCORE, as_generator(0))
+    return inputs.at_scores(u), inputs.at_scores(u.clip(-FURTHEST_SCORE, FURTHEST_SCORE)), weights
+
+
 def _allowing_for_tails(found: MomentEstimates, model: Model, measure: Measure) -> Estimate:
     """The part of the variance that lies further out than any run would go is a guess."""
-    u, weights = tail_scores(len(measure.inputs), SAMPLE_POINTS, FURTHEST_SCORE, as_generator(0))
+    beyond, at_limit, weights = _tail_points(measure.inputs)
     host = model.on_host()
 
-    def part_at(scores: Float[np.ndarray, "m d"]) -> Float[np.ndarray, "m k"]:
-        mean = host.predict(np.asarray(measure.inputs.from_normal(scores))[:, measure.order])[0]
-        return np.nan_to_num((mean - found.mean.value) ** 2)
+    def part_at(x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, "m k"]:
+        return np.nan_to_num((host.predict(x[:, measure.order])[0] - found.mean.value) ** 2)
 
-    squares = part_at(u)
+    squares = part_at(beyond)
     # A transform was fitted to the growth of the tail, so only its going on is in doubt.
     if any(is_transformed := [link.is_heavy_tailed for link, _ in model.mixture.linked]):
-        growth = np.abs(squares - part_at(u.clip(-FURTHEST_SCORE, FURTHEST_SCORE)))
+        growth = np.abs(squares - part_at(at_limit))
         squares = np.where(is_transformed, _DOUBTED_GROWTH * growth, squares)
     variance = found.variance
     error = np.minimum(model.mixture.for_user(weights @ squares), variance.value)

@@ -14,7 +14,8 @@ from jaxtyping import Array, Float
 from jaxuq.gp.output import Output
 from jaxuq.gp.posterior import Posterior
 from jaxuq.inputs.samples import WeightedSample
-from jaxuq.numerics.compiling import compiled
+from jaxuq.numerics.compiling import compiled_lightly
+from jaxuq.numerics.packing import for_host
 
 # The term 2 ∬ C² needs the full posterior covariance, so it takes only the sample's first points.
 _SECOND_ORDER_POINTS = 128
@@ -93,7 +94,7 @@ def shifts_of(
     return influence * (posterior.runs.y - left_out) ** 2, influence @ variances
 
 
-@compiled
+@for_host
 def shifts_of_sum(
     output: Output, x: Float[Array, "m d"], weights: Float[Array, " m"]
 ) -> tuple[Float[Array, " n"], Float[Array, ""]]:
@@ -102,6 +103,6 @@ def shifts_of_sum(
     return shifts_of(output.posterior, output.y.scale * weights @ features)
 
 
-@compiled
+@compiled_lightly
 def spread_of_variance(output: Output, sample: WeightedSample) -> Spread:
     return OnSample.of(output, sample).spread()

@@ -9,7 +9,7 @@ from jaxuq.gp.output import Output
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import WeightedSample
 from jaxuq.integrals.factors import Product, map_products
-from jaxuq.integrals.fixed_rule import FEW_POINTS, FixedRule
+from jaxuq.integrals.fixed_rule import FixedRule
 from jaxuq.integrals.intervals import FURTHEST_SCORE, MomentEstimates
 from jaxuq.integrals.lookahead import Lookahead, lookahead
 from jaxuq.integrals.measure import Measure
@@ -17,6 +17,7 @@ from jaxuq.integrals.sampled import OnRule
 from jaxuq.model.functional import look_ahead_gain
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import compiled
+from jaxuq.numerics.plans import REPLICATES
 
 # One Sobol sample serves a whole study, and each step draws a block of it.
 _POOL_POINTS = 8192
@@ -66,7 +67,7 @@ def sampled_gains(
 
     They are those of the output that is least well known.
     """
-    rule = FixedRule.of(measure, FEW_POINTS, seed=int(rng.integers(2**31)))
+    rule = FixedRule.of(measure).replicate(int(rng.integers(REPLICATES)))
     outputs = [OnRule.of(output, rule) for output in model.outputs()]
     shares = [o.residual_variance / (o.predictor_variance + _TINY) for o in outputs]
     turn = int(np.argmax(shares))

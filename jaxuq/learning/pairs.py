@@ -16,7 +16,7 @@ from jaxuq.inputs.processes import Process
 from jaxuq.integrals.critical import Critical, PathRule
 from jaxuq.integrals.factors import Slice
 from jaxuq.model.host import HostModel
-from jaxuq.numerics.compiling import with_static
+from jaxuq.numerics.compiling import compiled_for_speed
 
 # Keeps one block's means at 8 MB, whatever the size of the grid.
 _PAIRS_PER_BLOCK = 2**20
@@ -78,8 +78,7 @@ def _rounded_up(count: Any, step: int) -> int:
     return int(count + -count % step)
 
 
-@with_static(0)
-def _means(
+def _at_pairs(
     columns: tuple[tuple[int, ...], ...],
     x: Float[Array, "s d"],
     xi: Float[Array, "s terms"],
@@ -110,3 +109,6 @@ def _means(
 
     values = means[None] + jnp.einsum("gpr,sr->sgp", modes, xi)
     return output.y.centre + output.y.scale * jax.lax.map(along, (rows, values))
+
+
+_means = compiled_for_speed(_at_pairs, 0)

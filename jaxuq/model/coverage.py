@@ -49,6 +49,11 @@ class Coverage(NamedTuple):
 
     @classmethod
     def of(cls, x: Points) -> "Coverage":
+        return cls.of_levels(x)._replace(dependent=_dependent_columns(np.unique(x, axis=0)))
+
+    @classmethod
+    def of_levels(cls, x: Points) -> "Coverage":
+        """Without the search for dependent columns, which is most of the time."""
         x = np.unique(x, axis=0)
         dim = x.shape[1]
         labels = np.stack([level_labels(column) for column in x.T], axis=1)
@@ -58,14 +63,14 @@ class Coverage(NamedTuple):
         )
         scattered = int(is_alone.all(axis=0).sum())
         if scattered >= min(_SCATTERED_TO_CONFIRM, len(x)):
-            return cls.whole(scattered, dim)._replace(dependent=_dependent_columns(x))
+            return cls.whole(scattered, dim)
         levels = np.array([len(tally) for tally in counts], float)
         # Values that never repeat are no levels, however few the runs.
         levels[(levels > MOST_LEVELS) | (levels == len(x))] = np.inf
         varies = levels > 1
         is_moved = (labels != [tally.argmax() for tally in counts]).astype(float)
         never_together = (is_moved.T @ is_moved == 0) & np.outer(varies, varies)
-        return cls(levels, never_together, _dependent_columns(x), scattered)
+        return cls(levels, never_together, np.zeros(dim, bool), scattered)
 
     @classmethod
     def of_continuous(cls, x: Points, labels: Labels | None) -> "Coverage":

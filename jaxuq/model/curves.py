@@ -17,7 +17,7 @@ from jaxuq.gp.posterior import from_inverse_cholesky
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.model import Model, read_points
 from jaxuq.numerics.compiling import compiled
-from jaxuq.numerics.packing import compiled_for_host
+from jaxuq.numerics.packing import for_host
 
 # The principal components that get hyperparameters of their own. Each costs a fit, and what they
 # leave is still interpolated.
@@ -101,7 +101,7 @@ class Reduction(NamedTuple):
         return CurveModel(modes, self.centre, self.basis, guide, weights, ratio)
 
 
-@compiled_for_host
+@for_host
 def _fit_rest(
     guide: Output, rest: Float[Array, "n k"]
 ) -> tuple[Float[Array, "n+p k"], Float[Array, " k"]]:

@@ -16,7 +16,7 @@ from jaxuq.gp.links import TINY, Identity, Linearised, Link, Observation, Transf
 from jaxuq.gp.output import Output, Prediction
 from jaxuq.gp.posterior import extend, updated
 from jaxuq.model.functional import look_ahead_gain
-from jaxuq.numerics.compiling import compiled, compiled_for_speed, with_static
+from jaxuq.numerics.compiling import compiled, compiled_for_speed, compiled_lightly, with_static
 from jaxuq.numerics.mapping import map_chunks, map_first_axis
 from jaxuq.numerics.pytrees import Node
 
@@ -314,7 +314,7 @@ def _stored(mixture: Mixture) -> tuple[Float[Array, "members n"], Bool[Array, "m
     return jax.vmap(of_member)(mixture.outputs), mixture.outputs.posterior.noise == 0
 
 
-@compiled
+@compiled_lightly
 def for_level(mixture: Mixture, level: int | Array) -> Mixture:
     return replace(
         mixture, outputs=jax.vmap(lambda output: output.for_level(level))(mixture.outputs)
@@ -357,7 +357,7 @@ def leave_one_out(mixture: Mixture) -> Prediction:
     return mixture.linked_prediction(mixture.mix_latent(members))
 
 
-@compiled
+@compiled_lightly
 def hyperparameters(mixture: Mixture) -> dict[str, Array]:
     """In the user's units, averaged over the members. A transform is taken at its centre."""
 
@@ -391,7 +391,7 @@ def hyperparameters(mixture: Mixture) -> dict[str, Array]:
     return mixture.for_user(values)
 
 
-@compiled
+@compiled_lightly
 def runs(mixture: Mixture) -> tuple[Float[Array, "n d"], Float[Array, "n *k"]]:
     """In the user's units, padding included."""
     first = mixture.take(0)

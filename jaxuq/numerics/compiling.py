@@ -19,6 +19,9 @@ _QUICK_TO_COMPILE: Options = (
     ("xla_backend_optimization_level", 1),
     ("xla_llvm_disable_expensive_passes", True),
 )
+# For those that run a few times, or spend their time in LAPACK and matrix products. They compile
+# three times as fast again, and their own loops take twice as long.
+_UNOPTIMISED: Options = (_OLDER_EMITTERS, ("xla_backend_optimization_level", 0))
 # For loops over many points. A CPU without AVX-512 ignores the width.
 _QUICK_TO_RUN: Options = (_OLDER_EMITTERS, ("xla_cpu_prefer_vector_width", 512))
 
@@ -34,6 +37,11 @@ def is_transforming() -> bool:
 def compiled(function: Function, *static: int) -> Function:
     """Jitted to compile quickly. The arguments at the positions `static` are not traced."""
     return _with_options(function, static, _QUICK_TO_COMPILE)
+
+
+def compiled_lightly(function: Function, *static: int) -> Function:
+    """Jitted without optimisation."""
+    return _with_options(function, static, _UNOPTIMISED)
 
 
 def compiled_for_speed(function: Function, *static: int) -> Function:

@@ -1,15 +1,19 @@
-"""L-BFGS as a single compiled loop."""
+"""BFGS as a single compiled loop."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
 from jaxtyping import Array, Float
 
 Vector = Float[Array, " k"]
 Scalar = Float[Array, ""]
+# The inverse Hessian is γ times the first of these, plus the second. Kept apart, the first guess
+# can be scaled anew at each step, as L-BFGS does.
+Memory = Float[Array, "2 k k"]
 # In any coordinate. For a log hyperparameter it is a factor of e², past which the slope says
 # little.
 _LONGEST_STEP = 2.0
@@ -28,7 +32,7 @@ class _Search(NamedTuple):
     value: Scalar
     gradient: Vector
     step: Vector
-    memory: Any
+    memory: Memory
     evaluations: Array
 
 
@@ -40,32 +44,34 @@ def minimise(
 ) -> LocalMinimum:
     """Descend until a step promises to lower `objective` by less than `tolerance`.
 
-    optax supplies the directions. Its line searches would each compile a second copy of the
-    objective, and keep probing a likelihood that is noisy with round-off, so this loop backtracks
-    by itself, with one evaluation per pass.
+    A library's line search would compile a second copy of the objective, and keep probing a
+    likelihood that is noisy with round-off. This loop backtracks with one evaluation per pass, and
+    its dense update is a third of the code that optax's L-BFGS compiles to.
     """
-    lbfgs = optax.scale_by_lbfgs(memory_size=10)
 
     def advance(search: _Search) -> _Search:
         point = search.point + search.step
         value, gradient = jax.value_and_grad(objective)(point)
         promised = search.gradient @ search.step
-        finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+        finite = jnp.isfinite(value + gradient.sum())
         accept = finite & (value <= search.value + _ARMIJO * promised)
 
-        direction, memory = lbfgs.update(gradient, search.memory, point)
+        change = gradient - search.gradient
         # Without positive curvature the update is no descent method: go on as before, further.
-        curved = ((gradient - search.gradient) @ search.step > 0) | (search.evaluations == 0)
-        memory = _choose(curved, memory, search.memory)
-        onward = jnp.where(gradient @ search.step < 0, 2 * search.step, -gradient)
-        step = jnp.where(curved & (gradient @ direction > 0), -direction, onward)
+        is_curved = accept & (change @ search.step > 0)
+        memory = jnp.where(is_curved, _updated(search.memory, search.step, change), search.memory)
+        of_guess, of_steps = memory @ gradient
+        newton = -(change @ search.step) / (change @ change) * of_guess - of_steps
+        downhill = -gradient / jnp.maximum(1, jnp.linalg.norm(gradient))
+        onward = jnp.where(gradient @ search.step < 0, 2 * search.step, downhill)
+        step = jnp.where(is_curved, newton, onward)
         step /= jnp.maximum(1, jnp.abs(step).max() / _LONGEST_STEP)
 
         parabola = -promised / (2 * (value - search.value - promised))
         shrink = jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), 0.25)
-        count = search.evaluations + 1
-        retreat = search._replace(step=shrink * search.step, evaluations=count)
-        return _choose(accept, _Search(point, value, gradient, step, memory, count), retreat)
+        retreat = search.point, search.value, search.gradient, shrink * search.step
+        reached = jax.tree.map(partial(jnp.where, accept), (point, value, gradient, step), retreat)
+        return _Search(*reached, memory, search.evaluations + 1)
 
     def promising(search: _Search) -> Array:
         gain = -search.gradient @ search.step
@@ -73,10 +79,17 @@ def minimise(
         return first | (gain > tolerance) & (search.evaluations < most_evaluations)
 
     zero = jnp.zeros_like(start)
-    first = _Search(start, jnp.array(jnp.inf, float), zero, zero, lbfgs.init(start), jnp.array(0))
+    unknown = jnp.array(jnp.inf, float)
+    memory = jnp.stack([jnp.eye(len(start)), jnp.zeros((len(start), len(start)))])
+    first = _Search(start, unknown, zero, zero, memory, jnp.array(0))
     last = jax.lax.while_loop(promising, advance, first)
     return LocalMinimum(last.point, last.value, last.gradient)
 
 
-def _choose(condition: Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+def _updated(memory: Memory, step: Vector, change: Vector) -> Memory:
+    """Nocedal and Wright's Eq. 6.17, on both parts. Only the second gains the new step."""
+    curvature = change @ step
+    along = memory @ change / curvature
+    gain = (along @ change + np.array([0.0, 1.0])) / curvature
+    pull = gain[:, None] * step[None] / 2 - along
+    return memory + pull[:, :, None] * step[None, None] + step[None, :, None] * pull[:, None]

@@ -6,6 +6,7 @@ and on an accelerator each leaf is a transfer of its own.
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,7 +17,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxuq.checks import Numbers
-from jaxuq.numerics.compiling import Function, compiled, is_transforming
+from jaxuq.numerics.compiling import Function, compiled_lightly, is_transforming
 
 # A larger leaf stays on its own, since unpacking would copy it at every call.
 _LARGEST_PACKED = 2**14
@@ -68,14 +69,14 @@ class Packed:
         return self.layout.unpack(self.flat, self.large)
 
 
-def compiled_for_host(function: Function) -> Function:
-    """`compiled`, with its results in NumPy. One array goes to the device, and one comes back.
+def for_host(function: Function, jit: Callable[..., Function] = compiled_lightly) -> Function:
+    """Compiled, with its results in NumPy. One array goes to the device, and one comes back.
 
     Under a JAX transformation it is an ordinary call.
     """
-    plain = compiled(function)
+    plain = jit(function)
 
-    @compiled
+    @jit
     @functools.wraps(function)
     def of_packed(arguments: Packed) -> Packed:
         return Packed.of(function(*arguments.unpack()), jnp)

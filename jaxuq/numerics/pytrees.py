@@ -1,12 +1,38 @@
 """The base of the package's internal pytrees."""
 
+import abc
+import dataclasses
+from typing import Any, dataclass_transform
+
 import equinox as eqx
+import jax
 
 
-class Node(eqx.Module):
-    """A module whose bound methods are plain ones.
+@dataclass_transform(eq_default=False, field_specifiers=(eqx.field, dataclasses.field))
+class Node(abc.ABC):  # noqa: B024  Only some of its subclasses are abstract.
+    """A frozen dataclass that is a pytree, with `eqx.field(static=True)` for what is no leaf.
 
-    Equinox makes a pytree of each, so that it can be passed to `jit`. That takes 0.1 ms a call.
+    An Equinox module checks all of its leaves whenever it is made, and wraps each bound method.
+    That took a twentieth of a study's time.
     """
 
-    __getattribute__ = object.__getattribute__
+    def __init_subclass__(cls) -> None:
+        fields = dataclasses.fields(dataclasses.dataclass(cls, frozen=True, eq=False))  # type: ignore[call-overload]
+        static = tuple(field.name for field in fields if field.metadata.get("static"))
+        dynamic = tuple(field.name for field in fields if field.name not in static)
+        keys = tuple(map(jax.tree_util.GetAttrKey, dynamic))
+
+        def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            children = [getattr(node, name) for name in dynamic]
+            return children, tuple(getattr(node, name) for name in static)
+
+        def with_keys(node: Node) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+            children, settings = flatten(node)
+            return list(zip(keys, children, strict=True)), settings
+
+        def unflatten(settings: tuple[Any, ...], children: Any) -> Node:
+            node = object.__new__(cls)  # JAX passes placeholders, which `__init__` may refuse.
+            vars(node).update(zip(dynamic + static, (*children, *settings), strict=True))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)

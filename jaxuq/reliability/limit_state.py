@@ -59,7 +59,7 @@ class LimitState:
 
     def points(self, u: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
         others = self.place.offset + self.place.gain * u
-        return np.where(self._is_random, np.asarray(self._inputs.from_normal(u)), others)
+        return np.where(self._is_random, self._inputs.at_scores(u), others)
 
     def values(self, u: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
         x = self.points(u)

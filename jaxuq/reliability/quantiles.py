@@ -146,11 +146,11 @@ class TailRegion:
 
     def sample(self, size: int) -> TailSample:
         u, log_weights = self._mixture.draw(size, self._rng)
-        x = np.asarray(self._inputs.from_normal(u))
+        x = self._inputs.at_scores(u)
         mean, std = self._model.predict(x)
         weights = np.exp(log_weights) / size
         return TailSample(u, x, weights, self.side * mean[:, 0], std[:, 0], self._mass)
 
     def _cautious_margin(self, u: Float[np.ndarray, "n d"]) -> Values:
-        mean, std = self._model.predict(np.asarray(self._inputs.from_normal(u)))
+        mean, std = self._model.predict(self._inputs.at_scores(u))
         return -(self.side * mean + std)[:, 0]

@@ -120,7 +120,7 @@ class FailureRegion:
 
     def _sample(self, mixture: NormalMixture, size: int) -> Sample:
         u, log_weights = mixture.draw(size, self._rng)
-        x = np.asarray(self._inputs.from_normal(u))
+        x = self._inputs.at_scores(u)
         mean, std = self.model.margins(x)
         signed_u = np.nan_to_num(mean / std).clip(-_LARGEST_U, _LARGEST_U)
         critical = np.argmin(self._sign * signed_u, axis=1)
@@ -128,5 +128,5 @@ class FailureRegion:
 
     def _cautious_margin(self, u: Float[np.ndarray, "n d"]) -> Values:
         """μ − 2σ."""
-        mean, std = self.model.margins(np.asarray(self._inputs.from_normal(u)))
+        mean, std = self.model.margins(self._inputs.at_scores(u))
         return self.margin((mean - _CAUTION * std) / self.model.scales)

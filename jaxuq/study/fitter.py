@@ -29,9 +29,9 @@ from jaxuq.model.model import Model, widened
 from jaxuq.numerics.threads import lapack_threads_for
 from jaxuq.study.record import Checkpoint, Record
 
-# The rows that a study pads for: every other size, since each compiles anew. Past these, padding
+# The rows that a study pads for: few sizes, since each compiles anew. Past these, padding
 # costs more than compiling.
-_CAPACITIES = (48, 104, 160, 256, 400, 640)
+_CAPACITIES = (48, 128, 200, 320, 512)
 # The runs grow by this factor between wide searches. Less costs time; more may keep a poor optimum.
 _GROWTH_BETWEEN_SEARCHES = 1.15
 # The starts of such a search, as many as `uq.fit` gives few runs.

@@ -27,6 +27,7 @@ from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.inputs.levels import effective_dimension, snapped, spreads, with_exact_constants
 from jaxuq.model.fidelity import read_fidelity
 from jaxuq.model.model import Model, rows_of, table_faults
+from jaxuq.numerics.threads import lapack_threads_for
 from jaxuq.study import stored
 from jaxuq.study.answers import Answers
 from jaxuq.study.budget import Budget
@@ -284,7 +285,8 @@ class Study(Generic[Answer]):
                 if lead is None:
                     lead = self._fitter.lead(self._fitted(record), self._budget.most_runs)
                     lead = lead.believe(record.pending.x, record.pending.fidelity)
-                point, level = self._proposer.best_run(lead, record, call_costs)
+                with lapack_threads_for(len(record.x)):
+                    point, level = self._proposer.best_run(lead, record, call_costs)
             point = snapped(point, self.inputs.distributions)
             if self._rounding is not None:
                 point = self._rounding(point, level)
@@ -496,7 +498,8 @@ class Study(Generic[Answer]):
     def _review(self, record: Record) -> Review:
         if self._last_review[0] is not record:
             limit = self._budget.limit
-            review = self._reviewer.review(record, self.cost / limit if limit else 0.0)
+            with lapack_threads_for(len(record.x)):
+                review = self._reviewer.review(record, self.cost / limit if limit else 0.0)
             least = _FIRST_DESIGNS_IF_CONSTANT * self._first_sizes.sum()
             is_blind = not self._can_learn() and len(record.x) < least
             self._last_review = record, Review() if is_blind else review

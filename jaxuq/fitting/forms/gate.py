@@ -11,7 +11,7 @@ from jaxuq.fitting.forms.sites import sites_for, with_sites
 from jaxuq.gp.kernels import AnyKernel
 from jaxuq.gp.output import Output, Scaling
 from jaxuq.gp.padding import pad_rows
-from jaxuq.numerics.packing import compiled_for_host
+from jaxuq.numerics.packing import for_host
 
 # The kernels to try, with their length scales in standard deviations times √d: from boundaries
 # with corners, through curved ones, to a flat one.
@@ -72,6 +72,6 @@ def _prior(like: Output, kernel: str, length: Any) -> Output:
     return replace(like, posterior=posterior, y=Scaling(0 * one, one))
 
 
-@compiled_for_host
+@for_host
 def _among(output: Output) -> Float[Array, "n n"]:
     return output.posterior.prior.among(output.posterior.runs)

@@ -14,7 +14,7 @@ from jaxuq.fitting.options import Setup
 from jaxuq.gp.links import Link
 from jaxuq.gp.output import Output, Prediction
 from jaxuq.gp.posterior import Posterior
-from jaxuq.numerics.packing import compiled_for_host
+from jaxuq.numerics.packing import for_host
 
 # In nats, what it takes to state a process's constant.
 CONSTANT_COST = 2.0
@@ -112,7 +112,7 @@ class Form(abc.ABC):
         """To more runs, starting from this fit. None if the form no longer suits them."""
 
 
-@compiled_for_host
+@for_host
 def warped_runs_and_slopes(output: Output) -> Float[Array, "2 n d"]:
     """The runs' standardised and warped inputs, and the mean's slopes there, less the trend's."""
     posterior = output.posterior

@@ -13,7 +13,7 @@ from jaxuq.gp.output import Output
 from jaxuq.gp.padding import pad_rows
 from jaxuq.gp.pieces import silent_noise, site_of_bound
 from jaxuq.gp.posterior import Runs, condition
-from jaxuq.numerics.packing import compiled_for_host
+from jaxuq.numerics.packing import for_host
 
 Values = Float[np.ndarray, " m"]
 # All the sites move at once, so each goes only part of the way, or they would overshoot together.
@@ -107,7 +107,7 @@ def _made_definite(covariance: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m
     return covariance + np.eye(len(covariance)) * max(-2 * least, 1e-100)
 
 
-@compiled_for_host
+@for_host
 def _joint(
     output: Output, t: Float[Array, "n d"]
 ) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
@@ -116,7 +116,7 @@ def _joint(
     return posterior.mean(t), posterior.covariance(t, t) + jitter
 
 
-@compiled_for_host
+@for_host
 def with_sites(output: Output, runs: Runs, noise: Float[Array, " n"]) -> Output:
     """The same prior, conditioned on `runs`. `noise` is over the widened process variance."""
     old = output.posterior

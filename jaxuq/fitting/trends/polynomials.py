@@ -4,12 +4,13 @@ import functools
 import heapq
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxuq.distributions.columns import TABLE_SCORES, lacks_moment, quantile_table
 from jaxuq.gp.output import Scaling
 from jaxuq.gp.trends import MOST_INTERACTING
 from jaxuq.inputs.joint import Inputs
+from jaxuq.numerics.memory import remembered
 
 # In one input. Higher degrees follow sharper responses, but swing widely in the tails.
 MAX_DEGREE = 14
@@ -28,7 +29,7 @@ def orthonormal_recurrence(
     weights = np.ones(len(t))
     exists = np.ones(t.shape[1], bool)
     if inputs is not None:
-        quantiles = quantile_table(inputs.distributions)
+        quantiles, has_moments = _quantiles_and_moments(inputs)
         nodes = np.asarray(scaling.standardise(quantiles))
         weights = np.exp(-(TABLE_SCORES**2) / 2)
     weights = weights / weights.sum()
@@ -38,8 +39,7 @@ def orthonormal_recurrence(
     norm = np.zeros(t.shape[1])
     for degree, row in enumerate(recurrence, start=1):
         if inputs is not None:
-            for k in np.flatnonzero(exists).tolist():
-                exists[k] = not lacks_moment(inputs.distributions[k], 2 * degree)
+            exists &= has_moments[degree - 1]
         nodes = nodes * exists
         centre = weights @ (nodes * current**2)
         following = (nodes - centre) * current - norm * previous
@@ -51,6 +51,17 @@ def orthonormal_recurrence(
         previous = current
         current = following * gain
     return recurrence
+
+
+@remembered
+def _quantiles_and_moments(
+    inputs: Inputs,
+) -> tuple[Float[np.ndarray, "scores d"], Bool[np.ndarray, "degree d"]]:
+    """With whether each input's polynomial of each degree has a finite square."""
+    laws = inputs.distributions
+    powers = range(2, 2 * MAX_DEGREE + 1, 2)
+    lacks = [[lacks_moment(law, power) for law in laws] for power in powers]
+    return quantile_table(laws), ~np.array(lacks)
 
 
 def evaluate(

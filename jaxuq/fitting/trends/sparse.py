@@ -48,7 +48,7 @@ def select_trend(
     if slope is not None and is_value.sum() < _LEAST_RUNS_WITH_SLOPES:
         return Selection(Trend(powers[:1], recurrence, np.ones(1, bool)))
     sizes = np.mean(terms[:, is_value] ** 2, axis=1)
-    seen = (sizes > LEAST_SEEN**2) & Coverage.of(t).can_see(powers)
+    seen = (sizes > LEAST_SEEN**2) & Coverage.of_levels(t).can_see(powers)
     powers = powers[seen]
     costs = costs[seen]
     terms = terms[seen]
