@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-extended test-shapes test-all test-floors lint notebooks site papers accuracy bench bench-tiny
+.PHONY: demo test test-extended test-shapes test-all test-floors lint notebooks site papers scoreboard accuracy bench bench-tiny
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxuq demo
@@ -51,23 +51,27 @@ site: $(VENV)/has-docs
 papers: $(VENV)/has-opensees
 	$(BIN)/python benchmarks/papers.py --write
 
+# OPTIONS="--only papers --seeds 5" runs a part; see benchmarks/scoreboard.py.
+scoreboard: $(VENV)/has-test
+	$(BIN)/python benchmarks/scoreboard.py run $(OPTIONS)
+
+# What the scoreboard does not cover: peers, and the intervals of fitted models.
 accuracy: .venv-bench/has-peers
 	.venv-bench/bin/python benchmarks/calibration.py
-	.venv-bench/bin/python benchmarks/honesty.py --seeds 5
 	.venv-bench/bin/python benchmarks/forms.py
 	.venv-bench/bin/python benchmarks/gradient_data.py
 	.venv-bench/bin/python benchmarks/questions.py
 	.venv-bench/bin/python benchmarks/many_inputs.py
 	.venv-bench/bin/python benchmarks/bounds.py
 	.venv-bench/bin/python benchmarks/failure.py
-	.venv-bench/bin/python benchmarks/over_time.py
-	.venv-bench/bin/python benchmarks/design.py
+	.venv-bench/bin/python benchmarks/densities.py
 	.venv-bench/bin/python benchmarks/reliability_design.py
 	.venv-bench/bin/python benchmarks/minima.py
 
 bench: .venv-bench/has-peers
 	.venv-bench/bin/python benchmarks/speed.py
 	.venv-bench/bin/python benchmarks/scoring_speed.py
+	.venv-bench/bin/python benchmarks/study_speed.py
 	.venv-bench/bin/python benchmarks/step_speed.py
 	.venv-bench/bin/python benchmarks/goal_steps.py
 	.venv-bench/bin/python benchmarks/limits.py

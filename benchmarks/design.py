@@ -1,10 +1,10 @@
-"""Robust designs judged on the true simulator."""
+"""The true costs of robust designs, and their optima by brute force."""
 
 from collections.abc import Callable
 from types import SimpleNamespace
 
 import numpy as np
-from report import capped, median_and_worst, print_table, run_parts
+from report import print_table, run_parts
 from scipy.optimize import minimize
 from scipy.special import ndtri
 from scipy.stats import qmc
@@ -63,46 +63,5 @@ def references(seeds: range) -> None:
     print_table(["problem", "design", "objective and margins"], rows)
 
 
-def robust(seeds: range) -> None:
-    def row(problem: problems.Problem) -> list[object]:
-        goal = uq.goals.RobustDesign(**problem.settings)
-        costs = true_costs(problem)[1]
-        found = []
-        for seed in seeds:
-            result = uq.run(
-                goal,
-                problem.function,
-                problem.inputs,
-                budget=capped(15 * len(problem.inputs)),
-                seed=seed,
-                progress=False,
-            )
-            objective, *margins = costs(np.array(list(result.design.values())))
-            covered = result.objective.low <= objective <= result.objective.high
-            found.append(
-                [
-                    result.calls,
-                    100 * abs(objective / problem.reference["objective"] - 1),
-                    -100 * min([0, *margins]),
-                    covered,
-                ]
-            )
-        calls, errors, violations, covered = np.transpose(found)
-        good = np.sum((errors <= 1) & (violations <= 1))
-        figures = map(median_and_worst, (calls, errors, violations + 0))
-        return [f"`{problem.name}`", 15 * len(problem.inputs), *figures, good, f"{covered.sum():g}"]
-
-    header = [
-        "problem",
-        "budget",
-        "calls",
-        "true objective's gap, %",
-        "true violation, %",
-        "both within 1 %",
-        "covered",
-    ]
-    print_table(header, (row(make()) for make in CASES))
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, references, robust)
+    run_parts(__doc__, references)

@@ -1,4 +1,4 @@
-"""Accuracy of failure probabilities: adaptive, and of normal tails."""
+"""Accuracy of failure probabilities: of many scattered regions, and of normal tails."""
 
 import time
 
@@ -41,16 +41,6 @@ def adaptive_row(
 
 
 HEADER = ["problem", "budget", "calls", "error, %", "half-width, %", "covered", "converged"]
-
-
-def adaptive(seeds: range) -> None:
-    cases = [
-        ("`four_branch`", problems.four_branch(), 126),
-        ("`nonlinear_oscillator`", problems.nonlinear_oscillator(), 58),
-        ("`rare_oscillator(0.6)`", problems.rare_oscillator(0.6), 67),
-        ("`rare_oscillator(0.45)`", problems.rare_oscillator(0.45), 67),
-    ]
-    print_table(HEADER, (adaptive_row(*case, 1, seeds) for case in cases))
 
 
 def scattered(seeds: range) -> None:
@@ -113,4 +103,4 @@ def tails(seeds: range) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, adaptive, scattered, tails)
+    run_parts(__doc__, scattered, tails)

@@ -1,11 +1,9 @@
 """Responses that one stationary process suits badly: products, kinks, jumps and many inputs."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 
 import numpy as np
 import outside_problems
-from honesty import report
 from outside_problems import Case, failure_case, least, named, standard
 from report import capped, figure, median_and_worst, print_table, run_parts, sized
 from scipy.special import ndtr, ndtri
@@ -13,16 +11,6 @@ from scipy.special import ndtr, ndtri
 import jaxuq as uq
 
 GROWTH = np.array([1.2, 0.8, 0.4])
-# The budgets of the outside problems.
-BUDGETS = {
-    "GenzProductPeak": 80,
-    "GenzDiscontinuous": 120,
-    "RP25": 70,
-    "RP77": 150,
-    "truss": 150,
-    "RSDampedOscillator": 200,
-    "RP63": 600,
-}
 # Latin hypercubes for each budget, of which the median error is taken.
 HYPERCUBES = 101
 
@@ -49,22 +37,8 @@ def two_planes() -> Case:
     )
 
 
-def cases() -> dict[str, Callable[[], Case]]:
-    outside = outside_problems.moment_cases() | outside_problems.failure_cases()
-
-    def with_budget(name: str) -> Case:
-        return outside[name]()._replace(budget=BUDGETS[name])
-
-    own = {"exponential": exponential, "two planes": two_planes}
-    return own | {name: partial(with_budget, name) for name in BUDGETS}
-
-
-def studies(seeds: range) -> None:
-    report(cases(), seeds)
-
-
 def ridge_error(seed: int) -> tuple[str, float]:
-    """Of an ensemble, on a function of two random directions, over the output's std."""
+    """Of a calibrated fit, on a function of two random directions, over the output's std."""
     inputs = named(standard(sized(40, 6)))
     directions = np.linalg.qr(np.random.default_rng(seed).normal(size=(len(inputs), 2)))[0]
 
@@ -73,7 +47,7 @@ def ridge_error(seed: int) -> tuple[str, float]:
         return np.sin(1.5 * a) + 0.5 * b**2 + 0.3 * a * b
 
     x = np.asarray(inputs.design(sized(300, 30), seed))
-    model = uq.fit(x, function(x), inputs=inputs, method="ensemble", seed=seed)
+    model = uq.fit(x, function(x), inputs=inputs, method="auto", seed=seed)
     new = np.asarray(inputs.sample(2000, seed + 1))
     error = np.asarray(model.predict(new).mean) - function(new)
     return model.forms[0], float(np.sqrt(np.mean(error**2)) / function(new).std())
@@ -129,4 +103,4 @@ def beside_sampling(seeds: range) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, studies, directions, beside_sampling)
+    run_parts(__doc__, directions, beside_sampling)

@@ -83,7 +83,7 @@ def single(seeds: range) -> None:
     print_table(["what moves", *header, "compiling, s"], rows)
 
 
-def ensemble(seeds: range) -> None:
+def of_a_study(seeds: range) -> None:
     """A study's model of eight members beside one posterior, as the means of two inputs move."""
     problem = uq.problems.borehole()
     x = np.asarray(problem.inputs.design(100))
@@ -91,8 +91,8 @@ def ensemble(seeds: range) -> None:
     x = MEAN + (x - x.mean(axis=0)) / x.std(axis=0)
     inputs = uq.Inputs({name: uq.normal(MEAN, STD) for name in problem.inputs})
     spread = uq.Inputs({name: uq.normal(MEAN, 1) for name in problem.inputs})
-    # As in a design study, the ensemble models the output itself.
-    models = [uq.fit(x, y, inputs=spread, method=m, transform=None) for m in ("single", "ensemble")]
+    # As in a design study, the model is of the output itself.
+    models = [uq.fit(x, y, inputs=spread, method=m, transform=None) for m in ("single", "auto")]
     assert models[1].has_closed_form
 
     def row(label: str, family: Callable) -> list[str]:
@@ -110,8 +110,8 @@ def ensemble(seeds: range) -> None:
         )
         return [label, *map(figure, (1e3 * one, 1e3 * eight, eight / one, compiling[1]))]
 
-    print(f"The ensemble's kernels: {models[1].kernels}")
-    header = ["family", "one posterior, ms", "ensemble, ms", "ratio", "compiling, s"]
+    print(f"The kernel of a study's model: {models[1].kernels}")
+    header = ["family", "single, ms", "auto, ms", "ratio", "compiling, s"]
     print_table(header, (row(label, family) for label, family in FAMILIES.items()))
 
 
@@ -127,4 +127,4 @@ def finish(function: Callable, argument: np.ndarray) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, single, ensemble)
+    run_parts(__doc__, single, of_a_study)

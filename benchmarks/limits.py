@@ -57,14 +57,14 @@ def large_fit(kernel: str) -> None:
     emit(fit=fit, moments=moments, memory=peak_megabytes(), error=error)
 
 
-def large_ensemble(transform: str) -> None:
+def large_calibrated_fit(transform: str) -> None:
     import jaxuq as uq
 
     problem = uq.problems.borehole()
     inputs = problem.inputs
     x = np.asarray(inputs.design(sized(2000, 20)))
     found = []
-    options = {"method": "ensemble", "transform": None if transform == "None" else transform}
+    options = {"method": "auto", "transform": None if transform == "None" else transform}
     fit = once(lambda: found.append(uq.fit(x, problem.function(x), inputs=inputs, **options)))
     moments = once(lambda: found.append(uq.moment_intervals(found[0], inputs)))
     indices = once(lambda: uq.sobol_intervals(found[0], inputs))
@@ -122,8 +122,8 @@ CASES = {
             "error": "error of the mean",
         },
     ),
-    "large_ensemble": (
-        large_ensemble,
+    "large_calibrated_fit": (
+        large_calibrated_fit,
         ["default", "None"],
         {
             "fit": "fit, s",

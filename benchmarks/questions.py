@@ -55,21 +55,6 @@ def holds(estimate: uq.Estimate, truth: np.ndarray, slack: float = 0.0) -> list[
     return np.ravel((estimate.low - slack <= truth) & (truth <= estimate.high + slack)).tolist()
 
 
-def borehole(seeds: range) -> None:
-    problem = uq.problems.borehole()
-    levels = [0.99, 0.9999]
-    truth = np.transpose([true_tail(problem.function, problem.inputs, p) for p in levels])
-    results = [
-        run(uq.goals.Quantile(levels), problem.function, problem.inputs, 60, s) for s in seeds
-    ]
-    errors = np.array([[r.quantile.value, r.tail_mean.value] for r in results]) / truth - 1
-    held = sum(sum(holds(r.quantile, truth[0]) + holds(r.tail_mean, truth[1])) for r in results)
-    row = [median_and_worst(r.calls for r in results), sum(r.converged for r in results)]
-    row += [median_and_worst(100 * np.abs(each)) for each in errors.reshape(len(seeds), -1).T]
-    header = ["calls", "converged", "99 %", "99.99 %", "mean past 99 %", "past 99.99 %", "held"]
-    print_table(header, [[*row, f"{held} of {4 * len(seeds)}"]])
-
-
 MODULI = np.array([70.0, 210.0, 110.0])
 DENSITIES = np.array([2.7, 7.8, 4.5])
 SUPPORTS = np.array([1.0, 0.25, 0.45])
@@ -203,7 +188,7 @@ def checks(name: str, seeds: range) -> Iterator[tuple[str, list[bool]]]:
             result.x,
             tail[0] - result.y,
             inputs=inputs,
-            method="ensemble",
+            method="auto",
             transform=None,
             capacity=30,
         )
@@ -229,7 +214,7 @@ def coverage(seeds: range) -> None:
 
 
 def stochastic(seeds: range) -> None:
-    """Ten times the seeds, of ensembles of 60 runs. In half, the scatter grows with an input."""
+    """Ten times the seeds, of fits of 60 runs. In half, the scatter grows with an input."""
     inputs = uq.Inputs({"a": uq.normal(0.0, 1.0), "b": uq.uniform(0, 2), "own": uq.scatter()})
     held = defaultdict(list)
     for seed in range(sized(10 * len(seeds), 1)):
@@ -239,7 +224,7 @@ def stochastic(seeds: range) -> None:
 
         x = np.array(inputs.design(60, seed))
         x[:, 2] = np.random.default_rng(seed).standard_normal(len(x))
-        model = uq.fit(x, function(x), inputs=inputs, method="ensemble", seed=seed)
+        model = uq.fit(x, function(x), inputs=inputs, method="auto", seed=seed)
         y = function(np.asarray(inputs.design(POINTS, method="sobol")))
         held["variance"] += holds(uq.moment_intervals(model, inputs).variance, y.var())
         tail = uq.quantile_intervals(model, inputs, 0.99).quantile
@@ -252,12 +237,10 @@ def shapley_time(seeds: range) -> None:
     laws = {f"x{k}": uq.lognormal(mean=1.0, cov=0.2) for k in range(dim)}
     inputs = uq.Inputs(laws, copula_correlation=0.3 + 0.7 * np.eye(dim))
     x = np.asarray(inputs.design(sized(100, 10)))
-    model = uq.fit(
-        x, np.sin(x[:, 0] * x[:, 1]) + x @ np.arange(dim), inputs=inputs, method="ensemble"
-    )
+    model = uq.fit(x, np.sin(x[:, 0] * x[:, 1]) + x @ np.arange(dim), inputs=inputs, method="auto")
     times = [figure(once(lambda: uq.shapley(model, inputs))) for _ in range(2)]
     print_table(["correlated inputs", "first call, s", "warm, s"], [[dim, *times]])
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, borehole, mixed, coverage, stochastic, shapley_time)
+    run_parts(__doc__, mixed, coverage, stochastic, shapley_time)

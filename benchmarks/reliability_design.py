@@ -1,14 +1,12 @@
-"""Designs under constraints on reliability, lifetime and quality loss, judged on the simulator."""
+"""The true costs of designs under reliability, lifetime and loss; their optima; a double loop."""
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from types import SimpleNamespace
 
-import jax.numpy as jnp
 import numpy as np
-from report import capped, figure, median_and_worst, print_table, run_parts, sized
+from report import figure, print_table, run_parts, sized
 from scipy.optimize import minimize
 from scipy.special import logsumexp, ndtr, ndtri, ndtri_exp
 from scipy.stats import qmc
@@ -24,32 +22,18 @@ PATHS = sized(2**13, 2**6)
 TRUTH_ERROR = 2e-4
 
 
-def log_ratio(output: int, m: object) -> object:
-    return jnp.log(ndtr(-3) / (m.failure_probability[output] + 1e-30))
-
-
-def youn_choi_in_log_pf() -> problems.Problem:
-    problem = problems.youn_choi()
-    constraints = {f"g{k + 1}": partial(log_ratio, k) for k in range(3)}
-    settings = problem.settings | {"constraints": constraints}
-    return replace(problem, name="youn_choi in log pf", settings=settings)
-
-
 def column_without_risk() -> problems.Problem:
     return replace(problems.tubular_column(failure_cost=0), name="tubular_column(0)")
 
 
-# Each with the index that its constraints ask for, the calls allowed, and the tolerances on the
-# cost, in per cent, and on the index.
+# Each with the index that its constraints ask for.
 RELIABILITY = (
-    (problems.youn_choi, 3, 30, 0.5, 0.03),
-    (youn_choi_in_log_pf, 3, 30, 0.5, 0.03),
-    (column_without_risk, 4, 84, 1, 0.05),
-    (problems.bracket, 2, 96, 1, 0.05),
-    (problems.tubular_column, 4, 84, 1, 0.05),
+    (problems.youn_choi, 3),
+    (column_without_risk, 4),
+    (problems.bracket, 2),
+    (problems.tubular_column, 4),
 )
-# Each with the limit in its constraint.
-OVER_TIME = ((problems.corroded_beam_design, 12), (problems.slider_design, 3))
+OVER_TIME = (problems.corroded_beam_design, problems.slider_design)
 
 
 def variables(problem: problems.Problem) -> dict[str, DesignVariable]:
@@ -180,7 +164,7 @@ def references(seeds: range) -> None:
             *(f"{d.round(5).tolist()}: {costs(d).round(4).tolist()}" for d in found),
         ]
 
-    makers = [case[0] for case in (*RELIABILITY, *OVER_TIME) if case[0] is not youn_choi_in_log_pf]
+    makers = [*(make for make, _ in RELIABILITY), *OVER_TIME]
     print_table(
         ["problem", "design: costs", "from another start"], (row(make()) for make in makers)
     )
@@ -228,71 +212,9 @@ def double_loop(seeds: range) -> None:
             f"{truth.reliability_index.min() - target:.3f}",
         ]
 
-    cases = [case[:2] for case in RELIABILITY if case[0] is not youn_choi_in_log_pf]
     header = ["problem", "calls", "true cost's gap, %", "least true index less the target"]
-    print_table(header, (row(make(), target) for make, target in cases))
-
-
-def study(
-    problem: problems.Problem, budget: int, seed: int
-) -> tuple[uq.Result, Truth, float, float]:
-    """The result, the truth at its design, its cost's gap in per cent, and the CPU seconds."""
-    start = time.process_time()
-    goal = uq.goals.RobustDesign(**problem.settings)
-    result = uq.run(
-        goal, problem.function, problem.inputs, budget=capped(budget), seed=seed, progress=False
-    )
-    seconds = time.process_time() - start
-    truth = Truth(problem, np.array(list(result.design.values())))
-    gap = 100 * (problem.settings["objective"](truth) / problem.reference["objective"] - 1)
-    return result, truth, gap, seconds
-
-
-def reliability(seeds: range) -> None:
-    def row(make: Callable, target: float, budget: int, most_gap: float, slack: float) -> list:
-        problem = make()
-        found = []
-        for seed in seeds:
-            result, truth, gap, seconds = study(problem, budget, seed)
-            shortfall = target - truth.reliability_index.min()
-            is_good = abs(gap) <= most_gap and shortfall <= slack
-            is_wrong = result.feasible and ndtr(shortfall - target) > 2 * ndtr(-target)
-            counts = result.converged, result.feasible, is_good, is_wrong
-            found.append([result.calls, abs(gap), seconds, shortfall, *counts])
-        calls, gaps, seconds, shortfalls, *counts = np.transpose(found)
-        indices = f"{target - np.median(shortfalls):.3f} ({target - shortfalls.max():.3f})"
-        figures = *map(median_and_worst, (calls, gaps)), indices, median_and_worst(seconds)
-        return [f"`{problem.name}`", budget, *figures, *(int(count.sum()) for count in counts)]
-
-    header = ["problem", "budget", "calls", "true cost's gap, %", "least true index", "CPU s"]
-    counts = ["converged", "feasible", "on target", "feasible at twice the pf"]
-    print_table([*header, *counts], (row(*case) for case in RELIABILITY))
-
-
-def over_time(seeds: range) -> None:
-    def row(make: Callable, limit: float) -> list[object]:
-        problem = make()
-        budget = 15 * len(problem.inputs)
-        found = []
-        for seed in seeds:
-            result, truth, gap, seconds = study(problem, budget, seed)
-            margin = costs_of(problem, truth)[1]
-            (estimate,) = result.margins.values()
-            violation = 100 * max(-margin / limit, 0)
-            counts = (
-                result.converged,
-                max(abs(gap), violation) <= 1,
-                estimate.low <= margin <= estimate.high,
-            )
-            found.append([result.calls, abs(gap), violation, seconds, *counts])
-        columns = np.transpose(found)
-        counts = (int(count.sum()) for count in columns[4:])
-        return [f"`{problem.name}`", budget, *map(median_and_worst, columns[:4]), *counts]
-
-    header = ["problem", "budget", "calls", "true cost's gap, %", "true violation, %", "CPU s"]
-    counts = ["converged", "both within 1 %", "covered"]
-    print_table([*header, *counts], (row(*case) for case in OVER_TIME))
+    print_table(header, (row(make(), target) for make, target in RELIABILITY))
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, references, double_loop, reliability, over_time)
+    run_parts(__doc__, references, double_loop)

@@ -1,13 +1,16 @@
 """About a hundred fixed studies at default settings, which decide any change that moves an answer.
 
-scoreboard.py run new.jsonl                  goes on from the rows that the file has
-scoreboard.py run new.jsonl --only "RP*" papers --seeds 5
-scoreboard.py show new.jsonl
-scoreboard.py compare old.jsonl new.jsonl
+scoreboard.py run                    goes on where this code's last run ended
+scoreboard.py run --only "RP*" papers --seeds 5
+scoreboard.py show FILE
+scoreboard.py compare OLD NEW
+
+A run ends with its comparison to `scoreboard.jsonl`, the record of the code as it stands.
 """
 
 import argparse
 import gc
+import hashlib
 import json
 import multiprocessing
 import os
@@ -34,6 +37,8 @@ Key = tuple[str, int]
 # Linux allows a process 65,530 memory maps, and each compiled program holds hundreds.
 MOST_MAPS = 40_000
 MAPS = Path("/proc/self/maps")
+RECORD = Path(__file__).with_suffix(".jsonl")
+RUNS = Path(__file__).parent.parent / ".scoreboard"
 
 
 class CompileClock:
@@ -114,7 +119,7 @@ def run_alike(keys: Sequence[Key], path: Path) -> int:
             print(f"{name}, seed {seed}, raised {error!r}", file=sys.stderr, flush=True)
             faults += 1
             continue
-        with path.open("a") as file:
+        with path.open("a") as file:  # One short write, which another worker's cannot split.
             file.write(json.dumps(row) + "\n")
         print(tables.line_of(row), flush=True)
     return faults
@@ -133,6 +138,13 @@ def chosen(patterns: Sequence[str], seeds: int | None) -> list[Key]:
             own = (problem.seeds or (0,)) if seeds is None else range(seeds)
             keys += [(problem.name, seed) for seed in own]
     return keys
+
+
+def file_of_this_code() -> Path:
+    """Named by a digest of the package, so that no run goes on from the rows of other code."""
+    sources = sorted(Path(uq.__file__).parent.rglob("*.py"))
+    digest = hashlib.sha256(b"".join(source.read_bytes() for source in sources))
+    return RUNS / f"{digest.hexdigest()[:12]}.jsonl"
 
 
 def run(path: Path, keys: Sequence[Key], workers: int) -> None:
@@ -154,7 +166,11 @@ def run(path: Path, keys: Sequence[Key], workers: int) -> None:
         groups = sorted(alike.values(), key=len, reverse=True)
         faults = sum(pool.map(run_alike, groups, [path] * len(groups)))
     if path.exists():
-        tables.show(tables.read(path))
+        rows = tables.read(path)
+        asked = {key: rows[key] for key in keys if key in rows}
+        tables.show(asked)
+        print(f"\nThe rows are in {path}. From {RECORD.name} to these:")
+        tables.compare(tables.read(RECORD), asked)
     if faults:
         sys.exit(f"{faults} studies raised an error, and have no row.")
 
@@ -163,16 +179,14 @@ def main() -> None:
     uq.enable_x64()
     if TINY:
         with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, "tiny.jsonl")
-            run(path, chosen(["ishigami"], 1), 1)
-            tables.compare(tables.read(path), tables.read(path))
+            run(Path(folder, "tiny.jsonl"), chosen(["ishigami"], 1), 1)
         return
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     commands = parser.add_subparsers(dest="command", required=True)
     running = commands.add_parser("run", help="run the studies that a file does not have yet")
-    running.add_argument("file", type=Path)
+    running.add_argument("file", type=Path, nargs="?", default=file_of_this_code())
     running.add_argument("--only", nargs="+", default=[], help="groups, or patterns of names")
     running.add_argument("--seeds", type=int, help="this many for each problem")
     running.add_argument("--workers", type=int, default=2)

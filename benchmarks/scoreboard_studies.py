@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import design
+import forms
 import functions
 import gradient_data
 import numpy as np
@@ -60,6 +61,8 @@ class Problem(NamedTuple):
 CHEAP_COST = 0.1
 # The references of `uq.problems` are given to about six digits.
 REFERENCE_ERROR = 1e-5
+# A constraint with so much room plays no part, and so large an index has no sure truth.
+IDLE_MARGIN = 3.0
 
 
 def by_name(truth: Callable[[], Mapping[str, Any]], slack: float) -> Judge:
@@ -177,7 +180,8 @@ def robust_design(make: Callable, true_costs: Callable, budget: int) -> Trial:
         claim = uq.Estimate(objective, objective - reach, objective + reach)
         yield Check("optimum", claim, problem.reference["objective"], slack=slack)
         for (name, found), margin in zip(result.margins.items(), margins, strict=True):
-            yield Check(f"margin {name}", found, margin, max(abs(margin), 1.0), 10 * slack)
+            if margin < IDLE_MARGIN:
+                yield Check(f"margin {name}", found, margin, max(abs(margin), 1.0), 10 * slack)
 
     goal = goals.RobustDesign(**problem.settings)
     return Trial(goal, problem.function, problem.inputs, budget, judge)
@@ -281,6 +285,9 @@ def of_papers() -> Iterator[Problem]:
     }
     for name, make in failures.items():
         yield row(name, partial(published, goals.FailureProbability, make, 126, "probability"))
+    rarest = partial(problems.rare_oscillator, 0.45)
+    trial = partial(published, goals.FailureProbability, rarest, 126, "probability")
+    yield row("rarest_oscillator", trial, ())
     yield row("hybrid_math", partial(bounds, problems.hybrid_math, 36, False))
     yield row("sdof_free_vibration", density, (0, 1))
     for name in ("damped_cosine_lifetime", "corroded_beam_lifetime", "dome_truss_lifetime"):
@@ -343,6 +350,7 @@ def of_outside() -> Iterator[Problem]:
     cases = outside_problems.moment_cases() | outside_problems.failure_cases()
     too_slow = ("RP63", "RSDampedOscillator", "Welch20D", "SobolG")
     yield from some("outside", cases, [name for name in cases if name not in too_slow])
+    yield from some("features", {"product": forms.exponential, "two_planes": forms.two_planes}, [])
     cases = outside_problems.held_out_moment_cases()
     yield from some("held out", cases, list(cases)[::4])
     cases = outside_problems.held_out_failure_cases()

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from report import figure, print_table
+from report import figure, median_and_worst, print_table
 
 Row = dict[str, Any]
 Rows = dict[tuple[str, int], Row]
@@ -16,6 +16,8 @@ LEAST_HELD = 0.9
 NOTABLE_CALLS = 1.25
 # Relative errors below this are round-off or the truth's own, and no width is compared with them.
 LEAST_ERROR = 1e-6
+# A problem with so many seeds gets a row of medians.
+LEAST_SEEDS = 3
 
 ROW_HEADER = ["calls", "converged", "error, %", "held", "half-width / error", "CPU s"]
 TOTAL_HEADER = [
@@ -85,6 +87,18 @@ def totals(rows: Sequence[Row]) -> list[str]:
     ]
 
 
+def over_seeds(rows: Sequence[Row]) -> list[object]:
+    shared = [name for name in rows[0]["quantities"] if all(name in r["quantities"] for r in rows)]
+    errors = ([100 * row["quantities"][name]["error"] for row in rows] for name in shared)
+    return [
+        len(rows),
+        median_and_worst(row["calls"] for row in rows),
+        sum(row["converged"] for row in rows),
+        sum(map(holds, rows)),
+        " / ".join(map(median_and_worst, errors)),
+    ]
+
+
 def subsets(rows: Rows, field: str) -> Iterator[tuple[str, list[tuple[str, int]]]]:
     for label in sorted({row[field] for row in rows.values()}):
         yield label, [key for key, row in rows.items() if row[field] == label]
@@ -95,6 +109,14 @@ def show(rows: Rows) -> None:
     ordered = sorted(rows.values(), key=lambda row: (row["group"], row["name"], row["seed"]))
     lines = [[row["group"], f"`{row['name']}`", row["seed"], *cells(row)] for row in ordered]
     print_table(["group", "problem", "seed", *ROW_HEADER], lines)
+    repeated = [
+        [f"`{name}`", *over_seeds([rows[key] for key in keys])]
+        for name, keys in subsets(rows, "name")
+        if name != "all" and len(keys) >= LEAST_SEEDS
+    ]
+    if repeated:
+        header = ["seeds", "calls (most)", "converged", "held", "each error, % (worst)"]
+        print_table(["problem", *header], repeated)
     for field in ("goal", "group"):
         lines = [[label, *totals([rows[k] for k in keys])] for label, keys in subsets(rows, field)]
         print_table([field, *TOTAL_HEADER], lines)

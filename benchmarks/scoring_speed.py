@@ -1,4 +1,4 @@
-"""Scoring on this machine's default device, CPU or GPU, beside scikit-learn on its CPU.
+"""Scoring with a default study's model on the default device, beside scikit-learn on the CPU.
 
 It needs no other peer: pip install ".[sklearn]", then python benchmarks/scoring_speed.py
 """
@@ -16,8 +16,8 @@ from threadpoolctl import threadpool_limits
 
 import jaxuq as uq
 
-# 105 and 321 are just past a step of the padding.
-SIZES = sized((100, 105, 250, 321, 400), (50,))
+# 129 and 321 are just past a step of the padding.
+SIZES = sized((100, 129, 250, 321, 400), (50,))
 POINTS = sized(10**5, 2000)
 POOL = sized(10**6, 2000)
 TURNS = sized(3, 1)
@@ -47,12 +47,14 @@ def row(size: int, pool: jax.Array, first_calls: list[list[object]]) -> list[obj
     problem = uq.problems.borehole()
     x = np.asarray(problem.inputs.design(size))
     y = problem.function(x)
-    models = [uq.fit(x, y, inputs=problem.inputs, method=m) for m in ("single", "ensemble")]
-    points = pool[:POINTS]
-    works = [partial(model.predict, points) for model in models]
-    works += [partial(uq.select, model, pool, uq.criteria.U(FLOW)) for model in models]
+    study = uq.Study(uq.goals.Moments(), problem.inputs, data=(x, y))
+    model = study.result().model
+    works = [partial(model.predict, pool[:POINTS])]
+    works += [partial(uq.select, model, pool, uq.criteria.U(FLOW))]
     works = [partial(finished, work) for work in works]
-    first_calls.append([size, models[1].forms[0], *(figure(once(work)) for work in works)])
+    terms = int(model.mixture.outputs.posterior.trend.active.sum())
+    kind = f"{model.forms[0]}, {next(iter(model.kernels))}, {terms} terms"
+    first_calls.append([size, kind, *(figure(once(work)) for work in works)])
 
     def standardised(rows: np.ndarray) -> np.ndarray:
         return (np.asarray(rows) - x.mean(axis=0)) / x.std(axis=0)
@@ -65,7 +67,7 @@ def row(size: int, pool: jax.Array, first_calls: list[list[object]]) -> list[obj
         time.sleep(0.2)  # Lets the peer's BLAS threads go to sleep.
     *ours, theirs = np.median(turns, axis=0)
     theirs /= PEER_POINTS
-    counts = POINTS, POINTS, POOL, POOL
+    counts = POINTS, POOL
     cells = (f"{figure(t)} ({figure(theirs * n / t)}×)" for t, n in zip(ours, counts, strict=True))
     return [size, figure(theirs * POINTS), *cells]
 
@@ -78,11 +80,11 @@ def main() -> None:
         f"jaxuq runs on {jax.devices()[0].device_kind}. Warm seconds, and times the peer's speed."
     )
     pool = uq.problems.borehole().inputs.sample(POOL, seed=1)
-    works = ["10⁵ points, single", "… ensemble", "best of 10⁶, single", "… ensemble"]
+    works = ["10⁵ points", "best of 10⁶"]
     first_calls: list[list[object]] = []
     rows = (row(size, pool, first_calls) for size in SIZES)
     print_table(["runs", "10⁵ points, scikit-learn", *works], rows)
-    print_table(["first call, compilation included", "the ensemble's form", *works], first_calls)
+    print_table(["first call, compilation included", "the model", *works], first_calls)
 
 
 if __name__ == "__main__":

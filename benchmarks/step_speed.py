@@ -30,7 +30,7 @@ def ours(problem: uq.problems.Problem, seed: int) -> tuple[list[float], float]:
 
 
 def default_step(problem: uq.problems.Problem) -> float:
-    """The median of ten steps around 100 runs, with the ensemble rebuilt at each."""
+    """The median of ten steps around 100 runs, with an answer at each."""
     x = problem.inputs.design(sized(93, FIRST))
     steps = sized(11, 2)
     data = x, problem.function(x)

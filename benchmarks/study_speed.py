@@ -102,8 +102,9 @@ def study_row(make: Callable[[], uq.problems.Problem]) -> list[object]:
 
 def gradient_rows() -> Iterator[list[object]]:
     functions = {
-        "sin(w · x) + x₁² x₂": lambda x: jnp.sin(x @ np.linspace(0.1, 0.6, INPUTS))
-        + x[0] ** 2 * x[1],
+        "sin(w · x) + x₁² x₂": lambda x: (
+            jnp.sin(x @ np.linspace(0.1, 0.6, INPUTS)) + x[0] ** 2 * x[1]
+        ),
         "exp(Σx / 4) + x₁ x₂ / 2": lambda x: jnp.exp(x.sum() / 4) + x[0] * x[1] / 2,
     }
     inputs = uq.Inputs({f"x{k}": uq.uniform(-1, 1) for k in range(INPUTS)})

@@ -32,7 +32,7 @@ from jaxuq.study.study import Study
 # Raised whenever an older release would misread a pickle. Version 1 named the classes themselves.
 VERSION = 2
 # Beside those of a model file. The names on the left never change, and fields keep their own.
-_OTHER_TYPES: dict[str, type] = {
+_OTHER_TYPES: dict[str, Any] = {
     "Study": Study,
     "Result": Result,
     "Record": Record,
@@ -92,7 +92,7 @@ def restore(version: int, name: str, fields: dict[str, Any], on_device: list[str
 
 def _reduce(value: Any) -> tuple[Any, ...]:
     name = _NAMES[type(value)]
-    state = value._asdict() if isinstance(value, tuple) else value.__getstate__() or {}
+    state = value._asdict() if hasattr(value, "_asdict") else value.__getstate__() or {}
     stored_names = {attribute: field for field, attribute in _TYPES[name].fields.items()}
     fields = {stored_names.get(attribute, attribute): part for attribute, part in state.items()}
     on_device = [

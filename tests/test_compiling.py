@@ -1,9 +1,11 @@
 """What makes the first answer come sooner, and that none of it changes an answer."""
 
+import gc
 import os
 import subprocess
 import sys
 import threading
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,8 @@ from helpers import compilations, plane, runs, wave
 
 import jaxuq as uq
 from jaxuq.numerics import compiling
-from jaxuq.numerics.packing import pack
+from jaxuq.numerics.memory import remembered
+from jaxuq.numerics.packing import Packed, for_host
 from jaxuq.study.study import start_compiling
 
 
@@ -31,12 +34,34 @@ def test_an_option_that_xla_lacks_is_left_out():
 
 def test_a_packed_tree_comes_back_whole():
     tree = {"flags": np.array([True, False]), "counts": np.arange(3), "large": np.eye(200)}
-    layout, flat, large = pack(tree)
-    found = layout.unpack(flat, large)
+    packed = Packed.of(tree)
+    found = packed.unpack()
     for name, leaf in tree.items():
         assert found[name].dtype == leaf.dtype
         np.testing.assert_array_equal(found[name], leaf)
-    assert layout is pack(tree).layout
+    assert packed.layout is Packed.of(tree).layout
+
+
+def test_a_function_for_the_host_gives_numpy_and_still_works_under_transformations():
+    function = for_host(lambda tree: {"sum": tree["a"].sum() * tree["n"], "big": tree["a"] > 0})
+    tree = {"a": np.eye(200), "n": 3}
+    found = function(tree)
+    assert all(type(leaf) is np.ndarray for leaf in found.values())
+    assert found["sum"] == 600
+    np.testing.assert_array_equal(found["big"], np.eye(200, dtype=bool), strict=True)
+    assert jax.grad(lambda a: function({"a": a, "n": 3})["sum"])(2.0) == 3
+
+
+def test_a_result_is_remembered_for_as_long_as_its_owner_lives():
+    draw = remembered(lambda inputs, size: np.random.default_rng().random(size))
+    inputs, other = plane(), plane()
+    first = weakref.ref(draw(inputs, 2))
+    assert draw(inputs, 2) is first()
+    assert draw(other, 2) is not first()
+    assert len(draw(inputs, 3)) == 3
+    del inputs
+    gc.collect()
+    assert first() is None
 
 
 @pytest.mark.extended
@@ -52,7 +77,7 @@ def test_a_study_compiles_its_search_before_any_run_is_told():
         study.tell(x, wave(x))
         study.result()
     assert counts
-    assert not {"jit(_search)", "jit(_in_chunks)", "jit(expected_errors)"} & set(counts)
+    assert not {"jit(_search)", "jit(_in_chunks)"} & set(counts)
 
 
 @pytest.mark.extended

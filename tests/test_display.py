@@ -96,7 +96,7 @@ def test_names_and_reasons_stay_text(result):
 
 
 def test_a_model_shows_its_length_scales(result):
-    assert str(result.model).startswith("Kriging of 20 runs, 8 members")
+    assert str(result.model).startswith("Kriging of 20 runs\n")
     shown = [float(row[1]) for row in cells(result.model)[1:]]
     np.testing.assert_allclose(shown, result.model.length_scale, rtol=5e-3)
 

@@ -86,7 +86,7 @@ def test_intervals_cover_where_a_single_posterior_is_too_sure():
     grid, weights = plane_grid(200)
     mean = weights @ kinked(grid)
     truth = {"mean": mean, "variance": weights @ (kinked(grid) - mean) ** 2}
-    covered = {"single": [], "ensemble": []}
+    covered = {"single": [], "auto": [], "ensemble": []}
     for seed in range(12):
         x, _ = runs(24, seed)
         for method, own in covered.items():
@@ -95,7 +95,8 @@ def test_intervals_cover_where_a_single_posterior_is_too_sure():
             for name, value in truth.items():
                 own.append(getattr(found, name).low < value < getattr(found, name).high)
                 assert method == "single" or getattr(found, name).error < 0.25 * value
-    assert np.mean(covered["ensemble"]) > max(0.9, np.mean(covered["single"]))
+    for method in ("auto", "ensemble"):
+        assert np.mean(covered[method]) > max(0.9, np.mean(covered["single"]))
 
 
 @pytest.mark.extended

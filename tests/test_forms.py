@@ -348,13 +348,13 @@ def test_failure_that_needs_a_hundred_inputs_to_be_small_is_sampled():
         def on_host(self):
             return self
 
-        def margins(self, x, by_leaders=False):
+        def margins(self, x):
             g = 0.1 * np.sum(x[:, 1:] ** 2, axis=1) - 4.5 - x[:, 0]
             return g[:, None], np.full((len(x), 1), 1e-9)
 
     region = FailureRegion(Exact(), standard(100), "series", np.random.default_rng(0))
     first = region.sample(8192)
-    value, error = _probability(region.larger_sample(first, first, 16384))
+    value, error = _probability(region.larger_sample(first, 16384))
     assert abs(value - 3.7694e-4) < error < 0.2 * value
 
 

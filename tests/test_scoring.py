@@ -19,7 +19,6 @@ from jaxuq.learning.blocks import BLOCK, Devices
 from jaxuq.learning.bounds import screens
 from jaxuq.learning.pools import open_pool
 from jaxuq.learning.scoring import exact_scores
-from jaxuq.model.trimming import trimmed
 
 U = criteria.U(1.0)
 
@@ -174,10 +173,9 @@ def test_many_points_match_extended_precision_at_any_length_scale(length):
     assert np.all(np.abs(found.mean[:6] - mean) < 0.2 * std + 1e-3 * np.abs(mean - y[:6]))
 
 
-def test_repeated_members_are_scored_once():
+def test_an_ensemble_repeats_no_member():
     model = uq.fit(*runs(), method="ensemble", kernel="matern52", trend="constant", length_scale=1)
-    assert np.count_nonzero(model.mixture.weights) == 8
-    assert np.count_nonzero(trimmed(model.mixture).weights) == 1
+    assert model.mixture.members == 1
 
 
 def test_a_pool_on_the_device_stays_there(model, pool, monkeypatch):

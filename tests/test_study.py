@@ -19,7 +19,7 @@ def test_the_budget_counts_every_call_and_the_history_follows():
     result = run(lambda x: calls.append(x) or wave(x))
     assert (len(calls), result.calls, result.converged) == (20, 20, False)
     assert "budget of 20" in result.reason
-    assert [step.calls for step in result.history] == [8, 10, 12, 14, 17, 20]
+    assert [step.calls for step in result.history] == [8, 9, 11, 13, 15, 18, 20]
     assert result.history[-1].mean == result.mean
     assert result.mean.error < result.history[0].mean.error / 10
     np.testing.assert_array_equal(result.x, calls)

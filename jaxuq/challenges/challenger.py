@@ -32,7 +32,7 @@ Outcome = Literal["pending", "passed", "surprised", "crashed"]
 PASSES = 4
 # A simulator that crashes at so many challenges is sent to no more extremes.
 MOST_CRASHES = 6
-# Student's t with the ensemble's five degrees of freedom passes this once in a hundred.
+# Student's t with a calibrated model's five degrees of freedom passes this once in a hundred.
 SURPRISING_STDS = 4.0
 # An error below this fraction of the outputs' spread cannot move an answer by a usual tolerance.
 _HARMLESS_ERROR = 0.02

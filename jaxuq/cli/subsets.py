@@ -16,7 +16,7 @@ _CANDIDATES_PER_RUN = 10
 
 
 def most_runs(outputs: int) -> int:
-    """What an ensemble of so many outputs can hold."""
+    """What a calibrated fit of so many outputs can hold."""
     return most_rows(MEMBERS["auto"] * outputs)
 
 

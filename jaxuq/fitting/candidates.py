@@ -190,8 +190,8 @@ class CandidateModels:
             models, earlier_lead = self._earlier
             for other in models.beside(earlier_lead):
                 if other.model_index == model_index:
-                    return other.best.at.point[None]
-        point = lead.best.at.point
+                    return np.asarray(other.best.at.point)[None]
+        point = np.asarray(lead.best.at.point)
         return point[None] if lead.is_settled else np.stack([point, np.zeros_like(point)])
 
     @property

@@ -35,7 +35,7 @@ _ROUND_OFF = 1e-12
 # A term counts as lying past the sample if that misses this much of its unit mean square. Less may
 # be sampling error.
 _LEAST_UNSEEN = 0.25
-# With so many runs and slopes, and so many for each hyperparameter, the likelihood has one clear optimum.
+# With so many rows, and so many for each hyperparameter, the likelihood has one clear optimum.
 _MANY_RUNS = 400
 _RUNS_PER_HYPERPARAMETER = 30
 WeightedMembers = tuple[list[Output], Float[np.ndarray, " members"]]
@@ -74,8 +74,9 @@ class Comparison(NamedTuple):
 
     Attributes:
         members: each widened by its own cross-validation.
-        means: of each, where they are compared; at runs, their errors. `masses` are those points' weights.
-        variances: of each, once widened, averaged over the points.
+        means: of each, where they are compared; at runs, their errors.
+        variances: of each, once widened, averaged over those points.
+        masses: the points' weights.
     """
 
     members: list[Output]
@@ -130,7 +131,8 @@ def _at_points(
     candidates: Sequence[Candidate], x: Float[np.ndarray, "m d"]
 ) -> Float[np.ndarray, "2 candidates m"]:
     """The standardised means and variances."""
-    unit: Any = Scaling(np.zeros(()), np.ones(()))
+    one: Any = np.ones(())
+    unit = Scaling(0 * one, one)
     return predict_members([Packed.of(replace(c.best.output, y=unit)) for c in candidates], x)
 
 
@@ -138,7 +140,7 @@ def _past_the_sample(output: Output, sample: WeightedSample) -> float:
     """The error of orthonormal terms of high degree, whose weight lies beyond any sample."""
     posterior = output.posterior
     trend = posterior.trend
-    terms = evaluate(trend.recurrence, trend.powers, output.x.standardise(np.asarray(sample.x)))
+    terms = evaluate(trend.recurrence, trend.powers, np.asarray(output.x.standardise(sample.x)))
     unseen = 1 - terms**2 @ sample.weights
     coefficient_variance = np.sum(posterior.trend_factor[:, posterior.size :] ** 2, axis=0)
     coefficient_variance *= posterior.variance * posterior.levels.gains(trend.level) ** 2
@@ -158,7 +160,7 @@ def _cross_validate(
     excess = np.mean(errors**2 / variances) + 1e-30
     expected = variance
     if sample is not None:  # That of a run left out has the noise already.
-        expected += posterior.variance * posterior.mean_noise
+        expected += float(posterior.variance * posterior.mean_noise)
     if sample is not None and candidate.optimism > 1:
         expected += _past_the_sample(candidate.best.output, sample)
     if np.isfinite(coverage.levels).any():

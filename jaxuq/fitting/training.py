@@ -46,9 +46,7 @@ def read_runs(
         )
     values = values.reshape(len(points), -1)
     most = MAX_FACTOR_ENTRIES // padded_size(len(points)) ** 2
-    as_count(
-        members * values.shape[1], f"Outputs × ensemble members, for {len(points)} runs,", most=most
-    )
+    as_count(members * values.shape[1], f"Outputs × posteriors, for {len(points)} runs,", most=most)
     require_finite(values, "y")
     return points, values
 
@@ -60,6 +58,8 @@ def distinct_rows(
     level: Int[np.ndarray, " n"],
 ) -> Int[np.ndarray, " kept"]:
     """The rows to keep. Repeats of an `exact` run at one level are merged, and must agree."""
+    if len(np.unique(x[:, :1])) == len(x):  # The usual case, at a tenth of the cost.
+        return np.arange(len(x))
     (rows,) = np.nonzero(exact)
     x = np.column_stack([x, level])
     _, first, group = np.unique(x[rows] + 0.0, axis=0, return_index=True, return_inverse=True)

@@ -1,4 +1,4 @@
-"""Members of an ensemble that carry the variance of terms which the runs cannot see.
+"""Further members of a calibrated model, which carry the variance of unseen terms.
 
 On a classical plan a wrong model can fit exactly, and no likelihood or run left out will object.
 So these members' length scales and variance are set by the plan, and not fitted.

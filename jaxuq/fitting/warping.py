@@ -1,5 +1,7 @@
 """Decides which inputs may be warped, from the shapes of their distributions."""
 
+from typing import Any
+
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Bool, Float
@@ -9,6 +11,8 @@ from jaxuq.distributions.atoms import Discrete
 from jaxuq.distributions.columns import from_scores
 from jaxuq.gp.metric import Warp
 from jaxuq.inputs.joint import Inputs
+from jaxuq.numerics.compiling import is_transforming
+from jaxuq.numerics.memory import remembered
 
 PerInput = Float[Numbers, " d"]
 # The normal scores whose quantiles show an input's skew and tails.
@@ -32,6 +36,12 @@ def propose_warps(
     two heavy tails near an asinh about its median. The likelihood then sets the softness.
     Only `free` inputs are warped. The answer is None if it is known that none is.
     """
+    if is_transforming():
+        return _proposal(inputs, free)
+    return _remembered_proposal(inputs, tuple(free.tolist()))
+
+
+def _proposal(inputs: Inputs, free: Any) -> tuple[Any, ...] | None:
     # A plain stand-in for the others keeps their tracers out of the decision.
     plain = dist.Normal(validate_args=False)
     pairs = zip(inputs.distributions, may_warp(inputs) & free, strict=True)
@@ -50,6 +60,10 @@ def propose_warps(
     if is_concrete(active) and not active.any():
         return None
     return active, median, median - distance, softness
+
+
+# A study fits at every step, and most laws' quantiles take milliseconds.
+_remembered_proposal = remembered(_proposal)
 
 
 def warped_inputs(warp: Warp | None, inputs: Inputs | None, dim: int) -> tuple[bool, ...]:

@@ -66,7 +66,7 @@ class Goal(abc.ABC, Generic[Answer]):
     expects_kinks: ClassVar[bool] = False
     # Whether it can work with a model of a transform of the output.
     takes_transform: ClassVar[bool] = False
-    # Whether its ensemble tries transforms, pieces and directions without being asked to.
+    # Whether its fit tries transforms, pieces and directions without being asked to.
     chooses_form: ClassVar[bool] = False
     # Whether the outputs are margins, which a transform must allow to change their sign.
     models_margins: ClassVar[bool] = False

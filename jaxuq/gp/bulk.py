@@ -1,7 +1,8 @@
 """Predictions at hundreds of points or more: the hot path of scoring and sampling.
 
 The formulas are those of `Posterior.predict`. Here the points lie along the last axis, where XLA
-vectorises, and a member of an ensemble branches past the kernel and the trend that it does not use.
+vectorises, and the candidates' shared code branches past the kernel and the trend that one does
+not use.
 """
 
 import math

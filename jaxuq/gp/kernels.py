@@ -174,11 +174,11 @@ class Matern(Kernel):
 
 
 class AnyKernel(Kernel):
-    """One of the kernels, chosen at run time, so that an ensemble is compiled only once."""
+    """One of the kernels, chosen at run time, so that all candidates are compiled only once."""
 
     rate: Float[Numbers, ""]  # Zero for the squared exponential.
     square_term: Float[Numbers, ""]
-    # Ensembles integrate every member, so they take the coarser rule of the smooth kernel.
+    # All of them take the coarser rule of the smooth kernel, and so share its compiled code.
     reach: ClassVar[float] = 6.0
     has_kink: ClassVar[bool] = False
 

@@ -36,8 +36,8 @@ Tree = TypeVar("Tree")
 _CHUNK = 512
 # Gauss–Legendre nodes in each panel, for which `Kernel` sizes its panels.
 _PANEL_ORDER = 8
-# An ensemble repeats the quadrature for every member, so it trades digits for time.
-_ENSEMBLE_PANEL_ORDER = 5
+# A study repeats the quadrature at every step, so its kernel trades digits for time.
+_SHARED_PANEL_ORDER = 5
 
 
 class Slice(Node):
@@ -310,7 +310,7 @@ def _panel_rule(part: Slice, marginal: Marginal, panels: int) -> Rule:
         order = 4
         refine = 8
     if isinstance(part.kernel, AnyKernel):
-        order = _ENSEMBLE_PANEL_ORDER
+        order = _SHARED_PANEL_ORDER
     x = frozen.scaling.restore(frozen.metric.inverse(cuts[:, None]))[:, 0]
     return marginal.rule(x, order, 2 * part.trend.powers.max(initial=0), refine)
 

@@ -1,6 +1,6 @@
-"""An ensemble without its padding, for code that is compiled for one model and run many times.
+"""A calibrated model without padding, for code that is compiled for one model and run many times.
 
-Padding lets all members share compiled code, but the moments cost the cube of the padded size.
+Padding lets all candidates share compiled code, but the moments cost the cube of the padded size.
 """
 
 from dataclasses import replace
@@ -17,7 +17,7 @@ from jaxuq.model.model import Model
 
 def lean_groups(model: Model) -> tuple[list[Model], Int[np.ndarray, " members"]]:
     """The members, grouped by the size and the rule that they need, and each one's place."""
-    if model.mixture.members == 1:
+    if not model.is_calibrated:
         return [model], np.arange(model.mixture.weights.size)
     mixture = jax.device_get(model.mixture)
     is_constant = ~np.any(mixture.outputs.posterior.trend.powers, axis=(1, 2))

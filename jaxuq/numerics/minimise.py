@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +70,9 @@ def minimise(
         parabola = -promised / (2 * (value - search.value - promised))
         shrink = jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), 0.25)
         retreat = search.point, search.value, search.gradient, shrink * search.step
-        reached = jax.tree.map(partial(jnp.where, accept), (point, value, gradient, step), retreat)
+        reached: Any = jax.tree.map(
+            partial(jnp.where, accept), (point, value, gradient, step), retreat
+        )
         return _Search(*reached, memory, search.evaluations + 1)
 
     def promising(search: _Search) -> Array:

@@ -17,7 +17,8 @@ class Node(abc.ABC):  # noqa: B024  Only some of its subclasses are abstract.
     """
 
     def __init_subclass__(cls) -> None:
-        fields = dataclasses.fields(dataclasses.dataclass(cls, frozen=True, eq=False))  # type: ignore[call-overload]
+        made: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+        fields = dataclasses.fields(made)
         static = tuple(field.name for field in fields if field.metadata.get("static"))
         dynamic = tuple(field.name for field in fields if field.name not in static)
         keys = tuple(map(jax.tree_util.GetAttrKey, dynamic))

@@ -28,7 +28,7 @@ from jaxuq.sensitivity.intervals import model_errors, within_unit
 
 Scores = Float[np.ndarray, "m d"]
 Shares = Float[np.ndarray, "replicates d k"]
-# The time grows as the square of the inputs, to minutes for an ensemble.
+# The time grows as the square of the inputs.
 MOST_INPUTS = 50
 # Each is predicted once for each input. So many leave an error of about 0.005.
 _POINTS = 2**16

@@ -1,4 +1,4 @@
-"""What a pickle keeps of a study: its settings and its record, and none of what follows from them."""
+"""What a pickle keeps of a study: its settings and its record, and no model."""
 
 from typing import Any
 

@@ -33,7 +33,9 @@ def additive_trend(
     )
     terms = evaluate(recurrence, powers, t, slope)
     at_values = terms if slope is None else terms[:, slope == 0]
-    is_seen = (np.mean(at_values**2, axis=1) > LEAST_SEEN**2) & Coverage.of_levels(t).can_see(powers)
+    is_seen = (np.mean(at_values**2, axis=1) > LEAST_SEEN**2) & Coverage.of_levels(t).can_see(
+        powers
+    )
     powers = powers[is_seen]
     basis, _ = np.linalg.qr(terms[is_seen].T)
 
