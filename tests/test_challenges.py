@@ -262,3 +262,18 @@ def test_a_surprised_failure_study_has_the_unseen_mode_in_its_interval():
     high = result.history[-1].probability.high + result.unseen_probability
     assert result.probability.high == pytest.approx(high)
     assert result.reliability_index.low == pytest.approx(stats.norm.isf(high))
+
+
+def test_a_failure_that_surrounds_the_runs_is_challenged_too():
+    """Two bands of failure leave no direction open to a hidden mode, and a valley between them."""
+
+    def margin(x):
+        t = np.abs(x[:, 0] - x[:, 1])
+        return np.minimum(0.2 + 0.6 * t**4 - t / 2**0.5, 5 / 2**0.5 - 2.2 - t)
+
+    inputs = uq.Inputs({"a": uq.uniform(-1, 1), "b": uq.uniform(-1, 1)})
+    study = uq.Study(uq.goals.FailureProbability(), inputs, budget=24)
+    while not study.done:
+        x = study.ask().x
+        study.tell(x, margin(x))
+    assert not study.result().converged or abs(study.result().probability.value - 0.56) < 0.05

@@ -18,6 +18,7 @@ from jaxuq.challenges.challenger import (
     CANDIDATES,
     EARLY_FRACTION,
     MOST_CRASHES,
+    PASSES,
     Challenge,
     Challenger,
     Evidence,
@@ -102,6 +103,9 @@ class ModeChallenger(Challenger):
         inside = [made for made in evidence.standing() if not self.margin(made.mean) > 0]
         if challenge is None and len(inside) < _MOST_INSIDE:
             challenge = self._inside(evidence, rng, _OPEN_INSIDE)
+        # Where failure is common, the runs may close every direction without a single challenge.
+        if challenge is None and len(evidence.standing()) < PASSES:
+            challenge = self._in_gap(evidence, rng, near_answer=False)
         return challenge
 
     def propose_outside(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:

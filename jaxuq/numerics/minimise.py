@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -69,11 +69,10 @@ def minimise(
 
         parabola = -promised / (2 * (value - search.value - promised))
         shrink = jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), 0.25)
-        retreat = search.point, search.value, search.gradient, shrink * search.step
-        reached: Any = jax.tree.map(
-            partial(jnp.where, accept), (point, value, gradient, step), retreat
-        )
-        return _Search(*reached, memory, search.evaluations + 1)
+        count = search.evaluations + 1
+        reached = _Search(point, value, gradient, step, memory, count)
+        retreat = search._replace(step=shrink * search.step, memory=memory, evaluations=count)
+        return jax.tree.map(partial(jnp.where, accept), reached, retreat)
 
     def promising(search: _Search) -> Array:
         gain = -search.gradient @ search.step
