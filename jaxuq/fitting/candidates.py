@@ -1,4 +1,4 @@
-"""Which kernels and trends to fit, and how the fitted posteriors become a `Model`."""
+"""Which kernels and trends to fit, and where each search starts."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,29 +9,22 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.checks import array_module, as_generator, is_concrete
+from jaxuq.checks import as_generator
 from jaxuq.fitting import unseen
 from jaxuq.fitting.ensemble import MANY_INPUTS, Candidate, Comparison, WeightedMembers
 from jaxuq.fitting.hyperparameters import HyperparameterSpace
 from jaxuq.fitting.options import Setup
-from jaxuq.fitting.scatter import with_scatter
 from jaxuq.fitting.search import Task
 from jaxuq.fitting.trends.additive import additive_degree, additive_trend
 from jaxuq.fitting.trends.fixed import read_trend
 from jaxuq.fitting.trends.polynomials import MAX_DEGREE, orthonormal_recurrence
 from jaxuq.fitting.trends.sparse import Selection, most_terms, select_per_level
-from jaxuq.fitting.warping import warped_inputs
 from jaxuq.gp.kernels import Kernel, as_kernel
-from jaxuq.gp.links import Link
 from jaxuq.gp.output import Output
-from jaxuq.gp.padding import made_alike, pad_rows
-from jaxuq.gp.resolution import LEAST_PANELS, panels_needed
 from jaxuq.gp.trends import DEGREES, Trend
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
 from jaxuq.model.coverage import Coverage
-from jaxuq.model.mixture import Mixture
-from jaxuq.model.model import Model
 from jaxuq.numerics.plans import sobol_points
 
 
@@ -63,7 +56,7 @@ _LEAST_FOR_SPARSE = 8
 Territory = Callable[[np.ndarray], np.ndarray]
 
 
-class Calibration(NamedTuple):
+class CalibrationOptions(NamedTuple):
     """How the candidates are compared, and whether a model `mixes` them or keeps the best."""
 
     mixes: bool
@@ -71,7 +64,7 @@ class Calibration(NamedTuple):
     seed: int
 
     @classmethod
-    def of(cls, method: str, inputs: Inputs | None, seed: int) -> "Calibration":
+    def of(cls, method: str, inputs: Inputs | None, seed: int) -> "CalibrationOptions":
         rng = as_generator(seed)
         sample = None if inputs is None else WeightedSample.over(inputs, SAMPLE_POINTS, rng)
         return cls(method == "ensemble", sample, seed)
@@ -140,7 +133,7 @@ class CandidateModels:
 
     def continue_from(self, earlier: "CandidateModels", lead: Candidate) -> Candidate:
         """The lead, from that of fewer runs. The others too will start from where they were."""
-        if _starts_with(self.setup, earlier.setup):
+        if _goes_on_from(self.setup, earlier.setup):
             self._earlier = earlier, lead
         index = lead.model_index if self._comparable(lead.model_index) else 0
         return self._fit(index, lead.best.at.point[None])
@@ -163,7 +156,7 @@ class CandidateModels:
         return self._beside
 
     def members(
-        self, lead: Candidate, calibration: Calibration, territory: Territory | None = None
+        self, lead: Candidate, calibration: CalibrationOptions, territory: Territory | None = None
     ) -> WeightedMembers:
         """The calibrated posteriors, judged within `territory`."""
         sample = calibration.sample
@@ -310,12 +303,12 @@ class _Survey:
         return orthonormal_recurrence(setup.t, setup.inputs, setup.tasks[0].x)
 
 
-def _starts_with(setup: Setup, earlier: Setup) -> bool:
+def _goes_on_from(setup: Setup, earlier: Setup) -> bool:
     """Whether its first runs are the earlier ones. Those of a piece, or of a part, may not be."""
-    first = setup.t[: len(earlier.t)]
-    return first.shape == earlier.t.shape and np.allclose(
-        first, setup.tasks[0].x.standardise(earlier.x)
-    )
+    count = len(earlier.t)
+    if len(setup.t) <= count:  # The same runs may have been through another transform.
+        return np.array_equal(setup.values, earlier.values)
+    return np.allclose(setup.t[:count], setup.tasks[0].x.standardise(earlier.x))
 
 
 def _joined(levels: Sequence[Selection]) -> Selection:
@@ -323,35 +316,3 @@ def _joined(levels: Sequence[Selection]) -> Selection:
         return levels[0]
     trends, optimisms = zip(*levels, strict=True)
     return Selection(Trend.per_level(trends), max(optimisms))
-
-
-def assemble(
-    setup: Setup,
-    leads: Sequence[Candidate],
-    members: Sequence[WeightedMembers],
-    links: tuple[Link, ...] | None,
-    is_calibrated: bool,
-) -> Model:
-    """`members` are those of each process, and `leads` the plain ones of each output."""
-    count = max(len(group) for group, _ in members)
-    # Copies of no weight fill the stack of a process that has fewer.
-    members = [
-        (group + group[:1] * (count - len(group)), pad_rows(weights, count))
-        for group, weights in members
-    ]
-    outputs = made_alike([output for group, _ in members for output in group])
-    points = [lead.best.at.point for lead in leads]
-    xp = array_module(outputs, points)
-    stacked = jax.tree.map(lambda *leaves: xp.stack(leaves), *outputs)
-    if is_concrete(stacked) and not np.isfinite(stacked.posterior.weights).all():
-        raise ValueError("The fit is not finite. Check the scales of the fixed hyperparameters.")
-    warped = warped_inputs(setup.tasks[0].space.warp, setup.inputs, setup.t.shape[1])
-    panels = panels_needed(stacked.posterior) if is_concrete(stacked) else LEAST_PANELS
-    weights = np.stack([of_group for _, of_group in members])
-    mixture = Mixture(stacked, weights, links)
-    model = Model(
-        mixture, xp.stack(points), None, setup.names, warped, panels, setup.labels, is_calibrated
-    )
-    if setup.inputs is not None and setup.inputs.scatter is not None:
-        return with_scatter(model, setup.inputs.scatter)
-    return model

@@ -21,7 +21,8 @@ from jaxuq.checks import (
     to_device,
 )
 from jaxuq.fitting import ensemble, large, nuts
-from jaxuq.fitting.candidates import Calibration, CandidateModels, assemble
+from jaxuq.fitting.assembly import assemble
+from jaxuq.fitting.candidates import CalibrationOptions, CandidateModels
 from jaxuq.fitting.forms.choice import Fitted, Forms
 from jaxuq.fitting.gradients import require_differentiable
 from jaxuq.fitting.options import Setup, set_up
@@ -162,7 +163,7 @@ def fit(
     with lapack_threads_for(len(setup.tasks[0].runs.y)):
         if forms.structures and starts is None and warm_start is None and large.is_large(setup):
             fitted = large.from_part(candidate_models, forms, seed)
-            return to_device(fitted.calibrated(Calibration.of(method, inputs, seed)))
+            return to_device(fitted.calibrated(CalibrationOptions.of(method, inputs, seed)))
         leads = candidate_models.leads(offsets)
         if method == "nuts":
             return _sampled(
@@ -174,7 +175,7 @@ def fit(
             )
         fitted = Fitted.choose(candidate_models, leads, forms, seed)
         if method in CALIBRATED:
-            model = fitted.calibrated(Calibration.of(method, inputs, seed))
+            model = fitted.calibrated(CalibrationOptions.of(method, inputs, seed))
         else:
             model = fitted.single()
     warn_if_not_normal(model, inputs)

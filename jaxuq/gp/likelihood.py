@@ -1,6 +1,6 @@
 """The restricted likelihood: the trend's coefficients are integrated out."""
 
-from functools import partial, reduce
+from functools import reduce
 from itertools import pairwise
 from operator import add
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from jaxuq.gp.posterior import (
     orthonormalise,
     pad_correlation,
 )
-from jaxuq.gp.slopes import slope_factors
+from jaxuq.gp.slopes import factor_gradients, slope_factors
 
 Scalar = Float[Array, ""]
 Matrix = Float[Array, "n n"]
@@ -147,16 +147,17 @@ def _evaluate_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     change = jnp.diag(sensitivity) @ d.nugget / 2
     for j, matrix in enumerate(s.kernels):
         weights = sensitivity * matrix
+        loading = jnp.ones(len(matrix)) if terms.loadings is None else terms.loadings[j]
         if terms.tangents is not None:
-            factors, moved = jax.jvp(
-                partial(_factors, kernel), (terms.z[j], terms.tangents[j]), (d.z[j], d.tangents[j])
+            z, along = terms.z[j], terms.tangents[j]
+            in_z, in_along = factor_gradients(
+                kernel, z, along, weights * jnp.outer(loading, loading)
             )
-            loading = jnp.ones(len(matrix)) if terms.loadings is None else terms.loadings[j]
-            change += loading @ (weights * moved) @ loading / 2
-            weights *= factors
+            change += (jnp.sum(in_z * d.z[j]) + jnp.sum(in_along * d.tangents[j])) / 2
+            weights *= _factors(kernel, z, along)
         if terms.loadings is not None:
-            change += weights @ terms.loadings[j] @ d.loadings[j]
-            weights *= jnp.outer(terms.loadings[j], terms.loadings[j])
+            change += weights @ loading @ d.loadings[j]
+            weights *= jnp.outer(loading, loading)
         change += jnp.sum(kernel.slopes(terms.z[j], weights) * d.z[j])
     change += jnp.sum(trend_part @ s.r_inverse.T * d.basis)
     change += alpha @ (d.y @ s.weight - d.basis @ (s.r_inverse @ (s.white @ s.q))) / s.variance

@@ -7,6 +7,7 @@ the same input.
 A row's *tangent* is dz / dt along its input and zero along the others. A value's is all zero.
 """
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -45,6 +46,27 @@ def slope_factors(
     return jnp.where(both > 0, -both * second, of_a * of_b.T)
 
 
+def factor_gradients(
+    kernel: Kernel, z: Float[Array, "n d"], along: Float[Array, "n d"], weights: Float[Array, "n n"]
+) -> tuple[Float[Array, "n d"], Float[Array, "n d"]]:
+    """Of Σ weights × `slope_factors` among the rows, in `z` and in `along`.
+
+    The weights are symmetric, so only each pair's first row is differentiated. That halves the time
+    of a likelihood's gradient, beside automatic differentiation.
+    """
+    chosen = (along > 0).astype(z.dtype)
+    gain = along.sum(axis=1, keepdims=True)
+    gaps = _gaps_along(z, z, chosen)
+    _, (first, second) = jax.jvp(kernel.derivative_ratios, (gaps,), (jnp.ones_like(gaps),))
+    both = along @ along.T
+    of_other = slope_factors(kernel, z, z, None, along)
+    pulls = weights * jnp.where(both > 0, -both * second, 2 * gain * first * of_other)
+    in_z = chosen * pulls.sum(axis=1, keepdims=True) - (chosen.T @ pulls).T
+    # A factor is proportional to the tangent of each of its rows.
+    sums = jnp.sum(weights * slope_factors(kernel, z, z, along, along), axis=1, keepdims=True)
+    return in_z, 2 * chosen * sums / jnp.where(gain > 0, gain, 1)
+
+
 def stretched(tangents: Tangents, ratio: Float[Array, " d"]) -> Tangents:
     """For coordinates that are `ratio` times as large."""
     return None if tangents is None else tangents * ratio[None]
@@ -54,9 +76,14 @@ def _ratios(
     kernel: Kernel, a: Float[Array, "m d"], b: Float[Array, "q d"], along_a: Float[Array, "m d"]
 ) -> tuple[Float[Array, "m q"], Float[Array, "m q"]]:
     """The factor for differentiating each row of `a`, and p″ / p along that row's input."""
-    chosen = (along_a > 0).astype(a.dtype)
-    # A product with ones and zeros is exact, and its transpose is faster than a scatter.
-    gaps = jnp.sum(chosen * a, axis=1, keepdims=True) - chosen @ b.T
-    first, second = kernel.derivative_ratios(gaps)
+    first, second = kernel.derivative_ratios(_gaps_along(a, b, (along_a > 0).astype(a.dtype)))
     gain = along_a.sum(axis=1, keepdims=True)
     return jnp.where(gain > 0, gain * first, 1), second
+
+
+def _gaps_along(
+    a: Float[Array, "m d"], b: Float[Array, "q d"], chosen: Float[Array, "m d"]
+) -> Float[Array, "m q"]:
+    """a − b along the input that is `chosen` for each row of `a`."""
+    # A product with ones and zeros is exact, and its transpose is faster than a scatter.
+    return jnp.sum(chosen * a, axis=1, keepdims=True) - chosen @ b.T

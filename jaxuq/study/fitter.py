@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from jaxuq.checks import JaxuqWarning, as_floats, require_choice
 from jaxuq.fitting.adjoints import without_faults
-from jaxuq.fitting.candidates import Calibration, CandidateModels
+from jaxuq.fitting.candidates import CalibrationOptions, CandidateModels
 from jaxuq.fitting.fit import CALIBRATED, MEMBERS, check_choices, read_starts
 from jaxuq.fitting.forms.choice import Fitted, Forms
 from jaxuq.fitting.gradients import merged, require_differentiable, within_limit
@@ -95,7 +95,7 @@ class Fitter:
         self._noise = noise
         self._seed = seed
         self.method = method
-        self._calibration = Calibration.of(method, inputs, seed)
+        self._calibration = CalibrationOptions.of(method, inputs, seed)
         self._kernel = kernel
         self._trend = trend
         self._takes_curves = goal.takes_curves

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxuq.checks import as_generator, require_choice
-from jaxuq.fitting.candidates import Calibration, CandidateModels, assemble
+from jaxuq.fitting.assembly import assemble
+from jaxuq.fitting.candidates import CalibrationOptions, CandidateModels
 from jaxuq.fitting.ensemble import Candidate, WeightedMembers
 from jaxuq.fitting.forms.directions import best_directions
 from jaxuq.fitting.forms.piecewise import best_pieces
@@ -109,7 +110,7 @@ class Fitted(NamedTuple):
         tamed = self._without_wild_pieces(model)
         return model if tamed is self else tamed.single()
 
-    def calibrated(self, calibration: Calibration) -> Model:
+    def calibrated(self, calibration: CalibrationOptions) -> Model:
         members = [
             form.members(calibration)
             if form

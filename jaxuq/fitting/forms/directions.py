@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
-from jaxuq.fitting.candidates import Calibration
+from jaxuq.fitting.candidates import CalibrationOptions
 from jaxuq.fitting.ensemble import WeightedMembers
 from jaxuq.fitting.forms.process import Form, Process, warped_runs_and_slopes
 from jaxuq.gp.links import Identity
@@ -50,7 +50,7 @@ class Ridge(Form):
     def leads(self) -> list[Output]:
         return [self._process.output()]
 
-    def members(self, calibration: Calibration) -> list[WeightedMembers]:
+    def members(self, calibration: CalibrationOptions) -> list[WeightedMembers]:
         return [self._process.members(calibration)]
 
     def refitted(self, plain: Process) -> "Ridge":

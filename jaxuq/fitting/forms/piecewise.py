@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.spatial.distance import cdist
 
-from jaxuq.fitting.candidates import Calibration
+from jaxuq.fitting.candidates import CalibrationOptions
 from jaxuq.fitting.ensemble import WeightedMembers
 from jaxuq.fitting.forms.gate import fit_gate
 from jaxuq.fitting.forms.partition import GATED, Partition, PartitionSearch, is_small
@@ -55,7 +55,7 @@ class Piecewise(Form):
         pieces = [self._in_place(piece.output(), i) for i, piece in enumerate(self._pieces)]
         return pieces if self._gate is None else [self._gate, *pieces]
 
-    def members(self, calibration: Calibration) -> list[WeightedMembers]:
+    def members(self, calibration: CalibrationOptions) -> list[WeightedMembers]:
         pieces = []
         for label, piece in enumerate(self._pieces):
             # Behind a gate a piece may be as wild as it likes. Among the least it would take over.

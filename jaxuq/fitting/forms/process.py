@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxuq.fitting.candidates import Calibration, CandidateModels, Territory
+from jaxuq.fitting.candidates import CalibrationOptions, CandidateModels, Territory
 from jaxuq.fitting.ensemble import Candidate, WeightedMembers
 from jaxuq.fitting.options import Setup
 from jaxuq.gp.links import Link
@@ -79,7 +79,7 @@ class Process(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[: len(self.setup.t)], prediction)
 
     def members(
-        self, calibration: Calibration, territory: Territory | None = None
+        self, calibration: CalibrationOptions, territory: Territory | None = None
     ) -> WeightedMembers:
         return self.models.members(self.lead, calibration, territory)
 
@@ -104,7 +104,7 @@ class Form(abc.ABC):
         """One posterior for each latent process."""
 
     @abc.abstractmethod
-    def members(self, calibration: Calibration) -> list[WeightedMembers]:
+    def members(self, calibration: CalibrationOptions) -> list[WeightedMembers]:
         """The calibrated posteriors of each."""
 
     @abc.abstractmethod

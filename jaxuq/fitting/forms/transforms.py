@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.fitting.candidates import Calibration
+from jaxuq.fitting.candidates import CalibrationOptions
 from jaxuq.fitting.ensemble import WeightedMembers
 from jaxuq.fitting.forms.process import Form, Process
 from jaxuq.fitting.options import Setup
@@ -49,7 +49,7 @@ class Transformed(Form):
     def leads(self) -> list[Output]:
         return [self.process.output()]
 
-    def members(self, calibration: Calibration) -> list[WeightedMembers]:
+    def members(self, calibration: CalibrationOptions) -> list[WeightedMembers]:
         return [self.process.members(calibration)]
 
     def refitted(self, plain: Process) -> "Transformed | None":
