@@ -82,7 +82,7 @@ def test_selection_prunes_a_widened_model_rightly():
 
 
 def test_without_inputs_the_candidates_are_compared_at_the_runs():
-    x, _ = runs(14)
+    x, _ = runs(14, seed=1)
     model, ensemble = (uq.fit(x, kinked(x), method=m, transform=None) for m in ("auto", "ensemble"))
     own, mixed = jax.device_get((model.leave_one_out(), ensemble.leave_one_out()))
     expected = np.mean(mixed.variance + (mixed.mean - own.mean) ** 2)

@@ -266,7 +266,7 @@ def test_the_likelihoods_gradient_matches_differences():
     x, y, gradients, level = two_levels()
     setup = set_up(x, y, skewed(), fidelity=level, gradients=gradients, noise="fit")
     task = setup.tasks[0]
-    trend = CandidateModels(setup, None, "linear", False)._trend(0, "linear").trend
+    trend = CandidateModels(setup, None, "linear", False)._trend("linear").trend
     space = type(task.space)(**vars(task.space) | {"kernel": KERNELS["matern52"], "trend": trend})
     point = np.asarray(space.centre_and_spread()[0]) - 0.3
     both = jax.jit(jax.value_and_grad(lambda vector: space.objective(vector, task.runs)))

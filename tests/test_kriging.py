@@ -173,7 +173,7 @@ def skewed(spread):
 
 @pytest.mark.extended
 def test_a_fit_under_jit_warps_traced_inputs_as_an_eager_one_does():
-    x, new = (np.asarray(skewed(1.2).design(n, seed=n)) for n in (30, 7))
+    x, new = (np.asarray(skewed(1.2).design(n, seed=n)) for n in (24, 7))
     y = np.log(x[:, 0]) * (1 + x[:, 1]) + np.sin(9 * x[:, 1])
 
     def fit(inputs):

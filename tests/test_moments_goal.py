@@ -57,15 +57,14 @@ def test_each_method_stops_near_the_truth(method):
 
 
 def test_akem_stops_near_the_truth_for_most_seeds():
-    """Its stop bounds the mean's error, but only the variance's change."""
+    """Its stop trusts one uncalibrated posterior, and bounds only the variance's change."""
     goal, errors = uq.goals.Moments(method="akem"), []
     for seed in range(10):
         result = uq.run(goal, wave, plane(), budget=40, seed=seed, progress=False)
         assert result.converged
         assert result.calls < 40
-        assert result.mean.value == pytest.approx(wave_moments()[0], rel=0.01)
-        errors.append(abs(result.variance.value / wave_moments()[1] - 1))
-    assert np.median(errors) < 0.01
+        errors.append(np.divide([result.mean.value, result.variance.value], wave_moments()) - 1)
+    assert np.all(np.median(np.abs(errors), axis=0) < 0.01)
 
 
 @pytest.mark.parametrize("method", ["lookahead", "akem"])

@@ -195,7 +195,7 @@ class Scatter:
 
     space: DesignSpace
     site: Point
-    is_whole: bool = True  # Or else `from_normal` leaves out the inputs that are held.
+    is_whole: bool = True  # Or else `at_scores` leaves out the inputs that are held.
 
     def __len__(self) -> int:
         return len(self.space.uncertain)
@@ -204,7 +204,7 @@ class Scatter:
     def is_discrete(self) -> Bool[np.ndarray, " uncertain"]:
         return self.space.inputs.is_discrete[self.space.uncertain]
 
-    def from_normal(self, u: Float[np.ndarray, "m uncertain"]) -> Float[np.ndarray, "m d"]:
+    def at_scores(self, u: Float[np.ndarray, "m uncertain"]) -> Float[np.ndarray, "m d"]:
         x = self.space.made(self.site, u)
         return x if self.is_whole else x[:, self.space.uncertain]
 

@@ -165,30 +165,35 @@ def sampled_estimates(model: Model, on_rule: OnRule) -> MomentEstimates:
     return _on_rule_estimates(model, on_rule, _sampled_errors(model, on_rule))
 
 
-def _sampled_errors(model: Model, on_rule: OnRule) -> tuple[float, Spread]:
-    """The posterior variance of the mean, and how uncertain D is, in the output's units."""
+def _sampled_errors(model: Model, on_rule: OnRule) -> tuple[float, Spread, float]:
+    """The posterior variance of the mean; and how uncertain D is, over the unit that follows.
+
+    An early model of a logarithm can be so wild far out that the square of its D would overflow.
+    """
+    unit = max(on_rule.predictor_variance + on_rule.residual_variance, _TINY)
     rows, slopes = on_rule.where_unsure(as_generator(0))
+    slopes[1] /= np.sqrt(unit)
     x = np.asarray(on_rule.rule.x)[rows]
     host = model.on_host()
-    covariance = host.covariances(x)[0][0]
+    covariance = host.covariances(x)[0][0] / unit
     of_mean, first_order = np.sum(slopes @ covariance * slopes, axis=1).clip(0)
     shifts: Any = np.zeros(1), 0.0
     if isinstance(link := host.links[0], Transform):
-        of_latent = slopes[1] * link.slope(link.inverse(on_rule.means[rows]))
+        of_latent = slopes[1] * link.slope(link.inverse(on_rule.means[rows])) / np.sqrt(unit)
         shifts = shifts_of_sum(
             host.leader(), pad_rows(x, CHUNK, "edge"), pad_rows(of_latent, CHUNK)
         )
     second_order = 2 * slopes[0] @ covariance**2 @ slopes[0]
-    return of_mean, Spread(first_order + second_order, *shifts)
+    return unit * of_mean, Spread(first_order + second_order, *shifts), unit
 
 
 def _on_rule_estimates(
-    model: Model, on_rule: OnRule, errors: tuple[float, Spread]
+    model: Model, on_rule: OnRule, errors: tuple[float, Spread, float]
 ) -> MomentEstimates:
-    of_mean, spread = errors
+    of_mean, spread, unit = errors
     residual = on_rule.residual_variance
     variance = on_rule.predictor_variance + max(residual - of_mean, 0)
-    relative = Spread(*(np.asarray(part) / max(variance**2, _TINY) for part in spread))
+    relative = Spread(*(np.asarray(part) / max((variance / unit) ** 2, _TINY) for part in spread))
     coverage_factor = model.coverage_factor
     log_error, misfit_fraction = _log_error(coverage_factor, relative)
     # A regime that may reach further than it does adds to E[D] alone.
