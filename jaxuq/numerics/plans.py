@@ -46,7 +46,8 @@ def balanced_normal(n: int, dim: int, rng: np.random.Generator) -> Float[np.ndar
 
 def replicate_error(means: Float[np.ndarray, "replicates ..."]) -> Float[np.ndarray, "..."]:
     """Half of the 95 % interval of their average."""
-    return stdtrit(REPLICATES - 1, 0.975) * means.std(axis=0, ddof=1) / np.sqrt(REPLICATES)
+    root_of_squares = np.hypot.reduce(means - means.mean(axis=0), axis=0)  # It cannot overflow.
+    return stdtrit(REPLICATES - 1, 0.975) * root_of_squares / np.sqrt(REPLICATES * (REPLICATES - 1))
 
 
 def hammersley(n: int, dim: int, rng: np.random.Generator) -> Plan:
