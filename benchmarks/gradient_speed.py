@@ -84,7 +84,7 @@ def single(seeds: range) -> None:
 
 
 def of_a_study(seeds: range) -> None:
-    """A study's model of eight members beside one posterior, as the means of two inputs move."""
+    """A study's model beside a single fit, as the means of two inputs move."""
     problem = uq.problems.borehole()
     x = np.asarray(problem.inputs.design(100))
     y = problem.function(x)
@@ -105,10 +105,10 @@ def of_a_study(seeds: range) -> None:
         both = [jax.jit(jax.value_and_grad(partial(cost, model))) for model in models]
         works = [partial(finish, each, np.full(2, MEAN)) for each in both]
         compiling = [once(work) for work in works]
-        one, eight = np.median(
+        plain, auto = np.median(
             [[cpu_seconds(work) for work in works] for _ in range(sized(15, 1))], axis=0
         )
-        return [label, *map(figure, (1e3 * one, 1e3 * eight, eight / one, compiling[1]))]
+        return [label, *map(figure, (1e3 * plain, 1e3 * auto, auto / plain, compiling[1]))]
 
     print(f"The kernel of a study's model: {models[1].kernels}")
     header = ["family", "single, ms", "auto, ms", "ratio", "compiling, s"]
