@@ -111,10 +111,10 @@ def _unmasked(leaf: Any) -> Any:
 
 
 def as_points(
-    x: Any, dim: int | None, names: Sequence[str] | None = None, name: str = "x", first_row: int = 0
+    x: Any, dim: int | None, name: str = "x", first_row: int = 0
 ) -> Float[Numbers, "n d"]:
-    """Read finite points, one per row. A table's columns are matched to `names`."""
-    points = as_floats(in_input_order(x, names, name), name)
+    """Finite points, one per row, from data without labels."""
+    points = as_floats(x, name)
     if points.ndim < 2 and dim in (None, 1):
         points = points.reshape(-1, 1)
     elif points.shape == (dim,):

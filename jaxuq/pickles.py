@@ -30,7 +30,7 @@ from jaxuq.study.result import Batch, Failure, Result
 from jaxuq.study.study import Study
 
 # Raised whenever an older release would misread a pickle. Version 1 named the classes themselves.
-VERSION = 2
+VERSION = 3
 # Beside those of a model file. The names on the left never change, and fields keep their own.
 _OTHER_TYPES: dict[str, Any] = {
     "Study": Study,

@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxuq.checks import import_extra
 from jaxuq.fitting.fit import fit
+from jaxuq.labelled import by_row
 
 if not TYPE_CHECKING:
     import_extra("sklearn", "sklearn")
@@ -55,7 +56,11 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> "KrigingRegressor":
         """Fit to the rows of `X`. `y` is `(n,)`, or `(n, k)` for k outputs."""
-        x, values = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        if hasattr(y, "iloc"):
+            _, y = by_row(np.shape(y)[0], X=X, y=y)
+        x, values = validate_data(
+            self, _with_plain_names(X), y, dtype=np.float64, multi_output=True, y_numeric=True
+        )
         with jax.enable_x64(True):
             # On the host, so that unpickling in a float32 process loses no digits.
             self.model_ = jax.device_get(fit(x, values, **self.get_params()))
@@ -65,10 +70,20 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
         """The noise-free mean at each row of `X`, and with `return_std` its std too."""
         check_is_fitted(self)
-        x: Float[np.ndarray, "m d"] = validate_data(self, X, dtype=np.float64, reset=False)
+        x: Float[np.ndarray, "m d"] = validate_data(
+            self, _with_plain_names(X), dtype=np.float64, reset=False
+        )
         with jax.enable_x64(True):
             prediction = self.model_.predict(x)
             shape = len(x), *self._output_shape
             mean = np.array(prediction.mean).reshape(shape)
             std = np.array(prediction.std).reshape(shape)
         return (mean, std) if return_std else mean
+
+
+def _with_plain_names(table: Any) -> Any:
+    """scikit-learn checks the columns' names only if they are of the very type `str`."""
+    is_frame = hasattr(table, "iloc") and table.ndim == 2
+    if is_frame and all(isinstance(name, str) for name in table.columns):
+        return table.set_axis([str(name) for name in table.columns], axis=1)
+    return table

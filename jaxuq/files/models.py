@@ -19,7 +19,7 @@ from jaxuq.model.model import Model
 # Tells a model file from any other zip.
 FORMAT = "jaxuq-model"
 # Raised whenever an older release would misread the file.
-VERSION = 4
+VERSION = 5
 # A small zip can unpack to more than the memory. This is twice what `uq.fit` allows its factors.
 MAX_BYTES = 4 * 2**30
 # The member that describes the model, and names its arrays.

@@ -19,6 +19,7 @@ from jaxuq.inputs.ranges import Fuzzy, Grid, Interval
 from jaxuq.model.curves import CurveModel
 from jaxuq.model.mixture import Mixture
 from jaxuq.model.model import Diagnostics, Model
+from jaxuq.model.run_count import RunCount
 
 
 class Stored(NamedTuple):
@@ -35,8 +36,11 @@ def _stored(kind: type, same: str = "", **renamed: str) -> Stored:
 # The only types that a model file can name. A new one, or a new field, needs a new version.
 MODEL_TYPES = {
     "Model": _stored(
-        Model, "optimum sampler names warped panels labels is_calibrated", stack="mixture"
+        Model,
+        "optimum sampler count names warped panels labels is_calibrated output_names",
+        stack="mixture",
     ),
+    "RunCount": _stored(RunCount, "value"),
     "CurveModel": _stored(CurveModel, "modes centre basis guide rest_weights rest_ratio"),
     "Stack": _stored(Mixture, "outputs links", shares="weights"),
     "Output": _stored(Output, "posterior x y level_y"),

@@ -15,6 +15,7 @@ from jaxuq.gp.padding import made_alike, pad_rows
 from jaxuq.gp.resolution import LEAST_PANELS, panels_needed
 from jaxuq.model.mixture import Mixture
 from jaxuq.model.model import Model
+from jaxuq.model.run_count import RunCount
 
 
 def assemble(
@@ -25,25 +26,35 @@ def assemble(
     is_calibrated: bool,
 ) -> Model:
     """`members` are those of each process, and `leads` the plain ones of each output."""
-    count = max(len(group) for group, _ in members)
-    # Copies of no weight fill the stack of a process that has fewer.
-    members = [
-        (group + group[:1] * (count - len(group)), pad_rows(weights, count))
-        for group, weights in members
-    ]
-    outputs = made_alike([output for group, _ in members for output in group])
-    points = [lead.best.at.point for lead in leads]
-    xp = array_module(outputs, points)
-    stacked = jax.tree.map(lambda *leaves: xp.stack(leaves), *outputs)
-    if is_concrete(stacked) and not np.isfinite(stacked.posterior.weights).all():
+    mixture = stacked(members, links)
+    posterior = mixture.outputs.posterior
+    if is_concrete(mixture) and not np.isfinite(posterior.weights).all():
         raise ValueError("The fit is not finite. Check the scales of the fixed hyperparameters.")
+    points = [lead.best.at.point for lead in leads]
     warped = warped_inputs(setup.tasks[0].space.warp, setup.inputs, setup.t.shape[1])
-    panels = panels_needed(stacked.posterior) if is_concrete(stacked) else LEAST_PANELS
-    weights = np.stack([of_group for _, of_group in members])
-    mixture = Mixture(stacked, weights, links)
+    panels = panels_needed(posterior) if is_concrete(mixture) else LEAST_PANELS
     model = Model(
-        mixture, xp.stack(points), None, setup.names, warped, panels, setup.labels, is_calibrated
+        mixture,
+        optimum=array_module(mixture, points).stack(points),
+        sampler=None,
+        count=RunCount(np.asarray(len(setup.t))),
+        names=setup.names,
+        warped=warped,
+        panels=panels,
+        labels=setup.labels,
+        is_calibrated=is_calibrated,
+        output_names=setup.output_names,
     )
     if setup.inputs is not None and setup.inputs.scatter is not None:
         return with_scatter(model, setup.inputs.scatter)
     return model
+
+
+def stacked(members: Sequence[WeightedMembers], links: tuple[Link, ...] | None) -> Mixture:
+    """Copies of no weight fill the stack of a process that has fewer members than another."""
+    count = max(len(group) for group, _ in members)
+    groups = (group + group[:1] * (count - len(group)) for group, _ in members)
+    outputs = made_alike([output for group in groups for output in group])
+    xp = array_module(outputs)
+    weights = np.stack([pad_rows(of_group, count) for _, of_group in members])
+    return Mixture(jax.tree.map(lambda *leaves: xp.stack(leaves), *outputs), weights, links)

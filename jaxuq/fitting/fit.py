@@ -13,6 +13,7 @@ from jaxtyping import ArrayLike
 from jaxuq.checks import (
     JaxuqWarning,
     as_count,
+    as_floats,
     as_key,
     is_concrete,
     is_traced,
@@ -129,8 +130,11 @@ def fit(
     check_choices(method, kernel, trend)
     if method != "nuts" and (priors is not None or draws is not None):
         raise ValueError("priors and draws are used only by method='nuts'.")
-    fixed = (kernel, trend, length_scale, process_std, fidelity)
-    forms = Forms.read(transform, method in CALIBRATED and all(given is None for given in fixed))
+    is_free = all(given is None for given in (kernel, trend, length_scale, process_std))
+    has_levels = (
+        fidelity is not None and is_concrete(fidelity) and as_floats(fidelity, "fidelity").any()
+    )
+    forms = Forms.read(transform, method in CALIBRATED and is_free and not has_levels)
     if forms.transforms and (method == "nuts" or process_std is not None or rho is not None):
         raise ValueError(
             "transform='auto' cannot be used with method='nuts', process_std or rho, since it "

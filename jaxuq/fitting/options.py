@@ -13,7 +13,6 @@ from jaxuq.checks import (
     array_module,
     as_count,
     as_floats,
-    column_names,
     is_concrete,
     require_choice,
 )
@@ -33,7 +32,8 @@ from jaxuq.gp.padding import MAX_RUNS, pad_rows, padded_size
 from jaxuq.gp.posterior import Runs
 from jaxuq.gp.trends import Trend
 from jaxuq.inputs.joint import Inputs, require_inputs
-from jaxuq.inputs.levels import Labels, with_exact_constants
+from jaxuq.inputs.levels import Labels
+from jaxuq.labelled import by_name, by_output, by_row, is_series, names_in, output_names_in
 from jaxuq.model.fidelity import read_fidelity
 from jaxuq.model.gradients import along_continuous, as_gradients, known_in, require_no_infinity
 
@@ -62,6 +62,7 @@ class Setup(NamedTuple):
     links: tuple[Link, ...] | None = None
     is_piece: bool = False
     slopes: Slopes | None = None
+    output_names: tuple[str, ...] | None = None
 
     @property
     def labels(self) -> Labels | None:
@@ -154,18 +155,30 @@ def set_up(
 ) -> Setup:
     if inputs is not None:
         require_inputs(inputs)
-    names = inputs.names if inputs is not None else column_names(x)
+    names = inputs.names if inputs is not None else names_in(x)
     labels = None if inputs is None else inputs.labels
-    if inputs is not None and labels is not None:
-        x = inputs.read_points(x)
-        x = with_exact_constants(x, inputs.names, inputs.distributions) if is_concrete(x) else x
-    points, values = training.read_runs(x, y, names, members)
+    points = training.read_points(x, inputs, names)
+    output_names = output_names_in(y, len(points))
+    noise = _by_label(noise, output_names, "noise")
+    process_std = _by_label(process_std, output_names, "process_std")
+    gradient_noise = _by_label(gradient_noise, names, "gradient_noise")
+    _, y, fidelity, noise, gradients, gradient_noise = by_row(
+        len(points),
+        x=x,
+        y=y,
+        fidelity=fidelity,
+        noise=noise,
+        gradients=gradients,
+        gradient_noise=gradient_noise,
+    )
+    y = by_output(y, output_names, len(points))
+    values = training.read_outputs(y, points, members)
     level = read_fidelity(0 if fidelity is None else fidelity, len(points))
     noise = noise_for(inputs, noise)
     is_plain = not level.any() and gradients is None and is_concrete(points, values)
     if inputs is not None and inputs.scatter is not None and not is_plain:
         raise ValueError("uq.scatter needs one fidelity level, no gradients and a fit outside jit.")
-    noise_std = read_noise(noise, values.shape)
+    noise_std = read_noise(by_name(noise, output_names, "noise"), values.shape)
     fits_noise = isinstance(noise, str)
     if takes_logarithm:
         Logarithm().require_in_range(values.min(axis=1))
@@ -237,7 +250,16 @@ def set_up(
         return _with_values(empty, values, noise_std, y_scaling, level, k, slopes)
 
     tasks = [task(k) for k in range(outputs)]
-    return Setup(tasks, t, level, inputs, names, values, noise_std, centred, links, slopes=slopes)
+    setup = Setup(tasks, t, level, inputs, names, values, noise_std, centred, links)
+    return setup._replace(slopes=slopes, output_names=output_names)
+
+
+def _by_label(option: Any, names: Sequence[str] | None, argument: str) -> Any:
+    """An option that has one value for each of `names`, as a row. Others stay as they are."""
+    is_by_name = is_series(option) and any(name in option.index for name in names or ())
+    if isinstance(option, Mapping) and all(np.ndim(value) == 0 for value in option.values()):
+        is_by_name = True
+    return by_name(option, names, argument, is_one_row=True) if is_by_name else option
 
 
 def _read_slopes(
@@ -254,7 +276,7 @@ def _read_slopes(
     shape = (len(points), values.shape[1], points.shape[1])
     given = along_continuous(as_gradients(gradients, shape, names), labels)
     require_no_infinity(given)
-    noise_std = read_gradient_noise(noise, shape)
+    noise_std = read_gradient_noise(by_name(noise, names, "gradient_noise"), shape)
     if is_concrete(points, values, given):
         given = merged(given, np.column_stack([points, level]), keep)
     else:
@@ -394,6 +416,8 @@ def _read_length_scale(
 ) -> tuple[Float[Numbers, " d"], Bool[np.ndarray, " d"]]:
     """The fixed length scales, with ones for the others, and which are free."""
     free = np.full(dim, given is None)
+    if is_series(given) and names is not None and names_in(given, is_one_row=True):
+        given = dict(given)
     if isinstance(given, Mapping):
         if names is None:
             raise ValueError("length_scale is given by name, so pass inputs= too.")

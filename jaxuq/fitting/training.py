@@ -13,7 +13,7 @@ from jaxuq.checks import (
     array_module,
     as_count,
     as_floats,
-    as_points,
+    is_concrete,
     list_rows,
     require_finite,
 )
@@ -21,6 +21,8 @@ from jaxuq.fitting.categories import warn_of_missed_values
 from jaxuq.gp.output import Scaling
 from jaxuq.gp.padding import MAX_RUNS, padded_size
 from jaxuq.inputs.joint import MAX_INPUTS, Inputs
+from jaxuq.inputs.levels import with_exact_constants
+from jaxuq.inputs.points import labelled_points
 
 # Each posterior keeps its own n × n factor. This many numbers take 2 GB.
 MAX_FACTOR_ENTRIES = 250_000_000
@@ -30,15 +32,24 @@ _SOLVER_ROUND_OFF = 2e-5
 _HARMLESS_SHARE = 1e-3
 
 
-def read_runs(
-    x: Any, y: Any, names: Sequence[str] | None, members: int
-) -> tuple[Float[Numbers, "n d"], Float[Numbers, "n k"]]:
+def read_points(
+    x: Any, inputs: Inputs | None, names: Sequence[str] | None
+) -> Float[Numbers, "n d"]:
     if hasattr(x, "shape") and x.shape:  # Refuse before a memory-mapped file is read.
         as_count(x.shape[0], "The number of runs", most=MAX_RUNS)
-    points = as_points(x, len(names) if names else None, names)
-    values = as_floats(y, "y")
+    if inputs is None:
+        points = labelled_points(x, len(names) if names else None, names)
+    else:
+        points = inputs.read_points(x)
     as_count(len(points), "The number of runs", most=MAX_RUNS)
     as_count(points.shape[1], "The number of inputs", most=MAX_INPUTS)
+    if inputs is None or inputs.labels is None or not is_concrete(points):
+        return points
+    return with_exact_constants(points, inputs.names, inputs.distributions)
+
+
+def read_outputs(y: Any, points: Float[Numbers, "n d"], members: int) -> Float[Numbers, "n k"]:
+    values = as_floats(y, "y")
     if values.shape[:1] != points.shape[:1] or values.ndim > 2 or values.size == 0:
         raise ValueError(
             f"x has shape {points.shape} and y has shape {values.shape}. "
@@ -48,7 +59,7 @@ def read_runs(
     most = MAX_FACTOR_ENTRIES // padded_size(len(points)) ** 2
     as_count(members * values.shape[1], f"Outputs × posteriors, for {len(points)} runs,", most=most)
     require_finite(values, "y")
-    return points, values
+    return values
 
 
 def distinct_rows(

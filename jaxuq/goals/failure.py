@@ -102,6 +102,7 @@ class FailureProbability(Goal[FailureEstimates]):
     pool: int | None = None
     expects_kinks: ClassVar[bool] = True
     takes_transform: ClassVar[bool] = True
+    takes_partial_runs: ClassVar[bool] = True
     chooses_form: ClassVar[bool] = True
     models_margins: ClassVar[bool] = True
 

@@ -70,6 +70,8 @@ class Goal(abc.ABC, Generic[Answer]):
     chooses_form: ClassVar[bool] = False
     # Whether the outputs are margins, which a transform must allow to change their sign.
     models_margins: ClassVar[bool] = False
+    # Whether it uses the outputs that a failed run did give. `modelled` then gets NaN for the rest.
+    takes_partial_runs: ClassVar[bool] = False
     # Whether estimates should be spaced out even when the model is a single posterior.
     has_costly_estimate: ClassVar[bool] = False
 

@@ -98,6 +98,7 @@ class Lifetime(PathGoal[LifetimeEstimates]):
     method: str = "lookahead"
     system: str = "series"
     rival_sign: ClassVar[int] = -1
+    takes_partial_runs: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_choice(self.method, ("lookahead", "u"), "method")

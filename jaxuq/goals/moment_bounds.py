@@ -122,6 +122,7 @@ class MomentBounds(Goal[BoundEstimates]):
     method: str = "lookahead"
     aei_rtol: float | None = None
     takes_transform: ClassVar[bool] = True
+    takes_partial_runs: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_choice(self.method, ("lookahead", "aei"), "method")

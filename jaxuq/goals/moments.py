@@ -70,6 +70,7 @@ class Moments(Goal[MomentEstimates]):
     method: str = "lookahead"
     change_rtol: float | None = None
     takes_transform: ClassVar[bool] = True
+    takes_partial_runs: ClassVar[bool] = True
     chooses_form: ClassVar[bool] = True
 
     def __post_init__(self) -> None:

@@ -101,10 +101,15 @@ class QualityLoss(PathGoal[LossEstimates]):
             rule = WorstLoss(("loss",), zeros, zeros)
         return Context(layout, int(rng.integers(2**31)), rule)
 
+    @property
+    def takes_partial_runs(self) -> bool:  # type: ignore[override]
+        """The loss itself needs every output."""
+        return self.surrogate_of == "response"
+
     def modelled(self, x: Points, y: np.ndarray, context: Context) -> np.ndarray:
         rule = WorstLoss.of(self.kind, self.target, self.weight, x[:, context.layout.grid_columns])
         rule.require_outputs(y.shape[1])
-        least = np.min(y, where=np.array(rule.kinds) == "larger", initial=np.inf)
+        least = np.nanmin(y, where=np.array(rule.kinds) == "larger", initial=np.inf)
         if least <= 0:
             raise ValueError(f"kind='larger' needs positive outputs; got {least}.")
         if self.surrogate_of == "response":

@@ -89,6 +89,7 @@ class Quantile(Goal[QuantileEstimates]):
     rtol: float = 0.01
     expects_kinks: ClassVar[bool] = True
     takes_transform: ClassVar[bool] = True
+    takes_partial_runs: ClassVar[bool] = True
     chooses_form: ClassVar[bool] = True
 
     def __post_init__(self) -> None:

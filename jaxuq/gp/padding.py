@@ -64,15 +64,17 @@ def trim(posterior: Posterior, size: int, terms: int, degree: int) -> Posterior:
 def made_alike(outputs: list[Output]) -> list[Output]:
     """With as many trend terms and directions as the one that has most, so that they stack."""
     terms = max(len(output.posterior.trend) for output in outputs)
+    degree = max(len(output.posterior.trend.recurrence) for output in outputs)
     all_directions = [output.posterior.metric.directions for output in outputs]
     rank = max(0 if directions is None else directions.shape[1] for directions in all_directions)
 
     def padded(output: Output, directions: Any) -> Output:
         posterior: Any = output.posterior
-        if more := terms - len(posterior.trend):
+        more = terms - len(posterior.trend)
+        if more or len(posterior.trend.recurrence) < degree:
             posterior = dataclasses.replace(
                 posterior,
-                trend=posterior.trend.padded(terms, len(posterior.trend.recurrence)),
+                trend=posterior.trend.padded(terms, degree),
                 weights=np.pad(posterior.weights, (0, more)),
                 trend_factor=np.pad(posterior.trend_factor, (0, more)),
             )

@@ -17,7 +17,6 @@ from jaxuq.checks import (
     as_count,
     as_generator,
     as_key,
-    as_points,
     prefixed,
     require_choice,
     require_x64,
@@ -29,7 +28,8 @@ from jaxuq.distributions.classes import Measured, OwnScatter
 from jaxuq.distributions.columns import from_scores, log_densities, to_scores
 from jaxuq.distributions.validation import checked_input
 from jaxuq.inputs.copula import Groups, nataf, read_correlation
-from jaxuq.inputs.levels import Labels, labelled_points, labels_of, with_constants
+from jaxuq.inputs.levels import Labels, constants_of, labels_of
+from jaxuq.inputs.points import labelled_points
 from jaxuq.inputs.ranges import NonRandomInput
 from jaxuq.inputs.summary import HEADER, summary
 from jaxuq.numerics.plans import PLANS
@@ -148,8 +148,9 @@ class Inputs(Displayed, eqx.Module):
     def read_points(self, x: ArrayLike) -> Float[Numbers, "n d"]:
         """Internal: a user's points. A table may have labels, and lack the constants."""
         require_x64()
-        table = with_constants(x, self.names, self.distributions)
-        return labelled_points(table, len(self), self.names, self.labels)
+        labels = self.labels
+        constants = None if labels is None else constants_of(self.names, self.distributions)
+        return labelled_points(x, len(self), self.names, labels, defaults=constants)
 
     def columns(self, *kinds: type[NonRandomInput]) -> list[int]:
         """Internal: where the inputs of these kinds stand; with no kinds, the random ones."""
@@ -233,7 +234,7 @@ class Inputs(Displayed, eqx.Module):
             The points in the inputs' units, `(n, d)`.
         """
         require_x64()
-        return to_device(self.at_scores(as_points(u, len(self), self.names, "u")))
+        return to_device(self.at_scores(labelled_points(u, len(self), self.names, None, "u")))
 
     def at_scores(self, u: Float[Numbers, "n d"]) -> Float[Numbers, "n d"]:
         """Internal: `from_normal` without its checks. What is on the host stays there."""

@@ -1,14 +1,13 @@
 """Columns of points that are constant, discrete or categorical."""
 
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Float
 
-from jaxuq.checks import Numbers, as_points, column_names, in_input_order, is_concrete, list_rows
+from jaxuq.checks import is_concrete, list_rows
 from jaxuq.distributions.atoms import Discrete, level_count, nearest_level
 from jaxuq.distributions.classes import OwnScatter
 
@@ -37,57 +36,10 @@ def value_in_runs(law: dist.Distribution) -> float | None:
     return float(law.values[0]) if level_count(law) == 1 and is_concrete(law) else None
 
 
-def code_of(cell: Any, labels: Sequence[str]) -> float:
-    """Text is a label. A number is a label's place, or else a label such as 304. NaN if neither."""
-    if isinstance(cell, Real) and cell in range(len(labels)):
-        return float(cell)
-    text = f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()
-    return float(labels.index(text)) if text in labels else np.nan
-
-
-def labelled_points(
-    x: Any,
-    dim: int,
-    names: Sequence[str] | None,
-    labels: Labels | None,
-    name: str = "x",
-    first_row: int = 0,
-) -> Float[Numbers, "n d"]:
-    """`as_points`, where a category may be given by its label."""
-    if labels is None or names is None or not any(labels) or not is_concrete(x):
-        return as_points(x, dim, names, name, first_row)
-    table = in_input_order(x, names, name)
-    is_numeric = getattr(getattr(table, "dtype", None), "kind", "O") in "fiub"
-    cells = np.array(table, float if is_numeric else object)
-    if cells.ndim < 2 and (dim == 1 or cells.shape == (dim,)):
-        cells = cells.reshape(-1, dim)
-    if cells.shape[1:] == (dim,):
-        for column, known in enumerate(labels):
-            if known:
-                place = f"{name}'s column {names[column]!r}"
-                cells[:, column] = _codes(cells[:, column], known, place, first_row)
-    return as_points(cells, dim, None, name, first_row)
-
-
-def _codes(cells: np.ndarray, labels: Sequence[str], place: str, first_row: int) -> np.ndarray:
-    if cells.dtype.kind == "f" and np.isin(cells, np.arange(len(labels))).all():
-        return cells
-    codes = np.array([code_of(cell, labels) for cell in cells.tolist()])
-    if len(rows := np.flatnonzero(np.isnan(codes))):
-        raise ValueError(
-            f"{place} has {cells[rows].tolist()[0]!r} in {list_rows(first_row + rows)}. It takes "
-            f"the labels {list(labels)}, or their places from 0."
-        )
-    return codes
-
-
-def with_constants(x: Any, names: Sequence[str], laws: Sequence[Any]) -> Any:
-    """A data frame may leave the constants out."""
-    present = column_names(x) or names
-    pairs = zip(names, laws, strict=True)
-    values = {name: value_in_runs(law) for name, law in pairs if name not in present}
-    missing = {name: value for name, value in values.items() if value is not None}
-    return x.assign(**missing) if missing else x
+def constants_of(names: Sequence[str], laws: Sequence[Any]) -> dict[str, float]:
+    """The inputs that a table may leave out, with their values."""
+    values = {name: value_in_runs(law) for name, law in zip(names, laws, strict=True)}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def with_exact_constants(x: Points, names: Sequence[str], laws: Sequence[Any]) -> Points:

@@ -15,7 +15,7 @@ from jaxuq.checks import JaxuqWarning, Numbers, as_floats, is_concrete, require_
 from jaxuq.distributions.columns import from_scores, lacks_moment, stack_alike, to_scores
 from jaxuq.distributions.marginals import Marginal, Rule
 from jaxuq.inputs.joint import Inputs
-from jaxuq.inputs.levels import code_of
+from jaxuq.inputs.points import held_code
 from jaxuq.model.model import Model, columns_in, require_model
 from jaxuq.numerics.cubature import normal_cubature
 from jaxuq.numerics.pytrees import Node
@@ -159,11 +159,7 @@ class Measure(Node):
 def held_value(inputs: Inputs, name: str, value: Any) -> Any:
     """A category may be held by its label."""
     labels = getattr(inputs.distributions[inputs.names.index(name)], "labels", ())
-    if not labels or not is_concrete(value):
-        return value
-    if np.isnan(code := code_of(np.asarray(value).tolist(), labels)):
-        raise ValueError(f"at[{name!r}] must be one of {list(labels)}; got {value!r}.")
-    return code
+    return held_code(value, labels, f"at[{name!r}]")
 
 
 def require_moment(inputs: Inputs, name: str, power: int) -> None:

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxuq.checks import as_count, as_key, in_input_order
 from jaxuq.gp.padding import pad_rows
 from jaxuq.inputs.joint import Inputs, require_inputs
-from jaxuq.inputs.levels import labelled_points
+from jaxuq.inputs.points import labelled_points
 from jaxuq.learning.blocks import BLOCK, Devices
 from jaxuq.model.model import Model, columns_in, read_points
 from jaxuq.numerics.compiling import compiled, compiled_for_speed, with_static

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxuq.checks import Numbers, as_floats, in_input_order, is_concrete, list_rows
+from jaxuq.checks import Numbers, as_floats, is_concrete, list_rows
 from jaxuq.gp.output import Output
 from jaxuq.gp.padding import MAX_RUNS
 from jaxuq.gp.posterior import extend
 from jaxuq.inputs.levels import Labels
+from jaxuq.labelled import by_name
 from jaxuq.model.mixture import Mixture
 from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.mapping import map_first_axis
@@ -24,7 +25,8 @@ def as_gradients(
     gradients: Any, shape: tuple[int, int, int], names: Sequence[str] | None = None
 ) -> Float[Numbers, "n k d"]:
     """`shape` is (runs, outputs, inputs). An axis of length one may be left out."""
-    values = as_floats(in_input_order(gradients, names, "gradients"), "gradients")
+    is_one_row = shape[0] == 1
+    values = as_floats(by_name(gradients, names, "gradients", is_one_row), "gradients")
     if [size for size in values.shape if size != 1] != [size for size in shape if size != 1]:
         runs, outputs, dim = shape
         wanted = (runs, dim) if outputs == 1 else shape

@@ -399,3 +399,9 @@ def runs(mixture: Mixture) -> tuple[Float[Array, "n d"], Float[Array, "n *k"]]:
     if mixture.links is not None:
         y = mixture.by_link(lambda link, *stored: link.at_runs(*stored), y, is_exact)
     return first.x.restore(first.posterior.runs.t), mixture.for_user(y.T)
+
+
+@compiled_lightly
+def variance_of_runs(mixture: Mixture) -> Float[Array, " outputs"]:
+    is_run = mixture.outputs.posterior.runs.is_value[mixture.principals * mixture.members]
+    return runs(mixture)[1].reshape(is_run.T.shape).var(axis=0, where=is_run.T)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, Shaped
 from scipy.special import stdtrit
@@ -28,17 +29,20 @@ from jaxuq.display import Displayed, Sheet, as_text, draw
 from jaxuq.distributions.atoms import level_count
 from jaxuq.gp.kernels import names_in
 from jaxuq.gp.output import Prediction
-from jaxuq.gp.padding import MAX_RUNS, pad_rows, padded_size, resize
+from jaxuq.gp.padding import MAX_RUNS, padded_size, resize
 from jaxuq.gp.pieces import Extreme
 from jaxuq.gp.posterior import Runs
 from jaxuq.inputs.joint import Inputs, require_inputs
-from jaxuq.inputs.levels import Labels, labelled_points
+from jaxuq.inputs.levels import Labels
+from jaxuq.inputs.points import labelled_points
+from jaxuq.labelled import by_output, by_row
 from jaxuq.model import gradients as slopes
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.fidelity import read_fidelity
 from jaxuq.model.functional import LinearFunctional
 from jaxuq.model.host import CALIBRATED_FREEDOM, HostModel, host_model
 from jaxuq.model.mixture import Mixture
+from jaxuq.model.run_count import RunCount
 from jaxuq.model.trimming import LARGE_POOL, trimmed
 from jaxuq.model.validation import TableFaults, Validation, validate
 
@@ -61,8 +65,8 @@ class Model(Displayed, eqx.Module):
     Outputs are modelled independently. With several, results gain a last axis of length k.
     Each output is one posterior, or for an ensemble and NUTS a weighted mixture of such members.
     `forms` says whether they are of a transform of the output, or of its pieces. Of a
-    mixture, the hyperparameters shown are averages. `names` has the inputs' names, if they are
-    known; the other fields are internal.
+    mixture, the hyperparameters shown are averages. `names` has the inputs' names and
+    `output_names` those of several outputs, if they are known; the other fields are internal.
 
     Example:
         >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
@@ -80,6 +84,8 @@ class Model(Displayed, eqx.Module):
     mixture: Mixture
     optimum: Float[Array, "k free"]
     sampler: Diagnostics | None
+    # The runs that have every output. An output may have more, which then come first in its rows.
+    count: RunCount
     names: tuple[str, ...] | None = eqx.field(static=True)
     warped: tuple[bool, ...] = eqx.field(static=True)
     # How many quadrature panels it takes to resolve the shortest length scale.
@@ -87,11 +93,18 @@ class Model(Displayed, eqx.Module):
     labels: Labels | None = eqx.field(static=True, default=None)
     # Whether its error allows for the doubt in its own kernel, trend or hyperparameters.
     is_calibrated: bool = eqx.field(static=True, default=False)
+    output_names: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
     @staticmethod
     def completed(fields: dict[str, Any]) -> dict[str, Any]:
-        """Internal: up to version 3 of the model file, only mixtures were calibrated."""
-        return {"is_calibrated": fields["mixture"].members > 1} | fields
+        """Internal: with what older model files lack. In those, only mixtures were calibrated."""
+        if "count" in fields:
+            return fields
+        mixture = fields["mixture"]
+        count = RunCount(
+            np.asarray(np.sum(jax.device_get(mixture.outputs.posterior.runs).is_value[0]))
+        )
+        return {"is_calibrated": mixture.members > 1, "count": count, "output_names": None} | fields
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         vars(self).update(self.completed(fields))
@@ -113,13 +126,14 @@ class Model(Displayed, eqx.Module):
 
     @property
     def run_count(self) -> int:
-        """The number of distinct runs. Not available for a model that `jit` is tracing."""
-        return int(self._runs.is_value[0].sum())
+        """The number of distinct runs. Those that lack an output serve the others, uncounted."""
+        return self.count.static()
 
     @property
     def slope_count(self) -> int:
         """How many entries of the runs' gradients it uses, in the output that has most."""
-        return int(self._runs.real.sum(axis=1).max()) - self.run_count
+        runs = self._runs
+        return int(np.sum(runs.real & ~runs.is_value, axis=1).max())
 
     @property
     def _runs(self) -> Runs:
@@ -157,18 +171,18 @@ class Model(Displayed, eqx.Module):
     @property
     def x(self) -> Float[Array, "n d"]:
         """The points of the runs."""
-        return self._real_rows(mixtures.runs(self.mixture)[0])
+        return self._at_runs(mixtures.runs(self.mixture)[0])
 
     @property
     def y(self) -> Float[Array, "n *k"]:
         """The outputs of the runs."""
-        return self._real_rows(mixtures.runs(self.mixture)[1])
+        return self._outputs_at_runs(mixtures.runs(self.mixture)[1])
 
     @property
     def fidelity(self) -> Int[Array, " n"]:
         """The level of each run."""
         runs = self.mixture.outputs.posterior.runs
-        return self._real_rows((0 * runs.real if runs.level is None else runs.level)[0])
+        return self._at_runs((0 * runs.real if runs.level is None else runs.level)[0])
 
     @property
     def rho(self) -> Float[Array, "levels-1 *k"]:
@@ -207,7 +221,7 @@ class Model(Displayed, eqx.Module):
         """The noise-free output at each row of `x`.
 
         Args:
-            x: the points, `(m, d)`. A data frame's columns are matched by name.
+            x: the points, `(m, d)`. A data frame, a series or a dict is matched by name.
 
         Returns:
             A `Prediction`, whose `mean`, `variance` and `std` are `(m,)`, or `(m, k)`.
@@ -257,6 +271,8 @@ class Model(Displayed, eqx.Module):
         """
         points = np.asarray(read_points(self, x))
         as_count(len(points), "The number of points in a functional", 1, MAX_FUNCTIONAL_POINTS)
+        if np.ndim(weights) == 1:
+            _, weights = by_row(len(points), x=x, weights=weights)
         values = np.asarray(as_floats(weights, "weights"))
         if values.shape[-1:] != (len(points),):
             raise ValueError(f"x has shape {points.shape} but weights has shape {values.shape}.")
@@ -289,7 +305,7 @@ class Model(Displayed, eqx.Module):
         Returns:
             A `Prediction` with a row for each run of `model.x`. Its variance includes the noise.
         """
-        return jax.tree.map(self._real_rows, mixtures.leave_one_out(self.mixture))
+        return jax.tree.map(self._outputs_at_runs, mixtures.leave_one_out(self.mixture))
 
     def validate(self) -> Validation:
         """Leave-one-out error, Q² and coverage. Warns if the model should not be trusted.
@@ -333,7 +349,10 @@ class Model(Displayed, eqx.Module):
             A new `Model`.
         """
         points = read_points(self, x)
-        values = as_floats(y, "y")
+        _, y, fidelity, gradients = by_row(
+            len(points), x=x, y=y, fidelity=fidelity, gradients=gradients
+        )
+        values = as_floats(by_output(y, self.output_names, len(points), gradients), "y")
         if values.size != len(points) * self.output_count or (
             values.ndim == 2 and len(values) != len(points)
         ):
@@ -376,7 +395,7 @@ class Model(Displayed, eqx.Module):
             mixture = mixtures.with_run(mixture, points[index], values[index], level)
             if new is not None:
                 mixture = new.added_to(mixture, index, points[index], level)
-        return replace(self, mixture=mixture)
+        return replace(self, mixture=mixture, count=self.count.plus(len(points)))
 
     def with_outputs(self, y: ArrayLike) -> "Model":
         """The model with other outputs at the same runs, and the same hyperparameters.
@@ -390,16 +409,21 @@ class Model(Displayed, eqx.Module):
         Returns:
             A new `Model`.
         """
-        values = as_floats(y, "y")
-        size = self.mixture.outputs.posterior.size
-        count = self.run_count if is_concrete(self) else min(len(values), size)
+        count = self.run_count
+        values = as_floats(by_output(y, self.output_names, count), "y")
         if values.shape[:1] != (count,) or values.size != count * self.output_count:
             raise ValueError(
                 f"y has shape {values.shape}, for {count} runs of {self.output_count} outputs."
             )
-        padded = pad_rows(self._outputs(values, count), size, "edge")
-        if (run := self.mixture.outputs.posterior.runs.run) is not None:
-            padded = array_module(self, padded).take(padded, run[0], axis=0)
+        values = self._outputs(values, count)
+        # Rows that are none of these runs keep what they have.
+        padded = mixtures.runs(self.mixture)[1].reshape(-1, self.output_count)
+        index = self._rows(), np.arange(self.output_count)[None]
+        if is_concrete(padded, index, values):
+            padded = np.array(padded)
+            padded[index] = values
+        else:
+            padded = padded.at[index].set(values)
         return replace(self, mixture=mixtures.with_outputs(self.mixture, padded))
 
     def believe(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> "Model":
@@ -448,7 +472,7 @@ class Model(Displayed, eqx.Module):
             lambda leaf: xp.asarray(leaf)[index : index + 1], (self.optimum, self.sampler)
         )
         mixture = self.mixture.of_output(index)
-        alone = replace(self, mixture=mixture, optimum=optimum, sampler=sampler)
+        alone = replace(self, mixture=mixture, optimum=optimum, sampler=sampler, output_names=None)
         return alone if isinstance(self.optimum, np.ndarray) else to_device(alone)
 
     def outputs(self) -> list["Model"]:
@@ -500,15 +524,20 @@ class Model(Displayed, eqx.Module):
         as_count(len(points), "The number of points in a joint covariance", 0, MAX_JOINT_POINTS)
         return points
 
-    def _real_rows(self, values: Shaped[Array, "padded ..."]) -> Shaped[Array, "n ..."]:
-        """Drop the padding. A traced model does not know its number of runs, and keeps it."""
-        runs = self.mixture.outputs.posterior.runs
-        if not is_concrete(self):
-            return values if runs.slope is None else values[(~runs.is_value[0]).argsort()]
-        (rows,) = np.nonzero(self._runs.is_value[0])
-        if not is_concrete(values):
-            return values[rows]
-        return to_device(np.asarray(values)[rows])  # On the host, it compiles nothing.
+    def _rows(self) -> Int[Numbers, "n k"]:
+        """Where each run stands in each output's padded rows."""
+        members = self.mixture.principals * self.mixture.members
+        runs = self._runs if is_concrete(self) else self.mixture.outputs.posterior.runs
+        return self.count.rows(runs.is_value[members])
+
+    def _at_runs(self, values: Shaped[Array, "padded ..."]) -> Shaped[Array, "n ..."]:
+        """Without the padding. `values` are by the rows of the first output."""
+        return _taken(values, self._rows()[:, 0])
+
+    def _outputs_at_runs(self, values: Float[Array, "padded *k"]) -> Float[Array, "n *k"]:
+        if values.ndim == 1:
+            return self._at_runs(values)
+        return _taken(values, (self._rows(), np.arange(self.output_count)[None]))
 
     def _sheet(self) -> Sheet:
         values = jax.device_get(mixtures.hyperparameters(self.mixture))
@@ -527,6 +556,12 @@ class Model(Displayed, eqx.Module):
         return Sheet(
             title, ["input", "length scale"], [*zip(names_of(self), lengths, strict=True)], notes
         )
+
+
+def _taken(values: Shaped[Array, "padded ..."], index: Any) -> Shaped[Array, "n ..."]:
+    if is_concrete(values, index):
+        return to_device(np.asarray(values)[index])  # On the host, it compiles nothing.
+    return jnp.asarray(values).at[index].get(mode="fill")
 
 
 def form_notes(model: Model) -> list[str]:
@@ -580,10 +615,15 @@ def require_model(model: Any) -> None:
     require_x64()
     if not isinstance(model, Model):
         raise TypeError(f"model must come from uq.fit or result.model; got {type(model).__name__}.")
+    if model.mixture.outputs.posterior.weights.dtype != np.float64:
+        raise ValueError(
+            "This model was cut to float32, which ruins its predictions. If it was unpickled, call "
+            "uq.enable_x64() first and unpickle it again."
+        )
 
 
 def read_points(model: Model, x: Any, name: str = "x") -> Float[Numbers, "m d"]:
-    require_x64()
+    require_model(model)
     return labelled_points(x, model.dim, model.names, model.labels, name)
 
 

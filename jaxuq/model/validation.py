@@ -83,10 +83,9 @@ class TableFaults(NamedTuple):
         """`linked` has the groups of columns that were declared correlated."""
         mixture = jax.device_get(mixture)
         leaders = [mixture.take(index).posterior for index in mixture.leaders[mixture.principals]]
-        at_target = np.asarray(leaders[0].at_target)
-        coverage = Coverage.of_continuous(x[at_target[leaders[0].runs.is_value]], labels).given(
-            linked
-        )
+        # An output's own runs come before those of `x`, which all the outputs share.
+        is_target = leaders[0].at_target[leaders[0].runs.is_value][-len(x) :]
+        coverage = Coverage.of_continuous(x[is_target], labels).given(linked)
         doubts = coverage.doubts(names)
         is_named = bool(doubts)
         wild: set[int] = set()
@@ -94,13 +93,15 @@ class TableFaults(NamedTuple):
             link, processes = mixture.linked[k]
             which = f"output {k}" if len(leaders) > 1 else "the output"
             rows = _lone_rows(mixture, processes) if link.is_piecewise else wild_rows(posterior)
-            if len(rows):
+            rows = rows - (posterior.runs.is_value.sum() - len(x))
+            if len(rows := rows[rows >= 0]):
                 wild.update(rows.tolist())
                 doubts.append(
                     f"In {list_rows(rows)} {which} is far from what the other runs imply: an "
                     "outlier. Correct or remove it if that run went wrong. If it is right, there "
                     "is a jump or peak nearby, which needs more runs."
                 )
+            at_target = np.asarray(posterior.at_target)
             spread = np.var(posterior.runs.y[at_target])
             noise = posterior.variance * np.mean(posterior.noise[at_target])
             by_level = (

@@ -20,6 +20,7 @@ from jaxuq.integrals import sampled
 from jaxuq.integrals.factors import Product, map_moving
 from jaxuq.integrals.gram import Gram
 from jaxuq.integrals.measure import Measure
+from jaxuq.model.mixture import variance_of_runs
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.extended import Extended, quadratic_forms
@@ -110,7 +111,7 @@ def sobol(
     first, total, second, variance = _variances(model, measure, rows)
     least: Any = _LEAST_VARIANCE
     if not model.has_closed_form:  # Its variances are in the outputs' units.
-        least = least * model.y.reshape(-1, model.output_count).var(axis=0)
+        least = least * variance_of_runs(model.mixture)
     xp = array_module(variance)
     defined = variance > least
     if is_concrete(defined) and not np.all(defined):

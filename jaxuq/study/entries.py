@@ -1,12 +1,13 @@
 """What a study writes to its journal, and how it takes that up again."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxuq.challenges.challenger import Challenge
-from jaxuq.checks import as_floats
 from jaxuq.files.journal import Entry
 from jaxuq.model.gradients import as_gradients
 from jaxuq.study.record import Checkpoint
@@ -36,18 +37,25 @@ def reviewed(checkpoint: Checkpoint, given: Checkpoint) -> Entry:
 
 
 def told(
-    batch: Batch, y: Any, reasons: Sequence[str | None] | None, gradients: Any = None
+    batch: Batch,
+    y: Float[np.ndarray, "*m k"],
+    reasons: Sequence[str | None] | None,
+    gradients: Any = None,
+    names: Sequence[str] | None = None,
 ) -> list[Entry]:
     """JSON has no NaN, so an output or a slope that is not finite is null."""
     entries = at_points("told", batch)
-    rows = np.asarray(as_floats(y, "y")).reshape(len(batch), -1 if entries else 0)
+    rows = y.reshape(len(batch), -1)
     for entry, row, reason in zip(entries, rows, reasons or [None] * len(batch), strict=True):
         entry["y"] = _with_nulls(row)
         entry["reason"] = None if reason is None else str(reason)
-    if gradients is not None and np.isfinite(rows).all(axis=1).any():
+        if names is not None:
+            entry["outputs"] = list(names)
+    has_output = np.isfinite(rows).any(axis=1)
+    if gradients is not None and has_output.any():
         by_run = as_gradients(gradients, (*rows.shape, batch.x.shape[1]))
-        for entry, slopes in zip(entries, by_run, strict=True):
-            if np.isfinite(slopes).any() and None not in entry["y"]:
+        for entry, slopes in compress(zip(entries, by_run, strict=True), has_output):
+            if np.isfinite(slopes).any():
                 entry["gradients"] = list(map(_with_nulls, slopes))
     return entries
 

@@ -11,9 +11,10 @@ from jaxuq.checks import JaxuqWarning, as_floats, require_choice
 from jaxuq.fitting.adjoints import without_faults
 from jaxuq.fitting.candidates import CalibrationOptions, CandidateModels
 from jaxuq.fitting.fit import CALIBRATED, MEMBERS, check_choices, read_starts
-from jaxuq.fitting.forms.choice import Fitted, Forms
+from jaxuq.fitting.forms.choice import MOST_OUTPUTS, Fitted, Forms
 from jaxuq.fitting.gradients import merged, require_differentiable, within_limit
 from jaxuq.fitting.options import noise_for, read_gradient_noise, read_noise, set_up
+from jaxuq.fitting.partial_runs import joined, rows_of_output
 from jaxuq.fitting.rehearsal import compile_ahead
 from jaxuq.fitting.training import distinct_rows, warn_if_degenerate
 from jaxuq.fitting.trends.fixed import determines_trend
@@ -23,6 +24,7 @@ from jaxuq.gp.links import Logarithm
 from jaxuq.gp.trends import DEGREES, Trend
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.measure import require_moment
+from jaxuq.labelled import by_name
 from jaxuq.model.curves import Reduction
 from jaxuq.model.gradients import along_continuous
 from jaxuq.model.model import Model, widened
@@ -43,10 +45,13 @@ _MOST_WIDENINGS = 3
 
 
 class _Fit(NamedTuple):
-    runs: int
+    runs: Record
     fitted: Fitted
     model: Model
     reduction: Reduction | None
+
+    def is_of(self, runs: Record) -> bool:
+        return np.array_equal(self.runs.x, runs.x) and np.array_equal(self.runs.y, runs.y)
 
     def for_goal(self, model: Model) -> Any:
         return model if self.reduction is None else self.reduction.model(model)
@@ -82,6 +87,7 @@ class Fitter:
         self.is_exact = read_noise(noise, (1, 1)) is None and not isinstance(noise, str)
         if goal.takes_curves and not self.is_exact:
             raise ValueError("noise cannot be used with a goal whose simulator returns curves.")
+        gradient_noise = by_name(gradient_noise, inputs.names, "gradient_noise", is_one_row=True)
         if not isinstance(gradient_noise, str) and np.ndim(gradient_noise) > 1:
             raise ValueError("A study's gradient_noise must be 'fit', one number or one per input.")
         read_gradient_noise(gradient_noise, (1, 1, len(inputs)))
@@ -112,14 +118,16 @@ class Fitter:
 
     def forget(self) -> None:
         """For when a run was withdrawn."""
-        self._last: _Fit | None = None
-        self._searched: _Fit | None = None
+        # By output where those are fitted apart, and else under None.
+        self._last: dict[int | None, _Fit] = {}
+        self._searched: dict[int | None, _Fit] = {}
 
     def check(self, runs: Record) -> None:
-        if len(runs.x) and self.is_exact:
-            self._distinct(runs)
+        for part in self._apart(runs, merges=False) if runs.partial else [runs]:
+            if len(part.x) and self.is_exact:
+                self._distinct(part)
         if len(runs.x) and self._takes_logarithm:
-            Logarithm().require_in_range(runs.y.min(axis=1))
+            Logarithm().require_in_range(np.nanmin(runs.y, axis=1))
         if runs.gradients is not None:
             self.check_gradients()
 
@@ -132,10 +140,11 @@ class Fitter:
             require_differentiable(self._kernel)
 
     def warn(self, runs: Record) -> None:
+        fitted = runs.fitted().complete()
+        runs = runs.complete()
         # Curves may well share a value, such as their start.
         y = runs.y[:, [np.ptp(runs.y, axis=0).argmax()]] if self._takes_curves else runs.y
         warn_if_degenerate(runs.x, y, self._inputs, runs.gradients is not None)
-        fitted = runs.fitted()
         kept = self._distinct(fitted)
         if (gradients := self._gradients(fitted, kept)) is not None:
             x = fitted.x[kept]
@@ -165,21 +174,54 @@ class Fitter:
 
     def lead(self, runs: Record, most_runs: int) -> Any:
         """One posterior, which is enough to choose the next run."""
-        fit = self._refit(runs, most_runs)
-        return fit.for_goal(fit.model)
+        if not runs.partial:
+            fit = self._refit(runs, most_runs, self._forms)
+            return fit.for_goal(fit.model)
+        # Where an output has failed, its variance must not draw more runs, which would lack it too.
+        leads = [
+            fit.model.believe(runs.x[is_missing], runs.level[is_missing])
+            for fit, is_missing in zip(
+                self._refit_apart(runs, most_runs), np.isnan(runs.y).T, strict=True
+            )
+        ]
+        return self._joined(leads, runs)
 
     def model(self, runs: Record, most_runs: int, surprises: int) -> Any:
         """The model that answers rest on. Asking for it does not change the runs that follow."""
-        fit = self._refit(runs, most_runs)
-        model = fit.model
-        if self.method in CALIBRATED:
-            with lapack_threads_for(fit.fitted.models.setup.row_count):
-                model = fit.fitted.calibrated(self._calibration)
-        return fit.for_goal(widened(model, _WIDENING ** min(surprises, _MOST_WIDENINGS)))
+        widening = _WIDENING ** min(surprises, _MOST_WIDENINGS)
+        if not runs.partial:
+            fit = self._refit(runs, most_runs, self._forms)
+            return fit.for_goal(widened(self._calibrated(fit), widening))
+        models = list(map(self._calibrated, self._refit_apart(runs, most_runs)))
+        return widened(self._joined(models, runs), widening)
 
     def for_user(self, model: Any, runs: Record, most_runs: int) -> Any:
         """What a result holds, given what `model` returned."""
         return model
+
+    def _calibrated(self, fit: _Fit) -> Model:
+        if self.method not in CALIBRATED:
+            return fit.model
+        with lapack_threads_for(fit.fitted.models.setup.row_count):
+            return fit.fitted.calibrated(self._calibration)
+
+    def _apart(self, runs: Record, merges: bool) -> list[Record]:
+        """Each output with the runs that have it."""
+        places = np.column_stack([runs.x, runs.level])
+        return [
+            runs.of_output(output, rows_of_output(places, runs.y, output, merges))
+            for output in range(runs.y.shape[1])
+        ]
+
+    def _refit_apart(self, runs: Record, most_runs: int) -> list[_Fit]:
+        parts = self._apart(runs, merges=self.is_exact)
+        forms = self._forms
+        if len(parts) > MOST_OUTPUTS and not forms.are_warped:
+            forms = Forms()
+        return [self._refit(part, most_runs, forms, output) for output, part in enumerate(parts)]
+
+    def _joined(self, models: list[Model], runs: Record) -> Model:
+        return joined(models, len(self._distinct(runs.complete())))
 
     def _capacity(self, runs: int, gradients: np.ndarray | None, most_runs: int) -> int:
         """A size that the study would soon outgrow is not worth compiling for."""
@@ -201,21 +243,22 @@ class Fitter:
         )
         return within_limit(gradients, MEMBERS[self.method])
 
-    def _refit(self, runs: Record, most_runs: int) -> _Fit:
-        count = len(runs.x)
-        if self._last is not None and self._last.runs == count:
-            return self._last
-        earlier = runs.until(Checkpoint(last_search(count), 0))
+    def _refit(self, runs: Record, most_runs: int, forms: Forms, output: int | None = None) -> _Fit:
+        if (last := self._last.get(output)) is not None and last.is_of(runs):
+            return last
+        earlier = runs.until(Checkpoint(last_search(len(runs.x)), 0))
         levels = np.bincount(earlier.level[self._distinct(earlier)], minlength=runs.level.max() + 1)
         if levels.min() < self.least_runs:
             earlier = runs
-        if self._searched is None or self._searched.runs != len(earlier.x):
-            self._searched = self._fit(earlier, most_runs, None)
-        is_same = self._searched.runs == count
-        self._last = self._searched if is_same else self._fit(runs, most_runs, self._searched)
-        return self._last
+        searched = self._searched.get(output)
+        if searched is None or not searched.is_of(earlier):
+            searched = self._fit(earlier, most_runs, forms, None)
+        last = searched if searched.is_of(runs) else self._fit(runs, most_runs, forms, searched)
+        self._searched[output] = searched
+        self._last[output] = last
+        return last
 
-    def _fit(self, runs: Record, most_runs: int, start: _Fit | None) -> _Fit:
+    def _fit(self, runs: Record, most_runs: int, forms: Forms, start: _Fit | None) -> _Fit:
         count = len(runs.x)
         kept = self._distinct(runs)
         reduction = Reduction.of(runs.y[kept]) if self._takes_curves else None
@@ -246,10 +289,10 @@ class Fitter:
             if start is None:
                 offsets = read_starts(setup, _WIDE_STARTS, None, seed)
                 leads = models.leads(offsets, self._expects_kinks)
-                fitted = Fitted.choose(models, leads, self._forms, seed)
+                fitted = Fitted.choose(models, leads, forms, seed)
             else:
-                fitted = start.fitted.continued(models, self._forms)
-            return _Fit(count, fitted, fitted.single(), reduction)
+                fitted = start.fitted.continued(models, forms)
+            return _Fit(runs, fitted, fitted.single(), reduction)
 
 
 def last_search(runs: int) -> int:

@@ -58,7 +58,7 @@ def through(
 ) -> Record:
     """With a goal's function of x and y for outputs. It is NumPy, so its slopes are differences."""
     y = modelled(record.x, record.y)
-    if record.gradients is None or np.array_equal(y, record.y):
+    if record.gradients is None or np.array_equal(y, record.y, equal_nan=True):
         return replace(record, y=y)
     columns = []
     for step, slopes in zip(np.diag(_STEP * spread), record.gradients.T, strict=True):

@@ -1,7 +1,7 @@
 """Keeps a study's record, and its journal in step with it."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxuq.challenges.challenger import Challenge
 from jaxuq.checks import as_floats
 from jaxuq.files.journal import Entry, Journal
+from jaxuq.labelled import Names, by_output, output_names_in
 from jaxuq.study import entries
 from jaxuq.study.record import Checkpoint, Record
 from jaxuq.study.result import Batch
@@ -24,7 +25,8 @@ class Ledger:
     Args:
         spread: each input's scale for matching points.
         check: raises for runs of no use.
-        is_surprise: judges a finished challenge, given the record that has it.
+        is_surprise: judges a finished challenge, given the record whose last run it is.
+        keeps_partial: whether a run that lacks only some outputs is of use.
 
     Attributes:
         given: the runs that were `data`. They come first, and are not in the journal.
@@ -35,6 +37,7 @@ class Ledger:
         spread: Float[np.ndarray, " d"],
         check: Callable[[Record], None],
         is_surprise: Callable[[Challenge, Record], bool],
+        keeps_partial: bool,
     ) -> None:
         self.record = Record.empty(len(spread))
         self.journal: Journal | None = None
@@ -42,6 +45,7 @@ class Ledger:
         self._spread = spread
         self._check = check
         self._is_surprise = is_surprise
+        self._keeps_partial = keeps_partial
         self._unwritten: list[Entry] = []
 
     def start_with(self, batch: Batch, y: Any, gradients: Any) -> None:
@@ -57,8 +61,12 @@ class Ledger:
     def tell(
         self, batch: Batch, y: Any, reasons: Sequence[str] | None, gradients: Any = None
     ) -> None:
-        record = self._with_runs(batch, y, reasons, gradients)
-        self._commit(record, entries.told(batch, y, reasons, gradients))
+        values, names = self._read(batch, y, gradients)
+        if reasons is not None and len(reasons) != len(batch):
+            raise ValueError(f"x has {len(batch)} rows but reasons has {len(reasons)}.")
+        if len(batch):
+            record = self._with_runs(batch, values, names, reasons, gradients)
+            self._commit(record, entries.told(batch, values, reasons, gradients, names))
 
     def cancel(self, batch: Batch) -> None:
         record = self.record
@@ -80,7 +88,12 @@ class Ledger:
         self.record = record
 
     def take(
-        self, batch: Batch, y: Float[np.ndarray, " k"], reason: str | None, gradients: Any = None
+        self,
+        batch: Batch,
+        y: Float[np.ndarray, " k"],
+        reason: str | None,
+        gradients: Any = None,
+        names: Sequence[str] | None = None,
     ) -> None:
         """One run that is in the journal already, and so must not be refused.
 
@@ -88,12 +101,16 @@ class Ledger:
         the goal's settings.
         """
         reasons = None if reason is None else [reason]
+        labelled = y if names is None else dict(zip(names, y, strict=True))
         try:
-            self.record = self._with_runs(batch, y[None], reasons, gradients)
+            values, names = self._read(batch, labelled, gradients)
+            self.record = self._with_runs(batch, values, names, reasons, gradients)
         except ValueError as error:
             if len(self.record.x) == 0:
                 raise
-            self.record = self._with_runs(batch, np.nan, [f"ValueError: {error}"])
+            self.record = self._with_runs(
+                batch, np.full((1, 1), np.nan), None, [f"ValueError: {error}"]
+            )
 
     def resume(self, journal: Journal) -> None:
         try:
@@ -129,7 +146,8 @@ class Ledger:
         batch = entries.batch_in(entry)
         if event == "told":
             y = np.array(entry["y"], float)
-            self.take(batch, y, entry.get("reason"), entries.gradients_in(entry))
+            gradients = entries.gradients_in(entry)
+            self.take(batch, y, entry.get("reason"), gradients, entry.get("outputs"))
         elif event == "asked":
             self.ask([(batch.x[0], entry["fidelity"], entries.challenge_in(entry))])
         elif event == "cancelled":
@@ -143,28 +161,47 @@ class Ledger:
             self._unwritten = []
         self.record = record
 
+    def _read(
+        self, batch: Batch, y: Any, gradients: Any
+    ) -> tuple[Float[np.ndarray, "m k"], Names | None]:
+        """A row for each run, and the outputs' names. The first names given set their order."""
+        names = output_names_in(y, len(batch))
+        if names is not None or isinstance(y, Mapping):
+            names = self.record.output_names or names
+        values = np.asarray(as_floats(by_output(y, names, len(batch), gradients), "y"))
+        is_one_run = len(batch) == 1 and values.ndim < 2
+        if not is_one_run and (values.shape[:1] != (len(batch),) or values.ndim > 2):
+            raise ValueError(f"x has shape {batch.x.shape} but y has shape {values.shape}.")
+        return values.reshape(len(batch), -1 if len(batch) else 0), names
+
     def _with_runs(
-        self, batch: Batch, y: Any, reasons: Sequence[str] | None, gradients: Any = None
+        self,
+        batch: Batch,
+        y: Float[np.ndarray, "m k"],
+        names: Names | None,
+        reasons: Sequence[str] | None,
+        gradients: Any = None,
     ) -> Record:
-        record = self.record.told(batch, y, reasons, gradients)
+        is_given = np.isfinite(y)
+        is_usable = is_given.any(axis=1) & (self._keeps_partial | is_given.all(axis=1))
+        record = self.record.told(batch, y, is_usable, reasons, gradients)
+        if names is not None and is_usable.any():
+            record = replace(record, output_names=names)
         self._check(record)
-        if len(batch) == 0 or len(record.pending) == 0:
+        if len(record.pending) == 0:
             return record
-        outputs = np.asarray(as_floats(y, "y")).reshape(len(batch), -1)
-        worked = np.isfinite(outputs).all(axis=1) & (outputs.size > 0)
-        rows = len(self.record.x) + np.cumsum(worked) - 1
+        rows = len(self.record.x) + np.cumsum(is_usable) - 1
         for index, (point, level) in enumerate(zip(batch.x, batch.fidelity, strict=True)):
             record, challenge = record.released(point, level, self._spread)
             if challenge is not None:
-                challenge = replace(challenge, x=point.copy())
-                judged = self._judged(
-                    challenge, int(rows[index]) if worked[index] else None, record
-                )
+                row = int(rows[index]) if is_usable[index] else None
+                judged = replace(self._judged(challenge, row, record), x=point.copy())
                 record = replace(record, challenges=(*record.challenges, judged))
         return record
 
     def _judged(self, challenge: Challenge, row: int | None, record: Record) -> Challenge:
-        if row is None:
-            return replace(challenge, outcome="crashed")
-        is_surprise = self._is_surprise(challenge, record.until(Checkpoint(row + 1, 0)))
-        return replace(challenge, outcome="surprised" if is_surprise else "passed", row=row)
+        """A run that lacks an output can prove the model wrong, but not right."""
+        if row is not None and self._is_surprise(challenge, record.until(Checkpoint(row + 1, 0))):
+            return replace(challenge, outcome="surprised", row=row)
+        has_passed = row is not None and record.is_complete[row]
+        return replace(challenge, outcome="passed" if has_passed else "crashed", row=row)

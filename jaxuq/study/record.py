@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxuq.challenges.challenger import MOST_CRASHES, Challenge
-from jaxuq.checks import as_count, as_floats, list_rows
+from jaxuq.checks import as_count, list_rows
 from jaxuq.gp.padding import MAX_RUNS
 from jaxuq.model.gradients import as_gradients
 from jaxuq.study.matching import stands_for
@@ -29,7 +29,11 @@ class Checkpoint(NamedTuple):
 
 @dataclass(frozen=True)
 class Record:
-    """Immutable, so that a refused `tell` changes nothing."""
+    """Immutable, so that a refused `tell` changes nothing.
+
+    `x`, `y` and `level` have the runs that the model can use. A partial one has NaN in `y`, and is
+    also in `partial`. `failures` has those that are of no use.
+    """
 
     x: Float[np.ndarray, "n d"]
     y: Float[np.ndarray, "n k"]
@@ -43,6 +47,8 @@ class Record:
     asks: int = 0
     # Of the successful runs, with NaN where unknown. None if no slope is known.
     gradients: Float[np.ndarray, "n k d"] | None = None
+    partial: tuple[Failure, ...] = ()
+    output_names: tuple[str, ...] | None = None
 
     @classmethod
     def empty(cls, dim: int) -> "Record":
@@ -61,6 +67,36 @@ class Record:
     def failed(self) -> Batch:
         x = np.reshape([failure.x for failure in self.failures], (-1, self.x.shape[1]))
         return Batch(x, np.array([failure.fidelity for failure in self.failures], int))
+
+    @property
+    def is_complete(self) -> Bool[np.ndarray, " n"]:
+        return ~np.isnan(self.y).any(axis=1)
+
+    def complete(self) -> "Record":
+        """With the partial runs among the failures, as users see them."""
+        if not self.partial:
+            return self
+        return replace(self.at_rows(self.is_complete), failures=self.failures + self.partial)
+
+    def at_rows(self, rows: Any) -> "Record":
+        """With only these of the usable runs. The challenges' rows are left as they are."""
+        by_row = dict(zip(np.flatnonzero(~self.is_complete).tolist(), self.partial, strict=True))
+        kept = np.arange(len(self.x))[rows].tolist()
+        return replace(
+            self,
+            x=self.x[rows],
+            y=self.y[rows],
+            level=self.level[rows],
+            gradients=self.gradients_of(rows),
+            partial=tuple(by_row[row] for row in kept if row in by_row),
+        )
+
+    def of_output(self, output: int, rows: Int[np.ndarray, " m"]) -> "Record":
+        """That output alone, at runs which have it."""
+        runs = self.at_rows(rows)
+        gradients = None if runs.gradients is None else runs.gradients[:, [output]]
+        alone = replace(runs, y=runs.y[:, [output]], gradients=gradients, partial=())
+        return replace(alone, gradients=alone.gradients_of(slice(None)))
 
     @property
     def crashes(self) -> Batch:
@@ -99,9 +135,7 @@ class Record:
 
     def fitted(self) -> "Record":
         """The successful runs that the model sees."""
-        kept = self.is_fitted
-        runs = replace(self, x=self.x[kept], y=self.y[kept], level=self.level[kept])
-        return replace(runs, challenges=(), gradients=self.gradients_of(kept))
+        return replace(self.at_rows(self.is_fitted), challenges=())
 
     def gradients_of(self, rows: Any) -> Float[np.ndarray, "m k d"] | None:
         if self.gradients is None or np.isnan(self.gradients[rows]).all():
@@ -116,9 +150,16 @@ class Record:
             for challenge in self.challenges
             if challenge.row is None or challenge.row < runs
         )
-        earlier = self.x[:runs], self.y[:runs], self.level[:runs], self.failures[:failures]
         nothing = Batch(self.x[:0], self.level[:0])
-        return Record(*earlier, nothing, nothing, made, gradients=self.gradients_of(slice(runs)))
+        return replace(
+            self.at_rows(slice(runs)),
+            failures=self.failures[:failures],
+            pending=nothing,
+            cancelled=nothing,
+            challenges=made,
+            checkpoints=(),
+            asks=0,
+        )
 
     def with_checkpoint(self, checkpoint: Checkpoint) -> "Record":
         """A failed run alone only revises the last one: it must not count as confirming it."""
@@ -140,11 +181,13 @@ class Record:
 
         if has(self.pending).any():
             return False
-        if not np.isfinite(y).all():
+        is_given = np.isfinite(y)
+        if not is_given.any():
             return bool(has(self.failed).any() or has(Batch(self.x, self.level)).any())
-        known = self.y[has(Batch(self.x, self.level))]
+        failed = (failure.y for failure in compress(self.failures, has(self.failed)))
         return any(
-            outputs.shape == y.shape and np.allclose(outputs, y, _SAME, 0) for outputs in known
+            np.shape(outputs) == y.shape and np.isclose(outputs, y, _SAME, 0)[is_given].all()
+            for outputs in (*self.y[has(Batch(self.x, self.level))], *failed)
         )
 
     def asked(self, point: np.ndarray, level: int, challenge: Challenge | None) -> "Record":
@@ -200,50 +243,49 @@ class Record:
             for challenge in self.challenges
             if (challenge.outcome == "pending" or not np.any(np.all(challenge.x == gone, axis=1)))
         )
-        return replace(
-            self,
-            x=self.x[kept],
-            y=self.y[kept] if kept.any() else np.empty((0, 0)),
-            level=self.level[kept],
-            failures=tuple(compress(self.failures, kept_failures)),
-            challenges=challenges,
-            checkpoints=(),
-            gradients=self.gradients_of(kept),
-        )
+        left = self.at_rows(kept)
+        if not kept.any():  # Later runs may have other outputs.
+            left = replace(left, y=np.empty((0, 0)), output_names=None)
+        failures = tuple(compress(self.failures, kept_failures))
+        return replace(left, failures=failures, challenges=challenges, checkpoints=())
 
     def told(
-        self, batch: Batch, y: Any, reasons: Sequence[str] | None, gradients: Any = None
+        self,
+        batch: Batch,
+        y: Float[np.ndarray, "m k"],
+        is_usable: Bool[np.ndarray, " m"],
+        reasons: Sequence[str] | None,
+        gradients: Any = None,
     ) -> "Record":
-        """With these runs finished. A row of `y` that is not all finite is a failure."""
-        x = batch.x
-        level = batch.fidelity
-        values = np.asarray(as_floats(y, "y"))
-        single = len(x) == 1 and values.ndim < 2
-        if not single and (values.shape[:1] != x.shape[:1] or values.ndim > 2):
-            raise ValueError(f"x has shape {x.shape} but y has shape {values.shape}.")
-        if reasons is not None and len(reasons) != len(x):
-            raise ValueError(f"x has {len(x)} rows but reasons has {len(reasons)}.")
-        if len(x) == 0:
-            return self
-        as_count(self.finished + len(x), "The number of runs", most=MAX_RUNS)
-        values = values.reshape(len(x), -1)
-        good = np.isfinite(values).all(axis=1) & (values.size > 0)
-        if good.any() and len(self.y) and values.shape[1] != self.y.shape[1]:
+        """With these runs finished."""
+        as_count(self.finished + len(batch), "The number of runs", most=MAX_RUNS)
+        if is_usable.any() and len(self.y) and y.shape[1] != self.y.shape[1]:
             raise ValueError(
-                f"y has {values.shape[1]} outputs per run, but earlier runs had {self.y.shape[1]}."
+                f"y has {y.shape[1]} outputs per run, but earlier runs had {self.y.shape[1]}."
             )
-        failures = tuple(
-            Failure(x[i].copy(), reasons[i] if reasons else _complaint(values[i]), int(level[i]))
-            for i in np.flatnonzero(~good).tolist()
-        )
-        outputs = [rows for rows in (self.y, values[good]) if len(rows)]
+        is_given = np.isfinite(y)
+        values = np.where(is_given, y, np.nan)
+
+        def failures(is_meant: Bool[np.ndarray, " m"]) -> tuple[Failure, ...]:
+            return tuple(
+                Failure(
+                    batch.x[row].copy(),
+                    reasons[row] if reasons else _complaint(y[row]),
+                    int(batch.fidelity[row]),
+                    values[row] if is_given[row].any() else None,
+                )
+                for row in np.flatnonzero(is_meant).tolist()
+            )
+
+        outputs = [rows for rows in (self.y, values[is_usable]) if len(rows)]
         return replace(
             self,
-            x=np.vstack([self.x, x[good]]),
+            x=np.vstack([self.x, batch.x[is_usable]]),
             y=np.vstack(outputs) if outputs else self.y,
-            level=np.append(self.level, level[good]),
-            failures=self.failures + failures,
-            gradients=self._with_gradients(gradients, good, values.shape[1]),
+            level=np.append(self.level, batch.fidelity[is_usable]),
+            failures=self.failures + failures(~is_usable),
+            partial=self.partial + failures(is_usable & ~is_given.all(axis=1)),
+            gradients=self._with_gradients(gradients, is_usable, y.shape[1]),
         )
 
     def _with_gradients(

@@ -39,11 +39,16 @@ class Batch:
 
 @dataclass(frozen=True)
 class Failure:
-    """A run that gave no usable output, and why."""
+    """A run that did not give all of its outputs, and why.
+
+    Attributes:
+        y: if it gave some, its outputs, with NaN for the others. Most goals use those that it gave.
+    """
 
     x: Float[np.ndarray, " d"]
     reason: str
     fidelity: int = 0
+    y: Float[np.ndarray, " k"] | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,7 +62,8 @@ class Result(Displayed, Generic[Answer]):
         cost: what the calls took of the budget, in calls of the costliest simulator.
         converged: whether the goal's stopping rule is met.
         reason: why the study stopped, or that it has not.
-        model: the surrogate of the successful runs, less any remote challenges that it passed.
+        model: the surrogate of the successful runs, less any remote challenges that it passed,
+            and of the outputs that failed runs did give.
         history: the answer after each refit.
         x, y, fidelity: the successful runs, those given as `data` first.
         failures: the others.

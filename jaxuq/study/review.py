@@ -6,11 +6,11 @@ from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
-from jaxuq.challenges.challenger import Challenge, Challenger, Evidence, Unseen
+from jaxuq.challenges.challenger import Challenge, Challenger, Evidence, Unseen, predicted
 from jaxuq.goals.goal import Answer, Goal
 from jaxuq.study.answers import Answers
 from jaxuq.study.proposals import Proposer
-from jaxuq.study.record import Record
+from jaxuq.study.record import Checkpoint, Record
 
 
 class Review(NamedTuple):
@@ -55,7 +55,7 @@ class Reviewer(Generic[Answer]):
     def review(self, record: Record, share_spent: float) -> Review:
         """Of a record whose last checkpoint is the present."""
         met = self._goal.stop(self._answers.at_checkpoints(record))
-        lacking = self._min_runs - len(record.x)
+        lacking = self._min_runs - int(record.is_complete.sum())
         awaited = f"min_runs = {self._min_runs} was reached" if lacking > 0 else None
         if not self._goal.is_challenged:
             return Review(met, None, awaited)
@@ -74,18 +74,34 @@ class Reviewer(Generic[Answer]):
         return Review(met, challenge, awaited)
 
     def is_surprise(self, challenge: Challenge, record: Record) -> bool:
-        """The challenge is the record's last run."""
-        y = self._modelled(record).y[record.level == self._level]
+        """The challenge is the record's last run, which may lie a little off the point asked."""
+        y = self._modelled(record).y
         # A folder can be opened with another goal, whose model has other outputs.
-        return y.shape[1:] == challenge.mean.shape and self._challenger.is_surprise(challenge, y)
+        if y.shape[1:] != challenge.mean.shape:
+            return False
+        earlier = y[:-1][(record.is_complete & (record.level == self._level))[:-1]]
+
+        def disagrees(expected: Challenge) -> bool:
+            last = np.where(np.isnan(y[-1]), expected.mean, y[-1])
+            return self._challenger.is_surprise(expected, np.vstack([earlier, last]))
+
+        if not disagrees(challenge):
+            return False
+        if np.array_equal(record.x[-1], challenge.x):
+            return True
+        # The prediction was for another point. A new one takes a fit, so it is made only now.
+        before = self._answers.model(record.until(Checkpoint(len(y) - 1, 0)))
+        return disagrees(predicted(before, record.x[-1], challenge.is_remote))
 
     def unseen(self, record: Record) -> Unseen:
         return self._challenger.unseen(self._evidence(record))
 
     def _evidence(self, record: Record) -> Evidence:
-        at_level = record.level == self._level
+        """Only a run that has every output shows that all is well where it lies."""
         answer = self._answers.step(record).answer
-        chance: Any = partial(self._proposer.crash_chance, record=record, level=self._level)
-        y = self._modelled(record).y[at_level]
         model = self._answers.model(record)
-        return Evidence(model, answer, record.x[at_level], y, record.challenges, chance)
+        runs = record.complete()
+        at_level = runs.level == self._level
+        chance: Any = partial(self._proposer.crash_chance, record=runs, level=self._level)
+        y = self._modelled(runs).y[at_level]
+        return Evidence(model, answer, runs.x[at_level], y, record.challenges, chance)

@@ -4,6 +4,7 @@ import copy
 import os
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, Literal
 
@@ -14,7 +15,6 @@ from jaxuq.challenges.challenger import Challenge, predicted
 from jaxuq.checks import (
     JaxuqWarning,
     as_count,
-    in_input_order,
     list_rows,
     require_x64,
     to_device,
@@ -25,6 +25,7 @@ from jaxuq.goals.goal import Answer, Goal
 from jaxuq.gp.kernels import Kernel
 from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.inputs.levels import effective_dimension, snapped, spreads, with_exact_constants
+from jaxuq.labelled import by_name, by_row
 from jaxuq.model.fidelity import read_fidelity
 from jaxuq.model.model import Model, rows_of, table_faults
 from jaxuq.numerics.threads import lapack_threads_for
@@ -147,10 +148,11 @@ class Study(Generic[Answer]):
         self._proposer = Proposer(goal, inputs, seed, not self._fitter.is_exact)
         spread = spreads(self._proposer.pool, inputs.distributions)
         self._spread = spread
-        self._ledger = Ledger(spread, self._check, self._is_surprise)
+        self._ledger = Ledger(spread, self._check, self._is_surprise, goal.takes_partial_runs)
         if data is not None:
             x, y, fidelity, slopes = parts_of_data(data)
-            self._ledger.start_with(self._read(x, fidelity), y, self._in_order(slopes))
+            batch, y, _, slopes = self._read_runs(x, y, fidelity, None, slopes)
+            self._ledger.start_with(batch, y, slopes)
             self._budget = self._budget.after(self._finished())
         are_cheap = self._fitter.method == "single" and not goal.has_costly_estimate
         self._answers = Answers(goal, self._fit, self._estimate, are_cheap, self._record.finished)
@@ -232,12 +234,12 @@ class Study(Generic[Answer]):
     @property
     def run_count(self) -> int:
         """The successful runs so far, `data` included."""
-        return len(self._record.x)
+        return int(self._record.is_complete.sum())
 
     @property
     def failures(self) -> tuple[Failure, ...]:
-        """The runs that gave no usable output."""
-        return self._record.failures
+        """The runs that did not give all of their outputs."""
+        return self._record.complete().failures
 
     @property
     def pending(self) -> Batch:
@@ -317,13 +319,14 @@ class Study(Generic[Answer]):
         After an error nothing of this call is kept.
 
         Args:
-            x: the points, `(n, d)`.
-            y: their outputs, `(n,)` or `(n, k)`. NaN marks a failed run.
+            x: the points, `(n, d)`. A data frame, a series or a dict is matched by name.
+            y: their outputs, `(n,)` or `(n, k)`, or by name. NaN marks a failed run, whose other
+                outputs still count.
             fidelity: their levels; needed if there are several.
             reasons: one for each row, to say why it failed if it did.
             gradients: dy/dx, `(n, d)` or `(n, k, d)`, with NaN where it is not known.
         """
-        self._ledger.tell(self._read(x, fidelity), y, reasons, self._in_order(gradients))
+        self._ledger.tell(*self._read_runs(x, y, fidelity, reasons, gradients))
 
     def cancel(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> None:
         """Give up pending points, which frees their share of the budget.
@@ -354,8 +357,9 @@ class Study(Generic[Answer]):
             A `Result`, with the goal's estimates as attributes.
         """
         record = self._record
+        runs = record.complete()
         if not self.has_result:
-            last = f" The last failure: {record.failures[-1].reason}" if record.failures else ""
+            last = f" The last failure: {runs.failures[-1].reason}" if runs.failures else ""
             lack = "No run has" if self._budget.levels == 1 else "Not every level has two runs that"
             raise RuntimeError(f"{lack} succeeded yet, so there is no result.{last}")
         review = self._review(record.reviewed()) if self._is_review_due() else Review()
@@ -367,6 +371,8 @@ class Study(Generic[Answer]):
         model = self._fitter.for_user(
             self._answers.model(record), self._fitted(record), self._budget.most_runs
         )
+        if isinstance(model, Model) and model.output_count == len(record.output_names or ()):
+            model = replace(model, output_names=record.output_names)
         self._warn_of_wild_data(model)
         warn_if_not_normal(model, self.inputs)
         result = Result(
@@ -378,23 +384,25 @@ class Study(Generic[Answer]):
             reason=review.convergence or self._why_not(review),
             model=to_device(model),
             history=self.history,
-            x=record.x.copy(),
-            y=(record.y[:, 0] if record.y.shape[1] == 1 else record.y).copy(),
-            fidelity=record.level.copy(),
-            failures=record.failures,
+            x=runs.x.copy(),
+            y=(runs.y[:, 0] if runs.y.shape[1] == 1 else runs.y).copy(),
+            fidelity=runs.level.copy(),
+            failures=runs.failures,
             crash_probability=float(self._crash_chance(record, self._proposer.pool).mean()),
             goal=self.goal,
             inputs=self.inputs,
             unseen_probability=unseen.probability,
             not_ruled_out=unseen.words,
             surprises=record.surprises,
-            gradients=for_user(record.gradients),
+            gradients=for_user(runs.gradients),
             seed=self._seed,
         )
-        if record.failures:
+        if runs.failures:
+            kept = f" The outputs that {len(record.partial)} of them gave are used."
             message = (
-                f"{len(record.failures)} runs failed, where about {result.crash_probability:.1%} "
-                "of the probability lies; the answer extrapolates there. See result.failures."
+                f"{len(runs.failures)} runs failed, where about {result.crash_probability:.1%} "
+                "of the probability lies; the answer extrapolates there."
+                f"{kept if record.partial else ''} See result.failures."
             )
             warnings.warn(message, JaxuqWarning, stacklevel=2)
         return result
@@ -417,18 +425,26 @@ class Study(Generic[Answer]):
         levels = self._budget.levels
         if fidelity is None and levels > 1:
             raise ValueError("This study has several levels, so pass each run's fidelity too.")
-        return Batch(
-            points, read_fidelity(0 if fidelity is None else fidelity, len(points), levels)
-        )
+        _, fidelity = by_row(len(points), x=x, fidelity=0 if fidelity is None else fidelity)
+        return Batch(points, read_fidelity(fidelity, len(points), levels))
 
-    def _in_order(self, gradients: Any) -> Any:
-        return in_input_order(gradients, self.inputs.names, "gradients")
+    def _read_runs(
+        self, x: ArrayLike, y: Any, fidelity: Any, reasons: Any, gradients: Any
+    ) -> tuple[Batch, Any, list[str] | None, Any]:
+        """With the rows of them all in one order, and the slopes in that of the inputs."""
+        count = len(self.inputs.read_points(x))
+        _, y, fidelity, reasons, gradients = by_row(
+            count, x=x, y=y, fidelity=fidelity, reasons=reasons, gradients=gradients
+        )
+        slopes = by_name(gradients, self.inputs.names, "gradients", is_one_row=count == 1)
+        return self._read(x, fidelity), y, None if reasons is None else list(reasons), slopes
 
     def _finished(self) -> Int[np.ndarray, " levels"]:
         return self._record.finished_per_level(self._budget.levels)
 
     def _runs_per_level(self) -> Int[np.ndarray, " levels"]:
-        return np.bincount(self._record.level, minlength=self._budget.levels)
+        record = self._record
+        return np.bincount(record.level[record.is_complete], minlength=self._budget.levels)
 
     def _call_costs(self, record: Record) -> Float[np.ndarray, " levels"]:
         pending = np.bincount(record.pending.fidelity, minlength=self._budget.levels)
@@ -450,7 +466,7 @@ class Study(Generic[Answer]):
         return self._fitter.model(self._fitted(record), self._budget.most_runs, record.surprises)
 
     def _estimate(self, model: Any, record: Record) -> Answer:
-        if not record.failures:
+        if not record.failures and not record.partial:
             return self.goal.estimate(model, self._proposer.context)
         chance = partial(self._crash_chance, record)
         return self.goal.estimate_with_crashes(model, self._proposer.context, chance)
@@ -459,7 +475,7 @@ class Study(Generic[Answer]):
         return self._reviewer.is_surprise(challenge, record)
 
     def _crash_chance(self, record: Record, x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
-        return self._proposer.crash_chance(x, record, self._budget.levels - 1)
+        return self._proposer.crash_chance(x, record.complete(), self._budget.levels - 1)
 
     def _without_model(self, record: Record, affordable: np.ndarray) -> tuple[Any, int]:
         """A run of the first design, or one that explores; no point if the model should choose."""
@@ -478,7 +494,7 @@ class Study(Generic[Answer]):
         if self._runs_per_level().min() < self._fitter.least_runs:
             return False
         costliest = self._record.y[self._record.level == self._budget.levels - 1]
-        return bool(np.ptp(costliest, axis=0).any())
+        return bool(np.any(np.nanmax(costliest, axis=0) > np.nanmin(costliest, axis=0)))
 
     def _is_review_due(self) -> bool:
         record = self._record
@@ -513,10 +529,10 @@ class Study(Generic[Answer]):
 
     def _warn_of_wild_data(self, model: Any) -> None:
         """Of the study's own runs, one that stands out is a peak that it went to look for."""
-        given = self._ledger.given.runs
+        given = self._record.is_complete[: self._ledger.given.runs].sum()
         if given == 0 or not isinstance(model, Model):
             return
-        rows = rows_of(model, table_faults(model).wild_rows, self._record.x)
+        rows = rows_of(model, table_faults(model).wild_rows, self._record.complete().x)
         if wild := [row for row in rows if row < given]:
             message = (
                 f"Among the successful runs of data, the output in {list_rows(wild)} is far from "

@@ -1,0 +1,63 @@
+"""Runs that lack some of their outputs: each output is fitted to the runs that have it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxuq.fitting.assembly import stacked
+from jaxuq.fitting.ensemble import WeightedMembers
+from jaxuq.gp.links import Identity
+from jaxuq.gp.padding import pad_rows, resize
+from jaxuq.model.gradients import with_room_for_slopes
+from jaxuq.model.mixture import Mixture
+from jaxuq.model.model import Model
+from jaxuq.model.run_count import RunCount
+
+
+def rows_of_output(
+    places: Float[np.ndarray, "n columns"], y: Float[np.ndarray, "n k"], output: int, is_exact: bool
+) -> Int[np.ndarray, " rows"]:
+    """The partial runs that have it, and then the complete ones, as a `Model` wants them.
+
+    `places` has each run's point and level. An exact run that was made again in full adds nothing.
+    """
+    is_complete = np.isfinite(y).all(axis=1)
+    partial = np.flatnonzero(np.isfinite(y[:, output]) & ~is_complete)
+    if is_exact:
+        is_new = [not (places[is_complete] == places[row]).all(axis=1).any() for row in partial]
+        partial = partial[np.array(is_new, bool)]
+    return np.append(partial, np.flatnonzero(is_complete))
+
+
+def joined(models: Sequence[Model], shared: int) -> Model:
+    """One model of those of single outputs, whose last `shared` runs are the same."""
+    models = jax.device_get(list(models))
+    mixtures = [model.mixture for model in models]
+    if any(mixture.outputs.posterior.runs.slope is not None for mixture in mixtures):
+        mixtures = list(map(with_room_for_slopes, mixtures))
+    size = max(mixture.outputs.posterior.size for mixture in mixtures)
+    processes = [process for mixture in mixtures for process in _processes(mixture, size)]
+    links = None
+    if any(mixture.links for mixture in mixtures):
+        links = tuple(mixture.links[0] if mixture.links else Identity() for mixture in mixtures)
+    free = max(model.optimum.shape[1] for model in models)
+    return replace(
+        models[0],
+        mixture=stacked(processes, links),
+        optimum=np.stack([pad_rows(model.optimum[0], free) for model in models]),
+        count=RunCount(np.asarray(shared)),
+        panels=max(model.panels for model in models),
+    )
+
+
+def _processes(mixture: Mixture, size: int) -> list[WeightedMembers]:
+    posterior = resize(mixture.outputs.posterior, size)
+    resized = replace(mixture, outputs=replace(mixture.outputs, posterior=posterior))
+    places = np.arange(mixture.weights.size).reshape(mixture.weights.shape)
+    return [
+        (list(map(resized.take, members)), np.asarray(weights))
+        for members, weights in zip(places, mixture.weights, strict=True)
+    ]
