@@ -8,7 +8,7 @@ from helpers import plane
 from solvers import PLATE, SPEND_ALL, needs_calculix, run, run_design, shell, words_in
 
 import jaxuq as uq
-from jaxuq.simulators.formats import Placeholder
+from jaxuq.simulators.formats import Count, Placeholder
 from jaxuq.simulators.rounding import Rounding
 
 
@@ -54,6 +54,50 @@ def test_a_width_is_packed_with_the_most_digits(spec, value, text):
     assert Placeholder("a", spec).text(value) == text
 
 
+@pytest.mark.parametrize(
+    ("spec", "value", "text"),
+    [
+        ("d", 12.0, "12"),
+        ("d", -0.0, "0"),
+        ("d", 2**63 + 1, "9223372036854775809"),
+        ("5d", Count(-12), "  -12"),
+        ("<5d", np.int64(12), "12   "),
+        ("04d", "12", "0012"),
+        ("+,d", 1e6, "+1,000,000"),
+        ("#x", 255.0, "0xff"),
+        ("b", 5.0, "101"),
+        ("o", 8.0, "10"),
+        ("n", Count(1234567), "1234567"),
+    ],
+)
+def test_whole_numbers_take_the_formats_for_integers(spec, value, text):
+    assert Placeholder("n", spec).text(value) == text
+
+
+@pytest.mark.parametrize(
+    ("spec", "value", "cause"),
+    [
+        ("d", 2.5, "2.5 is not one"),
+        ("x", 3.0000000000000004, "3.0000000000000004 is not one"),
+        ("d", np.inf, "inf is not one"),
+        ("d", "steel", "steel is not one"),
+        ("2d", 100, "overflows"),
+        (",x", 100, "no valid format"),
+    ],
+)
+def test_a_format_for_integers_never_writes_another_number(tmp_path, spec, value, cause):
+    with pytest.raises(ValueError, match=cause):
+        uq.Command(["echo", "{{n:" + spec + "}}"]).run({"n": value}, tmp_path)
+
+
+def test_a_study_records_the_whole_numbers_that_it_sent():
+    inputs = uq.Inputs({"a": uq.uniform(0.4, 90.6), "b": uq.discrete([1, 2, 5, 9])})
+    result = run_design(shell("echo $(($0 * $1))", "{{a:d}}", "{{b:d}}"), inputs=inputs)
+    np.testing.assert_array_equal(result.y, result.x.prod(axis=1))
+    within = rounding_of(["{{a:d}}"], inputs["a"])
+    assert [within(value) for value in (0.4, 7.7, 90.6)] == [1, 8, 90]
+
+
 @pytest.mark.parametrize("spec", ["8", "10", "16", "8nastran", "12.3e", ".4g", "_>40,.2f", ".1%"])
 def test_the_rounded_value_is_the_one_in_the_text(spec):
     placeholder = Placeholder("a", spec)
@@ -72,6 +116,8 @@ def test_the_rounded_value_is_the_one_in_the_text(spec):
         ("{{a:8.3e}}", lambda: uq.uniform(1, 2), r"9 characters.*\{\{a:8\}\}"),
         ("{{a:8.2e}}", lambda: uq.normal(1, 0.5), "'-1.00e.00', which is 9 characters"),
         ("{{a:6.2f}}", lambda: uq.normal(900, 50), "overflows"),
+        ("{{a:d}}", lambda: uq.discrete([1, 2.5, 4]), "2.5 is not one"),
+        ("{{a:d}}", lambda: uq.uniform(0.2, 0.8), "no value in the range"),
         ("{{a:3}}", lambda: uq.uniform(1e11, 9e11), "no room"),
         ("{{a:.3f}}", lambda: uq.uniform(7e-9, 8e-9), "no value in the range of 'a'"),
         ("{{a:.2e}}", lambda: uq.normal(25, 0.01), r"only \[25.0\]"),

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from numbers import Integral
 
 # CalculiX reads this many characters of a number, and drops the rest without a word.
 FREE_WIDTH = 20
@@ -16,6 +17,8 @@ _TEXT = re.compile(r"(?P<align>[<>^]?)(?P<width>[1-9]\d*)")
 _PYTHON = re.compile(
     r"(?:.?[<>=^])?[-+ ]?z?#?0?(?P<width>\d*)[,_]?(?P<precision>\.\d+)?(?P<type>[eEfFgGn%]?)"
 )
+# The same for whole numbers. `n` serves both, and is this one only for a count.
+_WHOLE = re.compile(r"(?:.?[<>=^])?[-+ ]?#?0?(?P<width>\d*)[,_]?(?P<type>[dboxXn])")
 
 
 class FormatError(ValueError):
@@ -38,6 +41,9 @@ class Placeholder:
         return "{{" + self.name + (f":{self.spec}" if self.spec else "") + "}}"
 
     def text(self, value: float | str) -> str:
+        whole = _WHOLE.fullmatch(self.spec)
+        if whole and (whole["type"] != "n" or isinstance(value, Count | Integral)):
+            return self._whole(value, whole)
         if isinstance(value, str):
             return self._label(value)
         if isinstance(value, Count) and (not self.spec or _TEXT.fullmatch(self.spec)):
@@ -46,9 +52,30 @@ class Placeholder:
         return text
 
     def rounded(self, value: float) -> float:
-        """The value that `text` stands for."""
+        """The value that `text` stands for. For a whole number's format, the nearest it takes."""
+        whole = _WHOLE.fullmatch(self.spec)
+        if whole and whole["type"] != "n" and math.isfinite(value):
+            self._whole(round(value), whole)  # It may not fit.
+            return float(round(value))
         _, rounded = self._written(float(value))
         return rounded
+
+    def _whole(self, value: float | str, spec: re.Match[str]) -> str:
+        """A label will do if it is a whole number. Large ones never pass through a float."""
+        is_whole = re.fullmatch(r"[-+]?\d+", value) if isinstance(value, str) else value % 1 == 0
+        if not is_whole:
+            raise FormatError(
+                f"{self} writes whole numbers, and {value} is not one. Round it, or use "
+                f"{Placeholder(self.name)}."
+            )
+        try:
+            text = format(int(value), self.spec)
+        except ValueError:
+            raise FormatError(f"{self} has no valid format, such as d or 8d.") from None
+        if spec["width"] and len(text) > int(spec["width"]):
+            raise FormatError(f"{self} writes {text!r}, which overflows its field. Widen it.")
+        self._require_readable(text)
+        return text
 
     def _label(self, text: str, usual_side: str = "<") -> str:
         if not self.spec:
@@ -66,12 +93,15 @@ class Placeholder:
             return _free(value)
         packed = _PACKED.fullmatch(self.spec)
         text, rounded = self._packed(value, packed) if packed else self._formatted(value)
+        self._require_readable(text)
+        return text, rounded
+
+    def _require_readable(self, text: str) -> None:
         if self.longest is not None and len(text.strip()) > self.longest:
             raise FormatError(
                 f"{self} writes {text.strip()!r}, but the solver reads only {self.longest} "
                 f"characters of a number. Use {Placeholder(self.name)}, which fits."
             )
-        return text, rounded
 
     def _packed(self, value: float, spec: re.Match[str]) -> tuple[str, float]:
         width = int(spec["width"])
