@@ -8,10 +8,12 @@ import os
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from awkward_errors import raises_awkwardly
 from solvers import is_alive, run, run_design, shell, wait_until, words_in
 
 import jaxuq as uq
@@ -105,6 +107,51 @@ def test_an_executor_that_shuts_down_leaves_the_runs_so_far():
     with ThreadPoolExecutor(1) as executor, pytest.warns(uq.JaxuqWarning, match="no more runs"):
         result = run_design(simulator, executor=executor, workers=1)
     assert (result.calls, result.failures) == (3, ())
+
+
+def test_a_pool_that_forks_is_refused_before_any_run(tmp_path):
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+    with pool, pytest.raises(ValueError, match=r'forks.*get_context\("spawn"\)'):
+        run_design(np.sum, executor=pool, workers=1, folder=tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_an_executor_that_hides_its_forking_is_refused_at_its_first_run():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        hidden = SimpleNamespace(submit=pool.submit)
+        with pytest.raises(InterruptedError, match="forks"):
+            run_design(np.sum, executor=hidden, workers=1)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "spawn",
+        *(pytest.param(k, marks=pytest.mark.extended) for k in ("own", "forkserver", "dask")),
+    ],
+)
+def test_any_exception_comes_back_from_a_worker_as_a_failed_run(tmp_path, kind):
+    with contextlib.ExitStack() as stack:
+        simulator, options = uq.Simulator(raises_awkwardly, timeout=100), {}
+        if kind == "dask":
+            executor = stack.enter_context(dask_client(tmp_path, threads=1))
+        elif kind != "own":
+            executor = stack.enter_context(
+                ProcessPoolExecutor(1, multiprocessing.get_context(kind))
+            )
+        if kind != "own":
+            simulator, options = raises_awkwardly, {"executor": executor, "workers": 1}
+        with pytest.warns(uq.JaxuqWarning, match="runs failed"):
+            result = run_design(simulator, budget=8, **options)
+    assert [failure.reason for failure in result.failures] == [
+        "Diverged: step 3 has the residual 0.5",
+        "Locked: no licence",
+        "Unprintable",
+        "SystemExit: 2",
+    ]
+    np.testing.assert_array_equal(result.y, result.x[:, 0])
+    assert len(result.x) == 4
 
 
 @pytest.mark.extended

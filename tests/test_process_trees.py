@@ -10,14 +10,34 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import psutil
 import pytest
-from solvers import is_alive, shell, wait_until, words_in
+from helpers import plane
+from solvers import SPEND_ALL, is_alive, run_design, shell, wait_until, words_in
 
 import jaxuq as uq
-from jaxuq.simulators import programs, supervision
+from jaxuq.simulators import programs, supervision, workers
 from jaxuq.simulators.process_pool import ProcessPool
 from jaxuq.simulators.process_tree import ProcessTree
 
 LICENSED = "trap 'sleep 0.2; echo returned > licence; exit' TERM; echo $$ > pid; sleep 100 & wait"
+# On macOS, psutil reads an empty environment for the system's programs, and fails on some others.
+MACOS = """
+import psutil
+def environ(process):
+    if process.pid % 2:
+        raise SystemError("returned a result with an exception set")
+    return {}
+def name(process):
+    raise OSError(0, "Undefined error")
+psutil.Process.environ = environ
+psutil.Process.name = name
+"""
+
+
+def imitate_macos(monkeypatch):
+    """Only psutil's answers are imitated: this does not run on macOS."""
+    for method in ("environ", "name"):  # So that they are put back.
+        monkeypatch.setattr(psutil.Process, method, getattr(psutil.Process, method))
+    exec(MACOS, {})
 
 
 def script(path, text):
@@ -79,7 +99,10 @@ def test_a_missing_result_says_that_a_launcher_must_wait(tmp_path):
         shell("true", output="out").run({}, tmp_path)
 
 
-def test_a_solver_does_not_outlive_a_killed_supervisor(tmp_path):
+@pytest.mark.parametrize("system", ["linux", "macos"])
+def test_a_solver_does_not_outlive_a_killed_supervisor(tmp_path, monkeypatch, system):
+    if system == "macos":
+        imitate_macos(monkeypatch)
     pid = tmp_path / "try-1/pid"
     with ThreadPoolExecutor(1) as thread:
         future = thread.submit(shell(LICENSED).run, {}, tmp_path)
@@ -111,7 +134,54 @@ def test_a_new_try_first_ends_what_a_killed_study_and_supervisor_left(tmp_path):
         assert old.poll() == -15
 
 
-def test_a_solver_that_a_function_started_is_ended_in_the_same_way(tmp_path):
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_second_ctrl_c_kills_the_solvers_that_ignore_the_first(tmp_path, count):
+    deaf = "trap 'echo $$ >> asked' TERM; echo $$ >> pids; while :; do sleep 1; done"
+    simulator = shell(f"cd {tmp_path}; {deaf}", "{{a}}", "{{b}}")
+
+    def interrupt():
+        for name in ("pids", "asked"):
+            wait_until(lambda name=name: len(words_in(tmp_path / name)) >= count)
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            run_design(simulator, workers=count, folder=tmp_path / "study")
+        assert not any(map(is_alive, words_in(tmp_path / "pids")))
+    with uq.Study(SPEND_ALL, plane(), folder=tmp_path / "study") as study:
+        assert study.calls == 0
+
+
+@pytest.mark.extended
+def test_ctrl_c_during_the_ending_of_commands_does_not_spare_the_functions(tmp_path, monkeypatch):
+    interrupts = [KeyboardInterrupt(), KeyboardInterrupt()]
+
+    def cancel_runs(*_):
+        if interrupts:
+            raise interrupts.pop()
+
+    monkeypatch.setattr(workers, "cancel_runs", cancel_runs)
+    arguments = ["sh", "-c", LICENSED]
+    simulator = uq.Simulator(lambda x: subprocess.run(arguments, cwd=tmp_path))
+    pool = workers.Workers([simulator], plane(), 2, None, print)
+    pool.start(np.zeros(2), 0, 1)
+    wait_until(lambda: words_in(tmp_path / "pid"))
+    with pytest.raises(KeyboardInterrupt):
+        pool.close()
+    assert not is_alive(*words_in(tmp_path / "pid"))
+
+
+def test_a_job_is_waited_for_where_environments_are_hidden(tmp_path, monkeypatch):
+    monkeypatch.setattr(supervision, "_START", MACOS + supervision._START)
+    launcher = "sh -c 'echo 1 > out; sleep 0.3; echo 2 > out' &"
+    assert shell(launcher, output="out").run({}, tmp_path) == [2]
+
+
+@pytest.mark.parametrize("system", ["linux", "macos"])
+def test_a_solver_that_a_function_started_is_ended_in_the_same_way(tmp_path, monkeypatch, system):
+    if system == "macos":
+        imitate_macos(monkeypatch)
     arguments = ["sh", "-c", LICENSED]
 
     def simulator(x):

@@ -1,3 +1,5 @@
+import hashlib
+import json
 import os
 import sys
 import threading
@@ -7,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from helpers import plane, wave, wave_moments
-from solvers import PLATE, SPEND_ALL, is_alive, needs_calculix, run, shell
+from solvers import PLATE, SPEND_ALL, is_alive, needs_calculix, run, run_design, shell, words_in
 
 import jaxuq as uq
 from jaxuq.cli.study_file import StudyFile
@@ -57,6 +59,78 @@ def test_a_finished_run_is_read_again_and_not_repeated(tmp_path):
     )
     assert [command.run({"a": a}, tmp_path) for a in (1, 1, 2)] == ["1.0\n", "1.0\n", "2.0\n"]
     assert (tmp_path / "count").read_text() == "x\nx\n"
+
+
+@pytest.mark.parametrize("changed", ["deck", "mesh", "script", "table", "program"])
+def test_a_run_is_made_again_when_a_file_that_it_used_has_changed(tmp_path, changed):
+    texts = {
+        "deck": "10",
+        "mesh": "10",
+        "table": "10",
+        "script": "own=10",
+        "program": '#!/bin/sh\necho x >> "$3"; . "$1"; echo $(cat deck mesh "${2#*=}") $own 10',
+    }
+    for name, text in texts.items():
+        (tmp_path / name).write_text(f"{text}\n")
+    (tmp_path / "program").chmod(0o755)
+    log = tmp_path / "log"
+    log.touch()
+    arguments = [tmp_path / "program", tmp_path / "script", "--table=../../table", log]
+    command = uq.Command(arguments, templates=[tmp_path / "deck"], files=[tmp_path / "mesh"])
+    assert command.run({}, tmp_path / "run") == [10] * 5
+    os.utime(tmp_path / changed, (0, 0))
+    assert command.run({}, tmp_path / "run") == [10] * 5
+    assert words_in(log) == ["x"]
+    (tmp_path / changed).write_text(f"{texts[changed]}\n".replace("10", "20"))
+    os.utime(tmp_path / changed, (0, 0))  # Neither its size nor its date tells.
+    order = ["deck", "mesh", "table", "script", "program"]
+    assert command.run({}, tmp_path / "run") == [20 if name == changed else 10 for name in order]
+
+
+def test_a_run_whose_job_was_ended_is_not_taken_for_one_that_waits_for_it(tmp_path):
+    launcher = "echo 1 > out; (test -e ../go || sleep 100; echo 2 > out) &"
+    assert shell(launcher, output="out", background="end").run({}, tmp_path) == [1]
+    (tmp_path / "go").touch()
+    assert shell(launcher, output="out").run({}, tmp_path) == [2]
+
+
+def test_another_way_of_reading_gives_its_own_numbers_from_the_finished_run(tmp_path):
+    script = "echo x >> ../count; echo a=1 b=2; echo 3 > out"
+    ways = [{"pattern": r"a=(\S+)"}, {"pattern": r"b=(\S+)"}, {"output": "out"}]
+    assert [shell(script, **way).run({}, tmp_path) for way in ways] == [[1], [2], [3]]
+    assert words_in(tmp_path / "count") == ["x"]
+
+
+@pytest.mark.parametrize("copy", ["1", "changed by the solver", None])
+def test_a_run_of_the_first_release_is_reused_until_its_file_changes(tmp_path, copy):
+    mesh, folder = tmp_path / "mesh", tmp_path / "run/try-1"
+    mesh.write_text("1")
+    command = uq.Command(["cat", "mesh"], files=[mesh])
+    order = {"arguments": command.arguments, "decks": {}, "files": command.files, "timeout": None}
+    digest = hashlib.sha256(json.dumps(order).encode()).hexdigest()
+    folder.mkdir(parents=True)
+    if copy is not None:
+        (folder / "mesh").write_text(copy)
+    (folder / "stdout.txt").write_text("42")
+    (folder / "outcome.json").write_text(json.dumps({"order": digest, "exit_code": 0}))
+    assert command.run({}, folder.parent) == [42]
+    mesh.write_text("2")
+    os.utime(mesh, (0, 0))
+    assert command.run({}, folder.parent) == [2]
+
+
+def test_a_study_takes_the_deck_as_it_is_at_its_start(tmp_path):
+    deck = tmp_path / "deck"
+    deck.write_text("{{a}} {{b}} 1")
+    command = shell('cat deck; echo 3 > "$0"', deck, templates=[deck])
+    deck.write_text("{{b}} {{a}} {{a}}")
+    result = run_design(command)
+    np.testing.assert_array_equal(result.y, result.x[:, [1, 0, 0]])
+
+
+def test_a_solver_finds_its_folder_in_pwd(tmp_path):
+    command = uq.Command(["printenv", "PWD"], read=lambda folder: words_in(folder / "stdout.txt"))
+    assert command.run({}, tmp_path / "a/../b") == [str(tmp_path / "b/try-1")]
 
 
 @pytest.mark.parametrize(

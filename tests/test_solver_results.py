@@ -35,6 +35,8 @@ def read(tmp_path, text, pattern=None, decimal=None):
         ("50 %\r\x1b[K\x1b[32m42.5\x1b[0m\r      \r", None, [42.5]),
         ("50 %\rstress 42.5\r\r\n", r"^stress (\S+)$", [42.5]),
         ("1.5,2.5", None, [1.5, 2.5]),
+        ('"1.5","2.5"', None, [1.5, 2.5]),
+        ("1\N{NARROW NO-BREAK SPACE}234.5 6", None, [1234.5, 6]),
         ("1, 5", None, [1, 5]),
         ("1,5,3", None, [1, 5, 3]),
     ],
@@ -48,6 +50,8 @@ def test_results_are_read_as_solvers_print_them(tmp_path, text, pattern, numbers
     [
         ("2026-12-21", None, None, "not a number"),
         ("10-3", None, None, "not a number"),
+        ("Error 5", None, None, "not a number"),
+        ("****************  2.5000", None, None, "give their widths"),
         ("1.2.3", None, None, "not a number"),
         ("1.5-32.5-4", None, None, "give their widths"),
         ("y = 1,5", r"= (\S+)", None, 'pass decimal=","'),
@@ -71,6 +75,75 @@ def test_a_comma_is_doubted_until_the_user_says_which(tmp_path, text, with_point
     assert 'decimal=","' in read(tmp_path, text).doubt
     assert read(tmp_path, text, decimal=".")[:2] == (with_points, None)
     assert read(tmp_path, text, decimal=",")[:2] == (with_commas, None)
+
+
+NO_VALUES = "-nan(ind) nan(0x8000) NaNQ 1.#INF -1.#IND00e+000 1.#QNAN 1.#J 1.$ +Infinity *****"
+
+
+@pytest.mark.parametrize("cell", NO_VALUES.split())
+@pytest.mark.parametrize("number", [r"\S+", r"[-+\d.eE]+", r"-?\d+\.\d*", r"(?:\d|[.()])+"])
+def test_what_has_no_value_is_neither_a_number_nor_passed_over(tmp_path, cell, number):
+    log = f"u = 7.5 v = 8.5\nu = {cell} v = 2.5\ndone\n"
+    reading = read(tmp_path, log, f"u = ({number}) v = (?P<v>{number})")
+    np.testing.assert_array_equal(reading.outputs, [np.nan, 2.5])
+    assert np.isnan(read(tmp_path, log, f"u = ({number})").outputs).all()
+    np.testing.assert_array_equal(read(tmp_path, f"1.5 {cell} 2.5").outputs, [1.5, np.nan, 2.5])
+
+
+@pytest.mark.parametrize(
+    ("text", "pattern", "numbers"),
+    [
+        ("1.#INF00", r"([\d.]+)", [np.nan]),
+        ("u=1.5 u=nan", r"u=([\d.]+)", [np.nan]),
+        ("u = nan\nu = 1.5\n", r"u = ([\d.]+)", [1.5]),
+        ("u = 1.5\nu = information\n", r"u = ([\d.]+)", [1.5]),
+        ("************ u = 1.5***", r"\*+ u = ([\d.]+)", [1.5]),
+        ("  1.5000********  2.5000", None, [1.5, np.nan, 2.5]),
+        ("U  1.5000********  2.5000", r"U +\S+ +(\S+)", [np.nan]),
+        ("U  1.5000****************  2.5  3.5", r"U +(\S+) +(\S+) +(\S+)", [1.5, np.nan, np.nan]),
+        ("****************  2.5000", r"^(.{8})(.{8})(.{8})", [np.nan, np.nan, 2.5]),
+    ],
+)
+def test_a_cell_without_a_value_leaves_its_neighbours_in_place(tmp_path, text, pattern, numbers):
+    reading = read(tmp_path, text, pattern)
+    np.testing.assert_array_equal(reading.outputs, numbers)
+    assert reading.doubt is None
+
+
+@pytest.mark.parametrize(
+    ("text", "pattern"), [("u = NaN at step 3", r"u.*?([\d.]+)"), ("3\n*****", r"^([\d.]+)$")]
+)
+def test_a_number_that_may_not_be_the_result_is_doubted(tmp_path, text, pattern):
+    assert "passed over" in read(tmp_path, text, pattern).doubt
+
+
+def test_the_outputs_that_a_solver_gave_are_kept_when_others_are_missing(tmp_path):
+    patterns = [r"u=(\S+)", r"v=(\S+) (\S+)", r"w=(\S+)"]
+    script = "echo u=1.5 w=diverged"
+    with pytest.warns(uq.JaxuqWarning, match=r"(?s)matches 'v=.*'diverged' in .* not a number"):
+        outputs = shell(script, pattern=patterns).run({}, tmp_path / "a")
+    np.testing.assert_array_equal(outputs, [1.5, np.nan, np.nan, np.nan])
+    with pytest.raises(RuntimeError, match="exit code 3"):
+        shell(f"{script}; exit 3", pattern=patterns).run({}, tmp_path / "b")
+    with pytest.raises(ValueError, match="nothing in"):
+        shell("true", pattern=patterns).run({}, tmp_path / "c")
+
+
+def test_a_retry_may_find_the_missing_outputs_and_cannot_lose_the_others(tmp_path):
+    options = {"pattern": [r"u=(\S+)", r"v=(\S+)"], "retries": 1}
+    script = "echo u=1; test -e ../try-2 || exit 0; "
+    assert shell(script + "echo v=2", **options).run({}, tmp_path / "a") == [1, 2]
+    with pytest.warns(uq.JaxuqWarning, match="others are kept"):
+        outputs = shell(script + "exit 3", **options).run({}, tmp_path / "b")
+    np.testing.assert_array_equal(outputs, [1, np.nan])
+
+
+def test_a_space_between_semicolons_groups_thousands(tmp_path):
+    assert read(tmp_path, "2; 1 234,5", decimal=",")[:2] == ([2, 1234.5], None)
+
+
+def test_a_separator_at_the_end_is_doubted(tmp_path):
+    assert "ends with a separator" in read(tmp_path, "1.5;2.5;").doubt
 
 
 def test_a_pattern_that_stops_at_a_comma_is_doubted(tmp_path):

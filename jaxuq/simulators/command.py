@@ -6,7 +6,7 @@ import os
 import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -28,8 +28,9 @@ class Command:
 
     `{{name}}` in a template or an argument stands for that input's value, in at most 20 characters.
     `{{name:8}}` packs the most digits into a field of 8, `{{name:8nastran}}` also drops the
-    exponent's letter, and `{{name:.6e}}` is Python's format. A study records the value as written.
-    A category is written as its label, and a discrete input of whole numbers with no point.
+    exponent's letter, and `{{name:.6e}}` and `{{name:d}}` are Python's formats. A study records the
+    value as written. A category is written as its label, and a discrete input of whole numbers with
+    no point.
 
     Args:
         arguments: the program and its arguments, as a list. No shell is involved.
@@ -113,18 +114,22 @@ class Command:
     def run(self, values: Mapping[str, float | str], folder: str | os.PathLike[str]) -> Any:
         """Make one run, outside any study. Raises if every try fails.
 
+        A finished run in `folder` is read again if its arguments, decks and files are unchanged.
+
         Args:
             values: each input's value, by name.
             folder: each try gets a new folder inside it.
 
         Returns:
-            The outputs as a list of floats, or whatever `read` returns.
+            The outputs as a list of floats, with NaN for those that the program did not give; or
+            whatever `read` returns.
         """
         allow_run(Path(folder))
-        outputs, warning, _ = self._reading(values, Path(folder).absolute())
-        if warning is not None:
-            warnings.warn(warning, JaxuqWarning, stacklevel=2)
-        return outputs
+        with_current_decks = replace(self)
+        reading = with_current_decks._reading(values, Path(folder).absolute())
+        if reading.doubt is not None:
+            warnings.warn(reading.doubt, JaxuqWarning, stacklevel=2)
+        return reading.outputs
 
     def _placeholders(self) -> list[Placeholder]:
         templates = [*self._argument_templates(), *vars(self)["_decks"].values()]
@@ -138,15 +143,21 @@ class Command:
         return [Template(str(argument)) for argument in self.arguments]
 
     def _reading(self, values: Mapping[str, float | str], folder: Path) -> Reading:
+        """That of the first try to give all the outputs, or else of the last to give some."""
         order = self._order(values)
-        for attempt in range(1, self.retries + 1):
+        reading = None
+        for attempt in range(1, self.retries + 2):
             try:
-                return self._attempt(order, folder / f"try-{attempt}")
+                reading = self._attempt(order, folder / f"try-{attempt}")
             except InterruptedError:
                 raise
             except Exception:
-                continue
-        return self._attempt(order, folder / f"try-{self.retries + 1}")
+                if attempt > self.retries and reading is None:
+                    raise
+            if reading is not None and reading.is_whole:
+                break
+        assert reading is not None
+        return reading
 
     def _order(self, values: Mapping[str, float | str]) -> dict[str, Any]:
         """For the supervisor. The digest tells whether a run that it finds is this one."""

@@ -1,19 +1,12 @@
-"""A user's executor or Dask client, and functions made fit to be sent to one."""
+"""A user's executor or Dask client."""
 
 import contextlib
-import os
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
-import jax
-import numpy as np
-from jaxtyping import Float
-
-from jaxuq.checks import as_count, as_floats, enable_x64
-from jaxuq.simulators.results import Reading
-from jaxuq.simulators.simulator import Function
-from jaxuq.simulators.supervisor import GPU_SHARING
+from jaxuq.checks import as_count
+from jaxuq.simulators.portable import FORK_REFUSAL
 
 # Each run under way is a point that every later proposal must allow for.
 _MOST_WORKERS = 1000
@@ -70,40 +63,14 @@ def read_executor(executor: Any, workers: int | None) -> Executor | int:
         return _Dask(executor, workers)
     if not hasattr(executor, "submit"):
         raise TypeError(f"executor must be an Executor or a Dask client; got {executor!r}.")
+    if _is_known_to_fork(executor):
+        raise ValueError(FORK_REFUSAL)
     if workers is None:
         raise ValueError("With an executor, pass workers= too: how many runs to keep under way.")
     return Executor(executor, workers)
 
 
-class PortableCall:
-    """`function(x)` in float64, in whichever thread or process it ends up."""
-
-    def __init__(self, function: Function, x: Float[np.ndarray, " d"]) -> None:
-        self._function = function
-        self._x = x
-
-    def __call__(self) -> Float[np.ndarray, "..."] | Reading:
-        with jax.enable_x64(True):
-            returned = self._function(self._x)
-            if isinstance(returned, Reading):
-                return returned
-            return as_floats(returned, "The simulator's output")
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle restores arguments in order, so the function's arrays and imports come later."""
-        return _restore, (_Preparation(), self._function, self._x)
-
-
-class _Preparation:
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _prepare_process, ()
-
-
-def _prepare_process() -> None:
-    for name, value in GPU_SHARING.items():
-        os.environ.setdefault(name, value)
-    enable_x64()
-
-
-def _restore(_: None, function: Function, x: Float[np.ndarray, " d"]) -> PortableCall:
-    return PortableCall(function, x)
+def _is_known_to_fork(executor: Any) -> bool:
+    """A `ProcessPoolExecutor` has no public way to say. Others are found out by their first run."""
+    context = getattr(executor, "_mp_context", None)
+    return context is not None and context.get_start_method() == "fork"

@@ -45,7 +45,8 @@ def from_pair(returned: Any, dim: int) -> Reading:
 
 def of_command(read: Callable[[], Reading], dim: int) -> Reading:
     """Its numbers are the k outputs, and then each output's d slopes. `read=` may give a pair."""
-    outputs, doubt, _ = read()
+    reading = read()
+    outputs = reading.outputs
     if isinstance(outputs, tuple | list) and len(outputs) == 2 and not np.isscalar(outputs[1]):
         return from_pair(outputs, dim)
     numbers = as_floats(outputs, "The simulator's output").ravel()
@@ -55,7 +56,7 @@ def of_command(read: Callable[[], Reading], dim: int) -> Reading:
             f"the command gave {len(numbers)} numbers, but with gradients it must give its outputs "
             f"and then {dim} slopes for each of them"
         )
-    return Reading(numbers[:count], doubt, numbers[count:].reshape(count, dim))
+    return Reading(numbers[:count], reading.doubt, numbers[count:].reshape(count, dim))
 
 
 def _differentiated(

@@ -1,6 +1,7 @@
 """Runs Python functions in processes that can be ended."""
 
 import os
+import threading
 import uuid
 from concurrent.futures import BrokenExecutor, wait
 from typing import Any
@@ -9,7 +10,7 @@ import loky
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.simulators.process_tree import ProcessTree
+from jaxuq.simulators.process_tree import GRACE_SECONDS, ProcessTree
 from jaxuq.simulators.simulator import Function
 from jaxuq.simulators.supervisor import GPU_SHARING
 
@@ -17,9 +18,20 @@ from jaxuq.simulators.supervisor import GPU_SHARING
 class _Process:
     """One worker, with the solvers that its function starts."""
 
-    def __init__(self, environment: dict[str, str]) -> None:
+    def __init__(self, environment: dict[str, str], pool: ProcessTree) -> None:
         self._tree = ProcessTree(uuid.uuid4().hex)
-        self.executor = loky.ProcessPoolExecutor(1, env=environment | self._tree.environment)
+        self._pool = pool
+        self._pid: int | None = None
+        environment = environment | self._tree.environment | pool.environment
+        self.executor = loky.ProcessPoolExecutor(1, env=environment)
+
+    def prepare(self, function: Function) -> None:
+        """The function's imports happen here, outside its time limit."""
+        if self._pid is None:
+            self._pid = self.executor.submit(os.getpid).result()
+            self._tree.adopt(self._pid)
+            self._pool.adopt(self._pid)
+        self.executor.submit(callable, function).result()
 
     def end(self) -> None:
         self._tree.end()  # Before loky does it, which would kill them unasked.
@@ -33,11 +45,13 @@ class ProcessPool:
         self._idle: list[_Process] = []
         self._all: list[_Process] = []
         self._tree = ProcessTree(uuid.uuid4().hex)
+        self._is_closed = False
+        self._lock = threading.Lock()
 
     def call(self, function: Function, x: Float[np.ndarray, " d"], timeout: float | None) -> Any:
         process = self._take()
-        try:  # The function's imports happen here, outside its time limit.
-            process.executor.submit(callable, function).result()
+        try:
+            process.prepare(function)
         except Exception as error:
             raise InterruptedError(
                 f"The simulator could not be sent to a process: {error}"
@@ -46,23 +60,28 @@ class ProcessPool:
         if not wait([future], timeout).done:
             process.end()
             raise TimeoutError(f"it was ended after {timeout:g} s")
-        if isinstance(future.exception(), BrokenExecutor | SystemExit):
+        if isinstance(future.exception(), BrokenExecutor):
             process.end()
             raise RuntimeError("its process died")
         self._idle.append(process)
         return future.result()
 
-    def close(self) -> None:
+    def close(self, grace: float = GRACE_SECONDS) -> None:
+        with self._lock:
+            self._is_closed = True
         if self._all:
-            self._tree.end()
+            self._tree.end(grace)
         while self._all:
-            self._all.pop().executor.shutdown(kill_workers=True)
+            self._all[-1].executor.shutdown(kill_workers=True)
+            self._all.pop()
 
     def _take(self) -> _Process:
-        try:
-            return self._idle.pop()
-        except IndexError:
+        with self._lock:
+            if self._is_closed:
+                raise InterruptedError("the run was cancelled")
+            if self._idle:
+                return self._idle.pop()
             sharing = {name: os.environ.get(name, value) for name, value in GPU_SHARING.items()}
-            process = _Process({"JAX_ENABLE_X64": "1"} | sharing | self._tree.environment)
+            process = _Process({"JAX_ENABLE_X64": "1"} | sharing, self._tree)
             self._all.append(process)
             return process

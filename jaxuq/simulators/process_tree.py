@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import os
 import time
+from collections.abc import Callable
 
 import psutil
 
@@ -13,30 +14,52 @@ GRACE_SECONDS = 10.0
 DYING_SECONDS = 10.0
 # Short beside any solver's run, and long enough for a new process to show its environment.
 _PAUSE_SECONDS = 0.02
+# How a question about a process is refused. On macOS, reading its environment or its long name can
+# also raise OSError, up to psutil 7.2.1, and SystemError in 7.2.2.
+REFUSALS = (psutil.Error, OSError, SystemError)
+
+
+def end_despite_interrupts(end: Callable[[float], None]) -> None:
+    """Calls `end(grace)` until it is through. Ctrl-C takes away the grace, and is raised last."""
+    interrupt = None
+    while True:
+        try:
+            end(0.0 if interrupt else GRACE_SECONDS)
+            break
+        except KeyboardInterrupt as error:
+            interrupt = error
+    if interrupt:
+        raise interrupt
 
 
 class ProcessTree:
-    """Processes are known by a variable that they inherit, and by their parents.
+    """Processes are known by a variable that they inherit, by their session and by their parents.
 
     The variable finds those that left their process group or lost their parent, even for another
-    program that knows only the tree's `name`.
+    program that knows only the tree's `name`. macOS hides the environment of its own programs, such
+    as `sh`, so whoever can must also `adopt` the first process.
     """
 
     def __init__(self, name: str) -> None:
         self._variable = "JAXUQ_RUN_" + hashlib.sha256(os.fsencode(name)).hexdigest()[:16].upper()
         self._session: int | None = None
         self._members: set[psutil.Process] = set()
+        self._adopted: list[psutil.Process] = []
 
     @property
     def environment(self) -> dict[str, str]:
         """What to add to that of the tree's first process."""
         return {self._variable: "1"}
 
-    def adopt(self, leader: int) -> None:
+    def adopt(self, pid: int) -> None:
+        """Count in a process and its descendants. Any thread may call this."""
+        with contextlib.suppress(psutil.Error):
+            self._adopted.append(psutil.Process(pid))
+
+    def adopt_session(self, leader: int) -> None:
         """Count in a session's leader and its followers, which may clear their environments."""
         self._session = leader
-        with contextlib.suppress(psutil.Error):
-            self._members.add(psutil.Process(leader))
+        self.adopt(leader)
 
     def living(self) -> list[psutil.Process]:
         """Some of the members, or none if all have ended."""
@@ -75,9 +98,9 @@ class ProcessTree:
             time.sleep(_PAUSE_SECONDS)
 
     def _search(self) -> list[psutil.Process]:
-        members = {process for process in self._members if _is_alive(process)}
+        members = set(filter(_is_alive, [*self._members, *self._adopted]))
         for pid in psutil.pids():
-            with contextlib.suppress(psutil.Error, OSError):
+            with contextlib.suppress(*REFUSALS):
                 if self._has(process := psutil.Process(pid)):
                     members.add(process)
         for process in list(members):

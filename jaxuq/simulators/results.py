@@ -1,5 +1,6 @@
 """Finds a run's outputs in what the solver wrote."""
 
+import math
 import re
 from collections.abc import Sequence
 from itertools import pairwise
@@ -25,14 +26,39 @@ _BEFORE_SIGN = re.compile(r"(?<=[\d.])(?=[-+]\d*\.)")
 _SEPARATORS = {".": r"\s*[;,]\s*|\s+", ",": r"\s*;\s*|,?\s+"}
 # Ends each warning of a comma that could be a decimal mark.
 _SAY_WHICH = 'Pass decimal="," if it has a decimal comma, or decimal="." if it has not.'
+# Ends each warning of a run that gave only some of its outputs.
+_OTHERS_KEPT = "That output is NaN, and the others are kept."
+# Ends each warning of a separator that may only close the line.
+_LAST_IS_EMPTY = "Its last output is taken to be NaN; if there is no such output, give a pattern."
+# Ends each warning of a number that may not be the result.
+_NARROW_IT = "If that was the result, give the pattern more of the words before the number."
+# What programs print for NaN and infinity: C, Fortran and AIX, and Microsoft's older C, which also
+# rounds `1.#INF` to `1.#J` and `1.$`. Fortran fills a field that overflows with stars.
+_NO_VALUE = re.compile(
+    r"[-+]?(?<![a-zA-Z_])(?i:[qs]?nan[qs]?(?:\(\w*\))?|inf(?:inity)?)(?![a-zA-Z_])"
+    r"|[-+]?1[.,](?:\#[A-Z]+\d*(?:[eE][-+]\d+)?|\$)"
+    r"|\*{2,}"
+)
+# Beside numbers, other words for a missing value make a message, such as "error 5".
+_EMPTY_CELLS = {"", "na", "n/a", "#n/a", "none", "null"}
+# Where a field that overflows meets its neighbour.
+_BESIDE_STARS = re.compile(r"(?<=[\d.])(?=\*\*)|(?<=\*\*)(?=[-+.]*\d)")
+# So many stars may be two fields of five or more, and then the columns after them are not known.
+_SEVERAL_FIELDS = "*" * 10
+# In a regular expression: an escape, a set of characters, or a bracket of a group.
+_SYNTAX = re.compile(r"\\.|\[\^?\]?(?:\\.|[^]\\])*\]|\((?:\?P<|\?)?|\)", re.DOTALL)
 
 
 class Reading(NamedTuple):
-    """`doubt` is a warning. It travels with the outputs, since nobody watches a remote worker."""
+    """`doubt` has a warning on each line. It travels along, since nobody watches a remote worker.
+
+    If not `is_whole`, some outputs could not be found, and another try may find them.
+    """
 
     outputs: Any
     doubt: str | None = None
     gradients: Any = None
+    is_whole: bool = True
 
 
 def read_outputs(path: Path, patterns: Sequence[str], decimal: str | None) -> Reading:
@@ -45,16 +71,28 @@ def read_outputs(path: Path, patterns: Sequence[str], decimal: str | None) -> Re
     text = text_of(path)
     if not patterns:
         return _last_line(text, path, decimal)
-    outputs = []
-    warning = None
+    outputs: list[float] = []
+    faults = []
+    doubts = []
     for pattern in patterns:
-        match = _last_match(pattern, text, decimal)
+        match, passed_over = _result_match(pattern, text, decimal)
         if match is None:
-            raise ValueError(f"nothing in {path} matches {pattern!r}")
-        outputs += _numbers(match.groups(""), path, decimal)
-        if decimal is None and (number := _cut_at_a_comma(match)):
-            warning = f"{number!r} in {path} was read only up to its comma. {_SAY_WHICH}"
-    return Reading(outputs, warning)
+            faults.append(f"nothing in {path} matches {pattern!r}")
+            outputs += [math.nan] * re.compile(pattern).groups
+            continue
+        for cell in _cells(match):
+            number = _number(cell, decimal)
+            outputs.append(math.nan if number is None else number)
+            if number is None:
+                faults.append(_complaint(cell, path, decimal))
+        if passed_over is not None:
+            doubts.append(f"{pattern!r} passed over {passed_over!r} in {path}. {_NARROW_IT}")
+        if decimal is None and (cut := _cut_at_a_comma(match)):
+            doubts.append(f"{cut!r} in {path} was read only up to its comma. {_SAY_WHICH}")
+    if faults and all(map(math.isnan, outputs)):
+        raise ValueError(faults[0])
+    doubts += [f"In a run, {fault}. {_OTHERS_KEPT}" for fault in faults]
+    return Reading(outputs, "\n".join(doubts) or None, is_whole=not faults)
 
 
 def text_of(path: Path) -> str:
@@ -68,12 +106,30 @@ def text_of(path: Path) -> str:
 
 def _last_line(text: str, path: Path, decimal: str | None) -> Reading:
     line = text.strip(" \t\n\f\v\0\x1a").rpartition("\n")[2].strip()
-    cells = re.split(_SEPARATORS[decimal or "."], _spaced(line, decimal))
-    outputs = _numbers(cells, path, decimal)
+    # Beside decimal commas and semicolons, a space groups thousands. So does one that cannot break.
+    separator = r"\s*;\s*" if decimal == "," and ";" in line else _SEPARATORS[decimal or "."]
+    words = re.split(separator, _spaced(line, decimal), flags=re.ASCII)
+    cells = [re.sub(r'^"(.*)"$', r"\1", word) for word in words]
+    outputs = []
+    for cell in cells:
+        number = _number(cell, decimal)
+        if number is None or (len(cells) > 1 and math.isnan(number) and not _is_one_field(cell)):
+            raise ValueError(_complaint(cell, path, decimal))
+        outputs.append(number)
     if decimal is None and _may_have_commas_in_numbers(line):
         warning = f"{line[:80]!r} in {path} was read as {len(outputs)} numbers. {_SAY_WHICH}"
         return Reading(outputs, warning)
+    if not words[-1] and not all(map(math.isnan, outputs)):
+        warning = f"{line[-80:]!r} in {path} ends with a separator. {_LAST_IS_EMPTY}"
+        return Reading(outputs, warning)
     return Reading(outputs)
+
+
+def _is_one_field(cell: str) -> bool:
+    """Whether a cell with no value stands for just one output, so that the others can be placed."""
+    if cell.casefold() in _EMPTY_CELLS:
+        return True
+    return _NO_VALUE.fullmatch(cell) is not None and _SEVERAL_FIELDS not in cell
 
 
 def _may_have_commas_in_numbers(line: str) -> bool:
@@ -93,24 +149,90 @@ def _cut_at_a_comma(match: re.Match[str]) -> str | None:
     return None
 
 
+def _result_match(
+    pattern: str, text: str, decimal: str | None
+) -> tuple[re.Match[str] | None, str | None]:
+    """The last match, also where it has no value; and what else might be the result, if anything.
+
+    A pattern for digits skips a last `NaN`, and would give an earlier step's number for it.
+    """
+    plain = _last_match(pattern, text, decimal)
+    if not _NO_VALUE.search(text):
+        return plain, None
+    wide = _last_match(_also_for_no_value(pattern), text, decimal)
+    if plain is None or wide is None:
+        return plain or wide, None
+    skipped = [cell for cell in wide.groups("") if _NO_VALUE.fullmatch(cell)]
+    if not skipped or _line_of(wide.string, wide.end()) < _line_of(plain.string, plain.start()):
+        return plain, None
+    is_later = _line_of(wide.string, wide.end()) > _line_of(plain.string, plain.end())
+    is_later |= wide.string == plain.string and wide.start() >= plain.end()
+    may_be_a_banner = not wide[0].replace("*", "").strip()
+    if is_later and not may_be_a_banner:
+        return wide, None
+    has_seen_it = any(_NO_VALUE.fullmatch(cell.strip()) for cell in _cells(plain))
+    return plain, None if has_seen_it else skipped[0]
+
+
+def _also_for_no_value(pattern: str) -> str:
+    """With groups that take what stands for no value, where they cannot take a number."""
+    captures: list[bool] = []
+
+    def widened(token: re.Match[str]) -> str:
+        if token[0].startswith("("):
+            captures.append(token[0] != "(?")
+        elif token[0] == ")" and captures and captures.pop():
+            return f"|{_NO_VALUE.pattern})"
+        return token[0]
+
+    try:
+        return re.compile(_SYNTAX.sub(widened, pattern)).pattern
+    except re.error:  # A group in a look-behind must keep its width.
+        return pattern
+
+
 def _last_match(pattern: str, text: str, decimal: str | None) -> re.Match[str] | None:
     """A pattern for fields with spaces between them also finds those that touch."""
-    counts_columns = ".{" in pattern
-    versions = dict.fromkeys([text] if counts_columns else [_spaced(text, decimal), text])
+    versions = dict.fromkeys([text] if _counts_columns(pattern) else [_spaced(text, decimal), text])
     matches = []
     for version in versions:
         matches += list(re.finditer(pattern, version, re.MULTILINE))[-1:]
 
     def rank(match: re.Match[str]) -> tuple[int, bool]:
-        line = match.string.count("\n", 0, match.end())
-        return line, all(_number(cell, decimal) is not None for cell in match.groups(""))
+        are_numbers = all(_number(cell, decimal) is not None for cell in match.groups(""))
+        return _line_of(match.string, match.end()), are_numbers
 
     return max(matches, key=rank, default=None)
+
+
+def _counts_columns(pattern: str) -> bool:
+    return ".{" in pattern
+
+
+def _line_of(text: str, position: int) -> int:
+    return text.count("\n", 0, position)
+
+
+def _cells(match: re.Match[str]) -> list[str]:
+    """The groups, with "nan" for one that is only a piece of `1.#INF` or the like."""
+    line_start = match.string.rfind("\n", 0, match.start()) + 1
+    next_break = match.string.find("\n", match.end())
+    line_end = len(match.string) if next_break < 0 else next_break
+    marks = [mark.span() for mark in _NO_VALUE.finditer(match.string, line_start, line_end)]
+    cells = []
+    is_astray = False
+    for group, cell in enumerate(match.groups(""), start=1):
+        start, end = match.span(group)
+        is_marked = any(start < mark_end and mark_start < end for mark_start, mark_end in marks)
+        cells.append("nan" if is_marked or is_astray else cell)
+        is_astray |= _SEVERAL_FIELDS in cell and not _counts_columns(match.re.pattern)
+    return cells
 
 
 def _spaced(text: str, decimal: str | None) -> str:
     """With a space between fields that touch."""
     if decimal != ",":
+        text = _BESIDE_STARS.sub(" ", text) if "**" in text else text
         return _CROWDED.sub(lambda word: " ".join(_fields(word[0])), text)
     swap = str.maketrans(",.", ".,")
     return _spaced(text.translate(swap), ".").translate(swap)
@@ -131,24 +253,20 @@ def _fields(word: str) -> list[str]:
     return fields
 
 
-def _numbers(cells: Sequence[str], path: Path, decimal: str | None) -> list[float]:
-    numbers = []
-    for cell in cells:
-        number = _number(cell, decimal)
-        if number is None:
-            hint = ""
-            if decimal != "," and _number(cell, ",") is not None:
-                hint = '. For a decimal comma, pass decimal=","'
-            elif _CROWDED.fullmatch(cell):
-                hint = ". For fields that touch, give their widths, as in pattern='(.{8})(.{8})$'"
-            raise ValueError(f"{cell[:80]!r} in {path} is not a number{hint}")
-        numbers.append(number)
-    return numbers
+def _complaint(cell: str, path: Path, decimal: str | None) -> str:
+    hint = ""
+    if decimal != "," and "," in cell and _number(cell, ",") is not None:
+        hint = '. For a decimal comma, pass decimal=","'
+    elif _CROWDED.fullmatch(cell) or _SEVERAL_FIELDS in cell:
+        hint = ". For fields that touch, give their widths, as in pattern='(.{8})(.{8})$'"
+    return f"{cell[:80]!r} in {path} is not a number{hint}"
 
 
 def _number(cell: str, decimal: str | None) -> float | None:
     """Solvers seldom group thousands, so the other mark is taken for a wrong setting."""
     cell = cell.strip()
+    if _NO_VALUE.fullmatch(cell):
+        return math.nan
     if decimal == "," and "." in cell and "," not in cell:
         return None
     if decimal != "," and "," in cell:

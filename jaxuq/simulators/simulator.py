@@ -61,6 +61,7 @@ def read_simulators(given: Any, inputs: Inputs, is_local: bool) -> list[Simulato
         given = [given if isinstance(given, Simulator) else Simulator(given)]
     if not given or not all(isinstance(simulator, Simulator) for simulator in given):
         raise TypeError("Give each fidelity level as uq.Simulator(function, cost=...).")
+    given = [_as_it_is_now(simulator) for simulator in given]
     used = set(names)
     for simulator in given:
         if isinstance(simulator.function, Command):
@@ -74,4 +75,11 @@ def read_simulators(given: Any, inputs: Inputs, is_local: bool) -> list[Simulato
         name for name in needed if name not in used
     ]:  # Only a cheap level may ignore one.
         raise ValueError(f"No template or argument of the command has {{{{{unused[0]}}}}}.")
-    return list(given)
+    return given
+
+
+def _as_it_is_now(simulator: Simulator) -> Simulator:
+    """A command's decks are read again, and then stay the same for the whole study."""
+    if isinstance(simulator.function, Command):
+        return replace(simulator, function=replace(simulator.function))
+    return simulator

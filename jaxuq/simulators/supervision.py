@@ -7,11 +7,18 @@ import subprocess
 import sys
 import time
 from collections.abc import Collection
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from jaxuq.simulators.process_tree import DYING_SECONDS, GRACE_SECONDS, ProcessTree
-from jaxuq.simulators.supervisor import CANCEL_FILE, POLL_SECONDS, RUNNING_FILE, WAITING_FILE
+from jaxuq.simulators.process_tree import DYING_SECONDS, GRACE_SECONDS, end_despite_interrupts
+from jaxuq.simulators.supervisor import (
+    CANCEL_FILE,
+    POLL_SECONDS,
+    RUNNING_FILE,
+    WAITING_FILE,
+    tree_of,
+)
 
 # An empty package stands in for jaxuq, whose own `__init__` would import JAX.
 _START = """
@@ -46,13 +53,15 @@ def supervised(order: dict[str, Any]) -> dict[str, Any]:
         try:
             complaint = _wait(process, json.dumps(order), folder)
         except BaseException:
-            cancel_runs([folder.parent])
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                process.wait(GRACE_SECONDS)
+            try:
+                end_despite_interrupts(partial(cancel_runs, [folder.parent]))
+            finally:
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    process.wait(GRACE_SECONDS)
             raise
     if process.returncode:  # The fault is not the point's, so it must not be recorded as failed.
         if not complaint:  # It was killed, and so could not end its solver.
-            ProcessTree(str(folder)).end()
+            end_despite_interrupts(tree_of(folder).end)
             folder.with_name(RUNNING_FILE).unlink(missing_ok=True)
         reason = complaint.strip()[-300:] or "its supervisor was killed"
         raise InterruptedError(f"The run in {folder} could not be made: {reason}")
@@ -64,17 +73,25 @@ def allow_run(folder: Path) -> None:
     (folder / CANCEL_FILE).unlink(missing_ok=True)
 
 
-def cancel_runs(folders: Collection[Path]) -> None:
-    """Ends their solvers on whichever host, and keeps those that are queued from starting."""
+def cancel_runs(folders: Collection[Path], grace: float = GRACE_SECONDS) -> None:
+    """Ends their solvers on whichever host, and keeps those that are queued from starting.
+
+    With no grace, those on this host are killed, and the others are not waited for.
+    """
+    untold = []
     for folder in folders:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             (folder / CANCEL_FILE).touch()
         except OSError:  # On a full disk, at least those on this host can be reached.
-            for attempt in folder.glob("try-*"):
-                ProcessTree(str(attempt)).end()
+            untold.append(folder)
+    for folder in untold if grace else folders:
+        for attempt in folder.glob("try-*"):
+            tree_of(attempt).end(grace)
+    if not grace:
+        return
     # A supervisor whose host went down never answers.
-    deadline = time.monotonic() + GRACE_SECONDS + DYING_SECONDS
+    deadline = time.monotonic() + grace + DYING_SECONDS
     for folder in folders:
         while (folder / RUNNING_FILE).exists() and time.monotonic() < deadline:
             time.sleep(POLL_SECONDS)

@@ -22,8 +22,9 @@ import psutil
 from filelock import Timeout
 
 from jaxuq.files.locks import break_if_abandoned, lock_at, renew
-from jaxuq.simulators.process_tree import ProcessTree
+from jaxuq.simulators.process_tree import REFUSALS, ProcessTree
 from jaxuq.simulators.programs import find_among, find_program, require_plain_text
+from jaxuq.simulators.sources import copies_are_current, fingerprints, named_files
 
 # Asks for the run to end. Unlike a signal, a file beside the run's tries reaches other hosts and
 # works on Windows.
@@ -38,11 +39,26 @@ POLL_SECONDS = 0.1
 GPU_SHARING = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
 
 
+def tree_of(folder: Path) -> ProcessTree:
+    """The processes of a try, for others than the supervisor that started them."""
+    tree = ProcessTree(str(folder))
+    with contextlib.suppress(ValueError, *REFUSALS):
+        pid, birth = json.loads(_leader_file(folder).read_bytes())
+        if psutil.Process(pid).create_time() == birth:  # Else the number is a stranger's now.
+            tree.adopt_session(pid)
+    return tree
+
+
+def _leader_file(folder: Path) -> Path:
+    return folder.with_name(f".{folder.name}.leader")
+
+
 class _Supervisor:
     def __init__(self, order: dict[str, Any]) -> None:
         self._order = order
         self._folder = Path(order["folder"])
         self._tree = ProcessTree(order["folder"])
+        self._waits = order["background"] == "wait"
         self._is_signalled = False
         self._folder.parent.mkdir(parents=True, exist_ok=True)
         self._lock = lock_at(self._folder.with_name(f".{self._folder.name}.lock"))
@@ -53,16 +69,35 @@ class _Supervisor:
     def supervise(self) -> None:
         outcome = self._folder / "outcome.json"
         with self._turn():
-            with contextlib.suppress(OSError, ValueError, KeyError):
-                if json.loads(outcome.read_bytes())["order"] == self._order["digest"]:
-                    return
+            if self._is_made(outcome):
+                return
             self._stop_if_cancelled()
             if self._folder.exists():  # What an unfinished run left must not run on, or be read.
-                self._tree.end()
+                tree_of(self._folder).end()
                 shutil.rmtree(self._folder, ignore_errors=True)
+            sources = fingerprints(self._order["files"].values())
             self._lay_out()
-            ending = self._execute()
-            outcome.write_text(json.dumps({"order": self._order["digest"], **ending}))
+            arguments = self._arguments()
+            named = named_files(arguments, self._folder)
+            of_named = fingerprints(named)
+            ending = self._execute(arguments)
+            # A named file that was written meanwhile is no source, but a log or the like.
+            untouched = named.items() & named_files(arguments, self._folder).items()
+            sources |= {path: of_named[path] for path, _ in untouched}
+            made = {"order": self._order["digest"], "sources": sources, "waits": self._waits}
+            outcome.write_text(json.dumps(made | ending))
+
+    def _is_made(self, outcome: Path) -> bool:
+        """Whether the folder holds this very run, finished."""
+        try:
+            made = json.loads(outcome.read_bytes())
+        except (OSError, ValueError):
+            return False
+        if made.get("order") != self._order["digest"]:
+            return False
+        if "sources" not in made:  # The first release noted none.
+            return copies_are_current(self._order["files"], outcome)
+        return made["waits"] == self._waits and made["sources"] == fingerprints(made["sources"])
 
     @contextlib.contextmanager
     def _turn(self) -> Iterator[None]:
@@ -104,27 +139,32 @@ class _Supervisor:
         require_plain_text(arguments)
         return arguments
 
-    def _execute(self) -> dict[str, Any]:
+    def _execute(self, arguments: list[str]) -> dict[str, Any]:
         """Nothing that the command started lives on."""
+        place = {"PWD": str(self._folder.resolve())}  # Only shells keep it up to date themselves.
         with (
             (self._folder / "stdout.txt").open("wb") as out,
             (self._folder / "stderr.txt").open("wb") as err,
         ):
             process = subprocess.Popen(
-                self._arguments(),
+                arguments,
                 cwd=self._folder,
-                env=GPU_SHARING | os.environ | self._tree.environment,
+                env=GPU_SHARING | os.environ | place | self._tree.environment,
                 stdin=subprocess.DEVNULL,
                 stdout=out,
                 stderr=err,
                 start_new_session=True,
             )
         try:
-            self._tree.adopt(process.pid)
+            self._tree.adopt_session(process.pid)
+            with contextlib.suppress(*REFUSALS):
+                birth = psutil.Process(process.pid).create_time()
+                _leader_file(self._folder).write_text(json.dumps([process.pid, birth]))
             return self._wait(process)
         finally:
             self._tree.end()
             process.wait()
+            _leader_file(self._folder).unlink(missing_ok=True)
 
     def _wait(self, process: subprocess.Popen[bytes]) -> dict[str, Any]:
         """The exit code is None past the time limit."""
@@ -137,7 +177,7 @@ class _Supervisor:
                 process.wait(POLL_SECONDS)
             # Also once it has exited: a scheduler's signal ends it too, and that is no failure.
             self._stop_if_cancelled()
-        if process.returncode == 0 and self._order["background"] == "wait":
+        if process.returncode == 0 and self._waits:
             return self._wait_for_background(deadline)
         return {"exit_code": process.returncode}
 
@@ -158,7 +198,7 @@ class _Supervisor:
 def _names_of(processes: list[psutil.Process]) -> str:
     names = set()
     for process in processes:
-        with contextlib.suppress(psutil.Error):
+        with contextlib.suppress(*REFUSALS):
             names.add(process.name())
     return ", ".join(sorted(names))
 

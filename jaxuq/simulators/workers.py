@@ -5,7 +5,7 @@ import queue
 import tempfile
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.checks import as_floats
 from jaxuq.inputs.joint import Inputs
 from jaxuq.simulators.command import Command
-from jaxuq.simulators.executors import Executor, PortableCall
+from jaxuq.simulators.executors import Executor
 from jaxuq.simulators.gradients import WithGradients, of_command
+from jaxuq.simulators.portable import Portable, Raised
 from jaxuq.simulators.process_pool import ProcessPool
+from jaxuq.simulators.process_tree import end_despite_interrupts
 from jaxuq.simulators.results import Reading
 from jaxuq.simulators.rounding import deck_values
 from jaxuq.simulators.simulator import Simulator
@@ -41,19 +42,19 @@ class Outcome(NamedTuple):
     gradients: Float[np.ndarray, "k d"] | None = None
 
     @classmethod
-    def of(cls, x: Point, level: int, get: Callable[[], Any]) -> "Outcome":
+    def of(cls, x: Point, level: int, get: Callable[[], Reading | Raised]) -> "Outcome":
         """Raises if the run could not be made, which is no fault of its point."""
         try:
             returned = get()
-            reading = returned if isinstance(returned, Reading) else Reading(returned)
-            y = as_floats(reading.outputs, "The simulator's output").flatten()
         except (InterruptedError, BrokenExecutor):
             raise
         except CancelledError as error:
             raise InterruptedError("The executor was closed, or it cancelled a run.") from error
         except Exception as error:
-            return cls(x, level, np.full(1, np.nan), f"{type(error).__name__}: {error}", error)
-        return cls(x, level, y, doubt=reading.doubt, gradients=reading.gradients)
+            returned = Raised.of(error)
+        if isinstance(returned, Raised):
+            return cls(x, level, np.full(1, np.nan), returned.reason, returned.error)
+        return cls(x, level, returned.outputs, doubt=returned.doubt, gradients=returned.gradients)
 
 
 class Workers:
@@ -111,10 +112,11 @@ class Workers:
             call = partial(simulator.function._reading, values, folder)
             if simulator.gradients:
                 call = partial(of_command, call, len(x))
+            call = Portable(call)
         elif self._threads is not None or simulator.timeout is not None:
-            call = partial(self._processes.call, function, x, simulator.timeout)
+            call = partial(self._processes.call, Portable(function), x, simulator.timeout)
         else:
-            call = PortableCall(function, x.copy())
+            call = partial(Portable(function), x.copy())
         if self._executor is None:
             self.busy += 1
             self._finish(x, level, folder, call)
@@ -145,18 +147,17 @@ class Workers:
     def close(self) -> None:
         """Ends the commands, wherever they run, and the functions that run here."""
         self._is_closed = True
+        end_despite_interrupts(self._end)
+
+    def _end(self, grace: float) -> None:
         with self._lock:
             folders = list(self._unfinished_folders)
         # Dask reports a running task as cancelled, so the futures say nothing about the solvers.
-        cancel_runs(folders)
+        cancel_runs(folders, grace)
         self._cancel_futures()
-        self._processes.close()
+        self._processes.close(grace)
         if self._threads is not None:
-            while wait(
-                [future for future in self._futures if not future.done()], timeout=0.1
-            ).not_done:
-                self._processes.close()  # A thread may have been about to start one.
-            self._threads.shutdown()
+            self._threads.shutdown(wait=grace > 0)
 
     def _capacity(self) -> int:
         return 1 if self._executor is None else self._executor.capacity()

@@ -131,7 +131,7 @@ class _Loop:
         self._waiting: list[_Waiting] = []
         self._obstacle: BaseException | None = None
         self._last_error: BaseException | None = None
-        self._has_warned = False
+        self._advice_given: set[str] = set()
         self._asked = 0
 
     def run(self, bar: Any, watch: Watch | None) -> BaseException | None:
@@ -154,7 +154,7 @@ class _Loop:
         except KeyboardInterrupt as interrupt:
             self._obstacle = interrupt
         finally:
-            # A second Ctrl-C only stops the waiting: the solvers have been told to end by then.
+            # A second Ctrl-C comes through only when the solvers have been killed.
             with contextlib.suppress(KeyboardInterrupt):
                 self._workers.close()
         self._take(block=False)
@@ -244,13 +244,19 @@ class _Loop:
                 batch = _batch_of(outcome)
                 ledger_of(self._study).take(batch, outcome.y, outcome.reason, outcome.gradients)
                 self._last_error = outcome.error or self._last_error
-                if outcome.doubt is not None and not self._has_warned:
-                    self._has_warned = True
-                    warnings.warn(outcome.doubt, JaxuqWarning, stacklevel=4)
+                for doubt in (outcome.doubt or "").splitlines():
+                    self._warn_once(doubt)
             elif isinstance(outcome, Exception | KeyboardInterrupt):
                 self._obstacle = self._obstacle or outcome
             else:
                 raise outcome
+
+    def _warn_once(self, doubt: str) -> None:
+        """Doubts of one kind name different runs, but end with the same sentence."""
+        advice = doubt.rpartition(". ")[2]
+        if advice not in self._advice_given:
+            self._advice_given.add(advice)
+            warnings.warn(doubt, JaxuqWarning, stacklevel=5)
 
 
 def _in_one_line(answer: Any) -> str:
