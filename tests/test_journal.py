@@ -1,3 +1,5 @@
+import codecs
+import contextlib
 import errno
 import os
 import shutil
@@ -12,6 +14,7 @@ import pytest
 from helpers import plane, wave
 
 import jaxuq as uq
+from jaxuq.files.journal import Journal
 
 SPEND_ALL = uq.goals.Moments(rtol=0)
 
@@ -53,6 +56,10 @@ def test_ask_and_tell_keep_pending_failed_and_cancelled_points(tmp_path):
         study.ask()
 
 
+def set_aside(folder):
+    return (folder / "journal.torn").read_bytes().splitlines()
+
+
 def test_a_half_written_last_record_loses_nothing_else(tmp_path):
     with uq.Study(SPEND_ALL, plane(), folder=tmp_path) as study:
         study.tell(x := study.ask(3).x, wave(x))
@@ -63,12 +70,75 @@ def test_a_half_written_last_record_loses_nothing_else(tmp_path):
         with uq.Study(SPEND_ALL, plane(), folder=tmp_path) as study:
             assert study.calls == (3 if cut == 1 else 2)
             study.tell([[0.0, 0.0]], [0.0])
+        assert cut == 1 or whole[:-cut].endswith(set_aside(tmp_path)[-1])
         with uq.Study(SPEND_ALL, plane(), folder=tmp_path) as study:
             assert study.calls == (4 if cut == 1 else 3)
     path.write_bytes(damaged := whole.replace(b'"told"', b'"tolf"', 1))
     with pytest.raises(ValueError, match="Line 5"):
         uq.Study(SPEND_ALL, plane(), folder=tmp_path)
     assert path.read_bytes() == damaged
+
+
+def journal_of_four(folder):
+    with uq.Study(SPEND_ALL, plane(), folder=folder) as study:
+        study.tell(np.eye(3, 2), [1.25, 2.25, np.nan], reasons=["", "", 'a "}}" in\\'])
+        study.tell([[0.5, 0.5]], [3.25])
+    return folder / "journal.jsonl"
+
+
+def outputs_in(folder):
+    with contextlib.closing(Journal(folder, plane(), 1)) as journal:
+        return [entry["y"][0] for entry in journal.entries if entry["event"] == "told"]
+
+
+@pytest.mark.parametrize("end", [b"\n", b"", b"\r\n", b"\n\n"])
+@pytest.mark.parametrize(
+    ("old", "new"), [(b"3.25", b"3.5"), (b"3.25", b"3,2.5.1"), (b'{"crc32', b'# {"crc32')]
+)
+def test_a_last_line_that_was_edited_is_named_and_kept(tmp_path, old, new, end):
+    path = journal_of_four(tmp_path)
+    *lines, last = path.read_bytes().splitlines()
+    path.write_bytes(edited := b"\n".join([*lines, last.replace(old, new)]) + end)
+    with pytest.raises(ValueError, match=f"Line {len(lines) + 1} of .* was edited"):
+        uq.Study(SPEND_ALL, plane(), folder=tmp_path)
+    assert path.read_bytes() == edited
+
+
+def test_a_write_that_is_cut_anywhere_is_set_aside(tmp_path):
+    path = journal_of_four(tmp_path)
+    *lines, failed, _ = path.read_bytes().splitlines(keepends=True)
+    pieces = [failed[:size] for size in (1, 12, *range(len(failed) - 16, len(failed) - 1))]
+    pieces += [bytes(40), failed[:40] + bytes(40)]
+    for piece in pieces:
+        path.write_bytes(b"".join(lines) + piece)
+        assert outputs_in(tmp_path) == [1.25, 2.25]
+    assert set_aside(tmp_path) == pieces
+
+
+def test_an_edit_while_the_study_is_open_is_not_written_over(tmp_path):
+    path = journal_of_four(tmp_path)
+    with uq.Study(SPEND_ALL, plane(), folder=tmp_path) as study:
+        path.write_bytes(path.read_bytes().replace(b"3.25", b"3.2500001"))
+        study.tell([[0.25, 0.5]], [4.25])
+    path.write_bytes(path.read_bytes().replace(b"3.2500001", b"3.25"))
+    assert outputs_in(tmp_path) == [1.25, 2.25, None, 3.25, 4.25]
+
+
+@pytest.mark.parametrize(
+    ("start", "old", "new"),
+    [
+        (codecs.BOM_UTF8, b"\n", b"\r\n"),
+        (b"\n", b"\n", b"\n \n"),
+        (b"", b"\n", b"\r"),
+        (b"", b'": ', b'":'),
+    ],
+)
+def test_a_journal_that_an_editor_only_saved_goes_on(tmp_path, start, old, new):
+    path = journal_of_four(tmp_path)
+    path.write_bytes(start + path.read_bytes().replace(old, new))
+    with contextlib.closing(Journal(tmp_path, plane(), 1)) as journal:
+        journal.write([{"event": "told", "y": [4.25], "gradients": [[1, 2]]}])
+    assert outputs_in(tmp_path) == [1.25, 2.25, None, 3.25, 4.25]
 
 
 @pytest.mark.parametrize("reserve_helps", [True, False])

@@ -1,8 +1,10 @@
 """A study's runs on disk, one checksummed line each. See docs/formats.md."""
 
+import codecs
 import contextlib
 import json
 import os
+import re
 import threading
 import zlib
 from pathlib import Path
@@ -24,6 +26,8 @@ VERSION = 3
 # Version 3 only adds gradients, so a journal without them stays open to older releases.
 _WITHOUT_GRADIENTS = 2
 Entry = dict[str, Any]
+# How every line begins.
+_START = b'{"crc32": '
 # Given back when the disk is full, so that the runs under way can still be written.
 _RESERVE_BYTES = 2**20
 # The stored name of each class of input.
@@ -48,7 +52,7 @@ class Journal:
         self._writing = threading.Lock()
         self.trouble: OSError | None = None
         self._header: Entry = {}
-        self._size = 0
+        self._failed_at: int | None = None
         self._lock = lock_folder(self.folder)
         try:
             self.entries = self._open(_header(inputs, levels))
@@ -84,44 +88,70 @@ class Journal:
         if self._header["version"] >= version:
             return
         header = self._header | {"version": version}
-        whole = _line(header) + self._path.read_bytes()[: self._size].partition(b"\n")[2]
+        content = self._path.read_bytes()[: self._failed_at]
+        _, *others = content.removeprefix(codecs.BOM_UTF8).lstrip().splitlines(keepends=True)
         with replacing(self._path) as file:
-            file.write(whole)
+            file.writelines([_line(header), *others])
         self._header = header
-        self._size = len(whole)
+        self._failed_at = None
 
     def _append(self, lines: bytes) -> None:
+        """To the file as it is now, since its owner may have edited it."""
         with self._path.open("r+b", buffering=0) as file:
-            file.truncate(self._size)  # Drops whatever a failed write left.
-            file.seek(self._size)
+            if self._failed_at is not None:
+                file.truncate(self._failed_at)
+            file.seek(-1, os.SEEK_END)
+            if file.read(1) != b"\n":
+                lines = b"\n" + lines
+            self._failed_at = file.tell()
             written = 0
             while written < len(lines):
                 written += os.write(file.fileno(), lines[written:])
             sync(file.fileno())
-        self._size += len(lines)
+        self._failed_at = None
 
     def _open(self, header: Entry) -> list[Entry]:
         if not self._path.exists():
             with replacing(self._path) as file:
                 file.write(_line(header))
-        *lines, unended = self._path.read_bytes().split(b"\n")
-        entries = [_parse(line) for line in lines]
-        self._header = _require_same(entries[0] if entries else None, header, self._path)
-        if None in entries[:-1]:
+        content = self._path.read_bytes()
+        # An editor may add a byte-order mark, blank lines, and line ends of its own.
+        lines = content.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
+        torn = lines.pop() if len(lines) > 1 and _is_torn(lines[-1]) else b""
+        entries = {k: _parse(line) for k, line in enumerate(lines, start=1) if line.strip()}
+        self._header = _require_same(next(iter(entries.values()), None), header, self._path)
+        if damaged := [number for number, entry in entries.items() if entry is None]:
             raise ValueError(
-                f"Line {entries.index(None) + 1} of {str(self._path)!r} is damaged. Nothing was "
-                "changed: restore that line, or delete it to do without its run."
+                f"Line {damaged[0]} of {str(self._path)!r} was edited, or is damaged. Nothing was "
+                "changed: restore that line, or delete it to do without its run. To correct a "
+                "run, withdraw it and tell it again."
             )
-        # Only the last line can be torn, and its writer was never told that it was safe.
-        whole = len(lines) - (entries[-1] is None)
-        self._size = sum(len(line) + 1 for line in lines[:whole])
-        kept = [entry for entry in entries[1:] if entry is not None]
-        if entries[-1] is not None and (last := _parse(unended)) is not None:
-            self._append(_line(last))
-            kept.append(last)
+        if torn:
+            self._set_aside(torn, len(content) - len(torn))
         with contextlib.suppress(OSError):
             self._reserve.write_bytes(os.urandom(_RESERVE_BYTES))  # Zeros might take no space.
-        return kept
+        return [entry for entry in entries.values() if entry is not None][1:]
+
+    def _set_aside(self, torn: bytes, start: int) -> None:
+        """Its writer was never told that it was safe, but it may hold a costly run's output."""
+        with contextlib.suppress(OSError):  # On a full or read-only disk, the study still opens.
+            with self._path.with_suffix(".torn").open("ab") as file:
+                file.write(torn + b"\n")
+                file.flush()
+                sync(file.fileno())
+            os.truncate(self._path, start)
+            return
+        self._failed_at = start
+
+
+def _is_torn(line: bytes) -> bool:
+    """Whether it is the start of a line, and stops before the entry is closed."""
+    # After a power cut, blocks that were never written read as zeros.
+    written = line.partition(b"\0")[0]
+    if line.endswith((b"\n", b"\r")) or not _START.startswith(written[: len(_START)]):
+        return False
+    syntax = re.sub(rb'"(?:[^"\\]|\\.)*"?', b"", line)
+    return written != line or syntax.count(b"{") > syntax.count(b"}")
 
 
 def _line(entry: Entry) -> bytes:
@@ -130,9 +160,10 @@ def _line(entry: Entry) -> bytes:
 
 
 def _parse(line: bytes) -> Entry | None:
+    """None unless it has its checksum. Spacing, which an editor may change, does not count."""
     try:
-        entry = json.loads(line)["entry"]
-        return entry if _line(entry).strip() == line.strip() else None
+        found = json.loads(line)
+        return found["entry"] if json.loads(_line(found["entry"])) == found else None
     except (ValueError, KeyError, TypeError):
         return None
 
@@ -158,7 +189,9 @@ def _header(inputs: Inputs, levels: int) -> Entry:
 
 def _require_same(found: Entry | None, header: Entry, path: Path) -> Entry:
     if not isinstance(found, dict) or found.get("format") != FORMAT:
-        raise ValueError(f"{str(path)!r} is not a jaxuq journal, or its first line is damaged.")
+        raise ValueError(
+            f"{str(path)!r} is not a jaxuq journal in UTF-8, or its first line is damaged."
+        )
     if found["version"] > VERSION:
         raise ValueError(f"{str(path)!r} is from a newer release; upgrade jaxuq.")
     if difference := _difference(found, header):
