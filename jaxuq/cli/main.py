@@ -31,11 +31,13 @@ def main(words: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(words)
     arguments.progress = sys.stderr.isatty() and not arguments.json
     enable_x64()
-    if words is None:  # Called from another program, it leaves that one's cache as it is.
-        keep_compilations(not arguments.no_cache)
+    # Called from another program, it leaves that one's cache as it is.
+    cache = keep_compilations(not arguments.no_cache) if words is None else None
     with warnings.catch_warnings(record=True, action="default") as caught:
         reply, stream = _attempt(arguments)
     messages = list(dict.fromkeys(str(warning.message) for warning in caught))
+    if cache:
+        messages = cache.tidy(messages)
     for message in messages:
         print(f"warning: {message}", file=sys.stderr)
     try:
