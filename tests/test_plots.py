@@ -1,10 +1,14 @@
+import html
 import io
+import re
 from dataclasses import replace
 
+import matplotlib
 import numpy as np
 import pytest
 from helpers import plane, runs, wave
 from matplotlib.figure import Figure
+from matplotlib.texmanager import TexManager
 
 import jaxuq as uq
 from jaxuq.design.pareto import ParetoFront
@@ -51,6 +55,26 @@ def test_sobol_bars_come_largest_first_and_names_stay_text():
     ax = drawn(uq.SobolIndices(names, total / 2, total, True).plot, output=1)
     assert [bar.get_width() for bar in ax.patches] == [0.35, 0.15, 0.05, 0.7, 0.3, 0.1]
     assert [tick.get_text() for tick in ax.get_yticklabels()][::2] == ["_large", "small"]
+
+
+@pytest.mark.parametrize("style", [{"text.usetex": True}, {"text.parse_math": False}, {}], ids=str)
+def test_names_and_legends_are_drawn_letter_for_letter_in_any_style(result, style, monkeypatch):
+    name = r"wall_t #2 $5 & 9% $^{\x"
+    names, shares = (name, "b"), np.array([0.25, 0.5])
+    life = answered(result, LifetimeEstimates(about(0.5), 0.0, name, T, about(T**2), 0))
+    pictures = [
+        (uq.SobolIndices(names, shares, shares, True).plot, {name}),
+        (life.plot, {name, "95 % interval"}),
+    ]
+    # What LaTeX would have typeset is then missing from the picture, and none need be installed.
+    monkeypatch.setattr(TexManager, "get_text_width_height_descent", lambda *_, **__: (1, 1, 0))
+    monkeypatch.setattr(
+        "matplotlib.backends.backend_svg.RendererSVG.draw_tex", lambda *_, **__: None
+    )
+    for plot, expected in pictures:
+        with matplotlib.rc_context({**style, "svg.fonttype": "none"}):
+            plot(ax=Figure().subplots()).figure.savefig(svg := io.StringIO(), format="svg")
+        assert expected <= set(map(html.unescape, re.findall(">([^<]+)</text>", svg.getvalue())))
 
 
 def test_shapley_bars_and_the_distribution_are_those_of_the_model(result):

@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 from html.parser import HTMLParser
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pytest
 from helpers import plane, runs, wave
+from matplotlib.texmanager import TexManager
 from test_cli import STUDY, jaxuq  # noqa: F401
 from test_reopening import CASES
 
@@ -97,6 +99,13 @@ def test_a_doubtful_result_is_not_called_sound(result, change, verdict, tmp_path
     found = Page(tmp_path / "report.html")
     assert found.verdict.startswith(verdict)
     assert "It needs matplotlib" in found.text
+
+
+def test_its_pictures_need_no_latex(monkeypatch):
+    monkeypatch.setattr(TexManager, "make_dvi", lambda *_: pytest.fail("LaTeX was run"))
+    indices = uq.SobolIndices(("wall_t", "#2"), np.ones(2) / 2, np.ones(2) / 2, True)
+    with matplotlib.rc_context({"text.usetex": True}):
+        assert [part.tag for part in page._picture(indices.plot, "")] == ["figure"]
 
 
 def test_an_answer_of_ones_own_goal_is_reported(result, tmp_path, monkeypatch):

@@ -14,7 +14,7 @@ from jaxuq.estimate import Estimate
 from jaxuq.goals.envelope import EnvelopeEstimates
 from jaxuq.goals.moment_bounds import BoundEstimates
 from jaxuq.goals.quality_loss import LossEstimates
-from jaxuq.plot.axes import axes_for, band, finish, literal, of_output, read_positions
+from jaxuq.plot.axes import PLAIN, axes_for, band, finish, literal, of_output, read_positions
 
 # With more inputs than this, their labels would overlap.
 _MOST_BARS = 20
@@ -52,7 +52,7 @@ def _bars(names: Sequence[str], bars: dict[str, Estimate], ax: Axes | None, outp
         errors = np.abs([index.low, index.high] - index.value) if share.error.any() else None
         shift = height * (place - (len(bars) - 1) / 2)
         ax.barh(rows + shift, index.value, height, xerr=errors, label=label)
-    ax.set_yticks(rows, [literal(names[row]) for row in order])
+    ax.set_yticks(rows, [literal(names[row]) for row in order], **PLAIN)
     ax.set(ylim=(len(rows) - 0.4, -0.6))
     return ax
 

@@ -13,6 +13,8 @@ from jaxuq.estimate import Estimate
 
 # The legend's label for every band.
 INTERVAL = "95 % interval"
+# The style of `literal` text. LaTeX would obey a name's _, % and #, and lacks most letters.
+PLAIN: dict[str, Any] = {"usetex": False, "parse_math": True}
 
 
 def axes_for(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
@@ -22,7 +24,8 @@ def axes_for(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
         ax = plt.subplots(figsize=(6, 3.8), layout="constrained")[1]
     elif not isinstance(ax, Axes):
         raise TypeError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
-    ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
+    ax.set_xlabel(literal(xlabel), **PLAIN)
+    ax.set_ylabel(literal(ylabel), **PLAIN)
     if ax.get_xscale() == "linear":  # Few ticks, since physical units make long labels.
         ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     return ax
@@ -46,7 +49,9 @@ def finish(ax: Axes, banded: bool = True, **placement: Any) -> Axes:
         ax.fill_between([], [], color="0.5", alpha=0.3, linewidth=0, label=INTERVAL)
     # Left to its default place, a legend warns on a busy machine that the search was slow.
     placement.setdefault("loc", "best")
-    ax.legend(fontsize="small", **placement)
+    for text in ax.legend(fontsize="small", **placement).get_texts():
+        if not {"$", "\\"} & set(text.get_text()):  # Only the caller's own labels can hold TeX.
+            text.set(**PLAIN)
     return ax
 
 

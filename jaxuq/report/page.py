@@ -294,11 +294,15 @@ def _picture(plot: Callable[..., Any], caption: str) -> Content:
     if find_spec("matplotlib") is None:
         yield note("A picture is left out here. It needs matplotlib, from the extra jaxuq[plot].")
         return
-    figure = import_module("matplotlib.figure").Figure(_PICTURE_SIZE, layout="constrained")
     png = io.BytesIO()
     try:
-        # A name in a script that the font lacks is still right in the text.
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
+        with (
+            # The page has no formula, and must not depend on LaTeX being installed.
+            import_module("matplotlib").rc_context({"text.usetex": False}),
+            # A name in a script that the font lacks is still right in the text.
+            warnings.catch_warnings(action="ignore", category=UserWarning),
+        ):
+            figure = import_module("matplotlib.figure").Figure(_PICTURE_SIZE, layout="constrained")
             plot(ax=figure.subplots())
             figure.savefig(png, format="png", dpi=_PICTURE_DPI, metadata={"Software": None})
     except ValueError as error:
