@@ -8,12 +8,13 @@ from pathlib import Path
 from statistics import multimode
 from typing import Any, NamedTuple
 
-from jaxuq.files.numbers import bare, read_number
+from jaxuq.files.numbers import bare, is_number, is_word
 from jaxuq.files.rows import SPACES, Reading, readings_of
-from jaxuq.files.workbooks import Uncalculated
 
 # Room for any title or preamble, without reading a large file once for each delimiter.
 _WITHIN = 100
+# The shapes of a spreadsheet's errors in any language: #DIV/0!, #¿NOMBRE?, #Н/Д, #NV.
+_ERROR = re.compile(r"#[¡¿]?[^\W\d][\w/.]*[!?]|#\w/\w|#NV")
 Row = tuple[int, list[Any]]
 
 
@@ -51,6 +52,8 @@ def find_header(path: Path, names: Sequence[str], sheet: str | None, may_lack: b
         return likeliest
     is_workbook = sheet is None and any(top.reading.sheet for top in tops)
     hint = ". Hidden sheets are read only with --sheet" * is_workbook
+    if path.suffix.lower() == ".xlsx" and not any(top.reading.sheet for top in tops):
+        hint = ". Despite its name it is not a workbook, or its start is damaged"
     if not names:
         raise ValueError(f"none of its first {_WITHIN} rows is a header above numbers{hint}")
     missing = min(lacking, key=len, default=names)
@@ -75,25 +78,35 @@ def is_blank(cells: Sequence[Any]) -> bool:
 
 
 def is_comment(cells: Sequence[Any]) -> bool:
-    """A spreadsheet's error, such as #N/A, is none."""
+    """Whether it starts like one. A spreadsheet's error, such as #N/A, does not."""
     first = str(cells[0]).strip()
-    return first.startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]|#N/A|#NV", first)
+    return first.startswith("#") and not (first.isupper() and _ERROR.fullmatch(first))
 
 
-def _is_number(cell: Any) -> bool:
-    values = [read_number(str(cell), mark) for mark in ".,"]
-    return isinstance(cell, Uncalculated) or any(v is not None and v == v for v in values)
+def is_numbered(cells: Sequence[Any]) -> bool:
+    """Whether its first cell could be a run's label, such as #8."""
+    is_label = re.fullmatch(r"# ?\d+", str(cells[0]).strip()) is not None
+    return is_label and any(map(is_number, cells[1:]))
 
 
-def _is_word(cell: Any) -> bool:
-    """Neither a number nor the mark of a missing one."""
-    return not _is_number(cell) and read_number(str(cell)) is None
+def uncommented(cells: Sequence[Any], reading: Reading) -> list[str]:
+    """As bare text. NumPy and many solvers put # before the header."""
+    first, *others = (str(cell).strip() for cell in cells)
+    if first != "#" or reading.delimiter == SPACES:
+        first = first.lstrip("# ")
+    texts = [first, *others] if first or reading.delimiter != SPACES else others
+    return list(map(bare, texts))
+
+
+def _is_aside(cells: Sequence[Any]) -> bool:
+    """A comment that says nothing of the table's shape."""
+    return is_comment(cells) and not is_numbered(cells)
 
 
 def _tops(path: Path, sheet: str | None) -> Iterator[_Top]:
     for reading in readings_of(path, sheet):
         try:
-            rows = [row for row in islice(reading.rows(), _WITHIN) if not is_blank(row[1])]
+            rows = [row for row in islice(reading.rows(None), _WITHIN) if not is_blank(row[1])]
         except ValueError:
             if reading.delimiter is None:
                 raise
@@ -103,11 +116,7 @@ def _tops(path: Path, sheet: str | None) -> Iterator[_Top]:
 
 def _header(top: _Top, row: Row) -> Header:
     line, cells = row
-    first, *others = (str(cell).strip() for cell in cells)
-    if first != "#" or top.reading.delimiter == SPACES:
-        first = first.lstrip("# ")  # NumPy and many solvers put # before the header.
-    headings = [first, *others] if first or top.reading.delimiter != SPACES else others
-    return Header(top.reading, line, list(map(bare, headings)))
+    return Header(top.reading, line, uncommented(cells, top.reading))
 
 
 def _likeliest(tops: Sequence[_Top]) -> Header | None:
@@ -119,8 +128,8 @@ def _likeliest(tops: Sequence[_Top]) -> Header | None:
     for top, (numbers, _) in zip(tops, shown, strict=True):
         for i, row in enumerate(top.rows):
             # A row of units may come between.
-            below = islice((cells for _, cells in top.rows[i + 1 :] if not is_comment(cells)), 2)
-            data = next((cells for cells in below if any(map(_is_number, cells))), None)
+            below = islice((cells for _, cells in top.rows[i + 1 :] if not _is_aside(cells)), 2)
+            data = next((cells for cells in below if any(map(is_number, cells))), None)
             header = _header(top, row)
             if data is None or not _could_name(header.headings, data, i == 0):
                 continue
@@ -139,25 +148,25 @@ def _likeliest(tops: Sequence[_Top]) -> Header | None:
 
 def _could_name(headings: Sequence[str], data: Sequence[Any], is_first: bool) -> bool:
     words = [heading for heading in headings if heading]
-    numbers = sum(map(_is_number, words))
+    numbers = sum(map(is_number, words))
     if numbers == 0:
-        return any(map(_is_word, words))
+        return any(map(is_word, words))
     if is_first and words == [str(k) for k in range(len(words))]:  # As pandas writes an array.
         return True
     pairs = zip(headings, data, strict=False)
-    return sum(_is_word(heading) and _is_number(cell) for heading, cell in pairs) > numbers
+    return sum(is_word(heading) and is_number(cell) for heading, cell in pairs) > numbers
 
 
 def _rows_of_numbers(top: _Top) -> list[Row]:
-    return [row for row in top.rows if not is_comment(row[1]) and any(map(_is_number, row[1]))]
+    return [row for row in top.rows if not _is_aside(row[1]) and any(map(is_number, row[1]))]
 
 
 def _numbers_shown(top: _Top) -> tuple[int, int]:
     """The right delimiter gives the most numbers side by side, and then the fewest words."""
     rows = [cells for _, cells in _rows_of_numbers(top)]
     # A space between digits is likelier to part two numbers than to group thousands.
-    counts = [sum(_is_number(c) and " " not in str(c).strip() for c in cells) for cells in rows]
-    words = sum(_is_word(cell) for cells in rows for cell in cells)
+    counts = [sum(is_number(c) and " " not in str(c).strip() for c in cells) for cells in rows]
+    words = sum(is_word(cell) for cells in rows for cell in cells)
     return sum(count for count in counts if count > 1), -words
 
 

@@ -1,6 +1,7 @@
 """Numbers as people, spreadsheets and Fortran write them."""
 
 import re
+from typing import Any
 
 # Typographic minus signs and full-width characters, as ASCII.
 _PLAIN = str.maketrans("\N{MINUS SIGN}\N{EN DASH}０１２３４５６７８９．，－＋", "--0123456789.,-+")
@@ -18,8 +19,25 @@ _PATTERNS = {
     for mark, other in (".,", ",.")
 }
 # What people and programs write where a run gave no number.
-_NO_VALUE = {"", "-", "--", "?", "nan", "-nan", "na", "n/a", "null", "none", "failed", "error"}
-_NO_VALUE |= {sign + word for sign in ("", "+", "-") for word in ("inf", "infinity")}
+_NO_VALUE = re.compile(
+    r"""
+    -{0,2} | \? | \N{EM DASH} | n/?a | n\.a\. | <na> | null | none | missing | failed | error
+    | [-+]? (inf | infinity | ∞)
+    | [-+]? [qs]?nan[qs]? (\(\w*\))?      # C's, such as -nan(ind)
+    | [-+]? 1[.,]\#[a-z]+\d* (e[-+]\d+)?  # older Windows', such as 1.#QNAN0
+    | [^\W\d]+ \s?:\s? 5\d\d              # LibreOffice's Err:502, in any language
+    | \# (?![-+.,\s]*\d) .*               # a spreadsheet's error, but not #8
+    | \* .*                               # a Fortran field that overflowed
+    """,
+    re.VERBOSE,
+)
+
+
+class Uncalculated:
+    """Stands for a formula whose value the workbook does not hold."""
+
+    def __str__(self) -> str:
+        return "=?"
 
 
 def bare(text: str) -> str:
@@ -31,11 +49,21 @@ def bare(text: str) -> str:
 def read_number(text: str, decimal: str = ".") -> float | None:
     """None if it is no number with that decimal mark. NaN if it says that there is no value."""
     text = bare(text).translate(_PLAIN)
-    # Spreadsheets mark errors with #, and Fortran fills a field that overflows with *.
-    if text.casefold() in _NO_VALUE or text[0] in "#*":
+    if _NO_VALUE.fullmatch(text.casefold()):
         return float("nan")
     match = _PATTERNS[decimal].fullmatch(text)
     if match is None or not (match[2] or match[3]) or (match[5] and match[3] is None):
         return None
     whole = re.sub(r"\D", "", match[2])
     return float(f"{match[1]}{whole or 0}.{match[3] or 0}e{match[4] or match[5] or 0}")
+
+
+def is_number(cell: Any) -> bool:
+    """By either decimal mark."""
+    values = (read_number(str(cell), mark) for mark in ".,")
+    return isinstance(cell, Uncalculated) or any(v is not None and v == v for v in values)
+
+
+def is_word(cell: Any) -> bool:
+    """Neither a number nor the mark of a missing one."""
+    return not is_number(cell) and read_number(str(cell)) is None

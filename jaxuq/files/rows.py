@@ -1,13 +1,13 @@
 """The ways in which a file could be a table: each encoding, delimiter and worksheet in turn."""
 
 import codecs
-import csv
 import re
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TextIO
 
+from jaxuq.files.quotes import split_rows
 from jaxuq.files.workbooks import sheet_rows, sheets_of
 
 Rows = Iterator[tuple[int, list[Any]]]
@@ -40,10 +40,13 @@ _LONGEST_LINE = 2**20
 
 
 class Reading(NamedTuple):
-    """`rows()` starts afresh, and gives each row's line number and cells."""
+    """`rows(width)` starts afresh, and gives each row's line number and cells.
+
+    `width` is the header's, or None while that is looked for.
+    """
 
     delimiter: str | None
-    rows: Callable[[], Rows]
+    rows: Callable[[int | None], Rows]
     sheet: str | None = None
 
 
@@ -70,7 +73,7 @@ def readings_of(path: Path, sheet: str | None = None) -> Iterator[Reading]:
         raise ValueError("it is an old or encrypted Excel file. Save it as .xlsx or CSV")
     if start.startswith(b"PK\x03\x04"):
         for name in sheets_of(path, sheet):
-            yield Reading(None, partial(sheet_rows, path, name), name)
+            yield Reading(None, partial(_workbook_rows, path, name), name)
         return
     if sheet is not None:
         raise ValueError("it is not a workbook, so --sheet has no use")
@@ -79,20 +82,21 @@ def readings_of(path: Path, sheet: str | None = None) -> Iterator[Reading]:
             yield Reading(delimiter, partial(_text_rows, path, encoding, delimiter))
 
 
-def _text_rows(path: Path, encoding: str, delimiter: str) -> Rows:
+def _workbook_rows(path: Path, sheet: str, width: int | None) -> Rows:
+    return sheet_rows(path, sheet)
+
+
+def _text_rows(path: Path, encoding: str, delimiter: str, width: int | None) -> Rows:
     with path.open(encoding=encoding, errors="replace") as file:
-        lines = (
-            line.replace("\0", "").strip("\x1a\ufeff")
-            for line in iter(partial(file.readline, _LONGEST_LINE), "")
-        )
+        lines = _lines(file)
         if delimiter == SPACES:
             lines = (re.sub(r"[ \t]+", " ", line).strip() for line in lines)
             delimiter = " "
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        try:
-            for cells in reader:
-                yield reader.line_num, cells
-        except csv.Error as error:
-            raise ValueError(
-                f"line {reader.line_num} cannot be split into cells: {error}"
-            ) from None
+        yield from split_rows(lines, delimiter, width)
+
+
+def _lines(file: TextIO) -> Iterator[str]:
+    for number, line in enumerate(iter(partial(file.readline, _LONGEST_LINE), ""), start=1):
+        if len(line) == _LONGEST_LINE:
+            raise ValueError(f"line {number} is over the limit of {_LONGEST_LINE:,} characters")
+        yield line.replace("\0", "").strip("\n\x1a\ufeff")

@@ -4,6 +4,7 @@ import csv
 import io
 import os
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, suppress
@@ -14,11 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxuq.checks import prefixed
-from jaxuq.files.headers import find_header, is_blank, is_comment, loosely, positions
-from jaxuq.files.numbers import bare, read_number
-from jaxuq.files.rows import SPACES
-from jaxuq.files.workbooks import Uncalculated
+from jaxuq.checks import JaxuqWarning, list_rows, prefixed
+from jaxuq.files.body import Body, label_in
+from jaxuq.files.headers import find_header, positions
+from jaxuq.files.numbers import Uncalculated, read_number
 from jaxuq.inputs.levels import Labels
 
 # Rows converted at a time, so that a large pool is streamed.
@@ -68,21 +68,21 @@ class Table:
         self._is_mark_given = decimal is not None
         self._marks = {decimal} if decimal else set()
         with self._naming_the_file():
-            header = find_header(self.path, names, sheet, may_lack_header)
-        self._reading, self._header_line, self._header = header
-        self._names = [name or f"column {k}" for k, name in enumerate(self._header, start=1)]
+            self._header = find_header(self.path, names, sheet, may_lack_header)
+        headings = self._header.headings
+        self._names = [name or f"column {k}" for k, name in enumerate(headings, start=1)]
 
     @property
     def columns(self) -> list[str]:
-        return [name for name in self._header if name] or self._names
+        return self._header.words or self._names
 
     @property
     def has_header(self) -> bool:
-        return any(self._header)
+        return bool(self._header.words)
 
     @property
     def sheet(self) -> str | None:
-        return self._reading.sheet
+        return self._header.reading.sheet
 
     def column_of(self, name: str) -> str | None:
         """Its heading: the same letters if there is one, else in any case and spacing."""
@@ -102,14 +102,14 @@ class Table:
         width = len(self._names)
         blocks: list[Float[np.ndarray, "_ columns"]] = []
         texts: list[Counter[str]] = [Counter() for _ in range(width)]
-        with self._naming_the_file(), closing(self._data_rows(range(width))) as rows:
+        with self._naming_the_file(), closing(Body(self._header, range(width)).runs()) as rows:
             while chunk := [cells for _, cells in islice(rows, _BLOCK)]:
                 blocks.append(np.array([list(map(_glance, cells)) for cells in chunk]))
                 for row, column in np.argwhere(np.isnan(blocks[-1])).tolist():
                     texts[column][str(chunk[row][column]).strip()] += 1
                 if sum(map(len, blocks)) > most:
                     raise ValueError(f"it has over the limit of {most:,} rows")
-        columns = zip(self._names, self._header, np.vstack(blocks).T, texts, strict=True)
+        columns = zip(self._names, self._header.headings, np.vstack(blocks).T, texts, strict=True)
         return [
             Column(name, bool(heading), numbers, tally, _count_words(tally))
             for name, heading, numbers, tally in columns
@@ -133,7 +133,10 @@ class Table:
     def blocks(
         self, names: Sequence[str], required: int, labels: Labels | None = None
     ) -> Iterator[Block]:
-        with self._naming_the_file(), closing(self._data_rows(self._places(names), labels)) as rows:
+        """Ends with a warning if it left out lines that look like runs."""
+        with self._naming_the_file():
+            body = Body(self._header, self._places(names), labels or ())
+        with self._naming_the_file(), closing(body.runs()) as rows:
             while chunk := list(islice(rows, _BLOCK)):
                 for line, cells in chunk if any(labels or ()) else ():
                     _code_labels(line, cells, names, labels or ())
@@ -141,6 +144,14 @@ class Table:
                 for row, column in np.argwhere(~np.isfinite(block.values[:, :required])):
                     raise ValueError(f"line {block.lines[row]} has no value for {names[column]!r}")
                 yield block
+        if body.skipped:
+            lines = list_rows(body.skipped).replace("row", "line")
+            warnings.warn(
+                f"{self.path}: left out {lines}. A row is not taken for a run if it starts with # "
+                "or a word such as total or mean, or stands above the header.",
+                JaxuqWarning,
+                stacklevel=2,
+            )
 
     def _naming_the_file(self) -> AbstractContextManager[None]:
         return prefixed(str(self.path), end=".")
@@ -152,36 +163,6 @@ class Table:
                 f"{list(names)} do not each have a column of their own in {self.columns}"
             )
         return places
-
-    def _data_rows(self, places: Sequence[int], labels: Labels | None = None) -> Any:
-        width = len(self._header)
-        headings = [self._header[i] for i in places]
-        may_be_units = self.has_header
-        is_empty = True
-        for line, cells in self._reading.rows():
-            if line <= self._header_line or is_blank(cells) or is_comment(cells):
-                continue
-            wanted = [cells[i] if i < len(cells) else "" for i in places]
-            is_units = may_be_units and _is_units(wanted) and not _has_label(wanted, labels or ())
-            may_be_units = False
-            if is_units or (any(headings) and [bare(str(c)) for c in wanted] == headings):
-                continue
-            if any(str(cell).strip() for cell in cells[width:]):
-                others = "the header has" if self.has_header else "most rows have"
-                raise ValueError(
-                    f"line {line} has {len(cells)} cells, but {others} {width}. Decimal "
-                    "commas need another delimiter, or quotes"
-                )
-            # Between spaces a gap cannot be seen, unless it can only be the last column read.
-            least = width - (places[-1] == width - 1)
-            if self._reading.delimiter == SPACES and len(cells) < least:
-                raise ValueError(
-                    f"line {line} has {len(cells)} of {width} cells. Write nan in a gap"
-                )
-            is_empty = False
-            yield line, wanted
-        if is_empty:
-            raise ValueError("it has a header but no rows")
 
     def _position(self, name: str) -> int:
         matches = positions(self._names, name)
@@ -213,7 +194,7 @@ class Table:
             if not self._is_mark_given and any("e" not in cell.lower() for cell in cells[only]):
                 self._marks.add(mark)
         for row, column in np.argwhere(np.abs(point - comma) > 0) if len(self._marks) != 1 else ():
-            if self._marks or "," in cells[row, column] or self._reading.delimiter == ";":
+            if self._marks or "," in cells[row, column] or self._header.reading.delimiter == ";":
                 raise ValueError(
                     f"line {lines[row]} has {cells[row, column]!r}, which could be "
                     f"{point[row, column]:g} or {comma[row, column]:g}. Give --decimal"
@@ -222,25 +203,10 @@ class Table:
         return Block(np.where(by_comma, comma, point), lines)
 
 
-def _label_in(cell: Any, labels: Sequence[str]) -> int | None:
-    """A spreadsheet makes a number of a label such as 304, and may respell a word."""
-    text = f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()
-    for spelling in (bare(text), text):
-        if spelling in labels:
-            return labels.index(spelling)
-    alike = [k for k, label in enumerate(labels) if loosely(label) == loosely(bare(text))]
-    return alike[0] if len(alike) == 1 else None
-
-
-def _has_label(cells: Sequence[Any], labels: Labels) -> bool:
-    pairs = zip(cells, labels, strict=False)
-    return any(known and _label_in(cell, known) is not None for cell, known in pairs)
-
-
 def _code_labels(line: int, cells: list[Any], names: Sequence[str], labels: Labels) -> None:
     for column, known in enumerate(labels):
         if known:
-            if (code := _label_in(cells[column], known)) is None:
+            if (code := label_in(cells[column], known)) is None:
                 raise ValueError(
                     f"line {line} has {cells[column]!r} for {names[column]!r}, which is not one of "
                     f"{list(known)}"
@@ -277,13 +243,6 @@ def _read_cells(cells: np.ndarray, mark: str) -> tuple[np.ndarray, np.ndarray]:
     values = np.array(read, float).reshape(cells.shape)
     fits = np.reshape([value is not None for value in read], cells.shape)
     return np.where(np.isinf(values), np.nan, values), fits
-
-
-def _is_units(cells: Sequence[Any]) -> bool:
-    """A row under the header with no number in it."""
-    return not any(
-        isinstance(cell, Uncalculated) or re.match(r"\W*\d(?!/)", str(cell)) for cell in cells
-    )
 
 
 def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -9,22 +9,20 @@ from typing import Any
 from xml.etree import ElementTree
 
 from jaxuq.checks import import_extra
+from jaxuq.files.numbers import Uncalculated
 
 # A small zip can unpack to more than the memory.
 _LARGEST_WORKBOOK = 2**30
-
-
-class Uncalculated:
-    """Stands for a formula whose value the workbook does not hold."""
-
-    def __str__(self) -> str:
-        return "=?"
 
 
 def sheets_of(path: Path, chosen: str | None) -> list[str]:
     """A hidden sheet often holds old runs, so it is read only if it is `chosen`."""
     with _opened(path, values=True) as book:
         states = {sheet.title: sheet.sheet_state for sheet in book.worksheets}
+        # openpyxl passes over a sheet whose part is gone, and another would be read in its place.
+        listed = _listed(path, "sheets/{*}sheet")
+        if lost := [s["name"] for s in listed if s["name"] not in book.sheetnames]:
+            raise ValueError(f"its sheet {lost[0]!r} is missing")
     if chosen is None:
         return [name for name, state in states.items() if state == "visible"]
     if chosen not in states:
@@ -50,14 +48,27 @@ def sheet_rows(path: Path, name: str) -> Iterator[tuple[int, list[Any]]]:
 def _opened(path: Path, values: bool) -> Iterator[Any]:
     openpyxl = import_extra("openpyxl", "tables")
     with path.open("rb") as file:
-        try:
-            if sum(part.file_size for part in zipfile.ZipFile(file).infolist()) > _LARGEST_WORKBOOK:
-                raise ValueError("it unpacks to over the limit of 1 GiB")
+        with _blaming_the_file():
+            size = sum(part.file_size for part in zipfile.ZipFile(file).infolist())
+        if size > _LARGEST_WORKBOOK:
+            raise ValueError("it unpacks to over the limit of 1 GiB")
+        with _blaming_the_file():
             with warnings.catch_warnings(action="ignore"):  # About styles, which do not matter.
                 book = openpyxl.load_workbook(file, read_only=True, data_only=values)
             yield book
-        except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, EOFError) as error:
-            raise ValueError(f"it is not a whole .xlsx workbook ({error})") from None
+
+
+@contextmanager
+def _blaming_the_file() -> Iterator[None]:
+    """zipfile, zlib and openpyxl have no class of error for damage: it raises a dozen kinds."""
+    try:
+        yield
+    except Exception as error:
+        cause = error.__cause__ or error  # openpyxl wraps some in three lines of advice.
+        raise ValueError(
+            f"it is not a whole .xlsx workbook ({cause}). Copy it again, or save it anew from a "
+            "spreadsheet as .xlsx or CSV"
+        ) from None
 
 
 def _cells(sheet: Any) -> Any:
@@ -70,11 +81,15 @@ def _awaits_calculation(path: Path) -> bool:
 
     openpyxl reports that request even where the file has none, so it is read here.
     """
+    return any(each.get("fullCalcOnLoad") in ("1", "true") for each in _listed(path, "calcPr"))
+
+
+def _listed(path: Path, tag: str) -> list[dict[str, str]]:
+    """The attributes of each such element in the workbook's own part."""
     with zipfile.ZipFile(path) as archive:
         parts = [name for name in archive.namelist() if name.endswith("workbook.xml")]
         books = [ElementTree.fromstring(archive.read(name)) for name in parts]
-    settings = (element for book in books for element in book.iterfind("{*}calcPr"))
-    return any(element.get("fullCalcOnLoad") in ("1", "true") for element in settings)
+    return [element.attrib for book in books for element in book.iterfind("{*}" + tag)]
 
 
 def _content(shown: Any, written: Any, is_stale: bool) -> Any:
