@@ -1,12 +1,14 @@
 """Results as solvers print them, and as functions return them."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import plane
 from solvers import SPEND_ALL, run_design, shell
 
 import jaxuq as uq
 from jaxuq.checks import as_floats
+from jaxuq.simulators.gradients import from_pair
 from jaxuq.simulators.results import read_outputs
 
 
@@ -171,6 +173,26 @@ def test_the_doubt_about_a_comma_reaches_the_user_once(tmp_path):
 )
 def test_what_is_masked_is_nan(values, floats):
     np.testing.assert_array_equal(as_floats(values, "y"), np.array(floats), strict=True)
+
+
+@pytest.mark.parametrize("kind", [dict, pd.Series])
+def test_a_function_s_outputs_are_matched_by_label_and_the_good_ones_kept(tmp_path, kind):
+    calls = []
+
+    def simulator(x):
+        calls.append(x)
+        pairs = [("u", x[0]), ("v", np.nan if len(calls) == 4 else x[1])]
+        return kind(dict(pairs if len(calls) % 2 else pairs[::-1]))
+
+    for _ in ("made", "reopened"):
+        with pytest.warns(uq.JaxuqWarning, match="outputs that 1 of them gave are used"):
+            result = run_design(simulator, budget=5, folder=tmp_path)
+        np.testing.assert_array_equal(result.y, np.delete(calls, 3, axis=0))
+
+
+def test_labelled_slopes_are_matched_to_the_inputs():
+    reading = from_pair(({"v": 1.0}, pd.Series({"b": 2.0, "a": 3.0})), ["a", "b"])
+    assert (reading.names, reading.gradients.tolist()) == (("v",), [[3, 2]])
 
 
 def test_a_masked_output_is_a_failed_run():

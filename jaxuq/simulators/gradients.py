@@ -1,6 +1,6 @@
 """Takes a simulator's gradient apart from its outputs, or has JAX work it out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxuq.checks import as_floats
+from jaxuq.labelled import by_name
 from jaxuq.model.gradients import as_gradients
 from jaxuq.simulators.results import Reading
 
@@ -20,35 +21,39 @@ class WithGradients:
 
     function: Callable[[Any], Any]
     by_jax: bool
+    inputs: Sequence[str]
 
     def __call__(self, x: Float[np.ndarray, " d"]) -> Reading:
         returned = _differentiated(self.function, x) if self.by_jax else self.function(x)
-        return from_pair(returned, len(x))
+        return from_pair(returned, self.inputs)
 
 
-def from_pair(returned: Any, dim: int) -> Reading:
+def from_pair(returned: Any, inputs: Sequence[str]) -> Reading:
     """A faulty gradient costs only itself: the outputs are kept, with a warning."""
     if not isinstance(returned, tuple | list) or len(returned) != 2:
         doubt = "With gradients=True the simulator must return (y, dy_dx), but it gave no pair."
-        return Reading(as_floats(returned, "The simulator's output"), doubt)
+        return Reading(returned, doubt)
     outputs, gradients = returned
-    y = as_floats(outputs, "The simulator's output")
+    reading = Reading(outputs).as_numbers()
     if gradients is None:
-        return Reading(y)
+        return reading
+    count = reading.outputs.size
     try:
-        return Reading(y, None, as_gradients(gradients, (1, y.size, dim))[0])
+        slopes = by_name(gradients, inputs, "gradients", is_one_row=True)
+        return reading._replace(gradients=as_gradients(slopes, (1, count, len(inputs)))[0])
     except ValueError:
-        shape = (dim,) if y.size == 1 else (y.size, dim)
+        shape = (len(inputs),) if count == 1 else (count, len(inputs))
         doubt = f"The simulator's gradient is left out, since it is not numbers of shape {shape}."
-        return Reading(y, doubt)
+        return reading._replace(doubt=doubt)
 
 
-def of_command(read: Callable[[], Reading], dim: int) -> Reading:
+def of_command(read: Callable[[], Reading], inputs: Sequence[str]) -> Reading:
     """Its numbers are the k outputs, and then each output's d slopes. `read=` may give a pair."""
     reading = read()
     outputs = reading.outputs
     if isinstance(outputs, tuple | list) and len(outputs) == 2 and not np.isscalar(outputs[1]):
-        return from_pair(outputs, dim)
+        return from_pair(outputs, inputs)
+    dim = len(inputs)
     numbers = as_floats(outputs, "The simulator's output").ravel()
     count, spare = divmod(len(numbers), 1 + dim)
     if spare:

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from jaxuq.checks import as_floats, enable_x64
+from jaxuq.checks import enable_x64
 from jaxuq.simulators.results import Reading
 from jaxuq.simulators.supervisor import GPU_SHARING
 
@@ -58,7 +58,9 @@ class Portable:
             raise InterruptedError(FORK_REFUSAL)
         try:
             with jax.enable_x64(True):
-                return _as_reading(self._function(*arguments))
+                returned = self._function(*arguments)
+                reading = returned if isinstance(returned, Reading) else Reading(returned)
+                return reading.as_numbers()
         except (InterruptedError, BrokenExecutor, KeyboardInterrupt):  # No fault of the point.
             raise
         except BaseException as error:
@@ -69,11 +71,6 @@ class Portable:
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle restores arguments in order, so the function's arrays and imports come later."""
         return _restore, (_Preparation(), self._function, self._home)
-
-
-def _as_reading(returned: Any) -> Reading:
-    reading = returned if isinstance(returned, Reading) else Reading(returned)
-    return reading._replace(outputs=as_floats(reading.outputs, "The simulator's output").flatten())
 
 
 class _Preparation:

@@ -2,13 +2,15 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxuq.checks import as_floats
 from jaxuq.files.numbers import read_number
 from jaxuq.files.rows import encodings_of
+from jaxuq.labelled import Names, by_name, names_in
 
 # Of a larger log only the end is read, where the result is.
 _LARGEST_OUTPUT = 2**28
@@ -59,6 +61,18 @@ class Reading(NamedTuple):
     doubt: str | None = None
     gradients: Any = None
     is_whole: bool = True
+    names: Names | None = None
+
+    def as_numbers(self) -> "Reading":
+        """With `outputs` as a flat array, and with their `names` if they had labels."""
+        what = "The simulator's output"
+        names = names_in(self.outputs, is_one_row=True)
+        y = as_floats(by_name(self.outputs, names, what, is_one_row=True), what).flatten()
+        if names is not None and len(names) != y.size:  # A table of curves is read row by row.
+            if len(names) > 1 and isinstance(self.outputs, Mapping):
+                raise ValueError(f"{what} must have one number for each of {list(names)}.")
+            names = None
+        return self._replace(outputs=y, names=names or self.names)
 
 
 def read_outputs(path: Path, patterns: Sequence[str], decimal: str | None) -> Reading:

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxuq.inputs.joint import Inputs
+from jaxuq.labelled import Names
 from jaxuq.simulators.command import Command
 from jaxuq.simulators.executors import Executor
 from jaxuq.simulators.gradients import WithGradients, of_command
@@ -31,7 +32,10 @@ _GLANCE_SECONDS = 1.0
 
 
 class Outcome(NamedTuple):
-    """`y` is NaN if the run failed, and `reason` then says why. `doubt` is a warning about `y`."""
+    """`y` is NaN if the run failed, and `reason` then says why. `doubt` is a warning about `y`.
+
+    `names` are the outputs' labels, if the simulator gave any.
+    """
 
     x: Point
     level: int
@@ -40,6 +44,7 @@ class Outcome(NamedTuple):
     error: BaseException | None = None
     doubt: str | None = None
     gradients: Float[np.ndarray, "k d"] | None = None
+    names: Names | None = None
 
     @classmethod
     def of(cls, x: Point, level: int, get: Callable[[], Reading | Raised]) -> "Outcome":
@@ -54,7 +59,8 @@ class Outcome(NamedTuple):
             returned = Raised.of(error)
         if isinstance(returned, Raised):
             return cls(x, level, np.full(1, np.nan), returned.reason, returned.error)
-        return cls(x, level, returned.outputs, doubt=returned.doubt, gradients=returned.gradients)
+        y, doubt, gradients, _, names = returned
+        return cls(x, level, y, doubt=doubt, gradients=gradients, names=names)
 
 
 class Workers:
@@ -100,7 +106,7 @@ class Workers:
         folder = None
         function: Any = simulator.function
         if simulator.gradients:
-            function = WithGradients(function, simulator.gradients == "jax")
+            function = WithGradients(function, simulator.gradients == "jax", self._inputs.names)
         call: Callable[[], Any]
         if isinstance(simulator.function, Command):
             assert self._runs is not None
@@ -111,7 +117,7 @@ class Workers:
             values = deck_values(self._inputs, x)
             call = partial(simulator.function._reading, values, folder)
             if simulator.gradients:
-                call = partial(of_command, call, len(x))
+                call = partial(of_command, call, self._inputs.names)
             call = Portable(call)
         elif self._threads is not None or simulator.timeout is not None:
             call = partial(self._processes.call, Portable(function), x, simulator.timeout)

@@ -47,8 +47,8 @@ def run(
     Args:
         goal: the question, such as `uq.goals.Moments()`.
         simulator: a function of one point, a NumPy array in the order of `inputs`, that returns
-            one number or k; or a `uq.Command`; or a `uq.Simulator`, which can give gradients too;
-            or a list of those, cheapest first.
+            one number or k, perhaps by name; or a `uq.Command`; or a `uq.Simulator`, which can give
+            gradients too; or a list of those, cheapest first.
         inputs: the simulator's inputs.
         budget: the most calls; with several simulators, in calls of the costliest.
         workers: how many runs go on at once: commands in threads, functions in spawned processes.
@@ -229,10 +229,14 @@ class _Loop:
         if self._journal is None:
             return
         try:
-            told = entries.told(_batch_of(outcome), outcome.y, [outcome.reason], outcome.gradients)
+            told = entries.told(
+                _batch_of(outcome), outcome.y, [outcome.reason], outcome.gradients, outcome.names
+            )
             self._journal.write(told)
         except (OSError, ValueError) as error:
             lost = f"x = {outcome.x.tolist()}, y = {outcome.y.tolist()}"
+            if outcome.names is not None:
+                lost += f" for {list(outcome.names)}"
             if outcome.gradients is not None:
                 lost += f", gradients = {outcome.gradients.tolist()}"
             earlier = f"{self._obstacle} " if self._obstacle else ""
@@ -242,7 +246,9 @@ class _Loop:
         for outcome in self._workers.collect(block):
             if isinstance(outcome, Outcome):
                 batch = _batch_of(outcome)
-                ledger_of(self._study).take(batch, outcome.y, outcome.reason, outcome.gradients)
+                ledger_of(self._study).take(
+                    batch, outcome.y, outcome.reason, outcome.gradients, outcome.names
+                )
                 self._last_error = outcome.error or self._last_error
                 for doubt in (outcome.doubt or "").splitlines():
                     self._warn_once(doubt)
