@@ -19,8 +19,11 @@ from jaxuq.fitting.trends.additive import additive_degree, additive_trend
 from jaxuq.fitting.trends.fixed import read_trend
 from jaxuq.fitting.trends.polynomials import MAX_DEGREE, orthonormal_recurrence
 from jaxuq.fitting.trends.sparse import Selection, most_terms, select_per_level
+from jaxuq.gp.cross_validation import first_at_point
 from jaxuq.gp.kernels import Kernel, as_kernel
+from jaxuq.gp.levels import MAX_LEVELS
 from jaxuq.gp.output import Output
+from jaxuq.gp.posterior import Runs
 from jaxuq.gp.trends import DEGREES, Trend
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
@@ -196,7 +199,9 @@ class CandidateModels:
         space = self._space
         if space.directions is not None:
             return _FOR_DIRECTIONS
-        if self.setup.is_piece and count < _LEAST_FOR_SPARSE:
+        # A constant and ρ fit two runs exactly, so they cannot judge a cheap level's polynomial.
+        has_exact_level = space.cokriging is not None and space.cokriging.rows.min() <= 2
+        if has_exact_level or (self.setup.is_piece and count < _LEAST_FOR_SPARSE):
             return _CANDIDATES[:-1]
         is_free = space.free_length is not None and space.cokriging is None
         if not self.shared or dim < MANY_INPUTS or not is_free or not np.all(space.free_length):
@@ -205,8 +210,8 @@ class CandidateModels:
 
     @property
     def _additive_degree(self) -> int:
-        count, dim = self.setup.t.shape
-        return additive_degree(count + dim * self.setup.spare_gradients, dim)
+        dim = self.setup.t.shape[1]
+        return additive_degree(self._survey.points + dim * self.setup.spare_gradients, dim)
 
     def _box_of_runs(self, rng: np.random.Generator) -> WeightedSample:
         t = np.asarray(self.setup.t)
@@ -271,9 +276,10 @@ class CandidateModels:
             return Selection(replace(trend, recurrence=recurrence), optimism)
         runs = self.setup.tasks[0].runs
         rows = jax.tree.map(lambda leaf: np.asarray(leaf)[runs.real], runs)
+        rows = _with_repeats_averaged(rows) if self._survey.points < len(level) else rows
         if name == "additive":
             return additive_trend(recurrence, rows.t, rows.y, self._additive_degree, rows.slope)
-        level = level if rows.run is None else level[rows.run]
+        level = np.zeros(len(rows.t), int) if rows.level is None else np.asarray(rows.level)
         most = most_terms(len(runs.y))
         return _joined(
             select_per_level(recurrence, rows.t, rows.y, most, level, rows.slope, rows.run)
@@ -298,9 +304,23 @@ class _Survey:
         return coverage.given(setup.inputs.linked)
 
     @cached_property
+    def points(self) -> int:
+        """The runs, less the repeats."""
+        return len(np.unique(first_at_point(np.asarray(self._setup.t), self._setup.level)))
+
+    @cached_property
     def recurrence(self) -> Float[np.ndarray, "degree 3 d"]:
         setup = self._setup
         return orthonormal_recurrence(setup.t, setup.inputs, setup.tasks[0].x)
+
+
+def _with_repeats_averaged(rows: Runs) -> Runs:
+    """Terms that pass through every point would else be taken to predict its repeats."""
+    levels = 0 if rows.level is None else rows.level
+    first = first_at_point(rows.t, levels + MAX_LEVELS * (0 if rows.slope is None else rows.slope))
+    kept, place = np.unique(first, return_inverse=True)
+    means = np.bincount(place, rows.y) / np.bincount(place)
+    return replace(jax.tree.map(lambda leaf: leaf[kept], rows), y=means)
 
 
 def _goes_on_from(setup: Setup, earlier: Setup) -> bool:

@@ -3,27 +3,37 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxuq.checks import Numbers
 from jaxuq.gp.levels import Levels
+from jaxuq.gp.output import Scaling
+from jaxuq.gp.posterior import Posterior
+from jaxuq.gp.trends import Trend
 
 Vector = Float[Array, " k"]
 # Of the prior on artanh r. It allows anything from no correlation to a difference of 1e-4.
 COUPLING_PRIOR = (2.0, 4.0)
+# The bound on artanh r where the runs cannot test it. About half of the level is then its own.
+_UNTESTED_COUPLING = 1.0
 
 
 class LevelHyperparameters(eqx.Module):
-    """`rho`, if it is fixed, is in the units of the standardised outputs."""
+    """`rho`, if it is fixed, is in the units of the standardised outputs.
+
+    `rows` has each level's number of distinct values and slopes.
+    """
 
     count: int = eqx.field(static=True)
     rho: Float[Numbers, " levels-1"] | None
+    rows: Int[Numbers, " levels"]
 
     def levels(
         self,
         free: dict[str, Vector],
         first_length: Float[Array, " d"],
         free_length: Bool[Numbers, " d"] | None,
+        trend: Trend,
     ) -> Levels:
         """From the free numbers: "coupling", and if present "level_lengths" and "weights"."""
         length_ratio = jnp.ones((self.count, len(first_length)))
@@ -34,6 +44,8 @@ class LevelHyperparameters(eqx.Module):
             )
         coupling = free["coupling"]
         if self.rho is None:
+            bounded = _UNTESTED_COUPLING * jnp.tanh(coupling / _UNTESTED_COUPLING)
+            coupling = jnp.where(self._is_untested(trend), bounded, coupling)
             correlation = jnp.tanh(coupling)
             innovation = 1 / jnp.cosh(coupling)
             weight = jnp.append(jnp.exp(free["weights"]), 1.0) if "weights" in free else None
@@ -42,3 +54,22 @@ class LevelHyperparameters(eqx.Module):
             innovation = jnp.sqrt(jax.nn.sigmoid(-2 * coupling))
             weight = jnp.append(jax.lax.cumprod(self.rho / correlation, reverse=True), 1.0)
         return Levels(correlation, innovation, length_ratio, weight, jnp.array(self.count - 1))
+
+    def widening(self, posterior: Posterior, y: Scaling) -> Float[Array, ""]:
+        """What gives each level that is fitted exactly an error as large as the output's spread.
+
+        Its own few runs may agree by chance, so that of the level below counts too: in full, unless
+        that level's values are larger, as they may be in other units. `y` is by level.
+        """
+        if self.rho is not None:
+            return jnp.ones(())
+        size = jnp.hypot(y.centre, y.scale)
+        below = y.scale[:-1] * jnp.minimum(size[1:] / size[:-1], 1)
+        spread = jnp.maximum(below / y.scale[1:], 1)
+        levels = posterior.levels
+        own = posterior.variance * (levels.innovation / levels.weight[1:]) ** 2
+        return jnp.max(spread**2 / own, where=self._is_untested(posterior.trend), initial=1.0)
+
+    def _is_untested(self, trend: Trend) -> Bool[Array, " levels-1"]:
+        """With no run to spare, ρ and the trend fit a level exactly, whatever it holds."""
+        return (self.rows - trend.terms_per_level(self.count))[1:] <= 1

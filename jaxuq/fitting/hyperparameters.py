@@ -146,7 +146,7 @@ class HyperparameterSpace(Node):
             warp = Warp(warp.active, warp.origin, jnp.exp(free["softness"]))
         levels: Any = OneLevel()
         if self.cokriging is not None:
-            levels = self.cokriging.levels(free, length, self.free_length)
+            levels = self.cokriging.levels(free, length, self.free_length, self.trend)
         variance = jnp.exp(free["variance"][0]) if self.fits_variance else self.variance
         noise = jnp.zeros(len(runs.y))
         if self.fits_noise:

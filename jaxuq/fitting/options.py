@@ -24,6 +24,7 @@ from jaxuq.fitting.gradients import Slopes, merged, require_room
 from jaxuq.fitting.hyperparameters import HyperparameterSpace
 from jaxuq.fitting.search import Task
 from jaxuq.fitting.warping import propose_warps
+from jaxuq.gp.cross_validation import first_at_point
 from jaxuq.gp.kernels import SquaredExponential
 from jaxuq.gp.links import Link, Logarithm, Transform
 from jaxuq.gp.metric import Warp
@@ -224,6 +225,10 @@ def set_up(
     def task(k: int) -> Task:
         scale = y_scaling.scale[:, k]
         scaled_rho = None if ratios is None else ratios[:, k] * scale[:-1] / scale[1:]
+        cokriging = None
+        if several:
+            rows = _rows_per_level(t, level, slopes, k)
+            cokriging = LevelHyperparameters(len(scale), scaled_rho, rows)
         space = HyperparameterSpace(
             SquaredExponential(),
             Trend.named("constant", dim),
@@ -233,7 +238,7 @@ def set_up(
             None if std is None else (std[k] / scale[-1]) ** 2,
             None,
             fits_noise,
-            LevelHyperparameters(len(scale), scaled_rho) if several else None,
+            cokriging,
             categories=first_categories(
                 inputs, t, (values[:, k] - y_scaling.centre[level, k]) / scale[level]
             ),
@@ -260,6 +265,18 @@ def _by_label(option: Any, names: Sequence[str] | None, argument: str) -> Any:
     if isinstance(option, Mapping) and all(np.ndim(value) == 0 for value in option.values()):
         is_by_name = True
     return by_name(option, names, argument, is_one_row=True) if is_by_name else option
+
+
+def _rows_per_level(
+    t: Float[Numbers, "n d"], level: Int[np.ndarray, " n"], slopes: Slopes | None, output: int
+) -> Int[np.ndarray, " levels"]:
+    """An output's values and slopes, less those of repeats."""
+    rows = np.ones(len(t), int)
+    if slopes is not None:
+        rows += np.bincount(slopes.run[slopes.is_known[:, output]], minlength=len(t))
+    if is_concrete(t):
+        rows *= first_at_point(np.asarray(t), level) == np.arange(len(t))
+    return np.bincount(level, rows).astype(int)
 
 
 def _read_slopes(

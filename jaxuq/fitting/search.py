@@ -1,5 +1,6 @@
 """The search for one output's best hyperparameters, compiled as a whole."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxuq.checks import Numbers, array_module, as_generator
 from jaxuq.fitting.hyperparameters import HyperparameterSpace
+from jaxuq.gp.cross_validation import leave_one_out
 from jaxuq.gp.output import Output, Scaling
 from jaxuq.gp.padding import pad_rows
 from jaxuq.gp.posterior import Prior, Runs, condition
@@ -45,8 +47,9 @@ class Task(NamedTuple):
 
     def output(self, prior: Prior) -> Output:
         posterior = condition(prior, self.runs)
-        if self.runs.level is None:
+        if self.space.cokriging is None:
             return Output(posterior, self.x, self.y)
+        posterior = replace(posterior, widening=self.space.cokriging.widening(posterior, self.y))
         level_y = Scaling(self.y.centre, self.y.scale / posterior.levels.weight)
         return Output(posterior, self.x, level_y, level_y).for_level(posterior.levels.target)
 
@@ -78,7 +81,7 @@ def _search(
         best = jax.lax.fori_loop(0, starts, from_start, best)
     vector = _at_optimum(task, centre + best.point) if len(centre) else centre
     output = task.output(task.space.prior(vector, task.runs))
-    means, variances = output.posterior.leave_one_out()
+    means, variances = leave_one_out(output.posterior)
     return SearchResult(output, best, jnp.stack([output.posterior.runs.y - means, variances]))
 
 

@@ -32,9 +32,6 @@ from jaxuq.numerics.pytrees import Node
 
 # Round-off in 1 − |Wφ|², and so the least variance that can be told from zero.
 RESOLUTION = 1e-16
-# Of a precision's diagonal. It exceeds the round-off, so a run that the trend needs gets a large
-# variance when it is left out, and not NaN.
-_RIDGE = 1e-13
 
 
 class Runs(Node):
@@ -108,11 +105,7 @@ class Prior(Node):
     def freedom(self, runs: Runs) -> Float[Array, " levels"]:
         """Each level's runs, less its trend terms."""
         count = self.levels.count
-        trend = self.trend
-        terms = jnp.asarray(trend.active)[:, None]
-        if trend.level is not None:
-            terms &= trend.level[:, None] == jnp.arange(count)[None]
-        return (runs.by_level(count).sum(axis=0) - terms.sum(axis=0)).astype(float)
+        return (runs.by_level(count).sum(axis=0) - self.trend.terms_per_level(count)).astype(float)
 
 
 def pad_correlation(
@@ -273,39 +266,6 @@ class Posterior(Node):
     def covariance(self, a: Float[Array, "m d"], b: Float[Array, "q d"]) -> Float[Array, "m q"]:
         explained = self.explained(self.features(a), self.features(b))
         return self.widened_variance * (self.correlation(a, b) - explained)
-
-    def leave_one_out(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-        """Each run predicted from the others, trend re-estimated (Dubrule's formulas).
-
-        A run's slopes are left out with it. Their own rows mean nothing. The variance includes
-        the noise, and is widened as a whole.
-        """
-        if self.runs.slope is not None:
-            (errors,), root = self.whitened_by_run(self.weights[None, : self.size])
-            return self.runs.y - errors / root, self.widened_variance / root**2
-        trend_part = self.trend_factor[:, : self.size]
-        precision = jnp.sum(self.inverse_cholesky**2, axis=0) - jnp.sum(trend_part**2, axis=0)
-        precision = jnp.maximum(precision, RESOLUTION)
-        mean = self.runs.y - self.weights[: self.size] / precision
-        return mean, self.widened_variance / precision
-
-    def whitened_by_run(
-        self, rows: Float[Array, "m n"]
-    ) -> tuple[Float[Array, "m n"], Float[Array, " n"]]:
-        """U⁻¹ times each of `rows`, and the diagonal of U.
-
-        U Uᵀ is the precision matrix with only its block for each run kept, and U is upper
-        triangular. As a value comes first in its block, 1 / U² there is its variance without them.
-        """
-        runs: Any = self.runs
-        trend_part = self.trend_factor[:, : self.size]
-        plain = self.inverse_cholesky.T @ self.inverse_cholesky
-        blocks = jnp.where(
-            runs.run[:, None] == runs.run[None], plain - trend_part.T @ trend_part, 0
-        )
-        blocks = pad_correlation(blocks, _RIDGE * jnp.diag(plain), runs.real)
-        upper = jnp.flip(jnp.linalg.cholesky(jnp.flip(blocks), symmetrize_input=False))
-        return solve_triangular(upper, (rows * runs.real[None]).T).T, jnp.diag(upper)
 
 
 def condition(prior: Prior, runs: Runs) -> Posterior:

@@ -81,6 +81,12 @@ class Trend(Node):
             powers = jnp.take_along_axis(powers, columns, axis=1)
         return table[powers.T, columns.T].prod(axis=0).T * self.active[None]
 
+    def terms_per_level(self, levels: int) -> Int[Array, " levels"]:
+        terms = jnp.asarray(self.active)[:, None]
+        if self.level is not None:
+            terms &= self.level[:, None] == jnp.arange(levels)[None]
+        return terms.sum(axis=0)
+
     def select(self, columns: Int[Array, " b"]) -> "Trend":
         """The factors that belong to some of the inputs."""
         return replace(

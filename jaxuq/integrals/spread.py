@@ -7,10 +7,10 @@ interval errs on the wide side.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxuq.gp.cross_validation import shifts_of
 from jaxuq.gp.output import Output
 from jaxuq.gp.posterior import Posterior
 from jaxuq.inputs.samples import WeightedSample
@@ -77,21 +77,6 @@ class OnSample(NamedTuple):
         left -= (weights @ left)[None]
         left -= (left @ weights)[:, None]
         return 2 * self.posterior.widened_variance**2 * (weights @ left**2 @ weights)
-
-
-def shifts_of(
-    posterior: Posterior, features: Float[Array, " n+p"]
-) -> tuple[Float[Array, " n"], Float[Array, ""]]:
-    """The last two fields of `Spread`, for the linear functional that has these features."""
-    run_weights = posterior.run_weights(features[None])[0]
-    if (run := posterior.runs.run) is not None:  # A run's slopes are left out with it.
-        rows = jnp.stack([run_weights, posterior.weights[: posterior.size]])
-        (pulls, errors), _ = posterior.whitened_by_run(rows)
-        shifts = jax.ops.segment_sum(pulls * errors, run, posterior.size)
-        return shifts**2, posterior.widened_variance * pulls @ pulls
-    influence = run_weights**2 * posterior.runs.real
-    left_out, variances = posterior.leave_one_out()
-    return influence * (posterior.runs.y - left_out) ** 2, influence @ variances
 
 
 @for_host

@@ -40,7 +40,7 @@ def precision_of(posterior: Posterior) -> tuple[Float[np.ndarray, "n n"], Float[
     return precision, np.asarray(posterior.weights)[rows]
 
 
-def _real_rows(runs: Runs) -> Runs:
+def real_rows(runs: Runs) -> Runs:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[np.asarray(runs.real)], runs)
 
 
@@ -54,7 +54,7 @@ def leave_levels_out(posterior: Posterior, coverage: Coverage) -> dict[int, Resi
     if not columns:
         return {}
     precision, weights = precision_of(posterior)
-    runs = _real_rows(posterior.runs)
+    runs = real_rows(posterior.runs)
     (rows,) = np.nonzero(np.asarray(posterior.at_target)[np.asarray(posterior.runs.real)])
     residuals = {}
     for column in columns:
@@ -82,7 +82,7 @@ def wild_rows(posterior: Posterior) -> Int[np.ndarray, " wild"]:
     its studentised residual among those left (the generalised extreme Studentised deviate test).
     """
     precision, weights = precision_of(posterior)
-    runs = _real_rows(posterior.runs)
+    runs = real_rows(posterior.runs)
     misfit = runs.y @ weights
     freedom = len(weights) - int(np.sum(posterior.trend.active))
     # Only values are tested, each against all the slopes too.

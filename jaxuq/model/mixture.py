@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxuq.checks import Numbers, array_module
-from jaxuq.gp import bulk
+from jaxuq.gp import bulk, cross_validation
 from jaxuq.gp.links import TINY, Identity, Linearised, Link, Observation, Transform
 from jaxuq.gp.output import Output, Prediction
 from jaxuq.gp.posterior import extend, updated
@@ -348,7 +348,7 @@ def relative_gain_by_level(mixture: Mixture, x: Float[Array, "m d"]) -> Float[Ar
 def leave_one_out(mixture: Mixture) -> Prediction:
     def of_member(output: Output, has_sites: Bool[Array, ""]) -> Prediction:
         posterior = output.posterior
-        mean, variance = posterior.leave_one_out()
+        mean, variance = cross_validation.leave_one_out(posterior)
         noise = posterior.variance * posterior.noise
         of_model = jnp.maximum(variance - posterior.widening * noise, TINY)
         return output.at_runs(mean, of_model + jnp.where(has_sites, 0, noise))
@@ -359,7 +359,10 @@ def leave_one_out(mixture: Mixture) -> Prediction:
 
 @compiled_lightly
 def hyperparameters(mixture: Mixture) -> dict[str, Array]:
-    """In the user's units, averaged over the members. A transform is taken at its centre."""
+    """In the user's units, averaged over the members.
+
+    A transform is taken at its centre, and for the noise at each run.
+    """
 
     def of_member(output: Output) -> dict[str, Array]:
         posterior = output.posterior
@@ -377,17 +380,22 @@ def hyperparameters(mixture: Mixture) -> dict[str, Array]:
             "rho": rho,
             "process_std": std,
             "widening": posterior.widening,
-            "noise_std": std * jnp.sqrt(posterior.mean_noise),
+            "noises": std * jnp.sqrt(posterior.noise),
         }
 
-    values = mixture.average(map_first_axis(of_member, mixture.outputs))
-    values["noise_std"] *= ~mixture.has_sites
-    values = jax.tree.map(lambda leaf: leaf[mixture.principals], values)
-    centres = values.pop("centre")
-    for index, link in enumerate(mixture.links or ()):
+    members = map_first_axis(of_member, mixture.outputs)
+    centres = members.pop("centre")
+    at_target = jax.vmap(lambda output: output.posterior.at_target)(mixture.outputs)
+    noises = members.pop("noises") * ~mixture.has_sites.repeat(mixture.members)[:, None]
+    latent = jnp.where(at_target, _stored(mixture)[0], centres[:, None])
+    for link, processes in mixture.linked if mixture.links else ():
         if isinstance(link, Transform):
-            for name in ("process_std", "noise_std"):
-                values[name] = values[name].at[index].multiply(link.slope(centres[index]))
+            rows = slice(processes.start * mixture.members, processes.stop * mixture.members)
+            noises = noises.at[rows].multiply(link.slope(latent[rows]))
+            stds = members["process_std"]
+            members["process_std"] = stds.at[rows].multiply(link.slope(centres[rows]))
+    members["noise_std"] = jnp.sqrt(jnp.mean(noises**2, axis=1, where=at_target))
+    values = jax.tree.map(lambda leaf: leaf[mixture.principals], mixture.average(members))
     return mixture.for_user(values)
 
 

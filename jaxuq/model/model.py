@@ -44,7 +44,7 @@ from jaxuq.model.host import CALIBRATED_FREEDOM, HostModel, host_model
 from jaxuq.model.mixture import Mixture
 from jaxuq.model.run_count import RunCount
 from jaxuq.model.trimming import LARGE_POOL, trimmed
-from jaxuq.model.validation import TableFaults, Validation, validate
+from jaxuq.model.validation import Counts, TableFaults, Validation, validate
 
 # A covariance matrix of so many points takes 800 MB.
 MAX_JOINT_POINTS = 10_000
@@ -82,7 +82,7 @@ class Model(Displayed, eqx.Module):
     """
 
     mixture: Mixture
-    optimum: Float[Array, "k free"]
+    optimum: Float[Numbers, "k free"]
     sampler: Diagnostics | None
     # The runs that have every output. An output may have more, which then come first in its rows.
     count: RunCount
@@ -290,17 +290,18 @@ class Model(Displayed, eqx.Module):
         runs = np.asarray(posterior.runs.real)
         terms = np.asarray(posterior.trend.active)
         # The costliest level has the fewest runs to judge its variance by.
-        if self.level_count > 1:
+        has_rho = self.level_count > 1
+        if has_rho:
             runs = runs & (np.asarray(posterior.runs.level) == self.level_count - 1)
             terms = terms & (np.asarray(posterior.trend.level) == self.level_count - 1)
-        freedom = (runs.sum(axis=1) - terms.sum(axis=1)).min()
+        freedom = (runs.sum(axis=1) - terms.sum(axis=1)).min() - has_rho
         if posterior.runs.slope is not None:  # The slopes of one run err together.
             freedom = min(freedom, (runs & self._runs.is_value)[0].sum() - 1)
         most = CALIBRATED_FREEDOM if self.is_calibrated else np.inf
         return float(stdtrit(np.clip(freedom, 1, most), 0.975))
 
     def leave_one_out(self) -> Prediction:
-        """Each run as the others predict it, in closed form.
+        """Each run as the others predict it, in closed form. Its repeats are left out with it.
 
         Returns:
             A `Prediction` with a row for each run of `model.x`. Its variance includes the noise.
@@ -320,9 +321,8 @@ class Model(Displayed, eqx.Module):
             (self.y, left_out.mean, left_out.variance, self.noise_std)
         )
         faults = table_faults(self)
-        report = validate(
-            y, mean, variance, noise, self.dim, faults, self.is_calibrated, self.slope_count
-        )
+        counts = Counts.of(self.mixture)
+        report = validate(y, mean, variance, noise, self.dim, faults, self.is_calibrated, counts)
         if report.doubts:
             warnings.warn(" ".join(report.doubts), JaxuqWarning, stacklevel=2)
         return report

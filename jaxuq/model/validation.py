@@ -1,6 +1,6 @@
 """Whether a model deserves trust, judged on runs left out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,9 +12,11 @@ from scipy.special import bdtr
 from jaxuq.checks import JaxuqWarning, list_rows
 from jaxuq.display import Displayed, Sheet, as_text
 from jaxuq.estimate import Number
+from jaxuq.gp.cross_validation import first_at_point
+from jaxuq.gp.posterior import Posterior
 from jaxuq.inputs.levels import Labels
 from jaxuq.model.coverage import Coverage
-from jaxuq.model.left_out import leave_levels_out, wild_rows
+from jaxuq.model.left_out import leave_levels_out, real_rows, wild_rows
 from jaxuq.model.mixture import Mixture
 
 # A conventional bar: a model that misses over a tenth of the variance gets a warning.
@@ -119,6 +121,44 @@ class TableFaults(NamedTuple):
         return cls(tuple(doubts), tuple(sorted(wild)))
 
 
+class Counts(NamedTuple):
+    """For each fidelity level, what there is to check a model by, in the output that has least.
+
+    Attributes:
+        points: the runs, less the repeats.
+        rows: the same, and their slopes.
+        terms: those of the trend, and ρ.
+    """
+
+    points: Int[np.ndarray, " levels"]
+    rows: Int[np.ndarray, " levels"]
+    terms: Int[np.ndarray, " levels"]
+
+    @classmethod
+    def of(cls, mixture: Mixture) -> "Counts":
+        mixture = jax.device_get(mixture)
+        leaders = [mixture.take(index).posterior for index in mixture.leaders[mixture.principals]]
+        points, rows, terms = np.stack(list(map(cls._of_posterior, leaders)), axis=1)
+        return cls(points.min(axis=0), rows.min(axis=0), terms.max(axis=0))
+
+    @classmethod
+    def _of_posterior(cls, posterior: Posterior) -> "Counts":
+        levels = posterior.levels.count
+        runs = real_rows(posterior.runs)
+        by_level = np.asarray(runs.by_level(levels))
+        level = by_level.argmax(axis=1)
+        is_first = first_at_point(runs.t, level) == np.arange(len(level))
+        terms = np.asarray(posterior.trend.terms_per_level(levels)) + (np.arange(levels) > 0)
+        is_row = is_first | ~runs.is_value
+        return cls(by_level[is_first].sum(axis=0), by_level[is_row].sum(axis=0), terms)
+
+    def doubts(self, dim: int) -> Iterator[str]:
+        for level, (points, rows, terms) in enumerate(zip(*self, strict=True)):
+            if rows <= max(_LEAST_RUNS_PER_INPUT * dim + 1, terms) or points < _LEAST_RUNS:
+                runs = f"{points} runs" + f" of fidelity level {level}" * (len(self.points) > 1)
+                yield f"{runs} are too few to check a model of {dim} inputs. Add runs."
+
+
 def _lone_rows(mixture: Mixture, processes: slice) -> Int[np.ndarray, " wild"]:
     """The runs of pieces that have hardly any others."""
     posteriors = (mixture.take(index).posterior for index in mixture.leaders[processes])
@@ -134,7 +174,7 @@ def validate(
     dim: int,
     table: TableFaults,
     is_calibrated: bool,
-    slope_count: int = 0,
+    counts: Counts | None = None,
 ) -> Validation:
     count = len(y)
     square_error = np.mean((y - mean) ** 2, axis=0)
@@ -143,9 +183,10 @@ def validate(
     covered = np.sum((y - mean) ** 2 <= 1.96**2 * variance, axis=0)
     # No model can predict the noise, so it is not held against this one.
     missed = (square_error - np.square(noise_std)) / spread
-    doubts = list(table.doubts)
-    if count + slope_count <= _LEAST_RUNS_PER_INPUT * dim + 1 or count < _LEAST_RUNS:
-        doubts.append(f"{count} runs are too few to check a model of {dim} inputs. Add runs.")
+    counts = counts or Counts(*np.array([[count], [count], [0]]))
+    doubts = [*table.doubts, *counts.doubts(dim)]
+    # Repeats miss together, so they make one trial.
+    trials = min(int(counts.points.sum()), count)
     for k, (share, inside) in enumerate(
         zip(np.atleast_1d(missed), np.atleast_1d(covered), strict=True)
     ):
@@ -159,7 +200,7 @@ def validate(
             elif np.any(noise_std):
                 remedy = "Add runs."
             doubts.append(f"The model misses {share:.0%} of the variation of {which}. {remedy}")
-        if bdtr(inside, count, 0.95) < _FALSE_ALARM:
+        if bdtr(round(inside * trials / count), trials, 0.95) < _FALSE_ALARM:
             doubts.append(
                 f"The 95 % intervals of {which} hold only {inside} of {count} runs, so they are "
                 f"too narrow. {'Add runs.' if is_calibrated else _CALIBRATE}"

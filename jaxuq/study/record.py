@@ -184,9 +184,10 @@ class Record:
         is_given = np.isfinite(y)
         if not is_given.any():
             return bool(has(self.failed).any() or has(Batch(self.x, self.level)).any())
-        failed = (failure.y for failure in compress(self.failures, has(self.failed)))
+        failures = compress(self.failures, has(self.failed))
+        failed = [failure.y for failure in failures if failure.y is not None]
         return any(
-            np.shape(outputs) == y.shape and np.isclose(outputs, y, _SAME, 0)[is_given].all()
+            outputs.shape == y.shape and np.isclose(outputs, y, _SAME, 0)[is_given].all()
             for outputs in (*self.y[has(Batch(self.x, self.level))], *failed)
         )
 
