@@ -77,7 +77,7 @@ def restore(version: int, name: str, fields: dict[str, Any], on_device: list[str
             f"to version {VERSION}; upgrade jaxuq."
         )
     if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-        fields = fields | {field: jax.device_put(fields[field]) for field in on_device}
+        fields = fields | {field: _moved(fields[field], np.ndarray) for field in on_device}
     kind, attributes = _TYPES[name]
     state = {attributes.get(field, field): value for field, value in fields.items()}
     if issubclass(kind, tuple):
@@ -95,11 +95,27 @@ def _reduce(value: Any) -> tuple[Any, ...]:
     state = value._asdict() if hasattr(value, "_asdict") else value.__getstate__() or {}
     stored_names = {attribute: field for field, attribute in _TYPES[name].fields.items()}
     fields = {stored_names.get(attribute, attribute): part for attribute, part in state.items()}
-    on_device = [
-        field for field, part in fields.items() if isinstance(part, jax.Array) and is_concrete(part)
-    ]
-    fields |= {field: np.asarray(fields[field]) for field in on_device}
+    on_device = [field for field, part in fields.items() if _has_own_device_arrays(part)]
+    fields |= {field: _moved(fields[field], jax.Array) for field in on_device}
     return restore, (VERSION, name, fields, on_device)
+
+
+def _is_stored(value: Any) -> bool:
+    return type(value) in _NAMES
+
+
+def _has_own_device_arrays(part: Any) -> bool:
+    """As a distribution or a user's kernel may. JAX would unpickle them as float32 by default."""
+    leaves = jax.tree.leaves(part, is_leaf=_is_stored)
+    return any(isinstance(leaf, jax.Array) and is_concrete(leaf) for leaf in leaves)
+
+
+def _moved(part: Any, kind: type) -> Any:
+    """With its arrays of this `kind` moved from the device to the host, or the other way."""
+    move: Any = jax.device_put if kind is np.ndarray else np.asarray
+    return jax.tree.map(
+        lambda leaf: move(leaf) if isinstance(leaf, kind) else leaf, part, is_leaf=_is_stored
+    )
 
 
 for _kind in _NAMES:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pytest
 from helpers import plane, runs
-from user_code import Cauchy, two_planes, wave
+from user_code import Cauchy, Rational, two_planes, wave
 
 import jaxuq as uq
 
@@ -118,6 +118,25 @@ def test_a_model_loses_no_digits_in_a_float32_process():
     with jax.enable_x64(False):
         again = pickle.loads(pickle.dumps(model))
     jax.tree.map(np.testing.assert_array_equal, again, model)
+
+
+@pytest.mark.parametrize("name", ["kernel-single", "kernel-ensemble"])
+def test_an_old_pickle_that_was_cut_to_float32_is_refused(name):
+    with jax.enable_x64(False):
+        model = opened(name)
+    for use in (lambda: model.predict([[0.5, 0.5]]), lambda: uq.moments(model, plane())):
+        with pytest.raises(ValueError, match="enable_x64"):
+            use()
+
+
+def test_inputs_and_a_kernels_arrays_lose_no_digits_in_a_float32_process():
+    inputs = uq.Inputs({"a": uq.normal(1e6 + 0.01, 1e-3), "b": uq.discrete([0.1, 0.7])})
+    model = uq.fit(*runs(12), kernel=Rational(jax.numpy.array(0.7)))
+    stored = pickle.dumps((inputs, model))
+    with jax.enable_x64(False):
+        inputs_again, model_again = pickle.loads(stored)
+    np.testing.assert_array_equal(inputs_again.design(5), inputs.design(5))
+    jax.tree.map(np.testing.assert_array_equal, model_again, model)
 
 
 def every_goal():

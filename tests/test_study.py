@@ -195,3 +195,22 @@ def test_correlated_mixed_and_heavy_tailed_inputs_with_known_noise():
     variance = 0.09 + 1.25 + 0.25 + 2 + 2 * 0.6 * 0.3 * 0.5
     assert result.mean.low < 3 < result.mean.high < 3.05
     assert result.variance.low < variance < result.variance.high < 1.05 * variance
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize(("fault", "surprises"), [(0, 0), (1, 1)])
+def test_a_challenge_is_judged_where_it_was_run(fault, surprises, tmp_path):
+    def study():
+        inputs = uq.Inputs({"a": uq.normal(1000, 10), "b": uq.normal(0, 1)})
+        return uq.Study(uq.goals.Moments(), inputs, folder=tmp_path)
+
+    with study() as first:
+        while not first._record.challenges:
+            x = first.ask().x
+            if first._record.challenges:
+                x[:, 0] += 0.35  # As near as still counts for the point that was asked.
+            first.tell(x, x[:, 0] + x[:, 1] + fault * len(first._record.challenges))
+        assert len(first.pending) == 0
+        assert first.result().surprises == surprises
+    with study() as reopened:
+        assert reopened.result().surprises == surprises

@@ -20,8 +20,9 @@ from jaxuq.display import Sheet, printable
 from jaxuq.distributions.families import uniform
 from jaxuq.files.models import save
 from jaxuq.files.tables import Table
-from jaxuq.fitting.fit import MEMBERS, fit
+from jaxuq.fitting.fit import MEMBERS
 from jaxuq.fitting.gradients import within_limit
+from jaxuq.fitting.partial_runs import fit_with_gaps
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.integrals.intervals import moment_intervals
 from jaxuq.model.model import Model, rows_of
@@ -41,14 +42,17 @@ def analyze(arguments: Namespace) -> Reply:
         require_kinds(file.inputs, "jaxuq analyze")
     table, columns, runs = _read_runs(arguments, file)
     notes = [*source_notes(table), *columns.notes(), *runs.notes()]
+    if np.any(runs.is_usable & ~runs.worked):
+        notes.append("The outputs that those lines do have are used.")
     if not file:
         notes.append("With no --study, each input is taken as uniform over its range in the table.")
     inputs = file.inputs if file else _over_their_ranges(list(columns.inputs), runs.x)
     options = {k: v for k, v in (file.options if file else {}).items() if k in _FIT_OPTIONS}
     options |= {"noise": "fit"} if arguments.noisy else {}
-    x = runs.x[runs.worked]
-    y = runs.y[runs.worked]
-    level = runs.levels[runs.worked]
+    x = runs.x[runs.is_usable]
+    y = runs.y[runs.is_usable]
+    level = runs.levels[runs.is_usable]
+    lines = runs.lines[runs.is_usable]
     most = most_runs(len(columns.outputs))
     if arguments.max_runs is not None:
         most = as_count(arguments.max_runs, "--max-runs", least=2, most=most)
@@ -59,33 +63,39 @@ def analyze(arguments: Namespace) -> Reply:
             f"There are over {most:,} runs, so the model is fitted to {fitted.sum():,} well-spread "
             "ones, and checked on the others."
         )
-    fidelity = None if runs.fidelity is None else level[fitted]
-    gradients = runs.gradients_of(np.flatnonzero(runs.worked)[fitted])
+    gradients = runs.gradients_of(np.flatnonzero(runs.is_usable)[fitted])
     if gradients is None:
         options.pop("gradient_noise", None)
     else:
-        options["gradients"] = within_limit(gradients, MEMBERS["auto"])
-    model = fit(x[fitted], y[fitted], inputs=inputs, fidelity=fidelity, method="auto", **options)
+        gradients = within_limit(gradients, MEMBERS["auto"])
+    options |= {"method": "auto"}
+    model, singles = fit_with_gaps(x[fitted], y[fitted], level[fitted], gradients, inputs, options)
+    if len(singles) > 1:
+        model = replace(model, output_names=tuple(columns.outputs))
     if arguments.save:
         save(model, arguments.save)
     analyses = {}
-    for name, single, values in zip(columns.outputs, model.outputs(), y.T, strict=True):
-        held_out = validate_on(single, x[rest], values[rest], level[rest]) if rest.any() else None
-        analyses[name] = _analysis(single, inputs, x, runs.lines[runs.worked]) | {
-            "held_out": held_out
-        }
+    for name, single, values in zip(columns.outputs, singles, y.T, strict=True):
+        has_it = np.isfinite(values)
+        unseen = rest & has_it
+        held_out = None
+        if unseen.any():
+            held_out = validate_on(single, x[unseen], values[unseen], level[unseen])
+        analysis = _analysis(single, inputs, x[has_it], lines[has_it])
+        analyses[name] = analysis | {"held_out": held_out}
     if arguments.report:
         _write_page(arguments, model, inputs, runs, analyses, notes, options.get("seed", 0))
-    lines = [line for name, analysis in analyses.items() for line in _describe(name, analysis)]
+    text = [line for name, analysis in analyses.items() for line in _describe(name, analysis)]
+    count = int(runs.worked.sum())
     data = {
-        "runs": len(x),
+        "runs": count,
         "fitted_runs": int(fitted.sum()),
         "failed_lines": runs.failed_lines,
         "sheet": table.sheet,
         "columns": columns._asdict(),
         "outputs": analyses,
     }
-    return Reply("\n".join([f"{len(x)} runs.", *notes, *lines]), data)
+    return Reply("\n".join([f"{count} runs.", *notes, *text]), data)
 
 
 def _read_runs(arguments: Namespace, file: StudyFile | None) -> tuple[Table, Columns, TableRuns]:
@@ -130,7 +140,7 @@ def _over_their_ranges(names: Sequence[str], x: np.ndarray) -> Inputs:
 def _analysis(
     model: Model, inputs: Inputs, x: Float[np.ndarray, "n d"], lines: Int[np.ndarray, " n"]
 ) -> dict[str, Any]:
-    """`x` and `lines` are those of the table's successful runs."""
+    """`x` and `lines` are those of the table's runs that have this output."""
     with warnings.catch_warnings(action="ignore", category=JaxuqWarning):  # The reply lists them.
         validation = model.validate()
     wild_lines = lines[rows_of(model, validation.wild_rows, x)].tolist()

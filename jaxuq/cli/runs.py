@@ -18,7 +18,7 @@ FIDELITY = "fidelity"
 
 
 class TableRuns(NamedTuple):
-    """A row that lacks an output is a failed run."""
+    """A row that lacks an output is a failed run. Its other outputs are still of use."""
 
     x: Float[np.ndarray, "n d"]
     y: Float[np.ndarray, "n k"]
@@ -59,6 +59,10 @@ class TableRuns(NamedTuple):
     @property
     def worked(self) -> np.ndarray:
         return np.isfinite(self.y).all(axis=1)
+
+    @property
+    def is_usable(self) -> np.ndarray:
+        return np.isfinite(self.y).any(axis=1)
 
     @property
     def failed_lines(self) -> list[int]:

@@ -76,7 +76,7 @@ def _has_other_slopes(record: Record, runs: TableRuns) -> Rows:
     differs = np.zeros(len(runs.x), bool)
     if runs.gradients is None:
         return differs
-    for row in np.flatnonzero(runs.worked & np.isfinite(runs.gradients).any(axis=(1, 2))):
+    for row in np.flatnonzero(runs.is_usable & np.isfinite(runs.gradients).any(axis=(1, 2))):
         slopes = runs.gradients[row]
         is_there = (record.x == runs.x[row]).all(axis=1) & (record.level == runs.levels[row])
         known = record.gradients_of(is_there)
@@ -128,7 +128,8 @@ def _restore(study: Study[Any], before: Record, withdrawn: Batch) -> None:
         )
     for failure in before.failures:
         if is_gone(failure.x, failure.fidelity):
-            study.tell(failure.x[None], np.nan, failure.fidelity, reasons=[failure.reason])
+            y = np.nan if failure.y is None else failure.y
+            study.tell(failure.x[None], y, failure.fidelity, reasons=[failure.reason])
 
 
 def _explained(error: ValueError, runs: TableRuns, clashes: Rows, source: str) -> ValueError:
@@ -142,7 +143,7 @@ def _explained(error: ValueError, runs: TableRuns, clashes: Rows, source: str) -
             f"To replace them, add --correct; to take a run back, use jaxuq withdraw. {noisy}"
         )
     first = _twins(runs, Batch(runs.x, runs.levels))
-    differs = runs.worked & (runs.y != runs.y[first]).any(axis=1)
+    differs = runs.is_usable & (np.abs(runs.y - runs.y[first]) > 0).any(axis=1)
     if not differs.any():
         return error
     lines = list_lines(runs.lines[np.isin(first, first[differs])])

@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxuq.checks import as_count, as_floats, require_finite, require_x64
 from jaxuq.display import Displayed, draw
+from jaxuq.labelled import by_row
 from jaxuq.numerics.compiling import with_static
 
 Limits = tuple[float, float]
@@ -98,6 +99,8 @@ def evolve(
     """
     require_x64()
     paths = as_floats(histories, "histories")
+    if paths.ndim:
+        _, probabilities = by_row(len(paths), histories=histories, probabilities=probabilities)
     may_split = isinstance(cells, _Least)
     cells = check_settings(limits, cells)
     if paths.ndim != 2 or paths.size == 0:

@@ -2,15 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxuq.checks import to_device
 from jaxuq.fitting.assembly import stacked
 from jaxuq.fitting.ensemble import WeightedMembers
+from jaxuq.fitting.fit import fit
+from jaxuq.fitting.options import noise_for
+from jaxuq.fitting.training import distinct_rows
 from jaxuq.gp.links import Identity
 from jaxuq.gp.padding import pad_rows, resize
+from jaxuq.inputs.joint import Inputs
 from jaxuq.model.gradients import with_room_for_slopes
 from jaxuq.model.mixture import Mixture
 from jaxuq.model.model import Model
@@ -30,6 +36,30 @@ def rows_of_output(
         is_new = [not (places[is_complete] == places[row]).all(axis=1).any() for row in partial]
         partial = partial[np.array(is_new, bool)]
     return np.append(partial, np.flatnonzero(is_complete))
+
+
+def fit_with_gaps(
+    x: Float[np.ndarray, "n d"],
+    y: Float[np.ndarray, "n k"],
+    level: Int[np.ndarray, " n"],
+    gradients: Float[np.ndarray, "n k d"] | None,
+    inputs: Inputs,
+    options: dict[str, Any],
+) -> tuple[Model, list[Model]]:
+    """`uq.fit`, where `y` may have NaN. It gives the model of each output alone too."""
+    is_complete = np.isfinite(y).all(axis=1)
+    if is_complete.all():
+        model = fit(x, y, inputs=inputs, fidelity=level, gradients=gradients, **options)
+        return model, model.outputs()
+    is_exact = not noise_for(inputs, options.get("noise"))
+    singles = []
+    for output in range(y.shape[1]):
+        rows = rows_of_output(np.column_stack([x, level]), y, output, is_exact)
+        slopes = None if gradients is None else gradients[rows, output]
+        own = {"inputs": inputs, "fidelity": level[rows], "gradients": slopes}
+        singles.append(fit(x[rows], y[rows, output], **own, **options))
+    complete = x[is_complete], y[is_complete], np.full(is_complete.sum(), is_exact)
+    return to_device(joined(singles, len(distinct_rows(*complete, level[is_complete])))), singles
 
 
 def joined(models: Sequence[Model], shared: int) -> Model:

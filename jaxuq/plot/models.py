@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from jaxuq.checks import as_floats, require_choice
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs
+from jaxuq.inputs.points import held_code
 from jaxuq.model.model import Model, names_of
 from jaxuq.plot.axes import axes_for, band, finish, output_name
 
@@ -39,7 +40,7 @@ def draw_slice(
         along = names[np.argmax(np.ptp(x, axis=0) / np.asarray(single.length_scale))]
     require_choice(along, names, "along")
     column = names.index(along)
-    points = np.tile(_held(np.median(x, axis=0), names, at), (_SLICE_POINTS, 1))
+    points = np.tile(_held(np.median(x, axis=0), model, at), (_SLICE_POINTS, 1))
     points[:, column] = _across(np.asarray(single.x)[:, column], _SLICE_POINTS, 0)
     mean, error = _predict(single, points)
     ax = axes_for(ax, along, output_name(output, model.output_count))
@@ -92,7 +93,7 @@ def draw_boundary(
         require_choice(name, names, "A name in along")
     columns = [names.index(name) for name in along]
     mesh = np.meshgrid(*(_across(x[:, column], _SIDE_POINTS, _MARGIN) for column in columns))
-    points = np.tile(_held(x[likeliest], names, at), (_SIDE_POINTS**2, 1))
+    points = np.tile(_held(x[likeliest], model, at), (_SIDE_POINTS**2, 1))
     points[:, columns] = np.reshape(mesh, (2, -1)).T
     mean, error = (part.reshape(_SIDE_POINTS, _SIDE_POINTS) for part in _predict(single, points))
 
@@ -115,7 +116,7 @@ def draw_boundary(
 def _is_predicted(model: Model) -> Bool[np.ndarray, " n"]:
     """Which runs are of the level that the model predicts."""
     posterior = model.on_host().leader().posterior
-    return np.asarray(posterior.at_target)[np.asarray(posterior.runs.is_value)]
+    return np.asarray(posterior.at_target)[np.asarray(posterior.runs.is_value)][-model.run_count :]
 
 
 def _predicted_runs(model: Model) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, " n"]]:
@@ -123,12 +124,16 @@ def _predicted_runs(model: Model) -> tuple[Float[np.ndarray, "n d"], Float[np.nd
     return np.asarray(model.x)[kept], np.asarray(model.y)[kept]
 
 
-def _held(point: Point, names: Sequence[str], at: Mapping[str, float] | None) -> Point:
+def _held(point: Point, model: Model, at: Mapping[str, float] | None) -> Point:
+    names = names_of(model)
+    labels = dict(zip(names, model.labels or (), strict=False))
     point = point.copy()
     for name, value in (at or {}).items():
         require_choice(name, names, "A name in at")
-        if (number := as_floats(value, f"at[{name!r}]")).ndim or not np.isfinite(number):
-            raise ValueError(f"at[{name!r}] must be one finite number; got {value}.")
+        place = f"at[{name!r}]"
+        number = as_floats(held_code(value, labels.get(name), place), place)
+        if number.ndim or not np.isfinite(number):
+            raise ValueError(f"{place} must be one finite number; got {value}.")
         point[names.index(name)] = number
     return point
 

@@ -1,6 +1,7 @@
 """The probability that any component of a normal vector is at or below zero."""
 
 from dataclasses import astuple, dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
@@ -9,6 +10,7 @@ from scipy.special import log_ndtr, logsumexp, ndtri, ndtri_exp
 from jaxuq.checks import as_count, as_floats, as_generator, require_choice, require_finite
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
+from jaxuq.labelled import by_row
 from jaxuq.numerics.plans import REPLICATES, replicate_error, sobol_points
 from jaxuq.reliability.saddlepoint import MOST_NODES, Largest
 
@@ -70,7 +72,7 @@ def normal_tail(
         0.0027
     """
     require_choice(method, ("sampling", "saddlepoint"), "method")
-    index, correlation = _standardise(mean, covariance)
+    index, correlation = _standardise(mean, _in_order_of(mean, covariance))
     directions = principal_directions(correlation, 1 - 1e-10)
     curve = union_curve(index, directions, np.zeros(len(index), int), rtol, as_generator(seed))
     sampled = Tail(curve[0], "sampling", directions.shape[1])
@@ -113,6 +115,7 @@ def normal_minimum_pdf(
         >>> print(pdf.round(4))  # The first is always the less, so this is φ(0).
         [0.3989]
     """
+    covariance = _in_order_of(mean, covariance)
     _standardise(mean, covariance)
     at = as_floats(values, "values")
     require_finite(np.atleast_1d(at), "values")
@@ -198,6 +201,14 @@ def union_curve(
             ends = (value, value - error, value + error)
             return Estimate(*(np.where(certain, 1, np.clip(end, 0, 1)) for end in ends))
         size = min(size * 2 ** int(np.ceil(1.5 * np.log2(excess))), _MOST_SAMPLES)
+
+
+def _in_order_of(mean: ArrayLike, covariance: Any) -> ArrayLike:
+    """A data frame's rows and columns follow the labels of `mean`, or else those of its rows."""
+    if not hasattr(covariance, "iloc"):
+        return covariance
+    _, rows = by_row(len(covariance), mean=mean, covariance=covariance)
+    return by_row(len(covariance), mean=mean, covariance=rows, its_columns=rows.T)[-1].T
 
 
 def _standardise(
