@@ -229,6 +229,61 @@ def test_a_batch_accounts_for_its_own_picks(pool):
     assert pdist(pool[batch]).min() > pdist(pool[top]).min()
 
 
+def on_grid(count, **options):
+    """A bowl over 5 × 5 values, of which `count` are run, its lowest among them."""
+    inputs = uq.Inputs({name: uq.discrete([0.0, 0.1, 0.2, 0.3, 0.4]) for name in "ab"})
+    x = np.indices((5, 5)).reshape(2, -1).T[np.arange(count) * 7 % 25] / 10
+    return inputs, x, uq.fit(x, np.sum((x + 0.1) ** 2, axis=1), inputs=inputs, **options)
+
+
+def cells(x):
+    return [tuple(row) for row in np.rint(10 * x).astype(int).tolist()]
+
+
+@pytest.mark.parametrize("kind", ["array", "generated", "on the device", "rounded", "sorted"])
+def test_a_batch_from_a_pool_with_repeats_has_distinct_new_points(kind):
+    inputs, x, model = on_grid(16)
+    generated = uq.Pool(inputs, 1000)
+    points = generated[:]
+    if kind == "rounded":
+        points = points * (1 + 2e-16 * np.arange(4).repeat(250)[:, None])
+    if kind == "sorted":  # A whole block has nothing new.
+        points = np.vstack([np.zeros((BLOCK + 5, 2)), points])
+    pool = {"generated": generated, "on the device": jax.device_put(points)}.get(kind, points)
+    picks = cells(points[uq.select(model, pool, criteria.LogEI(), 6, batch=True)])
+    assert len(set(picks) - set(cells(x))) == 6
+
+
+def test_a_batch_takes_the_runs_last_and_says_when_the_pool_is_spent():
+    inputs, x, model = on_grid(20)
+    pool = uq.Pool(inputs, 1000)
+    with pytest.warns(uq.JaxuqWarning, match="25 of k = 30"):
+        picks = cells(pool[uq.select(model, pool, criteria.LogEI(), 30, batch=True)])
+    assert len(set(picks)) == len(picks) == 25
+    assert set(picks[5:]) == set(cells(x))
+
+
+def test_a_noisy_batch_may_repeat_a_run_but_not_a_pick():
+    inputs, _, model = on_grid(20, noise=1e-3)
+    pool = uq.Pool(inputs, 1000)
+    picks = cells(pool[uq.select(model, pool, criteria.AEI(), 6, batch=True)])
+    assert picks[0] == (0, 0)
+    assert len(set(picks)) == 6
+
+
+def test_a_pruned_batch_skips_repeats_as_an_exhaustive_one_does(model, pool):
+    points = np.tile(pool[:3000], (3, 1))
+    criterion = criteria.EI(best=100.0)  # A believed pick stays the best.
+    picks = uq.select(model, points, criterion, 3, batch=True)
+    np.testing.assert_array_equal(picks, np.argsort(model.predict(pool[:3000]).mean)[:3])
+
+
+def test_a_masked_cell_of_a_pool_is_not_scored(model, pool):
+    masked = np.ma.masked_array(pool[:4], [[0, 0], [0, 0], [0, 1], [0, 0]])
+    with pytest.raises(ValueError, match="row 2"):
+        uq.score(model, masked, U)
+
+
 def test_several_outputs_need_one_score_to_select(pool):
     x, y = runs()
     model = uq.fit(x, np.column_stack([y, x[:, 0] * x[:, 1]]))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxuq.checks import as_count, as_key, in_input_order
+from jaxuq.checks import as_count, as_key
 from jaxuq.gp.padding import pad_rows
 from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.inputs.points import labelled_points
@@ -101,9 +101,12 @@ def open_pool(pool: Any, model: Model, devices: Devices) -> Source:
     if isinstance(pool, str | os.PathLike):
         # Mapped afresh for each block, so that the pages already read leave this process.
         return _on_host(lambda: _map_file(pool), model, devices)
-    table = in_input_order(pool, model.names, "pool")
-    rows = np.asarray(table) if hasattr(table, "shape") else read_points(model, table, "pool")
-    return _on_host(lambda: rows, model, devices)
+    # An array may be too large to copy, so it is read a block at a time.
+    if isinstance(pool, np.ndarray | jax.Array) and pool.dtype.names is None:
+        rows = np.asanyarray(pool)
+        return _on_host(lambda: rows, model, devices)
+    points = np.asarray(read_points(model, pool, "pool"))
+    return _in_blocks(len(points), lambda start: points[start : start + BLOCK], devices)
 
 
 def _generated(pool: Pool, order: tuple[int, ...], devices: Devices) -> Source:
@@ -123,13 +126,20 @@ def _on_device(pool: Float[Array, "n *d"], dim: int, devices: Devices) -> Source
 
 
 def _on_host(load: Callable[[], np.ndarray], model: Model, devices: Devices) -> Source:
-    size = _count_points(load().shape, model.dim)
+    def points_from(start: int) -> Float[np.ndarray, "n d"]:
+        rows = load()[start : start + BLOCK]
+        return labelled_points(rows, model.dim, model.names, model.labels, "pool", start)
+
+    return _in_blocks(_count_points(load().shape, model.dim), points_from, devices)
+
+
+def _in_blocks(
+    size: int, points_from: Callable[[int], Float[np.ndarray, "n d"]], devices: Devices
+) -> Source:
     block = devices.block_size(size)
 
     def read(start: int) -> Float[Array, "block d"]:
-        rows = labelled_points(
-            load()[start : start + BLOCK], model.dim, model.names, model.labels, "pool", start
-        )
+        rows = points_from(start)
         return devices.replicate(rows if len(rows) == block else pad_rows(rows, block))
 
     return Source(size, read)

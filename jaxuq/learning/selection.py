@@ -1,13 +1,17 @@
 """`uq.select`: the best points of a pool, without scoring most of them in full."""
 
+import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
+from scipy.spatial import KDTree
 
-from jaxuq.checks import Numbers, as_count, is_traced
+from jaxuq.checks import JaxuqWarning, Numbers, as_count, is_traced
 from jaxuq.learning.blocks import Devices
 from jaxuq.learning.bounds import Screen, screens
 from jaxuq.learning.criterion import Criterion, PrunableCriterion, as_criterion
@@ -17,6 +21,7 @@ from jaxuq.model.model import Model, require_model
 from jaxuq.numerics.compiling import compiled, compiled_for_speed
 
 Indices = Int[np.ndarray, " k"]
+Points = Float[np.ndarray, "n d"]
 # Points scored in full before any screen, to have a score to beat.
 _FIRST_SAMPLE = 1024
 # The chunk for points that pass the screens. They are few, and a chunk is scored whole.
@@ -27,6 +32,8 @@ _PAGE = 512
 _FEW_PRUNED = 0.7
 # It is tried again every so many blocks, since the score to beat only gets better.
 _RETRY_EVERY = 8
+# Points this near, as a fraction of each input's size in the runs, are one point but for round-off.
+_ROUND_OFF = 1e-13
 
 
 def select(
@@ -38,11 +45,13 @@ def select(
         model, pool, criterion: as in `uq.score`. A NaN score counts as the worst.
         k: how many points.
         batch: False gives the plain top k, which often lie together. True picks one at a time,
-            each as if the earlier picks had been run and had returned their predictions.
+            each as if the earlier picks had been run and had returned their predictions. Its
+            points are distinct, and those that a model without noise has run come last.
         prune: rule points out by cheap bounds where the criterion allows. The result is the same.
 
     Returns:
-        `k` indices into the pool.
+        `k` indices into the pool. A batch has fewer, with a warning, if the pool has fewer
+        distinct points.
 
     Example:
         >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
@@ -66,13 +75,11 @@ def select(
     with Devices(pool).in_use() as devices:
         source = open_pool(pool, model, devices)
         count = _count_wanted(k, source)
-        picks: list[int] = []
-        while True:
-            leaders, _ = _Search(model, criterion, source, devices, prune).best(len(picks) + 1)
-            picks.append(next(index for index in leaders if index not in picks))
-            if len(picks) == count:
-                return np.array(picks)
-            model = devices.replicate(model).believe(source.point(picks[-1]))
+        picks = _batch(model, criterion, source, devices, prune, count)
+    if len(picks) < count:
+        message = f"The batch has {len(picks)} of k = {count} points: the pool only repeats those."
+        warnings.warn(message, JaxuqWarning, stacklevel=2)
+    return picks
 
 
 def best_of(
@@ -83,6 +90,43 @@ def best_of(
         source = open_pool(pool, model, devices)
         count = _count_wanted(k, source)
         return _Search(model, criterion, source, devices, prune).best(count)
+
+
+def _batch(
+    model: Model, criterion: Criterion, source: Source, devices: Devices, prune: bool, count: int
+) -> Indices:
+    """Believing a pick does not rule it out: where the model is sure, the rest may score worse."""
+    sizes = np.abs(np.asarray(model.x)).max(axis=0)
+    sizes[sizes == 0] = 1
+    known = _exact_runs(model)
+    picked = np.empty((0, model.dim))
+    picks: list[int] = []
+    while len(picks) < count:
+        is_barred = partial(_is_among, sizes, np.vstack([known, picked]))
+        leaders, _ = _Search(model, criterion, source, devices, prune, is_barred).best(1)
+        if len(leaders):
+            picks.append(leaders[0])
+            picked = np.vstack([picked, source.point(leaders[0])])
+            if len(picks) < count:
+                model = devices.replicate(model).believe(picked[-1:])
+        elif len(known):
+            known = known[:0]
+        else:
+            break
+    return np.array(picks)
+
+
+def _exact_runs(model: Model) -> Points:
+    """The points at which another run would tell nothing."""
+    if np.asarray(model.noise_std).any():
+        return np.empty((0, model.dim))
+    leader = model.on_host().leader()
+    return np.asarray(leader.x.restore(leader.posterior.runs.t[leader.posterior.at_target]))
+
+
+def _is_among(sizes: Float[np.ndarray, " d"], others: Points, x: Points) -> Bool[np.ndarray, " n"]:
+    gaps, _ = KDTree(others / sizes).query(x / sizes, p=np.inf, distance_upper_bound=_ROUND_OFF)
+    return np.isfinite(gaps)
 
 
 def _count_wanted(k: int, source: Source) -> int:
@@ -114,11 +158,19 @@ class _Search:
     """Keeps the best points so far. A merit is a score, signed so that larger is better.
 
     Blocks stay on the devices. Only counts, and points that beat the leaders, come to the host.
+    A point that `is_barred` is dropped there, so that it never sets the score to beat.
     """
 
     def __init__(
-        self, model: Model, criterion: Criterion, source: Source, devices: Devices, prune: bool
+        self,
+        model: Model,
+        criterion: Criterion,
+        source: Source,
+        devices: Devices,
+        prune: bool,
+        is_barred: Callable[[Points], Bool[np.ndarray, " n"]] | None = None,
     ) -> None:
+        self._is_barred = is_barred
         self._source = source
         self._devices = devices
         self._state = model, bound = prepare(model, criterion, source, devices)
@@ -141,7 +193,7 @@ class _Search:
                 self._admit(left._replace(count=taken), start, 0, k)
             for stage in range(len(self._screens)):
                 is_useful = self._passed[stage] < _FEW_PRUNED or number % _RETRY_EVERY == 1
-                if is_useful and left.count > taken:
+                if is_useful and left.count > taken and len(self._leaders) == k:
                     left = self._screen(stage, left, taken)
                     taken = 0
             if left.count > taken:
@@ -167,8 +219,12 @@ class _Search:
         count = int(kept.count)
         if count == 0:
             return
-        pages = [_page((kept.places, scores), first) for first in range(0, count, _PAGE)]
-        places, values = (np.concatenate(part)[:count] for part in zip(*pages, strict=True))
+        places, values = _to_host((kept.places, scores), count)
+        if self._is_barred is not None:
+            (rows,) = _to_host((kept.rows,), count)
+            is_new = ~self._is_barred(rows)
+            places = places[is_new]
+            values = values[is_new]
         merits = np.append(self._merits, np.where(np.isnan(values), -np.inf, self._sign * values))
         order = np.argsort(-merits, kind="stable")[:k]
         self._merits = merits[order]
@@ -209,6 +265,11 @@ def _at_least(
     empty = jax.tree.map(jnp.zeros_like, columns)
     rows, places, scores = jax.lax.fori_loop(0, -(-count // _PAGE), move, empty)
     return _Survivors(rows, places, count), scores
+
+
+def _to_host(columns: tuple[Any, ...], count: int) -> list[np.ndarray]:
+    pages = [_page(columns, first) for first in range(0, count, _PAGE)]
+    return [np.concatenate(part)[:count] for part in zip(*pages, strict=True)]
 
 
 @compiled
