@@ -43,7 +43,7 @@ class Costs:
 
     Attributes:
         quantities: those that matter, each with its place among the values.
-        uses: which values each cost depends on.
+        uses, uses_design: which values, and which design variables, each cost depends on.
         is_reliability: which are constraints that depend on a reliability index.
         is_shift: which costs are such a rise.
     """
@@ -63,7 +63,7 @@ class Costs:
             self.is_index[place] = isinstance(quantity, ReliabilityIndex)
             self.is_variance[place.stop - 1] = isinstance(quantity, MeanAndVariance)
         self.as_written = jax.jit(self._as_written)
-        self.uses, uses_design = self._dependence()
+        self.uses, self.uses_design = self._dependence()
         self.quantities = [
             (quantity, place)
             for quantity, place in zip(self._known, self._places, strict=True)
@@ -73,7 +73,8 @@ class Costs:
         self.has_indices = bool(self.is_reliability.any())
         self.has_moments = any(isinstance(each, MeanAndVariance) for each, _ in self.quantities)
         self.is_reliability[0] = False
-        is_alone = self.is_reliability & ~(self.uses & ~self.is_index).any(axis=1) & ~uses_design
+        uses_more = (self.uses & ~self.is_index).any(axis=1) | self.uses_design.any(axis=1)
+        is_alone = self.is_reliability & ~uses_more
         failed, safe = (
             np.asarray(self.as_written(np.full(self.size, index), np.ones(len(names))))
             for index in (-_SURE_INDEX, _SURE_INDEX)
@@ -128,7 +129,7 @@ class Costs:
         """The objective and the margins."""
         return jnp.stack([self._call(position, values, design) for position in range(len(self))])
 
-    def _dependence(self) -> tuple[Bool[np.ndarray, "f q"], Bool[np.ndarray, " f"]]:
+    def _dependence(self) -> tuple[Bool[np.ndarray, "f q"], Bool[np.ndarray, "f v"]]:
         """By trial, since a function reads whole arrays of which it may pick one entry."""
         rng = np.random.default_rng(0)
         size = self.size + len(self._names)
@@ -148,7 +149,7 @@ class Costs:
         for position in np.flatnonzero(~is_defined):
             for read in self._reads[position]:
                 uses[position, self._places[read]] = True
-        return uses[:, : self.size], uses[:, self.size :].sum(axis=1) > 0
+        return uses[:, : self.size], uses[:, self.size :]
 
     def _with_derivatives(
         self, values: Float[Array, " q"], design: Float[Array, " v"]

@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.optimize import minimize, nnls
 
 from jaxuq.design.landscape import Evaluation, Landscape
@@ -15,11 +15,13 @@ from jaxuq.design.space import DesignSpace
 
 Vector = Float[np.ndarray, " v"]
 Table = Float[np.ndarray, "a f"]
+Scenarios = Float[np.ndarray, "a h"]
+ByCost = Float[np.ndarray, " f"]
 # The side of the box in SLSQP's variables. Its first step is of about unit length or less, and
 # must stay in the basin.
 _SIDE = 3.0
 # Stands for a scaled cost that is not finite: large, but not so as to break the subproblems.
-_WORST = 1e6
+WORST = 1e6
 # A constraint within this of its cap, when scaled, gets a multiplier.
 _ACTIVE = 3e-3
 # The price of a violation within the slack. It should exceed a usual scaled multiplier.
@@ -48,6 +50,34 @@ FINE = Precision(effort=1.0, slack=1e-4, tolerance=1e-6, least_step=1e-5, iterat
 ROUGH = Precision(effort=0.25, slack=3e-3, tolerance=1e-3, least_step=1e-3, iterations=15)
 
 
+class Optimum(NamedTuple):
+    """A design in the scenarios that have been its worst.
+
+    Attributes:
+        multipliers: the weights of the costs in the Lagrangian; the objective's is one.
+        violation: the largest of the scaled ones, beyond what was allowed.
+    """
+
+    design: Vector
+    scenarios: Scenarios
+    evaluation: Evaluation
+    multipliers: ByCost
+    violation: float
+
+    @property
+    def costs(self) -> ByCost:
+        return self.evaluation.costs.max(axis=0)
+
+    @property
+    def worst(self) -> Int[np.ndarray, " f"]:
+        """Each cost's scenario."""
+        return self.evaluation.costs.argmax(axis=0)
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.violation == 0
+
+
 class _SettledError(Exception):
     """Ends SLSQP within a line search, which its callback cannot."""
 
@@ -67,13 +97,13 @@ class LocalSearch:
     caps: Float[np.ndarray, " f"]
     precision: Precision
 
-    def descend(
-        self, landscape: Landscape, start: Vector, scenarios: Float[np.ndarray, "a h"]
-    ) -> tuple[Vector, Evaluation, Float[np.ndarray, " f"], float]:
-        """The design, its evaluation, the multipliers and the violation. See `Optimum`.
+    def rank(self, optimum: Optimum) -> tuple[float, float]:
+        """Less is better. An objective that is NaN is the worst."""
+        value = optimum.costs[self.objective]
+        return optimum.violation, np.inf if np.isnan(value) else value
 
-        If no feasible design is reached, it is the one whose largest violation is least.
-        """
+    def descend(self, landscape: Landscape, start: Vector, scenarios: Scenarios) -> Optimum:
+        """If no feasible design is reached, it gives the one whose largest violation is least."""
         space = self.space
         effort = self.precision.effort
         unit = (space.high - space.low) / _SIDE
@@ -88,8 +118,8 @@ class LocalSearch:
             if (key := tuple(z.clip(0, _SIDE))) not in visits:
                 sites = space.sites(design_at(key), scenarios)
                 evaluation = landscape.evaluate(sites, effort, aims)
-                scaled = np.nan_to_num(evaluation.costs / self.scales, nan=_WORST)
-                visits[key] = _Visit(evaluation, scaled.clip(None, _WORST))
+                scaled = np.nan_to_num(evaluation.costs / self.scales, nan=WORST)
+                visits[key] = _Visit(evaluation, scaled.clip(None, WORST))
             return visits[key].costs
 
         @cache
@@ -114,16 +144,18 @@ class LocalSearch:
             return found
 
         z = (start - space.low) / unit
-        if self._violation(costs(z)) > 0:
+        can_move = not is_held.all()
+        if can_move and self._violation(costs(z)) > 0:
             _minimax(onward, gradients, z, self.caps, self.caps + np.inf, 0, self.precision)
             z = best()
-        if self._violation(costs(z)) == 0:
+        if can_move and self._violation(costs(z)) == 0:
             levels = np.where(np.arange(len(self.caps)) == self.objective, 0, np.inf)
             _minimax(onward, gradients, z, levels, self.caps, -np.inf, self.precision)
             z = best()
-        multipliers = self._multipliers(z, costs(z), gradients(*z))
+        slopes = gradients(*z) if can_move else np.zeros((*costs(z).shape, len(z)))
+        multipliers = self._multipliers(z, costs(z), slopes)
         evaluation = visits[tuple(z.clip(0, _SIDE))].evaluation
-        return design_at(z), evaluation, multipliers, self._violation(costs(z))
+        return Optimum(design_at(z), scenarios, evaluation, multipliers, self._violation(costs(z)))
 
     def _violation(self, costs: Table) -> float:
         largest = float(np.max(costs - self.caps))

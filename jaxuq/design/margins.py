@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.design.search import DesignSearch, Optimum, Refine
+from jaxuq.design.local import Optimum
+from jaxuq.design.search import DesignSearch, Refine
 from jaxuq.design.uncertainty import LOOSE_OBJECTIVE, DesignUncertainty
 from jaxuq.estimate import Estimate
 

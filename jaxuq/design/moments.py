@@ -55,7 +55,8 @@ class MeanAndVariance(Quantity):
             x = space.made(
                 sites[:, None], normal_sample(count, len(space.uncertain), sampling.seed)
             )
-        y = responses[self.outputs[0]].values(x)
+        y = responses[self.outputs[0]].values(x if space.has_scatter else x[:, :1])
+        y = np.broadcast_to(y, x.shape[:2])
         values = np.column_stack([y.mean(axis=1), np.maximum(y.var(axis=1), LEAST_VARIANCE)])
         weights = np.stack([np.ones_like(y), 2 * (y - values[:, :1])], axis=1) / y.shape[1]
         return Linearised(values, [Term(self.outputs[0], x, weights)])

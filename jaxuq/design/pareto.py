@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxuq.checks import as_count, as_generator
 from jaxuq.design.costs import Constraints, as_functions
-from jaxuq.design.search import DesignSearch, Optimum
+from jaxuq.design.local import FINE, Optimum
+from jaxuq.design.search import DesignSearch
 from jaxuq.design.space import DesignSpace
 from jaxuq.design.statistics import DesignMoments
 from jaxuq.display import Displayed, Sheet, draw
@@ -39,6 +40,12 @@ def _mean(m: DesignMoments) -> Float[Array, ""]:
 
 def _minus_std(m: DesignMoments) -> Float[Array, ""]:
     return -m.std.ravel()[0]
+
+
+def _undominated(front: list[Optimum], slack: float) -> list[Optimum]:
+    """Where choices share a mean, the last of them stands for all, since its std is the least."""
+    means = np.array([each.costs[0] for each in front])
+    return [front[np.flatnonzero(means <= mean + slack)[-1]] for mean in means]
 
 
 def pareto_front(
@@ -90,9 +97,14 @@ def pareto_front(
     last = best(1, np.inf)
     if not (first.is_feasible and last.is_feasible):
         raise ValueError("No design meets the constraints on this model.")
+    has_choices = space.choices.count > 1
+    if has_choices:  # Many may share the least std, and only the least mean of those is wanted.
+        last = min(best(0, last.costs[1]), last, key=lambda each: (each.violation, each.costs[0]))
     caps = np.linspace(first.costs[1], last.costs[1], count)[1:-1]
     between = (best(0, cap) for cap in caps)
     # The design of least std meets every cap, should a search miss all others that do.
     front = [first, *(each if each.is_feasible else last for each in between), last]
+    if has_choices:
+        front = _undominated(front, FINE.slack * search.scales[0])
     mean, std = np.transpose([each.costs[:2] for each in front])
     return ParetoFront(space.named(np.transpose([each.design for each in front])), mean, std)

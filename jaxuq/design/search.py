@@ -1,14 +1,15 @@
 """The best design under constraints, by SLSQP from several starts."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
+from jaxuq.design.choosing import CONTENDERS, ChoiceSearch, Ratings, contest
 from jaxuq.design.costs import Functions, costs_of
-from jaxuq.design.landscape import Evaluation, Landscape
-from jaxuq.design.local import FINE, ROUGH, LocalSearch, Precision
+from jaxuq.design.landscape import Landscape
+from jaxuq.design.local import FINE, ROUGH, ByCost, LocalSearch, Optimum, Precision, Scenarios
 from jaxuq.design.quantity import Quantity
 from jaxuq.design.space import DesignSpace, Point
 from jaxuq.estimate import Estimate
@@ -17,8 +18,6 @@ from jaxuq.numerics.descent import descend
 from jaxuq.numerics.plans import sobol_points
 
 Design = Float[np.ndarray, " v"]
-Scenarios = Float[np.ndarray, "a h"]
-ByCost = Float[np.ndarray, " f"]
 Refine = Callable[[Quantity, Point], Estimate]
 # Sobol designs that set the costs' scales and supply the starts. More miss fewer basins.
 _PROBES = 64
@@ -40,34 +39,13 @@ _STALE_MOVE = 0.01
 _ROUNDS = 5
 # A rough search need not settle so far.
 _ROUGH_MOVE = 0.1
-
-
-class Optimum(NamedTuple):
-    """A design in the scenarios that have been its worst.
-
-    Attributes:
-        multipliers: the weights of the costs in the Lagrangian; the objective's is one.
-        violation: the largest of the scaled ones, beyond what was allowed.
-    """
-
-    design: Design
-    scenarios: Scenarios
-    evaluation: Evaluation
-    multipliers: ByCost
-    violation: float
-
-    @property
-    def costs(self) -> ByCost:
-        return self.evaluation.costs.max(axis=0)
-
-    @property
-    def worst(self) -> Int[np.ndarray, " f"]:
-        """Each cost's scenario."""
-        return self.evaluation.costs.argmax(axis=0)
-
-    @property
-    def is_feasible(self) -> bool:
-        return self.violation == 0
+# A constraint on the choices alone is known exactly, so it gets this fraction of its scale. That
+# shrinks every tolerance on it to little more than round-off.
+_EXACT_SCALE = 1e-5
+# Choices whose scaled costs are this near the best's may be better, but for a rough search's error.
+_CLOSE = 0.02
+# At most so many are compared on their refined values, which take far longer.
+_MOST_FINALISTS = 8
 
 
 class DesignSearch:
@@ -102,6 +80,11 @@ class DesignSearch:
         spread = np.ptp(np.nanquantile(costs, [0.1, 0.7], axis=0), axis=0)
         scales = np.where(spread > 0, spread, np.nanmax(np.abs(costs), axis=0))
         self.scales = np.where(self.costs.is_shift, _INDEX_SCALE, np.where(scales > 0, scales, 1))
+        if space.choices.count > 1:
+            is_moved = self.costs.uses_design[:, space.choices.is_continuous].any(axis=1)
+            is_exact = ~is_moved & ~self.costs.uses.any(axis=1)
+            self.scales[1:] *= np.where(is_exact, _EXACT_SCALE, 1)[1:]
+        self._ratings = Ratings(self.rough)
 
     def optima(self, objective: int = 0, allowed: ByCost | float = 0.0) -> list[Optimum]:
         """Local optima, the best first. Only that one is polished."""
@@ -115,16 +98,12 @@ class DesignSearch:
         found: list[Optimum] = []
         for start in starts:
             found.append(self._solve(local, start, self.space.scenarios[:0], found))
-        found.sort(key=lambda each: (each.violation, each.costs[objective]))
-        # Each discrete choice is changed in turn, until no change of the best design is left.
-        tried = {self._choices(each.design) for each in found}
-        while others := [
-            d for d in self.space.neighbours(found[0].design) if self._choices(d) not in tried
-        ]:
-            tried.update(map(self._choices, others))
-            found += [self._solve(local, other, found[0].scenarios, []) for other in others]
-            found.sort(key=lambda each: (each.violation, each.costs[objective]))
-        return [self.polish(found[0], objective, allowed), *found[1:]]
+        found.sort(key=local.rank)
+        if self.space.choices.count == 1:
+            return [self.polish(found[0], objective, allowed), *found[1:]]
+        choosing = ChoiceSearch(local, self._ratings, partial(self._solve, local, known=[]))
+        found = choosing.optima(found, self.probes)
+        return self._best_choice(sorted(found, key=local.rank), objective, allowed)
 
     def polish(self, start: Optimum, objective: int = 0, allowed: ByCost | float = 0.0) -> Optimum:
         return self._solve(self._local(objective, allowed, FINE), start.design, start.scenarios, [])
@@ -151,9 +130,31 @@ class DesignSearch:
         least = least or (_SMALL_MOVE if self.costs.has_moments else _STALE_MOVE)
         return bool(np.any(np.abs(design - before) > least * self.width))
 
-    def _choices(self, design: Design) -> bytes:
-        """What a local search from `design` cannot change."""
-        return self.space.box.about(design)[0].tobytes()
+    def _best_choice(
+        self, found: list[Optimum], objective: int, allowed: ByCost | float
+    ) -> list[Optimum]:
+        """The best of the rough optima, polished, and its closest contenders.
+
+        Polishing cannot mend a choice that only seemed best, or feasible. So all that come close
+        are polished, each on its own refined values.
+        """
+        fine = self._local(objective, allowed, FINE)
+        finalists: list[Optimum] = []
+        while True:
+            if self.space.has_scatter:
+                self.match(found[0])
+            finalists.append(self.polish(found.pop(0), objective, allowed))
+            best = min(finalists, key=fine.rank)
+            if not found:
+                break
+            order, gaps = contest(fine, best, np.array([each.costs for each in found]))
+            found = [found[place] for place in order]
+            if gaps[0] > _CLOSE or len(finalists) == _MOST_FINALISTS:
+                break
+        if self.space.has_scatter and best is not finalists[-1]:
+            self.match(best)
+        others = [each for each in finalists + found if each is not best]
+        return [best, *others[:CONTENDERS]]
 
     def _is_apart(self, design: Design, others: list[Design]) -> bool:
         return all(self.has_moved(design, other, _APART) for other in others)
@@ -173,8 +174,7 @@ class DesignSearch:
         landscape = self.rough if is_rough else self.whole
         scenarios = self._with_worse(landscape, design, scenarios, is_rough)
         for _ in range(_ROUNDS):
-            found = local.descend(landscape, design, scenarios)
-            optimum = Optimum(found[0], scenarios, *found[1:])
+            optimum = local.descend(landscape, design, scenarios)
             scenarios = self._with_worse(landscape, optimum.design, scenarios, is_rough)
             least = _ROUGH_MOVE if is_rough else _STALE_MOVE
             is_stale = self.costs.has_indices and self.has_moved(optimum.design, design, least)

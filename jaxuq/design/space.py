@@ -8,13 +8,14 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Bool, Float
 
-from jaxuq.distributions.atoms import Discrete, atom_at, atom_score, nearest_level
+from jaxuq.distributions.atoms import Discrete, atom_at, atom_score
 from jaxuq.distributions.columns import TABLE_SCORES, quantile_table
 from jaxuq.inputs.box import Box
 from jaxuq.inputs.designs import DesignVariable
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.processes import Process
 from jaxuq.inputs.ranges import Grid, Interval
+from jaxuq.learning.choices import Choices
 from jaxuq.numerics.plans import box_points
 
 Point = Float[np.ndarray, " d"]
@@ -24,8 +25,6 @@ _SCENARIOS = 64
 _HELD_SPREAD = 1e-15
 # A run within this fraction of the held inputs' ranges speaks for a site.
 _NEAR = 0.05
-# How far along its list a discrete variable is moved at a time. Two steps can pass a poor choice.
-_MOST_STEPS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,20 +80,18 @@ class DesignSpace:
         laws = tuple(self.inputs.distributions[column] for column in self.columns)
         return Box(tuple(self.named(self.low)), self.low, self.high, laws)
 
-    def neighbours(self, design: Float[np.ndarray, " v"]) -> Float[np.ndarray, "m v"]:
-        """The designs that differ from it in one choice: by any label, or by a step or two."""
-        found = [np.empty((0, len(design)))]
-        for place, law in enumerate(self.box.laws):
-            if isinstance(law, Discrete):
-                values = np.asarray(law.values)
-                steps = np.abs(np.arange(len(values)) - nearest_level(values, design[place]))
-                others = values[(steps > 0) & (bool(law.labels) | (steps <= _MOST_STEPS))]
-                found.append(np.where(np.arange(len(design)) == place, others[:, None], design))
-        return np.vstack(found)
+    @cached_property
+    def choices(self) -> Choices:
+        return Choices(self.box)
 
     @property
     def has_grids(self) -> bool:
         return bool(self.inputs.columns(Grid))
+
+    @property
+    def has_scatter(self) -> bool:
+        """If not, every point of a sample is the site itself."""
+        return bool(self.uncertain) or self.has_grids
 
     def widths(self, columns: list[int]) -> Float[np.ndarray, " c"]:
         """Of the ranges of some design variables or intervals."""

@@ -13,8 +13,10 @@ from jaxtyping import Array, Float
 from scipy.special import ndtr, stdtr
 from scipy.stats import t as student
 
+from jaxuq.design.choosing import CONTENDERS
 from jaxuq.design.landscape import Evaluation
-from jaxuq.design.search import DesignSearch, Optimum
+from jaxuq.design.local import FINE, Optimum
+from jaxuq.design.search import DesignSearch
 from jaxuq.gp.output import Output
 from jaxuq.learning.candidates import Candidates
 from jaxuq.model.functional import LinearFunctional
@@ -79,6 +81,9 @@ class DesignUncertainty:
         best = optima[0]
         self._best = best
         self._dim = len(best.design)
+        has_choices = search.space.choices.count > 1
+        # A choice often lies on a limit exactly, and then meets it as the search sees it.
+        self._slack = FINE.slack * search.scales * has_choices
         designs = _rivals(search, optima, rng)
         offsets = np.abs(designs - best.design) / search.width
         # Near the optimum the Lagrangian lets a rival stand for its projection on the constraints.
@@ -107,6 +112,9 @@ class DesignUncertainty:
         at_worst = best.worst, np.arange(len(best.worst))
         terms = best.evaluation.slopes[at_worst] * best.evaluation.values[best.worst]
         self.sizes = np.abs(terms) @ (1 + search.costs.is_variance)
+        if has_choices:  # An output that is itself the margin may be zero there.
+            least = _SMALL_OBJECTIVE * search.scales * search.costs.uses.any(axis=1)
+            self.sizes = np.maximum(self.sizes, least)
         self.sizes[0] = max(abs(best.costs[0]), _SMALL_OBJECTIVE * search.scales[0])
         may_fail = 2 * ndtr(np.minimum(best.costs, 0) / (_CAUTION * self.std + _TINY))
         of_reliability = np.maximum(
@@ -157,7 +165,7 @@ class DesignUncertainty:
         """The expected improvement near and far, from the stds of two differences and of costs."""
         best = self._best
         near = _improvement(-np.abs(self._changes @ best.multipliers)[:, None], lagrangian)
-        violations = (best.costs + self._changes)[:, 1:, None]
+        violations = (best.costs + self._changes - self._slack)[:, 1:, None]
         is_met = stdtr(CALIBRATED_FREEDOM, -violations / np.maximum(costs[:, 1:], 1e-100)).prod(
             axis=1
         )
@@ -196,7 +204,8 @@ def _rivals(
     penalties = np.where(search.costs.uses.any(axis=1), 1, 1e6) / search.scales
     leading = search.probes[np.argsort(np.maximum(excess, 0) @ penalties)]
     others = [optimum.design for optimum in optima[1:]]
-    return np.vstack([near, np.vstack([*others, leading])[:_FAR_RIVALS]])
+    count = _FAR_RIVALS + CONTENDERS * (search.space.choices.count > 1)
+    return np.vstack([near, np.vstack([*others, leading])[:count]])
 
 
 def _sums(evaluation: Evaluation, rows: np.ndarray, uses: np.ndarray) -> list[_Sum]:

@@ -8,20 +8,28 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxuq.gp.output import Output
+from jaxuq.gp.padding import pad_rows
 from jaxuq.inputs.box import Box, Points
+from jaxuq.inputs.levels import snapped
 from jaxuq.learning.candidates import Candidates
+from jaxuq.learning.choices import MOST_LISTED, Choices
 from jaxuq.learning.improvement import log_expected_excess, noise_discount
 from jaxuq.model.host import HostModel
 from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.descent import descend
 from jaxuq.numerics.plans import sobol_points
 
+Logs = Float[np.ndarray, " n"]
 # Points over the whole box, and as many about the best runs. More miss fewer narrow peaks of EI.
 _PROBES = 1024
 # Gradient ascents, half from each of those two sets. More find more of EI's local maxima.
 _STARTS = 16
 # The best runs about which to probe: several, in case they lie in different basins.
 _BEST_RUNS = 4
+# Steps of a climb over the discrete inputs. Each may move two of them, so few are needed.
+_MOST_CLIMBS = 10
+# A climb ends once it raises EI by less than this fraction.
+_LEAST_RISE = 0.01
 
 
 def ranked_runs(host: HostModel) -> tuple[Points, np.ndarray, np.ndarray]:
@@ -40,23 +48,64 @@ def search_improvement(
     width = box.high - box.low
     output = jax.device_put(host.leader())
     best = host.to_latent(best)
+    choices = Choices(box)
+
+    def rate(x: Points) -> Logs:
+        chunks = np.split(x, range(_PROBES, len(x), _PROBES))
+        logs = [_log_improvement(output, pad_rows(part, _PROBES, "edge"), best) for part in chunks]
+        return np.concatenate(logs)[: len(x)]
+
+    def ascend(starts: Points) -> tuple[Points, Logs]:
+        maxima, negated = descend(
+            lambda x: jax.device_get(_slopes(output, x, best)), starts, *box.about(starts), 1e3
+        )
+        return maxima, -negated
+
+    if not choices.is_continuous.any() and choices.count <= MOST_LISTED:
+        x = choices.every(box.low)
+        return _candidates(x, rate(x))
     # Steps from 0.001 to 0.3 of the box, since EI's peaks narrow as the runs close in.
     steps = rng.standard_normal((_PROBES, len(width))) * 10 ** rng.uniform(-3, -0.5, (_PROBES, 1))
     centres = np.resize(runs[:_BEST_RUNS], steps.shape)
     near = np.clip(centres + steps * width, *box.about(centres))
     probes = np.stack([box.place(sobol_points(_PROBES, len(width), rng)), near])
-    logs = np.array([_log_improvement(output, part, best) for part in probes])
+    logs = np.array([rate(part) for part in probes])
     starts = np.vstack(
         [
             part[np.argsort(-values)[: _STARTS // 2]]
             for part, values in zip(probes, logs, strict=True)
         ]
     )
-    maxima, negated = descend(
-        lambda x: jax.device_get(_slopes(output, x, best)), starts, *box.about(starts), 1e3
-    )
-    logs = np.append(-negated, logs)
-    return Candidates(np.vstack([maxima, *probes]), np.exp(logs - np.nanmax(logs)))
+    maxima, at_maxima = ascend(starts)
+    x = np.vstack([maxima, *probes])
+    logs = np.append(at_maxima, logs)
+    if choices.count == 1:
+        return _candidates(x, logs)
+
+    # Ascents hold the discrete inputs, so those climb by moves: from the best runs, and the peak.
+    leaders = snapped(np.vstack([runs[:_BEST_RUNS], x[np.nanargmax(logs)]]), box.laws)
+    for _ in range(_MOST_CLIMBS):
+        others = np.vstack([_neighbours(choices, leader, rng) for leader in leaders])
+        at_others = rate(others)
+        maxima, at_maxima = ascend(others[np.resize(np.argsort(-at_others), _STARTS)])
+        has_risen = np.nanmax(at_maxima) > np.nanmax(logs) + _LEAST_RISE
+        x = np.vstack([x, others, maxima])
+        logs = np.concatenate([logs, at_others, at_maxima])
+        leaders = maxima[None, np.nanargmax(at_maxima)]
+        if not has_risen:
+            break
+    return _candidates(x, logs)
+
+
+def _neighbours(
+    choices: Choices, point: Float[np.ndarray, " d"], rng: np.random.Generator
+) -> Points:
+    moves = choices.moves(point)
+    return np.vstack([moves.singles(), moves.pairs(rng)])
+
+
+def _candidates(x: Points, logs: Logs) -> Candidates:
+    return Candidates(x, np.exp(logs - np.nanmax(logs)))
 
 
 @compiled
