@@ -1,6 +1,7 @@
 """A study that says "converged" is right, or says what it has not ruled out. Default settings."""
 
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -23,9 +24,37 @@ def failure(g, inputs, **options):
 
 
 def assert_honest(result, truth):
+    """A study that never stops, or has an interval of any width, could not be wrong."""
     found = result.probability
+    rtol = result.goal.rtol
+    assert result.converged
     assert found.low <= truth <= found.high
-    assert not result.converged or found.value == pytest.approx(truth, rel=0.1)
+    assert found.low <= found.value <= found.high
+    assert found.high - found.low <= 2 * rtol * found.value
+    assert found.value == pytest.approx(truth, rel=rtol)
+
+
+@pytest.mark.parametrize(
+    ("value", "low", "high", "converged"),
+    [
+        pytest.param(1.0, 0.0, 700.0, True, id="uselessly wide"),
+        pytest.param(1.0, 0.9, 1.1, True, id="twice as wide as promised"),
+        pytest.param(1.04, 0.99, 1.01, True, id="an error of four times the interval"),
+        pytest.param(1.08, 0.99, 1.09, True, id="an error past the tolerance"),
+        pytest.param(1.02, 1.01, 1.03, True, id="beside the truth"),
+        pytest.param(300.0, 0.0, 700.0, False, id="anything, if it has not converged"),
+        pytest.param(1.0, 0.99, 1.01, False, id="right, but never stops"),
+    ],
+)
+def test_assert_honest_can_fail(value, low, high, converged):
+    def result(ratios, converged):
+        found = uq.Estimate(*TAIL * np.array(ratios))
+        goal = uq.goals.FailureProbability()
+        return SimpleNamespace(probability=found, converged=converged, goal=goal)
+
+    assert_honest(result([1.01, 0.98, 1.04], True), TAIL)
+    with pytest.raises(AssertionError):
+        assert_honest(result([value, low, high], converged), TAIL)
 
 
 @extended
@@ -102,7 +131,6 @@ def test_a_crash_far_out_does_not_spoil_a_study():
 
     with pytest.warns(uq.JaxuqWarning, match="runs failed"):
         result = failure(g, standard(3))
-    assert result.converged
     assert_honest(result, TAIL)
 
 
