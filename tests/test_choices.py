@@ -1,6 +1,7 @@
 """Searches over design variables that are chosen from a list, against brute force."""
 
 from itertools import product
+from string import ascii_lowercase
 
 import jax.numpy as jnp
 import numpy as np
@@ -86,11 +87,12 @@ def test_every_combination_of_few_labels_is_tried(any_model):
 
 
 def test_a_valley_across_many_combinations_is_followed(any_model):
-    def valley(x):
-        return 50 * (x[0] - x[1]) ** 2 + 50 * (x[2] + x[3] - 41) ** 2 + (x[0] - 29) ** 2 + x[3]
+    def valley(m):
+        a, b, c = values(m)
+        return 1e3 * (a - b) ** 2 + (a - 29) ** 2 + (c - 7) ** 2
 
-    for design in best_designs(any_model, whole_numbers(4, 40), lambda m: valley(values(m))):
-        assert design.tolist() == [29, 29, 40, 1]
+    for design in best_designs(any_model, whole_numbers(3, 40), valley):
+        assert design.tolist() == [29, 29, 7]
 
 
 @pytest.mark.parametrize("count", [1, 4])
@@ -107,16 +109,17 @@ def test_a_continuous_variable_takes_what_the_choices_leave(any_model, count):
 
 
 def test_each_label_has_its_own_basin(any_model):
-    centres = jnp.array([0.1, 0.9, 0.15, 0.85, 0.2, 0.8, 0.1, 0.9])
-    depths = jnp.array([1.0, 0.9, 0.95, 1.1, 0.8, 0.7, 0.85, 0.9])
+    """Only one is lowest at a large t, and at the others' best t it is flat."""
 
     def cost(m):
-        label = m.design["kind"].astype(int)
-        return -depths[label] * jnp.exp(-(((m.design["t"] - centres[label]) / 0.1) ** 2))
+        is_odd_one = m.design["kind"] == 11
+        centre = jnp.where(is_odd_one, 0.85, 0.15)
+        well = jnp.maximum(1 - ((m.design["t"] - centre) / 0.1) ** 2, 0)
+        return -well * (1 + 0.1 * is_odd_one)
 
-    specs = {"kind": uq.design_choice(list("abcdefgh")), "t": uq.design_variable(0, 1)}
+    specs = {"kind": uq.design_choice(list(ascii_lowercase)), "t": uq.design_variable(0, 1)}
     for design in best_designs(any_model, specs, cost):
-        assert design == pytest.approx([3, 0.85], abs=0.01)
+        assert design == pytest.approx([11, 0.85], abs=0.01)
 
 
 def test_a_limit_on_the_choices_is_met_exactly(any_model):

@@ -278,6 +278,17 @@ def test_a_pruned_batch_skips_repeats_as_an_exhaustive_one_does(model, pool):
     np.testing.assert_array_equal(picks, np.argsort(model.predict(pool[:3000]).mean)[:3])
 
 
+def test_a_table_of_numbered_labels_is_read_once():
+    inputs = uq.Inputs({"grade": uq.categorical([1, 2, 3]), "a": uq.uniform(0, 1)})
+    x = np.asarray(inputs.design(20))
+    model = uq.fit(x, 10 * 2 ** x[:, 0] + x[:, 1], inputs=inputs)
+    columns = {"a": [0.5] * 4, "grade": [2, 1, 1, 3]}
+    gain = criteria.EI(best=50.5)
+    for pool in (columns, pd.DataFrame(columns)):
+        np.testing.assert_allclose(uq.score(model, pool, gain), [30, 40, 40, 10], atol=0.01)
+        assert uq.select(model, pool, gain, 3, batch=True).tolist() == [1, 0, 3]
+
+
 def test_a_masked_cell_of_a_pool_is_not_scored(model, pool):
     masked = np.ma.masked_array(pool[:4], [[0, 0], [0, 0], [0, 1], [0, 0]])
     with pytest.raises(ValueError, match="row 2"):

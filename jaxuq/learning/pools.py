@@ -101,8 +101,8 @@ def open_pool(pool: Any, model: Model, devices: Devices) -> Source:
     if isinstance(pool, str | os.PathLike):
         # Mapped afresh for each block, so that the pages already read leave this process.
         return _on_host(lambda: _map_file(pool), model, devices)
-    # An array may be too large to copy, so it is read a block at a time.
-    if isinstance(pool, np.ndarray | jax.Array) and pool.dtype.names is None:
+    # An array of numbers may be too large to copy, so it is read a block at a time.
+    if isinstance(pool, np.ndarray | jax.Array) and pool.dtype.kind in "fiub":
         rows = np.asanyarray(pool)
         return _on_host(lambda: rows, model, devices)
     points = np.asarray(read_points(model, pool, "pool"))
