@@ -24,4 +24,9 @@ class Response:
 def of_outputs(model: Model, outputs: Sequence[int]) -> Model:
     """The model of some of the outputs, if it `has_closed_form`."""
     singles = jax.device_get([model.output(output) for output in outputs])
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *singles)
+
+    def joined(*leaves: np.ndarray) -> np.ndarray:
+        """The count of the runs has no axis for the outputs, which share it."""
+        return np.concatenate(leaves) if np.ndim(leaves[0]) else leaves[0]
+
+    return jax.tree.map(joined, *singles)
