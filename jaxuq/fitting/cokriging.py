@@ -14,8 +14,10 @@ from jaxuq.gp.trends import Trend
 Vector = Float[Array, " k"]
 # Of the prior on artanh r. It allows anything from no correlation to a difference of 1e-4.
 COUPLING_PRIOR = (2.0, 4.0)
-# The bound on artanh r where the runs cannot test it. About half of the level is then its own.
+# The bound on artanh r at a level whose runs cannot test it. About half of it is then its own.
 _UNTESTED_COUPLING = 1.0
+# The length scales of that own part, in standard deviations of the inputs: it may bend once or so.
+_UNTESTED_LENGTH = 2.0
 
 
 class LevelHyperparameters(eqx.Module):
@@ -36,16 +38,19 @@ class LevelHyperparameters(eqx.Module):
         trend: Trend,
     ) -> Levels:
         """From the free numbers: "coupling", and if present "level_lengths" and "weights"."""
+        is_untested = self._is_untested(trend)
         length_ratio = jnp.ones((self.count, len(first_length)))
         if free_length is not None:
             lengths = jnp.exp(free["level_lengths"]).reshape(self.count - 1, -1)
+            # Runs that are fitted exactly would favour a process too smooth to add anything.
+            lengths = jnp.where(is_untested[:, None], _UNTESTED_LENGTH, lengths)
             length_ratio = length_ratio.at[1:].set(
                 jnp.where(free_length, first_length[None] / lengths, 1)
             )
         coupling = free["coupling"]
         if self.rho is None:
             bounded = _UNTESTED_COUPLING * jnp.tanh(coupling / _UNTESTED_COUPLING)
-            coupling = jnp.where(self._is_untested(trend), bounded, coupling)
+            coupling = jnp.where(is_untested, bounded, coupling)
             correlation = jnp.tanh(coupling)
             innovation = 1 / jnp.cosh(coupling)
             weight = jnp.append(jnp.exp(free["weights"]), 1.0) if "weights" in free else None
@@ -61,8 +66,6 @@ class LevelHyperparameters(eqx.Module):
         Its own few runs may agree by chance, so that of the level below counts too: in full, unless
         that level's values are larger, as they may be in other units. `y` is by level.
         """
-        if self.rho is not None:
-            return jnp.ones(())
         size = jnp.hypot(y.centre, y.scale)
         below = y.scale[:-1] * jnp.minimum(size[1:] / size[:-1], 1)
         spread = jnp.maximum(below / y.scale[1:], 1)
@@ -72,4 +75,5 @@ class LevelHyperparameters(eqx.Module):
 
     def _is_untested(self, trend: Trend) -> Bool[Array, " levels-1"]:
         """With no run to spare, ρ and the trend fit a level exactly, whatever it holds."""
-        return (self.rows - trend.terms_per_level(self.count))[1:] <= 1
+        spare = (self.rows - trend.terms_per_level(self.count))[1:]
+        return spare <= (self.rho is None)
