@@ -6,6 +6,8 @@ directions are, and counts no overlap twice.
 
 A line that meets no limit state goes on past its end with the output's overall slope. The index is
 then finite, and has a gradient, however deep a design lies on either side.
+
+Discrete inputs are summed: each of their strata is a site of its own, with its own lines.
 """
 
 from dataclasses import dataclass
@@ -14,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.special import log_ndtr, ndtr, ndtri_exp
+from scipy.special import log_ndtr, logsumexp, ndtr, ndtri_exp
 
 from jaxuq.design.directions import REACH, Planes, distinct, find_planes
 from jaxuq.design.quantity import (
@@ -28,10 +30,13 @@ from jaxuq.design.quantity import (
 )
 from jaxuq.design.response import Response
 from jaxuq.design.space import DesignSpace
+from jaxuq.design.strata import FULL_STRATA, strata_of
 
 Values = Float[np.ndarray, " r"]
 # For each direction. They only have to locate the optimum, where more lines correct them.
 _LINES = 32
+# The same in each of many strata.
+_LEAST_LINES = 8
 # Nodes on each line, with one at its middle. A band of failure that is narrower may be missed.
 _NODES = 21
 # The same with less than full effort.
@@ -46,11 +51,37 @@ _FLATTEST = 1e-6
 _EFFORT_TO_SCAN = 0.2
 # The weights sum to about one. Far more comes of a sliver of failure, and would mislead a search.
 _MOST_WEIGHT = 20.0
+# Past this index the strata's derivatives sum to one, which the squares' round-off would hide.
+_DEEP_INDEX = 1e3
 
 
 class Aim(NamedTuple):
     planes: Planes
     slopes: Float[np.ndarray, "s outputs"]
+
+
+@dataclass(frozen=True)
+class _Cases:
+    """Every site in every stratum, with the strata running fastest. Planes and lines have these."""
+
+    space: DesignSpace
+    sites: Sites
+
+    def __len__(self) -> int:
+        return len(self.sites) * len(strata_of(self.space))
+
+    @property
+    def dim(self) -> int:
+        """If every input is summed, the lines run along a variable that moves nothing."""
+        return max(len(strata_of(self.space).sampled), 1)
+
+    def made(
+        self, case: Int[np.ndarray, "..."], u: Float[np.ndarray, "... n"]
+    ) -> Float[np.ndarray, "... d"]:
+        strata = strata_of(self.space)
+        site, stratum = np.divmod(case, len(strata))
+        scores = strata.joined(strata.scores[stratum], u[..., : len(strata.sampled)])
+        return self.space.made(self.sites[site], scores)
 
 
 class _Lines(NamedTuple):
@@ -86,11 +117,10 @@ class ReliabilityIndex(Quantity):
     def aim(self, space: DesignSpace, responses: Responses, sites: Sites, effort: float) -> Aim:
         found = []
         slopes = []
+        cases = _Cases(space, sites)
         for output in self.outputs:
-            g = partial(_output_at, space, responses[output], sites)
-            planes, slope = find_planes(
-                g, len(sites), len(space.uncertain), effort >= _EFFORT_TO_SCAN
-            )
+            g = partial(_output_at, cases, responses[output])
+            planes, slope = find_planes(g, len(cases), cases.dim, effort >= _EFFORT_TO_SCAN)
             found.append(planes)
             slopes.append(np.maximum(slope, _FLATTEST * responses[output].scale))
         planes = Planes(*map(np.concatenate, zip(*found, strict=True)))
@@ -99,14 +129,24 @@ class ReliabilityIndex(Quantity):
     def linearise(
         self, space: DesignSpace, responses: Responses, sites: Sites, sampling: Sampling
     ) -> Linearised:
+        index, terms = self._of_cases(_Cases(space, sites), responses, sampling)
+        weights = strata_of(space).weights
+        if len(weights) == 1:
+            return Linearised(index, terms)
+        index, shares = _over_strata(index.reshape(len(sites), -1), weights)
+        return Linearised(index, [_gathered(term, shares) for term in terms])
+
+    def _of_cases(self, cases: _Cases, responses: Responses, sampling: Sampling) -> Linearised:
         planes, slopes = sampling.aim
-        count = int(sampling.effort * _LINES)
+        count = strata_of(cases.space).share(
+            int(sampling.effort * _LINES), FULL_STRATA, _LEAST_LINES
+        )
         along = np.linspace(-REACH, REACH, _NODES if sampling.effort >= 1 else _ROUGH_NODES)
-        lines = _lay_lines(planes, normal_sample(count, len(space.uncertain), sampling.seed))
+        lines = _lay_lines(planes, normal_sample(count, cases.dim, sampling.seed))
 
         def margins(lines: _Lines, t: Float[np.ndarray, "r m"]) -> Float[np.ndarray, "r m k"]:
             """Each output over its slope, which is about the distance to its limit state."""
-            x = space.made(sites[lines.site, None], lines.at(t))
+            x = cases.made(lines.site[:, None], lines.at(t))
             values = np.dstack([responses[output].values(x) for output in self.outputs])
             return values / slopes[lines.site, None]
 
@@ -143,13 +183,13 @@ class ReliabilityIndex(Quantity):
         exponent = (index[roots.site] ** 2 - np.append(t, beyond)[counts] ** 2) / 2
         weights = np.exp(np.minimum(exponent, 50)) / count
         weights /= np.append(steepness, np.ones(len(rest)))[counts]
-        total = np.bincount(roots.site, weights, len(sites))
+        total = np.bincount(roots.site, weights, len(cases))
         weights /= np.maximum(total / _MOST_WEIGHT, 1)[roots.site]
         mode = np.append(mode, at_nodes[rest, nearest].argmin(axis=1))[counts]
         u = roots.at(np.append(t, along[nearest])[counts, None])[:, 0]
-        x = space.made(sites[roots.site], u)
+        x = cases.made(roots.site, u)
         weights /= slopes[roots.site, mode]
-        centres = space.made(sites, np.zeros(len(space.uncertain)))
+        centres = cases.made(np.arange(len(cases)), np.zeros(cases.dim))
         terms = [
             Term(output, *_by_site(centres, roots.site, x, weights, mode == i, 2 * count))
             for i, output in enumerate(self.outputs)
@@ -158,9 +198,30 @@ class ReliabilityIndex(Quantity):
 
 
 def _output_at(
-    space: DesignSpace, response: Response, sites: Sites, site: np.ndarray, u: np.ndarray
+    cases: _Cases, response: Response, case: np.ndarray, u: np.ndarray
 ) -> Float[np.ndarray, "r m"]:
-    return response.values(space.made(sites[site, None], u))
+    return response.values(cases.made(case[:, None], u))
+
+
+def _over_strata(
+    indices: Float[np.ndarray, "s c"], weights: Float[np.ndarray, " c"]
+) -> tuple[Float[np.ndarray, "s 1"], Float[np.ndarray, "s c"]]:
+    """The index of pf = Σ wᵢ Φ(−βᵢ), and its derivative in each βᵢ."""
+    log_weights = np.log(weights, where=weights > 0, out=np.full_like(weights, -np.inf))
+    failed, safe = (
+        logsumexp(log_weights + log_ndtr(side * indices), axis=1, keepdims=True) for side in (-1, 1)
+    )
+    index = np.where(failed < safe, -1, 1) * ndtri_exp(np.minimum(failed, safe))
+    logs = log_weights + (index**2 - indices**2) / 2
+    is_deep = np.abs(index) > _DEEP_INDEX
+    return index, np.exp(logs - is_deep * logsumexp(logs, axis=1, keepdims=True))
+
+
+def _gathered(term: Term, shares: Float[np.ndarray, "s c"]) -> Term:
+    """With the points of each site's strata together."""
+    x = term.x.reshape(len(shares), -1, term.x.shape[2])
+    weights = shares.reshape(-1, 1, 1) * term.weights
+    return Term(term.output, x, weights.reshape(len(shares), 1, -1))
 
 
 def _lay_lines(planes: Planes, sample: Float[np.ndarray, "m n"]) -> _Lines:

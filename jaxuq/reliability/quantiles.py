@@ -8,11 +8,13 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 from scipy.stats import norm
 
+from jaxuq.distributions.atoms import level_count
+from jaxuq.distributions.widening import Widening
 from jaxuq.inputs.joint import Inputs
 from jaxuq.model.host import CHUNK, HostModel
 from jaxuq.numerics.plans import REPLICATES, replicate_error, resample
 from jaxuq.reliability.importance import NormalMixture, normalised
-from jaxuq.reliability.sampling import descend_subsets
+from jaxuq.reliability.sampling import Margin, descend_subsets
 
 Values = Float[np.ndarray, " n"]
 Pair = Float[np.ndarray, " 2"]
@@ -59,7 +61,10 @@ def upper_tail(values: Values, weights: Values, mass: float) -> Pair:
 
 
 class TailSample(NamedTuple):
-    """Importance points in replicates. The means are signed so that the tail is the upper one."""
+    """Importance points in replicates. The means are signed so that the tail is the upper one.
+
+    `u` is widened. With `has_gaps`, discrete inputs may leave gaps in the output's range.
+    """
 
     u: Float[np.ndarray, "n d"]
     x: Float[np.ndarray, "n d"]
@@ -67,6 +72,7 @@ class TailSample(NamedTuple):
     means: Values
     stds: Values
     mass: float
+    has_gaps: bool
 
     @property
     def tail(self) -> Pair:
@@ -75,9 +81,21 @@ class TailSample(NamedTuple):
     @property
     def sampling_errors(self) -> Pair:
         parts = zip(*(np.split(a, REPLICATES) for a in (self.means, self.weights)), strict=True)
-        return replicate_error(
-            np.array([upper_tail(y, REPLICATES * w, self.mass) for y, w in parts])
-        )
+        tails = [upper_tail(y, REPLICATES * w, self.mass) for y, w in parts]
+        errors = replicate_error(np.array(tails))
+        return np.maximum(errors, [self._error_at_a_gap(), 0]) if self.has_gaps else errors
+
+    def _error_at_a_gap(self) -> float:
+        """Woodruff's interval: a small error in the probability can cross a whole gap."""
+        quantile = self.tail[0]
+        beyond = self.weights * np.stack([self.means > quantile, self.means >= quantile])
+        masses = REPLICATES * beyond.reshape(2, REPLICATES, -1).sum(axis=2)
+        error = replicate_error(masses.T).max()
+        ends = [
+            upper_tail(self.means, self.weights, mass)[0]
+            for mass in (max(self.mass - error, self.mass / 2), self.mass + error)
+        ]
+        return np.abs(ends - quantile).max()
 
     def slopes(self, caution: float = 1.0) -> Float[np.ndarray, "2 n"]:
         """To first order the quantile errs as g does on its contour, and the mean as g beyond."""
@@ -134,8 +152,12 @@ class TailRegion:
         self._inputs = inputs
         self._rng = rng
         self.side, self._mass = side_and_mass(level)
-        found = descend_subsets(self._cautious_margin, len(inputs), 4 * CHUNK, rng, self._mass)
-        self._mixture = NormalMixture.around(found.u, rng)
+        self._widening = Widening(inputs.distributions)
+        starts = self._widening.widened(self._descend(self._cautious_margin))
+        if self._widening.columns:  # The tail may need a value that those chains never met.
+            more = self._descend(lambda u: self._cautious_margin(self._widening.restored(u)[0]))
+            starts = np.vstack([starts, more])
+        self._mixture = NormalMixture.around(starts, rng)
         pilot = self.sample(_PILOT_POINTS)
         # Half of the seeds lie in the model's own tail, and half where one may hide.
         seeds = [
@@ -146,10 +168,15 @@ class TailRegion:
 
     def sample(self, size: int) -> TailSample:
         u, log_weights = self._mixture.draw(size, self._rng)
-        x = self._inputs.at_scores(u)
+        scores, log_ratios = self._widening.restored(u)
+        x = self._inputs.at_scores(scores)
         mean, std = self._model.predict(x)
-        weights = np.exp(log_weights) / size
-        return TailSample(u, x, weights, self.side * mean[:, 0], std[:, 0], self._mass)
+        weights = np.exp(log_weights + log_ratios) / size
+        has_gaps = any(1 < level_count(law) < np.inf for law in self._inputs.distributions)
+        return TailSample(u, x, weights, self.side * mean[:, 0], std[:, 0], self._mass, has_gaps)
+
+    def _descend(self, margin: Margin) -> Float[np.ndarray, "m d"]:
+        return descend_subsets(margin, len(self._inputs), 4 * CHUNK, self._rng, self._mass).u
 
     def _cautious_margin(self, u: Float[np.ndarray, "n d"]) -> Values:
         mean, std = self._model.predict(self._inputs.at_scores(u))

@@ -1,0 +1,90 @@
+"""The combinations of discrete inputs' values, over which an answer is summed exactly.
+
+A sample would miss a rare value, and a line that crosses from one value to the next has no slope.
+"""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+
+import equinox as eqx
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Float
+
+from jaxuq.checks import JaxuqWarning, Numbers, array_module
+from jaxuq.distributions.atoms import atom_score, level_count
+from jaxuq.numerics.pytrees import Node
+
+# Of a model's lines in all the strata together, whose nodes are held in memory at once.
+_MOST_LINES = 2**14
+# So many strata each get all the lines that were asked for. More share as many among them.
+_FULL_STRATA = 16
+# With fewer, a stratum's lines cannot follow a curved contour.
+_LEAST_LINES = 16
+
+
+class Strata(Node):
+    """Each holds the summed inputs at the normal `scores` of one combination of their values.
+
+    The `sampled` inputs are the others, by position. With no discrete input there is one stratum.
+    """
+
+    scores: Float[Numbers, "c d"]
+    weights: Float[Numbers, " c"]
+    sampled: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, laws: Sequence[dist.Distribution], most: int) -> "Strata":
+        summed = _summed(laws, most)
+        xp = array_module([laws[place] for place in summed])
+        scores = xp.zeros((1, len(laws)))
+        weights = xp.ones(1)
+        for place in summed:
+            values = xp.asarray(laws[place].values)
+            probabilities = xp.asarray(laws[place].probabilities)
+            levels = xp.outer(atom_score(values, probabilities, values), np.eye(len(laws))[place])
+            scores = (scores[:, None] + levels[None]).reshape(-1, len(laws))
+            weights = xp.outer(weights, probabilities).ravel()
+        return cls(scores, weights, tuple(sorted(set(range(len(laws))) - set(summed))))
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def joined(
+        self, scores: Float[Numbers, "... d"], u: Float[Numbers, "... sampled"]
+    ) -> Float[Numbers, "... d"]:
+        """The scores of all the inputs, from some of the strata's and those of the `sampled`."""
+        return scores + u @ np.eye(self.scores.shape[1])[list(self.sampled)]
+
+    def share(self, count: int, full: int, least: int) -> int:
+        """Each one's part of `full` samples of this `count`: from `least` up to a whole sample."""
+        return min(count, max(full * count // len(self), least))
+
+
+def _summed(laws: Sequence[dist.Distribution], most: int) -> list[int]:
+    """As many as fit. Categories and coarse steps come first, since a line suits them least."""
+    discrete = [place for place, law in enumerate(laws) if 1 < level_count(law) < np.inf]
+    summed: list[int] = []
+    for place in sorted(discrete, key=lambda i: (not laws[i].labels, level_count(laws[i]))):
+        if math.prod(level_count(laws[i]) for i in (*summed, place)) <= most:
+            summed.append(place)
+    return summed
+
+
+def strata_of_lines(
+    laws: Mapping[str, dist.Distribution], lines: int, check: str
+) -> tuple[Strata, int]:
+    """Strata for line sampling, and the lines in each. `check` names a function with intervals."""
+    continuous = sum(level_count(law) == np.inf for law in laws.values())
+    # A balanced sample has four points for each input. With no such input, one line tells all.
+    least = max(_LEAST_LINES, 4 * continuous) if continuous > 1 else 1 + 3 * continuous
+    strata = Strata.of(list(laws.values()), _MOST_LINES // least)
+    sampled = [list(laws)[place] for place in strata.sampled]
+    if left := [name for name in sampled if 1 < level_count(laws[name]) < np.inf]:
+        message = (
+            f"The discrete inputs have over {_MOST_LINES // least:,} combinations, so {left} are "
+            f"sampled and not summed. That may miss a rare value: check the answer with {check}."
+        )
+        warnings.warn(message, JaxuqWarning, stacklevel=3)
+    return strata, strata.share(lines, _FULL_STRATA, least)
