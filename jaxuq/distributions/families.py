@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxuq.checks import as_floats
 from jaxuq.distributions.classes import FisherF, OwnScatter, ScaledBeta, Triangular
+from jaxuq.distributions.labelled import one_for_each
 from jaxuq.distributions.parameters import (
     Optional,
     Scalar,
@@ -363,7 +364,8 @@ def mixture(
         1.00
     """
     parts = [checked(part, f"component {k}") for k, part in enumerate(components)]
-    masses = as_floats(np.ones(len(parts)) if weights is None else weights, "weights")
+    matched = one_for_each(weights, components, "weights", id)
+    masses = as_floats(np.ones(len(parts)) if weights is None else matched, "weights")
     require(len(parts) > 0, "it needs at least one component")
     require(masses.shape == (len(parts),), f"{len(parts)} components need as many weights")
     require((masses > 0) & (masses < np.inf), f"weights must be positive; got {weights}")

@@ -11,7 +11,8 @@ from scipy import stats
 from jaxuq.checks import is_concrete, prefixed
 from jaxuq.distributions.atoms import Discrete
 from jaxuq.distributions.classes import Invalid
-from jaxuq.distributions.discrete import constant, from_numpyro, from_scipy_discrete
+from jaxuq.distributions.counts import from_numpyro, from_scipy_discrete
+from jaxuq.distributions.discrete import constant
 from jaxuq.distributions.from_scipy import from_scipy, is_from_scipy
 from jaxuq.distributions.own_classes import Wrapped, loses_attributes
 from jaxuq.distributions.parameters import as_parameter
@@ -25,7 +26,7 @@ _WITH_ATOMS = ("Delta", "Hurdle", "Censored", "ZeroInflated", "Improper", "Maske
 def checked_input(law: Any, label: str) -> dist.Distribution:
     """Like `checked`, but a number or a discrete distribution will do too."""
     with prefixed(label):
-        few = _as_discrete(law)
+        few = _as_discrete(law, label)
     if few is None:
         return checked(law, label)
     if isinstance(few, Invalid):
@@ -33,14 +34,14 @@ def checked_input(law: Any, label: str) -> dist.Distribution:
     return few
 
 
-def _as_discrete(law: Any) -> dist.Distribution | None:
+def _as_discrete(law: Any, label: str) -> dist.Distribution | None:
     if isinstance(law, Discrete):
         return law
     is_array = isinstance(law, jax.Array | np.ndarray) and law.ndim == 0
     if is_array or (isinstance(law, Real) and not isinstance(law, bool)):
         return constant(law)
     if is_from_scipy(law):
-        return _of_scipy(law)
+        return _of_scipy(law, label)
     if not isinstance(law, dist.Distribution) or getattr(law, "_batch_shape", True):
         return None
     if isinstance(law, dist.Delta):
@@ -53,15 +54,15 @@ def _as_discrete(law: Any) -> dist.Distribution | None:
         return None
     if is_concrete(law) and (complaint := _parameter_complaint(law)):
         raise ValueError(f"{type(law).__name__} {complaint}")
-    return from_numpyro(law)
+    return from_numpyro(law, label)
 
 
-def _of_scipy(law: Any) -> dist.Distribution | None:
+def _of_scipy(law: Any, label: str) -> dist.Distribution | None:
     if isinstance(law, stats.rv_discrete) and not hasattr(law, "xk"):
         raise ValueError("freeze SciPy's distribution by calling it, as in stats.poisson(3)")
     family = getattr(law, "dist", law)
     if any("iscrete" in kind.__name__ for kind in type(family).__mro__):
-        return from_scipy_discrete(law)
+        return from_scipy_discrete(law, label)
     if hasattr(law, "kwds") and family.name in ("norm", "uniform"):
         given = dict(zip(("loc", "scale"), law.args, strict=False)) | law.kwds
         if np.array_equal(given.get("scale", 1), 0):

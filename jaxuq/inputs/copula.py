@@ -10,8 +10,9 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float
 from scipy.sparse.csgraph import connected_components
 
-from jaxuq.checks import Numbers, as_floats, column_names, is_concrete, require_choice
+from jaxuq.checks import Numbers, as_floats, is_concrete, require_choice
 from jaxuq.distributions.columns import TABLE_SCORES, TABLE_WEIGHTS, lacks_moment, quantile_table
+from jaxuq.distributions.labelled import own_labels
 from jaxuq.numerics.compiling import compiled
 
 # Correlated inputs are integrated together, by a rule whose accuracy falls with their number.
@@ -31,10 +32,7 @@ def read_correlation(
     if isinstance(correlation, Mapping):
         matrix, linked = _from_pairs(correlation, names, argument)
     else:
-        if set(column_names(correlation) or ()) == set(names):
-            order = [column_names(correlation).index(name) for name in names]  # type: ignore[union-attr]
-            correlation = np.asarray(correlation)[np.ix_(order, order)]
-        matrix = as_floats(correlation, argument)
+        matrix = as_floats(_by_name(correlation, names, argument), argument)
         if matrix.shape != (len(names),) * 2:
             raise ValueError(f"{argument} must have shape {(len(names),) * 2}; got {matrix.shape}.")
         linked = np.asarray(matrix != 0) if is_concrete(matrix) else np.ones(matrix.shape, bool)
@@ -47,6 +45,26 @@ def read_correlation(
         _require_entries(np.asarray(matrix), names, argument)
         require_definite(np.asarray(matrix), names, groups, argument)
     return matrix, groups
+
+
+def _by_name(table: Any, names: Sequence[str], argument: str) -> Any:
+    """A data frame's rows and columns for these inputs. An axis without names follows the other."""
+    if not hasattr(table, "columns"):
+        return table
+    axes = {"rows": own_labels(table) or [], "columns": list(table.columns)}
+    orders = []
+    for axis, labels in axes.items():
+        if labels != list(range(len(labels))):
+            if unclear := [name for name in names if labels.count(name) != 1]:
+                raise ValueError(
+                    f"The {axis} of {argument} must name each input once, and do not {unclear}; "
+                    f"they are {labels}. Or give a plain matrix, or a dictionary of pairs."
+                )
+            orders.append([labels.index(name) for name in names])
+    cells = np.asarray(table)
+    if not orders or (len(orders) == 1 and len(cells) != len(cells.T)):
+        return cells
+    return cells[np.ix_(orders[0], orders[-1])].tolist()
 
 
 def _from_pairs(
