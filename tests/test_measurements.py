@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxuq as uq
+from jaxuq.cli.study_file import StudyFile
+from jaxuq.distributions.outliers import far_from_the_rest
 
 SCORES = np.array([-2.0, 0.0, 2.0])
 
@@ -72,3 +74,124 @@ def test_a_table_gives_the_correlations_too():
 def test_bad_measurements_name_their_cause(values, options, cause):
     with pytest.raises(ValueError, match=cause):
         uq.from_samples(values, **options)
+
+
+def ends(law):
+    """Past these, no draw will ever lie."""
+    return np.asarray(uq.Inputs({"x": law}).from_normal([-7.0, 7.0]))[:, 0]
+
+
+def with_zeros(seed, count=1):
+    return np.append(np.random.default_rng(seed).gamma(0.8, size=200), np.zeros(count))
+
+
+@pytest.mark.parametrize("sign", [1, pytest.param(-1, marks=pytest.mark.exhaustive)])
+def test_measurements_of_one_sign_keep_it(sign):
+    for seed in range(10):
+        values = sign * with_zeros(seed)
+        law = uq.from_samples(values)
+        assert np.all(sign * ends(law) >= 0)
+        assert_allclose(quantiles(law)[1], sign * stats.gamma(0.8).median(), rtol=0.25)
+    assert "None is past 0" in str(law)
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        "gamma",
+        *(pytest.param(f, marks=pytest.mark.exhaustive) for f in ("normal", "gumbel", "smooth")),
+    ],
+)
+def test_a_chosen_family_keeps_the_sign_and_the_mean(family):
+    values = with_zeros(0)
+    inputs = uq.Inputs({"x": uq.from_samples(values, family=family)})
+    assert ends(inputs["x"])[0] >= 0
+    assert_allclose(np.mean(inputs.design(1024, method="sobol")), values.mean(), rtol=0.05)
+
+
+def test_fractions_stay_fractions_in_a_table_too():
+    rng = np.random.default_rng(0)
+    table = {"a": rng.beta(5, 1.2, 100), "b": rng.beta(2, 5, 100), "c": -rng.beta(1, 3, 100)}
+    x = np.asarray(uq.from_samples(table).sample(20_000)) * [1, 1, -1]
+    assert x.min() >= 0
+    assert x[:, :2].max() <= 1
+
+
+@pytest.mark.exhaustive
+def test_several_measurements_on_a_bound_keep_their_share():
+    values = np.random.default_rng(0).normal(0.5, 0.4, 100).clip(0, 1)
+    x = np.asarray(uq.Inputs({"x": uq.from_samples(values)}).design(1024, method="sobol"))
+    assert 0 <= x.min() < x.max() <= 1
+    shares = [np.mean(x < 1e-8), np.mean(x > 1 - 1e-8)]
+    assert_allclose(shares, [np.mean(values == 0), np.mean(values == 1)], atol=0.002)
+
+
+def test_a_bound_is_not_assumed_far_from_the_data_or_against_the_user():
+    rng = np.random.default_rng(0)
+    far = rng.normal(0.3, 0.02, 50)
+    assert_allclose(
+        quantiles(uq.from_samples(far, family="normal")), far.mean() + far.std() * SCORES
+    )
+    assert ends(uq.from_samples(rng.lognormal(-2.5, 0.7, 500)))[1] > 1
+    assert ends(uq.from_samples(with_zeros(0), low=-np.inf, family="normal"))[0] < 0
+    with pytest.raises(ValueError, match="cannot have"):
+        uq.from_samples(far, family="uniform")
+
+
+def test_zeros_and_ones_are_sent_to_a_discrete_input():
+    with pytest.warns(uq.JaxuqWarning, match=r"only the values \[0.0, 1.0\].*uq.discrete"):
+        uq.from_samples([0, 1, 1, 0, 0, 1, 0, 0])
+
+
+def with_wild(wild, truth=None):
+    return np.insert((truth or stats.norm(10, 0.1)).rvs(60, random_state=0), 7, wild)
+
+
+@pytest.mark.parametrize(
+    ("values", "named"),
+    [
+        (with_wild([1000]), "have 1000 in row 7, far"),
+        (with_wild([1000, -50, 1010]), "have 1000 in row 7, -50 in row 8, 1010 in row 9, far"),
+        (with_wild([-999, -999], stats.lognorm(0.5, scale=300)), "-999 in row 7, -999 in row 8, f"),
+        (with_wild([0.001], stats.lognorm(0.3)), "have 0.001 in row 7, far"),
+        ([10] * 9 + [1000], "have 1000 in row 9, far"),
+    ],
+)
+def test_wild_measurements_are_named(values, named):
+    with pytest.warns(uq.JaxuqWarning, match=named):
+        uq.from_samples(values, family="normal", low=-np.inf)
+
+
+def test_wild_measurements_are_named_in_a_table_and_a_study_file(tmp_path):
+    table = pd.DataFrame({"load": with_wild([1000])}, index=range(100, 161))
+    with pytest.warns(uq.JaxuqWarning, match="Column 'load'.* 1000 in row 107"):
+        uq.from_samples(table, family="lognormal")
+    entry = f'kind = "from_samples"\nfamily = "lognormal"\nmeasurements = {table["load"].tolist()}'
+    (tmp_path / "study.toml").write_text(f"[inputs.load]\n{entry}\n")
+    with pytest.warns(uq.JaxuqWarning, match="1000 in row 7"):
+        StudyFile.read(tmp_path / "study.toml")
+
+
+@pytest.mark.parametrize(
+    "truth", [stats.lognorm(1), stats.t(3), stats.gumbel_r(), stats.weibull_min(0.5), stats.expon()]
+)
+def test_honest_heavy_tails_are_seldom_called_wild(truth):
+    samples = truth.rvs((300, 60), random_state=0)
+    assert np.mean([far_from_the_rest(values).any() for values in samples]) < 0.03
+
+
+def test_series_are_paired_by_their_index():
+    rng = np.random.default_rng(0)
+    a = pd.Series(rng.normal(size=50))
+    b = a + rng.normal(size=50) / 2
+    wanted = uq.from_samples({"a": a, "b": b}, family="normal").copula_correlation
+    assert wanted[0, 1] > 0.8
+    for shuffled in (b.sort_values(), b.sort_values().to_dict()):
+        found = uq.from_samples({"a": a, "b": shuffled}, family="normal")
+        assert_allclose(found.copula_correlation, wanted)
+    with pytest.raises(ValueError, match="'a' and 'b' cannot be paired"):
+        uq.from_samples({"a": a, "b": b.set_axis(range(1, 51))}, family="normal")
+    with pytest.raises(ValueError, match=r"\['c'\] need an index"):
+        uq.from_samples({"a": a, "b": b[::-1], "c": b.to_numpy()}, family="normal")
+    families = pd.Series({"b": "gumbel", "a": "normal"})
+    assert uq.from_samples({"a": a, "b": b}, family=families)["b"].family == "gumbel"

@@ -1,48 +1,58 @@
 """Chooses a distribution for a column of measurements."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Float
-from scipy import stats
 
-from jaxuq.checks import as_floats, require_choice, require_finite
+from jaxuq.checks import JaxuqWarning, as_floats, require_choice, require_finite
+from jaxuq.distributions.candidates import CLOSE, Fit, Values, fit_all, fit_cut, fit_mirrored
 from jaxuq.distributions.classes import Measured
 from jaxuq.distributions.discrete import constant
-from jaxuq.distributions.families import from_pdf
+from jaxuq.distributions.families import mixture, uniform
+from jaxuq.distributions.labelled import entries, own_labels
+from jaxuq.distributions.outliers import far_from_the_rest
 from jaxuq.distributions.validation import checked
 
-Values = Float[np.ndarray, " n"]
 FAMILIES = ("normal", "lognormal", "gamma", "weibull", "gumbel", "beta", "uniform", "smooth")
 # AICc needs more measurements than three parameters, and one to spare.
 _LEAST_COUNT = 5
-# Families are compared on a random part of more than this, since a kernel estimate costs n².
-_MOST_COMPARED = 2000
-# In nats. A family whose score is so near to the best fits about as well (an AIC within 4).
-_CLOSE = 2.0
-# Of Silverman's width. The narrower ones suit several peaks.
-_WIDTH_SHARES = (1.0, 0.5, 0.25)
-# In widths: where a smooth estimate ends on a side that has no bound.
-_KERNEL_REACH = 8.0
-# The level at which the families' tails are compared in the account.
-_FAR_LEVEL = 0.999
+# A law crosses zero if it has more than this probability past it, as a normal one does from a
+# coefficient of variation of 0.27.
+_PAST_ZERO = 1e-4
+# The same for 1. It can be less, since the fits must also show that the values are fractions.
+_PAST_ONE = 1e-6
+# The same for either, if the measurements come within their standard deviation of it.
+_PAST_IF_CROWDED = 1e-12
+# In nats. Values below 1 are no fractions if every law that ends there fits so much worse.
+_NO_FRACTIONS = 2 * CLOSE
+# Measurements that lie on a bound get a peak of this width, as a fraction of the range of all.
+_PEAK_WIDTH = 1e-9
+# The wild measurements that a warning lists.
+_MOST_LISTED = 10
 
 
-class _Fit(NamedTuple):
-    """`score` estimates the log density of as many new measurements. `frozen` is SciPy's."""
+class _Contest(NamedTuple):
+    """The fits within some bounds. `peaks` has the share of the measurements on each bound."""
 
-    score: float
-    build: Callable[[], Any]
-    frozen: Any = None
+    low: float
+    high: float
+    fits: dict[str, Fit]
+    peaks: dict[float, float]
+
+    def winner(self, family: str | None) -> str:
+        return family or max(self.fits, key=lambda name: self.fits[name].score)
 
 
 def fit_measurements(
-    measurements: Any, low: float | None, high: float | None, family: str | None
+    measurements: Any, low: float | None, high: float | None, family: str | None, place: str = ""
 ) -> dist.Distribution:
-    values = np.asarray(as_floats(measurements, "measurements"))
+    """A warning starts with `place`. A bound that is None may be a natural one."""
+    rows = own_labels(measurements)
+    listed = entries(measurements) if isinstance(measurements, dict) else measurements
+    values = np.asarray(as_floats(listed, "measurements"))
     if values.ndim != 1 or len(values) < _LEAST_COUNT:
         raise ValueError(
             f"It needs a list of at least {_LEAST_COUNT} measurements, or a table with named "
@@ -58,87 +68,137 @@ def fit_measurements(
         return constant(values[0])
     if family is not None:
         require_choice(family, FAMILIES, "family")
-    compared = np.random.default_rng(0).permutation(len(values))[:_MOST_COMPARED]
-    with warnings.catch_warnings(action="ignore"):  # A family that overflows just loses.
-        fits = dict(_parametric(values, values[compared], *ends))
-    fits["smooth"] = _smooth(values, values[compared], *ends)
-    if family is not None and family not in fits:
-        raise ValueError(
-            f"A {family} distribution cannot have these measurements and bounds; {list(fits)} can."
+    _warn_of_wild(values, rows or range(len(values)), place)
+    contest = _Contest(*ends, fit_all(values, *ends), {})
+    contest = _with_natural_bounds(values, contest, family, low is None, high is None)
+    if contest[:2] != ends and len(np.setdiff1d(values, contest[:2])) < 2:
+        message = (
+            f"{place}The measurements take only the values {np.unique(values).tolist()}, which no "
+            "continuous distribution suits. Use uq.discrete."
         )
-    chosen = family or max(fits, key=lambda name: fits[name].score)
-    law = checked(fits[chosen].build(), "The fitted distribution")
-    return Measured(law, chosen, _account(values, chosen, fits))
+        warnings.warn(message, JaxuqWarning, stacklevel=3)
+    chosen = contest.winner(family)
+    if chosen not in contest.fits:
+        raise ValueError(
+            f"A {family} distribution cannot have these measurements and bounds; "
+            f"{list(contest.fits)} can."
+        )
+    law = _with_peaks(contest.fits[chosen].build(), contest, _PEAK_WIDTH * np.ptp(values))
+    account = _account(values, chosen, contest, ends)
+    return Measured(checked(law, "The fitted distribution"), chosen, account)
 
 
-def _parametric(
-    values: Values, compared: Values, low: float, high: float
-) -> Iterator[tuple[str, _Fit]]:
-    """By maximum likelihood, scored by AICc. Each family keeps within the bounds."""
-    choices: dict[str, tuple[Any, dict[str, float]]] = {}
-    if np.isinf([low, high]).all():
-        choices |= {"normal": (stats.norm, {}), "gumbel": (stats.gumbel_r, {})}
-    origin = low if np.isfinite(low) else 0.0
-    if np.isinf(high) and values.min() > origin:
-        positive = {"lognormal": stats.lognorm, "gamma": stats.gamma, "weibull": stats.weibull_min}
-        choices |= {name: (kind, {"floc": origin}) for name, kind in positive.items()}
-    if np.isfinite([low, high]).all():
-        even = stats.uniform(low, high - low)
-        yield "uniform", _Fit(even.logpdf(compared).sum(), lambda: even, even)
-        choices["beta"] = stats.beta, {"floc": low, "fscale": high - low}
-    unit = np.ptp(values)  # SciPy's searches have absolute tolerances.
-    for name, (kind, fixed) in choices.items():
-        try:
-            *shapes, loc, scale = kind.fit(values / unit, **{k: v / unit for k, v in fixed.items()})
-        except (ValueError, RuntimeError):
-            continue
-        frozen = kind(*shapes, fixed.get("floc", loc * unit), fixed.get("fscale", scale * unit))
-        # Each of these has two parameters, which cost k + k (k + 1) / (n − k − 1).
-        score = frozen.logpdf(compared).sum() - 2 - 6 / (len(compared) - 3)
-        if np.isfinite(score):
-            yield name, _Fit(score, lambda frozen=frozen: frozen, frozen)  # type: ignore[misc]
+def _warn_of_wild(values: Values, rows: Sequence[Hashable], place: str) -> None:
+    is_wild = far_from_the_rest(values)
+    if not is_wild.any():
+        return
+    wild = [f"{values[i]:.10g} in row {rows[i]}" for i in np.flatnonzero(is_wild)]
+    more = f" and {len(wild) - _MOST_LISTED} more" * (len(wild) > _MOST_LISTED)
+    rest = values[~is_wild]
+    message = (
+        f"{place}The measurements have {', '.join(wild[:_MOST_LISTED])}{more}, far from the "
+        f"others ({rest.min():.4g} to {rest.max():.4g}). All are fitted, so correct or remove any "
+        "that is a slip of units or marks a missing value."
+    )
+    warnings.warn(message, JaxuqWarning, stacklevel=4)
 
 
-def _smooth(values: Values, compared: Values, low: float, high: float) -> _Fit:
-    """A kernel estimate, reflected at the bounds, and scored by leaving each measurement out."""
-    count = len(compared)
-    spread = min(values.std(), np.ptp(np.quantile(values, [0.25, 0.75])) / 1.34 or np.inf)
-    # Rounded measurements repeat, which would favour a spike on each.
-    least = np.diff(np.unique(values)).min()
-    widths = np.maximum(0.9 * spread * count**-0.2 * np.array(_WIDTH_SHARES), least)
-
-    def kernels(x: Any, centres: Values, width: float) -> np.ndarray:
-        mirrored = [centres, *(2 * end - centres for end in (low, high) if np.isfinite(end))]
-        scores = (np.asarray(x)[..., None, None] - np.array(mirrored)) / width
-        return np.exp(-(scores**2) / 2).sum(axis=-2) / (width * np.sqrt(2 * np.pi))
-
-    def score(width: float) -> float:
-        others = kernels(compared, compared, width) * (1 - np.eye(count))
-        return float(np.log(others.sum(axis=1) / (count - 1) + 1e-300).sum())
-
-    scores = list(map(score, widths))
-    width = widths[np.argmax(scores)]
-
-    def build() -> dist.Distribution:
-        centres = np.quantile(values, (np.arange(count) + 0.5) / count, method="inverted_cdf")
-        first = max(low, centres[0] - _KERNEL_REACH * width)
-        last = min(high, centres[-1] + _KERNEL_REACH * width)
-        return from_pdf(lambda x: kernels(x, centres, width).mean(axis=-1), first, last)
-
-    # Its tails are those of its kernel, and so it must be clearly better than any family.
-    return _Fit(max(scores) - _CLOSE, build)
+def _with_natural_bounds(
+    values: Values, contest: _Contest, family: str | None, is_low_open: bool, is_high_open: bool
+) -> _Contest:
+    """Measurements of one sign keep it, and fractions stay below 1, where no bound was given."""
+    if is_low_open and values.min() >= 0 and _crosses(values, contest, family, 0.0):
+        contest = _within(values, 0.0, contest.high, contest, family)
+    if not is_high_open:
+        return contest
+    if values.max() <= 0 and _crosses(values, contest, family, 0.0):
+        return _within(values, contest.low, 0.0, contest, family)
+    may_be_fractions = values.min() >= 0 and values.max() <= 1 and (is_low_open or contest.low >= 0)
+    if may_be_fractions and _crosses(values, contest, family, 1.0):
+        fractions = _within(values, max(contest.low, 0.0), 1.0, contest, family)
+        if values.max() == 1 or _suits(fractions, contest, family):
+            return fractions
+    return contest
 
 
-def _account(values: Values, chosen: str, fits: dict[str, _Fit]) -> str:
+def _crosses(values: Values, contest: _Contest, family: str | None, bound: float) -> bool:
+    """Whether the winner passes a bound that the measurements keep, or needs it to be fitted."""
+    fit = contest.fits.get(contest.winner(family))
+    if fit is None:
+        return True
+    past = fit.cdf(bound) if values.max() > bound else 1 - fit.cdf(bound)
+    is_crowded = np.abs(values - bound).min() < values.std()
+    return past > (_PAST_IF_CROWDED if is_crowded else _PAST_ONE if bound else _PAST_ZERO)
+
+
+def _within(
+    values: Values, low: float, high: float, before: _Contest, family: str | None
+) -> _Contest:
+    """The contest within a natural bound. The winner from `before` takes part, cut at it."""
+    inner, peaks = _off_the_bounds(values, low, high)
+    fits = fit_all(inner, low, high)
+    if np.isinf(low):
+        fits |= fit_mirrored(inner, high)
+    name = before.winner(family)
+    if name not in fits:
+        # A family of the whole line has a fit without bounds, and the others one from `low` up.
+        start = -np.inf if name in ("normal", "gumbel") else low
+        if whole := fit_all(inner, start, np.inf).get(name):
+            fits[name] = fit_cut(inner, whole.frozen, low, high)
+    return _Contest(low, high, fits, peaks)
+
+
+def _off_the_bounds(values: Values, low: float, high: float) -> tuple[Values, dict[float, float]]:
+    """No family has probability on a bound. Several there are a peak, and one is moved inside."""
+    inner = values[(low < values) & (values < high)]
+    if len(inner) < _LEAST_COUNT - 1 or not np.ptp(inner):
+        return values, {}
+    peaks = {}
+    for bound in (low, high):
+        if (count := np.sum(values == bound)) > 1:
+            peaks[bound] = count / len(values)
+        elif count:
+            nearest = inner.min() if bound == low else inner.max()
+            inner = np.append(inner, (bound + nearest) / 2)
+    return inner, peaks
+
+
+def _suits(fractions: _Contest, unbounded: _Contest, family: str | None) -> bool:
+    """A family that is only cut proves nothing, as it always fits better than before."""
+    names = [family] if family in ("beta", "uniform") else ["beta", "uniform", "smooth"]
+    least = max(fit.score for fit in unbounded.fits.values()) - _NO_FRACTIONS
+    return any(fit.score > least for name, fit in fractions.fits.items() if name in names)
+
+
+def _with_peaks(law: Any, contest: _Contest, width: float) -> Any:
+    if not contest.peaks:
+        return law
+    peaks = [
+        uniform(max(bound - width, contest.low), min(bound + width, contest.high))
+        for bound in contest.peaks
+    ]
+    shares = list(contest.peaks.values())
+    return mixture([law, *peaks], [1 - sum(shares), *shares])
+
+
+def _account(values: Values, chosen: str, contest: _Contest, given: tuple[float, float]) -> str:
     count = len(values)
-    best = max(fit.score for fit in fits.values())
-    close = {name: fit for name, fit in fits.items() if fit.frozen and fit.score > best - _CLOSE}
+    best = max(fit.score for fit in contest.fits.values())
+    close = {
+        name: fit.far
+        for name, fit in contest.fits.items()
+        if fit.far is not None and fit.score > best - CLOSE
+    }
     words = f"{'a smooth estimate' if chosen == 'smooth' else chosen}, from {count:,} measurements."
+    for name, bound, end in zip(("low", "high"), contest[:2], given, strict=True):
+        if bound != end:
+            words += f" None is past {bound:g}, so it ends there; {name}={end} lifts that."
+    for bound, share in contest.peaks.items():
+        words += f" It keeps {100 * share:.3g} % at {bound:g}."
     if rivals := [name for name in close if name != chosen]:
-        far = [fit.frozen.ppf(_FAR_LEVEL) for fit in close.values()]
         words += (
             f" {', '.join(rivals).capitalize()} would fit about as well, with 99.9 % quantiles "
-            f"from {min(far):.4g} to {max(far):.4g}."
+            f"from {min(close.values()):.4g} to {max(close.values()):.4g}."
         )
     beyond = 100 * (1 - 0.05 ** (1 / count))  # The 95 % bound that needs no family.
     return (
