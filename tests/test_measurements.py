@@ -182,16 +182,14 @@ def test_honest_heavy_tails_are_seldom_called_wild(truth):
 
 def test_series_are_paired_by_their_index():
     rng = np.random.default_rng(0)
-    a = pd.Series(rng.normal(size=50))
+    a = pd.Series(rng.normal(size=50), range(100, 150))
     b = a + rng.normal(size=50) / 2
     wanted = uq.from_samples({"a": a, "b": b}, family="normal").copula_correlation
     assert wanted[0, 1] > 0.8
-    for shuffled in (b.sort_values(), b.sort_values().to_dict()):
-        found = uq.from_samples({"a": a, "b": shuffled}, family="normal")
-        assert_allclose(found.copula_correlation, wanted)
-    with pytest.raises(ValueError, match="'a' and 'b' cannot be paired"):
-        uq.from_samples({"a": a, "b": b.set_axis(range(1, 51))}, family="normal")
-    with pytest.raises(ValueError, match=r"\['c'\] need an index"):
-        uq.from_samples({"a": a, "b": b[::-1], "c": b.to_numpy()}, family="normal")
+    records = pd.DataFrame({"a": a, "b": b}).to_dict("records")
+    for table in ({"a": a, "b": b.sort_values()}, records):
+        assert_allclose(uq.from_samples(table, family="normal").copula_correlation, wanted)
+    with pytest.raises(ValueError, match=r"'b' and Column 'a' have different row indexes"):
+        uq.from_samples({"a": a, "b": b.set_axis(range(101, 151))}, family="normal")
     families = pd.Series({"b": "gumbel", "a": "normal"})
     assert uq.from_samples({"a": a, "b": b}, family=families)["b"].family == "gumbel"

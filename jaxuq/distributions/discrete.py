@@ -10,8 +10,8 @@ from jaxtyping import ArrayLike, Float
 
 from jaxuq.checks import Numbers, array_module, as_floats, is_concrete
 from jaxuq.distributions.atoms import Discrete
-from jaxuq.distributions.labelled import one_for_each
 from jaxuq.distributions.parameters import as_constant, as_parameter, constructor, require
+from jaxuq.distributions.shares import one_for_each
 
 Probabilities = ArrayLike | Mapping[Any, ArrayLike] | None
 # Each value is a node of every integral.

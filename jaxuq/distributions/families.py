@@ -15,7 +15,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxuq.checks import as_floats
 from jaxuq.distributions.classes import FisherF, OwnScatter, ScaledBeta, Triangular
-from jaxuq.distributions.labelled import one_for_each
 from jaxuq.distributions.parameters import (
     Optional,
     Scalar,
@@ -27,6 +26,7 @@ from jaxuq.distributions.parameters import (
     constructor,
     require,
 )
+from jaxuq.distributions.shares import one_for_each
 from jaxuq.distributions.tabulated import tabulate
 from jaxuq.distributions.truncated import with_far_tails
 from jaxuq.distributions.validation import checked

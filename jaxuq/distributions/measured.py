@@ -12,9 +12,9 @@ from jaxuq.distributions.candidates import CLOSE, Fit, Values, fit_all, fit_cut,
 from jaxuq.distributions.classes import Measured
 from jaxuq.distributions.discrete import constant
 from jaxuq.distributions.families import mixture, uniform
-from jaxuq.distributions.labelled import entries, own_labels
 from jaxuq.distributions.outliers import far_from_the_rest
 from jaxuq.distributions.validation import checked
+from jaxuq.labelled import is_series
 
 FAMILIES = ("normal", "lognormal", "gamma", "weibull", "gumbel", "beta", "uniform", "smooth")
 # AICc needs more measurements than three parameters, and one to spare.
@@ -50,9 +50,7 @@ def fit_measurements(
     measurements: Any, low: float | None, high: float | None, family: str | None, place: str = ""
 ) -> dist.Distribution:
     """A warning starts with `place`. A bound that is None may be a natural one."""
-    rows = own_labels(measurements)
-    listed = entries(measurements) if isinstance(measurements, dict) else measurements
-    values = np.asarray(as_floats(listed, "measurements"))
+    values = np.asarray(as_floats(measurements, "measurements"))
     if values.ndim != 1 or len(values) < _LEAST_COUNT:
         raise ValueError(
             f"It needs a list of at least {_LEAST_COUNT} measurements, or a table with named "
@@ -68,7 +66,9 @@ def fit_measurements(
         return constant(values[0])
     if family is not None:
         require_choice(family, FAMILIES, "family")
-    _warn_of_wild(values, rows or range(len(values)), place)
+    _warn_of_wild(
+        values, measurements.index if is_series(measurements) else range(len(values)), place
+    )
     contest = _Contest(*ends, fit_all(values, *ends), {})
     contest = _with_natural_bounds(values, contest, family, low is None, high is None)
     if contest[:2] != ends and len(np.setdiff1d(values, contest[:2])) < 2:
@@ -92,7 +92,7 @@ def _warn_of_wild(values: Values, rows: Sequence[Hashable], place: str) -> None:
     is_wild = far_from_the_rest(values)
     if not is_wild.any():
         return
-    wild = [f"{values[i]:.10g} in row {rows[i]}" for i in np.flatnonzero(is_wild)]
+    wild = [f"{values[i]:.10g} in row {rows[i]}" for i in np.flatnonzero(is_wild).tolist()]
     more = f" and {len(wild) - _MOST_LISTED} more" * (len(wild) > _MOST_LISTED)
     rest = values[~is_wild]
     message = (

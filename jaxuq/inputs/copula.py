@@ -12,7 +12,6 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxuq.checks import Numbers, as_floats, is_concrete, require_choice
 from jaxuq.distributions.columns import TABLE_SCORES, TABLE_WEIGHTS, lacks_moment, quantile_table
-from jaxuq.distributions.labelled import own_labels
 from jaxuq.numerics.compiling import compiled
 
 # Correlated inputs are integrated together, by a rule whose accuracy falls with their number.
@@ -51,7 +50,7 @@ def _by_name(table: Any, names: Sequence[str], argument: str) -> Any:
     """A data frame's rows and columns for these inputs. An axis without names follows the other."""
     if not hasattr(table, "columns"):
         return table
-    axes = {"rows": own_labels(table) or [], "columns": list(table.columns)}
+    axes = {"rows": list(getattr(table, "index", ())), "columns": list(table.columns)}
     orders = []
     for axis, labels in axes.items():
         if labels != list(range(len(labels))):

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from jaxuq.checks import column_names, prefixed, require_choice, require_x64
-from jaxuq.distributions.labelled import entries, own_labels, places
+from jaxuq.checks import prefixed, require_choice, require_x64
 from jaxuq.distributions.measured import fit_measurements
 from jaxuq.inputs.joint import Inputs
+from jaxuq.labelled import by_row, is_series, named_columns, names_in
 
 Bound = float | Mapping[str, float] | None
 
@@ -49,7 +49,7 @@ def from_samples(
     """
     require_x64()
     options = [_by_name(option) for option in (low, high, family)]
-    names = tuple(measurements) if isinstance(measurements, Mapping) else column_names(measurements)
+    names = names_in(measurements)
     if names is None:
         if others is not None or any(isinstance(o, Mapping) for o in options):
             raise ValueError("others, and options by name, are for a table with named columns.")
@@ -59,53 +59,42 @@ def from_samples(
             require_choice(name, names, "A name in low, high or family")
     if both := set(names) & set(others or ()):
         raise ValueError(f"{sorted(both)} are both in the table and in others.")
+    columns = _columns(measurements, names)
     laws = {}
     for name in names:
         least, most, kind = (o.get(name) if isinstance(o, Mapping) else o for o in options)
         place = f"Column {name!r}"
         with prefixed(place):
-            laws[name] = fit_measurements(measurements[name], least, most, kind, f"{place}: ")
-    columns = _paired({name: measurements[name] for name in names})
+            laws[name] = fit_measurements(columns[name], least, most, kind, f"{place}: ")
     return Inputs(laws | dict(others or {}), copula_correlation=_correlations(columns) or None)
 
 
 def _by_name(option: Any) -> Any:
     """A Series, such as a table's `min()`, as a dictionary."""
-    labels = own_labels(option)
-    if labels is not None and len(set(labels)) < len(labels):
-        raise ValueError(f"low, high and family may name each column once; got {labels}.")
-    return option if labels is None else dict(zip(labels, entries(option), strict=True))
+    if is_series(option) and not option.index.is_unique:
+        raise ValueError(f"low, high and family may name a column once; got {list(option.index)}.")
+    return option.to_dict() if is_series(option) else option
 
 
-def _paired(columns: dict[str, Any]) -> dict[str, np.ndarray]:
-    """With the rows of each labelled column in the order of the first."""
-    paired = {name: np.asarray(entries(column), float) for name, column in columns.items()}
-    indexes = {name: rows for name, column in columns.items() if (rows := own_labels(column))}
-    first = next(iter(indexes), "")
-    for name, rows in indexes.items():
-        if (order := places(rows, indexes[first])) is None:
-            raise ValueError(
-                f"The rows of {first!r} and {name!r} cannot be paired: their indexes differ, or "
-                "repeat a label. Align them, or give plain arrays in the same order."
-            )
-        if rows != indexes[first] and len(indexes) < len(columns):
-            raise ValueError(
-                f"The rows of {first!r} and {name!r} are in different orders, so "
-                f"{[other for other in columns if other not in indexes]} need an index too."
-            )
-        paired[name] = paired[name][order]
-    return paired
-
-
-def _correlations(columns: dict[str, np.ndarray]) -> dict[tuple[str, str], float]:
-    """Of the ranks' normal scores, which no wrong family or wild value can upset."""
-    counts = {len(values) for values in columns.values()}
+def _columns(table: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    """With their rows paired. A series keeps its index, so that a warning can name a row."""
+    if isinstance(table, list | tuple):
+        return dict(zip(names, named_columns(table, names, "measurements") or (), strict=True))
+    columns = {name: table[name] for name in names}
+    counts = {np.size(column) for column in columns.values()}
     if len(counts) > 1:
         raise ValueError(f"The columns must be equally long; their lengths are {sorted(counts)}.")
+    labelled = {f"Column {name!r}": column for name, column in columns.items()}
+    return dict(zip(names, by_row(counts.pop(), **labelled), strict=True))
+
+
+def _correlations(table: dict[str, Any]) -> dict[tuple[str, str], float]:
+    """Of the ranks' normal scores, which no wrong family or wild value can upset."""
+    columns = {name: np.asarray(column, float) for name, column in table.items()}
     names = [name for name, values in columns.items() if np.ptp(values)]
     if len(names) < 2:
         return {}
-    if (count := counts.pop()) < len(names) + 2:
+    if (count := len(columns[names[0]])) < len(names) + 2:
         raise ValueError(f"Correlating {len(names)} columns takes {len(names) + 2} rows or more.")
     matrix = np.corrcoef([ndtri(rankdata(columns[name]) / (count + 1)) for name in names])
     return {(a, b): matrix[i, j] for i, a in enumerate(names) for j, b in enumerate(names[:i])}
