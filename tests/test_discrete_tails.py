@@ -70,7 +70,7 @@ def test_quantiles_and_tail_means_are_exact(model, storm, level):
     assert_allclose(tails(model, weather(storm), level, 1.0), exact(storm, level, 1.0), atol=2e-3)
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_their_slopes_are_exact_under_jit(model):
     @jax.jit
     def slopes(inputs):
@@ -145,6 +145,14 @@ def test_a_designs_reliability_and_its_slope_count_every_level(storm, limit):
 
     found = in_design(ReliabilityIndex((0,)), weather(storm), lambda x: limit - load(x))
     assert_allclose(found, with_slope(index), atol=1e-3)
+
+
+def test_a_designs_reliability_leads_a_search_off_a_plateau():
+    """Only a storm with two bolts fails, and a small change of d does not alter that."""
+    inputs = weather(0.1).replace({"e": 0.0})
+    index, slope = in_design(ReliabilityIndex((0,)), inputs, lambda x: 7.5 - load(x))
+    assert_allclose(index, norm.isf(0.02))
+    assert -6 < slope[0] < -0.1
 
 
 @pytest.mark.exhaustive

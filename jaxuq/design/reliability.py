@@ -7,7 +7,8 @@ directions are, and counts no overlap twice.
 A line that meets no limit state goes on past its end with the output's overall slope. The index is
 then finite, and has a gradient, however deep a design lies on either side.
 
-Discrete inputs are summed: each of their strata is a site of its own, with its own lines.
+Discrete inputs are summed: each of their strata is a site of its own, with its own lines. The index
+may then be flat between the designs at which one starts to fail. Its gradient there is a guide.
 """
 
 from dataclasses import dataclass
@@ -51,6 +52,8 @@ _FLATTEST = 1e-6
 _EFFORT_TO_SCAN = 0.2
 # The weights sum to about one. Far more comes of a sliver of failure, and would mislead a search.
 _MOST_WEIGHT = 20.0
+# With strata, the index is given a slope of at least one unit over the output's whole range.
+_LEAST_RATE = 1.0
 # Past this index the strata's derivatives sum to one, which the squares' round-off would hide.
 _DEEP_INDEX = 1e3
 
@@ -133,7 +136,10 @@ class ReliabilityIndex(Quantity):
         weights = strata_of(space).weights
         if len(weights) == 1:
             return Linearised(index, terms)
-        index, shares = _over_strata(index.reshape(len(sites), -1), weights)
+        indices = index.reshape(len(sites), -1)
+        index, shares = _over_strata(indices, weights)
+        rates = sum(term.weights.sum(axis=2) * responses[term.output].scale for term in terms)
+        shares = _off_the_plateau(shares, indices, np.reshape(rates, indices.shape), weights)
         return Linearised(index, [_gathered(term, shares) for term in terms])
 
     def _of_cases(self, cases: _Cases, responses: Responses, sampling: Sampling) -> Linearised:
@@ -215,6 +221,22 @@ def _over_strata(
     logs = log_weights + (index**2 - indices**2) / 2
     is_deep = np.abs(index) > _DEEP_INDEX
     return index, np.exp(logs - is_deep * logsumexp(logs, axis=1, keepdims=True))
+
+
+def _off_the_plateau(
+    shares: Float[np.ndarray, "s c"],
+    indices: Float[np.ndarray, "s c"],
+    rates: Float[np.ndarray, "s c"],
+    weights: Float[np.ndarray, " c"],
+) -> Float[np.ndarray, "s c"]:
+    """Where each stratum is sure to fail or to hold, the nearest to changing lends a slope.
+
+    `rates` say how much each index changes over the output's range.
+    """
+    rates = rates + 1e-100
+    nearest = np.where(weights > 0, np.abs(indices) / rates, np.inf).argmin(axis=1, keepdims=True)
+    lack = np.maximum(_LEAST_RATE - np.sum(shares * rates, axis=1, keepdims=True), 0)
+    return shares + (np.arange(len(weights)) == nearest) * lack / rates
 
 
 def _gathered(term: Term, shares: Float[np.ndarray, "s c"]) -> Term:
