@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from scipy.stats import norm
+from scipy.integrate import quad
+from scipy.stats import lognorm, norm
 
 import jaxuq as uq
 
@@ -49,6 +50,76 @@ def test_the_scatter_may_depend_on_the_inputs():
     fitted = uq.fit(x, y, inputs=inputs(), trend="linear")
     ends = fitted.predict([[0, level, own] for level in (-1.5, 1.5) for own in (0, 1)]).mean
     np.testing.assert_allclose(np.abs(ends[1::2] - ends[::2]), [0.3, 0.9], atol=0.1)
+
+
+def peak(a):
+    return 0.1 + 0.9 * np.exp(-(((a - 0.5) / 0.12) ** 2))
+
+
+def fitted_to(size, law=None, runs=400, repeats=1, noise=None):
+    """A model of a + size(a, b) ε, and its inputs."""
+    law = uq.uniform(0, 1) if law is None else law
+    laws = uq.Inputs({"a": law, "b": uq.uniform(0, 1), "own": uq.scatter()})
+    x = np.repeat(laws.design(runs // repeats), repeats, axis=0)
+    noise = np.random.default_rng(0).standard_normal(runs) if noise is None else noise
+    return uq.fit(x, x[:, 0] + size(x[:, 0], x[:, 1]) * noise, inputs=laws), laws
+
+
+def size_of(model, a, b=0.5):
+    at = [np.column_stack(np.broadcast_arrays(a, b, own)) for own in (0.0, 1.0)]
+    return np.abs(model.predict(at[1]).mean - model.predict(at[0]).mean)
+
+
+@pytest.mark.filterwarnings("ignore:.*an outlier")
+def test_a_peak_of_scatter_is_found_and_enters_the_answers(tmp_path):
+    model, laws = fitted_to(lambda a, b: peak(a))
+    a = np.array([0.1, 0.5, 0.9])
+    np.testing.assert_allclose(size_of(model, a), [0.1, 1, 0.1], rtol=0.3)
+    variance = uq.moment_intervals(model, laws).variance
+    assert holds(variance, 1 / 12 + quad(lambda a: peak(a) ** 2, 0, 1)[0])
+    assert variance.error < 0.08
+    uq.save(model, tmp_path / "model.zip")
+    for same in (uq.load(tmp_path / "model.zip"), model.believe([[0.3, 0.1, 0.0]])):
+        np.testing.assert_allclose(size_of(same, a), size_of(model, a), rtol=1e-8)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize(
+    ("size", "repeats"),
+    [
+        (lambda a, b: 0.8 - 0.65 * np.exp(-(((b - 0.35) / 0.18) ** 2)), 1),
+        (lambda a, b: np.where(a > 0.6, 0.8, 0.2), 4),
+        (lambda a, b: peak(a) * (0.4 + 1.2 * b), 1),
+    ],
+    ids=["dip", "step", "two inputs"],
+)
+def test_the_scatter_follows_other_shapes(size, repeats):
+    model, _ = fitted_to(size, repeats=repeats)
+    a, b = np.random.default_rng(1).random((2, 500))
+    # The best line errs by more than 0.3.
+    assert np.linalg.norm(size_of(model, a, b) - size(a, b)) < 0.22 * np.linalg.norm(size(a, b))
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore:.*not normal")
+def test_a_constant_scatter_gets_no_peaks_from_its_heavy_tails():
+    peaked = 0
+    for seed in range(10):
+        noise = np.random.default_rng(seed).standard_t(4, 400)
+        model, _ = fitted_to(lambda a, b: 0.3, noise=noise)
+        a = np.linspace(0, 1, 9)
+        peaked += np.abs(np.diff(size_of(model, a, a), 2)).max() > 1e-6
+    assert peaked <= 1
+
+
+@pytest.mark.extended
+@pytest.mark.filterwarnings("ignore:.*not normal", "ignore:.*an outlier")
+@pytest.mark.parametrize("cov", [0.15, 0.5])
+def test_a_curved_scatter_keeps_the_variance_of_an_input_without_bounds(cov):
+    truth = lognorm(np.sqrt(np.log1p(cov**2)), scale=1 / np.sqrt(1 + cov**2))
+    model, laws = fitted_to(lambda a, b: peak(truth.cdf(a)), uq.lognormal(mean=1.0, cov=cov))
+    exact = cov**2 + quad(lambda u: peak(u) ** 2, 0, 1)[0]
+    assert holds(uq.moment_intervals(model, laws).variance, exact)
 
 
 def test_scatter_that_is_not_normal_is_warned_of():
