@@ -70,7 +70,6 @@ def size_of(model, a, b=0.5):
     return np.abs(model.predict(at[1]).mean - model.predict(at[0]).mean)
 
 
-@pytest.mark.filterwarnings("ignore:.*an outlier")
 def test_a_peak_of_scatter_is_found_and_enters_the_answers(tmp_path):
     model, laws = fitted_to(lambda a, b: peak(a))
     a = np.array([0.1, 0.5, 0.9])
@@ -113,7 +112,7 @@ def test_a_constant_scatter_gets_no_peaks_from_its_heavy_tails():
 
 
 @pytest.mark.extended
-@pytest.mark.filterwarnings("ignore:.*not normal", "ignore:.*an outlier")
+@pytest.mark.filterwarnings("ignore:.*not normal")
 @pytest.mark.parametrize("cov", [0.15, 0.5])
 def test_a_curved_scatter_keeps_the_variance_of_an_input_without_bounds(cov):
     truth = lognorm(np.sqrt(np.log1p(cov**2)), scale=1 / np.sqrt(1 + cov**2))

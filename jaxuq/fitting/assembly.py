@@ -46,7 +46,7 @@ def assemble(
         output_names=setup.output_names,
     )
     if setup.inputs is not None and setup.inputs.scatter is not None:
-        return with_scatter(model, setup.inputs.scatter)
+        return with_scatter(model, setup.inputs)
     return model
 
 

@@ -26,7 +26,7 @@ from jaxuq.gp.padding import made_alike
 from jaxuq.gp.posterior import Posterior
 from jaxuq.gp.trends import Trend
 from jaxuq.inputs.joint import Inputs
-from jaxuq.model.left_out import Residuals, precision_of
+from jaxuq.model.left_out import Residuals, precision_of, scatter_at_runs
 from jaxuq.model.model import Model
 
 # The kernel must not vary along ε.
@@ -55,19 +55,15 @@ def with_scatter(model: Model, inputs: Inputs) -> Model:
 
 
 def warn_if_not_normal(model: Model, inputs: Inputs | None) -> None:
-    if inputs is None or (column := inputs.scatter) is None:
+    if inputs is None or inputs.scatter is None:
         return
     host = model.on_host()
     for output in range(model.output_count):
         posterior = host.leader(output).posterior
         errors, variances = _residuals(posterior)
-        t = posterior.runs.t[posterior.runs.real]
-        t[:, column] = 1
-        trend = posterior.trend
-        terms = evaluate(trend.recurrence, trend.powers, t).T * trend.active
-        std = terms @ (posterior.weights[posterior.size :] * (trend.powers[:, column] > 0))
+        std = scatter_at_runs(posterior)
         scores = errors / np.sqrt(variances + std**2 + _LEAST_VARIANCE)
-        if len(t) > _RUNS_PER_SLOPE and np.ptp(scores) and shapiro(scores).pvalue < _FALSE_ALARM:
+        if len(std) > _RUNS_PER_SLOPE and np.ptp(scores) and shapiro(scores).pvalue < _FALSE_ALARM:
             message = (
                 "The simulator's scatter is not normal, as the model takes it to be, or its size "
                 "changes too sharply for the model. The variance still holds, but quantiles and "

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -125,6 +125,7 @@ class RobustDesign(Goal[DesignEstimates]):
     objective: Function = mean_plus_three_stds
     constraints: Constraints = ()
     rtol: float = 0.01
+    takes_partial_runs: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_tolerance(self.rtol)

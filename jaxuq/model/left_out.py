@@ -16,6 +16,8 @@ _RIDGE = 1e-12
 _FALSE_ALARM = 1e-4
 # A row is wild only if it is off by this share of the outputs' standard deviation.
 _LEAST_WILD_ERROR = 0.5
+# Nor is it within so many standard deviations of the scatter there, which few of a million pass.
+_MOST_SCATTER = 4.5
 # More wild rows than this are a feature of the response.
 _MOST_WILD_SHARE = 0.1
 # Each removal costs O(n²), so a large table is searched for no more than this.
@@ -75,6 +77,17 @@ def leave_levels_out(posterior: Posterior, coverage: Coverage) -> dict[int, Resi
     return residuals
 
 
+def scatter_at_runs(posterior: Posterior) -> Float[np.ndarray, " n"]:
+    """s(x) of a stochastic simulator: the trend's slope along an input that is 0 in every run."""
+    trend = posterior.trend
+    t = np.asarray(posterior.runs.t)
+    is_scatter = ~t[posterior.runs.real].any(axis=0) & trend.powers[trend.active].any(axis=0)
+    if not is_scatter.any():
+        return np.zeros(posterior.runs.is_value.sum())
+    coefficients = posterior.weights[posterior.size :] * trend.powers[:, is_scatter].any(axis=1)
+    return (np.asarray(trend(t + is_scatter)) @ coefficients)[posterior.runs.is_value]
+
+
 def wild_rows(posterior: Posterior) -> Int[np.ndarray, " wild"]:
     """Runs that disagree with the rest far more than those do among themselves.
 
@@ -90,13 +103,16 @@ def wild_rows(posterior: Posterior) -> Int[np.ndarray, " wild"]:
     weights = weights[runs.is_value]
     y = runs.y[runs.is_value]
     count = len(y)
+    least = np.maximum(
+        _LEAST_WILD_ERROR * y.std(), _MOST_SCATTER * np.abs(scatter_at_runs(posterior))
+    )
     removed: list[int] = []
     wild = 0
     for _ in range(min(int(np.ceil(_MOST_WILD_SHARE * count)), _MOST_WILD_ROWS)):
         freedom -= 1
         pivots = np.maximum(precision.diagonal(), _RIDGE * precision.max())
         errors = weights / pivots
-        is_large = np.abs(errors) > _LEAST_WILD_ERROR * y.std()
+        is_large = np.abs(errors) > least
         is_large[removed] = False
         if freedom < _LEAST_FREEDOM or not is_large.any():
             break
