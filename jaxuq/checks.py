@@ -127,21 +127,6 @@ def as_points(
     return points
 
 
-def column_names(table: Any) -> tuple[str, ...] | None:
-    """The column labels of a data frame, if it is one and they are text."""
-    labels = tuple(getattr(table, "columns", ()))
-    return labels if labels and all(isinstance(label, str) for label in labels) else None
-
-
-def in_input_order(x: Any, names: Sequence[str] | None, name: str) -> Any:
-    labels = column_names(x)
-    if names is None or labels is None:
-        return x
-    if missing := [wanted for wanted in names if wanted not in labels]:
-        raise ValueError(f"{name} has no column for {missing}; its columns are {list(labels)}.")
-    return x[list(names)]
-
-
 def require_finite(values: Float[Numbers, "n ..."], name: str, first_row: int = 0) -> None:
     if is_concrete(values) and not np.isfinite(values).all():
         rows = first_row + np.flatnonzero(~np.isfinite(values).reshape(len(values), -1).all(axis=1))

@@ -10,7 +10,6 @@ from scipy.spatial.distance import cdist
 from test_cli import STUDY
 
 import jaxuq as uq
-from jaxuq.cli import analysis
 from jaxuq.cli.main import main
 
 X, Y = runs(20)
@@ -53,7 +52,7 @@ def given_to_fit(monkeypatch):
             main(["analyze", "runs.csv", *flags.split()])
         return caught.value.args
 
-    monkeypatch.setattr(analysis, "fit", fit)
+    monkeypatch.setattr("jaxuq.fitting.partial_runs.fit", fit)
     return call
 
 

@@ -301,3 +301,40 @@ def test_the_command_line_asks_and_is_told_in_labels(tmp_path, capsys, monkeypat
     Path("done.csv").write_text(Path("done.csv").read_text().replace("wood", "oak"))
     assert main(["tell", "study.toml", "done.csv"]) == 2
     assert "'oak' for 'material'" in capsys.readouterr().err
+
+
+def small_space():
+    laws = {
+        "a": uq.discrete([1, 2, 3, 4], [0.7, 0.2, 0.099, 0.001]),
+        "b": uq.categorical(list("xyz")),
+    }
+    return uq.Inputs(laws | {"c": 2.0})
+
+
+def jagged(x):
+    return np.sin(17 * x[..., 0] + 29 * x[..., 0] * x[..., 1])
+
+
+def test_a_batch_from_a_small_space_has_distinct_points_or_says_why_it_is_short():
+    study = uq.Study(uq.goals.Moments(), small_space(), budget=40)
+    first = study.ask(9).x
+    study.tell(first, jagged(first))
+    with pytest.warns(uq.JaxuqWarning, match="Only 3 of the combinations"):
+        rest = study.ask(6).x
+    assert len(np.unique(np.vstack([first, rest]), axis=0)) == 12
+    assert not study.done
+    assert not study.can_ask
+    study.tell(rest, jagged(rest))
+    assert study.done
+
+
+@pytest.mark.extended
+def test_a_study_runs_each_combination_once_and_is_then_exact():
+    result = uq.run(uq.goals.Moments(), jagged, small_space(), budget=40, progress=False)
+    assert result.calls == len(np.unique(result.x, axis=0)) == 12
+    assert result.reason.startswith("every combination")
+    weights = np.array([0.7, 0.2, 0.099, 0.001])[result.x[:, 0].astype(int) - 1] / 3
+    assert result.mean.value == pytest.approx(weights @ result.y, abs=1e-6)
+    # With nothing left to run, a stop cannot wait for more runs.
+    smooth = uq.run(uq.goals.Moments(), sum, small_space(), min_runs=20, progress=False)
+    assert (smooth.calls, smooth.converged, smooth.unseen_probability) == (12, True, 0)

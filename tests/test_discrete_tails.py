@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 from scipy.stats import norm
 
 import jaxuq as uq
+from jaxuq.design.moments import MeanAndVariance
 from jaxuq.design.quantity import Sampling
 from jaxuq.design.reliability import ReliabilityIndex
 from jaxuq.design.space import DesignSpace
@@ -111,6 +112,22 @@ def test_an_interval_holds_a_rare_category_between_likely_ones(model):
 def test_an_interval_spans_a_gap_that_the_sample_cannot_decide(model):
     found = uq.quantile_intervals(model, weather(0.1), [0.89999, 0.90001], at={"d": 1.0, "e": 0.0})
     assert np.all((found.quantile.low < [2, 6]) & (found.quantile.high > [2, 6]))
+
+
+def test_a_failure_probability_counts_a_rare_category():
+    x = np.asarray(weather(0.25).design(48)) * [2, 1, 1, 1]
+    margin = uq.fit(x, 8 - load(x), inputs=weather(0.25), trend="quadratic")
+    means, weights = levels(1e-5, 1.0)
+    truth = weights @ norm.sf(8 - means)
+    at = {"d": 1.0}
+    assert_allclose(uq.failure_probability(margin, weather(1e-5), at=at), truth, rtol=2e-3)
+    found = uq.failure_intervals(margin, weather(1e-5), at=at).probability
+    assert found.low < truth < found.high < 1.1 * found.low
+
+
+def test_a_designs_mean_counts_a_rare_category():
+    values, slopes = in_design(MeanAndVariance((0,)), weather(1e-3), load)
+    assert_allclose([values[0], slopes[0]], [0.706, 0.006])
 
 
 def in_design(quantity, inputs, output):

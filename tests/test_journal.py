@@ -193,6 +193,19 @@ def test_a_simulator_that_never_worked_starts_afresh_once_mended(tmp_path):
     assert run(tmp_path).failures == ()
 
 
+def test_a_folder_opens_whose_measured_input_has_gained_a_natural_bound(tmp_path):
+    def study(scale):
+        sizes = np.append(np.random.default_rng(0).gamma(0.8, scale, 200), 0)
+        inputs = uq.Inputs({"a": uq.from_samples(sizes), "b": uq.uniform(0, 1)})
+        return uq.Study(uq.goals.Moments(), inputs, folder=tmp_path)
+
+    old = Path(__file__).parent / "data" / "journal-2-measured.jsonl"
+    shutil.copy(old, tmp_path / "journal.jsonl")
+    study(1).close()
+    with pytest.raises(ValueError, match="its input 'a' is different"):
+        study(3)
+
+
 def test_a_journal_of_each_format_version_still_opens(tmp_path):
     shutil.copy(Path(__file__).parent / "data" / "journal-1.jsonl", tmp_path / "journal.jsonl")
     with uq.Study(SPEND_ALL, plane(), folder=tmp_path) as study:

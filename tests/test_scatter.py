@@ -112,7 +112,7 @@ def test_a_constant_scatter_gets_no_peaks_from_its_heavy_tails():
 
 
 @pytest.mark.extended
-@pytest.mark.filterwarnings("ignore:.*not normal")
+@pytest.mark.filterwarnings("ignore:.*not normal", "ignore:.*an outlier")
 @pytest.mark.parametrize("cov", [0.15, 0.5])
 def test_a_curved_scatter_keeps_the_variance_of_an_input_without_bounds(cov):
     truth = lognorm(np.sqrt(np.log1p(cov**2)), scale=1 / np.sqrt(1 + cov**2))

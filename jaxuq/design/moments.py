@@ -22,6 +22,7 @@ from jaxuq.design.quantity import (
     normal_sample,
 )
 from jaxuq.design.space import DesignSpace, Point
+from jaxuq.design.strata import FULL_STRATA, strata_of
 from jaxuq.estimate import Estimate
 from jaxuq.integrals import sampled
 from jaxuq.integrals.held import HeldMoments
@@ -30,6 +31,8 @@ from jaxuq.integrals.moments import LEAST_VARIANCE
 
 # Of the fixed sample. It only has to locate the optimum.
 _POINTS = 256
+# The same in each of many strata.
+_LEAST_POINTS = 16
 
 
 @dataclass(frozen=True)
@@ -51,14 +54,18 @@ class MeanAndVariance(Quantity):
             rows = paths_at(space, layout, sites, count, sampling.seed)
             x = layout.points(rows, np.tile(index, len(sites))[:, None])
             x = x.reshape(len(sites), count, -1)
+            shares = np.full(count, 1 / count)
         else:
-            x = space.made(
-                sites[:, None], normal_sample(count, len(space.uncertain), sampling.seed)
-            )
+            strata = strata_of(space)
+            count = strata.share(count, FULL_STRATA, _LEAST_POINTS)
+            u = normal_sample(count, len(strata.sampled), sampling.seed)
+            x = space.made(sites[:, None], np.vstack(strata.joined(strata.scores[:, None], u)))
+            shares = strata.weights.repeat(len(u)) / len(u)
         y = responses[self.outputs[0]].values(x if space.has_scatter else x[:, :1])
         y = np.broadcast_to(y, x.shape[:2])
-        values = np.column_stack([y.mean(axis=1), np.maximum(y.var(axis=1), LEAST_VARIANCE)])
-        weights = np.stack([np.ones_like(y), 2 * (y - values[:, :1])], axis=1) / y.shape[1]
+        deviations = y - (y @ shares)[:, None]
+        values = np.column_stack([y @ shares, np.maximum(deviations**2 @ shares, LEAST_VARIANCE)])
+        weights = np.stack([np.ones_like(y), 2 * deviations], axis=1) * shares
         return Linearised(values, [Term(self.outputs[0], x, weights)])
 
     def refined(self, space: DesignSpace, responses: Responses, site: Point) -> Estimate:

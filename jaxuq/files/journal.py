@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxuq.distributions.atoms import Discrete
+from jaxuq.distributions.classes import Measured
 from jaxuq.distributions.columns import from_scores
 from jaxuq.files.atomic import replacing, sync
 from jaxuq.files.locks import lock_folder
@@ -34,6 +35,10 @@ _RESERVE_BYTES = 2**20
 _KINDS = {kind: name for name, kind in INPUT_KINDS.items()}
 # An input's quantiles at these normal scores identify it when a folder is reopened.
 _SCORES = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])
+# They may differ by this share of their range, as between two machines.
+_ROUND_OFF = 1e-6
+# The middle three may differ by this share between two families fitted to the same measurements.
+_REFITTED = 0.15
 
 
 class Journal:
@@ -178,6 +183,8 @@ def _header(inputs: Inputs, levels: int) -> Entry:
     for entry, law in zip(described, inputs.distributions, strict=True):
         if isinstance(law, Discrete):  # Five quantiles may miss a value, and say nothing of labels.
             entry["values"] = list(law.labels) or np.asarray(law.values).tolist()
+        if isinstance(law, Measured):
+            entry["measured"] = True
     return {
         "format": FORMAT,
         "version": _WITHOUT_GRADIENTS,
@@ -202,15 +209,30 @@ def _require_same(found: Entry | None, header: Entry, path: Path) -> Entry:
     return found
 
 
+def _has_same_quantiles(before: Entry, now: Entry) -> bool:
+    """A header without "measured" may be of a law that was fitted with no natural bounds."""
+    gaps = np.abs(np.subtract(before["quantiles"], now["quantiles"]))
+    if "measured" in now and "measured" not in before:
+        return bool(gaps[1:-1].max() <= _REFITTED * np.ptp(now["quantiles"]))
+    return bool(gaps.max() <= _ROUND_OFF * np.ptp(now["quantiles"]))
+
+
+def _has_same_values(before: Entry, now: Entry) -> bool:
+    """Labels exactly, and numbers up to the round-off of a shift."""
+    old, new = (np.array(entry.get("values", [])) for entry in (before, now))
+    if old.shape != new.shape or not old.dtype.kind == new.dtype.kind == "f":
+        return old.tolist() == new.tolist()
+    return bool(np.all(np.abs(old - new) <= 4 * np.spacing(np.abs(new).max(initial=0))))
+
+
 def _difference(old: Entry, new: Entry) -> str | None:
     if (names := [entry["name"] for entry in old["inputs"]]) != [
         entry["name"] for entry in new["inputs"]
     ]:
         return f"its inputs are {names}"
     for before, now in zip(old["inputs"], new["inputs"], strict=True):
-        gap = np.abs(np.subtract(before["quantiles"], now["quantiles"])).max()
-        is_other = any(before.get(key) != now.get(key) for key in ("kind", "values"))
-        if is_other or gap > 1e-6 * np.ptp(now["quantiles"]):
+        is_other = before["kind"] != now["kind"] or not _has_same_values(before, now)
+        if is_other or not _has_same_quantiles(before, now):
             return f"its input {now['name']!r} is different"
     if not np.allclose(old["copula"], new["copula"], atol=1e-6):
         return "its correlations are different"

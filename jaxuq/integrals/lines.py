@@ -6,7 +6,6 @@ host, where their number can follow the failure regions that it finds.
 
 import warnings
 from collections.abc import Callable, Mapping
-from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,12 +14,14 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy.special import ndtri
 
 from jaxuq.checks import JaxuqWarning, as_count
+from jaxuq.distributions.strata import Strata, strata_of_lines
 from jaxuq.gp.links import Logarithm
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.measure import Measure
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import with_static
+from jaxuq.numerics.mapping import map_first_axis
 from jaxuq.numerics.plans import sobol_points
 
 # The default. It suits a nearly flat limit state, and the cost is in proportion.
@@ -38,7 +39,8 @@ def failure_probability(
 
     Parallel lines run along the output's overall slope, and the probability along each is exact.
     That suits one dominant failure region, or two opposite ones, however rare; others need more
-    `lines`. It has no error bar: for that use `uq.failure_intervals`.
+    `lines`. Discrete inputs are summed over their values. It has no error bar: for that use
+    `uq.failure_intervals`.
 
     Args:
         model, inputs, at: as in `uq.moments`.
@@ -56,7 +58,10 @@ def failure_probability(
         0.159
     """
     count = as_count(lines, "lines", 2, _MOST_LINES)
-    return _of_model(model, read_free(model, inputs, at), count)
+    measure = read_free(model, inputs, at)
+    free = [inputs.names[i] for column, i in enumerate(measure.order) if column not in measure.held]
+    laws = {name: inputs[name] for name in free}
+    return _of_model(model, measure, *strata_of_lines(laws, count, "uq.failure_intervals"))
 
 
 def read_free(
@@ -89,9 +94,17 @@ def free_points(measure: Measure, u: Float[Array, "m free"]) -> Float[Array, "m 
     return x
 
 
-@with_static(2)
-def _of_model(model: Model, measure: Measure, lines: int) -> Float[Array, "*k"]:
-    return _along_lines(model, partial(free_points, measure), model.dim - len(measure.held), lines)
+@with_static(3)
+def _of_model(model: Model, measure: Measure, strata: Strata, lines: int) -> Float[Array, "*k"]:
+    def of_stratum(scores: Float[Array, " free"]) -> Float[Array, "*k"]:
+        def points(u: Float[Array, "m sampled"]) -> Float[Array, "m d"]:
+            return free_points(measure, strata.joined(scores[None], u))
+
+        if not strata.sampled:
+            return 1.0 * (mixtures.means(model.mixture, points(jnp.zeros((1, 0))))[0] <= 0)
+        return _along_lines(model, points, len(strata.sampled), lines)
+
+    return strata.weights @ map_first_axis(of_stratum, strata.scores)
 
 
 def _along_lines(

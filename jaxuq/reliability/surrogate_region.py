@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import log_ndtr
 
+from jaxuq.distributions.widening import Widening
 from jaxuq.inputs.joint import Inputs
 from jaxuq.model.host import CHUNK
 from jaxuq.model.model import Model
@@ -83,6 +84,7 @@ class FailureRegion:
         self._rng = rng
         self._system = system
         self._sign = 1 if system == "series" else -1
+        self._widening = Widening(inputs.distributions)
         pilot = self._sample(NormalMixture.broad(len(inputs)), _PILOT_POINTS)
         seeds = pilot.u[resample(normalised(pilot.log_weights_of_doubt), _SEEDS, rng)]
         self._by_subsets = 0.0
@@ -93,7 +95,7 @@ class FailureRegion:
             kept = seeds[::2] if pilot.effective_size > len(inputs) / 10 else seeds[:0]
             seeds = np.vstack([kept, found.u[rng.choice(len(found.u), _SEEDS)]])
             self._by_subsets = found.reached * found.probability * np.exp(2 * found.variation)
-        self._mixture = NormalMixture.around(seeds, rng)
+        self._mixture = NormalMixture.around(self._widening.widened(seeds), rng)
 
     @property
     def _least_effective_size(self) -> int:
@@ -112,19 +114,20 @@ class FailureRegion:
         probabilities = normalised(last.log_weights[last.fails]) if last.fails.any() else np.ones(1)
         if probabilities @ probabilities < 1 / self._least_effective_size:
             seeds = last.u[last.fails][resample(probabilities, _SEEDS, self._rng)]
-            self._mixture = NormalMixture.around(seeds, self._rng)
+            self._mixture = NormalMixture.around(self._widening.widened(seeds), self._rng)
         return self.sample(size)
 
     def margin(self, values: Float[np.ndarray, "... k"]) -> Float[np.ndarray, "..."]:
         return system_margin(values, self._system)
 
     def _sample(self, mixture: NormalMixture, size: int) -> Sample:
-        u, log_weights = mixture.draw(size, self._rng)
+        wide, log_weights = mixture.draw(size, self._rng)
+        u, log_ratios = self._widening.restored(wide)
         x = self._inputs.at_scores(u)
         mean, std = self.model.margins(x)
         signed_u = np.nan_to_num(mean / std).clip(-_LARGEST_U, _LARGEST_U)
         critical = np.argmin(self._sign * signed_u, axis=1)
-        return Sample(u, x, log_weights, self.margin(signed_u), critical)
+        return Sample(u, x, log_weights + log_ratios, self.margin(signed_u), critical)
 
     def _cautious_margin(self, u: Float[np.ndarray, "n d"]) -> Values:
         """μ − 2σ."""

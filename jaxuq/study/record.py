@@ -114,6 +114,10 @@ class Record:
             return failed
         return Batch(failed.x[~is_remote], failed.fidelity[~is_remote])
 
+    def settled(self) -> "Record":
+        """Without the pending points."""
+        return replace(self, pending=Batch(self.x[:0], self.level[:0]))
+
     def tried(self, level: int) -> Points:
         batches = Batch(self.x, self.level), self.failed, self.pending
         return np.vstack([batch.x[batch.fidelity == level] for batch in batches])

@@ -199,7 +199,9 @@ class _Loop:
             self._workers.start(*self._waiting.pop(0))
 
     def _ask(self, count: int) -> None:
-        batch = self._study.ask(count)
+        with warnings.catch_warnings():  # Idle workers are no news to a study that is ending.
+            warnings.filterwarnings("ignore", "Only .* of the combinations", JaxuqWarning)
+            batch = self._study.ask(count)
         for x, level in zip(batch.x, batch.fidelity.tolist(), strict=True):
             tried = ledger_of(self._study).record.tried(level)
             is_repeated = (tried == x).all(axis=1).sum() > 1

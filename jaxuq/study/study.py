@@ -9,9 +9,9 @@ from functools import partial
 from typing import Any, Generic, Literal
 
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 
-from jaxuq.challenges.challenger import Challenge, predicted
+from jaxuq.challenges.challenger import Challenge, Unseen, predicted
 from jaxuq.checks import (
     JaxuqWarning,
     as_count,
@@ -32,6 +32,7 @@ from jaxuq.numerics.threads import lapack_threads_for
 from jaxuq.study import stored
 from jaxuq.study.answers import Answers
 from jaxuq.study.budget import Budget
+from jaxuq.study.combinations import Combinations
 from jaxuq.study.first_design import FirstDesign
 from jaxuq.study.gradients import first_design_size, for_user, parts_of_data, through
 from jaxuq.study.history import History
@@ -44,6 +45,7 @@ from jaxuq.study.review import Review, Reviewer
 
 # Equal outputs may only mean that the runs have missed a step, so look for this long.
 _FIRST_DESIGNS_IF_CONSTANT = 4
+_ALL_RUN = "every combination of the inputs' values has been run"
 Rounding = Callable[[Float[np.ndarray, " d"], int], Float[np.ndarray, " d"]]
 
 
@@ -146,6 +148,8 @@ class Study(Generic[Answer]):
             gradient_noise,
         )
         self._proposer = Proposer(goal, inputs, seed, not self._fitter.is_exact)
+        is_exact = self._fitter.is_exact  # Only a noisy run is worth repeating.
+        self._combinations = Combinations.of(inputs.distributions) if is_exact else None
         spread = spreads(self._proposer.pool, inputs.distributions)
         self._spread = spread
         self._ledger = Ledger(spread, self._check, self._is_surprise, goal.takes_partial_runs)
@@ -248,7 +252,7 @@ class Study(Generic[Answer]):
 
     @property
     def done(self) -> bool:
-        """Whether the goal is met and its challenges are passed, or the budget is spent."""
+        """Whether the goal is met and its challenges are passed, or no run is left to make."""
         return self._is_spent() or self._checkpoint().convergence is not None
 
     @property
@@ -268,7 +272,7 @@ class Study(Generic[Answer]):
             q: how many.
 
         Returns:
-            A `Batch` of `q` points, or of as many as the budget has left.
+            A `Batch` of `q` points, or of as many as the budget, or a discrete space, has left.
         """
         wanted = as_count(q, "q")
         is_challenging = self.can_ask and self._checkpoint().challenge is not None
@@ -289,16 +293,17 @@ class Study(Generic[Answer]):
                     lead = lead.believe(record.pending.x, record.pending.fidelity)
                 with lapack_threads_for(len(record.x)):
                     point, level = self._proposer.best_run(lead, record, call_costs)
-            point = snapped(point, self.inputs.distributions)
-            if self._rounding is not None:
-                point = self._rounding(point, level)
-                if challenge is not None:
-                    challenge = predicted(self._answers.model(record), point, challenge.is_remote)
+            point = self._to_run(point, level, record)
+            if challenge is not None and not np.array_equal(point, challenge.x):
+                challenge = predicted(self._answers.model(record), point, challenge.is_remote)
             if lead is not None and len(asks) + 1 < wanted:
                 lead = lead.believe(point[None], level)
             asks.append((point, level, challenge))
             record = record.asked(*asks[-1])
-        if not asks and not self._is_spent():
+        if len(asks) < wanted and self._has_tried_all(record)[-1]:
+            message = f"Only {len(asks)} of the combinations of the inputs' values were left."
+            warnings.warn(message, JaxuqWarning, stacklevel=2)
+        elif not asks and not self._is_spent():
             message = "Pending points fill the budget. Tell their outputs, or cancel them."
             warnings.warn(message, JaxuqWarning, stacklevel=2)
         new = slice(len(self._record.pending), None)
@@ -365,6 +370,10 @@ class Study(Generic[Answer]):
         review = self._review(record.reviewed()) if self._is_review_due() else Review()
         answer = self._answers.step(record).answer
         unseen = self._reviewer.unseen(record)
+        if self._has_run_all() and not runs.failures:  # There is nothing left to challenge it.
+            unseen = Unseen(0.0, "nothing")
+            if self.goal.shortfall(answer) <= 1:
+                review = Review(_ALL_RUN)
         if record.surprises and review.convergence is None:
             answer = self.goal.with_unseen(answer, unseen.probability)
         self._fitter.warn(record)
@@ -448,10 +457,36 @@ class Study(Generic[Answer]):
 
     def _call_costs(self, record: Record) -> Float[np.ndarray, " levels"]:
         pending = np.bincount(record.pending.fidelity, minlength=self._budget.levels)
-        return self._budget.call_costs(self._finished() + pending)
+        costs = self._budget.call_costs(self._finished() + pending)
+        has_tried_all = self._has_tried_all(record)
+        return np.where(has_tried_all | has_tried_all[-1], np.inf, costs)
 
     def _is_spent(self) -> bool:
-        return bool(np.isinf(self._budget.call_costs(self._finished())).all())
+        """Whether no run is to come, for want of budget or of new points."""
+        if self._has_run_all():
+            return True
+        costs = self._budget.call_costs(self._finished())
+        return bool(np.all(np.isinf(costs) | self._has_tried_all(self._record.settled())))
+
+    def _has_tried_all(self, record: Record) -> Bool[np.ndarray, " levels"]:
+        """Whether each level has no point left, as can happen if all the inputs are discrete."""
+        combinations = self._combinations
+        if combinations is None:
+            return np.zeros(self._budget.levels, bool)
+        tried = map(record.tried, range(self._budget.levels))
+        return np.array(list(map(combinations.are_all_in, tried)))
+
+    def _has_run_all(self) -> bool:
+        return bool(self._has_tried_all(self._record.settled())[-1])
+
+    def _to_run(self, point: np.ndarray, level: int, record: Record) -> Float[np.ndarray, " d"]:
+        """With valid discrete values, not run before, and as the solver will be sent it."""
+        point = snapped(point, self.inputs.distributions)
+        if self._combinations is not None:
+            tried = record.tried(level)
+            if (tried == point).all(axis=1).any():
+                point = self._combinations.likeliest_untried(tried)
+        return point if self._rounding is None else self._rounding(point, level)
 
     def _modelled(self, record: Record) -> Record:
         if len(record.x) == 0:
@@ -541,6 +576,8 @@ class Study(Generic[Answer]):
             warnings.warn(message, JaxuqWarning, stacklevel=3)
 
     def _why_not(self, review: Review) -> str:
+        if self._has_run_all():
+            return _ALL_RUN
         reason = f"{self._budget} is spent" if self._is_spent() else "not finished"
         if review.met is None:
             return reason
