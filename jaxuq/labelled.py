@@ -144,9 +144,9 @@ def by_output(y: Any, names: Names | None, runs: int, gradients: Any = None) -> 
 
 
 def output_names_in(y: Any, runs: int) -> Names | None:
-    """Those of several outputs. One alone needs none."""
-    names = names_in(y, is_one_row=runs == 1)
-    return names if names is not None and len(names) > 1 else None
+    """Those of several outputs, if they tell them apart. One alone needs none."""
+    names = names_in(y, is_one_row=runs == 1) or ()
+    return names if len(set(names)) == len(names) > 1 else None
 
 
 def by_row(runs: int, **arguments: Any) -> list[Any]:

@@ -106,6 +106,10 @@ def test_outputs_keep_their_names_in_a_file_and_a_pickle(graded, tmp_path):
         graded.condition([[0.5, "2"]], {"g": -0.5, "f": 20.5}, gradients=np.ones((1, 2, 2)))
 
 
+def test_outputs_that_share_a_name_are_read_in_order():
+    assert uq.fit(X, pd.DataFrame(both(X), columns=["f", "f"]), inputs=GRADED).output_names is None
+
+
 def test_a_reopened_study_still_knows_its_outputs_by_name(tmp_path):
     x = np.asarray(GRADED.design(20))
     y = pd.DataFrame(both(x), columns=["f", "g"])

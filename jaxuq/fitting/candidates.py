@@ -86,6 +86,7 @@ class CandidateModels:
         self.shared = shared
         self._kernel = kernel
         self._given_trend = trend
+        self._survey = _Survey(setup)
         # A user's kernel may hold arrays, and so cannot be a key.
         recipes = dict.fromkeys(
             _Recipe(recipe.kernel if kernel is None else "", trend or recipe.trend, recipe[2])
@@ -93,7 +94,6 @@ class CandidateModels:
         )
         self._recipes = [recipe._replace(kernel=recipe.kernel or kernel) for recipe in recipes]
         self._may_tie = any(recipe.ties_lengths for recipe in self._recipes)
-        self._survey = _Survey(setup)
         self._selections: dict[str, Selection] = {}
         self._outputs: dict[int, CandidateModels] = {}
         self._searched: list[Candidate] = []
