@@ -4,13 +4,14 @@ Columns are matched by name and rows by index. Only data without labels is read 
 pandas is no dependency, so its objects are known by their attributes.
 """
 
+import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxuq.checks import array_module, as_floats
+from jaxuq.checks import JaxuqWarning, array_module, as_floats
 
 Names = tuple[str, ...]
 
@@ -114,13 +115,8 @@ def by_name(data: Any, names: Sequence[str] | None, argument: str, is_one_row: b
     """Numbers whose last axis is in the order of `names`. Data without labels stays as it is."""
     if isinstance(data, list | tuple) and len(data) > 0 and hasattr(data[0], "columns"):
         return [by_name(table, names, argument) for table in data]
-    if names is None and (isinstance(data, Mapping) or _is_list_of_dicts(data)):
-        names = names_in(data)
-        if names is not None and len(names) > 1:
-            raise ValueError(
-                f"{argument} has the names {list(names)}, but the earlier runs had none to match "
-                "them with. Pass an array, or give those runs with names too."
-            )
+    if names is None:
+        names = _lone_name(data, argument, is_one_row)
     columns = named_columns(data, names, argument, is_one_row)
     if columns is None:
         return data
@@ -128,8 +124,18 @@ def by_name(data: Any, names: Sequence[str] | None, argument: str, is_one_row: b
     return array_module(numbers).stack(numbers, axis=-1)
 
 
-def _is_list_of_dicts(data: Any) -> bool:
-    return _is_list_of_rows(data) and isinstance(data[0], Mapping)
+def _lone_name(data: Any, argument: str, is_one_row: bool) -> Names | None:
+    """For data that has no names to match. Several columns can then go only by their order."""
+    names = names_in(data, is_one_row)
+    if names is None or len(names) == 1:
+        return names
+    message = f"{argument} has the names {list(names)}, but the runs had none to match them with."
+    remedy = "Pass an array, or give the runs with names too."
+    if isinstance(data[0] if _is_list_of_rows(data) else data, Mapping):
+        raise ValueError(f"{message} {remedy}")
+    if len(set(names)) == len(names):
+        warnings.warn(f"{message} It is read in that order. {remedy}", JaxuqWarning, stacklevel=5)
+    return None
 
 
 def by_output(y: Any, names: Names | None, runs: int, gradients: Any = None) -> Any:

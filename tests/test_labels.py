@@ -95,6 +95,16 @@ def test_a_series_or_a_dict_is_one_point_by_name(model):
     assert slopes == pytest.approx({"a": 3, "b": 0.2}, abs=0.01)
 
 
+def test_names_that_have_nothing_to_match_are_not_passed_over(model):
+    unnamed = uq.fit(model.x, model.y)
+    point = pd.Series({"b": 0.1, "a": 0.9})
+    for form in (point, point.to_frame().T):
+        with pytest.warns(uq.JaxuqWarning, match="read in that order"):
+            unnamed.predict(form)
+    with pytest.raises(ValueError, match="none to match"):
+        unnamed.predict(dict(point))
+
+
 def test_outputs_keep_their_names_in_a_file_and_a_pickle(graded, tmp_path):
     uq.save(graded, tmp_path / "model.zip")
     for model in (graded, uq.load(tmp_path / "model.zip"), pickle.loads(pickle.dumps(graded))):
@@ -309,3 +319,15 @@ def test_a_simulator_may_name_its_outputs_in_any_order():
     result = uq.run(goal, simulator, SQUARE, budget=10, fit_method="single", progress=False)
     means = dict(zip(result.model.output_names, result.mean.value, strict=True))
     assert means == pytest.approx({"f": 1.5, "g": -4.5}, abs=1e-3)
+
+
+@pytest.mark.extended
+def test_a_choice_among_numbered_labels_comes_back_as_its_label():
+    inputs = uq.Inputs({"grade": uq.design_choice(["1", "2", "3"]), "e": uq.normal(0, 1)})
+
+    def cost(x):
+        return [5, 1, 7][int(x[0])] + 0.1 * x[1]
+
+    result = uq.run(uq.goals.RobustDesign(), cost, inputs, budget=25, progress=False)
+    assert result.design == {"grade": "2"}
+    assert result.mean.value == pytest.approx(1, abs=0.01)

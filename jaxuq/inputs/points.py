@@ -30,7 +30,8 @@ def labelled_points(
 ) -> Float[Numbers, "n d"]:
     """Finite points, one per row. `defaults` are for the names that `x` may leave out."""
     if names is None:
-        return as_points(by_name(x, None, argument), dim, argument, first_row)
+        in_order = by_name(x, None, argument, is_one_row=dim not in (None, 1))
+        return as_points(in_order, dim, argument, first_row)
     # With one input, a series is its values, unless it is indexed by that input's name.
     is_one_row = is_series(x) and (len(names) > 1 or names[0] in x.index)
     columns = named_columns(x, names, argument, is_one_row, defaults)
