@@ -27,6 +27,13 @@ def test_the_padding_never_shows(model):
             np.testing.assert_allclose(inside, outside, rtol=1e-9, strict=True)
 
 
+def test_a_model_that_a_traced_function_closes_over_has_its_runs(model):
+    doubled = jax.jit(lambda factor: model.with_outputs(factor * model.y).y)(2.0)
+    np.testing.assert_allclose(doubled, 2 * model.y)
+    slopes = jax.grad(lambda y: model.with_outputs(y).y.sum())(model.y)
+    np.testing.assert_allclose(slopes, np.ones(20))
+
+
 def test_runs_that_are_added_under_jit_are_counted(model):
     x, y = runs(2, seed=3)
     inside = jax.jit(lambda m, y: m.condition(x, y).y)(model, y)

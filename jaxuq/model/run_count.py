@@ -88,9 +88,11 @@ class RunCount:
     def rows(self, is_run: Bool[Numbers, "k padded"]) -> Int[Numbers, "n k"]:
         """The last rows that are runs. If `static` is wrong they lie past the end, and give NaN."""
         count = self.static()
-        xp = array_module(is_run, self.value)
+        value = count if self._is_known else self.value
+        xp = array_module(is_run, value)
+        is_run = xp.asarray(is_run)
         first = is_run.sum(axis=1, keepdims=True) - count
         in_order = xp.argsort(~is_run, axis=1, stable=True)
         rows = xp.take_along_axis(in_order, first + np.arange(count)[None], axis=1)
-        is_right = (self.value == count) & (first >= 0)
+        is_right = (value == count) & (first >= 0)
         return xp.where(is_right, rows, is_run.shape[1]).T
