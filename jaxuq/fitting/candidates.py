@@ -28,6 +28,7 @@ from jaxuq.gp.trends import DEGREES, Trend
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
 from jaxuq.model.coverage import Coverage
+from jaxuq.model.left_out import real_rows
 from jaxuq.numerics.plans import sobol_points
 
 
@@ -275,7 +276,7 @@ class CandidateModels:
             trend, optimism = self._earlier[0]._trend(name)
             return Selection(replace(trend, recurrence=recurrence), optimism)
         runs = self.setup.tasks[0].runs
-        rows = jax.tree.map(lambda leaf: np.asarray(leaf)[runs.real], runs)
+        rows = real_rows(runs)
         rows = _with_repeats_averaged(rows) if self._survey.points < len(level) else rows
         if name == "additive":
             return additive_trend(recurrence, rows.t, rows.y, self._additive_degree, rows.slope)

@@ -34,8 +34,7 @@ _LEAST_RISE = 0.01
 
 def ranked_runs(host: HostModel) -> tuple[Points, np.ndarray, np.ndarray]:
     """The costliest level's runs in order of μ + σ, with their μ and σ."""
-    leader = host.leader()
-    x = np.asarray(leader.x.restore(leader.posterior.runs.t[leader.posterior.at_target]))
+    x = host.run_points()
     mean, std = (column[:, 0] for column in host.predict(x))
     order = np.argsort(mean + std)
     return x[order], mean[order], std[order]

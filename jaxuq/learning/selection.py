@@ -120,8 +120,7 @@ def _exact_runs(model: Model) -> Points:
     """The points at which another run would tell nothing."""
     if np.asarray(model.noise_std).any():
         return np.empty((0, model.dim))
-    leader = model.on_host().leader()
-    return np.asarray(leader.x.restore(leader.posterior.runs.t[leader.posterior.at_target]))
+    return model.on_host().run_points()
 
 
 def _is_among(sizes: Float[np.ndarray, " d"], others: Points, x: Points) -> Bool[np.ndarray, " n"]:

@@ -61,6 +61,11 @@ class HostModel:
         """The member of most weight. If the output has a link, it is of a latent process."""
         return self._mixture.take(self._mixture.leaders[self._mixture.principals[output]])
 
+    def run_points(self) -> Points:
+        """Those of the first output, at the level that is predicted."""
+        leader = self.leader()
+        return np.asarray(leader.x.restore(leader.posterior.runs.t[leader.posterior.at_target]))
+
     def to_latent(self, y: float) -> float:
         """What the first output's leader predicts where that output is `y`."""
         link = self.links[0]

@@ -84,7 +84,7 @@ class TableFaults(NamedTuple):
     ) -> "TableFaults":
         """`linked` has the groups of columns that were declared correlated."""
         mixture = jax.device_get(mixture)
-        leaders = [mixture.take(index).posterior for index in mixture.leaders[mixture.principals]]
+        leaders = _leaders(mixture)
         # An output's own runs come before those of `x`, which all the outputs share.
         is_target = leaders[0].at_target[leaders[0].runs.is_value][-len(x) :]
         coverage = Coverage.of_continuous(x[is_target], labels).given(linked)
@@ -136,8 +136,7 @@ class Counts(NamedTuple):
 
     @classmethod
     def of(cls, mixture: Mixture) -> "Counts":
-        mixture = jax.device_get(mixture)
-        leaders = [mixture.take(index).posterior for index in mixture.leaders[mixture.principals]]
+        leaders = _leaders(jax.device_get(mixture))
         points, rows, terms = np.stack(list(map(cls._of_posterior, leaders)), axis=1)
         return cls(points.min(axis=0), rows.min(axis=0), terms.max(axis=0))
 
@@ -157,6 +156,11 @@ class Counts(NamedTuple):
             if rows <= max(_LEAST_RUNS_PER_INPUT * dim + 1, terms) or points < _LEAST_RUNS:
                 runs = f"{points} runs" + f" of fidelity level {level}" * (len(self.points) > 1)
                 yield f"{runs} are too few to check a model of {dim} inputs. Add runs."
+
+
+def _leaders(mixture: Mixture) -> list[Posterior]:
+    """The posterior that stands for each output."""
+    return [mixture.take(index).posterior for index in mixture.leaders[mixture.principals]]
 
 
 def _lone_rows(mixture: Mixture, processes: slice) -> Int[np.ndarray, " wild"]:

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxuq.checks import as_floats
-from jaxuq.labelled import by_name
 from jaxuq.model.gradients import as_gradients
 from jaxuq.simulators.results import Reading
 
@@ -39,8 +38,8 @@ def from_pair(returned: Any, inputs: Sequence[str]) -> Reading:
         return reading
     count = reading.outputs.size
     try:
-        slopes = by_name(gradients, inputs, "gradients", is_one_row=True)
-        return reading._replace(gradients=as_gradients(slopes, (1, count, len(inputs)))[0])
+        (slopes,) = as_gradients(gradients, (1, count, len(inputs)), inputs)
+        return reading._replace(gradients=slopes)
     except ValueError:
         shape = (len(inputs),) if count == 1 else (count, len(inputs))
         doubt = f"The simulator's gradient is left out, since it is not numbers of shape {shape}."

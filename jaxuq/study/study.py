@@ -429,24 +429,24 @@ class Study(Generic[Answer]):
         self._fitter.check(self._modelled(record))
 
     def _read(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> Batch:
-        points = self.inputs.read_points(x)
-        points = with_exact_constants(points, self.inputs.names, self.inputs.distributions)
-        levels = self._budget.levels
-        if fidelity is None and levels > 1:
-            raise ValueError("This study has several levels, so pass each run's fidelity too.")
-        _, fidelity = by_row(len(points), x=x, fidelity=0 if fidelity is None else fidelity)
-        return Batch(points, read_fidelity(fidelity, len(points), levels))
+        return self._read_runs(x, None, fidelity, None, None)[0]
 
     def _read_runs(
         self, x: ArrayLike, y: Any, fidelity: Any, reasons: Any, gradients: Any
     ) -> tuple[Batch, Any, list[str] | None, Any]:
         """With the rows of them all in one order, and the slopes in that of the inputs."""
-        count = len(self.inputs.read_points(x))
+        points = self.inputs.read_points(x)
+        points = with_exact_constants(points, self.inputs.names, self.inputs.distributions)
+        count = len(points)
+        levels = self._budget.levels
+        if fidelity is None and levels > 1:
+            raise ValueError("This study has several levels, so pass each run's fidelity too.")
         _, y, fidelity, reasons, gradients = by_row(
             count, x=x, y=y, fidelity=fidelity, reasons=reasons, gradients=gradients
         )
+        batch = Batch(points, read_fidelity(0 if fidelity is None else fidelity, count, levels))
         slopes = by_name(gradients, self.inputs.names, "gradients", is_one_row=count == 1)
-        return self._read(x, fidelity), y, None if reasons is None else list(reasons), slopes
+        return batch, y, None if reasons is None else list(reasons), slopes
 
     def _finished(self) -> Int[np.ndarray, " levels"]:
         return self._record.finished_per_level(self._budget.levels)
