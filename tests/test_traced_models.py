@@ -65,3 +65,5 @@ def test_a_model_can_grow_in_a_loop_and_never_shows_too_few_runs(model):
     assert jax.jit(lambda m: len(m.y))(model) == 20
     np.testing.assert_allclose(grown(model).y[20:], new[1])
     assert jnp.isnan(jax.jit(lambda m: grown(m).y)(model)).all()
+    refilled = jax.jit(lambda m: grown(m).with_outputs(2 * model.y).predict(new[0]).mean)(model)
+    assert jnp.isnan(refilled).all()

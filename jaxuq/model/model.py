@@ -423,7 +423,9 @@ class Model(Displayed, eqx.Module):
             padded = np.array(padded)
             padded[index] = values
         else:
-            padded = padded.at[index].set(values)
+            # JAX would drop the values of rows that are not known, and keep the old ones.
+            are_known = jnp.all(index[0] < len(padded))
+            padded = jnp.where(are_known, padded.at[index].set(values), jnp.nan)
         return replace(self, mixture=mixtures.with_outputs(self.mixture, padded))
 
     def believe(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> "Model":
