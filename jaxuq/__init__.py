@@ -2,8 +2,6 @@
 
 from jaxuq import criteria, density, goals, problems, reliability
 from jaxuq import pickles as _pickles  # noqa: F401  Importing it sets how our objects are pickled.
-from jaxuq.analysis.distribution import cdf_bounds, output_distribution, output_pdf
-from jaxuq.analysis.tails import quantile
 from jaxuq.checks import JaxuqWarning, enable_x64
 from jaxuq.design.pareto import pareto_front
 from jaxuq.distributions.discrete import categorical, constant, discrete
@@ -41,15 +39,17 @@ from jaxuq.inputs.ranges import fuzzy, grid, interval
 from jaxuq.integrals.intervals import moment_intervals
 from jaxuq.integrals.lines import failure_probability
 from jaxuq.integrals.moments import OutputMoments, moments
-from jaxuq.learning.pools import Pool
-from jaxuq.learning.scoring import score
-from jaxuq.learning.selection import select
 from jaxuq.model.curves import CurveModel
 from jaxuq.model.functional import LinearFunctional
 from jaxuq.model.model import Model
-from jaxuq.sensitivity.intervals import sobol_intervals
-from jaxuq.sensitivity.shapley import shapley
-from jaxuq.sensitivity.sobol import SobolIndices, sobol
+from jaxuq.quantities.distribution import cdf_bounds, output_distribution, output_pdf
+from jaxuq.quantities.shapley import shapley
+from jaxuq.quantities.sobol import SobolIndices, sobol
+from jaxuq.quantities.sobol_intervals import sobol_intervals
+from jaxuq.quantities.tails import quantile
+from jaxuq.scoring.pools import Pool
+from jaxuq.scoring.scoring import score
+from jaxuq.scoring.selection import select
 from jaxuq.simulators.command import Command
 from jaxuq.simulators.simulator import Simulator
 from jaxuq.study.result import Batch, Result

@@ -25,6 +25,7 @@ from jaxuq.goals.quantile import QuantileEstimates
 from jaxuq.goals.robust_design import DesignEstimates
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.intervals import MomentEstimates
+from jaxuq.retired_names import restore_names
 from jaxuq.study.record import Checkpoint, Record
 from jaxuq.study.result import Batch, Failure, Result
 from jaxuq.study.study import Study
@@ -120,3 +121,4 @@ def _moved(part: Any, kind: type) -> Any:
 
 for _kind in _NAMES:
     copyreg.pickle(_kind, _reduce)
+restore_names({kind.__name__: kind for kind in _NAMES})

@@ -29,7 +29,7 @@ def test_it_is_the_best_member_widened_to_the_error_that_the_ensemble_expects_of
     model, ensemble = fitted(), fitted("ensemble")
     assert model.mixture.members == 1 < ensemble.mixture.members
     assert np.all(np.asarray(ensemble.mixture.weights) > 0)
-    best = ensemble.mixture.take(ensemble.mixture.leaders[0])
+    best = ensemble.mixture.take(ensemble.mixture.best_members[0])
     np.testing.assert_array_equal(model.mixture.take(0).posterior.weights, best.posterior.weights)
     assert model.widening > best.posterior.widening
     grid, weights = plane_grid()

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxuq as uq
-from jaxuq.learning import ak_mcs
+from jaxuq.scoring import ak_mcs
 
 slow = pytest.mark.exhaustive
 

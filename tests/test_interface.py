@@ -73,4 +73,4 @@ def test_no_goal_reaches_beneath_the_model():
         used = {
             n.attr for n in ast.walk(ast.parse(path.read_bytes())) if isinstance(n, ast.Attribute)
         }
-        assert not used & {"mixture", "posterior", "leader"}, path.name
+        assert not used & {"mixture", "posterior", "best_member"}, path.name

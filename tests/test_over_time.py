@@ -4,7 +4,7 @@ from scipy import stats
 
 import jaxuq as uq
 from jaxuq.inputs.paths import Layout
-from jaxuq.learning.pairs import Pairs
+from jaxuq.scoring.pairs import Pairs
 
 slow = pytest.mark.exhaustive
 

@@ -8,7 +8,7 @@ import pytest
 
 import jaxuq as uq
 from jaxuq.cli.main import main
-from jaxuq.model.coverage import Coverage
+from jaxuq.model.blind_spots import BlindSpots
 
 extended = pytest.mark.extended
 
@@ -136,16 +136,16 @@ def test_scattered_runs_have_no_blind_spots(dim):
     for count in (3, 8, 30, 200):
         for draw in (rng.uniform, rng.standard_normal, rng.lognormal):
             for _ in range(5):
-                assert Coverage.of(draw(size=(count, dim))).hidden_degree == np.inf
-    assert Coverage.of(rng.uniform(size=(200, dim)).round(2)).hidden_degree == np.inf
+                assert BlindSpots.of(draw(size=(count, dim))).hidden_degree == np.inf
+    assert BlindSpots.of(rng.uniform(size=(200, dim)).round(2)).hidden_degree == np.inf
 
 
 def test_levels_are_found_in_measured_settings_and_in_one_column():
     rng = np.random.default_rng(0)
     measured = factorial(3) + 0.003 * rng.standard_normal((81, 4))
-    assert Coverage.of(measured).levels.tolist() == [3] * 4
+    assert BlindSpots.of(measured).levels.tolist() == [3] * 4
     mixed = np.column_stack([rng.uniform(size=30), rng.integers(2, size=30)])
-    assert Coverage.of(mixed).levels.tolist() == [np.inf, 2]
+    assert BlindSpots.of(mixed).levels.tolist() == [np.inf, 2]
 
 
 @pytest.mark.parametrize(
@@ -159,7 +159,7 @@ def test_levels_are_found_in_measured_settings_and_in_one_column():
 )
 def test_dependent_columns_are_named_and_the_free_one_is_not(tie):
     a, b, free = np.random.default_rng(0).uniform(0.5, 1.5, (3, 40))
-    coverage = Coverage.of(np.column_stack([a, free, b, tie(a, b)]))
+    coverage = BlindSpots.of(np.column_stack([a, free, b, tie(a, b)]))
     assert coverage.dependent.tolist() == [True, False, True, True]
     assert not coverage.given([(0, 2, 3)]).dependent.any()
 

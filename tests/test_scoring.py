@@ -14,11 +14,11 @@ from scipy.spatial.distance import pdist
 
 import jaxuq as uq
 from jaxuq import criteria
-from jaxuq.learning import selection
-from jaxuq.learning.blocks import BLOCK, Devices
-from jaxuq.learning.bounds import screens
-from jaxuq.learning.pools import open_pool
-from jaxuq.learning.scoring import exact_scores
+from jaxuq.scoring import selection
+from jaxuq.scoring.blocks import BLOCK, Devices
+from jaxuq.scoring.bounds import screens
+from jaxuq.scoring.pools import open_pool
+from jaxuq.scoring.scoring import exact_scores
 
 U = criteria.U(1.0)
 
@@ -340,7 +340,7 @@ def test_bad_pools_name_their_cause(model, pool, tmp_path):
 def test_pools_shard_over_three_devices():
     program = """
 import jax, numpy as np, jaxuq as uq
-from jaxuq.learning import blocks
+from jaxuq.scoring import blocks
 uq.enable_x64()
 pool = np.random.default_rng(0).uniform(size=(40_000, 2))
 model = uq.fit(pool[:60], np.sin(9 * pool[:60].prod(axis=1)), length_scale=0.3)

@@ -27,8 +27,8 @@ from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.integrals.intervals import moment_intervals
 from jaxuq.model.model import Model, rows_of
 from jaxuq.model.validation import TableWarning
+from jaxuq.quantities.sobol_intervals import sobol_intervals
 from jaxuq.report.page import Source, write_report
-from jaxuq.sensitivity.intervals import sobol_intervals
 from jaxuq.study.history import History
 from jaxuq.study.result import Failure, Result
 

@@ -10,11 +10,11 @@ from jaxuq.checks import as_count
 from jaxuq.cli.reply import Reply
 from jaxuq.files.models import load
 from jaxuq.files.tables import Table, as_csv
-from jaxuq.learning.blocks import Devices
-from jaxuq.learning.pools import open_pool
-from jaxuq.learning.scoring import score as score_points
-from jaxuq.learning.selection import select
 from jaxuq.model.model import Model
+from jaxuq.scoring.blocks import Devices
+from jaxuq.scoring.pools import open_pool
+from jaxuq.scoring.scoring import score as score_points
+from jaxuq.scoring.selection import select
 
 # The choices of --criterion. The first two seek a boundary, and the rest an extreme.
 CRITERIA = ("U", "EFF", "EI", "LogEI", "AEI")

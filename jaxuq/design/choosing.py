@@ -15,7 +15,7 @@ from jaxuq.design.exchanges import best_exchanges
 from jaxuq.design.landscape import Landscape
 from jaxuq.design.local import ROUGH, WORST, LocalSearch, Optimum, Scenarios
 from jaxuq.inputs.box import Points
-from jaxuq.learning.choices import MOST_LISTED, Moves
+from jaxuq.scoring.choices import MOST_LISTED, Moves
 
 Design = Float[np.ndarray, " v"]
 Table = Float[np.ndarray, "n f"]

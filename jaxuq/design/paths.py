@@ -20,7 +20,7 @@ from jaxuq.design.quantity import (
 from jaxuq.design.space import DesignSpace
 from jaxuq.inputs.paths import Layout
 from jaxuq.integrals.critical import FirstFailure, PathRule, WorstLoss
-from jaxuq.learning.pairs import Pairs, locate
+from jaxuq.scoring.pairs import Pairs, locate
 
 # Paths of the fixed sample. It only has to locate the optimum, where a larger one corrects it.
 _PATHS = 128

@@ -15,8 +15,8 @@ from jaxuq.inputs.designs import DesignVariable
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.processes import Process
 from jaxuq.inputs.ranges import Grid, Interval
-from jaxuq.learning.choices import Choices
 from jaxuq.numerics.plans import box_points
+from jaxuq.scoring.choices import Choices
 
 Point = Float[np.ndarray, " d"]
 # Points of the intervals' box, corners among them, from which the search for the worst case starts.

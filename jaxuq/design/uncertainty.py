@@ -18,12 +18,12 @@ from jaxuq.design.landscape import Evaluation
 from jaxuq.design.local import FINE, Optimum
 from jaxuq.design.search import DesignSearch
 from jaxuq.gp.output import Output
-from jaxuq.learning.candidates import Candidates
 from jaxuq.model.functional import LinearFunctional
 from jaxuq.model.host import CALIBRATED_FREEDOM
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.mapping import map_compiled
+from jaxuq.scoring.candidates import Candidates
 
 # Of the samples behind the functionals. A functional's variance costs the square of their size.
 _EFFORT = 1 / 2

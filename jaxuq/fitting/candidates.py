@@ -27,7 +27,7 @@ from jaxuq.gp.posterior import Runs
 from jaxuq.gp.trends import DEGREES, Trend
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
-from jaxuq.model.coverage import Coverage
+from jaxuq.model.blind_spots import BlindSpots
 from jaxuq.model.left_out import real_rows
 from jaxuq.numerics.plans import sobol_points
 
@@ -130,7 +130,7 @@ class CandidateModels:
         return leads
 
     @property
-    def coverage(self) -> Coverage:
+    def coverage(self) -> BlindSpots:
         return self._survey.coverage
 
     # The methods below are for the candidates of one output.
@@ -222,7 +222,7 @@ class CandidateModels:
         )
 
     def _cautious(
-        self, candidate: Candidate, coverage: Coverage, sample: WeightedSample
+        self, candidate: Candidate, coverage: BlindSpots, sample: WeightedSample
     ) -> list[Output]:
         is_free = candidate.task.space.free_length
         return unseen.cautious_members(
@@ -294,12 +294,12 @@ class _Survey:
         self._setup = setup
 
     @cached_property
-    def coverage(self) -> Coverage:
+    def coverage(self) -> BlindSpots:
         """Of the costliest level, less the blind spots that no answer will look into."""
         setup = self._setup
         if setup.is_piece:  # Pieces are sought only among runs that have no blind spot.
-            return Coverage.whole(*setup.t.shape)
-        coverage = Coverage.of_continuous(setup.x[setup.level == setup.level.max()], setup.labels)
+            return BlindSpots.whole(*setup.t.shape)
+        coverage = BlindSpots.of_continuous(setup.x[setup.level == setup.level.max()], setup.labels)
         if setup.inputs is None:
             return coverage._replace(levels=np.where(coverage.levels > 1, coverage.levels, np.inf))
         return coverage.given(setup.inputs.linked)

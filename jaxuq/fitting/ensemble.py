@@ -16,7 +16,7 @@ from jaxuq.fitting.search import SearchResult, Task
 from jaxuq.fitting.trends.polynomials import evaluate
 from jaxuq.gp.output import Output, Scaling
 from jaxuq.inputs.samples import WeightedSample
-from jaxuq.model.coverage import Coverage
+from jaxuq.model.blind_spots import BlindSpots
 from jaxuq.model.host import predict_members
 from jaxuq.model.left_out import leave_levels_out
 from jaxuq.numerics.packing import Packed
@@ -87,7 +87,7 @@ class Comparison(NamedTuple):
 
     @classmethod
     def of(
-        cls, candidates: Sequence[Candidate], sample: WeightedSample | None, coverage: Coverage
+        cls, candidates: Sequence[Candidate], sample: WeightedSample | None, coverage: BlindSpots
     ) -> "Comparison":
         """Over the inputs if there is a `sample` of them, and else at the runs, left out."""
         is_value = np.asarray(candidates[0].task.runs.is_value)
@@ -148,7 +148,7 @@ def _past_the_sample(output: Output, sample: WeightedSample) -> float:
 
 
 def _cross_validate(
-    sample: WeightedSample | None, coverage: Coverage, candidate: Candidate, variance: float
+    sample: WeightedSample | None, coverage: BlindSpots, candidate: Candidate, variance: float
 ) -> tuple[float, float]:
     """Minus the log of the calibrated error, and by how much the variances must grow.
 

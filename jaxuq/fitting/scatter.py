@@ -59,7 +59,7 @@ def warn_if_not_normal(model: Model, inputs: Inputs | None) -> None:
         return
     host = model.on_host()
     for output in range(model.output_count):
-        posterior = host.leader(output).posterior
+        posterior = host.best_member(output).posterior
         errors, variances = _residuals(posterior)
         std = scatter_at_runs(posterior)
         scores = errors / np.sqrt(variances + std**2 + _LEAST_VARIANCE)

@@ -14,7 +14,7 @@ from jaxuq.gp.kernels import Kernel, as_kernel
 from jaxuq.gp.output import Output
 from jaxuq.gp.posterior import from_inverse_cholesky, inverse_cholesky_of
 from jaxuq.inputs.samples import WeightedSample
-from jaxuq.model.coverage import MOST_LEVELS_OF_A_PLAN, Coverage
+from jaxuq.model.blind_spots import MOST_LEVELS_OF_A_PLAN, BlindSpots
 from jaxuq.numerics.packing import for_host
 
 # These members' weight in all. A small one with a large variance widens intervals more than it
@@ -37,7 +37,7 @@ _DECAY = 0.25
 def cautious_members(
     fitted: Output,
     kernel: str | Kernel | None,
-    coverage: Coverage,
+    coverage: BlindSpots,
     sample: WeightedSample,
     is_free: np.ndarray,
 ) -> list[Output]:
@@ -55,7 +55,7 @@ def cautious_members(
     return members
 
 
-def _unseen_share(coverage: Coverage) -> float:
+def _unseen_share(coverage: BlindSpots) -> float:
     if np.any(coverage.levels == 2):
         return _UNSEEN_AT_TWO_LEVELS
     if coverage.hidden_degree <= 2:

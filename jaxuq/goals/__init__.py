@@ -11,7 +11,7 @@ from jaxuq.goals.moments import Moments
 from jaxuq.goals.quality_loss import QualityLoss
 from jaxuq.goals.quantile import Quantile
 from jaxuq.goals.robust_design import RobustDesign
-from jaxuq.learning.candidates import Candidates
+from jaxuq.scoring.candidates import Candidates
 
 __all__ = [
     "Candidates",

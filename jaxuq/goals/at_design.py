@@ -26,9 +26,9 @@ from jaxuq.inputs.paths import Layout
 from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
 from jaxuq.integrals.intervals import estimate_moments
 from jaxuq.integrals.measure import Measure
-from jaxuq.learning.candidates import Candidates
 from jaxuq.reliability.quantiles import TailRegion
 from jaxuq.reliability.surrogate_region import FailureRegion
+from jaxuq.scoring.candidates import Candidates
 
 # The lines give the value of a failure probability, so its sample need not grow for precision.
 _FAILURE_RTOL = 0.5

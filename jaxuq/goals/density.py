@@ -25,10 +25,10 @@ from jaxuq.estimate import Estimate
 from jaxuq.goals.goal import Goal, Points, Step, over_tolerance, require_tolerance
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.samples import WeightedSample
-from jaxuq.learning.candidates import Candidates
 from jaxuq.model.curves import CurveModel
 from jaxuq.model.host import CHUNK
 from jaxuq.numerics.plans import REPLICATES, replicate_error
+from jaxuq.scoring.candidates import Candidates
 
 Histories = Float[np.ndarray, "q instants"]
 

@@ -16,12 +16,12 @@ from jaxuq.goals.goal import Goal, Points, Step, over_tolerance, require_toleran
 from jaxuq.inputs.box import Box
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.ranges import Interval
-from jaxuq.learning.candidates import Candidates
-from jaxuq.learning.improvement import expected_improvement
 from jaxuq.model.curves import CurveModel
 from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.descent import descend
 from jaxuq.numerics.plans import box_points
+from jaxuq.scoring.candidates import Candidates
+from jaxuq.scoring.improvement import expected_improvement
 
 # Every value of a curve has two searches of its own, so the cost grows with their number.
 MAX_VALUES = 2000

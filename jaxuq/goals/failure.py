@@ -13,14 +13,14 @@ from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
 from jaxuq.goals.goal import CrashChance, Goal, Points, Step, over_tolerance, require_tolerance
 from jaxuq.inputs.joint import Inputs, require_kinds
-from jaxuq.learning.ak_mcs import PoolSearch
-from jaxuq.learning.candidates import Candidates
-from jaxuq.learning.pools import MAX_POOL
 from jaxuq.model.host import CALIBRATED_FREEDOM
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import REPLICATES, replicate_error
 from jaxuq.reliability.sampling import LEAST_PROBABILITY
 from jaxuq.reliability.surrogate_region import FailureRegion, Sample
+from jaxuq.scoring.ak_mcs import PoolSearch
+from jaxuq.scoring.candidates import Candidates
+from jaxuq.scoring.pools import MAX_POOL
 
 # The importance sample from which the next run is chosen. It only ranks points, so it is small.
 _LEARNING_POINTS = 4096

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxuq.challenges.challenger import Challenger
 from jaxuq.inputs.joint import Inputs
-from jaxuq.learning.candidates import Candidates
+from jaxuq.scoring.candidates import Candidates
 
 # Errors are taken to fall no faster than runs⁻⁶. A study works out from this how many runs it can
 # make before the next estimate could meet the tolerance.

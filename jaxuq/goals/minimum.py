@@ -15,10 +15,10 @@ from jaxuq.inputs.designs import DesignVariable
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.levels import by_label
 from jaxuq.inputs.ranges import Interval
-from jaxuq.learning.candidates import Candidates
-from jaxuq.learning.improvement import expected_improvement, noise_discount
-from jaxuq.learning.improvement_search import ranked_runs, search_improvement
 from jaxuq.model.model import Model
+from jaxuq.scoring.candidates import Candidates
+from jaxuq.scoring.improvement import expected_improvement, noise_discount
+from jaxuq.scoring.improvement_search import ranked_runs, search_improvement
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.analysis.extremes import OBJECTIVES, Cuts, Extremes
 from jaxuq.challenges.challenger import CANDIDATES, Challenger
 from jaxuq.checks import as_count, as_floats, as_generator, require_choice
 from jaxuq.display import Displayed, Sheet, draw
@@ -22,9 +21,11 @@ from jaxuq.integrals.held import HeldMoments
 from jaxuq.integrals.intervals import MomentEstimates
 from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.sampled_held import SampledHeldMoments
-from jaxuq.learning.candidates import Candidates
-from jaxuq.learning.improvement import expected_improvement
-from jaxuq.learning.moment_gains import (
+from jaxuq.model.model import Model, columns_in, require_model
+from jaxuq.quantities.extremes import OBJECTIVES, Cuts, Extremes
+from jaxuq.scoring.candidates import Candidates
+from jaxuq.scoring.improvement import expected_improvement
+from jaxuq.scoring.moment_gains import (
     SMALL_MEAN,
     candidate_pool,
     draw_candidates,
@@ -33,7 +34,6 @@ from jaxuq.learning.moment_gains import (
     sampled_gains,
     variance_size,
 )
-from jaxuq.model.model import Model, columns_in, require_model
 
 # The support, the core and three cuts between: enough to draw a membership function.
 _ALPHAS = (0.0, 0.25, 0.5, 0.75, 1.0)

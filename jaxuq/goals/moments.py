@@ -15,8 +15,10 @@ from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
 from jaxuq.integrals.intervals import MomentEstimates, estimate_moments
 from jaxuq.integrals.measure import Measure
-from jaxuq.learning.candidates import Candidates
-from jaxuq.learning.moment_gains import (
+from jaxuq.model.model import Model
+from jaxuq.model.normal_space import InNormalSpace, gains_from_mapping, standard_normals
+from jaxuq.scoring.candidates import Candidates
+from jaxuq.scoring.moment_gains import (
     candidate_pool,
     draw_candidates,
     mean_size,
@@ -24,8 +26,6 @@ from jaxuq.learning.moment_gains import (
     sampled_gains,
     variance_size,
 )
-from jaxuq.model.model import Model
-from jaxuq.model.normal_space import InNormalSpace, gains_from_mapping, standard_normals
 
 
 class _Context(NamedTuple):

@@ -17,11 +17,11 @@ from jaxuq.estimate import Estimate
 from jaxuq.goals.goal import Answer, Goal
 from jaxuq.inputs.paths import Layout
 from jaxuq.integrals.critical import Critical, Reading
-from jaxuq.learning.candidates import Candidates
-from jaxuq.learning.pairs import Pairs, locate
 from jaxuq.model.host import CHUNK, HostModel
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import REPLICATES, replicate_error, replicated_sobol, sobol_points
+from jaxuq.scoring.candidates import Candidates
+from jaxuq.scoring.pairs import Pairs, locate
 
 Values = Float[np.ndarray, " s"]
 # The sample of the random inputs starts at this size, and grows while its error matters.

@@ -20,10 +20,10 @@ from jaxuq.inputs.paths import Layout
 from jaxuq.inputs.processes import Process
 from jaxuq.inputs.ranges import Grid
 from jaxuq.integrals.critical import Kinds, Profiles, WorstLoss, read_characteristics
-from jaxuq.learning.improvement import expected_improvement
 from jaxuq.model.host import HostModel
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import sobol_points
+from jaxuq.scoring.improvement import expected_improvement
 
 # A challenge is picked from this many samples, at this many points of the grid in each.
 _CHALLENGE_SAMPLES = 64

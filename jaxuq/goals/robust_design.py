@@ -45,8 +45,8 @@ from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.levels import by_label
 from jaxuq.inputs.paths import Layout
 from jaxuq.integrals.measure import held_value
-from jaxuq.learning.candidates import Candidates
 from jaxuq.model.model import Model
+from jaxuq.scoring.candidates import Candidates
 
 # Points rated as the next run. Each needs its covariance with every rival design's sample.
 _CANDIDATES = 256

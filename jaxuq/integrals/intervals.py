@@ -181,7 +181,7 @@ def _sampled_errors(model: Model, on_rule: OnRule) -> tuple[float, Spread, float
     if isinstance(link := host.links[0], Transform):
         of_latent = slopes[1] * link.slope(link.inverse(on_rule.means[rows])) / np.sqrt(unit)
         shifts = shifts_of_sum(
-            host.leader(), pad_rows(x, CHUNK, "edge"), pad_rows(of_latent, CHUNK)
+            host.best_member(), pad_rows(x, CHUNK, "edge"), pad_rows(of_latent, CHUNK)
         )
     second_order = 2 * slopes[0] @ covariance**2 @ slopes[0]
     return unit * of_mean, Spread(first_order + second_order, *shifts), unit

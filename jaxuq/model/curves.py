@@ -96,7 +96,7 @@ class Reduction(NamedTuple):
     def model(self, modes: Model) -> CurveModel:
         """Given the model of the scores."""
         mixture = jax.device_get(modes.mixture)
-        guide = mixture.take(mixture.leaders[-1])
+        guide = mixture.take(mixture.best_members[-1])
         weights, ratio = _fit_rest(guide, pad_rows(self.rest, guide.posterior.size))
         return CurveModel(modes, self.centre, self.basis, guide, weights, ratio)
 

@@ -57,13 +57,13 @@ class HostModel:
         """What predictions and covariances at so many points need."""
         self._joint(x)
 
-    def leader(self, output: int = 0) -> Output:
+    def best_member(self, output: int = 0) -> Output:
         """The member of most weight. If the output has a link, it is of a latent process."""
-        return self._mixture.take(self._mixture.leaders[self._mixture.principals[output]])
+        return self._mixture.take(self._mixture.best_members[self._mixture.principals[output]])
 
     def run_points(self) -> Points:
         """Those of the first output, at the level that is predicted."""
-        leader = self.leader()
+        leader = self.best_member()
         return np.asarray(leader.x.restore(leader.posterior.runs.t[leader.posterior.at_target]))
 
     def to_latent(self, y: float) -> float:
@@ -96,7 +96,7 @@ class HostModel:
 
     def nearest_correlation(self, x: Points) -> Float[np.ndarray, " m"]:
         """Each point's largest prior correlation with a run, by the first output's leader."""
-        return np.asarray(_nearest_correlation(self.leader(), x))
+        return np.asarray(_nearest_correlation(self.best_member(), x))
 
     def functionals(
         self, x: Points, weights: Float[np.ndarray, "*r m"] | None = None

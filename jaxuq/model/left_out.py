@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from scipy.special import stdtr
 
 from jaxuq.gp.posterior import Posterior, Runs
-from jaxuq.model.coverage import Coverage, level_labels
+from jaxuq.model.blind_spots import BlindSpots, level_labels
 
 # A level that the trend needs leaves its block singular. This makes its variance large instead.
 _RIDGE = 1e-12
@@ -46,7 +46,7 @@ def real_rows(runs: Runs) -> Runs:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[np.asarray(runs.real)], runs)
 
 
-def leave_levels_out(posterior: Posterior, coverage: Coverage) -> dict[int, Residuals]:
+def leave_levels_out(posterior: Posterior, coverage: BlindSpots) -> dict[int, Residuals]:
     """For each input with levels, the runs at each inner level as the other levels predict them.
 
     One run of a grid has neighbours that share all but one of its values, so it is easy to

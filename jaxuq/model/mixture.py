@@ -156,7 +156,7 @@ class Mixture(Node):
         return self.average(covariances) + between
 
     @property
-    def leaders(self) -> Int[np.ndarray, " k"]:
+    def best_members(self) -> Int[np.ndarray, " k"]:
         """For each process, where its member of most weight stands in `outputs`."""
         return self.members * np.arange(len(self.weights)) + np.asarray(self.weights).argmax(axis=1)
 

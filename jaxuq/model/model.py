@@ -146,7 +146,7 @@ class Model(Displayed, eqx.Module):
         directions = self.mixture.outputs.posterior.metric.directions
         labels = [link.label for link, _ in self.mixture.linked]
         if directions is not None:
-            counts = np.asarray(directions).any(axis=1).sum(axis=1)[self.mixture.leaders]
+            counts = np.asarray(directions).any(axis=1).sum(axis=1)[self.mixture.best_members]
             for index, count in enumerate(counts[self.mixture.principals].tolist()):
                 labels[index] = f"{count} direction{'s' * (count > 1)}" if count else labels[index]
         return tuple(labels)

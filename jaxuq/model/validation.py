@@ -15,7 +15,7 @@ from jaxuq.estimate import Number
 from jaxuq.gp.cross_validation import first_at_point
 from jaxuq.gp.posterior import Posterior
 from jaxuq.inputs.levels import Labels
-from jaxuq.model.coverage import Coverage
+from jaxuq.model.blind_spots import BlindSpots
 from jaxuq.model.left_out import leave_levels_out, real_rows, wild_rows
 from jaxuq.model.mixture import Mixture
 
@@ -87,7 +87,7 @@ class TableFaults(NamedTuple):
         leaders = _leaders(mixture)
         # An output's own runs come before those of `x`, which all the outputs share.
         is_target = leaders[0].at_target[leaders[0].runs.is_value][-len(x) :]
-        coverage = Coverage.of_continuous(x[is_target], labels).given(linked)
+        coverage = BlindSpots.of_continuous(x[is_target], labels).given(linked)
         doubts = coverage.doubts(names)
         is_named = bool(doubts)
         wild: set[int] = set()
@@ -160,12 +160,12 @@ class Counts(NamedTuple):
 
 def _leaders(mixture: Mixture) -> list[Posterior]:
     """The posterior that stands for each output."""
-    return [mixture.take(index).posterior for index in mixture.leaders[mixture.principals]]
+    return [mixture.take(index).posterior for index in mixture.best_members[mixture.principals]]
 
 
 def _lone_rows(mixture: Mixture, processes: slice) -> Int[np.ndarray, " wild"]:
     """The runs of pieces that have hardly any others."""
-    posteriors = (mixture.take(index).posterior for index in mixture.leaders[processes])
+    posteriors = (mixture.take(index).posterior for index in mixture.best_members[processes])
     pieces = (np.flatnonzero(p.runs.real & (p.noise == 0)) for p in posteriors)
     return np.array(sorted(row for rows in pieces if len(rows) <= _MOST_LONE for row in rows), int)
 

@@ -115,7 +115,7 @@ def draw_boundary(
 
 def _is_predicted(model: Model) -> Bool[np.ndarray, " n"]:
     """Which runs are of the level that the model predicts."""
-    posterior = model.on_host().leader().posterior
+    posterior = model.on_host().best_member().posterior
     return np.asarray(posterior.at_target)[np.asarray(posterior.runs.is_value)][-model.run_count :]
 
 

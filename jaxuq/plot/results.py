@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxuq.analysis.distribution import output_distribution
 from jaxuq.checks import require_choice
 from jaxuq.design.pareto import pareto_front
 from jaxuq.display import shown_fields
@@ -25,8 +24,9 @@ from jaxuq.plot import answers
 from jaxuq.plot.axes import axes_for, band, finish, of_output
 from jaxuq.plot.designs import draw_limit_states
 from jaxuq.plot.models import draw_boundary
-from jaxuq.sensitivity.intervals import sobol_intervals
-from jaxuq.sensitivity.shapley import shapley
+from jaxuq.quantities.distribution import output_distribution
+from jaxuq.quantities.shapley import shapley
+from jaxuq.quantities.sobol_intervals import sobol_intervals
 from jaxuq.study.result import Result
 
 Picture = Callable[..., Axes]

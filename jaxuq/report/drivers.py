@@ -11,8 +11,8 @@ from jaxuq.goals.quality_loss import LossEstimates
 from jaxuq.inputs.joint import Inputs
 from jaxuq.model.curves import CurveModel
 from jaxuq.model.model import Model
-from jaxuq.sensitivity.intervals import sobol_intervals
-from jaxuq.sensitivity.shapley import shapley
+from jaxuq.quantities.shapley import shapley
+from jaxuq.quantities.sobol_intervals import sobol_intervals
 from jaxuq.study.result import Result
 
 # Each takes seconds to work out, so a page shows the drivers of no more outputs than this.

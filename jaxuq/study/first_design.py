@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from jaxuq.distributions.columns import to_scores
 from jaxuq.inputs.joint import Inputs
-from jaxuq.model.coverage import Coverage
+from jaxuq.model.blind_spots import BlindSpots
 from jaxuq.study.matching import stands_for
 from jaxuq.study.record import Points, Record
 
@@ -62,7 +62,7 @@ def runs_replaced(x: Points, inputs: Inputs, size: int) -> int:
     nothing. Nor do runs count for intervals of an input that they leave empty.
     """
     x = np.unique(x, axis=0)
-    coverage = Coverage.of_continuous(x, inputs.labels).given(inputs.linked)
+    coverage = BlindSpots.of_continuous(x, inputs.labels).given(inputs.linked)
     if coverage.dependent.any():
         return 0
     count = coverage.scattered if np.isfinite(coverage.hidden_degree) else len(x)

@@ -172,7 +172,7 @@ class Fitter:
             )
         compile_ahead(CandidateModels(setup, self._kernel, None, shared=True))
 
-    def lead(self, runs: Record, most_runs: int) -> Any:
+    def for_acquisition(self, runs: Record, most_runs: int) -> Any:
         """One posterior, which is enough to choose the next run."""
         if not runs.partial:
             fit = self._refit(runs, most_runs, self._forms)

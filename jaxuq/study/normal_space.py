@@ -26,10 +26,10 @@ class NormalSpaceFitter(Fitter):
         super().forget()
         self._of_scores.forget()
 
-    def lead(self, runs: Record, most_runs: int) -> Any:
+    def for_acquisition(self, runs: Record, most_runs: int) -> Any:
         if (mapped := self._mapped(runs)) is None:
-            return super().lead(runs, most_runs)
-        return InNormalSpace(self._of_scores.lead(mapped, most_runs), self._inputs)
+            return super().for_acquisition(runs, most_runs)
+        return InNormalSpace(self._of_scores.for_acquisition(mapped, most_runs), self._inputs)
 
     def model(self, runs: Record, most_runs: int, surprises: int) -> Any:
         if (mapped := self._mapped(runs)) is None:

@@ -289,7 +289,9 @@ class Study(Generic[Answer]):
                 point, level = self._without_model(record, np.isfinite(call_costs))
             if point is None:
                 if lead is None:
-                    lead = self._fitter.lead(self._fitted(record), self._budget.most_runs)
+                    lead = self._fitter.for_acquisition(
+                        self._fitted(record), self._budget.most_runs
+                    )
                     lead = lead.believe(record.pending.x, record.pending.fidelity)
                 with lapack_threads_for(len(record.x)):
                     point, level = self._proposer.best_run(lead, record, call_costs)

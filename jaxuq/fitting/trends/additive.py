@@ -6,7 +6,7 @@ from jaxtyping import Float, Int
 from jaxuq.fitting.trends.polynomials import evaluate
 from jaxuq.fitting.trends.sparse import LEAST_SEEN, Selection
 from jaxuq.gp.trends import Trend
-from jaxuq.model.coverage import Coverage
+from jaxuq.model.blind_spots import BlindSpots
 
 # Higher degrees in every input would take more runs than a kernel does.
 _MOST_DEGREE = 4
@@ -33,7 +33,7 @@ def additive_trend(
     )
     terms = evaluate(recurrence, powers, t, slope)
     at_values = terms if slope is None else terms[:, slope == 0]
-    is_seen = (np.mean(at_values**2, axis=1) > LEAST_SEEN**2) & Coverage.of_levels(t).can_see(
+    is_seen = (np.mean(at_values**2, axis=1) > LEAST_SEEN**2) & BlindSpots.of_levels(t).can_see(
         powers
     )
     powers = powers[is_seen]

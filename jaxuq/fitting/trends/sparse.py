@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxuq.fitting.trends.polynomials import candidates, evaluate
 from jaxuq.gp.trends import Trend
-from jaxuq.model.coverage import Coverage
+from jaxuq.model.blind_spots import BlindSpots
 
 # Of the cross-validation. Each repeats the selection; fewer would leave it too few runs.
 _FOLDS = 6
@@ -48,7 +48,7 @@ def select_trend(
     if slope is not None and is_value.sum() < _LEAST_RUNS_WITH_SLOPES:
         return Selection(Trend(powers[:1], recurrence, np.ones(1, bool)))
     sizes = np.mean(terms[:, is_value] ** 2, axis=1)
-    seen = (sizes > LEAST_SEEN**2) & Coverage.of_levels(t).can_see(powers)
+    seen = (sizes > LEAST_SEEN**2) & BlindSpots.of_levels(t).can_see(powers)
     powers = powers[seen]
     costs = costs[seen]
     terms = terms[seen]

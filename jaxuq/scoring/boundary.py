@@ -5,8 +5,8 @@ from jaxtyping import ArrayLike
 
 from jaxuq.checks import require_finite_setting
 from jaxuq.gp.output import Prediction
-from jaxuq.learning.criterion import PrunableCriterion, Scores
-from jaxuq.learning.improvement import expected_excess
+from jaxuq.scoring.criterion import PrunableCriterion, Scores
+from jaxuq.scoring.improvement import expected_excess
 
 
 class _Boundary(PrunableCriterion):

@@ -12,13 +12,13 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.spatial import KDTree
 
 from jaxuq.checks import JaxuqWarning, Numbers, as_count, is_traced
-from jaxuq.learning.blocks import Devices
-from jaxuq.learning.bounds import Screen, screens
-from jaxuq.learning.criterion import Criterion, PrunableCriterion, as_criterion
-from jaxuq.learning.pools import Source, open_pool
-from jaxuq.learning.scoring import exact_scores, prepare, score, score_shape
 from jaxuq.model.model import Model, require_model
 from jaxuq.numerics.compiling import compiled, compiled_for_speed
+from jaxuq.scoring.blocks import Devices
+from jaxuq.scoring.bounds import Screen, screens
+from jaxuq.scoring.criterion import Criterion, PrunableCriterion, as_criterion
+from jaxuq.scoring.pools import Source, open_pool
+from jaxuq.scoring.scoring import exact_scores, prepare, score, score_shape
 
 Indices = Int[np.ndarray, " k"]
 Points = Float[np.ndarray, "n d"]

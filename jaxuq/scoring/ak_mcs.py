@@ -10,14 +10,14 @@ from jaxtyping import Array, Float, Int
 
 from jaxuq.gp.output import Prediction
 from jaxuq.inputs.joint import Inputs
-from jaxuq.learning.boundary import EFF, U
-from jaxuq.learning.candidates import Candidates
-from jaxuq.learning.criterion import PredictionCriterion, Scores
-from jaxuq.learning.pools import Pool
-from jaxuq.learning.selection import best_of
 from jaxuq.model.mixture import Mixture
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import compiled
+from jaxuq.scoring.boundary import EFF, U
+from jaxuq.scoring.candidates import Candidates
+from jaxuq.scoring.criterion import PredictionCriterion, Scores
+from jaxuq.scoring.pools import Pool
+from jaxuq.scoring.selection import best_of
 
 # AK-MCS's usual bound on the coefficient of variation of the pool's estimate of pf.
 _VARIATION = 0.05

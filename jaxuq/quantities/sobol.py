@@ -24,7 +24,7 @@ from jaxuq.model.mixture import variance_of_runs
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.extended import Extended, quadratic_forms
-from jaxuq.sensitivity.subsets import (
+from jaxuq.quantities.subsets import (
     Groups,
     Rows,
     all_grams,

@@ -15,11 +15,11 @@ from jaxuq.inputs.samples import WeightedSample
 from jaxuq.integrals.factors import Product, map_products
 from jaxuq.integrals.fixed_rule import FixedRule
 from jaxuq.integrals.measure import Measure
-from jaxuq.learning.criterion import Criterion, Scores
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.functional import look_ahead_gain
 from jaxuq.model.host import CHUNK
 from jaxuq.model.model import Model, columns_in
+from jaxuq.scoring.criterion import Criterion, Scores
 
 Values = Float[Array, " m"]
 

@@ -17,12 +17,12 @@ from jaxtyping import Array, Float, Int
 from jaxuq.gp import bulk
 from jaxuq.gp.output import Output, Prediction
 from jaxuq.gp.posterior import Posterior, inverse_cholesky_of
-from jaxuq.learning.criterion import PrunableCriterion
 from jaxuq.model.mixture import Mixture
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import with_static
 from jaxuq.numerics.mapping import map_first_axis
 from jaxuq.numerics.threads import lapack_threads_for
+from jaxuq.scoring.criterion import PrunableCriterion
 
 # Runs in the first, cheap screen and in the second, tighter one. A variance costs their square.
 _SUBSETS = (32, 96)

@@ -11,13 +11,13 @@ from jaxuq.gp.output import Output
 from jaxuq.gp.padding import pad_rows
 from jaxuq.inputs.box import Box, Points
 from jaxuq.inputs.levels import snapped
-from jaxuq.learning.candidates import Candidates
-from jaxuq.learning.choices import MOST_LISTED, Choices
-from jaxuq.learning.improvement import log_expected_excess, noise_discount
 from jaxuq.model.host import HostModel
 from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.descent import descend
 from jaxuq.numerics.plans import sobol_points
+from jaxuq.scoring.candidates import Candidates
+from jaxuq.scoring.choices import MOST_LISTED, Choices
+from jaxuq.scoring.improvement import log_expected_excess, noise_discount
 
 Logs = Float[np.ndarray, " n"]
 # Points over the whole box, and as many about the best runs. More miss fewer narrow peaks of EI.
@@ -45,7 +45,7 @@ def search_improvement(
 ) -> Candidates:
     """Points all over the box and about the best runs, and ascents from the most promising."""
     width = box.high - box.low
-    output = jax.device_put(host.leader())
+    output = jax.device_put(host.best_member())
     best = host.to_latent(best)
     choices = Choices(box)
 

@@ -18,8 +18,8 @@ from jaxuq.integrals.spread import OnSample
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.plans import replicate_error
-from jaxuq.sensitivity.sobol import ByInput, partial_variances, sampled_variances, sobol
-from jaxuq.sensitivity.subsets import Groups, Rows, input_rows
+from jaxuq.quantities.sobol import ByInput, partial_variances, sampled_variances, sobol
+from jaxuq.quantities.subsets import Groups, Rows, input_rows
 
 
 @dataclass(frozen=True, repr=False)

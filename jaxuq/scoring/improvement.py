@@ -12,9 +12,9 @@ from scipy.special import ndtr
 
 from jaxuq.checks import require_finite_setting
 from jaxuq.gp.output import Prediction
-from jaxuq.learning.criterion import PrunableCriterion, Scores
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.model import Model
+from jaxuq.scoring.criterion import PrunableCriterion, Scores
 
 Values = Float[Array, "*n"]
 # Below z = −8, φ(z) + z Φ(z) loses digits to cancellation, and a continued fraction takes over.

@@ -10,13 +10,13 @@ from jaxtyping import Array, Float
 
 from jaxuq.checks import Numbers, is_traced
 from jaxuq.gp import bulk
-from jaxuq.learning.blocks import Devices
-from jaxuq.learning.criterion import Criterion, Scores, as_criterion
-from jaxuq.learning.pools import Source, open_pool
 from jaxuq.model.model import Model, read_points, require_model
 from jaxuq.model.trimming import LARGE_POOL, trimmed
 from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.mapping import map_chunks
+from jaxuq.scoring.blocks import Devices
+from jaxuq.scoring.criterion import Criterion, Scores, as_criterion
+from jaxuq.scoring.pools import Source, open_pool
 
 
 def score(

@@ -32,7 +32,7 @@ _BY_CHANCE = 1e-7
 _MOST_REGRESSORS = 120
 
 
-class Coverage(NamedTuple):
+class BlindSpots(NamedTuple):
     """The blind spots of some runs.
 
     Attributes:
@@ -48,11 +48,11 @@ class Coverage(NamedTuple):
     scattered: int
 
     @classmethod
-    def of(cls, x: Points) -> "Coverage":
+    def of(cls, x: Points) -> "BlindSpots":
         return cls.of_levels(x)._replace(dependent=_dependent_columns(np.unique(x, axis=0)))
 
     @classmethod
-    def of_levels(cls, x: Points) -> "Coverage":
+    def of_levels(cls, x: Points) -> "BlindSpots":
         """Without the search for dependent columns, which is most of the time."""
         x = np.unique(x, axis=0)
         dim = x.shape[1]
@@ -73,7 +73,7 @@ class Coverage(NamedTuple):
         return cls(levels, never_together, np.zeros(dim, bool), scattered)
 
     @classmethod
-    def of_continuous(cls, x: Points, labels: Labels | None) -> "Coverage":
+    def of_continuous(cls, x: Points, labels: Labels | None) -> "BlindSpots":
         """A discrete input has nothing between its levels, so it is no blind spot."""
         (columns,) = np.nonzero([each is None for each in labels or [None] * x.shape[1]])
         coverage = cls.whole(len(x), x.shape[1])
@@ -86,7 +86,7 @@ class Coverage(NamedTuple):
         return coverage._replace(scattered=part.scattered)
 
     @classmethod
-    def whole(cls, scattered: int, dim: int) -> "Coverage":
+    def whole(cls, scattered: int, dim: int) -> "BlindSpots":
         """With no blind spot."""
         return cls(np.full(dim, np.inf), np.zeros((dim, dim), bool), np.zeros(dim, bool), scattered)
 
@@ -100,7 +100,7 @@ class Coverage(NamedTuple):
             degrees.append(1)
         return float(min(degrees))
 
-    def given(self, linked: Sequence[Sequence[int]]) -> "Coverage":
+    def given(self, linked: Sequence[Sequence[int]]) -> "BlindSpots":
         """Columns that were declared correlated are meant to move together."""
         declared = np.isin(np.arange(len(self.levels)), [c for group in linked for c in group])
         return self._replace(dependent=self.dependent & np.any(self.dependent & ~declared))

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from scipy.special import ndtri
 
-from jaxuq.analysis.extremes import Cuts
 from jaxuq.checks import as_floats, as_generator, require_choice, require_finite
 from jaxuq.display import Displayed, draw
 from jaxuq.estimate import Estimate
@@ -18,6 +17,7 @@ from jaxuq.inputs.ranges import Fuzzy, Interval
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.model import Model, columns_in, require_model
 from jaxuq.numerics.plans import REPLICATES, replicate_error, replicated_sobol
+from jaxuq.quantities.extremes import Cuts
 
 # Sobol points of the model's mean. They resolve a CDF to about 1e-4, so not its far tails.
 _SAMPLES = 8192

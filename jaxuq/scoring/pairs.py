@@ -28,7 +28,7 @@ class Pairs:
     """The mean of the member of most weight. Each call takes at most `block` samples."""
 
     def __init__(self, model: HostModel, layout: Layout, most: int = _MOST_SAMPLES) -> None:
-        output = model.leader()
+        output = model.best_member()
         inputs = layout.inputs
         self._layout = layout
         self.block = int(np.clip(_PAIRS_PER_BLOCK // len(layout.grid), 1, most))

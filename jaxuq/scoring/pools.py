@@ -14,9 +14,9 @@ from jaxuq.checks import as_count, as_key
 from jaxuq.gp.padding import pad_rows
 from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.inputs.points import labelled_points
-from jaxuq.learning.blocks import BLOCK, Devices
 from jaxuq.model.model import Model, columns_in, read_points
 from jaxuq.numerics.compiling import compiled, compiled_for_speed, with_static
+from jaxuq.scoring.blocks import BLOCK, Devices
 
 # More than could be scored in any reasonable time, so a larger size is a mistake.
 MAX_POOL = 10**12

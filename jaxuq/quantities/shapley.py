@@ -22,9 +22,9 @@ from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.intervals import read_for_report
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import REPLICATES, replicate_error, replicated_sobol, resample
+from jaxuq.quantities.sobol_intervals import model_errors, within_unit
 from jaxuq.reliability.importance import normalised
 from jaxuq.reliability.surrogate_region import FailureRegion, system_margin
-from jaxuq.sensitivity.intervals import model_errors, within_unit
 
 Scores = Float[np.ndarray, "m d"]
 Shares = Float[np.ndarray, "replicates d k"]

@@ -1,1 +1,0 @@
-"""Bounds and distributions of a fitted model's output."""

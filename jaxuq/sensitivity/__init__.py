@@ -1,1 +1,0 @@
-"""Which inputs drive the variance of an output, or its failure."""
