@@ -101,6 +101,7 @@ class Fitter:
         self._noise = noise
         self._seed = seed
         self.method = method
+        self.is_calibrated = method in CALIBRATED
         self._calibration = CalibrationOptions.of(method, inputs, seed)
         self._kernel = kernel
         self._trend = trend
