@@ -2,6 +2,8 @@
 
 from jaxuq import criteria, density, goals, problems, reliability
 from jaxuq import pickles as _pickles  # noqa: F401  Importing it sets how our objects are pickled.
+from jaxuq import plot as _plot  # noqa: F401  Importing it registers the pictures with `display`.
+from jaxuq import report as _report  # noqa: F401  Importing it registers the HTML report.
 from jaxuq.checks import JaxuqWarning, enable_x64
 from jaxuq.design.pareto import pareto_front
 from jaxuq.distributions.discrete import categorical, constant, discrete

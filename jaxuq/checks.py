@@ -6,7 +6,7 @@ import operator
 from collections.abc import Collection, Iterator, Sequence
 from difflib import get_close_matches
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,23 @@ if TYPE_CHECKING:
     Numbers = Any  # Data passes freely between NumPy and JAX, whose stubs do not mix.
 else:
     Numbers = Array | np.ndarray
+
+# All that may be imported late. mypy refuses any other name, so no late import can hide a circle
+# among our own modules.
+OptionalModule = Literal[
+    "matplotlib",
+    "matplotlib.axes",
+    "matplotlib.colors",
+    "matplotlib.figure",
+    "matplotlib.pyplot",
+    "matplotlib.ticker",
+    "openpyxl",
+    "openseespy.opensees",
+    "pandas",
+    "skfem",
+    "skfem.helpers",
+    "sklearn",
+]
 
 
 class JaxuqWarning(UserWarning):
@@ -42,10 +59,10 @@ def require_x64() -> None:
         )
 
 
-def import_extra(module: str, extra: str) -> Any:
+def import_extra(module: OptionalModule, extra: str) -> Any:
     """An optional dependency, or an error that says how to install it."""
     try:
-        return importlib.import_module(module)
+        return importlib.import_module(module)  # noqa: TID251  See OptionalModule.
     except ImportError as error:
         raise ImportError(f"This needs {module}. Run: pip install 'jaxuq[{extra}]'") from error
 

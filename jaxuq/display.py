@@ -1,9 +1,14 @@
-"""One table for each object, printed as text in a terminal and as HTML in a notebook."""
+"""How objects show themselves: as tables, as pictures and as a report.
+
+A result describes itself once, as a `Sheet`, which prints as text in a terminal and as HTML in a
+notebook. Pictures and the HTML report are made by `plot/` and `report/`, which import every kind of
+result, so no result can import them in turn. They `register` their functions here instead, and a
+result's `plot` or `report` method asks for one by name.
+"""
 
 import dataclasses
 import html
-import importlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +21,8 @@ _MOST_ROWS = 60
 _MOST_VALUES = 6
 # Stands for what is left out.
 _GAP = "…"
+# Filled by `plot/` and `report/` when `jaxuq/__init__.py` imports them.
+_RENDERERS: dict[str, Callable[..., Any]] = {}
 
 
 class Sheet(NamedTuple):
@@ -68,10 +75,20 @@ class Displayed:
         return is_concrete(self)
 
 
+def register(**renderers: Callable[..., Any]) -> None:
+    """Make each function known to `render`, under the name of its keyword."""
+    _RENDERERS.update(renderers)
+
+
+def render(name: str, /, *arguments: Any, **options: Any) -> Any:
+    """Call the function that was registered as `name`."""
+    return _RENDERERS[name](*arguments, **options)
+
+
 def draw(picture: str, *arguments: Any, **options: Any) -> Any:
-    """The one way to `jaxuq.plot`, which needs matplotlib and so is imported only when used."""
+    """Render a picture, or say how to install matplotlib. Returns the matplotlib axes."""
     import_extra("matplotlib", "plot")
-    return importlib.import_module("jaxuq.plot.pictures").PICTURES[picture](*arguments, **options)
+    return render(picture, *arguments, **options)
 
 
 def sheet_of(answer: Any) -> Sheet:

@@ -10,6 +10,9 @@ from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
+if sys.platform != "win32":
+    import fcntl
+
 # What NFS without its lock daemon, Lustre without `flock`, and SMB or FUSE mounts answer.
 _NO_LOCKS = {errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL}
 # A dead owner's marker may be removed by one attempt and taken only by the next.
@@ -72,8 +75,6 @@ def _has_locks(folder: Path) -> bool:
     """Asked directly: some releases of filelock report any refusal as another's lock."""
     if sys.platform == "win32":
         return True
-    import fcntl
-
     with tempfile.TemporaryFile(dir=folder) as probe:
         try:
             fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)

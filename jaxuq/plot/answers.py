@@ -5,16 +5,14 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
-from matplotlib.axes import Axes
-from matplotlib.colors import PowerNorm
 
-from jaxuq.checks import require_choice
+from jaxuq.checks import import_extra, require_choice
 from jaxuq.design.pareto import ParetoFront
 from jaxuq.estimate import Estimate
 from jaxuq.goals.envelope import EnvelopeEstimates
 from jaxuq.goals.moment_bounds import BoundEstimates
 from jaxuq.goals.quality_loss import LossEstimates
-from jaxuq.plot.axes import PLAIN, axes_for, band, finish, literal, of_output, read_positions
+from jaxuq.plot.axes import PLAIN, Axes, axes_for, band, finish, literal, of_output, read_positions
 
 # With more inputs than this, their labels would overlap.
 _MOST_BARS = 20
@@ -142,9 +140,8 @@ def draw_density(answer: Any, ax: Axes | None, *, positions: ArrayLike | None = 
         surface.plot_surface(*mesh, answer.pdf.T.clip(0, top), cmap="Blues", rcount=100, ccount=100)
         surface.set_zlabel("density")
         return ax
-    image = ax.pcolormesh(
-        t, answer.values, answer.pdf.T, cmap="Blues", norm=PowerNorm(0.5, 0, top), rasterized=True
-    )
+    norm = import_extra("matplotlib.colors", "plot").PowerNorm(0.5, 0, top)
+    image = ax.pcolormesh(t, answer.values, answer.pdf.T, cmap="Blues", norm=norm, rasterized=True)
     ax.figure.colorbar(image, ax=ax, label="probability density", extend="max")
     ax.plot(t, getattr(answer.mean, "value", answer.mean), color="tab:orange", label="mean")
     return finish(ax, banded=False)

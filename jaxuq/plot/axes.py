@@ -1,15 +1,18 @@
 """What the pictures share: axes, labels, bands and the choice of an output."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
-from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
-from jaxuq.checks import as_count, as_floats
+from jaxuq.checks import as_count, as_floats, import_extra
 from jaxuq.display import printable
 from jaxuq.estimate import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Axes
+else:
+    Axes = Any  # `import jaxuq` imports this module, and must not need matplotlib.
 
 # The legend's label for every band.
 INTERVAL = "95 % interval"
@@ -19,16 +22,22 @@ PLAIN: dict[str, Any] = {"usetex": False, "parse_math": True}
 
 def axes_for(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     if ax is None:
-        import matplotlib.pyplot as plt  # It starts a backend, which a caller's own axes need not.
-
+        # pyplot starts a backend, which a caller's own axes do not need.
+        plt = import_extra("matplotlib.pyplot", "plot")
         ax = plt.subplots(figsize=(6, 3.8), layout="constrained")[1]
-    elif not isinstance(ax, Axes):
+    elif not isinstance(ax, import_extra("matplotlib.axes", "plot").Axes):
         raise TypeError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
     ax.set_xlabel(literal(xlabel), **PLAIN)
     ax.set_ylabel(literal(ylabel), **PLAIN)
     if ax.get_xscale() == "linear":  # Few ticks, since physical units make long labels.
-        ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        few_ticks(ax, steps=[1, 2, 5, 10])
     return ax
+
+
+def few_ticks(ax: Axes, **options: Any) -> None:
+    """Divide the x axis into at most six steps. The `options` are those of `MaxNLocator`."""
+    ticker = import_extra("matplotlib.ticker", "plot")
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(6, **options))
 
 
 def literal(name: str) -> str:

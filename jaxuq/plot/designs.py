@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from jaxuq.checks import as_generator, require_choice
 from jaxuq.design.space import DesignSpace
-from jaxuq.plot.axes import axes_for, finish, output_name
+from jaxuq.plot.axes import Axes, axes_for, finish, output_name
 from jaxuq.study.result import Result
 
 # Points along each side of the plane, whose cost is their square, and round the ring.

@@ -5,14 +5,13 @@ from collections.abc import Mapping, Sequence
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
-from matplotlib.axes import Axes
 
 from jaxuq.checks import as_floats, require_choice
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.points import held_code
 from jaxuq.model.model import Model, names_of
-from jaxuq.plot.axes import axes_for, band, finish, output_name
+from jaxuq.plot.axes import Axes, axes_for, band, finish, output_name
 
 Point = Float[np.ndarray, " d"]
 # Points along a slice: enough for a smooth curve.

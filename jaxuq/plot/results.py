@@ -4,8 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from jaxuq.checks import require_choice
 from jaxuq.design.pareto import pareto_front
@@ -21,7 +19,7 @@ from jaxuq.goals.quantile import QuantileEstimates
 from jaxuq.goals.robust_design import DesignEstimates, RobustDesign
 from jaxuq.integrals.intervals import MomentEstimates
 from jaxuq.plot import answers
-from jaxuq.plot.axes import axes_for, band, finish, of_output
+from jaxuq.plot.axes import Axes, axes_for, band, few_ticks, finish, of_output
 from jaxuq.plot.designs import draw_limit_states
 from jaxuq.plot.models import draw_boundary
 from jaxuq.quantities.distribution import output_distribution
@@ -73,7 +71,7 @@ def _convergence(
         ax.vlines(calls[-1], estimates.low[-1], estimates.high[-1], color=colour)
         _frame(ax, estimates)
         finish(ax)
-    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    few_ticks(ax, integer=True)
     return ax
 
 

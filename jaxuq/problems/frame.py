@@ -68,8 +68,8 @@ def _drift(order: int, x: Float[np.ndarray, " 15"]) -> float:
 
 def flexibilities(members: Float[np.ndarray, " 5"], order: int) -> Float[np.ndarray, " 10"]:
     """The roof drift in mm per newton at each floor. By reciprocity, one solve gives them all."""
-    import skfem
-    from skfem.helpers import ddot, sym_grad, trace
+    skfem = import_extra("skfem", "fem")
+    tensors = import_extra("skfem.helpers", "fem")
 
     e_beam, e_column, *areas = members
     ground, column, beam = np.sqrt(areas)
@@ -95,9 +95,10 @@ def flexibilities(members: Float[np.ndarray, " 5"], order: int) -> Float[np.ndar
 
     @skfem.BilinearForm
     def energy(u: Any, v: Any, w: Any) -> Any:
-        a = sym_grad(u)
-        b = sym_grad(v)
-        plane_stress = (1 - _POISSON) * ddot(a, b) + _POISSON * trace(a) * trace(b)
+        a = tensors.sym_grad(u)
+        b = tensors.sym_grad(v)
+        dilation = _POISSON * tensors.trace(a) * tensors.trace(b)
+        plane_stress = (1 - _POISSON) * tensors.ddot(a, b) + dilation
         return stiffness[:, None] * plane_stress / (1 - _POISSON**2)
 
     element = skfem.ElementQuad2() if order == 2 else skfem.ElementQuad1()

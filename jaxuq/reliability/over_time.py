@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.checks import JaxuqWarning, as_count, as_generator, require_choice
+from jaxuq.checks import JaxuqWarning, as_count, as_generator
 from jaxuq.display import Displayed, draw
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs, require_kinds, require_slopes
@@ -18,7 +18,7 @@ from jaxuq.reliability.approximations import FOUND, Plane
 from jaxuq.reliability.instants import Instants
 from jaxuq.reliability.interpolation import MOST_INSTANTS, by_effect, by_percentile
 from jaxuq.reliability.limit_state import STEP, Function, LimitState
-from jaxuq.reliability.tails import MAX_COMPONENTS, Tail, by_saddlepoint, union_curve
+from jaxuq.reliability.tails import Tail, TailMethod, tail_method, union_curve
 
 # Of the union's probability. Sampling calls no g, so it can be well below FORM's own error.
 _SAMPLING_RTOL = 0.002
@@ -83,10 +83,9 @@ def time_dependent(
         >>> print(round(found.probability.value, 3))  # Φ(−2), at t = 1
         0.023
     """
-    require_choice(method, ("sampling", "saddlepoint"), "method")
+    chosen = tail_method(method)
     instants, layout = _set_up(g, inputs, time, kind, step)
-    if method == "saddlepoint":
-        as_count(len(layout.grid), "The number of points for the saddlepoint", most=MAX_COMPONENTS)
+    as_count(len(layout.grid), f"The number of points for the {method}", 0, chosen.most_components)
     planes: dict[int, Plane] = {}
     for point in range(len(layout.grid)):
         start = instants.following(planes[point - 1]) if point else instants.start
@@ -94,7 +93,7 @@ def time_dependent(
     planes = instants.revised(planes)
     index = np.array([plane.index for plane in planes.values()])
     directions = np.array([plane.direction for plane in planes.values()])
-    return _curve(instants, layout, index, directions, _fault(layout, planes), seed, method)
+    return _curve(instants, layout, index, directions, _fault(layout, planes), seed, chosen)
 
 
 def time_and_space(
@@ -147,7 +146,8 @@ def time_and_space(
     fault = _fault(layout, found.planes)
     if fault is None and not found.has_settled:
         fault = f"β(t) is still uncertain after {MOST_INSTANTS} instants"
-    return _curve(instants, layout, found.index, found.directions, fault, seed, "sampling")
+    sampling = tail_method("sampling")
+    return _curve(instants, layout, found.index, found.directions, fault, seed, sampling)
 
 
 def _set_up(
@@ -179,18 +179,21 @@ def _curve(
     directions: Float[np.ndarray, "points d"],
     fault: str | None,
     seed: int,
-    method: str,
+    method: TailMethod,
 ) -> FailureCurve:
     if fault:
         warnings.warn(f"{fault}. Do not rely on the curve.", JaxuqWarning, stacklevel=3)
     in_terms = np.array([instants.in_terms(*row) for row in enumerate(directions)])
     stage = np.arange(len(index)) % len(layout.times)
     curve = union_curve(index, in_terms, stage, _SAMPLING_RTOL, as_generator(seed))
-    tail = Tail(curve[-1], "sampling", in_terms.shape[1])
-    if method == "saddlepoint":
-        varies = np.isfinite(index)
+    varies = np.isfinite(index)
+
+    def correlation() -> Float[np.ndarray, "n n"]:
         units = in_terms[varies] / np.linalg.norm(in_terms[varies], axis=1, keepdims=True)
-        tail = by_saddlepoint(tail, index[varies], units @ units.T)
+        return units @ units.T
+
+    sampled = Tail(curve[-1], "sampling", in_terms.shape[1])
+    tail = method.refine(sampled, index[varies], correlation)
     return FailureCurve(
         layout.time,
         layout.times,

@@ -1,7 +1,8 @@
 """The probability that any component of a normal vector is at or below zero."""
 
+from collections.abc import Callable
 from dataclasses import astuple, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
@@ -41,6 +42,29 @@ class Tail(Displayed):
     modes: int
 
 
+class TailMethod(NamedTuple):
+    """A way to compute a normal tail. Each starts from the sampled tail, which gives the interval.
+
+    Attributes:
+        refine: takes the sampled tail, the reliability index of each component, and a function
+            that gives their correlation matrix, which is formed only if it is needed.
+        most_components: the size of the largest vector that the method takes, if it has a limit.
+    """
+
+    refine: Callable[[Tail, np.ndarray, Callable[[], np.ndarray]], Tail]
+    most_components: int | None
+
+
+def tail_method(name: str) -> TailMethod:
+    """Look up the `method` that a user has named."""
+    methods = {
+        "sampling": TailMethod(lambda sampled, *_: sampled, None),
+        "saddlepoint": TailMethod(_by_saddlepoint, MAX_COMPONENTS),
+    }
+    require_choice(name, methods, "method")
+    return methods[name]
+
+
 def normal_tail(
     mean: ArrayLike,
     covariance: ArrayLike,
@@ -71,23 +95,25 @@ def normal_tail(
         >>> print(round(tail.probability.value, 4))  # 1 − Φ(3)²
         0.0027
     """
-    require_choice(method, ("sampling", "saddlepoint"), "method")
+    refine = tail_method(method).refine
     index, correlation = _standardise(mean, _in_order_of(mean, covariance))
     directions = principal_directions(correlation, 1 - 1e-10)
     curve = union_curve(index, directions, np.zeros(len(index), int), rtol, as_generator(seed))
     sampled = Tail(curve[0], "sampling", directions.shape[1])
-    return by_saddlepoint(sampled, index, correlation) if method == "saddlepoint" else sampled
+    return refine(sampled, index, lambda: correlation)
 
 
-def by_saddlepoint(
-    sampled: Tail, index: Float[np.ndarray, " n"], correlation: Float[np.ndarray, "n n"]
+def _by_saddlepoint(
+    sampled: Tail,
+    index: Float[np.ndarray, " n"],
+    correlation: Callable[[], Float[np.ndarray, "n n"]],
 ) -> Tail:
     """The saddlepoint's value, in an interval that holds the `sampled` one; or else that one."""
     value, low, high = map(float, astuple(sampled.probability))
     if not 0 < value < 1:
         return sampled
     kept = log_ndtr(-index) >= np.log(_SCREENING) + log_ndtr(-index.min())
-    modes = principal_directions(correlation[np.ix_(kept, kept)], _KEPT_VARIANCE)
+    modes = principal_directions(correlation()[np.ix_(kept, kept)], _KEPT_VARIANCE)
     largest = Largest.of(index[kept], modes)
     if largest is None or np.isnan(found := largest.tail()):
         return sampled

@@ -4,11 +4,11 @@ import dataclasses
 import io
 import os
 import platform
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
 from functools import partial
-from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from jaxuq.checks import JaxuqWarning, list_rows
+from jaxuq.checks import JaxuqWarning, import_extra, list_rows
 from jaxuq.display import as_text, sheet_of, shown_fields
 from jaxuq.estimate import Estimate
 from jaxuq.files.atomic import replacing
@@ -40,7 +40,7 @@ _MOST_COLUMNS = 12
 # In inches and dots per inch: as wide as the page's text, and sharp in print.
 _PICTURE_SIZE = (6.4, 3.8)
 _PICTURE_DPI = 150
-# The libraries whose versions can change a result.
+# The libraries whose versions can change a result. `import jaxuq` has loaded them all.
 _LIBRARIES = ("jaxuq", "jax", "numpy", "scipy", "numpyro")
 
 
@@ -268,7 +268,7 @@ def _provenance(subject: _Subject) -> Content:
         *[["goal", _settings(result.goal)]] * (subject.source is None),
         ["seed", "not known" if result.seed is None else result.seed],
         ["model", sheet_of(result.model).title],
-        *([name, import_module(name).__version__] for name in _LIBRARIES),
+        *([name, sys.modules[name].__version__] for name in _LIBRARIES),
         ["Python", platform.python_version()],
     ]
     yield table([], rows)
@@ -298,11 +298,12 @@ def _picture(plot: Callable[..., Any], caption: str) -> Content:
     try:
         with (
             # The page has no formula, and must not depend on LaTeX being installed.
-            import_module("matplotlib").rc_context({"text.usetex": False}),
+            import_extra("matplotlib", "plot").rc_context({"text.usetex": False}),
             # A name in a script that the font lacks is still right in the text.
             warnings.catch_warnings(action="ignore", category=UserWarning),
         ):
-            figure = import_module("matplotlib.figure").Figure(_PICTURE_SIZE, layout="constrained")
+            figures = import_extra("matplotlib.figure", "plot")
+            figure = figures.Figure(_PICTURE_SIZE, layout="constrained")
             plot(ax=figure.subplots())
             figure.savefig(png, format="png", dpi=_PICTURE_DPI, metadata={"Software": None})
     except ValueError as error:
