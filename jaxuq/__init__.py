@@ -38,13 +38,13 @@ from jaxuq.inputs.measurements import from_samples
 from jaxuq.inputs.paths import sample_paths
 from jaxuq.inputs.processes import gaussian_process
 from jaxuq.inputs.ranges import fuzzy, grid, interval
-from jaxuq.integrals.intervals import moment_intervals
 from jaxuq.integrals.lines import failure_probability
-from jaxuq.integrals.moments import OutputMoments, moments
+from jaxuq.integrals.moments import OutputMoments
 from jaxuq.model.curves import CurveModel
 from jaxuq.model.functional import LinearFunctional
 from jaxuq.model.model import Model
 from jaxuq.quantities.distribution import cdf_bounds, output_distribution, output_pdf
+from jaxuq.quantities.moment_functions import moment_intervals, moments
 from jaxuq.quantities.shapley import shapley
 from jaxuq.quantities.sobol import SobolIndices, sobol
 from jaxuq.quantities.sobol_intervals import sobol_intervals

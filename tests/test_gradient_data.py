@@ -17,9 +17,9 @@ from jaxuq.fitting.options import set_up
 from jaxuq.fitting.trends.polynomials import candidates, evaluate, orthonormal_recurrence
 from jaxuq.gp.kernels import KERNELS, AnyKernel
 from jaxuq.gp.output import Scaling
+from jaxuq.integrals.lookahead import moment_gains
 from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.spread import shifts_of_sum
-from jaxuq.scoring.moment_gains import moment_gains
 
 LENGTH = np.array([0.7, 1.6])
 STD = 1.3

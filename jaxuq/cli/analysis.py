@@ -24,9 +24,9 @@ from jaxuq.fitting.fit import MEMBERS
 from jaxuq.fitting.gradients import within_limit
 from jaxuq.fitting.partial_runs import fit_with_gaps
 from jaxuq.inputs.joint import Inputs, require_kinds
-from jaxuq.integrals.intervals import moment_intervals
 from jaxuq.model.model import Model, rows_of
 from jaxuq.model.validation import TableWarning
+from jaxuq.quantities.moment_functions import moment_intervals
 from jaxuq.quantities.sobol_intervals import sobol_intervals
 from jaxuq.report.page import Source, write_report
 from jaxuq.study.history import History

@@ -24,8 +24,7 @@ from jaxuq.design.quantity import (
 from jaxuq.design.space import DesignSpace, Point
 from jaxuq.design.strata import FULL_STRATA, strata_of
 from jaxuq.estimate import Estimate
-from jaxuq.integrals import sampled
-from jaxuq.integrals.held import HeldMoments
+from jaxuq.integrals.integrator import integrator
 from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.moments import LEAST_VARIANCE
 
@@ -74,8 +73,5 @@ class MeanAndVariance(Quantity):
         model = responses[self.outputs[0]].model
         measure = Measure.read(model, space.inputs_at(site), space.held_at(site))
         measure.require_moments(model)
-        if model.has_closed_form:
-            values = HeldMoments(model, measure).summary(site[None, space.held])[:2, 0]
-        else:
-            values = np.array(sampled.moment_parts(model, measure))[::2, 0]
+        values = integrator(model, measure).predictor_moments()
         return Estimate(values, values, values)

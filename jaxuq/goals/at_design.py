@@ -24,7 +24,7 @@ from jaxuq.goals.quality_loss import QualityLoss
 from jaxuq.goals.quantile import Quantile
 from jaxuq.inputs.paths import Layout
 from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
-from jaxuq.integrals.intervals import estimate_moments
+from jaxuq.integrals.integrator import integrator
 from jaxuq.integrals.measure import Measure
 from jaxuq.reliability.quantiles import TailRegion
 from jaxuq.reliability.surrogate_region import FailureRegion
@@ -120,7 +120,7 @@ def moments_at(
     measure = Measure.read(model, space.inputs_at(site), space.held_at(site))
     measure.require_moments(model)
     sample = WeightedSample.over(measure.inputs, SAMPLE_POINTS, rng)
-    found = estimate_moments(model, measure, sample)
+    found = integrator(model, measure).estimates(sample)
     return found.mean, found.variance
 
 

@@ -17,23 +17,14 @@ from jaxuq.goals.goal import Goal, Step, over_tolerance, require_tolerance
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.ranges import Fuzzy, Interval
 from jaxuq.inputs.samples import WeightedSample
-from jaxuq.integrals.held import HeldMoments
-from jaxuq.integrals.intervals import MomentEstimates
+from jaxuq.integrals.integrator import HeldMoments, integrator
+from jaxuq.integrals.intervals import SMALL_MEAN, MomentEstimates, mean_size, variance_size
+from jaxuq.integrals.lookahead import candidate_pool
 from jaxuq.integrals.measure import Measure
-from jaxuq.integrals.sampled_held import SampledHeldMoments
 from jaxuq.model.model import Model, columns_in, require_model
 from jaxuq.quantities.extremes import OBJECTIVES, Cuts, Extremes
 from jaxuq.scoring.candidates import Candidates
 from jaxuq.scoring.improvement import expected_improvement
-from jaxuq.scoring.moment_gains import (
-    SMALL_MEAN,
-    candidate_pool,
-    draw_candidates,
-    held_gains,
-    mean_size,
-    sampled_gains,
-    variance_size,
-)
 
 # The support, the core and three cuts between: enough to draw a membership function.
 _ALPHAS = (0.0, 0.25, 0.5, 0.75, 1.0)
@@ -168,31 +159,14 @@ class MomentBounds(Goal[BoundEstimates]):
 
     def candidates(self, model: Model, context: _Context, rng: np.random.Generator) -> Candidates:
         outputs = model.outputs()
-        inputs = context.inputs
         searches = [_search(output, context)[1] for output in outputs]
-        held = inputs.columns(Interval, Fuzzy)
         measure = context.measure(model)
         if self.method == "aei":
             return _aei_candidates(outputs, searches, context, rng)
-        if not model.has_closed_form:  # One output and one of its bounds, in turn by chance.
-            anchors = searches[turn := rng.integers(len(outputs))].anchors()
-            at = dict(zip(context.cuts.names, rng.choice(anchors), strict=True))
-            x, gains = sampled_gains(outputs[turn], Measure.read(model, inputs, at), rng)
-            return Candidates(x, gains[0])
-        groups = [*measure.groups(), *[(column,) for column in held]]
-        values, rows = draw_candidates(context.pool, groups, model.level_count, rng)
-        # Half of the candidates hold their inputs where a bound is, or may be.
-        anchors = np.vstack([search.anchors() for search in searches])
-        half = len(values) // 2
-        values[:half, held] = anchors[
-            rng.permutation(max(half, len(anchors)))[:half] % len(anchors)
-        ]
-        rows[::2, held] = rng.integers(half, size=(len(rows[::2]), 1))
-        worth = sum(
-            held_gains(output, measure, values, rows, *_targets(search))
-            for output, search in zip(outputs, searches, strict=True)
+        anchors, weights = zip(*map(_targets, searches), strict=True)
+        return Candidates(
+            *integrator(model, measure).held_gains(context.pool, anchors, weights, rng)
         )
-        return Candidates(np.take_along_axis(values, rows, axis=0), np.asarray(worth))
 
     def challenger(self, inputs: Inputs, context: _Context, seed: int) -> Challenger:
         return Challenger(inputs, seed, partial(_at_bounds, context))
@@ -267,10 +241,10 @@ def _read_alphas(alphas: Any) -> tuple[float, ...]:
     return tuple(values.tolist())
 
 
-def _search(model: Model, context: _Context) -> tuple[HeldMoments | SampledHeldMoments, Extremes]:
+def _search(model: Model, context: _Context) -> tuple[HeldMoments, Extremes]:
     measure = context.measure(model)
     measure.require_moments(model)
-    moments = (HeldMoments if model.has_closed_form else SampledHeldMoments)(model, measure)
+    moments = integrator(model, measure).held()
     return moments, Extremes.search(moments, context.cuts)
 
 

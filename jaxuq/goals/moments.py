@@ -13,19 +13,13 @@ from jaxuq.checks import require_choice
 from jaxuq.goals.goal import Goal, Step, over_tolerance, require_tolerance
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
-from jaxuq.integrals.intervals import MomentEstimates, estimate_moments
+from jaxuq.integrals.integrator import integrator
+from jaxuq.integrals.intervals import MomentEstimates, mean_size, variance_size
+from jaxuq.integrals.lookahead import candidate_pool
 from jaxuq.integrals.measure import Measure
 from jaxuq.model.model import Model
 from jaxuq.model.normal_space import InNormalSpace, gains_from_mapping, standard_normals
 from jaxuq.scoring.candidates import Candidates
-from jaxuq.scoring.moment_gains import (
-    candidate_pool,
-    draw_candidates,
-    mean_size,
-    moment_gains,
-    sampled_gains,
-    variance_size,
-)
 
 
 class _Context(NamedTuple):
@@ -107,7 +101,8 @@ class Moments(Goal[MomentEstimates]):
         if isinstance(model, InNormalSpace):
             assert context.of_scores is not None
             return self.estimate(model.of_scores, context.of_scores)
-        return estimate_moments(model, Measure.read(model, context.inputs, None), context.sample)
+        measure = Measure.read(model, context.inputs, None)
+        return integrator(model, measure).estimates(context.sample)
 
     def candidates(
         self, model: Model | InNormalSpace, context: _Context, rng: np.random.Generator
@@ -118,12 +113,7 @@ class Moments(Goal[MomentEstimates]):
             return Candidates(context.inputs.at_scores(scores), worth)
         inputs = context.inputs
         measure = Measure.read(model, inputs, None)
-        if model.has_closed_form:
-            values, rows = draw_candidates(context.pool, measure.groups(), model.level_count, rng)
-            x = np.take_along_axis(values, rows, axis=0)
-            gain, (*_, akem), (*_, variance) = moment_gains(model, measure, values, rows)
-        else:
-            x, (gain, akem, variance) = sampled_gains(model, measure, rng)
+        x, (gain, akem, variance) = integrator(model, measure).gains(context.pool, rng)
         if self.method == "akem":
             log_density = np.asarray(inputs.log_prob(x))
             return Candidates(x, akem * np.exp(log_density - log_density.max()))

@@ -15,10 +15,10 @@ from jaxuq.goals.failure import widened_design
 from jaxuq.goals.failure_intervals import inputs_for_report
 from jaxuq.goals.goal import CrashChance, Goal, Points, Step, over_tolerance, require_tolerance
 from jaxuq.inputs.joint import Inputs, require_kinds
+from jaxuq.integrals.intervals import SMALL_MEAN
 from jaxuq.model.model import Model
 from jaxuq.reliability.quantiles import TailRegion, TailSample, read_levels, upper_tail
 from jaxuq.scoring.candidates import Candidates
-from jaxuq.scoring.moment_gains import SMALL_MEAN
 
 # Each level of each output has a sample of its own.
 MOST_LEVELS = 20

@@ -201,7 +201,6 @@ def map_products(
     function: Callable[..., Tree], model: Model, measure: Measure, *arguments: Any
 ) -> Tree:
     """`function(output, product, *arguments)` for each of the model's posteriors, stacked."""
-    assert model.has_closed_form, "These would be the integrals of the latent processes."
 
     def of_output(output: Output) -> Tree:
         return function(output, product_of(output, measure, model.warped, model.panels), *arguments)

@@ -18,8 +18,6 @@ from jaxuq.numerics.plans import REPLICATES, replicated_sobol
 
 # For the moments. More are more precise, in proportionate time.
 RULE_POINTS = 2**15
-# For estimates while the model's error dwarfs the rule's.
-FEW_POINTS = 2**12
 # With m random inputs, their scores' variance is 1 + this / √m. That reaches the tail of an
 # exponential and the corners of a box, and about halves the effective number of points.
 _WIDENING = 1.5

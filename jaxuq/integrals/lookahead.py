@@ -8,13 +8,47 @@ Cov(A, g(x))² / Var g(x). The mean is such a functional, and to first order so 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxuq.gp.output import Output
-from jaxuq.integrals.factors import Factor, Product
+from jaxuq.inputs.joint import Inputs
+from jaxuq.inputs.samples import WeightedSample
+from jaxuq.integrals.factors import Factor, Product, map_products
 from jaxuq.integrals.gram import Gram
+from jaxuq.integrals.measure import Measure
+from jaxuq.model.functional import look_ahead_gain
+from jaxuq.model.model import Model
+from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.extended import Extended, matrix_product, outer
 from jaxuq.numerics.mapping import map_first_axis
+
+# One Sobol sample serves a whole study, and each step draws a block of it.
+_POOL_POINTS = 8192
+# Points rated at each step. More find a slightly better run, at a proportional cost.
+_CANDIDATES = 1024
+
+
+def candidate_pool(inputs: Inputs, rng: np.random.Generator) -> Float[np.ndarray, "m d"]:
+    """The points from which a study of moments draws its candidates."""
+    return np.asarray(WeightedSample.over(inputs, _POOL_POINTS, rng).x)
+
+
+def draw_candidates(
+    pool: Float[np.ndarray, "m d"],
+    groups: list[tuple[int, ...]],
+    levels: int,
+    rng: np.random.Generator,
+) -> tuple[Float[np.ndarray, "s d"], Int[np.ndarray, "candidates d"]]:
+    """A block of the Sobol pool, and random ways to recombine its independent `groups`."""
+    # Each value costs a 1-D integral. Independent inputs recombine, so they need fewer values.
+    count = 64 if len(groups) > 1 and max(map(len, groups)) == 1 else 256
+    start = count * rng.integers(len(pool) // count)
+    size = _CANDIDATES // min(levels, 2)
+    rows = np.empty((size, pool.shape[1]), dtype=int)
+    for group in groups:
+        rows[:, list(group)] = rng.permutation(size)[:, None] % count
+    return pool[start : start + count].copy(), rows
 
 
 class Lookahead(NamedTuple):
@@ -83,3 +117,50 @@ def lookahead(
         return Lookahead(variance + run.jitter + run.mean_noise, *jnp.split(left, 2))
 
     return map_first_axis(of_level, jnp.arange(terms))
+
+
+def moment_gains(
+    model: Model, measure: Measure, values: Float[np.ndarray, "s d"], rows: Int[np.ndarray, "m d"]
+) -> Float[np.ndarray, "3 levels m"]:
+    """The candidates' look-ahead gain, |H| σ² of [Chen] Eq. 51, and their variance."""
+    by_member = map_products(_moment_gains, model, measure, values, rows)
+    return np.asarray(model.mixture.average(by_member).sum(axis=0))
+
+
+@compiled
+def _moment_gains(
+    output: Output, product: Product, values: Float[Array, "s d"], rows: Int[Array, "m d"]
+) -> Float[Array, "3 levels m"]:
+    """Each method's acquisition values, in standardised units."""
+    posterior = output.posterior
+    ahead = lookahead(output, product, values, rows, product.at[None])
+    spread = jnp.maximum(jnp.var(posterior.runs.y, where=posterior.at_target), 1e-12)
+    gain = _weighted_gain(ahead, 1 / spread[None], 1 / spread[None] ** 2)
+    akem = jnp.abs(ahead.with_mean[:, 0]) * ahead.variance * posterior.widened_variance
+    return posterior.widened_variance * jnp.stack([gain, akem, ahead.variance])
+
+
+@compiled
+def held_gains(
+    output: Output,
+    product: Product,
+    values: Float[Array, "s d"],
+    rows: Int[Array, "m d"],
+    at: Float[Array, "a h"],
+    weights: Float[Array, "2 a"],
+) -> Float[Array, "levels m"]:
+    """The gain in a weighted sum of the moments' variances, with the held inputs `at` each row."""
+    unit = output.y.scale**2
+    ahead = lookahead(output, product, values, rows, at)
+    return output.posterior.widened_variance * _weighted_gain(
+        ahead, unit * weights[0], unit**2 * weights[1]
+    )
+
+
+def _weighted_gain(
+    ahead: Lookahead, of_means: Float[Array, " a"], of_variances: Float[Array, " a"]
+) -> Float[Array, "levels m"]:
+    """By how much each run lowers a weighted sum of the moments' posterior variances, over σ²."""
+    covariances = jnp.concatenate([ahead.with_mean, ahead.with_variance], axis=1)
+    gains = look_ahead_gain(covariances, ahead.variance[:, None])
+    return jnp.einsum("a,lam->lm", jnp.concatenate([of_means, of_variances]), gains)

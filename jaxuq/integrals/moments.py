@@ -1,21 +1,20 @@
-"""The output's mean and variance, in closed form."""
+"""The output's mean and variance under one posterior, in closed form.
 
-from collections.abc import Mapping
+These are E[ȳ], V(ȳ) and E[D] of [Chen] Eqs. 8, 22 and 27, made from the one-dimensional integrals
+of a `Product`. `OutputMoments` holds them, whichever integrator found them.
+"""
+
 from dataclasses import replace
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from jaxuq.checks import to_device
 from jaxuq.display import Displayed
 from jaxuq.gp.output import Output
 from jaxuq.gp.posterior import RESOLUTION
-from jaxuq.inputs.joint import Inputs
-from jaxuq.integrals import sampled
-from jaxuq.integrals.factors import Product, map_moving
+from jaxuq.integrals.factors import Product
 from jaxuq.integrals.gram import Gram
-from jaxuq.integrals.measure import Measure
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import compiled
 
@@ -53,49 +52,6 @@ class OutputMoments(Displayed, eqx.Module):
     def mean_std(self) -> Float[Array, "*k"]:
         """√V(ȳ), the standard error of `mean`."""
         return jnp.sqrt(self.mean_variance)
-
-
-def moments(
-    model: Model, inputs: Inputs, *, at: Mapping[str, ArrayLike] | None = None
-) -> OutputMoments:
-    """The mean and variance of the model's output, without sampling.
-
-    These are E[ȳ], V(ȳ) and E[D] of [Chen] Eqs. 8, 22 and 27, for any distributions by the
-    one-dimensional integrals of [Wan] Section 3. It works under every JAX transformation. Under
-    `jit`, inputs that do not depend on the arguments are integrated once, while tracing.
-
-    Unless `model.has_closed_form`, they are sums over a fixed rule of 32,768 points, whose error
-    `uq.moment_intervals` counts in.
-
-    Args:
-        model: from `uq.fit`.
-        inputs: their distribution, which need not be that of the fit.
-        at: holds some inputs at values, by name. Any that are correlated with them follow their
-            conditional distribution.
-
-    Returns:
-        An `OutputMoments`: `mean`, `variance` and `std`, and the parts of the variance.
-
-    Example:
-        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
-        >>> x = inputs.design(30)
-        >>> model = uq.fit(x, x[:, 0] + x[:, 1], inputs=inputs)
-        >>> found = uq.moments(model, inputs)
-        >>> print(f"{found.mean:.2f} {found.variance:.2f}")  # 1 + 0.5, and 0.5² + 3² / 12
-        1.50 1.00
-    """
-    measure = Measure.read(model, inputs, at)
-    measure.require_moments(model)
-    measure.warn_if_unseen(model)
-    if not model.has_closed_form:
-        mean, of_mean, predictor, residual = sampled.moment_parts(model, measure)
-        variance = jnp.maximum(predictor + residual - of_mean, LEAST_VARIANCE)
-        return model.mixture.for_user(OutputMoments(mean, variance, of_mean, predictor, residual))
-
-    def of_member(output: Output, product: Product, fixed: Product | None) -> OutputMoments:
-        return output_moments(output, product if fixed is None else product.times(fixed))
-
-    return to_device(combine_members(model, map_moving(with_fixed_gram, of_member, model, measure)))
 
 
 def combine_members(model: Model, members: OutputMoments) -> OutputMoments:

@@ -568,7 +568,7 @@ def _taken(values: Shaped[Array, "padded ..."], index: Any) -> Shaped[Array, "n 
 
 def form_notes(model: Model) -> list[str]:
     """What a user should know of the forms that the runs chose."""
-    if model.has_closed_form:
+    if model.mixture.links is None:
         return []
     notes = [f"form: {', '.join(model.forms)}"]
     if any(isinstance(link, Extreme) for link, _ in model.mixture.linked):

@@ -7,8 +7,7 @@ from jaxtyping import Bool, Float
 
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.ranges import Fuzzy, Interval
-from jaxuq.integrals.held import HeldMoments
-from jaxuq.integrals.sampled_held import SampledHeldMoments
+from jaxuq.integrals.integrator import HeldMoments
 from jaxuq.numerics.descent import descend
 from jaxuq.numerics.plans import box_points
 
@@ -67,7 +66,7 @@ class Extremes(NamedTuple):
     at_probes: Float[np.ndarray, "3 m"]
 
     @classmethod
-    def search(cls, moments: HeldMoments | SampledHeldMoments, cuts: Cuts) -> "Extremes":
+    def search(cls, moments: HeldMoments, cuts: Cuts) -> "Extremes":
         at_probes = moments.summary(cuts.probes)
         merit = OBJECTIVES @ at_probes[:2]
         rivals = cuts.ranked(merit[:2] - _RIVAL_STDS * at_probes[2])[:, :, 0]

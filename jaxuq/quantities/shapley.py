@@ -19,9 +19,9 @@ from jaxuq.display import Displayed, Sheet, draw
 from jaxuq.distributions.columns import from_scores
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs
-from jaxuq.integrals.intervals import read_for_report
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import REPLICATES, replicate_error, replicated_sobol, resample
+from jaxuq.quantities.moment_functions import read_for_report
 from jaxuq.quantities.sobol_intervals import model_errors, within_unit
 from jaxuq.reliability.importance import normalised
 from jaxuq.reliability.surrogate_region import FailureRegion, system_margin

@@ -1,37 +1,25 @@
-"""Sobol indices, in closed form."""
+"""`uq.sobol`: the shares of the output's variance that each input explains (Sobol', 2001).
+
+The integrator gives the partial variances, and this file divides them by the whole.
+"""
 
 import warnings
 from collections.abc import Mapping
-from functools import partial
-from itertools import combinations, compress
+from itertools import combinations
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxuq.checks import JaxuqWarning, array_module, is_concrete, to_device
 from jaxuq.display import Displayed, Sheet, draw
-from jaxuq.gp.output import Output
 from jaxuq.inputs.joint import Inputs
-from jaxuq.integrals import sampled
-from jaxuq.integrals.factors import Product, map_moving
-from jaxuq.integrals.gram import Gram
+from jaxuq.integrals.integrator import integrator
 from jaxuq.integrals.measure import Measure
-from jaxuq.model.mixture import variance_of_runs
+from jaxuq.integrals.subsets import Groups, Rows
 from jaxuq.model.model import Model
-from jaxuq.numerics.compiling import compiled
-from jaxuq.numerics.extended import Extended, quadratic_forms
-from jaxuq.quantities.subsets import (
-    Groups,
-    Rows,
-    all_grams,
-    closed_variances,
-    grams_of,
-    input_rows,
-)
 
 # Below this fraction of the runs' variance, what is left to apportion is round-off.
 _LEAST_VARIANCE = 1e-24
@@ -108,12 +96,10 @@ def sobol(
     rows = Rows.read(measure, order, groups)
     measure.require_moments(model)
     measure.warn_if_unseen(model)
-    first, total, second, variance = _variances(model, measure, rows)
-    least: Any = _LEAST_VARIANCE
-    if not model.has_closed_form:  # Its variances are in the outputs' units.
-        least = least * variance_of_runs(model.mixture)
+    variances, of_runs = integrator(model, measure).partial_variances(rows)
+    first, total, second, variance = variances
     xp = array_module(variance)
-    defined = variance > least
+    defined = variance > _LEAST_VARIANCE * of_runs
     if is_concrete(defined) and not np.all(defined):
         message = "The model's output does not vary, so its Sobol indices are undefined."
         warnings.warn(message, JaxuqWarning, stacklevel=2)
@@ -121,61 +107,3 @@ def sobol(
     second = None if second is None else second * scale[..., None]
     indices = SobolIndices(rows.names, first * scale, total * scale, defined, second)
     return to_device(model.mixture.for_user(indices))
-
-
-def _variances(model: Model, measure: Measure, rows: Rows) -> list[Any]:
-    """Those of the first, the total and any second indices, and the whole. Outputs come first."""
-    order = np.array(measure.order)
-    if not model.has_closed_form:
-        return jax.tree.map(lambda part: part.mean(axis=0), sampled_variances(model, measure, rows))
-    if rows.is_plain:
-        of_member = partial(partial_variances, order=order)
-        first, total, whole = model.mixture.average(map_moving(grams_of, of_member, model, measure))
-        return [first, total, None, whole]
-    count = len(rows.names)
-    subsets = np.vstack([rows.with_pairs, ~rows.members, rows.members.any(axis=0)])
-    of_member = partial(closed_variances, order=order, subsets=subsets)
-    closed = model.mixture.average(map_moving(grams_of, of_member, model, measure))
-    second = rows.interactions(closed[:, : -count - 1]) if rows.has_pairs else None
-    return [closed[:, :count], closed[:, -1:] - closed[:, -count - 1 : -1], second, closed[:, -1]]
-
-
-def sampled_variances(model: Model, measure: Measure, rows: Rows) -> list[Any]:
-    """The same by the fixed rule, with a first axis over its replicates."""
-    factors = measure.groups()
-    sets = [sum(compress(factors, members), ()) for members in rows.with_pairs]
-    closed, total, whole = sampled.partial_variances(model, measure, sets)
-    count = len(rows.names)
-    second = rows.interactions(closed) if rows.has_pairs else None
-    return [closed[..., :count], total[..., :count], second, whole]
-
-
-@compiled
-def partial_variances(
-    output: Output, product: Product, fixed: Any, order: Int[Array, " d"]
-) -> tuple[Float[Array, " factors"], Float[Array, " factors"], Float[Array, ""]]:
-    """Var E[μ | Xₖ] and E Var[μ | all but Xₖ] for each factor, and Var μ.
-
-    `fixed` is as in `all_grams`.
-    """
-    grams, columns = all_grams(product, fixed)
-    weights = output.posterior.part_weights * product.held * grams.scale.prod(axis=0)
-    unit = Gram.unit(len(weights))
-
-    def forwards(before: Gram, gram: Gram) -> tuple[Gram, tuple[Extended, Extended]]:
-        return before.times(gram), (before.mean, before.second_moment())
-
-    def backwards(after: tuple[Extended, Extended], item: tuple) -> tuple[tuple, Array]:
-        gram, (mean, second) = item
-        others = mean.times(after[0])
-        first = quadratic_forms((weights * (others.head + others.tail))[None], gram.covariance())
-        total = quadratic_forms(weights[None], gram.covariance().times(second).times(after[1]))
-        onward = after[0].times(gram.mean), after[1].times(gram.second_moment())
-        return onward, jnp.concatenate([first, total])
-
-    whole, before = jax.lax.scan(forwards, unit, grams)
-    _, parts = jax.lax.scan(
-        backwards, (unit.mean, unit.second_moment()), (grams, before), reverse=True
-    )
-    parts = parts[input_rows(columns, order)]
-    return parts[:, 0], parts[:, 1], quadratic_forms(weights[None], whole.covariance())[0]

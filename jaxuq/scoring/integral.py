@@ -1,23 +1,21 @@
-"""Criteria that seek to pin down the output's mean over the inputs."""
+"""Criteria that seek to pin down the output's mean ȳ over the inputs.
+
+Each is a formula in a point's posterior covariance with ȳ, which the integrator supplies.
+"""
 
 import abc
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxuq.gp.output import Output
 from jaxuq.inputs.joint import Inputs, require_inputs
-from jaxuq.inputs.samples import WeightedSample
-from jaxuq.integrals.factors import Product, map_products
-from jaxuq.integrals.fixed_rule import FixedRule
+from jaxuq.integrals.integrator import integrator
 from jaxuq.integrals.measure import Measure
-from jaxuq.model import mixture as mixtures
 from jaxuq.model.functional import look_ahead_gain
-from jaxuq.model.host import CHUNK
 from jaxuq.model.model import Model, columns_in
 from jaxuq.scoring.criterion import Criterion, Scores
 
@@ -26,45 +24,18 @@ Values = Float[Array, " m"]
 
 class _OfMean(Criterion):
     inputs: Inputs
-    # The members' products, or a sample of the inputs for a model that has no closed form.
-    _integrals: Any = eqx.field(default=None, kw_only=True, repr=False)
+    _scorer: Any = eqx.field(default=None, kw_only=True, repr=False)
 
     def __check_init__(self) -> None:
         require_inputs(self.inputs)
 
     def bind(self, model: Model) -> "_OfMean":
         measure = Measure.read(model, self.inputs, None)
-        if model.has_closed_form:
-            return replace(self, _integrals=map_products(lambda _, p: p, model, measure))
-        rule = FixedRule.of(measure, CHUNK)
-        return replace(self, _integrals=WeightedSample(rule.x, rule.weights))
+        return replace(self, _scorer=integrator(model, measure).mean_scorer())
 
     def at(self, model: Model, x: Float[Array, "m d"]) -> Scores:
         in_order = x[:, jnp.argsort(jnp.array(columns_in(model, self.inputs)))]
-        if not model.has_closed_form:
-            sample = self._integrals
-            h = (
-                jnp.moveaxis(mixtures.covariance(model.mixture, x, sample.x), 1, -1)
-                @ sample.weights
-            )
-            variance = mixtures.predict(model.mixture, x).variance
-            h, variance = (part.reshape(len(x), -1) for part in (h, variance))
-            noise = jnp.ravel(model.noise_std) ** 2
-            scores = jax.vmap(self._score, (1, 1, 0, None))(h, variance, noise, in_order)
-            return model.mixture.for_user(scores)
-
-        def of_output(output: Output, product: Product) -> Values:
-            posterior = output.posterior
-            means = product.map(lambda f: f.kernel_mean(f.slice.coordinates(x[:, f.slice.columns])))
-            features = posterior.features(output.x.standardise(x))
-            prior = means.prod(axis=0) @ posterior.levels.loadings() ** 2
-            left = prior - posterior.explained(posterior.collapse(product.mean[None]), features)[0]
-            process = posterior.widened_variance * output.y.scale**2
-            variance = output.predict(x).variance
-            noise = process * (posterior.jitter + posterior.mean_noise)
-            return self._score(process * left, variance, noise, in_order)
-
-        return model.mixture.map(of_output, self._integrals)
+        return self._scorer(model, x, partial(self._score, x=in_order))
 
     @abc.abstractmethod
     def _score(self, h: Values, variance: Values, noise: Array, x: Float[Array, "m d"]) -> Values:

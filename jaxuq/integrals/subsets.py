@@ -1,22 +1,17 @@
-"""The variance that a set of inputs explains, for indices of groups and of pairs."""
+"""The sets of inputs that Sobol indices are asked of: single inputs, groups and pairs.
+
+Correlated inputs cannot be told apart, so each set is a union of the measure's independent factors.
+"""
 
 from collections.abc import Mapping, Sequence
 from itertools import chain, combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxuq.checks import Numbers, array_module, as_count, require_choice
-from jaxuq.gp.output import Output
-from jaxuq.integrals.factors import Product, concatenate
-from jaxuq.integrals.gram import Gram
 from jaxuq.integrals.measure import Measure
-from jaxuq.numerics.compiling import compiled
-from jaxuq.numerics.extended import quadratic_forms
-from jaxuq.numerics.mapping import map_first_axis
 
 Groups = Mapping[str, Sequence[str]] | None
 # Each pair costs as much as a row does, and so many rows have 780.
@@ -94,45 +89,3 @@ def _read_groups(
         if not group:
             raise ValueError(f"The group {label!r} is empty.")
     return rows
-
-
-def input_rows(columns: list[Int[Array, "_ b"]], order: Int[Array, " d"]) -> Int[Array, " factors"]:
-    """From each stack's columns, the rows that put its factors in the order of their inputs."""
-    return jnp.argsort(jnp.concatenate([order[stack].min(axis=1) for stack in columns]))
-
-
-@compiled
-def grams_of(product: Product) -> tuple[list[Gram], list[Int[Array, "_ b"]]]:
-    return [map_first_axis(Gram.of, stack) for stack in product.stacks], product.columns
-
-
-def all_grams(product: Product, fixed: Any) -> tuple[Gram, list[Int[Array, "_ b"]]]:
-    """`fixed` is None, or `grams_of` further factors."""
-    stacks, columns = grams_of(product)
-    more_stacks, more_columns = fixed or ([], [])
-    return concatenate(stacks + more_stacks), columns + more_columns
-
-
-@compiled
-def closed_variances(
-    output: Output,
-    product: Product,
-    fixed: Any,
-    order: Int[Array, " d"],
-    subsets: Bool[Array, "m factors"],
-) -> Float[Array, " m"]:
-    """Var E[μ | X_S] for each subset S: the other factors enter by their means alone."""
-    grams, columns = all_grams(product, fixed)
-    weights = output.posterior.part_weights * product.held * grams.scale.prod(axis=0)
-    means = grams.mean.head + grams.mean.tail
-
-    def include(total: Gram, item: tuple[Gram, Array]) -> tuple[Gram, None]:
-        gram, is_member = item
-        return jax.lax.cond(is_member, lambda: total.times(gram), lambda: total), None
-
-    def of_subset(is_member: Bool[Array, " factors"]) -> Float[Array, ""]:
-        total, _ = jax.lax.scan(include, Gram.unit(len(weights)), (grams, is_member))
-        others = jnp.where(is_member[:, None], 1, means).prod(axis=0)
-        return quadratic_forms((weights * others)[None], total.covariance())[0]
-
-    return jax.lax.map(of_subset, subsets[:, jnp.argsort(input_rows(columns, order))])

@@ -1,0 +1,116 @@
+"""One output's predictions at the points of a quadrature rule, and the intervals that they give.
+
+`Quadrature` chooses the rule. The intervals have two errors: the model's, which is linearised over
+a few of the points, and the rule's own.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxuq.checks import as_generator
+from jaxuq.gp.links import Transform
+from jaxuq.gp.padding import pad_rows
+from jaxuq.integrals.fixed_rule import FixedRule, by_replicate
+from jaxuq.integrals.intervals import MomentEstimates, half_width_of_log, with_intervals
+from jaxuq.integrals.moments import OutputMoments
+from jaxuq.integrals.spread import Spread, shifts_of_sum
+from jaxuq.model.host import CHUNK
+from jaxuq.model.model import Model
+from jaxuq.numerics.plans import replicate_error, resample
+
+# A sum is off by at least this many times its largest term,
+_LARGEST_TERMS = 5.0
+# once that holds this share of the variance. Smaller ones are of a peak that the rule resolves.
+_LARGE_SHARE = 0.02
+# Stands for zero in a denominator.
+_TINY = 1e-300
+
+
+class OnRule(NamedTuple):
+    """A model of one output at the points of a rule, on the host."""
+
+    model: Model
+    rule: FixedRule
+    weights: Float[np.ndarray, " m"]
+    means: Float[np.ndarray, " m"]
+    stds: Float[np.ndarray, " m"]
+
+    @classmethod
+    def of(cls, model: Model, rule: FixedRule) -> "OnRule":
+        mean, std = model.on_host().predict(np.asarray(rule.x))
+        return cls(model, rule, rule.weights, mean[:, 0], std[:, 0])
+
+    @property
+    def mean(self) -> float:
+        return float(self.weights @ self.means)
+
+    @property
+    def predictor_variance(self) -> float:
+        return float(self.weights @ (self.means - self.mean) ** 2)
+
+    @property
+    def residual_variance(self) -> float:
+        return float(self.weights @ self.stds**2)
+
+    def rule_errors(self) -> Float[np.ndarray, " 2"]:
+        """Half of the 95 % interval that the rule alone gives the mean and the variance."""
+        terms = np.column_stack([self.means, (self.means - self.mean) ** 2 + self.stds**2])
+        terms *= self.weights[:, None]
+        # Where one point holds much of a sum, the rule has only begun to find a peak.
+        largest = np.abs(terms - self.weights[:, None] * terms.sum(axis=0)).max(axis=0)
+        share = largest[1] / (terms[:, 1].sum() + np.finfo(float).tiny)
+        least = _LARGEST_TERMS * largest * min(share / _LARGE_SHARE, 1)
+        return np.maximum(replicate_error(by_replicate(terms)), least)
+
+    def where_unsure(self, rng: np.random.Generator) -> tuple[np.ndarray, Float[np.ndarray, "2 q"]]:
+        """A few of the points, and weights by which the mean and the variance err as g does there.
+
+        To first order δD = 2 E[(μ − μ̄) δg]. The points are drawn where those errors are large.
+        """
+        slopes = np.stack([np.ones_like(self.means), 2 * (self.means - self.mean)]) * self.weights
+        errors = np.abs(slopes) * self.stds + np.finfo(float).tiny
+        chances = np.mean(errors / errors.sum(axis=1, keepdims=True), axis=0)
+        rows, counts = np.unique(resample(chances, CHUNK, rng), return_counts=True)
+        return rows, slopes[:, rows] * counts / (CHUNK * chances[rows])
+
+    def model_errors(self) -> tuple[float, Spread, float]:
+        """The posterior variance of the mean; and how uncertain D is, over the unit that follows.
+
+        An early model of a logarithm can be so wild far out that D² would overflow.
+        """
+        unit = max(self.predictor_variance + self.residual_variance, _TINY)
+        rows, slopes = self.where_unsure(as_generator(0))
+        slopes[1] /= np.sqrt(unit)
+        x = np.asarray(self.rule.x)[rows]
+        host = self.model.on_host()
+        covariance = host.covariances(x)[0][0] / unit
+        of_mean, first_order = np.sum(slopes @ covariance * slopes, axis=1).clip(0)
+        shifts: Any = np.zeros(1), 0.0
+        if isinstance(link := host.links[0], Transform):
+            of_latent = slopes[1] * link.slope(link.inverse(self.means[rows])) / np.sqrt(unit)
+            shifts = shifts_of_sum(
+                host.best_member(), pad_rows(x, CHUNK, "edge"), pad_rows(of_latent, CHUNK)
+            )
+        second_order = 2 * slopes[0] @ covariance**2 @ slopes[0]
+        return unit * of_mean, Spread(first_order + second_order, *shifts), unit
+
+    def estimates(self, errors: tuple[float, Spread, float] | None = None) -> MomentEstimates:
+        """The rule's own error adds to the `model_errors`, which a smaller rule may supply."""
+        of_mean, spread, unit = errors or self.model_errors()
+        residual = self.residual_variance
+        variance = self.predictor_variance + max(residual - of_mean, 0)
+        relative = Spread(
+            *(np.asarray(part) / max((variance / unit) ** 2, _TINY) for part in spread)
+        )
+        coverage_factor = self.model.coverage_factor
+        log_error, misfit_fraction = half_width_of_log(coverage_factor, relative)
+        # A regime that may reach further than it does adds to E[D] alone.
+        if self.model.on_host().is_piecewise:
+            misfit_fraction = np.ones(())
+        mean_error, variance_error = self.rule_errors()
+        of_mean += (mean_error / coverage_factor) ** 2
+        log_error = np.hypot(log_error, variance_error / max(variance, _TINY))
+        moments: Any = self.mean, variance, of_mean, self.predictor_variance, residual
+        return with_intervals(OutputMoments(*moments), coverage_factor, log_error, misfit_fraction)

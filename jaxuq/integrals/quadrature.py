@@ -1,0 +1,263 @@
+"""The `Integrator` of a model that has no closed form: sums over a quasi-random rule.
+
+The rule (`fixed_rule.py`) comes in independent replicates, whose scatter measures its error, and
+every interval holds that error. How many points each integral gets is decided here alone.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import compress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from jaxuq.checks import Numbers, array_module
+from jaxuq.inputs.samples import WeightedSample
+from jaxuq.integrals.fixed_rule import FixedRule, balanced, by_replicate
+from jaxuq.integrals.intervals import FURTHEST_SCORE, MomentEstimates, allowing_for_tails, stacked
+from jaxuq.integrals.measure import Measure
+from jaxuq.integrals.moments import LEAST_VARIANCE, OutputMoments
+from jaxuq.integrals.on_rule import OnRule
+from jaxuq.integrals.subsets import Rows
+from jaxuq.model import mixture as mixtures
+from jaxuq.model.host import CHUNK
+from jaxuq.model.mixture import Mixture
+from jaxuq.model.model import Model
+from jaxuq.numerics.compiling import compiled
+from jaxuq.numerics.mapping import map_chunks
+from jaxuq.numerics.plans import REPLICATES, replicate_error
+
+Points = Float[np.ndarray, "m d"]
+HeldValues = Float[np.ndarray, "a h"]
+# For estimates while the model's error dwarfs the rule's.
+_FEW_POINTS = 2**12
+# Those do if the variance's error is over this share of it, and so many times the rule's.
+_FAR_FROM_SURE = 0.05
+_RULE_ERRORS = 3.0
+# For Sobol indices, which predict at so many points once for each input, and twice more.
+_SOBOL_POINTS = 2**14
+# A search over held inputs only has to find where an extreme lies, so a small rule does.
+_SEARCH_POINTS = 256
+# For each estimate at held inputs, of which there are dozens.
+_HELD_POINTS = 8192
+# Stands for zero in a denominator.
+_TINY = 1e-150
+
+
+@dataclass(frozen=True, eq=False)
+class Quadrature:
+    """Integrals by a fixed rule. `Integrator` says what each method returns."""
+
+    model: Model
+    measure: Measure
+
+    def moments(self) -> OutputMoments:
+        mean, of_mean, predictor, residual = self._moment_parts()
+        variance = jnp.maximum(predictor + residual - of_mean, LEAST_VARIANCE)
+        found = OutputMoments(mean, variance, of_mean, predictor, residual)
+        return self.model.mixture.for_user(found)
+
+    def estimates(self, sample: WeightedSample) -> MomentEstimates:
+        found = stacked([self._by_enough_points(output) for output in self.model.outputs()])
+        return allowing_for_tails(found, self.model, self.measure)
+
+    def predictor_moments(self) -> Float[np.ndarray, " 2"]:
+        mean, _, predictor, _ = jax.device_get(self._moment_parts())
+        return np.concatenate([mean, predictor])
+
+    def held(self) -> "_Held":
+        return _Held(self.model, self.measure)
+
+    def gains(self, pool: Points, rng: np.random.Generator) -> tuple[Points, tuple[Any, Any, Any]]:
+        """The candidates are the rule's points where the least known output is unsure."""
+        rule = FixedRule.of(self.measure).replicate(int(rng.integers(REPLICATES)))
+        outputs = [OnRule.of(output, rule) for output in self.model.outputs()]
+        shares = [o.residual_variance / (o.predictor_variance + _TINY) for o in outputs]
+        turn = int(np.argmax(shares))
+        rows, slopes = outputs[turn].where_unsure(rng)
+        x = np.asarray(rule.x)[rows]
+        moments = self.model.functional(x, slopes, turn)
+        variance = outputs[turn].predictor_variance + outputs[turn].residual_variance + _TINY
+        of_mean, of_variance = moments.gain() / variance
+        akem = np.abs(moments.covariance[0]) * moments.run_variance
+        gains = np.stack([of_mean + of_variance / variance, akem, moments.run_variance])
+        is_near = np.abs(rule.scores[rows]).max(axis=1) < FURTHEST_SCORE
+        return x, tuple(gains * is_near)
+
+    def held_gains(
+        self,
+        pool: Points,
+        anchors: Sequence[HeldValues],
+        weights: Sequence[Float[np.ndarray, "2 a"]],
+        rng: np.random.Generator,
+    ) -> tuple[Points, Float[np.ndarray, " m"]]:
+        """Each call serves one output at one of its anchors, both drawn at random."""
+        turn = int(rng.integers(self.model.output_count))
+        measure = _holding(self.measure, rng.choice(anchors[turn]))
+        x, (lookahead, _, _) = Quadrature(self.model.output(turn), measure).gains(pool, rng)
+        return x, lookahead
+
+    def mean_scorer(self) -> Partial:
+        rule = FixedRule.of(self.measure, CHUNK)
+        return Partial(_mean_scores, WeightedSample(rule.x, rule.weights))
+
+    def partial_variances(self, rows: Rows) -> tuple[list[Any], Float[Array, " k"]]:
+        """They are of the posterior median, in the outputs' units."""
+        variances = jax.tree.map(lambda part: part.mean(axis=0), self._replicated_variances(rows))
+        return variances, mixtures.variance_of_runs(self.model.mixture)
+
+    def index_errors(
+        self, rows: Rows, sample: WeightedSample, rough: list[Float[np.ndarray, "... k"]]
+    ) -> list[Float[np.ndarray, "... k"]]:
+        """The rule's own error adds to them."""
+        *parts, whole = jax.device_get(self._replicated_variances(rows))
+        indices = (np.moveaxis(part.T / whole.T, -1, 0) for part in parts if part is not None)
+        return list(map(np.hypot, rough, map(replicate_error, indices)))
+
+    def _moment_parts(self) -> tuple[Float[Array, " k"], ...]:
+        """E[ȳ], V(ȳ), the variance of μ, and the posterior variance averaged over the inputs."""
+        rule = FixedRule.of(self.measure)
+        small = FixedRule.of(self.measure, CHUNK)
+        return _moment_sums(self.model.mixture, rule.x, rule.weights, small.x, small.weights)
+
+    def _by_enough_points(self, output: Model) -> MomentEstimates:
+        """A small rule does while the model itself is far from sure, and always shows how far."""
+        on_rule = OnRule.of(output, FixedRule.of(self.measure, _FEW_POINTS))
+        errors = on_rule.model_errors()
+        rough = on_rule.estimates(errors)
+        least = max(_FAR_FROM_SURE * rough.variance.value, _RULE_ERRORS * on_rule.rule_errors()[1])
+        if rough.variance.error > least:
+            return rough
+        return OnRule.of(output, FixedRule.of(self.measure)).estimates(errors)
+
+    def _replicated_variances(self, rows: Rows) -> list[Any]:
+        """`partial_variances` by each replicate, from pairs of points that differ in some inputs.
+
+        With a and b independent, and c equal to a but for b's Xₖ, Var E[μ | Xₖ] is
+        E[(b − μ̄)(c − a)] (Saltelli et al., 2010), and E Var[μ | all but Xₖ] is E[(c − a)²] / 2
+        (Jansen, 1999).
+        """
+        first, second = (FixedRule.of(self.measure, _SOBOL_POINTS, copy) for copy in (0, 1))
+        xp = array_module(self.model, self.measure)
+
+        def outputs(x: Float[Numbers, "m d"]) -> Float[Numbers, "m k"]:
+            means = partial(mixtures.means, self.model.mixture)
+            values = means(x) if xp is np else map_chunks(jax.checkpoint(means), x, CHUNK)
+            return array_module(values).asarray(values).reshape(len(x), -1)
+
+        a = outputs(first.x)
+        b = outputs(second.x)
+        mean = (first.weights @ a + second.weights @ b)[None] / 2
+        both = balanced(np.sum(first.log_ratios + second.log_ratios, axis=1))[:, None]
+        alone = []
+        in_all = []
+        for members in rows.with_pairs:
+            is_swapped = np.isin(
+                self.measure.order, sum(compress(self.measure.groups(), members), ())
+            )
+            change = outputs(xp.where(is_swapped[None], second.x, first.x)) - a
+            weights = balanced(np.sum(first.log_ratios + is_swapped * second.log_ratios, axis=1))
+            alone.append(by_replicate(both * (b - mean) * change))
+            in_all.append(by_replicate(weights[:, None] * change**2 / 2))
+        squares = first.weights[:, None] * (a - mean) ** 2
+        squares += second.weights[:, None] * (b - mean) ** 2
+        closed, total = (array_module(squares).stack(parts, axis=-1) for parts in (alone, in_all))
+        count = len(rows.names)
+        pairs = rows.interactions(closed) if rows.has_pairs else None
+        return [closed[..., :count], total[..., :count], pairs, by_replicate(squares / 2)]
+
+
+@compiled
+def _moment_sums(
+    mixture: Mixture,
+    x: Float[Array, "m d"],
+    weights: Float[Array, " m"],
+    few: Float[Array, "q d"],
+    few_weights: Float[Array, " q"],
+) -> tuple[Float[Array, " k"], ...]:
+    """V(ȳ) needs a joint covariance, and so takes few points. Their own error adds to it."""
+    # A gradient redoes each chunk, since storing them all would take gigabytes.
+    at_points = map_chunks(jax.checkpoint(partial(mixtures.predict, mixture)), x, CHUNK)
+    at_points = jax.tree.map(lambda leaf: leaf.reshape(len(x), -1), at_points)
+    mean = weights @ at_points.mean
+    residual = weights @ at_points.variance
+    joint = mixtures.covariance(mixture, few, few).reshape(len(few), len(few), -1)
+    mean_variance = jnp.einsum("a,b,abk->k", few_weights, few_weights, joint)
+    predictor = weights @ (at_points.mean - mean[None]) ** 2
+    return mean, jnp.clip(mean_variance, jnp.finfo(float).tiny, residual), predictor, residual
+
+
+def _mean_scores(
+    sample: WeightedSample, model: Model, x: Float[Array, "m d"], score: Callable[..., Array]
+) -> Float[Array, "m *k"]:
+    joint = mixtures.covariance(model.mixture, x, sample.x)
+    with_mean = (jnp.moveaxis(joint, 1, -1) @ sample.weights).reshape(len(x), -1)
+    variance = mixtures.predict(model.mixture, x).variance.reshape(len(x), -1)
+    noise = jnp.ravel(model.noise_std) ** 2
+    return model.mixture.for_user(jax.vmap(score, (1, 1, 0))(with_mean, variance, noise))
+
+
+def _holding(measure: Measure, values: Float[np.ndarray, " h"]) -> Measure:
+    return replace(measure, held=dict(zip(sorted(measure.held), values, strict=True)))
+
+
+class _Held:
+    """`HeldMoments` by a small rule. The held inputs must be independent of the others."""
+
+    def __init__(self, model: Model, measure: Measure) -> None:
+        self._model = model
+        self._measure = measure
+        self._columns = np.array(sorted(measure.held), int)
+        rule = FixedRule.of(measure, _SEARCH_POINTS)
+        self._sample = WeightedSample(rule.x, rule.weights)
+
+    def summary(self, at: HeldValues) -> Float[np.ndarray, "3 a"]:
+        return np.asarray(_summary(self._model.mixture, self._sample, self._columns, at))
+
+    def slopes(
+        self, at: HeldValues, weights: Float[np.ndarray, "2 a"]
+    ) -> tuple[Float[np.ndarray, " a"], HeldValues]:
+        mixture = self._model.mixture
+        return jax.device_get(_slopes(mixture, self._sample, self._columns, at, weights))
+
+    def estimates(self, at: HeldValues, sample: WeightedSample) -> MomentEstimates:
+        distinct, rows = np.unique(at, axis=0, return_inverse=True)
+        rules = (FixedRule.of(_holding(self._measure, values), _HELD_POINTS) for values in distinct)
+        found = [OnRule.of(self._model, rule).estimates() for rule in rules]
+        return stacked([found[row] for row in rows.ravel()], keeps_axis=True)
+
+
+def _at_point(
+    mixture: Mixture, sample: WeightedSample, columns: Array, values: Float[Array, " h"]
+) -> Float[Array, " 3"]:
+    prediction = mixtures.predict(mixture, sample.x.at[:, columns].set(values[None]))
+    mean = sample.weights @ prediction.mean
+    variance = sample.weights @ (prediction.mean - mean) ** 2
+    return jnp.stack([mean, variance, sample.weights @ jax.lax.stop_gradient(prediction).std])
+
+
+@compiled
+def _summary(
+    mixture: Mixture, sample: WeightedSample, columns: Array, at: Float[Array, "a h"]
+) -> Float[Array, "3 a"]:
+    return jax.lax.map(lambda values: _at_point(mixture, sample, columns, values), at).T
+
+
+@compiled
+def _slopes(
+    mixture: Mixture,
+    sample: WeightedSample,
+    columns: Array,
+    at: Float[Array, "a h"],
+    weights: Float[Array, "2 a"],
+) -> tuple[Float[Array, " a"], Float[Array, "a h"]]:
+    @jax.value_and_grad
+    def weighted(values: Float[Array, " h"], pair: Float[Array, " 2"]) -> Float[Array, ""]:
+        return pair @ _at_point(mixture, sample, columns, values)[:2]
+
+    return jax.lax.map(lambda item: weighted(*item), (at, weights.T))
