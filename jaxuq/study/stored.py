@@ -16,17 +16,22 @@ def given_data(record: Record, given: Checkpoint) -> tuple[Any, ...]:
 
 
 def from_version_1(parts: dict[str, Any]) -> dict[str, Any]:
-    """The stored form of a study whose pickle holds all of its parts as they were in memory."""
+    """The stored form of a study whose pickle holds all of its parts as they were in memory.
+
+    A part may be a `Retired`, so a named tuple is read by position, and any other part by `vars`.
+    """
     fitter = vars(parts["_fitter"])
-    forms = fitter["_forms"]
+    budget = vars(parts["_budget"])
+    ledger = vars(parts["_ledger"])
+    has_transforms, has_structures, _, is_warped = fitter["_forms"][:4]
     transform = None
-    if fitter["_takes_logarithm"] or forms.are_warped:
+    if fitter["_takes_logarithm"] or is_warped:
         transform = "log"
-    elif forms.transforms:
-        transform = "default" if forms.structures else "auto"
+    elif has_transforms:
+        transform = "default" if has_structures else "auto"
     options = {
-        "budget": parts["_budget"].limit,
-        "costs": parts["_budget"].costs,
+        "budget": budget["limit"],
+        "costs": budget["costs"],
         "fit_method": fitter["method"],
         "kernel": fitter["_kernel"],
         "trend": fitter["_trend"],
@@ -41,8 +46,8 @@ def from_version_1(parts: dict[str, Any]) -> dict[str, Any]:
         "goal": parts["goal"],
         "inputs": parts["inputs"],
         "options": options,
-        "record": parts["_ledger"].record,
-        "given": parts["_ledger"].given,
+        "record": ledger["record"],
+        "given": ledger["given"],
         "first_sizes": parts["_first_sizes"],
         "first_plans": vars(parts["_first"])["_plans"],
         "answers": steps,
