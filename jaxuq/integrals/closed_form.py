@@ -44,6 +44,7 @@ from jaxuq.integrals.partial_variances import (
 )
 from jaxuq.integrals.spread import OnSample, Spread, spread_of_variance
 from jaxuq.integrals.subsets import Rows
+from jaxuq.interval_rules import rules
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.mapping import map_compiled
@@ -142,7 +143,8 @@ class ClosedForm:
             factor_errors, self.model, self.measure, jnp.array(self.measure.order), sample
         )
         std = np.sqrt(mixture.total_variance(variances, indices))
-        errors = self.model.coverage_factor * std + mixture.average(unexplained)[:, None, None]
+        allowance = rules().unexplained_share * mixture.average(unexplained)
+        errors = self.model.coverage_factor * std + allowance[:, None, None]
         return [*np.moveaxis(errors, 0, -1)[:, rows.members.argmax(axis=1)], *rough[2:]]
 
 

@@ -2,6 +2,7 @@
 
 The mean's interval is Student's. The variance's is lognormal, and is widened by what leaving runs
 out shows (`spread.py`) and by the part of the inputs' tails that no run visits.
+`IntervalRules` has the reason for each such allowance.
 """
 
 from dataclasses import astuple, dataclass, replace
@@ -13,20 +14,17 @@ from scipy.special import stdtrit
 from jaxuq.checks import as_generator
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate, Number
-from jaxuq.gp.posterior import RESOLUTION
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import SAMPLE_POINTS, tail_scores
 from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.moments import OutputMoments
 from jaxuq.integrals.spread import Spread
-from jaxuq.model.host import CALIBRATED_FREEDOM
+from jaxuq.interval_rules import rules
 from jaxuq.model.model import Model
 from jaxuq.numerics.memory import remembered
 
 # A study of the moments makes no run further than this from the centre, in normal scores.
 FURTHEST_SCORE = 4.5
-# The share of a transformed output's growth past that score by which it may be off.
-_DOUBTED_GROWTH = 0.5
 # A mean smaller than this fraction of the output's std is judged against that fraction instead.
 SMALL_MEAN = 0.25
 # Stands for zero in a denominator.
@@ -70,7 +68,7 @@ def _tail_points(inputs: Inputs) -> tuple[np.ndarray, np.ndarray, Float[np.ndarr
 
 
 def allowing_for_tails(found: MomentEstimates, model: Model, measure: Measure) -> MomentEstimates:
-    """The part of the variance that lies further out than any run would go is a guess."""
+    """Widened for the part of the variance that lies further out than any run would go."""
     beyond, at_limit, weights = _tail_points(measure.inputs)
     host = model.on_host()
 
@@ -78,12 +76,12 @@ def allowing_for_tails(found: MomentEstimates, model: Model, measure: Measure) -
         return np.nan_to_num((host.predict(x[:, measure.order])[0] - found.mean.value) ** 2)
 
     squares = part_at(beyond)
-    # A transform was fitted to the growth of the tail, so only its going on is in doubt.
+    doubted = rules().doubted_tail * squares
     if any(is_transformed := [link.is_heavy_tailed for link, _ in model.mixture.linked]):
         growth = np.abs(squares - part_at(at_limit))
-        squares = np.where(is_transformed, _DOUBTED_GROWTH * growth, squares)
+        doubted = np.where(is_transformed, rules().doubted_growth * growth, doubted)
     variance = found.variance
-    error = np.minimum(model.mixture.for_user(weights @ squares), variance.value)
+    error = np.minimum(model.mixture.for_user(weights @ doubted), variance.value)
     below = np.hypot(variance.value - variance.low, error)
     above = np.hypot(variance.high - variance.value, error)
     low = np.maximum(variance.value - below, variance.low / 2)
@@ -96,13 +94,11 @@ def with_intervals(
     log_error: np.ndarray,
     misfit_fraction: np.ndarray,
 ) -> MomentEstimates:
+    """The last two arguments are what `half_width_of_log` returns."""
     mean = moments.mean
-    # A trend that fits to eight digits leaves a residual too small to show the trend's own bias.
-    error = coverage_factor * np.sqrt(moments.mean_variance + RESOLUTION * moments.variance)
+    error = coverage_factor * np.sqrt(moments.mean_variance + rules().trend_bias * moments.variance)
     # The variance is positive, so its interval is that of a lognormal.
     factor = np.exp(np.minimum(log_error, _LARGEST_LOG_ERROR))
-    # E[D] includes the posterior variance, which a peak or a jump inflates everywhere. So the
-    # lower end starts nearer to Var μ, as far as the misfit goes.
     explained = np.minimum(moments.predictor_variance, moments.variance)
     least = moments.variance + misfit_fraction * (explained - moments.variance)
     return MomentEstimates(
@@ -114,16 +110,16 @@ def with_intervals(
 def half_width_of_log(coverage_factor: float, relative: Spread) -> tuple[np.ndarray, np.ndarray]:
     """Half the width of the interval of log D, and the fraction of it due to the model's misfit.
 
-    `relative` is in units of D. The posterior takes the response to be equally rough everywhere.
-    At a peak or a jump it is not, and leaving runs out then moves D further than the posterior
-    expects. That excess widens the interval, and the more so the fewer runs it rests on
-    (Satterthwaite's degrees of freedom).
+    `relative` is in units of D. The misfit is the excess of the jackknife's variance over what the
+    posterior expects of it. Its degrees of freedom are those of Satterthwaite (1946).
     """
     jackknife = relative.shifts.sum(axis=-1)
-    excess = np.maximum(jackknife / np.maximum(relative.expected_shift, _TINY), 1)
+    ratio = jackknife / np.maximum(relative.expected_shift, _TINY)
+    excess = np.maximum(rules().jackknife_excess * ratio, 1)
     fractions = relative.shifts / np.maximum(jackknife, _TINY)[..., None]
-    freedom = np.clip(1 / np.maximum(np.sum(fractions**2, axis=-1), _TINY), 1, CALIBRATED_FREEDOM)
+    concentration = rules().freedom_of_excess * np.sum(fractions**2, axis=-1)
+    freedom = np.clip(1 / np.maximum(concentration, _TINY), 1, rules().calibrated_freedom)
     squared_quantile = coverage_factor**2 + (excess - 1) * stdtrit(freedom, 0.975) ** 2
-    # An answer that single runs move by more than its half-width has not settled.
-    variance = np.maximum(squared_quantile * np.log1p(relative.variance), np.log1p(jackknife))
-    return np.sqrt(variance), 1 - 1 / excess
+    least = rules().jackknife_floor * np.log1p(jackknife)
+    variance = np.maximum(squared_quantile * np.log1p(relative.variance), least)
+    return np.sqrt(variance), rules().lower_end_for_excess * (1 - 1 / excess)

@@ -16,13 +16,13 @@ from jaxuq.integrals.fixed_rule import FixedRule, by_replicate
 from jaxuq.integrals.intervals import MomentEstimates, half_width_of_log, with_intervals
 from jaxuq.integrals.moments import OutputMoments
 from jaxuq.integrals.spread import Spread, shifts_of_sum
+from jaxuq.interval_rules import rules
 from jaxuq.model.host import CHUNK
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import replicate_error, resample
 
-# A sum is off by at least this many times its largest term,
-_LARGEST_TERMS = 5.0
-# once that holds this share of the variance. Smaller ones are of a peak that the rule resolves.
+# `largest_terms` applies in full once a term holds this share of the variance. Smaller terms are of
+# a peak that the rule resolves.
 _LARGE_SHARE = 0.02
 # Stands for zero in a denominator.
 _TINY = 1e-300
@@ -58,10 +58,9 @@ class OnRule(NamedTuple):
         """Half of the 95 % interval that the rule alone gives the mean and the variance."""
         terms = np.column_stack([self.means, (self.means - self.mean) ** 2 + self.stds**2])
         terms *= self.weights[:, None]
-        # Where one point holds much of a sum, the rule has only begun to find a peak.
         largest = np.abs(terms - self.weights[:, None] * terms.sum(axis=0)).max(axis=0)
         share = largest[1] / (terms[:, 1].sum() + np.finfo(float).tiny)
-        least = _LARGEST_TERMS * largest * min(share / _LARGE_SHARE, 1)
+        least = rules().largest_terms * largest * min(share / _LARGE_SHARE, 1)
         return np.maximum(replicate_error(by_replicate(terms)), least)
 
     def where_unsure(self, rng: np.random.Generator) -> tuple[np.ndarray, Float[np.ndarray, "2 q"]]:
@@ -106,8 +105,7 @@ class OnRule(NamedTuple):
         )
         coverage_factor = self.model.coverage_factor
         log_error, misfit_fraction = half_width_of_log(coverage_factor, relative)
-        # A regime that may reach further than it does adds to E[D] alone.
-        if self.model.on_host().is_piecewise:
+        if rules().lower_end_for_pieces and self.model.on_host().is_piecewise:
             misfit_fraction = np.ones(())
         mean_error, variance_error = self.rule_errors()
         of_mean += (mean_error / coverage_factor) ** 2

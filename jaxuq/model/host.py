@@ -15,6 +15,7 @@ from jaxuq.gp.links import Link, Transform
 from jaxuq.gp.output import Output, Prediction
 from jaxuq.gp.padding import pad_rows
 from jaxuq.gp.posterior import Posterior
+from jaxuq.interval_rules import IntervalRules, rules
 from jaxuq.model.functional import LinearFunctional
 from jaxuq.model.mixture import Mixture
 from jaxuq.numerics.compiling import compiled, compiled_for_speed
@@ -27,8 +28,8 @@ CHUNK = 512
 _MEAN_CHUNK = 128
 # Points for each compiled call, which skips the chunks past the last of them.
 _BATCH = 8 * CHUNK
-# A calibrated variance rests on a handful of candidates and few runs, so errors have long tails.
-CALIBRATED_FREEDOM = 5
+# The default of `rules().calibrated_freedom`, for uses that its switch should not reach.
+CALIBRATED_FREEDOM = IntervalRules.calibrated_freedom
 Points = Float[np.ndarray, "m d"]
 ByOutput = Float[np.ndarray, "m k"]
 
@@ -162,6 +163,7 @@ class HostModel:
         Those allow for the error of the model's own variance, as `coverage_factor` does.
         """
         mixture = self._mixture
+        freedom = rules().calibrated_freedom
         draws = np.empty((len(self._mixture.weights), count, len(x)))
         chosen = np.array(
             [rng.choice(mixture.members, count, p=weights) for weights in mixture.weights]
@@ -170,7 +172,7 @@ class HostModel:
         for i, (mean, covariance) in enumerate(zip(means, covariances, strict=True)):
             output, member = divmod(i, mixture.members)
             rows = chosen[output] == member
-            tails = np.sqrt(CALIBRATED_FREEDOM / rng.chisquare(CALIBRATED_FREEDOM, (rows.sum(), 1)))
+            tails = np.sqrt(freedom / rng.chisquare(freedom, (rows.sum(), 1)))
             root = _root(covariance) if rows.any() else covariance[:, :0]
             draws[output, rows] = mean + tails * (
                 rng.standard_normal((rows.sum(), root.shape[1])) @ root.T

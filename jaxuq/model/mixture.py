@@ -15,6 +15,7 @@ from jaxuq.gp import bulk, cross_validation
 from jaxuq.gp.links import TINY, Identity, Linearised, Link, Observation, Transform
 from jaxuq.gp.output import Output, Prediction
 from jaxuq.gp.posterior import extend, updated
+from jaxuq.interval_rules import rules
 from jaxuq.model.functional import look_ahead_gain
 from jaxuq.numerics.compiling import compiled, compiled_for_speed, compiled_lightly, with_static
 from jaxuq.numerics.mapping import map_chunks, map_first_axis
@@ -159,6 +160,20 @@ class Mixture(Node):
     def best_members(self) -> Int[np.ndarray, " k"]:
         """For each process, where its member of most weight stands in `outputs`."""
         return self.members * np.arange(len(self.weights)) + np.asarray(self.weights).argmax(axis=1)
+
+    def freedom(self) -> int:
+        """The degrees of freedom of σ²: the runs, less the trend's terms and ρ, at their fewest."""
+        posterior = self.outputs.posterior
+        runs, active = jax.device_get((posterior.runs, posterior.trend.active))
+        is_counted = runs.real
+        top = posterior.levels.count - 1
+        if top and rules().freedom_of_costliest_level:
+            is_counted = is_counted & (runs.level == top)
+            active = active & (np.asarray(posterior.trend.level) == top)
+        freedom = (is_counted.sum(axis=1) - active.sum(axis=1)).min() - (top > 0)
+        if runs.slope is not None and rules().freedom_without_slopes:
+            freedom = min(freedom, (is_counted & runs.is_value)[0].sum() - 1)
+        return int(freedom)
 
     def take(self, index: Any) -> Output:
         return jax.tree.map(lambda leaf: leaf[index], self.outputs)

@@ -35,12 +35,13 @@ from jaxuq.gp.posterior import Runs
 from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.inputs.levels import Labels
 from jaxuq.inputs.points import labelled_points
+from jaxuq.interval_rules import rules
 from jaxuq.labelled import by_output, by_row
 from jaxuq.model import gradients as slopes
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.fidelity import read_fidelity
 from jaxuq.model.functional import LinearFunctional
-from jaxuq.model.host import CALIBRATED_FREEDOM, HostModel, host_model
+from jaxuq.model.host import HostModel, host_model
 from jaxuq.model.mixture import Mixture
 from jaxuq.model.run_count import RunCount
 from jaxuq.model.trimming import LARGE_POOL, trimmed
@@ -286,18 +287,8 @@ class Model(Displayed, eqx.Module):
     @property
     def coverage_factor(self) -> float:
         """Standard deviations in half of a 95 % interval: Student's t, since σ² is estimated."""
-        posterior = self.mixture.outputs.posterior
-        runs = np.asarray(posterior.runs.real)
-        terms = np.asarray(posterior.trend.active)
-        # The costliest level has the fewest runs to judge its variance by.
-        has_rho = self.level_count > 1
-        if has_rho:
-            runs = runs & (np.asarray(posterior.runs.level) == self.level_count - 1)
-            terms = terms & (np.asarray(posterior.trend.level) == self.level_count - 1)
-        freedom = (runs.sum(axis=1) - terms.sum(axis=1)).min() - has_rho
-        if posterior.runs.slope is not None:  # The slopes of one run err together.
-            freedom = min(freedom, (runs & self._runs.is_value)[0].sum() - 1)
-        most = CALIBRATED_FREEDOM if self.is_calibrated else np.inf
+        most = rules().calibrated_freedom if self.is_calibrated else np.inf
+        freedom = self.mixture.freedom() if rules().freedom_of_runs else np.inf
         return float(stdtrit(np.clip(freedom, 1, most), 0.975))
 
     def leave_one_out(self) -> Prediction:

@@ -19,6 +19,7 @@ from jaxuq.display import Displayed, Sheet, draw
 from jaxuq.distributions.columns import from_scores
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs
+from jaxuq.interval_rules import rules
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import REPLICATES, replicate_error, replicated_sobol, resample
 from jaxuq.quantities.moment_functions import read_for_report
@@ -38,8 +39,6 @@ _POINTS_PER_ORDER = 8
 _MOST_ORDERS = 5040
 # The importance sample from which the failed points are drawn.
 _FAILURE_POINTS = 2**15
-# A wrong sign spoils a pair of points at either end.
-_ENDS = 2.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -150,7 +149,8 @@ def _of_failure(
     weights = np.exp(sample.log_weights)
     rarer = min(weights @ sample.fails, weights @ ~sample.fails)
     misclassified = weights @ ndtr(-np.abs(sample.margin_in_stds)) / rarer
-    return parts / np.maximum(parts.sum(axis=1, keepdims=True), 1e-300), _ENDS * misclassified
+    shares = parts / np.maximum(parts.sum(axis=1, keepdims=True), 1e-300)
+    return shares, rules().misclassified_share * misclassified
 
 
 def _shared(

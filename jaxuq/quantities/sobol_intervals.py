@@ -15,6 +15,7 @@ from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import WeightedSample
 from jaxuq.integrals.integrator import integrator
 from jaxuq.integrals.subsets import Groups, Rows
+from jaxuq.interval_rules import rules
 from jaxuq.model.model import Model
 from jaxuq.quantities.moment_functions import read_for_report
 from jaxuq.quantities.sobol import ByInput, sobol
@@ -80,5 +81,4 @@ def model_errors(
     unexplained = residual / (residual + sample.weights @ (mean - sample.weights @ mean) ** 2)
     shares = shares.clip(0, 1)
     spread = 2 * np.sqrt(shares * (1 - shares) * unexplained / model.run_count)
-    # The variance that the predictor does not explain could belong to any input.
-    return model.coverage_factor * spread + unexplained
+    return model.coverage_factor * spread + rules().unexplained_share * unexplained
