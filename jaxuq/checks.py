@@ -1,4 +1,12 @@
-"""Checks shared by the entry points. Values that JAX is tracing pass unchecked."""
+"""Checks shared by the entry points. Values that JAX is tracing pass unchecked.
+
+An entry point checks and converts its arguments once, with a message that names the argument and
+says what to do. The code beneath it can then assume float64 arrays of the right shape. `as_…`
+functions return the converted value, and `require_…` functions only raise.
+
+Concrete data stays in NumPy for as long as it can, since JAX compiles again for each new shape.
+`is_concrete` and `array_module` let one function serve both concrete and traced data.
+"""
 
 import contextlib
 import importlib
@@ -52,6 +60,7 @@ def enable_x64() -> None:
 
 
 def require_x64() -> None:
+    """Refuse to work in float32, in which a correlation matrix can seldom be factorised."""
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise RuntimeError(
             "jaxuq needs float64, and JAX is set to float32. "
@@ -60,7 +69,7 @@ def require_x64() -> None:
 
 
 def import_extra(module: OptionalModule, extra: str) -> Any:
-    """An optional dependency, or an error that says how to install it."""
+    """Import an optional dependency, or raise an error that names the `extra` to install."""
     try:
         return importlib.import_module(module)  # noqa: TID251  See OptionalModule.
     except ImportError as error:
@@ -79,6 +88,7 @@ def prefixed(
 
 
 def is_concrete(*trees: Any) -> bool:
+    """Whether no leaf of these pytrees is being traced, so that their values can be read."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
@@ -89,16 +99,17 @@ def is_traced(*trees: Any) -> bool:
 
 @jax.jit
 def _staged() -> int:
+    """A jitted constant. It comes out as a tracer inside `jit`, which is how that is detected."""
     return 0
 
 
 def array_module(*values: Any) -> Any:
-    """NumPy where possible: in JAX, each new shape would compile every operation again."""
+    """NumPy if all the values are concrete, and else `jax.numpy`."""
     return np if is_concrete(values) else jnp
 
 
 def to_device(tree: Any) -> Any:
-    """JAX arrays for the user. Traced ones already are, and `device_put` would upset `grad`."""
+    """Turn results into JAX arrays. Traced ones are left, as `device_put` would upset `grad`."""
     return jax.device_put(tree) if is_concrete(tree) else tree
 
 
@@ -121,7 +132,7 @@ def as_floats(values: Any, name: str) -> Float[Numbers, "..."]:
 
 
 def _unmasked(leaf: Any) -> Any:
-    """NumPy's own conversion would show whatever lies under the mask."""
+    """Put NaN for masked entries. NumPy's own conversion would show what lies under the mask."""
     if not isinstance(leaf, np.ma.MaskedArray) or leaf.dtype.kind not in "biufO":
         return leaf
     return np.where(np.ma.getmaskarray(leaf), np.nan, leaf.data)
@@ -130,7 +141,10 @@ def _unmasked(leaf: Any) -> Any:
 def as_points(
     x: Any, dim: int | None, name: str = "x", first_row: int = 0
 ) -> Float[Numbers, "n d"]:
-    """Finite points, one per row, from data without labels."""
+    """Read data without labels as finite points of `dim` inputs, one per row.
+
+    A flat array is one point, unless `dim` is 1 or None. Messages count rows from `first_row`.
+    """
     points = as_floats(x, name)
     if points.ndim < 2 and dim in (None, 1):
         points = points.reshape(-1, 1)
@@ -161,12 +175,14 @@ def require_time_limit(seconds: Any) -> None:
 
 
 def list_rows(rows: Sequence[int] | np.ndarray, most: int = 10) -> str:
+    """Name rows for a message, as in "rows 3, 7 and 2 more"."""
     shown = ", ".join(str(row) for row in rows[:most])
     more = f" and {len(rows) - most} more" if len(rows) > most else ""
     return f"row{'s' * (len(rows) > 1)} {shown}{more}"
 
 
 def require_choice(value: Any, choices: Collection[str], name: str) -> None:
+    """Refuse a `value` that is not among `choices`, and suggest the nearest."""
     if isinstance(value, str) and value in choices:
         return
     by_lower = {choice.lower(): choice for choice in choices}

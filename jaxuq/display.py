@@ -60,7 +60,10 @@ class Sheet(NamedTuple):
 
 
 class Displayed:
-    """Shows `_sheet`, by default a row for each field of a dataclass made with `repr=False`."""
+    """A base class whose `repr`, and whose HTML in a notebook, come from its `_sheet`.
+
+    By default that has a row for each field. A dataclass must be made with `repr=False`.
+    """
 
     def _sheet(self) -> Sheet:
         return Sheet(rows=list(shown_fields(self)))
@@ -92,7 +95,7 @@ def draw(picture: str, *arguments: Any, **options: Any) -> Any:
 
 
 def sheet_of(answer: Any) -> Sheet:
-    """A user's own goal may answer with any dataclass."""
+    """The table of an answer. A user's own goal may answer with any dataclass."""
     return (
         answer._sheet() if isinstance(answer, Displayed) else Sheet(rows=list(shown_fields(answer)))
     )
@@ -109,6 +112,7 @@ def shown_fields(holder: Any) -> Iterator[tuple[str, Any]]:
 
 
 def as_text(value: Any, digits: int = 6) -> str:
+    """Format one cell: numbers to `digits` digits, and a long array by its ends or its shape."""
     if not (isinstance(value, float) or hasattr(value, "shape")):
         return printable(str(value))
     if np.ndim(value) > 1 and np.size(value) > _MOST_VALUES:
@@ -118,11 +122,12 @@ def as_text(value: Any, digits: int = 6) -> str:
 
 
 def abridged(texts: Sequence[str]) -> str:
+    """Join texts with commas. Of a long list, only the ends and the count are shown."""
     if len(texts) <= _MOST_VALUES:
         return ", ".join(texts)
     return f"{texts[0]}, {_GAP}, {texts[-1]} ({len(texts)} values)"
 
 
 def printable(text: str) -> str:
-    """With control characters spelt out, so that a name cannot steer the terminal."""
+    """Spell out control characters, so that a name cannot steer the terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -1,4 +1,7 @@
-"""A value with an error bar."""
+"""`Estimate`: a value with its 95 % interval, the form in which studies give their answers.
+
+It prints with only the digits that its interval supports.
+"""
 
 import math
 from dataclasses import dataclass
@@ -83,4 +86,5 @@ def _with_matching_digits(value: float, low: float, high: float) -> str:
 
 
 def _exponent(number: float) -> int:
+    """The power of ten of a number's first digit."""
     return math.floor(math.log10(abs(number)))

@@ -17,11 +17,15 @@ Names = tuple[str, ...]
 
 
 def is_series(data: Any) -> bool:
+    """Whether `data` is a pandas Series."""
     return hasattr(data, "iloc") and data.ndim == 1
 
 
 def names_in(data: Any, is_one_row: bool = False) -> Names | None:
-    """The labels of its columns, if any is text. A series has them only if it `is_one_row`."""
+    """The names of the columns of `data`, or None unless some label is text.
+
+    A Series has names only if it `is_one_row`.
+    """
     labels = _labels_in(data, is_one_row)
     return tuple(map(str, labels)) if any(isinstance(label, str) for label in labels) else None
 
@@ -39,6 +43,7 @@ def _labels_in(data: Any, is_one_row: bool) -> list[Any]:
 
 
 def _is_list_of_rows(data: Any) -> bool:
+    """Whether `data` is a list of dictionaries or Series, one for each row."""
     is_list = isinstance(data, list | tuple) and len(data) > 0
     return is_list and (isinstance(data[0], Mapping) or is_series(data[0]))
 
@@ -90,7 +95,7 @@ def _one_row(
 
 
 def _as_column(values: Any) -> Any:
-    """Text and numbers stay what they are, where NumPy would make text of them all."""
+    """Make an array in which text and numbers stay what they are, and do not all become text."""
     xp = array_module(values)
     if xp is not np:
         return xp.asarray(values)
@@ -100,7 +105,7 @@ def _as_column(values: Any) -> Any:
 
 
 def _equally_long(columns: dict[str, Any], argument: str) -> list[Any]:
-    """A single value serves for every row."""
+    """Broadcast single values to the length of the other columns, which must agree."""
     shapes = {name: column.shape for name, column in columns.items()}
     found = set(shapes.values()) - {()}
     if len(found) > 1 or any(len(shape) > 1 for shape in found):
@@ -112,7 +117,7 @@ def _equally_long(columns: dict[str, Any], argument: str) -> list[Any]:
 
 
 def by_name(data: Any, names: Sequence[str] | None, argument: str, is_one_row: bool = False) -> Any:
-    """Numbers whose last axis is in the order of `names`. Data without labels stays as it is."""
+    """Read labelled data as numbers whose last axis follows `names`. Other data is unchanged."""
     if isinstance(data, list | tuple) and len(data) > 0 and hasattr(data[0], "columns"):
         return [by_name(table, names, argument) for table in data]
     if names is None:
@@ -125,7 +130,11 @@ def by_name(data: Any, names: Sequence[str] | None, argument: str, is_one_row: b
 
 
 def _lone_name(data: Any, argument: str, is_one_row: bool) -> Names | None:
-    """For data that has no names to match. Several columns can then go only by their order."""
+    """The name of a single column, for labelled data that has no names to be matched with.
+
+    Several columns can go only by their order. For a dictionary that is an error, and for a table a
+    warning.
+    """
     names = names_in(data, is_one_row)
     if names is None or len(names) == 1:
         return names
@@ -139,7 +148,7 @@ def _lone_name(data: Any, argument: str, is_one_row: bool) -> Names | None:
 
 
 def by_output(y: Any, names: Names | None, runs: int, gradients: Any = None) -> Any:
-    """Outputs in the order of `names`. Those of one run may be a series."""
+    """Put labelled outputs in the order of `names`. Those of one run may be a Series."""
     given = [name for name in names_in(y, runs == 1) or () if name in (names or ())]
     if gradients is not None and given != [name for name in names or () if name in given]:
         raise ValueError(
@@ -150,19 +159,19 @@ def by_output(y: Any, names: Names | None, runs: int, gradients: Any = None) -> 
 
 
 def output_names_in(y: Any, runs: int) -> Names | None:
-    """Those of several outputs, if they tell them apart. One alone needs none."""
+    """The names of several outputs, or None if there is only one or they are not distinct."""
     names = names_in(y, is_one_row=runs == 1) or ()
     return names if len(set(names)) == len(names) > 1 else None
 
 
 def by_row(runs: int, **arguments: Any) -> list[Any]:
-    """The arguments, with their rows in the order of the first that has an index."""
+    """Return the arguments, with their rows in the order of the first that has an index."""
     indexes = {name: _index_of(data) for name, data in arguments.items()}
     indexed = [name for name, index in indexes.items() if index is not None and len(index) == runs]
     if runs == 1 or not indexed:
         return list(arguments.values())
-    lead = indexed[0]
-    return [_in_order(data, indexes[lead], name, lead) for name, data in arguments.items()]
+    first = indexed[0]
+    return [_in_order(data, indexes[first], name, first) for name, data in arguments.items()]
 
 
 def _index_of(data: Any) -> Any:
@@ -171,10 +180,10 @@ def _index_of(data: Any) -> Any:
     return next((part.index for part in parts if hasattr(part, "iloc")), None)
 
 
-def _in_order(data: Any, index: Any, argument: str, lead: str) -> Any:
-    """With its rows in the order of `index`, which is that of `lead`."""
+def _in_order(data: Any, index: Any, argument: str, first: str) -> Any:
+    """Put the rows of `data` in the order of `index`, which belongs to the argument `first`."""
     if isinstance(data, Mapping):
-        return {name: _in_order(part, index, argument, lead) for name, part in data.items()}
+        return {name: _in_order(part, index, argument, first) for name, part in data.items()}
     own = _index_of(data)
     if own is None or len(own) != len(index) or own.equals(index):
         return data
@@ -187,6 +196,6 @@ def _in_order(data: Any, index: Any, argument: str, lead: str) -> Any:
     if is_numbered and not has_same_rows:
         return data
     raise ValueError(
-        f"{argument} and {lead} have different row indexes. Put them in one order with .loc, or "
+        f"{argument} and {first} have different row indexes. Put them in one order with .loc, or "
         "drop an index with .reset_index(drop=True) to pair the rows as they stand."
     )

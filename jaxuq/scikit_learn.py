@@ -82,7 +82,7 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
 
 def _with_plain_names(table: Any) -> Any:
-    """scikit-learn checks the columns' names only if they are of the very type `str`."""
+    """Make a frame's column names plain `str`, the only type that scikit-learn checks."""
     is_frame = hasattr(table, "iloc") and table.ndim == 2
     if is_frame and all(isinstance(name, str) for name in table.columns):
         return table.set_axis([str(name) for name in table.columns], axis=1)

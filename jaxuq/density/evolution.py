@@ -25,7 +25,7 @@ Limits = tuple[float, float]
 
 
 class _Least(int):
-    """A number of cells that is raised where the error asks for more."""
+    """The type of the default number of cells, which tells `evolve` that it may split them."""
 
 
 # The default. More cells resolve finer features, but need more points for a smooth density.
@@ -141,7 +141,11 @@ def _refined(
     masses: Float[np.ndarray, "instants cells"],
     matters: Bool[np.ndarray, " instants"],
 ) -> tuple[Float[np.ndarray, " split"], Float[np.ndarray, "instants split"]]:
-    """Each instant keeps the coarsest solution that is close enough, which is the smoothest."""
+    """Solve again on finer cells, for the instants whose CDF the scheme has smoothed too much.
+
+    Each instant keeps the coarsest solution that is close enough, which is the smoothest. Only one
+    that `matters` can call for another split.
+    """
     tolerance = np.sqrt(weights @ weights) / 2  # The binomial std of the CDF at the median.
     cells = len(x)
     span = cells * (x[1] - x[0])
@@ -166,11 +170,13 @@ def empirical_cdf(
     weights: Float[np.ndarray, " q"],
     x: Float[np.ndarray, " cells"],
 ) -> Float[np.ndarray, "instants cells"]:
+    """The weight of the histories that are at or below each `x`, at each instant."""
     cells = np.searchsorted(x, paths.T)
     return np.cumsum([np.bincount(row, weights, len(x) + 1)[:-1] for row in cells], axis=1)
 
 
 def check_settings(limits: Limits | None, cells: int) -> int:
+    """Check `limits` and `cells`, and return the latter as a whole number."""
     if limits is not None and not (np.shape(limits) == (2,) and limits[0] < limits[1]):
         raise ValueError(f"limits must be (low, high) with low below high; got {limits}.")
     return as_count(cells, "cells", 2 * len(_WINDOW))
@@ -179,7 +185,11 @@ def check_settings(limits: Limits | None, cells: int) -> int:
 def stays_within(
     lowest: Float[np.ndarray, "q k"], highest: Float[np.ndarray, "q k"], limits: Limits
 ) -> np.ndarray:
-    """An absorbing boundary: a point that has left counts no more."""
+    """Whether each history has kept within the limits up to each instant.
+
+    The limits absorb: a history that has left counts no more. `lowest` is compared with the lower
+    limit and `highest` with the upper, so that they can be the ends of an interval.
+    """
     return np.logical_and.accumulate((lowest > limits[0]) & (highest < limits[1]), axis=1)
 
 
@@ -187,7 +197,10 @@ def stays_within(
 def _solve(
     places: Float[Array, "instants q"], weights: Float[Array, " q"], cells: int
 ) -> Float[Array, "instants cells"]:
-    """The probability in each cell. `places` are in cells."""
+    """The probability in each cell at each instant. `places` are the histories, in cells.
+
+    Each point's probability is a pulse a few cells wide, which follows its history.
+    """
     nearest = jnp.round(places)
     within = places - nearest
 
@@ -205,7 +218,11 @@ def _solve(
 def _advect(
     pulses: Float[Array, "window q"], courant: Float[Array, " q"]
 ) -> Float[Array, "window q"]:
-    """Nothing flows through the window's ends, so the mass stays."""
+    """Move each pulse by `courant` cells, at most one, in a flux-limited Lax–Wendroff step.
+
+    The flux is the upwind one plus |c| (1 − |c|) / 2 times the jump as the superbee limiter leaves
+    it (Sweby, 1984). Nothing flows through the window's ends, so the mass stays.
+    """
     c = courant[None]
     jumps = jnp.diff(pulses, axis=0, prepend=0.0, append=0.0)
     here = jumps[1:-1]

@@ -1,4 +1,7 @@
-"""Points that stand for the inputs' distribution, each with its assigned probability."""
+"""Points that stand for the inputs' distribution, each with its assigned probability.
+
+PDEM computes one history at each, and weighs its density by that probability.
+"""
 
 import numpy as np
 from jaxtyping import Float

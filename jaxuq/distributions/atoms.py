@@ -1,4 +1,9 @@
-"""Distributions on a few values: constants, ordered numbers, and categories."""
+"""Distributions on a few values: constants, ordered numbers, and categories.
+
+One class, `Discrete`, serves all three. Each value owns a band of normal scores as wide as its
+probability. `atom_at` maps a score to the value whose band holds it, and `atom_score` maps a value
+to the middle of its band, so samplers in normal space need no special case.
+"""
 
 from typing import Any
 
@@ -20,7 +25,7 @@ _LEAST_TAIL = 1e-300
 
 
 class Discrete(dist.Distribution):
-    """Each of the increasing `values` has its probability. With `labels` they are 0, 1, 2…"""
+    """A distribution on the increasing `values`. With `labels` those are the codes 0, 1, 2…"""
 
     pytree_data_fields = ("values", "probabilities")
     pytree_aux_fields = ("labels",)
@@ -66,12 +71,12 @@ def level_count(law: dist.Distribution) -> float:
 
 
 def nearest_level(values: Float[Numbers, " levels"], x: Values) -> Any:
-    """Where the value that is nearest to each x stands."""
+    """The index of the value that is nearest to each x."""
     return array_module(values, x).searchsorted((values[1:] + values[:-1]) / 2, x)
 
 
 def atom_at(values: Float[Numbers, " levels"], probabilities: Any, scores: Values) -> Values:
-    """The quantile at each normal score."""
+    """The value at each normal score: the quantile function."""
     xp = array_module(values, probabilities, scores)
     steady = probabilities if xp is np else _not_differentiated(probabilities)
     thresholds = _scores_of_cuts(steady, 1.0)[:-1]
@@ -85,7 +90,10 @@ def atom_score(values: Float[Numbers, " levels"], probabilities: Any, x: Values)
 
 
 def _scores_of_cuts(probabilities: Any, share: float) -> Float[Numbers, " levels"]:
-    """Where each value's probability is cut at `share`, from whichever tail keeps its digits."""
+    """The normal score at the fraction `share` of each value's probability.
+
+    It is computed from the nearer tail, which keeps its digits.
+    """
     xp = array_module(probabilities)
     ndtri = special.ndtri if xp is np else traced_special.ndtri
     before = xp.concatenate([xp.zeros(1), xp.cumsum(probabilities[:-1])])
@@ -97,6 +105,7 @@ def _scores_of_cuts(probabilities: Any, share: float) -> Float[Numbers, " levels
 
 @jax.custom_jvp
 def _not_differentiated(probabilities: Array) -> Array:
+    """The identity, which raises an error if it is differentiated."""
     return probabilities
 
 

@@ -1,4 +1,9 @@
-"""The distributions that compete for a column of measurements, each within given bounds."""
+"""The distributions that compete for a column of measurements, each within given bounds.
+
+Parametric families are fitted by maximum likelihood, and scored by their log likelihood less the
+small-sample penalty of AICc (Hurvich and Tsai, 1989). A kernel density estimate is scored by
+leave-one-out, which is on the same scale. `measured.py` picks among them.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -31,9 +36,14 @@ _FAR_LEVEL = 0.999
 
 
 class Fit(NamedTuple):
-    """`score` estimates the log density of as many new measurements.
+    """One fitted candidate.
 
-    `frozen` is SciPy's, if it has the law. `far` is then the 99.9 % quantile.
+    Attributes:
+        score: an estimate of the log density of as many new measurements. Larger is better.
+        build: makes the distribution, which may be costly and is done only for the winner.
+        cdf: shows how much probability lies past a natural bound.
+        frozen: SciPy's distribution, if it is one.
+        far: the quantile at 99.9 %, or at 0.1 % if it is mirrored, for comparing tails.
     """
 
     score: float
@@ -44,6 +54,7 @@ class Fit(NamedTuple):
 
 
 def fit_all(values: Values, low: float, high: float) -> dict[str, Fit]:
+    """Fit every family that suits the bounds, and the smooth estimate. Returns them by name."""
     compared = _compared(values)
     with warnings.catch_warnings(action="ignore"):  # A family that overflows just loses.
         fits = dict(_parametric(values, compared, low, high))
@@ -51,14 +62,14 @@ def fit_all(values: Values, low: float, high: float) -> dict[str, Fit]:
 
 
 def fit_mirrored(values: Values, high: float) -> dict[str, Fit]:
-    """The families of positive values, from `high` down."""
+    """Fit the families of positive values to the distances below `high`."""
     with warnings.catch_warnings(action="ignore"):
         fits = dict(_parametric(-values, -_compared(values), -high, np.inf))
     return {name: _mirrored(fit) for name, fit in fits.items()}
 
 
 def fit_cut(values: Values, frozen: Any, low: float, high: float) -> Fit:
-    """A family that is cut at the bounds and fitted anew, starting from its fit without them."""
+    """Truncate a family at the bounds and fit it again, from its fit `frozen` without them."""
     *shapes, loc, scale = frozen.args
 
     def law_at(moves: Float[np.ndarray, " 2"]) -> Any:
@@ -96,11 +107,12 @@ def fit_cut(values: Values, frozen: Any, low: float, high: float) -> Fit:
 
 
 def _compared(values: Values) -> Values:
+    """The measurements on which candidates are scored: all, or a fixed random part of many."""
     return values[np.random.default_rng(0).permutation(len(values))[:_MOST_COMPARED]]
 
 
 def _cost_of_two(count: int) -> float:
-    """In AICc, k parameters cost k + k (k + 1) / (n − k − 1)."""
+    """The penalty in nats of k = 2 parameters: k + k (k + 1) / (n − k − 1), half of AICc's."""
     return 2 + 6 / (count - 3)
 
 
@@ -109,6 +121,8 @@ def _of_scipy(score: float, frozen: Any) -> Fit:
 
 
 def _mirrored(fit: Fit) -> Fit:
+    """Turn a fit to the negated measurements into one to the measurements."""
+
     def build() -> dist.Distribution:
         law = checked(fit.frozen, "The fitted distribution")
         flip = dist.transforms.AffineTransform(0.0, -1.0, law.support)
@@ -120,7 +134,7 @@ def _mirrored(fit: Fit) -> Fit:
 def _parametric(
     values: Values, compared: Values, low: float, high: float
 ) -> Iterator[tuple[str, Fit]]:
-    """By maximum likelihood, scored by AICc. Each family keeps within the bounds."""
+    """Fit and score each family that keeps within the bounds. One that fails is left out."""
     choices: dict[str, tuple[Any, dict[str, float]]] = {}
     if np.isinf([low, high]).all():
         choices |= {"normal": (stats.norm, {}), "gumbel": (stats.gumbel_r, {})}
@@ -145,7 +159,10 @@ def _parametric(
 
 
 def _smooth(values: Values, compared: Values, low: float, high: float) -> Fit:
-    """A kernel estimate, reflected at the bounds, and scored by leaving each measurement out."""
+    """A Gaussian kernel estimate, reflected at the bounds and scored by leave-one-out.
+
+    Its width is the best of some fractions of 0.9 min(std, IQR / 1.34) n^(−1/5) (Silverman, 1986).
+    """
     count = len(compared)
     spread = min(values.std(), np.ptp(np.quantile(values, [0.25, 0.75])) / 1.34 or np.inf)
     # Rounded measurements repeat, which would favour a spike on each.

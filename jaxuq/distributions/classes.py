@@ -1,4 +1,9 @@
-"""Scalar distributions that NumPyro lacks."""
+"""Scalar distributions that NumPyro lacks, and three that carry a message.
+
+`Measured` keeps the account of a fit to measurements, `OwnScatter` marks a stochastic simulator,
+and `Invalid` holds a constructor's complaint. Users make all of these through constructors such as
+`uq.triangular`.
+"""
 
 from typing import Any, ClassVar
 
@@ -105,7 +110,7 @@ class ScaledBeta(dist.TransformedDistribution):
 
 
 class Folded(dist.Distribution):
-    """|X|. NumPyro's own loses its density when it is transformed, or when its base is."""
+    """The distribution of |X|. NumPyro's loses its density if it or its base is transformed."""
 
     pytree_data_fields = ("base_dist",)
     support = constraints.nonnegative

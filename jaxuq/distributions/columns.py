@@ -1,4 +1,9 @@
-"""Applies each input's distribution to its column, compiling once per family."""
+"""Applies each input's distribution to its column, compiling once per family.
+
+These functions convert arrays of points to and from normal scores for `Inputs`. Traced data goes
+through `Marginal`, mapped over the inputs of each family. Concrete data stays in NumPy, by a closed
+formula where there is one, and else by compiled calls on chunks of one size.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -30,7 +35,10 @@ TABLE_WEIGHTS = softmax(-(TABLE_SCORES**2) / 2)
 def stack_alike(
     trees: Sequence[Tree], labels: Sequence[Any] | None = None
 ) -> list[tuple[tuple[int, ...], Tree]]:
-    """Stack pytrees of equal structure and label, so that each kind is compiled once."""
+    """Stack pytrees of equal structure and label, so that each kind is compiled once.
+
+    Returns for each kind the positions of its trees, and their stack.
+    """
     kinds: dict[Any, list[int]] = {}
     for index, tree in enumerate(trees):
         leaves, structure = jax.tree.flatten(tree)
@@ -45,7 +53,7 @@ def stack_alike(
 def _map_columns(
     function: Callable[[dist.Distribution, Any], Column], laws: Laws, values: Float[Numbers, "n d"]
 ) -> Float[Numbers, "n d"]:
-    """Concrete data stays on the host, where a new number of rows compiles nothing."""
+    """Apply `function(law, column)` to each column, on the host if the data is concrete."""
     if is_concrete(laws, values):
         mapped = np.array(values, dtype=float)
         for column, law in zip(mapped.T, laws, strict=True):
@@ -81,10 +89,12 @@ def _has_moment(law: dist.Distribution, power: int) -> Array:
 
 
 def to_scores(laws: Laws, x: Float[Numbers, "n d"]) -> Float[Numbers, "n d"]:
+    """The normal score Φ⁻¹(F(x)) of each entry, under its column's distribution."""
     return _map_columns(_to_score, laws, x)
 
 
 def from_scores(laws: Laws, scores: Float[Numbers, "n d"]) -> Float[Numbers, "n d"]:
+    """The quantile F⁻¹(Φ(score)) of each entry: the inverse of `to_scores`."""
     return _map_columns(_from_score, laws, scores)
 
 
@@ -96,7 +106,10 @@ def quantile_table(laws: Laws) -> Float[Numbers, "scores d"]:
 def _on_host(
     function: Callable[[dist.Distribution, Any], Column], law: Any, values: Float[np.ndarray, " n"]
 ) -> Float[np.ndarray, " n"]:
-    """Samplers ask for many small batches of quantiles, so the commonest laws skip the device."""
+    """Apply `function` to one concrete column.
+
+    Samplers ask for many small batches of quantiles, so the commonest families skip the device.
+    """
     if isinstance(law, Measured):
         return _on_host(function, law.base_dist, values)
     if isinstance(law, Discrete) and function is not _log_density:
@@ -118,7 +131,7 @@ def _on_host(
 
 
 def _common_scores(law: Any, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"] | None:
-    """As their substitutions give them, with nothing to compile."""
+    """The normal scores of a normal, lognormal or uniform input in NumPy, and else None."""
     if type(law) is dist.Normal:
         return (x - float(law.loc)) / float(law.scale)
     if type(law) is dist.LogNormal:
@@ -132,6 +145,7 @@ def _common_scores(law: Any, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " 
 
 
 def log_densities(laws: Laws, x: Float[Numbers, "n d"]) -> Float[Numbers, "n d"]:
+    """The log density of each entry under its column's distribution, −inf outside its support."""
     return _map_columns(_log_density, laws, x)
 
 

@@ -1,5 +1,7 @@
 """A coordinate in which any density is smooth, of unit width and quick to decay.
 
+So there are three variables: the input x, its opened form t, and v with t = mode + width · sinh v.
+
 The support is opened to the real line by a log or a logit, which removes singularities at its
 ends. A sinh about the mode then draws heavy tails in. Only the log density is needed.
 """
@@ -24,6 +26,7 @@ class Support(eqx.Module):
     high: Float[Array, ""] | None
 
     def to_x(self, t: Values) -> Values:
+        """Map the real line to the interval, by an exponential or a logistic function."""
         if self.low is None:
             return t if self.high is None else self.high - jnp.exp(-t)
         if self.high is None:
@@ -34,6 +37,7 @@ class Support(eqx.Module):
         return jnp.where(t < 0, self.low + width * near_low, self.high - width * near_high)
 
     def to_t(self, x: Values) -> Values:
+        """The inverse of `to_x`. It is finite even at an end of the interval."""
         if self.low is None and self.high is None:
             return x
         above = 0.0 if self.low is None else _log_distance(x - self.low)
@@ -54,7 +58,7 @@ def _log_distance(distance: Values) -> Values:
 
 
 class SinhMap(eqx.Module):
-    """x = support(mode + width · sinh v)."""
+    """The map from v to the input: x = support.to_x(mode + width · sinh v)."""
 
     support: Support
     mode: Float[Array, ""]

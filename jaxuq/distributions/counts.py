@@ -1,4 +1,8 @@
-"""The discrete distributions of NumPyro and SciPy, as tables of their likely values."""
+"""The discrete distributions of NumPyro and SciPy, as tables of their likely values.
+
+An integral over a discrete input is a sum over its values. So a distribution with endless values,
+such as Poisson's, is cut where its tails are negligible, and becomes a `Discrete`.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -26,7 +30,10 @@ _LOST_VARIANCE = 1e-5
 
 
 def from_numpyro(law: dist.Distribution, label: str) -> dist.Distribution:
-    """A discrete scalar one. It is differentiable in its parameters if it has few values."""
+    """Tabulate a discrete scalar distribution of NumPyro's.
+
+    The table is differentiable in the parameters if NumPyro can list the values.
+    """
     family = type(law).__name__
     if isinstance(law, dist.CategoricalProbs | dist.CategoricalLogits):
         return categorical([str(code) for code in range(law.probs.shape[-1])], law.probs)
@@ -47,7 +54,7 @@ def from_numpyro(law: dist.Distribution, label: str) -> dist.Distribution:
 
 
 def from_scipy_discrete(law: Any, label: str) -> dist.Distribution:
-    """A frozen one, a table of values, or one of the newer interface."""
+    """Tabulate one of SciPy's: frozen, a table of values, or of the newer interface."""
     law, loc = _without_loc(law)
     kind = getattr(law, "dist", law)
     if hasattr(kind, "xk"):
@@ -64,7 +71,10 @@ def from_scipy_discrete(law: Any, label: str) -> dist.Distribution:
 
 
 def _without_loc(law: Any) -> tuple[Any, Any]:
-    """SciPy would take `loc` off each value, and give no probability to what round-off leaves."""
+    """Split a frozen distribution into its unshifted form and its `loc`.
+
+    SciPy would take `loc` off each value, and give no probability to what round-off leaves.
+    """
     if not hasattr(law, "kwds"):
         return law, 0
     shapes, rest = law.args[: law.dist.numargs], law.args[law.dist.numargs :]
@@ -74,14 +84,14 @@ def _without_loc(law: Any) -> tuple[Any, Any]:
 
 
 def _moment(read: Callable[[], Any]) -> float:
-    """NaN if the library does not know it. SciPy warns of higher ones that it works out too."""
+    """Call `read` for a moment, without warnings. It is NaN if the library does not know it."""
     with suppress(NotImplementedError), warnings.catch_warnings(action="ignore"):
         return float(read())
     return np.nan
 
 
 def _about(centre: float, low: float, high: float) -> Int[np.ndarray, " n"]:
-    """As many whole numbers of the support as an input may have."""
+    """The whole numbers of [low, high] about `centre`, as many as an input may have."""
     middle = np.floor(centre) if np.isfinite(centre) else 0
     first = max(low, min(middle - MAX_VALUES // 2, high + 1 - MAX_VALUES))
     return int(first) + np.arange(int(min(MAX_VALUES, high + 1 - first)))
@@ -90,6 +100,7 @@ def _about(centre: float, low: float, high: float) -> Int[np.ndarray, " n"]:
 def _likely(
     counts: Int[np.ndarray, " n"], masses: Masses, lack: float, family: str
 ) -> tuple[Int[np.ndarray, " kept"], Float[np.ndarray, " kept"]]:
+    """Drop the negligible tails of a table. Refuse one that lacks more than `lack` in all."""
     require(
         masses.sum() > 1 - lack,
         f"{family} spreads over more than {MAX_VALUES:,} values; use a continuous distribution",
@@ -100,6 +111,7 @@ def _likely(
 
 
 def _warn_if_cut(counts: Int[np.ndarray, " n"], masses: Masses, variance: float, name: str) -> None:
+    """Warn if the table has lost a noticeable part of the true `variance`."""
     shares = masses / masses.sum()
     kept = shares @ (counts - shares @ counts) ** 2
     if len(counts) > 1 and kept < (1 - _LOST_VARIANCE) * variance:

@@ -1,4 +1,4 @@
-"""Constants, discrete and categorical inputs."""
+"""The constructors of constant, discrete and categorical inputs. Each makes a `Discrete`."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -104,7 +104,7 @@ def categorical(labels: Sequence[str], probabilities: Probabilities = None) -> d
 
 
 def _as_number(label: Any) -> Any:
-    """The keys of a table in a study file are text."""
+    """Read a label as a number if it is one, since the keys in a study file are text."""
     try:
         return float(label) if is_concrete(label) else None
     except (TypeError, ValueError):
@@ -112,6 +112,7 @@ def _as_number(label: Any) -> Any:
 
 
 def _read_probabilities(given: ArrayLike | None, count: int) -> Float[Numbers, " count"]:
+    """Check the probabilities and make them sum to one exactly. By default they are equal."""
     shares = np.full(count, 1 / count) if given is None else as_floats(given, "probabilities")
     require(shares.shape == (count,), f"it needs {count} probabilities; got shape {shares.shape}")
     require(shares >= 0, "probabilities must not be negative or NaN")

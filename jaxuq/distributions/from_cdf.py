@@ -1,5 +1,9 @@
 """Tabulates a distribution from its CDF, where its density is no safe guide.
 
+It is fitted by a polynomial on each panel of the coordinate v of `coordinates.py`, and panels that
+misfit are halved. The polynomials' slopes are the density of a `Tabulated`. Histograms, folded
+distributions and SciPy's awkward families come this way.
+
 The CDF stays finite where the density is singular, and shows every mode however narrow.
 """
 
@@ -57,7 +61,11 @@ def tabulate_cdf(
     quartiles: Float[np.ndarray, " 3"],
     jumps: Float[np.ndarray, " jumps"],
 ) -> Tabulated:
-    """`quartiles` may be rough, and `jumps` of the density may be unknown. Raises `ValueError`."""
+    """Tabulate the distribution with these `tails`. Raises `ValueError` if they are no CDF.
+
+    The `quartiles` only place the coordinate, and may be rough. Known `jumps` of the density save
+    the search for them.
+    """
     lower, middle, upper = support.to_t(jnp.asarray(quartiles))
     coordinate = SinhMap(support, middle, (upper - lower) / 2)
     if not 0 < coordinate.width < np.inf:
@@ -118,7 +126,10 @@ def _outward(
 def _fit_panels(
     tails: Tails, coordinate: SinhMap, ends: Float[np.ndarray, "panels 2"]
 ) -> tuple[Float[np.ndarray, "panels order"], Bool[np.ndarray, " panels"]]:
-    """The density of v at each panel's Gauss nodes, and whether the panel is fine enough."""
+    """Fit the CDF on each panel, using the nearer tail.
+
+    Returns the density of v at each panel's Gauss nodes, and whether the panel is fine enough.
+    """
     width = ends[:, 1] - ends[:, 0]
     v = ends[:, :1] + np.outer(width, (_NODES + 1) / 2)
     v[:, -1] = ends[:, 1]  # To the last digit, so that the panels' masses add up.

@@ -1,4 +1,8 @@
-"""SciPy's distributions, as NumPyro ones."""
+"""SciPy's distributions, as NumPyro ones.
+
+SciPy's code cannot be traced. So a family that has a NumPyro twin becomes that twin, and any other
+is tabulated once: from its density if the table then matches its CDF, and else from the CDF.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -40,7 +44,7 @@ def is_from_scipy(law: Any) -> bool:
 
 
 def from_scipy(law: Any) -> dist.Distribution:
-    """Raises `ValueError` unless `law` is one frozen continuous distribution."""
+    """Convert one frozen continuous distribution. Raises `ValueError` for anything else."""
     if isinstance(law, stats.rv_continuous):
         if law.shapes or _is_named(law):
             raise ValueError("freeze SciPy's distribution by calling it, as in stats.norm(10, 2)")
@@ -83,13 +87,17 @@ def _is_named(family: Any) -> bool:
 
 
 def _parameters(frozen: Any) -> list[float]:
+    """The shape parameters, `loc` and `scale`, whether they were given by place or by name."""
     names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0, "scale": 1} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
     return [float(given[name]) for name in names]
 
 
 def _by_density(law: Any, median: float, scale: float) -> dist.Distribution:
-    """In units of its own spread, where its peak is easy to find."""
+    """Tabulate the density in units of its own spread, where its peak is easy to find.
+
+    Raises `ValueError` if the table disagrees with SciPy's CDF.
+    """
     ends = np.array(law.support(), dtype=float)
     # An end at zero keeps all the digits of a density that is singular there.
     loc = next((end for end in ends if abs(end - median) < 100 * scale), median)
@@ -111,6 +119,7 @@ def _cumulative(table: Tabulated) -> tuple[Float[np.ndarray, " m"], Float[np.nda
 
 
 def _by_cdf(law: Any) -> dist.Distribution:
+    """Tabulate the CDF, for a distribution whose density is no safe guide."""
     if not hasattr(law, "dist"):  # The newer interface has other names, and no loc or scale.
         support = as_support(*law.support())
         return tabulate_cdf(Tails(law.cdf, law.ccdf), support, law.icdf(_QUARTILES), np.empty(0))
@@ -127,5 +136,6 @@ def _by_cdf(law: Any) -> dist.Distribution:
 
 
 def _placed(standard: dist.Distribution, loc: float, scale: float) -> dist.Distribution:
+    """The distribution of loc + scale × `standard`."""
     move = dist.transforms.AffineTransform(loc, scale, standard.support)
     return dist.TransformedDistribution(standard, move, validate_args=False)

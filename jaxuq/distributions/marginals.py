@@ -1,4 +1,12 @@
-"""Any continuous scalar NumPyro distribution, as a mixture of `Substitution`s."""
+"""One input's CDF, quantiles and quadrature rule, for any scalar distribution.
+
+`Marginal.of` takes a NumPyro distribution apart into a weighted sum of `Substitution`s, one for
+each component of a mixture. The integrator asks it for a `Rule`, and `columns.py` for normal
+scores. All of it can be traced, and differentiated in the distribution's parameters.
+
+The rule is composite Gauss–Legendre. A single Gauss rule, as in [Wan] Section 3.2.2, would miss
+short length scales, and does not exist for heavy tails.
+"""
 
 from functools import partial
 from typing import Any
@@ -33,7 +41,7 @@ class Rule(Node):
 
 
 class Marginal(Node):
-    """One input's law. Anything but a mixture has a single part."""
+    """One input's distribution as a weighted sum of parts. Only a mixture has more than one."""
 
     weights: Float[Array, " parts"]
     parts: tuple[substitutions.Substitution, ...]
@@ -69,14 +77,16 @@ class Marginal(Node):
         return jax.lax.fori_loop(0, 2, polish, x)
 
     def has_moment(self, power: int | Array) -> Bool[Array, ""]:
+        """Whether E|X|^power is finite, as judged from the far tails."""
         return jnp.stack([part.span(power)[2] for part in self.parts]).all()
 
     def rule(
         self, cuts: Float[Array, " cuts"], order: int, power: int | Array = 0, refine: int = 1
     ) -> Rule:
-        """Gauss panels that follow the density and are also split at the values `cuts` of x.
+        """A quadrature rule for E f(X), by Gauss panels of `order` nodes that follow the density.
 
-        They reach far enough for the moment of order `power`.
+        The panels are also split at the values `cuts` of x, and reach far enough for the moment of
+        order `power`. `refine` multiplies the number of those that follow the density.
         """
         rules = [_part_rule(part, cuts, order, power, refine) for part in self.parts]
         roots = [jnp.sqrt(self.weights[k]) * rule.root_weights for k, rule in enumerate(rules)]
@@ -105,7 +115,10 @@ class _Atoms(Marginal):
 
 
 def _bisect(marginal: Marginal, score: Values) -> Values:
-    """In JAX, since quantiles are traced. The density may vanish between a mixture's parts."""
+    """A mixture's quantiles, by bisection between those of its parts.
+
+    Newton's method would not do, since the density may vanish between the parts.
+    """
 
     def halve(_: int, bracket: tuple[Values, Values]) -> tuple[Values, Values]:
         middle = (bracket[0] + bracket[1]) / 2
@@ -124,6 +137,7 @@ def _part_rule(
     power: int | Array,
     refine: int,
 ) -> Rule:
+    """`Marginal.rule` for one part. Its weights are normalised, so the density need not be."""
     low, high, _ = substitution.span(power)
     splits = jax.lax.stop_gradient(jnp.clip(jnp.nan_to_num(substitution.to_v(cuts)), low, high))
     edges = jnp.sort(
@@ -138,6 +152,7 @@ def _part_rule(
 
 
 def _parts(law: dist.Distribution) -> list[tuple[Any, substitutions.Substitution]]:
+    """Unwrap mixtures and transforms, down to a list of weights and their substitutions."""
     if type(law) is dist.LogNormal:
         return [(1.0, substitutions.LogNormalSubstitution(law.base_dist.loc, law.base_dist.scale))]
     if isinstance(law, dist.MixtureGeneral | dist.MixtureSameFamily):
@@ -160,6 +175,7 @@ def _parts(law: dist.Distribution) -> list[tuple[Any, substitutions.Substitution
 
 
 def components(mixture: dist.Distribution) -> list[dist.Distribution]:
+    """The scalar components of either of NumPyro's kinds of mixture."""
     if isinstance(mixture, dist.MixtureGeneral):
         return list(mixture.component_distributions)
     batched = mixture.component_distribution
@@ -183,6 +199,7 @@ def _member(batched: dist.Distribution, index: int) -> dist.Distribution:
 
 
 def _substitution(law: dist.Distribution) -> substitutions.Substitution:
+    """Choose the change of variable for a distribution that is no mixture or transform."""
     if type(law) is dist.Normal:
         return substitutions.NormalSubstitution(law.loc, law.scale)
     if type(law) is dist.Uniform:
@@ -196,6 +213,7 @@ def _substitution(law: dist.Distribution) -> substitutions.Substitution:
 
 
 def _kinks(law: dist.Distribution) -> Float[Array, " kinks"]:
+    """The values of x at which the density is known to have a corner. Panels must end there."""
     if isinstance(law, Triangular):
         return law.mode_at[None]
     if isinstance(law, dist.Laplace | dist.AsymmetricLaplace | dist.AsymmetricLaplaceQuantile):

@@ -1,4 +1,9 @@
-"""Chooses a distribution for a column of measurements."""
+"""Chooses a distribution for a column of measurements, for `uq.from_samples`.
+
+The fits of `candidates.py` compete within the user's bounds. If the winner passes a natural bound
+that the measurements keep (0, or 1 for fractions), they compete again within it. Measurements that
+lie on such a bound become a narrow peak there. The result carries an account of all this in words.
+"""
 
 import warnings
 from collections.abc import Hashable, Sequence
@@ -43,13 +48,17 @@ class _Contest(NamedTuple):
     peaks: dict[float, float]
 
     def winner(self, family: str | None) -> str:
+        """The name of the user's `family` if there is one, and else of the best fit."""
         return family or max(self.fits, key=lambda name: self.fits[name].score)
 
 
 def fit_measurements(
     measurements: Any, low: float | None, high: float | None, family: str | None, place: str = ""
 ) -> dist.Distribution:
-    """A warning starts with `place`. A bound that is None may be a natural one."""
+    """Choose and fit the distribution of one column. Warnings start with `place`.
+
+    Where `low` or `high` is None, a natural bound may be adopted.
+    """
     values = np.asarray(as_floats(measurements, "measurements"))
     if values.ndim != 1 or len(values) < _LEAST_COUNT:
         raise ValueError(
@@ -89,6 +98,7 @@ def fit_measurements(
 
 
 def _warn_of_wild(values: Values, rows: Sequence[Hashable], place: str) -> None:
+    """Warn of measurements that lie far from the rest, and name their rows."""
     is_wild = far_from_the_rest(values)
     if not is_wild.any():
         return
@@ -149,7 +159,11 @@ def _within(
 
 
 def _off_the_bounds(values: Values, low: float, high: float) -> tuple[Values, dict[float, float]]:
-    """No family has probability on a bound. Several there are a peak, and one is moved inside."""
+    """Take the measurements off the bounds, where no family has any probability.
+
+    Several on one bound are removed, and returned as that bound's share. A single one is moved
+    inside.
+    """
     inner = values[(low < values) & (values < high)]
     if len(inner) < _LEAST_COUNT - 1 or not np.ptp(inner):
         return values, {}
@@ -164,13 +178,17 @@ def _off_the_bounds(values: Values, low: float, high: float) -> tuple[Values, di
 
 
 def _suits(fractions: _Contest, unbounded: _Contest, family: str | None) -> bool:
-    """A family that is only cut proves nothing, as it always fits better than before."""
+    """Whether the measurements are fitted about as well as fractions as they are unbounded.
+
+    A family that is only cut at 1 does not count, since that always fits better than before.
+    """
     names = [family] if family in ("beta", "uniform") else ["beta", "uniform", "smooth"]
     least = max(fit.score for fit in unbounded.fits.values()) - _NO_FRACTIONS
     return any(fit.score > least for name, fit in fractions.fits.items() if name in names)
 
 
 def _with_peaks(law: Any, contest: _Contest, width: float) -> Any:
+    """Mix `law` with a narrow uniform peak at each bound that holds measurements."""
     if not contest.peaks:
         return law
     peaks = [
@@ -182,6 +200,7 @@ def _with_peaks(law: Any, contest: _Contest, width: float) -> Any:
 
 
 def _account(values: Values, chosen: str, contest: _Contest, given: tuple[float, float]) -> str:
+    """Say in words what was chosen, what else would fit, and what is only assumed."""
     count = len(values)
     best = max(fit.score for fit in contest.fits.values())
     close = {
@@ -195,9 +214,9 @@ def _account(values: Values, chosen: str, contest: _Contest, given: tuple[float,
             words += f" None is past {bound:g}, so it ends there; {name}={end} lifts that."
     for bound, share in contest.peaks.items():
         words += f" It keeps {100 * share:.3g} % at {bound:g}."
-    if rivals := [name for name in close if name != chosen]:
+    if others := [name for name in close if name != chosen]:
         words += (
-            f" {', '.join(rivals).capitalize()} would fit about as well, with 99.9 % quantiles "
+            f" {', '.join(others).capitalize()} would fit about as well, with 99.9 % quantiles "
             f"from {min(close.values()):.4g} to {max(close.values()):.4g}."
         )
     beyond = 100 * (1 - 0.05 ** (1 / count))  # The 95 % bound that needs no family.

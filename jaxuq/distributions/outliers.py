@@ -1,4 +1,9 @@
-"""Finds measurements that are likelier slips or marks of a missing value than a tail."""
+"""Finds measurements that are likelier slips or marks of a missing value than a tail.
+
+`uq.from_samples` warns of them, and fits them all the same. The test looks for a gap among the
+largest values that is too wide for the tail below it, whose heaviness is estimated as by Hill
+(1975). So a heavy tail is not mistaken for outliers.
+"""
 
 import re
 
@@ -22,7 +27,11 @@ _RATIO_OF_NINES = 2.0
 
 
 def far_from_the_rest(values: Values) -> Bool[np.ndarray, " n"]:
-    """On either side. If all have one sign, also in logarithms, where a small unit shows."""
+    """Mark the outliers on either side.
+
+    If the rest have one sign, their logarithms are tested too, where a value in too large a unit
+    shows as far too small.
+    """
     # Rounded measurements may tie, but they then spread over one step at least.
     step = np.diff(np.unique(np.append(values, 0))).min()
     is_nines = np.array([bool(_NINES.fullmatch(f"{value:.15g}")) for value in values.tolist()])
@@ -35,7 +44,7 @@ def far_from_the_rest(values: Values) -> Bool[np.ndarray, " n"]:
 
 
 def _above(values: Values, step: float, is_nines: Bool[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
-    """Those past a gap that is too wide for the tail below it."""
+    """Mark the values above a gap that is too wide. `step` is the measurements' resolution."""
     count = len(values)
     order = np.argsort(-values)
     # From the lower quartile, which wild values on neither side can move.

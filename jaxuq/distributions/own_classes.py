@@ -15,6 +15,7 @@ Values = Float[Array, "*n"]
 
 
 def loses_attributes(law: Any) -> bool:
+    """Whether `law` is of a user's class that has attributes which it does not declare."""
     kind = type(law)
     if not isinstance(law, dist.Distribution) or kind.__module__.startswith(("numpyro.", "jaxuq.")):
         return False
@@ -28,7 +29,10 @@ def loses_attributes(law: Any) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class _Rest:
-    """All but the JAX arrays, whose places hold None. Its contents may not be comparable."""
+    """All of an object but its JAX arrays, whose places hold None.
+
+    It is compared by identity, since its contents may not be comparable.
+    """
 
     kind: type
     structure: Any

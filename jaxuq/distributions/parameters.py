@@ -1,4 +1,9 @@
-"""Reads the numbers that describe one input."""
+"""Reads and checks the numbers that describe one input, for the constructors.
+
+A constructor does not know its input's name. So `@constructor` turns a `ValueError` into an
+`Invalid` distribution, and `Inputs` raises the complaint with the name. Traced numbers pass every
+check of their values.
+"""
 
 import functools
 import inspect
@@ -67,7 +72,7 @@ def as_constant(value: ArrayLike) -> Discrete:
 
 
 def require(holds: ArrayLike, complaint: str) -> None:
-    """The check of every constructor. A traced condition passes."""
+    """Raise the `complaint` unless the condition `holds` everywhere. A traced one passes."""
     if is_concrete(holds) and not np.all(holds):
         raise ValueError(complaint)
 
@@ -80,7 +85,10 @@ def as_number(value: ArrayLike, name: str) -> Scalar:
 
 
 def as_parameter(value: ArrayLike) -> Float[Array, "..."]:
-    """A constant stays one under `jit`, so that integrals can be prepared while tracing."""
+    """Convert to a float64 JAX array.
+
+    A constant stays concrete under `jit`, so that integrals can be prepared while tracing.
+    """
     if not is_concrete(value):
         return jnp.asarray(value, dtype=float)
     with jax.core.eval_context():
@@ -101,7 +109,7 @@ def as_bounds(low: ArrayLike, high: ArrayLike) -> tuple[Scalar, Scalar]:
 
 
 def as_support(low: Optional, high: Optional) -> Support:
-    """Bounds of which either may be missing or infinite."""
+    """Read bounds of which either may be missing or infinite."""
     low = None if is_concrete(low) and low == -np.inf else low
     high = None if is_concrete(high) and high == np.inf else high
     if low is not None and high is not None:
@@ -111,6 +119,7 @@ def as_support(low: Optional, high: Optional) -> Support:
 
 
 def as_std(mean: Scalar, std: Optional, cov: Optional) -> Scalar:
+    """The standard deviation, from either `std` or the coefficient of variation `cov`."""
     if std is not None and cov is None:
         return as_positive(std, "std")
     if cov is None or std is not None:

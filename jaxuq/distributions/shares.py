@@ -32,7 +32,7 @@ def one_for_each(given: Any, items: Any, name: str, key: Callable[[Any], Any] = 
 
 
 def _places(labels: Sequence[Any], wanted: Sequence[Any]) -> list[int] | None:
-    """Where each that is wanted stands among the labels, if the two pair off one to one."""
+    """The index among `labels` of each that is `wanted`, or None unless the two pair off."""
     if labels == wanted:
         return list(range(len(labels)))
     place = {label: index for index, label in enumerate(labels)}

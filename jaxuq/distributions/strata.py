@@ -1,5 +1,8 @@
 """The combinations of discrete inputs' values, over which an answer is summed exactly.
 
+So line sampling treats each combination as a stratum with lines of its own, along the continuous
+inputs, and weighs the strata by their probabilities.
+
 A sample would miss a rare value, and a line that crosses from one value to the next has no slope.
 """
 
@@ -25,7 +28,7 @@ _LEAST_LINES = 16
 
 
 class Strata(Node):
-    """Each holds the summed inputs at the normal `scores` of one combination of their values.
+    """Combinations of discrete values, as rows of normal `scores`, with their `weights`.
 
     The `sampled` inputs are the others, by position. With no discrete input there is one stratum.
     """
@@ -36,6 +39,7 @@ class Strata(Node):
 
     @classmethod
     def of(cls, laws: Sequence[dist.Distribution], most: int) -> "Strata":
+        """Form at most `most` strata. Discrete inputs that do not fit in are left to be sampled."""
         summed = _summed(laws, most)
         xp = array_module([laws[place] for place in summed])
         scores = xp.zeros((1, len(laws)))
@@ -54,16 +58,22 @@ class Strata(Node):
     def joined(
         self, scores: Float[Numbers, "... d"], u: Float[Numbers, "... sampled"]
     ) -> Float[Numbers, "... d"]:
-        """The scores of all the inputs, from some of the strata's and those of the `sampled`."""
+        """Fill the normal scores `u` of the sampled inputs into rows of the strata's `scores`."""
         return scores + u @ np.eye(self.scores.shape[1])[list(self.sampled)]
 
     def share(self, count: int, full: int, least: int) -> int:
-        """Each one's part of `full` samples of this `count`: from `least` up to a whole sample."""
+        """How many points each stratum gets, if `full` × `count` are shared among them all.
+
+        It is at least `least`, but never more than `count`.
+        """
         return min(count, max(full * count // len(self), least))
 
 
 def _summed(laws: Sequence[dist.Distribution], most: int) -> list[int]:
-    """As many as fit. Categories and coarse steps come first, since a line suits them least."""
+    """Choose the discrete inputs to sum over, with at most `most` combinations.
+
+    Categories and inputs with few values come first, since a line suits them least.
+    """
     discrete = [place for place, law in enumerate(laws) if 1 < level_count(law) < np.inf]
     summed: list[int] = []
     for place in sorted(discrete, key=lambda i: (not laws[i].labels, level_count(laws[i]))):
@@ -75,7 +85,10 @@ def _summed(laws: Sequence[dist.Distribution], most: int) -> list[int]:
 def strata_of_lines(
     laws: Mapping[str, dist.Distribution], lines: int, check: str
 ) -> tuple[Strata, int]:
-    """Strata for line sampling, and the lines in each. `check` names a function with intervals."""
+    """The strata for line sampling, and the number of lines in each.
+
+    If a discrete input must be sampled, a warning refers the user to the function named `check`.
+    """
     continuous = sum(level_count(law) == np.inf for law in laws.values())
     # A balanced sample has four points for each input. With no such input, one line tells all.
     least = max(_LEAST_LINES, 4 * continuous) if continuous > 1 else 1 + 3 * continuous

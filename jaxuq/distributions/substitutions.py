@@ -1,5 +1,8 @@
 """Changes of variable: each distribution in a coordinate v where Gauss panels integrate it well.
 
+Normal, lognormal and uniform inputs have exact maps. Any other density gets the map of
+`coordinates.py`, and its CDF is a table of Gauss panels in v.
+
 Quadrature, the CDF and its inverse are all built on these, so they need only `log_prob`, and
 are differentiable in every parameter that `log_prob` is.
 """
@@ -35,10 +38,12 @@ class Substitution(eqx.Module):
     reach: ClassVar[float] = 37.0
 
     @abc.abstractmethod
-    def to_x(self, v: Values) -> Values: ...
+    def to_x(self, v: Values) -> Values:
+        """The input at each v."""
 
     @abc.abstractmethod
-    def to_v(self, x: Values) -> Values: ...
+    def to_v(self, x: Values) -> Values:
+        """The inverse of `to_x`."""
 
     @abc.abstractmethod
     def log_density(self, v: Values) -> Values:
@@ -62,7 +67,7 @@ class Substitution(eqx.Module):
         return jnp.sort(jnp.concatenate([edges, breaks]))
 
     def span(self, power: int | Array = 0) -> tuple[Array, Array, Bool[Array, ""]]:
-        """The range of v that holds the mass and the moment of order `power`, if that exists."""
+        """The ends in v of the mass and the moment of order `power`, and whether that is finite."""
         return _span(jax.lax.stop_gradient(self), power)
 
     def to_score(self, x: Values) -> Values:
@@ -71,10 +76,12 @@ class Substitution(eqx.Module):
         return table.score(jnp.clip(self.to_v(x), table.edges[0], table.edges[-1]))
 
     def from_score(self, score: Values) -> Values:
+        """The quantile F⁻¹(Φ(score))."""
         return self.to_x(_Table.of(self).invert(score))
 
 
 def _span(substitution: Substitution, power: int | Array) -> tuple[Array, Array, Bool[Array, ""]]:
+    """Scan v for where the density, or the moment's integrand, is within `DEPTH` of its peak."""
     v = jnp.asarray(np.sinh(np.arcsinh(substitution.reach) * np.linspace(-1, 1, 513)))
     x = substitution.to_x(v)
     centre = substitution.to_x(jnp.zeros(()))
@@ -95,7 +102,7 @@ def _span(substitution: Substitution, power: int | Array) -> tuple[Array, Array,
 
 
 class _Table(eqx.Module):
-    """The mass below and above each panel edge."""
+    """A CDF in v: the mass below and above each panel edge, so both tails keep their digits."""
 
     substitution: Substitution
     edges: Float[Array, " edges"]
@@ -119,6 +126,7 @@ class _Table(eqx.Module):
         return jnp.exp(self.substitution.log_density(v) - self.log_total)
 
     def score(self, v: Values) -> Values:
+        """The normal score at v: the mass out to a panel's edge, and a Gauss rule from there."""
         panel = find_panel(self.edges, v)
         lower = self.below[panel] < self.above[panel + 1]
         edge = self.edges[jnp.where(lower, panel, panel + 1)]
@@ -128,7 +136,7 @@ class _Table(eqx.Module):
         return tail_to_score(tail, lower)
 
     def invert(self, score: Values) -> Values:
-        """Newton's method, kept inside the panel that holds the answer.
+        """The v at each normal score, by Newton's method inside the panel that holds it.
 
         Quantiles are traced and differentiated, and JAX has no root finder of its own.
         """
@@ -158,6 +166,8 @@ def tail_to_score(tail: Values, lower: Bool[Array, "*n"]) -> Values:
 
 
 class NormalSubstitution(Substitution):
+    """For a normal input, whose v is its normal score."""
+
     loc: Float[Array, ""]
     scale: Float[Array, ""]
 
@@ -182,6 +192,8 @@ class NormalSubstitution(Substitution):
 
 
 class LogNormalSubstitution(NormalSubstitution):
+    """For a lognormal input, whose v is the normal score of its logarithm."""
+
     def to_x(self, v: Values) -> Values:
         return jnp.exp(super().to_x(v))
 
@@ -194,6 +206,8 @@ class LogNormalSubstitution(NormalSubstitution):
 
 
 class UniformSubstitution(Substitution):
+    """For a uniform input, whose range is v from −1 to 1."""
+
     low: Float[Array, ""]
     high: Float[Array, ""]
     reach: ClassVar[float] = 1.0
@@ -223,7 +237,7 @@ class UniformSubstitution(Substitution):
 
 
 class OnSinhMap(Substitution):
-    """Any whose v is the coordinate of a `SinhMap`."""
+    """The base of the substitutions whose v is the coordinate of a `SinhMap`."""
 
     coordinate: SinhMap
     reach: ClassVar[float] = 130.0
@@ -258,6 +272,7 @@ class SinhSubstitution(OnSinhMap):
 
 
 def log_density_in_t(distribution: dist.Distribution, support: Support, t: Values) -> Values:
+    """The log density of t, the variable in which `support` is the whole line."""
     if isinstance(distribution, dist.Beta):
         # With a small shape, real mass lies closer to 1 than a float can.
         a = distribution.concentration1
@@ -300,5 +315,6 @@ class MappedSubstitution(Substitution):
         return self.transform.inv(jnp.clip(x, ends.min(), ends.max()))
 
     def _direction(self) -> Float[Array, ""]:
+        """1 if the transform increases, and −1 if it decreases."""
         inner = jnp.sort(self.base.to_x(jnp.array([-0.5, 0.5])))
         return jnp.sign(jnp.diff(self.transform(inner))[0])

@@ -1,5 +1,7 @@
 """A user's own density, tabulated once as piecewise polynomials.
 
+It holds the density of the coordinate v of `coordinates.py`, as a Legendre series on each panel.
+
 The table is plain arrays, so the function may use NumPy, and need not be picklable.
 """
 
@@ -30,6 +32,8 @@ TO_LEGENDRE = np.linalg.inv(
 
 
 class TabulatedSubstitution(OnSinhMap):
+    """A density of v with a row of `legendre` coefficients for each panel between the `knots`."""
+
     knots: Float[Array, " knots"]
     legendre: Float[Array, "knots-1 order"]
 

@@ -1,4 +1,8 @@
-"""Quantiles pass only through monotone transforms. Folds are taken out, and others refused."""
+"""Makes NumPyro's transformed distributions safe to take quantiles of.
+
+The quantile of T(X) is T at a quantile of X only if T is monotone. An absolute value is not, so the
+distribution up to it is replaced by its fold. Any other transform that is not monotone is refused.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -48,12 +52,14 @@ def monotone(law: dist.TransformedDistribution) -> dist.Distribution:
 
 
 def _flattened(steps: Steps) -> Iterator[transforms.Transform]:
+    """The single transforms, in order, with compositions taken apart."""
     for step in steps:
         is_chain = isinstance(step, transforms.ComposeTransform)
         yield from _flattened(step.parts) if is_chain else [step]
 
 
 def _through(base: dist.Distribution, steps: Steps) -> dist.Distribution:
+    """The distribution of `base` after `steps`, with monotone transforms only."""
     if not steps:
         return base
     return monotone(dist.TransformedDistribution(base, list(steps), validate_args=False))
@@ -69,6 +75,7 @@ def _is_smooth(law: dist.Distribution) -> bool:
 
 
 def _fold(base: dist.Distribution) -> dist.Distribution:
+    """The distribution of |X|: from the density if that is smooth, and else from the CDF."""
     if _is_smooth(base):
         return Folded(base)
     base = jax.tree.map(as_parameter, base)
@@ -93,7 +100,10 @@ def _fold(base: dist.Distribution) -> dist.Distribution:
 
 
 def _require_monotone(base: dist.Distribution, steps: Steps) -> None:
-    """Known ones are passed, since trying them would compile the base's quantiles."""
+    """Try the transforms on the base's quantiles, and refuse them unless they can be inverted.
+
+    Those that are known to be monotone are not tried, which saves compiling the quantiles.
+    """
     if not is_concrete(base, steps):
         return
     with jax.core.eval_context():

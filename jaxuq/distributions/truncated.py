@@ -11,7 +11,7 @@ Values = Float[Array, "*n"]
 
 
 class _FarTails:
-    """NumPyro subtracts two values of the CDF, which both round to 1 in the upper tail."""
+    """Replaces NumPyro's normalisation, a difference of CDF values that both round to 1 far up."""
 
     base_dist: Any
     _validate_args: bool
@@ -21,7 +21,10 @@ class _FarTails:
         return self.base_dist.log_prob(value) - self._log_mass()
 
     def _log_mass(self) -> Values:
-        """Each base is symmetric, so an upper tail is reflected to where the CDF has its digits."""
+        """The log of the probability that the cut keeps.
+
+        Each base is symmetric, so an upper tail is reflected to where the CDF has its digits.
+        """
         low = getattr(self, "low", None)
         high = getattr(self, "high", None)
         twice = 2 * self.base_dist.loc
@@ -59,7 +62,7 @@ _OURS = {
 
 
 def with_far_tails(law: dist.Distribution) -> dist.Distribution:
-    """Any other distribution is left as it is."""
+    """Replace a truncated distribution of NumPyro's by ours, and leave any other as it is."""
     if type(law) not in _OURS:
         return law
     cuts = {name: getattr(law, name) for name in ("low", "high") if hasattr(law, name)}

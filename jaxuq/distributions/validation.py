@@ -1,4 +1,8 @@
-"""Decides whether an object can serve as an input's distribution."""
+"""Decides whether an object can serve as an input's distribution.
+
+Every distribution enters through `checked_input` or `checked`. What they return is a scalar NumPyro
+distribution with float64 parameters, which `marginals.py` can take apart.
+"""
 
 from numbers import Real
 from typing import Any
@@ -35,6 +39,7 @@ def checked_input(law: Any, label: str) -> dist.Distribution:
 
 
 def _as_discrete(law: Any, label: str) -> dist.Distribution | None:
+    """Convert a number, a discrete distribution or one without spread. None for anything else."""
     if isinstance(law, Discrete):
         return law
     is_array = isinstance(law, jax.Array | np.ndarray) and law.ndim == 0
@@ -58,6 +63,7 @@ def _as_discrete(law: Any, label: str) -> dist.Distribution | None:
 
 
 def _of_scipy(law: Any, label: str) -> dist.Distribution | None:
+    """`_as_discrete` for SciPy's distributions."""
     if isinstance(law, stats.rv_discrete) and not hasattr(law, "xk"):
         raise ValueError("freeze SciPy's distribution by calling it, as in stats.poisson(3)")
     family = getattr(law, "dist", law)
@@ -105,6 +111,7 @@ def _adapted(law: Any) -> Any:
 
 
 def _complaint(law: dist.Distribution) -> str | None:
+    """Why `law` or a part of it is no valid continuous distribution, or None if it is one."""
     kind = type(law).__name__
     if isinstance(law, Invalid):
         return law.complaint
@@ -125,6 +132,7 @@ def _complaint(law: dist.Distribution) -> str | None:
 
 
 def _parameter_complaint(law: dist.Distribution) -> str | None:
+    """Which of the law's own parameters breaks its constraint, or None if none does."""
     for name, constraint in law.arg_constraints.items():
         value = vars(law).get(name)
         if value is None:

@@ -1,5 +1,7 @@
 """Normal scores in which an importance sample meets every value of a discrete input.
 
+This is unrelated to the widening of a posterior's variance: it changes no expectation.
+
 A wide sample reaches a rare value at either end of the list. One that stands between likelier
 values has only a sliver of the scores, so it is given more of them, and weighted back.
 """
@@ -17,13 +19,19 @@ Scores = Float[np.ndarray, "n d"]
 
 
 class _Column(NamedTuple):
+    """A discrete input's position, its true probabilities, and those by which it is sampled."""
+
     place: int
     true: Float[np.ndarray, " levels"]
     wide: Float[np.ndarray, " levels"]
 
 
 class Widening:
-    """A law with one peak has no such value, and keeps its scores."""
+    """Maps between true and widened normal scores of the discrete inputs.
+
+    Of n values, each gets at least 1 / n of the probability on its lighter side, before all are
+    normalised. A distribution with one peak already meets that, and keeps its scores.
+    """
 
     def __init__(self, laws: Sequence[dist.Distribution]) -> None:
         self.columns = []
@@ -36,6 +44,7 @@ class Widening:
                     self.columns.append(_Column(place, true, wide / wide.sum()))
 
     def widened(self, scores: Scores) -> Scores:
+        """The widened scores that stand for the same values as these true ones."""
         moved = scores.copy()
         for place, true, wide in self.columns:
             places = np.arange(len(true), dtype=float)

@@ -1,4 +1,8 @@
-"""Writes a file whole or not at all."""
+"""Writes a file whole or not at all.
+
+The data goes to a temporary file in the same folder, which is synced and then renamed over the
+target. A crash or a full disk therefore leaves the old file as it was.
+"""
 
 import errno
 import os
@@ -14,7 +18,7 @@ _CANNOT_SYNC = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP}
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """What is written takes the place of `path` once it is all on disk."""
+    """Give a binary file to write to, which takes the place of `path` once it is all on disk."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"There is no folder {str(target.parent)!r} to write into.")
@@ -40,7 +44,7 @@ def sync(handle: int) -> None:
 
 
 def sync_folder(folder: Path) -> None:
-    """So that a new name in it outlives a power cut.
+    """Sync a folder, so that a new name in it outlives a power cut.
 
     Windows and many network drives refuse, each in its own way. The file is whole by now, so a
     refusal must not be reported as a failed write.

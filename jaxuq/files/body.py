@@ -1,4 +1,8 @@
-"""Which lines of a table are runs. One that could be a run is never passed over in silence."""
+"""Which lines of a table are runs. One that could be a run is never passed over in silence.
+
+Below its header a table may have a row of units, repeated headers, comments and totals. `Body`
+leaves those out, and notes the ones that look like runs, so that `Table` can warn of them.
+"""
 
 import re
 from collections.abc import Generator, Sequence
@@ -17,7 +21,7 @@ _SUMMARY = re.compile(
 
 
 class Body:
-    """The cells at some `places` of each run. `labels` are those of the first places.
+    """Reads the columns at `places` from each run. `labels` are those of the first places.
 
     Attributes:
         skipped: the lines so far that look like runs, but are comments or totals, or stand above
@@ -32,6 +36,7 @@ class Body:
         self.skipped: list[int] = []
 
     def runs(self) -> Generator[tuple[int, list[Any]], None, None]:
+        """Yield each run's line number and its wanted cells. Refuses a table that has none."""
         headings = self._wanted(self._header.headings)
         may_be_units = any(headings)
         is_empty = True
@@ -70,21 +75,24 @@ class Body:
         return {k for k, cell, known in columns if known and label_in(cell, known) is not None}
 
     def _is_comment(self, cells: Sequence[Any]) -> bool:
+        """Whether a row is a comment. A # may also start a category or a run's number."""
         if not is_comment(cells) or 0 in self._labelled(self._wanted(cells)):
             return False
         return not is_numbered(cells) or self._starts_with_numbers
 
     def _is_summary(self, cells: Sequence[Any]) -> bool:
+        """Whether a row starts with a word such as "total" that is not one of its categories."""
         first = next(place for place, cell in enumerate(cells) if str(cell).strip())
         is_named_so = _SUMMARY.fullmatch(str(cells[first]).strip().lower()) is not None
         return is_named_so and first not in self._labelled(self._wanted(cells))
 
     @cached_property
     def _starts_with_numbers(self) -> bool:
-        """If so, #8 is an 8 that was commented out. If not, it is a run's label."""
+        """Whether the first column has numbers. Then #8 is commented out, and not a label."""
         return any(line > self._header.line and is_number(cells[0]) for line, cells in self._rows())
 
     def _skip(self, line: int, cells: Sequence[Any]) -> None:
+        """Pass over a comment or a line above the header, and note it if it looks like a run."""
         texts = uncommented(cells, self._header.reading)
         headings = self._header.headings
         if line > self._header.line and texts != headings and sorted(texts) == sorted(headings):
@@ -113,7 +121,10 @@ class Body:
 
 
 def label_in(cell: Any, labels: Sequence[str]) -> int | None:
-    """A spreadsheet makes a number of a label such as 304, and may respell a word."""
+    """The index of the label that a cell stands for, or None.
+
+    A spreadsheet makes a number of a label such as 304, and may change the case of a word.
+    """
     text = f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()
     for spelling in (bare(text), text):
         if spelling in labels:
@@ -123,7 +134,7 @@ def label_in(cell: Any, labels: Sequence[str]) -> int | None:
 
 
 def _is_units(cells: Sequence[Any]) -> bool:
-    """A row under the header with no number in it."""
+    """Whether no cell starts with a number, so that a row under the header may be its units."""
     return not any(
         isinstance(cell, Uncalculated) or re.match(r"\W*\d(?!/)", str(cell)) for cell in cells
     )

@@ -1,4 +1,9 @@
-"""Finds where a table begins, how it is split into cells, and what its columns are called."""
+"""Finds where a table begins, how it is split into cells, and what its columns are called.
+
+The first rows of the file are split in every way that `rows.py` offers. If the wanted names are
+known, the first row that holds them all settles both the header and the reading. Otherwise the
+reading that shows the most numbers wins, and the header is a row of words above them.
+"""
 
 import re
 import unicodedata
@@ -38,7 +43,7 @@ class _Top(NamedTuple):
 
 
 def find_header(path: Path, names: Sequence[str], sheet: str | None, may_lack: bool) -> Header:
-    """The first row that holds `names`; with none given, the likeliest row of words.
+    """Find the first row that holds `names`, or with none given the likeliest row of words.
 
     With `may_lack`, a table of bare numbers is taken too.
     """
@@ -64,12 +69,13 @@ def find_header(path: Path, names: Sequence[str], sheet: str | None, may_lack: b
 
 
 def positions(headings: Sequence[str], name: str) -> list[int]:
-    """Of the same letters if there are any, else in any case and spacing."""
+    """The places of the headings that equal `name`, or else match it in any case and spacing."""
     exact = [i for i, heading in enumerate(headings) if heading == name]
     return exact or [i for i, heading in enumerate(headings) if loosely(heading) == loosely(name)]
 
 
 def loosely(name: str) -> str:
+    """A form of a name in which case, spacing, underscores and Unicode variants do not count."""
     return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
 
 
@@ -78,7 +84,7 @@ def is_blank(cells: Sequence[Any]) -> bool:
 
 
 def is_comment(cells: Sequence[Any]) -> bool:
-    """Whether it starts like one. A spreadsheet's error, such as #N/A, does not."""
+    """Whether a row starts with #. A spreadsheet's error, such as #N/A, does not count."""
     first = str(cells[0]).strip()
     return first.startswith("#") and not (first.isupper() and _ERROR.fullmatch(first))
 
@@ -90,7 +96,7 @@ def is_numbered(cells: Sequence[Any]) -> bool:
 
 
 def uncommented(cells: Sequence[Any], reading: Reading) -> list[str]:
-    """As bare text. NumPy and many solvers put # before the header."""
+    """A row's cells as bare text without a leading #, which NumPy puts before a header."""
     first, *others = (str(cell).strip() for cell in cells)
     if first != "#" or reading.delimiter == SPACES:
         first = first.lstrip("# ")
@@ -99,11 +105,12 @@ def uncommented(cells: Sequence[Any], reading: Reading) -> list[str]:
 
 
 def _is_aside(cells: Sequence[Any]) -> bool:
-    """A comment that says nothing of the table's shape."""
+    """Whether a row is a comment that says nothing of the table's shape."""
     return is_comment(cells) and not is_numbered(cells)
 
 
 def _tops(path: Path, sheet: str | None) -> Iterator[_Top]:
+    """Yield the first rows in each reading. A text reading that fails is passed over."""
     for reading in readings_of(path, sheet):
         try:
             rows = [row for row in islice(reading.rows(None), _WITHIN) if not is_blank(row[1])]
@@ -147,6 +154,7 @@ def _likeliest(tops: Sequence[_Top]) -> Header | None:
 
 
 def _could_name(headings: Sequence[str], data: Sequence[Any], is_first: bool) -> bool:
+    """Whether a row could be the header of `data`, although some headings may be numbers."""
     words = [heading for heading in headings if heading]
     numbers = sum(map(is_number, words))
     if numbers == 0:
@@ -162,7 +170,7 @@ def _rows_of_numbers(top: _Top) -> list[Row]:
 
 
 def _numbers_shown(top: _Top) -> tuple[int, int]:
-    """The right delimiter gives the most numbers side by side, and then the fewest words."""
+    """Rate a reading: the right one shows most numbers side by side, then fewest words."""
     rows = [cells for _, cells in _rows_of_numbers(top)]
     # A space between digits is likelier to part two numbers than to group thousands.
     counts = [sum(is_number(c) and " " not in str(c).strip() for c in cells) for cells in rows]
@@ -171,6 +179,7 @@ def _numbers_shown(top: _Top) -> tuple[int, int]:
 
 
 def _without_header(top: _Top) -> Header:
+    """An empty header, placed just above the first row of numbers that is wide enough."""
     rows = _rows_of_numbers(top)
     widths = [len(cells) for _, cells in rows]
     width = max(widths if top.reading.delimiter is None else multimode(widths))

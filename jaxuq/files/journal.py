@@ -1,4 +1,9 @@
-"""A study's runs on disk, one checksummed line each. See docs/formats.md."""
+"""A study's runs on disk, one checksummed line each. See docs/formats.md.
+
+Lines are appended, and are synced before the study goes on, so a crash costs at most the line that
+was being written. The first line describes the inputs, so that a folder cannot be reopened for
+another problem. This module keeps the entries safe, and `study/` gives them their meaning.
+"""
 
 import codecs
 import contextlib
@@ -42,7 +47,7 @@ _REFITTED = 0.15
 
 
 class Journal:
-    """Holds the folder's lock until `close`. Writing is safe from any thread.
+    """An open journal. It holds the folder's lock until `close`, and any thread may write.
 
     Attributes:
         entries: all that were read or written, without the header.
@@ -66,7 +71,7 @@ class Journal:
             raise
 
     def write(self, entries: list[Entry]) -> None:
-        """They are on disk when this returns. If it raises, none is."""
+        """Append entries, which are on disk when this returns. If it raises, none counts."""
         lines = b"".join(map(_line, entries))
         with self._writing:
             if not self._lock.is_locked:
@@ -89,7 +94,7 @@ class Journal:
                 self._lock.release()
 
     def _upgrade(self, version: int) -> None:
-        """Each version only adds to the last, so a new header keeps old releases out."""
+        """Raise the header's version to keep older releases out. The entries stay valid."""
         if self._header["version"] >= version:
             return
         header = self._header | {"version": version}
@@ -101,7 +106,10 @@ class Journal:
         self._failed_at = None
 
     def _append(self, lines: bytes) -> None:
-        """To the file as it is now, since its owner may have edited it."""
+        """Append to the file as it stands, which its owner may have edited, and sync it.
+
+        What a failed write left behind is cut off first.
+        """
         with self._path.open("r+b", buffering=0) as file:
             if self._failed_at is not None:
                 file.truncate(self._failed_at)
@@ -116,6 +124,7 @@ class Journal:
         self._failed_at = None
 
     def _open(self, header: Entry) -> list[Entry]:
+        """Create or read the journal, check it against `header`, and return its entries."""
         if not self._path.exists():
             with replacing(self._path) as file:
                 file.write(_line(header))
@@ -138,7 +147,7 @@ class Journal:
         return [entry for entry in entries.values() if entry is not None][1:]
 
     def _set_aside(self, torn: bytes, start: int) -> None:
-        """Its writer was never told that it was safe, but it may hold a costly run's output."""
+        """Move an unfinished last line to a `.torn` file, as it may hold a costly output."""
         with contextlib.suppress(OSError):  # On a full or read-only disk, the study still opens.
             with self._path.with_suffix(".torn").open("ab") as file:
                 file.write(torn + b"\n")
@@ -150,7 +159,7 @@ class Journal:
 
 
 def _is_torn(line: bytes) -> bool:
-    """Whether it is the start of a line, and stops before the entry is closed."""
+    """Whether a last line is the start of an entry whose writing was interrupted."""
     # After a power cut, blocks that were never written read as zeros.
     written = line.partition(b"\0")[0]
     if line.endswith((b"\n", b"\r")) or not _START.startswith(written[: len(_START)]):
@@ -160,12 +169,13 @@ def _is_torn(line: bytes) -> bool:
 
 
 def _line(entry: Entry) -> bytes:
+    """Encode an entry as one line of JSON, with the CRC-32 of its text."""
     body = json.dumps(entry, allow_nan=False)
     return f'{{"crc32": {zlib.crc32(body.encode())}, "entry": {body}}}\n'.encode()
 
 
 def _parse(line: bytes) -> Entry | None:
-    """None unless it has its checksum. Spacing, which an editor may change, does not count."""
+    """Decode a line, or return None if its checksum fails. Its spacing does not count."""
     try:
         found = json.loads(line)
         return found["entry"] if json.loads(_line(found["entry"])) == found else None
@@ -174,6 +184,7 @@ def _parse(line: bytes) -> Entry | None:
 
 
 def _header(inputs: Inputs, levels: int) -> Entry:
+    """Describe the study's inputs closely enough to tell them from another study's."""
     quantiles = from_scores(inputs.distributions, np.tile(_SCORES[:, None], len(inputs)))
     copula = np.eye(len(inputs)) if inputs.copula_correlation is None else inputs.copula_correlation
     described = [
@@ -195,6 +206,7 @@ def _header(inputs: Inputs, levels: int) -> Entry:
 
 
 def _require_same(found: Entry | None, header: Entry, path: Path) -> Entry:
+    """Return the header that was `found`, if it is readable and describes the same study."""
     if not isinstance(found, dict) or found.get("format") != FORMAT:
         raise ValueError(
             f"{str(path)!r} is not a jaxuq journal in UTF-8, or its first line is damaged."
@@ -210,7 +222,11 @@ def _require_same(found: Entry | None, header: Entry, path: Path) -> Entry:
 
 
 def _has_same_quantiles(before: Entry, now: Entry) -> bool:
-    """A header without "measured" may be of a law that was fitted with no natural bounds."""
+    """Whether two descriptions of an input have the same quantiles, up to round-off.
+
+    A header without "measured" may be of a law that was fitted with no natural bounds, so it is
+    compared more loosely.
+    """
     gaps = np.abs(np.subtract(before["quantiles"], now["quantiles"]))
     if "measured" in now and "measured" not in before:
         return bool(gaps[1:-1].max() <= _REFITTED * np.ptp(now["quantiles"]))
@@ -218,7 +234,7 @@ def _has_same_quantiles(before: Entry, now: Entry) -> bool:
 
 
 def _has_same_values(before: Entry, now: Entry) -> bool:
-    """Labels exactly, and numbers up to the round-off of a shift."""
+    """Whether two inputs have the same labels, or the same values up to round-off."""
     old, new = (np.array(entry.get("values", [])) for entry in (before, now))
     if old.shape != new.shape or not old.dtype.kind == new.dtype.kind == "f":
         return old.tolist() == new.tolist()
@@ -226,6 +242,7 @@ def _has_same_values(before: Entry, now: Entry) -> bool:
 
 
 def _difference(old: Entry, new: Entry) -> str | None:
+    """The first difference between two headers in words, or None if they agree."""
     if (names := [entry["name"] for entry in old["inputs"]]) != [
         entry["name"] for entry in new["inputs"]
     ]:

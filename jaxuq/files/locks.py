@@ -1,4 +1,9 @@
-"""Locks between processes, also on network drives that have none of their own."""
+"""Locks between processes, also on network drives that have none of their own.
+
+The operating system's lock is used where there is one, since it ends with its owner. Elsewhere the
+lock is a marker file. Another host cannot tell whether a marker's owner lives, so an owner may
+`renew` it, and others may break one that has long been silent.
+"""
 
 import contextlib
 import errno
@@ -58,21 +63,24 @@ def renew(lock: BaseFileLock) -> None:
 
 
 def break_if_abandoned(lock: BaseFileLock) -> None:
-    """Only for locks whose owners call `renew`."""
+    """Remove a marker that has long been silent. Only for locks whose owners call `renew`."""
     with contextlib.suppress(OSError):
         if _silence_of(lock) > _SILENCE_SECONDS:
             os.unlink(lock.lock_file)
 
 
 def _silence_of(lock: BaseFileLock) -> float:
-    """The system's own locks go with their owners, so they are never silent."""
+    """The seconds since a marker was renewed. It is zero for a lock of the system's."""
     if not isinstance(lock, SoftFileLock):
         return 0.0
     return time.time() - os.stat(lock.lock_file).st_mtime
 
 
 def _has_locks(folder: Path) -> bool:
-    """Asked directly: some releases of filelock report any refusal as another's lock."""
+    """Whether the folder's drive supports the system's locks.
+
+    It is tried directly, since some releases of filelock report any refusal as another's lock.
+    """
     if sys.platform == "win32":
         return True
     with tempfile.TemporaryFile(dir=folder) as probe:

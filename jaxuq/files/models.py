@@ -1,4 +1,8 @@
-"""`uq.save` and `uq.load`: a zip of arrays and a JSON manifest. See docs/formats.md."""
+"""`uq.save` and `uq.load`: a zip of arrays and a JSON manifest. See docs/formats.md.
+
+The manifest is the model's tree of objects, in which each array is the name of a `.npy` member.
+Only the types of `stored_names.py` can be built from it, so a file cannot run code as a pickle can.
+"""
 
 import json
 import os
@@ -102,6 +106,7 @@ _DAMAGE = (
 
 
 def _describe(node: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
+    """Turn an object into its part of the manifest, and add its arrays to `arrays`."""
     if type(node) in _NAMES:
         parts = {
             field: _describe(getattr(node, attribute), f"{name}.{field}", arrays)
@@ -122,6 +127,7 @@ def _describe(node: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
 
 
 def _rebuild(node: Any, archive: zipfile.ZipFile) -> Any:
+    """Build the object that a part of the manifest describes."""
     if not isinstance(node, dict):
         return tuple(_rebuild(part, archive) for part in node) if isinstance(node, list) else node
     if "array" in node:
@@ -134,7 +140,7 @@ def _rebuild(node: Any, archive: zipfile.ZipFile) -> Any:
 
 
 def _checked(model: Any) -> Any:
-    """Tracing a prediction finds parts whose shapes do not fit together."""
+    """Put a loaded model on the device, once a traced prediction shows that its shapes fit."""
     if not isinstance(model, Model | CurveModel):
         raise ValueError("it holds no model")
     dim = (model if isinstance(model, Model) else model.modes).dim

@@ -1,4 +1,8 @@
-"""Numbers as people, spreadsheets and Fortran write them."""
+"""Numbers as people, spreadsheets and Fortran write them.
+
+Python's `float` knows neither decimal commas, groups of thousands nor 1.5D+03. `read_number` does,
+and also tells a missing value, such as #N/A, from text that is no number at all.
+"""
 
 import re
 from typing import Any
@@ -41,13 +45,13 @@ class Uncalculated:
 
 
 def bare(text: str) -> str:
-    """Without the wrapping that makes a spreadsheet keep a cell as text."""
+    """Strip the ="…" or the apostrophe that makes a spreadsheet keep a cell as text."""
     text = text.strip()
     return (text[2:-1] if text.startswith('="') else text.removeprefix("'")).strip()
 
 
 def read_number(text: str, decimal: str = ".") -> float | None:
-    """None if it is no number with that decimal mark. NaN if it says that there is no value."""
+    """Read a number with this `decimal` mark. NaN is a missing value, and None is other text."""
     text = bare(text).translate(_PLAIN)
     if _NO_VALUE.fullmatch(text.casefold()):
         return float("nan")
@@ -59,11 +63,11 @@ def read_number(text: str, decimal: str = ".") -> float | None:
 
 
 def is_number(cell: Any) -> bool:
-    """By either decimal mark."""
+    """Whether a cell is a number by either decimal mark, or an uncalculated formula."""
     values = (read_number(str(cell), mark) for mark in ".,")
     return isinstance(cell, Uncalculated) or any(v is not None and v == v for v in values)
 
 
 def is_word(cell: Any) -> bool:
-    """Neither a number nor the mark of a missing one."""
+    """Whether a cell is neither a number nor the mark of a missing one."""
     return not is_number(cell) and read_number(str(cell)) is None

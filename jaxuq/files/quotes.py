@@ -1,5 +1,8 @@
 """Splits lines into cells. A quote that was typed by hand must not swallow the rows after it.
 
+A ditto mark or an inch sign is such a quote. So a quoted cell is checked against the shape of the
+table: a *stray* quote is read as plain text, and one that could be read either way is an error.
+
 The csv module lets any quote at the start of a cell run on to the next one, wherever that is.
 """
 
@@ -17,7 +20,7 @@ _LONGEST_NOTE = 500
 
 
 class _Row(NamedTuple):
-    """`quoted` has the places of the cells in quotes."""
+    """The cells of a row, and the places of those that were in quotes."""
 
     cells: list[str]
     quoted: list[int]
@@ -26,7 +29,7 @@ class _Row(NamedTuple):
 def split_rows(
     lines: Iterator[str], delimiter: str, width: int | None
 ) -> Iterator[tuple[int, list[str]]]:
-    """The first line and the cells of each row, from lines without their ends.
+    """Yield the number of each row's first line and its cells, from lines without their ends.
 
     Until the table's `width` is known no quote is refused, since the delimiter may be wrong.
     """
@@ -53,7 +56,7 @@ def _leaves_a_quote_open(line: str, delimiter: str) -> bool:
 
 
 def _settled(text: str, line: int, delimiter: str, width: int | None) -> list[str]:
-    """The first row in `text`, once each stray quote is taken as text."""
+    """Split the first row in `text`, again and again until no quote in it is a stray."""
     strays: list[int] = []
     while True:
         row = _split(text, delimiter, strays)
@@ -76,6 +79,7 @@ def _settled(text: str, line: int, delimiter: str, width: int | None) -> list[st
 
 
 def _split(text: str, delimiter: str, strays: Collection[int]) -> _Row:
+    """Split the first row in `text`. In the cells at `strays`, a quote is plain text."""
     row = _Row([], [])
     # A row that was commented out keeps its quotes.
     hashes = re.match('#+ *(?=")', text)
@@ -98,7 +102,10 @@ def _split(text: str, delimiter: str, strays: Collection[int]) -> _Row:
 
 @cache
 def _cell_pattern(delimiter: str, may_be_quoted: bool = True) -> re.Pattern[str]:
-    """Its groups: the text in quotes and any after them, or else the plain text; and the end."""
+    """The regular expression of one cell.
+
+    Its groups are the text in quotes, any text after them, the plain text instead, and the end.
+    """
     mark = re.escape(delimiter)
     before, after = ("", "") if delimiter == " " else (" *", rf'(?: [^"\n{mark}]*)?')
     opening = f'{before}"' if may_be_quoted else "(?!)"
@@ -111,6 +118,7 @@ def _opens_alone(cell: str, delimiter: str) -> bool:
 
 
 def _is_stray(cells: Sequence[str], place: int, delimiter: str, width: int | None) -> bool:
+    """Whether the row's shape shows that the quote which opens this cell is only text."""
     cell = cells[place]
     if "\n" not in cell:
         # The row is short by just the cells that the quotes have joined.
@@ -125,6 +133,7 @@ def _is_stray(cells: Sequence[str], place: int, delimiter: str, width: int | Non
 
 
 def _swallows_a_row(cells: Sequence[str], place: int, delimiter: str, width: int | None) -> bool:
+    """Whether a quoted cell of several lines holds what looks like a row of the table."""
     cell = cells[place]
     if "\n" not in cell or delimiter not in cell:
         return False
@@ -142,7 +151,11 @@ def _holds_a_number(cell: str, delimiter: str) -> bool:
 
 
 def _looks_like_a_row(cells: Sequence[str], note: int, width: int) -> bool:
-    """As wide as one and not all words, or else several numbers and no word but the `note`."""
+    """Whether cells could be a run, leaving aside the one at the place `note`.
+
+    They could if there are `width` of them and not all are words, or if they hold several numbers
+    and no word.
+    """
     others = [cell for place, cell in enumerate(cells) if place != note]
     words = sum(map(is_word, others))
     if len(cells) >= width:

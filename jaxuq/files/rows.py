@@ -1,4 +1,7 @@
-"""The ways in which a file could be a table: each encoding, delimiter and worksheet in turn."""
+"""The ways in which a file could be a table: each encoding, delimiter and worksheet in turn.
+
+Nothing is decided here. Each way is a `Reading`, and `headers.py` picks the one that shows a table.
+"""
 
 import codecs
 import re
@@ -40,9 +43,10 @@ _LONGEST_LINE = 2**20
 
 
 class Reading(NamedTuple):
-    """`rows(width)` starts afresh, and gives each row's line number and cells.
+    """One way to split a file into rows. A worksheet has no `delimiter`.
 
-    `width` is the header's, or None while that is looked for.
+    `rows(width)` starts afresh, and gives each row's line number and cells. `width` is the
+    header's, or None while that is looked for.
     """
 
     delimiter: str | None
@@ -51,7 +55,7 @@ class Reading(NamedTuple):
 
 
 def encodings_of(start: bytes) -> tuple[str, ...]:
-    """The one that the first bytes of a file show; else the legacy code pages, commonest first."""
+    """The encodings to try: the one that the first bytes show, or else the legacy code pages."""
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return (encoding,)
@@ -65,7 +69,7 @@ def encodings_of(start: bytes) -> tuple[str, ...]:
 
 
 def readings_of(path: Path, sheet: str | None = None) -> Iterator[Reading]:
-    """Of a workbook, the `sheet` that is named, or else each one that is not hidden."""
+    """Yield every reading of a file. A workbook's are its visible sheets, or the named one."""
     with path.open("rb") as file:
         start = file.read(_PEEK)
     # The signatures of an OLE container, and then of a zip.
@@ -96,6 +100,7 @@ def _text_rows(path: Path, encoding: str, delimiter: str, width: int | None) -> 
 
 
 def _lines(file: TextIO) -> Iterator[str]:
+    """Yield lines without their ends, NULs, byte order marks or DOS's end-of-file mark."""
     for number, line in enumerate(iter(partial(file.readline, _LONGEST_LINE), ""), start=1):
         if len(line) == _LONGEST_LINE:
             raise ValueError(f"line {number} is over the limit of {_LONGEST_LINE:,} characters")

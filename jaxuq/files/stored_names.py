@@ -30,6 +30,7 @@ class Stored(NamedTuple):
 
 
 def _stored(kind: type, same: str = "", **renamed: str) -> Stored:
+    """List a class's fields: those in `same` keep their names, the rest are stored=attribute."""
     return Stored(kind, {name: name for name in same.split()} | renamed)
 
 

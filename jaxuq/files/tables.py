@@ -1,4 +1,9 @@
-"""Tables of numbers as people save them, and CSV that is safe to open in a spreadsheet."""
+"""Tables of numbers as people save them, and CSV that is safe to open in a spreadsheet.
+
+`Table` is how the command line reads runs and pools. It accepts what spreadsheets and solvers
+write, in any common encoding, delimiter and decimal mark. Where a cell could be read in two ways,
+it raises an error that names the line.
+"""
 
 import csv
 import io
@@ -28,7 +33,7 @@ _WITH_UNIT = re.compile(r"[-+]?\d[\d.,]*( [^\d\s]\S*|%)")
 
 
 class Block(NamedTuple):
-    """NaN stands for a cell with no value."""
+    """Rows of a table, with NaN for a cell that has no value, and each row's line in the file."""
 
     values: Float[np.ndarray, "n columns"]
     lines: Int[np.ndarray, " n"]
@@ -49,7 +54,7 @@ class Column(NamedTuple):
 
 
 class Table:
-    """Finds the header among the first rows, by the `names` it must hold if they are known.
+    """A table in a file. Its header is found among the first rows, by `names` if given.
 
     `decimal` is "." or ",". It is needed only where the numbers themselves do not show it.
     A column without a heading is called by its place, as in "column 3".
@@ -85,7 +90,7 @@ class Table:
         return self._header.reading.sheet
 
     def column_of(self, name: str) -> str | None:
-        """Its heading: the same letters if there is one, else in any case and spacing."""
+        """The heading that matches `name`, exactly or else in any case and spacing, or None."""
         matches = positions(self._names, name)
         return self._names[matches[0]] if matches else None
 
@@ -98,7 +103,7 @@ class Table:
             return self._names[self._position(reference)]
 
     def survey(self, most: int) -> list[Column]:
-        """Every column. No cell is refused here, since it may be in one that is not needed."""
+        """Look at every column. No cell is refused, since its column may not be needed."""
         width = len(self._names)
         blocks: list[Float[np.ndarray, "_ columns"]] = []
         texts: list[Counter[str]] = [Counter() for _ in range(width)]
@@ -118,7 +123,7 @@ class Table:
     def read(
         self, names: Sequence[str], required: int, most: int, labels: Labels | None = None
     ) -> Block:
-        """Those columns, of which the first `required` must have a value in every row.
+        """Read up to `most` rows of the named columns. The first `required` may have no gaps.
 
         `labels` are those of the first columns. A label is read as its place among them.
         """
@@ -133,7 +138,7 @@ class Table:
     def blocks(
         self, names: Sequence[str], required: int, labels: Labels | None = None
     ) -> Iterator[Block]:
-        """Ends with a warning if it left out lines that look like runs."""
+        """Stream what `read` returns. It ends with a warning if lines like runs were left out."""
         with self._naming_the_file():
             body = Body(self._header, self._places(names), labels or ())
         with self._naming_the_file(), closing(body.runs()) as rows:
@@ -172,7 +177,10 @@ class Table:
         return matches[0]
 
     def _convert(self, rows: list[tuple[int, list[Any]]], names: Sequence[str]) -> Block:
-        """A cell that two decimal marks read differently follows those that allow only one."""
+        """Turn rows of cells into numbers, and learn the table's decimal mark on the way.
+
+        A cell that the two marks read differently follows the cells that allow only one.
+        """
         lines = np.array([line for line, _ in rows])
         cells = np.array([row_cells for _, row_cells in rows], object)
         for row, column in np.argwhere(_is_uncalculated(cells)) if self.sheet else ():
@@ -204,6 +212,7 @@ class Table:
 
 
 def _code_labels(line: int, cells: list[Any], names: Sequence[str], labels: Labels) -> None:
+    """Replace each category in a row by its place among its labels, in place."""
     for column, known in enumerate(labels):
         if known:
             if (code := label_in(cells[column], known)) is None:
@@ -246,7 +255,10 @@ def _read_cells(cells: np.ndarray, mark: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    """Text that a spreadsheet would run as a formula gets an apostrophe, which `Table` drops."""
+    """Write rows as CSV text.
+
+    Text that a spreadsheet would run as a formula gets an apostrophe, which `Table` drops.
+    """
 
     def guarded(cell: Any) -> Any:
         is_risky = isinstance(cell, str) and re.match(r"\s*[-=+@'#]|[\t\r]", cell)

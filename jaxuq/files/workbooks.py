@@ -1,4 +1,9 @@
-"""The cells of an .xlsx workbook, as its owner sees them."""
+"""The cells of an .xlsx workbook, as its owner sees them.
+
+A workbook stores each formula with its last value. One that a program wrote may never have been
+calculated, and then holds nothing or a false zero. Such a cell is read as `Uncalculated`, so that
+it cannot pass for a run's output.
+"""
 
 import warnings
 import zipfile
@@ -16,7 +21,7 @@ _LARGEST_WORKBOOK = 2**30
 
 
 def sheets_of(path: Path, chosen: str | None) -> list[str]:
-    """A hidden sheet often holds old runs, so it is read only if it is `chosen`."""
+    """The names of the sheets to read. A hidden one, often of old runs, must be `chosen`."""
     with _opened(path, values=True) as book:
         states = {sheet.title: sheet.sheet_state for sheet in book.worksheets}
         # openpyxl passes over a sheet whose part is gone, and another would be read in its place.
@@ -46,6 +51,7 @@ def sheet_rows(path: Path, name: str) -> Iterator[tuple[int, list[Any]]]:
 
 @contextmanager
 def _opened(path: Path, values: bool) -> Iterator[Any]:
+    """Open a workbook for reading, with its formulas' last `values` or else the formulas."""
     openpyxl = import_extra("openpyxl", "tables")
     with path.open("rb") as file:
         with _blaming_the_file():
@@ -60,7 +66,7 @@ def _opened(path: Path, values: bool) -> Iterator[Any]:
 
 @contextmanager
 def _blaming_the_file() -> Iterator[None]:
-    """zipfile, zlib and openpyxl have no class of error for damage: it raises a dozen kinds."""
+    """Report any error as a damaged workbook, for which the libraries raise a dozen kinds."""
     try:
         yield
     except Exception as error:
@@ -77,7 +83,10 @@ def _cells(sheet: Any) -> Any:
 
 
 def _awaits_calculation(path: Path) -> bool:
-    """Libraries that cannot calculate ask the spreadsheet to, which drops the request on saving.
+    """Whether the workbook asks to be calculated when it is next opened.
+
+    Libraries that cannot calculate ask that, and a spreadsheet drops the request on saving.
+    openpyxl reports it even where the file has none, so it is read directly.
 
     openpyxl reports that request even where the file has none, so it is read here.
     """
@@ -93,6 +102,7 @@ def _listed(path: Path, tag: str) -> list[dict[str, str]]:
 
 
 def _content(shown: Any, written: Any, is_stale: bool) -> Any:
+    """A cell's number or text, from its `shown` value and what was `written` in it."""
     value = shown.value
     if written.data_type == "f":
         # A formula that gave "" has no value either, but is marked as text.

@@ -36,7 +36,7 @@ _MOST_CHUNK = 4096
 
 
 class Parts(NamedTuple):
-    """The standardised mean, and the two parts of the variance over σ²: 1 − |Wφ|² and |Vφ|²."""
+    """The standardised mean, and the two parts of the variance over w σ²: 1 − |Wφ|² and |Vφ|²."""
 
     mean: Float[Array, " m"]
     of_process: Float[Array, " m"]
@@ -49,13 +49,14 @@ def chunk_size(runs: int) -> int:
 
 
 def predict(output: Output, x: Float[Array, "m d"]) -> Prediction:
+    """The mean and the variance in the user's units, as `Output.predict` gives them."""
     mean, of_process, of_trend = parts(output, x)
     variance = output.posterior.widened_variance * jnp.maximum(of_process + of_trend, RESOLUTION)
     return output.prediction(mean, variance)
 
 
 def mean(output: Output, x: Float[Array, "m d"]) -> Float[Array, " m"]:
-    """In the user's units. Without the variance it costs n operations a point, and not n²."""
+    """The mean alone, in the user's units. It costs n operations a point, and not n²."""
     t = _standardised(output, x)
     posterior = output.posterior
     correlations = _correlations(posterior, t)
@@ -63,6 +64,7 @@ def mean(output: Output, x: Float[Array, "m d"]) -> Float[Array, " m"]:
 
 
 def parts(output: Output, x: Float[Array, "m d"]) -> Parts:
+    """Predict in standardised units, with the variance in the parts that pruning bounds apart."""
     t = _standardised(output, x)
     posterior = output.posterior
     correlations = _correlations(posterior, t)
@@ -77,12 +79,13 @@ def parts(output: Output, x: Float[Array, "m d"]) -> Parts:
 
 
 def _standardised(output: Output, x: Float[Array, "m d"]) -> Float[Array, "d m"]:
+    """Standardise the points, and put them along the last axis."""
     # The barrier stores the transpose. XLA would else read `x` with a stride for every run.
     return jax.lax.optimization_barrier(output.x.standardise(x).T)
 
 
 def _coordinates(metric: Metric, t: Float[Array, "d m"]) -> Float[Array, "coordinates m"]:
-    """An asinh costs as much as ten runs do, so only the warped inputs get one."""
+    """Apply the metric. An asinh costs as much as ten runs, so only warped inputs get one."""
 
     def bend(item: tuple[Warp, Float[Array, " m"]]) -> Float[Array, " m"]:
         warp, row = item
@@ -94,6 +97,7 @@ def _coordinates(metric: Metric, t: Float[Array, "d m"]) -> Float[Array, "coordi
 
 
 def _correlations(posterior: Posterior, t: Float[Array, "d m"]) -> Float[Array, "n m"]:
+    """The kernel between the runs and the points, by a matrix product where that is accurate."""
     runs = posterior.runs
     kernel = posterior.kernel
     z = _coordinates(posterior.metric, t)
@@ -126,7 +130,10 @@ def _linear(
     correlations: Float[Array, "n m"],
     with_variance: bool,
 ) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
-    """The mean, and |Vφ|² or zeros."""
+    """Evaluate what is linear in φ: the mean, and Vφ, of which the squared norm is returned.
+
+    The norm is zero unless `with_variance`. A constant trend skips the terms that only pad it.
+    """
     size = posterior.size
     trend = posterior.trend
 

@@ -1,7 +1,13 @@
-"""Each point's runs as the other points predict them, in closed form (Dubrule's formulas).
+"""Leave-one-out cross-validation in closed form (Dubrule, 1983).
 
-The trend is estimated again. A run's slopes and its repeats are left out with it, since a repeat
-would predict it even if the output were unrelated from point to point.
+With W and V as in `posterior.py`, and V cut to the runs' columns, P = WᵀW − VᵀV is the runs'
+precision matrix once the trend is integrated out. Run i, predicted from the others, has
+
+    error = (P y)ᵢ / Pᵢᵢ        variance = w σ² / Pᵢᵢ
+
+So the trend is estimated again, and the hyperparameters are not. Calibration and validation both
+rest on this. A run's slopes and its repeats are left out with it, since a repeat would predict it
+even if the output were unrelated from point to point.
 """
 
 from typing import Any
@@ -23,7 +29,7 @@ _RIDGE = 1e-13
 
 
 def leave_one_out(posterior: Posterior) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-    """Each run's mean and variance. The rows of slopes mean nothing.
+    """Each run's mean and variance as the other points predict it. Ignore the rows of slopes.
 
     The variance includes the noise, and is widened as a whole.
     """
@@ -47,7 +53,11 @@ def leave_one_out(posterior: Posterior) -> tuple[Float[Array, " n"], Float[Array
 def shifts_of(
     posterior: Posterior, features: Float[Array, " n+p"]
 ) -> tuple[Float[Array, " n"], Float[Array, ""]]:
-    """A linear functional's squared shift as each point is left out, and their expected sum."""
+    """The jackknife of a linear functional, which is given by its `features`.
+
+    Returns the square of the functional's change as each point is left out, in that point's first
+    row, and the sum of those squares that the posterior expects.
+    """
     first = _first_at_point(posterior.runs)
     run_weights = posterior.run_weights(features[None])[0]
     rows = jnp.stack([run_weights, posterior.weights[: posterior.size]])
@@ -57,7 +67,10 @@ def shifts_of(
 
 
 def first_at_point(t: Float[np.ndarray, "n d"], kind: Any = 0) -> Int[np.ndarray, " n"]:
-    """For each row, the first at its point that is of its `kind`, such as a level. On the host."""
+    """For each row, the index of the first that has the same point and `kind`. On the host.
+
+    A `kind` is a whole number, such as a fidelity level.
+    """
     apart = np.column_stack([t, np.broadcast_to(kind, len(t))])
     pairs = KDTree(apart).query_pairs(_SAME_POINT, p=np.inf, output_type="ndarray")
     first = np.arange(len(t))
@@ -66,7 +79,7 @@ def first_at_point(t: Float[np.ndarray, "n d"], kind: Any = 0) -> Int[np.ndarray
 
 
 def _first_at_point(runs: Runs) -> Int[Array, " n"]:
-    """The same by level, for compiled code. Padding stands alone."""
+    """`first_at_point` by fidelity level, for compiled code. A row of padding maps to itself."""
     gaps = jnp.abs(runs.t[:, None] - runs.t[None]).max(axis=2)
     is_same = (gaps < _SAME_POINT) & runs.real[None]
     if runs.level is not None:
@@ -75,14 +88,17 @@ def _first_at_point(runs: Runs) -> Int[Array, " n"]:
 
 
 def _sums(values: Float[Array, "n ..."], first: Int[Array, " n"]) -> Float[Array, "n ..."]:
-    """Over each point's rows. They stand in its first row, and the others get zeros."""
+    """Sum over each point's rows. The sum stands in its first row, and the others get zeros."""
     return jax.ops.segment_sum(values, first, len(first))
 
 
 def _whitened_means(
     posterior: Posterior, first: Int[Array, " n"], rows: Float[Array, "m n"]
 ) -> tuple[Float[Array, "m n"], Float[Array, " n"]]:
-    """Each point's sum of `rows` over the root of its mean's precision, and that root."""
+    """Sum `rows` over each point's repeats, and divide by the root of that point's precision.
+
+    The precision is the sum of the point's block of P. Its root is returned too.
+    """
     plain = _sums(posterior.inverse_cholesky.T, first)
     of_trend = _sums(posterior.trend_factor[:, : posterior.size].T, first)
     precision = jnp.sum(plain**2, axis=1) - jnp.sum(of_trend**2, axis=1)
@@ -93,7 +109,7 @@ def _whitened_means(
 def _whitened_blocks(
     posterior: Posterior, first: Int[Array, " n"], rows: Float[Array, "m n"]
 ) -> tuple[Float[Array, "m n"], Float[Array, " n"]]:
-    """U⁻¹ times each of `rows`, and the diagonal of U.
+    """The counterpart of `_whitened_means` for runs with slopes: U⁻¹ `rows`, and diag(U).
 
     U Uᵀ is the precision matrix with only its block for each point kept, and U is upper triangular.
     As a value comes first in its block, 1 / U² there is its variance without them.

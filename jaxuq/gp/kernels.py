@@ -1,4 +1,13 @@
-"""Product kernels: k(z, z′) = Πₖ profile(zₖ − z′ₖ), with z in units of the length scales."""
+"""Product kernels: k(z, z′) = Πₖ profile(zₖ − z′ₖ), with z in units of the length scales.
+
+Because the kernel is a product, an integral over independent inputs is a product of integrals over
+one ([Wan] Section 3.1). So our Matérn is a product of one-dimensional Matérns, and not a function
+of the Euclidean distance.
+
+A kernel needs only its `profile`. The other methods have general defaults, which the kernels here
+replace by faster or exact forms: `matrix` for predictions, `slopes` for the likelihood's gradient,
+`derivative_ratios` for runs with gradients, and two integrals for `exact.py`.
+"""
 
 import abc
 import math
@@ -88,7 +97,7 @@ class Kernel(eqx.Module):
 
 
 def _gaps(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> list[Float[Array, "m n"]]:
-    """One matrix per input; XLA fuses them, so none is stored."""
+    """The differences a − b, as one matrix per input. XLA fuses them, so none is stored."""
     return [a[:, k, None] - b[None, :, k] for k in range(a.shape[1])]
 
 
@@ -97,7 +106,10 @@ def _in_blocks(
     a: Float[Array, "m d"],
     b: Float[Array, "n d"],
 ) -> Float[Array, "m n"]:
-    """A product over the inputs. The last block is filled with zeros, whose factor is one."""
+    """Multiply `of_gaps` over blocks of the inputs, so that the compiled code stays short.
+
+    The last block is filled with zeros, whose factor is one.
+    """
     dim = a.shape[1]
     if dim <= _MOST_UNROLLED:
         return of_gaps(_gaps(a, b))
@@ -113,7 +125,7 @@ def _in_blocks(
 
 
 class SquaredExponential(Kernel):
-    """exp(−r²/2). Its product over the inputs is [Wan] Eq. 1, with unit variance."""
+    """The profile exp(−r² / 2). Its product over the inputs is [Wan] Eq. 1, with unit variance."""
 
     reach: ClassVar[float] = 6.0
     has_kink: ClassVar[bool] = False
@@ -143,7 +155,11 @@ class SquaredExponential(Kernel):
 
 
 class Matern(Kernel):
-    """p(t) exp(−t) with t = `rate` · |r|; `coefficients` are those of p, lowest power first."""
+    """The Matérn profile of half-integer smoothness ν: p(t) exp(−t), with t = `rate` · |r|.
+
+    The rate is √(2ν). The `coefficients` of p begin with the lowest power: p = 1 + t for ν = 3/2,
+    and 1 + t + t² / 3 for ν = 5/2 (Rasmussen and Williams, 2006).
+    """
 
     rate: float = eqx.field(static=True)
     coefficients: tuple[float, ...] = eqx.field(static=True)
@@ -174,7 +190,11 @@ class Matern(Kernel):
 
 
 class AnyKernel(Kernel):
-    """One of the kernels, chosen at run time, so that all candidates are compiled only once."""
+    """Any of the named kernels, told apart by numbers, so that all share their compiled code.
+
+    A `rate` of zero is the squared exponential. Any other is the `Matern` whose polynomial is 1 + t
+    + `square_term` t². Candidates with different kernels can thus be stacked in one pytree.
+    """
 
     rate: Float[Numbers, ""]  # Zero for the squared exponential.
     square_term: Float[Numbers, ""]
@@ -215,6 +235,7 @@ class AnyKernel(Kernel):
 def _matern(
     rate: Any, p: tuple, gaps: list[Float[Array, "m n"]], exponent: Any = 0.0
 ) -> Float[Array, "m n"]:
+    """Πₖ p(tₖ) exp(−tₖ), times exp(−`exponent`), with one exponential for all the inputs."""
     # abs has slope 1 at zero in JAX, so derivatives there are the exact one-sided ones.
     distances = [rate * jnp.abs(gap) for gap in gaps]
     factors = reduce(mul, (_horner(p, t) for t in distances))
@@ -225,6 +246,7 @@ def _matern(
 def _matern_slopes(
     rate: Any, p: tuple, z: Float[Array, "n d"], weights: Float[Array, "n n"]
 ) -> Float[Array, "n d"]:
+    """`Kernel.slopes` for a Matérn, whose logarithm has the derivative (p′ − p) / p in t."""
     # p − p′ has no constant term, so dividing it by t leaves a polynomial.
     quotient = tuple(c - (j + 1) * (*p, 0.0)[j + 1] for j, c in enumerate(p) if j)
 
@@ -245,7 +267,10 @@ def _matern_ratios(rate: Any, c: Any, r: Values) -> tuple[Values, Values]:
 
 
 def _damped_moments(u: Values, a: Values) -> tuple[Values, Values, Values]:
-    """∫₀^∞ (a r)ʲ exp(−a r) φ(u + r) dr for j = 0, 1, 2."""
+    """∫₀^∞ (a r)ʲ exp(−a r) φ(u + r) dr for j = 0, 1, 2, with φ the normal density.
+
+    A Matérn's mean under a normal input is a sum of these, over the two sides of its peak.
+    """
     b = u + a
     density = jnp.exp(-(u**2) / 2) / np.sqrt(2 * np.pi)
     # Integration by parts gives each moment from the one before, which is stable for small b.
@@ -277,6 +302,7 @@ def _matern_tail(coefficients: tuple[float, ...], t: Values) -> Values:
 
 
 def _horner(coefficients: tuple, t: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """Evaluate a polynomial whose coefficients begin with the lowest power."""
     *lower, top = coefficients
     return reduce(lambda total, c: total * t + c, reversed(lower), jnp.asarray(top, dtype=t.dtype))
 
@@ -290,7 +316,7 @@ KERNELS: dict[str, Kernel] = {
 
 
 def as_kernel(choice: str | Kernel, shared: bool) -> Kernel:
-    """If `shared`, all of ours get one structure, so that they share compiled code."""
+    """Read the argument `kernel=`. If `shared`, a name gives an `AnyKernel`."""
     if isinstance(choice, Kernel):
         return choice
     return AnyKernel.named(choice) if shared else KERNELS[choice]

@@ -1,11 +1,16 @@
-"""Fidelity levels: how they share the kernel's terms and the trend.
+"""Co-Kriging: how fidelity levels share the kernel's terms and the trend.
 
-Each level is scaled to unit prior variance. Level l is then r × level l − 1, plus √(1 − r²) × a
-process of its own, plus a trend of its own. So the kernel is a sum with one term per level.
-This is the autoregressive model of [Hybrid] Eqs. 9 and 10, with r its ρ in those units.
+The model is the autoregressive one of [Hybrid] Eqs. 9 and 10. With every level scaled to unit prior
+variance, r its ρ in those units, and δₗ an independent process with its own length scales,
 
-The integrator needs features that are products over the inputs. Those are the *parts*: every
-term's kernel at every run, and then the trend. `collapse` and `expand` convert.
+    gₗ = r gₗ₋₁ + √(1 − r²) δₗ + trendₗ.
+
+So the kernel is a sum with one term per level, and one joint posterior serves any designs, nested
+or not. A `Posterior` asks its `levels` for every correlation, and `OneLevel` is the plain case.
+
+The integrator needs features that are products over the inputs, which a sum of kernels is not. So
+it works with the *parts*: every term's kernel at every run, and then the trend. `collapse` and
+`expand` convert between parts and features.
 """
 
 from functools import reduce
@@ -29,14 +34,14 @@ _NEWTON_STEPS = 20
 
 
 class OneLevel(Node):
-    """Plain Kriging, where the parts are the features."""
+    """Plain Kriging, where the parts are the features. It defines the interface of `Levels`."""
 
     @property
     def count(self) -> int:
         return 1
 
     def length_ratios(self, dim: int) -> Float[Array, "levels d"]:
-        """Each term's coordinates are the metric's times its row."""
+        """For each kernel term, the factors on the metric's coordinates: more is rougher."""
         return jnp.ones((1, dim))
 
     def loadings(self, level: Level = None) -> Float[Array, "*n levels"]:
@@ -56,14 +61,19 @@ class OneLevel(Node):
         of_b: Level = None,
         along: tuple[Tangents, Tangents] = (None, None),
     ) -> Float[Array, "m q"]:
+        """The prior correlation between the points `a` and `b`, in the kernel's coordinates.
+
+        `of_a` and `of_b` are their fidelity levels. `along` marks the rows that are slopes, as
+        `slopes.py` describes.
+        """
         return covariances(kernel, a, b, *along)
 
     def expand(self, rows: Float[Array, "m n+p"], of_run: Level, of_term: Level) -> Array:
-        """Coefficients of the features, as coefficients of the parts."""
+        """Turn coefficients of the features into coefficients of the parts."""
         return rows
 
     def collapse(self, parts: Float[Array, "m parts"], of_run: Level, of_term: Level) -> Array:
-        """Values of the parts, as values of the features."""
+        """Turn values of the parts into values of the features."""
         return parts
 
 
@@ -140,7 +150,7 @@ class Levels(OneLevel):
 
 
 def floored(residuals: Float[Array, "n levels"]) -> Float[Array, "rows levels"]:
-    """With a trace of misfit for each level, without which a constant one has no best weight."""
+    """Append a trace of misfit for each level, without which a constant one has no best weight."""
     count = residuals.shape[1]
     return residuals if count == 1 else jnp.vstack([residuals, 1e-12 * jnp.eye(count)])
 

@@ -1,4 +1,9 @@
-"""The restricted likelihood: the trend's coefficients are integrated out."""
+"""The restricted likelihood (REML), in which the trend's coefficients are integrated out.
+
+`fitting/` minimises `negative_log_likelihood` over the hyperparameters. A process variance or level
+weights that the prior leaves open take their best values inside each evaluation. The gradient is
+written by hand, since that is cheaper than differentiating a Cholesky factorisation.
+"""
 
 from functools import reduce
 from itertools import pairwise
@@ -30,7 +35,7 @@ _LEAST_BLOCKED = 200
 
 
 class _Terms(NamedTuple):
-    """Everything that the likelihood is differentiated in. One level has no `loadings`."""
+    """The arrays in which the likelihood is differentiated. One level has no `loadings`."""
 
     z: Float[Array, "levels n d"]
     loadings: Float[Array, "levels n"] | None
@@ -43,6 +48,8 @@ class _Terms(NamedTuple):
 
 
 class _Fixed(NamedTuple):
+    """What the likelihood needs besides, and is not differentiated in."""
+
     kernel: Kernel
     real: Bool[Array, " n"]
     active: Bool[Array, " p"]
@@ -50,6 +57,12 @@ class _Fixed(NamedTuple):
 
 
 class _Solution(NamedTuple):
+    """The likelihood's value, with the factors that its gradient reuses.
+
+    `lower` is L, the Cholesky factor of the correlation matrix. `q` and `r_inverse` come from the
+    QR factorisation of L⁻¹F. `white` is L⁻¹y, and `residual` is what the trend leaves of it.
+    """
+
     value: Scalar
     variance: Scalar
     weight: Float[Array, " levels"]
@@ -62,7 +75,7 @@ class _Solution(NamedTuple):
 
 
 def negative_log_likelihood(prior: Prior, runs: Runs) -> Scalar:
-    """Up to a constant. NaN where the correlation matrix cannot be factorised.
+    """The negative restricted log-likelihood, up to a constant. NaN if R cannot be factorised.
 
     With R the correlation matrix, F the trend's basis and e = y − Fβ the residual, one level has
 
@@ -90,6 +103,7 @@ def negative_log_likelihood(prior: Prior, runs: Runs) -> Scalar:
 
 
 def _solve(terms: _Terms, fixed: _Fixed) -> _Solution:
+    """Evaluate the likelihood. Scaling a level's outputs by a weight adds that map's Jacobian."""
     kernel, real, active, freedoms = fixed
     kernels = [kernel.matrix(z, z) for z in terms.z]
     by_level = kernels
@@ -133,7 +147,12 @@ def _evaluate(terms: _Terms, fixed: _Fixed) -> Scalar:
 
 @_evaluate.defjvp
 def _evaluate_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
-    """One inverse replaces differentiating the factorisation. Higher derivatives still work."""
+    """The likelihood's derivative, from one inverse. Higher derivatives still work.
+
+    With α = R⁻¹e and P = R⁻¹ − R⁻¹F (FᵀR⁻¹F)⁻¹ FᵀR⁻¹, a change in R changes the value by tr(S dR) /
+    2, where S = P − α αᵀ / σ² is the `sensitivity`. An estimated σ² or weight adds no term, since
+    the value is stationary in it.
+    """
     (terms, fixed) = primals
     (d, _) = tangents
     kernel, real, _, freedoms = fixed

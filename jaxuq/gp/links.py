@@ -1,5 +1,9 @@
 """Outputs that are functions of latent Gaussian processes: y = link(z₁, …, z_J).
 
+A plain Kriging model has the `Identity`. `Logarithm` and `Asinh` suit outputs that span orders of
+magnitude, and `pieces.py` has the links for kinks and jumps. `fitting/` chooses among them, and a
+model's mixture applies the link to its posteriors' predictions.
+
 A link works on NumPy and JAX arrays alike. Their last axis runs over its latent processes, which
 are independent.
 """
@@ -26,7 +30,10 @@ _LARGEST_LOG_VARIANCE = 1.0
 
 
 class Linearised(NamedTuple):
-    """An output's mean and variance. Between points, it errs together as Σⱼ slopesⱼ δzⱼ does."""
+    """An output's mean and variance, and the slopes that tie its errors at different points.
+
+    Between points, the output's errors are correlated as those of Σⱼ slopesⱼ zⱼ are.
+    """
 
     mean: Values
     variance: Values
@@ -34,7 +41,10 @@ class Linearised(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """What a run says of each latent process. A `noise` variance of NaN is that of other runs."""
+    """What a run says of each latent process: a value, and the variance of its noise.
+
+    A `noise` of NaN stands for that of the other runs.
+    """
 
     values: Latent
     noise: Latent
@@ -58,10 +68,11 @@ class Link(Node):
     @property
     @abc.abstractmethod
     def label(self) -> str:
-        """For users."""
+        """The name by which a model's summary describes this link."""
 
     @abc.abstractmethod
-    def __call__(self, z: Latent) -> Values: ...
+    def __call__(self, z: Latent) -> Values:
+        """The output for these latent values."""
 
     def of_draws(self, z: Latent, mean: Latent, variance: Latent) -> Values:
         """The output for draws `z` of normals with this mean and variance."""
@@ -69,15 +80,18 @@ class Link(Node):
 
     @abc.abstractmethod
     def linearise(self, mean: Latent, variance: Latent) -> Linearised:
-        """For normal latent values."""
+        """The output's moments, if the latent values are normal with this mean and variance."""
 
     @abc.abstractmethod
     def margin(self, mean: Latent, variance: Latent) -> tuple[Values, Values]:
-        """The mean and std of a normal that is as likely to be ≤ 0, in the latent units."""
+        """The mean and std of a normal that is as likely to be ≤ 0 as the output is.
+
+        They are in the latent units. Their ratio is what a learning function for failure needs.
+        """
 
     @abc.abstractmethod
     def observe(self, y: Values, mean: Latent, variance: Latent) -> Observation:
-        """Of new runs, given what the model expected there."""
+        """Turn new outputs `y` into latent observations, given the latent predictions there."""
 
     @abc.abstractmethod
     def at_runs(self, z: Latent, is_exact: Bool[Numbers, "*m J"]) -> Values:
@@ -92,10 +106,11 @@ class Link(Node):
 
 
 class Transform(Link):
-    """An increasing function of one process."""
+    """An increasing function of one process, so that each run gives that process's value."""
 
     @abc.abstractmethod
-    def inverse(self, y: Values) -> Values: ...
+    def inverse(self, y: Values) -> Values:
+        """The latent value that gives the output `y`."""
 
     @abc.abstractmethod
     def slope(self, z: Values) -> Values:
@@ -144,6 +159,7 @@ class _Exponential(Transform):
         """The origin, a and b."""
 
     def _terms(self, z: Values) -> tuple[Values, Values]:
+        """a exp(z) and b exp(−z)."""
         xp = array_module(self, z)
         _, rising, falling = self._coefficients()
         growth = xp.exp(xp.clip(z, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
@@ -157,6 +173,11 @@ class _Exponential(Transform):
         return sum(self._terms(z))
 
     def linearise(self, mean: Latent, variance: Latent) -> Linearised:
+        """The moments of a difference of lognormals, by E exp(±z) = exp(±μ + v / 2).
+
+        The latent variance v is capped at `_LARGEST_LOG_VARIANCE`, and past that the output's
+        variance grows in proportion to it.
+        """
         xp = array_module(self, mean, variance)
         rising, falling = self._terms(mean[..., 0])
         capped = xp.clip(variance[..., 0], 1e-100, _LARGEST_LOG_VARIANCE)

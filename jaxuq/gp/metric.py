@@ -1,4 +1,9 @@
-"""The kernel's coordinates: an optional monotone warp, then division by the length scale."""
+"""The map from standardised inputs t to the kernel's coordinates z.
+
+In the plain case z = t / ℓ, for the length scales ℓ. Before that division a skewed input may be
+warped, and a category is replaced by its place on a line. Each of these acts on one input, so the
+kernel stays a product. Only the kernel sees z: the trend is a polynomial in t.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -8,7 +13,7 @@ from jaxuq.numerics.pytrees import Node
 
 
 class Warp(Node):
-    """asinh((t − origin) / softness), scaled to pass through zero with slope one.
+    """Bends each `active` input by asinh((t − origin) / softness), scaled to be t near zero.
 
     A small softness makes it the logarithm of the distance from `origin`, and a large one makes
     it the identity. Unlike a logarithm it is defined everywhere.
@@ -34,7 +39,7 @@ class Warp(Node):
 
 
 class Categories(Node):
-    """A place on a line for each category, so that near ones are alike: a latent variable.
+    """Gives each category a fitted place on a line, so that near ones have similar outputs.
 
     The `active` inputs are codes, 0, 1, 2…, and are not standardised. `is_seen` marks the
     categories that have runs, and so a fitted place.
@@ -70,5 +75,6 @@ class Metric(Node):
         return z if self.directions is None else jnp.hstack([z, warped @ self.directions])
 
     def inverse(self, z: Float[Array, "m d"]) -> Float[Array, "m d"]:
+        """Undo the length scales and the warp. Categories and directions are not undone."""
         t = z * self.length[None]
         return t if self.warp is None else self.warp.inverse(t)

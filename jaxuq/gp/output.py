@@ -1,4 +1,8 @@
-"""One output's posterior in the user's units."""
+"""One output's posterior in the user's units, and the `Prediction` that users get.
+
+A `Posterior` works on standardised inputs and outputs. An `Output` pairs it with the two scalings,
+and is the unit of which a model's mixture is made.
+"""
 
 from dataclasses import replace
 
@@ -41,7 +45,7 @@ class Prediction(Displayed, eqx.Module):
 
 
 class Scaling(Node):
-    """user's value = centre + scale × standardised value."""
+    """An affine change of units: the user's value is centre + scale × the standardised one."""
 
     centre: Float[Array, "..."]
     scale: Float[Array, "..."]
@@ -65,6 +69,7 @@ class Output(Node):
     level_y: Scaling | None = None
 
     def for_level(self, level: int | Array) -> "Output":
+        """The same output, set to predict another fidelity level in that level's units."""
         if self.level_y is None:
             return self
         y = jax.tree.map(lambda leaf: leaf[level], self.level_y)
@@ -77,10 +82,11 @@ class Output(Node):
         return Prediction(y.centre + y.scale * mean, y.scale**2 * variance)
 
     def prediction(self, mean: Float[Array, " m"], variance: Float[Array, " m"]) -> Prediction:
+        """Convert a standardised mean and variance to the user's units."""
         return Prediction(self.y.restore(mean), self.y.scale**2 * variance)
 
     def widened(self, factor: float) -> "Output":
-        """With every posterior variance times `factor`."""
+        """A copy whose every posterior variance is `factor` times as large."""
         if factor == 1:
             return self
         widening = np.asarray(self.posterior.widening) * factor
@@ -90,7 +96,7 @@ class Output(Node):
         return self.prediction(*self.posterior.predict(self.x.standardise(x)))
 
     def predict_precisely(self, x: Float[Array, "m d"]) -> Prediction:
-        """With a tenth of the round-off in the variance, for the price of the runs' matrix."""
+        """Predict with a tenth of the round-off in the variance, by `Posterior.left_of`."""
         posterior = self.posterior
         features = posterior.features(self.x.standardise(x))
         left = jnp.maximum(posterior.left_of(features, jnp.ones(len(x))), RESOLUTION)

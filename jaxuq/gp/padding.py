@@ -1,4 +1,9 @@
-"""Runs are padded to a few sizes, so that a growing study rarely compiles anything new."""
+"""Runs are padded to a few sizes, so that a growing study rarely compiles anything new.
+
+JAX compiles a function once for each shape of its arguments. Rows of padding are an identity block
+in the correlation matrix and have zero weights, so they change no answer. Trends and directions are
+padded likewise, so that different posteriors can be stacked in one pytree.
+"""
 
 import dataclasses
 from typing import Any
@@ -19,10 +24,12 @@ _SIZES = (48, 80, 104, 128, 160, 200, 256, 320, 400, 512, 640)
 
 
 def padded_size(count: int) -> int:
+    """The least size that holds `count` rows. Past the table it is a multiple of 256."""
     return next((size for size in _SIZES if size >= count), -(-count // 256) * 256)
 
 
 def pad_rows(values: Shaped[Numbers, "n ..."], size: int, mode: Any = "constant") -> Any:
+    """Lengthen the first axis to `size`. `mode` is that of `numpy.pad`."""
     widths = ((0, size - len(values)),) + ((0, 0),) * (values.ndim - 1)
     return array_module(values).pad(values, widths, mode=mode)
 
@@ -51,7 +58,10 @@ def resize(posterior: Posterior, size: int) -> Posterior:
 
 
 def trim(posterior: Posterior, size: int, terms: int, degree: int) -> Posterior:
-    """With so many rows, terms and degrees; the rest must be padding. It may be stacked."""
+    """Cut a posterior, which may be stacked, to `size` rows, `terms` terms and this `degree`.
+
+    All that is cut off must be padding.
+    """
     smaller = resize(posterior, size)
     return dataclasses.replace(
         smaller,
@@ -62,7 +72,7 @@ def trim(posterior: Posterior, size: int, terms: int, degree: int) -> Posterior:
 
 
 def made_alike(outputs: list[Output]) -> list[Output]:
-    """With as many trend terms and directions as the one that has most, so that they stack."""
+    """Pad the outputs' trends and directions to common shapes, so that they can be stacked."""
     terms = max(len(output.posterior.trend) for output in outputs)
     degree = max(len(output.posterior.trend.recurrence) for output in outputs)
     all_directions = [output.posterior.metric.directions for output in outputs]

@@ -1,5 +1,9 @@
 """Outputs that are smooth piece by piece: kinks where modes cross, and jumps between regimes.
 
+`Extreme` is the least or greatest of several processes, as a system's margin is of its modes.
+`Switch` jumps from one process to another where a third changes sign. Both are `Link`s, and
+`fitting/` decides whether the runs call for one.
+
 A run is a value of one piece, and only bounds the other processes. A bound is stored as a noisy
 value that moves the posterior as far: a site, in the terms of expectation propagation.
 """
@@ -27,16 +31,22 @@ _FURTHEST_SCORE = 37.0
 
 
 def site_of_bound(mean: Values, variance: Values, bound: Values, side: Values | int) -> Observation:
-    """The site that gives a normal z its mean and variance given side × (z − bound) > 0."""
+    """The noisy value that moves a normal z as learning that side × (z − bound) > 0 does.
+
+    Conditioning on it gives z the mean and the variance of the truncated normal. This is the moment
+    matching of expectation propagation (Minka, 2001).
+    """
     xp = array_module(mean, variance, bound, side)
     std = xp.sqrt(variance + TINY)
-    lead = xp.clip(side * (mean - bound) / std, -_FURTHEST_BOUND, _FURTHEST_BOUND)
-    hazard = _density(lead) / _special(lead).ndtr(lead)
-    removed = xp.maximum(hazard * (hazard + lead), 1 / _WEAKEST_SITE)
-    return Observation(mean + side * std / (hazard + lead), std**2 * (1 / removed - 1))
+    clearance = xp.clip(side * (mean - bound) / std, -_FURTHEST_BOUND, _FURTHEST_BOUND)
+    hazard = _density(clearance) / _special(clearance).ndtr(clearance)
+    removed = xp.maximum(hazard * (hazard + clearance), 1 / _WEAKEST_SITE)
+    return Observation(mean + side * std / (hazard + clearance), std**2 * (1 / removed - 1))
 
 
 class _Piecewise(Link):
+    """A link whose output equals one of its pieces: the processes from `principal` on."""
+
     is_piecewise: ClassVar[bool] = True
 
     def with_outputs(self, y: Values, z: Latent, is_exact: Bool[Numbers, "*m J"]) -> Latent:
@@ -62,7 +72,11 @@ class Extreme(_Piecewise):
         return self.sign * (self.sign * z).min(axis=-1)
 
     def linearise(self, mean: Latent, variance: Latent) -> Linearised:
-        """The pieces join one at a time, and the least so far is taken to be normal."""
+        """The moments of the least of normals, by the recursion of Clark (1961).
+
+        The pieces join one at a time, and the least so far is taken to be normal. A piece's slope
+        is its chance of being the least, scaled so that the slopes give the same variance.
+        """
         xp = array_module(mean, variance)
         shrinkage = self._shrinkage(mean, variance)
         variance = variance * shrinkage**2
@@ -72,11 +86,11 @@ class Extreme(_Piecewise):
         for piece in range(1, self.pieces):
             other = self.sign * mean[..., piece]
             std = xp.sqrt(spread + variance[..., piece] + TINY)
-            lead = xp.clip((other - least) / std, -_FURTHEST_SCORE, _FURTHEST_SCORE)
-            stays, yields = _chances(lead)
-            density = _density(lead)
+            gap = xp.clip((other - least) / std, -_FURTHEST_SCORE, _FURTHEST_SCORE)
+            stays, yields = _chances(gap)
+            density = _density(gap)
             least = stays * least + yields * other - std * density
-            crossing = lead**2 * stays * yields + lead * density * (yields - stays) - density**2
+            crossing = gap**2 * stays * yields + gap * density * (yields - stays) - density**2
             spread = stays * spread + yields * variance[..., piece] + std**2 * crossing
             spread = xp.maximum(spread, TINY)
             chances = [chance * stays for chance in chances] + [yields]
@@ -87,7 +101,7 @@ class Extreme(_Piecewise):
         )
 
     def margin(self, mean: Latent, variance: Latent) -> tuple[Values, Values]:
-        """By the piece that is likeliest to decide the sign."""
+        """Judge the output's sign by the piece that is likeliest to decide it."""
         std = np.sqrt(variance + TINY) * self._shrinkage(mean, variance)
         return _with_score(self(mean), self(mean / std))
 
@@ -95,10 +109,11 @@ class Extreme(_Piecewise):
         return self(mean + (z - mean) * self._shrinkage(mean, variance))
 
     def _shrinkage(self, mean: Latent, variance: Latent) -> Latent:
-        """Of the std of each piece that lies beyond the output, where bounds are all it has."""
+        """The factor on the std of each piece that lies beyond the output. See `_sharpening`."""
         return 1 / _sharpening(mean - self(mean)[..., None], variance)
 
     def observe(self, y: Values, mean: Latent, variance: Latent) -> Observation:
+        """Give each run to the piece that likeliest made it, and bound the others by it."""
         xp = array_module(y, mean, variance)
         y = y[..., None]
         beyond = _special(y, mean).log_ndtr(self.sign * (mean - y) / xp.sqrt(variance + TINY))
@@ -112,7 +127,7 @@ class Extreme(_Piecewise):
 
 
 class Switch(_Piecewise):
-    """Of a gate and two regimes: the first where the gate is positive, and else the second.
+    """A jump between two regimes: y = z₁ where the gate z₀ is positive, and else z₂.
 
     `low` and `high` are the least and the greatest output of the runs that it was fitted to.
     """
@@ -139,6 +154,7 @@ class Switch(_Piecewise):
         return array_module(z, gate).where(gate > 0, z[..., 1], z[..., 2])
 
     def linearise(self, mean: Latent, variance: Latent) -> Linearised:
+        """The moments of a mixture of the two regimes, weighted by the chance of each."""
         xp = array_module(mean, variance)
         gate_std = xp.sqrt(variance[..., 0] + TINY)
         score = mean[..., 0] / gate_std * _sharpening(mean[..., 0], variance[..., 0])
@@ -166,6 +182,7 @@ class Switch(_Piecewise):
         return within + trust * (mean - within), bounded + trust**2 * (variance - bounded)
 
     def margin(self, mean: Latent, variance: Latent) -> tuple[Values, Values]:
+        """Match the chance of y ≤ 0, which is the regimes' own weighted by the gate's."""
         gate, *regimes = np.moveaxis(mean / np.sqrt(variance + TINY), -1, 0)
         gate = gate * _sharpening(mean[..., 0], variance[..., 0])
         log_chances = scipy.special.log_ndtr([gate, -gate])
@@ -177,6 +194,7 @@ class Switch(_Piecewise):
         return _with_score(self(mean), score)
 
     def observe(self, y: Values, mean: Latent, variance: Latent) -> Observation:
+        """Give each run to the regime that likeliest made it, and bound the gate to that side."""
         xp = array_module(y, mean, variance)
         gate = mean[..., 0] / xp.sqrt(variance[..., 0] + TINY)
         log_ndtr = _special(gate).log_ndtr
@@ -197,7 +215,7 @@ class Switch(_Piecewise):
 
 
 def silent_noise(variance: Values) -> Values:
-    """Of a site that says nothing."""
+    """A noise variance so large that an observation with it has no effect."""
     return _WEAKEST_SITE * (variance + TINY)
 
 
@@ -213,10 +231,12 @@ def _sharpening(distance: Values, variance: Values) -> Values:
 
 
 def _special(*values: Any) -> Any:
+    """The special functions of SciPy for concrete values, and of JAX for traced ones."""
     return scipy.special if is_concrete(values) else jax.scipy.special
 
 
 def _row(values: np.ndarray, like: Latent) -> np.ndarray:
+    """Give `values` leading axes of length one, so that they broadcast against `like`."""
     return values.reshape((1,) * (like.ndim - 1) + (-1,))
 
 
@@ -225,7 +245,7 @@ def _density(score: Values) -> Values:
 
 
 def _log_density(y: Values, mean: Latent, variance: Latent) -> Latent:
-    """Up to a constant."""
+    """The normal log density of `y`, up to a constant."""
     log = array_module(y, mean, variance).log
     return -((y - mean) ** 2 / (variance + 1e-100) + log(variance + 1e-100)) / 2
 

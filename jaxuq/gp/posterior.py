@@ -1,15 +1,25 @@
-"""One output's Gaussian process, conditioned on its runs. All in standardised units.
+"""Universal Kriging: one output's Gaussian process, conditioned on its runs.
 
-With the features φ(x) = [k(x, runs), trend(x)], everything is linear or quadratic in φ:
+`condition` turns a `Prior` and `Runs` into a `Posterior`, from which predictions, integrals and
+cross-validation all read. Everything here is in standardised units; `output.py` adds the user's.
+
+With the features φ(t) = [k(t, runs), trend(t)], the mean is linear in φ and the covariance is
+quadratic in it:
 
     mean = weights · φ        covariance = w σ² (k − (Wφ) · (Wφ′) + (Vφ) · (Vφ′))
 
-W is the inverse Cholesky factor of the runs' correlation matrix, and V adds the uncertainty of
-the trend's coefficients. The widening w is one, unless cross-validation or other candidates showed
-the error to be larger. Rows past the last run are padding, and have no effect. With several
-fidelity levels, k and the trend are those of the target level, and the rest is the same.
-A row may also observe a slope of a run; its feature is then the kernel's derivative.
-Without a trend these are [Wan] Eqs. 6 and 7.
+Let K = L Lᵀ be the runs' correlation matrix with its nugget, F the trend's terms at the runs, and
+L⁻¹F = Q R. Then W = L⁻¹ acts on the kernel's features, and V = [−QᵀW, R⁻ᵀ] adds the uncertainty of
+the trend's coefficients β. The weights are [K⁻¹(y − Fβ), β]. These are [Chen] Eqs. 5 to 7 for a
+constant trend, and [Wan] Eqs. 6 and 7 for none.
+
+The widening w is one, unless cross-validation or other candidates showed the error to be larger.
+Rows past the last run are padding, and have no effect. With several fidelity levels, k and the
+trend are those of the level that is predicted. A row may also observe a slope of a run, and its
+feature is then the kernel's derivative.
+
+In shapes, n counts the rows and p the trend's terms. `*stack` stands for the leading axes that a
+mixture adds when it holds many posteriors as one pytree.
 """
 
 from collections.abc import Callable
@@ -38,9 +48,13 @@ class Runs(Node):
     """Training data, padded so that a few sizes serve a growing study.
 
     Attributes:
-        slope: 0 where a row is a run's value, and k + 1 where it is the slope along input k.
-            None without gradients. A slope that only other outputs have is not `real`.
-        run: beside `slope`, which run each row is of. A value comes before its slopes.
+        t, y: each row's standardised point, and what was observed there.
+        real: whether the row is an observation. Padding is not, and nor is a slope that only other
+            outputs have.
+        level: each row's fidelity level, from 0 for the cheapest. None for a single level.
+        slope: 0 where a row is a run's value, and k + 1 where it is the slope along input k. None
+            without gradients.
+        run: with gradients, the run that each row belongs to. A value comes before its slopes.
     """
 
     t: Float[Numbers, "*stack n d"]
@@ -52,18 +66,21 @@ class Runs(Node):
 
     @property
     def is_value(self) -> Bool[Numbers, "*stack n"]:
-        """One row for each run."""
+        """Which rows hold a run's value, and not a slope or padding."""
         return self.real if self.slope is None else self.real & (self.slope == 0)
 
     @property
     def rows_in_use(self) -> Int[Numbers | np.integer, "*stack"]:
-        """Where the padding starts."""
+        """The number of rows before the padding."""
         return (self.real if self.slope is None else self.real | (self.slope > 0)).sum(axis=-1)
 
     def derivatives(
         self, function: Callable[[Array], Float[Array, "n q"]]
     ) -> Float[Array, "n q"] | None:
-        """Of a function of each point, along its row's input. A value's row gets zeros."""
+        """Differentiate `function` at each row's point, along the input of that row's slope.
+
+        The row of a value gets zeros. Without gradients the result is None.
+        """
         if self.slope is None:
             return None
         steps = jax.nn.one_hot(self.slope - 1, self.t.shape[1], dtype=float)
@@ -76,13 +93,20 @@ class Runs(Node):
         return values if slopes is None else jnp.where(self.is_value[:, None], values, slopes)
 
     def by_level(self, count: int) -> Bool[Array, "n levels"]:
+        """Mark the fidelity level of each observed row, with one column for each level."""
         if self.level is None:
             return self.real[:, None]
         return self.real[:, None] & (self.level[:, None] == jnp.arange(count)[None])
 
 
 class Prior(Node):
-    """Cov(y) = σ² (k + diag(jitter + noise)). A `variance` σ² of None is to be estimated."""
+    """The process before it has seen any run: Cov(y) = σ² (k + diag(jitter + noise)).
+
+    Attributes:
+        jitter: the nugget that keeps the matrix factorisable, as a fraction of σ².
+        noise: each row's noise variance, as a fraction of σ².
+        variance: the process variance σ², or None if conditioning is to estimate it.
+    """
 
     kernel: Kernel
     metric: Metric
@@ -93,6 +117,7 @@ class Prior(Node):
     levels: OneLevel = eqx.field(default_factory=OneLevel)
 
     def basis(self, runs: Runs) -> Float[Array, "n p"]:
+        """F, the trend's terms as each row observes them. Padding gets zeros."""
         gains = self.levels.gains(self.trend.level, runs.level)
         return runs.observed(self.trend) * runs.real[:, None] * gains
 
@@ -103,7 +128,7 @@ class Prior(Node):
         return self.levels.matrix(self.kernel, z, z, runs.level, runs.level, (along, along))
 
     def freedom(self, runs: Runs) -> Float[Array, " levels"]:
-        """Each level's runs, less its trend terms."""
+        """The degrees of freedom of each level: its observations less its trend's terms."""
         count = self.levels.count
         return (runs.by_level(count).sum(axis=0) - self.trend.terms_per_level(count)).astype(float)
 
@@ -116,11 +141,14 @@ def pad_correlation(
 
 
 class Posterior(Node):
-    """An immutable conditioned process. It holds the factorisation that every answer reads.
+    """A conditioned process. It is immutable, and holds the factorisation that every answer reads.
 
     Attributes:
         variance, noise: σ², and each run's noise variance over it, as they were fitted or given.
-        widening: multiplies every posterior covariance, and leaves those two and the mean alone.
+        weights: the coefficients of the features in the mean.
+        inverse_cholesky, trend_factor: W and V in the module's formula.
+        widening: multiplies every posterior covariance, and leaves σ², the noise and the mean
+            alone.
     """
 
     kernel: Kernel
@@ -138,7 +166,10 @@ class Posterior(Node):
 
     @staticmethod
     def completed(fields: dict[str, Any]) -> dict[str, Any]:
-        """Up to version 3 of the model file, any widening was a part of `variance`."""
+        """Add the `widening` to stored fields that lack it.
+
+        Up to version 3 of the model file, any widening was a part of `variance`.
+        """
         return {"widening": np.ones(np.shape(fields["variance"]))} | fields
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
@@ -168,26 +199,29 @@ class Posterior(Node):
 
     @property
     def at_target(self) -> Bool[Array, " n"]:
-        """The runs' values at the level that is predicted."""
+        """Which rows are values at the fidelity level that is predicted."""
         runs = self.runs
         if runs.level is None:
             return runs.is_value
         return runs.is_value & (runs.level == self.levels.target)
 
     def for_level(self, level: int | Array) -> "Posterior":
+        """The same posterior, set to predict another fidelity level."""
         if self.levels.count == 1:
             return self
         return eqx.tree_at(lambda p: p.levels.target, self, jnp.asarray(level))
 
     @property
     def mean_noise(self) -> Float[Array, ""]:
-        """What a new run is taken to have."""
+        """The runs' average noise variance over σ², which a new run is taken to have."""
         return self.noise.mean(where=self.at_target)
 
     def correlation(self, a: Float[Array, "m d"], b: Float[Array, "q d"]) -> Float[Array, "m q"]:
+        """The prior correlation k between two sets of points."""
         return self.levels.matrix(self.kernel, self.metric(a), self.metric(b))
 
     def to_runs(self, t: Float[Array, "m d"]) -> Float[Array, "m n"]:
+        """The kernel's part of φ: the prior correlation of each point with each row."""
         runs = self.runs
         along = None, runs.derivatives(self.metric)
         return self.levels.matrix(
@@ -195,52 +229,59 @@ class Posterior(Node):
         )
 
     def terms(self, t: Float[Array, "m d"]) -> Float[Array, "m p"]:
+        """The trend's part of φ."""
         return self.trend(t) * self.levels.gains(self.trend.level)
 
     def features(self, t: Float[Array, "m d"]) -> Float[Array, "m n+p"]:
+        """φ at each point. Its average over the inputs gives the features of the output's mean."""
         return jnp.concatenate([self.to_runs(t), self.terms(t)], axis=1)
 
     def expand(self, rows: Float[Array, "m n+p"]) -> Float[Array, "m parts"]:
+        """Turn coefficients of the features into those of the parts, which `levels.py` defines."""
         return self.levels.expand(rows, self.runs.level, self.trend.level)
 
     def collapse(self, parts: Float[Array, "m parts"]) -> Float[Array, "m n+p"]:
+        """Turn values of the parts into values of the features."""
         return self.levels.collapse(parts, self.runs.level, self.trend.level)
 
     @property
     def part_weights(self) -> Float[Array, " parts"]:
+        """The coefficients of the parts in the mean."""
         return self.expand(self.weights[None])[0]
 
     def explained(
         self, first: Float[Array, "m n+p"], second: Float[Array, "q n+p"]
     ) -> Float[Array, "m q"]:
-        """The part of the prior correlation that the runs remove, for two sets of features."""
+        """The prior correlation that the runs remove: (Wφ) · (Wφ′) − (Vφ) · (Vφ′)."""
         (w1, v1) = self._whiten(first)
         (w2, v2) = self._whiten(second)
         return w1 @ w2.T - v1 @ v2.T
 
     def explained_diagonal(self, features: Float[Array, "m n+p"]) -> Float[Array, " m"]:
+        """|Wφ|² − |Vφ|² for each row φ of `features`."""
         return self.explained_pairs(features, features)
 
     def explained_pairs(
         self, first: Float[Array, "m n+p"], second: Float[Array, "m n+p"]
     ) -> Float[Array, " m"]:
-        """The diagonal of `explained`."""
+        """The diagonal of `explained`, without forming the matrix."""
         (w1, v1) = self._whiten(first)
         (w2, v2) = self._whiten(second)
         return jnp.sum(w1 * w2, axis=1) - jnp.sum(v1 * v2, axis=1)
 
     def run_weights(self, features: Float[Array, "m n+p"]) -> Float[Array, "m n"]:
-        """The Kriging weights: how much of each run's output the mean of each row takes."""
+        """The Kriging weights λ, with which the mean for each row of `features` is λ · y."""
         w, v = self._whiten(features)
         return w @ self.inverse_cholesky - v @ self.trend_factor[:, : self.size]
 
     def left_of(
         self, features: Float[Array, "m n+p"], prior: Float[Array, " m"]
     ) -> Float[Array, " m"]:
-        """`prior` − `explained_diagonal`, with a tenth of the round-off at twice the cost.
+        """The variance that the runs leave, over w σ², given the `prior` variance over σ².
 
-        It is the error of the Kriging weights, which is stationary in them, so that their own
-        round-off drops out.
+        It equals `prior` − `explained_diagonal`, with a tenth of the round-off at twice the cost.
+        It is computed as the predictor's mean squared error, prior − 2 λ · k + λᵀKλ. That is
+        stationary in the Kriging weights λ, so their own round-off drops out.
         """
         weights = self.run_weights(features)
         spread = weights @ self.prior.among(self.runs)
@@ -254,22 +295,24 @@ class Posterior(Node):
         return features[:, : self.size] @ self.inverse_cholesky.T, features @ self.trend_factor.T
 
     def mean(self, t: Float[Array, "m d"]) -> Float[Array, " m"]:
+        """The posterior mean alone, which costs O(n) a point where the variance costs O(n²)."""
         kernel, trend = jnp.split(self.weights, [self.size])
         return self.to_runs(t) @ kernel + self.terms(t) @ trend
 
     def predict(self, t: Float[Array, "m d"]) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
-        """Mean and variance. `gp.bulk` has the same for many points."""
+        """The mean and the variance at each point. `bulk.py` is faster for many points."""
         features = self.features(t)
         unexplained = 1 - self.explained_diagonal(features)
         return features @ self.weights, self.widened_variance * jnp.maximum(unexplained, RESOLUTION)
 
     def covariance(self, a: Float[Array, "m d"], b: Float[Array, "q d"]) -> Float[Array, "m q"]:
+        """The posterior covariance between two sets of points, without noise."""
         explained = self.explained(self.features(a), self.features(b))
         return self.widened_variance * (self.correlation(a, b) - explained)
 
 
 def condition(prior: Prior, runs: Runs) -> Posterior:
-    """Universal Kriging, in O(n³)."""
+    """Condition the prior on the runs, in O(n³), and estimate σ² if the prior has none."""
     inverse_cholesky = inverse_cholesky_of(prior, runs)
     if runs.level is not None:
         prior, runs = _weigh_levels(prior, runs, inverse_cholesky)
@@ -287,7 +330,10 @@ def inverse_cholesky_of(prior: Prior, runs: Runs) -> Float[Array, "n n"]:
 def _weigh_levels(
     prior: Prior, runs: Runs, inverse_cholesky: Float[Array, "n n"]
 ) -> tuple[Prior, Runs]:
-    """Scale each level's outputs to the prior variance of the last."""
+    """Scale each level's outputs to the prior variance of the last.
+
+    Weights that the prior lacks are estimated by `balance`, and σ² with them.
+    """
     levels: Any = prior.levels
     if levels.weight is None:
         q, _ = orthonormalise(inverse_cholesky @ prior.basis(runs), prior.trend.active)
@@ -303,7 +349,11 @@ def _weigh_levels(
 def from_inverse_cholesky(
     prior: Prior, runs: Runs, inverse_cholesky: Float[Array, "n n"]
 ) -> Posterior:
-    """Finish conditioning from the inverse Cholesky factor, in O(n² p)."""
+    """Finish conditioning from the inverse Cholesky factor, in O(n² p).
+
+    Multiplying by W turns generalised least squares for the trend into ordinary least squares,
+    which the QR factorisation solves.
+    """
     q, r_inverse = orthonormalise(inverse_cholesky @ prior.basis(runs), prior.trend.active)
     white = inverse_cholesky @ runs.y
     residual = white - q @ (white @ q)
@@ -338,9 +388,11 @@ def extend(
     slope: int | Array = 0,
     is_known: bool | Array = True,
 ) -> Posterior:
-    """Condition on one more row with the same hyperparameters, in O(n²). It takes a padding row.
+    """Condition on one more observation with the same hyperparameters, in O(n²).
 
-    A `slope`, numbered as in `Runs`, is of the last run. If not `is_known` it only keeps its place.
+    The observation takes the first row of padding, and adds one row to W. If no padding is left,
+    the weights become NaN. A `slope`, numbered as in `Runs`, belongs to the last run. A row that is
+    not `is_known` only keeps its place.
     """
     old: Any = posterior.runs
     row = old.rows_in_use
@@ -371,9 +423,10 @@ def extend(
 def updated(
     old: Posterior, prior: Prior, runs: Runs, inverse_cholesky: Float[Array, "n n"]
 ) -> Posterior:
-    """With other runs. Terms that are zero at every old one keep what `old` knows of them.
+    """Condition on other runs, and keep what `old` knows that no run can tell.
 
-    Those are the terms of a simulator's scatter, which come from the residuals.
+    That is its widening, and the coefficients of any trend terms that are zero at every old run.
+    Such terms model a stochastic simulator's scatter, and were fitted to the residuals.
     """
     is_seen = jnp.any(old.prior.basis(old.runs) != 0, axis=0)
     seen = replace(prior, trend=replace(prior.trend, active=is_seen))
@@ -389,7 +442,10 @@ def updated(
 
 
 def estimate_variance(misfit: Float[Array, ""], freedom: Array) -> Float[Array, ""]:
-    """The restricted maximum-likelihood σ². With no spare run it is the output's own scale."""
+    """The restricted maximum-likelihood σ², eᵀK⁻¹e / (n − p) for the residuals e.
+
+    With no degree of freedom it is 1, the scale of the standardised output.
+    """
     return jnp.where(freedom > 0, misfit / jnp.maximum(freedom, 1) + RESOLUTION**2, 1.0)
 
 

@@ -1,4 +1,9 @@
-"""Where, and how finely, a quadrature must sample one input to resolve the kernel."""
+"""Where, and how finely, a quadrature must sample one input to resolve the kernel.
+
+The integrands of the moments are kernels centred at the runs. A rule that follows only the input's
+density would step over them when the length scale is short. So `integrals/` also ends its panels at
+`kernel_cuts`.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +25,11 @@ def shortest_lengths(stacked: Posterior) -> Float[np.ndarray, "posteriors d"]:
 
 
 def panels_needed(stacked: Posterior) -> int:
-    """Doubles from `LEAST_PANELS`, so that few models need a compilation of their own."""
+    """How many panels of the kernel's `panel_width` cover all that is within reach of a run.
+
+    The count is for the most demanding input. It is rounded up to `LEAST_PANELS` times a power of
+    two, so that few models need a compilation of their own.
+    """
     # Ignoring the warp can understate the span, but the density's own panels follow the warp.
     z = np.asarray(stacked.runs.t) / shortest_lengths(stacked)[..., None, :]
     reach = stacked.kernel.reach

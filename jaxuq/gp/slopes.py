@@ -23,7 +23,7 @@ def covariances(
     along_a: Tangents = None,
     along_b: Tangents = None,
 ) -> Float[Array, "m q"]:
-    """Between two sets of rows, over σ²."""
+    """The prior covariance over σ² between two sets of rows, each a value or a slope."""
     matrix = kernel.matrix(a, b)
     if along_b is not None:
         return matrix * slope_factors(kernel, a, b, along_a, along_b)
@@ -37,7 +37,11 @@ def slope_factors(
     along_a: Tangents,
     along_b: Float[Array, "q d"],
 ) -> Float[Array, "m q"]:
-    """What `covariances` multiplies the kernel by."""
+    """The factors that turn the kernel between points into the covariance between their rows.
+
+    Two values have the factor 1. Each slope brings its tangent times p′ / p, but two along the same
+    input bring their tangents times −p″ / p.
+    """
     of_b, _ = _ratios(kernel, b, a, along_b)
     if along_a is None:
         return of_b.T
@@ -49,7 +53,7 @@ def slope_factors(
 def factor_gradients(
     kernel: Kernel, z: Float[Array, "n d"], along: Float[Array, "n d"], weights: Float[Array, "n n"]
 ) -> tuple[Float[Array, "n d"], Float[Array, "n d"]]:
-    """Of Σ weights × `slope_factors` among the rows, in `z` and in `along`.
+    """The gradients of Σ weights × `slope_factors` among the rows, in `z` and in `along`.
 
     The weights are symmetric, so only each pair's first row is differentiated. That halves the time
     of a likelihood's gradient, beside automatic differentiation.
@@ -68,7 +72,7 @@ def factor_gradients(
 
 
 def stretched(tangents: Tangents, ratio: Float[Array, " d"]) -> Tangents:
-    """For coordinates that are `ratio` times as large."""
+    """The tangents in coordinates that are `ratio` times as large."""
     return None if tangents is None else tangents * ratio[None]
 
 

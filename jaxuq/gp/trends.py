@@ -1,4 +1,9 @@
-"""Trends: any set of products of one-dimensional polynomials."""
+"""The trend of universal Kriging: any set of products of one-dimensional polynomials.
+
+The constant, linear and quadratic trends are made of monomials. A sparse trend, which `fitting/`
+selects, is made of polynomials that are orthonormal under the inputs, as in a polynomial chaos
+expansion. A three-term recurrence describes both. The coefficients belong to the `Posterior`.
+"""
 
 import itertools
 import math
@@ -35,11 +40,12 @@ class Trend(Node):
 
     @staticmethod
     def size_of(name: str, dim: int) -> int:
-        """The least number of terms."""
+        """The number of terms in the trend of this name. For a sparse one it is the least, 1."""
         return math.comb(dim + DEGREES.get(name, 0), dim)
 
     @classmethod
     def named(cls, name: str, dim: int) -> "Trend":
+        """All the monomials up to the total degree that `DEGREES` gives for `name`."""
         terms = [
             np.bincount(np.array(factors, dtype=int), minlength=dim)
             for total in range(DEGREES[name] + 1)
@@ -53,7 +59,7 @@ class Trend(Node):
 
     @classmethod
     def per_level(cls, trends: Sequence["Trend"]) -> "Trend":
-        """One trend for each fidelity level. They must share their recurrence."""
+        """Join one trend for each fidelity level. They must share their recurrence."""
         powers = np.concatenate([trend.powers for trend in trends])
         level = np.repeat(np.arange(len(trends)), list(map(len, trends)))
         return cls(powers, trends[0].recurrence, np.ones(len(powers), bool), level)
@@ -62,6 +68,7 @@ class Trend(Node):
         return self.powers.shape[-2]
 
     def __call__(self, t: Float[Array, "m d"]) -> Float[Array, "m p"]:
+        """Evaluate every term at every point."""
         if len(self.recurrence) == 0:
             return jnp.ones((len(t), len(self))) * self.active[None]
 
@@ -82,19 +89,20 @@ class Trend(Node):
         return table[powers.T, columns.T].prod(axis=0).T * self.active[None]
 
     def terms_per_level(self, levels: int) -> Int[Array, " levels"]:
+        """Count the active terms of each fidelity level."""
         terms = jnp.asarray(self.active)[:, None]
         if self.level is not None:
             terms &= self.level[:, None] == jnp.arange(levels)[None]
         return terms.sum(axis=0)
 
     def select(self, columns: Int[Array, " b"]) -> "Trend":
-        """The factors that belong to some of the inputs."""
+        """Keep of each term only the factors that belong to the inputs in `columns`."""
         return replace(
             self, powers=self.powers[:, columns], recurrence=self.recurrence[..., columns]
         )
 
     def first(self, terms: int, degree: int) -> "Trend":
-        """So many of the terms, with the polynomials up to `degree`. It may be stacked."""
+        """Keep the first `terms` terms, and the recurrence up to `degree`. It may be stacked."""
         return Trend(
             self.powers[..., :terms, :],
             self.recurrence[..., :degree, :, :],
@@ -103,7 +111,7 @@ class Trend(Node):
         )
 
     def padded(self, terms: int, degree: int) -> "Trend":
-        """Padded to a common shape, so that different trends share compiled code."""
+        """Add inactive terms and degrees, so that different trends share compiled code."""
         more = terms - len(self)
         recurrence = np.pad(self.recurrence, ((0, degree - len(self.recurrence)), (0, 0), (0, 0)))
         powers = np.pad(self.powers, ((0, more), (0, 0)))

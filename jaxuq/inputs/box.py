@@ -1,4 +1,4 @@
-"""Inputs that all have a range."""
+"""Bounded inputs as a box, for searches that care for their ranges and not their probabilities."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ Points = Float[np.ndarray, "n d"]
 
 
 class Box(NamedTuple):
-    """The ranges of inputs that all have one."""
+    """The least and the greatest value of each input. `laws` tells which are discrete."""
 
     names: tuple[str, ...]
     low: Float[np.ndarray, " d"]
@@ -22,12 +22,13 @@ class Box(NamedTuple):
 
     @classmethod
     def of(cls, inputs: Inputs) -> "Box":
+        """Read the box from the supports of the inputs, which must all be bounded."""
         supports = [law.support for law in inputs.distributions]
         low, high = np.array([[each.lower_bound, each.upper_bound] for each in supports]).T
         return cls(inputs.names, low, high, inputs.distributions)
 
     def place(self, unit: Points) -> Points:
-        """From the unit cube. Each value of a discrete input has an equal share of its side."""
+        """Map the unit cube to the box. A discrete input's values get equal shares of its side."""
         x = self.low + unit * (self.high - self.low)
         for column, law in enumerate(self.laws):
             if isinstance(law, Discrete):

@@ -1,4 +1,12 @@
-"""The Gaussian copula: reading a correlation, and Nataf's conversion to normal scores."""
+"""The Gaussian copula: reading a correlation, and Nataf's conversion to normal scores.
+
+Under this copula the inputs' normal scores Φ⁻¹(F(x)) are jointly normal. A user usually knows the
+Pearson correlation of the inputs themselves, which differs from that of the scores unless the
+inputs are normal. `nataf` finds the one from the other (Liu and Der Kiureghian, 1986).
+
+Inputs that a chain of correlations links form a *group*. Groups are independent of each other, so
+each is one factor of an integral.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -27,7 +35,10 @@ Groups = tuple[tuple[int, ...], ...]
 def read_correlation(
     correlation: Any, names: Sequence[str], argument: str
 ) -> tuple[Float[Numbers, "d d"], Groups]:
-    """A checked matrix from a matrix or {(name, name): value}, and the groups that it links."""
+    """Read a matrix or `{(name, name): value}`, and return the matrix and its groups.
+
+    A traced matrix cannot be inspected, so it links every input. Errors name the `argument`.
+    """
     if isinstance(correlation, Mapping):
         matrix, linked = _from_pairs(correlation, names, argument)
     else:
@@ -47,7 +58,7 @@ def read_correlation(
 
 
 def _by_name(table: Any, names: Sequence[str], argument: str) -> Any:
-    """A data frame's rows and columns for these inputs. An axis without names follows the other."""
+    """Put a data frame's axes in the order of `names`. One without labels follows the other."""
     if not hasattr(table, "columns"):
         return table
     axes = {"rows": list(getattr(table, "index", ())), "columns": list(table.columns)}
@@ -69,6 +80,7 @@ def _by_name(table: Any, names: Sequence[str], argument: str) -> Any:
 def _from_pairs(
     pairs: Mapping[tuple[str, str], Any], names: Sequence[str], argument: str
 ) -> tuple[Float[Numbers, "d d"], Bool[np.ndarray, "d d"]]:
+    """Build the matrix from pairs, and mark those that were given, even if they are zero."""
     matrix: Any = np.eye(len(names))
     linked = np.zeros(matrix.shape, bool)
     for pair, value in pairs.items():
@@ -99,6 +111,7 @@ def _require_entries(matrix: Float[np.ndarray, "d d"], names: Sequence[str], wha
 def require_definite(
     matrix: Float[np.ndarray, "d d"], names: Sequence[str], groups: Groups, what: str
 ) -> None:
+    """Refuse a correlation matrix that is not positive definite, and name the group at fault."""
     for group in groups:
         if (least := np.linalg.eigvalsh(matrix[np.ix_(group, group)])[0]) <= 1e-12:
             raise ValueError(
@@ -139,7 +152,11 @@ def nataf(
 def _solve(
     pearson: Float[Array, "b b"], quantiles: Float[Array, "scores b"]
 ) -> tuple[Float[Array, "b b"], Float[Array, "b b"]]:
-    """Mehler's formula: Pearson = Σₖ aₖ bₖ ρᵏ, with a and b the inputs' Hermite coefficients."""
+    """Solve for each pair's ρ by Newton's method. Also returns the Pearson correlations reached.
+
+    By Mehler's formula, Pearson = Σₖ aₖ bₖ ρᵏ. Here a and b are the coefficients of the two
+    standardised inputs in the orthonormal Hermite polynomials of their normal scores.
+    """
     hermite = np.polynomial.hermite_e.hermevander(TABLE_SCORES, _HERMITE_TERMS)[:, 1:]
     hermite /= np.sqrt(np.cumprod(np.arange(1.0, _HERMITE_TERMS + 1)))
     x = quantiles - (TABLE_WEIGHTS @ quantiles)[None]

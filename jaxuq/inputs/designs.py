@@ -1,4 +1,8 @@
-"""Design variables: values that the engineer chooses, made exactly or with a tolerance."""
+"""Design variables: values that the engineer chooses, made exactly or with a tolerance.
+
+The optimiser sets a variable's *nominal* value. What is *made*, and what the simulator gets, is
+that plus a random deviation. So one surrogate over the made values serves every design.
+"""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -22,7 +26,13 @@ _COVERED_SCORE = 2.5
 
 
 class DesignVariable(Span):
-    """What is made is the nominal value plus `deviation`, which may be `relative` to it."""
+    """An input whose nominal value is to be chosen within [low, high].
+
+    Attributes:
+        deviation: the distribution of what is made less the nominal value. None if it is exact.
+        relative: whether the deviation is a fraction of the nominal value's size.
+        choices: the only values that it may take, for `uq.design_choice`.
+    """
 
     label: ClassVar[str] = "a design variable"
     remedy: ClassVar[str] = ", or use goals.RobustDesign or goals.Minimum"
@@ -31,15 +41,17 @@ class DesignVariable(Span):
     choices: Discrete | None = None
 
     def deviations(self, scores: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """The deviation at each normal score, or zeros if there is no tolerance."""
         if self.deviation is None:
             return np.zeros(len(scores))
         return from_scores([self.deviation], scores[:, None])[:, 0]
 
     def made(self, nominal: Numbers, deviations: Numbers) -> Numbers:
+        """What is made of the `nominal` value, for these `deviations`."""
         return nominal + deviations * (abs(nominal) if self.relative else 1)
 
     def law(self, nominal: float) -> dist.Distribution:
-        """Of what is made, for a variable with a tolerance."""
+        """The distribution of what is made at this `nominal` value. It needs a tolerance."""
         law: Any = self.deviation
         scale = abs(nominal) if self.relative else 1.0
         if isinstance(law, dist.Normal):
@@ -47,6 +59,7 @@ class DesignVariable(Span):
         return dist.TransformedDistribution(law, dist.transforms.AffineTransform(nominal, scale))
 
     def cover(self) -> dist.Distribution:
+        """Uniform over the range and nearly all of its tolerance, or else over the choices."""
         if self.choices is not None:
             return self.choices
         ends = np.array([self.low, self.high])

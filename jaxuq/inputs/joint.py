@@ -1,4 +1,13 @@
-"""Named inputs and their joint distribution."""
+"""`Inputs`: the simulator's named inputs and their joint distribution.
+
+The joint distribution is the marginals and a Gaussian copula. Everything random passes through one
+map from independent standard normal variables u, the Nataf transformation:
+
+    xₖ = Fₖ⁻¹(Φ((L u)ₖ)),   with L Lᵀ the correlation matrix of the normal scores.
+
+Samples, first designs and reliability methods all choose points u and apply it. `Inputs` is a
+pytree whose leaves are the distributions' parameters, so answers can be differentiated in them.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -282,9 +291,11 @@ class Inputs(Displayed, eqx.Module):
         )
 
     def _copula_root(self) -> Any:
+        """L, the Cholesky factor of the normal scores' correlation matrix."""
         return array_module(self.copula_correlation).linalg.cholesky(self.copula_correlation)
 
     def _decorrelate(self, scores: Any) -> Any:
+        """Turn correlated normal scores into independent ones, u = L⁻¹ scores."""
         if not self.linked:
             return scores
         root = self._copula_root()
@@ -292,7 +303,10 @@ class Inputs(Displayed, eqx.Module):
 
 
 def _read(given: Mapping[str, Any], everything: Mapping[str, Any]) -> tuple[tuple, tuple]:
-    """The law that a surrogate must cover for each input, and its spec if it is not random."""
+    """Check the `given` entries, and return a distribution and a spec for each.
+
+    The spec of a random variable is None. A process looks for its grids in `everything`.
+    """
     laws = []
     specs = []
     for name, entry in given.items():
@@ -309,6 +323,7 @@ def _require_continuous(
     specs: Sequence[NonRandomInput | None],
     linked: Groups,
 ) -> None:
+    """Refuse a correlated input that is no continuous random variable, and a second scatter."""
     if sum(isinstance(law, OwnScatter) for law in laws) > 1:
         raise ValueError("The runs cannot tell two kinds of scatter apart. Give uq.scatter() once.")
     for column in (column for group in linked for column in group):
@@ -324,7 +339,10 @@ def _require_continuous(
 def require_kinds(
     inputs: Inputs, user: str, *kinds: type[NonRandomInput], random: bool = True
 ) -> None:
-    """Refuse the inputs that `user` cannot handle."""
+    """Refuse any input that is not one of `kinds`, a constant or, if `random`, a random variable.
+
+    `user` names the function or goal that cannot take it, for the message.
+    """
     require_inputs(inputs)
     for name, law, spec in zip(inputs.names, inputs.distributions, inputs.specs, strict=True):
         if not (random or level_count(law) == 1 if spec is None else isinstance(spec, kinds)):
@@ -335,7 +353,7 @@ def require_kinds(
 
 
 def require_slopes(inputs: Inputs, user: str) -> None:
-    """For methods that follow the output's gradient."""
+    """Refuse discrete inputs, on behalf of a method that follows the output's gradient."""
     for name, law in zip(inputs.names, inputs.distributions, strict=True):
         if 1 < level_count(law) < np.inf:
             raise ValueError(

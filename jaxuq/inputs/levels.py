@@ -1,4 +1,9 @@
-"""Columns of points that are constant, discrete or categorical."""
+"""Helpers for the columns of points that are constant, discrete or categorical.
+
+Points are arrays of floats throughout, in which a category is its label's place in the list.
+Searches and round-off may leave a discrete input between its values. These functions put it back,
+and adapt a first design to such inputs. A *level* here is a discrete value, not a fidelity.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -21,7 +26,7 @@ _ROUNDED = 1e-3
 
 
 def labels_of(laws: Sequence[dist.Distribution]) -> Labels | None:
-    """None if every input is continuous."""
+    """The `Labels` of these distributions, or None if every one is continuous."""
     found = tuple(
         getattr(law, "labels", ()) if isinstance(law, Discrete | OwnScatter) else None
         for law in laws
@@ -30,7 +35,7 @@ def labels_of(laws: Sequence[dist.Distribution]) -> Labels | None:
 
 
 def value_in_runs(law: dist.Distribution) -> float | None:
-    """Of an input that is the same in every run."""
+    """The value of an input that is the same in every run, or None if it varies."""
     if isinstance(law, OwnScatter):
         return 0.0
     return float(law.values[0]) if level_count(law) == 1 and is_concrete(law) else None
@@ -43,7 +48,11 @@ def constants_of(names: Sequence[str], laws: Sequence[Any]) -> dict[str, float]:
 
 
 def with_exact_constants(x: Points, names: Sequence[str], laws: Sequence[Any]) -> Points:
-    """A model would take a constant's last digits for an input, and other values are a mistake."""
+    """A copy of `x` with each constant input at its declared value.
+
+    A model would take differences in the last digits for a varying input. A value that differs by
+    more than rounding is refused.
+    """
     exact = np.array(x)
     for column, name, law in zip(exact.T, names, laws, strict=True):
         if isinstance(law, OwnScatter):  # A plan has values for it, which no run can have used.
@@ -61,7 +70,7 @@ def with_exact_constants(x: Points, names: Sequence[str], laws: Sequence[Any]) -
 def snapped(
     x: Float[np.ndarray, "*n d"], laws: Sequence[dist.Distribution]
 ) -> Float[np.ndarray, "*n d"]:
-    """With each discrete input at its nearest value, as a run can have them."""
+    """A copy of `x` that can be run: discrete inputs at their nearest values, scatter at zero."""
     valid = np.array(x, float)
     for column, law in enumerate(laws):
         if isinstance(law, Discrete):
@@ -73,7 +82,7 @@ def snapped(
 
 
 def by_label(values: dict[str, Any], laws: Sequence[dist.Distribution]) -> dict[str, Any]:
-    """For users, with one law for each value. A model's runs have been through round-off."""
+    """One point as users see it: snapped, with labels for categories. Each value has its law."""
     valid = snapped(np.array(list(values.values())), laws).tolist()
     return {
         name: law.labels[int(value)] if getattr(law, "labels", ()) else value
@@ -92,13 +101,17 @@ def balanced(x: Points, laws: Sequence[dist.Distribution], rng: np.random.Genera
 
 
 def effective_dimension(laws: Sequence[dist.Distribution]) -> int:
-    """For the size of a design. A constant counts for nothing, and n categories for n − 1."""
+    """The dimension that sizes a design: a constant counts as 0, and n categories as n − 1."""
     counts = (len(getattr(law, "labels", ())) or 1 + (value_in_runs(law) is None) for law in laws)
     return max(int(sum(count - 1 for count in counts)), 1)
 
 
 def spreads(pool: Points, laws: Sequence[dist.Distribution]) -> Float[np.ndarray, " d"]:
-    """From −1σ to +1σ if an input is normal, and if it is discrete the least step."""
+    """A typical distance along each input, from a sample `pool` of them.
+
+    It spans the central 68 %, which is ±1σ of a normal input. For a discrete one it is the least
+    step.
+    """
     found = np.ptp(np.quantile(pool, [0.16, 0.84], axis=0), axis=0)
     for column, law in enumerate(laws):
         if isinstance(law, Discrete):

@@ -1,4 +1,8 @@
-"""`uq.from_samples`: inputs that are known by measurements."""
+"""`uq.from_samples`: inputs that are known by measurements.
+
+This module reads the table and estimates the copula. `distributions/measured.py` chooses the
+distribution of each column.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -70,14 +74,14 @@ def from_samples(
 
 
 def _by_name(option: Any) -> Any:
-    """A Series, such as a table's `min()`, as a dictionary."""
+    """Turn a Series, such as a table's `min()`, into a dictionary. Anything else is unchanged."""
     if is_series(option) and not option.index.is_unique:
         raise ValueError(f"low, high and family may name a column once; got {list(option.index)}.")
     return option.to_dict() if is_series(option) else option
 
 
 def _columns(table: Any, names: tuple[str, ...]) -> dict[str, Any]:
-    """With their rows paired. A series keeps its index, so that a warning can name a row."""
+    """The table's columns with their rows paired. A Series keeps its index, for warnings."""
     if isinstance(table, list | tuple):
         return dict(zip(names, named_columns(table, names, "measurements") or (), strict=True))
     columns = {name: table[name] for name in names}
@@ -89,7 +93,10 @@ def _columns(table: Any, names: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _correlations(table: dict[str, Any]) -> dict[tuple[str, str], float]:
-    """Of the ranks' normal scores, which no wrong family or wild value can upset."""
+    """Estimate the copula from the normal scores of the ranks, Φ⁻¹(rank / (n + 1)).
+
+    Ranks are used because no wrong family or wild value can upset them.
+    """
     columns = {name: np.asarray(column, float) for name, column in table.items()}
     names = [name for name, values in columns.items() if np.ptp(values)]
     if len(names) < 2:

@@ -1,4 +1,9 @@
-"""Inputs with grids and processes, as functions of independent standard normal variables."""
+"""Inputs with grids and processes, as functions of independent standard normal variables.
+
+The simulator is called at one instant and place at a time. It gets the random inputs, the
+coordinates, and each process's value there. A `Layout` builds those points from one vector u for
+each history, which is what lifetimes, losses and reliability over time sample or search.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,7 +19,10 @@ from jaxuq.inputs.ranges import MAX_GRID_POINTS, Grid
 
 @dataclass(frozen=True)
 class Layout:
-    """A sample is a vector u: a normal score for each random input, then the processes' terms.
+    """The map from a standard normal vector u and a grid point to the simulator's inputs.
+
+    u has a normal score for each random input, and then the coefficients ξ of the processes' terms.
+    The points of all the grids are numbered in one row, with time running fastest.
 
     The points of all the grids are numbered in one row, with time running fastest.
     """
@@ -28,6 +36,7 @@ class Layout:
 
     @classmethod
     def of(cls, inputs: Inputs, time: str | None = None) -> "Layout":
+        """Lay out the grids in the order of the inputs, but with the one named `time` last."""
         names = [inputs.names[column] for column in inputs.columns(Grid)]
         if not names:
             raise ValueError("No input is a uq.grid, so there is no time or space to look over.")
@@ -52,13 +61,14 @@ class Layout:
 
     @classmethod
     def in_time(cls, inputs: Inputs, time: str | None) -> "Layout":
-        """`time` may be left out if there is only one grid."""
+        """Like `of`, but `time` may be left out only if there is a single grid."""
         if time is None and len(inputs.columns(Grid)) > 1:
             raise ValueError("Several inputs are grids, so name the one that is time: time='t'.")
         return cls.of(inputs, time)
 
     @property
     def dim(self) -> int:
+        """The length of u."""
         return len(self.inputs.columns()) + self.modes.shape[-1]
 
     @property
@@ -72,7 +82,7 @@ class Layout:
     def split(
         self, u: Float[np.ndarray, "n dim"]
     ) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, "n terms"]]:
-        """Points with the random inputs filled in, and the processes' ξ."""
+        """Split u into points with their random inputs filled in, and the processes' ξ."""
         random = self.inputs.columns()
         scores = np.zeros((len(u), len(self.inputs)))
         scores[:, random] = u[:, : len(random)]

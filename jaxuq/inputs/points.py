@@ -28,7 +28,11 @@ def labelled_points(
     first_row: int = 0,
     defaults: Mapping[str, float] | None = None,
 ) -> Float[Numbers, "n d"]:
-    """Finite points, one per row. `defaults` are for the names that `x` may leave out."""
+    """Read an array, a table or dictionaries as finite points, one per row, with coded categories.
+
+    `defaults` has the values of the names that `x` may leave out. Errors name the `argument`, and
+    count its rows from `first_row`.
+    """
     if names is None:
         in_order = by_name(x, None, argument, is_one_row=dim not in (None, 1))
         return as_points(in_order, dim, argument, first_row)
@@ -50,7 +54,7 @@ def labelled_points(
 
 
 def _by_position(x: Any, dim: int, argument: str) -> tuple[list[Any] | None, bool]:
-    """The columns, unless the shape is wrong; and whether there are words among them."""
+    """Split unnamed data into columns, or None for a wrong shape, and tell if it holds words."""
     is_numeric = getattr(getattr(x, "dtype", None), "kind", "O") in "fiu" or not is_concrete(x)
     cells = as_floats(x, argument) if is_numeric else np.array(x, object)
     if cells.ndim < 2 and (dim == 1 or cells.shape == (dim,)):
@@ -62,7 +66,7 @@ def _by_position(x: Any, dim: int, argument: str) -> tuple[list[Any] | None, boo
 
 
 def held_code(value: Any, labels: Sequence[str] | None, place: str) -> Any:
-    """One value of an input, as `at=` gives it. That of a category becomes its label's place."""
+    """Read one value of an input as `at=` gives it. A category's label becomes its place."""
     if not labels:
         return value
     if not is_concrete(value):
@@ -77,6 +81,7 @@ def held_code(value: Any, labels: Sequence[str] | None, place: str) -> Any:
 def _checked_codes(
     cells: Any, labels: Sequence[str], are_labels: bool, place: str, first_row: int
 ) -> Float[Numbers, " n"]:
+    """Turn a column of categories into their places, and refuse any cell that is none of them."""
     if cells.dtype.kind in "fiub":
         codes = _codes_of_numbers(as_floats(cells, place), labels, are_labels)
     else:
@@ -98,7 +103,7 @@ def _checked_codes(
 def _codes_of_cells(
     cells: Sequence[Any], labels: Sequence[str], are_labels: bool
 ) -> Float[np.ndarray, " n"]:
-    """Text is always a label. NaN for what is no category."""
+    """The place of each cell of text or numbers, or NaN. Text is always read as a label."""
     places = {label: float(place) for place, label in enumerate(labels)}
     is_number = np.array([isinstance(cell, Real) for cell in cells], bool)
     codes = np.array([places.get(str(cell).strip(), np.nan) for cell in cells])
@@ -110,7 +115,10 @@ def _codes_of_cells(
 def _codes_of_numbers(
     numbers: Float[Numbers, "*n"], labels: Sequence[str], are_labels: bool
 ) -> Any:
-    """NaN for what is no category. Where a number has only one reading, it gets that one."""
+    """The place of the category that each number stands for, or NaN.
+
+    A number may be a label or a place. If the two can be confused, `are_labels` decides.
+    """
     xp = array_module(numbers)
     is_confusable = _are_confusable(labels)
     codes = xp.full(numbers.shape, np.nan)

@@ -1,4 +1,13 @@
-"""Gaussian processes and fields as inputs, expanded in the eigenvectors of their correlation."""
+"""Gaussian processes and fields as inputs, expanded in the eigenvectors of their correlation.
+
+This is the Karhunen–Loève expansion on a grid ([Wei] Paper I, Eq. 17). With the eigenvalues λᵢ and
+eigenvectors vᵢ of the correlation matrix, and independent standard normal ξᵢ,
+
+    process = mean + std Σᵢ √λᵢ vᵢ ξᵢ.
+
+The sum is cut after the largest terms. Such a process is an uncertain load or property, and has
+nothing to do with the surrogate's, which sees only its current value as one input.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -27,7 +36,7 @@ _SHARE = 0.9999
 
 
 class Process(NonRandomInput):
-    """mean + modes · ξ on its grid, with independent standard normal ξ.
+    """A random process on its grid: mean + modes · ξ, with independent standard normal ξ.
 
     Attributes:
         over: the names of its coordinates.
@@ -43,6 +52,7 @@ class Process(NonRandomInput):
     share: float
 
     def cover(self) -> dist.Distribution:
+        """A normal with the mean and the variance of the values over the whole grid."""
         variance = self.mean.var() + np.mean(np.sum(self.modes**2, axis=-1))
         return dist.Normal(self.mean.mean(), np.sqrt(variance), validate_args=False)
 
@@ -130,6 +140,7 @@ def gaussian_process(
 
 
 def _axes(names: Sequence[str], inputs: Mapping[str, Any]) -> list[Float[np.ndarray, " points"]]:
+    """The values along each named grid, once it is checked to be one."""
     for name in names:
         fault = f" ({inputs[name].complaint})" if isinstance(inputs.get(name), Invalid) else ""
         require(
@@ -141,6 +152,7 @@ def _axes(names: Sequence[str], inputs: Mapping[str, Any]) -> list[Float[np.ndar
 
 
 def on_grid(profile: Profile, mesh: Sequence[np.ndarray], name: str) -> Float[np.ndarray, "*grid"]:
+    """Evaluate a number or a function of the coordinates at every point of `mesh`."""
     values = as_floats(profile(*mesh) if callable(profile) else profile, name)
     require(
         values.shape in ((), mesh[0].shape),
@@ -151,6 +163,7 @@ def on_grid(profile: Profile, mesh: Sequence[np.ndarray], name: str) -> Float[np
 
 
 def _separable_factors(axes: Sequence[np.ndarray], lengths: Any) -> list[np.ndarray]:
+    """The correlation exp(−(Δ / ℓ)²) along each axis. Their Kronecker product is the whole."""
     values = as_floats(lengths, "correlation_length")
     require(
         values.shape in ((), (len(axes),)), f"correlation_length takes 1 or {len(axes)} numbers"
@@ -162,6 +175,7 @@ def _separable_factors(axes: Sequence[np.ndarray], lengths: Any) -> list[np.ndar
 
 
 def _dense_factor(mesh: Sequence[np.ndarray], correlation: Callable) -> Float[np.ndarray, "n n"]:
+    """The matrix of a user's correlation function between all the points of the grid."""
     size = as_count(mesh[0].size, "with correlation=, its number of points", most=MAX_DENSE_POINTS)
     points = mesh[0] if len(mesh) == 1 else np.stack(mesh, axis=-1).reshape(size, -1)
     matrix = as_floats(correlation(points[:, None], points[None]), "correlation")
@@ -176,7 +190,11 @@ def _dense_factor(mesh: Sequence[np.ndarray], correlation: Callable) -> Float[np
 def _leading_modes(
     factors: Sequence[np.ndarray], terms: int | None, share: float
 ) -> tuple[Float[np.ndarray, "n terms"], float]:
-    """Of the Kronecker product of `factors`, whose eigenpairs are products of theirs."""
+    """The largest terms √λ v, and the share of the variance that they hold.
+
+    They are those of the Kronecker product of `factors`, whose eigenpairs are products of theirs.
+    `terms` are kept, or else as many as `share` needs.
+    """
     values, vectors = zip(*map(np.linalg.eigh, factors), strict=True)
     require(all(v[0] > -1e-8 * v[-1] for v in values), "correlation is not positive semi-definite")
     products = reduce(np.multiply.outer, (np.maximum(spectrum, 0) for spectrum in values))

@@ -1,4 +1,9 @@
-"""Inputs that are not random variables: ranges, and grids in time or space."""
+"""Inputs that are not random variables: ranges, and grids in time or space.
+
+Intervals and fuzzy numbers ([Hybrid] Eqs. 1 to 5) stand for lack of knowledge, so an answer is
+bounded over them and not averaged. Grids are the coordinates along which a history runs. Each is a
+`NonRandomInput`, as are processes and design variables.
+"""
 
 import abc
 from collections.abc import Mapping
@@ -17,17 +22,20 @@ MAX_GRID_POINTS = 100_000
 
 
 class NonRandomInput(eqx.Module):
-    """What an input is, if not a random variable. `label` and `remedy` are for messages."""
+    """The spec of an input that is no random variable.
+
+    `label` names its kind in messages, and `remedy` ends the one that refuses it.
+    """
 
     label: ClassVar[str]
     remedy: ClassVar[str]
 
     @abc.abstractmethod
     def cover(self) -> dist.Distribution:
-        """Where a surrogate must be good, as a distribution."""
+        """The distribution over which a surrogate must be accurate, and from which plans draw."""
 
     def among(self, inputs: Mapping[str, Any]) -> "NonRandomInput":
-        """Completed with what it needs of the other inputs."""
+        """Complete this spec with what it needs of the other inputs, as a process does its grid."""
         return self
 
     def summary(self) -> tuple[str, str]:
@@ -52,22 +60,26 @@ class Span(NonRandomInput):
 
 
 class Interval(Span):
+    """A value that is known only to lie in [low, high]."""
+
     label: ClassVar[str] = "an interval"
     remedy: ClassVar[str] = ", or use goals.MomentBounds or goals.Envelope"
 
     def cut(self, alpha: float) -> tuple[float, float]:
-        """The values whose membership is at least `alpha`."""
+        """The α-cut, which for an interval is the whole of it at every `alpha`."""
         return float(self.low), float(self.high)
 
 
 class Fuzzy(Span):
+    """A trapezoidal fuzzy number: membership is 1 on the core, and 0 at `low` and `high`."""
+
     label: ClassVar[str] = "a fuzzy number"
     remedy: ClassVar[str] = ", or use goals.MomentBounds"
     core_low: Scalar
     core_high: Scalar
 
     def cut(self, alpha: float) -> tuple[float, float]:
-        """The values whose membership is at least `alpha`."""
+        """The α-cut: the ends of the values whose membership is at least `alpha`."""
         low = (1 - alpha) * float(self.low) + alpha * float(self.core_low)
         return low, (1 - alpha) * float(self.high) + alpha * float(self.core_high)
 
@@ -76,6 +88,8 @@ class Fuzzy(Span):
 
 
 class Grid(Span):
+    """A coordinate of time or space, with `points` even steps that include both ends."""
+
     label: ClassVar[str] = "a grid in time or space"
     remedy: ClassVar[str] = ", or use goals.Lifetime, goals.QualityLoss or jaxuq.reliability"
     points: int = eqx.field(static=True)

@@ -1,4 +1,9 @@
-"""A weighted quasi-random sample, for averages that need no closed form."""
+"""Weighted quasi-random samples of the inputs, for averages that need no closed form.
+
+A few hundred plain points hardly reach the tails, where a surrogate is least sure. So these are
+importance samples: they are drawn wider, or in the tails alone, and weighted by the ratio of the
+densities.
+"""
 
 from typing import NamedTuple
 
@@ -25,6 +30,10 @@ class WeightedSample(NamedTuple):
 
     @classmethod
     def over(cls, inputs: Inputs, size: int, rng: np.random.Generator) -> "WeightedSample":
+        """Draw `size` points, with weights that sum to one.
+
+        In many dimensions the spread is less, so that the weights do not degenerate.
+        """
         widening = np.sqrt(1 + 0.5 / np.sqrt(len(inputs)))
         u = widening * ndtri(sobol_points(size, len(inputs), rng))
         weights = np.exp(-np.sum(u**2, axis=1) * (1 - widening**-2) / 2)

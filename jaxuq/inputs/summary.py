@@ -24,7 +24,7 @@ _FAMILIES = {
 
 
 def summary(law: Any, spec: Any) -> list[str]:
-    """The cells under `HEADER`, after the name."""
+    """The row of one input in the table of `Inputs`: the cells under `HEADER`, after the name."""
     if spec is not None:
         kind, extent = spec.summary()
         return [kind, "", "", extent]
@@ -49,6 +49,7 @@ def _of_discrete(law: Discrete) -> list[str]:
 
 
 def _family(law: Any) -> str:
+    """The name of a distribution's family as users know it."""
     if isinstance(law, Measured):
         return f"measured, {law.family}"
     name = type(law.original if isinstance(law, Wrapped) else law).__name__
@@ -60,7 +61,7 @@ def _family(law: Any) -> str:
 
 
 def _mean_and_std(law: Any) -> tuple[str, str]:
-    """From the quantiles, since many distributions do not know their own moments."""
+    """Format the mean and the std. They come from quantiles, since many classes lack them."""
     if lacks_moment(law, 1):
         return "none", "none"
     x = quantile_table([law])[:, 0]

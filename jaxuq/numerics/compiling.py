@@ -1,4 +1,9 @@
-"""`jax.jit` with the XLA options that suit our programs on a CPU. No global setting changes."""
+"""`jax.jit` with the XLA options that suit our programs on a CPU. No global setting changes.
+
+A study often spends longer compiling than computing. So each function chooses its trade:
+`compiled_lightly` compiles fastest, `compiled_for_speed` runs fastest, and `compiled` lies between.
+Options that the installed XLA does not know are left out.
+"""
 
 import functools
 from collections.abc import Callable
@@ -35,17 +40,17 @@ def is_transforming() -> bool:
 
 
 def compiled(function: Function, *static: int) -> Function:
-    """Jitted to compile quickly. The arguments at the positions `static` are not traced."""
+    """Jit `function` to compile quickly. The arguments at the positions `static` are not traced."""
     return _with_options(function, static, _QUICK_TO_COMPILE)
 
 
 def compiled_lightly(function: Function, *static: int) -> Function:
-    """Jitted without optimisation."""
+    """Jit `function` without optimisation, for code that runs seldom or mostly in LAPACK."""
     return _with_options(function, static, _UNOPTIMISED)
 
 
 def compiled_for_speed(function: Function, *static: int) -> Function:
-    """Jitted to run quickly."""
+    """Jit `function` to run quickly, for loops over many points."""
     return _with_options(function, static, _QUICK_TO_RUN)
 
 
@@ -55,6 +60,7 @@ def with_static(*static: int) -> Callable[[Function], Function]:
 
 
 def _with_options(function: Function, static: tuple[int, ...], options: Options) -> Function:
+    """Jit with the `options` for outermost calls, and without them inside a transformation."""
     nested = jax.jit(function, static_argnums=static)
 
     @functools.cache
@@ -72,6 +78,7 @@ def _with_options(function: Function, static: tuple[int, ...], options: Options)
 
 @functools.cache
 def _is_supported(name: str, value: Any) -> bool:
+    """Whether XLA accepts this option on a CPU, found by compiling an empty program."""
     if jax.default_backend() != "cpu":
         return False
     try:

@@ -1,4 +1,8 @@
-"""Positive cubature rules for a standard normal vector, used for groups of correlated inputs."""
+"""Positive cubature rules for a standard normal vector, used for groups of correlated inputs.
+
+Up to four dimensions a rule is a Gauss–Hermite grid without its lightest nodes. Beyond that a grid
+is too large, and Sobol points are reweighted to integrate low polynomials exactly.
+"""
 
 import functools
 import itertools
@@ -19,7 +23,7 @@ _TENSOR_ORDERS = {1: 300, 2: 160, 3: 19, 4: 8}
 
 @functools.cache
 def normal_cubature(dim: int) -> Cubature:
-    """At most `NODES` nodes, with weights that sum to one."""
+    """A rule for E f(U), with U standard normal: at most `NODES` nodes, and their weights."""
     nodes, weights = _pruned_grid(dim) if dim in _TENSOR_ORDERS else _reweighted_sobol(dim)
     return nodes, weights / weights.sum()
 

@@ -24,7 +24,10 @@ def descend(
     high: Points,
     scale: Values | float,
 ) -> tuple[Points, Values]:
-    """Minimise one function for each row. `scale` is the size of a change that matters fully.
+    """Minimise one function for each row, and return the points and the values reached.
+
+    `value_and_slope` evaluates all the rows at once. `scale` is the typical size of a change in the
+    function, to which the tolerance is relative.
 
     The first step crosses the whole box, so a minimum in a corner costs one evaluation. Later
     ones have Barzilai and Borwein's length.

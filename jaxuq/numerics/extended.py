@@ -19,11 +19,12 @@ _HEAD_BITS = 25
 
 
 def _head(values: Float[Array, "*n"], bits: int) -> Float[Array, "*n"]:
+    """Round to the nearest multiple of 2^−bits."""
     return jnp.round(jax.lax.stop_gradient(values) * 2.0**bits) * 2.0**-bits
 
 
 def power_of_two_above(values: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    """Scaling by it is exact."""
+    """The least power of two above each value. Dividing by it causes no round-off."""
     # A float64 keeps its exponent above 52 bits of mantissa.
     exponent_bits = (
         jax.lax.bitcast_convert_type(jax.lax.stop_gradient(values) + 1e-300, jnp.int64) >> 52
@@ -32,13 +33,14 @@ def power_of_two_above(values: Float[Array, "*n"]) -> Float[Array, "*n"]:
 
 
 class Extended(NamedTuple):
-    """head + tail, where the head is a multiple of 2⁻²⁵."""
+    """An array of numbers head + tail, where the head is a multiple of 2⁻²⁵."""
 
     head: Float[Array, "*n"]
     tail: Float[Array, "*n"]
 
     @classmethod
     def of(cls, exact: Float[Array, "*n"], rest: Float[Array, "*n"] | float = 0.0) -> "Extended":
+        """Split `exact` into a head and a tail, and add the small `rest` to the tail."""
         head = _head(exact, _HEAD_BITS)
         return cls(head, (exact - head) + rest)
 
@@ -55,13 +57,14 @@ class Extended(NamedTuple):
 
 
 def outer(a: Extended, b: Extended) -> Extended:
+    """The outer product of two vectors."""
     column = Extended(a.head[:, None], a.tail[:, None])
     return column.times(Extended(b.head[None], b.tail[None]))
 
 
 @jax.custom_jvp
 def gram(features: Float[Array, "q n"]) -> Extended:
-    """featuresᵀ features, for columns of norm at most one."""
+    """The Gram matrix featuresᵀ features, for columns of norm at most one."""
     head, tail = Extended.of(features)
     half = (head + tail / 2).T @ tail
     return Extended.of(head.T @ head, half + half.T)
@@ -75,7 +78,7 @@ def _gram_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Extended, 
 
 
 def matrix_product(matrix: Extended, columns: Float[Array, "n m"]) -> Float[Array, "q m"]:
-    """Rounded only at the end. No entry of the matrix may exceed one."""
+    """matrix @ columns, rounded only at the end. No entry of the matrix may exceed one."""
     unit = power_of_two_above(jnp.abs(columns).sum(axis=0, keepdims=True))
     head = _head(columns / unit, 52 - _HEAD_BITS) * unit
     return matrix.head @ head + (matrix.head @ (columns - head) + matrix.tail @ columns)

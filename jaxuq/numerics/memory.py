@@ -1,4 +1,8 @@
-"""Remembers what was worked out from an immutable object, for as long as that lives."""
+"""Remembers what was worked out from an immutable object, for as long as that lives.
+
+It suits what is costly and follows from one object alone, such as a quadrature rule from the
+inputs. Unlike `functools.cache`, it does not keep that object alive.
+"""
 
 import functools
 import weakref

@@ -1,4 +1,8 @@
-"""BFGS as a single compiled loop."""
+"""BFGS as a single compiled loop, for the search over hyperparameters.
+
+The method is that of Nocedal and Wright (2006), with Armijo's backtracking. A point where the
+objective is not finite, as where a factorisation fails, only shortens the step.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -28,6 +32,8 @@ class LocalMinimum(NamedTuple):
 
 
 class _Search(NamedTuple):
+    """The loop's state: the last point that was accepted, and the `step` to try from it."""
+
     point: Vector
     value: Scalar
     gradient: Vector
@@ -50,6 +56,7 @@ def minimise(
     """
 
     def advance(search: _Search) -> _Search:
+        """Try the step. Accept it and choose the next, or else shorten it by a parabola."""
         point = search.point + search.step
         value, gradient = jax.value_and_grad(objective)(point)
         promised = search.gradient @ search.step
@@ -88,7 +95,11 @@ def minimise(
 
 
 def _updated(memory: Memory, step: Vector, change: Vector) -> Memory:
-    """Nocedal and Wright's Eq. 6.17, on both parts. Only the second gains the new step."""
+    """The BFGS update of the inverse Hessian, for a `step` and the gradient's `change` over it.
+
+    It is Nocedal and Wright's Eq. 6.17, applied to both parts of the memory. Only the second gains
+    the term in step stepᵀ.
+    """
     curvature = change @ step
     along = memory @ change / curvature
     gain = (along @ change + np.array([0.0, 1.0])) / curvature

@@ -32,6 +32,7 @@ class Layout:
     dtypes: tuple[np.dtype, ...]
 
     def unpack(self, flat: Float[Numbers, " size"], large: list[Numbers]) -> Any:
+        """Rebuild the tree from its small leaves, end to end in `flat`, and its `large` ones."""
         leaves = []
         start = 0
         unpacked = iter(large)
@@ -51,13 +52,15 @@ _layout = functools.cache(Layout)
 @partial(jax.tree_util.register_dataclass, data_fields=["flat", "large"], meta_fields=["layout"])
 @dataclass(frozen=True)
 class Packed:
+    """A pytree whose small leaves are joined in one float64 array, `flat`."""
+
     layout: Layout
     flat: Any
     large: list[Any]
 
     @classmethod
     def of(cls, tree: Any, xp: Any = np) -> "Packed":
-        """Its integers must be small enough for float64 to hold them."""
+        """Pack `tree` with the array module `xp`. Its integers must be exact in float64."""
         leaves, structure = jax.tree.flatten(tree)
         arrays = [xp.asarray(leaf) for leaf in leaves]
         layout = _layout(structure, tuple(a.shape for a in arrays), tuple(a.dtype for a in arrays))
@@ -70,7 +73,7 @@ class Packed:
 
 
 def for_host(function: Function, jit: Callable[..., Function] = compiled_lightly) -> Function:
-    """Compiled, with its results in NumPy. One array goes to the device, and one comes back.
+    """Compile `function` to return NumPy arrays, with one packed array sent each way.
 
     Under a JAX transformation it is an ordinary call.
     """

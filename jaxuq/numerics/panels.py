@@ -1,4 +1,8 @@
-"""Composite Gauss–Legendre quadrature."""
+"""Composite Gauss–Legendre quadrature: a range is cut into panels, and each gets a Gauss rule.
+
+A rule of `order` nodes is exact for polynomials up to degree 2 × order − 1 on its panel. The
+callers place the edges, so that they can follow a density, a length scale or a kink.
+"""
 
 import jax.numpy as jnp
 import numpy as np

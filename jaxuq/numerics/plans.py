@@ -1,4 +1,9 @@
-"""Space-filling plans in the open unit cube."""
+"""Space-filling plans in the unit cube, and the sampling error of averages over them.
+
+They give a study's first design, and the samples of quasi-Monte Carlo estimates. One Sobol sequence
+says nothing of its own error. So an estimate averages `REPLICATES` independent scramblings, and
+`replicate_error` takes Student's interval from their spread.
+"""
 
 from collections.abc import Callable
 
@@ -31,12 +36,16 @@ def sobol_points(n: int, dim: int, rng: np.random.Generator) -> Plan:
 
 
 def replicated_sobol(n: int, dim: int, rng: np.random.Generator) -> Plan:
-    """`REPLICATES` independent scramblings one after another, so that their error can be told."""
+    """`n` points in all: `REPLICATES` independent scramblings, one after another."""
     return np.vstack([sobol_points(n // REPLICATES, dim, rng) for _ in range(REPLICATES)])
 
 
 def balanced_normal(n: int, dim: int, rng: np.random.Generator) -> Float[np.ndarray, "m d"]:
-    """At least `n` standard normal points whose moments up to the third are exact."""
+    """About `n` standard normal points whose moments up to the third are exact.
+
+    Whitening makes the covariance exact, and mirroring cancels the odd moments. There are at least
+    four points for each dimension.
+    """
     if dim == 0:
         return np.empty((1, 0))
     half = ndtri(sobol_points(max(n // 2, 2 * dim), dim, rng))
@@ -45,7 +54,7 @@ def balanced_normal(n: int, dim: int, rng: np.random.Generator) -> Float[np.ndar
 
 
 def replicate_error(means: Float[np.ndarray, "replicates ..."]) -> Float[np.ndarray, "..."]:
-    """Half of the 95 % interval of their average."""
+    """The half-width of Student's 95 % interval for the average of the replicates' `means`."""
     root_of_squares = np.hypot.reduce(means - means.mean(axis=0), axis=0)  # It cannot overflow.
     return stdtrit(REPLICATES - 1, 0.975) * root_of_squares / np.sqrt(REPLICATES * (REPLICATES - 1))
 

@@ -1,4 +1,8 @@
-"""The base of the package's internal pytrees."""
+"""The base of the package's internal pytrees.
+
+Subclassing `Node` makes a class a frozen dataclass that `jit`, `grad` and `vmap` can take as an
+argument. Its fields are its leaves, and `dataclasses.replace` gives a changed copy.
+"""
 
 import abc
 import dataclasses

@@ -17,7 +17,10 @@ _controller = functools.cache(ThreadpoolController)
 
 
 def lapack_threads_for(size: int) -> AbstractContextManager[Any]:
-    """The previous setting returns on exit, so wait for results inside the block."""
+    """A context in which LAPACK has one thread, if a matrix of `size` rows is small.
+
+    The previous setting returns on exit, so wait for JAX's results inside the block.
+    """
     return (
         _controller().limit(limits=1, user_api="blas") if size <= _LARGEST_SMALL else nullcontext()
     )

@@ -21,7 +21,7 @@ _LOG_AXIS_RATIO = 100
 
 
 def draw_sobol(indices: Any, ax: Axes | None, *, output: int = 0) -> Axes:
-    """Of `uq.sobol` or `uq.sobol_intervals`; the largest first."""
+    """Bars of the indices from `uq.sobol` or `uq.sobol_intervals`, the largest first."""
     has_intervals = isinstance(indices.first, Estimate)
     both = [
         index if has_intervals else Estimate(index, index, index)
@@ -38,7 +38,7 @@ def draw_shapley(effects: Any, ax: Axes | None, *, output: int = 0) -> Axes:
 
 
 def _bars(names: Sequence[str], bars: dict[str, Estimate], ax: Axes | None, output: int) -> Axes:
-    """A row for each name, in the order of the last of the `bars`."""
+    """Draw a group of bars for each name, in the order of the last of the `bars`."""
     shares = [of_output(each, output, each.value.size // len(names)) for each in bars.values()]
     order = np.argsort(-shares[-1].value, kind="stable")[:_MOST_BARS]
     shown = f"the {_MOST_BARS} largest of {len(names)}" * (len(names) > _MOST_BARS)
@@ -56,7 +56,7 @@ def _bars(names: Sequence[str], bars: dict[str, Estimate], ax: Axes | None, outp
 
 
 def draw_distribution(found: Any, ax: Axes | None, *, quantity: str = "cdf") -> Axes:
-    """Of `uq.output_distribution`."""
+    """The CDF or the density from `uq.output_distribution`, within its interval."""
     require_choice(quantity, ("cdf", "pdf"), "quantity")
     ax = axes_for(ax, "output", "probability below" if quantity == "cdf" else "density")
     order = np.argsort(found.y, axis=None)
@@ -69,6 +69,7 @@ def draw_distribution(found: Any, ax: Axes | None, *, quantity: str = "cdf") -> 
 def draw_membership(
     bounds: BoundEstimates, ax: Axes | None, *, quantity: str = "mean", output: int = 0
 ) -> Axes:
+    """The bounds of a moment at each α-cut, which outline its membership function."""
     require_choice(quantity, ("mean", "variance"), "quantity")
     order = np.argsort(bounds.alphas)
     count = bounds.mean_lower.value.size // len(bounds.alphas)
@@ -89,6 +90,7 @@ def draw_membership(
 def draw_envelope(
     envelope: EnvelopeEstimates, ax: Axes | None, *, positions: ArrayLike | None = None
 ) -> Axes:
+    """The least and the greatest value of a curve at each position."""
     x = read_positions(positions, envelope.lower.value.size)
     ax = axes_for(ax, "position", "output")
     band(ax, x, envelope.upper, "upper bound")
@@ -98,7 +100,7 @@ def draw_envelope(
 
 
 def draw_failure_curve(answer: Any, ax: Axes | None) -> Axes:
-    """Of a lifetime, or of reliability over time. Rare failures get a logarithmic axis."""
+    """The probability of having failed by each time. Rare failures get a logarithmic axis."""
     ax = axes_for(ax, answer.time, "probability of having failed")
     values = answer.curve.value
     band(ax, answer.times, answer.curve, "pf(t)")
@@ -118,6 +120,7 @@ def draw_survival(answer: Any, ax: Axes | None) -> Axes:
 
 
 def draw_worst_places(answer: LossEstimates, ax: Axes | None, *, along: str | None = None) -> Axes:
+    """How often the worst loss lies at each value of the coordinate `along`."""
     along = next(iter(answer.worst_at)) if along is None else along
     require_choice(along, answer.worst_at, "along")
     places = answer.worst_at[along]
@@ -129,7 +132,7 @@ def draw_worst_places(answer: LossEstimates, ax: Axes | None, *, along: str | No
 
 
 def draw_density(answer: Any, ax: Axes | None, *, positions: ArrayLike | None = None) -> Axes:
-    """Of `goals.Density` or `density.evolve`. On three-dimensional axes it is a surface."""
+    """A response's density over time, as colours, or as a surface on three-dimensional axes."""
     t = _instants(answer, positions)
     ax = axes_for(ax, _time_label(positions), "response")
     # A start from rest is a spike that would leave everything else in one colour.
@@ -148,6 +151,7 @@ def draw_density(answer: Any, ax: Axes | None, *, positions: ArrayLike | None = 
 
 
 def draw_reliability(answer: Any, ax: Axes | None, *, positions: ArrayLike | None = None) -> Axes:
+    """The probability that a response has stayed within its limits up to each instant."""
     if answer.reliability is None:
         raise ValueError("There is no reliability, since goals.Density was given no limits.")
     t = _instants(answer, positions)

@@ -1,4 +1,8 @@
-"""What the pictures share: axes, labels, bands and the choice of an output."""
+"""What the pictures share: axes, labels, bands and the choice of an output.
+
+Every picture takes a caller's `ax` or None, and returns the axes that it drew on. matplotlib is
+reached through those axes or through `import_extra`, never by an import at the top of a module.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +25,7 @@ PLAIN: dict[str, Any] = {"usetex": False, "parse_math": True}
 
 
 def axes_for(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    """Label the caller's axes, or those of a new figure if `ax` is None."""
     if ax is None:
         # pyplot starts a backend, which a caller's own axes do not need.
         plt = import_extra("matplotlib.pyplot", "plot")
@@ -41,19 +46,19 @@ def few_ticks(ax: Axes, **options: Any) -> None:
 
 
 def literal(name: str) -> str:
-    """Matplotlib would read text between dollar signs as a formula."""
+    """Escape a user's name, since matplotlib would read text between dollar signs as a formula."""
     return printable(name).replace("$", r"\$")
 
 
 def band(ax: Axes, x: Any, estimate: Estimate, label: str, **style: Any) -> Any:
-    """A line within its interval. Returns its colour."""
+    """Draw an estimate as a line within its shaded interval, and return its colour."""
     colour = ax.plot(x, estimate.value, label=label, **style)[0].get_color()
     ax.fill_between(x, estimate.low, estimate.high, color=colour, alpha=0.2, linewidth=0)
     return colour
 
 
 def finish(ax: Axes, banded: bool = True, **placement: Any) -> Axes:
-    """Add the legend."""
+    """Add the legend, with an entry for the intervals if the picture is `banded`."""
     if banded and INTERVAL not in ax.get_legend_handles_labels()[1]:
         ax.fill_between([], [], color="0.5", alpha=0.3, linewidth=0, label=INTERVAL)
     # Left to its default place, a legend warns on a busy machine that the search was slow.
@@ -65,7 +70,7 @@ def finish(ax: Axes, banded: bool = True, **placement: Any) -> Axes:
 
 
 def of_output(values: Any, output: int, count: int) -> Any:
-    """Results have a last axis for the outputs only if there are several."""
+    """Pick one of `count` outputs. Results have a last axis for them only if there are several."""
     index = as_count(output, "output", 0, count - 1)
     return values[..., index] if count > 1 else values
 
@@ -75,6 +80,7 @@ def output_name(output: int, count: int) -> str:
 
 
 def read_positions(positions: ArrayLike | None, count: int) -> Float[np.ndarray, " k"]:
+    """The coordinates of a curve's `count` values: the user's, or else 0, 1, 2…"""
     values = np.arange(count) if positions is None else as_floats(positions, "positions")
     if values.shape != (count,):
         raise ValueError(f"positions must be {count} numbers; got shape {values.shape}.")

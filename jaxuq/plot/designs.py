@@ -19,7 +19,9 @@ _MARGIN = 0.05
 def draw_limit_states(
     result: Result[Any], ax: Axes | None, *, along: Sequence[str] | None = None
 ) -> Axes:
-    """In the plane of two inputs through the design, with the other inputs at their medians.
+    """Draw the limit states in the plane of two inputs through the design.
+
+    The other inputs are at their medians.
 
     The ring has the radius of the required index, in the normal scores of those two inputs.
     """

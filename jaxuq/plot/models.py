@@ -1,4 +1,4 @@
-"""Pictures of a surrogate."""
+"""Pictures of a surrogate: a slice through it, its leave-one-out errors, and its limit state."""
 
 from collections.abc import Mapping, Sequence
 
@@ -32,6 +32,10 @@ def draw_slice(
     at: Mapping[str, float] | None = None,
     output: int = 0,
 ) -> Axes:
+    """Draw the prediction along one input, with the others `at` given values or at medians.
+
+    By default it is the input over which the runs span the most length scales.
+    """
     single = model.output(output)
     names = names_of(model)
     x, y = _predicted_runs(single)
@@ -51,6 +55,7 @@ def draw_slice(
 
 
 def draw_leave_one_out(model: Model, ax: Axes | None, *, output: int = 0) -> Axes:
+    """Draw each run against its prediction from the others."""
     single = model.output(output)
     name = output_name(output, model.output_count)
     left_out, y = jax.device_get((single.leave_one_out(), single.y))
@@ -73,7 +78,11 @@ def draw_boundary(
     at: Mapping[str, float] | None = None,
     output: int = 0,
 ) -> Axes:
-    """Where the output is zero, in the plane of two inputs through the likeliest run near there."""
+    """Draw where the output is zero, and where its sign is in doubt, over two inputs.
+
+    The plane passes through the likeliest of the runs near zero. By default its inputs are the two
+    in which that run is furthest out.
+    """
     single = model.output(output)
     names = names_of(model)
     if model.dim == 1:
@@ -124,6 +133,7 @@ def _predicted_runs(model: Model) -> tuple[Float[np.ndarray, "n d"], Float[np.nd
 
 
 def _held(point: Point, model: Model, at: Mapping[str, float] | None) -> Point:
+    """A copy of `point` with the user's values from `at`."""
     names = names_of(model)
     labels = dict(zip(names, model.labels or (), strict=False))
     point = point.copy()

@@ -1,4 +1,7 @@
-"""Which pictures a study's result has."""
+"""Which pictures a study's result has, and the convergence plot that all of them have.
+
+`_PICTURES` at the end maps the type of an answer to its kinds of picture. A new goal adds a row.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -33,6 +36,7 @@ _WIDEST_SHOWN = 15
 
 
 def draw(result: Result[Any], kind: str | None, ax: Axes | None, **options: Any) -> Axes:
+    """Draw the picture `kind` of a result, or else the default of its answer."""
     pictures = _PICTURES.get(type(result.answer), {}) | {"convergence": _convergence}
     has_limit_states = isinstance(result.answer, DesignEstimates) and result.answer._limit_states
     if kind is None and has_limit_states and len(result.inputs) > 1:
@@ -46,7 +50,7 @@ def draw(result: Result[Any], kind: str | None, ax: Axes | None, **options: Any)
 def _convergence(
     result: Result[Any], ax: Axes | None, *, quantity: str | None = None, output: int = 0
 ) -> Axes:
-    """An estimate against the calls. Of a curve or of several α-cuts, the widest interval."""
+    """Draw an estimate against the calls. For a curve or α-cuts, draw the largest error."""
     names = [name for name, value in shown_fields(result.answer) if isinstance(value, Estimate)]
     quantity = next(iter(names), "") if quantity is None else quantity
     require_choice(quantity, names, "quantity")
@@ -76,6 +80,7 @@ def _convergence(
 
 
 def _frame(ax: Axes, estimates: Estimate) -> None:
+    """Limit the y axis, so that wide early intervals do not flatten the rest."""
     finite = estimates[np.isfinite(estimates.low + estimates.high)]
     if finite.value.size:
         reach = _WIDEST_SHOWN * finite.error[-1] + 0.3 * np.ptp(finite.value)
@@ -100,7 +105,7 @@ def _failure_drivers(result: Result[Any], ax: Axes | None) -> Axes:
 
 
 def _distribution(result: Result[Any], ax: Axes | None, *, output: int = 0) -> Axes:
-    """The density, with any quantiles marked."""
+    """Draw the output's density, with any quantiles marked."""
     found = output_distribution(result.model.output(output), result.inputs)
     ax = answers.draw_distribution(found, ax, quantity="pdf")
     if isinstance(result.answer, QuantileEstimates):
@@ -129,6 +134,7 @@ def _front(result: Result[Any], ax: Axes | None, *, points: int = 9) -> Axes:
 
 
 def _of_answer(picture: Picture) -> Picture:
+    """Adapt a picture of an answer to take the whole result."""
     return lambda result, ax, **options: picture(result.answer, ax, **options)
 
 

@@ -6,6 +6,14 @@ mapped and differentiated. The first two are differentiated by finite difference
 counts its `calls`.
 """
 
+# The docstring above is the user's. The files are:
+#
+# - limit_state.py: the user's g as a counted function of standard normal variables.
+# - approximations.py: FORM and SORM. sampling.py: Monte Carlo and subset simulation.
+# - over_time.py: pf(t), from FORM at each instant (instants.py) or at a few (interpolation.py).
+# - tails.py, saddlepoint.py: the probability of a union of linear limit states.
+# - importance.py, surrogate_region.py, quantiles.py: importance samples of a surrogate, for goals.
+
 from jaxuq.reliability.approximations import form, sorm
 from jaxuq.reliability.over_time import time_and_space, time_dependent
 from jaxuq.reliability.sampling import monte_carlo, subset_simulation

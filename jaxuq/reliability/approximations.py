@@ -1,4 +1,10 @@
-"""FORM and SORM: the limit state replaced by a plane or a paraboloid at its design point."""
+"""FORM and SORM: the limit state replaced by a plane or a paraboloid at its design point.
+
+In standard normal space the design point is the point of g = 0 nearest to the origin, and so the
+likeliest failure. Its distance is the reliability index β (Hasofer and Lind, 1974). FORM takes pf =
+Φ(−β), which is exact for a plane, and SORM corrects that for the surface's curvatures.
+`instants.py` uses the same search at each point of a grid.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -48,7 +54,10 @@ class Approximation(Displayed):
 
 @dataclass(frozen=True)
 class Plane:
-    """The limit state linearised at `u`: failure is direction · u ≥ index."""
+    """The limit state linearised at `u`, by its `value` and `gradient` there.
+
+    Failure is then direction · u ≥ index. `reason` says how the search that reached `u` ended.
+    """
 
     u: Vector
     value: float
@@ -57,6 +66,7 @@ class Plane:
 
     @property
     def index(self) -> float:
+        """β, the plane's distance from the origin. It is negative if the origin fails."""
         slope = np.linalg.norm(self.gradient)
         if slope == 0:
             return np.inf if self.value > 0 else -np.inf
@@ -64,6 +74,7 @@ class Plane:
 
     @property
     def direction(self) -> Vector:
+        """α, the unit normal that points towards failure."""
         return -self.gradient / (np.linalg.norm(self.gradient) or 1)
 
 
@@ -136,9 +147,11 @@ def sorm(
 def find_design_point(
     state: LimitState, start: Vector, columns: Sequence[int], tolerance: float = _TOLERANCE
 ) -> Plane:
-    """Hasofer, Lind, Rackwitz and Fiessler's iteration in `columns`, with a line search.
+    """Find the design point by the HL-RF iteration, moving only the inputs in `columns`.
 
-    It is FORM's own method, and no general minimiser: it must also say why a search failed.
+    Each step heads for the nearest point of the current plane (Rackwitz and Fiessler, 1978), and is
+    halved until a merit function falls. A search that fails returns its last plane, with the
+    reason.
     """
     u = start
     value = state.value(start)
@@ -174,7 +187,10 @@ def find_design_point(
 def second_order(
     state: LimitState, plane: Plane, columns: Sequence[int]
 ) -> tuple[float, Float[np.ndarray, " k"]]:
-    """The generalised reliability index, NaN where the formula fails, and the curvatures."""
+    """SORM's index −Φ⁻¹(pf), NaN where Hohenbichler's formula fails, and the curvatures.
+
+    Those are the eigenvalues of g's Hessian within the tangent plane, over the gradient's norm.
+    """
     axes = null_space(plane.direction[None, columns]).T @ np.eye(len(plane.u))[columns]
     hessian = state.curvature(plane.u, plane.value, axes)
     curvatures = np.linalg.eigvalsh(np.nan_to_num(hessian)) / np.linalg.norm(plane.gradient)
@@ -191,6 +207,7 @@ def second_order(
 def _search(
     g: Function, inputs: Inputs, kind: str, start: ArrayLike | None, step: float
 ) -> tuple[LimitState, Plane]:
+    """Check the arguments of `form` or `sorm`, and search for the design point."""
     require_kinds(inputs, "FORM or SORM")
     require_slopes(inputs, "FORM or SORM")
     state = LimitState(g, inputs, kind, step)
@@ -201,6 +218,7 @@ def _search(
 def _report(
     state: LimitState, inputs: Inputs, plane: Plane, index: float, curvatures: np.ndarray | None
 ) -> Approximation:
+    """Put a search's result in the user's terms, and warn if it failed."""
     converged = plane.reason == FOUND
     alpha = plane.direction
     if not converged:

@@ -1,4 +1,10 @@
-"""FORM at one point of a grid, at the worst place within any interval inputs."""
+"""FORM at one point of a grid, at the worst place within any interval inputs.
+
+`over_time.py` needs a plane of the limit state at each instant. With interval inputs, which stand
+for space, that is a min–max problem: the design point at the place where g is least. The two
+searches alternate. The search over places is local, so probes look for other *basins*, and a basin
+that is found at one instant is tried at the others.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -34,7 +40,11 @@ _SAME_BASIN = 0.05
 
 
 class Instants:
-    """A process is one normal variable at an instant. An interval input's u runs from 0 to 1."""
+    """Solves FORM at the points of a `Layout`, and remembers the basins that it has found.
+
+    Its vectors u have one entry per input. At one point a process is a single normal variable. An
+    interval's entry runs from 0 to 1, and a grid's is ignored.
+    """
 
     def __init__(self, state: LimitState, layout: Layout) -> None:
         inputs = layout.inputs
@@ -49,7 +59,7 @@ class Instants:
         self._basins_tried: dict[int, int] = {}
 
     def solve(self, point: int, start: Vector) -> Plane:
-        """A local search from `start`, and another from any place that is then found worse."""
+        """Search locally from `start`, and again from any probe at which g is then lower."""
         self._move_to(point)
         plane = self._search(start)
         if not self._places:
@@ -58,10 +68,11 @@ class Instants:
         return self._against(point, plane, list(np.vstack(list(sets))))
 
     def revised(self, planes: dict[int, Plane]) -> dict[int, Plane]:
-        """After trying, at each point, the basins that were found since it was solved."""
+        """Improve each point's plane with the basins that were found since it was solved."""
         return {point: self._against(point, plane, []) for point, plane in planes.items()}
 
     def _against(self, point: int, plane: Plane, probes: list[Vector]) -> Plane:
+        """Try the `probes` and any untried basins, and return the plane of the lesser index."""
         places = [*self._basins[self._basins_tried.get(point, 0) :][-_MOST_BASINS:], *probes]
         self._basins_tried[point] = len(self._basins)
         if not places or not np.isfinite(plane.index):
@@ -80,7 +91,7 @@ class Instants:
         return other if other.index < plane.index else plane
 
     def _search(self, start: Vector) -> Plane:
-        """The design point, then the worst place nearby, in turn until both stay.
+        """Find the design point and then the worst place nearby, in turn until both stay.
 
         This is the sequential single loop of [Wei] Paper III, Section 4.1, for its Eq. 7.
         """
@@ -102,12 +113,16 @@ class Instants:
         return start
 
     def second_order_index(self, point: int, plane: Plane) -> float:
+        """SORM's index at this point, or FORM's where SORM fails."""
         self._move_to(point)
         index, _ = second_order(self.state, plane, self._variables)
         return plane.index if np.isnan(index) else index
 
     def in_terms(self, point: int, direction: Vector) -> Float[np.ndarray, " dim"]:
-        """A direction in the layout's variables, which all the points share."""
+        """Express a direction in the layout's variables, which all the points share.
+
+        The dot product of two such directions is the correlation of their points' margins.
+        """
         modes = self._layout.modes[point]
         units = modes / np.maximum(np.linalg.norm(modes, axis=1, keepdims=True), 1e-300)
         return np.append(
@@ -115,6 +130,7 @@ class Instants:
         )
 
     def _move_to(self, point: int) -> None:
+        """Set the limit state's coordinates, processes and intervals for this grid point."""
         layout = self._layout
         inputs = layout.inputs
         offset, gain = np.zeros((2, len(inputs)))
@@ -128,7 +144,7 @@ class Instants:
         self.state.place = Place(offset, gain)
 
     def _worst_place(self, plane: Plane) -> tuple[Vector, float]:
-        """The point with g least over the intervals, and by how much the index falls there."""
+        """Minimise g over the intervals. Returns that u, and by how much the index falls."""
         u = plane.u.copy()
         slope = np.linalg.norm(plane.gradient)
 
@@ -147,7 +163,10 @@ class Instants:
 
 
 def _probe_sets(dim: int) -> Iterator[Float[np.ndarray, "3*dim dim"]]:
-    """Each has a corner and two inner points per interval, in the gaps of the earlier sets."""
+    """Yield sets of places in the unit cube, each in the gaps of the earlier ones.
+
+    A set has one corner and two inner points for each interval.
+    """
     rng = as_generator(0)
     corners = np.split(np.round(sobol_points(dim * _PROBE_SETS, dim, rng)), _PROBE_SETS)
     inner = np.split(sobol_points(2 * dim * _PROBE_SETS, dim, rng), _PROBE_SETS)

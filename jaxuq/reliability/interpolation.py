@@ -1,4 +1,10 @@
-"""Which instants get FORM and SORM, and β(t) and α(t) between them: [Wei] Paper III, Section 5."""
+"""Which instants get FORM and SORM, and β(t) and α(t) between them: [Wei] Paper III, Section 5.
+
+FORM at every instant is too costly for `time_and_space`. But the index β(t) and the direction α(t)
+are smooth, so Kriging interpolates them from a few instants. The next instant is the one of largest
+error, until all errors are within the tolerance. `by_effect` measures an error by what it does to
+pf(t), and `by_percentile` as the paper does.
+"""
 
 import warnings
 from dataclasses import dataclass
@@ -29,7 +35,11 @@ _LEAST_DIVISOR = 0.1
 
 @dataclass(frozen=True)
 class EquivalentProcess:
-    """The equivalent Gaussian process, and the `planes` that it rests on."""
+    """The Gaussian process β(t) − α(t) · u that fails when the linearised limit state does.
+
+    `planes` are those of the instants that were solved. `has_settled` tells if the tolerance was
+    met.
+    """
 
     index: Times
     directions: Float[np.ndarray, "instants d"]
@@ -83,12 +93,14 @@ def by_percentile(
 
 
 def _points(fractions: Float[np.ndarray, " first"], times: Times) -> list[int]:
+    """The instants nearest to these fractions of the period, each once."""
     return np.unique(np.round(fractions * (len(times) - 1)).astype(int)).tolist()
 
 
 def _with_points(
     instants: Instants, planes: dict[int, Plane], points: list[int]
 ) -> dict[int, Plane]:
+    """Add a plane for each of `points`, searching from the nearest one that is solved."""
     planes = dict(planes)
     for point in points:
         nearest = min(planes, key=lambda other: abs(other - point), default=None)
@@ -98,13 +110,13 @@ def _with_points(
 
 
 def _worst(error: Times, planes: dict[int, Plane], rtol: float) -> list[int]:
-    """The unsolved instant of largest error, unless that is within `rtol`."""
+    """A list of the unsolved instant of largest error, which is empty if that is within `rtol`."""
     error[list(planes)] = 0
     return [int(error.argmax())] if error.max() > rtol else []
 
 
 def _relevance(index: Times) -> Times:
-    """About each instant's probability over the largest up to then."""
+    """Roughly each instant's probability over the largest so far, by Φ(−β) ∝ exp(−β² / 2)."""
     index = np.maximum(index, 0)
     return np.exp((np.minimum.accumulate(index) ** 2 - index**2) / 2)
 
@@ -112,7 +124,7 @@ def _relevance(index: Times) -> Times:
 def _interpolate(
     times: Times, planes: dict[int, Plane], corrected: dict[int, float]
 ) -> tuple[Float[np.ndarray, "instants 1+d"], Float[np.ndarray, "instants 1+d"]]:
-    """The mean and std of β and α at every instant."""
+    """The Kriging mean and std of β and α at every instant. `corrected` overrides some β."""
     known = np.nan_to_num([[corrected.get(i, p.index), *p.direction] for i, p in planes.items()])
     # Many components of α are constant.
     with warnings.catch_warnings(action="ignore", category=JaxuqWarning):

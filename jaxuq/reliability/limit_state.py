@@ -1,4 +1,8 @@
-"""A user's limit state as a counted function of standard normal variables."""
+"""A user's limit state as a counted function of standard normal variables.
+
+FORM, SORM and the samplers all work in u. `LimitState` maps u to the inputs, calls g in the way
+that its `kind` allows, and supplies derivatives by JAX or by finite differences.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -21,14 +25,19 @@ _CURVATURE_STEPS = 100
 
 
 class Place(NamedTuple):
-    """An input that is not random is `offset + gain × u`."""
+    """Where the inputs that are not random variables stand: each is `offset + gain × u`."""
 
     offset: Vector
     gain: Vector
 
 
 class LimitState:
-    """Vectors u have one entry per input. `place` may be moved between calls."""
+    """The limit state g as a function of u, which has one entry per input.
+
+    Attributes:
+        calls: the points at which g was evaluated. Derivatives by JAX are not counted.
+        place: sets the inputs that are not random, and may be changed between calls.
+    """
 
     def __init__(self, g: Function, inputs: Inputs, kind: str, step: float = STEP) -> None:
         require_x64()
@@ -58,10 +67,12 @@ class LimitState:
         self._hessian = jax.jit(jax.hessian(traced))
 
     def points(self, u: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
+        """Map rows of u to the inputs' units."""
         others = self.place.offset + self.place.gain * u
         return np.where(self._is_random, self._inputs.at_scores(u), others)
 
     def values(self, u: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
+        """g at each row of `u`."""
         x = self.points(u)
         self.calls += len(x)
         if self._kind == "black_box":
@@ -80,7 +91,10 @@ class LimitState:
         return float(self.values(u[None])[0])
 
     def gradient(self, u: Vector, value: float, columns: Sequence[int]) -> Vector:
-        """Zero outside `columns`. Steps go towards u = 1/2, and so stay inside an interval."""
+        """The gradient in u along `columns`, and zero elsewhere. `value` is g at `u`.
+
+        Finite differences step towards u = 1/2, and so stay inside an interval.
+        """
         gradient = np.zeros(len(u))
         if self._kind == "jax":
             gradient[columns] = np.asarray(self._gradient(u, self.place))[columns]
@@ -92,7 +106,11 @@ class LimitState:
     def curvature(
         self, u: Vector, value: float, axes: Float[np.ndarray, "k d"]
     ) -> Float[np.ndarray, "k k"]:
-        """The second derivatives along `axes`."""
+        """The Hessian in the basis `axes`. Without JAX, k axes cost k (k + 1) calls.
+
+        Central differences along each axis and each sum of two give it, since H(a + b, a + b) =
+        H(a, a) + 2 H(a, b) + H(b, b).
+        """
         if self._kind == "jax" or len(axes) == 0:
             return (
                 axes @ np.asarray(self._hessian(u, self.place)) @ axes.T if len(axes) else np.eye(0)

@@ -1,4 +1,10 @@
-"""Reliability over time and space, through a Gaussian process equivalent to the limit state."""
+"""Reliability over time and space, through a Gaussian process equivalent to the limit state.
+
+FORM turns the limit state at each point of the grids into a plane in standard normal space.
+Together the planes are a Gaussian process, and failure up to a time t is the union of their
+half-spaces so far, which `tails.py` samples without calling g. `time_dependent` solves every point
+([Wei] Paper I), and `time_and_space` interpolates between a few ([Wei] Paper III).
+"""
 
 import warnings
 from dataclasses import dataclass, field
@@ -162,7 +168,11 @@ def _set_up(
 
 
 def _fault(layout: Layout, planes: dict[int, Plane]) -> str | None:
-    """Where g is flat the outcome is certain, as at a start from rest, and that is no fault."""
+    """Describe the searches that failed, or return None if none did.
+
+    Where g is flat the outcome is certain, as at a start from rest. That is no fault, unless it is
+    flat everywhere.
+    """
     faults = [(i, p) for i, p in planes.items() if p.reason != FOUND and not np.isinf(p.index)]
     if not any(np.isfinite(plane.index) for plane in planes.values()):
         faults = list(planes.items())
@@ -181,6 +191,7 @@ def _curve(
     seed: int,
     method: TailMethod,
 ) -> FailureCurve:
+    """Compute pf(t) from the plane of every grid point, and warn of any `fault`."""
     if fault:
         warnings.warn(f"{fault}. Do not rely on the curve.", JaxuqWarning, stacklevel=3)
     in_terms = np.array([instants.in_terms(*row) for row in enumerate(directions)])

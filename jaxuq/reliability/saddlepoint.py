@@ -1,5 +1,9 @@
 """The law of the largest of correlated normal variables, by the saddlepoint approximation.
 
+With K(s) = log E exp(s Z) the cumulant generating function, the saddlepoint of a value z is the
+root of K′(s) = z, called the `tilt` here. The density and the tail at z follow from K and K″ there.
+K itself is a sum over a Gauss–Hermite grid.
+
 This is [Wei] Paper I, Sections 5.3 and 5.4, with K″ in Eqs. 31 and 35 where K′ is printed.
 """
 
@@ -34,7 +38,7 @@ class Largest(NamedTuple):
     def of(
         cls, index: Float[np.ndarray, " n"], modes: Float[np.ndarray, "n k"]
     ) -> "Largest | None":
-        """None if the grid is too large."""
+        """Evaluate Z on a grid with more nodes along larger modes. None if it is too large."""
         sizes = np.sum(modes**2, axis=0)
         wanted = np.round(_MOST_ORDER * sizes / sizes[0])
         orders = np.maximum(wanted, _LEAST_ORDER).astype(int).tolist()
@@ -50,7 +54,7 @@ class Largest(NamedTuple):
         return cls(z, log_weights)
 
     def tail(self) -> float:
-        """P(Z ≥ 0), by Eqs. 33 to 35. NaN if the grid misses zero."""
+        """P(Z ≥ 0), by Lugannani and Rice's formula (Eqs. 33 to 35). NaN beyond the grid."""
         if np.isnan(tilt := self._saddlepoint(0.0)):
             return np.nan
         generating, _, second = self._cumulants(tilt)
@@ -63,20 +67,22 @@ class Largest(NamedTuple):
         return float(ndtr(-w) + np.exp(generating) / np.sqrt(2 * np.pi) * (1 / v - 1 / w))
 
     def density(self, at: float) -> float:
-        """Daniels' formula, Eq. 31. NaN if the grid does not reach that far."""
+        """The density of Z, by Daniels' formula (Eq. 31). NaN beyond the grid."""
         if np.isnan(tilt := self._saddlepoint(at)):
             return np.nan
         generating, _, second = self._cumulants(tilt)
         return float(np.exp(generating - tilt * at) / np.sqrt(2 * np.pi * second))
 
     def _cumulants(self, tilt: float) -> tuple[float, float, float]:
-        """K, K′ and K″."""
+        """K, K′ and K″ at `tilt`. The last two are the mean and variance of the tilted weights."""
         generating = logsumexp(self.log_weights + tilt * self.z)
         tilted = np.exp(self.log_weights + tilt * self.z - generating)
         mean = tilted @ self.z
         return generating, mean, tilted @ (self.z - mean) ** 2
 
     def _saddlepoint(self, at: float) -> float:
+        """Solve K′(s) = `at` for s, or return NaN if the grid does not reach that value."""
+
         def excess(tilt: float) -> float:
             return self._cumulants(tilt)[1] - at
 

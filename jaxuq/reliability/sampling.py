@@ -1,4 +1,10 @@
-"""Monte Carlo and subset simulation."""
+"""Monte Carlo and subset simulation, in standard normal space.
+
+Plain sampling needs about 100 / pf calls for an error of 10 %. Subset simulation (Au and Beck,
+2001) reaches a rare failure through nested sets g ≤ threshold, each about a tenth as likely as the
+one before, so its cost grows only with log(1 / pf). `descend_subsets` also finds the failure
+regions and tails of surrogates.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -118,7 +124,10 @@ def subset_simulation(
 
 
 class Subset(NamedTuple):
-    """Points of the failure region; or, if it was not `reached`, of the last set around it."""
+    """The last set of a subset simulation: the failure region if it was `reached`.
+
+    `u` are points in it, and `variation` is the coefficient of variation of its `probability`.
+    """
 
     u: Float[np.ndarray, "m d"]
     probability: float
@@ -129,9 +138,13 @@ class Subset(NamedTuple):
 def descend_subsets(
     margin: Margin, dim: int, size: int, rng: np.random.Generator, mass: float | None = None
 ) -> Subset:
-    """Chains take preconditioned Crank–Nicolson steps, whose length adapts to the acceptance.
+    """Run subset simulation on `margin`, with `size` points in each level.
 
-    With `mass`, they descend until about that probability is left, and not until the margin is 0.
+    The lowest tenth of a level start the Markov chains of the next. Those take preconditioned
+    Crank–Nicolson steps, u′ = √(1 − s²) u + s ε, which keep the normal distribution, so a step is
+    accepted whenever it stays in the set. Its length s adapts to the acceptance rate.
+
+    With `mass`, the descent ends when about that probability is left, and not at a margin of 0.
     """
     chains = size // _CHAIN
     u = rng.standard_normal((_CHAIN, chains, dim))

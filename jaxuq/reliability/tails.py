@@ -1,4 +1,10 @@
-"""The probability that any component of a normal vector is at or below zero."""
+"""The probability that any component of a normal vector is at or below zero.
+
+That is the failure probability of a series system of linear limit states, and so of FORM's planes
+over time. Standardised, component i fails when directionᵢ · u ≥ indexᵢ for a standard normal u.
+`union_curve` samples the union of those events, and `saddlepoint.py` offers the approximation of
+[Wei] Paper I instead.
+"""
 
 from collections.abc import Callable
 from dataclasses import astuple, dataclass
@@ -108,7 +114,10 @@ def _by_saddlepoint(
     index: Float[np.ndarray, " n"],
     correlation: Callable[[], Float[np.ndarray, "n n"]],
 ) -> Tail:
-    """The saddlepoint's value, in an interval that holds the `sampled` one; or else that one."""
+    """The saddlepoint's value, with the `sampled` interval stretched to hold it.
+
+    Where the saddlepoint cannot be computed, `sampled` is returned as it is.
+    """
     value, low, high = map(float, astuple(sampled.probability))
     if not 0 < value < 1:
         return sampled
@@ -230,7 +239,7 @@ def union_curve(
 
 
 def _in_order_of(mean: ArrayLike, covariance: Any) -> ArrayLike:
-    """A data frame's rows and columns follow the labels of `mean`, or else those of its rows."""
+    """Order a data frame's rows and columns by the labels of `mean`, or else of its rows."""
     if not hasattr(covariance, "iloc"):
         return covariance
     _, rows = by_row(len(covariance), mean=mean, covariance=covariance)
@@ -240,7 +249,10 @@ def _in_order_of(mean: ArrayLike, covariance: Any) -> ArrayLike:
 def _standardise(
     mean: ArrayLike, covariance: ArrayLike
 ) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n n"]]:
-    """Each mean in standard deviations, infinite if it is certain, and the correlation."""
+    """Check the arguments, and return the reliability indices and the correlation matrix.
+
+    An index is a mean over its std, and is infinite for a component that does not vary.
+    """
     centre = np.atleast_1d(as_floats(mean, "mean"))
     as_count(len(centre), "The number of components", most=MAX_COMPONENTS)
     matrix = np.atleast_2d(as_floats(covariance, "covariance"))

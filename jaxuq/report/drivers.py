@@ -1,4 +1,8 @@
-"""Which inputs drive a result, by the measure that suits its goal."""
+"""Which inputs drive a result, by the measure that suits its goal.
+
+A failure probability gets the Shapley effects of the failure. Any other answer gets shares of the
+output's variance: Sobol indices, or Shapley effects if inputs are correlated.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -20,7 +24,7 @@ MOST_OUTPUTS = 6
 
 
 class Drivers(NamedTuple):
-    """The last of the `shares` ranks the inputs."""
+    """One table of the report. The last of the `shares` ranks the inputs."""
 
     caption: str
     names: tuple[str, ...]
@@ -28,7 +32,7 @@ class Drivers(NamedTuple):
 
 
 def drivers_of(result: Result[Any], outputs: Sequence[str]) -> Iterator[Drivers]:
-    """Raises ValueError, with the reason, where the model has none."""
+    """Yield the tables for a result. Raises `ValueError`, with the reason, if it has none."""
     model = result.model
     inputs = _all_random(result.inputs)
     if isinstance(result.answer, FailureEstimates):
@@ -59,7 +63,7 @@ def _of_variance(model: Model, inputs: Inputs, name: str) -> Drivers:
 
 
 def _all_random(inputs: Inputs) -> Inputs:
-    """An input that is not random gets the distribution that the runs were spread by."""
+    """Give each input that is not random the distribution by which the runs were spread."""
     laws = dict(zip(inputs.names, inputs.distributions, strict=True))
     if not any(spec is not None for spec in inputs.specs):
         return inputs

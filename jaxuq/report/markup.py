@@ -1,4 +1,8 @@
-"""HTML as a tree, so that no text can become markup."""
+"""HTML as a tree, so that no text can become markup.
+
+Names and reasons come from users and their simulators. They enter only as the text of an element,
+which ElementTree escapes. Styles and pictures are embedded, so the page is one file.
+"""
 
 import base64
 from collections.abc import Iterable, Sequence
@@ -19,7 +23,7 @@ _RELOAD = 30
 
 
 def node(tag: str, *children: Element | str, style: str = "") -> Element:
-    """`style` names its classes. Text comes before any elements."""
+    """Make an element with the CSS classes `style`. Its text comes before its child elements."""
     element = Element(tag, {"class": style} if style else {})
     element.text = "".join(printable(child) for child in children if isinstance(child, str))
     element.extend(child for child in children if not isinstance(child, str))
@@ -47,6 +51,7 @@ def from_sheet(sheet: Sheet) -> list[Element]:
 
 
 def bar(share: float) -> Element:
+    """A horizontal bar that is filled to the fraction `share`."""
     filled = Element("span", {"style": f"width: {100 * share:.1f}%"})
     return node("span", filled, style="bar")
 
@@ -58,6 +63,7 @@ def figure(png: bytes, caption: str) -> Element:
 
 
 def document(title: str, content: Iterable[Element], reloads: bool) -> bytes:
+    """The whole page in UTF-8. One that `reloads` is for a study that is under way."""
     style = Element("style")
     style.text = files(__package__).joinpath("style.css").read_text(encoding="utf-8")
     metadata = [

@@ -1,4 +1,9 @@
-"""The report's sections, in the order in which a reader needs them."""
+"""The report's sections, in the order in which a reader needs them.
+
+Each section is a function that yields HTML elements, and `_SECTIONS` at the end lists them. A
+section that yields nothing is left out. `Result.report` and the command line both come through
+`write_report`.
+"""
 
 import dataclasses
 import io
@@ -45,7 +50,7 @@ _LIBRARIES = ("jaxuq", "jax", "numpy", "scipy", "numpyro")
 
 
 class Source(NamedTuple):
-    """For runs that no study chose: each one's line in its table, and how that was read."""
+    """Where runs that no study chose came from: their lines in a table, and how that was read."""
 
     lines: Sequence[int]
     notes: Sequence[str]
@@ -53,6 +58,8 @@ class Source(NamedTuple):
 
 
 class _Subject(NamedTuple):
+    """What every section is given. For curves, `model` is that of their principal components."""
+
     result: Result[Any]
     outputs: Sequence[str]
     model: Model
@@ -62,7 +69,7 @@ class _Subject(NamedTuple):
 
 
 def require_page(path: str | os.PathLike[str]) -> None:
-    """The suffix keeps a slip from overwriting a study file or a table."""
+    """Check a report's path. Its suffix keeps a slip from overwriting a study file or a table."""
     target = Path(path)
     if target.suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"A report's name must end in .html; got {target.name!r}.")
@@ -80,6 +87,10 @@ def write_report(
     source: Source | None = None,
     is_running: bool = False,
 ) -> None:
+    """Write the page of a result, in place of any file at `path`.
+
+    `source` is for a table of runs that no study chose, and `is_running` for a study under way.
+    """
     require_page(path)
     model = result.model.modes if isinstance(result.model, CurveModel) else result.model
     with warnings.catch_warnings(action="ignore", category=JaxuqWarning):  # The page lists them.
@@ -109,7 +120,7 @@ def _output_names(result: Result[Any], given: Sequence[str] | None) -> list[str]
 
 
 def _validation(result: Result[Any], model: Model, source: Source | None) -> Validation:
-    """With wild rows numbered as in the page's table of runs."""
+    """Validate the model, with its outlying rows numbered as in the page's table of runs."""
     found = model.validate()
     if isinstance(result.model, CurveModel):  # The later components are too small to judge by.
         found = model.output(0).validate()
@@ -122,6 +133,7 @@ def _validation(result: Result[Any], model: Model, source: Source | None) -> Val
 
 
 def _trust(subject: _Subject) -> Content:
+    """The verdict, and then every doubt and remark that bears on it."""
     result = subject.result
     doubts = list(subject.validation.doubts)
     if result.failures:
@@ -144,6 +156,7 @@ def _trust(subject: _Subject) -> Content:
 
 
 def _verdict(subject: _Subject, has_doubts: bool) -> tuple[str, str]:
+    """One sentence on whether the answer can be trusted, and the CSS class to show it in."""
     result = subject.result
     if subject.is_running:
         return f"Not yet. The study is under way, and has made {result.calls} calls.", ""
@@ -275,6 +288,8 @@ def _provenance(subject: _Subject) -> Content:
 
 
 def _settings(goal: Goal[Any] | None) -> str:
+    """The goal as the call that would make it."""
+
     def described(value: Any) -> str:
         if isinstance(value, dict):
             return f"({', '.join(map(str, value))})"
@@ -290,7 +305,7 @@ def _settings(goal: Goal[Any] | None) -> str:
 
 
 def _picture(plot: Callable[..., Any], caption: str) -> Content:
-    """A picture that this result cannot give must not cost the reader the page."""
+    """Draw a picture as an embedded PNG. One that cannot be drawn becomes a note."""
     if find_spec("matplotlib") is None:
         yield note("A picture is left out here. It needs matplotlib, from the extra jaxuq[plot].")
         return
@@ -313,6 +328,7 @@ def _picture(plot: Callable[..., Any], caption: str) -> Content:
 
 
 def _of_first(subject: _Subject) -> str:
+    """The end of a caption that says which of several outputs is shown."""
     is_choice = isinstance(subject.result.model, Model) and subject.model.output_count > 1
     return f" Where outputs differ, it shows {subject.outputs[0]}." * is_choice
 

@@ -131,10 +131,10 @@ def _density(result: Result[Any], outputs: Names) -> tuple[str, str]:
 
 def _design(result: Result[Any], outputs: Names) -> tuple[str, str]:
     found = f"{_point(result.design)}, with an objective of {result.objective}."
-    lead = "The best design found has"
+    opening = "The best design found has"
     if not result.feasible:
-        lead = "No design was found that meets the constraints. The nearest has"
-    return "Which design is best under the uncertainty?", f"{lead} {found}"
+        opening = "No design was found that meets the constraints. The nearest has"
+    return "Which design is best under the uncertainty?", f"{opening} {found}"
 
 
 def _minimum(result: Result[Any], outputs: Names) -> tuple[str, str]:

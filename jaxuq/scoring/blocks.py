@@ -1,4 +1,9 @@
-"""Evaluates a function of points on one block: in chunks, on every device, at one shape."""
+"""Evaluates a function on one block of a pool, on every device, with one compiled program.
+
+A *block* is what is read from the pool at a time. It has a fixed shape, so that pools of any size
+share their compiled code. Inside that code it is cut into *chunks*, which fit a CPU's cache and are
+dealt out to the devices. `uq.score` and `uq.select` both work through `Devices.evaluate`.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -22,7 +27,11 @@ _SHORT_BLOCK = 512
 
 
 class Devices:
-    """Those that share a pool: its own, or the ones that the user has chosen, or all local ones."""
+    """The devices that share the work on a pool.
+
+    They are those that hold the pool, or else those that the user has chosen, or else all local
+    ones.
+    """
 
     def __init__(self, pool: Any = None) -> None:
         self.mesh = Mesh(np.array(_devices_for(pool)), ("pool",), axis_types=(AxisType.Auto,))
@@ -30,7 +39,7 @@ class Devices:
 
     @contextlib.contextmanager
     def in_use(self) -> Iterator["Devices"]:
-        """A mesh that the user has set would clash with ours."""
+        """Set our mesh for the duration if the user has set one, since the two would clash."""
         with contextlib.nullcontext() if jax.sharding.get_mesh().empty else jax.set_mesh(self.mesh):
             yield self
 
@@ -39,10 +48,11 @@ class Devices:
         return jax.device_put(tree, NamedSharding(self.mesh, PartitionSpec()))
 
     def block_size(self, points: int) -> int:
-        """A CPU skips the chunks past the last point, so one size serves every pool."""
+        """The rows in a block. A CPU skips chunks past the last point, so one size serves it."""
         return _SHORT_BLOCK if points <= _SHORT_BLOCK and not self.are_cpus else BLOCK
 
     def chunk_size(self, runs: int) -> int:
+        """The points to evaluate at once against `runs` runs. An accelerator takes them all."""
         return bulk.chunk_size(runs) if self.are_cpus else BLOCK
 
     def evaluate(
@@ -66,6 +76,7 @@ def _devices_for(pool: Any) -> list[Any]:
 def _on_devices(
     function: Function, mesh: Mesh, chunk: int, state: Any, rows: Array, count: Any
 ) -> Array:
+    """Loop on each device over its share of the chunks that hold the first `count` rows."""
     size = len(rows)
     chunk = max(min(chunk, size // mesh.size), 1)
 

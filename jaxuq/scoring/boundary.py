@@ -1,4 +1,8 @@
-"""Criteria that seek the boundary where the output equals a threshold."""
+"""Criteria that seek the boundary where the output equals a threshold.
+
+They serve reliability, where only the side of the limit state matters. Both favour points whose
+mean is near the threshold and whose std is large.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
@@ -10,6 +14,8 @@ from jaxuq.scoring.improvement import expected_excess
 
 
 class _Boundary(PrunableCriterion):
+    """A criterion that is best where the predicted mean equals `threshold`."""
+
     threshold: ArrayLike = 0.0
 
     def __check_init__(self) -> None:
@@ -19,6 +25,7 @@ class _Boundary(PrunableCriterion):
         return jnp.clip(self.threshold, low, high)
 
     def _distance(self, prediction: Prediction) -> Scores:
+        """The distance from the mean to the threshold, in standard deviations."""
         return jnp.abs(prediction.mean - self.threshold) / prediction.std
 
 

@@ -1,5 +1,8 @@
 """Cheap bounds on a prediction, from a few of the runs.
 
+`uq.select` drops a point if even its bound cannot beat the best scores so far. With s runs in place
+of n, a bound costs O(s²) where the exact variance costs O(n²). V is as in `gp/posterior.py`.
+
 Hold the trend's coefficients at their estimates, and let s² be the variance that a subset S of the
 runs leaves. The other runs move the mean by at most ρ s, where ρ² is what they add to the misfit
 rᵀK⁻¹r (Cauchy–Schwarz), and they move Vφ by at most s. So S alone bounds each member's mean and
@@ -52,11 +55,13 @@ class Screen(eqx.Module):
 
     @property
     def size(self) -> int:
+        """The number of runs that a point is compared with, which sets the size of a chunk."""
         return (self.whole or self.subsets.outputs).posterior.size
 
     def best_score(
         self, criterion: PrunableCriterion, x: Float[Array, "m d"]
     ) -> Float[Array, " m"]:
+        """The best score that each point could have under the whole model."""
         mixture = self.subsets
         means, reaches, variances = mixture.map_weighted(
             lambda *member: _member_bounds(x, *member), self.shifts, self.whole
@@ -76,7 +81,7 @@ class Screen(eqx.Module):
 def _member_bounds(
     x: Float[Array, "m d"], subset: Output, shift: Float[Array, ""], whole: Output | None
 ) -> tuple[Float[Array, " m"], Float[Array, " m"], Float[Array, " m"]]:
-    """A mean, how far the true one can lie from it, and the largest variance."""
+    """A mean, how far the whole posterior's can lie from it, and a bound on its variance."""
     mean, of_process, of_trend = bulk.parts(subset, x)
     left = jnp.maximum(of_process, 0) + _VARIANCE_MARGIN
     unit = subset.y.scale**2 * subset.posterior.widened_variance
@@ -88,7 +93,10 @@ def _member_bounds(
 
 
 def screens(model: Model) -> list[Screen]:
-    """From the cheapest to the tightest. There are none for few runs, or for several processes."""
+    """Build a model's screens, from the cheapest to the tightest.
+
+    There are none if it has few runs, or several latent processes.
+    """
     mixture = model.mixture
     rows = np.asarray(mixture.outputs.posterior.runs.real).sum(axis=1).min()
     sizes = tuple(size for size in _SUBSETS if _LEAST_RATIO * size <= rows)
@@ -106,6 +114,8 @@ def screens(model: Model) -> list[Screen]:
 
 @with_static(1)
 def _subsets(stacked: Output, sizes: tuple[int, ...]) -> list[tuple[Output, Array]]:
+    """For each of `sizes`, every member's posterior on that many of its runs, and its ρ."""
+
     def of_member(output: Output) -> list[tuple[Output, Array]]:
         order = _most_informative(output.posterior, sizes[-1])
         found = [_subset(output.posterior, order[:size]) for size in sizes]
@@ -115,7 +125,7 @@ def _subsets(stacked: Output, sizes: tuple[int, ...]) -> list[tuple[Output, Arra
 
 
 def _subset(whole: Posterior, rows: Int[Array, " s"]) -> tuple[Posterior, Float[Array, ""]]:
-    """What those rows alone make of the residuals from the whole model's trend, and ρ."""
+    """Condition on `rows` alone, with the whole posterior's trend coefficients. Also returns ρ."""
     runs = jax.tree.map(lambda leaf: leaf[rows], whole.runs)
     prior = replace(whole.prior, noise=whole.noise[rows])
     inverse_cholesky = inverse_cholesky_of(prior, runs)
@@ -139,7 +149,7 @@ def _subset(whole: Posterior, rows: Int[Array, " s"]) -> tuple[Posterior, Float[
 
 
 def _most_informative(posterior: Posterior, count: int) -> Int[Array, " count"]:
-    """The pivots of a Cholesky factorisation: each the run that earlier ones explain least."""
+    """Pick rows by pivoted Cholesky: each is the one that the earlier picks explain least."""
     runs = posterior.runs
     matrix = posterior.prior.among(runs)
     nugget = posterior.jitter + posterior.noise

@@ -1,4 +1,8 @@
-"""The combinations of a box's discrete inputs: all of them, or those about one point."""
+"""The combinations of a box's discrete inputs: all of them, or those about one point.
+
+Gradients cannot move a discrete input. So a search rates every combination if there are few, and
+otherwise climbs by `Moves` that change one or two inputs at a time.
+"""
 
 import math
 from typing import NamedTuple
@@ -21,7 +25,7 @@ _MOST_PAIRS = 1024
 
 
 class Moves(NamedTuple):
-    """Each sets one discrete input of `start` to another of its values."""
+    """The moves from the point `start`. Move i sets the input `columns[i]` to `values[i]`."""
 
     start: Point
     columns: Int[np.ndarray, " m"]
@@ -29,7 +33,7 @@ class Moves(NamedTuple):
     is_short: Bool[np.ndarray, " m"]
 
     def made(self, together: Int[np.ndarray, "n k"]) -> Points:
-        """For each row, the point after all the moves in it. −1 stands for no move."""
+        """Apply each row of moves to `start`. They are given by index, and −1 is no move."""
         points = np.tile(self.start, (len(together), 1))
         rows, places = np.nonzero(together >= 0)
         moves = together[rows, places]
@@ -37,10 +41,11 @@ class Moves(NamedTuple):
         return points
 
     def singles(self) -> Points:
+        """The points that are one move from `start`."""
         return self.made(np.arange(len(self.columns))[:, None])
 
     def pairs(self, rng: np.random.Generator) -> Points:
-        """Short moves of two inputs at once, as it takes to follow a constraint or a valley."""
+        """The points after short moves of two inputs, which can follow a constraint or a valley."""
         short = np.flatnonzero(self.is_short)
         pairs = np.argwhere(self.columns[short, None] < self.columns[short])
         return self.made(short[rng.permutation(pairs)[:_MOST_PAIRS]])
@@ -64,7 +69,7 @@ class Choices:
         self.is_continuous = np.array([not isinstance(law, Discrete) for law in box.laws])
 
     def key(self, point: Point) -> tuple[float, ...]:
-        """What tells its combination from the others."""
+        """The point's discrete values, as a hashable name for its combination."""
         return tuple(point[list(self._laws)].tolist())
 
     def every(self, point: Point) -> Points:
@@ -76,6 +81,7 @@ class Choices:
         return points
 
     def moves(self, point: Point) -> Moves:
+        """List the moves from `point`: to any other label, or by some steps along numbers."""
         found = []
         for column, law in self._laws.items():
             values = np.asarray(law.values)

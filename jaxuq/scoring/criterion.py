@@ -1,4 +1,9 @@
-"""What scoring and selection need from a criterion."""
+"""The base classes of learning criteria, which are also called acquisition functions.
+
+Each class promises more than the one before. A `Criterion` may use the whole model. A
+`PredictionCriterion` needs only a point's mean and variance. A `PrunableCriterion` also lets
+`uq.select` rule points out by bounds on those two.
+"""
 
 import abc
 from collections.abc import Callable
@@ -33,14 +38,15 @@ class PredictionCriterion(Criterion):
     """A function of each point's predicted mean and variance alone."""
 
     @abc.abstractmethod
-    def __call__(self, prediction: Prediction) -> Scores: ...
+    def __call__(self, prediction: Prediction) -> Scores:
+        """The score of each predicted point."""
 
     def at(self, model: Model, x: Float[Array, "m d"]) -> Scores:
         return self(model.mixture.predict(x))
 
 
 class PrunableCriterion(PredictionCriterion):
-    """One that never gets worse as the variance grows, so that bounds can rule points out."""
+    """A criterion that never gets worse as the variance grows, so that it can be bounded."""
 
     @abc.abstractmethod
     def best_mean(self, low: Scores, high: Scores) -> Scores:
@@ -78,6 +84,7 @@ class Custom(PredictionCriterion):
 
 
 def as_criterion(criterion: Any) -> Criterion:
+    """Read the argument `criterion`, which may be a bare function of a `Prediction`."""
     if isinstance(criterion, Criterion):
         return criterion
     if not callable(criterion) or isinstance(criterion, type):

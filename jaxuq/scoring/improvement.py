@@ -1,4 +1,8 @@
-"""Criteria that seek the output's minimum or maximum."""
+"""Criteria that seek the output's minimum or maximum.
+
+All rest on the expected improvement of Jones, Schonlau and Welch (1998). For a minimum it is E
+max(best − g(x), 0) = σ [φ(z) + z Φ(z)], where z = (best − μ) / σ.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -28,14 +32,17 @@ def expected_excess(z: Values) -> Values:
     return jnp.maximum(jnp.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) + z * erfc(-z / np.sqrt(2)) / 2, 0)
 
 
-def expected_improvement(lead: np.ndarray, std: np.ndarray) -> np.ndarray:
-    """E max(lead + std × Z, 0), on the host."""
-    z = np.clip(lead, -40 * std, 40 * std) / np.maximum(std, 1e-300)
-    return np.maximum(std * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) + lead * ndtr(z), 0)
+def expected_improvement(mean: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """E max(mean + std × Z, 0) for a standard normal Z, in NumPy. `std` may be zero."""
+    z = np.clip(mean, -40 * std, 40 * std) / np.maximum(std, 1e-300)
+    return np.maximum(std * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) + mean * ndtr(z), 0)
 
 
 def noise_discount(variance: Any, noise_std: Any) -> Any:
-    """1 − noise_std / √(variance + noise_std²), without the cancellation."""
+    """The factor by which AEI discounts a run that noise would blur.
+
+    It is 1 − noise_std / √(variance + noise_std²), written so that nothing cancels.
+    """
     total = (variance + noise_std**2) ** 0.5
     return variance / (total * (total + noise_std))
 
@@ -52,6 +59,8 @@ def log_expected_excess(z: Values) -> Values:
 
 
 class _Improvement(PrunableCriterion):
+    """A criterion that compares the prediction with `best`, by default that at the best run."""
+
     best: ArrayLike | None = None
     maximise: bool = eqx.field(static=True, default=False)
 
@@ -76,7 +85,8 @@ class _Improvement(PrunableCriterion):
     def best_mean(self, low: Scores, high: Scores) -> Scores:
         return high if self.maximise else low
 
-    def _lead(self, prediction: Prediction) -> Scores:
+    def _standard_improvement(self, prediction: Prediction) -> Scores:
+        """z: how far the mean improves on `best`, in standard deviations."""
         if self.best is None:
             raise ValueError("Give best=, or use uq.score, which takes it from the model's runs.")
         return self._sign * (prediction.mean - self.best) / prediction.std
@@ -96,7 +106,7 @@ class EI(_Improvement):
     """
 
     def __call__(self, prediction: Prediction) -> Scores:
-        return prediction.std * expected_excess(self._lead(prediction))
+        return prediction.std * expected_excess(self._standard_improvement(prediction))
 
 
 class LogEI(_Improvement):
@@ -112,7 +122,7 @@ class LogEI(_Improvement):
     """
 
     def __call__(self, prediction: Prediction) -> Scores:
-        return jnp.log(prediction.std) + log_expected_excess(self._lead(prediction))
+        return jnp.log(prediction.std) + log_expected_excess(self._standard_improvement(prediction))
 
 
 class AEI(_Improvement):
@@ -143,4 +153,4 @@ class AEI(_Improvement):
         if self.noise_std is None:
             raise ValueError("Give noise_std=, or use uq.score, which takes it from the model.")
         discount = noise_discount(prediction.variance, jnp.abs(self.noise_std))
-        return prediction.std * expected_excess(self._lead(prediction)) * discount
+        return prediction.std * expected_excess(self._standard_improvement(prediction)) * discount

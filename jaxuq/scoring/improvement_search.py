@@ -1,4 +1,8 @@
-"""The search for the point of largest expected improvement, for global minimisation."""
+"""The search for the point of largest expected improvement, for global minimisation.
+
+Expected improvement has many narrow peaks, and underflows between them. So its logarithm is rated
+at probes, the best probes start gradient ascents, and discrete inputs then climb by moves.
+"""
 
 from functools import partial
 
@@ -43,7 +47,10 @@ def ranked_runs(host: HostModel) -> tuple[Points, np.ndarray, np.ndarray]:
 def search_improvement(
     host: HostModel, box: Box, runs: Points, best: float, rng: np.random.Generator
 ) -> Candidates:
-    """Points all over the box and about the best runs, and ascents from the most promising."""
+    """Search the box for the largest expected improvement on the value `best`.
+
+    `runs` are in the order of `ranked_runs`. Every point that was rated is returned.
+    """
     width = box.high - box.low
     output = jax.device_put(host.best_member())
     best = host.to_latent(best)
@@ -82,15 +89,15 @@ def search_improvement(
         return _candidates(x, logs)
 
     # Ascents hold the discrete inputs, so those climb by moves: from the best runs, and the peak.
-    leaders = snapped(np.vstack([runs[:_BEST_RUNS], x[np.nanargmax(logs)]]), box.laws)
+    origins = snapped(np.vstack([runs[:_BEST_RUNS], x[np.nanargmax(logs)]]), box.laws)
     for _ in range(_MOST_CLIMBS):
-        others = np.vstack([_neighbours(choices, leader, rng) for leader in leaders])
+        others = np.vstack([_neighbours(choices, origin, rng) for origin in origins])
         at_others = rate(others)
         maxima, at_maxima = ascend(others[np.resize(np.argsort(-at_others), _STARTS)])
         has_risen = np.nanmax(at_maxima) > np.nanmax(logs) + _LEAST_RISE
         x = np.vstack([x, others, maxima])
         logs = np.concatenate([logs, at_others, at_maxima])
-        leaders = maxima[None, np.nanargmax(at_maxima)]
+        origins = maxima[None, np.nanargmax(at_maxima)]
         if not has_risen:
             break
     return _candidates(x, logs)
@@ -99,16 +106,19 @@ def search_improvement(
 def _neighbours(
     choices: Choices, point: Float[np.ndarray, " d"], rng: np.random.Generator
 ) -> Points:
+    """The points that differ from `point` in one or two discrete inputs."""
     moves = choices.moves(point)
     return np.vstack([moves.singles(), moves.pairs(rng)])
 
 
 def _candidates(x: Points, logs: Logs) -> Candidates:
+    """Rate each point by its expected improvement as a fraction of the largest."""
     return Candidates(x, np.exp(logs - np.nanmax(logs)))
 
 
 @compiled
 def _log_improvement(output: Output, x: Float[Array, "m d"], best: Array) -> Float[Array, " m"]:
+    """The logarithm of AEI, with the jitter counted as noise so that no run is repeated."""
     p = output.predict(x)
     posterior = output.posterior
     noise = output.y.scale * jnp.sqrt(
@@ -121,5 +131,6 @@ def _log_improvement(output: Output, x: Float[Array, "m d"], best: Array) -> Flo
 
 @compiled
 def _slopes(output: Output, x: Float[Array, "s d"], best: Array) -> tuple[Array, Array]:
+    """The negative of `_log_improvement` and its gradient at each point, for `descend`."""
     logs, pull_back = jax.vjp(partial(_log_improvement, output, best=best), x)
     return -logs, pull_back(-jnp.ones_like(logs))[0]

@@ -1,4 +1,8 @@
-"""Pools of candidates, read a block at a time: arrays, `.npy` files and generated samples."""
+"""Pools of candidates, read a block at a time: arrays, `.npy` files and generated samples.
+
+`open_pool` turns each kind into a `Source`, which is all that `uq.score` and `uq.select` know of
+it. A generated pool, a file or a NumPy array of numbers is never copied whole.
+"""
 
 import os
 from collections.abc import Callable, Iterator
@@ -73,6 +77,7 @@ class Pool:
 
 @with_static(3)
 def _generate(inputs: Inputs, key: Array, number: int, order: tuple[int, ...] | None) -> Array:
+    """Draw block `number` of a `Pool`, with its columns in `order`."""
     points = inputs.sample(BLOCK, jax.random.fold_in(key, number))
     return points if order is None else points[:, np.array(order)]
 
@@ -84,15 +89,17 @@ class Source(NamedTuple):
     read: Callable[[int], Float[Array, "block d"]]
 
     def blocks(self) -> Iterator[tuple[int, int, Float[Array, "block d"]]]:
-        """Each block's first index, its number of points, and rows that begin with those."""
+        """Yield each block's first index, its number of points, and its padded rows."""
         for start in range(0, self.size, BLOCK):
             yield start, min(BLOCK, self.size - start), self.read(start)
 
     def point(self, index: int) -> Float[np.ndarray, "1 d"]:
+        """The point at `index`, as one row on the host."""
         return np.asarray(_row(self.read(index - index % BLOCK), index % BLOCK))[None]
 
 
 def open_pool(pool: Any, model: Model, devices: Devices) -> Source:
+    """Check any kind of pool against the model's inputs, and prepare to read it in blocks."""
     if isinstance(pool, Pool):
         return _generated(pool, columns_in(model, pool.inputs), devices)
     # The codes of categories are checked on the host.
@@ -119,6 +126,7 @@ def _generated(pool: Pool, order: tuple[int, ...], devices: Devices) -> Source:
 
 
 def _on_device(pool: Float[Array, "n *d"], dim: int, devices: Devices) -> Source:
+    """Read a JAX array where it lies, with no copy to the host."""
     size = _count_points(pool.shape, dim)
     if (row := int(_first_bad_row(pool))) < size:
         raise ValueError(f"pool has NaN or inf in row {row}. Correct or remove them.")
@@ -126,6 +134,8 @@ def _on_device(pool: Float[Array, "n *d"], dim: int, devices: Devices) -> Source
 
 
 def _on_host(load: Callable[[], np.ndarray], model: Model, devices: Devices) -> Source:
+    """Read the array that `load` gives, and check each block as it is reached."""
+
     def points_from(start: int) -> Float[np.ndarray, "n d"]:
         rows = load()[start : start + BLOCK]
         return labelled_points(rows, model.dim, model.names, model.labels, "pool", start)
@@ -136,6 +146,7 @@ def _on_host(load: Callable[[], np.ndarray], model: Model, devices: Devices) -> 
 def _in_blocks(
     size: int, points_from: Callable[[int], Float[np.ndarray, "n d"]], devices: Devices
 ) -> Source:
+    """Pad each block of host points to the common size, and send it to the devices."""
     block = devices.block_size(size)
 
     def read(start: int) -> Float[Array, "block d"]:
@@ -153,7 +164,7 @@ def _count_points(shape: tuple[int, ...], dim: int) -> int:
 
 @compiled_for_speed
 def _first_bad_row(pool: Float[Array, "n *d"]) -> Int[Array, ""]:
-    """The number of rows, if all are finite."""
+    """The first row with NaN or inf, or the number of rows if there is none."""
 
     def search() -> Int[Array, ""]:
         return jnp.argmin(jnp.isfinite(pool).ravel()) // (pool.size // len(pool))
@@ -166,7 +177,7 @@ def _first_bad_row(pool: Float[Array, "n *d"]) -> Int[Array, ""]:
 
 @with_static(2)
 def _rows_from(pool: Float[Array, "n *d"], start: Any, count: int) -> Float[Array, "count d"]:
-    """The last row is repeated past the end."""
+    """Take `count` rows from `start` on. The last row is repeated past the end."""
     rows = jnp.take(pool, start + jnp.arange(count), axis=0, mode="clip")
     return rows.reshape(count, -1).astype(float)
 
@@ -177,6 +188,7 @@ def _row(rows: Float[Array, "block d"], index: Any) -> Float[Array, " d"]:
 
 
 def _map_file(path: str | os.PathLike[str]) -> np.ndarray:
+    """Map a `.npy` file of real numbers into memory, without reading it."""
     try:
         rows = np.lib.format.open_memmap(path, mode="r")
     except (ValueError, EOFError) as error:

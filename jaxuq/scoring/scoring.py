@@ -1,4 +1,8 @@
-"""`uq.score`: a criterion at every point of a pool."""
+"""`uq.score`: a criterion at every point of a pool.
+
+The pool is streamed through the devices a block at a time. Under a JAX transformation it is one
+array instead, and is mapped in chunks, so that the scores can be differentiated.
+"""
 
 from collections import deque
 from dataclasses import replace
@@ -76,7 +80,10 @@ def _score_blocks(
 def prepare(
     model: Model, criterion: Criterion, source: Source, devices: Devices
 ) -> tuple[Model, Criterion]:
-    """The model and the bound criterion, on the devices."""
+    """Bind the criterion to the model, and put both on the devices.
+
+    For a large pool the model first drops its padding, which repays a compilation of its own.
+    """
     if source.size > LARGE_POOL:
         model = replace(model, mixture=trimmed(model.mixture))
     model, criterion = devices.replicate((model, criterion))
@@ -89,6 +96,7 @@ def _bind(criterion: Criterion, model: Model) -> Criterion:
 
 
 def exact_scores(state: tuple[Model, Criterion], x: Float[Array, "m d"]) -> Scores:
+    """Score points with the whole model. `state` is what `prepare` returns."""
     model, criterion = state
     return criterion.at(model, x)
 

@@ -1,4 +1,9 @@
-"""`uq.select`: the best points of a pool, without scoring most of them in full."""
+"""`uq.select`: the best points of a pool, without scoring most of them in full.
+
+The search keeps the k best points so far. Each block of the pool passes through the screens of
+`bounds.py`, which drop the points that cannot beat the k-th, and only the rest are scored exactly.
+A batch repeats the search for one point at a time, with the Kriging believer.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -95,7 +100,11 @@ def best_of(
 def _batch(
     model: Model, criterion: Criterion, source: Source, devices: Devices, prune: bool, count: int
 ) -> Indices:
-    """Believing a pick does not rule it out: where the model is sure, the rest may score worse."""
+    """Pick points one by one, each time conditioning the model on its own prediction there.
+
+    That does not rule a pick out, since the rest may score worse where the model is sure. So picks
+    are barred, and so are the model's exact runs until nothing else is left.
+    """
     sizes = np.abs(np.asarray(model.x)).max(axis=0)
     sizes[sizes == 0] = 1
     known = _exact_runs(model)
@@ -103,10 +112,10 @@ def _batch(
     picks: list[int] = []
     while len(picks) < count:
         is_barred = partial(_is_among, sizes, np.vstack([known, picked]))
-        leaders, _ = _Search(model, criterion, source, devices, prune, is_barred).best(1)
-        if len(leaders):
-            picks.append(leaders[0])
-            picked = np.vstack([picked, source.point(leaders[0])])
+        best, _ = _Search(model, criterion, source, devices, prune, is_barred).best(1)
+        if len(best):
+            picks.append(best[0])
+            picked = np.vstack([picked, source.point(best[0])])
             if len(picks) < count:
                 model = devices.replicate(model).believe(picked[-1:])
         elif len(known):
@@ -124,6 +133,7 @@ def _exact_runs(model: Model) -> Points:
 
 
 def _is_among(sizes: Float[np.ndarray, " d"], others: Points, x: Points) -> Bool[np.ndarray, " n"]:
+    """Whether each row of `x` is one of `others`, up to round-off in inputs of these `sizes`."""
     gaps, _ = KDTree(others / sizes).query(x / sizes, p=np.inf, distance_upper_bound=_ROUND_OFF)
     return np.isfinite(gaps)
 
@@ -146,7 +156,10 @@ def _best_scores(state: tuple[Screen, PrunableCriterion], x: Float[Array, "m d"]
 
 
 class _Survivors(NamedTuple):
-    """The first `count` rows are in the running. `places` says where each stood in its block."""
+    """The points of a block that are not yet ruled out: the first `count` of `rows`.
+
+    `places` says where each stood in its block, and is None if none has moved.
+    """
 
     rows: Float[Array, "block d"]
     places: Int[Array, " block"] | None
@@ -154,9 +167,9 @@ class _Survivors(NamedTuple):
 
 
 class _Search:
-    """Keeps the best points so far. A merit is a score, signed so that larger is better.
+    """One pass over a pool. It ranks by merit: the score, signed so that larger is better.
 
-    Blocks stay on the devices. Only counts, and points that beat the leaders, come to the host.
+    Blocks stay on the devices. Only counts, and points that beat the best so far, come to the host.
     A point that `is_barred` is dropped there, so that it never sets the score to beat.
     """
 
@@ -181,25 +194,27 @@ class _Search:
         self._chunk = devices.chunk_size(model.mixture.outputs.posterior.size)
         self._passed = [0.0] * len(self._screens)
         self._merits = np.empty(0)
-        self._leaders = np.empty(0, dtype=int)
+        self._indices = np.empty(0, dtype=int)
 
     def best(self, k: int) -> tuple[Indices, Float[np.ndarray, " k"]]:
+        """The indices and the scores of the `k` best points, best first."""
         for number, (start, count, rows) in enumerate(self._source.blocks()):
             left = _Survivors(rows, None, count)
             taken = 0
-            if len(self._leaders) < k:  # Bounds are of no use until there is a score to beat.
+            if len(self._indices) < k:  # Bounds are of no use until there is a score to beat.
                 taken = min(max(k, _FIRST_SAMPLE), count)
                 self._admit(left._replace(count=taken), start, 0, k)
             for stage in range(len(self._screens)):
                 is_useful = self._passed[stage] < _FEW_PRUNED or number % _RETRY_EVERY == 1
-                if is_useful and left.count > taken and len(self._leaders) == k:
+                if is_useful and left.count > taken and len(self._indices) == k:
                     left = self._screen(stage, left, taken)
                     taken = 0
             if left.count > taken:
                 self._admit(left, start, taken, k)
-        return self._leaders, self._sign * self._merits
+        return self._indices, self._sign * self._merits
 
     def _screen(self, stage: int, left: _Survivors, taken: int) -> _Survivors:
+        """Drop the points whose bound at this `stage` falls short of the k-th best merit."""
         state = self._screens[stage]
         chunk = self._devices.chunk_size(state[0].size) if stage == 0 else _FEW_POINTS
         best = self._devices.evaluate(_best_scores, state, left.rows, left.count, chunk)
@@ -209,11 +224,11 @@ class _Search:
         return kept._replace(count=count)
 
     def _admit(self, left: _Survivors, start: int, taken: int, k: int) -> None:
-        """Score the survivors in full. The first `taken` have been admitted already."""
+        """Score the survivors past the first `taken` exactly, and merge them with the best."""
         scores = self._devices.evaluate(
             exact_scores, self._state, left.rows, left.count, self._chunk
         )
-        least = self._merits[-1] if len(self._leaders) == k else -np.inf
+        least = self._merits[-1] if len(self._indices) == k else -np.inf
         kept, scores = _at_least(left, scores, self._sign, least, taken)
         count = int(kept.count)
         if count == 0:
@@ -227,14 +242,14 @@ class _Search:
         merits = np.append(self._merits, np.where(np.isnan(values), -np.inf, self._sign * values))
         order = np.argsort(-merits, kind="stable")[:k]
         self._merits = merits[order]
-        self._leaders = np.append(self._leaders, start + places.astype(int))[order]
+        self._indices = np.append(self._indices, start + places.astype(int))[order]
 
 
 @compiled_for_speed
 def _at_least(
     left: _Survivors, scores: Float[Array, " block"], sign: Any, least: Any, taken: Any
 ) -> tuple[_Survivors, Float[Array, " block"]]:
-    """Those past the first `taken` whose merit may reach `least`, moved to the front."""
+    """Move to the front the survivors past the first `taken` whose merit may reach `least`."""
     size = len(scores)
     page = jnp.arange(_PAGE, dtype=jnp.int32)
 
@@ -267,6 +282,7 @@ def _at_least(
 
 
 def _to_host(columns: tuple[Any, ...], count: int) -> list[np.ndarray]:
+    """Copy the first `count` rows of each array, in pages of one shape that compile once."""
     pages = [_page(columns, first) for first in range(0, count, _PAGE)]
     return [np.concatenate(part)[:count] for part in zip(*pages, strict=True)]
 
