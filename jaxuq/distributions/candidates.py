@@ -43,7 +43,7 @@ class Fit(NamedTuple):
         build: makes the distribution, which may be costly and is done only for the winner.
         cdf: shows how much probability lies past a natural bound.
         frozen: SciPy's distribution, if it is one.
-        far: the quantile at 99.9 %, or at 0.1 % if it is mirrored, for comparing tails.
+        far: the 99.9 % quantile of a parametric family that is not cut, for comparing tails.
     """
 
     score: float

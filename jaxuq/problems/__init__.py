@@ -1,5 +1,9 @@
 """Benchmark problems with reference values. Each function here returns a `Problem`."""
 
+# The files go by the question asked: moments.py, bounds.py, failure.py, lifetime.py, over_time.py,
+# quality.py, histories.py, design.py and reliability_design.py. The larger simulators have their
+# own: frame.py, opensees.py and lunar.py. problem.py and structures.py hold what they share.
+
 from jaxuq.problems.bounds import hybrid_math, roof_truss
 from jaxuq.problems.design import branin, hartmann6, stepped_beam, two_bar_truss, two_basins
 from jaxuq.problems.failure import four_branch, rare_oscillator, rastrigin

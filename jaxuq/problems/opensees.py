@@ -54,7 +54,7 @@ class _Member(NamedTuple):
 
 
 class _Frame(NamedTuple):
-    """`centres` are the nodes that lead the rigid floors, and `joints` the others on each."""
+    """A frame's members, and for each rigid floor its master node and its other `joints`."""
 
     members: list[_Member]
     centres: list[int]
@@ -134,6 +134,7 @@ def _roof_drift(floors: int, x: Float[np.ndarray, " 15"]) -> float:
 def _storey_drift(
     ground: Float[np.ndarray, "instants 2"], time_step: float, x: Float[np.ndarray, " 7"]
 ) -> Float[np.ndarray, " instants"]:
+    """The first storey's drift in mm at each instant, with NaN once a step does not converge."""
     ops = _opensees()
     history = np.full(len(ground), np.nan)
     if x.min() <= 0:
@@ -157,7 +158,7 @@ def _storey_drift(
 
 
 def build_concrete_frame(ops: Any, x: Float[np.ndarray, " 7"]) -> _Frame:
-    """With the sizes of the paper's Table 2, at rest under gravity."""
+    """Build the frame with the sizes of the paper's Table 2, at rest under gravity."""
     strength, peak_strain, residual_strain, tension, tensile_strain, modulus, yield_stress = x
     along = [0, 5, 10]
     across = [0, 6, 9, 15]
@@ -192,7 +193,7 @@ def build_concrete_frame(ops: Any, x: Float[np.ndarray, " 7"]) -> _Frame:
 def _fibre_section(
     ops: Any, tag: int, width: float, depth: float, bars: float, modulus: float
 ) -> None:
-    """With the `bars`' area in the four corners, and elastic torsion. Local z is the depth."""
+    """Define a section with the `bars`' area in its corners. Local z is the depth."""
     torsion = _SQUARE_TORSION * (width * depth) ** 2 * modulus / (2 + 2 * _POISSON)
     ops.section("Fiber", tag, "-GJ", torsion)
     across = _FIBRES if width == depth else 1  # A rigid floor keeps beams from bending sideways.

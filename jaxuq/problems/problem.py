@@ -1,4 +1,4 @@
-"""A benchmark problem."""
+"""`Problem`, the type of every benchmark, and two helpers for writing their simulators."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -42,8 +42,10 @@ class Problem:
 
 
 def columns(x: Points) -> Float[np.ndarray, "d *n"]:
+    """Put the inputs on the first axis, so that `a, b = columns(x)` serves one point or many."""
     return np.moveaxis(np.asarray(x, dtype=float), -1, 0)
 
 
 def row_by_row(function: Callable[[Float[np.ndarray, " d"]], Any], x: Points) -> Values:
+    """Apply a function of one point to one point or to many."""
     return np.apply_along_axis(function, -1, np.asarray(x, dtype=float))

@@ -7,6 +7,7 @@ from jaxuq.problems.problem import Values
 
 
 def slider_position(crank: Values, rod: Values, offset: Values, angle: Values) -> Values:
+    """The slider's distance from the crank's pivot, along its track. `angle` is in radians."""
     return crank * np.cos(angle) + np.sqrt(rod**2 - (offset + crank * np.sin(angle)) ** 2)
 
 
@@ -22,7 +23,7 @@ def dome_sag(modulus: Values, loads: Float[np.ndarray, "nodes *n"]) -> Values:
 
 
 def _dome_stiffness() -> Float[np.ndarray, "39 39"]:
-    """For a unit modulus. The last eight of the 21 nodes are pinned."""
+    """The dome's stiffness matrix for a unit modulus. The last eight of 21 nodes are pinned."""
     polar = np.radians(np.repeat([0, 30, 60, 90], [1, 4, 8, 8]))
     azimuth = np.radians([0, *range(0, 360, 90), *range(0, 360, 45), *range(0, 360, 45)])
     ring = np.sin(polar)

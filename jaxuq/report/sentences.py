@@ -1,4 +1,8 @@
-"""Each goal's question, and its answer in a sentence."""
+"""Each goal's question, and its answer in a sentence.
+
+They open the report. `_SENTENCES` at the end has a function for each type of answer, and the answer
+of a user's own goal is read out field by field.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -29,6 +33,7 @@ def question_and_answer(result: Result[Any], outputs: Names) -> tuple[str, str]:
 
 
 def listed(words: Sequence[str]) -> str:
+    """Join words as in "a, b and c"."""
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
@@ -37,7 +42,7 @@ def _subject(outputs: Names) -> str:
 
 
 def _for_each(outputs: Names, sentence: Callable[[str, Any], str]) -> str:
-    """`sentence` gets an output's name, and the index that picks it from an estimate."""
+    """Join a `sentence` for each of the first outputs. It gets the name, and the output's index."""
     picks = [(..., k) for k in range(len(outputs))] if len(outputs) > 1 else [...]
     return " ".join(map(sentence, outputs[:_MOST_OUTPUTS], picks))
 

@@ -1,4 +1,9 @@
-"""An external program as a simulator."""
+"""`uq.Command`: an external program as a simulator.
+
+A run has three steps. The point is filled into the arguments and the decks, which gives an *order*.
+A supervisor process carries that out in a folder of its own. The outputs are then read from that
+folder. A run that fails is tried again in a new folder, up to `retries` times.
+"""
 
 import hashlib
 import json
@@ -132,6 +137,7 @@ class Command:
         return reading.outputs
 
     def _placeholders(self) -> list[Placeholder]:
+        """Every distinct placeholder in the arguments and the decks."""
         templates = [*self._argument_templates(), *vars(self)["_decks"].values()]
         return list(
             dict.fromkeys(
@@ -143,7 +149,7 @@ class Command:
         return [Template(str(argument)) for argument in self.arguments]
 
     def _reading(self, values: Mapping[str, float | str], folder: Path) -> Reading:
-        """That of the first try to give all the outputs, or else of the last to give some."""
+        """Run until a try gives all the outputs. Failing that, return the last to give some."""
         order = self._order(values)
         reading = None
         for attempt in range(1, self.retries + 2):
@@ -160,7 +166,7 @@ class Command:
         return reading
 
     def _order(self, values: Mapping[str, float | str]) -> dict[str, Any]:
-        """For the supervisor. The digest tells whether a run that it finds is this one."""
+        """Fill in a point for the supervisor. The digest lets it recognise a finished run."""
         arguments = [argument.filled(values) for argument in self._argument_templates()]
         require_plain_text(arguments)  # A label may hold anything.
         order = {
@@ -176,6 +182,7 @@ class Command:
         return order | {"digest": digest, "background": self.background}
 
     def _attempt(self, order: dict[str, Any], folder: Path) -> Reading:
+        """Make one try in `folder` and read its outputs. Raises if it fails or times out."""
         outcome = supervised(order | {"folder": str(folder)})
         code = outcome["exit_code"]
         if code is None:
@@ -194,6 +201,7 @@ class Command:
 
 
 def _sources(given: Files, argument: str) -> dict[str, str]:
+    """Read `templates=` or `files=` as the absolute path for each name in the run's folder."""
     if isinstance(given, str | os.PathLike):
         given = [given]
     pairs = given.items() if isinstance(given, Mapping) else [(Path(p).name, p) for p in given]
@@ -210,6 +218,7 @@ def _sources(given: Files, argument: str) -> dict[str, str]:
 
 
 def _patterns(given: str | Sequence[str] | None) -> tuple[str, ...] | None:
+    """Read `pattern=` as a tuple of valid regular expressions that each have a group."""
     patterns = (given,) if isinstance(given, str) else tuple(given or ())
     for pattern in patterns:
         try:

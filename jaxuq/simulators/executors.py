@@ -1,4 +1,8 @@
-"""A user's executor or Dask client."""
+"""One interface to a user's `concurrent.futures` executor or Dask client.
+
+`Workers` needs three things of it: to take a run, to say how many should be under way, and to say
+whether those are lost.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -20,6 +24,7 @@ class Executor:
         self._count = _read_count(workers)
 
     def capacity(self) -> int:
+        """How many runs to keep under way."""
         return self._count
 
     def is_lost(self) -> bool:
@@ -34,13 +39,15 @@ class Executor:
 
 
 class _Dask(Executor):
+    """A Dask client. Unless `workers` is given, its capacity is the cluster's threads."""
+
     def __init__(self, client: Any, workers: int | None) -> None:
         super().__init__(client.get_executor(pure=False), workers)
         self._client = client
         self._follows_cluster = workers is None
 
     def capacity(self) -> int:
-        """Counted anew, as a queue delivers workers late. One run is queued even with none."""
+        """Count anew, as a queue delivers workers late. With none, one run is still queued."""
         if self._follows_cluster and self._client.status == "running":
             with contextlib.suppress(Exception):  # Submitting will tell what is wrong.
                 threads = sum(self._client.nthreads().values())
@@ -56,7 +63,7 @@ def _read_count(workers: int | None) -> int:
 
 
 def read_executor(executor: Any, workers: int | None) -> Executor | int:
-    """With no executor, the number of workers."""
+    """Read `executor=` and `workers=`. With no executor, return the number of workers."""
     if executor is None:
         return _read_count(workers)
     if hasattr(executor, "get_executor"):
@@ -71,6 +78,9 @@ def read_executor(executor: Any, workers: int | None) -> Executor | int:
 
 
 def _is_known_to_fork(executor: Any) -> bool:
-    """A `ProcessPoolExecutor` has no public way to say. Others are found out by their first run."""
+    """Whether a `ProcessPoolExecutor` forks, which only a private attribute tells.
+
+    Other executors that fork are found out by their first run.
+    """
     context = getattr(executor, "_mp_context", None)
     return context is not None and context.get_start_method() == "fork"

@@ -1,4 +1,9 @@
-"""How a number is written into a deck, and which value the solver then reads."""
+"""How a number is written into a deck, and which value the solver then reads.
+
+A field of eight characters cannot hold a float64. If the study recorded the point that it asked
+for, the rounding would look like noise. So a `Placeholder` gives both the `text` of a value and the
+`rounded` value that this text stands for, and `rounding.py` moves the point there first.
+"""
 
 import math
 import re
@@ -41,6 +46,7 @@ class Placeholder:
         return "{{" + self.name + (f":{self.spec}" if self.spec else "") + "}}"
 
     def text(self, value: float | str) -> str:
+        """What is written for a number, a `Count` or a category's label."""
         whole = _WHOLE.fullmatch(self.spec)
         if whole and (whole["type"] != "n" or isinstance(value, Count | Integral)):
             return self._whole(value, whole)
@@ -61,7 +67,7 @@ class Placeholder:
         return rounded
 
     def _whole(self, value: float | str, spec: re.Match[str]) -> str:
-        """A label will do if it is a whole number. Large ones never pass through a float."""
+        """Write a whole number, or a label that is one. A label never passes through a float."""
         is_whole = re.fullmatch(r"[-+]?\d+", value) if isinstance(value, str) else value % 1 == 0
         if not is_whole:
             raise FormatError(
@@ -87,6 +93,7 @@ class Placeholder:
         return format(text, f"{spec['align'] or usual_side}{spec['width']}")
 
     def _written(self, value: float) -> tuple[str, float]:
+        """The text of a real number, and the value that a solver reads from it."""
         if not math.isfinite(value):
             raise FormatError(f"{self} cannot be filled with {value}.")
         if not self.spec:
@@ -104,6 +111,7 @@ class Placeholder:
             )
 
     def _packed(self, value: float, spec: re.Match[str]) -> tuple[str, float]:
+        """Write as many digits as fit the width, in whichever spelling is short enough."""
         width = int(spec["width"])
         for number in _roundings(value):
             for text in _short_spellings(number, is_nastran=bool(spec["nastran"])):
@@ -112,6 +120,7 @@ class Placeholder:
         raise FormatError(f"{self} has no room for even one digit of {value:g}. Widen it.")
 
     def _formatted(self, value: float) -> tuple[str, float]:
+        """Write by Python's format, and refuse a text that overflows its field."""
         spec = _PYTHON.fullmatch(self.spec)
         try:
             text = format(value, self.spec)
@@ -130,7 +139,7 @@ class Placeholder:
 
 
 def common_value(placeholders: Sequence[Placeholder], value: float) -> float:
-    """A value near by that all of them write exactly, so that a solver sees only one.
+    """A value near `value` that all the placeholders write exactly, so that they agree.
 
     Rounding only ever drops digits, so this ends.
     """
@@ -143,13 +152,13 @@ def common_value(placeholders: Sequence[Placeholder], value: float) -> float:
 
 
 def _free(value: float) -> tuple[str, float]:
-    """As Python prints it, but with a point, and with fewer digits if it would be too long."""
+    """Write a value as Python prints it, but with a point and within `FREE_WIDTH` characters."""
     text = next(text for text in map(_with_point, _roundings(value)) if len(text) <= FREE_WIDTH)
     return text, float(text)
 
 
 def _roundings(value: float) -> Iterator[Decimal]:
-    """The exact value, and then with ever fewer digits."""
+    """Yield the exact value, and then its roundings to ever fewer digits."""
     exact = Decimal(repr(value))
     yield exact
     for digits in range(len(exact.as_tuple().digits) - 1, 0, -1):
@@ -162,7 +171,10 @@ def _with_point(number: Decimal) -> str:
 
 
 def _short_spellings(number: Decimal, is_nastran: bool) -> Iterator[str]:
-    """The most familiar first. Moving the point can save a digit of the exponent."""
+    """Yield the ways to write a number, the most familiar first.
+
+    Moving the point can save a digit of the exponent.
+    """
     sign = "-" if number < 0 else ""
     digits = "".join(map(str, number.as_tuple().digits)).strip("0")
     if not digits:

@@ -1,4 +1,8 @@
-"""Takes a simulator's gradient apart from its outputs, or has JAX work it out."""
+"""Takes a simulator's gradient apart from its outputs, or has JAX work it out.
+
+However a gradient arrives, it ends as a `Reading` whose `gradients` have a row for each output and
+a column for each input.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -28,7 +32,7 @@ class WithGradients:
 
 
 def from_pair(returned: Any, inputs: Sequence[str]) -> Reading:
-    """A faulty gradient costs only itself: the outputs are kept, with a warning."""
+    """Read `(y, dy_dx)`. A faulty gradient is dropped with a warning, and the outputs are kept."""
     if not isinstance(returned, tuple | list) or len(returned) != 2:
         doubt = "With gradients=True the simulator must return (y, dy_dx), but it gave no pair."
         return Reading(returned, doubt)
@@ -47,7 +51,10 @@ def from_pair(returned: Any, inputs: Sequence[str]) -> Reading:
 
 
 def of_command(read: Callable[[], Reading], inputs: Sequence[str]) -> Reading:
-    """Its numbers are the k outputs, and then each output's d slopes. `read=` may give a pair."""
+    """Split a command's numbers into its k outputs and then each output's d slopes.
+
+    A user's own `read=` may give a pair instead.
+    """
     reading = read()
     outputs = reading.outputs
     if isinstance(outputs, tuple | list) and len(outputs) == 2 and not np.isscalar(outputs[1]):
@@ -66,6 +73,8 @@ def of_command(read: Callable[[], Reading], inputs: Sequence[str]) -> Reading:
 def _differentiated(
     function: Callable[[Any], Any], x: Float[np.ndarray, " d"]
 ) -> tuple[Float[Array, " k"], Float[Array, "k d"]]:
+    """The outputs and their Jacobian, in reverse mode if the function allows it."""
+
     def twice(point: Float[Array, " d"]) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
         y = jnp.ravel(jnp.asarray(function(point), dtype=float))
         return y, y

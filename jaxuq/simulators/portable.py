@@ -1,4 +1,9 @@
-"""Makes a simulator fit to be sent to any worker, and what comes of it fit to be sent back."""
+"""Makes a simulator fit to be sent to any worker, and what comes of it fit to be sent back.
+
+A worker may be a fresh process on another host, in which JAX is still set to float32. `Portable`
+switches that before the function is unpickled, and returns an exception as a value that can always
+be pickled.
+"""
 
 import contextlib
 import os
@@ -74,6 +79,8 @@ class Portable:
 
 
 class _Preparation:
+    """Unpickling one prepares the process for JAX, as a side effect."""
+
     def __reduce__(self) -> tuple[Any, ...]:
         return _prepare_process, ()
 

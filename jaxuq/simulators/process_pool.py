@@ -1,4 +1,9 @@
-"""Runs Python functions in processes that can be ended."""
+"""Runs Python functions in processes that can be ended.
+
+A thread cannot be stopped, and a crash in compiled code would take the study with it. So a function
+that has a time limit, or runs beside others, gets a process of its own. loky spawns it, and can
+send it lambdas and functions from a notebook.
+"""
 
 import os
 import threading
@@ -15,7 +20,7 @@ from jaxuq.simulators.simulator import Function
 from jaxuq.simulators.supervisor import GPU_SHARING
 
 
-class _Process:
+class _Worker:
     """One worker, with the solvers that its function starts."""
 
     def __init__(self, environment: dict[str, str], pool: ProcessTree) -> None:
@@ -26,7 +31,7 @@ class _Process:
         self.executor = loky.ProcessPoolExecutor(1, env=environment)
 
     def prepare(self, function: Function) -> None:
-        """The function's imports happen here, outside its time limit."""
+        """Send the function once, so that its imports happen outside its time limit."""
         if self._pid is None:
             self._pid = self.executor.submit(os.getpid).result()
             self._tree.adopt(self._pid)
@@ -42,13 +47,14 @@ class ProcessPool:
     """One spawned process per call under way, so that a hang or a crash costs only its own run."""
 
     def __init__(self) -> None:
-        self._idle: list[_Process] = []
-        self._all: list[_Process] = []
+        self._idle: list[_Worker] = []
+        self._all: list[_Worker] = []
         self._tree = ProcessTree(uuid.uuid4().hex)
         self._is_closed = False
         self._lock = threading.Lock()
 
     def call(self, function: Function, x: Float[np.ndarray, " d"], timeout: float | None) -> Any:
+        """Call `function(x)` in an idle or new process, which is ended if `timeout` passes."""
         process = self._take()
         try:
             process.prepare(function)
@@ -67,6 +73,7 @@ class ProcessPool:
         return future.result()
 
     def close(self, grace: float = GRACE_SECONDS) -> None:
+        """End every process. Each has `grace` seconds to stop before it is killed."""
         with self._lock:
             self._is_closed = True
         if self._all:
@@ -75,13 +82,13 @@ class ProcessPool:
             self._all[-1].executor.shutdown(kill_workers=True)
             self._all.pop()
 
-    def _take(self) -> _Process:
+    def _take(self) -> _Worker:
         with self._lock:
             if self._is_closed:
                 raise InterruptedError("the run was cancelled")
             if self._idle:
                 return self._idle.pop()
             sharing = {name: os.environ.get(name, value) for name, value in GPU_SHARING.items()}
-            process = _Process({"JAX_ENABLE_X64": "1"} | sharing, self._tree)
+            process = _Worker({"JAX_ENABLE_X64": "1"} | sharing, self._tree)
             self._all.append(process)
             return process

@@ -1,4 +1,8 @@
-"""Everything that a run has started, on any system."""
+"""Finds and ends every process that a run has started, on any system.
+
+A solver is often a script that starts other programs, and ending only the script would leave them
+with their cores and licences. The supervisor uses this module, so it must not import JAX.
+"""
 
 import contextlib
 import hashlib
@@ -33,7 +37,7 @@ def end_despite_interrupts(end: Callable[[float], None]) -> None:
 
 
 class ProcessTree:
-    """Processes are known by a variable that they inherit, by their session and by their parents.
+    """A run's processes, known by an inherited variable, by their session and by their parents.
 
     The variable finds those that left their process group or lost their parent, even for another
     program that knows only the tree's `name`. macOS hides the environment of its own programs, such
@@ -48,7 +52,7 @@ class ProcessTree:
 
     @property
     def environment(self) -> dict[str, str]:
-        """What to add to that of the tree's first process."""
+        """The variable to add to the environment of the tree's first process."""
         return {self._variable: "1"}
 
     def adopt(self, pid: int) -> None:
@@ -62,7 +66,7 @@ class ProcessTree:
         self.adopt(leader)
 
     def living(self) -> list[psutil.Process]:
-        """Some of the members, or none if all have ended."""
+        """Some of the members that are still alive, or an empty list if all have ended."""
         if known := [process for process in self._members if _is_alive(process)]:
             return known
         if members := self._search():
@@ -98,6 +102,7 @@ class ProcessTree:
             time.sleep(_PAUSE_SECONDS)
 
     def _search(self) -> list[psutil.Process]:
+        """Look through all the system's processes for the living members."""
         members = set(filter(_is_alive, [*self._members, *self._adopted]))
         for pid in psutil.pids():
             with contextlib.suppress(*REFUSALS):

@@ -1,4 +1,8 @@
-"""Finds a program as the system's own shell would."""
+"""Finds a program as the system's own shell would.
+
+A run has its own working folder, and no shell starts it, so the search is ours to make. Most of it
+concerns Windows, with its extensions and batch files.
+"""
 
 import os
 import re
@@ -14,7 +18,7 @@ _SPECIAL_TO_CMD = re.compile(r'[&|<>^%!"\r\n]')
 
 
 def find_program(program: str) -> str | None:
-    """Its absolute path."""
+    """The absolute path of a program, or None if it is not found."""
     for name in _spellings(program):
         if path := shutil.which(name):
             return os.path.abspath(path)
@@ -31,6 +35,7 @@ def find_among(program: str, files: Collection[str]) -> str | None:
 
 
 def require_plain_text(arguments: Sequence[str]) -> None:
+    """Refuse the arguments of a Windows batch file that `cmd.exe` would act on."""
     if _IS_WINDOWS and arguments[0].lower().endswith((".bat", ".cmd")):
         for argument in arguments:
             if special := _SPECIAL_TO_CMD.search(argument):
@@ -41,7 +46,10 @@ def require_plain_text(arguments: Sequence[str]) -> None:
 
 
 def _spellings(program: str) -> list[str]:
-    """Before Python 3.12, `shutil.which` adds no extension to a path with a folder in it."""
+    """The file names that a program may have: on Windows, one for each extension.
+
+    Before Python 3.12, `shutil.which` adds no extension to a path with a folder in it.
+    """
     if not _IS_WINDOWS:
         return [program]
     extensions = [

@@ -1,4 +1,10 @@
-"""Finds a run's outputs in what the solver wrote."""
+"""Finds a run's outputs in what the solver wrote.
+
+They are the groups in the last match of the user's patterns, or else the numbers on the last line.
+The danger is a wrong number that looks right. So this module allows for Fortran's fields that touch
+or overflow, for decimal commas, and for a last value of NaN, which a pattern for digits would skip
+in favour of an earlier step's number.
+"""
 
 import math
 import re
@@ -52,9 +58,12 @@ _SYNTAX = re.compile(r"\\.|\[\^?\]?(?:\\.|[^]\\])*\]|\((?:\?P<|\?)?|\)", re.DOTA
 
 
 class Reading(NamedTuple):
-    """`doubt` has a warning on each line. It travels along, since nobody watches a remote worker.
+    """What one run returned.
 
-    If not `is_whole`, some outputs could not be found, and another try may find them.
+    Attributes:
+        doubt: warnings, one on each line. They travel along, since nobody watches a remote worker.
+        is_whole: False if some outputs could not be found, which another try may find.
+        names: the outputs' labels, if they had any.
     """
 
     outputs: Any
@@ -64,7 +73,7 @@ class Reading(NamedTuple):
     names: Names | None = None
 
     def as_numbers(self) -> "Reading":
-        """With `outputs` as a flat array, and with their `names` if they had labels."""
+        """A copy whose `outputs` are a flat array, with their `names` if they had labels."""
         what = "The simulator's output"
         names = names_in(self.outputs, is_one_row=True)
         y = as_floats(by_name(self.outputs, names, what, is_one_row=True), what).flatten()
@@ -76,7 +85,10 @@ class Reading(NamedTuple):
 
 
 def read_outputs(path: Path, patterns: Sequence[str], decimal: str | None) -> Reading:
-    """The groups of each pattern's last match; with no patterns, the numbers on the last line."""
+    """Read the groups of each pattern's last match, or with no patterns the last line.
+
+    An output that is not found is NaN, with a warning. If none is found, that is an error.
+    """
     if not path.is_file():
         raise FileNotFoundError(
             f"the program ended without writing {path}; see stdout.txt and stderr.txt. If it only "
@@ -110,7 +122,7 @@ def read_outputs(path: Path, patterns: Sequence[str], decimal: str | None) -> Re
 
 
 def text_of(path: Path) -> str:
-    """As a terminal shows it, but with each state of a progress line on a line of its own."""
+    """Read a log without terminal codes, with each state of a progress line on its own line."""
     with path.open("rb") as file:
         encoding = encodings_of(file.read(4096))[0]
         file.seek(max(path.stat().st_size - _LARGEST_OUTPUT, 0))
@@ -119,6 +131,7 @@ def text_of(path: Path) -> str:
 
 
 def _last_line(text: str, path: Path, decimal: str | None) -> Reading:
+    """Read the numbers on the last line that is not blank."""
     line = text.strip(" \t\n\f\v\0\x1a").rpartition("\n")[2].strip()
     # Beside decimal commas and semicolons, a space groups thousands. So does one that cannot break.
     separator = r"\s*;\s*" if decimal == "," and ";" in line else _SEPARATORS[decimal or "."]
@@ -147,6 +160,7 @@ def _is_one_field(cell: str) -> bool:
 
 
 def _may_have_commas_in_numbers(line: str) -> bool:
+    """Whether the line could also be read with commas as decimal or thousands marks."""
     if not re.search(r"\d,\d", line):
         return False
     words = re.split(_SEPARATORS[","], _spaced(line, ","))
@@ -156,6 +170,7 @@ def _may_have_commas_in_numbers(line: str) -> bool:
 
 
 def _cut_at_a_comma(match: re.Match[str]) -> str | None:
+    """The text of a number such as 3,14 of which a group took only the 3, or None."""
     for group, cell in enumerate(match.groups(""), start=1):
         rest = re.compile(r",\d+(?![\d.,])").match(match.string, match.end(group))
         if rest and re.fullmatch(r"\s*[-+]?\d+", cell):
@@ -166,7 +181,7 @@ def _cut_at_a_comma(match: re.Match[str]) -> str | None:
 def _result_match(
     pattern: str, text: str, decimal: str | None
 ) -> tuple[re.Match[str] | None, str | None]:
-    """The last match, also where it has no value; and what else might be the result, if anything.
+    """Find the last match, even one that has no value. Also returns any mark that it passed over.
 
     A pattern for digits skips a last `NaN`, and would give an earlier step's number for it.
     """
@@ -189,7 +204,7 @@ def _result_match(
 
 
 def _also_for_no_value(pattern: str) -> str:
-    """With groups that take what stands for no value, where they cannot take a number."""
+    """Rewrite a pattern so that each of its groups also takes NaN, inf or stars."""
     captures: list[bool] = []
 
     def widened(token: re.Match[str]) -> str:
@@ -206,7 +221,7 @@ def _also_for_no_value(pattern: str) -> str:
 
 
 def _last_match(pattern: str, text: str, decimal: str | None) -> re.Match[str] | None:
-    """A pattern for fields with spaces between them also finds those that touch."""
+    """The last match, in the text as it is or with spaces put between fields that touch."""
     versions = dict.fromkeys([text] if _counts_columns(pattern) else [_spaced(text, decimal), text])
     matches = []
     for version in versions:
@@ -220,6 +235,7 @@ def _last_match(pattern: str, text: str, decimal: str | None) -> re.Match[str] |
 
 
 def _counts_columns(pattern: str) -> bool:
+    """Whether a pattern goes by fixed widths, so that no space may be put into the text."""
     return ".{" in pattern
 
 
@@ -244,7 +260,7 @@ def _cells(match: re.Match[str]) -> list[str]:
 
 
 def _spaced(text: str, decimal: str | None) -> str:
-    """With a space between fields that touch."""
+    """Put a space between fields that touch, as in 1.5E+00-2.5E+00."""
     if decimal != ",":
         text = _BESIDE_STARS.sub(" ", text) if "**" in text else text
         return _CROWDED.sub(lambda word: " ".join(_fields(word[0])), text)
@@ -253,7 +269,7 @@ def _spaced(text: str, decimal: str | None) -> str:
 
 
 def _fields(word: str) -> list[str]:
-    """The word itself unless it comes apart in one way only."""
+    """Split a word into the numbers that touch in it, if it comes apart in one way only."""
     fields = _FORTRAN_FIELD.findall(word)
     if "".join(fields) == word:
         return fields
@@ -277,7 +293,10 @@ def _complaint(cell: str, path: Path, decimal: str | None) -> str:
 
 
 def _number(cell: str, decimal: str | None) -> float | None:
-    """Solvers seldom group thousands, so the other mark is taken for a wrong setting."""
+    """Read a cell as a solver's number. NaN is a missing value, and None is other text.
+
+    Solvers seldom group thousands, so the other decimal mark is taken for a wrong setting.
+    """
     cell = cell.strip()
     if _NO_VALUE.fullmatch(cell):
         return math.nan

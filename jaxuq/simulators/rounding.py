@@ -1,4 +1,8 @@
-"""Moves a study's points to values that its commands write exactly."""
+"""Moves a study's points to values that its commands write exactly.
+
+The study then records the very point that the solver saw, and a short field adds no noise. Rounding
+may not leave an input's range, and a point that it turns into an earlier run is moved on.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -51,6 +55,7 @@ class _Column:
         raise self._too_coarse("no value")
 
     def check(self, usual: Float[np.ndarray, " m"]) -> None:
+        """Refuse a format that leaves too few different values of the input's `usual` ones."""
         written = {self.rounded(value) for value in usual.tolist()}
         if len(written) < min(_LEAST_VALUES, len(set(usual.tolist()))):
             raise self._too_coarse(f"only {sorted(written)}")
@@ -63,7 +68,10 @@ class _Column:
 
 
 class Rounding:
-    """Made before any run, it refuses formats that overflow or are too coarse for their inputs."""
+    """Rounds a point for the command of its fidelity level. A function's points are unchanged.
+
+    It is made before any run, and refuses formats that overflow or are too coarse for their inputs.
+    """
 
     def __init__(self, simulators: Sequence[Simulator], inputs: Inputs) -> None:
         self._inputs = inputs
@@ -79,12 +87,13 @@ class Rounding:
         return rounded
 
     def applies_to(self, level: int) -> bool:
+        """Whether this fidelity level's points are rounded at all."""
         return bool(self._levels[level])
 
     def untried_near(
         self, point: Point, level: int, tried: Float[np.ndarray, "n d"]
     ) -> Point | None:
-        """For a point that rounding has turned into an earlier one. None if none is found."""
+        """A nearby point that can be written and is not among `tried`, or None."""
         others = np.asarray(self._inputs.design(_DIRECTIONS, method="sobol"))
         steps = np.concatenate([share * (others - point) for share in _OUTWARD])
         spread = others.std(axis=0)
@@ -98,6 +107,7 @@ class Rounding:
 
 
 def deck_values(inputs: Inputs, point: Point) -> dict[str, float | str]:
+    """A point's values by name: labels for categories, and `Count`s for whole-number inputs."""
     pairs = zip(inputs.names, inputs.distributions, point.tolist(), strict=True)
     return {name: _for_deck(law, value) for name, law, value in pairs}
 
@@ -112,7 +122,7 @@ def _for_deck(law: Any, value: float) -> float | str:
 
 
 def _require_distinct(placeholders: Sequence[Placeholder], law: Discrete) -> None:
-    """A discrete input cannot be moved to a value that can be written."""
+    """Refuse a format that writes two values of a discrete input alike. Those cannot be moved."""
     values = np.asarray(law.values).tolist()
     for placeholder in placeholders:
         if len({placeholder.text(_for_deck(law, value)) for value in values}) < len(values):
@@ -120,6 +130,7 @@ def _require_distinct(placeholders: Sequence[Placeholder], law: Discrete) -> Non
 
 
 def _columns(command: Command, inputs: Inputs) -> dict[int, _Column]:
+    """A checked `_Column` for each continuous input that the command writes, by position."""
     scores = np.tile(np.append(_LANDMARKS, _USUAL_SCORES)[:, None], len(inputs))
     landmarks, usual = np.split(from_scores(inputs.distributions, scores), [len(_LANDMARKS)])
     placeholders = command._placeholders()

@@ -56,6 +56,10 @@ Simulators = Function | Command | Simulator | Sequence[Simulator]
 
 
 def read_simulators(given: Any, inputs: Inputs, is_local: bool) -> list[Simulator]:
+    """Read the argument `simulator` as a list of fidelity levels, and check their commands.
+
+    `is_local` is False if the runs go to an executor, whose hosts may have other programs.
+    """
     names = inputs.names
     if not isinstance(given, list | tuple):
         given = [given if isinstance(given, Simulator) else Simulator(given)]
@@ -71,15 +75,14 @@ def read_simulators(given: Any, inputs: Inputs, is_local: bool) -> list[Simulato
         else:
             used = set(names)
     needed = [name for column, name in enumerate(names) if column != inputs.scatter]
-    if unused := [
-        name for name in needed if name not in used
-    ]:  # Only a cheap level may ignore one.
+    # `used` is that of the last level, since only a cheap one may ignore an input.
+    if unused := [name for name in needed if name not in used]:
         raise ValueError(f"No template or argument of the command has {{{{{unused[0]}}}}}.")
     return given
 
 
 def _as_it_is_now(simulator: Simulator) -> Simulator:
-    """A command's decks are read again, and then stay the same for the whole study."""
+    """Read a command's decks again. They then stay the same for the whole study."""
     if isinstance(simulator.function, Command):
         return replace(simulator, function=replace(simulator.function))
     return simulator

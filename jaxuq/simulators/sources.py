@@ -1,4 +1,8 @@
-"""Tells whether the files that a finished run was made from are still the same."""
+"""Tells whether the files that a finished run was made from are still the same.
+
+A reopened study reuses a run that it finds on disk, but not if its mesh or its solver has changed
+since. So the supervisor stores a fingerprint of each source with the outcome.
+"""
 
 import contextlib
 import hashlib
@@ -11,7 +15,7 @@ _LARGEST_READ = 2**28
 
 
 def fingerprints(paths: Iterable[str]) -> dict[str, str | None]:
-    """None for a file that is gone."""
+    """Each file's SHA-256, or its size and date if it is large. None for a file that is gone."""
     return {path: _fingerprint(Path(path)) for path in paths}
 
 
@@ -31,7 +35,7 @@ def named_files(arguments: Sequence[str], folder: Path) -> dict[str, int]:
 
 
 def copies_are_current(files: Mapping[str, str], outcome: Path) -> bool:
-    """For a run that has no fingerprints, by the copies in its folder.
+    """Judge a run that has no fingerprints, by comparing its copies with their sources.
 
     A copy may also differ because the solver changed or removed it. Its source is then the older.
     """

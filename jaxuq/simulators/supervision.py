@@ -1,4 +1,9 @@
-"""Starts the supervisors of runs, and calls them off."""
+"""Starts the supervisors of runs, and calls them off.
+
+This is the study's side of `supervisor.py`. The order goes to the supervisor's stdin as JSON, and
+apart from an error message all else passes through files, so that it also works between hosts that
+share a drive.
+"""
 
 import contextlib
 import json
@@ -37,7 +42,7 @@ BACKGROUND_ADVICE = 'If that is only a helper, such as a licence client, pass ba
 
 
 def supervised(order: dict[str, Any]) -> dict[str, Any]:
-    """Carries out the order, and returns its `outcome.json`."""
+    """Have a supervisor carry out the order, and return the contents of its `outcome.json`."""
     folder = Path(order["folder"])
     with subprocess.Popen(
         [sys.executable, "-P", "-c", _START, str(_PACKAGE)],
@@ -74,7 +79,7 @@ def allow_run(folder: Path) -> None:
 
 
 def cancel_runs(folders: Collection[Path], grace: float = GRACE_SECONDS) -> None:
-    """Ends their solvers on whichever host, and keeps those that are queued from starting.
+    """End these runs' solvers on whichever host, and keep those that are queued from starting.
 
     With no grace, those on this host are killed, and the others are not waited for.
     """
@@ -98,7 +103,7 @@ def cancel_runs(folders: Collection[Path], grace: float = GRACE_SECONDS) -> None
 
 
 def _wait(process: subprocess.Popen[str], order: str, folder: Path) -> str:
-    """What the supervisor wrote to stderr."""
+    """Send the order, wait for the supervisor to exit, and return what it wrote to stderr."""
     assert process.stdin is not None
     with contextlib.suppress(OSError), process.stdin:  # If it died at once, stderr says why.
         process.stdin.write(order)

@@ -40,7 +40,7 @@ GPU_SHARING = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
 
 
 def tree_of(folder: Path) -> ProcessTree:
-    """The processes of a try, for others than the supervisor that started them."""
+    """The processes of the try in `folder`, as seen from outside its supervisor."""
     tree = ProcessTree(str(folder))
     with contextlib.suppress(ValueError, *REFUSALS):
         pid, birth = json.loads(_leader_file(folder).read_bytes())
@@ -50,10 +50,13 @@ def tree_of(folder: Path) -> ProcessTree:
 
 
 def _leader_file(folder: Path) -> Path:
+    """The file with the id and the start time of the solver's first process."""
     return folder.with_name(f".{folder.name}.leader")
 
 
 class _Supervisor:
+    """Carries out one order: the arguments, decks, files and time limit of one try."""
+
     def __init__(self, order: dict[str, Any]) -> None:
         self._order = order
         self._folder = Path(order["folder"])
@@ -67,6 +70,7 @@ class _Supervisor:
         self._is_signalled = True
 
     def supervise(self) -> None:
+        """Make the run and write its outcome, unless the folder already holds it."""
         outcome = self._folder / "outcome.json"
         with self._turn():
             if self._is_made(outcome):
@@ -101,6 +105,7 @@ class _Supervisor:
 
     @contextlib.contextmanager
     def _turn(self) -> Iterator[None]:
+        """Wait for the try's lock, and mark the run as under way while it is held."""
         while not self._lock.is_locked:
             break_if_abandoned(self._lock)
             try:
@@ -120,6 +125,7 @@ class _Supervisor:
             raise InterruptedError("the run was cancelled")
 
     def _lay_out(self) -> None:
+        """Write the decks and copy the files into the try's folder."""
         self._folder.mkdir(exist_ok=True)
         for name, text in self._order["decks"].items():
             (self._folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -129,7 +135,7 @@ class _Supervisor:
             shutil.copy(source, self._folder / name)
 
     def _arguments(self) -> list[str]:
-        """Windows would look neither in the run's folder nor for batch files."""
+        """The command line with the program's full path, which Windows would not find."""
         program, *rest = self._order["arguments"]
         in_folder = find_among(program, [*self._order["decks"], *self._order["files"]])
         if in_folder is not None and in_folder in self._order["decks"]:
@@ -140,7 +146,7 @@ class _Supervisor:
         return arguments
 
     def _execute(self, arguments: list[str]) -> dict[str, Any]:
-        """Nothing that the command started lives on."""
+        """Run the command to its end, and then end whatever it has left running."""
         place = {"PWD": str(self._folder.resolve())}  # Only shells keep it up to date themselves.
         with (
             (self._folder / "stdout.txt").open("wb") as out,
@@ -167,7 +173,7 @@ class _Supervisor:
             _leader_file(self._folder).unlink(missing_ok=True)
 
     def _wait(self, process: subprocess.Popen[bytes]) -> dict[str, Any]:
-        """The exit code is None past the time limit."""
+        """Wait for the solver, and return its exit code, which is None past the time limit."""
         deadline = time.monotonic() + (self._order["timeout"] or math.inf)
         while process.returncode is None:
             if time.monotonic() > deadline:
@@ -182,6 +188,7 @@ class _Supervisor:
         return {"exit_code": process.returncode}
 
     def _wait_for_background(self, deadline: float) -> dict[str, Any]:
+        """Wait for what the solver left running, and name it in `WAITING_FILE`."""
         note = self._folder.with_name(WAITING_FILE)
         while left := self._tree.living():
             if not note.exists():

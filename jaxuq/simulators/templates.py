@@ -1,4 +1,8 @@
-"""Decks and arguments with placeholders in them."""
+"""Decks and arguments with placeholders in them.
+
+Outside its placeholders a deck keeps its bytes, line endings included, since solvers are strict
+about both. `formats.py` says how each value is written.
+"""
 
 import re
 from collections.abc import Mapping
@@ -15,7 +19,10 @@ _PLACEHOLDER = re.compile(r"\{\{\s*([^{}:]+?)\s*(?::([^{}]*?)\s*)?\}\}")
 
 @dataclass(frozen=True)
 class Template:
-    """`encoding` gives a deck's bytes back, line endings included. `longest` limits its numbers."""
+    """A text with placeholders, and the `encoding` that gives its bytes back.
+
+    `longest` is the most characters of a number that the solver reads, if that is known.
+    """
 
     text: str
     encoding: str = "utf-8"

@@ -1,4 +1,8 @@
-"""Where the simulator runs: in this thread, in threads, in processes, or on a user's executor."""
+"""Where the simulator runs: in this thread, in threads, in processes, or on a user's executor.
+
+A study calls `Workers.start` for each point and `Workers.collect` for what has finished, and does
+not need to know where. With one worker and no executor, `start` makes the run itself.
+"""
 
 import contextlib
 import queue
@@ -32,9 +36,13 @@ _GLANCE_SECONDS = 1.0
 
 
 class Outcome(NamedTuple):
-    """`y` is NaN if the run failed, and `reason` then says why. `doubt` is a warning about `y`.
+    """One finished run, at the point `x` and the fidelity `level`.
 
-    `names` are the outputs' labels, if the simulator gave any.
+    Attributes:
+        y: the outputs, or NaN if the run failed.
+        reason, error: why it failed, in words and as the exception.
+        doubt: a warning about `y`.
+        names: the outputs' labels, if the simulator gave any.
     """
 
     x: Point
@@ -48,7 +56,10 @@ class Outcome(NamedTuple):
 
     @classmethod
     def of(cls, x: Point, level: int, get: Callable[[], Reading | Raised]) -> "Outcome":
-        """Raises if the run could not be made, which is no fault of its point."""
+        """Call `get` for a run's result, and turn an error into a failed run.
+
+        It raises if the run could not be made, which is no fault of its point.
+        """
         try:
             returned = get()
         except (InterruptedError, BrokenExecutor):
@@ -64,7 +75,15 @@ class Outcome(NamedTuple):
 
 
 class Workers:
-    """`keep` is called with each outcome the moment it is known, from whichever thread has it."""
+    """Starts runs and gathers their outcomes.
+
+    `keep` is called with each outcome the moment it is known, from whichever thread has it, so that
+    a finished run is safe even if the study is busy.
+
+    Attributes:
+        busy: the runs that were started and are not yet collected.
+        capacity: how many to keep under way.
+    """
 
     def __init__(
         self,
@@ -101,7 +120,7 @@ class Workers:
         self.capacity = self._capacity()
 
     def start(self, x: Point, level: int, number: int) -> None:
-        """Raises `OSError` if the run cannot even be begun."""
+        """Start a run. `number` names a command's folder. Raises `OSError` if it cannot begin."""
         simulator = self._simulators[level]
         folder = None
         function: Any = simulator.function
@@ -133,7 +152,7 @@ class Workers:
         future.add_done_callback(lambda done: self._finish(x, level, folder, done.result))
 
     def collect(self, block: bool) -> list[Outcome | BaseException]:
-        """What has finished; an exception stands for a run that could not be made.
+        """Return what has finished. An exception stands for a run that could not be made.
 
         Blocking ends early, with nothing, when more workers arrive.
         """
@@ -173,6 +192,7 @@ class Workers:
             future.cancel()
 
     def _finish(self, x: Point, level: int, folder: Path | None, get: Callable[[], Any]) -> None:
+        """Keep and queue an outcome. A failure after `close` may be our doing, and is dropped."""
         try:
             outcome = Outcome.of(x, level, get)
         except BaseException as error:
