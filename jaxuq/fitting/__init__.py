@@ -1,1 +1,1 @@
-"""From users' runs to a model: hyperparameters, candidate models, sparse trends and NUTS."""
+"""From users' runs to a model. `fitter.py` has the steps of a fit, and is the place to start."""

@@ -1,4 +1,4 @@
-"""How fitted posteriors become a `Model`."""
+"""The last step of a fit: the posteriors of all its latent processes become one `Model`."""
 
 from collections.abc import Sequence
 
@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from jaxuq.checks import array_module, is_concrete
-from jaxuq.fitting.ensemble import Candidate, WeightedMembers
-from jaxuq.fitting.options import Setup
+from jaxuq.fitting.latent import LatentFit, WeightedMembers
 from jaxuq.fitting.scatter import with_scatter
+from jaxuq.fitting.setups import Setup
 from jaxuq.fitting.warping import warped_inputs
 from jaxuq.gp.links import Link
 from jaxuq.gp.padding import made_alike, pad_rows
@@ -20,17 +20,17 @@ from jaxuq.model.run_count import RunCount
 
 def assemble(
     setup: Setup,
-    leads: Sequence[Candidate],
+    plain: Sequence[LatentFit],
     members: Sequence[WeightedMembers],
     links: tuple[Link, ...] | None,
     is_calibrated: bool,
 ) -> Model:
-    """`members` are those of each process, and `leads` the plain ones of each output."""
+    """`members` are those of each latent process. `plain` gives the optimum for a warm start."""
     mixture = stacked(members, links)
     posterior = mixture.outputs.posterior
     if is_concrete(mixture) and not np.isfinite(posterior.weights).all():
         raise ValueError("The fit is not finite. Check the scales of the fixed hyperparameters.")
-    points = [lead.best.at.point for lead in leads]
+    points = [process.likeliest.best.at.point for process in plain]
     warped = warped_inputs(setup.tasks[0].space.warp, setup.inputs, setup.t.shape[1])
     panels = panels_needed(posterior) if is_concrete(mixture) else LEAST_PANELS
     model = Model(

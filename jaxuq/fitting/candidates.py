@@ -1,6 +1,10 @@
-"""Which kernels and trends to fit, and where each search starts."""
+"""The candidate models of one output: which kernels and trends are tried, and the fit of each.
 
-from collections.abc import Callable, Sequence
+The list depends on the runs: Co-Kriging with few of them has no sparse trend, and many inputs add
+candidates with one length scale for all. `latent.py` decides which are fitted, and from where.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,12 +13,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.checks import as_generator
-from jaxuq.fitting import unseen
-from jaxuq.fitting.ensemble import MANY_INPUTS, Candidate, Comparison, WeightedMembers
-from jaxuq.fitting.hyperparameters import HyperparameterSpace
-from jaxuq.fitting.options import Setup
-from jaxuq.fitting.search import Task
+from jaxuq.fitting.search import SearchResult, Task
+from jaxuq.fitting.setups import Setup
 from jaxuq.fitting.trends.additive import additive_degree, additive_trend
 from jaxuq.fitting.trends.fixed import read_trend
 from jaxuq.fitting.trends.polynomials import MAX_DEGREE, orthonormal_recurrence
@@ -22,14 +22,11 @@ from jaxuq.fitting.trends.sparse import Selection, most_terms, select_per_level
 from jaxuq.gp.cross_validation import first_at_point
 from jaxuq.gp.kernels import Kernel, as_kernel
 from jaxuq.gp.levels import MAX_LEVELS
-from jaxuq.gp.output import Output
 from jaxuq.gp.posterior import Runs
 from jaxuq.gp.trends import DEGREES, Trend
-from jaxuq.inputs.joint import Inputs
-from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
+from jaxuq.interval_rules import rules
 from jaxuq.model.blind_spots import BlindSpots
 from jaxuq.model.left_out import real_rows
-from jaxuq.numerics.plans import sobol_points
 
 
 class _Recipe(NamedTuple):
@@ -52,32 +49,72 @@ _FOR_MANY_INPUTS = (
 )
 # Beside directions, one length scale serves for all that they leave.
 _FOR_DIRECTIONS = tuple(recipe._replace(ties_lengths=True) for recipe in _CANDIDATES[:2])
-# The most searches for a lead among many inputs, where each takes seconds.
+# From this many inputs on, candidates with one length scale for all take part.
+MANY_INPUTS = 12
+# The most starts of a search among many inputs, where each takes seconds.
 _COSTLY_STARTS = 2
 # A sparse trend is chosen by cross-validation, for which a piece with fewer runs has too few.
 _LEAST_FOR_SPARSE = 8
-# Says of each point whether a piece of an output is the one that counts there.
-Territory = Callable[[np.ndarray], np.ndarray]
+# In nats, what it takes to state a hyperparameter: the runs about halve its prior's spread.
+_HYPERPARAMETER_COST = 0.7
+# With so many rows, and so many for each hyperparameter, the likelihood has one clear optimum.
+_MANY_RUNS = 400
+_RUNS_PER_HYPERPARAMETER = 30
 
 
-class CalibrationOptions(NamedTuple):
-    """How the candidates are compared, and whether a model `mixes` them or keeps the best."""
+class Candidate(NamedTuple):
+    """One kernel and trend, at the hyperparameters that its search found.
 
-    mixes: bool
-    sample: WeightedSample | None
-    seed: int
+    Attributes:
+        selection_bias: how many times larger its squared error is at new points than at the runs,
+            which helped to choose its trend's terms or its directions.
+        model_index: its place among the `CandidateModels`.
+    """
 
-    @classmethod
-    def of(cls, method: str, inputs: Inputs | None, seed: int) -> "CalibrationOptions":
-        rng = as_generator(seed)
-        sample = None if inputs is None else WeightedSample.over(inputs, SAMPLE_POINTS, rng)
-        return cls(method == "ensemble", sample, seed)
+    task: Task
+    best: SearchResult
+    selection_bias: float
+    model_index: int
+
+    @property
+    def widening(self) -> float:
+        """The factor on its variances that allows for the selection bias."""
+        return self.selection_bias if rules().selection_widening else 1.0
+
+    @property
+    def ties_lengths(self) -> bool:
+        """Whether one length scale serves for all the inputs."""
+        return bool(self.task.space.ties_lengths)
+
+    @property
+    def is_for_many_inputs(self) -> bool:
+        return self.model_index >= len(_CANDIDATES)
+
+    @property
+    def left_out(self) -> Float[np.ndarray, "2 n"]:
+        """As in `SearchResult`."""
+        return np.asarray(self.best.left_out)
+
+    @property
+    def free_count(self) -> int:
+        return int(self.task.space.in_use().sum())
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether its runs are so many that a second start would find nothing new."""
+        rows = int(np.sum(self.task.runs.real))
+        return rows >= max(_MANY_RUNS, _RUNS_PER_HYPERPARAMETER * self.free_count)
+
+    def cost(self) -> float:
+        """The description length, in nats: of the hyperparameters, and then of the runs."""
+        return float(self.best.at.value) + _HYPERPARAMETER_COST * self.free_count
 
 
 class CandidateModels:
-    """The kernels and trends to try. The first is the lead, which a single fit uses.
+    """The kernels and trends to try on a setup of one output. A single fit uses only the first.
 
-    With `shared`, all of them get one structure, so that they share compiled code.
+    A kernel or a trend that is given replaces that of every candidate. With `shared`, all of them
+    get one structure, so that they share compiled code.
     """
 
     def __init__(
@@ -85,7 +122,7 @@ class CandidateModels:
     ) -> None:
         self.setup = setup
         self.shared = shared
-        self._kernel = kernel
+        self.kernel = kernel
         self._given_trend = trend
         self._survey = _Survey(setup)
         # A user's kernel may hold arrays, and so cannot be a key.
@@ -94,110 +131,71 @@ class CandidateModels:
             for recipe in self._all_recipes()
         )
         self._recipes = [recipe._replace(kernel=recipe.kernel or kernel) for recipe in recipes]
-        self._may_tie = any(recipe.ties_lengths for recipe in self._recipes)
+        self._tied = [index for index, recipe in enumerate(self._recipes) if recipe.ties_lengths]
         self._selections: dict[str, Selection] = {}
-        self._outputs: dict[int, CandidateModels] = {}
-        self._searched: list[Candidate] = []
-        self._beside: list[Candidate] = []
-        # Those of fewer runs, with their lead, if these go on from them.
-        self._earlier: tuple[CandidateModels, Candidate] | None = None
+        # Those of fewer runs, if these are to keep the terms of their sparse trend.
+        self.earlier: CandidateModels | None = None
+
+    def __len__(self) -> int:
+        return len(self._recipes)
 
     def like(self, setup: Setup) -> "CandidateModels":
-        models = CandidateModels(setup, self._kernel, self._given_trend, self.shared)
+        """With the same options, for another setup."""
+        models = CandidateModels(setup, self.kernel, self._given_trend, self.shared)
         if setup.t is self.setup.t:
             models._survey = self._survey
         return models
 
-    def of_output(self, index: int) -> "CandidateModels":
-        if len(self.setup.tasks) == 1:
-            return self
-        if index not in self._outputs:
-            self._outputs[index] = self.like(self.setup.of_output(index))
-        return self._outputs[index]
-
-    def leads(self, offsets: Sequence[Any], rough: bool = False) -> list[Candidate]:
-        """For each output, the likeliest of the smooth candidate and, if `rough`, Matérn 5/2."""
-        tied = [index for index, recipe in enumerate(self._recipes) if recipe.ties_lengths]
-        # With so many inputs, a search with a rough kernel takes too long to repeat for each run.
-        rivals = [i for i in sorted({0, *(tied or [int(rough)])}) if self._comparable(i)]
-        leads = []
-        for k, starts in enumerate(offsets):
-            starts = starts[:_COSTLY_STARTS] if self._may_tie else starts
-            models = self.of_output(k)
-            fits = [models._fit(index, starts) for index in rivals]
-            models._searched = fits
-            leads.append(fits[0] if len(fits) == 1 else min(fits, key=Candidate.cost))
-        return leads
-
     @property
-    def coverage(self) -> BlindSpots:
-        return self._survey.coverage
+    def blind_spots(self) -> BlindSpots:
+        return self._survey.blind_spots
 
-    # The methods below are for the candidates of one output.
+    def is_comparable(self, index: int) -> bool:
+        """Whether its trend is the first's: only then can restricted likelihoods be compared."""
+        return index < len(self) and self._recipes[index].trend == self._recipes[0].trend
 
-    def continue_from(self, earlier: "CandidateModels", lead: Candidate) -> Candidate:
-        """The lead, from that of fewer runs. The others too will start from where they were."""
-        if _goes_on_from(self.setup, earlier.setup):
-            self._earlier = earlier, lead
-        index = lead.model_index if self._comparable(lead.model_index) else 0
-        return self._fit(index, lead.best.at.point[None])
+    def search(self, starts: Any, tries_rough: bool) -> list[Candidate]:
+        """Fit the first candidate, and any that may be likelier: a tied one, or else Matérn 5/2."""
+        # Among many inputs, a search with a rough kernel takes too long to repeat for each run.
+        indices = sorted({0, *(self._tied or [int(tries_rough)])})
+        starts = starts[:_COSTLY_STARTS] if self._tied else starts
+        return [self.fit(index, starts) for index in indices if self.is_comparable(index)]
 
-    def lead_task(self) -> Task:
-        """What the lead is searched for in."""
-        return self._task(0, False)[0]
+    def fit(self, index: int, starts: Any, ties_lengths: bool = False) -> Candidate:
+        """Search for one candidate's hyperparameters. `starts` are as in `Task.search`."""
+        task = self.task(index, ties_lengths)
+        return Candidate(task, task.search(starts), self._selection_bias(index), index)
 
-    def beside(self, lead: Candidate) -> list[Candidate]:
-        """The lead and all the others. They are fitted once.
+    def task(self, index: int, ties_lengths: bool = False) -> Task:
+        """The setup's task, with one candidate's kernel and trend."""
+        recipe = self._recipes[index]
+        task: Task = self.setup.tasks[0]
+        trend = self._trend(recipe.trend).trend
+        size, dim = task.runs.t.shape
+        if recipe.trend == "additive":
+            terms = max(1 + dim * additive_degree(size, dim), most_terms(size))
+            trend = trend.padded(terms, MAX_DEGREE)
+        elif self._given_trend == "sparse" or (self.shared and self._given_trend is None):
+            trend = trend.padded(most_terms(size), MAX_DEGREE)
+        space = replace(
+            task.space,
+            kernel=as_kernel(recipe.kernel, self.shared),
+            trend=trend,
+            ties_lengths=np.asarray(ties_lengths or recipe.ties_lengths) if self._tied else None,
+        )
+        return task._replace(space=space)
 
-        If the runs are too few to give the lead a length scale for each input, none gets one.
-        """
-        if not self._beside:
-            ties = self._recipes[lead.model_index].ties_lengths
-            others = [i for i in range(int(ties), len(self._recipes)) if i != lead.model_index]
-            known = {each.model_index: each for each in self._searched}
-            fits = (known.get(i) or self._fit(i, self._starts(i, lead), ties) for i in others)
-            self._beside = [lead, *fits]
-        return self._beside
-
-    def members(
-        self, lead: Candidate, calibration: CalibrationOptions, territory: Territory | None = None
-    ) -> WeightedMembers:
-        """The calibrated posteriors, judged within `territory`."""
-        sample = calibration.sample
-        if sample is not None and territory is not None:
-            weights = sample.weights * territory(np.asarray(sample.x))
-            sample = sample._replace(weights=weights / weights.sum()) if weights.any() else None
-        candidates = self.beside(lead)
-        if self._space.directions is not None:
-            candidates = [other._replace(optimism=lead.optimism) for other in candidates]
-        compared = Comparison.of(candidates, sample, self.coverage)
-        outputs, weights = compared.ensemble() if calibration.mixes else compared.best_alone()
-        # A variance that the user fixed leaves no room for the terms that the runs cannot see.
-        if np.isinf(self.coverage.hidden_degree) or self._space.variance is not None:
-            return outputs, weights
-        usual = (other for other in candidates if other.model_index < len(_CANDIDATES))
-        richest = max(usual, key=lambda candidate: candidate.model_index)
-        sample = sample or self._box_of_runs(as_generator(calibration.seed))
-        weights = np.append((1 - unseen.WEIGHT) * weights, [unseen.WEIGHT / 2] * 2)
-        return outputs + self._cautious(richest, self.coverage, sample), weights
-
-    def _starts(self, model_index: int, lead: Candidate) -> Float[np.ndarray, "starts k"]:
-        """Where it ended for fewer runs; or else the lead's optimum, and the prior's centre."""
-        if self._earlier is not None:
-            models, earlier_lead = self._earlier
-            for other in models.beside(earlier_lead):
-                if other.model_index == model_index:
-                    return np.asarray(other.best.at.point)[None]
-        point = np.asarray(lead.best.at.point)
-        return point[None] if lead.is_settled else np.stack([point, np.zeros_like(point)])
-
-    @property
-    def _space(self) -> HyperparameterSpace:
-        return self.setup.tasks[0].space
+    def _selection_bias(self, index: int) -> float:
+        directions = self.setup.tasks[0].space.directions
+        if directions is None:
+            return self._trend(self._recipes[index].trend).bias
+        # The square of the factor in Akaike's final prediction error, as for a sparse trend.
+        count = len(self.setup.t)
+        return ((count + directions.size) / (count - directions.size)) ** 2
 
     def _all_recipes(self) -> Sequence[_Recipe]:
         count, dim = self.setup.t.shape
-        space = self._space
+        space = self.setup.tasks[0].space
         if space.directions is not None:
             return _FOR_DIRECTIONS
         # A constant and ρ fit two runs exactly, so they cannot judge a cheap level's polynomial.
@@ -214,53 +212,6 @@ class CandidateModels:
         dim = self.setup.t.shape[1]
         return additive_degree(self._survey.points + dim * self.setup.spare_gradients, dim)
 
-    def _box_of_runs(self, rng: np.random.Generator) -> WeightedSample:
-        t = np.asarray(self.setup.t)
-        inside = t.min(axis=0) + np.ptp(t, axis=0) * sobol_points(SAMPLE_POINTS, t.shape[1], rng)
-        return WeightedSample(
-            self.setup.tasks[0].x.restore(inside), np.full(SAMPLE_POINTS, 1 / SAMPLE_POINTS)
-        )
-
-    def _cautious(
-        self, candidate: Candidate, coverage: BlindSpots, sample: WeightedSample
-    ) -> list[Output]:
-        is_free = candidate.task.space.free_length
-        return unseen.cautious_members(
-            candidate.best.output,
-            self._kernel,
-            coverage,
-            sample,
-            np.asarray(False if is_free is None else is_free),
-        )
-
-    def _comparable(self, model_index: int) -> bool:
-        """Restricted likelihoods can be compared only under the same trend."""
-        recipes = self._recipes
-        return model_index < len(recipes) and recipes[model_index].trend == recipes[0].trend
-
-    def _fit(self, model_index: int, offsets: Any, ties: bool = False) -> Candidate:
-        task, optimism = self._task(model_index, ties)
-        return Candidate(task, task.search(offsets), optimism, model_index)
-
-    def _task(self, model_index: int, ties: bool) -> tuple[Task, float]:
-        """With the optimism of its trend."""
-        recipe = self._recipes[model_index]
-        task: Task = self.setup.tasks[0]
-        trend, optimism = self._trend(recipe.trend)
-        size, dim = task.runs.t.shape
-        if recipe.trend == "additive":
-            terms = max(1 + dim * additive_degree(size, dim), most_terms(size))
-            trend = trend.padded(terms, MAX_DEGREE)
-        elif self._given_trend == "sparse" or (self.shared and self._given_trend is None):
-            trend = trend.padded(most_terms(size), MAX_DEGREE)
-        space = replace(
-            task.space,
-            kernel=as_kernel(recipe.kernel, self.shared),
-            trend=trend,
-            ties_lengths=np.asarray(ties or recipe.ties_lengths) if self._may_tie else None,
-        )
-        return task._replace(space=space), optimism
-
     def _trend(self, name: str) -> Selection:
         if name not in self._selections:
             self._selections[name] = self._select(name)
@@ -272,9 +223,9 @@ class CandidateModels:
             by_level = (self.setup.t[level == index] for index in np.unique(level))
             return _joined([Selection(read_trend(name, t, self.setup.inputs)) for t in by_level])
         recurrence = self._survey.recurrence
-        if name == "sparse" and self._earlier is not None:
-            trend, optimism = self._earlier[0]._trend(name)
-            return Selection(replace(trend, recurrence=recurrence), optimism)
+        if name == "sparse" and self.earlier is not None:
+            trend, bias = self.earlier._trend(name)
+            return Selection(replace(trend, recurrence=recurrence), bias)
         runs = self.setup.tasks[0].runs
         rows = real_rows(runs)
         rows = _with_repeats_averaged(rows) if self._survey.points < len(level) else rows
@@ -294,15 +245,15 @@ class _Survey:
         self._setup = setup
 
     @cached_property
-    def coverage(self) -> BlindSpots:
+    def blind_spots(self) -> BlindSpots:
         """Of the costliest level, less the blind spots that no answer will look into."""
         setup = self._setup
         if setup.is_piece:  # Pieces are sought only among runs that have no blind spot.
             return BlindSpots.whole(*setup.t.shape)
-        coverage = BlindSpots.of_continuous(setup.x[setup.level == setup.level.max()], setup.labels)
+        spots = BlindSpots.of_continuous(setup.x[setup.level == setup.level.max()], setup.labels)
         if setup.inputs is None:
-            return coverage._replace(levels=np.where(coverage.levels > 1, coverage.levels, np.inf))
-        return coverage.given(setup.inputs.linked)
+            return spots._replace(levels=np.where(spots.levels > 1, spots.levels, np.inf))
+        return spots.given(setup.inputs.linked)
 
     @cached_property
     def points(self) -> int:
@@ -324,16 +275,8 @@ def _with_repeats_averaged(rows: Runs) -> Runs:
     return replace(jax.tree.map(lambda leaf: leaf[kept], rows), y=means)
 
 
-def _goes_on_from(setup: Setup, earlier: Setup) -> bool:
-    """Whether its first runs are the earlier ones. Those of a piece, or of a part, may not be."""
-    count = len(earlier.t)
-    if len(setup.t) <= count:  # The same runs may have been through another transform.
-        return np.array_equal(setup.values, earlier.values)
-    return np.allclose(setup.t[:count], setup.tasks[0].x.standardise(earlier.x))
-
-
 def _joined(levels: Sequence[Selection]) -> Selection:
     if len(levels) == 1:
         return levels[0]
-    trends, optimisms = zip(*levels, strict=True)
-    return Selection(Trend.per_level(trends), max(optimisms))
+    trends, biases = zip(*levels, strict=True)
+    return Selection(Trend.per_level(trends), max(biases))

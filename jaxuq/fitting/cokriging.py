@@ -1,4 +1,8 @@
-"""The hyperparameters that Co-Kriging adds, for each level above the cheapest."""
+"""The hyperparameters that Co-Kriging adds, for each level above the cheapest.
+
+A level is ρ times the one below plus a process of its own ([Hybrid] Eq. 9). The search runs over r,
+the correlation of the two levels, from which ρ follows.
+"""
 
 import equinox as eqx
 import jax
@@ -10,6 +14,7 @@ from jaxuq.gp.levels import Levels
 from jaxuq.gp.output import Scaling
 from jaxuq.gp.posterior import Posterior
 from jaxuq.gp.trends import Trend
+from jaxuq.interval_rules import rules
 
 Vector = Float[Array, " k"]
 # Of the prior on artanh r. It allows anything from no correlation to a difference of 1e-4.
@@ -66,6 +71,8 @@ class LevelHyperparameters(eqx.Module):
         Its own few runs may agree by chance, so that of the level below counts too: in full, unless
         that level's values are larger, as they may be in other units. `y` is by level.
         """
+        if not rules().untested_level_widening:
+            return jnp.ones(())
         size = jnp.hypot(y.centre, y.scale)
         below = y.scale[:-1] * jnp.minimum(size[1:] / size[:-1], 1)
         spread = jnp.maximum(below / y.scale[1:], 1)

@@ -1,49 +1,20 @@
-"""`uq.fit`: one posterior, the best of several, their ensemble, or NUTS."""
+"""`uq.fit`: it refuses options that do not go together, and takes a `Fitter` through its steps."""
 
-import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxuq.checks import (
-    JaxuqWarning,
-    as_count,
-    as_floats,
-    as_key,
-    is_concrete,
-    is_traced,
-    require_choice,
-    require_x64,
-    to_device,
-)
-from jaxuq.fitting import ensemble, large, nuts
-from jaxuq.fitting.assembly import assemble
-from jaxuq.fitting.candidates import CalibrationOptions, CandidateModels
-from jaxuq.fitting.forms.choice import Fitted, Forms
+from jaxuq.checks import as_count, as_floats, is_concrete, is_traced, require_x64, to_device
+from jaxuq.fitting.fitter import METHODS, Fitter
 from jaxuq.fitting.gradients import require_differentiable
-from jaxuq.fitting.options import Setup, set_up
 from jaxuq.fitting.scatter import warn_if_not_normal
-from jaxuq.fitting.search import MAX_STARTS, starting_offsets
-from jaxuq.gp.kernels import KERNELS, Kernel
-from jaxuq.gp.trends import TRENDS
+from jaxuq.gp.kernels import Kernel
 from jaxuq.inputs.joint import Inputs
-from jaxuq.model.model import Model, require_model
-from jaxuq.numerics.threads import lapack_threads_for
+from jaxuq.model.model import Model
 
-# The methods that compare candidates, and calibrate on runs left out.
-CALIBRATED = ("auto", "ensemble")
-# The most posteriors that each method holds for an output while it fits. A calibrated fit has up
-# to six candidates, and two more for what a classical plan hides.
-MEMBERS = {"single": 1, "auto": 8, "ensemble": 8, "nuts": nuts.MEMBERS}
-# The conventional limit of the Gelman–Rubin statistic.
-_WORST_R_HAT = 1.1
-# In length scales: fine enough to show a profile that is not positive definite.
-_TRIAL_POINTS = np.linspace(0, 12, 97)
+# By a method's name, the most posteriors that it holds for an output.
+MEMBERS = {name: method.members for name, method in METHODS.items()}
 
 
 def fit(
@@ -127,133 +98,42 @@ def fit(
         1.34
     """
     require_x64()
-    check_choices(method, kernel, trend)
-    if method != "nuts" and (priors is not None or draws is not None):
-        raise ValueError("priors and draws are used only by method='nuts'.")
-    is_free = all(given is None for given in (kernel, trend, length_scale, process_std))
     has_levels = (
         fidelity is not None and is_concrete(fidelity) and as_floats(fidelity, "fidelity").any()
     )
-    forms = Forms.read(transform, method in CALIBRATED and is_free and not has_levels)
-    if forms.transforms and (method == "nuts" or process_std is not None or rho is not None):
+    may_choose_form = length_scale is None and process_std is None and not has_levels
+    fitter = Fitter.read(method, inputs, kernel, trend, transform, seed, may_choose_form)
+    samples = fitter.method.samples
+    if not samples and (priors is not None or draws is not None):
+        raise ValueError("priors and draws are used only by method='nuts'.")
+    if fitter.forms.transforms and (samples or process_std is not None or rho is not None):
         raise ValueError(
             "transform='auto' cannot be used with method='nuts', process_std or rho, since it "
             "changes their units. Choose 'log' or None."
         )
-    setup = set_up(
+    setup = fitter.set_up(
         x,
         y,
-        inputs,
         fidelity=fidelity,
         rho=rho,
         noise=noise,
         length_scale=length_scale,
         process_std=process_std,
         capacity=capacity,
-        centred=trend != "zero",
-        members=MEMBERS[method],
-        takes_logarithm=transform == "log",
         gradients=gradients,
         gradient_noise=gradient_noise,
     )
     if setup.slopes is not None and isinstance(kernel, Kernel):
         require_differentiable(kernel)
-    if (method != "single" or trend == "sparse" or forms.transforms) and is_traced(setup.tasks):
+    makes_choices = fitter.method.is_calibrated or trend == "sparse" or fitter.forms.transforms
+    if (samples or makes_choices) and is_traced(setup.tasks):
         raise ValueError(
             "Under a JAX transformation, fit needs method='single' and a fixed trend and transform."
         )
-    offsets = read_starts(setup, starts, warm_start, seed)
-    candidate_models = CandidateModels(setup, kernel, trend, shared=method in CALIBRATED)
-    with lapack_threads_for(len(setup.tasks[0].runs.y)):
-        if forms.structures and starts is None and warm_start is None and large.is_large(setup):
-            fitted = large.from_part(candidate_models, forms, seed)
-            return to_device(fitted.calibrated(CalibrationOptions.of(method, inputs, seed)))
-        leads = candidate_models.leads(offsets)
-        if method == "nuts":
-            return _sampled(
-                setup,
-                leads,
-                priors or {},
-                as_count(200 if draws is None else draws, "draws", 16),
-                seed,
-            )
-        fitted = Fitted.choose(candidate_models, leads, forms, seed)
-        if method in CALIBRATED:
-            model = fitted.calibrated(CalibrationOptions.of(method, inputs, seed))
-        else:
-            model = fitted.single()
+    found = fitter.fit(setup, starts, warm_start)
+    if samples:
+        draws = as_count(200 if draws is None else draws, "draws", 16)
+        return fitter.sampled(found, priors or {}, draws)
+    model = fitter.model(found)
     warn_if_not_normal(model, inputs)
     return to_device(model)
-
-
-def check_choices(method: str, kernel: str | Kernel | None, trend: str | None) -> None:
-    require_choice(method, MEMBERS, "method")
-    if isinstance(kernel, Kernel):
-        _require_correlation(kernel)
-    elif kernel is not None:
-        require_choice(kernel, KERNELS, "kernel, if not an instance of uq.Kernel,")
-    if trend is not None:
-        require_choice(trend, TRENDS, "trend")
-
-
-def _require_correlation(kernel: Kernel) -> None:
-    """On a grid, which shows the usual mistakes but is no proof."""
-    with jax.ensure_compile_time_eval():
-        z = jnp.asarray(_TRIAL_POINTS)[:, None]
-        matrix = np.asarray(kernel.matrix(z, z))
-    name = type(kernel).__name__
-    if matrix.shape != (len(z), len(z)) or not np.isfinite(matrix).all():
-        raise ValueError(f"The kernel {name}'s profile must give a finite value for each distance.")
-    if not np.allclose(matrix.diagonal(), 1) or not np.allclose(matrix, matrix.T):
-        raise ValueError(f"The kernel {name}'s profile must be 1 at zero, and even.")
-    if np.linalg.eigvalsh(matrix)[0] < -1e-9:
-        raise ValueError(f"The kernel {name}'s profile is not positive definite.")
-
-
-def read_starts(setup: Setup, starts: int | None, warm: Model | None, seed: int) -> list[Any]:
-    """Each output's starting points."""
-    space = setup.tasks[0].space
-    outputs = len(setup.tasks)
-    if not space.free_count and (starts is not None or warm is not None):
-        raise ValueError("Every hyperparameter is fixed, so starts and warm_start have no use.")
-    earlier: Any = [None] * outputs
-    if warm is not None:
-        require_model(warm)
-        if warm.optimum.shape != (outputs, space.free_count):
-            raise ValueError("warm_start must have the same inputs, outputs and options.")
-        earlier = np.asarray(warm.optimum) if is_concrete(warm) else warm.optimum
-    if starts is None:
-        # Few runs, noise and several levels all tend to give the likelihood several optima.
-        starts = 4 if len(setup.t) <= 64 or space.fits_noise or space.cokriging else 1
-    count = as_count(starts, "starts", most=MAX_STARTS)
-    return [starting_offsets(space.free_count, count, seed, point) for point in earlier]
-
-
-def _sampled(
-    setup: Setup, leads: list[ensemble.Candidate], priors: Any, draws: int, seed: int
-) -> Model:
-    space = setup.tasks[0].space
-    if not space.free_count:
-        raise ValueError("Every hyperparameter is fixed, so method='nuts' has nothing to sample.")
-    given = nuts.Priors.read(priors, space, setup.names)
-    if setup.slopes is not None and "noise_std" in given.stds:
-        raise ValueError("priors cannot have 'noise_std' with gradients.")
-    members = []
-    reports = []
-    for lead, key in zip(leads, jax.random.split(as_key(seed), len(leads)), strict=True):
-        outputs, report = nuts.sample_members(lead.task, lead.best, given, draws, key)
-        members.append(
-            ([o.widened(lead.optimism) for o in outputs], np.full(len(outputs), 1 / len(outputs)))
-        )
-        reports.append(report)
-    diagnostics = jax.tree.map(lambda *values: np.array(values), *reports)
-    r_hat = diagnostics.r_hat.max()
-    divergences = diagnostics.divergences.sum()
-    if not r_hat < _WORST_R_HAT or divergences:
-        message = (
-            f"NUTS has R-hat {r_hat:.2f} and {divergences} divergences. "
-            "Raise draws, or narrow the priors, before you rely on it."
-        )
-        warnings.warn(message, JaxuqWarning, stacklevel=3)
-    model = assemble(setup, leads, members, setup.links, is_calibrated=True)
-    return replace(to_device(model), sampler=diagnostics)

@@ -1,6 +1,11 @@
-"""Users' gradients, checked and laid out as one row for each known slope."""
+"""Reads a user's gradients, for gradient-enhanced Kriging.
+
+Each known slope becomes one more row of the correlation matrix, after the rows of the values. So
+slopes count against the limit on a model's size, which is checked here too.
+"""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxuq.checks import JaxuqWarning, Numbers, array_module
-from jaxuq.fitting.training import MAX_FACTOR_ENTRIES
+from jaxuq.checks import JaxuqWarning, Numbers, array_module, as_floats, is_concrete, require_choice
+from jaxuq.fitting.adjoints import without_faults
+from jaxuq.fitting.training import MAX_FACTOR_ENTRIES, read_positive
 from jaxuq.gp.kernels import Kernel
 from jaxuq.gp.padding import MAX_RUNS, padded_size
-from jaxuq.model.gradients import known_in
+from jaxuq.inputs.levels import Labels
+from jaxuq.labelled import by_name
+from jaxuq.model.gradients import along_continuous, as_gradients, known_in, require_no_infinity
 
 # In length scales: near enough to zero for a smooth profile to be a parabola, and far enough for
 # its drop to stand clear of round-off.
@@ -66,13 +74,52 @@ class Slopes(NamedTuple):
         return is_along @ (self.values[:, output] ** 2 @ is_along / np.maximum(counts, 1))
 
 
+def read_slopes(
+    gradients: Any,
+    noise: Any,
+    runs: tuple[Float[Numbers, "n d"], Float[Numbers, "n k"], Int[np.ndarray, " n"]],
+    keep: Int[np.ndarray, " kept"],
+    names: Sequence[str] | None,
+    labels: Labels | None,
+    members: int,
+) -> Slopes | None:
+    """Of the runs to `keep`, among the points, outputs and levels in `runs`."""
+    points, values, level = runs
+    shape = (len(points), values.shape[1], points.shape[1])
+    given = along_continuous(as_gradients(gradients, shape, names), labels)
+    require_no_infinity(given)
+    noise_std = read_gradient_noise(by_name(noise, names, "gradient_noise"), shape)
+    if is_concrete(points, values, given):
+        given = merged(given, np.column_stack([points, level]), keep)
+    else:
+        given = given[keep]
+    _require_room(len(keep), int(known_in(given).any(axis=1).sum()), members * shape[1])
+    if is_concrete(points, values, given):
+        given = without_faults(points[keep], values[keep], given, level[keep], names)
+    noise_std = None if noise_std is None else noise_std[keep]
+    return Slopes.of(given, noise_std, isinstance(noise, str))
+
+
+def read_gradient_noise(noise: Any, shape: tuple[int, int, int]) -> Any:
+    """The known standard deviations, shaped like the gradients; None if exact or fitted."""
+    if isinstance(noise, str | bool):
+        require_choice(noise, ["fit"], "gradient_noise, if not None or a standard deviation,")
+        return None
+    if noise is None:
+        return None
+    std = as_floats(noise, "gradient_noise")
+    is_by_run = shape[1] == 1 and std.ndim == 2
+    std = read_positive(std[:, None] if is_by_run else std, shape, "gradient_noise", zero=True)
+    return None if is_concrete(std) and not std.any() else std
+
+
 def most_rows(posteriors: int) -> int:
     """The values and slopes that a model of so many outputs × members can hold."""
     entries = MAX_FACTOR_ENTRIES / posteriors
     return next((n for n in range(MAX_RUNS, 1, -1) if padded_size(n) ** 2 <= entries), 1)
 
 
-def require_room(runs: int, slopes: int, posteriors: int) -> None:
+def _require_room(runs: int, slopes: int, posteriors: int) -> None:
     if runs + slopes > (most := most_rows(posteriors)):
         raise ValueError(
             f"{runs:,} runs and {slopes:,} slopes are over the limit of {most:,} in all. Put NaN "

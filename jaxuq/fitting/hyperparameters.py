@@ -1,4 +1,8 @@
-"""The hyperparameters: which are free, their weak priors, and the search for the best."""
+"""One output's hyperparameters: which are free, their weak priors, and the objective.
+
+`search.py` minimises that objective, which is the restricted likelihood (Patterson and Thompson
+1971) times the priors, as a negative logarithm. `nuts.py` samples under the same priors.
+"""
 
 from dataclasses import replace
 from typing import Any

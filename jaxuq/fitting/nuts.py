@@ -1,5 +1,9 @@
-"""Samples one output's hyperparameters with NumPyro's NUTS."""
+"""Samples the hyperparameters with NumPyro's NUTS (Hoffman and Gelman 2014).
 
+The chains start from the optimum of the usual search, and the model is a mixture of thinned draws.
+"""
+
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,10 +17,11 @@ from jaxtyping import Array, Float
 from numpyro.diagnostics import split_gelman_rubin
 from numpyro.infer import MCMC, NUTS, init_to_value
 
-from jaxuq.checks import require_choice
+from jaxuq.checks import JaxuqWarning, as_key, require_choice
 from jaxuq.distributions.columns import from_scores
 from jaxuq.distributions.validation import checked
 from jaxuq.fitting.hyperparameters import HyperparameterSpace
+from jaxuq.fitting.latent import LatentFit, WeightedMembers
 from jaxuq.fitting.search import SearchResult, Task
 from jaxuq.gp.likelihood import negative_log_likelihood
 from jaxuq.gp.output import Output
@@ -29,6 +34,8 @@ MEMBERS = 32
 _CHAINS = 2
 # At most 2⁷ factorisations for a draw, where NumPyro's default allows 2¹⁰.
 _TREE_DEPTH = 7
+# The conventional limit of the Gelman–Rubin statistic.
+_WORST_R_HAT = 1.1
 
 
 class Priors(NamedTuple):
@@ -112,7 +119,38 @@ def _draw_prior(task: Task, priors: Priors) -> Prior:
     return prior
 
 
-def sample_members(
+def sample_outputs(
+    plain: Sequence[LatentFit], priors: Any, draws: int, seed: int
+) -> tuple[list[WeightedMembers], Diagnostics]:
+    """Each output's draws, with equal weights. Warns if the chains have not converged."""
+    setup = plain[0].setup
+    space = setup.tasks[0].space
+    if not space.free_count:
+        raise ValueError("Every hyperparameter is fixed, so method='nuts' has nothing to sample.")
+    given = Priors.read(priors, space, setup.names)
+    if setup.slopes is not None and "noise_std" in given.stds:
+        raise ValueError("priors cannot have 'noise_std' with gradients.")
+    members = []
+    reports = []
+    for process, key in zip(plain, jax.random.split(as_key(seed), len(plain)), strict=True):
+        candidate = process.likeliest
+        outputs, report = _sample(candidate.task, candidate.best, given, draws, key)
+        widened = [output.widened(candidate.widening) for output in outputs]
+        members.append((widened, np.full(MEMBERS, 1 / MEMBERS)))
+        reports.append(report)
+    diagnostics = jax.tree.map(lambda *values: np.array(values), *reports)
+    r_hat = diagnostics.r_hat.max()
+    divergences = diagnostics.divergences.sum()
+    if not r_hat < _WORST_R_HAT or divergences:
+        message = (
+            f"NUTS has R-hat {r_hat:.2f} and {divergences} divergences. "
+            "Raise draws, or narrow the priors, before you rely on it."
+        )
+        warnings.warn(message, JaxuqWarning, stacklevel=4)
+    return members, diagnostics
+
+
+def _sample(
     task: Task, best: SearchResult, priors: Priors, draws: int, key: Array
 ) -> tuple[list[Output], Diagnostics]:
     """`MEMBERS` posteriors, thinned from `draws` per chain after as many warm-up steps."""
@@ -122,7 +160,7 @@ def sample_members(
         numpyro.factor("runs", -negative_log_likelihood(_draw_prior(task, priors), task.runs))
 
     standard = best.at.point / task.space.centre_and_spread()[1]
-    # NumPyro would start the other sites near 1, which in the user's units may be anywhere.
+    # NumPyro would start the other variables near 1, which in the user's units may be anywhere.
     start = init_to_value(values={"standard": standard, **_medians(priors)})
     sampler = NUTS(model, init_strategy=start, max_tree_depth=_TREE_DEPTH, target_accept_prob=0.9)
     chains = MCMC(
@@ -148,9 +186,9 @@ def sample_members(
 
 
 def _medians(priors: Priors) -> dict[str, Float[np.ndarray, ""]]:
-    """By the name of the site. From the density, since a user's class need not sample."""
-    sites = {f"length_{k}": law for k, law in priors.lengths.items()} | priors.stds
-    return {name: from_scores([law], np.zeros((1, 1)))[0, 0] for name, law in sites.items()}
+    """By the variable's name. From the density, since a user's class need not sample."""
+    laws = {f"length_{k}": law for k, law in priors.lengths.items()} | priors.stds
+    return {name: from_scores([law], np.zeros((1, 1)))[0, 0] for name, law in laws.items()}
 
 
 def _worst_r_hat(watched: Float[np.ndarray, "chains draws k"]) -> Float[np.ndarray, ""]:

@@ -1,4 +1,8 @@
-"""Runs that lack some of their outputs: each output is fitted to the runs that have it."""
+"""Runs that lack some of their outputs: each output is fitted to the runs that have it.
+
+The models of the single outputs are then joined into one. A study does so through its own caches,
+and the command line through `fit_with_gaps`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,10 +14,9 @@ from jaxtyping import Float, Int
 
 from jaxuq.checks import to_device
 from jaxuq.fitting.assembly import stacked
-from jaxuq.fitting.ensemble import WeightedMembers
 from jaxuq.fitting.fit import fit
-from jaxuq.fitting.options import noise_for
-from jaxuq.fitting.training import distinct_rows
+from jaxuq.fitting.latent import WeightedMembers
+from jaxuq.fitting.training import distinct_rows, noise_for
 from jaxuq.gp.links import Identity
 from jaxuq.gp.padding import pad_rows, resize
 from jaxuq.inputs.joint import Inputs

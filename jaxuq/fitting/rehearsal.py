@@ -5,22 +5,37 @@ compiled twice, and no result depends on this.
 """
 
 import contextlib
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxuq.fitting.candidates import CandidateModels
+from jaxuq.fitting.options import set_up
 from jaxuq.fitting.search import Task
+from jaxuq.gp.kernels import Kernel
+from jaxuq.inputs.joint import Inputs
 from jaxuq.model.host import CHUNK, HostModel
 from jaxuq.model.mixture import Mixture
 
 
-def compile_ahead(models: CandidateModels) -> None:
-    """`models` may be of made-up outputs: only the shapes count. It returns at once."""
-    task = models.lead_task()
+def compile_ahead(
+    x: Float[np.ndarray, "n d"],
+    inputs: Inputs,
+    kernel: str | Kernel | None,
+    noise: Any,
+    capacity: int,
+) -> None:
+    """Start to compile what a calibrated fit at `x` will need, and return at once."""
+    made_up = np.arange(len(x), dtype=float)  # Only the shapes count.
+    with warnings.catch_warnings(action="ignore"):
+        setup = set_up(x, made_up, inputs, noise=noise, capacity=capacity)
+    task = CandidateModels(setup, kernel, None, shared=True).task(0)
     # One thread takes the search, which is needed first and takes longest.
     threads = ThreadPoolExecutor(2, "jaxuq-compile")
     threads.submit(_quietly, partial(task.at, np.zeros(task.space.free_count)))

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from jaxuq.distributions.columns import TABLE_SCORES, TABLE_WEIGHTS
 from jaxuq.fitting.scatter_curves import CurveFit
 from jaxuq.fitting.trends.polynomials import MAX_DEGREE, evaluate
+from jaxuq.interval_rules import rules
 
 # In a bounded input. It follows a peak that is a fifth of the range wide.
 _MOST_DEGREE = 20
@@ -78,7 +79,7 @@ def terms_of(
     mean = draws.mean(axis=1)
     deviations = (draws.T - mean) / np.sqrt(len(constant))
     # The part of E[s²] that the polynomials cannot follow stays, as a doubt about their size.
-    lost = np.sqrt(max(1 / kept - 1, 0)) * mean
+    lost = rules().scatter_remainder * np.sqrt(max(1 / kept - 1, 0)) * mean
     root = np.linalg.qr(np.vstack([deviations, lost])).R
     return Terms(recurrence, powers, mean, root)
 

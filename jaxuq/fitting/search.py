@@ -1,4 +1,8 @@
-"""The search for one output's best hyperparameters, compiled as a whole."""
+"""The search for one output's best hyperparameters, compiled as a whole.
+
+It runs BFGS from each start, and conditions on the runs at the best optimum. Derivatives pass
+through that optimum by the implicit function theorem, and not through the steps.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -104,7 +108,7 @@ def _at_optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def starting_offsets(
-    free: int, starts: int, seed: int, warm: Float[Numbers, " k"] | None
+    free: int, starts: int, seed: int = 0, warm: Float[Numbers, " k"] | None = None
 ) -> Float[Numbers, "starts k"]:
     """The warm start if any, the prior's centre, shorter length scales, and then random points."""
     offsets = as_generator(seed).normal(-0.5, 1.0, (max(starts, 2), free))

@@ -1,4 +1,8 @@
-"""Users' runs, checked, merged, standardised and padded."""
+"""Reads a user's runs: their points, their outputs and the outputs' noise.
+
+`options.set_up` calls these in turn. A study also calls some of them when a run is told, so that a
+fault is reported before the next fit.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -15,10 +19,10 @@ from jaxuq.checks import (
     as_floats,
     is_concrete,
     list_rows,
+    require_choice,
     require_finite,
 )
 from jaxuq.fitting.categories import warn_of_missed_values
-from jaxuq.gp.output import Scaling
 from jaxuq.gp.padding import MAX_RUNS, padded_size
 from jaxuq.inputs.joint import MAX_INPUTS, Inputs
 from jaxuq.inputs.levels import with_exact_constants
@@ -62,6 +66,41 @@ def read_outputs(y: Any, points: Float[Numbers, "n d"], members: int) -> Float[N
     return values
 
 
+def noise_for(inputs: Inputs | None, noise: Any) -> Any:
+    """A stochastic simulator's noise is always fitted."""
+    if inputs is None or inputs.scatter is None:
+        return noise
+    if noise is not None and not isinstance(noise, str):
+        raise ValueError("With uq.scatter the noise is fitted, so leave noise out.")
+    return noise or "fit"
+
+
+def read_noise(noise: Any, shape: tuple[int, ...]) -> Any:
+    """The known standard deviations, shaped like the outputs; None if exact or fitted."""
+    if isinstance(noise, str | bool):
+        require_choice(noise, ["fit"], "noise, if not None or a standard deviation,")
+        return None
+    if noise is None:
+        return None
+    std = as_floats(noise, "noise")
+    std = read_positive(std[:, None] if std.shape == shape[:1] else std, shape, "noise", zero=True)
+    return None if is_concrete(std) and not std.any() else std
+
+
+def read_positive(value: Any, shape: tuple[int, ...], name: str, zero: bool = False) -> Any:
+    """An option broadcast to `shape`. It must be finite and positive, or if allowed `zero`."""
+    numbers = as_floats(value, name)
+    try:
+        numbers = array_module(numbers).broadcast_to(numbers, shape)
+    except ValueError:
+        raise ValueError(f"{name} must be one number or {shape}; got {numbers.shape}.") from None
+    if is_concrete(numbers) and not np.all(
+        (numbers >= 0 if zero else numbers > 0) & (numbers < np.inf)
+    ):
+        raise ValueError(f"{name} must be finite and {'not negative' if zero else 'positive'}.")
+    return numbers
+
+
 def distinct_rows(
     x: Float[np.ndarray, "n d"],
     y: Float[np.ndarray, "n k"],
@@ -95,22 +134,6 @@ def _round_off(y: Float[np.ndarray, "n k"]) -> Float[np.ndarray, " k"]:
     spread = np.ptp(y, axis=0)
     harmless = np.where(spread > 0, _HARMLESS_SHARE * spread, np.inf)
     return np.minimum(_SOLVER_ROUND_OFF * size, harmless) + 1e-14 * size
-
-
-def scaling_of(values: Float[Numbers, "n k"], centre: Float[Numbers, " k"]) -> Scaling:
-    """Scale by the root mean square about `centre`, or by the size of a constant column."""
-    xp = array_module(values, centre)
-    deviation = values - centre[None]
-    largest = xp.abs(deviation).max(axis=0)  # Dividing by it keeps the squares in range.
-    varies = largest > 1e-15 * xp.abs(centre)
-    unit = xp.where(varies, largest, xp.where(centre != 0, xp.abs(centre), 1.0))
-    square = xp.where(varies, xp.mean((deviation / unit[None]) ** 2, axis=0), 1.0)
-    return Scaling(centre, unit * xp.sqrt(square))
-
-
-def middle(values: Float[Numbers, "n k"]) -> Float[Numbers, " k"]:
-    """The column means, exact for a constant column."""
-    return values[0] + (values - values[:1]).mean(axis=0)
 
 
 def warn_if_degenerate(

@@ -10,16 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxuq.checks import as_generator
+from jaxuq.fitting.latent import LatentFit, WeightedMembers
+from jaxuq.fitting.setups import Setup
 from jaxuq.gp.kernels import Kernel, as_kernel
 from jaxuq.gp.output import Output
 from jaxuq.gp.posterior import from_inverse_cholesky, inverse_cholesky_of
-from jaxuq.inputs.samples import WeightedSample
+from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
+from jaxuq.interval_rules import rules
 from jaxuq.model.blind_spots import MOST_LEVELS_OF_A_PLAN, BlindSpots
 from jaxuq.numerics.packing import for_host
+from jaxuq.numerics.plans import sobol_points
 
-# These members' weight in all. A small one with a large variance widens intervals more than it
-# moves the expected variance.
-WEIGHT = 0.2
 # Each member's kernel, and its length scale in ranges of the input times the root of their number.
 # The first allows for each input's effect between its levels, and the second for interactions.
 _MEMBERS = (("matern32", 3.0), ("matern52", 0.25))
@@ -34,33 +36,51 @@ _UNSEEN_IF_CUBIC = 0.25
 _DECAY = 0.25
 
 
-def cautious_members(
-    fitted: Output,
-    kernel: str | Kernel | None,
-    coverage: BlindSpots,
-    sample: WeightedSample,
-    is_free: np.ndarray,
-) -> list[Output]:
-    """With the trend of `fitted`. The user's `kernel` stays, and length scales not `is_free`."""
+def with_unseen_terms(
+    members: WeightedMembers, process: LatentFit, sample: WeightedSample | None, seed: int
+) -> WeightedMembers:
+    """Add the two members, if the runs have a blind spot.
+
+    They take the trend of the richest usual candidate. A kernel or a length scale that the user
+    gave stays, and a variance that the user fixed leaves no room for them.
+    """
+    weight = rules().unseen_weight
+    blind_spots = process.models.blind_spots
+    space = process.setup.tasks[0].space
+    if not weight or np.isinf(blind_spots.hidden_degree) or space.variance is not None:
+        return members
+    usual = (candidate for candidate in process.candidates if not candidate.is_for_many_inputs)
+    fitted = max(usual, key=lambda candidate: candidate.model_index).best.output
+    sample = sample or _box_of_runs(process.setup, as_generator(seed))
     runs = np.asarray(fitted.posterior.runs.t)
     t = np.asarray(fitted.x.standardise(np.asarray(sample.x)))
     ranges = np.maximum(np.ptp(runs, axis=0), np.ptp(np.quantile(t, [0.1, 0.9], axis=0), axis=0))
     ranges = np.where(ranges > 0, ranges, 1.0) * np.sqrt(t.shape[1])
-    share = _unseen_share(coverage) / WEIGHT
-    members = []
+    is_free = False if space.free_length is None else space.free_length
+    share = _unseen_share(blind_spots) / weight
+    added = []
     for name, size in _MEMBERS:
         length = np.where(is_free, size * ranges, fitted.posterior.metric.length)
-        member_kernel = as_kernel(kernel or name, shared=True)
-        members.append(_with_variance(fitted, member_kernel, length, share, t, sample.weights))
-    return members
+        kernel = as_kernel(process.models.kernel or name, shared=True)
+        added.append(_with_variance(fitted, kernel, length, share, t, sample.weights))
+    outputs, weights = members
+    return outputs + added, np.append((1 - weight) * weights, [weight / 2] * 2)
 
 
-def _unseen_share(coverage: BlindSpots) -> float:
-    if np.any(coverage.levels == 2):
+def _box_of_runs(setup: Setup, rng: np.random.Generator) -> WeightedSample:
+    """A uniform sample of the box around the runs, which stands in for unknown inputs."""
+    t = np.asarray(setup.t)
+    inside = t.min(axis=0) + np.ptp(t, axis=0) * sobol_points(SAMPLE_POINTS, t.shape[1], rng)
+    masses = np.full(SAMPLE_POINTS, 1 / SAMPLE_POINTS)
+    return WeightedSample(setup.tasks[0].x.restore(inside), masses)
+
+
+def _unseen_share(blind_spots: BlindSpots) -> float:
+    if np.any(blind_spots.levels == 2):
         return _UNSEEN_AT_TWO_LEVELS
-    if coverage.hidden_degree <= 2:
+    if blind_spots.hidden_degree <= 2:
         return _UNSEEN_IF_SIMPLE
-    return _UNSEEN_IF_CUBIC * _DECAY ** max(coverage.hidden_degree - MOST_LEVELS_OF_A_PLAN, 0)
+    return _UNSEEN_IF_CUBIC * _DECAY ** max(blind_spots.hidden_degree - MOST_LEVELS_OF_A_PLAN, 0)
 
 
 @for_host

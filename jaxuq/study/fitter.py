@@ -1,7 +1,14 @@
-"""How a study refits its model as the runs come in."""
+"""How a study refits its model as the runs come in.
+
+The fit itself is that of `uq.fit`, in `fitting/fitter.py`. A study adds three things: the sizes to
+pad for, a cache, and when to search widely. That happens at fixed counts of runs, and every fit in
+between starts from the last such search. So a model depends on its runs alone, and a reopened study
+finds the same one.
+"""
 
 import math
 import warnings
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,14 +16,17 @@ from jaxtyping import Float, Int
 
 from jaxuq.checks import JaxuqWarning, as_floats, require_choice
 from jaxuq.fitting.adjoints import without_faults
-from jaxuq.fitting.candidates import CalibrationOptions, CandidateModels
-from jaxuq.fitting.fit import CALIBRATED, MEMBERS, check_choices, read_starts
-from jaxuq.fitting.forms.choice import MOST_OUTPUTS, Fitted, Forms
-from jaxuq.fitting.gradients import merged, require_differentiable, within_limit
-from jaxuq.fitting.options import noise_for, read_gradient_noise, read_noise, set_up
+from jaxuq.fitting.fitter import METHODS, WIDE_STARTS, Fit, Fitter
+from jaxuq.fitting.forms.choice import MOST_OUTPUTS, Forms
+from jaxuq.fitting.gradients import (
+    merged,
+    read_gradient_noise,
+    require_differentiable,
+    within_limit,
+)
 from jaxuq.fitting.partial_runs import joined, rows_of_output
 from jaxuq.fitting.rehearsal import compile_ahead
-from jaxuq.fitting.training import distinct_rows, warn_if_degenerate
+from jaxuq.fitting.training import distinct_rows, noise_for, read_noise, warn_if_degenerate
 from jaxuq.fitting.trends.fixed import determines_trend
 from jaxuq.goals.goal import Goal
 from jaxuq.gp.kernels import Kernel
@@ -24,11 +34,11 @@ from jaxuq.gp.links import Logarithm
 from jaxuq.gp.trends import DEGREES, Trend
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.measure import require_moment
+from jaxuq.interval_rules import rules
 from jaxuq.labelled import by_name
 from jaxuq.model.curves import Reduction
 from jaxuq.model.gradients import along_continuous
 from jaxuq.model.model import Model, widened
-from jaxuq.numerics.threads import lapack_threads_for
 from jaxuq.study.record import Checkpoint, Record
 
 # The rows that a study pads for: few sizes, since each compiles anew. Past these, padding
@@ -36,17 +46,15 @@ from jaxuq.study.record import Checkpoint, Record
 _CAPACITIES = (48, 128, 200, 320, 512)
 # The runs grow by this factor between wide searches. Less costs time; more may keep a poor optimum.
 _GROWTH_BETWEEN_SEARCHES = 1.15
-# The starts of such a search, as many as `uq.fit` gives few runs.
-_WIDE_STARTS = 4
-# Each surprise multiplies the model's variance by this.
-_WIDENING = 2.0
-# A cap, so that a study with many surprises can still meet its tolerance.
-_MOST_WIDENINGS = 3
+# Sampling the hyperparameters takes too long to repeat for each run.
+_METHODS = sorted(name for name, method in METHODS.items() if not method.samples)
 
 
-class _Fit(NamedTuple):
+class _CachedFit(NamedTuple):
+    """A fit with the runs that it is of, its uncalibrated model, and for curves their reduction."""
+
     runs: Record
-    fitted: Fitted
+    fit: Fit
     model: Model
     reduction: Reduction | None
 
@@ -57,11 +65,16 @@ class _Fit(NamedTuple):
         return model if self.reduction is None else self.reduction.model(model)
 
 
-class Fitter:
-    """Searches widely at fixed counts of runs, and in between starts from the last such search.
+class Refitter:
+    """Gives a study the model of any record of its runs.
 
-    A model therefore depends on its runs alone, and a reopened study finds the same one.
-    The options are checked here, before any simulator time is spent.
+    The options are those of `uq.Study`. They are checked here, before any simulator time is spent.
+
+    Attributes:
+        is_exact: whether the runs have no noise.
+        is_calibrated: whether `model` fits several candidates, and so costs more than
+            `for_acquisition`.
+        least_runs: the fewest runs that a fidelity level needs.
     """
 
     def __init__(
@@ -77,8 +90,13 @@ class Fitter:
         levels: int,
         gradient_noise: Any,
     ) -> None:
-        require_choice(method, (*CALIBRATED, "single"), "fit_method")
-        check_choices(method, kernel, trend)
+        require_choice(method, _METHODS, "fit_method")
+        may_choose_form = goal.chooses_form and levels == 1
+        self._fitter = Fitter.read(
+            method, inputs, kernel, trend, transform, seed, may_choose_form, goal.models_margins
+        )
+        self.method = method
+        self.is_calibrated = self._fitter.method.is_calibrated
         noise = noise_for(inputs, noise)
         if inputs.scatter is not None and levels > 1:
             raise ValueError("uq.scatter needs one fidelity level.")
@@ -99,17 +117,8 @@ class Fitter:
         self._usual_runs = 2 * levels * goal.first_design_size(len(inputs))
         self._inputs = inputs
         self._noise = noise
-        self._seed = seed
-        self.method = method
-        self.is_calibrated = method in CALIBRATED
-        self._calibration = CalibrationOptions.of(method, inputs, seed)
-        self._kernel = kernel
-        self._trend = trend
         self._takes_curves = goal.takes_curves
         self._expects_kinks = goal.expects_kinks
-        is_free = goal.chooses_form and kernel is None and trend is None and levels == 1
-        self._forms = Forms.read(transform, method in CALIBRATED and is_free, goal.models_margins)
-        self._takes_logarithm = transform == "log" and not goal.models_margins
         if transform in ("log", "auto") and not goal.takes_transform:
             raise ValueError(
                 f"goals.{type(goal).__name__} cannot use transform={transform!r}. Return the "
@@ -118,29 +127,32 @@ class Fitter:
         self.forget()
 
     def forget(self) -> None:
-        """For when a run was withdrawn."""
+        """Drop the cached fits, as is needed when a run was withdrawn."""
         # By output where those are fitted apart, and else under None.
-        self._last: dict[int | None, _Fit] = {}
-        self._searched: dict[int | None, _Fit] = {}
+        self._last: dict[int | None, _CachedFit] = {}
+        self._searched: dict[int | None, _CachedFit] = {}
 
     def check(self, runs: Record) -> None:
+        """Raise if these runs could not be fitted, without fitting them."""
         for part in self._apart(runs, merges=False) if runs.partial else [runs]:
             if len(part.x) and self.is_exact:
                 self._distinct(part)
-        if len(runs.x) and self._takes_logarithm:
+        if len(runs.x) and self._fitter.takes_logarithm:
             Logarithm().require_in_range(np.nanmin(runs.y, axis=1))
         if runs.gradients is not None:
             self.check_gradients()
 
     def check_gradients(self) -> None:
+        """Raise if the goal or the options rule out gradients."""
         if self._inputs.scatter is not None:
             raise ValueError("gradients cannot be used with uq.scatter.")
         if self._takes_curves:
             raise ValueError("gradients cannot be used with a goal whose simulator returns curves.")
-        if isinstance(self._kernel, Kernel):
-            require_differentiable(self._kernel)
+        if isinstance(self._fitter.kernel, Kernel):
+            require_differentiable(self._fitter.kernel)
 
     def warn(self, runs: Record) -> None:
+        """Give the warnings that fits keep back while the study goes on."""
         fitted = runs.fitted().complete()
         runs = runs.complete()
         # Curves may well share a value, such as their start.
@@ -150,49 +162,37 @@ class Fitter:
         if (gradients := self._gradients(fitted, kept)) is not None:
             x = fitted.x[kept]
             without_faults(x, fitted.y[kept], gradients, fitted.level[kept], self._inputs.names)
-        if not self.has_enough(runs):
-            message = f"These runs cannot determine a {self._trend} trend, so a constant stands in."
+        if (trend := self._fitter.trend) != self._trend_for(runs):
+            message = f"These runs cannot determine a {trend} trend, so a constant stands in."
             warnings.warn(message, JaxuqWarning, stacklevel=3)
-
-    def has_enough(self, runs: Record) -> bool:
-        """Whether every level's runs determine the trend that was asked for."""
-        levels = (runs.x[runs.level == level] for level in np.unique(runs.level))
-        return all(determines_trend(self._trend or "constant", x, self._inputs) for x in levels)
 
     def compile_ahead(self, x: Float[np.ndarray, "n d"], most_runs: int) -> None:
         """Start to compile what a first design at `x` will need."""
-        if self.method == "single" or self._takes_curves or self._trend is not None:
-            return
-        with warnings.catch_warnings(action="ignore"):
-            setup = set_up(
-                x,
-                np.arange(len(x), dtype=float),
-                self._inputs,
-                noise=self._noise,
-                capacity=self._capacity(len(x), None, most_runs),
-            )
-        compile_ahead(CandidateModels(setup, self._kernel, None, shared=True))
+        if self.is_calibrated and not self._takes_curves and self._fitter.trend is None:
+            capacity = self._capacity(len(x), None, most_runs)
+            compile_ahead(x, self._inputs, self._fitter.kernel, self._noise, capacity)
 
     def for_acquisition(self, runs: Record, most_runs: int) -> Any:
         """One posterior, which is enough to choose the next run."""
         if not runs.partial:
-            fit = self._refit(runs, most_runs, self._forms)
-            return fit.for_goal(fit.model)
+            cached = self._refit(self._fitter, runs, most_runs)
+            return cached.for_goal(cached.model)
         # Where an output has failed, its variance must not draw more runs, which would lack it too.
-        leads = [
-            fit.model.believe(runs.x[is_missing], runs.level[is_missing])
-            for fit, is_missing in zip(
+        models = [
+            cached.model.believe(runs.x[is_missing], runs.level[is_missing])
+            for cached, is_missing in zip(
                 self._refit_apart(runs, most_runs), np.isnan(runs.y).T, strict=True
             )
         ]
-        return self._joined(leads, runs)
+        return self._joined(models, runs)
 
     def model(self, runs: Record, most_runs: int, surprises: int) -> Any:
         """The model that answers rest on. Asking for it does not change the runs that follow."""
-        widening = _WIDENING ** min(surprises, _MOST_WIDENINGS)
+        widenings = rules().surprise_widenings
+        widening = widenings[min(surprises, len(widenings) - 1)]
         if not runs.partial:
-            fit = self._refit(runs, most_runs, self._forms)
-            return fit.for_goal(widened(self._calibrated(fit), widening))
+            cached = self._refit(self._fitter, runs, most_runs)
+            return cached.for_goal(widened(self._calibrated(cached), widening))
         models = list(map(self._calibrated, self._refit_apart(runs, most_runs)))
         return widened(self._joined(models, runs), widening)
 
@@ -200,11 +200,15 @@ class Fitter:
         """What a result holds, given what `model` returned."""
         return model
 
-    def _calibrated(self, fit: _Fit) -> Model:
-        if self.method not in CALIBRATED:
-            return fit.model
-        with lapack_threads_for(fit.fitted.models.setup.row_count):
-            return fit.fitted.calibrated(self._calibration)
+    def _calibrated(self, cached: _CachedFit) -> Model:
+        return self._fitter.model(cached.fit) if self.is_calibrated else cached.model
+
+    def _trend_for(self, runs: Record) -> str | None:
+        """The trend that was asked for, or a constant until every level's runs determine it."""
+        trend = self._fitter.trend
+        levels = (runs.x[runs.level == level] for level in np.unique(runs.level))
+        is_determined = all(determines_trend(trend or "constant", x, self._inputs) for x in levels)
+        return trend if is_determined else "constant"
 
     def _apart(self, runs: Record, merges: bool) -> list[Record]:
         """Each output with the runs that have it."""
@@ -214,12 +218,13 @@ class Fitter:
             for output in range(runs.y.shape[1])
         ]
 
-    def _refit_apart(self, runs: Record, most_runs: int) -> list[_Fit]:
+    def _refit_apart(self, runs: Record, most_runs: int) -> list[_CachedFit]:
+        """A fit for each output, for when some runs lack some of them."""
         parts = self._apart(runs, merges=self.is_exact)
-        forms = self._forms
-        if len(parts) > MOST_OUTPUTS and not forms.are_warped:
-            forms = Forms()
-        return [self._refit(part, most_runs, forms, output) for output, part in enumerate(parts)]
+        fitter = self._fitter
+        if len(parts) > MOST_OUTPUTS and not fitter.forms.are_warped:
+            fitter = replace(fitter, forms=Forms())
+        return [self._refit(fitter, part, most_runs, output) for output, part in enumerate(parts)]
 
     def _joined(self, models: list[Model], runs: Record) -> Model:
         return joined(models, len(self._distinct(runs.complete())))
@@ -242,9 +247,12 @@ class Fitter:
             np.column_stack([runs.x, runs.level]),
             kept,
         )
-        return within_limit(gradients, MEMBERS[self.method])
+        return within_limit(gradients, self._fitter.method.members)
 
-    def _refit(self, runs: Record, most_runs: int, forms: Forms, output: int | None = None) -> _Fit:
+    def _refit(
+        self, fitter: Fitter, runs: Record, most_runs: int, output: int | None = None
+    ) -> _CachedFit:
+        """From the cache, or else by a warm start from the last wide search."""
         if (last := self._last.get(output)) is not None and last.is_of(runs):
             return last
         earlier = runs.until(Checkpoint(last_search(len(runs.x)), 0))
@@ -253,47 +261,37 @@ class Fitter:
             earlier = runs
         searched = self._searched.get(output)
         if searched is None or not searched.is_of(earlier):
-            searched = self._fit(earlier, most_runs, forms, None)
-        last = searched if searched.is_of(runs) else self._fit(runs, most_runs, forms, searched)
+            searched = self._fit(fitter, earlier, most_runs, None)
+        last = (
+            searched if searched.is_of(runs) else self._fit(fitter, runs, most_runs, searched.fit)
+        )
         self._searched[output] = searched
         self._last[output] = last
         return last
 
-    def _fit(self, runs: Record, most_runs: int, forms: Forms, start: _Fit | None) -> _Fit:
-        count = len(runs.x)
+    def _fit(self, fitter: Fitter, runs: Record, most_runs: int, start: Fit | None) -> _CachedFit:
+        """Go on from `start`, or without one search widely."""
         kept = self._distinct(runs)
         reduction = Reduction.of(runs.y[kept]) if self._takes_curves else None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxuqWarning)  # The result repeats any that still hold.
             gradients = self._gradients(runs, kept)
-            setup = set_up(
+            setup = fitter.set_up(
                 runs.x[kept],
                 runs.y[kept] if reduction is None else reduction.scores,
-                self._inputs,
                 fidelity=runs.level[kept],
                 noise=self._noise,
                 capacity=self._capacity(len(kept), gradients, most_runs),
-                centred=self._trend != "zero",
-                members=MEMBERS[self.method],
-                takes_logarithm=self._takes_logarithm,
                 gradients=gradients,
                 gradient_noise=None if gradients is None else self._gradient_noise,
             )
-        if start is not None and (start.fitted.models.setup.slopes is None) != (
-            setup.slopes is None
-        ):
-            start = None  # Slopes change which hyperparameters and forms there are.
-        trend = self._trend if self.has_enough(runs) else "constant"
-        models = CandidateModels(setup, self._kernel, trend, shared=self.method in CALIBRATED)
-        seed = self._seed + count
-        with lapack_threads_for(setup.row_count):
-            if start is None:
-                offsets = read_starts(setup, _WIDE_STARTS, None, seed)
-                leads = models.leads(offsets, self._expects_kinks)
-                fitted = Fitted.choose(models, leads, forms, seed)
-            else:
-                fitted = start.fitted.continued(models, forms)
-            return _Fit(runs, fitted, fitted.single(), reduction)
+        fitter = replace(fitter, trend=self._trend_for(runs), seed=fitter.seed + len(runs.x))
+        # Slopes change which hyperparameters and forms there are.
+        if start is None or (start.setup.slopes is None) != (setup.slopes is None):
+            fit = fitter.fit(setup, WIDE_STARTS, tries_rough=self._expects_kinks)
+        else:
+            fit = fitter.refit(setup, start)
+        return _CachedFit(runs, fit, fitter.uncalibrated(fit), reduction)
 
 
 def last_search(runs: int) -> int:

@@ -1,4 +1,8 @@
-"""The fitter of a goal whose rule is defined in standard normal space."""
+"""Refits a study's model in standard normal space, for a goal whose method is defined there.
+
+The runs' points are mapped to their normal scores before the fit, and the model maps each point
+that it is asked about in the same way.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -8,18 +12,18 @@ import numpy as np
 from jaxuq.goals.goal import Goal
 from jaxuq.inputs.joint import Inputs
 from jaxuq.model.normal_space import InNormalSpace, gains_from_mapping, standard_normals
-from jaxuq.study.fitter import Fitter
+from jaxuq.study.fitter import Refitter
 from jaxuq.study.record import Record
 
 # No point that a study asks for lies further out, at a probability of 1e-15.
 _LARGEST_SCORE = 8.0
 
 
-class NormalSpaceFitter(Fitter):
+class NormalSpaceRefitter(Refitter):
     """The goal gets a model of the scores. The user still gets one in the inputs' own units."""
 
     def __init__(self, goal: Goal[Any], inputs: Inputs, *options: Any) -> None:
-        self._of_scores = Fitter(goal, standard_normals(inputs), *options)
+        self._of_scores = Refitter(goal, standard_normals(inputs), *options)
         super().__init__(goal, inputs, *options)
 
     def forget(self) -> None:
@@ -47,6 +51,7 @@ class NormalSpaceFitter(Fitter):
         return replace(runs, x=scores[: len(runs.x)])
 
 
-def fitter_class(goal: Goal[Any], inputs: Inputs, levels: int) -> type[Fitter]:
+def fitter_class(goal: Goal[Any], inputs: Inputs, levels: int) -> type[Refitter]:
+    """The kind of refitter that suits a study's goal and inputs."""
     maps = goal.prefers_normal_space and levels == 1 and gains_from_mapping(inputs)
-    return NormalSpaceFitter if maps else Fitter
+    return NormalSpaceRefitter if maps else Refitter

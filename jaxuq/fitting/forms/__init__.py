@@ -1,1 +1,1 @@
-"""The rivals of one stationary process: transforms, pieces and directions."""
+"""The alternatives to one stationary process: transforms, pieces and directions."""

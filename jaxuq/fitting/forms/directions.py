@@ -1,14 +1,16 @@
-"""Fits an output that varies mostly along a few combinations of many inputs."""
+"""The form of an output that varies mostly along a few combinations of many inputs.
+
+The directions start as the principal axes of a regression's slopes, as for an active subspace
+(Constantine 2015). The likelihood then tunes them, as further hyperparameters.
+"""
 
 import numpy as np
 from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
-from jaxuq.fitting.candidates import CalibrationOptions
-from jaxuq.fitting.ensemble import WeightedMembers
-from jaxuq.fitting.forms.process import Form, Process, warped_runs_and_slopes
+from jaxuq.fitting.forms.form import Form, MembersOf, warped_runs_and_slopes
+from jaxuq.fitting.latent import LatentFit, WeightedMembers
 from jaxuq.gp.links import Identity
-from jaxuq.gp.output import Output
 from jaxuq.model.left_out import precision_of
 
 # Each direction has a hyperparameter for every input.
@@ -27,7 +29,7 @@ _ROUNDS = 15
 _RIDGE = 1e-3
 # The directions that are kept hold this share of the mean square slope.
 _KEPT = 0.98
-# In nats, what it takes to state an entry of a direction, past `HYPERPARAMETER_COST`.
+# In nats, what it takes to state an entry of a direction, past the cost of any hyperparameter.
 _ENTRY_COST = 1.0
 
 
@@ -35,39 +37,36 @@ class Ridge(Form):
     """One process, with a length scale along each direction and one long one across them all."""
 
     def __init__(
-        self, plain: Process, directions: Float[np.ndarray, "d r"], earlier: Process | None = None
+        self,
+        plain: LatentFit,
+        directions: Float[np.ndarray, "d r"],
+        earlier: LatentFit | None = None,
     ) -> None:
         self.link = Identity()
         self._directions = directions
-        count = len(plain.setup.t)
-        process = plain.rival(plain.setup.with_directions(directions), earlier)
-        # Runs left out have helped to choose the directions, so their errors are too small.
-        optimism = ((count + directions.size) / (count - directions.size)) ** 2
-        self._process: Process = process._replace(lead=process.lead._replace(optimism=optimism))
-        self.evidence = process.evidence - _ENTRY_COST * directions.size
+        self._process: LatentFit = plain.like(plain.setup.with_directions(directions), earlier)
+        self.evidence = self._process.evidence - _ENTRY_COST * directions.size
         self.log_density = float(self._process.log_densities().mean())
 
-    def leads(self) -> list[Output]:
-        return [self._process.output()]
+    def members(self, members_of: MembersOf) -> list[WeightedMembers]:
+        return [members_of(self._process, None)]
 
-    def members(self, calibration: CalibrationOptions) -> list[WeightedMembers]:
-        return [self._process.members(calibration)]
-
-    def refitted(self, plain: Process) -> "Ridge":
+    def refitted(self, plain: LatentFit) -> "Ridge":
         return Ridge(plain, self._directions, self._process)
 
 
-def best_directions(plain: Process) -> Ridge | None:
+def best_directions(plain: LatentFit) -> Ridge | None:
+    """None unless a quick regression along a few directions beats the plain process."""
     count, dim = plain.setup.t.shape
     most = min(int(count / (_RUNS_PER_ENTRY * dim)), MOST_DIRECTIONS)
     if dim < _LEAST_INPUTS or most == 0:
         return None
-    posterior = plain.posterior
+    posterior = plain.likeliest.best.output.posterior
     precision, weights = precision_of(posterior)
     plain_error = np.sqrt(np.mean((weights / precision.diagonal()) ** 2))
     if plain_error < _GOOD_ENOUGH:
         return None
-    t = np.asarray(warped_runs_and_slopes(plain.lead.best.output))[0, :count]
+    t = np.asarray(warped_runs_and_slopes(plain.likeliest.best.output))[0, :count]
     y = np.asarray(posterior.runs.y)[:count]
     root = np.eye(dim)
     for _ in range(_ROUNDS):

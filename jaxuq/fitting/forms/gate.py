@@ -1,4 +1,7 @@
-"""The boundary between two regimes: a process that is positive at the runs of the first."""
+"""The boundary between two regimes: a process that is positive at the runs of the first.
+
+It is a Gaussian process classifier, fitted by expectation propagation (`sites.py`).
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 from scipy.special import gammaln, stdtr
 
-from jaxuq.fitting.forms.process import CONSTANT_COST
+from jaxuq.fitting.latent import CONSTANT_COST
 
 Labels = Int[np.ndarray, " n"]
 Values = Float[np.ndarray, " n"]

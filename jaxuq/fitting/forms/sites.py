@@ -1,4 +1,8 @@
-"""Conditions a process on bounds, by expectation propagation."""
+"""Conditions a process on bounds, by expectation propagation (Minka 2001).
+
+Each bound is replaced by a site: a noisy value with the same effect on the mean and the variance.
+So a piece or a gate stays an ordinary posterior.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple

@@ -1,16 +1,18 @@
-"""Chooses a transform of an output from its runs: a logarithm, or an asinh."""
+"""The form of a skewed output: one process of its logarithm, or of an asinh of it.
+
+This is a warped Gaussian process (Snelson, Rasmussen and Ghahramani 2004). The transform's Jacobian
+enters the likelihood, so that it can be compared with that of the plain process.
+"""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.fitting.candidates import CalibrationOptions
-from jaxuq.fitting.ensemble import WeightedMembers
-from jaxuq.fitting.forms.process import Form, Process
-from jaxuq.fitting.options import Setup
+from jaxuq.fitting.forms.form import Form, MembersOf
+from jaxuq.fitting.latent import LatentFit, WeightedMembers
+from jaxuq.fitting.setups import Setup
 from jaxuq.gp.links import Asinh, Identity, Logarithm, Transform
-from jaxuq.gp.output import Output
 from jaxuq.model.left_out import precision_of
 
 Values = Float[np.ndarray, " n"]
@@ -33,9 +35,9 @@ _MOST_TIED = 0.1
 class Transformed(Form):
     """One process, of a transform of the output."""
 
-    def __init__(self, plain: Process, link: Transform, earlier: Process | None = None) -> None:
+    def __init__(self, plain: LatentFit, link: Transform, earlier: LatentFit | None = None) -> None:
         self.link: Transform = link
-        self.process = plain.rival(plain.setup.transformed(link), earlier)
+        self.process = plain.like(plain.setup.transformed(link), earlier)
         log_slopes = _log_slopes(link, plain.setup.values[:, 0])
         cost = _ASINH_COST * isinstance(link, Asinh)
         self.evidence = self.process.evidence - log_slopes[plain.setup.run_of_row].sum() - cost
@@ -46,20 +48,17 @@ class Transformed(Form):
         latent = self.process.left_out()
         return self.link.linearise(latent.mean[:, None], latent.variance[:, None]).mean
 
-    def leads(self) -> list[Output]:
-        return [self.process.output()]
+    def members(self, members_of: MembersOf) -> list[WeightedMembers]:
+        return [members_of(self.process, None)]
 
-    def members(self, calibration: CalibrationOptions) -> list[WeightedMembers]:
-        return [self.process.members(calibration)]
-
-    def refitted(self, plain: Process) -> "Transformed | None":
+    def refitted(self, plain: LatentFit) -> "Transformed | None":
         y = plain.setup.values[:, 0]
         if isinstance(self.link, Logarithm) and np.any(self.link.sign * y <= 0):
             return None
         return Transformed(plain, self.link, self.process)
 
 
-def best_transform(plain: Process, is_margin: bool, always: bool = False) -> Transformed | None:
+def best_transform(plain: LatentFit, is_margin: bool, always: bool = False) -> Transformed | None:
     """The likeliest of those that show promise, or `always` one. A margin gets no logarithm."""
     y = plain.setup.values[:, 0]
     found = []
@@ -92,10 +91,10 @@ def _asinhs(y: Values) -> Iterator[Asinh]:
 
 
 def _promises(
-    process: Process, setup: Setup, links: Sequence[Transform]
+    process: LatentFit, setup: Setup, links: Sequence[Transform]
 ) -> Float[np.ndarray, " links"]:
     """Each transform's log likelihood under the correlations of `process`, up to a constant."""
-    precision, _ = precision_of(process.posterior)
+    precision, _ = precision_of(process.likeliest.best.output.posterior)
     latent = np.array([setup.latent_rows(link) for link in links])
     y = setup.values[setup.run_of_row, 0]
     misfits = np.maximum(np.sum(latent @ precision * latent, axis=1), np.finfo(float).tiny)

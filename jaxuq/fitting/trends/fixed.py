@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from jaxuq.checks import Numbers, is_concrete
 from jaxuq.distributions.atoms import level_count
-from jaxuq.fitting import training
+from jaxuq.fitting.scaling import middle, scaling_of
 from jaxuq.gp.trends import Trend
 from jaxuq.inputs.joint import Inputs
 
@@ -33,7 +33,7 @@ def determines_trend(name: str, x: Float[np.ndarray, "n d"], inputs: Inputs | No
     powers = np.asarray(_possible(name, x.shape[1], inputs).powers)
     if len(np.unique(x, axis=0)) <= len(powers):
         return False
-    t = training.scaling_of(x, training.middle(x)).standardise(x)
+    t = scaling_of(x, middle(x)).standardise(x)
     basis = np.stack([np.prod(t**term, axis=1) for term in powers])
     return bool(np.linalg.matrix_rank(basis, rtol=1e-10) == len(powers))
 

@@ -1,4 +1,8 @@
-"""Chooses a sparse polynomial trend from the data (PC-Kriging), and measures its own optimism."""
+"""Chooses a sparse polynomial trend from the runs, as in PC-Kriging (Schöbi et al. 2015).
+
+Terms look better on the runs that chose them than they are. The choice is therefore repeated within
+a cross-validation, which measures that selection bias.
+"""
 
 from typing import NamedTuple
 
@@ -18,10 +22,13 @@ _LEAST_RUNS_WITH_SLOPES = 3
 
 
 class Selection(NamedTuple):
-    """`optimism` is how much larger the squared error is on runs that took no part in choosing."""
+    """A trend whose terms were chosen from the runs.
+
+    `bias` is how many times larger the squared error is on runs that took no part in the choice.
+    """
 
     trend: Trend
-    optimism: float = 1.0
+    bias: float = 1.0
 
 
 def most_terms(size: int) -> int:
@@ -73,7 +80,8 @@ def select_trend(
             coefficients = np.linalg.lstsq(terms[rows][:, ~held].T, y[~held], rcond=None)[0]
             row[held] = coefficients @ terms[rows][:, held] - y[held]
     honest, naive = np.mean(np.abs(errors), axis=1) + 1e-12
-    # Folds that agree on the terms see no optimism, so each choice is charged a degree of freedom.
+    # Folds that agree on the terms see no bias, so each choice is charged a degree of freedom, as
+    # in Akaike's final prediction error.
     least = (len(y) + len(chosen)) / (len(y) - len(chosen))
     return Selection(trend, max(least, honest / naive) ** 2)
 

@@ -1,10 +1,11 @@
-"""Calibration: several candidates become one widened posterior, or an average.
+"""Calibration: the candidates of one process become one widened posterior, or a mixture.
 
 One fitted posterior is too sure of itself, since its kernel and trend may be the wrong ones. So
-several are fitted, calibrated on runs left out, and weighted by their error.
+several are fitted, widened to match their errors on runs left out, and weighted by those errors.
+The method "ensemble" keeps their mixture, and "auto" only the best of them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,19 +13,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.fitting.search import SearchResult, Task
+from jaxuq.fitting.candidates import MANY_INPUTS, Candidate
+from jaxuq.fitting.latent import LatentFit, Subdomain, WeightedMembers
 from jaxuq.fitting.trends.polynomials import evaluate
+from jaxuq.fitting.unseen import with_unseen_terms
 from jaxuq.gp.output import Output, Scaling
 from jaxuq.inputs.samples import WeightedSample
+from jaxuq.interval_rules import rules
 from jaxuq.model.blind_spots import BlindSpots
 from jaxuq.model.host import predict_members
 from jaxuq.model.left_out import leave_levels_out
 from jaxuq.numerics.packing import Packed
 
-# From this many inputs on, candidates with one length scale for all take part.
-MANY_INPUTS = 12
-# In nats, what it takes to state a hyperparameter: the runs about halve its prior's spread.
-HYPERPARAMETER_COST = 0.7
 # A candidate's weight is w ∝ RMSE⁻⁴. A higher power would pick one winner, and a lower one would
 # keep poor fits.
 _WEIGHT_POWER = 4.0
@@ -35,38 +35,6 @@ _ROUND_OFF = 1e-12
 # A term counts as lying past the sample if that misses this much of its unit mean square. Less may
 # be sampling error.
 _LEAST_UNSEEN = 0.25
-# With so many rows, and so many for each hyperparameter, the likelihood has one clear optimum.
-_MANY_RUNS = 400
-_RUNS_PER_HYPERPARAMETER = 30
-WeightedMembers = tuple[list[Output], Float[np.ndarray, " members"]]
-
-
-class Candidate(NamedTuple):
-    """One kernel and trend, fitted. `optimism` is that of `Selection`."""
-
-    task: Task
-    best: SearchResult
-    optimism: float
-    model_index: int
-
-    @property
-    def left_out(self) -> Float[np.ndarray, "2 n"]:
-        """As in `SearchResult`."""
-        return np.asarray(self.best.left_out)
-
-    @property
-    def free_count(self) -> int:
-        return int(self.task.space.in_use().sum())
-
-    @property
-    def is_settled(self) -> bool:
-        """Whether its runs are so many that a second start would find nothing new."""
-        rows = int(np.sum(self.task.runs.real))
-        return rows >= max(_MANY_RUNS, _RUNS_PER_HYPERPARAMETER * self.free_count)
-
-    def cost(self) -> float:
-        """In nats, to state the hyperparameters and then the runs."""
-        return float(self.best.at.value) + HYPERPARAMETER_COST * self.free_count
 
 
 class Comparison(NamedTuple):
@@ -87,7 +55,7 @@ class Comparison(NamedTuple):
 
     @classmethod
     def of(
-        cls, candidates: Sequence[Candidate], sample: WeightedSample | None, coverage: BlindSpots
+        cls, candidates: Sequence[Candidate], sample: WeightedSample | None, blind_spots: BlindSpots
     ) -> "Comparison":
         """Over the inputs if there is a `sample` of them, and else at the runs, left out."""
         is_value = np.asarray(candidates[0].task.runs.is_value)
@@ -98,7 +66,7 @@ class Comparison(NamedTuple):
             masses = np.asarray(sample.weights)
             means, variances = _at_points(candidates, np.asarray(sample.x))
         averages = variances @ masses
-        checks = map(partial(_cross_validate, sample, coverage), candidates, averages)
+        checks = map(partial(_cross_validate, sample, blind_spots), candidates, averages)
         scores, factors = np.transpose(list(checks))
         weights = np.exp(_WEIGHT_POWER * (scores - scores.max()))
         order = np.argsort(-weights, kind="stable")
@@ -108,14 +76,34 @@ class Comparison(NamedTuple):
         return cls(members, shares, means[kept], (factors * averages)[kept], masses)
 
     def ensemble(self) -> WeightedMembers:
+        """Their mixture."""
         return self.members, self.weights
 
     def best_alone(self) -> WeightedMembers:
-        """Widened to the squared error that the ensemble expects of its mean."""
+        """The best, widened to the squared error that the mixture expects of its mean.
+
+        That error is Σⱼ wⱼ E[Cⱼ(X, X) + (μⱼ(X) − μ₀(X))²], by the law of total variance.
+        """
         disagreement = (self.means - self.means[0]) ** 2 @ self.masses
         expected = self.weights @ (self.variances + disagreement)
         factor = np.nan_to_num(expected / self.variances[0], nan=1.0)
-        return [self.members[0].widened(max(factor, 1.0))], np.ones(1)
+        widening = max(factor, 1.0) if rules().disagreement_widening else 1.0
+        return [self.members[0].widened(widening)], np.ones(1)
+
+
+def calibrated_members(
+    combine: Callable[[Comparison], WeightedMembers],
+    sample: WeightedSample | None,
+    seed: int,
+    process: LatentFit,
+    subdomain: Subdomain | None,
+) -> WeightedMembers:
+    """Compare a process's candidates over the `sample`'s points in `subdomain`, and combine."""
+    if sample is not None and subdomain is not None:
+        weights = sample.weights * subdomain(np.asarray(sample.x))
+        sample = sample._replace(weights=weights / weights.sum()) if weights.any() else None
+    members = combine(Comparison.of(process.candidates, sample, process.models.blind_spots))
+    return with_unseen_terms(members, process, sample, seed)
 
 
 def _at_runs(candidate: Candidate) -> Float[np.ndarray, "2 n"]:
@@ -148,12 +136,14 @@ def _past_the_sample(output: Output, sample: WeightedSample) -> float:
 
 
 def _cross_validate(
-    sample: WeightedSample | None, coverage: BlindSpots, candidate: Candidate, variance: float
+    sample: WeightedSample | None, blind_spots: BlindSpots, candidate: Candidate, variance: float
 ) -> tuple[float, float]:
     """Minus the log of the calibrated error, and by how much the variances must grow.
 
-    `variance` is the posterior's average. It is over the inputs if they are known: a polynomial can
-    be good at every run and wild in the tails.
+    They grow by the mean of error² / variance over the runs left out (Dubrule 1983), which is the
+    cross-validation estimate of the process variance (Bachoc 2013). `variance` is the posterior's
+    average. It is over the inputs if they are known: a polynomial can be good at every run and wild
+    in the tails.
     """
     posterior = candidate.best.output.posterior
     errors, variances = candidate.left_out[:, posterior.runs.is_value]
@@ -161,14 +151,15 @@ def _cross_validate(
     expected = variance
     if sample is not None:  # That of a run left out has the noise already.
         expected += float(posterior.variance * posterior.mean_noise)
-    if sample is not None and candidate.optimism > 1:
+    if sample is not None and candidate.selection_bias > 1:
         expected += _past_the_sample(candidate.best.output, sample)
-    if np.isfinite(coverage.levels).any():
-        for misses, variances in leave_levels_out(posterior, coverage).values():
+    if rules().leave_levels_out and np.isfinite(blind_spots.levels).any():
+        for misses, variances in leave_levels_out(posterior, blind_spots).values():
             excess = max(excess, np.mean((misses**2 - _ROUND_OFF) / variances))
-    # Optimism is measured on the polynomial alone, and the kernel makes up for part of it.
-    score = -np.log(expected * excess * np.sqrt(candidate.optimism)) / 2
+    # The bias is measured on the polynomial alone, and the kernel makes up for part of it.
+    score = -np.log(expected * excess * np.sqrt(candidate.selection_bias)) / 2
     runs = candidate.task.runs
     if runs.t.shape[1] >= MANY_INPUTS:  # The length scales have seen the runs that are left out.
         score -= np.log1p(candidate.free_count / np.sum(runs.real))
-    return np.nan_to_num(score, nan=-1e300), candidate.optimism * max(excess, 1.0)
+    widening = max(excess, 1.0) if rules().cross_validation_widening else 1.0
+    return np.nan_to_num(score, nan=-1e300), candidate.widening * widening
