@@ -136,7 +136,7 @@ def test_terms_that_fit_noise_are_rare_and_flagged_as_optimistic():
     x, rng = runs(40)[0], np.random.default_rng(0)
     recurrence = orthonormal_recurrence(x, plane(), Scaling(np.zeros(2), np.ones(2)))
     found = [select_trend(recurrence, x, rng.normal(size=40), 16) for _ in range(30)]
-    fooled = [selection.optimism for selection in found if len(selection.trend) > 1]
+    fooled = [selection.bias for selection in found if len(selection.trend) > 1]
     assert 0 < len(fooled) < 10
     assert np.median(fooled) > 1.1
 
