@@ -24,7 +24,8 @@ from jaxuq.fitting.fit import MEMBERS
 from jaxuq.fitting.gradients import within_limit
 from jaxuq.fitting.partial_runs import fit_with_gaps
 from jaxuq.inputs.joint import Inputs, require_kinds
-from jaxuq.model.model import Model, rows_of
+from jaxuq.model.model import Model
+from jaxuq.model.remarks import rows_of
 from jaxuq.model.validation import TableWarning
 from jaxuq.quantities.moment_functions import moment_intervals
 from jaxuq.quantities.sobol_intervals import sobol_intervals

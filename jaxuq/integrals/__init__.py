@@ -1,1 +1,1 @@
-"""Integrals of a posterior over the inputs: moments and Sobol indices."""
+"""Integrals of a model over its inputs. `integrator.py` is the way in."""

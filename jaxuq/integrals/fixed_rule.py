@@ -1,4 +1,9 @@
-"""The quasi-random rule for a model whose integrals have no closed form."""
+"""The quasi-random rule that `Quadrature` sums over, for a model that has no closed form.
+
+Its points are scrambled Sobol points in the inputs' normal scores, spread wider than the inputs so
+that they reach the tails, and weighted back by importance. They are the same at every call, so a
+sum is a smooth function of the model and the measure. Independent replicates show its error.
+"""
 
 import functools
 from typing import Any, NamedTuple

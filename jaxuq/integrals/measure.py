@@ -1,4 +1,8 @@
-"""The inputs as a product of independent pieces, with some held at a value."""
+"""What an integral is over: the inputs, matched to a model's columns, with some held at a value.
+
+A `Measure` splits the random inputs into independent pieces, each a single input or a correlated
+group, since that is what lets an integral of a product kernel factorise.
+"""
 
 import warnings
 from collections.abc import Mapping

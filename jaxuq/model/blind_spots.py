@@ -76,14 +76,14 @@ class BlindSpots(NamedTuple):
     def of_continuous(cls, x: Points, labels: Labels | None) -> "BlindSpots":
         """A discrete input has nothing between its levels, so it is no blind spot."""
         (columns,) = np.nonzero([each is None for each in labels or [None] * x.shape[1]])
-        coverage = cls.whole(len(x), x.shape[1])
+        found = cls.whole(len(x), x.shape[1])
         if len(columns) == 0:
-            return coverage
+            return found
         part = cls.of(x[:, columns])
-        coverage.levels[columns] = part.levels
-        coverage.never_together[np.ix_(columns, columns)] = part.never_together
-        coverage.dependent[columns] = part.dependent
-        return coverage._replace(scattered=part.scattered)
+        found.levels[columns] = part.levels
+        found.never_together[np.ix_(columns, columns)] = part.never_together
+        found.dependent[columns] = part.dependent
+        return found._replace(scattered=part.scattered)
 
     @classmethod
     def whole(cls, scattered: int, dim: int) -> "BlindSpots":

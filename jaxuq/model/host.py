@@ -1,4 +1,9 @@
-"""A model's predictions for samplers that run on the host, at one compiled shape."""
+"""The evaluator of a model's `Mixture` at one compiled shape, for code that runs in NumPy.
+
+Samplers and searches ask for ever different numbers of points, and `Model.predict` would compile
+for each. `HostModel` is no second model. It evaluates one member at a time on padded batches, so
+that every number of points and of members shares one program, and the `Mixture` combines them.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -7,14 +12,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 from scipy.linalg.lapack import dpstrf
 
 from jaxuq.gp import bulk
 from jaxuq.gp.links import Link, Transform
-from jaxuq.gp.output import Output, Prediction
+from jaxuq.gp.output import Output
 from jaxuq.gp.padding import pad_rows
-from jaxuq.gp.posterior import Posterior
 from jaxuq.interval_rules import IntervalRules, rules
 from jaxuq.model.functional import LinearFunctional
 from jaxuq.model.mixture import Mixture
@@ -35,7 +39,7 @@ ByOutput = Float[np.ndarray, "m k"]
 
 
 class HostModel:
-    """`Model.on_host`. A lone posterior and every ensemble share the same compiled code."""
+    """What `Model.on_host` returns. Every result is a NumPy array with an axis for the outputs."""
 
     def __init__(self, mixture: Mixture) -> None:
         self._mixture = jax.device_get(mixture)
@@ -43,7 +47,7 @@ class HostModel:
     @property
     def scales(self) -> Float[np.ndarray, " k"]:
         """The spread of each output over the runs, in the units of its latent processes."""
-        return self._latent_scales()[self._mixture.principals]
+        return self._mixture.scales[self._mixture.principals]
 
     @property
     def is_piecewise(self) -> bool:
@@ -55,7 +59,7 @@ class HostModel:
         return [link for link, _ in self._mixture.linked]
 
     def compile(self, x: Points) -> None:
-        """What predictions and covariances at so many points need."""
+        """Compile what predictions and covariances at so many points need."""
         self._joint(x)
 
     def best_member(self, output: int = 0) -> Output:
@@ -64,11 +68,11 @@ class HostModel:
 
     def run_points(self) -> Points:
         """Those of the first output, at the level that is predicted."""
-        leader = self.best_member()
-        return np.asarray(leader.x.restore(leader.posterior.runs.t[leader.posterior.at_target]))
+        member = self.best_member()
+        return np.asarray(member.x.restore(member.posterior.runs.t[member.posterior.at_target]))
 
     def to_latent(self, y: float) -> float:
-        """What the first output's leader predicts where that output is `y`."""
+        """The value of the first output's latent process where that output is `y`."""
         link = self.links[0]
         assert isinstance(link, Transform), "No one process stands for a piecewise output."
         return float(link.inverse(np.asarray(y)))
@@ -79,7 +83,7 @@ class HostModel:
         return mean, np.sqrt(variance)
 
     def medians_and_stds(self, x: Points) -> tuple[ByOutput, ByOutput]:
-        """Through a link, a mean can have the less likely sign."""
+        """`predict`, with medians for its means, which through a link can have the rarer sign."""
         latent = self._latent(x)
         variance = self._mixture.linearise(*latent).variance
         return self._mixture.linked_values(latent[0]), np.sqrt(variance)
@@ -87,16 +91,16 @@ class HostModel:
     def medians(self, x: Points) -> ByOutput:
         """The outputs at the latent means, at a fraction of the cost of their stds."""
         (means,) = predict_members(self._members, x, with_variance=False)
-        return self._mixture.linked_values(self._mixture.average(means).T)
+        return self._mixture.medians(means)
 
     def margins(self, x: Points, with_noise: bool = False) -> tuple[ByOutput, ByOutput]:
         """The mean and std of a normal that is as likely to be ≤ 0, in the units of `scales`."""
         mean, variance = self._latent(x)
-        variance = variance + with_noise * self._latent_noises()
+        variance = variance + with_noise * self._mixture.new_run_noises()
         return self._mixture.by_link(lambda link, *latent: link.margin(*latent), mean, variance)
 
     def nearest_correlation(self, x: Points) -> Float[np.ndarray, " m"]:
-        """Each point's largest prior correlation with a run, by the first output's leader."""
+        """Each point's largest prior correlation with a run, by the first output's best member."""
         return np.asarray(_nearest_correlation(self.best_member(), x))
 
     def functionals(
@@ -119,32 +123,21 @@ class HostModel:
         latent = mixture.total_covariance(within, means, means)
         variances = latent.diagonal(axis1=1, axis2=2).clip(0)
         linear = mixture.linearise(mixture.average(means).T, variances.T)
-        noises = (linear.slopes**2 * self._latent_noises())[:, mixture.principals]
-        return mixture.linked_covariance(
-            latent, linear, linear, np.eye(len(x), dtype=bool)
-        ), noises.T
+        noises = (linear.slopes**2 * mixture.new_run_noises())[:, mixture.principals]
+        is_same = np.eye(len(x), dtype=bool)
+        return mixture.linked_covariance(latent, linear, linear, is_same), noises.T
 
     def _latent(
         self, x: Points
     ) -> tuple[Float[np.ndarray, "m processes"], Float[np.ndarray, "m processes"]]:
         """Each process's mean and variance."""
-        means, variances = predict_members(self._members, x)
-        return self._mixture.average(means).T, self._mixture.total_variance(variances, means).T
+        return self._mixture.mix(*predict_members(self._members, x))
 
     @cached_property
     def _members(self) -> list[Packed]:
+        """On the device, one array each."""
         members = map(self._mixture.take, range(self._mixture.weights.size))
         return jax.device_put([Packed.of(member) for member in members])
-
-    def _latent_scales(self) -> Float[np.ndarray, " processes"]:
-        return np.asarray(self._mixture.outputs.y.scale)[:: self._mixture.members]
-
-    def _latent_noises(self) -> Float[np.ndarray, " processes"]:
-        """The variances that a new run is taken to have."""
-        posterior = self._mixture.outputs.posterior
-        noises = np.mean(posterior.noise, axis=1, where=_at_target(posterior))
-        noises = self._mixture.average(noises * posterior.variance) * self._latent_scales() ** 2
-        return np.where(self._mixture.has_sites, 0, noises)
 
     def _joint(
         self, x: Points
@@ -164,7 +157,7 @@ class HostModel:
         """
         mixture = self._mixture
         freedom = rules().calibrated_freedom
-        draws = np.empty((len(self._mixture.weights), count, len(x)))
+        draws = np.empty((len(mixture.weights), count, len(x)))
         chosen = np.array(
             [rng.choice(mixture.members, count, p=weights) for weights in mixture.weights]
         )
@@ -177,8 +170,8 @@ class HostModel:
             draws[output, rows] = mean + tails * (
                 rng.standard_normal((rows.sum(), root.shape[1])) @ root.T
             )
-        members: Any = means, covariances.diagonal(axis1=1, axis2=2).clip(0)
-        return mixture.linked_draws(draws, mixture.mix_latent(Prediction(*members)))
+        variances = covariances.diagonal(axis1=1, axis2=2).clip(0)
+        return mixture.linked_draws(draws, *mixture.mix(means, variances))
 
 
 # So that a model's members are moved to the device only once.
@@ -207,12 +200,6 @@ def _filled(rows: Points, size: int) -> Float[np.ndarray, "size d"]:
     filled = np.zeros((size, rows.shape[1]))
     filled[: len(rows)] = rows
     return filled
-
-
-def _at_target(stacked: Posterior) -> Bool[np.ndarray, "members n"]:
-    runs = stacked.runs
-    is_target = True if runs.level is None else runs.level == stacked.levels.target[:, None]
-    return np.asarray(runs.is_value & is_target)
 
 
 def _root(covariance: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m rank"]:

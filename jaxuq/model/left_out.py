@@ -1,4 +1,8 @@
-"""Runs left out in groups or in turn, from one posterior's precision matrix."""
+"""Runs left out in groups or in turn, from one posterior's precision matrix P.
+
+Left out together, the runs of a block b err by P_bb⁻¹ (P y)_b, with covariance σ² P_bb⁻¹ (Dubrule,
+1983, for one run). Validation and the calibration of a fit use it to test plans and find outliers.
+"""
 
 from typing import NamedTuple
 
@@ -43,16 +47,17 @@ def precision_of(posterior: Posterior) -> tuple[Float[np.ndarray, "n n"], Float[
 
 
 def real_rows(runs: Runs) -> Runs:
+    """Without the padding."""
     return jax.tree.map(lambda leaf: np.asarray(leaf)[np.asarray(runs.real)], runs)
 
 
-def leave_levels_out(posterior: Posterior, coverage: BlindSpots) -> dict[int, Residuals]:
+def leave_levels_out(posterior: Posterior, blind_spots: BlindSpots) -> dict[int, Residuals]:
     """For each input with levels, the runs at each inner level as the other levels predict them.
 
     One run of a grid has neighbours that share all but one of its values, so it is easy to
     predict. A whole level is more like a new point. The units are the posterior's.
     """
-    columns = np.flatnonzero(np.isfinite(coverage.levels) & (coverage.levels > 2)).tolist()
+    columns = np.flatnonzero(np.isfinite(blind_spots.levels) & (blind_spots.levels > 2)).tolist()
     if not columns:
         return {}
     precision, weights = precision_of(posterior)
@@ -92,7 +97,7 @@ def wild_rows(posterior: Posterior) -> Int[np.ndarray, " wild"]:
     """Runs that disagree with the rest far more than those do among themselves.
 
     The worst are removed in turn, so that several cannot hide each other, and each is tested by
-    its studentised residual among those left (the generalised extreme Studentised deviate test).
+    its studentised residual among those left (the generalised ESD test of Rosner, 1983).
     """
     precision, weights = precision_of(posterior)
     runs = real_rows(posterior.runs)

@@ -1,4 +1,9 @@
-"""All the posteriors of a model, and the averages over them."""
+"""All the posteriors of a model, and how they combine into its outputs.
+
+A process is a weighted mixture of posteriors, its members, whose moments combine by the law of
+total variance. An output is a process, or a link of several. The methods that combine take NumPy's
+arrays or JAX's, so `Model` and `HostModel` share them. The compiled functions below serve `Model`.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxuq.checks import Numbers, array_module
 from jaxuq.gp import bulk, cross_validation
-from jaxuq.gp.links import TINY, Identity, Linearised, Link, Observation, Transform
+from jaxuq.gp.links import TINY, Identity, Linearised, Link, Observation
 from jaxuq.gp.output import Output, Prediction
 from jaxuq.gp.posterior import extend, updated
 from jaxuq.interval_rules import rules
@@ -54,8 +59,38 @@ class Mixture(Node):
 
     @property
     def has_sites(self) -> Bool[np.ndarray, " k"]:
-        """The processes whose noise is that of bounds, and not the simulator's."""
+        """The processes whose noise is that of expectation propagation, not the simulator's."""
         return np.array([link.is_piecewise for link, _ in self.linked for _ in range(link.count)])
+
+    @property
+    def at_target(self) -> Bool[Numbers, "members n"]:
+        """Each member's `Posterior.at_target`: its runs' values at the level that is predicted."""
+        posterior = self.outputs.posterior
+        runs = posterior.runs
+        if runs.level is None:
+            return runs.is_value
+        return runs.is_value & (runs.level == posterior.levels.target[:, None])
+
+    @property
+    def scales(self) -> Float[Numbers, " k"]:
+        """The spread of each process over the runs."""
+        return self.outputs.y.scale[:: self.members]
+
+    def new_run_noises(self) -> Float[Numbers, " k"]:
+        """The noise variance that a new run is taken to have, in each process."""
+        posterior = self.outputs.posterior
+        noises = posterior.noise.mean(axis=1, where=self.at_target)
+        noises = self.average(noises * posterior.variance) * self.scales**2
+        return array_module(noises).where(self.has_sites, 0, noises)
+
+    def stored(self) -> tuple[Float[Array, "members n"], Bool[Array, "members n"]]:
+        """Each member's value at each run, and whether it is free of noise."""
+
+        def of_member(output: Output) -> Float[Array, " n"]:
+            y = output.posterior.runs.y
+            return output.at_runs(y, y).mean
+
+        return jax.vmap(of_member)(self.outputs), self.outputs.posterior.noise == 0
 
     def by_link(self, function: Callable[..., Tree], *latent: Float[Numbers, "... k"]) -> Tree:
         """`function(link, *its part of each array)` for each output, along a last axis."""
@@ -71,16 +106,20 @@ class Mixture(Node):
         return Linearised(*map(array_module(parts).column_stack, zip(*parts, strict=True)))
 
     def linked_values(self, latent: Float[Numbers, "... k"]) -> Float[Numbers, "... outputs"]:
+        """The outputs where the processes have these values."""
         return latent if self.links is None else self.by_link(lambda link, z: link(z), latent)
 
     def linked_draws(
-        self, draws: Float[Numbers, "k n m"], latent: Prediction
+        self,
+        draws: Float[Numbers, "k n m"],
+        mean: Float[Numbers, "m k"],
+        variance: Float[Numbers, "m k"],
     ) -> Float[Numbers, "n m outputs"]:
-        """`latent` is the distribution that they were drawn from."""
+        """Draws of the outputs, from draws of processes that have this mean and variance."""
         z = draws.transpose(1, 2, 0)
         if self.links is None:
             return z
-        moments = latent.mean[None], latent.variance[None]
+        moments = mean[None], variance[None]
         return self.by_link(lambda link, *parts: link.of_draws(*parts), z, *moments)
 
     def linked_covariance(
@@ -99,6 +138,7 @@ class Mixture(Node):
         return xp.where(is_same[None], rows.variance.T[:, :, None], summed)
 
     def of_output(self, index: int) -> "Mixture":
+        """The processes and the link of one output."""
         link, rows = self.linked[index]
         members = slice(rows.start * self.members, rows.stop * self.members)
         xp = array_module(self)
@@ -131,16 +171,21 @@ class Mixture(Node):
         of_member = Output.predict if len(x) < _LEAST_BULK else bulk.predict
         if max(len(x), self.outputs.posterior.size) <= _MOST_PRECISE:
             of_member = Output.predict_precisely
-        members = self.map_weighted(lambda output: of_member(output, x))
-        return self.linked_prediction(self.mix_latent(members))
+        return self.prediction(self.map_weighted(lambda output: of_member(output, x)))
 
-    def mix_latent(self, members: Prediction) -> Prediction:
-        """The mean and variance of each process's mixture, `(m, k)`."""
-        variance = self.total_variance(members.variance, members.mean)
-        return Prediction(self.average(members.mean).T, variance.T)
+    def mix(
+        self, means: Float[Numbers, "members m"], variances: Float[Numbers, "members m"]
+    ) -> tuple[Float[Numbers, "m k"], Float[Numbers, "m k"]]:
+        """The mean and the variance of each process, from those of its members."""
+        return self.average(means).T, self.total_variance(variances, means).T
 
-    def linked_prediction(self, latent: Prediction) -> Prediction:
-        mean, variance, _ = self.linearise(latent.mean, latent.variance)
+    def medians(self, means: Float[Numbers, "members m"]) -> Float[Numbers, "m outputs"]:
+        """The outputs at the processes' means, from those of the members."""
+        return self.linked_values(self.average(means).T)
+
+    def prediction(self, members: Prediction) -> Prediction:
+        """That of the outputs, from those of the members."""
+        mean, variance, _ = self.linearise(*self.mix(members.mean, members.variance))
         return self.for_user(Prediction(mean.T, variance.T))
 
     def total_variance(self, variances: Any, means: Any) -> Any:
@@ -176,6 +221,7 @@ class Mixture(Node):
         return int(freedom)
 
     def take(self, index: Any) -> Output:
+        """One member, or a stack of several."""
         return jax.tree.map(lambda leaf: leaf[index], self.outputs)
 
     def average(self, results: Tree) -> Tree:
@@ -211,8 +257,8 @@ def means(mixture: Mixture, x: Float[Array, "m d"]) -> Float[Array, "m *k"]:
     """Without the variances, which cost several times more. Through a link it is the median."""
 
     def of_chunk(chunk: Float[Array, "c d"]) -> Float[Array, "c *k"]:
-        latent = mixture.average(mixture.map_weighted(lambda output: bulk.mean(output, chunk)))
-        return mixture.for_user(mixture.linked_values(latent.T).T)
+        members = mixture.map_weighted(lambda output: bulk.mean(output, chunk))
+        return mixture.for_user(mixture.medians(members).T)
 
     return map_chunks(of_chunk, x, bulk.chunk_size(mixture.outputs.posterior.size))
 
@@ -221,6 +267,8 @@ def means(mixture: Mixture, x: Float[Array, "m d"]) -> Float[Array, "m *k"]:
 def covariance(
     mixture: Mixture, a: Float[Array, "m d"], b: Float[Array, "q d"]
 ) -> Float[Array, "m q *k"]:
+    """The posterior covariance of each output between two sets of points."""
+
     def of_member(output: Output) -> tuple[Array, Prediction, Prediction]:
         return output.covariance(a, b), output.predict(a), output.predict(b)
 
@@ -228,8 +276,8 @@ def covariance(
         return mixture.map(lambda output: output.covariance(a, b))
     within, at_a, at_b = map_first_axis(of_member, mixture.outputs)
     latent = mixture.total_covariance(within, at_a.mean, at_b.mean)
-    ends = map(mixture.mix_latent, (at_a, at_b))
-    rows, columns = (mixture.linearise(end.mean, end.variance) for end in ends)
+    rows = mixture.linearise(*mixture.mix(at_a.mean, at_a.variance))
+    columns = mixture.linearise(*mixture.mix(at_b.mean, at_b.variance))
     is_same = jnp.all(a[:, None] == b[None], axis=-1)
     return mixture.for_user(mixture.linked_covariance(latent, rows, columns, is_same))
 
@@ -238,6 +286,8 @@ def covariance(
 def sample(
     mixture: Mixture, x: Float[Array, "m d"], count: int, key: Array
 ) -> Float[Array, "n m *k"]:
+    """Joint draws. Each process of each draw comes from one member, picked by weight."""
+
     def draw(output: Output, key: Array) -> Float[Array, "n m"]:
         joint = output.covariance(x, x)
         # Round-off is relative to the prior variance, or to the trend's when extrapolating.
@@ -252,8 +302,9 @@ def sample(
         keys[0], jnp.log(mixture.weights)[:, None], shape=(outputs, count)
     )
     latent = jnp.take_along_axis(draws, member[:, None, :, None], axis=1)[:, 0]
-    expected = mixture.mix_latent(map_first_axis(lambda o: o.predict(x), mixture.outputs))
-    return mixture.for_user(mixture.linked_draws(latent, expected).transpose(2, 0, 1))
+    members = map_first_axis(lambda output: output.predict(x), mixture.outputs)
+    expected = mixture.mix(members.mean, members.variance)
+    return mixture.for_user(mixture.linked_draws(latent, *expected).transpose(2, 0, 1))
 
 
 @compiled
@@ -279,15 +330,14 @@ def with_run(
         grown = replace(extend(posterior, t, value, noise), levels=output.posterior.levels)
         return replace(output, posterior=grown)
 
-    expected = mixture.mix_latent(
-        map_first_axis(lambda output: at_level(output).predict(x[None]), mixture.outputs)
-    )
-    runs = Observation(expected.mean[0], np.where(mixture.has_sites, 0, np.nan))
+    members = map_first_axis(lambda output: at_level(output).predict(x[None]), mixture.outputs)
+    mean, variance = mixture.mix(members.mean, members.variance)
+    runs = Observation(mean[0], np.where(mixture.has_sites, 0, np.nan))
     if y is not None and mixture.links is None:
         runs = runs._replace(values=y)
     elif y is not None:
         parts = [
-            link.observe(value, expected.mean[0, rows], expected.variance[0, rows])
+            link.observe(value, mean[0, rows], variance[0, rows])
             for value, (link, rows) in zip(y, mixture.linked, strict=True)
         ]
         runs = Observation(*map(jnp.concatenate, zip(*parts, strict=True)))
@@ -297,6 +347,8 @@ def with_run(
 
 @compiled
 def with_outputs(mixture: Mixture, y: Float[Array, "n outputs"]) -> Mixture:
+    """With other values at the same runs. The factorisations stay as they are."""
+
     def refill(output: Output, z: Float[Array, " n"]) -> Output:
         old = output.posterior
         zero = output.at_runs(jnp.zeros_like(z), jnp.ones_like(z))
@@ -306,7 +358,7 @@ def with_outputs(mixture: Mixture, y: Float[Array, "n outputs"]) -> Mixture:
 
     # Each member has sites of its own. The axes become members, runs and processes.
     stored, is_exact = (
-        leaf.reshape(*mixture.weights.shape, -1).transpose(1, 2, 0) for leaf in _stored(mixture)
+        leaf.reshape(*mixture.weights.shape, -1).transpose(1, 2, 0) for leaf in mixture.stored()
     )
     latent = jnp.broadcast_to(y, (mixture.members, *y.shape))
     if mixture.links is not None:
@@ -317,16 +369,6 @@ def with_outputs(mixture: Mixture, y: Float[Array, "n outputs"]) -> Mixture:
         latent = jnp.concatenate(parts, axis=-1)
     by_member = latent.transpose(2, 0, 1).reshape(-1, len(y))
     return replace(mixture, outputs=map_first_axis(refill, mixture.outputs, by_member))
-
-
-def _stored(mixture: Mixture) -> tuple[Float[Array, "members n"], Bool[Array, "members n"]]:
-    """Each member's value at each run, and whether it is free of noise."""
-
-    def of_member(output: Output) -> Float[Array, " n"]:
-        y = output.posterior.runs.y
-        return output.at_runs(y, y).mean
-
-    return jax.vmap(of_member)(mixture.outputs), mixture.outputs.posterior.noise == 0
 
 
 @compiled_lightly
@@ -361,6 +403,8 @@ def relative_gain_by_level(mixture: Mixture, x: Float[Array, "m d"]) -> Float[Ar
 
 @compiled
 def leave_one_out(mixture: Mixture) -> Prediction:
+    """Each run as the others predict it (Dubrule, 1983), with the simulator's noise."""
+
     def of_member(output: Output, has_sites: Bool[Array, ""]) -> Prediction:
         posterior = output.posterior
         mean, variance = cross_validation.leave_one_out(posterior)
@@ -369,56 +413,14 @@ def leave_one_out(mixture: Mixture) -> Prediction:
         return output.at_runs(mean, of_model + jnp.where(has_sites, 0, noise))
 
     members = map_first_axis(of_member, mixture.outputs, mixture.has_sites.repeat(mixture.members))
-    return mixture.linked_prediction(mixture.mix_latent(members))
-
-
-@compiled_lightly
-def hyperparameters(mixture: Mixture) -> dict[str, Array]:
-    """In the user's units, averaged over the members.
-
-    A transform is taken at its centre, and for the noise at each run.
-    """
-
-    def of_member(output: Output) -> dict[str, Array]:
-        posterior = output.posterior
-        std = output.y.scale * jnp.sqrt(posterior.variance)
-        length = posterior.metric.length * output.x.scale
-        rho = jnp.zeros(0)
-        if output.level_y is not None:
-            levels = posterior.levels
-            scale = output.level_y.scale
-            length /= levels.length_ratio[levels.target]
-            rho = levels.correlation * scale[1:] / scale[:-1]
-        return {
-            "length_scale": length,
-            "centre": output.y.centre,
-            "rho": rho,
-            "process_std": std,
-            "widening": posterior.widening,
-            "noises": std * jnp.sqrt(posterior.noise),
-        }
-
-    members = map_first_axis(of_member, mixture.outputs)
-    centres = members.pop("centre")
-    at_target = jax.vmap(lambda output: output.posterior.at_target)(mixture.outputs)
-    noises = members.pop("noises") * ~mixture.has_sites.repeat(mixture.members)[:, None]
-    latent = jnp.where(at_target, _stored(mixture)[0], centres[:, None])
-    for link, processes in mixture.linked if mixture.links else ():
-        if isinstance(link, Transform):
-            rows = slice(processes.start * mixture.members, processes.stop * mixture.members)
-            noises = noises.at[rows].multiply(link.slope(latent[rows]))
-            stds = members["process_std"]
-            members["process_std"] = stds.at[rows].multiply(link.slope(centres[rows]))
-    members["noise_std"] = jnp.sqrt(jnp.mean(noises**2, axis=1, where=at_target))
-    values = jax.tree.map(lambda leaf: leaf[mixture.principals], mixture.average(members))
-    return mixture.for_user(values)
+    return mixture.prediction(members)
 
 
 @compiled_lightly
 def runs(mixture: Mixture) -> tuple[Float[Array, "n d"], Float[Array, "n *k"]]:
     """In the user's units, padding included."""
     first = mixture.take(0)
-    y, is_exact = (leaf[:: mixture.members].T for leaf in _stored(mixture))
+    y, is_exact = (leaf[:: mixture.members].T for leaf in mixture.stored())
     if mixture.links is not None:
         y = mixture.by_link(lambda link, *stored: link.at_runs(*stored), y, is_exact)
     return first.x.restore(first.posterior.runs.t), mixture.for_user(y.T)
@@ -426,5 +428,6 @@ def runs(mixture: Mixture) -> tuple[Float[Array, "n d"], Float[Array, "n *k"]]:
 
 @compiled_lightly
 def variance_of_runs(mixture: Mixture) -> Float[Array, " outputs"]:
+    """The variance of each output over its runs, in the user's units."""
     is_run = mixture.outputs.posterior.runs.is_value[mixture.principals * mixture.members]
     return runs(mixture)[1].reshape(is_run.T.shape).var(axis=0, where=is_run.T)

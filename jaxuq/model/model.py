@@ -1,7 +1,11 @@
-"""The fitted surrogate as users see it: their units, and one posterior per output."""
+"""`Model`, the fitted surrogate as users see it, and the checks of arguments that come with one.
+
+Its methods check what they are given and hide the padding of the runs. The formulas are those of
+its `Mixture`, which holds the posteriors. Everything above this folder takes a `Model`.
+"""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -25,18 +29,17 @@ from jaxuq.checks import (
     require_x64,
     to_device,
 )
-from jaxuq.display import Displayed, Sheet, as_text, draw
+from jaxuq.display import Displayed, Sheet, draw
 from jaxuq.distributions.atoms import level_count
-from jaxuq.gp.kernels import names_in
 from jaxuq.gp.output import Prediction
 from jaxuq.gp.padding import MAX_RUNS, padded_size, resize
-from jaxuq.gp.pieces import Extreme
 from jaxuq.gp.posterior import Runs
 from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.inputs.levels import Labels
 from jaxuq.inputs.points import labelled_points
 from jaxuq.interval_rules import rules
 from jaxuq.labelled import by_output, by_row
+from jaxuq.model import description
 from jaxuq.model import gradients as slopes
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.fidelity import read_fidelity
@@ -144,13 +147,7 @@ class Model(Displayed, eqx.Module):
     @property
     def forms(self) -> tuple[str, ...]:
         """How each output is modelled, in words: "stationary", "log", "least of 2 pieces"…"""
-        directions = self.mixture.outputs.posterior.metric.directions
-        labels = [link.label for link, _ in self.mixture.linked]
-        if directions is not None:
-            counts = np.asarray(directions).any(axis=1).sum(axis=1)[self.mixture.best_members]
-            for index, count in enumerate(counts[self.mixture.principals].tolist()):
-                labels[index] = f"{count} direction{'s' * (count > 1)}" if count else labels[index]
-        return tuple(labels)
+        return description.forms(self.mixture)
 
     @property
     def has_closed_form(self) -> bool:
@@ -160,9 +157,7 @@ class Model(Displayed, eqx.Module):
     @property
     def kernels(self) -> dict[str, float]:
         """The mixture's weight on each kernel, averaged over the outputs."""
-        names = np.array(names_in(self.mixture.outputs.posterior.kernel, self.mixture.weights.size))
-        weights = np.ravel(self.mixture.weights) / len(self.mixture.weights)
-        return {str(name): float(weights[names == name].sum()) for name in np.unique(names)}
+        return description.kernel_weights(self.mixture)
 
     @property
     def diagnostics(self) -> Diagnostics | None:
@@ -188,7 +183,7 @@ class Model(Displayed, eqx.Module):
     @property
     def rho(self) -> Float[Array, "levels-1 *k"]:
         """Each level above the cheapest is ρ times the one below, plus a difference."""
-        return mixtures.hyperparameters(self.mixture)["rho"]
+        return description.hyperparameters(self.mixture)["rho"]
 
     @property
     def length_scale(self) -> Float[Array, "d *k"]:
@@ -196,22 +191,22 @@ class Model(Displayed, eqx.Module):
 
         Above the cheapest level, they are those of the difference from the level below.
         """
-        return mixtures.hyperparameters(self.mixture)["length_scale"]
+        return description.hyperparameters(self.mixture)["length_scale"]
 
     @property
     def process_std(self) -> Float[Array, "*k"]:
         """σ, the prior standard deviation about the trend."""
-        return mixtures.hyperparameters(self.mixture)["process_std"]
+        return description.hyperparameters(self.mixture)["process_std"]
 
     @property
     def noise_std(self) -> Float[Array, "*k"]:
         """The noise, given or fitted; its root mean square if it differs between runs."""
-        return mixtures.hyperparameters(self.mixture)["noise_std"]
+        return description.hyperparameters(self.mixture)["noise_std"]
 
     @property
     def widening(self) -> Float[Array, "*k"]:
         """By what factor every posterior variance exceeds that of the hyperparameters above."""
-        return mixtures.hyperparameters(self.mixture)["widening"]
+        return description.hyperparameters(self.mixture)["widening"]
 
     @property
     def jitter(self) -> Float[Array, ""]:
@@ -311,7 +306,7 @@ class Model(Displayed, eqx.Module):
         y, mean, variance, noise = jax.device_get(
             (self.y, left_out.mean, left_out.variance, self.noise_std)
         )
-        faults = table_faults(self)
+        faults = TableFaults.of(self.mixture, np.asarray(self.x), names_of(self), (), self.labels)
         counts = Counts.of(self.mixture)
         report = validate(y, mean, variance, noise, self.dim, faults, self.is_calibrated, counts)
         if report.doubts:
@@ -533,52 +528,14 @@ class Model(Displayed, eqx.Module):
         return _taken(values, (self._rows(), np.arange(self.output_count)[None]))
 
     def _sheet(self) -> Sheet:
-        values = jax.device_get(mixtures.hyperparameters(self.mixture))
-        counts = np.bincount(self.fidelity)
-        title = f"{'Co-' * (len(counts) > 1)}Kriging of {' + '.join(map(str, counts))} runs"
-        title += f" and {self.slope_count} slopes" * (self.slope_count > 0)
-        title += f", {self.output_count} outputs" * (self.output_count > 1)
-        title += f", {self.mixture.members} members" * (self.mixture.members > 1)
-        kernels = ", ".join(f"{name} {weight:.0%}" for name, weight in self.kernels.items())
-        used = [name for name in ("process_std", "noise_std", "rho") if values[name].any()]
-        notes = [f"kernel: {kernels}", *(f"{name}: {as_text(values[name], 3)}" for name in used)]
-        if np.any(values["widening"] != 1):
-            notes.append(f"widening: {as_text(values['widening'], 3)}")
-        notes += form_notes(self)
-        lengths = (as_text(length, 3) for length in values["length_scale"])
-        return Sheet(
-            title, ["input", "length scale"], [*zip(names_of(self), lengths, strict=True)], notes
-        )
+        return description.sheet(self.mixture, names_of(self), self.fidelity, self.slope_count)
 
 
 def _taken(values: Shaped[Array, "padded ..."], index: Any) -> Shaped[Array, "n ..."]:
+    """`values[index]`, which under a transformation is NaN past the end."""
     if is_concrete(values, index):
         return to_device(np.asarray(values)[index])  # On the host, it compiles nothing.
     return jnp.asarray(values).at[index].get(mode="fill")
-
-
-def form_notes(model: Model) -> list[str]:
-    """What a user should know of the forms that the runs chose."""
-    if model.mixture.links is None:
-        return []
-    notes = [f"form: {', '.join(model.forms)}"]
-    if any(isinstance(link, Extreme) for link, _ in model.mixture.linked):
-        notes.append(
-            "the output has a kink, as where one mode takes over from another: if the simulator "
-            "can return the modes as separate outputs, that takes fewer runs"
-        )
-    return notes
-
-
-def noise_notes(model: Model) -> list[str]:
-    if not np.any(np.asarray(model.mixture.outputs.posterior.noise)[0] * model._runs.is_value[0]):
-        return []
-    std = np.asarray(model.noise_std)
-    words = (
-        f"noise of std {as_text(std, 3)} is taken to be numerical, and is not in these answers: if "
-        "it is real, add uq.scatter() to the inputs"
-    )
-    return [words] * bool(std.any())
 
 
 def widened(model: Model, factor: float) -> Model:
@@ -589,22 +546,13 @@ def widened(model: Model, factor: float) -> Model:
     return replace(model, mixture=mixture)
 
 
-def table_faults(model: Model, linked: Sequence[Sequence[int]] = ()) -> TableFaults:
-    return TableFaults.of(model.mixture, np.asarray(model.x), names_of(model), linked, model.labels)
-
-
-def rows_of(model: Model, rows: Sequence[int], x: Float[np.ndarray, "n d"]) -> list[int]:
-    """Where some of the model's runs stand in `x`, which may have more of them, or repeats."""
-    scale = np.asarray(model.mixture.outputs.x.scale)[0]
-    points = np.asarray(model.x)[list(rows)]
-    return [int(np.abs((x - point) / scale).max(axis=1).argmin()) for point in points]
-
-
 def names_of(model: Model) -> tuple[str, ...]:
+    """The names of its inputs, or "x0", "x1" and so on."""
     return model.names or tuple(f"x{column}" for column in range(model.dim))
 
 
 def require_model(model: Any) -> None:
+    """Refuse anything but a `Model` in float64."""
     require_x64()
     if not isinstance(model, Model):
         raise TypeError(f"model must come from uq.fit or result.model; got {type(model).__name__}.")
@@ -616,6 +564,7 @@ def require_model(model: Any) -> None:
 
 
 def read_points(model: Model, x: Any, name: str = "x") -> Float[Numbers, "m d"]:
+    """A user's points in the model's columns, matched by name if they have labels."""
     require_model(model)
     return labelled_points(x, model.dim, model.names, model.labels, name)
 

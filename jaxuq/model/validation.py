@@ -1,4 +1,8 @@
-"""Whether a model deserves trust, judged on runs left out."""
+"""Whether a model deserves trust, judged on runs left out. This is `Model.validate`.
+
+It changes no answer. It gives the leave-one-out figures, and puts in words what `blind_spots.py`
+and `left_out.py` find amiss with the runs themselves.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -84,16 +88,16 @@ class TableFaults(NamedTuple):
     ) -> "TableFaults":
         """`linked` has the groups of columns that were declared correlated."""
         mixture = jax.device_get(mixture)
-        leaders = _leaders(mixture)
+        posteriors = _best_posteriors(mixture)
         # An output's own runs come before those of `x`, which all the outputs share.
-        is_target = leaders[0].at_target[leaders[0].runs.is_value][-len(x) :]
-        coverage = BlindSpots.of_continuous(x[is_target], labels).given(linked)
-        doubts = coverage.doubts(names)
+        is_target = posteriors[0].at_target[posteriors[0].runs.is_value][-len(x) :]
+        blind_spots = BlindSpots.of_continuous(x[is_target], labels).given(linked)
+        doubts = blind_spots.doubts(names)
         is_named = bool(doubts)
         wild: set[int] = set()
-        for k, posterior in enumerate(leaders):
+        for k, posterior in enumerate(posteriors):
             link, processes = mixture.linked[k]
-            which = f"output {k}" if len(leaders) > 1 else "the output"
+            which = f"output {k}" if len(posteriors) > 1 else "the output"
             rows = _lone_rows(mixture, processes) if link.is_piecewise else wild_rows(posterior)
             rows = rows - (posterior.runs.is_value.sum() - len(x))
             if len(rows := rows[rows >= 0]):
@@ -107,12 +111,12 @@ class TableFaults(NamedTuple):
             spread = np.var(posterior.runs.y[at_target])
             noise = posterior.variance * np.mean(posterior.noise[at_target])
             by_level = (
-                {} if is_named or link.is_piecewise else leave_levels_out(posterior, coverage)
+                {} if is_named or link.is_piecewise else leave_levels_out(posterior, blind_spots)
             )
             degrees = posterior.trend.powers.max(axis=0, initial=0)
             for column, (errors, _) in by_level.items():
                 # A polynomial with a term for each level fits whatever they hold.
-                is_saturated = degrees[column] >= coverage.levels[column] - 1
+                is_saturated = degrees[column] >= blind_spots.levels[column] - 1
                 if is_saturated or np.mean(errors**2) - noise > (1 - _LEAST_Q2) * spread > 0:
                     doubts.append(
                         f"Column {names[column]!r} has too few levels for {which}: the others "
@@ -136,8 +140,8 @@ class Counts(NamedTuple):
 
     @classmethod
     def of(cls, mixture: Mixture) -> "Counts":
-        leaders = _leaders(jax.device_get(mixture))
-        points, rows, terms = np.stack(list(map(cls._of_posterior, leaders)), axis=1)
+        posteriors = _best_posteriors(jax.device_get(mixture))
+        points, rows, terms = np.stack(list(map(cls._of_posterior, posteriors)), axis=1)
         return cls(points.min(axis=0), rows.min(axis=0), terms.max(axis=0))
 
     @classmethod
@@ -158,7 +162,7 @@ class Counts(NamedTuple):
                 yield f"{runs} are too few to check a model of {dim} inputs. Add runs."
 
 
-def _leaders(mixture: Mixture) -> list[Posterior]:
+def _best_posteriors(mixture: Mixture) -> list[Posterior]:
     """The posterior that stands for each output."""
     return [mixture.take(index).posterior for index in mixture.best_members[mixture.principals]]
 
@@ -180,6 +184,7 @@ def validate(
     is_calibrated: bool,
     counts: Counts | None = None,
 ) -> Validation:
+    """The figures and the doubts, from the runs `y` and their leave-one-out predictions."""
     count = len(y)
     square_error = np.mean((y - mean) ** 2, axis=0)
     spread = np.var(y, axis=0)

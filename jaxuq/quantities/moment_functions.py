@@ -16,7 +16,8 @@ from jaxuq.integrals.integrator import integrator
 from jaxuq.integrals.intervals import MomentEstimates
 from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.moments import OutputMoments
-from jaxuq.model.model import Model, table_faults
+from jaxuq.model.model import Model
+from jaxuq.model.remarks import table_faults
 from jaxuq.model.validation import TableWarning
 
 

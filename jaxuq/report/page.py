@@ -29,7 +29,8 @@ from jaxuq.goals.density import DensityEstimates
 from jaxuq.goals.envelope import EnvelopeEstimates
 from jaxuq.goals.goal import Goal
 from jaxuq.model.curves import CurveModel
-from jaxuq.model.model import Model, form_notes, noise_notes, rows_of
+from jaxuq.model.model import Model
+from jaxuq.model.remarks import form_notes, noise_notes, rows_of
 from jaxuq.model.validation import Validation
 from jaxuq.report import markup
 from jaxuq.report.drivers import MOST_OUTPUTS, drivers_of

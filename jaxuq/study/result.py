@@ -13,7 +13,8 @@ from jaxtyping import Float, Int
 from jaxuq.display import Displayed, Sheet, draw, sheet_of
 from jaxuq.goals.goal import Answer, Goal, answer_field
 from jaxuq.inputs.joint import Inputs
-from jaxuq.model.model import Model, form_notes, noise_notes
+from jaxuq.model.model import Model
+from jaxuq.model.remarks import form_notes, noise_notes
 from jaxuq.study.history import History
 
 

@@ -12,13 +12,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
 
 from jaxuq.challenges.challenger import Challenge, Unseen, predicted
-from jaxuq.checks import (
-    JaxuqWarning,
-    as_count,
-    list_rows,
-    require_x64,
-    to_device,
-)
+from jaxuq.checks import JaxuqWarning, as_count, list_rows, require_x64, to_device
 from jaxuq.files.journal import Journal
 from jaxuq.fitting.scatter import warn_if_not_normal
 from jaxuq.goals.goal import Answer, Goal
@@ -27,7 +21,8 @@ from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.inputs.levels import effective_dimension, snapped, spreads, with_exact_constants
 from jaxuq.labelled import by_name, by_row
 from jaxuq.model.fidelity import read_fidelity
-from jaxuq.model.model import Model, rows_of, table_faults
+from jaxuq.model.model import Model
+from jaxuq.model.remarks import rows_of, table_faults
 from jaxuq.numerics.threads import lapack_threads_for
 from jaxuq.study import stored
 from jaxuq.study.answers import Answers

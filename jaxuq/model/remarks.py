@@ -1,0 +1,41 @@
+"""What a study, a report or the command line should tell a user of a model and its runs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxuq.display import as_text
+from jaxuq.model.description import notes_on_forms
+from jaxuq.model.model import Model, names_of
+from jaxuq.model.validation import TableFaults
+
+
+def form_notes(model: Model) -> list[str]:
+    """What a user should know of the forms that the runs chose."""
+    return notes_on_forms(model.mixture)
+
+
+def noise_notes(model: Model) -> list[str]:
+    """That the answers leave out the noise, if the model has any."""
+    posterior = model.mixture.outputs.posterior
+    if not np.any(np.asarray(posterior.noise)[0] * np.asarray(posterior.runs.is_value)[0]):
+        return []
+    std = np.asarray(model.noise_std)
+    words = (
+        f"noise of std {as_text(std, 3)} is taken to be numerical, and is not in these answers: if "
+        "it is real, add uq.scatter() to the inputs"
+    )
+    return [words] * bool(std.any())
+
+
+def table_faults(model: Model, linked: Sequence[Sequence[int]] = ()) -> TableFaults:
+    """The blind spots and outliers of its runs. `linked` has the groups of correlated columns."""
+    return TableFaults.of(model.mixture, np.asarray(model.x), names_of(model), linked, model.labels)
+
+
+def rows_of(model: Model, rows: Sequence[int], x: Float[np.ndarray, "n d"]) -> list[int]:
+    """Where some of the model's runs stand in `x`, which may have more of them, or repeats."""
+    scale = np.asarray(model.mixture.outputs.x.scale)[0]
+    points = np.asarray(model.x)[list(rows)]
+    return [int(np.abs((x - point) / scale).max(axis=1).argmin()) for point in points]
