@@ -44,6 +44,7 @@ class TabulatedSubstitution(OnSinhMap):
         return self.knots[0], self.knots[-1], super().span(power)[2]
 
     def log_density(self, v: Values) -> Values:
+        """Sum the panel's Legendre series, by the polynomials' three-term recurrence."""
         panel = find_panel(self.knots, v)
         low = self.knots[panel]
         high = self.knots[panel + 1]

@@ -107,6 +107,7 @@ class Body:
             self.skipped.append(line)
 
     def _require_width(self, line: int, cells: Sequence[Any]) -> None:
+        """Refuse a row whose cells cannot be matched with the columns for certain."""
         width = self._width
         if any(str(cell).strip() for cell in cells[width:]):
             others = "the header has" if self._header.words else "most rows have"

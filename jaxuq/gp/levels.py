@@ -114,6 +114,8 @@ class Levels(OneLevel):
         of_b: Level = None,
         along: tuple[Tangents, Tangents] = (None, None),
     ) -> Float[Array, "m q"]:
+        """The sum over the terms of each one's kernel, times the two levels' loadings on it."""
+
         def term(ratio: Float[Array, " d"]) -> Float[Array, "m q"]:
             tangents = (stretched(side, ratio) for side in along)
             return covariances(kernel, a * ratio[None], b * ratio[None], *tangents)

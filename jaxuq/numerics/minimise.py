@@ -26,6 +26,8 @@ _ARMIJO = 1e-4
 
 
 class LocalMinimum(NamedTuple):
+    """Where a search ended, with the objective's value and gradient there."""
+
     point: Vector
     value: Scalar
     gradient: Vector

@@ -176,6 +176,7 @@ def _verdict(subject: _Subject, has_doubts: bool) -> tuple[str, str]:
 
 
 def _answer(subject: _Subject) -> Content:
+    """The answer as a table, and its pictures."""
     result = subject.result
     if isinstance(result.answer, DensityEstimates | EnvelopeEstimates):
         curves = {name: c for name, c in shown_fields(result.answer) if isinstance(c, Estimate)}
@@ -207,6 +208,7 @@ def _convergence(subject: _Subject) -> Content:
 
 
 def _drivers(subject: _Subject) -> Content:
+    """Tables of each input's share of the answer, the largest first."""
     try:
         for caption, names, shares in drivers_of(subject.result, subject.outputs):
             *_, last = shares.values()
@@ -229,6 +231,7 @@ def _drivers(subject: _Subject) -> Content:
 
 
 def _checks(subject: _Subject) -> Content:
+    """The leave-one-out validation of the model."""
     is_curve = isinstance(subject.result.model, CurveModel)
     yield node(
         "p",
@@ -255,6 +258,7 @@ def _failures(subject: _Subject) -> Content:
 
 
 def _runs(subject: _Subject) -> Content:
+    """The table of runs, cut short if it would be too large for a browser."""
     result = subject.result
     y = result.y.reshape(len(result.y), -1)
     names = [name.removeprefix("the ") for name in subject.outputs]

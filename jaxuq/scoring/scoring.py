@@ -61,6 +61,7 @@ def score(
 def _score_blocks(
     model: Model, source: Source, criterion: Criterion, devices: Devices, out: np.ndarray | None
 ) -> Float[np.ndarray, "n *k"]:
+    """Score the pool block by block, into `out` or a new array."""
     state = prepare(model, criterion, source, devices)
     chunk = devices.chunk_size(state[0].mixture.outputs.posterior.size)
     shape = (source.size, *score_shape(state))

@@ -58,6 +58,7 @@ class Portable:
         self._home = home or os.getpid()
 
     def __call__(self, *arguments: Any) -> Reading | Raised:
+        """Return the outputs, or what the simulator raised. An interruption is raised."""
         is_away = os.getpid() != self._home
         if is_away and self._home == _IMPORTED_BY != os.getpid():
             raise InterruptedError(FORK_REFUSAL)
