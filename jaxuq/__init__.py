@@ -27,9 +27,6 @@ from jaxuq.distributions.families import (
 from jaxuq.estimate import Estimate
 from jaxuq.files.models import load, save
 from jaxuq.fitting.fit import fit
-from jaxuq.goals.failure_intervals import failure_intervals
-from jaxuq.goals.moment_bounds import moment_bounds
-from jaxuq.goals.quantile import quantile_intervals
 from jaxuq.gp.kernels import Kernel
 from jaxuq.gp.output import Prediction
 from jaxuq.inputs.designs import design_choice, design_variable
@@ -38,17 +35,22 @@ from jaxuq.inputs.measurements import from_samples
 from jaxuq.inputs.paths import sample_paths
 from jaxuq.inputs.processes import gaussian_process
 from jaxuq.inputs.ranges import fuzzy, grid, interval
-from jaxuq.integrals.lines import failure_probability
 from jaxuq.integrals.moments import OutputMoments
 from jaxuq.model.curves import CurveModel
 from jaxuq.model.functional import LinearFunctional
 from jaxuq.model.model import Model
+from jaxuq.quantities.bounds import moment_bounds
 from jaxuq.quantities.distribution import cdf_bounds, output_distribution, output_pdf
 from jaxuq.quantities.moment_functions import moment_intervals, moments
 from jaxuq.quantities.shapley import shapley
 from jaxuq.quantities.sobol import SobolIndices, sobol
 from jaxuq.quantities.sobol_intervals import sobol_intervals
-from jaxuq.quantities.tails import quantile
+from jaxuq.quantities.tail_functions import (
+    failure_intervals,
+    failure_probability,
+    quantile,
+    quantile_intervals,
+)
 from jaxuq.scoring.pools import Pool
 from jaxuq.scoring.scoring import score
 from jaxuq.scoring.selection import select

@@ -12,19 +12,19 @@ import numpy as np
 from jaxuq import goals
 from jaxuq.challenges.challenger import Challenge
 from jaxuq.checks import is_concrete
+from jaxuq.design.best_design import DesignEstimates
 from jaxuq.estimate import Estimate
 from jaxuq.files.stored_names import INPUT_KINDS, MODEL_TYPES, Stored
-from jaxuq.goals.density import DensityEstimates
-from jaxuq.goals.envelope import EnvelopeEstimates
-from jaxuq.goals.failure import FailureEstimates
-from jaxuq.goals.lifetime import LifetimeEstimates
-from jaxuq.goals.minimum import MinimumEstimates
-from jaxuq.goals.moment_bounds import BoundEstimates
-from jaxuq.goals.quality_loss import LossEstimates
-from jaxuq.goals.quantile import QuantileEstimates
-from jaxuq.goals.robust_design import DesignEstimates
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.intervals import MomentEstimates
+from jaxuq.quantities.bounds import BoundEstimates
+from jaxuq.quantities.density import DensityEstimates
+from jaxuq.quantities.envelope import EnvelopeEstimates
+from jaxuq.quantities.failure import FailureEstimates
+from jaxuq.quantities.lifetime import LifetimeEstimates
+from jaxuq.quantities.minimum import MinimumEstimates
+from jaxuq.quantities.quality_loss import LossEstimates
+from jaxuq.quantities.tails import QuantileEstimates
 from jaxuq.retired_names import restore_names
 from jaxuq.study.record import Checkpoint, Record
 from jaxuq.study.result import Batch, Failure, Result

@@ -12,11 +12,11 @@ from scipy.optimize import brentq
 from scipy.stats import norm
 
 import jaxuq as uq
-from jaxuq.design.moments import MeanAndVariance
-from jaxuq.design.quantity import Sampling
-from jaxuq.design.reliability import ReliabilityIndex
 from jaxuq.design.space import DesignSpace
-from jaxuq.design.tails import Tail
+from jaxuq.quantities.failure import Failure
+from jaxuq.quantities.linearisation import Sampling
+from jaxuq.quantities.moments import MeanAndVariance
+from jaxuq.quantities.tails import Tail
 
 BOLTS = np.array([0.0, 1.0, 2.0])
 SHARES = np.array([0.5, 0.3, 0.2])
@@ -126,7 +126,7 @@ def test_a_failure_probability_counts_a_rare_category():
 
 
 def test_a_designs_mean_counts_a_rare_category():
-    values, slopes = in_design(MeanAndVariance((0,)), weather(1e-3), load)
+    values, slopes = in_design(MeanAndVariance(), weather(1e-3), load)
     assert_allclose([values[0], slopes[0]], [0.706, 0.006])
 
 
@@ -134,15 +134,15 @@ def in_design(quantity, inputs, output):
     """The values at d = 1, and the slopes that their linearisation gives."""
     space = DesignSpace.of(inputs, np.random.default_rng(0))
     responses = [SimpleNamespace(values=output, scale=10.0)]
-    site = np.array([[0.0, 1.0, 0.0, 0.0]])
-    sampling = Sampling(1.0, quantity.aim(space, responses, site, 1.0))
-    values, (term,) = quantity.linearise(space, responses, site, sampling)
-    return values[0], term.weights[0] @ (output(term.x[0] + site) - output(term.x[0]))
+    nominal = np.array([[0.0, 1.0, 0.0, 0.0]])
+    sampling = Sampling(1.0, quantity.aim(space, responses, nominal, 1.0))
+    values, (term,) = quantity.linearise(space, responses, nominal, sampling)
+    return values[0], term.weights[0] @ (output(term.x[0] + nominal) - output(term.x[0]))
 
 
 @pytest.mark.parametrize(("storm", "level"), CASES)
 def test_a_designs_tails_and_their_slopes_count_every_level(storm, level):
-    values, slopes = in_design(Tail((0,), level), weather(storm), load)
+    values, slopes = in_design(Tail(level), weather(storm), load)
     true_values, true_slopes = with_slope(partial(exact, storm, level))
     assert_allclose(values, true_values, atol=0.03)
     # A search has 170 points in each stratum, which tell the storm's share of the slope 6 to 3 %.
@@ -150,7 +150,7 @@ def test_a_designs_tails_and_their_slopes_count_every_level(storm, level):
 
 
 def test_a_designs_quantile_may_be_one_of_a_few_values():
-    found = in_design(Tail((0,), 0.93), weather(0.1).replace({"e": 0.0}), load)
+    found = in_design(Tail(0.93), weather(0.1).replace({"e": 0.0}), load)
     assert_allclose(found, [[6, 7], [6, 6]], atol=1e-3)
 
 
@@ -160,14 +160,14 @@ def test_a_designs_reliability_and_its_slope_count_every_level(storm, limit):
         means, weights = levels(storm, d)
         return norm.isf([weights @ norm.sf(limit - means)])
 
-    found = in_design(ReliabilityIndex((0,)), weather(storm), lambda x: limit - load(x))
+    found = in_design(Failure(), weather(storm), lambda x: limit - load(x))
     assert_allclose(found, with_slope(index), atol=1e-3)
 
 
 def test_a_designs_reliability_leads_a_search_off_a_plateau():
     """Only a storm with two bolts fails, and a small change of d does not alter that."""
     inputs = weather(0.1).replace({"e": 0.0})
-    index, slope = in_design(ReliabilityIndex((0,)), inputs, lambda x: 7.5 - load(x))
+    index, slope = in_design(Failure(), inputs, lambda x: 7.5 - load(x))
     assert_allclose(index, norm.isf(0.02))
     assert -6 < slope[0] < -0.1
 

@@ -10,9 +10,8 @@ from helpers import finite_differences, plane, plane_grid, runs, wave
 from scipy.special import ndtr
 
 import jaxuq as uq
-from jaxuq.goals.failure import _probability
 from jaxuq.gp.kernels import KERNELS, AnyKernel
-from jaxuq.reliability.surrogate_region import FailureRegion
+from jaxuq.reliability.failure_region import FailureRegion
 
 extended = pytest.mark.extended
 NEW = np.asarray(plane().sample(20, seed=3))
@@ -354,7 +353,7 @@ def test_failure_that_needs_a_hundred_inputs_to_be_small_is_sampled():
 
     region = FailureRegion(Exact(), standard(100), "series", np.random.default_rng(0))
     first = region.sample(8192)
-    value, error = _probability(region.larger_sample(first, 16384))
+    value, error = region.larger_sample(first, 16384).probability()
     assert abs(value - 3.7694e-4) < error < 0.2 * value
 
 

@@ -10,9 +10,9 @@ from scipy.optimize import brentq
 
 import jaxuq as uq
 from jaxuq.design.costs import Costs
-from jaxuq.design.quantity import Sampling
-from jaxuq.design.reliability import ReliabilityIndex
 from jaxuq.design.space import DesignSpace
+from jaxuq.quantities.failure import Failure
+from jaxuq.quantities.linearisation import Sampling
 
 slow = pytest.mark.exhaustive
 PHI = stats.norm.cdf
@@ -36,15 +36,15 @@ def line_sampled(functions, t, **noise):
         SimpleNamespace(scale=1.0, values=lambda x, f=f: f(*np.moveaxis(x, -1, 0)))
         for f in functions
     ]
-    index = ReliabilityIndex(tuple(range(len(functions))))
-    sites = space.sites(np.array([t]), space.scenarios)
-    sampling = Sampling(1.0, index.aim(space, responses, sites, 1.0))
+    index = Failure()
+    nominals = space.nominals(np.array([t]), space.scenarios)
+    sampling = Sampling(1.0, index.aim(space, responses, nominals, 1.0))
     step = 1e-6 * np.eye(len(inputs))[0]
     slope = sum(
         np.sum(weights * (responses[k].values(x + step) - responses[k].values(x))) / step[0]
-        for k, x, weights in index.linearise(space, responses, sites, sampling).terms
+        for k, x, weights in index.linearise(space, responses, nominals, sampling).terms
     )
-    return index.refined(space, responses, sites[0])[0], slope
+    return index.refined(space, responses, nominals[0])[0], slope
 
 
 @pytest.mark.parametrize("index", [-60, -7.6, -3, 0.2, 4, 7.4, 9, 60])
@@ -98,7 +98,7 @@ def test_every_spelling_of_a_constraint_has_the_same_cost_even_where_failure_is_
         lambda m: PHI(-3) - m.failure_probability[1],
     )
     costs = Costs(functions, ("t",), 2)
-    assert [quantity.outputs for quantity, _ in costs.quantities] == [(1,)]
+    assert [entry.outputs for entry in costs.entries] == [(1,)]
     indices = np.array([-500.0, 2.5, 80.0])
     found = costs.at(np.column_stack([0 * indices, indices]), np.ones((3, 1)))
     np.testing.assert_allclose(found.costs[:, 1:], np.tile(3 - indices[:, None], 3), atol=1e-9)

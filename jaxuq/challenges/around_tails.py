@@ -17,7 +17,7 @@ from jaxuq.challenges.challenger import (
 )
 from jaxuq.challenges.failure_modes import ModeChallenger, Required
 from jaxuq.inputs.joint import Inputs
-from jaxuq.reliability.quantiles import side_and_mass
+from jaxuq.reliability.tail_region import side_and_mass
 
 # A level with more probability beyond it lies where the usual challenges look.
 _LARGEST_TAIL = 0.05

@@ -34,8 +34,8 @@ from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs
 from jaxuq.model.host import CALIBRATED_FREEDOM, CHUNK
 from jaxuq.numerics.plans import resample
+from jaxuq.reliability.failure_region import FailureRegion, system_margin
 from jaxuq.reliability.importance import normalised
-from jaxuq.reliability.surrogate_region import FailureRegion, system_margin
 
 # A mode that adds less than this fraction of the probability is within the usual tolerance.
 _SMALLEST_MODE = 0.05

@@ -33,25 +33,25 @@ _EXCHANGES = 32
 _MOST_STEPS = 64
 # Designs are rated in the best one's scenarios, and in so many that were worst most often.
 _COMMON_SCENARIOS = 4
-# Sites that are rated at a time, which bounds the memory of their samples.
+# Nominal points that are rated at a time, which bounds the memory of their samples.
 _CHUNK = 256
 
 
 class Ratings:
-    """The rough costs of designs. Each site is worked out once, for all searches on a model."""
+    """The rough costs of designs. Each is worked out once, for all the searches on a model."""
 
     def __init__(self, landscape: Landscape) -> None:
         self._landscape = landscape
         self._known: dict[bytes, Float[np.ndarray, " f"]] = {}
 
     def of(self, designs: Points, scenarios: Scenarios) -> Table:
-        sites = self._landscape.space.sites(designs, scenarios)
-        new = np.array([site for site in sites if site.tobytes() not in self._known])
+        nominals = self._landscape.space.nominals(designs, scenarios)
+        new = np.array([nominal for nominal in nominals if nominal.tobytes() not in self._known])
         for first in range(0, len(new), _CHUNK):
             chunk = new[first : first + _CHUNK]
             costs = self._landscape.evaluate(chunk, ROUGH.effort).costs
             self._known.update(zip(map(np.ndarray.tobytes, chunk), costs, strict=True))
-        costs = np.array([self._known[site.tobytes()] for site in sites])
+        costs = np.array([self._known[nominal.tobytes()] for nominal in nominals])
         return costs.reshape(len(designs), len(scenarios), -1).max(axis=1)
 
 

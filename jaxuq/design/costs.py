@@ -9,11 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxuq.design.moments import MeanAndVariance
-from jaxuq.design.paths import MeanLifetime
-from jaxuq.design.quantity import Quantity
-from jaxuq.design.reliability import ReliabilityIndex
+from jaxuq.design.space import DesignSpace
 from jaxuq.design.statistics import DesignMoments
+from jaxuq.quantities.quantity import Quantity
 
 Function = Callable[[DesignMoments], Any]
 Functions = tuple[Function, ...]  # The objective, then the constraints.
@@ -24,6 +22,14 @@ _SURE_INDEX = 40.0
 _BISECTIONS = 70
 # Random values at which the functions are tried, to learn which quantities each depends on.
 _TRIALS = 8
+
+
+class Entry(NamedTuple):
+    """A quantity of some of the model's `outputs`, and the `place` of its numbers among all."""
+
+    quantity: Quantity[Any]
+    outputs: tuple[int, ...]
+    place: slice
 
 
 class CostValues(NamedTuple):
@@ -42,7 +48,7 @@ class Costs:
     have to rise for it to be met. Every spelling then gives the same search.
 
     Attributes:
-        quantities: those that matter, each with its place among the values.
+        entries: the quantities that some cost depends on.
         uses, uses_design: which values, and which design variables, each cost depends on.
         is_reliability: which are constraints that depend on a reliability index.
         is_shift: which costs are such a rise.
@@ -52,26 +58,20 @@ class Costs:
         self._functions = functions
         self._names = names
         self._output_count = output_count
-        self._known: list[Quantity] = []
+        self._known: list[Entry] = []
+        self.size = 0
         self._reads = [self._record(function) for function in functions]
-        ends = np.cumsum([0, *(quantity.size for quantity in self._known)])
-        self._places = list(map(slice, ends[:-1], ends[1:]))
-        self.size = int(ends[-1])
         self.is_index = np.zeros(self.size, bool)
         self.is_variance = np.zeros(self.size, bool)
-        for quantity, place in zip(self._known, self._places, strict=True):
-            self.is_index[place] = isinstance(quantity, ReliabilityIndex)
-            self.is_variance[place.stop - 1] = isinstance(quantity, MeanAndVariance)
+        for quantity, _, place in self._known:
+            self.is_index[place] = quantity.is_reliability_index
+            self.is_variance[place.stop - 1] = quantity.ends_in_variance
         self.as_written = jax.jit(self._as_written)
         self.uses, self.uses_design = self._dependence()
-        self.quantities = [
-            (quantity, place)
-            for quantity, place in zip(self._known, self._places, strict=True)
-            if self.uses[:, place].any()
-        ]
+        self.entries = [entry for entry in self._known if self.uses[:, entry.place].any()]
         self.is_reliability = (self.uses & self.is_index).any(axis=1)
         self.has_indices = bool(self.is_reliability.any())
-        self.has_moments = any(isinstance(each, MeanAndVariance) for each, _ in self.quantities)
+        self.has_moments = any(entry.quantity.ends_in_variance for entry in self.entries)
         self.is_reliability[0] = False
         uses_more = (self.uses & ~self.is_index).any(axis=1) | self.uses_design.any(axis=1)
         is_alone = self.is_reliability & ~uses_more
@@ -94,19 +94,21 @@ class Costs:
         """Which outputs serve as limit states, and as nothing else."""
         signs: set[int] = set()
         others: set[int] = set()
-        for quantity, _ in self.quantities:
-            is_limit_state = isinstance(quantity, ReliabilityIndex | MeanLifetime)
-            (signs if is_limit_state else others).update(quantity.outputs)
+        for quantity, outputs, _ in self.entries:
+            (signs if quantity.is_of_limit_states else others).update(outputs)
         return np.isin(np.arange(self._output_count), list(signs - others))
 
-    def _record(self, function: Function) -> list[int]:
-        """What it reads, in order. A function that it makes anew in each call is no key to that."""
+    def _record(self, function: Function) -> list[slice]:
+        """The places of what it reads, in order. Later calls follow that, and compare nothing."""
         reads = []
 
-        def read(quantity: Quantity) -> Array:
-            if quantity not in self._known:
-                self._known.append(quantity)
-            reads.append(self._known.index(quantity))
+        def read(quantity: Quantity[Any], outputs: tuple[int, ...]) -> Array:
+            entry = next((each for each in self._known if each[:2] == (quantity, outputs)), None)
+            if entry is None:
+                entry = Entry(quantity, outputs, slice(self.size, self.size + quantity.size))
+                self._known.append(entry)
+                self.size += quantity.size
+            reads.append(entry.place)
             return jnp.ones(quantity.size)
 
         def call(design: Array) -> Array:
@@ -121,8 +123,8 @@ class Costs:
         return dict(zip(self._names, design, strict=True))
 
     def _call(self, position: int, values: Float[Array, " q"], design: Float[Array, " v"]) -> Array:
-        parts = (values[self._places[read]] for read in self._reads[position])
-        m = DesignMoments(lambda _: next(parts), self._named(design), self._output_count)
+        parts = (values[place] for place in self._reads[position])
+        m = DesignMoments(lambda *_: next(parts), self._named(design), self._output_count)
         return _one_number(self._functions[position], m)
 
     def _as_written(self, values: Float[Array, " q"], design: Float[Array, " v"]) -> Array:
@@ -147,8 +149,8 @@ class Costs:
                 after = call(np.where(np.arange(size) == entry, (np.nan, 1e30, -1e30)[wild], trial))
                 uses[:, entry] |= (after != before) & ~(np.isnan(after) & np.isnan(before))
         for position in np.flatnonzero(~is_defined):
-            for read in self._reads[position]:
-                uses[position, self._places[read]] = True
+            for place in self._reads[position]:
+                uses[position, place] = True
         return uses[:, : self.size], uses[:, self.size :]
 
     def _with_derivatives(
@@ -166,10 +168,15 @@ class Costs:
         return jnp.stack(rows)
 
 
-@lru_cache(maxsize=8)
-def costs_of(functions: Functions, names: tuple[str, ...], output_count: int) -> Costs:
-    """Raises whatever the functions would for so many outputs. It needs no model."""
-    return Costs(functions, names, output_count)
+def costs_in(space: DesignSpace, functions: Functions, output_count: int) -> Costs:
+    """Raises whatever the functions would for these inputs and outputs. It needs no model."""
+    costs = _remembered_costs(functions, space.box.names, output_count)
+    for quantity, outputs, _ in costs.entries:
+        quantity.check(space, len(outputs))
+    return costs
+
+
+_remembered_costs = lru_cache(maxsize=8)(Costs)
 
 
 def by_name(constraints: Constraints) -> dict[Any, Function]:

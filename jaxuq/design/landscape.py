@@ -6,24 +6,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.design.costs import Costs
-from jaxuq.design.quantity import Sampling, Sites, Term
-from jaxuq.design.response import Response
-from jaxuq.design.space import DesignSpace, Point
+from jaxuq.design.costs import Costs, Entry
+from jaxuq.design.space import DesignSpace
+from jaxuq.inputs.parametric import Nominals, Point
 from jaxuq.model.model import Model
+from jaxuq.quantities.linearisation import Response, Responses, Sampling, Term
 
 # Of finite differences, as a fraction of a range. A fit's round-off of 1e-8 costs as much as this.
 _STEP = 1e-4
 
 
 class Evaluation(NamedTuple):
-    """The quantities' `values` and the `costs` at some sites. See `CostValues`.
+    """The quantities' `values` and the `costs` at some nominal points. See `CostValues`.
 
     Attributes:
         terms: the linearisation of the values, each with the place of those that it is about.
     """
 
-    sites: Sites
+    nominals: Nominals
     values: Float[np.ndarray, "s q"]
     costs: Float[np.ndarray, "s f"]
     slopes: Float[np.ndarray, "s f q"]
@@ -41,25 +41,32 @@ class Landscape:
         # For each scenario that was matched, a gain and an offset for each value.
         self._corrections: dict[bytes, Float[np.ndarray, "2 q"]] = {}
 
-    def aim(self, sites: Sites, effort: float) -> list[Any]:
-        quantities = self.costs.quantities
+    def responses_of(self, entry: Entry) -> Responses:
+        return [self.responses[output] for output in entry.outputs]
+
+    def aim(self, nominals: Nominals, effort: float) -> list[Any]:
+        """What places each quantity's sample at these nominal points."""
         return [
-            quantity.aim(self.space, self.responses, sites, effort) for quantity, _ in quantities
+            entry.quantity.aim(self.space, self.responses_of(entry), nominals, effort)
+            for entry in self.costs.entries
         ]
 
-    def evaluate(self, sites: Sites, effort: float, aims: list[Any] | None = None) -> Evaluation:
-        """`aims` may be those of other sites nearby, one for each of these."""
-        values = np.ones((len(sites), self.costs.size))
+    def evaluate(
+        self, nominals: Nominals, effort: float, aims: list[Any] | None = None
+    ) -> Evaluation:
+        """`aims` may be those of other nominal points nearby, one for each of these."""
+        values = np.ones((len(nominals), self.costs.size))
         terms = []
-        for (quantity, place), aim in zip(
-            self.costs.quantities, aims or self.aim(sites, effort), strict=True
-        ):
-            found = quantity.linearise(self.space, self.responses, sites, Sampling(effort, aim))
+        for entry, aim in zip(self.costs.entries, aims or self.aim(nominals, effort), strict=True):
+            quantity, outputs, place = entry
+            found = quantity.linearise(
+                self.space, self.responses_of(entry), nominals, Sampling(effort, aim)
+            )
             values[:, place] = found.values
-            terms += [(place, term) for term in found.terms]
+            terms += [(place, term._replace(output=outputs[term.output])) for term in found.terms]
         if self._corrections:
             first = next(iter(self._corrections.values()))
-            rows = [self._corrections.get(self._key(site), first) for site in sites]
+            rows = [self._corrections.get(self._key(nominal), first) for nominal in nominals]
             gain, offset = np.stack(rows, axis=1)
             values = gain * values + offset
             terms = [
@@ -67,35 +74,35 @@ class Landscape:
                 for place, term in terms
             ]
         return Evaluation(
-            sites, values, *self.costs.at(values, sites[:, self.space.columns]), terms
+            nominals, values, *self.costs.at(values, nominals[:, self.space.columns]), terms
         )
 
     def gradients(self, evaluation: Evaluation, columns: list[int]) -> Float[np.ndarray, "s f c"]:
-        """Of the costs, in some columns of the sites: the design variables', or the intervals'.
+        """The costs' gradients in some `columns`: the design variables', or the intervals'.
 
         The model is differenced, which takes less time than its gradient in all the inputs does,
         and compiles nothing more.
         """
         space = self.space
-        sites = evaluation.sites
-        direct = np.zeros((*evaluation.costs.shape, sites.shape[1]))
+        nominals = evaluation.nominals
+        direct = np.zeros((*evaluation.costs.shape, nominals.shape[1]))
         direct[..., space.columns] = evaluation.direct
         gradients = direct[..., columns]
         steps = _STEP * space.widths(columns)
-        moves = np.vstack([0 * sites[0], steps[:, None] * np.eye(sites.shape[1])[columns]])
+        moves = np.vstack([0 * nominals[0], steps[:, None] * np.eye(nominals.shape[1])[columns]])
         for place, (output, x, weights) in evaluation.terms:
             counts = weights.any(axis=1)
-            sensitivity = space.sensitivity(sites[:, None], x)[counts]
+            sensitivity = space.sensitivity(nominals[:, None], x)[counts]
             y = self.responses[output].values(x[counts][:, None] + moves * sensitivity[:, None])
             at_points = np.zeros((*counts.shape, len(columns)))
             at_points[counts] = (y[:, 1:] - y[:, :1]) / steps
             gradients += evaluation.slopes[..., place] @ weights @ at_points
         return gradients
 
-    def match(self, sites: Sites, wanted: Mapping[int, Float[np.ndarray, " q"]]) -> None:
-        """From now on give the `wanted` values at those of the sites."""
+    def match(self, nominals: Nominals, wanted: Mapping[int, Float[np.ndarray, " q"]]) -> None:
+        """From now on give the `wanted` values at those of the nominal points."""
         self._corrections = {}
-        sampled = self.evaluate(sites, 1.0).values
+        sampled = self.evaluate(nominals, 1.0).values
         # A variance is scaled down but shifted up, so that it stays positive and bounded.
         is_variance = self.costs.is_variance
         for row, values in wanted.items():
@@ -103,7 +110,7 @@ class Landscape:
             gain = ratio.clip(1e-6, 1)
             offset = values - gain * sampled[row]
             offset = np.where(is_variance, np.maximum(offset, 0), offset)
-            self._corrections[self._key(sites[row])] = np.stack([gain, offset])
+            self._corrections[self._key(nominals[row])] = np.stack([gain, offset])
 
-    def _key(self, site: Point) -> bytes:
-        return site[self.space.intervals].tobytes()
+    def _key(self, nominal: Point) -> bytes:
+        return nominal[self.space.intervals].tobytes()

@@ -107,7 +107,7 @@ class LocalSearch:
         space = self.space
         effort = self.precision.effort
         unit = (space.high - space.low) / _SIDE
-        aims = landscape.aim(space.sites(start, scenarios), effort)
+        aims = landscape.aim(space.nominals(start, scenarios), effort)
         visits: dict[tuple[float, ...], _Visit] = {}
         is_held = np.equal(*space.box.about(start))
 
@@ -116,8 +116,8 @@ class LocalSearch:
 
         def costs(z: Vector) -> Table:
             if (key := tuple(z.clip(0, _SIDE))) not in visits:
-                sites = space.sites(design_at(key), scenarios)
-                evaluation = landscape.evaluate(sites, effort, aims)
+                nominals = space.nominals(design_at(key), scenarios)
+                evaluation = landscape.evaluate(nominals, effort, aims)
                 scaled = np.nan_to_num(evaluation.costs / self.scales, nan=WORST)
                 visits[key] = _Visit(evaluation, scaled.clip(None, WORST))
             return visits[key].costs

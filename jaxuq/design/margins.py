@@ -13,11 +13,10 @@ from jaxuq.design.local import Optimum
 from jaxuq.design.search import DesignSearch, Refine
 from jaxuq.design.uncertainty import LOOSE_OBJECTIVE, DesignUncertainty
 from jaxuq.estimate import Estimate
+from jaxuq.interval_rules import rules
 
 Errors = Float[np.ndarray, "2 f"]  # How far each cost may lie below, and above.
-# A design backs off by this many times the error, since the error changes with the design.
-_BACK_OFF = 1.1
-# And by the effect of this much of a reliability index, which covers the optimiser's own error.
+# A design backs off by at least this much of a reliability index, for the optimiser's own error.
 _LEAST_BACK_OFF = 1e-3
 # How often the design is judged at most. Each time but the last it then moves.
 _JUDGEMENTS = 3
@@ -54,9 +53,9 @@ def judge(search: DesignSearch, refine: Refine, rng: np.random.Generator) -> Jud
         best = _backed_off(search, best, errors)
     for left in reversed(range(_JUDGEMENTS)):
         found = search.match(best, refine)
-        errors = np.maximum(linear, _own_errors(search, best, found))
+        errors = np.maximum(linear, rules().intervals_at_design * _own_errors(search, best, found))
         if not left:
-            best = best._replace(evaluation=search.whole.evaluate(best.evaluation.sites, 1.0))
+            best = best._replace(evaluation=search.whole.evaluate(best.evaluation.nominals, 1.0))
             break
         before = best.design
         best = _backed_off(search, best, errors)
@@ -90,7 +89,7 @@ def _backed_off(search: DesignSearch, best: Optimum, errors: Errors) -> Optimum:
     is_reliability = search.costs.is_reliability
     slopes = best.evaluation.slopes[best.worst, np.arange(len(best.worst))]
     least = _LEAST_BACK_OFF * np.abs(slopes) @ search.costs.is_index
-    found = search.polish(best, allowed=is_reliability * -(_BACK_OFF * errors[1] + least))
+    found = search.polish(best, allowed=is_reliability * -(rules().back_off * errors[1] + least))
     if found.is_feasible or not is_reliability.any():
         return found
     return search.polish(best, allowed=is_reliability * -least)

@@ -7,18 +7,18 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxuq.design.choosing import CONTENDERS, ChoiceSearch, Ratings, contest
-from jaxuq.design.costs import Functions, costs_of
+from jaxuq.design.costs import Entry, Functions, costs_in
 from jaxuq.design.landscape import Landscape
 from jaxuq.design.local import FINE, ROUGH, ByCost, LocalSearch, Optimum, Precision, Scenarios
-from jaxuq.design.quantity import Quantity
-from jaxuq.design.space import DesignSpace, Point
+from jaxuq.design.space import DesignSpace
 from jaxuq.estimate import Estimate
+from jaxuq.inputs.parametric import Point
 from jaxuq.model.model import Model
 from jaxuq.numerics.descent import descend
 from jaxuq.numerics.plans import sobol_points
 
 Design = Float[np.ndarray, " v"]
-Refine = Callable[[Quantity, Point], Estimate]
+Refine = Callable[[Entry, Point], Estimate]
 # Sobol designs that set the costs' scales and supply the starts. More miss fewer basins.
 _PROBES = 64
 # The probes only rank the starts, so each is judged in a few scenarios and on a small sample.
@@ -63,16 +63,14 @@ class DesignSearch:
     ) -> None:
         self.space = space
         self.model = model
-        self.costs = costs_of(functions, tuple(space.named(space.low)), model.output_count)
-        for quantity, _ in self.costs.quantities:
-            quantity.check(space)
+        self.costs = costs_in(space, functions, model.output_count)
         self.rough = Landscape(space, model, self.costs)
         self.whole = Landscape(space, model, self.costs)
         self.width = space.high - space.low
         self.probes = space.box.place(sobol_points(_PROBES, len(space.low), rng))
         rows = np.linspace(0, len(space.scenarios) - 1, _PROBED_SCENARIOS).astype(int)
-        sites = space.sites(self.probes, space.scenarios[np.unique(rows)])
-        costs = self.rough.evaluate(sites, _PROBE_EFFORT).costs
+        nominals = space.nominals(self.probes, space.scenarios[np.unique(rows)])
+        costs = self.rough.evaluate(nominals, _PROBE_EFFORT).costs
         self.probe_costs = costs.reshape(_PROBES, -1, len(functions)).max(axis=1)
         if not np.isfinite(self.probe_costs).any(axis=0).all():
             raise ValueError("The objective or a constraint is not finite at any design.")
@@ -114,21 +112,20 @@ class DesignSearch:
         found = {}
         for row in dict.fromkeys(optimum.worst.tolist()):
             ends = np.tile(evaluation.values[row], (3, 1))
-            for quantity, place in self.costs.quantities:
-                site = evaluation.sites[row]
-                better = (refine or self.refined)(quantity, site)
-                ends[:, place] = np.reshape([better.value, better.low, better.high], (3, -1))
+            for entry in self.costs.entries:
+                better = (refine or self._refined)(entry, evaluation.nominals[row])
+                ends[:, entry.place] = np.reshape([better.value, better.low, better.high], (3, -1))
             found[row] = Estimate(*ends)
-        self.whole.match(evaluation.sites, {row: each.value for row, each in found.items()})
+        self.whole.match(evaluation.nominals, {row: each.value for row, each in found.items()})
         return found
-
-    def refined(self, quantity: Quantity, site: Point) -> Estimate:
-        return quantity.refined(self.space, self.whole.responses, site)
 
     def has_moved(self, design: Design, before: Design, least: float | None = None) -> bool:
         """By more than a fraction of the box; by default, by enough to be matched again."""
         least = least or (_SMALL_MOVE if self.costs.has_moments else _STALE_MOVE)
         return bool(np.any(np.abs(design - before) > least * self.width))
+
+    def _refined(self, entry: Entry, nominal: Point) -> Estimate:
+        return entry.quantity.refined(self.space, self.whole.responses_of(entry), nominal)
 
     def _best_choice(
         self, found: list[Optimum], objective: int, allowed: ByCost | float
@@ -192,12 +189,12 @@ class DesignSearch:
         if not space.intervals:
             return space.scenarios
         every = np.vstack([known, space.scenarios])
-        costs = landscape.evaluate(space.sites(design, every), _PROBE_EFFORT).costs
+        costs = landscape.evaluate(space.nominals(design, every), _PROBE_EFFORT).costs
         worst = every[costs.argmax(axis=0)]
         if not is_rough:
             worst = self._ascend(landscape, design, worst)
         every = np.vstack([known, worst])
-        costs = landscape.evaluate(space.sites(design, every), ROUGH.effort).costs / self.scales
+        costs = landscape.evaluate(space.nominals(design, every), ROUGH.effort).costs / self.scales
         bar = np.max(costs[: len(known)], axis=0, initial=-np.inf)
         is_worse: Bool[np.ndarray, " f"] = ~(costs[len(known) :].diagonal() <= bar + FINE.slack)
         return np.vstack([known, np.unique(worst[is_worse], axis=0)])
@@ -208,7 +205,7 @@ class DesignSearch:
         rows = np.arange(len(starts))
 
         def negated(scenarios: Scenarios) -> tuple[ByCost, Scenarios]:
-            evaluation = landscape.evaluate(space.sites(design, scenarios), ROUGH.effort)
+            evaluation = landscape.evaluate(space.nominals(design, scenarios), ROUGH.effort)
             gradients = landscape.gradients(evaluation, space.intervals)[rows, rows]
             return -evaluation.costs[rows, rows], -gradients
 

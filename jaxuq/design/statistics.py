@@ -1,7 +1,6 @@
 """What an objective or a constraint can ask of a design."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,13 +8,14 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from jaxuq.checks import as_count, is_concrete, require_choice
-from jaxuq.design.moments import MeanAndVariance
-from jaxuq.design.paths import ExpectedLoss, MeanLifetime
-from jaxuq.design.quantity import Quantity
-from jaxuq.design.reliability import ReliabilityIndex
-from jaxuq.design.tails import Tail
-from jaxuq.integrals.critical import Kinds, Profiles, read_characteristics
-from jaxuq.reliability.quantiles import read_levels
+from jaxuq.quantities.failure import Failure
+from jaxuq.quantities.lifetime import MeanLifetime
+from jaxuq.quantities.moments import MeanAndVariance
+from jaxuq.quantities.quality_loss import ExpectedLoss
+from jaxuq.quantities.quantity import Quantity
+from jaxuq.quantities.tails import Tail
+from jaxuq.reliability.critical_points import Kinds, Profiles, read_characteristics
+from jaxuq.reliability.tail_region import read_levels
 
 Outputs = int | Sequence[int] | None
 
@@ -33,7 +33,10 @@ class DesignMoments:
     """
 
     def __init__(
-        self, read: Callable[[Quantity], Array], design: dict[str, Array], output_count: int
+        self,
+        read: Callable[[Quantity[Any], tuple[int, ...]], Array],
+        design: dict[str, Array],
+        output_count: int,
     ) -> None:
         self.design = design
         self._read = read
@@ -42,12 +45,12 @@ class DesignMoments:
     @property
     def mean(self) -> Float[Array, "*k"]:
         """Of each output. With grids it is also over their points, as is the variance."""
-        return self._moments[..., 0]
+        return self.of(MeanAndVariance())[..., 0]
 
     @property
     def variance(self) -> Float[Array, "*k"]:
         """Of each output."""
-        return self._moments[..., 1]
+        return self.of(MeanAndVariance())[..., 1]
 
     @property
     def std(self) -> Float[Array, "*k"]:
@@ -57,7 +60,7 @@ class DesignMoments:
     @property
     def reliability_index(self) -> Float[Array, "*k"]:
         """−Φ⁻¹(pf) of each output. It is finite and has a gradient at any design."""
-        return self._indices[..., 0]
+        return jnp.stack([self.of(Failure(), k) for k in range(self._output_count)]).squeeze()
 
     @property
     def failure_probability(self) -> Float[Array, "*k"]:
@@ -73,7 +76,7 @@ class DesignMoments:
         Returns:
             Its `reliability_index` and `failure_probability`.
         """
-        index = self._read(ReliabilityIndex(self._chosen(outputs)))[0]
+        index = self.of(Failure(), outputs)
         return SystemReliability(index, ndtr(-index))
 
     def quantile(self, level: float) -> Float[Array, "*k"]:
@@ -111,7 +114,7 @@ class DesignMoments:
             One number.
         """
         require_choice(system, ("series", "parallel"), "system")
-        return self._read(MeanLifetime(self._chosen(outputs), system, time))[0]
+        return self.of(MeanLifetime(system, time), outputs)
 
     def quality_loss(
         self,
@@ -133,24 +136,23 @@ class DesignMoments:
         kinds, targets, weights = map(tuple, read_characteristics(kind, target, weight))
         if not is_concrete(targets, weights):
             raise TypeError("target and weight must be plain numbers, or functions of the grids.")
-        return self._read(ExpectedLoss(self._chosen(outputs), kinds, targets, weights))[0]
+        return self.of(ExpectedLoss(kinds, targets, weights), outputs)
 
-    @cached_property
-    def _moments(self) -> Float[Array, "*k 2"]:
-        return self._of_each(MeanAndVariance)
+    def of(self, quantity: Quantity[Any], outputs: Outputs = None) -> Float[Array, "*k"]:
+        """Internal: any quantity, of some outputs or by default of all.
 
-    @cached_property
-    def _indices(self) -> Float[Array, "*k 1"]:
-        return self._of_each(ReliabilityIndex)
+        There is an axis for the outputs if each of several has its own answer, and then one for
+        the quantity's numbers if it has several.
+        """
+        chosen = self._chosen(outputs)
+        groups = [chosen] if quantity.joins_outputs else [(output,) for output in chosen]
+        values = jnp.stack([self._read(quantity, group) for group in groups])
+        return values.squeeze()
 
     def _tails(self, level: float) -> Float[Array, "*k 2"]:
         if (levels := read_levels(level)).ndim:
             raise ValueError(f"level must be one number; got {level!r}.")
-        return self._of_each(lambda outputs: Tail(outputs, float(levels)))
-
-    def _of_each(self, kind: Callable[[tuple[int]], Quantity]) -> Float[Array, "*k size"]:
-        values = [self._read(kind((output,))) for output in range(self._output_count)]
-        return jnp.stack(values) if len(values) > 1 else values[0]
+        return self.of(Tail(float(levels)))
 
     def _chosen(self, outputs: Outputs) -> tuple[int, ...]:
         given = range(self._output_count) if outputs is None else outputs

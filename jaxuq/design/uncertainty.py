@@ -1,7 +1,7 @@
 """The uncertainty of the best design, and which run would lower it most.
 
-Each cost of the optimum, and of each rival design, is a linear functional of the posterior. Near
-rivals test the optimum's place, and far ones its basin.
+Each cost of the optimum, and of each alternative design, is a linear functional of the posterior.
+Near alternatives test the optimum's place, and far ones its basin.
 """
 
 from typing import NamedTuple
@@ -27,9 +27,9 @@ from jaxuq.scoring.candidates import Candidates
 
 # Of the samples behind the functionals. A functional's variance costs the square of their size.
 _EFFORT = 1 / 2
-# Rivals in other basins: the other local optima, and then the most promising probes.
-_FAR_RIVALS = 16
-# Near rivals lie in this many directions, at each of these distances as fractions of the box.
+# Alternatives in other basins: the other local optima, and then the most promising probes.
+_FAR_ALTERNATIVES = 16
+# Near alternatives lie in this many directions, at each of these distances as fractions of the box.
 _DIRECTIONS = 4
 _RADII = np.array([0.02, 0.06, 0.18])
 # The design can be right while the objective's value is still loose, since an error that its
@@ -84,19 +84,20 @@ class DesignUncertainty:
         has_choices = search.space.choices.count > 1
         # A choice often lies on a limit exactly, and then meets it as the search sees it.
         self._slack = FINE.slack * search.scales * has_choices
-        designs = _rivals(search, optima, rng)
+        designs = _alternatives(search, optima, rng)
         offsets = np.abs(designs - best.design) / search.width
-        # Near the optimum the Lagrangian lets a rival stand for its projection on the constraints.
+        # Near the optimum the Lagrangian lets an alternative stand for its projection on the
+        # constraints.
         self._is_near = (offsets.max(axis=1) <= 1.01 * _RADII[-1]) & best.is_feasible
         is_held = np.equal(*search.space.box.about(best.design))
         self._is_near &= ~offsets[:, is_held].any(axis=1)
-        evaluation = search.rough.evaluate(search.space.sites(designs, best.scenarios), _EFFORT)
+        evaluation = search.rough.evaluate(search.space.nominals(designs, best.scenarios), _EFFORT)
         costs = np.nan_to_num(evaluation.costs, nan=1e100).clip(-1e100, 1e100)
         costs = costs.reshape(len(designs), len(best.scenarios), -1)
         self._changes = costs.max(axis=1) - costs[0].max(axis=0)
         rows = costs.argmax(axis=1) + len(best.scenarios) * np.arange(len(designs))[:, None]
         sums = _sums(evaluation, rows, search.costs.uses)
-        self._x = _candidate_points(sums, runs, rng) if sums else evaluation.sites[:0]
+        self._x = _candidate_points(sums, runs, rng) if sums else evaluation.nominals[:0]
         # The last axis but any of the candidates has the outputs, whose errors are independent.
         shape = (*rows.shape, search.model.output_count)
         self._std = np.zeros(shape)
@@ -126,11 +127,11 @@ class DesignUncertainty:
         self.importance = np.where(search.costs.is_reliability, of_reliability, of_others)
 
     def regret(self) -> float:
-        """How much better a rival is expected to be."""
+        """How much better an alternative is expected to be."""
         return float(self._regrets().max())
 
     def candidates(self) -> Candidates:
-        """The knowledge gradient against the rivals, plus the narrowing of the costs."""
+        """The knowledge gradient against the alternatives, plus the narrowing of the costs."""
         change = self._update - self._update[:1]
         lagrangian = np.linalg.norm(
             np.einsum("f,rfkc->rkc", self._best.multipliers, change), axis=1
@@ -140,14 +141,16 @@ class DesignUncertainty:
             np.linalg.norm(change[:, 0], axis=1),
             np.linalg.norm(self._update, axis=2),
         )
-        # One run settles a far rival, and there is always another. Yet the stop waits only for the
-        # larger regret, so the smaller must not take all the runs.
+        # One run settles a far alternative, and there is always another. Yet the stop waits only
+        # for the larger regret, so the smaller must not take all the runs.
         regrets = self._regrets() + _TINY
-        worth = (
+        acquisition = (
             np.max((regrets / regrets.max()) ** 2 * self._gains(*swings), axis=0) / self.sizes[0]
         )
         costs = LinearFunctional(self.std**2, swings[2][0], 1.0)
-        return Candidates(self._x, worth + NARROWING * self.importance @ costs.std_reduction())
+        return Candidates(
+            self._x, acquisition + NARROWING * self.importance @ costs.std_reduction()
+        )
 
     def _regrets(self) -> Float[np.ndarray, "2 1"]:
         # Costs that share an output are taken to err together.
@@ -181,15 +184,15 @@ class DesignUncertainty:
         return np.stack([self._dim * along.max(axis=0).mean(axis=0), gains.max(axis=0)])
 
 
-def _improvement(lead: np.ndarray, std: np.ndarray) -> np.ndarray:
-    """E max(lead + std × T, 0), where T has the Student's tails of a model's errors."""
+def _improvement(advantage: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """E max(advantage + std × T, 0), where T has the Student's tails of a model's errors."""
     freedom = CALIBRATED_FREEDOM
-    z = lead / np.maximum(std, 1e-9 * np.abs(lead) + _TINY)
+    z = advantage / np.maximum(std, 1e-9 * np.abs(advantage) + _TINY)
     tail = std * (freedom + z**2) / (freedom - 1) * student.pdf(z, freedom)
-    return np.maximum(lead * stdtr(freedom, z) + tail, 0)
+    return np.maximum(advantage * stdtr(freedom, z) + tail, 0)
 
 
-def _rivals(
+def _alternatives(
     search: DesignSearch, optima: list[Optimum], rng: np.random.Generator
 ) -> Float[np.ndarray, "r v"]:
     """The optimum, designs about it, the other optima, and the probes that come nearest to it."""
@@ -204,12 +207,12 @@ def _rivals(
     penalties = np.where(search.costs.uses.any(axis=1), 1, 1e6) / search.scales
     leading = search.probes[np.argsort(np.maximum(excess, 0) @ penalties)]
     others = [optimum.design for optimum in optima[1:]]
-    count = _FAR_RIVALS + CONTENDERS * (search.space.choices.count > 1)
+    count = _FAR_ALTERNATIVES + CONTENDERS * (search.space.choices.count > 1)
     return np.vstack([near, np.vstack([*others, leading])[:count]])
 
 
 def _sums(evaluation: Evaluation, rows: np.ndarray, uses: np.ndarray) -> list[_Sum]:
-    """`rows` has each design's site for each cost."""
+    """`rows` has each design's nominal point for each cost."""
     parts: dict[tuple[int, int], list[tuple[np.ndarray, np.ndarray]]] = {}
     for place, term in evaluation.terms:
         for cost in np.flatnonzero(uses[:, place].any(axis=1)).tolist():

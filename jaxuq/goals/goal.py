@@ -1,24 +1,24 @@
-"""What the loop needs from a goal: an estimate, a learning function and a stopping rule."""
+"""What the loop needs from a goal: an estimate, a learning function and a stopping rule.
+
+This is the base class that users subclass. Our own goals build on `question_goal.py`.
+"""
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxuq.challenges.challenger import Challenger
 from jaxuq.inputs.joint import Inputs
+from jaxuq.quantities.quantity import Answer, CrashChance, Points
 from jaxuq.scoring.candidates import Candidates
 
 # Errors are taken to fall no faster than runs⁻⁶. A study works out from this how many runs it can
 # make before the next estimate could meet the tolerance.
 FASTEST_DECAY = 6
-Answer = TypeVar("Answer")
-Points = Float[np.ndarray, "n d"]
-CrashChance = Callable[[Points], Float[np.ndarray, " n"]]
 
 
 @dataclass(frozen=True)
@@ -142,20 +142,3 @@ class Goal(abc.ABC, Generic[Answer]):
     def has_settled(self, history: Sequence[Step[Answer]]) -> bool:
         """The usual stop: a `shortfall` of at most 1 in the last two of three or more estimates."""
         return len(history) > 2 and all(self.shortfall(step.answer) <= 1 for step in history[-2:])
-
-
-def one_output(goal: Goal[Any], y: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n 1"]:
-    if y.shape[1] > 1:
-        raise ValueError(f"goals.{type(goal).__name__} takes one output; got {y.shape[1]}.")
-    return y
-
-
-def require_tolerance(value: Any, name: str = "rtol") -> None:
-    if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
-        raise ValueError(f"{name} must be a number from 0 up, such as 0.01; got {value!r}.")
-
-
-def over_tolerance(errors: Any, tolerance: float) -> float:
-    """The worst of `errors` as a multiple of `tolerance`. A tolerance of 0 is never met."""
-    worst = float(np.max(errors))
-    return worst / tolerance if tolerance and worst == worst else np.inf

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxuq.checks import as_generator, require_choice
+from jaxuq.design.best_design import limit_states
 from jaxuq.design.space import DesignSpace
 from jaxuq.plot.axes import Axes, axes_for, finish, output_name
 from jaxuq.study.result import Result
@@ -25,7 +26,7 @@ def draw_limit_states(
 
     The ring has the radius of the required index, in the normal scores of those two inputs.
     """
-    states = result.answer._limit_states
+    states = limit_states(result.answer)
     names = result.inputs.names
     if not states or len(names) < 2:
         raise ValueError("This picture needs two inputs, and a cost that uses the reliability.")
@@ -37,7 +38,7 @@ def draw_limit_states(
     for name in along:
         require_choice(name, names, "A name in along")
     columns = [names.index(name) for name in along]
-    site = states[0].site
+    site = states[0].nominal
     centre = space.made(site, np.zeros(len(space.uncertain)))
     shown = np.vstack([result.x, centre])[:, columns]
     margins = _MARGIN * np.ptp(shown, axis=0)

@@ -14,6 +14,7 @@ from jaxuq.display import Displayed, draw
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.ranges import Fuzzy, Interval
+from jaxuq.interval_rules import rules
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.model import Model, columns_in, require_model
 from jaxuq.numerics.plans import REPLICATES, replicate_error, replicated_sobol
@@ -27,8 +28,6 @@ _BAND_SAMPLES = 2**15
 _CURVE_POINTS = 200
 # In widths. Further away, a point's kernel is below 1e-8.
 _KERNEL_REACH = 6.0
-# Halving the width takes off 3/4 of the smoothing's error, and at a kink only half.
-_SMOOTHING_ERRORS = 2.0
 Sample = Float[np.ndarray, " n"]
 Values = Float[np.ndarray, "*m"]
 
@@ -120,7 +119,7 @@ def output_distribution(
     # The density is the CDF's slope over about two widths, at whose ends the errors may differ.
     of_model = (_cdf(sample - reach, values) - _cdf(sample + reach, values)) / (4 * width)
     of_model = np.maximum(of_model, np.abs(_density(sample + reach, values, width) - pdf))
-    of_smoothing = _SMOOTHING_ERRORS * np.abs(_density(sample, values, width / 2) - pdf)
+    of_smoothing = rules().smoothing_errors * np.abs(_density(sample, values, width / 2) - pdf)
     densities = np.array([_density(part, values, width, sample) for part in replicates])
     error = of_smoothing + np.hypot(of_model, replicate_error(densities)) + 3 / len(x) / width
     return OutputDistribution(values, cdf, Estimate(pdf, np.maximum(pdf - error, 0), pdf + error))

@@ -15,8 +15,8 @@ from jaxuq.numerics.plans import box_points
 _PROBES = 48
 # Gradient descents for each bound and cut, since a moment may have several local extremes.
 _STARTS = 3
-# A bound's rival is the probe that would be best if the mean were off by this many errors.
-_RIVAL_STDS = 3
+# A bound's contender is the probe that would be best if the mean were off by this many errors.
+_CONTENDER_STDS = 3
 # The weights of the mean and the variance in what is minimised for each of the four bounds.
 OBJECTIVES = np.array([[1.0, 0], [-1, 0], [0, 1], [0, -1]])
 
@@ -57,24 +57,24 @@ class Extremes(NamedTuple):
 
     Attributes:
         points: the optima, in the order of `OBJECTIVES`.
-        rivals: the probes at which the mean's bounds could lie instead, given its error.
+        contenders: the probes at which the mean's bounds could lie instead, given its error.
         at_probes: `HeldMoments.summary` at each probe.
     """
 
     points: Float[np.ndarray, "4 alphas h"]
-    rivals: Float[np.ndarray, "2 alphas h"]
+    contenders: Float[np.ndarray, "2 alphas h"]
     at_probes: Float[np.ndarray, "3 m"]
 
     @classmethod
     def search(cls, moments: HeldMoments, cuts: Cuts) -> "Extremes":
         at_probes = moments.summary(cuts.probes)
         merit = OBJECTIVES @ at_probes[:2]
-        rivals = cuts.ranked(merit[:2] - _RIVAL_STDS * at_probes[2])[:, :, 0]
+        contenders = cuts.ranked(merit[:2] - _CONTENDER_STDS * at_probes[2])[:, :, 0]
         starts = cuts.ranked(merit)[:, :, :_STARTS]
         shape = starts.shape
         count = np.prod(starts.shape[:3])
         if not cuts.names:
-            return cls(starts[:, :, 0], rivals, at_probes)
+            return cls(starts[:, :, 0], contenders, at_probes)
         low, high = (np.broadcast_to(end[:, None], shape).reshape(count, -1) for end in cuts[1:3])
         weights = OBJECTIVES.repeat(count // len(OBJECTIVES), axis=0).T
         scale = np.ptp(at_probes[:2], axis=1) + 1e-3 * np.abs(at_probes[:2]).max(axis=1)
@@ -87,9 +87,9 @@ class Extremes(NamedTuple):
         )
         best = values.reshape(shape[:3]).argmin(axis=-1)[..., None, None]
         return cls(
-            np.take_along_axis(points.reshape(shape), best, axis=2)[:, :, 0], rivals, at_probes
+            np.take_along_axis(points.reshape(shape), best, axis=2)[:, :, 0], contenders, at_probes
         )
 
     def anchors(self) -> Float[np.ndarray, "6*alphas h"]:
-        """The optima, and then the rivals."""
-        return np.vstack([*self.points, *self.rivals])
+        """The optima, and then the contenders."""
+        return np.vstack([*self.points, *self.contenders])

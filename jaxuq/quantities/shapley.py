@@ -24,8 +24,8 @@ from jaxuq.model.model import Model
 from jaxuq.numerics.plans import REPLICATES, replicate_error, replicated_sobol, resample
 from jaxuq.quantities.moment_functions import read_for_report
 from jaxuq.quantities.sobol_intervals import model_errors, within_unit
+from jaxuq.reliability.failure_region import FailureRegion, system_margin
 from jaxuq.reliability.importance import normalised
-from jaxuq.reliability.surrogate_region import FailureRegion, system_margin
 
 Scores = Float[np.ndarray, "m d"]
 Shares = Float[np.ndarray, "replicates d k"]

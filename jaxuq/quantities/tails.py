@@ -1,45 +1,56 @@
-"""A surrogate's quantiles and tail means as differentiable functions, by line sampling."""
+"""An output's quantiles, and its mean beyond each: CVaR, or expected shortfall.
 
-from collections.abc import Callable, Mapping
+The mean beyond the quantile q is q + E max(y − q, 0) / P(y > q) (Rockafellar and Uryasev 2000). The
+intervals come from an importance sample of the tail, and the derivatives from lines.
+"""
+
+from dataclasses import astuple, dataclass, field
 from functools import partial
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 from scipy.special import ndtri
-from scipy.stats import norm
 
 from jaxuq.checks import as_count
-from jaxuq.display import Displayed
-from jaxuq.distributions.strata import Strata, strata_of_lines
+from jaxuq.display import Displayed, Sheet
+from jaxuq.distributions.strata import Strata
+from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs
-from jaxuq.integrals.lines import free_points, read_free
+from jaxuq.inputs.parametric import Nominals, ParametricInputs, Point
+from jaxuq.integrals.intervals import SMALL_MEAN
 from jaxuq.integrals.measure import Measure
-from jaxuq.model import mixture as mixtures
+from jaxuq.interval_rules import rules
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import with_static
-from jaxuq.numerics.mapping import map_first_axis
 from jaxuq.numerics.plans import balanced_normal
-from jaxuq.reliability.quantiles import read_levels, side_and_mass
+from jaxuq.quantities.linearisation import Linearised, Responses, Sampling, joined_model
+from jaxuq.quantities.quantity import LEAST_RTOL, CrashChance, Quantity, Seeded
+from jaxuq.quantities.tail_sample import aim_sample, tail_by_sample
+from jaxuq.reliability.lines import LinePlan, line_strata, sample_lines
+from jaxuq.reliability.region import FIRST_POINTS
+from jaxuq.reliability.tail_region import (
+    TailRegion,
+    TailSample,
+    read_levels,
+    side_and_mass,
+    upper_tail,
+)
+from jaxuq.scoring.candidates import Candidates
 
-Grid = Float[Array, "strata lines nodes"]
-Nodes = Float[np.ndarray, "lines nodes"]
-# The default. It suits a tail that lies in one direction, and the cost is in proportion.
-_LINES = 256
-# All the lines' nodes are held in memory at once.
-_MOST_LINES = 2**14
-# Nodes on each line, a tenth of a standard deviation apart, out to a tail of Φ(−7.5) ≈ 3e-14.
-_ALONG = np.linspace(-7.5, 7.5, 151)
-_STEP = _ALONG[1] - _ALONG[0]
-# Each aims the lines at the slope where the last one put the quantile.
-_AIMS = 3
-# Enough halvings to use up float64's 53 bits.
-_BISECTIONS = 60
+# Each level of each output has a sample of its own.
+_MOST_LEVELS = 20
+# The default number of lines. It suits a tail in one direction, and the cost is in proportion.
+TAIL_LINES = 256
+# Nodes on each line, a tenth of a standard deviation apart.
+_NODES = 151
 # A level within this fraction of a step of the CDF is on that step, as 0.9 is for 1 − 0.1.
 _ON_A_STEP = 1e-9
+# The sample of an estimate grows fourfold as needed, up to this size.
+_MOST_POINTS = 2**17
 
 
 class OutputTail(Displayed, eqx.Module):
@@ -52,53 +63,137 @@ class OutputTail(Displayed, eqx.Module):
     tail_mean: Float[Array, "*shape"]
 
 
-def quantile(
-    model: Model,
-    inputs: Inputs,
-    levels: ArrayLike,
-    *,
-    at: Mapping[str, ArrayLike] | None = None,
-    lines: int = _LINES,
-) -> OutputTail:
-    """Quantiles of the model's median and the means beyond them, for `jit` and `grad`.
+@dataclass(frozen=True, repr=False)
+class QuantileEstimates(Displayed):
+    """Each has the shape of `levels`, with a last axis of k for several outputs.
 
-    It samples lines, as `uq.failure_probability` does, and like that it suits a tail in one
-    direction or two opposite ones. Discrete inputs are summed over their values. It has no error
-    bar: for that use `uq.quantile_intervals`.
-
-    Args:
-        model, inputs, at: as in `uq.moments`.
-        levels: a plain probability or a list, from 1e-6 to 1 − 1e-6. Below one half, "beyond" is
-            below.
-        lines: how many lines to sample.
-
-    Returns:
-        `quantile` and `tail_mean`, shaped like `levels`, with a last axis for several outputs.
-
-    Example:
-        >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
-        >>> x = inputs.design(30)
-        >>> model = uq.fit(x, x[:, 0] + x[:, 1], inputs=inputs)
-        >>> found = uq.quantile(model, inputs, 0.975, at={"b": 0.0})
-        >>> print(f"{found.quantile:.2f}")  # 1 + 1.96 / 2
-        1.98
+    Attributes:
+        quantile: the value that the output stays below with each level's probability.
+        tail_mean: the mean of the outputs beyond it (CVaR): above, or below for a level under 0.5.
     """
-    wanted = read_levels(levels)
-    count = as_count(lines, "lines", 2, _MOST_LINES)
-    tails = np.array([side_and_mass(level) for level in wanted.ravel()], float)
-    measure = read_free(model, inputs, at, "quantile")
-    free = [inputs.names[i] for column, i in enumerate(measure.order) if column not in measure.held]
-    laws = {name: inputs[name] for name in free}
-    strata, count = strata_of_lines(laws, count, "uq.quantile_intervals")
-    if len(strata) > 1:
-        tails[:, 1] *= 1 + _ON_A_STEP * tails[:, 0]
-    found = _of_model(model, measure, strata, tails, -ndtri(tails[:, 1]), count)
-    shape = wanted.shape + (model.output_count,) * (model.output_count > 1)
-    return OutputTail(found[..., 0].reshape(shape), found[..., 1].reshape(shape))
+
+    quantile: Estimate
+    tail_mean: Estimate
+    levels: Any = field(repr=False)
+    _relative_error: float = field(repr=False, default=np.inf)
+
+    def _sheet(self) -> Sheet:
+        if np.ndim(self.levels) == 0:
+            return super()._sheet()._replace(title=f"at the level {self.levels:.10g}")
+        rows = [
+            [f"{p:.10g}", self.quantile[i], self.tail_mean[i]] for i, p in enumerate(self.levels)
+        ]
+        return Sheet("", ["level", "quantile", "tail_mean"], rows)
+
+
+@dataclass(frozen=True)
+class Tail(Quantity[QuantileEstimates]):
+    """Each output's quantile and tail mean. A design sees the two, at one level.
+
+    Attributes:
+        levels: a probability, or several. Below one half the tail is the lower one.
+        lines: how many lines `value` samples.
+    """
+
+    levels: Any
+    lines: int = TAIL_LINES
+    reason: ClassVar[str] = "the quantiles and tail means are within rtol = {rtol:g}"
+    allows_for_crashes: ClassVar[bool] = True
+    size: ClassVar[int] = 2
+
+    def value(self, model: Model, measure: Measure) -> OutputTail:
+        tails = np.array([side_and_mass(level) for level in np.ravel(self.levels)], float)
+        strata, lines = line_strata(measure, self.lines, "uq.quantile_intervals")
+        if len(strata) > 1:
+            tails[:, 1] *= 1 + _ON_A_STEP * tails[:, 0]
+        found = _by_lines(model, measure, strata, tails, -ndtri(tails[:, 1]), lines)
+        shape = self._shape(model)
+        return OutputTail(found[..., 0].reshape(shape), found[..., 1].reshape(shape))
+
+    def estimate(
+        self, model: Model, context: Seeded, rtol: float, chance: CrashChance | None = None
+    ) -> QuantileEstimates:
+        rng = context.generator(model)
+        outputs = model.outputs()
+        found = [
+            [_ends(output, context.inputs, level, rtol, chance, rng) for output in outputs]
+            for level in np.ravel(self.levels)
+        ]
+        # The axes become: the value and its ends, quantile and mean, levels, outputs.
+        both = Estimate(*np.transpose(found, (2, 3, 0, 1)))
+        sizes = np.maximum(np.abs(both.value), [_least_size(output) for output in outputs])
+        shape = self._shape(model)
+        quantile, tail_mean = (
+            Estimate(*(np.reshape(end, shape) for end in (each.value, each.low, each.high)))
+            for each in (both[0], both[1])
+        )
+        return QuantileEstimates(
+            quantile, tail_mean, self.levels, float(np.max(both.error / sizes))
+        )
+
+    def candidates(self, model: Model, context: Seeded, rng: np.random.Generator) -> Candidates:
+        found = []
+        for output in model.outputs():
+            for level in np.ravel(self.levels):
+                sample, x, gains = TailRegion(output, context.inputs, level, rng).gains()
+                found.append((x, 1 / np.maximum(np.abs(sample.tail), _least_size(output)) @ gains))
+        return Candidates(*map(np.concatenate, zip(*found, strict=True)))
+
+    def relative_error(self, answer: QuantileEstimates) -> float:
+        return answer._relative_error
+
+    def check(self, space: ParametricInputs, output_count: int) -> None:
+        if space.has_grids or not space.uncertain:
+            raise ValueError("A design's quantile needs something random, and no uq.grid.")
+        if np.ndim(self.levels):
+            raise ValueError(f"level must be one number; got {self.levels!r}.")
+
+    def aim(
+        self, space: ParametricInputs, responses: Responses, nominals: Nominals, effort: float
+    ) -> Any:
+        return aim_sample(space, responses[0], self.levels, nominals, effort)
+
+    def linearise(
+        self, space: ParametricInputs, responses: Responses, nominals: Nominals, sampling: Sampling
+    ) -> Linearised:
+        return tail_by_sample(space, responses[0], self.levels, nominals, sampling)
+
+    def estimate_at(
+        self,
+        space: ParametricInputs,
+        responses: Responses,
+        nominal: Point,
+        rtol: float,
+        chance: CrashChance | None,
+    ) -> Estimate:
+        context = self.prepare(space.inputs_at(nominal), np.random.default_rng(0))
+        found = self.estimate(joined_model(responses), context, rtol, chance)
+        return Estimate(*np.transpose([astuple(found.quantile), astuple(found.tail_mean)]))
+
+    def candidates_at(
+        self,
+        space: ParametricInputs,
+        responses: Responses,
+        nominal: Point,
+        rng: np.random.Generator,
+    ) -> Candidates:
+        region = TailRegion(joined_model(responses), space.inputs_at(nominal), self.levels, rng)
+        _, x, gains = region.gains()
+        return Candidates(x, gains.mean(axis=0))
+
+    def _shape(self, model: Model) -> tuple[int, ...]:
+        return np.shape(self.levels) + (model.output_count,) * (model.output_count > 1)
+
+
+def few_levels(levels: object) -> float | tuple[float, ...]:
+    """A user's levels, checked, and few enough for each to have an importance sample."""
+    found = read_levels(levels)
+    as_count(found.size, "The number of levels", most=_MOST_LEVELS)
+    return tuple(found.tolist()) if found.ndim else float(found)
 
 
 @with_static(5)
-def _of_model(
+def _by_lines(
     model: Model,
     measure: Measure,
     strata: Strata,
@@ -106,91 +201,61 @@ def _of_model(
     distances: Float[Array, " levels"],
     lines: int,
 ) -> Float[Array, "levels k 2"]:
+    """Each of `tails` is a side and a probability. `distances` are those of a normal's quantile."""
     u = balanced_normal(lines, len(strata.sampled), np.random.default_rng(0))
-    # The lines are staggered, so that the errors of interpolation average out.
-    t = _ALONG[None] + _STEP * (np.arange(len(u))[:, None] / len(u) - 0.5)
+    plan = LinePlan.of(u, _NODES, staggered=True)
 
     def of_level(output: Model, item: tuple[Array, Array]) -> Float[Array, " 2"]:
         (side, mass), distance = item
-
-        def of_stratum(scores: Float[Array, " free"]) -> Float[Array, "lines nodes"]:
-            def signed(u: Float[Array, "m sampled"]) -> Float[Array, " m"]:
-                x = free_points(measure, strata.joined(scores[None], u))
-                return side * mixtures.means(output.mixture, x)
-
-            return _on_lines(signed, u, t, distance)
-
-        values = map_first_axis(of_stratum, strata.scores)
-        level = _solve(values, strata.weights, t, mass)
-        excess = _average(jnp.maximum(values - level, 0), strata.weights, t)
+        signed = sample_lines(output, measure, strata, plan, side, distance)
+        level = signed.exceeded_with(mass)
+        excess = signed.expectation(lambda y: jnp.maximum(y - level, 0))
         return side * jnp.stack([level, level + excess / mass])
 
     by_output = [jax.lax.map(partial(of_level, o), (tails, distances)) for o in model.outputs()]
     return jnp.stack(by_output, axis=1)
 
 
-def _on_lines(
-    g: Callable[[Array], Array], u: Float[np.ndarray, "lines sampled"], t: Nodes, distance: Array
-) -> Float[Array, "lines nodes"]:
-    """g along lines through u. The tail lies at negative t, where Φ keeps its digits."""
-    if not u.size:
-        return jnp.broadcast_to(g(jnp.asarray(u))[:, None], t.shape)
-
-    def aim(_: int, direction: Float[Array, " sampled"]) -> Float[Array, " sampled"]:
-        values = g(u + distance * direction[None])
-        slope = (values - values.mean()) @ u
-        # Where g is flat, the slope is round-off, whose derivative must not be magnified.
-        round_off = np.finfo(float).eps * jnp.abs(values).max() + 1e-150
-        slope = slope / (jnp.abs(slope).max() + round_off) + 1e-9
-        return slope / jnp.linalg.norm(slope)
-
-    direction = jax.lax.fori_loop(0, _AIMS, aim, jnp.zeros(u.shape[1]))
-    feet = u - jnp.outer(u @ direction, direction)
-    nodes = feet[:, None] - t[..., None] * direction[None, None]
-    return g(nodes.reshape(-1, u.shape[1])).reshape(t.shape)
-
-
-def _average(values: Grid, weights: Float[Array, " strata"], t: Nodes) -> Float[Array, ""]:
-    return weights @ jnp.sum(values * _STEP * norm.pdf(t)[None], axis=2).mean(axis=1)
-
-
-def _solve(
-    values: Grid, weights: Float[Array, " strata"], t: Nodes, mass: Array
-) -> Float[Array, ""]:
-    """The level that is exceeded with probability `mass`, with its implicit derivatives."""
-    still = jax.lax.stop_gradient(values)
-
-    def mass_above(values: Grid, level: Array) -> Float[Array, ""]:
-        return weights @ jax.vmap(lambda stratum: _mass_above(stratum, t, level))(values)
-
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        is_low = mass_above(still, middle) > mass
-        return jnp.where(is_low, middle, ends[0]), jnp.where(is_low, ends[1], middle)
-
-    def polish(_: int, level: Array) -> Array:
-        reached, slope = jax.jvp(partial(mass_above, values), (level,), (jnp.ones(()),))
-        step = (mass - reached) / jnp.where(slope < 0, slope, -1) * (slope < 0)
-        return level + (step - jax.lax.stop_gradient(step))
-
-    low, high = jax.lax.fori_loop(0, _BISECTIONS, halve, (still.min(), still.max()))
-    # Two Newton steps of zero length give the root its first and second derivatives.
-    root = jax.lax.fori_loop(0, 2, polish, high)
-    # A value that has probability of its own is no root. The level then moves as that value does.
-    is_at = (low <= still) & (still <= high)
-    is_flat = is_at & jnp.roll(is_at, 1, axis=2)
-    own = _average(is_flat, weights, t)
-    atom = high + _average(is_flat * (values - still), weights, t) / jnp.where(own > 0, own, 1)
-    return jnp.where(own > 0, atom, root)
+def _ends(
+    model: Model,
+    inputs: Inputs,
+    level: float,
+    rtol: float,
+    chance: CrashChance | None,
+    rng: np.random.Generator,
+) -> Float[np.ndarray, "3 2"]:
+    """The value, the low end and the high end, of one output's quantile and tail mean."""
+    region = TailRegion(model, inputs, level, rng)
+    sample = region.sample(FIRST_POINTS)
+    inward, outward = _model_errors(model, sample, rng)
+    size = np.maximum(np.abs(sample.tail), _least_size(model))
+    # A larger sample is worth its time only while its error is a fair part of the whole.
+    wanted = np.maximum(max(rtol / 3, LEAST_RTOL) * size, outward / 2)
+    while np.any(sample.sampling_errors > wanted) and len(sample.x) < _MOST_POINTS:
+        sample = region.sample(4 * len(sample.x))
+    value = sample.tail
+    inward, outward = np.hypot([inward, outward], sample.sampling_errors)
+    if chance is not None:  # What crashes may be in the tail or not, as far as anyone knows.
+        known = sample.weights * (1 - chance(sample.x))
+        left = max(sample.mass - np.sum(sample.weights - known), sample.mass / FIRST_POINTS)
+        inward += np.maximum(value - upper_tail(sample.means, known, sample.mass), 0)
+        outward += np.maximum(upper_tail(sample.means, known, left) - value, 0)
+    ends = region.side * np.array([value - inward, value + outward])
+    return np.vstack([region.side * value, np.sort(ends, axis=0)])
 
 
-def _mass_above(values: Float[Array, "lines nodes"], t: Nodes, level: Array) -> Float[Array, ""]:
-    """Whole steps between nodes count by their probability, and cut ones up to their root."""
-    is_above = values > level
-    starts, ends = is_above[:, :-1], is_above[:, 1:]
-    is_cut = starts != ends
-    share = (level - values[:, :-1]) / jnp.where(is_cut, jnp.diff(values, axis=1), 1)
-    at_root = ndtr(t[:, :-1] + np.diff(t, axis=1) * jnp.where(is_cut, share, 0))
-    below = norm.cdf(t)
-    masses = jnp.where(ends, below[:, 1:], at_root) - jnp.where(starts, below[:, :-1], at_root)
-    return jnp.mean(jnp.sum(masses, axis=1, where=starts | ends))
+def _least_size(model: Model) -> float:
+    """The error of a value near zero is judged against this instead."""
+    return SMALL_MEAN * float(np.std(np.asarray(model.y))) + np.finfo(float).tiny
+
+
+def _model_errors(
+    model: Model, sample: TailSample, rng: np.random.Generator
+) -> Float[np.ndarray, "2 2"]:
+    """How far the quantile and the tail mean may lie towards the bulk, and away from it."""
+    x, slopes = sample.where_unsure(rng)
+    (functional,) = model.on_host().functionals(x, slopes)
+    linear = model.coverage_factor * np.sqrt(functional.variance)
+    error = np.maximum(linear, rules().contour_floor * sample.slopes() @ sample.stds)
+    hidden = np.maximum(sample.cautious_tail() - sample.tail, 0)
+    return np.array([error, error + rules().hidden_tail * hidden])

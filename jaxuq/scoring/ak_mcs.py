@@ -13,7 +13,6 @@ from jaxuq.inputs.joint import Inputs
 from jaxuq.model.mixture import Mixture
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import compiled
-from jaxuq.scoring.boundary import EFF, U
 from jaxuq.scoring.candidates import Candidates
 from jaxuq.scoring.criterion import PredictionCriterion, Scores
 from jaxuq.scoring.pools import Pool
@@ -54,19 +53,21 @@ class _OfSystem(PredictionCriterion):
 class PoolSearch:
     """Remembers its last search, which serves both the stop and the next run."""
 
-    def __init__(self, inputs: Inputs, method: str, system: str, least: int, seed: int) -> None:
+    def __init__(
+        self, inputs: Inputs, criterion: PredictionCriterion, system: str, least: int, seed: int
+    ) -> None:
         self._inputs = inputs
         self._least = least
         self._seed = seed
-        self._criterion = U() if method == "u" else EFF()
+        self._criterion = criterion
         self._sign = 1 if system == "series" else -1
         self._last: tuple[Mixture, int, Candidates] | None = None
         self._kept: Array | None = None
 
-    def search(
+    def best(
         self, model: Model, probability: float, importance_sample: Float[np.ndarray, "n d"]
-    ) -> tuple[Candidates, float]:
-        """The best points, and the acquisition value of the first, which is 1 at the stop.
+    ) -> Candidates:
+        """The best points first, with acquisition values that are 1 at the stop.
 
         The pool doubles until it would give `probability` a coefficient of variation of 5 %. If
         that takes too many points, `importance_sample` is the pool.
@@ -76,10 +77,8 @@ class PoolSearch:
         while size < min(needed, _LARGEST_GROWN):
             size *= 2
         if size < needed:
-            found = self._best(model, importance_sample)
-        else:
-            found = self._best_of_pool(model, size)
-        return found, float(found.worth[0])
+            return self._best(model, importance_sample)
+        return self._best_of_pool(model, size)
 
     def _best_of_pool(self, model: Model, size: int) -> Candidates:
         # The stop and the next run get two models, which share a mixture unless runs are pending.

@@ -13,10 +13,10 @@ from jaxuq.gp.output import Output
 from jaxuq.gp.padding import pad_rows, resize
 from jaxuq.inputs.paths import Layout
 from jaxuq.inputs.processes import Process
-from jaxuq.integrals.critical import Critical, PathRule
 from jaxuq.integrals.factors import Slice
 from jaxuq.model.host import HostModel
 from jaxuq.numerics.compiling import compiled_for_speed
+from jaxuq.reliability.critical_points import Critical, PathFunctional
 
 # Keeps one block's means at 8 MB, whatever the size of the grid.
 _PAIRS_PER_BLOCK = 2**20
@@ -43,7 +43,7 @@ class Pairs:
         return np.asarray(_means(self._columns, x, xi, *self._constants))[: len(u)]
 
 
-def locate(outputs: list[Pairs], rule: PathRule, u: Float[np.ndarray, "s dim"]) -> Critical:
+def locate(outputs: list[Pairs], rule: PathFunctional, u: Float[np.ndarray, "s dim"]) -> Critical:
     """Each sample's critical points, a block at a time."""
     size = outputs[0].block
     blocks = (u[start : start + size] for start in range(0, len(u), size))

@@ -1,4 +1,8 @@
-"""The directions in which a model's limit states lie, in the standard normal space at each site."""
+"""The directions in which a model's limit states lie, which aim the lines of `failure_lines.py`.
+
+Each is that of a design point of FORM, found by a few HL-RF steps (Hasofer and Lind 1974; Rackwitz
+and Fiessler 1978). Many cases are searched at once: a case is a nominal point in one stratum.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,12 +11,11 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import log_ndtr
 
-from jaxuq.design.quantity import normal_sample
+from jaxuq.quantities.linearisation import normal_sample
+from jaxuq.reliability.lines import REACH
 
-# The output at m points of the standard normal space, for each of r sites that are given by number.
+# The output at m points of the standard normal space, for each of r cases that are given by number.
 LimitState = Callable[[Int[np.ndarray, " r"], Float[np.ndarray, "r m n"]], Float[np.ndarray, "r m"]]
-# No limit state is sought further out than this, where the tail is Φ(−7.5) ≈ 3e-14.
-REACH = 7.5
 # Of the finite differences. A wide one sees through the round-off of a fit.
 _STEP = 0.05
 # The scan for further failure regions looks along each axis and this many other rays,
@@ -33,9 +36,9 @@ _SAME_DIRECTION = 0.9
 
 
 class Planes(NamedTuple):
-    """Half-spaces direction · u ≥ distance that stand for failure regions, each at a `site`."""
+    """Half-spaces direction · u ≥ distance that stand for failure regions, each at a `case`."""
 
-    site: Int[np.ndarray, " j"]
+    case: Int[np.ndarray, " j"]
     direction: Float[np.ndarray, "j n"]
     distance: Float[np.ndarray, " j"]
 
@@ -43,35 +46,35 @@ class Planes(NamedTuple):
 def find_planes(
     g: LimitState, count: int, dim: int, scans: bool
 ) -> tuple[Planes, Float[np.ndarray, " count"]]:
-    """The planes at one output's design points, and its slope per std at each of `count` sites."""
-    site = np.arange(count)
-    centre, gradient = _linearise(g, site, np.zeros((count, dim)))
+    """The planes at one output's design points, and its slope per std at each of `count` cases."""
+    case = np.arange(count)
+    centre, gradient = _linearise(g, case, np.zeros((count, dim)))
     slope = np.linalg.norm(gradient, axis=1)
     u = _project(np.zeros((count, dim)), centre, gradient)
     side = np.where(centre > 0, 1, -1)
     if scans:
         rays = np.vstack([np.eye(dim), -np.eye(dim), _unit(normal_sample(_RAYS, dim, 0))])
         points = (_RADII[1:, None, None] * rays).reshape(1, -1, dim)
-        along = g(site, points).reshape(count, len(_RADII) - 1, len(rays))
+        along = g(case, points).reshape(count, len(_RADII) - 1, len(rays))
         slope = np.maximum(slope, np.abs(along[:, 0] - centre[:, None]).max(axis=1) / _RADII[1])
         # Where the origin has no slope to speak of, its start stands for no region.
         taken = _unit(u) * (np.abs(centre) < _RADII[-1] * np.linalg.norm(gradient, axis=1))[:, None]
         more, starts = _further_starts(taken, rays, _crossings(centre, along))
-        site = np.append(site, more)
+        case = np.append(case, more)
         u = np.vstack([u, starts])
     for _ in range(_STEPS if scans else 1):
-        value, gradient = _linearise(g, site, u)
+        value, gradient = _linearise(g, case, u)
         u = u + _DAMPING * (_project(u, value, gradient) - u)
     # Near the origin the gradient tells the direction, and far from it the point does.
-    direction = _unit(side[site, None] * u - _unit(gradient) / 2)
-    return Planes(site, direction, np.sum(direction * u, axis=1).clip(-REACH, REACH)), slope
+    direction = _unit(side[case, None] * u - _unit(gradient) / 2)
+    return Planes(case, direction, np.sum(direction * u, axis=1).clip(-REACH, REACH)), slope
 
 
 def distinct(planes: Planes) -> Planes:
-    """Those that matter, sorted by site. Where the origin fails, the nearest to safety does."""
+    """Those that matter, sorted by case. Where the origin fails, the nearest to safety does."""
     kept: list[int] = []
-    for site in np.unique(planes.site):
-        rows = np.flatnonzero(planes.site == site)
+    for case in np.unique(planes.case):
+        rows = np.flatnonzero(planes.case == case)
         first, *others = rows[np.argsort(planes.distance[rows], kind="stable")]
         chosen = [first]
         least = log_ndtr(-planes.distance[first]) + np.log(_LEAST_SHARE)
@@ -84,9 +87,9 @@ def distinct(planes: Planes) -> Planes:
 
 
 def _linearise(
-    g: LimitState, site: Int[np.ndarray, " r"], u: Float[np.ndarray, "r n"]
+    g: LimitState, case: Int[np.ndarray, " r"], u: Float[np.ndarray, "r n"]
 ) -> tuple[Float[np.ndarray, " r"], Float[np.ndarray, "r n"]]:
-    values = g(site, u[:, None] + _STEP * np.eye(u.shape[1] + 1, u.shape[1], -1))
+    values = g(case, u[:, None] + _STEP * np.eye(u.shape[1] + 1, u.shape[1], -1))
     return values[:, 0], (values[:, 1:] - values[:, :1]) / _STEP
 
 
@@ -115,16 +118,16 @@ def _further_starts(
     rays: Float[np.ndarray, "rays n"],
     distances: Float[np.ndarray, "s rays"],
 ) -> tuple[Int[np.ndarray, " r"], Float[np.ndarray, "r n"]]:
-    """The nearest crossings that lie apart from each other and from `taken`, with their sites."""
-    sites = []
+    """The nearest crossings that lie apart from each other and from `taken`, with their cases."""
+    nominals = []
     starts = []
     for _ in range(_MORE_STARTS):
         distances = np.where(taken @ rays.T > _SAME_REGION, np.inf, distances)
         taken = rays[distances.argmin(axis=1)]
         nearest = distances.min(axis=1)
-        sites.append(np.flatnonzero(np.isfinite(nearest)))
-        starts.append(taken[sites[-1]] * nearest[sites[-1], None])
-    return np.concatenate(sites), np.vstack(starts)
+        nominals.append(np.flatnonzero(np.isfinite(nearest)))
+        starts.append(taken[nominals[-1]] * nearest[nominals[-1], None])
+    return np.concatenate(nominals), np.vstack(starts)
 
 
 def _unit(vectors: Float[np.ndarray, "r n"]) -> Float[np.ndarray, "r n"]:

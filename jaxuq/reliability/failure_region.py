@@ -6,23 +6,17 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import log_ndtr
 
-from jaxuq.distributions.widening import Widening
 from jaxuq.inputs.joint import Inputs
+from jaxuq.interval_rules import rules
 from jaxuq.model.host import CHUNK
 from jaxuq.model.model import Model
-from jaxuq.numerics.plans import resample
-from jaxuq.reliability.importance import NormalMixture, normalised
-from jaxuq.reliability.sampling import descend_subsets
+from jaxuq.numerics.plans import REPLICATES, replicate_error, resample
+from jaxuq.reliability.importance import normalised
+from jaxuq.reliability.region import CAUTION, PILOT_POINTS, SEEDS, Region
 
 Values = Float[np.ndarray, " n"]
-# A first, broad sample that looks for every region where the model may fail.
-_PILOT_POINTS = 4096
 # With a smaller effective sample size in those regions, subset simulation searches too.
 _LEAST_EFFECTIVE_SIZE = 30
-# Points that are resampled there and clustered, to centre the importance density.
-_SEEDS = 1024
-# Samples are aimed as if the model's std were this many times what it says.
-_CAUTION = 2.0
 # Keeps the square of a U finite, where a model is exact.
 _LARGEST_U = 1e8
 
@@ -51,7 +45,7 @@ class Sample(NamedTuple):
     @property
     def log_weights_of_doubt(self) -> Values:
         """Of the points as a sample of where the model fails, or may."""
-        return self.log_weights + log_ndtr(-self.margin_in_stds / _CAUTION)
+        return self.log_weights + log_ndtr(-self.margin_in_stds / CAUTION)
 
     @property
     def effective_size(self) -> float:
@@ -59,10 +53,18 @@ class Sample(NamedTuple):
         probabilities = normalised(self.log_weights_of_doubt)
         return (self.margin_in_stds.min() < _LARGEST_U) / float(probabilities @ probabilities)
 
+    def probability(self) -> tuple[float, float]:
+        """pf and its sampling error. The rarer side is summed, so that 0 and 1 are exact."""
+        weights = np.exp(self.log_weights)
+        is_likely = weights @ self.fails > weights @ ~self.fails
+        rarer = (weights * (self.fails != is_likely)).reshape(REPLICATES, -1).mean(axis=1)
+        error = rules().skew_allowance * replicate_error(rarer)
+        return float(1 - rarer.mean() if is_likely else rarer.mean()), float(error)
+
     def near_limit_state(self, rng: np.random.Generator) -> tuple["Sample", Values]:
         """Points whose sign may be wrong, and the probability that each stands for."""
         probabilities = normalised(
-            self.log_weights + log_ndtr(-np.abs(self.margin_in_stds) / _CAUTION)
+            self.log_weights + log_ndtr(-np.abs(self.margin_in_stds) / CAUTION)
         )
         rows, counts = np.unique(resample(probabilities, CHUNK, rng), return_counts=True)
         weights = (
@@ -71,31 +73,28 @@ class Sample(NamedTuple):
         return Sample(*(field[rows] for field in self)), weights
 
     def misclassification(self) -> Values:
-        """Φ(−U), the probability of a wrong sign, with σ widened by `_CAUTION`."""
-        return np.exp(log_ndtr(-np.abs(self.margin_in_stds) / _CAUTION))
+        """Φ(−U), the probability of a wrong sign, with σ widened by `CAUTION`."""
+        return np.exp(log_ndtr(-np.abs(self.margin_in_stds) / CAUTION))
 
 
-class FailureRegion:
-    """Aims importance sampling at every region that the model does not rule out."""
+class FailureRegion(Region):
+    """Aims importance sampling at every failure region that the model does not rule out."""
 
     def __init__(self, model: Model, inputs: Inputs, system: str, rng: np.random.Generator) -> None:
-        self.model = model.on_host()
-        self._inputs = inputs
-        self._rng = rng
+        super().__init__(model, inputs, rng)
         self._system = system
         self._sign = 1 if system == "series" else -1
-        self._widening = Widening(inputs.distributions)
-        pilot = self._sample(NormalMixture.broad(len(inputs)), _PILOT_POINTS)
-        seeds = pilot.u[resample(normalised(pilot.log_weights_of_doubt), _SEEDS, rng)]
+        pilot = self.sample(PILOT_POINTS)
+        seeds = pilot.u[resample(normalised(pilot.log_weights_of_doubt), SEEDS, rng)]
         self._by_subsets = 0.0
         # Failure may be too rare for the pilot sample, or the inputs too many.
         if pilot.effective_size < self._least_effective_size:
-            found = descend_subsets(self._cautious_margin, len(inputs), 4 * CHUNK, rng)
+            found = self._descend(self._cautious_margin)
             # A few points would pass for the whole region, if it has more inputs than they span.
             kept = seeds[::2] if pilot.effective_size > len(inputs) / 10 else seeds[:0]
-            seeds = np.vstack([kept, found.u[rng.choice(len(found.u), _SEEDS)]])
+            seeds = np.vstack([kept, found.u[rng.choice(len(found.u), SEEDS)]])
             self._by_subsets = found.reached * found.probability * np.exp(2 * found.variation)
-        self._mixture = NormalMixture.around(self._widening.widened(seeds), rng)
+        self._aim_at(self._widening.widened(seeds))
 
     @property
     def _least_effective_size(self) -> int:
@@ -107,29 +106,24 @@ class FailureRegion:
         return self._by_subsets if sample.effective_size < _LEAST_EFFECTIVE_SIZE / 3 else 0.0
 
     def sample(self, size: int) -> Sample:
-        return self._sample(self._mixture, size)
+        _, u, x, log_weights = self._draw(size)
+        mean, std = self.model.margins(x)
+        signed_u = np.nan_to_num(mean / std).clip(-_LARGEST_U, _LARGEST_U)
+        critical = np.argmin(self._sign * signed_u, axis=1)
+        return Sample(u, x, log_weights, self.margin(signed_u), critical)
 
     def larger_sample(self, last: Sample, size: int) -> Sample:
         """Aimed at where `last` fails, and no longer at where it only might."""
         probabilities = normalised(last.log_weights[last.fails]) if last.fails.any() else np.ones(1)
         if probabilities @ probabilities < 1 / self._least_effective_size:
-            seeds = last.u[last.fails][resample(probabilities, _SEEDS, self._rng)]
-            self._mixture = NormalMixture.around(self._widening.widened(seeds), self._rng)
+            seeds = last.u[last.fails][resample(probabilities, SEEDS, self._rng)]
+            self._aim_at(self._widening.widened(seeds))
         return self.sample(size)
 
     def margin(self, values: Float[np.ndarray, "... k"]) -> Float[np.ndarray, "..."]:
         return system_margin(values, self._system)
 
-    def _sample(self, mixture: NormalMixture, size: int) -> Sample:
-        wide, log_weights = mixture.draw(size, self._rng)
-        u, log_ratios = self._widening.restored(wide)
-        x = self._inputs.at_scores(u)
-        mean, std = self.model.margins(x)
-        signed_u = np.nan_to_num(mean / std).clip(-_LARGEST_U, _LARGEST_U)
-        critical = np.argmin(self._sign * signed_u, axis=1)
-        return Sample(u, x, log_weights + log_ratios, self.margin(signed_u), critical)
-
     def _cautious_margin(self, u: Float[np.ndarray, "n d"]) -> Values:
         """μ − 2σ."""
         mean, std = self.model.margins(self._inputs.at_scores(u))
-        return self.margin((mean - _CAUTION * std) / self.model.scales)
+        return self.margin((mean - CAUTION * std) / self.model.scales)

@@ -51,7 +51,7 @@ class Reading(NamedTuple):
     deciding: Int[np.ndarray, " s"]
 
 
-class PathRule(Protocol):
+class PathFunctional(Protocol):
     def locate(self, means: Paths) -> Critical:
         """The critical points, from the predicted means along each path."""
 

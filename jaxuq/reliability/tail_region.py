@@ -9,23 +9,21 @@ from scipy.special import ndtr
 from scipy.stats import norm
 
 from jaxuq.distributions.atoms import level_count
-from jaxuq.distributions.widening import Widening
 from jaxuq.inputs.joint import Inputs
-from jaxuq.model.host import CHUNK, HostModel
+from jaxuq.interval_rules import rules
+from jaxuq.model.host import CHUNK
+from jaxuq.model.model import Model
 from jaxuq.numerics.plans import REPLICATES, replicate_error, resample
-from jaxuq.reliability.importance import NormalMixture, normalised
-from jaxuq.reliability.sampling import Margin, descend_subsets
+from jaxuq.numerics.thinning import thinned
+from jaxuq.reliability.importance import normalised
+from jaxuq.reliability.region import CAUTION, PILOT_POINTS, SEEDS, Region
 
 Values = Float[np.ndarray, " n"]
 Pair = Float[np.ndarray, " 2"]
 # The least probability beyond a level. Further out, a line of ± 7.5 σ would lose part of the tail.
 LEAST_TAIL = 1e-6
-# The first sample, which finds the tail that the others are aimed at.
-_PILOT_POINTS = 4096
-# Points that are resampled there and clustered, to centre the importance density.
-_SEEDS = 1024
-# Samples are aimed, and the far side of an interval is set, as if σ were this many times larger.
-_CAUTION = 2.0
+# The sample from which the next run is chosen. It only ranks points, so it is small.
+_LEARNING_POINTS = 2048
 # The contour of a quantile is taken to be this thick, as a share of the tail's mean excess.
 _THICKNESS = 0.25
 
@@ -83,7 +81,9 @@ class TailSample(NamedTuple):
         parts = zip(*(np.split(a, REPLICATES) for a in (self.means, self.weights)), strict=True)
         tails = [upper_tail(y, REPLICATES * w, self.mass) for y, w in parts]
         errors = replicate_error(np.array(tails))
-        return np.maximum(errors, [self._error_at_a_gap(), 0]) if self.has_gaps else errors
+        if self.has_gaps and rules().quantile_across_gaps:
+            errors = np.maximum(errors, [self._error_at_a_gap(), 0])
+        return rules().skew_allowance * errors
 
     def _error_at_a_gap(self) -> float:
         """Woodruff's interval: a small error in the probability can cross a whole gap."""
@@ -109,22 +109,12 @@ class TailSample(NamedTuple):
         self, rng: np.random.Generator, caution: float = 1.0
     ) -> tuple[Float[np.ndarray, "q d"], Float[np.ndarray, "2 q"]]:
         """A few of the points, drawn where those errors are large, and `slopes` for them."""
-        slopes = self.slopes(caution)
-        errors = slopes * self.stds + np.finfo(float).tiny
-        chances = np.mean(errors / errors.sum(axis=1, keepdims=True), axis=0)
-        rows, counts = np.unique(resample(chances, CHUNK, rng), return_counts=True)
-        return self.x[rows], slopes[:, rows] * counts / (CHUNK * chances[rows])
-
-    def worth_of_runs(
-        self, model: HostModel, rng: np.random.Generator
-    ) -> tuple[Float[np.ndarray, "q d"], Float[np.ndarray, "2 q"]]:
-        """Points, and what a run at each takes off the model's std on the contour and beyond it."""
-        x, slopes = self.where_unsure(rng, _CAUTION)
-        return x, slopes @ model.functionals(x)[0].std_reduction()
+        rows, slopes = thinned(self.slopes(caution), self.stds, CHUNK, rng)
+        return self.x[rows], slopes
 
     def cautious_tail(self) -> Pair:
         """Of the output with the model's error added, which counts regions that may be extreme."""
-        spread = _CAUTION * self.stds + np.finfo(float).tiny
+        spread = CAUTION * self.stds + np.finfo(float).tiny
 
         def scores(quantile: float) -> Values:
             with np.errstate(over="ignore"):
@@ -142,42 +132,46 @@ class TailSample(NamedTuple):
         return np.array([quantile, quantile + self.weights @ excess / self.mass])
 
 
-class TailRegion:
+class TailRegion(Region):
     """Aims importance sampling at wherever one output is, or may be, beyond its quantile."""
 
     def __init__(
-        self, model: HostModel, inputs: Inputs, level: float, rng: np.random.Generator
+        self, model: Model, inputs: Inputs, level: float, rng: np.random.Generator
     ) -> None:
-        self._model = model
-        self._inputs = inputs
-        self._rng = rng
+        super().__init__(model, inputs, rng)
         self.side, self._mass = side_and_mass(level)
-        self._widening = Widening(inputs.distributions)
-        starts = self._widening.widened(self._descend(self._cautious_margin))
+        starts = self._widening.widened(self._descend(self._cautious_margin, self._mass).u)
         if self._widening.columns:  # The tail may need a value that those chains never met.
-            more = self._descend(lambda u: self._cautious_margin(self._widening.restored(u)[0]))
-            starts = np.vstack([starts, more])
-        self._mixture = NormalMixture.around(starts, rng)
-        pilot = self.sample(_PILOT_POINTS)
+            more = self._descend(self._margin_of_wide, self._mass)
+            starts = np.vstack([starts, more.u])
+        self._aim_at(starts)
+        pilot = self.sample(PILOT_POINTS)
         # Half of the seeds lie in the model's own tail, and half where one may hide.
         seeds = [
-            pilot.u[resample(normalised(np.log(chances + 1e-300)), _SEEDS // 2, rng)]
-            for chances in (pilot.slopes(0)[1], pilot.slopes(_CAUTION)[1])
+            pilot.u[resample(normalised(np.log(chances + 1e-300)), SEEDS // 2, rng)]
+            for chances in (pilot.slopes(0)[1], pilot.slopes(CAUTION)[1])
         ]
-        self._mixture = NormalMixture.around(np.vstack(seeds), rng)
+        self._aim_at(np.vstack(seeds))
 
     def sample(self, size: int) -> TailSample:
-        u, log_weights = self._mixture.draw(size, self._rng)
-        scores, log_ratios = self._widening.restored(u)
-        x = self._inputs.at_scores(scores)
-        mean, std = self._model.predict(x)
-        weights = np.exp(log_weights + log_ratios) / size
+        wide, _, x, log_weights = self._draw(size)
+        mean, std = self.model.predict(x)
+        weights = np.exp(log_weights) / size
         has_gaps = any(1 < level_count(law) < np.inf for law in self._inputs.distributions)
-        return TailSample(u, x, weights, self.side * mean[:, 0], std[:, 0], self._mass, has_gaps)
+        return TailSample(wide, x, weights, self.side * mean[:, 0], std[:, 0], self._mass, has_gaps)
 
-    def _descend(self, margin: Margin) -> Float[np.ndarray, "m d"]:
-        return descend_subsets(margin, len(self._inputs), 4 * CHUNK, self._rng, self._mass).u
+    def gains(self) -> tuple[TailSample, Float[np.ndarray, "q d"], Float[np.ndarray, "2 q"]]:
+        """A small sample, some of its points, and how much a run at each would tell.
+
+        That is what the run takes off the model's std on the quantile's contour, and beyond it.
+        """
+        sample = self.sample(_LEARNING_POINTS)
+        x, slopes = sample.where_unsure(self._rng, CAUTION)
+        return sample, x, slopes @ self.model.functionals(x)[0].std_reduction()
+
+    def _margin_of_wide(self, wide: Float[np.ndarray, "n d"]) -> Values:
+        return self._cautious_margin(self._widening.restored(wide)[0])
 
     def _cautious_margin(self, u: Float[np.ndarray, "n d"]) -> Values:
-        mean, std = self._model.predict(self._inputs.at_scores(u))
+        mean, std = self.model.predict(self._inputs.at_scores(u))
         return -(self.side * mean + std)[:, 0]

@@ -1,26 +1,26 @@
-"""An output's quantile and tail mean as a design search sees them."""
+"""An output's quantile and tail mean as functions of the design, from a small importance sample.
 
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+The sample is centred where the quantile would lie if the output were linear. The quantile is
+smoothed over its neighbours in the sample, so that a search can follow its gradient.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, softmax
 
-from jaxuq.design.directions import REACH
-from jaxuq.design.quantity import (
+from jaxuq.distributions.strata import Strata
+from jaxuq.inputs.parametric import FULL_STRATA, Nominals, ParametricInputs
+from jaxuq.quantities.linearisation import (
     Linearised,
-    Quantity,
-    Responses,
+    Response,
     Sampling,
-    Sites,
     Term,
     normal_sample,
 )
-from jaxuq.design.space import DesignSpace
-from jaxuq.design.strata import FULL_STRATA, strata_of
-from jaxuq.distributions.strata import Strata
-from jaxuq.reliability.quantiles import side_and_mass
+from jaxuq.reliability.lines import REACH
+from jaxuq.reliability.tail_region import side_and_mass
 
 # Of the fixed sample. It only has to locate the optimum, where a larger one corrects it.
 _POINTS = 512
@@ -44,68 +44,57 @@ _BISECTIONS = 40
 
 
 class Aim(NamedTuple):
-    """For each site and stratum, the middle of its sample and the output's spread about there."""
+    """For each nominal point and stratum, its sample's middle and the output's spread there."""
 
     centres: Float[np.ndarray, "s c n"]
     spreads: Float[np.ndarray, "s c"]
 
 
-@dataclass(frozen=True)
-class Tail(Quantity):
-    """The quantile at `level`, and the mean beyond it."""
-
-    outputs: tuple[int]
-    level: float
-    size: ClassVar[int] = 2
-
-    def check(self, space: DesignSpace) -> None:
-        if space.has_grids or not space.uncertain:
-            raise ValueError("A design's quantile needs something random, and no uq.grid.")
-
-    def aim(self, space: DesignSpace, responses: Responses, sites: Sites, effort: float) -> Aim:
-        """Where each site's quantile would lie in each stratum, if the output were linear there."""
-        side, mass = side_and_mass(self.level)
-        response = responses[self.outputs[0]]
-        strata = strata_of(space)
-        dim = len(strata.sampled)
-        u = normal_sample(max(_AIMING_POINTS, 4 * dim), dim, 0)
-        centres = np.zeros((len(sites), len(strata), dim))
-        for _ in range(2):
-            y = side * response.values(_points(space, strata, sites, centres[:, :, None] + u))
-            slopes = (y - y.mean(axis=2, keepdims=True)) @ u / len(u)
-            lengths = np.linalg.norm(slopes, axis=2)
-            spreads = np.maximum(y.std(axis=2), _LEAST_SPREAD * response.scale)
-            at_origin = y.mean(axis=2) - np.sum(slopes * centres, axis=2)
-            quantile = _blurred_quantile(at_origin, spreads, strata.weights, mass)
-            distances = (quantile - at_origin) / spreads
-            # A stratum that lies mostly in the tail, or never reaches it, is sampled as it is.
-            distances *= (distances > 0) & (distances < REACH)
-            centres = slopes * (distances / (lengths + 1e-150))[..., None]
-        return Aim(centres, spreads)
-
-    def linearise(
-        self, space: DesignSpace, responses: Responses, sites: Sites, sampling: Sampling
-    ) -> Linearised:
-        side, mass = side_and_mass(self.level)
-        strata = strata_of(space)
-        u, weights = _importance_sample(sampling, strata)
-        x = _points(space, strata, sites, u).reshape(len(sites), -1, sites.shape[1])
-        y = side * responses[self.outputs[0]].values(x)
-        slopes = _shares_by_rank(y, weights, mass)
-        values = np.einsum("sqm,sm->sq", slopes, y)
-        if len(strata) > 1:
-            widths = _BLUR * sampling.aim.spreads.repeat(u.shape[2], axis=1)
-            quantile = _blurred_quantile(y, widths, weights, mass)
-            log_densities = np.log(weights / widths + 1e-300) - ((y - quantile) / widths) ** 2 / 2
-            slopes[:, 0] = softmax(log_densities, axis=1)
-            values[:, :1] = quantile
-        return Linearised(side * values, [Term(self.outputs[0], x, slopes)])
+def aim_sample(
+    space: ParametricInputs, response: Response, level: float, nominals: Nominals, effort: float
+) -> Aim:
+    """Where each quantile would lie in each stratum, if the output were linear there."""
+    side, mass = side_and_mass(level)
+    strata = space.strata
+    dim = len(strata.sampled)
+    u = normal_sample(max(_AIMING_POINTS, 4 * dim), dim, 0)
+    centres = np.zeros((len(nominals), len(strata), dim))
+    for _ in range(2):
+        y = side * response.values(space.in_strata(nominals, centres[:, :, None] + u))
+        slopes = (y - y.mean(axis=2, keepdims=True)) @ u / len(u)
+        lengths = np.linalg.norm(slopes, axis=2)
+        spreads = np.maximum(y.std(axis=2), _LEAST_SPREAD * response.scale)
+        at_origin = y.mean(axis=2) - np.sum(slopes * centres, axis=2)
+        quantile = _blurred_quantile(at_origin, spreads, strata.weights, mass)
+        distances = (quantile - at_origin) / spreads
+        # A stratum that lies mostly in the tail, or never reaches it, is sampled as it is.
+        distances *= (distances > 0) & (distances < REACH)
+        centres = slopes * (distances / (lengths + 1e-150))[..., None]
+    return Aim(centres, spreads)
 
 
-def _points(
-    space: DesignSpace, strata: Strata, sites: Sites, u: Float[np.ndarray, "s c m n"]
-) -> Float[np.ndarray, "s c m d"]:
-    return space.made(sites[:, None, None], strata.joined(strata.scores[:, None], u))
+def tail_by_sample(
+    space: ParametricInputs,
+    response: Response,
+    level: float,
+    nominals: Nominals,
+    sampling: Sampling,
+) -> Linearised:
+    """The quantile at `level` and the mean beyond it, each a weighted sum of the sample."""
+    side, mass = side_and_mass(level)
+    strata = space.strata
+    u, weights = _importance_sample(sampling, strata)
+    x = space.in_strata(nominals, u).reshape(len(nominals), -1, nominals.shape[1])
+    y = side * response.values(x)
+    slopes = _shares_by_rank(y, weights, mass)
+    values = np.einsum("sqm,sm->sq", slopes, y)
+    if len(strata) > 1:
+        widths = _BLUR * sampling.aim.spreads.repeat(u.shape[2], axis=1)
+        quantile = _blurred_quantile(y, widths, weights, mass)
+        log_densities = np.log(weights / widths + 1e-300) - ((y - quantile) / widths) ** 2 / 2
+        slopes[:, 0] = softmax(log_densities, axis=1)
+        values[:, :1] = quantile
+    return Linearised(side * values, [Term(0, x, slopes)])
 
 
 def _shares_by_rank(
@@ -128,7 +117,7 @@ def _blurred_quantile(
     weights: Float[np.ndarray, "... m"],
     mass: float,
 ) -> Float[np.ndarray, "s 1"]:
-    """What a mixture of normals exceeds with probability `mass`, at every site at once."""
+    """What a mixture of normals exceeds with probability `mass`, at every nominal point at once."""
     low = np.min(means - REACH * stds, axis=1, keepdims=True)
     high = np.max(means + REACH * stds, axis=1, keepdims=True)
     for _ in range(_BISECTIONS):
