@@ -63,6 +63,10 @@ _NAMES = {
 }
 
 
+# The methods of a `Study` that its parts held. A pickle asks the study for each of them by name.
+_STUDY_METHODS = "_check _estimate _fit _is_surprise _modelled"
+
+
 class Retired(tuple[Any, ...]):
     """Holds the fields of a class that is gone: a named tuple's by position, and others by name."""
 
@@ -76,6 +80,8 @@ def restore_names(successors: Mapping[str, type]) -> None:
         module = _module(f"jaxuq.{path}")
         for name in names.split():
             vars(module).setdefault(name, successors.get(name, Retired))
+    for name in _STUDY_METHODS.split():
+        setattr(successors["Study"], name, Retired)
 
 
 def _module(name: str) -> ModuleType:

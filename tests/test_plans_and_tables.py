@@ -116,7 +116,7 @@ def test_a_failure_study_sees_past_runs_along_the_axes():
 def first_design_after(x):
     study = uq.Study(uq.goals.Moments(), cube(), first_design=10)
     study.tell(x, linear(*x.T))
-    return study._first.missing(study._record, 0)
+    return study._settings.first_design.missing(study._record, 0)
 
 
 def test_told_runs_count_for_what_they_cover():

@@ -19,10 +19,10 @@ from jaxuq.challenges.challenger import (
 )
 from jaxuq.challenges.failure_modes import ModeChallenger, Required
 from jaxuq.inputs.joint import Inputs
+from jaxuq.interval_rules import rules
 
-# The search for failure modes about a design ends when this fraction of the directions is open.
-_LEFT_OPEN = 0.02
-# It also ends after the d + 1 runs that can surround the design, beside this many usual challenges.
+# The search for failure modes about a design ends after the d + 1 runs that can surround it, beside
+# this many usual challenges.
 _USUAL = 4
 # A run that is further from the design in some normal score says nothing of a curved mode near it.
 _FURTHEST_SCORE = 8.0
@@ -31,7 +31,7 @@ _OWN_STDS = 4.0
 
 
 class Surroundings(NamedTuple):
-    """Some `outputs` that must have the `required` reliability index at one site.
+    """Some `outputs` that must have the `required` reliability index at one design.
 
     Attributes:
         scatter: maps the uncertain inputs there to and from normal ones, as `Inputs` does.
@@ -45,7 +45,7 @@ class Surroundings(NamedTuple):
 def _avoiding_wild(evidence: Evidence) -> Evidence:
     """Points whose outputs should be far from the design's are avoided, as crashes are.
 
-    They are no rivals to it, and a run there would roughen the model where it matters.
+    They cannot be the best design, and a run there would roughen the model where it matters.
     """
     answer = evidence.answer
     reach = evidence.y.std(axis=0) + _OWN_STDS * np.sqrt(answer.variance.value)
@@ -62,7 +62,9 @@ def _is_near(surroundings: Surroundings, x: Points) -> Bool[np.ndarray, " n"]:
     return scatter.holds(x) & (np.abs(scatter.to_normal(x)).max(axis=1) < _FURTHEST_SCORE)
 
 
-class _ModesAtSite(ModeChallenger):
+class _ModesNearDesign(ModeChallenger):
+    """Looks for a failure mode within the scatter of one design, by the runs near it alone."""
+
     def __init__(self, surroundings: Surroundings, seed: int) -> None:
         super().__init__(surroundings.scatter, seed, "series", 0.0)
         self._surroundings = surroundings
@@ -81,7 +83,7 @@ class _ModesAtSite(ModeChallenger):
             x=evidence.x[is_near],
             y=evidence.y[is_near],
         )
-        return self.outside(local, rng, _LEFT_OPEN)
+        return self.outside(local, rng, rules().open_around_design)
 
     def within_limits(self, evidence: Evidence, u: Points) -> Points:
         return self._limits.within_limits(evidence, u)
@@ -122,7 +124,7 @@ class DesignChallenger(Challenger):
             return None
         for each in surroundings:
             if len(evidence.standing()) < _USUAL + np.sum(~each.scatter.is_discrete) + 1:
-                challenge = challenge or _ModesAtSite(each, self.seed).propose(evidence, rng)
+                challenge = challenge or _ModesNearDesign(each, self.seed).propose(evidence, rng)
         return challenge
 
     def is_surprise(self, challenge: Challenge, y: Outputs) -> bool:

@@ -17,10 +17,8 @@ from jaxuq.challenges.challenger import (
 )
 from jaxuq.challenges.failure_modes import ModeChallenger, Required
 from jaxuq.inputs.joint import Inputs
+from jaxuq.interval_rules import rules
 from jaxuq.reliability.tail_region import side_and_mass
-
-# A level with more probability beyond it lies where the usual challenges look.
-_LARGEST_TAIL = 0.05
 
 
 class _BeyondQuantiles(ModeChallenger):
@@ -80,7 +78,7 @@ class TailChallenger(Challenger):
         rows = [
             row
             for row in np.argsort([-mass for _, mass in tails])
-            if tails[row][1] <= _LARGEST_TAIL
+            if tails[row][1] <= rules().largest_searched_tail
         ]
         if not rows:
             return None

@@ -8,7 +8,6 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 from jaxuq.challenges.challenger import (
-    PASSES,
     Challenge,
     Challenger,
     Evidence,
@@ -17,30 +16,29 @@ from jaxuq.challenges.challenger import (
     predicted,
 )
 from jaxuq.inputs.joint import Inputs
+from jaxuq.interval_rules import rules
 from jaxuq.model.model import Model
 
-# The samples on either side of a target have their worst cases in different places.
-_RIVAL_PASSES = 2
-
-RivalSampler = Callable[[Model, np.random.Generator], tuple[Points, Float[np.ndarray, " n"]]]
+SeveritySampler = Callable[[Model, np.random.Generator], tuple[Points, Float[np.ndarray, " n"]]]
 
 
 class WorstCaseChallenger(Challenger):
-    """`rival_sampler` draws points, each with how bad the model expects it to be.
+    """`severity_sampler` draws points, each with how bad the model expects it to be.
 
     A model that has missed how a grid matters is sure of the wrong worst place, and learning only
     returns there. The usual challenges lie inside the box, where the missed effect is small.
     """
 
-    def __init__(self, inputs: Inputs, seed: int, rival_sampler: RivalSampler) -> None:
+    def __init__(self, inputs: Inputs, seed: int, severity_sampler: SeveritySampler) -> None:
         super().__init__(inputs, seed)
-        self._rival_sampler = rival_sampler
+        self._severity_sampler = severity_sampler
 
     def propose(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
         challenge = super().propose(evidence, rng)
-        if challenge is not None or len(evidence.standing()) >= PASSES + _RIVAL_PASSES:
+        wanted = rules().challenges_to_pass + rules().worst_case_challenges
+        if challenge is not None or len(evidence.standing()) >= wanted:
             return challenge
-        x, severity = self._rival_sampler(evidence.model, rng)
+        x, severity = self._severity_sampler(evidence.model, rng)
         distance = cdist(ndtr(self.scores(x)), ndtr(self._tried(evidence))).min(axis=1)
         acquisition = severity * distance * crash_discount(evidence.crash_chance(x))
         if not acquisition.max() > 0:

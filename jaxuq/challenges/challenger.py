@@ -19,6 +19,7 @@ from scipy.special import ndtr, ndtri
 
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.intervals import FURTHEST_SCORE
+from jaxuq.interval_rules import rules
 from jaxuq.model.host import HostModel
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import sobol_points
@@ -28,8 +29,6 @@ Points = Float[np.ndarray, "n d"]
 Outputs = Float[np.ndarray, "n k"]
 Outcome = Literal["pending", "passed", "surprised", "crashed"]
 
-# Challenges that must pass since the last surprise: two in the largest gaps, and two at extremes.
-PASSES = 4
 # A simulator that crashes at so many challenges is sent to no more extremes.
 MOST_CRASHES = 6
 # Student's t with a calibrated model's five degrees of freedom passes this once in a hundred.
@@ -44,11 +43,6 @@ _EXTREME_DISTANCE = -ndtri(0.01)
 _EXTREME_SCORE = 3.0
 # A heavy tail keeps a part of its variance further out than that.
 _TAIL_SCORE = 4.0
-# Outputs whose kurtosis passes an exponential's have a tail that the runs have only begun to find.
-_HEAVY_KURTOSIS = 9.0
-# The fraction of the budget after which a study is challenged although it has not converged, so
-# that calls are left to learn from a surprise.
-EARLY_FRACTION = 0.6
 # Points from which each challenge is picked. More place it better, at a proportional cost.
 CANDIDATES = 1024
 # Sobol points that measure the probability of a gap, to about one part in this many.
@@ -128,19 +122,21 @@ class Challenger:
 
     def is_due_early(self, evidence: Evidence, budget_spent: float) -> bool:
         """Whether to challenge an answer that is not yet good enough to stop at."""
-        if budget_spent < EARLY_FRACTION or evidence.challenges:
+        if budget_spent < rules().early_challenge_fraction or evidence.challenges:
             return False
         return _outlying_run(evidence.y) is not None
 
     def propose(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
         """The next challenge, or None if those made and pending are enough."""
         count = len(evidence.standing())
-        if count >= PASSES:
+        if count >= rules().challenges_to_pass:
             return None
         extreme = None
         if count % 2 == 0 and len(evidence.with_outcome("crashed")) < MOST_CRASHES:
-            extreme = self._in_tail(evidence, rng) if count == 0 else None
-            extreme = extreme or self._past_runs(evidence, rng)
+            if count == 0 and rules().challenge_in_tail:
+                extreme = self._in_tail(evidence, rng)
+            if extreme is None and rules().challenge_past_runs:
+                extreme = self._past_runs(evidence, rng)
         return extreme or self._in_gap(evidence, rng, near_answer=count > 1)
 
     def propose_extra(self, evidence: Evidence, rng: np.random.Generator) -> Challenge:
@@ -161,12 +157,13 @@ class Challenger:
         """The probability of the smallest ball that, placed at random, holds a run 95 times in 100.
 
         Distances are in the unit cube of the inputs' CDFs. The result is at least 1 − 0.05^(1/n),
-        about 3 / n, which is the bound for n random runs.
+        about 3 / n, which is the bound for n random runs (Hanley and Lippman-Hand 1983).
         """
         pool = sobol_points(_POOL_POINTS, len(self.inputs), np.random.default_rng(self.seed))
         gaps = _empty_fractions(pool[:CANDIDATES], pool, ndtr(self.scores(evidence.x)))
-        of_random_runs = 1 - (1 - _CONFIDENCE) ** (1 / len(evidence.x))
-        probability = float(max(np.quantile(gaps, _CONFIDENCE), of_random_runs))
+        probability = float(np.quantile(gaps, _CONFIDENCE))
+        if rules().unseen_of_random_runs:
+            probability = max(probability, 1 - (1 - _CONFIDENCE) ** (1 / len(evidence.x)))
         percent = np.format_float_positional(100 * probability, 2, fractional=False, trim="-")
         return Unseen(
             probability, f"an unseen jump or peak on up to {percent} % of the probability"
@@ -294,7 +291,7 @@ def _outlying_run(y: Outputs) -> int | None:
     squares = (y - y.mean(axis=0)) ** 2
     squares /= np.maximum(squares.max(axis=0), np.finfo(float).tiny)
     kurtosis = np.mean(squares**2, axis=0) / np.maximum(np.mean(squares, axis=0), 1 / len(y)) ** 2
-    if kurtosis.max() <= _HEAVY_KURTOSIS:
+    if kurtosis.max() <= rules().heavy_tail_kurtosis:
         return None
     return int(squares[:, kurtosis.argmax()].argmax())
 

@@ -16,9 +16,7 @@ from scipy.special import ndtr, ndtri, stdtr
 
 from jaxuq.challenges.challenger import (
     CANDIDATES,
-    EARLY_FRACTION,
     MOST_CRASHES,
-    PASSES,
     Challenge,
     Challenger,
     Evidence,
@@ -32,6 +30,7 @@ from jaxuq.challenges.challenger import (
 )
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs
+from jaxuq.interval_rules import rules
 from jaxuq.model.host import CALIBRATED_FREEDOM, CHUNK
 from jaxuq.numerics.plans import resample
 from jaxuq.reliability.failure_region import FailureRegion, system_margin
@@ -41,15 +40,12 @@ from jaxuq.reliability.importance import normalised
 _SMALLEST_MODE = 0.05
 # Normal scores past that of this probability do not survive float64.
 _LEAST_PROBABILITY = 1e-13
-# The search for series modes ends when this fraction of the directions is left open.
-_OPEN_OUTSIDE = 0.01
-# It also ends after the d + 1 runs that can surround the origin, or these if they are more.
+# The search for series modes ends after the d + 1 runs that can surround the origin, or these if
+# they are more.
 _LEAST_OUTSIDE = 6
 # A parallel mode matters if it makes this fraction of the failures safe.
 _SMALLEST_CUT = 0.1
-# It also bends the limit state, where the other runs lie, so its search may end sooner.
-_OPEN_INSIDE = 0.25
-# That search also ends after this many runs, to bound its cost in calls.
+# The search for one ends after this many runs, to bound its cost in calls.
 _MOST_INSIDE = 3
 # A run past the limit state by less than this fraction of the largest margin counts as on it.
 _ON_LIMIT_STATE = 1e-3
@@ -94,7 +90,8 @@ class ModeChallenger(Challenger):
     def is_due_early(self, evidence: Evidence, budget_spent: float) -> bool:
         is_informative = len(evidence.with_outcome("surprised")) < _MOST_EARLY_SURPRISES
         has_failure = evidence.answer.probability.value > 0
-        return budget_spent >= EARLY_FRACTION and has_failure and is_informative
+        is_late = budget_spent >= rules().early_challenge_fraction
+        return is_late and has_failure and is_informative
 
     def propose(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
         if len(evidence.with_outcome("crashed")) >= MOST_CRASHES:
@@ -102,9 +99,9 @@ class ModeChallenger(Challenger):
         challenge = self.propose_outside(evidence, rng)
         inside = [made for made in evidence.standing() if not self.margin(made.mean) > 0]
         if challenge is None and len(inside) < _MOST_INSIDE:
-            challenge = self._inside(evidence, rng, _OPEN_INSIDE)
+            challenge = self._inside(evidence, rng, rules().open_to_parallel_modes)
         # Where failure is common, the runs may close every direction without a single challenge.
-        if challenge is None and len(evidence.standing()) < PASSES:
+        if challenge is None and len(evidence.standing()) < rules().challenges_to_pass:
             challenge = self._in_gap(evidence, rng, near_answer=False)
         return challenge
 
@@ -115,7 +112,7 @@ class ModeChallenger(Challenger):
         sizes = np.linalg.norm(self.scores_of(made), axis=1)
         if np.sum(sizes > self._reach(evidence)) >= max(self._dim + 1, _LEAST_OUTSIDE):
             return None
-        return self.outside(evidence, rng, _OPEN_OUTSIDE)
+        return self.outside(evidence, rng, rules().open_to_series_modes)
 
     def propose_extra(self, evidence: Evidence, rng: np.random.Generator) -> Challenge:
         challenge = self.outside(evidence, rng, 0) or self._inside(evidence, rng, 0)

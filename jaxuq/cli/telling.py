@@ -6,8 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxuq.cli.runs import TableRuns, list_lines
-from jaxuq.study.record import Record
-from jaxuq.study.result import Batch
+from jaxuq.study.record import Batch, Record
 from jaxuq.study.study import Study, ledger_of
 
 # A spreadsheet keeps a point at least so closely. Anything looser could take a neighbour for it.

@@ -1,43 +1,38 @@
-"""A study's answers so far, and when the next is worth working out."""
+"""The model and the answer of a record's runs, each worked out once.
 
-from collections.abc import Callable, Sequence
+Both depend on the runs and the settings alone, so what is kept here saves time and decides nothing.
+"""
+
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, Generic
 
-from jaxuq.goals.goal import FASTEST_DECAY, Answer, Goal, Step
-from jaxuq.study.fitter import last_search
+import numpy as np
+
+from jaxuq.goals.goal import Answer, Step
+from jaxuq.study.crashes import crash_chance
+from jaxuq.study.fitter import Fitter
 from jaxuq.study.record import Checkpoint, Record
+from jaxuq.study.settings import Settings
 
 
 class Answers(Generic[Answer]):
-    """Works out each answer once. An answer depends only on the runs that it rests on.
+    """The cache of one study. It tells records apart by their counts of runs.
 
-    Args:
-        fit: gives the model of a record.
-        estimate: gives the answer from that model and the record.
-        are_cheap: whether to answer after every run.
-        given: how many finished runs were `data`, and so no calls.
+    Attributes:
+        steps: the answers that were worked out so far, by the number of runs in their model.
     """
 
-    def __init__(
-        self,
-        goal: Goal[Answer],
-        fit: Callable[[Record], Any],
-        estimate: Callable[[Any, Record], Answer],
-        are_cheap: bool,
-        given: int,
-    ) -> None:
-        self._goal = goal
-        self._fit = fit
-        self._estimate = estimate
-        self._are_cheap = are_cheap
-        self._given = given
+    def __init__(self, settings: Settings[Answer], fitter: Fitter) -> None:
+        self.settings = settings
+        self.fitter = fitter
         self.forget()
 
     def forget(self) -> None:
-        """For when a run was withdrawn."""
-        self._answers: dict[tuple[int, int], Answer] = {}
-        # By the number of runs that their model has.
+        """Start afresh. After a run was withdrawn, the same counts stand for other runs."""
+        self.fitter.forget()
         self.steps: dict[int, Step[Answer]] = {}
+        self._answers: dict[Checkpoint, Answer] = {}
         self._model: tuple[int, Any] = (-1, None)
 
     @property
@@ -46,49 +41,53 @@ class Answers(Generic[Answer]):
         return [self.steps[runs] for runs in sorted(self.steps)]
 
     def model(self, record: Record) -> Any:
+        """The model that the record's answer rests on."""
         if self._model[0] != record.fitted_count:
-            self._model = record.fitted_count, self._fit(record)
+            runs = self.settings.modelled(record.fitted())
+            model = self.fitter.model(runs, self.settings.budget.most_runs, record.surprises)
+            self._model = record.fitted_count, model
         return self._model[1]
 
-    def step(self, record: Record) -> Step[Answer]:
-        key = record.fitted_count, len(record.failures)
-        if key not in self._answers:
-            self._answers[key] = self._estimate(self.model(record), record)
-        step = Step(record.finished - self._given, len(record.x), self._answers[key])
-        known = self.steps.get(record.fitted_count)
+    def step(self, record: Record, at: Checkpoint) -> Step[Answer]:
+        """The answer from the runs that the record had `at` some time.
+
+        A run that the model leaves out changes no answer, so the first checkpoint with the same
+        model and the same failures speaks for the later ones.
+        """
+        fitted = np.cumsum([0, *record.is_fitted]).tolist()
+        first = next(
+            each
+            for each in (*record.checkpoints, at)
+            if fitted[each.runs] == fitted[at.runs] and each.failures == at.failures
+        )
+        if first not in self._answers:
+            self._answers[first] = self._estimate(record.until(first))
+        step = Step(sum(at) - sum(self.settings.given), at.runs, self._answers[first])
+        known = self.steps.get(fitted[at.runs])
         if known is None or known.calls < step.calls:
-            self.steps[record.fitted_count] = step
+            self.steps[fitted[at.runs]] = step
         return step
 
-    def is_due(self, record: Record) -> bool:
-        """While the goal is out of reach, only a wide search is worth an answer."""
-        if self._are_cheap or not record.checkpoints:
-            return True
-        last = record.until(record.checkpoints[-1])
-        if not last_search(record.fitted_count) <= last.fitted_count < record.fitted_count:
-            return True
-        shortfall = self._goal.shortfall(self.step(last).answer)
-        growth = shortfall ** (1 / FASTEST_DECAY)
-        return not record.fitted_count < last.fitted_count * growth
-
-    def at_checkpoints(self, record: Record) -> Sequence[Step[Answer]]:
-        """Those that a stop is judged by. A reopened study works out only the ones it reads."""
-        return _LazySteps(
-            record.checkpoints, lambda checkpoint: self.step(record.until(checkpoint))
-        )
+    def _estimate(self, record: Record) -> Answer:
+        settings = self.settings
+        model = self.model(record)
+        if not record.failures and not record.partial:
+            return settings.goal.estimate(model, settings.context)
+        chance = partial(crash_chance, settings.inputs, record.complete(), settings.costliest)
+        return settings.goal.estimate_with_crashes(model, settings.context, chance)
 
 
-class _LazySteps(Sequence[Step[Answer]]):
-    def __init__(
-        self, checkpoints: Sequence[Checkpoint], step_at: Callable[[Checkpoint], Step[Answer]]
-    ) -> None:
-        self._checkpoints = checkpoints
-        self._step_at = step_at
+class AtCheckpoints(Sequence[Step[Answer]]):
+    """The answers that a stop is judged by. A reopened study works out only those that are read."""
+
+    def __init__(self, record: Record, answers: Answers[Answer]) -> None:
+        self._record = record
+        self._answers = answers
 
     def __len__(self) -> int:
-        return len(self._checkpoints)
+        return len(self._record.checkpoints)
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
-            return [self._step_at(checkpoint) for checkpoint in self._checkpoints[index]]
-        return self._step_at(self._checkpoints[index])
+            return [self[each] for each in range(len(self))[index]]
+        return self._answers.step(self._record, self._record.checkpoints[index])

@@ -1,16 +1,33 @@
-"""Where the simulator fails, judged from the runs so far."""
+"""Where the simulator fails, judged from the runs so far.
+
+A study keeps its next runs away from there, and reports how much of the probability it holds.
+"""
 
 import numpy as np
 from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
-Points = Float[np.ndarray, "_ d"]
+from jaxuq.distributions.columns import to_scores
+from jaxuq.inputs.joint import Inputs
+from jaxuq.study.record import Points, Record
+
 # Over the inputs. Each can triple an input's weight, so the weights differ by at most 27 times.
 _PASSES = 3
 
 
+def crash_chance(inputs: Inputs, record: Record, level: int, x: Points) -> Float[np.ndarray, " m"]:
+    """The probability that a run of `level` fails at each of the points `x`."""
+    worked = record.x[record.level == level]
+    failed = record.crashes
+    crashed = failed.x[failed.fidelity == level]
+    if len(crashed) == 0 or len(worked) == 0:
+        return np.full(len(x), float(len(crashed) > 0))
+    worked, crashed, x = (to_scores(inputs.distributions, each) for each in (worked, crashed, x))
+    return CrashMap(worked, crashed).chance(x)
+
+
 class CrashMap:
-    """Inverse-distance weighting of successes and failures, in normal scores.
+    """Inverse-distance weighting (Shepard 1968) of successes and failures, in normal scores.
 
     A simulator often fails because of one or two inputs. So each input's weight in the distance
     is tuned to predict each run's outcome from the others.

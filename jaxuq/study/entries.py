@@ -1,4 +1,4 @@
-"""What a study writes to its journal, and how it takes that up again."""
+"""What a study writes to its journal, and how it takes that up again. See docs/formats.md."""
 
 from collections.abc import Sequence
 from itertools import compress
@@ -10,8 +10,7 @@ from jaxtyping import Float
 from jaxuq.challenges.challenger import Challenge
 from jaxuq.files.journal import Entry
 from jaxuq.model.gradients import as_gradients
-from jaxuq.study.record import Checkpoint
-from jaxuq.study.result import Batch
+from jaxuq.study.record import Batch, Checkpoint
 
 
 def at_points(event: str, batch: Batch) -> list[Entry]:
@@ -67,6 +66,10 @@ def _with_nulls(values: np.ndarray) -> list[float | None]:
 def since_restart(entries: Sequence[Entry]) -> Sequence[Entry]:
     starts = [i for i, entry in enumerate(entries, start=1) if entry["event"] == "restarted"]
     return entries[max(starts, default=0) :]
+
+
+def checkpoint_in(entry: Entry, given: Checkpoint) -> Checkpoint:
+    return Checkpoint(given.runs + entry["runs"], given.failures + entry["failures"])
 
 
 def batch_in(entry: Entry) -> Batch:

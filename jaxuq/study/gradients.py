@@ -1,4 +1,4 @@
-"""What gradients change in a study: its first design, its padding, and what a goal models."""
+"""What gradients change in a study: its first design, its result, and what a goal models."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.checks import as_floats
 from jaxuq.goals.goal import Goal
 from jaxuq.study.record import Record
 
@@ -22,6 +21,7 @@ _STEP = 1e-5
 
 
 def first_design_size(goal: Goal[Any], dim: int, has_gradients: Any) -> int:
+    """The goal's own size, or less if the runs will come with gradients."""
     if not isinstance(has_gradients, bool):
         raise TypeError(
             "A study's gradients must be True or False. Pass their values to tell or in data, "
@@ -33,19 +33,8 @@ def first_design_size(goal: Goal[Any], dim: int, has_gradients: Any) -> int:
     return min(usual, max(math.ceil(usual / _FEWER_RUNS), _LEAST_FIRST_RUNS))
 
 
-def parts_of_data(data: Any) -> tuple[Any, Any, Any, Any]:
-    """A study's `data` as x, y, fidelity and gradients."""
-    if not isinstance(data, tuple | list) or len(data) not in (2, 3, 4):
-        raise TypeError("data must be (x, y), or (x, y, fidelity), or (x, y, fidelity, gradients).")
-    x, y, fidelity, gradients = (*data, None, None)[:4]
-    if fidelity is not None and math.prod(as_floats(fidelity, "fidelity").shape[1:]) > 1:
-        raise ValueError(
-            "The third part of data is the fidelity. For gradients, pass (x, y, None, gradients)."
-        )
-    return x, y, fidelity, gradients
-
-
 def for_user(gradients: Float[np.ndarray, "n k d"] | None) -> Float[np.ndarray, "n *k d"] | None:
+    """A copy, without the axis of the outputs if there is only one."""
     if gradients is None:
         return None
     return (gradients[:, 0] if gradients.shape[1] == 1 else gradients).copy()

@@ -1,101 +1,110 @@
-"""Chooses a study's next point, keeping away from where runs have failed."""
+"""Places the runs that a study needs, keeping away from where runs have failed.
+
+The points of a batch are chosen one by one. The model takes its own prediction for the output of
+each pending point, which is the Kriging believer of Ginsbourger, Le Riche and Carraro (2010).
+"""
 
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
-from jaxuq.challenges.challenger import crash_discount
-from jaxuq.checks import as_generator, require_choice
+from jaxuq.challenges.challenger import crash_discount, predicted
 from jaxuq.distributions.columns import to_scores
-from jaxuq.goals.goal import Goal
-from jaxuq.gp.levels import MAX_LEVELS
-from jaxuq.inputs.joint import Inputs
-from jaxuq.inputs.levels import balanced, snapped
+from jaxuq.inputs.levels import snapped
 from jaxuq.model.mixture import relative_gain_by_level
-from jaxuq.numerics.plans import PLANS
-from jaxuq.study.crashes import CrashMap
-from jaxuq.study.record import Points, Record
+from jaxuq.numerics.threads import lapack_threads_for
+from jaxuq.study.assess import Assessment, assess, need_without_challenge
+from jaxuq.study.crashes import crash_chance
+from jaxuq.study.record import Ask, Record
+from jaxuq.study.settings import Settings, sobol_sample
 
 Point = Float[np.ndarray, " d"]
-CallCosts = Float[np.ndarray, " levels"]
-# The sample that gives each input's spread, and the probability of a crash. More resolve rarer
-# crashes, in proportionate time.
-_POOL_POINTS = 2048
 # The candidates for the farthest point. More find slightly wider gaps, in proportionate time.
 _EXPLORED_POINTS = 1024
 
 
-class Proposer:
-    """Holds the goal's `context`, and a `pool` of the inputs. No choice changes a later one."""
+def next_points(assessment: Assessment[Any], count: int) -> list[Ask]:
+    """The next `count` runs of the record that was assessed, or as many as it has room for."""
+    answers = assessment.answers
+    settings = answers.settings
+    record = assessment.record
+    need = assessment.need
+    believer = None
+    asks: list[Ask] = []
+    while need.kind != "nothing":
+        _, level, point, challenge = need
+        if need.kind == "learning":
+            if believer is None:
+                runs = settings.modelled(record.fitted())
+                believer = answers.fitter.for_acquisition(runs, settings.budget.most_runs)
+                believer = believer.believe(record.pending.x, record.pending.fidelity)
+            with lapack_threads_for(len(record.x)):
+                point, level = _best_run(believer, record, settings)
+        elif point is None:
+            point = _farthest_point(record, level, settings)
+        point = _runnable(point, level, record, settings)
+        if challenge is not None and not np.array_equal(point, challenge.x):
+            challenge = predicted(answers.model(record), point, challenge.is_remote)
+        asks.append(Ask(point, level, challenge))
+        record = record.asked(*asks[-1])
+        if len(asks) == count or not settings.can_ask(record):
+            break
+        if believer is not None:
+            believer = believer.believe(point[None], level)
+        # A batch's challenges come first, so only a challenge can be followed by another.
+        if challenge is None:
+            need = need_without_challenge(record, settings)
+        else:
+            need = assess(record, answers).need
+    return asks
 
-    def __init__(self, goal: Goal[Any], inputs: Inputs, seed: int, is_noisy: bool) -> None:
-        self._goal = goal
-        self._inputs = inputs
-        self._seed = seed
-        self._is_noisy = is_noisy  # Only then is a run worth repeating.
-        rng = as_generator(seed)
-        self.context = goal.prepare(inputs, rng)
-        self.pool = self._sobol(_POOL_POINTS, rng)
-        self._design_seeds = rng.integers(2**63, size=MAX_LEVELS).tolist()
 
-    def first_design(self, counts: Int[np.ndarray, " levels"], method: str | None) -> list[Points]:
-        """The points of each level. Those of a costlier level are run at the cheaper ones too."""
-        require_choice("lhs" if method is None else method, PLANS, "plan")
-        x = np.empty((0, len(self._inputs)))
-        for count, seed in zip(counts.tolist()[::-1], self._design_seeds, strict=False):
-            if count > len(x):
-                if method is None:
-                    plan = self._goal.first_design(self._inputs, count - len(x), seed)
-                else:
-                    plan = np.asarray(self._inputs.design(count - len(x), seed, method=method))
-                x = np.vstack([x, balanced(plan, self._inputs.distributions, as_generator(seed))])
-        return [x[:count] for count in counts]
+def _best_run(model: Any, record: Record, settings: Settings[Any]) -> tuple[Point, int]:
+    """The point and level of most gain per cost. A level over the budget has infinite cost."""
+    call_costs = settings.call_costs(record)
+    x, gain = settings.goal.candidates(model, settings.context, _generator(record, settings))
+    x = snapped(x, settings.inputs.distributions)
+    if gain.ndim == 1 and len(call_costs) > 1:
+        gain = gain * np.asarray(relative_gain_by_level(model.mixture, x))
+    gain = np.nan_to_num(gain) / call_costs[:, None]
+    for level, row in enumerate(gain):
+        # Past a failure the model stays uncertain, so the gain alone would lead back there.
+        row *= crash_discount(crash_chance(settings.inputs, record, level, x))
+        taken = record.tried(level)[0 if settings.is_exact else np.sum(record.level == level) :]
+        row[(cdist(x, taken, "chebyshev") == 0).any(axis=1)] = 0
+    level, best = divmod(int(gain.argmax()), len(x))
+    if gain.max() > 0:
+        return x[best], level
+    level = int(np.flatnonzero(np.isfinite(call_costs))[-1])
+    return _farthest_point(record, level, settings), level
 
-    def generator(self, record: Record) -> np.random.Generator:
-        """For the next point of `record`, the same in whichever process it is asked for."""
-        return np.random.default_rng([self._seed, 1 + record.asks, record.finished])
 
-    def best_run(self, model: Any, record: Record, call_costs: CallCosts) -> tuple[Point, int]:
-        """The point and level of most gain per cost. A level over the budget has infinite cost."""
-        x, gain = self._goal.candidates(model, self.context, self.generator(record))
-        x = snapped(x, self._inputs.distributions)
-        if gain.ndim == 1 and len(call_costs) > 1:
-            gain = gain * np.asarray(relative_gain_by_level(model.mixture, x))
-        gain = np.nan_to_num(gain) / call_costs[:, None]
-        for level, row in enumerate(gain):
-            # Past a failure the model stays uncertain, so the gain alone would lead back there.
-            row *= crash_discount(self.crash_chance(x, record, level))
-            taken = record.tried(level)[np.sum(record.level == level) if self._is_noisy else 0 :]
-            row[(cdist(x, taken, "chebyshev") == 0).any(axis=1)] = 0
-        level, best = divmod(int(gain.argmax()), len(x))
-        if gain.max() > 0:
-            return x[best], level
-        level = int(np.flatnonzero(np.isfinite(call_costs))[-1])
-        return self.farthest_point(record, level), level
+def _farthest_point(record: Record, level: int, settings: Settings[Any]) -> Point:
+    """Explore: the point farthest from all that were tried, in probability."""
+    inputs = settings.inputs
+    candidates = sobol_sample(inputs, _EXPLORED_POINTS, _generator(record, settings))
+    tried = record.tried(level)
+    if len(tried) == 0:
+        return candidates[0]
+    in_cube = (ndtr(to_scores(inputs.distributions, x)) for x in (candidates, tried))
+    gaps = cdist(*in_cube).min(axis=1)
+    # Just over 1, so that distance still decides where every run is sure to fail.
+    return candidates[np.argmax(gaps * (1.001 - crash_chance(inputs, record, level, candidates)))]
 
-    def farthest_point(self, record: Record, level: int) -> Point:
-        """Explore: the point farthest from all that were tried, in probability."""
-        candidates = self._sobol(_EXPLORED_POINTS, self.generator(record))
+
+def _runnable(point: Point, level: int, record: Record, settings: Settings[Any]) -> Point:
+    """The point with valid discrete values, not run before, and as the solver will be sent it."""
+    point = snapped(point, settings.inputs.distributions)
+    if settings.combinations is not None:
         tried = record.tried(level)
-        if len(tried) == 0:
-            return candidates[0]
-        gaps = cdist(ndtr(self._scores(candidates)), ndtr(self._scores(tried))).min(axis=1)
-        # Just over 1, so that distance still decides where every run is sure to fail.
-        return candidates[np.argmax(gaps * (1.001 - self.crash_chance(candidates, record, level)))]
+        if (tried == point).all(axis=1).any():
+            point = settings.combinations.likeliest_untried(tried)
+    return settings.rounding(point, level)
 
-    def crash_chance(self, x: Points, record: Record, level: int) -> Float[np.ndarray, " m"]:
-        worked = record.x[record.level == level]
-        failed = record.crashes
-        crashed = failed.x[failed.fidelity == level]
-        if len(crashed) == 0 or len(worked) == 0:
-            return np.full(len(x), float(len(crashed) > 0))
-        return CrashMap(self._scores(worked), self._scores(crashed)).chance(self._scores(x))
 
-    def _sobol(self, size: int, rng: np.random.Generator) -> Points:
-        return np.asarray(self._inputs.design(size, int(rng.integers(2**63)), method="sobol"))
-
-    def _scores(self, x: Points) -> Points:
-        return to_scores(self._inputs.distributions, x)
+def _generator(record: Record, settings: Settings[Any]) -> np.random.Generator:
+    """The random numbers of the record's next point, the same in whichever process asks for it."""
+    return np.random.default_rng([settings.seed, 1 + record.asks, record.finished])

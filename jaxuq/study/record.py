@@ -1,6 +1,9 @@
-"""The runs of a study: finished, failed and under way."""
+"""The runs of a study, finished, failed and under way: its only state.
 
-from collections.abc import Sequence
+A `Record` is immutable, and each method that adds or removes a run returns a new one.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, NamedTuple
@@ -9,19 +12,93 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxuq.challenges.challenger import MOST_CRASHES, Challenge
-from jaxuq.checks import as_count, list_rows
+from jaxuq.checks import as_count, as_floats, list_rows
 from jaxuq.gp.padding import MAX_RUNS
+from jaxuq.labelled import Names, by_output, output_names_in
 from jaxuq.model.gradients import as_gradients
 from jaxuq.study.matching import stands_for
-from jaxuq.study.result import Batch, Failure
 
 Points = Float[np.ndarray, "_ d"]
 # Numbers that agree to this share are the same, as a spreadsheet keeps them.
 _SAME = 1e-8
 
 
+@dataclass(frozen=True)
+class Batch:
+    """Points to run, as `Study.ask` returns them.
+
+    Attributes:
+        x: the points, one per row.
+        fidelity: the level to run each at; 0 is the cheapest.
+
+    Example:
+        >>> len(uq.Batch(x=np.zeros((3, 2)), fidelity=np.zeros(3, int)))
+        3
+    """
+
+    x: Float[np.ndarray, "q d"]
+    fidelity: Int[np.ndarray, " q"]
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A run that did not give all of its outputs, and why.
+
+    Attributes:
+        y: if it gave some, its outputs, with NaN for the others. Most goals use those that it gave.
+    """
+
+    x: Float[np.ndarray, " d"]
+    reason: str
+    fidelity: int = 0
+    y: Float[np.ndarray, " k"] | None = None
+
+
+class Ask(NamedTuple):
+    """A run to make, with what the model predicts of it if it is a challenge."""
+
+    x: Float[np.ndarray, " d"]
+    level: int
+    challenge: Challenge | None = None
+
+
+class Finished(NamedTuple):
+    """Runs as they are told: a row of `y` and a reason for each, and the outputs' names if any."""
+
+    batch: Batch
+    y: Float[np.ndarray, "m k"]
+    reasons: Sequence[str] | None = None
+    gradients: Any = None
+    names: Names | None = None
+
+    @classmethod
+    def read(
+        cls, batch: Batch, y: Any, reasons: Any, gradients: Any, known: Names | None
+    ) -> "Finished":
+        """Outputs that come by name are put in the order of the `known` names, if there are any."""
+        names = output_names_in(y, len(batch))
+        if names is not None or isinstance(y, Mapping):
+            names = known or names
+        values = np.asarray(as_floats(by_output(y, names, len(batch), gradients), "y"))
+        is_one_run = len(batch) == 1 and values.ndim < 2
+        if not is_one_run and (values.shape[:1] != (len(batch),) or values.ndim > 2):
+            raise ValueError(f"x has shape {batch.x.shape} but y has shape {values.shape}.")
+        if reasons is not None and len(reasons) != len(batch):
+            raise ValueError(f"x has {len(batch)} rows but reasons has {len(reasons)}.")
+        values = values.reshape(len(batch), -1 if len(batch) else 0)
+        return cls(batch, values, reasons, gradients, names)
+
+    def is_usable(self, keeps_partial: bool) -> Bool[np.ndarray, " m"]:
+        """Which runs a model can use: those with every output, or with some if it keeps those."""
+        is_given = np.isfinite(self.y)
+        return is_given.any(axis=1) & (keeps_partial | is_given.all(axis=1))
+
+
 class Checkpoint(NamedTuple):
-    """A moment when the study reviewed its answer, by its counts of finished runs."""
+    """A moment in a study, by its counts of usable and of failed runs."""
 
     runs: int
     failures: int
@@ -29,10 +106,17 @@ class Checkpoint(NamedTuple):
 
 @dataclass(frozen=True)
 class Record:
-    """Immutable, so that a refused `tell` changes nothing.
+    """All that a study has asked for and been told.
 
-    `x`, `y` and `level` have the runs that the model can use. A partial one has NaN in `y`, and is
-    also in `partial`. `failures` has those that are of no use.
+    Attributes:
+        x, y, level: the runs that the model can use. A partial one has NaN in `y`.
+        failures: the runs that are of no use.
+        pending, cancelled: the points that were asked for, and not told or given up.
+        challenges: the runs that test the model, pending ones included.
+        checkpoints: the moments whose answers a stop is judged by.
+        asks: how many points were ever asked for. It seeds the choice of the next.
+        gradients: those of the usable runs, with NaN where unknown. None if no slope is known.
+        partial: the usable runs that lack some outputs, as users see them.
     """
 
     x: Float[np.ndarray, "n d"]
@@ -43,9 +127,7 @@ class Record:
     cancelled: Batch
     challenges: tuple[Challenge, ...] = ()
     checkpoints: tuple[Checkpoint, ...] = ()
-    # How many points were ever asked for. It seeds the choice of the next.
     asks: int = 0
-    # Of the successful runs, with NaN where unknown. None if no slope is known.
     gradients: Float[np.ndarray, "n k d"] | None = None
     partial: tuple[Failure, ...] = ()
     output_names: tuple[str, ...] | None = None
@@ -59,6 +141,13 @@ class Record:
     @property
     def finished(self) -> int:
         return len(self.x) + len(self.failures)
+
+    @property
+    def present(self) -> Checkpoint:
+        return Checkpoint(len(self.x), len(self.failures))
+
+    def complete_per_level(self, levels: int) -> Int[np.ndarray, " levels"]:
+        return np.bincount(self.level[self.is_complete], minlength=levels)
 
     def finished_per_level(self, levels: int) -> Int[np.ndarray, " levels"]:
         return np.bincount(np.append(self.level, self.failed.fidelity), minlength=levels)
@@ -119,6 +208,7 @@ class Record:
         return replace(self, pending=Batch(self.x[:0], self.level[:0]))
 
     def tried(self, level: int) -> Points:
+        """The points of a level: the usable runs, then the failed and the pending ones."""
         batches = Batch(self.x, self.level), self.failed, self.pending
         return np.vstack([batch.x[batch.fidelity == level] for batch in batches])
 
@@ -173,9 +263,6 @@ class Record:
         if earlier and earlier[-1].runs == checkpoint.runs:
             earlier = earlier[:-1]
         return replace(self, checkpoints=(*earlier, checkpoint))
-
-    def reviewed(self) -> "Record":
-        return self.with_checkpoint(Checkpoint(len(self.x), len(self.failures)))
 
     def holds(self, x: np.ndarray, y: Float[np.ndarray, " k"], level: Any) -> bool:
         """Whether this very run is finished, perhaps with other rounding, and not pending anew."""
@@ -254,15 +341,9 @@ class Record:
         failures = tuple(compress(self.failures, kept_failures))
         return replace(left, failures=failures, challenges=challenges, checkpoints=())
 
-    def told(
-        self,
-        batch: Batch,
-        y: Float[np.ndarray, "m k"],
-        is_usable: Bool[np.ndarray, " m"],
-        reasons: Sequence[str] | None,
-        gradients: Any = None,
-    ) -> "Record":
-        """With these runs finished."""
+    def told(self, runs: Finished, is_usable: Bool[np.ndarray, " m"]) -> "Record":
+        """With these runs finished. Their pending points are for `released` to remove."""
+        batch, y, reasons, gradients, names = runs
         as_count(self.finished + len(batch), "The number of runs", most=MAX_RUNS)
         if is_usable.any() and len(self.y) and y.shape[1] != self.y.shape[1]:
             raise ValueError(
@@ -291,6 +372,7 @@ class Record:
             failures=self.failures + failures(~is_usable),
             partial=self.partial + failures(is_usable & ~is_given.all(axis=1)),
             gradients=self._with_gradients(gradients, is_usable, y.shape[1]),
+            output_names=names if names is not None and is_usable.any() else self.output_names,
         )
 
     def _with_gradients(

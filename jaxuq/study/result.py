@@ -1,55 +1,30 @@
-"""What a study hands back."""
+"""What a study hands back, and how that follows from the assessment of its record."""
 
 import os
 import pickle
 from collections.abc import Sequence
-from dataclasses import dataclass
-from importlib import import_module
+from dataclasses import dataclass, replace
 from typing import Any, Generic
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxuq.display import Displayed, Sheet, draw, sheet_of
+from jaxuq.challenges.challenger import Unseen
+from jaxuq.display import Displayed, Sheet, draw, render, sheet_of
 from jaxuq.goals.goal import Answer, Goal, answer_field
 from jaxuq.inputs.joint import Inputs
+from jaxuq.interval_rules import rules
 from jaxuq.model.model import Model
 from jaxuq.model.remarks import form_notes, noise_notes
+from jaxuq.study.assess import Assessment, evidence_of
+from jaxuq.study.crashes import crash_chance
+from jaxuq.study.gradients import for_user
 from jaxuq.study.history import History
+from jaxuq.study.record import Batch, Failure
 
+__all__ = ["Batch", "Failure", "Result", "result_of"]
 
-@dataclass(frozen=True)
-class Batch:
-    """Points to run, as `Study.ask` returns them.
-
-    Attributes:
-        x: the points, one per row.
-        fidelity: the level to run each at; 0 is the cheapest.
-
-    Example:
-        >>> len(uq.Batch(x=np.zeros((3, 2)), fidelity=np.zeros(3, int)))
-        3
-    """
-
-    x: Float[np.ndarray, "q d"]
-    fidelity: Int[np.ndarray, " q"]
-
-    def __len__(self) -> int:
-        return len(self.x)
-
-
-@dataclass(frozen=True)
-class Failure:
-    """A run that did not give all of its outputs, and why.
-
-    Attributes:
-        y: if it gave some, its outputs, with NaN for the others. Most goals use those that it gave.
-    """
-
-    x: Float[np.ndarray, " d"]
-    reason: str
-    fidelity: int = 0
-    y: Float[np.ndarray, " k"] | None = None
+_ALL_RUN = "every combination of the inputs' values has been run"
 
 
 @dataclass(frozen=True, repr=False)
@@ -146,8 +121,7 @@ class Result(Displayed, Generic[Answer]):
             title: by default the goal's question.
             outputs: a name for each of the simulator's outputs.
         """
-        # The report draws on layers above this one.
-        import_module("jaxuq.report.page").write_report(self, path, title, outputs)
+        render("report", self, path, title, outputs)
 
     def _sheet(self) -> Sheet:
         notes = [f"{' + '.join(map(str, self.calls_per_level))} calls; {self.reason}"]
@@ -162,3 +136,59 @@ class Result(Displayed, Generic[Answer]):
         notes.append(f"not ruled out: {self.not_ruled_out}")
         sheet = sheet_of(self.answer)
         return sheet._replace(notes=[*sheet.notes, *notes])
+
+
+def result_of(assessment: Assessment[Answer]) -> Result[Answer]:
+    """The result of a record that has enough runs for a model. That model is on the host."""
+    record = assessment.record
+    answers = assessment.answers
+    settings = answers.settings
+    runs = record.complete()
+    answer = assessment.answer
+    stop = assessment.stop
+    unseen = settings.challenger.unseen(evidence_of(record, answers))
+    has_run_all = settings.has_tried_all(record.settled())[-1]
+    if has_run_all and not runs.failures:  # There is nothing left to challenge it.
+        unseen = Unseen(0.0, "nothing")
+        stop = _ALL_RUN if settings.goal.shortfall(answer) <= 1 else stop
+    if record.surprises and stop is None and rules().unseen_after_surprise:
+        answer = settings.goal.with_unseen(answer, unseen.probability)
+    budget = settings.budget
+    fitted = settings.modelled(record.fitted())
+    model = answers.fitter.for_user(answers.model(record), fitted, budget.most_runs)
+    if isinstance(model, Model) and model.output_count == len(record.output_names or ()):
+        model = replace(model, output_names=record.output_names)
+    finished = record.finished_per_level(budget.levels)
+    crashes = crash_chance(settings.inputs, runs, settings.costliest, settings.pool)
+    return Result(
+        answer=answer,
+        calls=record.finished - sum(settings.given),
+        calls_per_level=tuple((finished - budget.given).tolist()),
+        cost=budget.spent(finished),
+        converged=stop is not None,
+        reason=stop or (_ALL_RUN if has_run_all else _why_not(assessment)),
+        model=model,
+        history=History(answers.history),
+        x=runs.x.copy(),
+        y=(runs.y[:, 0] if runs.y.shape[1] == 1 else runs.y).copy(),
+        fidelity=runs.level.copy(),
+        failures=runs.failures,
+        crash_probability=float(crashes.mean()),
+        goal=settings.goal,
+        inputs=settings.inputs,
+        unseen_probability=unseen.probability,
+        not_ruled_out=unseen.words,
+        surprises=record.surprises,
+        gradients=for_user(runs.gradients),
+        seed=settings.seed,
+    )
+
+
+def _why_not(assessment: Assessment[Any]) -> str:
+    """The reason of a study that has not converged."""
+    settings = assessment.answers.settings
+    is_spent = settings.is_spent(assessment.record)
+    reason = f"{settings.budget} is spent" if is_spent else "not finished"
+    if assessment.met is None:
+        return reason
+    return f"{reason}; {assessment.met}, but that is before {assessment.awaited}"

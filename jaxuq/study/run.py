@@ -1,4 +1,8 @@
-"""`uq.run`: a study that calls the simulator itself."""
+"""`uq.run`: a study that calls the simulator itself.
+
+It asks a `Study` for a point whenever a worker is free. Each run goes into the journal from its
+worker's thread as soon as it ends, and into the record when the loop next looks.
+"""
 
 import contextlib
 import dataclasses
@@ -20,8 +24,9 @@ from jaxuq.simulators.rounding import Rounding
 from jaxuq.simulators.simulator import Simulator, Simulators, read_simulators
 from jaxuq.simulators.workers import Outcome, Workers
 from jaxuq.study import entries
-from jaxuq.study.result import Batch, Result
-from jaxuq.study.study import Study, ledger_of, round_points_with, start_compiling
+from jaxuq.study.record import Ask, Batch
+from jaxuq.study.result import Result
+from jaxuq.study.study import Study, keep_checkpoint, ledger_of, round_points_with, start_compiling
 
 # When this many runs have failed and none has worked, the fault is not in the inputs.
 _HOPELESS = 20
@@ -191,7 +196,13 @@ class _Loop:
         while self._workers.busy < self._workers.capacity and self._obstacle is None:
             if not self._waiting:
                 is_hopeless = study.run_count == 0 and study.calls >= _HOPELESS
-                if is_hopeless or not study.can_ask or study.done:
+                if is_hopeless or not study.can_ask:
+                    return
+                if study.done:
+                    # The runs still under way are judged beside this answer. It can be worked out
+                    # again, so a full disk may go without it.
+                    with contextlib.suppress(OSError):
+                        keep_checkpoint(study)
                     return
                 self._ask(self._workers.capacity - self._workers.busy)
             if self._journal is not None and self._journal.trouble is not None:
@@ -219,7 +230,7 @@ class _Loop:
             )
 
     def _ask_for(self, x: Float[np.ndarray, " d"], level: int) -> None:
-        ledger_of(self._study).ask([(x, level, None)])
+        ledger_of(self._study).ask([Ask(x, level)])
 
     def _number_of(self, x: Float[np.ndarray, " d"], level: int) -> int:
         self._asked += 1
