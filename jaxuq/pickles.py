@@ -121,4 +121,4 @@ def _moved(part: Any, kind: type) -> Any:
 
 for _kind in _NAMES:
     copyreg.pickle(_kind, _reduce)
-restore_names({kind.__name__: kind for kind in _NAMES})
+restore_names({name: kind for kind, name in _NAMES.items()})

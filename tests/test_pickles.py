@@ -5,6 +5,7 @@ import io
 import json
 import lzma
 import pickle
+import sys
 from pathlib import Path
 
 import jax
@@ -17,6 +18,7 @@ import jaxuq as uq
 
 DATA = Path(__file__).parent / "data"
 FACTS = json.loads((DATA / "pickle-1.json").read_text())
+GOAL_FACTS = json.loads((DATA / "pickle-1-goals.json").read_text())
 STUDIES = ["study-moments", "study-failure", "study-levels", "study-gradients"]
 
 
@@ -95,6 +97,67 @@ def test_a_pickled_study_goes_on(name):
     assert (result.gradients is not None) == (name == "study-gradients")
     assert list(result.model.forms) == facts["forms"]
     assert ("Cauchy" in result.model.kernels) == (name == "study-levels")
+
+
+def rising(x):
+    return x[:, :1] * np.linspace(0, 1, 4) + x[:, 1:] ** 2
+
+
+@pytest.mark.parametrize(
+    ("name", "function"),
+    [
+        ("study-lifetime", lambda x: 2 * x[:, 0] - x[:, 1]),
+        ("study-quantile", wave),
+        ("study-envelope", rising),
+    ],
+)
+@pytest.mark.parametrize("goes_on", [False, pytest.param(True, marks=pytest.mark.extended)])
+def test_an_old_study_of_another_goal_opens_and_goes_on(name, function, goes_on):
+    study, facts = opened(name), GOAL_FACTS[name]
+    assert (study.calls, study.budget) == (facts["calls"], facts["budget"])
+    assert study.pending.x.tolist() == facts["pending"]
+    assert [step.calls for step in study.history] == facts["history"]
+    assert np.asarray(getattr(study.history[-1], facts["field"]).value).tolist() == facts["value"]
+    if goes_on:
+        study.tell(x := study.pending.x, function(x))
+        assert len(study.ask()) == 1
+        assert study.result().x.tolist() == facts["x"] + facts["pending"]
+
+
+def test_an_old_result_of_a_reliable_design_opens():
+    """That release could pickle a design's result, but not its study."""
+    result, facts = opened("result-design"), GOAL_FACTS["result-design"]
+    assert (result.x.tolist(), result.design) == (facts["x"], facts["design"])
+    assert "margin" in str(result)
+    np.testing.assert_allclose(result.model.predict(result.x[:2] + 0.1).mean, facts["mean"], 1e-7)
+    assert pickle.loads(pickle.dumps(result)).design == result.design
+
+
+# Pickles of every version name these, and no stand-in would do. If one moves, import it there.
+NEEDED = {
+    "density.evolution": "_Least",
+    "distributions.atoms": "Discrete",
+    "distributions.classes": "FisherF Folded Measured OwnScatter ScaledBeta Triangular",
+    "distributions.coordinates": "SinhMap Support",
+    "distributions.tabulated": "Tabulated TabulatedSubstitution",
+    "distributions.truncated": (
+        "LeftTruncatedDistribution RightTruncatedDistribution TwoSidedTruncatedDistribution"
+    ),
+    "goals.robust_design": "mean_plus_three_stds",
+    "study.history": "History",
+}
+
+
+@pytest.mark.parametrize(("path", "names"), NEEDED.items())
+def test_what_pickles_need_in_working_order_is_where_they_look(path, names):
+    assert set(names.split()) <= set(vars(sys.modules[f"jaxuq.{path}"]))
+
+
+def test_no_stand_in_hides_a_module_of_ours():
+    root = Path(uq.__file__).parent.parent
+    for name, module in list(sys.modules.items()):
+        if name.startswith("jaxuq.") and not hasattr(module, "__file__"):
+            assert not root.joinpath(*name.split(".")).with_suffix(".py").exists()
 
 
 @pytest.mark.parametrize("name", ["kernel-ensemble", *STUDIES])

@@ -12,6 +12,7 @@ from helpers import plane, runs, wave
 
 import jaxuq as uq
 from jaxuq import goals
+from jaxuq.study.study import ledger_of
 
 extended = pytest.mark.extended
 slow = pytest.mark.exhaustive
@@ -110,6 +111,56 @@ def test_reading_results_changes_no_later_point():
         return study.result().x
 
     np.testing.assert_array_equal(points(True), points(False))
+
+
+def read_everything(study):
+    for name, member in vars(uq.Study).items():
+        if isinstance(member, property):
+            getattr(study, name)
+    if study.run_count > 2:
+        study.result()
+
+
+@pytest.mark.parametrize("size", [1, 3])
+def test_reading_changes_neither_the_record_nor_the_journal_nor_the_stop(size, tmp_path):
+    def journal(folder, reads):
+        with uq.Study(goals.Moments(), plane(), budget=60, folder=folder) as study:
+            while not study.done:
+                for point in study.ask(size).x:
+                    study.tell(point[None], wave(point))
+                    record = ledger_of(study).record
+                    if reads:
+                        read_everything(study)
+                    assert ledger_of(study).record is record
+        assert study.result().converged
+        return (folder / "journal.jsonl").read_bytes(), str(study.result())
+
+    assert journal(tmp_path / "read", True) == journal(tmp_path / "unread", False)
+
+
+def test_opening_a_folder_to_read_it_leaves_the_journal_as_it_was(tmp_path):
+    with uq.Study(goals.Moments(), plane(), folder=tmp_path) as study:
+        study.tell(x := study.ask(8).x, wave(x))
+    before = (tmp_path / "journal.jsonl").read_bytes()
+    with uq.Study(goals.Moments(), plane(), folder=tmp_path) as study:
+        read_everything(study)
+    assert (tmp_path / "journal.jsonl").read_bytes() == before
+
+
+def test_a_user_who_never_asks_reaches_a_published_stop_whenever_they_look(tmp_path):
+    def opened(folder=None):
+        return uq.Study(goals.Moments(method="akem"), plane(), first_design=8, folder=folder)
+
+    x = np.asarray(plane().design(40, method="sobol"))
+    watched = opened()
+    while not watched.done:
+        point = x[[watched.calls]]
+        watched.tell(point, wave(point))
+        with opened(tmp_path) as unwatched:
+            unwatched.tell(point, wave(point))
+    assert watched.result().converged
+    with opened(tmp_path) as unwatched:
+        assert str(unwatched.result()) == str(watched.result())
 
 
 def test_an_unrelated_point_leaves_a_pending_one_pending():

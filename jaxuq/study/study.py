@@ -138,7 +138,8 @@ class Study(Generic[Answer]):
         record = Record.empty(len(inputs))
         if data is not None:
             runs = Finished.read(*_read_rows(inputs, limits.levels, *_parts_of_data(data)), None)
-            record = record.told(runs, runs.is_usable(goal.takes_partial_runs))
+            if len(runs.batch):
+                record = record.told(runs, runs.is_usable(goal.takes_partial_runs))
         settings = Settings.read(
             goal,
             inputs,
