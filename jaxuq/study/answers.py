@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxuq.goals.goal import Answer, Step
 from jaxuq.study.crashes import crash_chance
-from jaxuq.study.fitter import Fitter
+from jaxuq.study.fitter import Refitter
 from jaxuq.study.record import Checkpoint, Record
 from jaxuq.study.settings import Settings
 
@@ -23,7 +23,7 @@ class Answers(Generic[Answer]):
         steps: the answers that were worked out so far, by the number of runs in their model.
     """
 
-    def __init__(self, settings: Settings[Answer], fitter: Fitter) -> None:
+    def __init__(self, settings: Settings[Answer], fitter: Refitter) -> None:
         self.settings = settings
         self.fitter = fitter
         self.forget()

@@ -15,7 +15,7 @@ from jaxuq.inputs.levels import effective_dimension, spreads
 from jaxuq.study.budget import Budget
 from jaxuq.study.combinations import Combinations
 from jaxuq.study.first_design import FirstDesign, Rounding, nested_plans, unrounded
-from jaxuq.study.fitter import Fitter
+from jaxuq.study.fitter import Refitter
 from jaxuq.study.gradients import first_design_size, through
 from jaxuq.study.record import Checkpoint, Points, Record
 
@@ -60,7 +60,7 @@ class Settings(Generic[Answer]):
         cls,
         goal: Goal[Answer],
         inputs: Inputs,
-        fitter: Fitter,
+        fitter: Refitter,
         budget: Budget,
         data: Record,
         *,
