@@ -12,6 +12,7 @@ from helpers import plane, runs, wave
 
 import jaxuq as uq
 from jaxuq import goals
+from jaxuq.cli.main import main
 from jaxuq.study.study import ledger_of
 
 extended = pytest.mark.extended
@@ -98,6 +99,20 @@ def test_the_command_line_stops_where_run_does_with_one_process_per_step(tmp_pat
     while not study.done:
         study.tell(x := study.ask(4).x, wave(x))
     assert (told["converged"], told["calls"]) == (True, study.calls)
+
+
+@extended
+def test_the_command_line_reaches_a_published_stop_by_telling_alone(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("study.toml").write_text(STUDY.replace('"Moments"', '"Moments", method = "akem"'))
+    x = np.asarray(plane().design(40, method="sobol"))
+    for count in range(8, 40, 2):
+        table = np.column_stack([x, wave(x)])[:count]
+        np.savetxt("runs.csv", table, delimiter=",", header="a,b,y", comments="")
+        main(["tell", "study.toml", "runs.csv", "--json"])
+        if json.loads(capsys.readouterr().out)["converged"]:
+            return
+    pytest.fail("It never stopped.")
 
 
 def test_reading_results_changes_no_later_point():
