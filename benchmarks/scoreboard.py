@@ -2,6 +2,7 @@
 
 scoreboard.py run                    goes on where this code's last run ended
 scoreboard.py run --only "RP*" papers --seeds 5
+scoreboard.py run --without jackknife_floor    with some of `IntervalRules` switched off
 scoreboard.py show FILE
 scoreboard.py compare OLD NEW
 
@@ -21,7 +22,9 @@ import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import fields
 from fnmatch import fnmatch
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +35,7 @@ from report import TINY, capped, print_machine
 from scoreboard_studies import Check, Problem, all_problems
 
 import jaxuq as uq
+from jaxuq.interval_rules import IntervalRules, switched_off
 
 Key = tuple[str, int]
 # Linux allows a process 65,530 memory maps, and each compiled program holds hundreds.
@@ -102,26 +106,27 @@ def row_of(problem: Problem, seed: int, clock: CompileClock) -> dict[str, Any]:
     }
 
 
-def run_alike(keys: Sequence[Key], path: Path) -> int:
+def run_alike(keys: Sequence[Key], path: Path, without: Sequence[str]) -> int:
     """In a process of their own. Returns how many of the studies raised."""
     uq.enable_x64()
     warnings.simplefilter("ignore", uq.JaxuqWarning)
     clock = CompileClock()
     problems = all_problems()
     faults = 0
-    for name, seed in keys:
-        if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
-            jax.clear_caches()
-            gc.collect()
-        try:
-            row = row_of(problems[name], seed, clock)
-        except Exception as error:
-            print(f"{name}, seed {seed}, raised {error!r}", file=sys.stderr, flush=True)
-            faults += 1
-            continue
-        with path.open("a") as file:  # One short write, which another worker's cannot split.
-            file.write(json.dumps(row) + "\n")
-        print(tables.line_of(row), flush=True)
+    with switched_off(*without):
+        for name, seed in keys:
+            if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+                jax.clear_caches()
+                gc.collect()
+            try:
+                row = row_of(problems[name], seed, clock)
+            except Exception as error:
+                print(f"{name}, seed {seed}, raised {error!r}", file=sys.stderr, flush=True)
+                faults += 1
+                continue
+            with path.open("a") as file:  # One short write, which another worker's cannot split.
+                file.write(json.dumps(row) + "\n")
+            print(tables.line_of(row), flush=True)
     return faults
 
 
@@ -140,14 +145,14 @@ def chosen(patterns: Sequence[str], seeds: int | None) -> list[Key]:
     return keys
 
 
-def file_of_this_code() -> Path:
+def file_of_this_code(without: Sequence[str]) -> Path:
     """Named by a digest of the package, so that no run goes on from the rows of other code."""
     sources = sorted(Path(uq.__file__).parent.rglob("*.py"))
     digest = hashlib.sha256(b"".join(source.read_bytes() for source in sources))
-    return RUNS / f"{digest.hexdigest()[:12]}.jsonl"
+    return RUNS / f"{'-without-'.join([digest.hexdigest()[:12], *sorted(without)])}.jsonl"
 
 
-def run(path: Path, keys: Sequence[Key], workers: int) -> None:
+def run(path: Path, keys: Sequence[Key], workers: int, without: Sequence[str] = ()) -> None:
     """Studies of as many inputs share a process, and so their compiled programs.
 
     Each process starts cold, so the times do not depend on the number of workers.
@@ -164,7 +169,7 @@ def run(path: Path, keys: Sequence[Key], workers: int) -> None:
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(workers, context, max_tasks_per_child=1) as pool:
         groups = sorted(alike.values(), key=len, reverse=True)
-        faults = sum(pool.map(run_alike, groups, [path] * len(groups)))
+        faults = sum(pool.map(partial(run_alike, path=path, without=without), groups))
     if path.exists():
         rows = tables.read(path)
         asked = {key: rows[key] for key in keys if key in rows}
@@ -186,9 +191,17 @@ def main() -> None:
     )
     commands = parser.add_subparsers(dest="command", required=True)
     running = commands.add_parser("run", help="run the studies that a file does not have yet")
-    running.add_argument("file", type=Path, nargs="?", default=file_of_this_code())
+    running.add_argument("file", type=Path, nargs="?")
     running.add_argument("--only", nargs="+", default=[], help="groups, or patterns of names")
     running.add_argument("--seeds", type=int, help="this many for each problem")
+    running.add_argument(
+        "--without",
+        nargs="+",
+        default=[],
+        choices=[rule.name for rule in fields(IntervalRules)],
+        metavar="RULE",
+        help="the fields of IntervalRules to switch off",
+    )
     running.add_argument("--workers", type=int, default=2)
     commands.add_parser("show", help="print a file's tables").add_argument("file", type=Path)
     comparing = commands.add_parser("compare", help="compare the studies that two files share")
@@ -196,7 +209,8 @@ def main() -> None:
     comparing.add_argument("new", type=Path)
     options = parser.parse_args()
     if options.command == "run":
-        run(options.file, chosen(options.only, options.seeds), options.workers)
+        path = options.file or file_of_this_code(options.without)
+        run(path, chosen(options.only, options.seeds), options.workers, options.without)
     elif options.command == "show":
         tables.show(tables.read(options.file))
     else:

@@ -13,10 +13,10 @@ from scipy.stats import norm
 
 import jaxuq as uq
 from jaxuq.design.space import DesignSpace
-from jaxuq.quantities.failure import Failure
+from jaxuq.quantities.failure import ProbabilityOfFailure
 from jaxuq.quantities.linearisation import Sampling
 from jaxuq.quantities.moments import MeanAndVariance
-from jaxuq.quantities.tails import Tail
+from jaxuq.quantities.tails import Quantiles
 
 BOLTS = np.array([0.0, 1.0, 2.0])
 SHARES = np.array([0.5, 0.3, 0.2])
@@ -142,7 +142,7 @@ def in_design(quantity, inputs, output):
 
 @pytest.mark.parametrize(("storm", "level"), CASES)
 def test_a_designs_tails_and_their_slopes_count_every_level(storm, level):
-    values, slopes = in_design(Tail(level), weather(storm), load)
+    values, slopes = in_design(Quantiles(level), weather(storm), load)
     true_values, true_slopes = with_slope(partial(exact, storm, level))
     assert_allclose(values, true_values, atol=0.03)
     # A search has 170 points in each stratum, which tell the storm's share of the slope 6 to 3 %.
@@ -150,7 +150,7 @@ def test_a_designs_tails_and_their_slopes_count_every_level(storm, level):
 
 
 def test_a_designs_quantile_may_be_one_of_a_few_values():
-    found = in_design(Tail(0.93), weather(0.1).replace({"e": 0.0}), load)
+    found = in_design(Quantiles(0.93), weather(0.1).replace({"e": 0.0}), load)
     assert_allclose(found, [[6, 7], [6, 6]], atol=1e-3)
 
 
@@ -160,14 +160,14 @@ def test_a_designs_reliability_and_its_slope_count_every_level(storm, limit):
         means, weights = levels(storm, d)
         return norm.isf([weights @ norm.sf(limit - means)])
 
-    found = in_design(Failure(), weather(storm), lambda x: limit - load(x))
+    found = in_design(ProbabilityOfFailure(), weather(storm), lambda x: limit - load(x))
     assert_allclose(found, with_slope(index), atol=1e-3)
 
 
 def test_a_designs_reliability_leads_a_search_off_a_plateau():
     """Only a storm with two bolts fails, and a small change of d does not alter that."""
     inputs = weather(0.1).replace({"e": 0.0})
-    index, slope = in_design(Failure(), inputs, lambda x: 7.5 - load(x))
+    index, slope = in_design(ProbabilityOfFailure(), inputs, lambda x: 7.5 - load(x))
     assert_allclose(index, norm.isf(0.02))
     assert -6 < slope[0] < -0.1
 

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 import jaxuq as uq
 from jaxuq.design.costs import Costs
 from jaxuq.design.space import DesignSpace
-from jaxuq.quantities.failure import Failure
+from jaxuq.quantities.failure import ProbabilityOfFailure
 from jaxuq.quantities.linearisation import Sampling
 
 slow = pytest.mark.exhaustive
@@ -36,7 +36,7 @@ def line_sampled(functions, t, **noise):
         SimpleNamespace(scale=1.0, values=lambda x, f=f: f(*np.moveaxis(x, -1, 0)))
         for f in functions
     ]
-    index = Failure()
+    index = ProbabilityOfFailure()
     nominals = space.nominals(np.array([t]), space.scenarios)
     sampling = Sampling(1.0, index.aim(space, responses, nominals, 1.0))
     step = 1e-6 * np.eye(len(inputs))[0]

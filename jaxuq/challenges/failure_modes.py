@@ -31,7 +31,7 @@ from jaxuq.challenges.challenger import (
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs
 from jaxuq.interval_rules import rules
-from jaxuq.model.host import CALIBRATED_FREEDOM, CHUNK
+from jaxuq.model.host import CHUNK
 from jaxuq.numerics.plans import resample
 from jaxuq.reliability.failure_region import FailureRegion, system_margin
 from jaxuq.reliability.importance import normalised
@@ -239,7 +239,7 @@ class ModeChallenger(Challenger):
         x = self.inputs.at_scores(u)
         certainty = side * self.certainty(evidence, u)
         # A run that falls on the other side closes nothing, and would pass for a surprise.
-        chance = np.maximum(2 * stdtr(CALIBRATED_FREEDOM, certainty) - 1, 0)
+        chance = np.maximum(2 * stdtr(rules().calibrated_freedom, certainty) - 1, 0)
         acquisition = gains * chance**2 * crash_discount(evidence.crash_chance(x))
         if acquisition.max() < _LEAST_GAIN:
             return None

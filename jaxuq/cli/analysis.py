@@ -20,7 +20,7 @@ from jaxuq.display import Sheet, printable
 from jaxuq.distributions.families import uniform
 from jaxuq.files.models import save
 from jaxuq.files.tables import Table
-from jaxuq.fitting.fit import MEMBERS
+from jaxuq.fitting.fitter import METHODS
 from jaxuq.fitting.gradients import within_limit
 from jaxuq.fitting.partial_runs import fit_with_gaps
 from jaxuq.inputs.joint import Inputs, require_kinds
@@ -68,7 +68,7 @@ def analyze(arguments: Namespace) -> Reply:
     if gradients is None:
         options.pop("gradient_noise", None)
     else:
-        gradients = within_limit(gradients, MEMBERS["auto"])
+        gradients = within_limit(gradients, METHODS["auto"].members)
     options |= {"method": "auto"}
     model, singles = fit_with_gaps(x[fitted], y[fitted], level[fitted], gradients, inputs, options)
     if len(singles) > 1:

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.stats import rankdata
 
-from jaxuq.fitting.fit import MEMBERS
+from jaxuq.fitting.fitter import METHODS
 from jaxuq.fitting.gradients import most_rows
 from jaxuq.model.model import Model
 from jaxuq.model.validation import TableFaults, Validation, validate
@@ -17,7 +17,7 @@ _CANDIDATES_PER_RUN = 10
 
 def most_runs(outputs: int) -> int:
     """What a calibrated fit of so many outputs can hold."""
-    return most_rows(MEMBERS["auto"] * outputs)
+    return most_rows(METHODS["auto"].members * outputs)
 
 
 def rows_to_fit(

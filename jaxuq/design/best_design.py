@@ -35,7 +35,7 @@ from jaxuq.scoring.candidates import Candidates
 _CANDIDATES = 256
 
 
-class LimitState(NamedTuple):
+class Requirement(NamedTuple):
     """Outputs in series, the nominal point where they are worst, and their required index."""
 
     nominal: np.ndarray
@@ -150,9 +150,9 @@ class BestDesign(Question[DesignEstimates]):
         return answer._relative_error
 
 
-def limit_states(answer: DesignEstimates) -> list[LimitState]:
+def limit_states(answer: DesignEstimates) -> list[Requirement]:
     """Those whose reliability some cost uses."""
-    return list(starmap(LimitState, answer._limit_states))
+    return list(starmap(Requirement, answer._limit_states))
 
 
 def nominal_values(design: dict[str, Any], inputs: Inputs) -> Float[np.ndarray, " v"]:

@@ -8,12 +8,12 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from jaxuq.checks import as_count, is_concrete, require_choice
-from jaxuq.quantities.failure import Failure
+from jaxuq.quantities.failure import ProbabilityOfFailure
 from jaxuq.quantities.lifetime import MeanLifetime
 from jaxuq.quantities.moments import MeanAndVariance
 from jaxuq.quantities.quality_loss import ExpectedLoss
 from jaxuq.quantities.quantity import Quantity
-from jaxuq.quantities.tails import Tail
+from jaxuq.quantities.tails import Quantiles
 from jaxuq.reliability.critical_points import Kinds, Profiles, read_characteristics
 from jaxuq.reliability.tail_region import read_levels
 
@@ -60,7 +60,9 @@ class DesignMoments:
     @property
     def reliability_index(self) -> Float[Array, "*k"]:
         """−Φ⁻¹(pf) of each output. It is finite and has a gradient at any design."""
-        return jnp.stack([self.of(Failure(), k) for k in range(self._output_count)]).squeeze()
+        return jnp.stack(
+            [self.of(ProbabilityOfFailure(), k) for k in range(self._output_count)]
+        ).squeeze()
 
     @property
     def failure_probability(self) -> Float[Array, "*k"]:
@@ -76,7 +78,7 @@ class DesignMoments:
         Returns:
             Its `reliability_index` and `failure_probability`.
         """
-        index = self.of(Failure(), outputs)
+        index = self.of(ProbabilityOfFailure(), outputs)
         return SystemReliability(index, ndtr(-index))
 
     def quantile(self, level: float) -> Float[Array, "*k"]:
@@ -152,7 +154,7 @@ class DesignMoments:
     def _tails(self, level: float) -> Float[Array, "*k 2"]:
         if (levels := read_levels(level)).ndim:
             raise ValueError(f"level must be one number; got {level!r}.")
-        return self.of(Tail(float(levels)))
+        return self.of(Quantiles(float(levels)))
 
     def _chosen(self, outputs: Outputs) -> tuple[int, ...]:
         given = range(self._output_count) if outputs is None else outputs

@@ -18,8 +18,8 @@ from jaxuq.design.landscape import Evaluation
 from jaxuq.design.local import FINE, Optimum
 from jaxuq.design.search import DesignSearch
 from jaxuq.gp.output import Output
+from jaxuq.interval_rules import rules
 from jaxuq.model.functional import LinearFunctional
-from jaxuq.model.host import CALIBRATED_FREEDOM
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.mapping import map_compiled
@@ -169,9 +169,8 @@ class DesignUncertainty:
         best = self._best
         near = _improvement(-np.abs(self._changes @ best.multipliers)[:, None], lagrangian)
         violations = (best.costs + self._changes - self._slack)[:, 1:, None]
-        is_met = stdtr(CALIBRATED_FREEDOM, -violations / np.maximum(costs[:, 1:], 1e-100)).prod(
-            axis=1
-        )
+        scores = -violations / np.maximum(costs[:, 1:], 1e-100)
+        is_met = stdtr(rules().calibrated_freedom, scores).prod(axis=1)
         far = _improvement(-self._changes[:, :1], objective)
         # If it seems better already, only a run that could overturn that gains anything.
         seems = np.maximum(-self._changes[:, :1], 0)
@@ -186,7 +185,7 @@ class DesignUncertainty:
 
 def _improvement(advantage: np.ndarray, std: np.ndarray) -> np.ndarray:
     """E max(advantage + std × T, 0), where T has the Student's tails of a model's errors."""
-    freedom = CALIBRATED_FREEDOM
+    freedom = rules().calibrated_freedom
     z = advantage / np.maximum(std, 1e-9 * np.abs(advantage) + _TINY)
     tail = std * (freedom + z**2) / (freedom - 1) * student.pdf(z, freedom)
     return np.maximum(advantage * stdtr(freedom, z) + tail, 0)

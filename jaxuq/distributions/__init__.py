@@ -20,5 +20,5 @@ What the rest of the package uses:
 - `columns.py`: normal scores, quantiles and densities of whole arrays of points.
 - `marginals.py`: the same for one input, and its quadrature rule.
 - `substitutions.py`, `coordinates.py`: the changes of variable beneath those.
-- `strata.py`, `widening.py`: discrete inputs in line sampling and in importance sampling.
+- `strata.py`, `rare_values.py`: discrete inputs in line sampling and in importance sampling.
 """

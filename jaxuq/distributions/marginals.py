@@ -1,8 +1,8 @@
 """One input's CDF, quantiles and quadrature rule, for any scalar distribution.
 
 `Marginal.of` takes a NumPyro distribution apart into a weighted sum of `Substitution`s, one for
-each component of a mixture. The integrator asks it for a `Rule`, and `columns.py` for normal
-scores. All of it can be traced, and differentiated in the distribution's parameters.
+each component of a mixture. The integrator asks it for a `QuadratureRule`, and `columns.py` for
+normal scores. All of it can be traced, and differentiated in the distribution's parameters.
 
 The rule is composite Gauss–Legendre. A single Gauss rule, as in [Wan] Section 3.2.2, would miss
 short length scales, and does not exist for heavy tails.
@@ -33,7 +33,7 @@ _BISECTIONS = 60
 _NO_WEIGHT = 1e-100
 
 
-class Rule(Node):
+class QuadratureRule(Node):
     """Quadrature nodes, and the square roots of weights that sum to one."""
 
     nodes: Float[Array, "nodes ..."]
@@ -82,7 +82,7 @@ class Marginal(Node):
 
     def rule(
         self, cuts: Float[Array, " cuts"], order: int, power: int | Array = 0, refine: int = 1
-    ) -> Rule:
+    ) -> QuadratureRule:
         """A quadrature rule for E f(X), by Gauss panels of `order` nodes that follow the density.
 
         The panels are also split at the values `cuts` of x, and reach far enough for the moment of
@@ -90,7 +90,9 @@ class Marginal(Node):
         """
         rules = [_part_rule(part, cuts, order, power, refine) for part in self.parts]
         roots = [jnp.sqrt(self.weights[k]) * rule.root_weights for k, rule in enumerate(rules)]
-        return Rule(jnp.concatenate([rule.nodes for rule in rules]), jnp.concatenate(roots))
+        return QuadratureRule(
+            jnp.concatenate([rule.nodes for rule in rules]), jnp.concatenate(roots)
+        )
 
 
 class _Atoms(Marginal):
@@ -109,9 +111,9 @@ class _Atoms(Marginal):
 
     def rule(
         self, cuts: Float[Array, " cuts"], order: int, power: int | Array = 0, refine: int = 1
-    ) -> Rule:
+    ) -> QuadratureRule:
         # The root has no slope at zero, where an impossible value would spoil every gradient.
-        return Rule(self.values, jnp.sqrt(self.weights + _NO_WEIGHT))
+        return QuadratureRule(self.values, jnp.sqrt(self.weights + _NO_WEIGHT))
 
 
 def _bisect(marginal: Marginal, score: Values) -> Values:
@@ -136,7 +138,7 @@ def _part_rule(
     order: int,
     power: int | Array,
     refine: int,
-) -> Rule:
+) -> QuadratureRule:
     """`Marginal.rule` for one part. Its weights are normalised, so the density need not be."""
     low, high, _ = substitution.span(power)
     splits = jax.lax.stop_gradient(jnp.clip(jnp.nan_to_num(substitution.to_v(cuts)), low, high))
@@ -148,7 +150,7 @@ def _part_rule(
     log_weights = jax.nn.log_softmax(log_widths + substitution.log_density(v))
     # A node without weight may lie where x overflows.
     x = substitution.to_x(jnp.where(jnp.isfinite(log_weights), v, 0))
-    return Rule(x, jnp.exp(log_weights / 2))
+    return QuadratureRule(x, jnp.exp(log_weights / 2))
 
 
 def _parts(law: dist.Distribution) -> list[tuple[Any, substitutions.Substitution]]:

@@ -99,5 +99,5 @@ def strata_of_lines(
             f"The discrete inputs have over {_MOST_LINES // least:,} combinations, so {left} are "
             f"sampled and not summed. That may miss a rare value: check the answer with {check}."
         )
-        warnings.warn(message, JaxuqWarning, stacklevel=3)
+        warnings.warn(message, JaxuqWarning, stacklevel=5)
     return strata, strata.share(lines, _FULL_STRATA, least)

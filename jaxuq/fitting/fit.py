@@ -6,15 +6,12 @@ from typing import Any, Literal
 from jaxtyping import ArrayLike
 
 from jaxuq.checks import as_count, as_floats, is_concrete, is_traced, require_x64, to_device
-from jaxuq.fitting.fitter import METHODS, Fitter
+from jaxuq.fitting.fitter import Fitter
 from jaxuq.fitting.gradients import require_differentiable
 from jaxuq.fitting.scatter import warn_if_not_normal
 from jaxuq.gp.kernels import Kernel
 from jaxuq.inputs.joint import Inputs
 from jaxuq.model.model import Model
-
-# By a method's name, the most posteriors that it holds for an output.
-MEMBERS = {name: method.members for name, method in METHODS.items()}
 
 
 def fit(

@@ -11,7 +11,7 @@ from jaxuq.goals.published.ak_mcs import ByEff, ByU
 from jaxuq.goals.question_goal import TailGoal
 from jaxuq.goals.rule import Rule, look_up, require_tolerance
 from jaxuq.inputs.joint import Inputs
-from jaxuq.quantities.failure import ATOL, Failure, FailureEstimates, with_room_above
+from jaxuq.quantities.failure import ATOL, FailureEstimates, ProbabilityOfFailure, with_room_above
 from jaxuq.scoring.pools import MAX_POOL
 
 _RULES = {"lookahead": Rule, "u": ByU, "eff": ByEff}
@@ -58,7 +58,7 @@ class FailureProbability(TailGoal[FailureEstimates]):
 
     @property
     def rule(self) -> Rule[FailureEstimates]:
-        failure = Failure(self.system, self.atol)
+        failure = ProbabilityOfFailure(self.system, self.atol)
         return look_up(_RULES, self.method, failure, self.rtol, pool=self.pool)
 
     def challenger(self, inputs: Inputs, context: Any, seed: int) -> ModeChallenger:

@@ -10,7 +10,7 @@ from jaxuq.challenges.around_tails import TailChallenger
 from jaxuq.goals.question_goal import TailGoal
 from jaxuq.goals.rule import Rule
 from jaxuq.inputs.joint import Inputs
-from jaxuq.quantities.tails import QuantileEstimates, Tail, few_levels
+from jaxuq.quantities.tails import QuantileEstimates, Quantiles, few_levels
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Quantile(TailGoal[QuantileEstimates]):
 
     @property
     def rule(self) -> Rule[QuantileEstimates]:
-        return Rule(Tail(self.levels), self.rtol)
+        return Rule(Quantiles(self.levels), self.rtol)
 
     def challenger(self, inputs: Inputs, context: Any, seed: int) -> TailChallenger:
         return TailChallenger(inputs, seed, np.ravel(self.levels))

@@ -12,7 +12,7 @@ from jaxuq.challenges.challenger import CANDIDATES
 from jaxuq.design.best_design import (
     BestDesign,
     DesignEstimates,
-    LimitState,
+    Requirement,
     limit_states,
     nominal_values,
 )
@@ -94,7 +94,7 @@ class RobustDesign(QuestionGoal[DesignEstimates]):
 
 def _surroundings(space: DesignSpace, answer: DesignEstimates) -> list[Surroundings]:
     """Limit states at one nominal point are challenged together, as far out as any must hold."""
-    by_nominal: dict[bytes, list[LimitState]] = {}
+    by_nominal: dict[bytes, list[Requirement]] = {}
     for state in limit_states(answer):
         by_nominal.setdefault(state.nominal.tobytes(), []).append(state)
     found = []

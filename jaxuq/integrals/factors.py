@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxuq.checks import is_concrete
-from jaxuq.distributions.marginals import Marginal, Rule
+from jaxuq.distributions.marginals import Marginal, QuadratureRule
 from jaxuq.distributions.substitutions import NormalSubstitution, UniformSubstitution
 from jaxuq.gp.exact import NormalLaw, UniformLaw
 from jaxuq.gp.kernels import AnyKernel, Kernel
@@ -102,7 +102,7 @@ class Factor(Node):
     """One independent piece, a random input or a correlated group, with its quadrature rule."""
 
     slice: Slice
-    rule: Rule
+    rule: QuadratureRule
 
     def kernel_mean(self, z: Float[Array, "m b"]) -> Float[Array, "m levels"]:
         """E k(X, z) at points in the kernel's coordinates."""
@@ -286,11 +286,11 @@ def _marginal_factor(
 ) -> tuple[Factor, Float[Array, " parts+levels"]]:
     part = Slice.of(output, column)
     rule = hermite_rule(marginal, order) if order else _panel_rule(part, marginal, panels)
-    factor = Factor(part, Rule(rule.nodes[:, None], rule.root_weights))
+    factor = Factor(part, QuadratureRule(rule.nodes[:, None], rule.root_weights))
     return factor, factor.means(None if warped else _exact_law(marginal, part))
 
 
-def _panel_rule(part: Slice, marginal: Marginal, panels: int) -> Rule:
+def _panel_rule(part: Slice, marginal: Marginal, panels: int) -> QuadratureRule:
     """Composite Gauss–Legendre quadrature, in place of the one rule of [Wan] Section 3.2.2."""
     kinked = part.kernel.has_kink
     size = len(part.runs)

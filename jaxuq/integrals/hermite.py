@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxuq.checks import is_concrete
-from jaxuq.distributions.marginals import Marginal, Rule
+from jaxuq.distributions.marginals import Marginal, QuadratureRule
 from jaxuq.gp.kernels import AnyKernel, SquaredExponential
 from jaxuq.gp.resolution import shortest_lengths
 from jaxuq.integrals.measure import Measure
@@ -42,6 +42,6 @@ def hermite_orders(model: Model, measure: Measure) -> tuple[int, ...]:
     return tuple(np.where(orders > 0, orders.max(), 0).tolist())
 
 
-def hermite_rule(normal: Marginal, order: int) -> Rule:
+def hermite_rule(normal: Marginal, order: int) -> QuadratureRule:
     nodes, weights = np.polynomial.hermite_e.hermegauss(order)
-    return Rule(normal.from_score(jnp.asarray(nodes)), jnp.sqrt(weights / weights.sum()))
+    return QuadratureRule(normal.from_score(jnp.asarray(nodes)), jnp.sqrt(weights / weights.sum()))

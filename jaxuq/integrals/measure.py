@@ -17,7 +17,7 @@ from jaxtyping import Float
 
 from jaxuq.checks import JaxuqWarning, Numbers, as_floats, is_concrete, require_choice
 from jaxuq.distributions.columns import from_scores, lacks_moment, stack_alike, to_scores
-from jaxuq.distributions.marginals import Marginal, Rule
+from jaxuq.distributions.marginals import Marginal, QuadratureRule
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.points import held_code
 from jaxuq.model.model import Model, columns_in, require_model
@@ -132,11 +132,11 @@ class Measure(Node):
             (tuple(alone[i] for i in rows), jax.vmap(Marginal.of)(laws)) for rows, laws in stacks
         ]
 
-    def cubatures(self) -> list[tuple[Columns, Rule]]:
+    def cubatures(self) -> list[tuple[Columns, QuadratureRule]]:
         """A rule for each correlated group, conditional on its held members."""
         return [(self._random(g), self._cubature(g)) for g in self._linked() if self._random(g)]
 
-    def _cubature(self, group: Columns) -> Rule:
+    def _cubature(self, group: Columns) -> QuadratureRule:
         assert self.inputs.copula_correlation is not None
         held = [column for column in group if column in self.held]
         random = self._random(group)
@@ -148,7 +148,7 @@ class Measure(Node):
         if held:
             known = to_scores(self._laws(held), jnp.stack([self.held[c] for c in held])[None])
             scores += (root[h:, :h] @ jnp.linalg.solve(root[:h, :h], known[0]))[None]
-        return Rule(from_scores(self._laws(random), scores), jnp.sqrt(weights))
+        return QuadratureRule(from_scores(self._laws(random), scores), jnp.sqrt(weights))
 
     def _linked(self) -> list[Columns]:
         return [tuple(sorted(map(self.order.index, group))) for group in self.inputs.linked]

@@ -19,7 +19,8 @@ from jaxuq.integrals.spread import Spread, shifts_of_sum
 from jaxuq.interval_rules import rules
 from jaxuq.model.host import CHUNK
 from jaxuq.model.model import Model
-from jaxuq.numerics.plans import replicate_error, resample
+from jaxuq.numerics.plans import replicate_error
+from jaxuq.numerics.thinning import thinned
 
 # `largest_terms` applies in full once a term holds this share of the variance. Smaller terms are of
 # a peak that the rule resolves.
@@ -69,10 +70,7 @@ class OnRule(NamedTuple):
         To first order δD = 2 E[(μ − μ̄) δg]. The points are drawn where those errors are large.
         """
         slopes = np.stack([np.ones_like(self.means), 2 * (self.means - self.mean)]) * self.weights
-        errors = np.abs(slopes) * self.stds + np.finfo(float).tiny
-        chances = np.mean(errors / errors.sum(axis=1, keepdims=True), axis=0)
-        rows, counts = np.unique(resample(chances, CHUNK, rng), return_counts=True)
-        return rows, slopes[:, rows] * counts / (CHUNK * chances[rows])
+        return thinned(slopes, self.stds, CHUNK, rng)
 
     def model_errors(self) -> tuple[float, Spread, float]:
         """The posterior variance of the mean; and how uncertain D is, over the unit that follows.

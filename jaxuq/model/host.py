@@ -19,7 +19,7 @@ from jaxuq.gp import bulk
 from jaxuq.gp.links import Link, Transform
 from jaxuq.gp.output import Output
 from jaxuq.gp.padding import pad_rows
-from jaxuq.interval_rules import IntervalRules, rules
+from jaxuq.interval_rules import rules
 from jaxuq.model.functional import LinearFunctional
 from jaxuq.model.mixture import Mixture
 from jaxuq.numerics.compiling import compiled, compiled_for_speed
@@ -32,8 +32,6 @@ CHUNK = 512
 _MEAN_CHUNK = 128
 # Points for each compiled call, which skips the chunks past the last of them.
 _BATCH = 8 * CHUNK
-# The default of `rules().calibrated_freedom`, for uses that its switch should not reach.
-CALIBRATED_FREEDOM = IntervalRules.calibrated_freedom
 Points = Float[np.ndarray, "m d"]
 ByOutput = Float[np.ndarray, "m k"]
 

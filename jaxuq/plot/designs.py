@@ -38,8 +38,8 @@ def draw_limit_states(
     for name in along:
         require_choice(name, names, "A name in along")
     columns = [names.index(name) for name in along]
-    site = states[0].nominal
-    centre = space.made(site, np.zeros(len(space.uncertain)))
+    nominal = states[0].nominal
+    centre = space.made(nominal, np.zeros(len(space.uncertain)))
     shown = np.vstack([result.x, centre])[:, columns]
     margins = _MARGIN * np.ptp(shown, axis=0)
     sides = np.linspace(shown.min(axis=0) - margins, shown.max(axis=0) + margins, _SIDE_POINTS)
@@ -69,6 +69,6 @@ def draw_limit_states(
         angles = np.linspace(0, 2 * np.pi, _SIDE_POINTS)
         u = np.zeros((_SIDE_POINTS, len(space.uncertain)))
         u[:, list(map(space.uncertain.index, columns))] = np.c_[np.cos(angles), np.sin(angles)]
-        ax.plot(*space.made(site, index * u)[:, columns].T, "k:", label=f"β = {index:.2g}")
+        ax.plot(*space.made(nominal, index * u)[:, columns].T, "k:", label=f"β = {index:.2g}")
     ax.plot(*centre[columns], "k*", markersize=12, label="the design found")
     return finish(ax, False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)

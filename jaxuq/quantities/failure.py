@@ -18,12 +18,11 @@ from jaxuq.estimate import Estimate
 from jaxuq.inputs.parametric import Nominals, ParametricInputs, Point
 from jaxuq.integrals.measure import Measure
 from jaxuq.interval_rules import rules
-from jaxuq.model.host import CALIBRATED_FREEDOM
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import with_static
 from jaxuq.numerics.plans import sobol_points
 from jaxuq.quantities.failure_lines import aim_lines, index_by_lines
-from jaxuq.quantities.linearisation import Linearised, Responses, Sampling, joined_model
+from jaxuq.quantities.linearisation import Linearisation, Responses, Sampling, joined_model
 from jaxuq.quantities.quantity import LEAST_RTOL, CrashChance, Quantity, Seeded
 from jaxuq.reliability.failure_region import FailureRegion, Sample
 from jaxuq.reliability.lines import LinePlan, line_strata, sample_lines
@@ -47,8 +46,6 @@ _FAR_TOO_LARGE = 1.6
 _MOST_POINTS = 2**18
 # Posterior draws of pf, which leave 25 beyond each end of a 95 % interval.
 _DRAWS = 1000
-# A point's sign is sure beyond this many standard deviations: the model's 97.5 % quantile.
-_SURE_STDS = stdtrit(CALIBRATED_FREEDOM, 0.975)
 # At a design the lines give the value, so the importance sample need not grow for precision.
 _RTOL_AT_DESIGN = 0.5
 # Past this reliability index, the probability that a model misclassifies is beyond any target.
@@ -75,7 +72,7 @@ class FailureEstimates(Displayed):
 
 
 @dataclass(frozen=True)
-class Failure(Quantity[FailureEstimates]):
+class ProbabilityOfFailure(Quantity[FailureEstimates]):
     """Its `value` is pf of each output. A design sees β of the outputs in series.
 
     Attributes:
@@ -178,7 +175,7 @@ class Failure(Quantity[FailureEstimates]):
 
     def linearise(
         self, space: ParametricInputs, responses: Responses, nominals: Nominals, sampling: Sampling
-    ) -> Linearised:
+    ) -> Linearisation:
         return index_by_lines(space, responses, nominals, sampling)
 
     def estimate_at(
@@ -271,7 +268,8 @@ def _model_error(
     value = sample.probability()[0]
     is_likely = value > 0.5
     rarer = max(min(value, 1 - value), 1e-300)
-    is_unsure = (sample.fails != is_likely) & (np.abs(sample.margin_in_stds) < _SURE_STDS)
+    sure_stds = stdtrit(rules().calibrated_freedom, 0.975)
+    is_unsure = (sample.fails != is_likely) & (np.abs(sample.margin_in_stds) < sure_stds)
     unsure = np.mean(np.exp(sample.log_weights) * is_unsure)
     spread = min(errors[1 - is_likely] / rarer, 1)
     errors[is_likely] = max(errors[is_likely], rules().unsure_failures * spread * unsure)

@@ -23,7 +23,7 @@ from scipy.special import log_ndtr, logsumexp, ndtr, ndtri_exp
 from jaxuq.inputs.parametric import FULL_STRATA, Nominals, ParametricInputs
 from jaxuq.quantities.failure_directions import Planes, distinct, find_planes
 from jaxuq.quantities.linearisation import (
-    Linearised,
+    Linearisation,
     Response,
     Responses,
     Sampling,
@@ -57,7 +57,7 @@ _LEAST_RATE = 1.0
 _DEEP_INDEX = 1e3
 
 
-class Aim(NamedTuple):
+class LinesAim(NamedTuple):
     planes: Planes
     slopes: Float[np.ndarray, "s outputs"]
 
@@ -86,7 +86,7 @@ class _Cases:
         return self.space.made(self.nominals[nominal], scores)
 
 
-class _Lines(NamedTuple):
+class _CellLines(NamedTuple):
     """u = foot + t × direction. A line's cell holds all t above `low`."""
 
     case: Int[np.ndarray, " r"]
@@ -94,8 +94,8 @@ class _Lines(NamedTuple):
     direction: Float[np.ndarray, "r n"]
     low: Values
 
-    def take(self, rows: np.ndarray) -> "_Lines":
-        return _Lines(*(part[rows] for part in self))
+    def take(self, rows: np.ndarray) -> "_CellLines":
+        return _CellLines(*(part[rows] for part in self))
 
     def at(self, t: Float[np.ndarray, "r m"]) -> Float[np.ndarray, "r m n"]:
         return self.foot[:, None] + t[..., None] * self.direction[:, None]
@@ -103,7 +103,7 @@ class _Lines(NamedTuple):
 
 def aim_lines(
     space: ParametricInputs, responses: Responses, nominals: Nominals, effort: float
-) -> Aim:
+) -> LinesAim:
     """The planes that stand for each case's failure regions, and each output's slope there."""
     found = []
     slopes = []
@@ -114,32 +114,32 @@ def aim_lines(
         found.append(planes)
         slopes.append(np.maximum(slope, _FLATTEST * response.scale))
     planes = Planes(*map(np.concatenate, zip(*found, strict=True)))
-    return Aim(distinct(planes), np.column_stack(slopes))
+    return LinesAim(distinct(planes), np.column_stack(slopes))
 
 
 def index_by_lines(
     space: ParametricInputs, responses: Responses, nominals: Nominals, sampling: Sampling
-) -> Linearised:
+) -> Linearisation:
     """β = −Φ⁻¹(pf), where pf is the probability that any of the outputs is at or below zero."""
     index, terms = _of_cases(_Cases(space, nominals), responses, sampling)
     weights = space.strata.weights
     if len(weights) == 1:
-        return Linearised(index, terms)
+        return Linearisation(index, terms)
     indices = index.reshape(len(nominals), -1)
     index, shares = _over_strata(indices, weights)
     rates = sum(term.weights.sum(axis=2) * responses[term.output].scale for term in terms)
     shares = _off_the_plateau(shares, indices, np.reshape(rates, indices.shape), weights)
-    return Linearised(index, [_gathered(term, shares) for term in terms])
+    return Linearisation(index, [_gathered(term, shares) for term in terms])
 
 
-def _of_cases(cases: _Cases, responses: Responses, sampling: Sampling) -> Linearised:
+def _of_cases(cases: _Cases, responses: Responses, sampling: Sampling) -> Linearisation:
     """The index of each case. Roots are bracketed between nodes, and refined by Newton's steps."""
     planes, slopes = sampling.aim
     count = cases.space.strata.share(int(sampling.effort * _LINES), FULL_STRATA, _LEAST_LINES)
     along = np.linspace(-REACH, REACH, _NODES if sampling.effort >= 1 else _ROUGH_NODES)
     lines = _lay_lines(planes, normal_sample(count, cases.dim, sampling.seed))
 
-    def margins(lines: _Lines, t: Float[np.ndarray, "r m"]) -> Float[np.ndarray, "r m k"]:
+    def margins(lines: _CellLines, t: Float[np.ndarray, "r m"]) -> Float[np.ndarray, "r m k"]:
         """Each output over its slope, which is about the distance to its limit state."""
         x = cases.made(lines.case[:, None], lines.at(t))
         values = np.dstack([response.values(x) for response in responses])
@@ -189,7 +189,7 @@ def _of_cases(cases: _Cases, responses: Responses, sampling: Sampling) -> Linear
         Term(output, *_by_case(centres, roots.case, x, weights, mode == output, 2 * count))
         for output in range(len(responses))
     ]
-    return Linearised(index[:, None], terms)
+    return Linearisation(index[:, None], terms)
 
 
 def _output_at(
@@ -235,7 +235,7 @@ def _gathered(term: Term, shares: Float[np.ndarray, "s c"]) -> Term:
     return Term(term.output, x, weights.reshape(len(shares), 1, -1))
 
 
-def _lay_lines(planes: Planes, sample: Float[np.ndarray, "m n"]) -> _Lines:
+def _lay_lines(planes: Planes, sample: Float[np.ndarray, "m n"]) -> _CellLines:
     """A point belongs to the plane that it lies furthest past, so each cell is convex."""
     direction = planes.direction
     feet = sample - (direction @ sample.T)[..., None] * direction[:, None]
@@ -244,7 +244,7 @@ def _lay_lines(planes: Planes, sample: Float[np.ndarray, "m n"]) -> _Lines:
     for own, other in zip(*np.nonzero(is_pair), strict=True):
         excess = feet[own] @ direction[other] - planes.distance[other] + planes.distance[own]
         low[own] = np.maximum(low[own], excess / (1 - direction[own] @ direction[other]))
-    return _Lines(
+    return _CellLines(
         planes.case.repeat(len(sample)),
         feet.reshape(-1, sample.shape[1]),
         direction.repeat(len(sample), axis=0),
@@ -253,7 +253,7 @@ def _lay_lines(planes: Planes, sample: Float[np.ndarray, "m n"]) -> _Lines:
 
 
 def _masses(
-    lines: _Lines,
+    lines: _CellLines,
     fails: Bool[np.ndarray, "lines nodes"],
     row: np.ndarray,
     node: np.ndarray,

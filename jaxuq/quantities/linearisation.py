@@ -44,7 +44,7 @@ class Term(NamedTuple):
     weights: Float[np.ndarray, "s q m"]
 
 
-class Linearised(NamedTuple):
+class Linearisation(NamedTuple):
     """A quantity's q values at s nominal points, and the terms that sum to their changes."""
 
     values: Float[np.ndarray, "s q"]

@@ -19,6 +19,7 @@ from jaxuq.integrals.moments import OutputMoments
 from jaxuq.model.model import Model
 from jaxuq.model.remarks import table_faults
 from jaxuq.model.validation import TableWarning
+from jaxuq.quantities.moments import MeanAndVariance
 
 
 def moments(
@@ -53,7 +54,7 @@ def moments(
     measure = Measure.read(model, inputs, at)
     measure.require_moments(model)
     measure.warn_if_unseen(model)
-    return integrator(model, measure).moments()
+    return MeanAndVariance().value(model, measure)
 
 
 def moment_intervals(model: Model, inputs: Inputs) -> MomentEstimates:

@@ -21,7 +21,7 @@ from jaxuq.integrals.lookahead import candidate_pool
 from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.moments import LEAST_VARIANCE, OutputMoments
 from jaxuq.model.model import Model
-from jaxuq.quantities.linearisation import Linearised, Responses, Sampling, Term, normal_sample
+from jaxuq.quantities.linearisation import Linearisation, Responses, Sampling, Term, normal_sample
 from jaxuq.quantities.nominal_paths import nominal_layout, paths_about
 from jaxuq.quantities.quantity import REFINED_EFFORT, CrashChance, Points, Quantity
 from jaxuq.scoring.candidates import Candidates
@@ -81,14 +81,14 @@ class MeanAndVariance(Quantity[MomentEstimates]):
 
     def linearise(
         self, space: ParametricInputs, responses: Responses, nominals: Nominals, sampling: Sampling
-    ) -> Linearised:
+    ) -> Linearisation:
         x, shares = _sample_about(space, nominals, sampling)
         y = responses[0].values(x if space.has_scatter else x[:, :1])
         y = np.broadcast_to(y, x.shape[:2])
         deviations = y - (y @ shares)[:, None]
         values = np.column_stack([y @ shares, np.maximum(deviations**2 @ shares, LEAST_VARIANCE)])
         weights = np.stack([np.ones_like(y), 2 * deviations], axis=1) * shares
-        return Linearised(values, [Term(0, x, weights)])
+        return Linearisation(values, [Term(0, x, weights)])
 
     def refined(
         self,

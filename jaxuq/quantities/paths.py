@@ -21,10 +21,10 @@ from jaxuq.interval_rules import rules
 from jaxuq.model.host import CHUNK, HostModel
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import REPLICATES, replicate_error, replicated_sobol, sobol_points
-from jaxuq.quantities.linearisation import Linearised, Responses, Sampling, Term, joined_model
+from jaxuq.quantities.linearisation import Linearisation, Responses, Sampling, Term, joined_model
 from jaxuq.quantities.nominal_paths import nominal_layout, paths_about
 from jaxuq.quantities.quantity import Answer, CrashChance, Quantity
-from jaxuq.reliability.critical_points import Critical, PathFunctional, Reading
+from jaxuq.reliability.critical_points import Critical, PathFunctional, PathValues
 from jaxuq.scoring.candidates import Candidates
 from jaxuq.scoring.pairs import Pairs, locate
 
@@ -54,13 +54,13 @@ class PathContext(NamedTuple):
     functional: Any
 
 
-class Survey(NamedTuple):
+class PathSurvey(NamedTuple):
     """Each sample's `reading`, with the outputs' critical points `x` and their `std` there."""
 
     u: Float[np.ndarray, "s dim"]
     critical: Critical
     x: Float[np.ndarray, "k s d"]
-    reading: Reading
+    reading: PathValues
     std: Float[np.ndarray, "s k"]
 
 
@@ -71,14 +71,14 @@ class Contenders(NamedTuple):
     x: Float[np.ndarray, "r m d"]
     mean: Float[np.ndarray, "r m k"]
     std: Float[np.ndarray, "r m k"]
-    reading: Reading
+    reading: PathValues
 
 
 class PathAverage(NamedTuple):
     """The mean with its interval, and the samples behind it."""
 
     mean: Estimate
-    survey: Survey
+    survey: PathSurvey
     contenders: Contenders
 
 
@@ -182,7 +182,7 @@ class PathMean(Quantity[Answer]):
 
     def linearise(
         self, space: ParametricInputs, responses: Responses, nominals: Nominals, sampling: Sampling
-    ) -> Linearised:
+    ) -> Linearisation:
         pairs, functional = sampling.aim
         layout = nominal_layout(space, self.time)
         shape = len(nominals), int(sampling.effort * _SEARCH_PATHS)
@@ -197,7 +197,7 @@ class PathMean(Quantity[Answer]):
             )
             for output, x in enumerate(points)
         ]
-        return Linearised(values.reshape(shape).mean(axis=1, keepdims=True), terms)
+        return Linearisation(values.reshape(shape).mean(axis=1, keepdims=True), terms)
 
     def estimate_at(
         self,
@@ -225,7 +225,7 @@ class PathMean(Quantity[Answer]):
 
 def explore(
     hosts: list[HostModel], context: PathContext, searched: int, rng: np.random.Generator
-) -> tuple[Survey, Contenders]:
+) -> tuple[PathSurvey, Contenders]:
     """A new sample to choose a run from, with the contenders of its first `searched` paths."""
     count = max(CHUNK - _CONTENDER_SAMPLES, searched)
     survey = _survey(hosts, ndtri(sobol_points(count, context.layout.dim, rng)), context)
@@ -247,24 +247,26 @@ def _reductions(
     return std[0], linear, risks / std[1:] @ functionals.std_reduction()[1:] / len(risks)
 
 
-def _survey(hosts: list[HostModel], u: Float[np.ndarray, "s dim"], context: PathContext) -> Survey:
+def _survey(
+    hosts: list[HostModel], u: Float[np.ndarray, "s dim"], context: PathContext
+) -> PathSurvey:
     """Locates and reads the critical point of each sample's path."""
     critical = locate([Pairs(host, context.layout) for host in hosts], context.functional, u)
     x = critical.points(context.layout, u)
     mean, std = np.dstack([host.predict(points) for host, points in zip(hosts, x, strict=True)])
-    return Survey(u, critical, x, context.functional.read(critical, mean, std), std)
+    return PathSurvey(u, critical, x, context.functional.read(critical, mean, std), std)
 
 
 def _contenders(
     hosts: list[HostModel],
-    survey: Survey,
+    survey: PathSurvey,
     context: PathContext,
     samples: int,
     rng: np.random.Generator,
 ) -> Contenders:
     """The critical point and random others, on each of the survey's first few paths."""
     few = np.arange(samples)
-    reading = Reading(*(part[few] for part in survey.reading))
+    reading = PathValues(*(part[few] for part in survey.reading))
     points = len(context.layout.grid)
     count = min(points, _CONTENDER_POINTS - 1)
     spread = np.stack([rng.choice(points, count, replace=False) for _ in few])

@@ -20,7 +20,7 @@ from jaxuq.inputs.parametric import Nominals, ParametricInputs, Point
 from jaxuq.integrals.measure import Measure
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import REPLICATES, replicate_error
-from jaxuq.quantities.linearisation import Linearised, Responses, Sampling
+from jaxuq.quantities.linearisation import Linearisation, Responses, Sampling
 from jaxuq.scoring.candidates import Candidates
 
 Answer = TypeVar("Answer")
@@ -118,7 +118,7 @@ class Quantity(Question[Answer]):
     @abc.abstractmethod
     def linearise(
         self, space: ParametricInputs, responses: Responses, nominals: Nominals, sampling: Sampling
-    ) -> Linearised:
+    ) -> Linearisation:
         """Its values and first-order errors at many nominal points, from a small sample."""
 
     def refined(

@@ -29,7 +29,7 @@ from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import with_static
 from jaxuq.numerics.plans import balanced_normal
 from jaxuq.numerics.thinning import thinned
-from jaxuq.quantities.linearisation import Linearised, Response, Responses, Sampling, Term
+from jaxuq.quantities.linearisation import Linearisation, Response, Responses, Sampling, Term
 from jaxuq.quantities.quantity import LEAST_RTOL, REFINED_EFFORT, CrashChance, Points, Quantity
 from jaxuq.reliability.lines import LinePlan, Lines, line_strata, require_free, sample_lines
 from jaxuq.reliability.region import CAUTION
@@ -130,12 +130,12 @@ class Statistic(Quantity[StatisticEstimates]):
 
     def linearise(
         self, space: ParametricInputs, responses: Responses, nominals: Nominals, sampling: Sampling
-    ) -> Linearised:
+    ) -> Linearisation:
         plan = _plan(space, sampling)
         x = space.in_strata(nominals, plan.nodes(sampling.aim))
         values, slopes = self._with_slopes(responses[0].values(x), space, plan)
         term = Term(0, x.reshape(len(x), -1, x.shape[-1]), slopes[:, None])
-        return Linearised(values[:, None], [term])
+        return Linearisation(values[:, None], [term])
 
     def estimate_at(
         self,

@@ -1,6 +1,6 @@
 """A fitted model's failure probability and quantiles: for `jax.grad`, or with intervals.
 
-These functions check a user's arguments, and ask `Failure` or `Tail`.
+These functions check a user's arguments, and ask `ProbabilityOfFailure` or `Quantiles`.
 """
 
 import warnings
@@ -16,8 +16,8 @@ from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.parametric import holding
 from jaxuq.integrals.measure import Measure
 from jaxuq.model.model import Model
-from jaxuq.quantities.failure import LINES, Failure, FailureEstimates
-from jaxuq.quantities.tails import TAIL_LINES, OutputTail, QuantileEstimates, Tail, few_levels
+from jaxuq.quantities.failure import LINES, FailureEstimates, ProbabilityOfFailure
+from jaxuq.quantities.tails import TAIL_LINES, OutputTail, QuantileEstimates, Quantiles, few_levels
 from jaxuq.reliability.lines import require_free
 from jaxuq.reliability.tail_region import read_levels
 
@@ -55,7 +55,7 @@ def failure_probability(
         >>> print(f"{pf:.3f}")  # P(a ≤ 0.5) = Φ(−1)
         0.159
     """
-    failure = Failure(lines=as_count(lines, "lines", 2, _MOST_LINES))
+    failure = ProbabilityOfFailure(lines=as_count(lines, "lines", 2, _MOST_LINES))
     return failure.value(model, _read_free(model, inputs, at, "probability"))
 
 
@@ -87,7 +87,7 @@ def failure_intervals(
         >>> print(round(index.low, 1), round(index.high, 1))  # (1 − 0.5) / 0.5
         1.0 1.0
     """
-    failure = Failure("series" if system is None else system)
+    failure = ProbabilityOfFailure("series" if system is None else system)
     require_choice(failure.system, ("series", "parallel"), "system")
     context = failure.prepare(_inputs_for_report(model, inputs, at, "probability"), as_generator(0))
     systems = [model] if system else model.outputs()
@@ -133,7 +133,7 @@ def quantile(
         >>> print(f"{found.quantile:.2f}")  # 1 + 1.96 / 2
         1.98
     """
-    tail = Tail(read_levels(levels), as_count(lines, "lines", 2, _MOST_TAIL_LINES))
+    tail = Quantiles(read_levels(levels), as_count(lines, "lines", 2, _MOST_TAIL_LINES))
     return tail.value(model, _read_free(model, inputs, at, "quantile"))
 
 
@@ -158,7 +158,7 @@ def quantile_intervals(
         >>> print(found.quantile.value.round(2))  # 1 ± 1.96 / 2
         [0.02 1.98]
     """
-    tail = Tail(few_levels(levels))
+    tail = Quantiles(few_levels(levels))
     context = tail.prepare(_inputs_for_report(model, inputs, at, "quantile"), as_generator(0))
     return tail.estimate(model, context, _TAIL_RTOL)
 

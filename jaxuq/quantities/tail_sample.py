@@ -13,7 +13,7 @@ from scipy.special import ndtr, softmax
 from jaxuq.distributions.strata import Strata
 from jaxuq.inputs.parametric import FULL_STRATA, Nominals, ParametricInputs
 from jaxuq.quantities.linearisation import (
-    Linearised,
+    Linearisation,
     Response,
     Sampling,
     Term,
@@ -43,7 +43,7 @@ _LEAST_SPREAD = 1e-7
 _BISECTIONS = 40
 
 
-class Aim(NamedTuple):
+class SampleAim(NamedTuple):
     """For each nominal point and stratum, its sample's middle and the output's spread there."""
 
     centres: Float[np.ndarray, "s c n"]
@@ -52,7 +52,7 @@ class Aim(NamedTuple):
 
 def aim_sample(
     space: ParametricInputs, response: Response, level: float, nominals: Nominals, effort: float
-) -> Aim:
+) -> SampleAim:
     """Where each quantile would lie in each stratum, if the output were linear there."""
     side, mass = side_and_mass(level)
     strata = space.strata
@@ -70,7 +70,7 @@ def aim_sample(
         # A stratum that lies mostly in the tail, or never reaches it, is sampled as it is.
         distances *= (distances > 0) & (distances < REACH)
         centres = slopes * (distances / (lengths + 1e-150))[..., None]
-    return Aim(centres, spreads)
+    return SampleAim(centres, spreads)
 
 
 def tail_by_sample(
@@ -79,7 +79,7 @@ def tail_by_sample(
     level: float,
     nominals: Nominals,
     sampling: Sampling,
-) -> Linearised:
+) -> Linearisation:
     """The quantile at `level` and the mean beyond it, each a weighted sum of the sample."""
     side, mass = side_and_mass(level)
     strata = space.strata
@@ -94,7 +94,7 @@ def tail_by_sample(
         log_densities = np.log(weights / widths + 1e-300) - ((y - quantile) / widths) ** 2 / 2
         slopes[:, 0] = softmax(log_densities, axis=1)
         values[:, :1] = quantile
-    return Linearised(side * values, [Term(0, x, slopes)])
+    return Linearisation(side * values, [Term(0, x, slopes)])
 
 
 def _shares_by_rank(

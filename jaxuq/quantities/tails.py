@@ -27,7 +27,7 @@ from jaxuq.interval_rules import rules
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import with_static
 from jaxuq.numerics.plans import balanced_normal
-from jaxuq.quantities.linearisation import Linearised, Responses, Sampling, joined_model
+from jaxuq.quantities.linearisation import Linearisation, Responses, Sampling, joined_model
 from jaxuq.quantities.quantity import LEAST_RTOL, CrashChance, Quantity, Seeded
 from jaxuq.quantities.tail_sample import aim_sample, tail_by_sample
 from jaxuq.reliability.lines import LinePlan, line_strata, sample_lines
@@ -87,7 +87,7 @@ class QuantileEstimates(Displayed):
 
 
 @dataclass(frozen=True)
-class Tail(Quantity[QuantileEstimates]):
+class Quantiles(Quantity[QuantileEstimates]):
     """Each output's quantile and tail mean. A design sees the two, at one level.
 
     Attributes:
@@ -155,7 +155,7 @@ class Tail(Quantity[QuantileEstimates]):
 
     def linearise(
         self, space: ParametricInputs, responses: Responses, nominals: Nominals, sampling: Sampling
-    ) -> Linearised:
+    ) -> Linearisation:
         return tail_by_sample(space, responses[0], self.levels, nominals, sampling)
 
     def estimate_at(

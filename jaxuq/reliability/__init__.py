@@ -12,7 +12,12 @@ counts its `calls`.
 # - approximations.py: FORM and SORM. sampling.py: Monte Carlo and subset simulation.
 # - over_time.py: pf(t), from FORM at each instant (instants.py) or at a few (interpolation.py).
 # - tails.py, saddlepoint.py: the probability of a union of linear limit states.
-# - importance.py, surrogate_region.py, quantiles.py: importance samples of a surrogate, for goals.
+#
+# The rest are for a surrogate, and serve `quantities/`:
+#
+# - region.py, failure_region.py, tail_region.py, importance.py: importance samples past a level.
+# - lines.py: line sampling in pure JAX.
+# - critical_points.py: the point of a path over a grid that decides its lifetime or its loss.
 
 from jaxuq.reliability.approximations import form, sorm
 from jaxuq.reliability.over_time import time_and_space, time_dependent

@@ -43,7 +43,7 @@ class Critical(NamedTuple):
         )
 
 
-class Reading(NamedTuple):
+class PathValues(NamedTuple):
     """Each path's value, its slopes in the outputs at their critical points, and which decides."""
 
     values: Float[np.ndarray, " s"]
@@ -55,7 +55,7 @@ class PathFunctional(Protocol):
     def locate(self, means: Paths) -> Critical:
         """The critical points, from the predicted means along each path."""
 
-    def read(self, critical: Critical, mean: ByOutput, std: ByOutput) -> Reading:
+    def read(self, critical: Critical, mean: ByOutput, std: ByOutput) -> PathValues:
         """From the model's prediction at the critical points."""
 
 
@@ -86,7 +86,7 @@ class FirstFailure:
             ends.reshape(*shape, 2), (above * per_drop).reshape(shape), rate.reshape(shape)
         )
 
-    def read(self, critical: Critical, mean: ByOutput, std: ByOutput) -> Reading:
+    def read(self, critical: Critical, mean: ByOutput, std: ByOutput) -> PathValues:
         times = self.times
         step = times[1] - times[0]
         longest = _LONGEST_SHIFT * (times[-1] - times[0])
@@ -99,7 +99,7 @@ class FirstFailure:
         # Another mode counts as far as its own error could make it the deciding one.
         gaps = np.abs(lives - values[:, None]) / (_CONTENDING_STDS * slopes * std + _TINY)
         values = values if self.refine else times[np.searchsorted(times, values)]
-        return Reading(values, 2 * ndtr(-gaps) * slopes, deciding)
+        return PathValues(values, 2 * ndtr(-gaps) * slopes, deciding)
 
 
 @dataclass(frozen=True)
@@ -152,9 +152,9 @@ class WorstLoss:
         zeros = np.zeros((len(means), means.shape[2]))
         return Critical(np.tile(worst[:, None, None], (1, means.shape[2], 2)), zeros, zeros)
 
-    def read(self, critical: Critical, mean: ByOutput, std: ByOutput) -> Reading:
+    def read(self, critical: Critical, mean: ByOutput, std: ByOutput) -> PathValues:
         loss, slopes = self.terms(mean, critical.ends[:, 0, 0])
-        return Reading(loss.sum(axis=1), slopes, np.zeros(len(mean), int))
+        return PathValues(loss.sum(axis=1), slopes, np.zeros(len(mean), int))
 
 
 def read_characteristics(kind: Kinds, target: Profiles, weight: Profiles) -> list[list[Any]]:

@@ -94,7 +94,7 @@ class FailureRegion(Region):
             kept = seeds[::2] if pilot.effective_size > len(inputs) / 10 else seeds[:0]
             seeds = np.vstack([kept, found.u[rng.choice(len(found.u), SEEDS)]])
             self._by_subsets = found.reached * found.probability * np.exp(2 * found.variation)
-        self._aim_at(self._widening.widened(seeds))
+        self._aim_at(self._rare_values.widened(seeds))
 
     @property
     def _least_effective_size(self) -> int:
@@ -117,7 +117,7 @@ class FailureRegion(Region):
         probabilities = normalised(last.log_weights[last.fails]) if last.fails.any() else np.ones(1)
         if probabilities @ probabilities < 1 / self._least_effective_size:
             seeds = last.u[last.fails][resample(probabilities, SEEDS, self._rng)]
-            self._aim_at(self._widening.widened(seeds))
+            self._aim_at(self._rare_values.widened(seeds))
         return self.sample(size)
 
     def margin(self, values: Float[np.ndarray, "... k"]) -> Float[np.ndarray, "..."]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.distributions.widening import Widening
+from jaxuq.distributions.rare_values import RareValues
 from jaxuq.inputs.joint import Inputs
 from jaxuq.model.host import CHUNK
 from jaxuq.model.model import Model
@@ -50,7 +50,7 @@ class Region:
         self.model = model.on_host()
         self._inputs = inputs
         self._rng = rng
-        self._widening = Widening(inputs.distributions)
+        self._rare_values = RareValues(inputs.distributions)
         self._density = NormalMixture.broad(len(inputs))
 
     def _aim_at(self, wide: Scores) -> None:
@@ -58,7 +58,7 @@ class Region:
 
     def _draw(self, size: int) -> Draws:
         wide, log_weights = self._density.draw(size, self._rng)
-        u, log_ratios = self._widening.restored(wide)
+        u, log_ratios = self._rare_values.restored(wide)
         return Draws(wide, u, self._inputs.at_scores(u), log_weights + log_ratios)
 
     def _descend(self, margin: Margin, mass: float | None = None) -> Subset:

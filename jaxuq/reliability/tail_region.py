@@ -140,8 +140,8 @@ class TailRegion(Region):
     ) -> None:
         super().__init__(model, inputs, rng)
         self.side, self._mass = side_and_mass(level)
-        starts = self._widening.widened(self._descend(self._cautious_margin, self._mass).u)
-        if self._widening.columns:  # The tail may need a value that those chains never met.
+        starts = self._rare_values.widened(self._descend(self._cautious_margin, self._mass).u)
+        if self._rare_values.columns:  # The tail may need a value that those chains never met.
             more = self._descend(self._margin_of_wide, self._mass)
             starts = np.vstack([starts, more.u])
         self._aim_at(starts)
@@ -170,7 +170,7 @@ class TailRegion(Region):
         return sample, x, slopes @ self.model.functionals(x)[0].std_reduction()
 
     def _margin_of_wide(self, wide: Float[np.ndarray, "n d"]) -> Values:
-        return self._cautious_margin(self._widening.restored(wide)[0])
+        return self._cautious_margin(self._rare_values.restored(wide)[0])
 
     def _cautious_margin(self, u: Float[np.ndarray, "n d"]) -> Values:
         mean, std = self.model.predict(self._inputs.at_scores(u))

@@ -9,8 +9,7 @@ apply one to a pool, which may be larger than memory. Goals use the same parts t
 - `pools.py`, `blocks.py`: reading a pool in blocks, and evaluating a block on the devices.
 - `bounds.py`: cheap bounds on a score, by which `uq.select` skips most points.
 - `candidates.py`: the rated points that a goal hands to its study.
-- `ak_mcs.py`, `moment_gains.py`, `improvement_search.py`: candidates for a failure probability, for
-  moments and for a minimum.
+- `ak_mcs.py`, `improvement_search.py`: candidates for a failure probability, and for a minimum.
 - `choices.py`: moves among the values of discrete inputs.
 - `pairs.py`: the mean at every pair of a sample and a grid point.
 """

@@ -95,7 +95,6 @@ class Refitter:
         self._fitter = Fitter.read(
             method, inputs, kernel, trend, transform, seed, may_choose_form, goal.models_margins
         )
-        self.method = method
         self.is_calibrated = self._fitter.method.is_calibrated
         noise = noise_for(inputs, noise)
         if inputs.scatter is not None and levels > 1:

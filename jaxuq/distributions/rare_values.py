@@ -26,7 +26,7 @@ class _Column(NamedTuple):
     wide: Float[np.ndarray, " levels"]
 
 
-class Widening:
+class RareValues:
     """Maps between true and widened normal scores of the discrete inputs.
 
     Of n values, each gets at least 1 / n of the probability on its lighter side, before all are
