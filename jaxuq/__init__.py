@@ -56,7 +56,8 @@ from jaxuq.scoring.scoring import score
 from jaxuq.scoring.selection import select
 from jaxuq.simulators.command import Command
 from jaxuq.simulators.simulator import Simulator
-from jaxuq.study.result import Batch, Result
+from jaxuq.study.record import Batch
+from jaxuq.study.result import Result
 from jaxuq.study.run import run
 from jaxuq.study.study import Study
 

@@ -26,8 +26,8 @@ from jaxuq.quantities.minimum import MinimumEstimates
 from jaxuq.quantities.quality_loss import LossEstimates
 from jaxuq.quantities.tails import QuantileEstimates
 from jaxuq.retired_names import restore_names
-from jaxuq.study.record import Checkpoint, Record
-from jaxuq.study.result import Batch, Failure, Result
+from jaxuq.study.record import Batch, Checkpoint, Failure, Record
+from jaxuq.study.result import Result
 from jaxuq.study.study import Study
 
 # Raised whenever an older release would misread a pickle. Version 1 named the classes themselves.

@@ -10,7 +10,7 @@ from typing import Any
 
 from jaxuq.design.statistics import DesignMoments
 from jaxuq.study.history import History
-from jaxuq.study.result import Failure
+from jaxuq.study.record import Failure
 
 MODULES = ("", ".goals", ".criteria", ".reliability", ".density", ".problems", ".scikit_learn")
 # Users get these from functions, so their constructors and other fields are internal.

@@ -186,7 +186,9 @@ def test_a_category_without_runs_is_unknown_and_warned_of():
 def test_a_constant_costs_no_run_and_no_term():
     plain = uq.Inputs({f"x{k}": uq.normal(0.0, 1.0) for k in range(4)})
     more = uq.Inputs({**{name: plain[name] for name in plain}, "c": 2.0, "d": 0.0})
-    sizes = [uq.Study(uq.goals.Moments(), each)._first_sizes for each in (plain, more)]
+    sizes = [
+        uq.Study(uq.goals.Moments(), each)._settings.first_design.sizes for each in (plain, more)
+    ]
     assert_array_equal(*sizes)
     x = np.asarray(more.design(8))
     fitted = uq.fit(x, x.sum(axis=1), inputs=more, trend="linear")

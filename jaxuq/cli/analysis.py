@@ -31,7 +31,8 @@ from jaxuq.quantities.moment_functions import moment_intervals
 from jaxuq.quantities.sobol_intervals import sobol_intervals
 from jaxuq.report.page import Source, write_report
 from jaxuq.study.history import History
-from jaxuq.study.result import Failure, Result
+from jaxuq.study.record import Failure
+from jaxuq.study.result import Result
 
 # The keys of a study file that also apply to runs made elsewhere.
 _FIT_OPTIONS = ("kernel", "trend", "noise", "gradient_noise", "seed")

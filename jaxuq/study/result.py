@@ -20,9 +20,7 @@ from jaxuq.study.assess import Assessment, evidence_of
 from jaxuq.study.crashes import crash_chance
 from jaxuq.study.gradients import for_user
 from jaxuq.study.history import History
-from jaxuq.study.record import Batch, Failure
-
-__all__ = ["Batch", "Failure", "Result", "result_of"]
+from jaxuq.study.record import Failure
 
 _ALL_RUN = "every combination of the inputs' values has been run"
 
