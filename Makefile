@@ -41,6 +41,7 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	! grep -rnw --include="*.py" __import__ jaxuq
 
 notebooks: $(VENV)/has-notebooks
 	$(BIN)/python notebooks/execute.py $(WRITE) notebooks/*.ipynb

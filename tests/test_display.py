@@ -1,7 +1,6 @@
 import pickle
 import re
 from dataclasses import replace
-from pathlib import Path
 from xml.etree import ElementTree
 
 import jax
@@ -125,9 +124,3 @@ def test_a_result_can_be_pickled_even_if_its_goal_cannot(result):
     stubborn = replace(result, goal=uq.goals.RobustDesign(lambda m: m.mean))
     copy = pickle.loads(pickle.dumps(stubborn))
     assert (copy.goal, copy.mean, copy.history) == (None, result.mean, result.history)
-
-
-def test_no_module_imports_by_name():
-    """ruff bans the other ways round the check for circles, but cannot ban a bare builtin."""
-    modules = Path(uq.__file__).parent.rglob("*.py")
-    assert [path.name for path in modules if "__import__" in path.read_text("utf-8")] == []

@@ -49,6 +49,13 @@ def test_the_study_file_and_the_manifest_are_valid(tmp_path):
     assert json.loads(manifest)["version"] == models.VERSION
 
 
+def test_the_files_that_the_architecture_names_exist():
+    text = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    paths = set(re.findall(r"`([\w/]+(?:\.py|/))`", text)) - {"__init__.py"}
+    assert len(paths) > 50
+    assert [p for p in paths if not (ROOT / p).exists() and not (ROOT / "jaxuq" / p).exists()] == []
+
+
 def test_no_block_is_in_a_language_that_goes_untested():
     fences = re.findall(
         r"^```(\w*)\n.*?^```", "".join(p.read_text("utf-8") for p in PAGES), re.S | re.M
