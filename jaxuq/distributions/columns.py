@@ -85,7 +85,8 @@ def _log_density(law: dist.Distribution, x: Column) -> Column:
 
 @compiled_lightly
 def _has_moment(law: dist.Distribution, power: int) -> Array:
-    return Marginal.of(law).has_moment(power)
+    """Whether E|X|^power of a continuous law is finite, as judged from the far tails."""
+    return jnp.stack([part.span(power)[2] for part in Marginal.of(law).parts]).all()
 
 
 def to_scores(laws: Laws, x: Float[Numbers, "n d"]) -> Float[Numbers, "n d"]:

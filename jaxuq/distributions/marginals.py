@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxuq.distributions import substitutions
 from jaxuq.distributions.atoms import Discrete, atom_at, atom_score
@@ -76,12 +76,8 @@ class Marginal(Node):
         # Two Newton steps of zero length give the root its first and second derivatives.
         return jax.lax.fori_loop(0, 2, polish, x)
 
-    def has_moment(self, power: int | Array) -> Bool[Array, ""]:
-        """Whether E|X|^power is finite, as judged from the far tails."""
-        return jnp.stack([part.span(power)[2] for part in self.parts]).all()
-
     def rule(
-        self, cuts: Float[Array, " cuts"], order: int, power: int | Array = 0, refine: int = 1
+        self, cuts: Float[Array, " cuts"], order: int, power: int | Array, refine: int
     ) -> QuadratureRule:
         """A quadrature rule for E f(X), by Gauss panels of `order` nodes that follow the density.
 
@@ -106,11 +102,8 @@ class _Atoms(Marginal):
     def from_score(self, score: Values) -> Values:
         return atom_at(self.values, self.weights, score)
 
-    def has_moment(self, power: int | Array) -> Bool[Array, ""]:
-        return jnp.ones((), bool)
-
     def rule(
-        self, cuts: Float[Array, " cuts"], order: int, power: int | Array = 0, refine: int = 1
+        self, cuts: Float[Array, " cuts"], order: int, power: int | Array, refine: int
     ) -> QuadratureRule:
         # The root has no slope at zero, where an impossible value would spoil every gradient.
         return QuadratureRule(self.values, jnp.sqrt(self.weights + _NO_WEIGHT))

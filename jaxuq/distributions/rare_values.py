@@ -7,7 +7,6 @@ values has only a sliver of the scores, so it is given more of them, and weighte
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
@@ -18,14 +17,6 @@ from jaxuq.distributions.atoms import Discrete, atom_at, atom_score
 Scores = Float[np.ndarray, "n d"]
 
 
-class _Column(NamedTuple):
-    """A discrete input's position, its true probabilities, and those by which it is sampled."""
-
-    place: int
-    true: Float[np.ndarray, " levels"]
-    wide: Float[np.ndarray, " levels"]
-
-
 class RareValues:
     """Maps between true and widened normal scores of the discrete inputs.
 
@@ -34,14 +25,15 @@ class RareValues:
     """
 
     def __init__(self, laws: Sequence[dist.Distribution]) -> None:
-        self.columns = []
+        # An input's position, its true probabilities, and those by which it is sampled.
+        self.columns: list[tuple[int, np.ndarray, np.ndarray]] = []
         for place, law in enumerate(laws):
             if isinstance(law, Discrete):
                 true = np.asarray(law.probabilities)
                 beside = np.minimum(np.cumsum(true), np.cumsum(true[::-1])[::-1]) - true
                 wide = np.maximum(true, (true > 0) * beside / len(true))
                 if np.any(wide > true):
-                    self.columns.append(_Column(place, true, wide / wide.sum()))
+                    self.columns.append((place, true, wide / wide.sum()))
 
     def widened(self, scores: Scores) -> Scores:
         """The widened scores that stand for the same values as these true ones."""

@@ -67,8 +67,28 @@ class Substitution(eqx.Module):
         return jnp.sort(jnp.concatenate([edges, breaks]))
 
     def span(self, power: int | Array = 0) -> tuple[Array, Array, Bool[Array, ""]]:
-        """The ends in v of the mass and the moment of order `power`, and whether that is finite."""
-        return _span(jax.lax.stop_gradient(self), power)
+        """The ends in v of the mass and the moment of order `power`, and whether that is finite.
+
+        It scans v for where the density, or the moment's integrand, is within `DEPTH` of its peak.
+        """
+        still = jax.lax.stop_gradient(self)
+        v = jnp.asarray(np.sinh(np.arcsinh(still.reach) * np.linspace(-1, 1, 513)))
+        x = still.to_x(v)
+        centre = still.to_x(jnp.zeros(()))
+        unit = still.to_x(jnp.ones(()))
+        distance = jnp.abs((x - centre) / (unit - centre))
+        mass = still.log_density(v)
+        usable = jnp.isfinite(mass) & (distance < 1e60)
+        mass = jnp.where(usable, mass, -jnp.inf)
+        moment = jnp.where(usable, mass + power * jnp.log1p(distance), -jnp.inf)
+        needed = (mass > mass.max() - DEPTH) | (moment > moment.max() - DEPTH)
+        first = jnp.argmax(needed)
+        last = len(v) - 1 - jnp.argmax(needed[::-1])
+        # A moment whose integrand is still large this far out is taken to be infinite.
+        far_out = (distance > 1e30) & (moment > moment.max() - DEPTH / 3)
+        low = v[jnp.maximum(first - 1, 0)]
+        high = v[jnp.minimum(last + 1, len(v) - 1)]
+        return low, high, ~far_out.any()
 
     def to_score(self, x: Values) -> Values:
         """The normal score Φ⁻¹(F(x)), accurate in both tails."""
@@ -78,27 +98,6 @@ class Substitution(eqx.Module):
     def from_score(self, score: Values) -> Values:
         """The quantile F⁻¹(Φ(score))."""
         return self.to_x(_Table.of(self).invert(score))
-
-
-def _span(substitution: Substitution, power: int | Array) -> tuple[Array, Array, Bool[Array, ""]]:
-    """Scan v for where the density, or the moment's integrand, is within `DEPTH` of its peak."""
-    v = jnp.asarray(np.sinh(np.arcsinh(substitution.reach) * np.linspace(-1, 1, 513)))
-    x = substitution.to_x(v)
-    centre = substitution.to_x(jnp.zeros(()))
-    unit = substitution.to_x(jnp.ones(()))
-    distance = jnp.abs((x - centre) / (unit - centre))
-    mass = substitution.log_density(v)
-    usable = jnp.isfinite(mass) & (distance < 1e60)
-    mass = jnp.where(usable, mass, -jnp.inf)
-    moment = jnp.where(usable, mass + power * jnp.log1p(distance), -jnp.inf)
-    needed = (mass > mass.max() - DEPTH) | (moment > moment.max() - DEPTH)
-    first = jnp.argmax(needed)
-    last = len(v) - 1 - jnp.argmax(needed[::-1])
-    # A moment whose integrand is still large this far out is taken to be infinite.
-    far_out = (distance > 1e30) & (moment > moment.max() - DEPTH / 3)
-    low = v[jnp.maximum(first - 1, 0)]
-    high = v[jnp.minimum(last + 1, len(v) - 1)]
-    return low, high, ~far_out.any()
 
 
 class _Table(eqx.Module):

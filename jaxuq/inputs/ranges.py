@@ -24,7 +24,8 @@ MAX_GRID_POINTS = 100_000
 class NonRandomInput(eqx.Module):
     """The spec of an input that is no random variable.
 
-    `label` names its kind in messages, and `remedy` ends the one that refuses it.
+    `label` names its kind in messages, and `remedy` ends the one that refuses it. Each kind also
+    has a `summary`, for the table that `Inputs` prints.
     """
 
     label: ClassVar[str]
@@ -38,10 +39,6 @@ class NonRandomInput(eqx.Module):
         """Complete this spec with what it needs of the other inputs, as a process does its grid."""
         return self
 
-    def summary(self) -> tuple[str, str]:
-        """Its kind and its range, in words."""
-        return self.label.split(maxsplit=1)[1], ""
-
 
 class Span(NonRandomInput):
     """An input that covers [low, high] evenly."""
@@ -53,7 +50,9 @@ class Span(NonRandomInput):
         return dist.Uniform(self.low, self.high, validate_args=False)
 
     def summary(self) -> tuple[str, str]:
-        return super().summary()[0], f"{self.low:.6g} to {self.high:.6g}{self._details()}"
+        """Its kind and its range, in words."""
+        kind = self.label.split(maxsplit=1)[1]
+        return kind, f"{self.low:.6g} to {self.high:.6g}{self._details()}"
 
     def _details(self) -> str:
         return ""
