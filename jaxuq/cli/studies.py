@@ -16,6 +16,7 @@ from jaxuq.files.atomic import replacing
 from jaxuq.files.models import save
 from jaxuq.files.tables import Table, as_csv
 from jaxuq.goals import Moments
+from jaxuq.study.result import Result
 from jaxuq.study.run import run as run_study
 from jaxuq.study.study import Study
 
@@ -43,11 +44,7 @@ def run(arguments: Namespace) -> Reply:
         _watch=page and page.update,
         **file.options,
     )
-    if arguments.save:
-        save(result.model, arguments.save)
-    if page:
-        page.write(result)
-    return of_result(result)
+    return _deliver(result, arguments, page)
 
 
 def ask(arguments: Namespace) -> Reply:
@@ -81,9 +78,9 @@ def tell(arguments: Namespace) -> Reply:
     file = StudyFile.read(arguments.study)
     table, runs = _read_runs(arguments, file, file.outputs or ["y"])
     with _open(file) as study:
-        told = tell_rows(study, runs, arguments.table.name, arguments.correct)
-    count = int(told.new.sum())
-    corrected = runs.lines[told.corrected].tolist()
+        is_new, is_corrected = tell_rows(study, runs, arguments.table.name, arguments.correct)
+    count = int(is_new.sum())
+    corrected = runs.lines[is_corrected].tolist()
     notes = [f"{count} runs told, and {len(runs.x) - count - len(corrected)} known already."]
     if corrected:
         notes.append(f"Corrected: {list_lines(corrected)}.")
@@ -98,11 +95,7 @@ def tell(arguments: Namespace) -> Reply:
         notes += ["No report is written until there is an answer."] * bool(arguments.report)
         return Reply("\n".join(notes), data)
     result = study.result()
-    if arguments.save:
-        save(result.model, arguments.save)
-    if page := _page(arguments, file):
-        page.write(result)
-    reply = of_result(result)
+    reply = _deliver(result, arguments, _page(arguments, file))
     code = NOT_CONVERGED if study.done and not result.converged else DONE
     return Reply("\n".join([*notes, reply.text]), {**data, **reply.data}, code)
 
@@ -148,6 +141,15 @@ def _read_runs(
     return table, TableRuns.read(
         table, inputs, results, levels, slopes=slopes, labels=file.inputs.labels
     )
+
+
+def _deliver(result: Result[Any], arguments: Namespace, page: LiveReport | None) -> Reply:
+    """Write the model and the report, if they were asked for, and reply with the answer."""
+    if arguments.save:
+        save(result.model, arguments.save)
+    if page:
+        page.write(result)
+    return of_result(result)
 
 
 def _page(arguments: Namespace, file: StudyFile) -> LiveReport | None:

@@ -1,6 +1,6 @@
 """Tells a study the rows of a table, corrects runs that it was told, and takes them back."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -14,15 +14,11 @@ _SAME = 1e-8
 Rows = Bool[np.ndarray, " n"]
 
 
-class Told(NamedTuple):
-    """Which rows were new runs, and which replaced one. The study knew the others."""
+def tell_rows(study: Study[Any], runs: TableRuns, source: str, correct: bool) -> tuple[Rows, Rows]:
+    """All or nothing. With `correct`, the rows at a point replace the runs that were told there.
 
-    new: Rows
-    corrected: Rows
-
-
-def tell_rows(study: Study[Any], runs: TableRuns, source: str, correct: bool) -> Told:
-    """All or nothing. With `correct`, the rows at a point replace the runs that were told there."""
+    Returns the rows that were new runs, and those that replaced one. The study knew the others.
+    """
     record = ledger_of(study).record
     finished = _finished(record)
     twins = _twins(runs, finished)
@@ -56,7 +52,7 @@ def tell_rows(study: Study[Any], runs: TableRuns, source: str, correct: bool) ->
             _restore(study, record, Batch(x[corrected], runs.levels[corrected]))
         clashes = differs & (twins < len(record.x)) & (not correct)
         raise _explained(error, runs._replace(x=x), clashes, source) from None
-    return Told(news & ~corrected, corrected)
+    return news & ~corrected, corrected
 
 
 def withdraw_rows(study: Study[Any], runs: TableRuns, source: str) -> int:

@@ -11,19 +11,11 @@ from collections import deque
 from collections.abc import Collection, Iterator, Sequence
 from functools import cache
 from itertools import islice
-from typing import NamedTuple
 
 from jaxuq.files.numbers import is_number, is_word
 
 # In lines. A quote that is open for longer is mere text, so a large file is still streamed.
 _LONGEST_NOTE = 500
-
-
-class _Row(NamedTuple):
-    """The cells of a row, and the places of those that were in quotes."""
-
-    cells: list[str]
-    quoted: list[int]
 
 
 def split_rows(
@@ -59,44 +51,48 @@ def _settled(text: str, line: int, delimiter: str, width: int | None) -> list[st
     """Split the first row in `text`, again and again until no quote in it is a stray."""
     strays: list[int] = []
     while True:
-        row = _split(text, delimiter, strays)
-        for place in row.quoted:
-            cell = row.cells[place]
-            if _is_stray(row.cells, place, delimiter, width):
+        cells, quoted = _split(text, delimiter, strays)
+        for place in quoted:
+            cell = cells[place]
+            if _is_stray(cells, place, delimiter, width):
                 break
-            if _swallows_a_row(row.cells, place, delimiter, width):
+            if _swallows_a_row(cells, place, delimiter, width):
                 if width is None or _opens_alone(cell, delimiter):
                     break
                 # It may as well be a note that quotes a run, so neither reading is safe.
-                end = line + "".join(row.cells[: place + 1]).count("\n")
+                end = line + "".join(cells[: place + 1]).count("\n")
                 raise ValueError(
                     f"a quote on line {line} is not closed until line {end}, and takes in what "
                     "looks like a row. Close it on its own line, or remove it"
                 )
         else:
-            return row.cells
+            return cells
         strays.append(place)
 
 
-def _split(text: str, delimiter: str, strays: Collection[int]) -> _Row:
-    """Split the first row in `text`. In the cells at `strays`, a quote is plain text."""
-    row = _Row([], [])
+def _split(text: str, delimiter: str, strays: Collection[int]) -> tuple[list[str], list[int]]:
+    """Split the first row in `text`. In the cells at `strays`, a quote is plain text.
+
+    Returns the cells, and the places of those that were in quotes.
+    """
+    cells: list[str] = []
+    quoted = []
     # A row that was commented out keeps its quotes.
     hashes = re.match('#+ *(?=")', text)
     position = hashes.end() if hashes else 0
     while True:
-        place = len(row.cells)
+        place = len(cells)
         match = _cell_pattern(delimiter, place not in strays).match(text, position)
         assert match is not None
         inside, after, plain, end = match.groups()
         if inside is None:
-            row.cells.append(plain.strip())
+            cells.append(plain.strip())
         else:
-            row.cells.append(inside.replace('""', '"') + after)
-            row.quoted.append(place)
+            cells.append(inside.replace('""', '"') + after)
+            quoted.append(place)
         if end != delimiter:
-            row.cells[0] = (hashes[0] if hashes else "") + row.cells[0]
-            return row
+            cells[0] = (hashes[0] if hashes else "") + cells[0]
+            return cells, quoted
         position = match.end()
 
 

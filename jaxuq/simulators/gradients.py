@@ -5,7 +5,6 @@ a column for each input.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -18,17 +17,12 @@ from jaxuq.model.gradients import as_gradients
 from jaxuq.simulators.results import Reading
 
 
-@dataclass(frozen=True)
-class WithGradients:
-    """A function that returns `(y, dy_dx)`, or that JAX differentiates. It can be pickled."""
-
-    function: Callable[[Any], Any]
-    by_jax: bool
-    inputs: Sequence[str]
-
-    def __call__(self, x: Float[np.ndarray, " d"]) -> Reading:
-        returned = _differentiated(self.function, x) if self.by_jax else self.function(x)
-        return from_pair(returned, self.inputs)
+def of_function(
+    function: Callable[[Any], Any], by_jax: bool, inputs: Sequence[str], x: Float[np.ndarray, " d"]
+) -> Reading:
+    """Call a function that returns `(y, dy_dx)`, or that JAX differentiates."""
+    returned = _differentiated(function, x) if by_jax else function(x)
+    return from_pair(returned, inputs)
 
 
 def from_pair(returned: Any, inputs: Sequence[str]) -> Reading:

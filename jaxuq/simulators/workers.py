@@ -21,7 +21,7 @@ from jaxuq.inputs.joint import Inputs
 from jaxuq.labelled import Names
 from jaxuq.simulators.command import Command
 from jaxuq.simulators.executors import Executor
-from jaxuq.simulators.gradients import WithGradients, of_command
+from jaxuq.simulators.gradients import of_command, of_function
 from jaxuq.simulators.portable import Portable, Raised
 from jaxuq.simulators.process_pool import ProcessPool
 from jaxuq.simulators.process_tree import end_despite_interrupts
@@ -125,7 +125,8 @@ class Workers:
         folder = None
         function: Any = simulator.function
         if simulator.gradients:
-            function = WithGradients(function, simulator.gradients == "jax", self._inputs.names)
+            by_jax = simulator.gradients == "jax"
+            function = partial(of_function, function, by_jax, self._inputs.names)
         call: Callable[[], Any]
         if isinstance(simulator.function, Command):
             assert self._runs is not None
