@@ -133,8 +133,8 @@ def draw_worst_places(answer: LossEstimates, ax: Axes | None, *, along: str | No
 
 def draw_density(answer: Any, ax: Axes | None, *, positions: ArrayLike | None = None) -> Axes:
     """A response's density over time, as colours, or as a surface on three-dimensional axes."""
-    t = _instants(answer, positions)
-    ax = axes_for(ax, _time_label(positions), "response")
+    t, label = _time_axis(answer, positions)
+    ax = axes_for(ax, label, "response")
     # A start from rest is a spike that would leave everything else in one colour.
     top = np.quantile(answer.pdf.max(axis=1), 0.8)
     if ax.name == "3d":
@@ -154,8 +154,8 @@ def draw_reliability(answer: Any, ax: Axes | None, *, positions: ArrayLike | Non
     """The probability that a response has stayed within its limits up to each instant."""
     if answer.reliability is None:
         raise ValueError("There is no reliability, since goals.Density was given no limits.")
-    t = _instants(answer, positions)
-    ax = axes_for(ax, _time_label(positions), "probability of staying within the limits")
+    t, label = _time_axis(answer, positions)
+    ax = axes_for(ax, label, "probability of staying within the limits")
     band(ax, t, answer.reliability, "reliability")
     return finish(ax)
 
@@ -166,9 +166,8 @@ def draw_front(front: ParetoFront, ax: Axes | None) -> Axes:
     return finish(ax, banded=False)
 
 
-def _instants(answer: Any, positions: ArrayLike | None) -> Float[np.ndarray, " instants"]:
-    return read_positions(positions, len(answer.pdf))
-
-
-def _time_label(positions: ArrayLike | None) -> str:
-    return "instant" if positions is None else "time"
+def _time_axis(
+    answer: Any, positions: ArrayLike | None
+) -> tuple[Float[np.ndarray, " instants"], str]:
+    """Where the instants lie, and the label of their axis."""
+    return read_positions(positions, len(answer.pdf)), "instant" if positions is None else "time"

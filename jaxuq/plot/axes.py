@@ -4,12 +4,13 @@ Every picture takes a caller's `ax` or None, and returns the axes that it drew o
 reached through those axes or through `import_extra`, never by an import at the top of a module.
 """
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxuq.checks import as_count, as_floats, import_extra
+from jaxuq.checks import as_count, as_floats, import_extra, require_choice
 from jaxuq.display import printable
 from jaxuq.estimate import Estimate
 
@@ -22,6 +23,8 @@ else:
 INTERVAL = "95 % interval"
 # The style of `literal` text. LaTeX would obey a name's _, % and #, and lacks most letters.
 PLAIN: dict[str, Any] = {"usetex": False, "parse_math": True}
+# Points along each side of a contour plot, whose cost is their square.
+SIDE_POINTS = 96
 
 
 def axes_for(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
@@ -85,3 +88,30 @@ def read_positions(positions: ArrayLike | None, count: int) -> Float[np.ndarray,
     if values.shape != (count,):
         raise ValueError(f"positions must be {count} numbers; got shape {values.shape}.")
     return values
+
+
+def read_plane(along: Sequence[str], names: Sequence[str]) -> list[int]:
+    """The columns of the two inputs that a contour plot is drawn `along`."""
+    if isinstance(along, str) or len(along) != 2 or along[0] == along[1]:
+        raise ValueError(f"along must be the names of two inputs; got {along!r}.")
+    for name in along:
+        require_choice(name, names, "A name in along")
+    return [names.index(name) for name in along]
+
+
+def plane_through(
+    point: Float[np.ndarray, " d"],
+    columns: list[int],
+    shown: Float[np.ndarray, "n 2"],
+    margin: float,
+) -> tuple[Sequence[Float[np.ndarray, "side side"]], Float[np.ndarray, "side*side d"]]:
+    """A mesh over two `columns`, and its points, which have the other inputs of `point`.
+
+    It reaches past the `shown` values by the fraction `margin` of their range.
+    """
+    beyond = margin * np.ptp(shown, axis=0)
+    sides = np.linspace(shown.min(axis=0) - beyond, shown.max(axis=0) + beyond, SIDE_POINTS)
+    mesh = np.meshgrid(*sides.T)
+    points = np.tile(point, (SIDE_POINTS**2, 1))
+    points[:, columns] = np.reshape(mesh, (2, -1)).T
+    return mesh, points

@@ -5,14 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxuq.checks import as_generator, require_choice
+from jaxuq.checks import as_generator
 from jaxuq.design.best_design import limit_states
 from jaxuq.design.space import DesignSpace
-from jaxuq.plot.axes import Axes, axes_for, finish, output_name
+from jaxuq.plot.axes import (
+    SIDE_POINTS,
+    Axes,
+    axes_for,
+    finish,
+    output_name,
+    plane_through,
+    read_plane,
+)
 from jaxuq.study.result import Result
 
-# Points along each side of the plane, whose cost is their square, and round the ring.
-_SIDE_POINTS = 96
 # How far the plane reaches past the runs, as a fraction of their range.
 _MARGIN = 0.05
 
@@ -33,20 +39,12 @@ def draw_limit_states(
     space = DesignSpace.of(result.inputs, as_generator(0))
     if along is None:
         along = [names[c] for c in dict.fromkeys(space.columns + space.uncertain + space.held)][:2]
-    if isinstance(along, str) or len(along) != 2 or along[0] == along[1]:
-        raise ValueError(f"along must be the names of two inputs; got {along!r}.")
-    for name in along:
-        require_choice(name, names, "A name in along")
-    columns = [names.index(name) for name in along]
+    columns = read_plane(along, names)
     nominal = states[0].nominal
     centre = space.made(nominal, np.zeros(len(space.uncertain)))
     shown = np.vstack([result.x, centre])[:, columns]
-    margins = _MARGIN * np.ptp(shown, axis=0)
-    sides = np.linspace(shown.min(axis=0) - margins, shown.max(axis=0) + margins, _SIDE_POINTS)
-    mesh = np.meshgrid(*sides.T)
-    points = np.tile(centre, (_SIDE_POINTS**2, 1))
-    points[:, columns] = np.reshape(mesh, (2, -1)).T
-    g = result.model.on_host().predict(points)[0].reshape(_SIDE_POINTS, _SIDE_POINTS, -1)
+    mesh, points = plane_through(centre, columns, shown, _MARGIN)
+    g = result.model.on_host().predict(points)[0].reshape(SIDE_POINTS, SIDE_POINTS, -1)
 
     ax = axes_for(ax, *along)
     outputs = sorted({output for state in states for output in state.outputs})
@@ -66,8 +64,8 @@ def draw_limit_states(
     )
     if set(columns) <= set(space.uncertain):
         index = min(state.required for state in states)
-        angles = np.linspace(0, 2 * np.pi, _SIDE_POINTS)
-        u = np.zeros((_SIDE_POINTS, len(space.uncertain)))
+        angles = np.linspace(0, 2 * np.pi, SIDE_POINTS)
+        u = np.zeros((SIDE_POINTS, len(space.uncertain)))
         u[:, list(map(space.uncertain.index, columns))] = np.c_[np.cos(angles), np.sin(angles)]
         ax.plot(*space.made(nominal, index * u)[:, columns].T, "k:", label=f"β = {index:.2g}")
     ax.plot(*centre[columns], "k*", markersize=12, label="the design found")

@@ -11,13 +11,11 @@ from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.points import held_code
 from jaxuq.model.model import Model, names_of
-from jaxuq.plot.axes import Axes, axes_for, band, finish, output_name
+from jaxuq.plot.axes import Axes, axes_for, band, finish, output_name, plane_through, read_plane
 
 Point = Float[np.ndarray, " d"]
 # Points along a slice: enough for a smooth curve.
 _SLICE_POINTS = 256
-# Points along each side of a contour plot, whose cost is their square.
-_SIDE_POINTS = 96
 # How far a contour plot reaches past the runs, as a fraction of their range.
 _MARGIN = 0.1
 # The colour of failure in every picture.
@@ -44,7 +42,8 @@ def draw_slice(
     require_choice(along, names, "along")
     column = names.index(along)
     points = np.tile(_held(np.median(x, axis=0), model, at), (_SLICE_POINTS, 1))
-    points[:, column] = _across(np.asarray(single.x)[:, column], _SLICE_POINTS, 0)
+    run_at = np.asarray(single.x)[:, column]
+    points[:, column] = np.linspace(run_at.min(), run_at.max(), _SLICE_POINTS)
     mean, error = _predict(single, points)
     ax = axes_for(ax, along, output_name(output, model.output_count))
     band(ax, points[:, column], Estimate(mean, mean - error, mean + error), "model")
@@ -95,15 +94,9 @@ def draw_boundary(
     likeliest = near[np.linalg.norm(u[near], axis=1).argmin()]
     if along is None:
         along = [names[i] for i in sorted(np.argsort(-np.abs(u[likeliest]))[:2])]
-    if isinstance(along, str) or len(along) != 2 or along[0] == along[1]:
-        raise ValueError(f"along must be the names of two inputs; got {along!r}.")
-    for name in along:
-        require_choice(name, names, "A name in along")
-    columns = [names.index(name) for name in along]
-    mesh = np.meshgrid(*(_across(x[:, column], _SIDE_POINTS, _MARGIN) for column in columns))
-    points = np.tile(_held(x[likeliest], model, at), (_SIDE_POINTS**2, 1))
-    points[:, columns] = np.reshape(mesh, (2, -1)).T
-    mean, error = (part.reshape(_SIDE_POINTS, _SIDE_POINTS) for part in _predict(single, points))
+    columns = read_plane(along, names)
+    mesh, points = plane_through(_held(x[likeliest], model, at), columns, x[:, columns], _MARGIN)
+    mean, error = (part.reshape(mesh[0].shape) for part in _predict(single, points))
 
     ax = axes_for(ax, *along)
     margin_in_stds = np.clip(mean / error, -1e6, 1e6)
@@ -145,11 +138,6 @@ def _held(point: Point, model: Model, at: Mapping[str, float] | None) -> Point:
             raise ValueError(f"{place} must be one finite number; got {value}.")
         point[names.index(name)] = number
     return point
-
-
-def _across(values: Float[np.ndarray, " n"], count: int, margin: float) -> np.ndarray:
-    beyond = margin * np.ptp(values)
-    return np.linspace(values.min() - beyond, values.max() + beyond, count)
 
 
 def _predict(model: Model, x: Float[np.ndarray, "m d"]) -> tuple[np.ndarray, np.ndarray]:

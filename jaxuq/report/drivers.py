@@ -5,7 +5,7 @@ output's variance: Sobol indices, or Shapley effects if inputs are correlated.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -22,13 +22,9 @@ from jaxuq.study.result import Result
 # Each takes seconds to work out, so a page shows the drivers of no more outputs than this.
 MOST_OUTPUTS = 6
 
-
-class Drivers(NamedTuple):
-    """One table of the report. The last of the `shares` ranks the inputs."""
-
-    caption: str
-    names: tuple[str, ...]
-    shares: dict[str, Estimate]
+# One table of the report: its caption, the inputs' names, and their shares by heading. The last of
+# the shares ranks the inputs.
+Drivers = tuple[str, tuple[str, ...], dict[str, Estimate]]
 
 
 def drivers_of(result: Result[Any], outputs: Sequence[str]) -> Iterator[Drivers]:
@@ -39,7 +35,7 @@ def drivers_of(result: Result[Any], outputs: Sequence[str]) -> Iterator[Drivers]
         system = getattr(result.goal, "system", "series")
         found = shapley(model, inputs, of="failure", system=system)
         caption = "Each input's share of the failure (Shapley effects)."
-        yield Drivers(caption, found.names, {"share": found.effects})
+        yield caption, found.names, {"share": found.effects}
     elif isinstance(model, CurveModel):
         yield _of_variance(model.modes.output(0), inputs, "the curves' first principal component")
     else:
@@ -54,12 +50,12 @@ def _of_variance(model: Model, inputs: Inputs, name: str) -> Drivers:
     caption = f"Each input's share of the variance of {name}"
     if inputs.linked:
         found = shapley(model, inputs)
-        return Drivers(f"{caption} (Shapley effects).", found.names, {"share": found.effects})
+        return f"{caption} (Shapley effects).", found.names, {"share": found.effects}
     indices = sobol_intervals(model, inputs)
     if np.isnan(indices.total.value).any():
         raise ValueError(f"The model of {name} does not vary.")
     shares = {"alone": indices.first, "with its interactions": indices.total}
-    return Drivers(f"{caption} (Sobol indices).", indices.names, shares)
+    return f"{caption} (Sobol indices).", indices.names, shares
 
 
 def _all_random(inputs: Inputs) -> Inputs:
