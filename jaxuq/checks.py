@@ -138,9 +138,7 @@ def _unmasked(leaf: Any) -> Any:
     return np.where(np.ma.getmaskarray(leaf), np.nan, leaf.data)
 
 
-def as_points(
-    x: Any, dim: int | None, name: str = "x", first_row: int = 0
-) -> Float[Numbers, "n d"]:
+def as_points(x: Any, dim: int | None, name: str, first_row: int) -> Float[Numbers, "n d"]:
     """Read data without labels as finite points of `dim` inputs, one per row.
 
     A flat array is one point, unless `dim` is 1 or None. Messages count rows from `first_row`.

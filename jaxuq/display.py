@@ -69,13 +69,10 @@ class Displayed:
         return Sheet(rows=list(shown_fields(self)))
 
     def __repr__(self) -> str:
-        return self._sheet().text() if self._has_values() else f"{type(self).__name__}(traced)"
+        return self._sheet().text() if is_concrete(self) else f"{type(self).__name__}(traced)"
 
     def _repr_html_(self) -> str | None:
-        return self._sheet().html() if self._has_values() else None
-
-    def _has_values(self) -> bool:
-        return is_concrete(self)
+        return self._sheet().html() if is_concrete(self) else None
 
 
 def register(**renderers: Callable[..., Any]) -> None:

@@ -1,9 +1,9 @@
 """A coordinate in which any density is smooth, of unit width and quick to decay.
 
-So there are three variables: the input x, its opened form t, and v with t = mode + width · sinh v.
-
 The support is opened to the real line by a log or a logit, which removes singularities at its
 ends. A sinh about the mode then draws heavy tails in. Only the log density is needed.
+
+So there are three variables: the input x, its opened form t, and v with t = mode + width · sinh v.
 """
 
 from collections.abc import Callable

@@ -1,9 +1,9 @@
 """Normal scores in which an importance sample meets every value of a discrete input.
 
-This is unrelated to the widening of a posterior's variance: it changes no expectation.
-
 A wide sample reaches a rare value at either end of the list. One that stands between likelier
 values has only a sliver of the scores, so it is given more of them, and weighted back.
+
+This is unrelated to the widening of a posterior's variance: it changes no expectation.
 """
 
 from collections.abc import Sequence

@@ -1,9 +1,9 @@
 """The combinations of discrete inputs' values, over which an answer is summed exactly.
 
+A sample would miss a rare value, and a line that crosses from one value to the next has no slope.
+
 So line sampling treats each combination as a stratum with lines of its own, along the continuous
 inputs, and weighs the strata by their probabilities.
-
-A sample would miss a rare value, and a line that crosses from one value to the next has no slope.
 """
 
 import math

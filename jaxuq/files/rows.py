@@ -68,7 +68,7 @@ def encodings_of(start: bytes) -> tuple[str, ...]:
     return ("utf-8",)
 
 
-def readings_of(path: Path, sheet: str | None = None) -> Iterator[Reading]:
+def readings_of(path: Path, sheet: str | None) -> Iterator[Reading]:
     """Yield every reading of a file. A workbook's are its visible sheets, or the named one."""
     with path.open("rb") as file:
         start = file.read(_PEEK)

@@ -87,8 +87,6 @@ def _awaits_calculation(path: Path) -> bool:
 
     Libraries that cannot calculate ask that, and a spreadsheet drops the request on saving.
     openpyxl reports it even where the file has none, so it is read directly.
-
-    openpyxl reports that request even where the file has none, so it is read here.
     """
     return any(each.get("fullCalcOnLoad") in ("1", "true") for each in _listed(path, "calcPr"))
 

@@ -23,8 +23,6 @@ class Layout:
 
     u has a normal score for each random input, and then the coefficients ξ of the processes' terms.
     The points of all the grids are numbered in one row, with time running fastest.
-
-    The points of all the grids are numbered in one row, with time running fastest.
     """
 
     inputs: Inputs
