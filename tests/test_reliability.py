@@ -207,3 +207,12 @@ def test_a_bad_process_is_refused_by_name(options, cause):
     process = uq.gaussian_process(**{"over": "t", "correlation_length": 1} | options)
     with pytest.raises(ValueError, match=f"'load'.*{cause}"):
         uq.Inputs({"load": process, "x": uq.normal(0, 1), "t": uq.grid(0, 1, 10)})
+
+
+def test_round_off_does_not_aim_the_lines_of_a_symmetric_limit_state():
+    inputs = standard(2)
+    x = 1.6 * np.asarray(inputs.design(24))
+    for unit in (1.0, 1e3, 1e-3):
+        model = uq.fit(x, unit * (6 - x[:, 0] ** 2), method="single", trend="quadratic")
+        found = uq.failure_probability(model, inputs)
+        assert found == pytest.approx(2 * stats.norm.sf(np.sqrt(6)), rel=3e-3)

@@ -28,6 +28,9 @@ Nodes = Float[Numbers, "lines nodes"]
 REACH = 7.5
 # Where the lines are aimed at a distance, each step takes the slope where the last one pointed.
 _AIMING_STEPS = 3
+# A symmetric output has no overall slope, and round-off must not choose its lines. So each input
+# adds a slope of this fraction of the output's scale, which then sends them along the diagonal.
+_TILT = 1e-9
 # Enough halvings to use up float64's 53 bits.
 _BISECTIONS = 60
 
@@ -167,7 +170,8 @@ def sample_lines(
             return jnp.broadcast_to(g(np.zeros((1, 0))), plan.t.shape)
 
         if distance is None:
-            direction = plan.direction(g(plan.u))
+            tilt = _TILT * model.mixture.outputs.y.scale[0] * plan.u.sum(axis=1)
+            direction = plan.direction(g(plan.u) + tilt)
         else:
             direction = jax.lax.fori_loop(
                 0,
