@@ -89,6 +89,12 @@ def test_akem_needs_both_conditions_twice_running_and_relaxes_late():
     assert not stop(history([1] * 101, 0.041))
 
 
+@pytest.mark.parametrize("method", ["variance", "akem"])
+def test_a_published_rule_that_spends_its_budget_estimates_only_at_the_end(method):
+    result = uq.run(uq.goals.Moments(0, method), wave, plane(), budget=12, progress=False)
+    assert [step.calls for step in result.history] == [12]
+
+
 @pytest.mark.parametrize("options", [{"rtol": -1}, {"rtol": np.nan}, {"method": "AKEM"}])
 def test_bad_settings_are_refused(options):
     with pytest.raises(ValueError, match=next(iter(options))):

@@ -135,7 +135,7 @@ class BestDesign(Question[DesignEstimates]):
             )
             nominal = best.evaluation.nominals[row]
             for entry in search.costs.entries:
-                if (weight := weights[entry.place].sum()) <= 1e-9:
+                if not (weight := weights[entry.place].sum()) > 1e-9:
                     continue
                 own = entry.quantity.candidates_at(
                     context, search.whole.responses_of(entry), nominal, rng

@@ -1,7 +1,7 @@
 """The goal of estimating a probability of failure."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from jaxuq.challenges.failure_modes import ModeChallenger
@@ -11,7 +11,7 @@ from jaxuq.goals.published.ak_mcs import ByEff, ByU
 from jaxuq.goals.question_goal import TailGoal
 from jaxuq.goals.rule import Rule, look_up, require_tolerance
 from jaxuq.inputs.joint import Inputs
-from jaxuq.quantities.failure import ATOL, FailureEstimates, ProbabilityOfFailure, with_room_above
+from jaxuq.quantities.failure import ATOL, FailureEstimates, ProbabilityOfFailure, as_index
 from jaxuq.scoring.pools import MAX_POOL
 
 _RULES = {"lookahead": Rule, "u": ByU, "eff": ByEff}
@@ -58,7 +58,7 @@ class FailureProbability(TailGoal[FailureEstimates]):
 
     @property
     def rule(self) -> Rule[FailureEstimates]:
-        failure = ProbabilityOfFailure(self.system, self.atol)
+        failure = ProbabilityOfFailure(self.system, self.atol, design_size=self.first_design_size)
         return look_up(_RULES, self.method, failure, self.rtol, pool=self.pool)
 
     def challenger(self, inputs: Inputs, context: Any, seed: int) -> ModeChallenger:
@@ -66,7 +66,9 @@ class FailureProbability(TailGoal[FailureEstimates]):
 
     def with_unseen(self, answer: FailureEstimates, probability: float) -> FailureEstimates:
         # A simulator that hid one mode from the model may well hide another.
-        return with_room_above(answer, probability)
+        found = answer.probability
+        wider = replace(found, high=min(found.high + probability, 1.0))
+        return replace(answer, probability=wider, reliability_index=as_index(wider))
 
     def stop(self, history: Sequence[Step[FailureEstimates]]) -> str | None:
         found = history[-1].answer.probability

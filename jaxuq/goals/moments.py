@@ -1,8 +1,10 @@
 """The goal of estimating the output's mean and variance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+from jaxuq.goals.goal import Step
 from jaxuq.goals.published.akem import Akem, LargestVariance
 from jaxuq.goals.question_goal import QuestionGoal
 from jaxuq.goals.rule import Rule, look_up
@@ -50,3 +52,7 @@ class Moments(QuestionGoal[MomentEstimates]):
         return look_up(
             _RULES, self.method, MeanAndVariance(), self.rtol, change_rtol=self.change_rtol
         )
+
+    def stop(self, history: Sequence[Step[MomentEstimates]]) -> str | None:
+        # Reading the history takes an estimate, which a study that cannot stop has no use for.
+        return super().stop(history) if self.rtol else None

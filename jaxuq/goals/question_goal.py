@@ -56,12 +56,15 @@ class QuestionGoal(Goal[Answer]):
         return self.rule.prepare(inputs, rng)
 
     def estimate(self, model: Any, context: Any) -> Answer:
+        # One of these two methods calls the other, so a subclass need override only that one.
+        if self.rule.question.allows_for_crashes:
+            return self.estimate_with_crashes(model, context, None)
         return self.rule.estimate(model, context, None)
 
-    def estimate_with_crashes(self, model: Any, context: Any, chance: CrashChance) -> Answer:
-        if self.rule.question.allows_for_crashes and rules().unknown_where_crashed:
-            return self.rule.estimate(model, context, chance)
-        return self.estimate(model, context)
+    def estimate_with_crashes(self, model: Any, context: Any, chance: CrashChance | None) -> Answer:
+        if not self.rule.question.allows_for_crashes:
+            return self.estimate(model, context)
+        return self.rule.estimate(model, context, chance if rules().unknown_where_crashed else None)
 
     def candidates(self, model: Any, context: Any, rng: np.random.Generator) -> Candidates:
         return self.rule.candidates(model, context, rng)
@@ -70,7 +73,7 @@ class QuestionGoal(Goal[Answer]):
         return self.rule.shortfall(answer)
 
     def stop(self, history: Sequence[Step[Answer]]) -> str | None:
-        return self.rule.stop(history, self.has_settled(history))
+        return self.rule.stop(history, self.has_settled)
 
 
 @dataclass(frozen=True)

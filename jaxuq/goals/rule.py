@@ -4,7 +4,7 @@ By default a study runs what narrows the question's intervals most, and stops wh
 the tolerance. The papers' own rules, in `published/`, replace either half.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, ClassVar, Generic
@@ -16,6 +16,8 @@ from jaxuq.goals.goal import FASTEST_DECAY, Step
 from jaxuq.inputs.joint import Inputs
 from jaxuq.quantities.quantity import Answer, CrashChance, Question
 from jaxuq.scoring.candidates import Candidates
+
+StopTest = Callable[[Sequence[Step[Any]]], bool]
 
 
 @dataclass(frozen=True)
@@ -46,9 +48,9 @@ class Rule(Generic[Answer]):
         """The error over the tolerance."""
         return over_tolerance(self.question.relative_error(answer), self.rtol)
 
-    def stop(self, history: Sequence[Step[Answer]], has_settled: bool) -> str | None:
+    def stop(self, history: Sequence[Step[Answer]], has_settled: StopTest) -> str | None:
         """Why the study may stop, or None. `has_settled` is the usual test of `Goal`."""
-        return self.reason() if has_settled else None
+        return self.reason() if has_settled(history) else None
 
     def reason(self) -> str:
         return self.question.reason.format(rtol=self.rtol)

@@ -4,6 +4,7 @@ Its interval comes from an importance sample of the failure region, which finds 
 Its derivatives come from lines, on which it is smooth.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -71,6 +72,11 @@ class FailureEstimates(Displayed):
     _pool_shortfall: float = field(repr=False, default=np.inf)
 
 
+def tail_design_size(dim: int) -> int:
+    """The runs of a first design that is to reach the inputs' tails."""
+    return max(2 * dim + 2, 12)
+
+
 @dataclass(frozen=True)
 class ProbabilityOfFailure(Quantity[FailureEstimates]):
     """Its `value` is pf of each output. A design sees β of the outputs in series.
@@ -79,11 +85,14 @@ class ProbabilityOfFailure(Quantity[FailureEstimates]):
         system: with several outputs, "series" fails if any does and "parallel" if all do.
         atol: a probability that is surely below this counts as known.
         lines: how many lines `value` samples.
+        design_size: gives the size of a first design. A model needs a few times that many runs
+            before it may rule out failure.
     """
 
     system: str = "series"
     atol: float = ATOL
     lines: int = LINES
+    design_size: Callable[[int], int] = tail_design_size
     reason: ClassVar[str] = "the probability is within rtol = {rtol:g}"
     allows_for_crashes: ClassVar[bool] = True
     joins_outputs: ClassVar[bool] = True
@@ -134,13 +143,14 @@ class ProbabilityOfFailure(Quantity[FailureEstimates]):
             above = above + unknown @ ~sample.fails
         low = max(value - below, 0)
         high = np.clip(value + above, LEAST_PROBABILITY, 1)
-        return _with_index(Estimate(value, low, high), error, len(sample.x)), sample
+        probability = Estimate(value, low, high)
+        return FailureEstimates(probability, as_index(probability), error, len(sample.x)), sample
 
     def _is_guess(self, model: Model, region: FailureRegion, value: float, high: float) -> bool:
         """Whether all the runs are equal, or failure is ruled out before it was searched for."""
         y = np.asarray(model.y).reshape(model.run_count, -1)
         is_ruled_out = (value == 0 or high < self.atol) and region.margin(y).min() > 0
-        is_early = model.run_count < rules().designs_before_safety * tail_design_size(model.dim)
+        is_early = model.run_count < rules().designs_before_safety * self.design_size(model.dim)
         is_constant = rules().doubt_constant_margin and not np.ptp(y, axis=0).any()
         return bool(is_ruled_out and is_early) or is_constant
 
@@ -212,16 +222,9 @@ class ProbabilityOfFailure(Quantity[FailureEstimates]):
         return Candidates(points.x, std * _gains(region, points, mass))
 
 
-def tail_design_size(dim: int) -> int:
-    """The runs of a first design that is to reach the inputs' tails."""
-    return max(2 * dim + 2, 12)
-
-
-def with_room_above(answer: FailureEstimates, probability: float) -> FailureEstimates:
-    """The answer, if a failure mode of this probability may have gone unseen."""
-    found = answer.probability
-    wider = Estimate(found.value, found.low, min(found.high + probability, 1.0))
-    return _with_index(wider, answer.sampling_error, answer.samples)
+def as_index(probability: Estimate) -> Estimate:
+    """The reliability index of a probability of failure, with its interval."""
+    return Estimate(*-ndtri([probability.value, probability.high, probability.low]))
 
 
 @with_static(3)
@@ -231,11 +234,6 @@ def _by_lines(model: Model, measure: Measure, strata: Strata, lines: int) -> Flo
     plan = LinePlan.of(np.vstack([half, -half]), _NODES, staggered=False)
     by_output = [sample_lines(output, measure, strata, plan) for output in model.outputs()]
     return model.mixture.for_user(jnp.stack([each.probability_below(0.0) for each in by_output]))
-
-
-def _with_index(probability: Estimate, sampling_error: float, samples: int) -> FailureEstimates:
-    index = Estimate(*-ndtri([probability.value, probability.high, probability.low]))
-    return FailureEstimates(probability, index, sampling_error, samples)
 
 
 def _gains(

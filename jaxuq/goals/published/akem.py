@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from jaxuq.goals.goal import Step
-from jaxuq.goals.rule import PublishedRule, require_tolerance
+from jaxuq.goals.rule import PublishedRule, StopTest, require_tolerance
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.intervals import MomentEstimates, mean_size, variance_size
 from jaxuq.model.model import Model
@@ -80,12 +80,12 @@ class Akem(PublishedRule[MomentEstimates]):
             x = context.of_inputs.inputs.at_scores(x)
         return Candidates(x, acquisition * np.exp(log_density - log_density.max()))
 
-    def stop(self, history: Sequence[Step[MomentEstimates]], has_settled: bool) -> str | None:
+    def stop(self, history: Sequence[Step[MomentEstimates]], has_settled: StopTest) -> str | None:
         """[Chen] Section 4: √V(ȳ) / |E[ȳ]| < t₁ and |ΔE[D]| / E[D] < t₂, twice running.
 
         Both thresholds are doubled after 100 steps, and tripled after 150.
         """
-        if self.rtol == 0 or len(history) < 3:
+        if len(history) < 3:
             return None
         relaxation = 1 + (len(history) > 100) + (len(history) > 150)
         t1 = relaxation * self.rtol
