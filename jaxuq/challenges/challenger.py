@@ -103,7 +103,7 @@ class Unseen(NamedTuple):
     words: str
 
 
-AnswerSampler = Callable[[Any, np.random.Generator], Points | None]
+AnswerSampler = Callable[[Any, np.random.Generator], Points]
 
 
 class Challenger:
@@ -195,12 +195,9 @@ class Challenger:
 
     def _in_gap(self, evidence: Evidence, rng: np.random.Generator, near_answer: bool) -> Challenge:
         """At the centre of the ball of most probability that holds no run."""
-        x = (
-            self._answer_sampler(evidence.answer, rng)
-            if near_answer and self._answer_sampler
-            else None
-        )
-        if x is None:
+        if near_answer and self._answer_sampler:
+            x = self._answer_sampler(evidence.answer, rng)
+        else:
             u = ndtri(sobol_points(_POOL_POINTS, len(self.inputs), rng))
             x = self.inputs.at_scores(u)
         pool = ndtr(self.scores(x))

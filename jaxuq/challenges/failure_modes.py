@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtr, ndtri, stdtr
+from scipy.special import ndtr, ndtri, softmax, stdtr
 
 from jaxuq.challenges.challenger import (
     CANDIDATES,
@@ -34,7 +34,6 @@ from jaxuq.interval_rules import rules
 from jaxuq.model.host import CHUNK
 from jaxuq.numerics.plans import resample
 from jaxuq.reliability.failure_region import FailureRegion, system_margin
-from jaxuq.reliability.importance import normalised
 
 # A mode that adds less than this fraction of the probability is within the usual tolerance.
 _SMALLEST_MODE = 0.05
@@ -219,7 +218,7 @@ class ModeChallenger(Challenger):
         sample = FailureRegion(evidence.model, self.inputs, self._system, rng).sample(4 * CHUNK)
         if not sample.fails.any() or self._dim == 0:
             return None
-        chances = normalised(sample.log_weights[sample.fails])
+        chances = softmax(sample.log_weights[sample.fails])
         failing = sample.u[sample.fails][resample(chances, CHUNK, rng)]
         directions = self.directions()
         cuts = np.quantile(failing @ directions.T, 1 - _SMALLEST_CUT, axis=0)

@@ -24,7 +24,7 @@ from jaxuq.inputs.levels import by_label
 from jaxuq.inputs.parametric import Point
 from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
 from jaxuq.integrals.integrator import integrator
-from jaxuq.integrals.measure import Measure, held_value
+from jaxuq.integrals.measure import Measure
 from jaxuq.model.model import Model
 from jaxuq.quantities.linearisation import Sampling
 from jaxuq.quantities.moments import MeanAndVariance
@@ -153,10 +153,6 @@ class BestDesign(Question[DesignEstimates]):
 def limit_states(answer: DesignEstimates) -> list[Requirement]:
     """Those whose reliability some cost uses."""
     return list(starmap(Requirement, answer._limit_states))
-
-
-def nominal_values(design: dict[str, Any], inputs: Inputs) -> Float[np.ndarray, " v"]:
-    return np.array([held_value(inputs, name, value) for name, value in design.items()])
 
 
 def _limit_states(costs: Costs, judged: Judged) -> tuple[tuple[Any, ...], ...]:

@@ -14,7 +14,6 @@ from jaxuq.design.best_design import (
     DesignEstimates,
     Requirement,
     limit_states,
-    nominal_values,
 )
 from jaxuq.design.costs import Constraints, Costs, Function, costs_in
 from jaxuq.design.space import DesignSpace, Scatter
@@ -25,6 +24,7 @@ from jaxuq.inputs.designs import DesignVariable
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.processes import Process
 from jaxuq.inputs.ranges import Grid, Interval
+from jaxuq.integrals.measure import held_value
 from jaxuq.quantities.quantity import Points
 
 
@@ -108,7 +108,8 @@ def _surroundings(space: DesignSpace, answer: DesignEstimates) -> list[Surroundi
 
 def _at_design(space: DesignSpace, answer: DesignEstimates, rng: np.random.Generator) -> Points:
     """A sample of the inputs at the chosen design, over all the scenarios."""
-    nominal = space.nominals(nominal_values(answer.design, space.inputs), space.scenarios)[0]
+    design = [held_value(space.inputs, name, value) for name, value in answer.design.items()]
+    nominal = space.nominals(np.array(design), space.scenarios)[0]
     u = rng.standard_normal((CANDIDATES, len(space.inputs)))
     x = np.array(space.inputs_at(nominal).from_normal(u))
     x[:, space.intervals] = space.scenarios[rng.integers(len(space.scenarios), size=CANDIDATES)]

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, softmax
 
 from jaxuq.checks import as_count, as_generator, require_choice
 from jaxuq.display import Displayed, Sheet, draw
@@ -25,7 +25,6 @@ from jaxuq.numerics.plans import REPLICATES, replicate_error, replicated_sobol, 
 from jaxuq.quantities.moment_functions import read_for_report
 from jaxuq.quantities.sobol_intervals import model_errors, within_unit
 from jaxuq.reliability.failure_region import FailureRegion, system_margin
-from jaxuq.reliability.importance import normalised
 
 Scores = Float[np.ndarray, "m d"]
 Shares = Float[np.ndarray, "replicates d k"]
@@ -134,7 +133,7 @@ def _of_failure(
     # Each replicate keeps to its own points, so that their scatter shows the sample's error too.
     logs = np.where(sample.fails, sample.log_weights, -1e300).reshape(REPLICATES, -1)
     rows = [
-        len(part) * index + rng.permutation(resample(normalised(part), len(part), rng))
+        len(part) * index + rng.permutation(resample(softmax(part), len(part), rng))
         for index, part in enumerate(logs)
     ]
     correlation = _correlation(inputs)

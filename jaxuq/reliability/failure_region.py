@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, softmax
 
 from jaxuq.inputs.joint import Inputs
 from jaxuq.interval_rules import rules
 from jaxuq.model.host import CHUNK
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import REPLICATES, replicate_error, resample
-from jaxuq.reliability.importance import normalised
 from jaxuq.reliability.region import CAUTION, PILOT_POINTS, SEEDS, Region
 
 Values = Float[np.ndarray, " n"]
@@ -50,7 +49,7 @@ class Sample(NamedTuple):
     @property
     def effective_size(self) -> float:
         """Of that sample. It is zero if the model is sure that every point is safe."""
-        probabilities = normalised(self.log_weights_of_doubt)
+        probabilities = softmax(self.log_weights_of_doubt)
         return (self.margin_in_stds.min() < _LARGEST_U) / float(probabilities @ probabilities)
 
     def probability(self) -> tuple[float, float]:
@@ -63,9 +62,7 @@ class Sample(NamedTuple):
 
     def near_limit_state(self, rng: np.random.Generator) -> tuple["Sample", Values]:
         """Points whose sign may be wrong, and the probability that each stands for."""
-        probabilities = normalised(
-            self.log_weights + log_ndtr(-np.abs(self.margin_in_stds) / CAUTION)
-        )
+        probabilities = softmax(self.log_weights + log_ndtr(-np.abs(self.margin_in_stds) / CAUTION))
         rows, counts = np.unique(resample(probabilities, CHUNK, rng), return_counts=True)
         weights = (
             np.exp(self.log_weights[rows]) / len(self.x) * counts / (CHUNK * probabilities[rows])
@@ -85,7 +82,7 @@ class FailureRegion(Region):
         self._system = system
         self._sign = 1 if system == "series" else -1
         pilot = self.sample(PILOT_POINTS)
-        seeds = pilot.u[resample(normalised(pilot.log_weights_of_doubt), SEEDS, rng)]
+        seeds = pilot.u[resample(softmax(pilot.log_weights_of_doubt), SEEDS, rng)]
         self._by_subsets = 0.0
         # Failure may be too rare for the pilot sample, or the inputs too many.
         if pilot.effective_size < self._least_effective_size:
@@ -114,7 +111,7 @@ class FailureRegion(Region):
 
     def larger_sample(self, last: Sample, size: int) -> Sample:
         """Aimed at where `last` fails, and no longer at where it only might."""
-        probabilities = normalised(last.log_weights[last.fails]) if last.fails.any() else np.ones(1)
+        probabilities = softmax(last.log_weights[last.fails]) if last.fails.any() else np.ones(1)
         if probabilities @ probabilities < 1 / self._least_effective_size:
             seeds = last.u[last.fails][resample(probabilities, SEEDS, self._rng)]
             self._aim_at(self._rare_values.widened(seeds))

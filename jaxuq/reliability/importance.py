@@ -79,8 +79,3 @@ def _cluster(
         centres, nearest = kmeans2(u, starts[distinct], _LLOYD_STEPS, minit="matrix")
     used, sizes = np.unique(nearest, return_counts=True)
     return centres[used], sizes, vq(u, centres[used])[1]
-
-
-def normalised(log_weights: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-    weights = np.exp(log_weights - log_weights.max())
-    return weights / weights.sum()

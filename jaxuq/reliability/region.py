@@ -5,8 +5,6 @@ a mixture of normals. `failure_region.py` has the one where the level is zero, a
 the one where it is a quantile. `lines.py` integrates over either where a gradient is wanted.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Float
 
@@ -28,21 +26,6 @@ FIRST_POINTS = 8192
 CAUTION = 2.0
 
 
-class Draws(NamedTuple):
-    """Points of the importance density, in replicates one after another.
-
-    Attributes:
-        wide: in the space that is sampled, where each rare value of a discrete input has room.
-        u, x: the same in standard normal space, and in the inputs' units.
-        log_weights: of the inputs' density over the importance density.
-    """
-
-    wide: Scores
-    u: Scores
-    x: Float[np.ndarray, "n d"]
-    log_weights: Float[np.ndarray, " n"]
-
-
 class Region:
     """Holds an importance density, which starts broad and which a subclass aims."""
 
@@ -56,10 +39,18 @@ class Region:
     def _aim_at(self, wide: Scores) -> None:
         self._density = NormalMixture.around(wide, self._rng)
 
-    def _draw(self, size: int) -> Draws:
+    def _draw(
+        self, size: int
+    ) -> tuple[Scores, Scores, Float[np.ndarray, "n d"], Float[np.ndarray, " n"]]:
+        """Draw points of the importance density, in replicates one after another.
+
+        Returns them in the wide space that is sampled, where each rare value of a discrete input
+        has room; in standard normal space; and in the inputs' units. Last comes the logarithm of
+        the inputs' density over the importance density.
+        """
         wide, log_weights = self._density.draw(size, self._rng)
         u, log_ratios = self._rare_values.restored(wide)
-        return Draws(wide, u, self._inputs.at_scores(u), log_weights + log_ratios)
+        return wide, u, self._inputs.at_scores(u), log_weights + log_ratios
 
     def _descend(self, margin: Margin, mass: float | None = None) -> Subset:
         """Subset simulation, until `margin` is at most zero or the probability `mass` is left."""

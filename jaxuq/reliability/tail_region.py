@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 from scipy.optimize import brentq
-from scipy.special import ndtr
+from scipy.special import ndtr, softmax
 from scipy.stats import norm
 
 from jaxuq.distributions.atoms import level_count
@@ -15,7 +15,6 @@ from jaxuq.model.host import CHUNK
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import REPLICATES, replicate_error, resample
 from jaxuq.numerics.thinning import thinned
-from jaxuq.reliability.importance import normalised
 from jaxuq.reliability.region import CAUTION, PILOT_POINTS, SEEDS, Region
 
 Values = Float[np.ndarray, " n"]
@@ -148,7 +147,7 @@ class TailRegion(Region):
         pilot = self.sample(PILOT_POINTS)
         # Half of the seeds lie in the model's own tail, and half where one may hide.
         seeds = [
-            pilot.u[resample(normalised(np.log(chances + 1e-300)), SEEDS // 2, rng)]
+            pilot.u[resample(softmax(np.log(chances + 1e-300)), SEEDS // 2, rng)]
             for chances in (pilot.slopes(0)[1], pilot.slopes(CAUTION)[1])
         ]
         self._aim_at(np.vstack(seeds))

@@ -1,4 +1,4 @@
-"""What gradients change in a study: its first design, its result, and what a goal models."""
+"""What gradients change in a study: its first design, and what a goal models."""
 
 import math
 from collections.abc import Callable
@@ -31,13 +31,6 @@ def first_design_size(goal: Goal[Any], dim: int, has_gradients: Any) -> int:
     if not has_gradients:
         return usual
     return min(usual, max(math.ceil(usual / _FEWER_RUNS), _LEAST_FIRST_RUNS))
-
-
-def for_user(gradients: Float[np.ndarray, "n k d"] | None) -> Float[np.ndarray, "n *k d"] | None:
-    """A copy, without the axis of the outputs if there is only one."""
-    if gradients is None:
-        return None
-    return (gradients[:, 0] if gradients.shape[1] == 1 else gradients).copy()
 
 
 def through(

@@ -18,7 +18,6 @@ from jaxuq.model.model import Model
 from jaxuq.model.remarks import form_notes, noise_notes
 from jaxuq.study.assess import Assessment, evidence_of
 from jaxuq.study.crashes import crash_chance
-from jaxuq.study.gradients import for_user
 from jaxuq.study.history import History
 from jaxuq.study.record import Failure
 
@@ -168,7 +167,7 @@ def result_of(assessment: Assessment[Answer]) -> Result[Answer]:
         model=model,
         history=History(answers.history),
         x=runs.x.copy(),
-        y=(runs.y[:, 0] if runs.y.shape[1] == 1 else runs.y).copy(),
+        y=_for_user(runs.y),
         fidelity=runs.level.copy(),
         failures=runs.failures,
         crash_probability=float(crashes.mean()),
@@ -177,9 +176,14 @@ def result_of(assessment: Assessment[Answer]) -> Result[Answer]:
         unseen_probability=unseen.probability,
         not_ruled_out=unseen.words,
         surprises=record.surprises,
-        gradients=for_user(runs.gradients),
+        gradients=None if runs.gradients is None else _for_user(runs.gradients),
         seed=settings.seed,
     )
+
+
+def _for_user(values: Float[np.ndarray, "n k ..."]) -> Float[np.ndarray, "n ..."]:
+    """Copy the runs' values, without the axis of the outputs if there is only one."""
+    return (values[:, 0] if values.shape[1] == 1 else values).copy()
 
 
 def _why_not(assessment: Assessment[Any]) -> str:
