@@ -58,6 +58,7 @@ def _avoiding_wild(evidence: Evidence) -> Evidence:
 
 
 def _is_near(surroundings: Surroundings, x: Points) -> Bool[np.ndarray, " n"]:
+    """Tell which points lie within the scatter about the design."""
     scatter = surroundings.scatter
     return scatter.holds(x) & (np.abs(scatter.to_normal(x)).max(axis=1) < _FURTHEST_SCORE)
 

@@ -47,7 +47,10 @@ class _BeyondQuantiles(ModeChallenger):
 
 
 class TailChallenger(Challenger):
-    """`levels` are those of the answer's `quantile`, in order."""
+    """After the usual challenges, looks for a part of the tail that the model has missed.
+
+    `levels` are those of the answer's `quantile`, in order.
+    """
 
     def __init__(self, inputs: Inputs, seed: int, levels: Float[np.ndarray, " levels"]) -> None:
         super().__init__(inputs, seed)
@@ -73,6 +76,7 @@ class TailChallenger(Challenger):
         return np.reshape(evidence.answer.quantile.value, (len(self._levels), -1))
 
     def _as_failure(self, evidence: Evidence) -> tuple[ModeChallenger, Evidence] | None:
+        """Pose the rare tails as a failure region, or return None if no level is rare enough."""
         tails = list(map(side_and_mass, self._levels))
         # The rarest level of each side comes last, and so stays.
         rows = [

@@ -23,7 +23,9 @@ SeveritySampler = Callable[[Model, np.random.Generator], tuple[Points, Float[np.
 
 
 class WorstCaseChallenger(Challenger):
-    """`severity_sampler` draws points, each with how bad the model expects it to be.
+    """Adds challenges at severe points that lie far from the runs.
+
+    `severity_sampler` draws points, each with how bad the model expects it to be.
 
     A model that has missed how a grid matters is sure of the wrong worst place, and learning only
     returns there. The usual challenges lie inside the box, where the missed effect is small.

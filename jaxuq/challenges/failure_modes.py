@@ -93,6 +93,7 @@ class ModeChallenger(Challenger):
         return is_late and has_failure and is_informative
 
     def propose(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
+        """Look for a series mode first, then for a parallel one, and last in a gap."""
         if len(evidence.with_outcome("crashed")) >= MOST_CRASHES:
             return None
         challenge = self.propose_outside(evidence, rng)

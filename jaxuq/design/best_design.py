@@ -75,7 +75,10 @@ class DesignEstimates(Displayed):
 
 @dataclass(frozen=True)
 class BestDesign(Question[DesignEstimates]):
-    """The fields are as in `goals.RobustDesign`. Its context is the `DesignSpace`."""
+    """Asks for the best design. Its context is the `DesignSpace`.
+
+    The fields are as in `goals.RobustDesign`.
+    """
 
     objective: Function
     constraints: Constraints
@@ -95,6 +98,7 @@ class BestDesign(Question[DesignEstimates]):
     def estimate(
         self, model: Model, context: DesignSpace, rtol: float, chance: CrashChance | None = None
     ) -> DesignEstimates:
+        """Search the model for the best design, and give its costs and moments their intervals."""
         rng = as_generator(model.run_count)
         search = DesignSearch(context, model, self.functions, rng)
 
@@ -124,6 +128,7 @@ class BestDesign(Question[DesignEstimates]):
     def candidates(
         self, model: Model, context: DesignSpace, rng: np.random.Generator
     ) -> Candidates:
+        """Join the runs that the linearised costs suggest with each quantity's own."""
         search = DesignSearch(context, model, self.functions, rng)
         optima = search.optima()
         best = optima[0]
@@ -151,11 +156,12 @@ class BestDesign(Question[DesignEstimates]):
 
 
 def limit_states(answer: DesignEstimates) -> list[Requirement]:
-    """Those whose reliability some cost uses."""
+    """List the limit states whose reliability some cost uses."""
     return list(starmap(Requirement, answer._limit_states))
 
 
 def _limit_states(costs: Costs, judged: Judged) -> tuple[tuple[Any, ...], ...]:
+    """Give the fields of a `Requirement` for each reliability index that some cost uses."""
     best = judged.optimum
     found = []
     for quantity, outputs, place in costs.entries:
@@ -192,7 +198,10 @@ def _moments_at(
 
 
 def _sampled_moments(search: DesignSearch, output: int, nominal: Point) -> Float[np.ndarray, "2 3"]:
-    """Each with its ends. What the model cannot predict may add to the variance."""
+    """Return one output's mean and variance, each with its ends, from a sample.
+
+    What the model cannot predict may add to the variance.
+    """
     moments = MeanAndVariance()
     responses = [search.whole.responses[output]]
     found = Quantity.refined(moments, search.space, responses, nominal)

@@ -45,6 +45,7 @@ class Ratings:
         self._known: dict[bytes, Float[np.ndarray, " f"]] = {}
 
     def of(self, designs: Points, scenarios: Scenarios) -> Table:
+        """Return each design's costs, each at its worst over the scenarios."""
         nominals = self._landscape.space.nominals(designs, scenarios)
         new = np.array([nominal for nominal in nominals if nominal.tobytes() not in self._known])
         for first in range(0, len(new), _CHUNK):
@@ -56,7 +57,10 @@ class Ratings:
 
 
 class ChoiceSearch:
-    """`solve` gives the local optimum from a design and some scenarios, with its choices held."""
+    """Walks from choice to choice, for as long as one proves better.
+
+    `solve` gives the local optimum from a design and some scenarios, with its choices held.
+    """
 
     def __init__(
         self, local: LocalSearch, ratings: Ratings, solve: Callable[[Design, Scenarios], Optimum]
@@ -79,6 +83,7 @@ class ChoiceSearch:
         return list({id(each): each for each in [*starts, *self._solved.values()]}.values())
 
     def _solve_all(self, best: Optimum, probes: Points) -> list[Optimum]:
+        """Solve every combination, from whichever continuous values rate best for it."""
         bases = [best.design, *probes[:_RESTARTS]]
         designs = np.vstack([self._choices.every(base) for base in bases])
         costs = self._ratings.of(designs, best.scenarios)
@@ -121,12 +126,14 @@ class ChoiceSearch:
         return np.vstack([promising, moves.singles()[moves.is_short & self._is_mixed]])
 
     def _scenarios(self, best: Optimum) -> Scenarios:
+        """Return the best design's scenarios, and those that were most often the worst."""
         solved = self._solved.values()
         counts = Counter(tuple(row) for each in solved for row in each.scenarios[each.worst])
         common = [row for row, _ in counts.most_common(_COMMON_SCENARIOS)]
         return np.array(list(dict.fromkeys([*map(tuple, best.scenarios), *common])))
 
     def _exchanges(self, best: Optimum, moves: Moves, scenarios: Scenarios) -> Points:
+        """Return the designs that move many variables at once, and should meet the constraints."""
         local = self._local
         costs = self._ratings.of(np.vstack([best.design, moves.singles()]), scenarios)
         scaled = _scaled(local, costs)

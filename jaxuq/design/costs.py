@@ -156,6 +156,7 @@ class Costs:
     def _with_derivatives(
         self, values: Float[Array, " q"], design: Float[Array, " v"]
     ) -> Float[Array, "f 1+q+v"]:
+        """Return a row for each cost: its value, then its slopes in the values and the design."""
         rows = []
         for position in range(len(self)):
             function = partial(self._call, position)
@@ -169,7 +170,10 @@ class Costs:
 
 
 def costs_in(space: DesignSpace, functions: Functions, output_count: int) -> Costs:
-    """Raises whatever the functions would for these inputs and outputs. It needs no model."""
+    """Return the functions as `Costs`, or raise if they do not suit these inputs and outputs.
+
+    It needs no model, so a study finds a fault after its first run.
+    """
     costs = _remembered_costs(functions, space.box.names, output_count)
     for quantity, outputs, _ in costs.entries:
         quantity.check(space, len(outputs))
@@ -180,12 +184,14 @@ _remembered_costs = lru_cache(maxsize=8)(Costs)
 
 
 def by_name(constraints: Constraints) -> dict[Any, Function]:
+    """Key the constraints by their names, or by their positions in a list."""
     if callable(constraints):
         raise TypeError("constraints must be a list or a dictionary of functions.")
     return dict(constraints if isinstance(constraints, Mapping) else enumerate(constraints))
 
 
 def as_functions(objectives: Functions, constraints: Constraints) -> Functions:
+    """Check a user's functions, and list them with the objectives first."""
     functions = *objectives, *by_name(constraints).values()
     if not all(map(callable, functions)):
         raise TypeError("objective and each of constraints must be a function of the moments.")

@@ -32,7 +32,10 @@ class Evaluation(NamedTuple):
 
 
 class Landscape:
-    """The quantities come from small fixed samples, which `match` corrects about one design."""
+    """Evaluates the costs and their gradients at nominal points, on one model.
+
+    The quantities come from small fixed samples, which `match` corrects about one design.
+    """
 
     def __init__(self, space: DesignSpace, model: Model, costs: Costs) -> None:
         self.space = space

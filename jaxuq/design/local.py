@@ -29,7 +29,7 @@ _LEANING = 10.0
 
 
 class Precision(NamedTuple):
-    """Of a local search. All but the `effort` of its samples are in scaled units.
+    """Says how closely a local search works. All but its samples' `effort` are in scaled units.
 
     Attributes:
         slack: a violation below this is the optimiser's own error, and counts as none.
@@ -83,6 +83,8 @@ class _SettledError(Exception):
 
 
 class _Visit(NamedTuple):
+    """Holds what a search found at one design, with the `costs` over their scales."""
+
     evaluation: Evaluation
     costs: Table  # Scaled.
 

@@ -27,7 +27,7 @@ _MET = 1e-3
 
 
 class Judged(NamedTuple):
-    """`values` are the objective and the margins, as they were written.
+    """The design to report. `values` are its objective and margins, as they were written.
 
     Attributes:
         relative_error: the largest of the objective's error, the regret and any possible violation.
@@ -41,7 +41,10 @@ class Judged(NamedTuple):
 
 
 def judge(search: DesignSearch, refine: Refine, rng: np.random.Generator) -> Judged:
-    """`refine` gives a quantity's best value, with any interval of its own."""
+    """Find the best design, back it off from any limit on reliability, and size its errors.
+
+    `refine` gives a quantity's best value, with any interval of its own.
+    """
     costs = search.costs
     factor = search.model.coverage_factor
     optima = search.optima()
@@ -85,7 +88,10 @@ def judge(search: DesignSearch, refine: Refine, rng: np.random.Generator) -> Jud
 
 
 def _backed_off(search: DesignSearch, best: Optimum, errors: Errors) -> Optimum:
-    """Where no design is sure enough, the best one that the model's mean allows."""
+    """Move the design until its reliability holds despite the `errors`.
+
+    Where no design is sure enough, it is the best one that the model's mean allows.
+    """
     is_reliability = search.costs.is_reliability
     slopes = best.evaluation.slopes[best.worst, np.arange(len(best.worst))]
     least = _LEAST_BACK_OFF * np.abs(slopes) @ search.costs.is_index
@@ -96,7 +102,7 @@ def _backed_off(search: DesignSearch, best: Optimum, errors: Errors) -> Optimum:
 
 
 def _own_errors(search: DesignSearch, best: Optimum, found: dict[int, Estimate]) -> Errors:
-    """From each quantity's own interval, through the costs themselves, added in squares."""
+    """Pass each quantity's own interval through the costs, and add the changes in squares."""
     errors = np.zeros((2, len(best.worst)))
     for row, estimate in found.items():
         alone = np.eye(len(estimate.value), dtype=bool)
@@ -111,6 +117,7 @@ def _own_errors(search: DesignSearch, best: Optimum, found: dict[int, Estimate])
 
 
 def _as_written(search: DesignSearch, best: Optimum, errors: Errors) -> Estimate:
+    """Turn the costs and their errors back into the user's objective and margins."""
     costs = search.costs
     signs = np.append(1, -np.ones(len(costs) - 1))
     ends = signs * (best.costs + np.stack([0 * errors[0], -errors[0], errors[1]]))

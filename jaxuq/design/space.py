@@ -35,6 +35,7 @@ class DesignSpace(ParametricInputs):
 
     @classmethod
     def of(cls, inputs: Inputs, rng: np.random.Generator) -> "DesignSpace":
+        """Check the inputs, and spread scenarios over the box of any intervals."""
         require_kinds(inputs, "goals.RobustDesign", DesignVariable, Interval, Grid, Process)
         variables = [inputs.specs[column] for column in inputs.columns(DesignVariable)]
         if not variables:

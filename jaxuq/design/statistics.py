@@ -21,6 +21,8 @@ Outputs = int | Sequence[int] | None
 
 
 class SystemReliability(NamedTuple):
+    """The reliability of several outputs in series, which `DesignMoments.series` returns."""
+
     reliability_index: Float[Array, ""]
     failure_probability: Float[Array, ""]
 
@@ -157,6 +159,7 @@ class DesignMoments:
         return self.of(Quantiles(float(levels)))
 
     def _chosen(self, outputs: Outputs) -> tuple[int, ...]:
+        """Check a user's `outputs`, and list their positions."""
         given = range(self._output_count) if outputs is None else outputs
         listed: Any = given if hasattr(given, "__len__") else [given]
         chosen = tuple(as_count(k, "Each of outputs", 0, self._output_count - 1) for k in listed)

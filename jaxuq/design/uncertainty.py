@@ -66,7 +66,7 @@ class _Sum(NamedTuple):
 
 
 class DesignUncertainty:
-    """The first of the r designs is the optimum.
+    """Compares the optimum, which is the first of the r designs, with the alternatives.
 
     Attributes:
         sizes: what each cost's error is relative to: the objective, or a constraint's terms.
@@ -153,6 +153,7 @@ class DesignUncertainty:
         )
 
     def _regrets(self) -> Float[np.ndarray, "2 1"]:
+        """Return what the near and the far alternatives would gain if the model were exact."""
         # Costs that share an output are taken to err together.
         lagrangian = np.linalg.norm(self._best.multipliers @ self._change_std, axis=1)
         objective = np.linalg.norm(self._change_std[:, 0], axis=1)
@@ -211,7 +212,7 @@ def _alternatives(
 
 
 def _sums(evaluation: Evaluation, rows: np.ndarray, uses: np.ndarray) -> list[_Sum]:
-    """`rows` has each design's nominal point for each cost."""
+    """Gather each cost's terms by output. `rows` has each design's nominal point for each cost."""
     parts: dict[tuple[int, int], list[tuple[np.ndarray, np.ndarray]]] = {}
     for place, term in evaluation.terms:
         for cost in np.flatnonzero(uses[:, place].any(axis=1)).tolist():

@@ -71,6 +71,7 @@ class FailureProbability(TailGoal[FailureEstimates]):
         return replace(answer, probability=wider, reliability_index=as_index(wider))
 
     def stop(self, history: Sequence[Step[FailureEstimates]]) -> str | None:
+        """Stop by the rule, but at a probability of zero only if it is surely below `atol`."""
         found = history[-1].answer.probability
         if (reason := super().stop(history)) is None:
             return None

@@ -67,6 +67,7 @@ class Lifetime(QuestionGoal[LifetimeEstimates]):
         return max(dim + 3, 6)
 
     def stop(self, history: Sequence[Step[LifetimeEstimates]]) -> str | None:
+        """Stop by the rule, and say so if the mean is only a lower bound."""
         reason = super().stop(history)
         if reason and (survivors := history[-1].answer.survivors):
             reason += (

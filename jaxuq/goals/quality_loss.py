@@ -89,6 +89,7 @@ class QualityLoss(QuestionGoal[LossEstimates]):
         return self.surrogate_of == "response"
 
     def modelled(self, x: Points, y: np.ndarray, context: PathContext) -> np.ndarray:
+        """Check the outputs, and turn them into what `surrogate_of` names."""
         loss = WorstLoss.of(self.kind, self.target, self.weight, x[:, context.layout.grid_columns])
         loss.require_outputs(y.shape[1])
         least = np.nanmin(y, where=np.array(loss.kinds) == "larger", initial=np.inf)

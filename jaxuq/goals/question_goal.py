@@ -21,7 +21,7 @@ from jaxuq.scoring.candidates import Candidates
 
 
 class QuestionGoal(Goal[Answer]):
-    """A subclass gives its `rule`, which holds the question and the tolerance."""
+    """A goal that leaves its work to a `rule`, which holds the question and the tolerance."""
 
     # The kinds of input that it takes beside random ones, and whether it takes those.
     input_kinds: ClassVar[tuple[type, ...]] = ()
@@ -103,6 +103,6 @@ class TailGoal(QuestionGoal[Answer]):
         return tail_design_size(dim)
 
     def first_design(self, inputs: Inputs, size: int, seed: int) -> Points:
-        """Wider than the inputs."""
+        """Spread the runs more widely than the inputs, so that some reach the tails."""
         u = np.asarray(inputs.to_normal(inputs.design(size, seed)))
         return np.asarray(inputs.from_normal((1 + 1.5 / np.sqrt(len(inputs))) * u))

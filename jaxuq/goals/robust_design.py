@@ -29,7 +29,7 @@ from jaxuq.quantities.quantity import Points
 
 
 def mean_plus_three_stds(m: DesignMoments) -> Float[Array, ""]:
-    """Of the first output."""
+    """The default objective, which is of the first output."""
     return (m.mean + 3 * m.std).ravel()[0]
 
 

@@ -105,6 +105,7 @@ class BoundsOfMoments(Question[BoundEstimates]):
     def estimate(
         self, model: Model, context: BoundsContext, rtol: float, chance: CrashChance | None = None
     ) -> BoundEstimates:
+        """Bound each output on its own. Several outputs are stacked along a last axis."""
         by_output = [_bounds(output, context) for output in model.outputs()]
         parts = (
             by_output[0]
@@ -122,6 +123,7 @@ class BoundsOfMoments(Question[BoundEstimates]):
     def candidates(
         self, model: Model, context: BoundsContext, rng: np.random.Generator
     ) -> Candidates:
+        """Rate runs by how much they narrow the moments wherever a bound is, or may be."""
         searches = [context.search(output)[1] for output in model.outputs()]
         anchors, weights = zip(*map(_targets, searches), strict=True)
         over_random = integrator(model, context.measure(model))
@@ -170,6 +172,7 @@ def moment_bounds(
 
 
 def read_alphas(alphas: Any) -> tuple[float, ...]:
+    """Check a user's membership levels."""
     values = np.atleast_1d(as_floats(alphas, "alphas"))
     if values.ndim > 1 or not np.all((values >= 0) & (values <= 1)):
         raise ValueError(f"alphas must be a list of numbers from 0 to 1; got {alphas}.")
@@ -178,7 +181,10 @@ def read_alphas(alphas: Any) -> tuple[float, ...]:
 
 
 def _bounds(model: Model, context: BoundsContext) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of one output. Every cut takes its bounds from all the points inside it, so they nest."""
+    """Return one output's four bounds, where they are attained, and the terms of AEI's stop.
+
+    Every cut takes its bounds from all the points inside it, so they nest.
+    """
     moments, extremes = context.search(model)
     points = extremes.anchors()
     found = moments.estimates(points, context.sample)

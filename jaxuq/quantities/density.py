@@ -73,7 +73,7 @@ class _Context(NamedTuple):
 
 @dataclass(frozen=True)
 class DensityOverTime(Question[DensityEstimates]):
-    """The fields are as in `goals.Density`."""
+    """Asks for the distribution at each instant. The fields are as in `goals.Density`."""
 
     limits: Limits | None
     points: int
@@ -87,6 +87,7 @@ class DensityOverTime(Question[DensityEstimates]):
     def estimate(
         self, model: CurveModel, context: _Context, rtol: float, chance: CrashChance | None = None
     ) -> DensityEstimates:
+        """Evolve the predicted histories' density, and add the model's and sample's errors."""
         weights = context.probabilities
         prediction = jax.device_get(model.predict(context.x))
         paths = prediction.mean

@@ -159,6 +159,7 @@ def cdf_bounds(
 
 
 def _read(model: Model, inputs: Inputs, y: ArrayLike) -> tuple[np.ndarray, Inputs, np.ndarray]:
+    """Check the arguments. Returns a sample, the inputs in the model's order, and `y`."""
     require_model(model)
     require_kinds(inputs, "the output's distribution", Interval, Fuzzy)
     if model.output_count > 1:
@@ -170,6 +171,7 @@ def _read(model: Model, inputs: Inputs, y: ArrayLike) -> tuple[np.ndarray, Input
 
 
 def _held(inputs: Inputs, at: Mapping[str, float] | None) -> list[float]:
+    """Check `at`, and list its values in the order of the interval and fuzzy inputs."""
     held = [inputs.names[column] for column in inputs.columns(Interval, Fuzzy)]
     for name in at or {}:
         require_choice(name, held, "A name in at")
@@ -205,6 +207,7 @@ def _density(sample: Sample, values: Values, width: float, whole: Sample | None 
 
 
 def _outputs(model: Model, x: np.ndarray, inputs: Inputs, held: Any) -> Float[np.ndarray, " n"]:
+    """Predict at `x`, after overwriting its interval and fuzzy columns with `held`."""
     x[:, inputs.columns(Interval, Fuzzy)] = held
     require_finite(x[:1], "at")
     return jax.device_get(mixtures.means(model.mixture, x))

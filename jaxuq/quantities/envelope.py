@@ -49,7 +49,7 @@ class EnvelopeEstimates(Displayed):
 
 @dataclass(frozen=True)
 class CurveBounds(Question[EnvelopeEstimates]):
-    """Its context is the inputs' box, and fixed points of that."""
+    """Asks for a curve's envelope. Its context is the inputs' box, and fixed points of that."""
 
     reason: ClassVar[str] = "the envelope is within rtol = {rtol:g} of its range"
 
@@ -64,6 +64,7 @@ class CurveBounds(Question[EnvelopeEstimates]):
         rtol: float,
         chance: CrashChance | None = None,
     ) -> EnvelopeEstimates:
+        """Descend from each position's best probes, and take the bounds over all the points."""
         box, probes = context
         mean, std = _predict(model, probes)
         count = mean.shape[1]
@@ -134,6 +135,8 @@ def _predict(model: CurveModel, x: Points) -> tuple[np.ndarray, np.ndarray]:
 def _slopes(
     model: CurveModel, x: Float[Array, "s d"], sign: Float[Array, " s"], position: Int[Array, " s"]
 ) -> tuple[Float[Array, " s"], Float[Array, "s d"]]:
+    """Return the signed curve at one position for each point, and its gradient, for `descend`."""
+
     def signed(x: Float[Array, "s d"]) -> Float[Array, " s"]:
         return sign * model.predict(x).mean[jnp.arange(len(x)), position]
 

@@ -67,6 +67,7 @@ class Extremes(NamedTuple):
 
     @classmethod
     def search(cls, moments: HeldMoments, cuts: Cuts) -> "Extremes":
+        """Descend from the best few probes of each cut, for all four bounds at once."""
         at_probes = moments.summary(cuts.probes)
         merit = OBJECTIVES @ at_probes[:2]
         contenders = cuts.ranked(merit[:2] - _CONTENDER_STDS * at_probes[2])[:, :, 0]

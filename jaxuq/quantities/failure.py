@@ -79,7 +79,7 @@ def tail_design_size(dim: int) -> int:
 
 @dataclass(frozen=True)
 class ProbabilityOfFailure(Quantity[FailureEstimates]):
-    """Its `value` is pf of each output. A design sees β of the outputs in series.
+    """Asks for pf. Its `value` is that of each output, and a design sees β of them in series.
 
     Attributes:
         system: with several outputs, "series" fails if any does and "parallel" if all do.
@@ -196,6 +196,7 @@ class ProbabilityOfFailure(Quantity[FailureEstimates]):
         rtol: float,
         chance: CrashChance | None,
     ) -> Estimate:
+        """Take β from the lines, and its interval from an importance sample."""
         context = self.prepare(space.inputs_at(nominal), np.random.default_rng(0))
         # In a design it is usual for no run to fail in some mode. Its challenges test that.
         found, _ = self.sampled(
@@ -211,6 +212,7 @@ class ProbabilityOfFailure(Quantity[FailureEstimates]):
         nominal: Point,
         rng: np.random.Generator,
     ) -> Candidates:
+        """Rate points whose sign may be wrong, by what a run there takes off the std of β."""
         region = FailureRegion(joined_model(responses), space.inputs_at(nominal), self.system, rng)
         sample = region.sample(_LEARNING_POINTS_AT_DESIGN)
         points, weights = sample.near_limit_state(rng)
@@ -229,6 +231,7 @@ def as_index(probability: Estimate) -> Estimate:
 
 @with_static(3)
 def _by_lines(model: Model, measure: Measure, strata: Strata, lines: int) -> Float[Array, "*k"]:
+    """Return pf of each output, from mirrored lines along its overall slope."""
     dim = len(strata.sampled)
     half = ndtri(sobol_points(max(lines // 2, 1), dim, np.random.default_rng(0)))
     plan = LinePlan.of(np.vstack([half, -half]), _NODES, staggered=False)

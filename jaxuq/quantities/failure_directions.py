@@ -71,7 +71,10 @@ def find_planes(
 
 
 def distinct(planes: Planes) -> Planes:
-    """Those that matter, sorted by case. Where the origin fails, the nearest to safety does."""
+    """Keep the planes that matter, sorted by case.
+
+    Where the origin fails, only the one nearest to safety does.
+    """
     kept: list[int] = []
     for case in np.unique(planes.case):
         rows = np.flatnonzero(planes.case == case)
@@ -89,6 +92,7 @@ def distinct(planes: Planes) -> Planes:
 def _linearise(
     g: LimitState, case: Int[np.ndarray, " r"], u: Float[np.ndarray, "r n"]
 ) -> tuple[Float[np.ndarray, " r"], Float[np.ndarray, "r n"]]:
+    """Return g at each row of `u`, and its gradient by forward differences."""
     values = g(case, u[:, None] + _STEP * np.eye(u.shape[1] + 1, u.shape[1], -1))
     return values[:, 0], (values[:, 1:] - values[:, :1]) / _STEP
 
@@ -131,7 +135,7 @@ def _further_starts(
 
 
 def _unit(vectors: Float[np.ndarray, "r n"]) -> Float[np.ndarray, "r n"]:
-    """A vector of zeros gets the first axis."""
+    """Scale each row to unit length. A row of zeros becomes the first axis."""
     lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
     return np.where(
         lengths > 0, vectors / np.where(lengths > 0, lengths, 1), np.eye(1, len(vectors.T))

@@ -58,6 +58,8 @@ _DEEP_INDEX = 1e3
 
 
 class LinesAim(NamedTuple):
+    """Holds what `aim_lines` found: the planes, and each output's slope at each case."""
+
     planes: Planes
     slopes: Float[np.ndarray, "s outputs"]
 
@@ -80,6 +82,7 @@ class _Cases:
     def made(
         self, case: Int[np.ndarray, "..."], u: Float[np.ndarray, "... n"]
     ) -> Float[np.ndarray, "... d"]:
+        """Return the inputs of these cases, where the sampled ones have the normal scores `u`."""
         strata = self.space.strata
         nominal, stratum = np.divmod(case, len(strata))
         scores = strata.joined(strata.scores[stratum], u[..., : len(strata.sampled)])
@@ -87,7 +90,7 @@ class _Cases:
 
 
 class _CellLines(NamedTuple):
-    """u = foot + t × direction. A line's cell holds all t above `low`."""
+    """Holds lines u = foot + t × direction. A line's cell holds all t above `low`."""
 
     case: Int[np.ndarray, " r"]
     foot: Float[np.ndarray, "r n"]
@@ -229,7 +232,7 @@ def _off_the_plateau(
 
 
 def _gathered(term: Term, shares: Float[np.ndarray, "s c"]) -> Term:
-    """With the points of each nominal point's strata together."""
+    """Join the points of each nominal point's strata, each weighted by its stratum's share."""
     x = term.x.reshape(len(shares), -1, term.x.shape[2])
     weights = shares.reshape(-1, 1, 1) * term.weights
     return Term(term.output, x, weights.reshape(len(shares), 1, -1))

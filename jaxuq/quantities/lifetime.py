@@ -52,7 +52,10 @@ class LifetimeEstimates(Displayed):
 
 @dataclass(frozen=True)
 class MeanLifetime(PathMean[LifetimeEstimates]):
-    """Each output is a failure mode. The fields are as in `goals.Lifetime`."""
+    """Asks for the mean time to failure, where each output is a failure mode.
+
+    The fields are as in `goals.Lifetime`.
+    """
 
     system: str = "series"
     time: str | None = None
@@ -72,6 +75,7 @@ class MeanLifetime(PathMean[LifetimeEstimates]):
         return FirstFailure(layout.times, self.system, self.refine)
 
     def answer(self, model: Model, context: PathContext, average: PathAverage) -> LifetimeEstimates:
+        """Add to the mean the share of survivors, and the probability of failure over time."""
         mean, survey, _ = average
         times = context.layout.times
         values, slopes, _ = survey.reading

@@ -52,7 +52,7 @@ class Linearisation(NamedTuple):
 
 
 class Sampling(NamedTuple):
-    """`effort` scales the usual size of the sample. `aim` is what `Quantity.aim` returned."""
+    """Says how to sample. `effort` scales the usual size, and `aim` is from `Quantity.aim`."""
 
     effort: float = 1.0
     aim: Any = None

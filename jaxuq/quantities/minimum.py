@@ -34,7 +34,10 @@ class MinimumEstimates(Displayed):
 
 @dataclass(frozen=True)
 class LeastValue(Question[MinimumEstimates]):
-    """Its context is the inputs' box. What a study holds to its tolerance is the improvement."""
+    """Asks for the least output in the inputs' box, which is its context.
+
+    What a study holds to its tolerance is the expected improvement.
+    """
 
     reason: ClassVar[str] = "the expected improvement is below rtol = {rtol:g}"
 
@@ -44,6 +47,7 @@ class LeastValue(Question[MinimumEstimates]):
     def estimate(
         self, model: Model, context: Box, rtol: float, chance: CrashChance | None = None
     ) -> MinimumEstimates:
+        """Report the best run, and search the box for how much another could improve on it."""
         host = model.on_host()
         factor = model.coverage_factor
         runs, at_runs, std_at_runs = ranked_runs(host)

@@ -42,7 +42,10 @@ class MomentContext(NamedTuple):
 
 @dataclass(frozen=True)
 class MeanAndVariance(Quantity[MomentEstimates]):
-    """A design sees those of the model's own mean, and with grids also over the grids' points."""
+    """Asks for each output's mean and variance.
+
+    A design sees those of the model's own mean, and with grids also over the grids' points.
+    """
 
     reason: ClassVar[str] = "the mean and the variance are within rtol = {rtol:g}"
     size: ClassVar[int] = 2
@@ -82,6 +85,7 @@ class MeanAndVariance(Quantity[MomentEstimates]):
     def linearise(
         self, space: ParametricInputs, responses: Responses, nominals: Nominals, sampling: Sampling
     ) -> Linearisation:
+        """To first order, δ mean = E[δy] and δ variance = 2 E[(y − mean) δy]."""
         x, shares = _sample_about(space, nominals, sampling)
         y = responses[0].values(x if space.has_scatter else x[:, :1])
         y = np.broadcast_to(y, x.shape[:2])
@@ -97,6 +101,7 @@ class MeanAndVariance(Quantity[MomentEstimates]):
         nominal: Point,
         effort: float = REFINED_EFFORT,
     ) -> Estimate:
+        """Ask the integrator, which has no sampling error, unless there are grids."""
         if space.has_grids:  # A process is not independent of its grid, as the closed form needs.
             return super().refined(space, responses, nominal, effort)
         model = responses[0].model

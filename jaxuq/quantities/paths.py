@@ -174,6 +174,7 @@ class PathMean(Quantity[Answer]):
     def aim(
         self, space: ParametricInputs, responses: Responses, nominals: Nominals, effort: float
     ) -> Any:
+        """Prepare each output's predictions along paths, and what reads a path's value."""
         if any(response.model.mixture.links for response in responses):
             raise ValueError("A lifetime or a loss needs a model with no transform or pieces.")
         layout = nominal_layout(space, self.time)
@@ -183,6 +184,7 @@ class PathMean(Quantity[Answer]):
     def linearise(
         self, space: ParametricInputs, responses: Responses, nominals: Nominals, sampling: Sampling
     ) -> Linearisation:
+        """Average over a fixed sample of paths, each of which errs as at its critical point."""
         pairs, functional = sampling.aim
         layout = nominal_layout(space, self.time)
         shape = len(nominals), int(sampling.effort * _SEARCH_PATHS)
@@ -235,7 +237,10 @@ def explore(
 def _reductions(
     host: HostModel, x: Float[np.ndarray, "s+r d"], slopes: Values, risks: Float[np.ndarray, " r"]
 ) -> tuple[float, Float[np.ndarray, " s+r"], Float[np.ndarray, " s+r"]]:
-    """Of one output: the answer's std, and what a run at each point takes off it and the risks."""
+    """Return one output's part of the answer's std, and the gains of a run at each point.
+
+    Those are what the run takes off that std, and off the contenders' risks.
+    """
     count = len(slopes)
     # The answer, and then the output at each sample's likeliest contender.
     weights = np.vstack([np.append(slopes / count, 0 * risks), np.eye(len(x))[count:]])

@@ -53,6 +53,7 @@ class ExpectedLoss(PathMean[LossEstimates]):
         self.functional(nominal_layout(space, None)).require_outputs(output_count)
 
     def functional(self, layout: Layout) -> WorstLoss:
+        """Read the loss from whatever the model predicts, which `surrogate_of` names."""
         of_outputs = WorstLoss.of(self.kind, self.target, self.weight, layout.grid)
         zeros = np.zeros((len(layout.grid), 1))
         return {
@@ -67,6 +68,7 @@ class ExpectedLoss(PathMean[LossEstimates]):
         return rules().runs_per_grid_term * (1 + len(inputs) - grids) * (1 + grids)
 
     def answer(self, model: Model, context: PathContext, average: PathAverage) -> LossEstimates:
+        """Add to the loss where it is worst, and the two figures by which a study may stop."""
         loss, survey, contenders = average
         layout = context.layout
         improvement = improvements(contenders, context)[0].max(axis=1).mean()
@@ -77,7 +79,10 @@ class ExpectedLoss(PathMean[LossEstimates]):
         return LossEstimates(loss, worst_at, rate, wanted / model.run_count)
 
     def risks(self, contenders: Contenders, context: PathContext) -> Float[np.ndarray, "r m k"]:
-        """The critical point's own improvement is part of the linear error."""
+        """Return each contender's expected improvement beyond that of the critical point.
+
+        The critical point's own improvement is part of the linear error.
+        """
         gains, shares = improvements(contenders, context)
         return np.maximum(gains - gains[:, :1], 0)[..., None] * shares
 

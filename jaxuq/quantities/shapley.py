@@ -102,7 +102,10 @@ def shapley(
 
 
 def _of_variance(model: Model, inputs: Inputs, rng: np.random.Generator) -> Shares:
-    """The best linear model in the normal scores, whose effects are known, is a control variate."""
+    """Estimate the shares of the variance, in replicates.
+
+    The best linear model in the normal scores, whose effects are known, is a control variate.
+    """
     host = model.on_host()
     dim = len(inputs)
     correlation = _correlation(inputs)
@@ -124,7 +127,10 @@ def _of_variance(model: Model, inputs: Inputs, rng: np.random.Generator) -> Shar
 def _of_failure(
     model: Model, inputs: Inputs, system: str, rng: np.random.Generator
 ) -> tuple[Shares, float]:
-    """With the model's error. The loss is that a failed point becomes safe."""
+    """Estimate the shares of the failure, in replicates, and the model's error in them.
+
+    The loss is that a failed point becomes safe.
+    """
     region = FailureRegion(model, inputs, system, rng)
     sample = region.sample(_FAILURE_POINTS)
     if sample.fails.all() or not sample.fails.any():

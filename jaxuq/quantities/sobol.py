@@ -26,7 +26,7 @@ _LEAST_VARIANCE = 1e-24
 
 
 class ByInput(Displayed):
-    """Shows and draws `names`, `first` and `total`."""
+    """A subclass has `names`, `first`, `total` and `second`, which this shows and draws."""
 
     def plot(self, *, output: int = 0, ax: Any = None) -> Any:
         """Draw the indices as bars. Returns the matplotlib axes."""

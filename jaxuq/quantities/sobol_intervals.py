@@ -67,6 +67,7 @@ def sobol_intervals(
 
 
 def within_unit(value: Float[np.ndarray, "*n"], error: Float[np.ndarray, "*n"]) -> Estimate:
+    """Make an estimate of a share, whose value and ends lie from 0 to 1."""
     return Estimate(
         np.clip(value, 0, 1), np.clip(value - error, 0, 1), np.clip(value + error, 0, 1)
     )
@@ -75,7 +76,7 @@ def within_unit(value: Float[np.ndarray, "*n"], error: Float[np.ndarray, "*n"]) 
 def model_errors(
     model: Model, sample: WeightedSample, shares: Float[np.ndarray, "... k"]
 ) -> Float[np.ndarray, "... k"]:
-    """Of any shares of the variance, if the model's errors are independent from run to run."""
+    """Return the error of any shares of the variance, if the runs' errors are independent."""
     mean, std = model.on_host().predict(np.asarray(sample.x))
     residual = sample.weights @ std**2
     unexplained = residual / (residual + sample.weights @ (mean - sample.weights @ mean) ** 2)

@@ -131,6 +131,7 @@ def _blurred_quantile(
 def _importance_sample(
     sampling: Sampling, strata: Strata
 ) -> tuple[Float[np.ndarray, "s c m n"], Float[np.ndarray, "s points"]]:
+    """Draw each stratum's normal scores, near its aim and broadly, and weigh them."""
     centres = sampling.aim.centres[:, :, None]
     dim = centres.shape[3]
     count = strata.share(int(sampling.effort * _POINTS), FULL_STRATA, _LEAST_POINTS) // _BROAD_EVERY

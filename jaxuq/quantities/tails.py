@@ -65,7 +65,7 @@ class OutputTail(Displayed, eqx.Module):
 
 @dataclass(frozen=True, repr=False)
 class QuantileEstimates(Displayed):
-    """Each has the shape of `levels`, with a last axis of k for several outputs.
+    """The quantiles and tail means, shaped like `levels`, with a last axis for several outputs.
 
     Attributes:
         quantile: the value that the output stays below with each level's probability.
@@ -113,6 +113,7 @@ class Quantiles(Quantity[QuantileEstimates]):
     def estimate(
         self, model: Model, context: Seeded, rtol: float, chance: CrashChance | None = None
     ) -> QuantileEstimates:
+        """Give each level of each output an importance sample of its own."""
         rng = context.generator(model)
         outputs = model.outputs()
         found = [
@@ -132,6 +133,7 @@ class Quantiles(Quantity[QuantileEstimates]):
         )
 
     def candidates(self, model: Model, context: Seeded, rng: np.random.Generator) -> Candidates:
+        """Rate runs in each tail by what they take off its two relative errors."""
         found = []
         for output in model.outputs():
             for level in np.ravel(self.levels):
@@ -201,7 +203,10 @@ def _by_lines(
     distances: Float[Array, " levels"],
     lines: int,
 ) -> Float[Array, "levels k 2"]:
-    """Each of `tails` is a side and a probability. `distances` are those of a normal's quantile."""
+    """Return the quantile and the tail mean at each level, for each output.
+
+    Each of `tails` is a side and a probability. `distances` are those of a normal's quantile.
+    """
     u = balanced_normal(lines, len(strata.sampled), np.random.default_rng(0))
     plan = LinePlan.of(u, _NODES, staggered=True)
 

@@ -52,6 +52,8 @@ class PathValues(NamedTuple):
 
 
 class PathFunctional(Protocol):
+    """Reads one value from each path, in two steps, so that only one point needs a variance."""
+
     def locate(self, means: Paths) -> Critical:
         """The critical points, from the predicted means along each path."""
 
@@ -87,6 +89,7 @@ class FirstFailure:
         )
 
     def read(self, critical: Critical, mean: ByOutput, std: ByOutput) -> PathValues:
+        """Return each path's lifetime, and its slope in each mode's output at the crossing."""
         times = self.times
         step = times[1] - times[0]
         longest = _LONGEST_SHIFT * (times[-1] - times[0])
@@ -117,6 +120,7 @@ class WorstLoss:
     def of(
         cls, kind: Kinds, target: Profiles, weight: Profiles, places: Float[np.ndarray, "points c"]
     ) -> "WorstLoss":
+        """Check a user's characteristics, and evaluate their targets and weights at `places`."""
         kinds, targets, weights = read_characteristics(kind, target, weight)
         mesh = list(places.T)
         levels = [on_grid(0.0 if each is None else each, mesh, "target") for each in targets]

@@ -26,6 +26,8 @@ _LLOYD_STEPS = 5
 
 
 class NormalMixture(NamedTuple):
+    """An importance density, whose component i is normal about `centres[i]` with `scales[i]`."""
+
     centres: Float[np.ndarray, "c d"]
     scales: Float[np.ndarray, " c"]
     weights: Float[np.ndarray, " c"]

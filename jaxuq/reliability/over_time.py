@@ -159,6 +159,7 @@ def time_and_space(
 def _set_up(
     g: Function, inputs: Inputs, time: str | None, kind: str, step: float
 ) -> tuple[Instants, Layout]:
+    """Check the inputs, and prepare to solve FORM at the points of their grids."""
     require_kinds(inputs, "reliability over time", Grid, Interval, Process)
     require_slopes(inputs, "reliability over time")
     layout = Layout.in_time(inputs, time)

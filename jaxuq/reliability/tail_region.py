@@ -33,6 +33,7 @@ def side_and_mass(level: float) -> tuple[int, float]:
 
 
 def read_levels(levels: object) -> Float[np.ndarray, "*levels"]:
+    """Check a user's probabilities, which are one number or a list."""
     try:
         found = np.asarray(levels, dtype=float)
     except (TypeError, ValueError):
@@ -77,6 +78,7 @@ class TailSample(NamedTuple):
 
     @property
     def sampling_errors(self) -> Pair:
+        """The errors of the quantile and the tail mean, from the scatter of the replicates."""
         parts = zip(*(np.split(a, REPLICATES) for a in (self.means, self.weights)), strict=True)
         tails = [upper_tail(y, REPLICATES * w, self.mass) for y, w in parts]
         errors = replicate_error(np.array(tails))

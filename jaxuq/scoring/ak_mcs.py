@@ -51,7 +51,7 @@ class _OfSystem(PredictionCriterion):
 
 
 class PoolSearch:
-    """Remembers its last search, which serves both the stop and the next run."""
+    """Finds a pool's best points. Its last search serves both the stop and the next run."""
 
     def __init__(
         self, inputs: Inputs, criterion: PredictionCriterion, system: str, least: int, seed: int
@@ -87,6 +87,7 @@ class PoolSearch:
         return self._last[2]
 
     def _best(self, model: Model, pool: Any) -> Candidates:
+        """Search one pool, and turn the scores into multiples of the criterion's usual stop."""
         criterion = (
             self._criterion if model.output_count == 1 else _OfSystem(self._criterion, self._sign)
         )

@@ -63,6 +63,7 @@ class Devices:
 
 
 def _devices_for(pool: Any) -> list[Any]:
+    """List the devices in the order of preference that `Devices` describes."""
     if isinstance(pool, jax.Array) and pool.committed:
         return sorted(pool.devices(), key=lambda device: device.id)
     if not (mesh := jax.sharding.get_mesh()).empty:

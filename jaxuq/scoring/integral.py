@@ -23,6 +23,8 @@ Values = Float[Array, " m"]
 
 
 class _OfMean(Criterion):
+    """A criterion that is a formula in a point's covariance with the mean over `inputs`."""
+
     inputs: Inputs
     _scorer: Any = eqx.field(default=None, kw_only=True, repr=False)
 

@@ -19,7 +19,10 @@ _MOST_EXTRA = 4
 
 @dataclass(frozen=True)
 class Budget:
-    """Counts of runs passed to it include the `given` ones, which cost nothing."""
+    """Holds the `limit` and each level's cost, both in calls of the costliest level.
+
+    Counts of runs that are passed to it include the `given` ones, which cost nothing.
+    """
 
     limit: int | None
     costs: Float[np.ndarray, " levels"]
@@ -27,6 +30,7 @@ class Budget:
 
     @classmethod
     def read(cls, limit: Any, costs: Any, least: int) -> "Budget":
+        """Check a user's `budget`, which must be `least` or more, and `costs`."""
         values = np.asarray(as_floats([1.0] if costs is None else costs, "costs"))
         if values.ndim != 1 or not np.all((values > 0) & (values < np.inf)):
             raise ValueError(f"costs must be a positive number for each level; got {costs}.")
@@ -37,6 +41,7 @@ class Budget:
         return cls(limit, values / values[-1], np.zeros(len(values), int))
 
     def after(self, given: Counts) -> "Budget":
+        """Return the budget of a study that starts with so many runs of `data`."""
         as_count(int(given.sum()) + (self.limit or 0), "data plus budget", 0, MAX_RUNS)
         return replace(self, given=given)
 

@@ -12,7 +12,7 @@ from jaxuq.study.record import Points
 
 
 class Combinations:
-    """Of the values that have any probability."""
+    """Knows which combinations of the inputs' values are left. Each has some probability."""
 
     def __init__(self, laws: Sequence[Discrete]) -> None:
         self._chances = []

@@ -55,6 +55,7 @@ class CrashMap:
         return float(np.mean((self._vote(distances) - self._failed) ** 2))
 
     def _vote(self, distances: Float[np.ndarray, "m n"]) -> Float[np.ndarray, " m"]:
+        """Average the runs' outcomes for each row of distances to them."""
         distances = np.maximum(distances, 1e-12)
         # A power above the dimension keeps the many far runs from outvoting the near ones.
         weights = (distances.min(axis=1, keepdims=True) / distances) ** (len(self._scale) + 4)

@@ -31,6 +31,7 @@ class History(Displayed, tuple[Step[Answer], ...]):
 
 
 def _columns(answer: Any) -> Iterator[tuple[str, Any]]:
+    """Yield a name and a number for each entry of an answer, and for its interval's ends."""
     for name, value in shown_fields(answer):
         parts = {"": value}
         if isinstance(value, Estimate):

@@ -101,6 +101,7 @@ class Ledger:
         self.journal = journal
 
     def _replay(self, entry: Entry) -> None:
+        """Make the change that one entry of the journal describes."""
         event = entry["event"]
         if event == "reviewed":
             # A run that was refused at first may count now, or the other way round.
@@ -121,6 +122,7 @@ class Ledger:
             self.withdraw(batch)
 
     def _commit(self, record: Record, news: list[Entry]) -> None:
+        """Write the `news` to the journal, after any new checkpoint, and then keep the record."""
         if record.checkpoints and record.checkpoints != self.record.checkpoints:
             news = [entries.reviewed(record.checkpoints[-1], self._answers.settings.given), *news]
         if self.journal is not None and news:

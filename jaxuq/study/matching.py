@@ -33,6 +33,7 @@ def _distances(
     asked: Float[np.ndarray, "m d"],
     tolerances: Float[np.ndarray, "n d"],
 ) -> Float[np.ndarray, "n m"]:
+    """Return each pair's largest difference in any input, over the told point's tolerance."""
     distances = np.zeros((len(told), len(asked)))
     for column, wanted, tolerance in zip(told.T, asked.T, tolerances.T, strict=True):
         distances = np.maximum(distances, np.abs(column[:, None] - wanted) / tolerance[:, None])

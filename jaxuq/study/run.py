@@ -192,6 +192,7 @@ class _Loop:
             self._waiting.append(_Waiting(rounded, level, number))
 
     def _fill(self) -> None:
+        """Give each free worker a run, unless the study is done or cannot go on."""
         study = self._study
         while self._workers.busy < self._workers.capacity and self._obstacle is None:
             if not self._waiting:
@@ -210,6 +211,7 @@ class _Loop:
             self._workers.start(*self._waiting.pop(0))
 
     def _ask(self, count: int) -> None:
+        """Ask for runs, and move any that rounding has made a repeat to an untried point."""
         with warnings.catch_warnings():  # Idle workers are no news to a study that is ending.
             warnings.filterwarnings("ignore", "Only .* of the combinations", JaxuqWarning)
             batch = self._study.ask(count)
@@ -233,12 +235,14 @@ class _Loop:
         ledger_of(self._study).ask([Ask(x, level)])
 
     def _number_of(self, x: Float[np.ndarray, " d"], level: int) -> int:
+        """Return the number that names this run's folder."""
         self._asked += 1
         if self._journal is None:
             return self._asked
         return entries.number_of(self._journal.entries, x, level)
 
     def _keep(self, outcome: Outcome) -> None:
+        """Write a finished run to the journal, or else put it in the error that stops the study."""
         if self._journal is None:
             return
         try:
@@ -256,6 +260,7 @@ class _Loop:
             self._obstacle = OSError(f"{earlier}A run is not in the journal ({error}): {lost}.")
 
     def _take(self, block: bool) -> None:
+        """Add the finished runs to the record. With `block`, wait for one first."""
         for outcome in self._workers.collect(block):
             if isinstance(outcome, Outcome):
                 batch = _batch_of(outcome)

@@ -21,13 +21,15 @@ from jaxuq.scoring.criterion import PredictionCriterion
 
 
 class _Context(NamedTuple):
+    """Holds the question's own context, and the pool that is kept from step to step."""
+
     seeded: Seeded
     search: PoolSearch
 
 
 @dataclass(frozen=True)
 class _ByPool(PublishedRule[FailureEstimates]):
-    """`pool` is the least size of the pool."""
+    """Runs the best point by a subclass's `criterion`, from a pool of at least `pool` points."""
 
     pool: int = 100_000
     criterion: ClassVar[type[PredictionCriterion]]

@@ -30,12 +30,13 @@ class LargestVariance(PublishedRule[MomentEstimates]):
 
 
 class _Contexts(NamedTuple):
-    """For a model of the inputs, and for one of their normal scores if those differ."""
+    """Holds a context for the inputs, and one for their normal scores if those differ."""
 
     of_inputs: MomentContext
     of_scores: MomentContext | None
 
     def matching(self, model: Model | InNormalSpace) -> tuple[Model, MomentContext]:
+        """Return the model that was fitted, with the context of the space that it is in."""
         if not isinstance(model, InNormalSpace):
             return model, self.of_inputs
         assert self.of_scores is not None

@@ -39,6 +39,7 @@ class _OverPaths(PublishedRule[Answer]):
     def candidates(
         self, model: Model, context: PathContext, rng: np.random.Generator
     ) -> Candidates:
+        """Offer the best point of each path in a new sample."""
         hosts = [output.on_host() for output in model.outputs()]
         _, contenders = explore(hosts, context, FIRST_SAMPLES, rng)
         acquisition = self.acquisition(contenders, hosts[0], context)
@@ -52,6 +53,7 @@ class LeastU(_OverPaths[LifetimeEstimates]):
     def estimate(
         self, model: Model, context: PathContext, chance: CrashChance | None
     ) -> LifetimeEstimates:
+        """Add to the usual answer the least U, by which the rule stops."""
         average = self.question.average(model, context, self.rtol, FIRST_SAMPLES)
         largest = self.acquisition(average.contenders, model.on_host(), context).max()
         answer = self.question.answer(model, context, average)
