@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxuq.checks import JaxuqWarning, Numbers, array_module, as_floats, is_concrete, require_choice
+from jaxuq.checks import JaxuqWarning, Numbers, array_module, is_concrete
 from jaxuq.fitting.adjoints import without_faults
-from jaxuq.fitting.training import MAX_FACTOR_ENTRIES, read_positive
+from jaxuq.fitting.training import MAX_FACTOR_ENTRIES, read_noise
 from jaxuq.gp.kernels import Kernel
 from jaxuq.gp.padding import MAX_RUNS, padded_size
 from jaxuq.inputs.levels import Labels
 from jaxuq.labelled import by_name
-from jaxuq.model.gradients import along_continuous, as_gradients, known_in, require_no_infinity
+from jaxuq.model.gradients import known_in, read_gradients
 
 # In length scales: near enough to zero for a smooth profile to be a parabola, and far enough for
 # its drop to stand clear of round-off.
@@ -86,9 +86,8 @@ def read_slopes(
     """Of the runs to `keep`, among the points, outputs and levels in `runs`."""
     points, values, level = runs
     shape = (len(points), values.shape[1], points.shape[1])
-    given = along_continuous(as_gradients(gradients, shape, names), labels)
-    require_no_infinity(given)
-    noise_std = read_gradient_noise(by_name(noise, names, "gradient_noise"), shape)
+    given = read_gradients(gradients, shape, names, labels)
+    noise_std = read_noise(by_name(noise, names, "gradient_noise"), shape, "gradient_noise")
     if is_concrete(points, values, given):
         given = merged(given, np.column_stack([points, level]), keep)
     else:
@@ -98,19 +97,6 @@ def read_slopes(
         given = without_faults(points[keep], values[keep], given, level[keep], names)
     noise_std = None if noise_std is None else noise_std[keep]
     return Slopes.of(given, noise_std, isinstance(noise, str))
-
-
-def read_gradient_noise(noise: Any, shape: tuple[int, int, int]) -> Any:
-    """The known standard deviations, shaped like the gradients; None if exact or fitted."""
-    if isinstance(noise, str | bool):
-        require_choice(noise, ["fit"], "gradient_noise, if not None or a standard deviation,")
-        return None
-    if noise is None:
-        return None
-    std = as_floats(noise, "gradient_noise")
-    is_by_run = shape[1] == 1 and std.ndim == 2
-    std = read_positive(std[:, None] if is_by_run else std, shape, "gradient_noise", zero=True)
-    return None if is_concrete(std) and not std.any() else std
 
 
 def most_rows(posteriors: int) -> int:

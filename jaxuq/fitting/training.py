@@ -75,15 +75,20 @@ def noise_for(inputs: Inputs | None, noise: Any) -> Any:
     return noise or "fit"
 
 
-def read_noise(noise: Any, shape: tuple[int, ...]) -> Any:
-    """The known standard deviations, shaped like the outputs; None if exact or fitted."""
+def read_noise(noise: Any, shape: tuple[int, ...], name: str = "noise") -> Any:
+    """The known standard deviations; None if the data are exact or their noise is fitted.
+
+    `shape` is (n, k) for outputs and (n, k, d) for gradients. A user may leave out the axis k, but
+    for gradients only if there is one output.
+    """
     if isinstance(noise, str | bool):
-        require_choice(noise, ["fit"], "noise, if not None or a standard deviation,")
+        require_choice(noise, ["fit"], f"{name}, if not None or a standard deviation,")
         return None
     if noise is None:
         return None
-    std = as_floats(noise, "noise")
-    std = read_positive(std[:, None] if std.shape == shape[:1] else std, shape, "noise", zero=True)
+    std = as_floats(noise, name)
+    lacks_outputs = std.shape == shape[:1] if len(shape) == 2 else shape[1] == 1 and std.ndim == 2
+    std = read_positive(std[:, None] if lacks_outputs else std, shape, name, zero=True)
     return None if is_concrete(std) and not std.any() else std
 
 

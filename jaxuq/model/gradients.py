@@ -53,9 +53,14 @@ def known_in(gradients: Float[Numbers, "n k d"]) -> Bool[np.ndarray, "n k d"]:
     return ~np.isnan(gradients) if is_concrete(gradients) else np.ones(gradients.shape, bool)
 
 
-def require_no_infinity(gradients: Float[Numbers, "n k d"]) -> None:
-    if is_concrete(gradients) and len(rows := np.flatnonzero(np.isinf(gradients).any(axis=(1, 2)))):
+def read_gradients(
+    gradients: Any, shape: tuple[int, int, int], names: Sequence[str] | None, labels: Labels | None
+) -> Float[Numbers, "n k d"]:
+    """A user's gradients, checked, with NaN for each slope that a model cannot use."""
+    given = along_continuous(as_gradients(gradients, shape, names), labels)
+    if is_concrete(given) and len(rows := np.flatnonzero(np.isinf(given).any(axis=(1, 2)))):
         raise ValueError(f"gradients has inf in {list_rows(rows)}. Put NaN where unknown.")
+    return given
 
 
 def with_room_for_slopes(mixture: Mixture) -> Mixture:
@@ -89,9 +94,8 @@ class NewSlopes(NamedTuple):
             raise ValueError(
                 "A model in pieces or along directions takes no gradients. Pass them to uq.fit."
             )
-        given = as_gradients(gradients, (len(y), y.shape[1], posterior.runs.t.shape[-1]), names)
-        given = along_continuous(given, labels)
-        require_no_infinity(given)
+        shape = len(y), y.shape[1], posterior.runs.t.shape[-1]
+        given = read_gradients(gradients, shape, names, labels)
         steepness = mixture.by_link(lambda link, y: link.slope(link.inverse(y[:, 0])), y)
         return cls(known_in(given), given / steepness[..., None])
 

@@ -18,12 +18,7 @@ from jaxuq.checks import JaxuqWarning, as_floats, require_choice
 from jaxuq.fitting.adjoints import without_faults
 from jaxuq.fitting.fitter import METHODS, WIDE_STARTS, Fit, Fitter
 from jaxuq.fitting.forms.choice import MOST_OUTPUTS, Forms
-from jaxuq.fitting.gradients import (
-    merged,
-    read_gradient_noise,
-    require_differentiable,
-    within_limit,
-)
+from jaxuq.fitting.gradients import merged, require_differentiable, within_limit
 from jaxuq.fitting.partial_runs import joined, rows_of_output
 from jaxuq.fitting.rehearsal import compile_ahead
 from jaxuq.fitting.training import distinct_rows, noise_for, read_noise, warn_if_degenerate
@@ -107,7 +102,7 @@ class Refitter:
         gradient_noise = by_name(gradient_noise, inputs.names, "gradient_noise", is_one_row=True)
         if not isinstance(gradient_noise, str) and np.ndim(gradient_noise) > 1:
             raise ValueError("A study's gradient_noise must be 'fit', one number or one per input.")
-        read_gradient_noise(gradient_noise, (1, 1, len(inputs)))
+        read_noise(gradient_noise, (1, 1, len(inputs)), "gradient_noise")
         self._gradient_noise = gradient_noise
         for name in inputs:
             require_moment(inputs, name, 2 * max(DEGREES.get(trend or "constant", 0), 0))
