@@ -13,8 +13,8 @@ import jaxuq as uq
 from jaxuq.checks import is_concrete
 from jaxuq.fitting import search
 from jaxuq.integrals.hermite import hermite_orders
-from jaxuq.integrals.lean import lean_groups
 from jaxuq.integrals.measure import Measure
+from jaxuq.model.trimming import lean_groups
 
 slow = pytest.mark.exhaustive
 LAWS = {
@@ -113,7 +113,7 @@ def test_an_ensemble_moves_without_its_padding_and_gives_the_same_moments():
 
     np.testing.assert_allclose(parts(jax.jit(moments)(0.8)), parts(moments(0.8)), rtol=1e-3)
     # Trimmed members once became traced, and every step then integrated all the inputs.
-    assert jax.jit(lambda: is_concrete(lean_groups(model)))()
+    assert jax.jit(lambda: is_concrete(lean_groups(model.mixture)))()
 
 
 @slow

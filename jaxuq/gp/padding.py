@@ -57,20 +57,6 @@ def resize(posterior: Posterior, size: int) -> Posterior:
     )
 
 
-def trim(posterior: Posterior, size: int, terms: int, degree: int) -> Posterior:
-    """Cut a posterior, which may be stacked, to `size` rows, `terms` terms and this `degree`.
-
-    All that is cut off must be padding.
-    """
-    smaller = resize(posterior, size)
-    return dataclasses.replace(
-        smaller,
-        trend=smaller.trend.first(terms, degree),
-        weights=smaller.weights[..., : size + terms],
-        trend_factor=smaller.trend_factor[..., :terms, : size + terms],
-    )
-
-
 def made_alike(outputs: list[Output]) -> list[Output]:
     """Pad the outputs' trends and directions to common shapes, so that they can be stacked."""
     terms = max(len(output.posterior.trend) for output in outputs)

@@ -6,6 +6,7 @@ fidelity levels a feature is a sum of such products, which are called its parts.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -24,9 +25,9 @@ from jaxuq.gp.resolution import LEAST_PANELS, kernel_cuts
 from jaxuq.gp.slopes import Tangents, covariances, stretched
 from jaxuq.gp.trends import Trend
 from jaxuq.integrals.hermite import hermite_orders, hermite_rule
-from jaxuq.integrals.lean import lean_groups
 from jaxuq.integrals.measure import Measure
 from jaxuq.model.model import Model
+from jaxuq.model.trimming import lean_groups
 from jaxuq.numerics.compiling import with_static
 from jaxuq.numerics.mapping import map_chunks, map_compiled, map_first_axis
 from jaxuq.numerics.pytrees import Node
@@ -218,8 +219,10 @@ def map_moving(
     """
     if not is_concrete(model) or is_concrete(measure):
         return map_products(function, model, measure, None)
-    groups, order = lean_groups(model)
-    results = [_map_group(prepare, function, group, measure) for group in groups]
+    if not model.is_calibrated:
+        return _map_group(prepare, function, model, measure)
+    groups, order = lean_groups(model.mixture)
+    results = [_map_group(prepare, function, replace(model, mixture=g), measure) for g in groups]
     return jax.tree.map(lambda leaf: leaf[order], concatenate(results))
 
 
