@@ -109,7 +109,7 @@ def _solve(terms: _Terms, fixed: _Fixed) -> _Solution:
     by_level = kernels
     if terms.tangents is not None:
         by_level = [
-            k * _factors(kernel, z, along)
+            k * slope_factors(kernel, z, z, along, along)
             for k, z, along in zip(kernels, terms.z, terms.tangents, strict=True)
         ]
     matrix = by_level[0]
@@ -134,10 +134,6 @@ def _solve(terms: _Terms, fixed: _Fixed) -> _Solution:
     return _Solution(
         value, variance, weight, kernels, lower, q, r_inverse, white, residual[: len(white)]
     )
-
-
-def _factors(kernel: Kernel, z: Float[Array, "n d"], along: Float[Array, "n d"]) -> Matrix:
-    return slope_factors(kernel, z, z, along, along)
 
 
 @jax.custom_jvp
@@ -173,7 +169,7 @@ def _evaluate_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
                 kernel, z, along, weights * jnp.outer(loading, loading)
             )
             change += (jnp.sum(in_z * d.z[j]) + jnp.sum(in_along * d.tangents[j])) / 2
-            weights *= _factors(kernel, z, along)
+            weights *= slope_factors(kernel, z, z, along, along)
         if terms.loadings is not None:
             change += weights @ loading @ d.loadings[j]
             weights *= jnp.outer(loading, loading)

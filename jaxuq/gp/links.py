@@ -132,9 +132,7 @@ class Transform(Link):
 class Identity(Transform):
     """The output is the process itself."""
 
-    @property
-    def label(self) -> str:
-        return "stationary"
+    label: ClassVar[str] = "stationary"
 
     def __call__(self, z: Latent) -> Values:
         return z[..., 0]
@@ -193,10 +191,7 @@ class Logarithm(_Exponential):
     """y = exp(z), or with a `sign` of −1, y = −exp(−z)."""
 
     sign: int = eqx.field(static=True, default=1)
-
-    @property
-    def label(self) -> str:
-        return "log"
+    label: ClassVar[str] = "log"
 
     def _coefficients(self) -> tuple[float, float, float]:
         return 0.0, float(self.sign > 0), float(self.sign < 0)
@@ -222,10 +217,7 @@ class Asinh(_Exponential):
 
     origin: Float[Numbers, ""]
     softness: Float[Numbers, ""]
-
-    @property
-    def label(self) -> str:
-        return "asinh"
+    label: ClassVar[str] = "asinh"
 
     def _coefficients(self) -> tuple[Values, Values, Values]:
         return self.origin, self.softness / 2, self.softness / 2

@@ -135,14 +135,8 @@ class Switch(_Piecewise):
     low: Float[Numbers, ""]
     high: Float[Numbers, ""]
     principal: ClassVar[int] = 1
-
-    @property
-    def count(self) -> int:
-        return 3
-
-    @property
-    def label(self) -> str:
-        return "jump between 2 pieces"
+    count: ClassVar[int] = 3
+    label: ClassVar[str] = "jump between 2 pieces"
 
     def __call__(self, z: Latent) -> Values:
         return array_module(z).where(z[..., 0] > 0, z[..., 1], z[..., 2])

@@ -198,12 +198,12 @@ class Posterior(Node):
         )
 
     @property
-    def at_target(self) -> Bool[Array, " n"]:
+    def at_target(self) -> Bool[Numbers, "*stack n"]:
         """Which rows are values at the fidelity level that is predicted."""
         runs = self.runs
         if runs.level is None:
             return runs.is_value
-        return runs.is_value & (runs.level == self.levels.target)
+        return runs.is_value & (runs.level == self.levels.target[..., None])
 
     def for_level(self, level: int | Array) -> "Posterior":
         """The same posterior, set to predict another fidelity level."""
@@ -212,9 +212,9 @@ class Posterior(Node):
         return eqx.tree_at(lambda p: p.levels.target, self, jnp.asarray(level))
 
     @property
-    def mean_noise(self) -> Float[Array, ""]:
+    def mean_noise(self) -> Float[Array, "*stack"]:
         """The runs' average noise variance over σ², which a new run is taken to have."""
-        return self.noise.mean(where=self.at_target)
+        return self.noise.mean(axis=-1, where=self.at_target)
 
     def correlation(self, a: Float[Array, "m d"], b: Float[Array, "q d"]) -> Float[Array, "m q"]:
         """The prior correlation k between two sets of points."""

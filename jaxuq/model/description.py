@@ -48,7 +48,7 @@ def hyperparameters(mixture: Mixture) -> dict[str, Array]:
 
     members = map_first_axis(of_member, mixture.outputs)
     centres = members.pop("centre")
-    at_target = mixture.at_target
+    at_target = mixture.outputs.posterior.at_target
     noises = members.pop("noises") * ~mixture.has_sites.repeat(mixture.members)[:, None]
     latent = jnp.where(at_target, mixture.stored()[0], centres[:, None])
     for link, processes in mixture.linked if mixture.links else ():

@@ -63,15 +63,6 @@ class Mixture(Node):
         return np.array([link.is_piecewise for link, _ in self.linked for _ in range(link.count)])
 
     @property
-    def at_target(self) -> Bool[Numbers, "members n"]:
-        """Each member's `Posterior.at_target`: its runs' values at the level that is predicted."""
-        posterior = self.outputs.posterior
-        runs = posterior.runs
-        if runs.level is None:
-            return runs.is_value
-        return runs.is_value & (runs.level == posterior.levels.target[:, None])
-
-    @property
     def scales(self) -> Float[Numbers, " k"]:
         """The spread of each process over the runs."""
         return self.outputs.y.scale[:: self.members]
@@ -79,8 +70,7 @@ class Mixture(Node):
     def new_run_noises(self) -> Float[Numbers, " k"]:
         """The noise variance that a new run is taken to have, in each process."""
         posterior = self.outputs.posterior
-        noises = posterior.noise.mean(axis=1, where=self.at_target)
-        noises = self.average(noises * posterior.variance) * self.scales**2
+        noises = self.average(posterior.mean_noise * posterior.variance) * self.scales**2
         return array_module(noises).where(self.has_sites, 0, noises)
 
     def stored(self) -> tuple[Float[Array, "members n"], Bool[Array, "members n"]]:
