@@ -158,7 +158,7 @@ class Fitter:
         offsets = _read_starts(setup, starts, warm_start, self.seed)
         with _threads_for(setup):
             plain = [
-                LatentFit.search(models, own, tries_rough)
+                LatentFit(models, models.search(own, tries_rough))
                 for models, own in zip(self._candidates(setup), offsets, strict=True)
             ]
             return Fit(setup, plain, choose_forms(plain, self.forms, self.seed))

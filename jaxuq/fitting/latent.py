@@ -6,7 +6,6 @@ likeliest candidate is enough to choose a study's next run, so the others wait f
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
@@ -47,10 +46,6 @@ class LatentFit:
         self._searched = {candidate.model_index: candidate for candidate in searched}
         self._earlier = earlier
 
-    @classmethod
-    def search(cls, models: CandidateModels, starts: Any, tries_rough: bool) -> "LatentFit":
-        return cls(models, models.search(starts, tries_rough))
-
     def continued(self, models: CandidateModels) -> "LatentFit":
         """A warm start for other runs, from the optimum of the likeliest candidate.
 
@@ -70,7 +65,7 @@ class LatentFit:
             return earlier.continued(models)
         space = setup.tasks[0].space
         starts = starting_offsets(space.free_count, 2 if space.directions is None else 1)
-        return LatentFit.search(models, starts, tries_rough=models.shared)
+        return LatentFit(models, models.search(starts, tries_rough=models.shared))
 
     @cached_property
     def candidates(self) -> list[Candidate]:

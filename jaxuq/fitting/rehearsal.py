@@ -4,11 +4,8 @@ JAX compiles each program once, and a caller that needs one early waits for it. 
 compiled twice, and no result depends on this.
 """
 
-import contextlib
 import warnings
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any
 
 import jax
@@ -36,10 +33,11 @@ def compile_ahead(
     with warnings.catch_warnings(action="ignore"):
         setup = set_up(x, made_up, inputs, noise=noise, capacity=capacity)
     task = CandidateModels(setup, kernel, None, shared=True).task(0)
-    # One thread takes the search, which is needed first and takes longest.
+    # One thread takes the search, which is needed first and takes longest. One evaluation of it
+    # compiles it all. The futures go unread: an error here recurs in the study, which reports it.
     threads = ThreadPoolExecutor(2, "jaxuq-compile")
-    threads.submit(_quietly, partial(task.at, np.zeros(task.space.free_count)))
-    threads.submit(_quietly, partial(_predictions, task))
+    threads.submit(task.search, np.zeros((1, task.space.free_count)), evaluations=1)
+    threads.submit(_predictions, task)
     threads.shutdown(wait=False)
 
 
@@ -50,9 +48,3 @@ def _predictions(task: Task) -> None:
     dim = len(task.space.length)
     stacked = jax.tree.map(lambda leaf: leaf[None], output)
     HostModel(Mixture(stacked, np.ones((1, 1)))).compile(np.zeros((CHUNK, dim)))
-
-
-def _quietly(work: Callable[[], object]) -> None:
-    """Whatever is wrong here is wrong in the study too, which reports it."""
-    with contextlib.suppress(Exception):
-        work()

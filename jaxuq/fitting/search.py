@@ -63,10 +63,6 @@ class Task(NamedTuple):
         padded = pad_rows(offsets, MAX_STARTS)
         return _search(self, padded, len(offsets), evaluations)
 
-    def at(self, offset: Float[Numbers, " k"]) -> SearchResult:
-        """Condition at one point. It is a search of no steps, so it compiles nothing more."""
-        return self.search(offset[None], 1)
-
 
 @partial(for_host, jit=compiled)
 def _search(

@@ -226,12 +226,12 @@ def _in_chunks(
     return jax.lax.fori_loop(0, -(-count // size), step, jnp.zeros((1 + with_variance, len(x))))
 
 
-def _joint_covariance(member: Packed, x: Float[Array, "m d"]) -> Float[Array, "m m"]:
-    return member.unpack().covariance(x, x)
-
-
 _predict = compiled_for_speed(_in_chunks, 1)
-_covariance = compiled_for_speed(_joint_covariance)
+
+
+@compiled_for_speed
+def _covariance(member: Packed, x: Float[Array, "m d"]) -> Float[Array, "m m"]:
+    return member.unpack().covariance(x, x)
 
 
 @compiled

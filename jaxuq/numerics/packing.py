@@ -14,9 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
-from jaxuq.checks import Numbers
 from jaxuq.numerics.compiling import Function, compiled_lightly, is_transforming
 
 # A larger leaf stays on its own, since unpacking would copy it at every call.
@@ -30,20 +28,6 @@ class Layout:
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
-
-    def unpack(self, flat: Float[Numbers, " size"], large: list[Numbers]) -> Any:
-        """Rebuild the tree from its small leaves, end to end in `flat`, and its `large` ones."""
-        leaves = []
-        start = 0
-        unpacked = iter(large)
-        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
-            size = math.prod(shape)
-            if size > _LARGEST_PACKED:
-                leaves.append(next(unpacked))
-                continue
-            leaves.append(flat[start : start + size].reshape(shape).astype(dtype))
-            start += size
-        return jax.tree.unflatten(self.structure, leaves)
 
 
 _layout = functools.cache(Layout)
@@ -69,7 +53,18 @@ class Packed:
         return cls(layout, xp.concatenate([np.zeros(0), *small], dtype=float), large)
 
     def unpack(self) -> Any:
-        return self.layout.unpack(self.flat, self.large)
+        """Rebuild the tree from its small leaves, end to end in `flat`, and its `large` ones."""
+        leaves = []
+        start = 0
+        large = iter(self.large)
+        for shape, dtype in zip(self.layout.shapes, self.layout.dtypes, strict=True):
+            size = math.prod(shape)
+            if size > _LARGEST_PACKED:
+                leaves.append(next(large))
+                continue
+            leaves.append(self.flat[start : start + size].reshape(shape).astype(dtype))
+            start += size
+        return jax.tree.unflatten(self.layout.structure, leaves)
 
 
 def for_host(function: Function, jit: Callable[..., Function] = compiled_lightly) -> Function:

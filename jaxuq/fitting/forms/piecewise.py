@@ -37,8 +37,7 @@ class Piecewise(Form):
         self._setup = plain.setup
         self._partition = partition
         count = partition.labels.max() + 1
-        is_same = earlier is not None and len(earlier._pieces) == count
-        starts = earlier._pieces if earlier and is_same else [None] * count
+        starts = earlier._pieces if earlier and len(earlier._pieces) == count else [None] * count
         self._pieces: list[LatentFit] = [
             plain.like(plain.setup.at_rows(partition.labels == label), start)
             for label, start in enumerate(starts)
