@@ -17,6 +17,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxuq.checks import to_device
+from jaxuq.gp.links import TINY
 from jaxuq.gp.output import Output
 from jaxuq.gp.posterior import RESOLUTION
 from jaxuq.inputs.samples import WeightedSample
@@ -28,7 +29,7 @@ from jaxuq.integrals.intervals import (
     with_intervals,
 )
 from jaxuq.integrals.lookahead import draw_candidates, held_gains, moment_gains
-from jaxuq.integrals.measure import Measure
+from jaxuq.integrals.measure import HeldValues, Measure, Points
 from jaxuq.integrals.moments import (
     OutputMoments,
     combine_members,
@@ -48,11 +49,6 @@ from jaxuq.interval_rules import rules
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.mapping import map_compiled
-
-Points = Float[np.ndarray, "m d"]
-HeldValues = Float[np.ndarray, "a h"]
-# Stands for zero in a denominator.
-_TINY = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +149,7 @@ def _estimates(model: Model, members: OutputMoments, spread: Spread) -> MomentEs
     mixture = model.mixture
     unit = np.asarray(mixture.outputs.y.scale) ** 2
     standard = (np.asarray(members.variance).T / unit).T
-    square = np.maximum(mixture.average(standard) ** 2, _TINY)
+    square = np.maximum(mixture.average(standard) ** 2, TINY)
     relative = Spread(
         mixture.total_variance(spread.variance, standard) / square,
         mixture.average(np.asarray(spread.shifts)) / square[..., None],

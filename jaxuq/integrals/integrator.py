@@ -16,14 +16,12 @@ from jaxtyping import Float
 from jaxuq.inputs.samples import WeightedSample
 from jaxuq.integrals.closed_form import ClosedForm
 from jaxuq.integrals.intervals import MomentEstimates
-from jaxuq.integrals.measure import Measure
+from jaxuq.integrals.measure import HeldValues, Measure, Points
 from jaxuq.integrals.moments import OutputMoments
 from jaxuq.integrals.quadrature import Quadrature
 from jaxuq.integrals.subsets import Rows
 from jaxuq.model.model import Model
 
-Points = Float[np.ndarray, "m d"]
-HeldValues = Float[np.ndarray, "a h"]
 # For each fidelity level and candidate. Quadrature rates the predicted level alone.
 Gain = Float[np.ndarray, "*levels m"]
 

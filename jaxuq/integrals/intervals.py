@@ -14,6 +14,7 @@ from scipy.special import stdtrit
 from jaxuq.checks import as_generator
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate, Number
+from jaxuq.gp.links import TINY
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import SAMPLE_POINTS, tail_scores
 from jaxuq.integrals.measure import Measure
@@ -27,8 +28,6 @@ from jaxuq.numerics.memory import remembered
 FURTHEST_SCORE = 4.5
 # A mean smaller than this fraction of the output's std is judged against that fraction instead.
 SMALL_MEAN = 0.25
-# Stands for zero in a denominator.
-_TINY = 1e-300
 # A variance that is known only to a factor of a million is not known.
 _LARGEST_LOG_ERROR = np.log(1e6)
 
@@ -114,11 +113,11 @@ def half_width_of_log(coverage_factor: float, relative: Spread) -> tuple[np.ndar
     posterior expects of it. Its degrees of freedom are those of Satterthwaite (1946).
     """
     jackknife = relative.shifts.sum(axis=-1)
-    ratio = jackknife / np.maximum(relative.expected_shift, _TINY)
+    ratio = jackknife / np.maximum(relative.expected_shift, TINY)
     excess = np.maximum(rules().jackknife_excess * ratio, 1)
-    fractions = relative.shifts / np.maximum(jackknife, _TINY)[..., None]
+    fractions = relative.shifts / np.maximum(jackknife, TINY)[..., None]
     concentration = rules().freedom_of_excess * np.sum(fractions**2, axis=-1)
-    freedom = np.clip(1 / np.maximum(concentration, _TINY), 1, rules().calibrated_freedom)
+    freedom = np.clip(1 / np.maximum(concentration, TINY), 1, rules().calibrated_freedom)
     squared_quantile = coverage_factor**2 + (excess - 1) * stdtrit(freedom, 0.975) ** 2
     least = rules().jackknife_floor * np.log1p(jackknife)
     variance = np.maximum(squared_quantile * np.log1p(relative.variance), least)

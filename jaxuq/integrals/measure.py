@@ -25,6 +25,9 @@ from jaxuq.numerics.cubature import normal_cubature
 from jaxuq.numerics.pytrees import Node
 
 Columns = tuple[int, ...]
+Points = Float[np.ndarray, "m d"]
+# Each of the a rows gives a value to each of the h held inputs.
+HeldValues = Float[np.ndarray, "a h"]
 # The normal scores of an input's 10 % and 90 % quantiles.
 _BULK = np.array([[-1.28], [1.28]])
 # The model extrapolates if one of those lies past the runs by this fraction of their range.

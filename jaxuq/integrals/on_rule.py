@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxuq.checks import as_generator
-from jaxuq.gp.links import Transform
+from jaxuq.gp.links import TINY, Transform
 from jaxuq.gp.padding import pad_rows
 from jaxuq.integrals.fixed_rule import FixedRule, by_replicate
 from jaxuq.integrals.intervals import MomentEstimates, half_width_of_log, with_intervals
@@ -25,8 +25,6 @@ from jaxuq.numerics.thinning import thinned
 # `largest_terms` applies in full once a term holds this share of the variance. Smaller terms are of
 # a peak that the rule resolves.
 _LARGE_SHARE = 0.02
-# Stands for zero in a denominator.
-_TINY = 1e-300
 
 
 class OnRule(NamedTuple):
@@ -77,7 +75,7 @@ class OnRule(NamedTuple):
 
         An early model of a logarithm can be so wild far out that D² would overflow.
         """
-        unit = max(self.predictor_variance + self.residual_variance, _TINY)
+        unit = max(self.predictor_variance + self.residual_variance, TINY)
         rows, slopes = self.where_unsure(as_generator(0))
         slopes[1] /= np.sqrt(unit)
         x = np.asarray(self.rule.x)[rows]
@@ -99,7 +97,7 @@ class OnRule(NamedTuple):
         residual = self.residual_variance
         variance = self.predictor_variance + max(residual - of_mean, 0)
         relative = Spread(
-            *(np.asarray(part) / max((variance / unit) ** 2, _TINY) for part in spread)
+            *(np.asarray(part) / max((variance / unit) ** 2, TINY) for part in spread)
         )
         coverage_factor = self.model.coverage_factor
         log_error, misfit_fraction = half_width_of_log(coverage_factor, relative)
@@ -107,6 +105,6 @@ class OnRule(NamedTuple):
             misfit_fraction = np.ones(())
         mean_error, variance_error = self.rule_errors()
         of_mean += (mean_error / coverage_factor) ** 2
-        log_error = np.hypot(log_error, variance_error / max(variance, _TINY))
+        log_error = np.hypot(log_error, variance_error / max(variance, TINY))
         moments: Any = self.mean, variance, of_mean, self.predictor_variance, residual
         return with_intervals(OutputMoments(*moments), coverage_factor, log_error, misfit_fraction)

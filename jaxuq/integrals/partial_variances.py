@@ -33,11 +33,18 @@ def grams_of(product: Product) -> tuple[list[Gram], list[Int[Array, "_ b"]]]:
     return [map_first_axis(Gram.of, stack) for stack in product.stacks], product.columns
 
 
-def _all_grams(product: Product, fixed: Any) -> tuple[Gram, list[Int[Array, "_ b"]]]:
-    """`fixed` is None, or `grams_of` further factors."""
+def _all_grams(
+    output: Output, product: Product, fixed: Any, order: Int[Array, " d"]
+) -> tuple[Gram, Float[Array, " parts"], Int[Array, " factors"]]:
+    """Every factor's `Gram`, the weights of the scaled parts in μ, and the factors' `_input_rows`.
+
+    `fixed` is None, or `grams_of` further factors.
+    """
     stacks, columns = grams_of(product)
     more_stacks, more_columns = fixed or ([], [])
-    return concatenate(stacks + more_stacks), columns + more_columns
+    grams = concatenate(stacks + more_stacks)
+    weights = output.posterior.part_weights * product.held * grams.scale.prod(axis=0)
+    return grams, weights, _input_rows(columns + more_columns, order)
 
 
 @compiled
@@ -49,8 +56,7 @@ def closed_variances(
     subsets: Bool[Array, "m factors"],
 ) -> Float[Array, " m"]:
     """Var E[μ | X_S] for each subset S: the other factors enter by their means alone."""
-    grams, columns = _all_grams(product, fixed)
-    weights = output.posterior.part_weights * product.held * grams.scale.prod(axis=0)
+    grams, weights, rows = _all_grams(output, product, fixed, order)
     means = grams.mean.head + grams.mean.tail
 
     def include(total: Gram, item: tuple[Gram, Array]) -> tuple[Gram, None]:
@@ -62,7 +68,7 @@ def closed_variances(
         others = jnp.where(is_member[:, None], 1, means).prod(axis=0)
         return quadratic_forms((weights * others)[None], total.covariance())[0]
 
-    return jax.lax.map(of_subset, subsets[:, jnp.argsort(_input_rows(columns, order))])
+    return jax.lax.map(of_subset, subsets[:, jnp.argsort(rows)])
 
 
 @compiled
@@ -73,8 +79,7 @@ def factor_variances(
 
     `fixed` is as in `_all_grams`.
     """
-    grams, columns = _all_grams(product, fixed)
-    weights = output.posterior.part_weights * product.held * grams.scale.prod(axis=0)
+    grams, weights, rows = _all_grams(output, product, fixed, order)
     unit = Gram.unit(len(weights))
 
     def forwards(before: Gram, gram: Gram) -> tuple[Gram, tuple[Extended, Extended]]:
@@ -92,8 +97,7 @@ def factor_variances(
     _, parts = jax.lax.scan(
         backwards, (unit.mean, unit.second_moment()), (grams, before), reverse=True
     )
-    parts = parts[_input_rows(columns, order)]
-    return parts[:, 0], parts[:, 1], quadratic_forms(weights[None], whole.covariance())[0]
+    return parts[rows, 0], parts[rows, 1], quadratic_forms(weights[None], whole.covariance())[0]
 
 
 @compiled

@@ -20,7 +20,7 @@ from jaxuq.checks import Numbers, array_module
 from jaxuq.inputs.samples import WeightedSample
 from jaxuq.integrals.fixed_rule import FixedRule, balanced, by_replicate
 from jaxuq.integrals.intervals import FURTHEST_SCORE, MomentEstimates, allowing_for_tails, stacked
-from jaxuq.integrals.measure import Measure
+from jaxuq.integrals.measure import HeldValues, Measure, Points
 from jaxuq.integrals.moments import LEAST_VARIANCE, OutputMoments
 from jaxuq.integrals.on_rule import OnRule
 from jaxuq.integrals.subsets import Rows
@@ -32,8 +32,6 @@ from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.mapping import map_chunks
 from jaxuq.numerics.plans import REPLICATES, replicate_error
 
-Points = Float[np.ndarray, "m d"]
-HeldValues = Float[np.ndarray, "a h"]
 # For estimates while the model's error dwarfs the rule's.
 _FEW_POINTS = 2**12
 # Those do if the variance's error is over this share of it, and so many times the rule's.

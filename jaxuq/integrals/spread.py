@@ -56,17 +56,12 @@ class OnSample(NamedTuple):
         left = prior - self.posterior.explained_diagonal(weighted @ self.features)
         return self.posterior.widened_variance * jnp.maximum(left, 0)
 
-    def variance_of_variance(self) -> Float[Array, ""]:
-        mean = self.features @ self.posterior.weights
-        first_order = self.variances_of_averages(2 * (mean - self.weights @ mean)[None])[0]
-        return first_order + self._second_order()
-
     def spread(self) -> Spread:
+        """To first order, D errs as the average of 2 (μ − μ̄) g does."""
         mean = self.features @ self.posterior.weights
-        slopes = 2 * self.weights * (mean - self.weights @ mean)
-        return Spread(
-            self.variance_of_variance(), *shifts_of(self.posterior, slopes @ self.features)
-        )
+        slopes = 2 * (mean - self.weights @ mean)
+        variance = self.variances_of_averages(slopes[None])[0] + self._second_order()
+        return Spread(variance, *shifts_of(self.posterior, self.weights * slopes @ self.features))
 
     def _second_order(self) -> Float[Array, ""]:
         """2 ∬ C², over the first few points."""
@@ -83,7 +78,7 @@ class OnSample(NamedTuple):
 def shifts_of_sum(
     output: Output, x: Float[Array, "m d"], weights: Float[Array, " m"]
 ) -> tuple[Float[Array, " n"], Float[Array, ""]]:
-    """The same for a weighted sum of the process, in its own units."""
+    """The jackknife of a weighted sum of the process, in its own units. See `shifts_of`."""
     features = output.posterior.features(output.x.standardise(x))
     return shifts_of(output.posterior, output.y.scale * weights @ features)
 
