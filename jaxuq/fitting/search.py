@@ -19,7 +19,7 @@ from jaxuq.gp.output import Output, Scaling
 from jaxuq.gp.padding import pad_rows
 from jaxuq.gp.posterior import Prior, Runs, condition
 from jaxuq.numerics.compiling import compiled
-from jaxuq.numerics.minimise import LocalMinimum, minimise
+from jaxuq.numerics.minimise import Optimum, minimise
 from jaxuq.numerics.packing import for_host
 
 # The starts are padded to this many, so that any number of them shares one compilation.
@@ -37,7 +37,7 @@ class SearchResult(NamedTuple):
     """
 
     output: Output
-    at: LocalMinimum
+    at: Optimum
     left_out: Float[Numbers, "2 n"] | None = None
 
 
@@ -71,12 +71,12 @@ def _search(
     space, runs = jax.lax.stop_gradient((task.space, task.runs))
     centre, _ = space.centre_and_spread()
 
-    def from_start(k: int, best: LocalMinimum) -> LocalMinimum:
+    def from_start(k: int, best: Optimum) -> Optimum:
         start = jax.lax.stop_gradient(offsets[k])
         local = minimise(lambda v: space.objective(centre + v, runs), start, TOLERANCE, evaluations)
         return jax.tree.map(lambda a, b: jnp.where(local.value < best.value, a, b), local, best)
 
-    best = LocalMinimum(jnp.zeros_like(centre), jnp.array(jnp.inf, float), jnp.zeros_like(centre))
+    best = Optimum(jnp.zeros_like(centre), jnp.array(jnp.inf, float))
     if len(centre):
         best = jax.lax.fori_loop(0, starts, from_start, best)
     vector = _at_optimum(task, centre + best.point) if len(centre) else centre

@@ -145,7 +145,7 @@ def warn_if_degenerate(
     x: Float[np.ndarray, "n d"],
     y: Float[np.ndarray, "n k"],
     inputs: Inputs | Sequence[str] | None,
-    has_slopes: bool = False,
+    has_slopes: bool,
 ) -> None:
     """`inputs` may be only their names."""
     messages = []

@@ -66,7 +66,7 @@ def shifts_of(
     return _sums(pulls * errors, first) ** 2, posterior.widened_variance * pulls @ pulls
 
 
-def first_at_point(t: Float[np.ndarray, "n d"], kind: Any = 0) -> Int[np.ndarray, " n"]:
+def first_at_point(t: Float[np.ndarray, "n d"], kind: Any) -> Int[np.ndarray, " n"]:
     """For each row, the index of the first that has the same point and `kind`. On the host.
 
     A `kind` is a whole number, such as a fidelity level.

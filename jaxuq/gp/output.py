@@ -68,9 +68,9 @@ class Output(Node):
     y: Scaling
     level_y: Scaling | None = None
 
-    def for_level(self, level: int | Array) -> "Output":
-        """The same output, set to predict another fidelity level in that level's units."""
-        if self.level_y is None:
+    def for_level(self, level: int | Array | None) -> "Output":
+        """The same output, set to predict `level` in that level's units. None keeps its own."""
+        if level is None or self.level_y is None:
             return self
         y = jax.tree.map(lambda leaf: leaf[level], self.level_y)
         return replace(self, posterior=self.posterior.for_level(level), y=y)

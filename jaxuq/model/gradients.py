@@ -138,7 +138,7 @@ def _with_slope(
     """For the last run, at `x`. Without `values`, each member gets the slope that it expects."""
 
     def grow(output: Output, value: Array | None, is_known: Array) -> Output:
-        source = output if level is None else output.for_level(level)
+        source = output.for_level(level)
         posterior = source.posterior
         t = source.x.standardise(x[None])
         if value is None:

@@ -306,11 +306,8 @@ def with_run(
 ) -> Mixture:
     """Without `y`, the run returns what each process expects."""
 
-    def at_level(output: Output) -> Output:
-        return output if level is None else output.for_level(level)
-
     def grow(output: Output, run: Observation) -> Output:
-        source = at_level(output)
+        source = output.for_level(level)
         posterior = source.posterior
         t = source.x.standardise(x[None])[0]
         value = source.y.standardise(run.values[None])[0]
@@ -320,7 +317,9 @@ def with_run(
         grown = replace(extend(posterior, t, value, noise), levels=output.posterior.levels)
         return replace(output, posterior=grown)
 
-    members = map_first_axis(lambda output: at_level(output).predict(x[None]), mixture.outputs)
+    members = map_first_axis(
+        lambda output: output.for_level(level).predict(x[None]), mixture.outputs
+    )
     mean, variance = mixture.mix(members.mean, members.variance)
     runs = Observation(mean[0], np.where(mixture.has_sites, 0, np.nan))
     if y is not None and mixture.links is None:

@@ -83,8 +83,8 @@ class TableFaults(NamedTuple):
         mixture: Mixture,
         x: Float[np.ndarray, "n d"],
         names: Sequence[str],
-        linked: Sequence[Sequence[int]] = (),
-        labels: Labels | None = None,
+        linked: Sequence[Sequence[int]],
+        labels: Labels | None,
     ) -> "TableFaults":
         """`linked` has the groups of columns that were declared correlated."""
         mixture = jax.device_get(mixture)

@@ -25,12 +25,11 @@ _LONGEST_STEP = 2.0
 _ARMIJO = 1e-4
 
 
-class LocalMinimum(NamedTuple):
-    """Where a search ended, with the objective's value and gradient there."""
+class Optimum(NamedTuple):
+    """Where a search ended, with the objective's value there."""
 
     point: Vector
     value: Scalar
-    gradient: Vector
 
 
 class _Search(NamedTuple):
@@ -49,7 +48,7 @@ def minimise(
     start: Vector,
     tolerance: float,
     most_evaluations: int | Array = 200,
-) -> LocalMinimum:
+) -> Optimum:
     """Descend until a step promises to lower `objective` by less than `tolerance`.
 
     A library's line search would compile a second copy of the objective, and keep probing a
@@ -93,7 +92,7 @@ def minimise(
     memory = jnp.stack([jnp.eye(len(start)), jnp.zeros((len(start), len(start)))])
     first = _Search(start, unknown, zero, zero, memory, jnp.array(0))
     last = jax.lax.while_loop(promising, advance, first)
-    return LocalMinimum(last.point, last.value, last.gradient)
+    return Optimum(last.point, last.value)
 
 
 def _updated(memory: Memory, step: Vector, change: Vector) -> Memory:

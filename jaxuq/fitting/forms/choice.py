@@ -58,7 +58,7 @@ class Forms(NamedTuple):
     are_warped: bool = False
 
     @classmethod
-    def read(cls, transform: Any, is_free: bool, are_margins: bool = False) -> "Forms":
+    def read(cls, transform: Any, is_free: bool, are_margins: bool) -> "Forms":
         """`is_free` for a calibrated model with nothing fixed. "log" is for `set_up` to take."""
         if transform is not None:
             require_choice(transform, TRANSFORMS, "transform, if not None,")

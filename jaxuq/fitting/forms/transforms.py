@@ -58,7 +58,7 @@ class Transformed(Form):
         return Transformed(plain, self.link, self.process)
 
 
-def best_transform(plain: LatentFit, is_margin: bool, always: bool = False) -> Transformed | None:
+def best_transform(plain: LatentFit, is_margin: bool, always: bool) -> Transformed | None:
     """The likeliest of those that show promise, or `always` one. A margin gets no logarithm."""
     y = plain.setup.values[:, 0]
     found = []

@@ -24,7 +24,7 @@ def additive_trend(
     t: Float[np.ndarray, "n d"],
     y: Float[np.ndarray, " n"],
     most: int,
-    slope: Int[np.ndarray, " n"] | None = None,
+    slope: Int[np.ndarray, " n"] | None,
 ) -> Selection:
     """The degree, up to `most`, is that of the least leave-one-out error."""
     count, dim = t.shape

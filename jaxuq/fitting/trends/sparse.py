@@ -92,8 +92,8 @@ def select_per_level(
     y: Float[np.ndarray, " n"],
     most: int,
     level: Int[np.ndarray, " n"],
-    slope: Int[np.ndarray, " n"] | None = None,
-    run: Int[np.ndarray, " n"] | None = None,
+    slope: Int[np.ndarray, " n"] | None,
+    run: Int[np.ndarray, " n"] | None,
 ) -> list[Selection]:
     """Each level's terms explain what the polynomial of the level below does not."""
     counts = np.bincount(level)
