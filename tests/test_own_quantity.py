@@ -122,3 +122,19 @@ def test_what_crashes_may_lie_on_either_side():
     result = uq.run(Estimation(Between(-0.5, 1.0)), crashing, noise(), budget=25, progress=False)
     assert not result.converged
     assert result.statistic.low < exact(0) - 0.05
+
+
+@pytest.mark.extended
+def test_an_interval_holds_the_error_of_straight_steps_along_a_curved_line():
+    """The model is all but exact, so that error is the largest."""
+    laws = {"a": uq.lognormal(mean=1.0, std=0.3), "b": uq.normal(2.0, 0.5)}
+    inputs = uq.Inputs(laws, correlation={("a", "b"): 0.6})
+    result = uq.run(Estimation(Between(1.5, 3.0), 0.02), np.prod, inputs, budget=20, progress=False)
+    rho, spread = float(inputs.copula_correlation[0, 1]), np.sqrt(np.log(1.09))
+
+    def given(u):
+        b = stats.norm(2 + 0.5 * rho * u, 0.5 * np.sqrt(1 - rho**2))
+        return np.diff(b.cdf(np.array([1.5, 3]) / np.exp(spread * u - spread**2 / 2)))[0]
+
+    truth = stats.norm.expect(given, lb=-9, ub=9)
+    assert result.statistic.low < truth < result.statistic.high < truth + 1e-3

@@ -193,11 +193,11 @@ class Statistic(Quantity[StatisticEstimates]):
     def _interpolation_error(
         self, space: ParametricInputs, responses: Responses, nominal: Point
     ) -> float:
-        """What leaving out every other node changes: for a smooth output, thrice the error."""
+        """What doubling the step between nodes changes: for a smooth output, thrice the error."""
         plan = _plan(space, Sampling(REFINED_EFFORT))
         direction = self.aim(space, responses, nominal[None], REFINED_EFFORT)
         found = []
-        for each in (plan, plan._replace(t=plan.t[:, ::2])):
+        for each in (plan, LinePlan.of(plan.u, _NODES // 2 + 1, staggered=True)):
             y = responses[0].values(space.in_strata(nominal[None], each.nodes(direction)))
             found.append(self._with_slopes(y, space, each)[0][0])
         return abs(found[0] - found[1])
