@@ -16,6 +16,8 @@ from jaxuq.inputs.ranges import Grid, Interval
 from jaxuq.numerics.plans import box_points
 from jaxuq.scoring.choices import Choices
 
+# The kinds of input that a design may have beside random ones.
+DESIGN_KINDS = (DesignVariable, Interval, Grid, Process)
 # Points of the intervals' box, corners among them, from which the search for the worst case starts.
 _SCENARIOS = 64
 # A run within this fraction of the held inputs' ranges speaks for a nominal point.
@@ -36,7 +38,7 @@ class DesignSpace(ParametricInputs):
     @classmethod
     def of(cls, inputs: Inputs, rng: np.random.Generator) -> "DesignSpace":
         """Check the inputs, and spread scenarios over the box of any intervals."""
-        require_kinds(inputs, "goals.RobustDesign", DesignVariable, Interval, Grid, Process)
+        require_kinds(inputs, "goals.RobustDesign", *DESIGN_KINDS)
         variables = [inputs.specs[column] for column in inputs.columns(DesignVariable)]
         if not variables:
             raise ValueError("No input is a uq.design_variable, so there is nothing to choose.")

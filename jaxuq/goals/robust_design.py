@@ -16,15 +16,13 @@ from jaxuq.design.best_design import (
     limit_states,
 )
 from jaxuq.design.costs import Constraints, Costs, Function, costs_in
-from jaxuq.design.space import DesignSpace, Scatter
+from jaxuq.design.space import DESIGN_KINDS, DesignSpace, Scatter
 from jaxuq.design.statistics import DesignMoments
 from jaxuq.goals.question_goal import QuestionGoal
 from jaxuq.goals.rule import AfterLeastRuns, Rule
-from jaxuq.inputs.designs import DesignVariable
 from jaxuq.inputs.joint import Inputs
-from jaxuq.inputs.processes import Process
-from jaxuq.inputs.ranges import Grid, Interval
 from jaxuq.integrals.measure import held_value
+from jaxuq.quantities.failure import tail_design_size
 from jaxuq.quantities.quantity import Points
 
 
@@ -65,14 +63,14 @@ class RobustDesign(QuestionGoal[DesignEstimates]):
     constraints: Constraints = ()
     rtol: float = 0.01
     takes_partial_runs: ClassVar[bool] = True
-    input_kinds: ClassVar[tuple[type, ...]] = (DesignVariable, Interval, Grid, Process)
+    input_kinds: ClassVar[tuple[type, ...]] = DESIGN_KINDS
 
     @property
     def rule(self) -> Rule[DesignEstimates]:
         return AfterLeastRuns(BestDesign(self.objective, self.constraints), self.rtol)
 
     def first_design_size(self, dim: int) -> int:
-        return max(2 * dim + 2, 12)
+        return tail_design_size(dim)
 
     def modelled(self, x: Points, y: np.ndarray, context: DesignSpace) -> np.ndarray:
         """The first run tells how many outputs there are, and so whether the functions work."""
