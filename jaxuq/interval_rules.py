@@ -35,7 +35,7 @@ class IntervalRules:
     leave_levels_out: bool = _rule(True, off=False)
     # Runs that helped to choose a trend's terms or a form's directions are predicted too well even
     # when left out. So the variance grows by an estimate of that selection bias.
-    selection_widening: bool = _rule(True, off=False)
+    selection_bias: bool = _rule(True, off=False)
     # The best candidate may be the wrong one. So its variance grows to the squared error that the
     # mixture of all the candidates expects of its mean.
     disagreement_widening: bool = _rule(True, off=False)
@@ -96,9 +96,6 @@ class IntervalRules:
     # A transform was fitted to the growth of the tail, so only its going on is in doubt. For such
     # an output, this share of the growth past the furthest run takes the place of `doubted_tail`.
     doubted_growth: float = _rule(0.5, off=0.0)
-    # Where one point holds much of a quadrature sum, the rule has only begun to find a peak. The
-    # sum is then off by at least so many times its largest term.
-    largest_terms: float = _rule(5.0, off=0.0)
 
     # --- The intervals of Sobol indices and Shapley effects.
 

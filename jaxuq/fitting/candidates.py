@@ -67,7 +67,7 @@ class Candidate(NamedTuple):
 
     Attributes:
         selection_bias: how many times larger its squared error is at new points than at the runs,
-            which helped to choose its trend's terms or its directions.
+            which helped to choose its trend's terms.
         model_index: its place among the `CandidateModels`.
     """
 
@@ -79,7 +79,7 @@ class Candidate(NamedTuple):
     @property
     def widening(self) -> float:
         """The factor on its variances that allows for the selection bias."""
-        return self.selection_bias if rules().selection_widening else 1.0
+        return self.selection_bias if rules().selection_bias else 1.0
 
     @property
     def ties_lengths(self) -> bool:
@@ -164,7 +164,8 @@ class CandidateModels:
     def fit(self, index: int, starts: Any, ties_lengths: bool = False) -> Candidate:
         """Search for one candidate's hyperparameters. `starts` are as in `Task.search`."""
         task = self.task(index, ties_lengths)
-        return Candidate(task, task.search(starts), self._selection_bias(index), index)
+        bias = self._trend(self._recipes[index].trend).bias
+        return Candidate(task, task.search(starts), bias, index)
 
     def task(self, index: int, ties_lengths: bool = False) -> Task:
         """The setup's task, with one candidate's kernel and trend."""
@@ -184,14 +185,6 @@ class CandidateModels:
             ties_lengths=np.asarray(ties_lengths or recipe.ties_lengths) if self._tied else None,
         )
         return task._replace(space=space)
-
-    def _selection_bias(self, index: int) -> float:
-        directions = self.setup.tasks[0].space.directions
-        if directions is None:
-            return self._trend(self._recipes[index].trend).bias
-        # The square of the factor in Akaike's final prediction error, as for a sparse trend.
-        count = len(self.setup.t)
-        return ((count + directions.size) / (count - directions.size)) ** 2
 
     def _all_recipes(self) -> Sequence[_Recipe]:
         count, dim = self.setup.t.shape

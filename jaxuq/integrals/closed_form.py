@@ -65,7 +65,7 @@ class ClosedForm:
         members = map_moving(with_fixed_gram, of_member, self.model, self.measure)
         return to_device(combine_members(self.model, members))
 
-    def estimates(self, sample: WeightedSample) -> MomentEstimates:
+    def estimates(self, sample: WeightedSample, rtol: float = 0.0) -> MomentEstimates:
         def of_member(output: Output, product: Product) -> tuple[OutputMoments, Spread]:
             return output_moments(output, product), spread_of_variance(output, sample)
 

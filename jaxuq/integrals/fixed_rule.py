@@ -30,11 +30,19 @@ _WIDENING = 1.5
 _TAIL_WIDENING = 6.0
 _MOST_WIDENING = 2.0
 # Further out a model may be wild, and even a lognormal has little of its variance.
-_LARGEST_SCORE = 6.5
+LARGEST_SCORE = 6.5
 # A replicate needs this many points for each moment that its weights are made to match.
 _POINTS_PER_MOMENT = 16
 # Matching them changes no weight by more than this fraction, so that all stay positive.
 _LARGEST_CORRECTION = 0.9
+
+
+class WeightedPoints(NamedTuple):
+    """Any rule on the host: its points, their normal scores and their weights, in replicates."""
+
+    x: Float[np.ndarray, "m d"]
+    scores: Float[np.ndarray, "m d"]
+    weights: Float[np.ndarray, " m"]
 
 
 class FixedRule(NamedTuple):
@@ -66,7 +74,7 @@ class FixedRule(NamedTuple):
         width = _widths([measure.inputs.distributions[measure.order[column]] for column in free])
         normal = _normal_points(size, len(free) * (copy + 1))[:, len(free) * copy :]
         scores = np.zeros((size, dim))
-        scores[:, free] = np.clip(width * normal, -_LARGEST_SCORE, _LARGEST_SCORE)
+        scores[:, free] = np.clip(width * normal, -LARGEST_SCORE, LARGEST_SCORE)
         log_ratios = np.zeros_like(scores)
         log_ratios[:, free] = normal**2 * (1 - width**2) / 2
         is_full = size == RULE_POINTS and copy == 0 and len(free) > 0
@@ -76,6 +84,9 @@ class FixedRule(NamedTuple):
     @property
     def weights(self) -> Float[np.ndarray, " m"]:
         return balanced(self.log_ratios.sum(axis=1) + self.log_correction)
+
+    def on_host(self) -> WeightedPoints:
+        return WeightedPoints(np.asarray(self.x), self.scores, self.weights)
 
     def replicate(self, index: int) -> "FixedRule":
         """One of them, as a smaller rule."""
@@ -150,7 +161,7 @@ def _log_correction(widths: tuple[float, ...]) -> Float[np.ndarray, " m"] | floa
     corrections = []
     for normal in np.split(_normal_points(RULE_POINTS, dim), REPLICATES):
         weights = softmax(normal**2 @ (1 - np.square(widths)) / 2)
-        u = np.clip(widths * normal, -_LARGEST_SCORE, _LARGEST_SCORE)
+        u = np.clip(widths * normal, -LARGEST_SCORE, LARGEST_SCORE)
         terms = np.hstack([u, u[:, rows] * u[:, columns] - (rows == columns)])
         errors = weights @ terms
         terms -= errors

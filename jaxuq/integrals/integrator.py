@@ -52,8 +52,11 @@ class Integrator(Protocol):
     def moments(self) -> OutputMoments:
         """What `uq.moments` returns."""
 
-    def estimates(self, sample: WeightedSample) -> MomentEstimates:
-        """The mean and the variance with 95 % intervals, which hold any error of integration."""
+    def estimates(self, sample: WeightedSample, rtol: float = 0.0) -> MomentEstimates:
+        """The mean and the variance with 95 % intervals, which hold any error of integration.
+
+        That error is a small part of the model's, or else of the relative tolerance `rtol`.
+        """
 
     def predictor_moments(self) -> Float[np.ndarray, " 2"]:
         """The mean and the variance of μ, for a model of one output."""

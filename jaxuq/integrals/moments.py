@@ -28,7 +28,8 @@ class OutputMoments(Displayed, eqx.Module):
     Attributes:
         mean: the expected output mean, E[ȳ].
         variance: the expected output variance,
-            E[D] = `predictor_variance` + `residual_variance` − `mean_variance`.
+            E[D] = `predictor_variance` + `residual_variance` − `mean_variance`. The last two
+            count as they were fitted, so a calibrated model's widening does not move it.
         mean_variance: V(ȳ), the posterior variance of the output mean.
         predictor_variance: the variance of the posterior mean over the inputs.
         residual_variance: the posterior variance, averaged over the inputs.
@@ -56,13 +57,18 @@ class OutputMoments(Displayed, eqx.Module):
 
 def combine_members(model: Model, members: OutputMoments) -> OutputMoments:
     """The members' disagreement about the mean adds to its variance."""
-    between = model.mixture.deviations(members.mean) ** 2
+    mixture = model.mixture
+    between = mixture.deviations(members.mean) ** 2
     widened = replace(
         members,
         mean_variance=members.mean_variance + between,
         residual_variance=members.residual_variance + between,
     )
-    return model.mixture.for_user(model.mixture.average(widened))
+    combined = mixture.average(widened)
+    if mixture.members > 1:
+        unexplained = mixture.of_leaders(members.variance - members.predictor_variance)
+        combined = replace(combined, variance=combined.predictor_variance + unexplained)
+    return mixture.for_user(combined)
 
 
 def gram_of(product: Product) -> Gram:
@@ -105,7 +111,8 @@ def output_moments(output: Output, product: Product) -> OutputMoments:
         unexplained = jnp.where(
             residual - mean_variance < 100 * RESOLUTION, 0, residual - mean_variance
         )
-        variance = jnp.maximum(unit * predictor + process * unexplained, LEAST_VARIANCE)
+        variance = unit * (predictor + posterior.variance * unexplained)
+        variance = jnp.maximum(variance, LEAST_VARIANCE)
     return OutputMoments(
         mean=output.y.centre + output.y.scale * (means[0] @ posterior.weights),
         variance=variance,

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxuq.checks import as_generator
 from jaxuq.gp.links import TINY, Transform
 from jaxuq.gp.padding import pad_rows
-from jaxuq.integrals.fixed_rule import FixedRule, by_replicate
+from jaxuq.integrals.fixed_rule import WeightedPoints, by_replicate
 from jaxuq.integrals.intervals import MomentEstimates, half_width_of_log, with_intervals
 from jaxuq.integrals.moments import OutputMoments
 from jaxuq.integrals.spread import Spread, shifts_of_sum
@@ -22,24 +22,35 @@ from jaxuq.model.model import Model
 from jaxuq.numerics.plans import replicate_error
 from jaxuq.numerics.thinning import thinned
 
-# `largest_terms` applies in full once a term holds this share of the variance. Smaller terms are of
-# a peak that the rule resolves.
-_LARGE_SHARE = 0.02
+
+class ModelErrors(NamedTuple):
+    """The posterior variance of the mean, and how uncertain D is in multiples of `unit`."""
+
+    of_mean: float
+    spread: Spread
+    unit: float
 
 
 class OnRule(NamedTuple):
-    """A model of one output at the points of a rule, on the host."""
+    """A model of one output at the points of a rule, on the host.
+
+    `fitted_variances` are the squares of `stds` without the widening, which no value depends on.
+    """
 
     model: Model
-    rule: FixedRule
-    weights: Float[np.ndarray, " m"]
+    rule: WeightedPoints
     means: Float[np.ndarray, " m"]
     stds: Float[np.ndarray, " m"]
+    fitted_variances: Float[np.ndarray, " m"]
 
     @classmethod
-    def of(cls, model: Model, rule: FixedRule) -> "OnRule":
-        mean, std = model.on_host().predict(np.asarray(rule.x))
-        return cls(model, rule, rule.weights, mean[:, 0], std[:, 0])
+    def of(cls, model: Model, rule: WeightedPoints) -> "OnRule":
+        mean, variance, fitted = (part[:, 0] for part in model.on_host().pointwise(rule.x))
+        return cls(model, rule, mean, np.sqrt(variance), fitted)
+
+    @property
+    def weights(self) -> Float[np.ndarray, " m"]:
+        return self.rule.weights
 
     @property
     def mean(self) -> float:
@@ -53,14 +64,15 @@ class OnRule(NamedTuple):
     def residual_variance(self) -> float:
         return float(self.weights @ self.stds**2)
 
+    @property
+    def variance_terms(self) -> Float[np.ndarray, " m"]:
+        """Each point's part of the output's variance."""
+        return self.weights * ((self.means - self.mean) ** 2 + self.fitted_variances)
+
     def rule_errors(self) -> Float[np.ndarray, " 2"]:
         """Half of the 95 % interval that the rule alone gives the mean and the variance."""
-        terms = np.column_stack([self.means, (self.means - self.mean) ** 2 + self.stds**2])
-        terms *= self.weights[:, None]
-        largest = np.abs(terms - self.weights[:, None] * terms.sum(axis=0)).max(axis=0)
-        share = largest[1] / (terms[:, 1].sum() + np.finfo(float).tiny)
-        least = rules().largest_terms * largest * min(share / _LARGE_SHARE, 1)
-        return np.maximum(replicate_error(by_replicate(terms)), least)
+        terms = np.column_stack([self.weights * self.means, self.variance_terms])
+        return replicate_error(by_replicate(terms))
 
     def where_unsure(self, rng: np.random.Generator) -> tuple[np.ndarray, Float[np.ndarray, "2 q"]]:
         """A few of the points, and weights by which the mean and the variance err as g does there.
@@ -70,15 +82,12 @@ class OnRule(NamedTuple):
         slopes = np.stack([np.ones_like(self.means), 2 * (self.means - self.mean)]) * self.weights
         return thinned(slopes, self.stds, CHUNK, rng)
 
-    def model_errors(self) -> tuple[float, Spread, float]:
-        """The posterior variance of the mean; and how uncertain D is, over the unit that follows.
-
-        An early model of a logarithm can be so wild far out that D² would overflow.
-        """
+    def model_errors(self) -> ModelErrors:
+        """They have a unit, since an early model of a logarithm can be so wild that D² overflows."""
         unit = max(self.predictor_variance + self.residual_variance, TINY)
         rows, slopes = self.where_unsure(as_generator(0))
         slopes[1] /= np.sqrt(unit)
-        x = np.asarray(self.rule.x)[rows]
+        x = self.rule.x[rows]
         host = self.model.on_host()
         covariance = host.covariances(x)[0][0] / unit
         of_mean, first_order = np.sum(slopes @ covariance * slopes, axis=1).clip(0)
@@ -89,13 +98,14 @@ class OnRule(NamedTuple):
                 host.best_member(), pad_rows(x, CHUNK, "edge"), pad_rows(of_latent, CHUNK)
             )
         second_order = 2 * slopes[0] @ covariance**2 @ slopes[0]
-        return unit * of_mean, Spread(first_order + second_order, *shifts), unit
+        return ModelErrors(unit * of_mean, Spread(first_order + second_order, *shifts), unit)
 
-    def estimates(self, errors: tuple[float, Spread, float] | None = None) -> MomentEstimates:
-        """The rule's own error adds to the `model_errors`, which a smaller rule may supply."""
-        of_mean, spread, unit = errors or self.model_errors()
+    def estimates(self) -> MomentEstimates:
+        """The rule's own error adds to the model's."""
+        of_mean, spread, unit = self.model_errors()
         residual = self.residual_variance
-        variance = self.predictor_variance + max(residual - of_mean, 0)
+        fitted = self.weights @ self.fitted_variances
+        variance = self.predictor_variance + fitted * max(1 - of_mean / max(residual, TINY), 0)
         relative = Spread(
             *(np.asarray(part) / max((variance / unit) ** 2, TINY) for part in spread)
         )

@@ -1,7 +1,8 @@
 """The `Integrator` of a model that has no closed form: sums over a quasi-random rule.
 
-The rule (`fixed_rule.py`) comes in independent replicates, whose scatter measures its error, and
-every interval holds that error. How many points each integral gets is decided here alone.
+A rule comes in independent replicates, whose scatter measures its error, and every interval holds
+that error. Values that can be differentiated take a fixed rule (`fixed_rule.py`), and estimates
+refine theirs (`adapted_rule.py`). How many points each integral gets is decided here alone.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,8 +19,16 @@ from jaxtyping import Array, Float
 
 from jaxuq.checks import Numbers, array_module
 from jaxuq.inputs.samples import WeightedSample
+from jaxuq.integrals.adapted_rule import adapted_rule
 from jaxuq.integrals.fixed_rule import FixedRule, balanced, by_replicate
-from jaxuq.integrals.intervals import FURTHEST_SCORE, MomentEstimates, allowing_for_tails, stacked
+from jaxuq.integrals.intervals import (
+    FURTHEST_SCORE,
+    MomentEstimates,
+    allowing_for_tails,
+    mean_size,
+    stacked,
+    variance_size,
+)
 from jaxuq.integrals.measure import HeldValues, Measure, Points
 from jaxuq.integrals.moments import LEAST_VARIANCE, OutputMoments
 from jaxuq.integrals.on_rule import OnRule
@@ -32,11 +41,18 @@ from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.mapping import map_chunks
 from jaxuq.numerics.plans import REPLICATES, replicate_error
 
-# For estimates while the model's error dwarfs the rule's.
-_FEW_POINTS = 2**12
-# Those do if the variance's error is over this share of it, and so many times the rule's.
-_FAR_FROM_SURE = 0.05
-_RULE_ERRORS = 3.0
+# An estimate starts with so many points, and has this many times more at each refinement.
+_FIRST_POINTS = 2**12
+_GROWTH = 4
+# A rule's error of this share of the interval's half-width adds a twentieth to it.
+_SMALL_PART = 0.3
+# Points are cheap up to this many, and are spent until the error is this share of the tolerance.
+_CHEAP_POINTS = 2**18
+_NEGLIGIBLE = 0.01
+# The tolerance where none is given: a tenth of a study's default.
+_RTOL = 1e-3
+# The points times their inputs that bound the memory of one estimate, to about a gigabyte.
+_MOST_ENTRIES = 2**24
 # For Sobol indices, which predict at so many points once for each input, and twice more.
 _SOBOL_POINTS = 2**14
 # A search over held inputs only has to find where an extreme lies, so a small rule does.
@@ -55,30 +71,27 @@ class Quadrature:
     measure: Measure
 
     def moments(self) -> OutputMoments:
-        mean, of_mean, predictor, residual = self._moment_parts()
-        variance = jnp.maximum(predictor + residual - of_mean, LEAST_VARIANCE)
-        found = OutputMoments(mean, variance, of_mean, predictor, residual)
-        return self.model.mixture.for_user(found)
+        return self.model.mixture.for_user(self._by_output())
 
-    def estimates(self, sample: WeightedSample) -> MomentEstimates:
-        found = stacked([self._by_enough_points(output) for output in self.model.outputs()])
+    def estimates(self, sample: WeightedSample, rtol: float = 0.0) -> MomentEstimates:
+        found = stacked([self._refined(each, rtol or _RTOL) for each in self.model.outputs()])
         return allowing_for_tails(found, self.model, self.measure)
 
     def predictor_moments(self) -> Float[np.ndarray, " 2"]:
-        mean, _, predictor, _ = jax.device_get(self._moment_parts())
-        return np.concatenate([mean, predictor])
+        found = jax.device_get(self._by_output())
+        return np.concatenate([found.mean, found.predictor_variance])
 
     def held(self) -> "_Held":
         return _Held(self.model, self.measure)
 
     def gains(self, pool: Points, rng: np.random.Generator) -> tuple[Points, tuple[Any, Any, Any]]:
         """The candidates are the rule's points where the least known output is unsure."""
-        rule = FixedRule.of(self.measure).replicate(int(rng.integers(REPLICATES)))
+        rule = FixedRule.of(self.measure).replicate(int(rng.integers(REPLICATES))).on_host()
         outputs = [OnRule.of(output, rule) for output in self.model.outputs()]
         shares = [o.residual_variance / (o.predictor_variance + _TINY) for o in outputs]
         turn = int(np.argmax(shares))
         rows, slopes = outputs[turn].where_unsure(rng)
-        x = np.asarray(rule.x)[rows]
+        x = rule.x[rows]
         moments = self.model.functional(x, slopes, turn)
         variance = outputs[turn].predictor_variance + outputs[turn].residual_variance + _TINY
         of_mean, of_variance = moments.gain() / variance
@@ -117,21 +130,26 @@ class Quadrature:
         indices = (np.moveaxis(part.T / whole.T, -1, 0) for part in parts if part is not None)
         return list(map(np.hypot, rough, map(replicate_error, indices)))
 
-    def _moment_parts(self) -> tuple[Float[Array, " k"], ...]:
-        """E[ȳ], V(ȳ), the variance of μ, and the posterior variance averaged over the inputs."""
+    def _by_output(self) -> OutputMoments:
         rule = FixedRule.of(self.measure)
         small = FixedRule.of(self.measure, CHUNK)
         return _moment_sums(self.model.mixture, rule.x, rule.weights, small.x, small.weights)
 
-    def _by_enough_points(self, output: Model) -> MomentEstimates:
-        """A small rule does while the model itself is far from sure, and always shows how far."""
-        on_rule = OnRule.of(output, FixedRule.of(self.measure, _FEW_POINTS))
-        errors = on_rule.model_errors()
-        rough = on_rule.estimates(errors)
-        least = max(_FAR_FROM_SURE * rough.variance.value, _RULE_ERRORS * on_rule.rule_errors()[1])
-        if rough.variance.error > least:
-            return rough
-        return OnRule.of(output, FixedRule.of(self.measure)).estimates(errors)
+    def _refined(self, output: Model, rtol: float) -> MomentEstimates:
+        """By ever larger rules, until their error is small beside the model's or the tolerance."""
+        size = _FIRST_POINTS
+        on_rule = OnRule.of(output, FixedRule.of(self.measure, size).on_host())
+        while True:
+            found = on_rule.estimates()
+            whole = np.array([found.mean.error, found.variance.error])
+            tolerated = rtol * np.array([mean_size(found), variance_size(found)])
+            share = _NEGLIGIBLE if size < _CHEAP_POINTS else _SMALL_PART
+            is_enough = on_rule.rule_errors() <= np.maximum(_SMALL_PART * whole, share * tolerated)
+            size *= _GROWTH
+            if is_enough.all() or size * output.dim > _MOST_ENTRIES:
+                return found
+            rule = adapted_rule(self.measure, on_rule.rule.scores, on_rule.variance_terms, size)
+            on_rule = OnRule.of(output, rule)
 
     def _replicated_variances(self, rows: Rows) -> list[Any]:
         """`partial_variances` by each replicate, from pairs of points that differ in some inputs.
@@ -177,17 +195,18 @@ def _moment_sums(
     weights: Float[Array, " m"],
     few: Float[Array, "q d"],
     few_weights: Float[Array, " q"],
-) -> tuple[Float[Array, " k"], ...]:
+) -> OutputMoments:
     """V(ȳ) needs a joint covariance, and so takes few points. Their own error adds to it."""
     # A gradient redoes each chunk, since storing them all would take gigabytes.
-    at_points = map_chunks(jax.checkpoint(partial(mixtures.predict, mixture)), x, CHUNK)
-    at_points = jax.tree.map(lambda leaf: leaf.reshape(len(x), -1), at_points)
-    mean = weights @ at_points.mean
-    residual = weights @ at_points.variance
+    at_points = map_chunks(jax.checkpoint(partial(mixtures.pointwise, mixture)), x, CHUNK)
+    mean, residual, fitted = (weights @ part for part in at_points)
+    predictor = weights @ (at_points.mean - mean[None]) ** 2
     joint = mixtures.covariance(mixture, few, few).reshape(len(few), len(few), -1)
     mean_variance = jnp.einsum("a,b,abk->k", few_weights, few_weights, joint)
-    predictor = weights @ (at_points.mean - mean[None]) ** 2
-    return mean, jnp.clip(mean_variance, jnp.finfo(float).tiny, residual), predictor, residual
+    mean_variance = jnp.clip(mean_variance, jnp.finfo(float).tiny, residual)
+    unexplained = fitted * (1 - mean_variance / (residual + _TINY))
+    variance = jnp.maximum(predictor + unexplained, LEAST_VARIANCE)
+    return OutputMoments(mean, variance, mean_variance, predictor, residual)
 
 
 def _mean_scores(
@@ -226,7 +245,7 @@ class _Held:
     def estimates(self, at: HeldValues, sample: WeightedSample) -> MomentEstimates:
         distinct, rows = np.unique(at, axis=0, return_inverse=True)
         rules = (FixedRule.of(_holding(self._measure, values), _HELD_POINTS) for values in distinct)
-        found = [OnRule.of(self._model, rule).estimates() for rule in rules]
+        found = [OnRule.of(self._model, rule.on_host()).estimates() for rule in rules]
         return stacked([found[row] for row in rows.ravel()], keeps_axis=True)
 
 

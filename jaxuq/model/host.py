@@ -21,7 +21,7 @@ from jaxuq.gp.output import Output
 from jaxuq.gp.padding import pad_rows
 from jaxuq.interval_rules import rules
 from jaxuq.model.functional import LinearFunctional
-from jaxuq.model.mixture import Mixture
+from jaxuq.model.mixture import Mixture, Pointwise
 from jaxuq.numerics.compiling import compiled, compiled_for_speed
 from jaxuq.numerics.memory import remembered
 from jaxuq.numerics.packing import Packed
@@ -77,8 +77,12 @@ class HostModel:
 
     def predict(self, x: Points) -> tuple[ByOutput, ByOutput]:
         """The mean and the standard deviation."""
-        mean, variance, _ = self._mixture.linearise(*self._latent(x))
+        mean, variance, _ = self.pointwise(x)
         return mean, np.sqrt(variance)
+
+    def pointwise(self, x: Points) -> Pointwise:
+        """The mean, the variance, and the variance without any widening."""
+        return self._mixture.pointwise(*predict_members(self._members, x))
 
     def medians_and_stds(self, x: Points) -> tuple[ByOutput, ByOutput]:
         """`predict`, with medians for its means, which through a link can have the rarer sign."""

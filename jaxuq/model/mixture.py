@@ -8,7 +8,7 @@ arrays or JAX's, so `Model` and `HostModel` share them. The compiled functions b
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import accumulate
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,14 @@ Tree = TypeVar("Tree")
 _LEAST_BULK = 256
 # Up to this many runs and points, the more precise formula takes no time that could be noticed.
 _MOST_PRECISE = 48
+
+
+class Pointwise(NamedTuple):
+    """The outputs at some points. `fitted_variance` is what `variance` would be unwidened."""
+
+    mean: Float[Numbers, "m outputs"]
+    variance: Float[Numbers, "m outputs"]
+    fitted_variance: Float[Numbers, "m outputs"]
 
 
 class Mixture(Node):
@@ -158,10 +166,14 @@ class Mixture(Node):
 
     def predict(self, x: Float[Array, "m d"]) -> Prediction:
         """The outputs' means and variances, at a chunk of points."""
+        return self.prediction(self.predict_members(x))
+
+    def predict_members(self, x: Float[Array, "m d"]) -> Prediction:
+        """Each member's mean and variance there, stacked."""
         of_member = Output.predict if len(x) < _LEAST_BULK else bulk.predict
         if max(len(x), self.outputs.posterior.size) <= _MOST_PRECISE:
             of_member = Output.predict_precisely
-        return self.prediction(self.map_weighted(lambda output: of_member(output, x)))
+        return self.map_weighted(lambda output: of_member(output, x))
 
     def mix(
         self, means: Float[Numbers, "members m"], variances: Float[Numbers, "members m"]
@@ -175,8 +187,30 @@ class Mixture(Node):
 
     def prediction(self, members: Prediction) -> Prediction:
         """That of the outputs, from those of the members."""
-        mean, variance, _ = self.linearise(*self.mix(members.mean, members.variance))
+        mean, variance, _ = self.pointwise(members.mean, members.variance)
         return self.for_user(Prediction(mean.T, variance.T))
+
+    def pointwise(
+        self, means: Float[Numbers, "members m"], variances: Float[Numbers, "members m"]
+    ) -> Pointwise:
+        """The outputs' moments at some points, from those of the members.
+
+        Through a link a mean depends on the latent variance. It takes the one that was fitted, so
+        that a widening does not move it.
+        """
+        mean, variance = self.mix(means, variances)
+        unwidened = self.of_leaders(variances / self.outputs.posterior.widening[:, None])
+        fitted = self.linearise(mean, unwidened.T)
+        return Pointwise(fitted.mean, self.linearise(mean, variance).variance, fitted.variance)
+
+    def of_leaders(self, values: Float[Numbers, "members ..."]) -> Float[Numbers, "k ..."]:
+        """Like `average`, over the members of most weight: the best candidate, or all NUTS draws.
+
+        The others' variances say how wrong those may be, which is for an interval and not a value.
+        """
+        is_leader = self.weights == self.weights.max(axis=1, keepdims=True)
+        shares = is_leader / is_leader.sum(axis=1, keepdims=True)
+        return replace(self, weights=shares).average(values)
 
     def total_variance(self, variances: Any, means: Any) -> Any:
         """The law of total variance: the members' own, plus their disagreement."""
@@ -240,6 +274,15 @@ class Mixture(Node):
 @compiled_for_speed
 def predict(mixture: Mixture, x: Float[Array, "m d"]) -> Prediction:
     return map_chunks(mixture.predict, x, bulk.chunk_size(mixture.outputs.posterior.size))
+
+
+@compiled_for_speed
+def pointwise(mixture: Mixture, x: Float[Array, "m d"]) -> Pointwise:
+    def of_chunk(chunk: Float[Array, "c d"]) -> Pointwise:
+        members = mixture.predict_members(chunk)
+        return mixture.pointwise(members.mean, members.variance)
+
+    return map_chunks(of_chunk, x, bulk.chunk_size(mixture.outputs.posterior.size))
 
 
 @compiled_for_speed

@@ -2,16 +2,24 @@
 
 The directions start as the principal axes of a regression's slopes, as for an active subspace
 (Constantine 2015). The likelihood then tunes them, as further hyperparameters.
+
+So many hyperparameters can bend to fit any few runs, which then predict each other well. The whole
+search is therefore repeated without each fold of the runs, and judged on that fold.
 """
 
+from functools import cached_property
+
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.spatial.distance import cdist
 
 from jaxuq.fitting.forms.form import Form, MembersOf, warped_runs_and_slopes
 from jaxuq.fitting.latent import LatentFit, WeightedMembers
 from jaxuq.gp.links import Identity
+from jaxuq.interval_rules import rules
+from jaxuq.model.host import predict_members
 from jaxuq.model.left_out import precision_of
+from jaxuq.numerics.packing import Packed
 
 # Each direction has a hyperparameter for every input.
 MOST_DIRECTIONS = 3
@@ -31,6 +39,10 @@ _RIDGE = 1e-3
 _KEPT = 0.98
 # In nats, what it takes to state an entry of a direction, past the cost of any hyperparameter.
 _ENTRY_COST = 1.0
+# Of the cross-validation. Each is a fit; fewer would leave it too few runs for the directions.
+_FOLDS = 10
+# With so many runs for each entry, the directions gain little from the runs that judge them.
+_PLENTY_PER_ENTRY = 10
 
 
 class Ridge(Form):
@@ -40,19 +52,53 @@ class Ridge(Form):
         self,
         plain: LatentFit,
         directions: Float[np.ndarray, "d r"],
-        earlier: LatentFit | None = None,
+        earlier: "Ridge | None" = None,
     ) -> None:
         self.link = Identity()
+        self._plain = plain
         self._directions = directions
-        self._process: LatentFit = plain.like(plain.setup.with_directions(directions), earlier)
+        self._earlier = earlier
+        start = None if earlier is None else earlier._process
+        self._process: LatentFit = plain.like(plain.setup.with_directions(directions), start)
         self.evidence = self._process.evidence - _ENTRY_COST * directions.size
-        self.log_density = float(self._process.log_densities().mean())
+
+    @cached_property
+    def log_density(self) -> float:  # type: ignore[override]
+        return float(self._process.log_densities().mean() - np.log(self._selection_bias) / 2)
 
     def members(self, members_of: MembersOf) -> list[WeightedMembers]:
-        return [members_of(self._process, None)]
+        members, weights = members_of(self._process, None)
+        return [([member.widened(self._selection_bias) for member in members], weights)]
 
     def refitted(self, plain: LatentFit) -> "Ridge":
-        return Ridge(plain, self._directions, self._process)
+        return Ridge(plain, self._directions, self)
+
+    @cached_property
+    def _selection_bias(self) -> float:
+        """How many times larger its squared error is at runs that took no part in the search."""
+        if not rules().selection_bias:
+            return 1.0
+        if self._earlier is not None:
+            return self._earlier._selection_bias
+        count = len(self._plain.setup.t)
+        entries = self._directions.size
+        least = (count + entries) / (count - entries)  # Akaike's final prediction error.
+        if count >= _PLENTY_PER_ENTRY * entries:
+            return least
+        folds = [np.arange(count) % _FOLDS == fold for fold in range(min(_FOLDS, count))]
+        honest = np.concatenate([self._errors_searched_again(fold) for fold in folds])
+        precision, weights = precision_of(self._process.likeliest.best.output.posterior)
+        naive = np.concatenate([np.linalg.solve(precision[f][:, f], weights[f]) for f in folds])
+        return max(float(honest @ honest / (naive @ naive + np.finfo(float).tiny)), least)
+
+    def _errors_searched_again(self, is_held: Bool[np.ndarray, " n"]) -> Float[np.ndarray, " held"]:
+        """At some runs, standardised, of directions that were found without them."""
+        setup = self._plain.setup
+        t, y = (part[~is_held] for part in _runs(self._plain))
+        root = _principal_axes(t, y)[:, : self._directions.shape[1]]
+        output = self._plain.like(setup.at_rows(~is_held).with_directions(_unit(t, root))).output
+        means = predict_members([Packed.of(output)], np.asarray(setup.x)[is_held])[0, 0]
+        return (setup.values[is_held, 0] - means) / output.y.scale
 
 
 def best_directions(plain: LatentFit) -> Ridge | None:
@@ -66,16 +112,32 @@ def best_directions(plain: LatentFit) -> Ridge | None:
     plain_error = np.sqrt(np.mean((weights / precision.diagonal()) ** 2))
     if plain_error < _GOOD_ENOUGH:
         return None
-    t = np.asarray(warped_runs_and_slopes(plain.likeliest.best.output))[0, :count]
-    y = np.asarray(posterior.runs.y)[:count]
-    root = np.eye(dim)
-    for _ in range(_ROUNDS):
-        _, sizes, axes = np.linalg.svd(_regress(t, root, y)[0], full_matrices=False)
-        root = axes.T * sizes
-    kept = min(1 + np.searchsorted(np.cumsum(sizes**2), _KEPT * np.sum(sizes**2)), most)
+    t, y = _runs(plain)
+    root = _principal_axes(t, y)
+    squares = np.sum(root**2, axis=0)
+    kept = min(1 + np.searchsorted(np.cumsum(squares), _KEPT * squares.sum()), most)
     if _regress(t, root[:, :kept], y)[1] > _LEAST_PROMISE * plain_error:
         return None
     return Ridge(plain, _unit(t, root[:, :kept]))
+
+
+def _runs(plain: LatentFit) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, " n"]]:
+    """Their warped inputs and their outputs, standardised."""
+    count = len(plain.setup.t)
+    output = plain.likeliest.best.output
+    t = np.asarray(warped_runs_and_slopes(output))[0]
+    return t[:count], np.asarray(output.posterior.runs.y)[:count]
+
+
+def _principal_axes(
+    t: Float[np.ndarray, "n d"], y: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, "d axes"]:
+    """Those of a regression's slopes, the longest first."""
+    root = np.eye(t.shape[1])
+    for _ in range(_ROUNDS):
+        _, sizes, axes = np.linalg.svd(_regress(t, root, y)[0], full_matrices=False)
+        root = axes.T * sizes
+    return root
 
 
 def _unit(t: Float[np.ndarray, "n d"], root: Float[np.ndarray, "d r"]) -> Float[np.ndarray, "d r"]:
