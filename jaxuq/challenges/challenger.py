@@ -124,7 +124,7 @@ class Challenger:
         """Whether to challenge an answer that is not yet good enough to stop at."""
         if budget_spent < rules().early_challenge_fraction or evidence.challenges:
             return False
-        return _outlying_run(evidence.y) is not None
+        return outlying_run(evidence.y) is not None
 
     def propose(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
         """The next challenge, or None if those made and pending are enough."""
@@ -208,7 +208,7 @@ class Challenger:
     def _in_tail(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
         """Where the output should lie furthest outside those of the runs."""
         # A model is at its worst about a heavy tail, so there the runs alone point the way.
-        if (row := _outlying_run(evidence.y)) is not None:
+        if (row := outlying_run(evidence.y)) is not None:
             u = self.scores(evidence.x[[row]])
             if 0 < (radius := np.linalg.norm(u)) < _TAIL_SCORE:
                 u = np.clip(u * FURTHEST_SCORE / radius, *allowed_scores(self.inputs, _TAIL_SCORE))
@@ -283,7 +283,7 @@ def allowed_scores(inputs: Inputs, limit: float) -> tuple[Point, Point]:
     return allowed.min(axis=0), allowed.max(axis=0)
 
 
-def _outlying_run(y: Outputs) -> int | None:
+def outlying_run(y: Outputs) -> int | None:
     """The run furthest from the mean, if the outputs have a heavy tail."""
     squares = (y - y.mean(axis=0)) ** 2
     squares /= np.maximum(squares.max(axis=0), np.finfo(float).tiny)

@@ -42,7 +42,7 @@ def plain(value: Any) -> Any:
 
 def of_result(result: Result[Any]) -> Reply:
     names = "answer", "calls", "calls_per_level", "cost", "converged", "reason", "failures"
-    caveats = "crash_probability", "unseen_probability", "not_ruled_out", "surprises"
+    caveats = "crash_probability", "unseen_probability", "not_ruled_out", "surprises", "advice"
     data = {name: getattr(result, name) for name in (*names, *caveats)}
     code = DONE if result.converged else NOT_CONVERGED
     if result.reason.startswith("stopped early"):

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxuq.display import as_text
-from jaxuq.model.description import notes_on_forms
+from jaxuq.model.description import kernel_weights, notes_on_forms
 from jaxuq.model.model import Model, names_of
 from jaxuq.model.validation import TableFaults
 
@@ -27,6 +27,19 @@ def noise_notes(model: Model) -> list[str]:
         "it is real, add uq.scatter() to the inputs"
     )
     return [words] * bool(std.any())
+
+
+def noise_share(model: Model) -> float:
+    """The largest share that noise has of the variance of an output's runs when left out."""
+    variances = np.asarray(model.leave_one_out().variance)
+    typical = np.median(variances / np.maximum(np.asarray(model.widening), 1), axis=0)
+    return float(np.max(np.asarray(model.noise_std) ** 2 / (typical + np.finfo(float).tiny)))
+
+
+def is_rough(model: Model) -> bool:
+    """Whether the runs chose pieces, or a kernel that is not smooth."""
+    has_pieces = any(link.is_piecewise for link, _ in model.mixture.linked)
+    return has_pieces or any(name.startswith("matern") for name in kernel_weights(model.mixture))
 
 
 def table_faults(model: Model, linked: Sequence[Sequence[int]] = ()) -> TableFaults:

@@ -24,7 +24,7 @@ from jaxuq.integrals.lookahead import candidate_pool
 from jaxuq.integrals.measure import Measure
 from jaxuq.model.model import Model, columns_in, require_model
 from jaxuq.quantities.extremes import OBJECTIVES, Cuts, Extremes
-from jaxuq.quantities.quantity import CrashChance, Question
+from jaxuq.quantities.quantity import CrashChance, Question, worst_of
 from jaxuq.scoring.candidates import Candidates
 from jaxuq.scoring.improvement import expected_improvement
 
@@ -130,16 +130,26 @@ class BoundsOfMoments(Question[BoundEstimates]):
         return Candidates(*over_random.held_gains(context.pool, anchors, weights, rng))
 
     def relative_error(self, answer: BoundEstimates) -> float:
-        # A bound near zero is judged against the greatest spread that the output can have.
-        width = answer.mean_upper.value - answer.mean_lower.value
-        errors = []
-        for mean in (answer.mean_lower, answer.mean_upper):
-            size = mean_size(MomentEstimates(mean, answer.variance_upper))
-            errors.append(mean.error / np.maximum(size, SMALL_MEAN * width))
-        largest = variance_size(MomentEstimates(answer.mean_upper, answer.variance_upper))
-        for variance in (answer.variance_lower, answer.variance_upper):
-            errors.append(variance.error / np.maximum(variance.value, SMALL_MEAN * largest))
-        return float(np.max(errors))
+        return float(np.max(list(_relative_errors(answer).values())))
+
+    def least_known(self, answer: BoundEstimates) -> str:
+        return worst_of({name: each.max(axis=0) for name, each in _relative_errors(answer).items()})
+
+
+def _relative_errors(answer: BoundEstimates) -> dict[str, Float[np.ndarray, "alphas *k"]]:
+    """A bound near zero is judged against the greatest spread that the output can have."""
+    width = answer.mean_upper.value - answer.mean_lower.value
+    largest = variance_size(MomentEstimates(answer.mean_upper, answer.variance_upper))
+    errors = {}
+    for end, mean, variance in (
+        ("lower", answer.mean_lower, answer.variance_lower),
+        ("upper", answer.mean_upper, answer.variance_upper),
+    ):
+        size = mean_size(MomentEstimates(mean, answer.variance_upper))
+        errors[f"mean's {end} bound"] = mean.error / np.maximum(size, SMALL_MEAN * width)
+        size = np.maximum(variance.value, SMALL_MEAN * largest)
+        errors[f"variance's {end} bound"] = variance.error / size
+    return errors
 
 
 def moment_bounds(

@@ -167,6 +167,9 @@ class ProbabilityOfFailure(Quantity[FailureEstimates]):
         found = answer.probability
         return 0.0 if found.high < self.atol else found.error / max(found.value, 1e-300)
 
+    def least_known(self, answer: FailureEstimates) -> str:
+        return "the probability"
+
     def check(self, space: ParametricInputs, output_count: int) -> None:
         if space.has_grids:
             raise ValueError(

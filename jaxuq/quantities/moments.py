@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.estimate import Estimate
+from jaxuq.estimate import Estimate, Number
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.parametric import FULL_STRATA, Nominals, ParametricInputs, Point
 from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
@@ -23,7 +23,7 @@ from jaxuq.integrals.moments import LEAST_VARIANCE, OutputMoments
 from jaxuq.model.model import Model
 from jaxuq.quantities.linearisation import Linearisation, Responses, Sampling, Term, normal_sample
 from jaxuq.quantities.nominal_paths import nominal_layout, paths_about
-from jaxuq.quantities.quantity import REFINED_EFFORT, CrashChance, Points, Quantity
+from jaxuq.quantities.quantity import REFINED_EFFORT, CrashChance, Points, Quantity, worst_of
 from jaxuq.scoring.candidates import Candidates
 
 # Of a design search's sample. It only has to locate the optimum.
@@ -62,7 +62,7 @@ class MeanAndVariance(Quantity[MomentEstimates]):
         self, model: Model, context: MomentContext, rtol: float, chance: CrashChance | None = None
     ) -> MomentEstimates:
         measure = Measure.read(model, context.inputs, None)
-        return integrator(model, measure).estimates(context.sample)
+        return integrator(model, measure).estimates(context.sample, rtol)
 
     def candidates(
         self, model: Model, context: MomentContext, rng: np.random.Generator
@@ -78,9 +78,10 @@ class MeanAndVariance(Quantity[MomentEstimates]):
         return integrator(model, measure).gains(context.pool, rng)
 
     def relative_error(self, answer: MomentEstimates) -> float:
-        of_mean = answer.mean.error / mean_size(answer)
-        of_variance = answer.variance.error / variance_size(answer)
-        return float(np.max([of_mean, of_variance]))
+        return float(np.max(list(_relative_errors(answer).values())))
+
+    def least_known(self, answer: MomentEstimates) -> str:
+        return worst_of(_relative_errors(answer))
 
     def linearise(
         self, space: ParametricInputs, responses: Responses, nominals: Nominals, sampling: Sampling
@@ -109,6 +110,13 @@ class MeanAndVariance(Quantity[MomentEstimates]):
         measure.require_moments(model)
         values = integrator(model, measure).predictor_moments()
         return Estimate(values, values, values)
+
+
+def _relative_errors(answer: MomentEstimates) -> dict[str, Number]:
+    return {
+        "mean": answer.mean.error / mean_size(answer),
+        "variance": answer.variance.error / variance_size(answer),
+    }
 
 
 def _sample_about(

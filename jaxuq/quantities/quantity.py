@@ -8,7 +8,7 @@ one formula, and is where a new quantity should start.
 """
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -75,6 +75,17 @@ class Question(abc.ABC, Generic[Answer]):
     @abc.abstractmethod
     def relative_error(self, answer: Answer) -> float:
         """What a study compares with its tolerance."""
+
+    def least_known(self, answer: Answer) -> str:
+        """In words, the part of the answer that has that error."""
+        return "the answer"
+
+
+def worst_of(errors: Mapping[str, Any]) -> str:
+    """The name of the largest error, with its output if there are several along the last axis."""
+    name = max(errors, key=lambda name: np.max(errors[name]))
+    is_of_several = np.size(errors[name]) > 1
+    return f"the {name}" + f" of output {np.argmax(errors[name])}" * is_of_several
 
 
 class Quantity(Question[Answer]):

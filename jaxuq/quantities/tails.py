@@ -144,6 +144,10 @@ class Quantiles(Quantity[QuantileEstimates]):
     def relative_error(self, answer: QuantileEstimates) -> float:
         return answer._relative_error
 
+    def least_known(self, answer: QuantileEstimates) -> str:
+        is_quantile = np.max(answer.quantile.error) > np.max(answer.tail_mean.error)
+        return "the quantile" if is_quantile else "the tail mean"
+
     def check(self, space: ParametricInputs, output_count: int) -> None:
         if space.has_grids or not space.uncertain:
             raise ValueError("A design's quantile needs something random, and no uq.grid.")

@@ -150,6 +150,8 @@ def _trust(subject: _Subject) -> Content:
     yield node("p", verdict, style=f"verdict {style}")
     remarks = [*sheet_of(result.answer).notes, *form_notes(subject.model)]
     remarks += noise_notes(subject.model) if result.inputs.scatter is None else []
+    if result.advice and subject.source is None:
+        remarks.insert(0, result.advice)
     if result.surprises:
         remarks.append(f"the model failed {result.surprises} of its challenges, and was widened")
     remarks.append(f"not ruled out, beyond the model's own doubt: {result.not_ruled_out}")

@@ -16,6 +16,7 @@ from jaxuq.inputs.joint import Inputs
 from jaxuq.interval_rules import rules
 from jaxuq.model.model import Model
 from jaxuq.model.remarks import form_notes, noise_notes
+from jaxuq.study.advice import advice
 from jaxuq.study.assess import Assessment, evidence_of
 from jaxuq.study.crashes import crash_chance
 from jaxuq.study.history import History
@@ -50,6 +51,8 @@ class Result(Displayed, Generic[Answer]):
         surprises: how many of the runs that challenged the model proved it wrong.
         gradients: those of the successful runs, with NaN where unknown; None if there are none.
         seed: that of the study.
+        advice: if it has not converged, which answer is short and by how much. Once the budget is
+            spent, also why, about how many more calls it needs, and which tolerance it has met.
     """
 
     answer: Answer
@@ -72,6 +75,7 @@ class Result(Displayed, Generic[Answer]):
     surprises: int = 0
     gradients: Float[np.ndarray, "n *k d"] | None = None
     seed: int | None = None
+    advice: str = ""
 
     def __getattr__(self, name: str) -> Any:
         return answer_field(self, name)
@@ -122,6 +126,8 @@ class Result(Displayed, Generic[Answer]):
 
     def _sheet(self) -> Sheet:
         notes = [f"{' + '.join(map(str, self.calls_per_level))} calls; {self.reason}"]
+        if self.advice:
+            notes.append(self.advice)
         if self.failures:
             share = f"about {self.crash_probability:.1%} of the probability"
             notes.append(f"{len(self.failures)} runs failed, in {share}")
@@ -178,6 +184,7 @@ def result_of(assessment: Assessment[Answer]) -> Result[Answer]:
         surprises=record.surprises,
         gradients=None if runs.gradients is None else _for_user(runs.gradients),
         seed=settings.seed,
+        advice="" if stop or has_run_all else advice(assessment, answer),
     )
 
 
