@@ -100,6 +100,7 @@ def row_of(problem: Problem, seed: int, clock: CompileClock) -> dict[str, Any]:
         "goal": type(trial.goal).__name__,
         "calls": round(result.cost, 2),
         "converged": bool(result.converged),
+        "tolerance": trial.goal.rtol,
         "seconds": round(time.process_time() - start, 2),
         "compiling": round(clock.take(), 2),
         "quantities": {check.quantity: judged(check) for check in trial.judge(result)},

@@ -17,6 +17,7 @@ import outside_problems
 import questions
 import reliability_design
 from outside_problems import Case
+from responses import response_cases
 from systems import system_cases
 
 import jaxuq as uq
@@ -359,6 +360,8 @@ def of_outside() -> Iterator[Problem]:
         yield Problem("held out", f"{name}_quantile", partial(held_out_quantile, name))
     cases = {f"system_{index}": make for index, make in system_cases().items()}
     yield from some("systems", cases, list(cases)[:12])
+    cases = response_cases()
+    yield from some("responses", cases, list(cases))
 
 
 def all_problems() -> dict[str, Problem]:

@@ -1,6 +1,7 @@
 """The scoreboard's rows as tables: one run, or two side by side."""
 
 import json
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,8 +19,14 @@ NOTABLE_CALLS = 1.25
 LEAST_ERROR = 1e-6
 # A problem with so many seeds gets a row of medians.
 LEAST_SEEDS = 3
+# A study that converged has stopped falsely if an answer is off by this many tolerances.
+FALSE_STOP = 1.5
+# The kinds of answer that have enough studies for a coverage of their own.
+KINDS = ("mean", "variance", "probability")
+HELD_OUT = "held out"
 
 ROW_HEADER = ["calls", "converged", "error, %", "held", "half-width / error", "CPU s"]
+KIND_HEADER = ["answer", "count", "coverage, %", "half-width / error"]
 TOTAL_HEADER = [
     "studies",
     "calls",
@@ -43,7 +50,10 @@ def holds(row: Row) -> bool:
 
 
 def is_false_stop(row: Row) -> bool:
-    return row["converged"] and not holds(row)
+    """Of a study that claims more than its tolerance, as a design does, only misses count."""
+    misses = (each for each in row["quantities"].values() if each["held"] < LEAST_HELD)
+    limit = FALSE_STOP * row["tolerance"]
+    return row["converged"] and any(each["error"] > limit for each in misses)
 
 
 def worst(row: Row) -> dict[str, float]:
@@ -87,6 +97,28 @@ def totals(rows: Sequence[Row]) -> list[str]:
     ]
 
 
+def kind_of(row: Row, quantity: str) -> str:
+    is_usual = quantity in KINDS and row["goal"] in ("Moments", "FailureProbability")
+    return quantity if is_usual else "other"
+
+
+def by_kind(rows: Sequence[Row]) -> dict[str, list[str]]:
+    """For the problems that are held out and for the rest: answers, coverage and width."""
+    answers = defaultdict(list)
+    for row in rows:
+        for name, quantity in row["quantities"].items():
+            suffix = f", {HELD_OUT}" if row["group"] == HELD_OUT else ""
+            answers[kind_of(row, name) + suffix].append(quantity)
+    return {
+        kind: [
+            str(len(found)),
+            f"{100 * np.mean([each['held'] for each in found]):.1f}",
+            figure(np.median(list(map(width_over_error, found)))),
+        ]
+        for kind, found in sorted(answers.items())
+    }
+
+
 def over_seeds(rows: Sequence[Row]) -> list[object]:
     shared = [name for name in rows[0]["quantities"] if all(name in r["quantities"] for r in rows)]
     errors = ([100 * row["quantities"][name]["error"] for row in rows] for name in shared)
@@ -120,6 +152,7 @@ def show(rows: Rows) -> None:
     for field in ("goal", "group"):
         lines = [[label, *totals([rows[k] for k in keys])] for label, keys in subsets(rows, field)]
         print_table([field, *TOTAL_HEADER], lines)
+    print_table(KIND_HEADER, [[kind, *line] for kind, line in by_kind(ordered).items()])
 
 
 def differ(old: Row, new: Row) -> bool:
@@ -149,3 +182,10 @@ def compare(old: Rows, new: Rows) -> None:
             for label, keys in subsets(shared, field)
         ]
         print_table([field, *TOTAL_HEADER], lines)
+    before, after = (by_kind([run[key] for key in shared]) for run in (old, new))
+    print_table(KIND_HEADER, [[kind, *paired(before[kind], after[kind])] for kind in after])
+    converged = [key for key in shared if old[key]["converged"]]
+    calls = (sum(run[key]["calls"] for key in converged) for run in (old, new))
+    print("The {} that converged before: {:.0f} → {:.0f} calls.".format(len(converged), *calls))
+    now = sum(new[key]["converged"] for key in shared if key not in converged)
+    print(f"Of the other {len(shared) - len(converged)}, {now} converge now.")
