@@ -5,6 +5,7 @@ challenge (Rózsás and Slobbe, 2019), as otbenchmark lists it, and of UQTestFun
 out took no part in choosing any default.
 """
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -127,9 +128,24 @@ def sampled_probability(function: Callable, inputs: uq.Inputs) -> dict[str, floa
     return {"probability": float(total)}
 
 
+def corner_peak_moments(slopes: np.ndarray) -> dict[str, float]:
+    """Of (1 + slopes · x)^−(d + 1) on the unit cube, whose integrals are sums over the corners."""
+    dim = len(slopes)
+    corners = np.array(list(itertools.product((0, 1), repeat=dim)))
+
+    def integral(power: int) -> float:
+        terms = (-1) ** corners.sum(axis=1) * (1 + corners @ slopes) ** (dim - power)
+        return float(terms.sum() / np.prod(slopes * np.arange(power - dim, power)))
+
+    mean = integral(dim + 1)
+    return {"mean": mean, "variance": integral(2 * dim + 2) - mean**2}
+
+
 def moment_case(name: str, dim: int | None = None) -> Case:
     function, inputs = from_uqtestfuns(name, dim)
     truth = partial(sampled_moments, function, inputs)
+    if name == "GenzCornerPeak":  # A sample of 2¹⁹ points misses half of its variance.
+        truth = partial(corner_peak_moments, function.parameters["aa"])
     return Case(name, uq.goals.Moments(), function, inputs, MOMENT_BUDGET, truth, SOBOL_ERROR)
 
 

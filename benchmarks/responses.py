@@ -87,6 +87,17 @@ def response(index: int) -> Case:
     return moment_case(kind.__name__, lambda x: function((x - 1) / SCATTER), named([law] * dim))
 
 
+def cheap_model(case: Case) -> Function:
+    """As of a coarse mesh: a tenth too low, and off by a wave with a twentieth of the spread."""
+    spread = case.function(np.asarray(case.inputs.design(256))).std()
+    along = weights(np.random.default_rng(2028), len(case.inputs), 1)[:, 0] / 2
+
+    def error(x: np.ndarray) -> np.ndarray:
+        return spread / 7 * np.sin((x - 1) / SCATTER @ along + 0.5)
+
+    return lambda x: 0.9 * case.function(x) + error(x)
+
+
 def shell() -> Case:
     """A steep rise at one radius, so that runs near the centre are not like the rest."""
 

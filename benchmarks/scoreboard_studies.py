@@ -17,7 +17,7 @@ import outside_problems
 import questions
 import reliability_design
 from outside_problems import Case
-from responses import response_cases
+from responses import cheap_model, response_cases
 from systems import system_cases
 
 import jaxuq as uq
@@ -60,6 +60,8 @@ class Problem(NamedTuple):
 
 # The cost of a call of the cheap model, where one of the costly model costs 1.
 CHEAP_COST = 0.1
+# So many of the random responses are studied with a cheap model too.
+WITH_CHEAP_MODEL = 10
 # The references of `uq.problems` are given to about six digits.
 REFERENCE_ERROR = 1e-5
 # A constraint with so much room plays no part, and so large an index has no sure truth.
@@ -236,6 +238,15 @@ def borehole_of_two_levels() -> Trial:
     return trial._replace(simulator=levels)
 
 
+def with_cheap_model(make: Callable[[], Case]) -> Trial:
+    case = make()
+    levels = [
+        uq.Simulator(of_rows(cheap_model(case)), cost=CHEAP_COST),
+        uq.Simulator(of_rows(case.function), cost=1),
+    ]
+    return outside(make)._replace(simulator=levels)
+
+
 def beam_with_categories() -> Trial:
     inputs = questions.mixed_inputs()
     judge = sampled(questions.sag, inputs)
@@ -362,6 +373,8 @@ def of_outside() -> Iterator[Problem]:
     yield from some("systems", cases, list(cases)[:12])
     cases = response_cases()
     yield from some("responses", cases, list(cases))
+    for name in list(cases)[:WITH_CHEAP_MODEL]:
+        yield Problem("levels", f"{name}_levels", partial(with_cheap_model, cases[name]))
 
 
 def all_problems() -> dict[str, Problem]:

@@ -94,7 +94,7 @@ def test_a_run_is_left_out_with_its_slopes(model):
     assert_allclose(left_out.mean, mean, atol=1e-4)
     assert_allclose(left_out.variance, variance, rtol=1e-3)
     moves = [(dense(*rest, PROBES)[0] - dense(x, y, gradients, PROBES)[0]).sum() for rest in others]
-    shifts, _ = shifts_of_sum(model.on_host().best_member(), PROBES, np.ones(len(PROBES)))
+    shifts = shifts_of_sum(model.on_host().best_member(), PROBES, np.ones(len(PROBES)))
     assert_allclose(np.sqrt(shifts[:6]), np.abs(moves), atol=1e-3)
 
 

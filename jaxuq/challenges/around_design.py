@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -19,7 +19,6 @@ from jaxuq.challenges.challenger import (
 )
 from jaxuq.challenges.failure_modes import ModeChallenger, Required
 from jaxuq.inputs.joint import Inputs
-from jaxuq.interval_rules import rules
 
 # The search for failure modes about a design ends after the d + 1 runs that can surround it, beside
 # this many usual challenges.
@@ -28,6 +27,8 @@ _USUAL = 4
 _FURTHEST_SCORE = 8.0
 # The design's own scatter is challenged out to this many stds of the outputs.
 _OWN_STDS = 4.0
+# The search for a mode about a design ends with this fraction of the directions still open.
+_OPEN_AROUND_DESIGN = 0.02
 
 
 class Surroundings(NamedTuple):
@@ -84,7 +85,7 @@ class _ModesNearDesign(ModeChallenger):
             x=evidence.x[is_near],
             y=evidence.y[is_near],
         )
-        return self.outside(local, rng, rules().open_around_design)
+        return self.outside(local, rng, _OPEN_AROUND_DESIGN)
 
     def within_limits(self, evidence: Evidence, u: Points) -> Points:
         return self._limits.within_limits(evidence, u)
@@ -100,6 +101,9 @@ class DesignChallenger(Challenger):
         surroundings: gives those of an answer.
         only_sign_matters: tells, for so many outputs, which serve only as limit states.
     """
+
+    # Until the tolerance is met the design may move, and leave its challenges behind.
+    begins_within: ClassVar[float] = 1.0
 
     def __init__(
         self,

@@ -17,8 +17,10 @@ from jaxuq.challenges.challenger import (
 )
 from jaxuq.challenges.failure_modes import ModeChallenger, Required
 from jaxuq.inputs.joint import Inputs
-from jaxuq.interval_rules import rules
 from jaxuq.reliability.tail_region import side_and_mass
+
+# A quantile with more probability than this beyond it lies where the usual challenges look.
+_LARGEST_TAIL = 0.05
 
 
 class _BeyondQuantiles(ModeChallenger):
@@ -82,7 +84,7 @@ class TailChallenger(Challenger):
         rows = [
             row
             for row in np.argsort([-mass for _, mass in tails])
-            if tails[row][1] <= rules().largest_searched_tail
+            if tails[row][1] <= _LARGEST_TAIL
         ]
         if not rows:
             return None

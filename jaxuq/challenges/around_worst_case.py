@@ -20,6 +20,8 @@ from jaxuq.interval_rules import rules
 from jaxuq.model.model import Model
 
 SeveritySampler = Callable[[Model, np.random.Generator], tuple[Points, Float[np.ndarray, " n"]]]
+# The further challenges. The samples on either side of a target have their own worst cases.
+_AT_WORST_CASES = 2
 
 
 class WorstCaseChallenger(Challenger):
@@ -37,7 +39,7 @@ class WorstCaseChallenger(Challenger):
 
     def propose(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
         challenge = super().propose(evidence, rng)
-        wanted = rules().challenges_to_pass + rules().worst_case_challenges
+        wanted = rules().challenges_to_pass + rules().extreme_challenges * _AT_WORST_CASES
         if challenge is not None or len(evidence.standing()) >= wanted:
             return challenge
         x, severity = self._severity_sampler(evidence.model, rng)

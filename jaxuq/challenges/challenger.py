@@ -10,7 +10,7 @@ A score is a coordinate of the standard normal space, u = Φ⁻¹(F(x)) for an i
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -29,6 +29,10 @@ Points = Float[np.ndarray, "n d"]
 Outputs = Float[np.ndarray, "n k"]
 Outcome = Literal["pending", "passed", "surprised", "crashed"]
 
+# Past this share of its budget, a study that a surprise is likely to await is challenged anyway.
+LATE_IN_BUDGET = 0.6
+# Outputs whose kurtosis passes an exponential's have a tail that the runs have only begun to find.
+_HEAVY_KURTOSIS = 9.0
 # A simulator that crashes at so many challenges is sent to no more extremes.
 MOST_CRASHES = 6
 # Student's t with a calibrated model's five degrees of freedom passes this once in a hundred.
@@ -113,6 +117,9 @@ class Challenger:
     design. Without it, those are all the inputs.
     """
 
+    # Challenges begin within this many times the tolerance, which their own runs then help to meet.
+    begins_within: ClassVar[float] = 3.0
+
     def __init__(
         self, inputs: Inputs, seed: int, answer_sampler: AnswerSampler | None = None
     ) -> None:
@@ -120,11 +127,12 @@ class Challenger:
         self.seed = seed
         self._answer_sampler = answer_sampler
 
-    def is_due_early(self, evidence: Evidence, budget_spent: float) -> bool:
-        """Whether to challenge an answer that is not yet good enough to stop at."""
-        if budget_spent < rules().early_challenge_fraction or evidence.challenges:
-            return False
-        return outlying_run(evidence.y) is not None
+    def is_due_early(self, evidence: Evidence, shortfall: float, budget_spent: float) -> bool:
+        """Whether to challenge an answer whose error is still `shortfall` times the tolerance."""
+        if 1 < shortfall < self.begins_within:  # A goal that cannot tell its shortfall says 1.
+            return True
+        is_overdue = budget_spent >= LATE_IN_BUDGET and not evidence.challenges
+        return is_overdue and outlying_run(evidence.y) is not None
 
     def propose(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
         """The next challenge, or None if those made and pending are enough."""
@@ -132,11 +140,10 @@ class Challenger:
         if count >= rules().challenges_to_pass:
             return None
         extreme = None
-        if count % 2 == 0 and len(evidence.with_outcome("crashed")) < MOST_CRASHES:
-            if count == 0 and rules().challenge_in_tail:
-                extreme = self._in_tail(evidence, rng)
-            if extreme is None and rules().challenge_past_runs:
-                extreme = self._past_runs(evidence, rng)
+        is_survivable = len(evidence.with_outcome("crashed")) < MOST_CRASHES
+        if rules().extreme_challenges and count % 2 == 0 and is_survivable:
+            extreme = self._in_tail(evidence, rng) if count == 0 else None
+            extreme = extreme or self._past_runs(evidence, rng)
         return extreme or self._in_gap(evidence, rng, near_answer=count > 1)
 
     def propose_extra(self, evidence: Evidence, rng: np.random.Generator) -> Challenge:
@@ -162,8 +169,8 @@ class Challenger:
         pool = sobol_points(_POOL_POINTS, len(self.inputs), np.random.default_rng(self.seed))
         gaps = _empty_fractions(pool[:CANDIDATES], pool, ndtr(self.scores(evidence.x)))
         probability = float(np.quantile(gaps, _CONFIDENCE))
-        if rules().unseen_of_random_runs:
-            probability = max(probability, 1 - (1 - _CONFIDENCE) ** (1 / len(evidence.x)))
+        # A jump or a peak need not be the ball that the gaps are measured with.
+        probability = max(probability, 1 - (1 - _CONFIDENCE) ** (1 / len(evidence.x)))
         percent = np.format_float_positional(100 * probability, 2, fractional=False, trim="-")
         return Unseen(
             probability, f"an unseen jump or peak on up to {percent} % of the probability"
@@ -288,7 +295,7 @@ def outlying_run(y: Outputs) -> int | None:
     squares = (y - y.mean(axis=0)) ** 2
     squares /= np.maximum(squares.max(axis=0), np.finfo(float).tiny)
     kurtosis = np.mean(squares**2, axis=0) / np.maximum(np.mean(squares, axis=0), 1 / len(y)) ** 2
-    if kurtosis.max() <= rules().heavy_tail_kurtosis:
+    if kurtosis.max() <= _HEAVY_KURTOSIS:
         return None
     return int(squares[:, kurtosis.argmax()].argmax())
 

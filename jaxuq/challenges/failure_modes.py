@@ -16,6 +16,7 @@ from scipy.special import ndtr, ndtri, softmax, stdtr
 
 from jaxuq.challenges.challenger import (
     CANDIDATES,
+    LATE_IN_BUDGET,
     MOST_CRASHES,
     Challenge,
     Challenger,
@@ -35,6 +36,10 @@ from jaxuq.model.host import CHUNK
 from jaxuq.numerics.plans import resample
 from jaxuq.reliability.failure_region import FailureRegion, system_margin
 
+# The search for a mode in series goes on until only this fraction of the directions is open.
+_OPEN_TO_SERIES = 0.01
+# One in parallel also bends the limit state, where the other runs lie, so its search ends sooner.
+_OPEN_TO_PARALLEL = 0.25
 # A mode that adds less than this fraction of the probability is within the usual tolerance.
 _SMALLEST_MODE = 0.05
 # Normal scores past that of this probability do not survive float64.
@@ -86,10 +91,11 @@ class ModeChallenger(Challenger):
         self._atol = atol
         self._dim = int(np.sum(~inputs.is_discrete))
 
-    def is_due_early(self, evidence: Evidence, budget_spent: float) -> bool:
+    def is_due_early(self, evidence: Evidence, shortfall: float, budget_spent: float) -> bool:
+        """These runs lie too far out to teach the model, so they wait while the budget allows."""
         is_informative = len(evidence.with_outcome("surprised")) < _MOST_EARLY_SURPRISES
         has_failure = evidence.answer.probability.value > 0
-        is_late = budget_spent >= rules().early_challenge_fraction
+        is_late = budget_spent >= LATE_IN_BUDGET
         return is_late and has_failure and is_informative
 
     def propose(self, evidence: Evidence, rng: np.random.Generator) -> Challenge | None:
@@ -98,8 +104,8 @@ class ModeChallenger(Challenger):
             return None
         challenge = self.propose_outside(evidence, rng)
         inside = [made for made in evidence.standing() if not self.margin(made.mean) > 0]
-        if challenge is None and len(inside) < _MOST_INSIDE:
-            challenge = self._inside(evidence, rng, rules().open_to_parallel_modes)
+        if challenge is None and rules().parallel_search and len(inside) < _MOST_INSIDE:
+            challenge = self._inside(evidence, rng, _OPEN_TO_PARALLEL)
         # Where failure is common, the runs may close every direction without a single challenge.
         if challenge is None and len(evidence.standing()) < rules().challenges_to_pass:
             challenge = self._in_gap(evidence, rng, near_answer=False)
@@ -112,7 +118,7 @@ class ModeChallenger(Challenger):
         sizes = np.linalg.norm(self.scores_of(made), axis=1)
         if np.sum(sizes > self._reach(evidence)) >= max(self._dim + 1, _LEAST_OUTSIDE):
             return None
-        return self.outside(evidence, rng, rules().open_to_series_modes)
+        return self.outside(evidence, rng, _OPEN_TO_SERIES)
 
     def propose_extra(self, evidence: Evidence, rng: np.random.Generator) -> Challenge:
         challenge = self.outside(evidence, rng, 0) or self._inside(evidence, rng, 0)
@@ -173,7 +179,7 @@ class ModeChallenger(Challenger):
         self, evidence: Evidence, rng: np.random.Generator, left_open: float
     ) -> Challenge | None:
         """A run that should be safe, and closes the most directions to a hidden series mode."""
-        if self._dim == 0:
+        if self._dim == 0 or not rules().series_search:
             return None
         reach = self._reach(evidence)
         directions = self.directions()

@@ -87,7 +87,7 @@ class Comparison(NamedTuple):
         disagreement = (self.means - self.means[0]) ** 2 @ self.masses
         expected = self.weights @ (self.variances + disagreement)
         factor = np.nan_to_num(expected / self.variances[0], nan=1.0)
-        widening = max(factor, 1.0) if rules().disagreement_widening else 1.0
+        widening = max(factor, 1.0) if rules().disagreement else 1.0
         return [self.members[0].widened(widening)], np.ones(1)
 
 
@@ -153,7 +153,7 @@ def _cross_validate(
         expected += float(posterior.variance * posterior.mean_noise)
     if sample is not None and candidate.selection_bias > 1:
         expected += _past_the_sample(candidate.best.output, sample)
-    if rules().leave_levels_out and np.isfinite(blind_spots.levels).any():
+    if np.isfinite(blind_spots.levels).any():
         for misses, variances in leave_levels_out(posterior, blind_spots).values():
             excess = max(excess, np.mean((misses**2 - _ROUND_OFF) / variances))
     # The bias is measured on the polynomial alone, and the kernel makes up for part of it.
@@ -161,5 +161,5 @@ def _cross_validate(
     runs = candidate.task.runs
     if runs.t.shape[1] >= MANY_INPUTS:  # The length scales have seen the runs that are left out.
         score -= np.log1p(candidate.free_count / np.sum(runs.real))
-    widening = max(excess, 1.0) if rules().cross_validation_widening else 1.0
+    widening = max(excess, 1.0) if rules().cross_validation else 1.0
     return np.nan_to_num(score, nan=-1e300), candidate.widening * widening

@@ -71,7 +71,7 @@ class LevelHyperparameters(eqx.Module):
         Its own few runs may agree by chance, so that of the level below counts too: in full, unless
         that level's values are larger, as they may be in other units. `y` is by level.
         """
-        if not rules().untested_level_widening:
+        if not rules().untested_terms:
             return jnp.ones(())
         size = jnp.hypot(y.centre, y.scale)
         below = y.scale[:-1] * jnp.minimum(size[1:] / size[:-1], 1)

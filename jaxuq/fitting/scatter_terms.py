@@ -79,7 +79,7 @@ def terms_of(
     mean = draws.mean(axis=1)
     deviations = (draws.T - mean) / np.sqrt(len(constant))
     # The part of E[s²] that the polynomials cannot follow stays, as a doubt about their size.
-    lost = rules().scatter_remainder * np.sqrt(max(1 / kept - 1, 0)) * mean
+    lost = rules().discretisation * np.sqrt(max(1 / kept - 1, 0)) * mean
     root = np.linalg.qr(np.vstack([deviations, lost])).R
     return Terms(recurrence, powers, mean, root)
 

@@ -25,6 +25,8 @@ from jaxuq.numerics.plans import sobol_points
 # Each member's kernel, and its length scale in ranges of the input times the root of their number.
 # The first allows for each input's effect between its levels, and the second for interactions.
 _MEMBERS = (("matern32", 3.0), ("matern52", 0.25))
+# Their weight in all. It is small, and their variance large, so that they hardly move a mean.
+_WEIGHT = 0.2
 # The mean square of the unseen terms, as a share of the variance that the model explains. At two
 # levels any square may hide, and most of its size is then an error of the mean.
 _UNSEEN_AT_TWO_LEVELS = 2.0
@@ -44,10 +46,10 @@ def with_unseen_terms(
     They take the trend of the richest usual candidate. A kernel or a length scale that the user
     gave stays, and a variance that the user fixed leaves no room for them.
     """
-    weight = rules().unseen_weight
     blind_spots = process.models.blind_spots
     space = process.setup.tasks[0].space
-    if not weight or np.isinf(blind_spots.hidden_degree) or space.variance is not None:
+    has_blind_spot = np.isfinite(blind_spots.hidden_degree)
+    if not rules().untested_terms or not has_blind_spot or space.variance is not None:
         return members
     usual = (candidate for candidate in process.candidates if not candidate.is_for_many_inputs)
     fitted = max(usual, key=lambda candidate: candidate.model_index).best.output
@@ -57,14 +59,14 @@ def with_unseen_terms(
     ranges = np.maximum(np.ptp(runs, axis=0), np.ptp(np.quantile(t, [0.1, 0.9], axis=0), axis=0))
     ranges = np.where(ranges > 0, ranges, 1.0) * np.sqrt(t.shape[1])
     is_free = False if space.free_length is None else space.free_length
-    share = _unseen_share(blind_spots) / weight
+    share = _unseen_share(blind_spots) / _WEIGHT
     added = []
     for name, size in _MEMBERS:
         length = np.where(is_free, size * ranges, fitted.posterior.metric.length)
         kernel = as_kernel(process.models.kernel or name, shared=True)
         added.append(_with_variance(fitted, kernel, length, share, t, sample.weights))
     outputs, weights = members
-    return outputs + added, np.append((1 - weight) * weights, [weight / 2] * 2)
+    return outputs + added, np.append((1 - _WEIGHT) * weights, [_WEIGHT / 2] * 2)
 
 
 def _box_of_runs(setup: Setup, rng: np.random.Generator) -> WeightedSample:

@@ -50,20 +50,17 @@ def leave_one_out(posterior: Posterior) -> tuple[Float[Array, " n"], Float[Array
     return pooled_y - (errors / root)[first], posterior.widened_variance * variance
 
 
-def shifts_of(
-    posterior: Posterior, features: Float[Array, " n+p"]
-) -> tuple[Float[Array, " n"], Float[Array, ""]]:
+def shifts_of(posterior: Posterior, features: Float[Array, " n+p"]) -> Float[Array, " n"]:
     """The jackknife of a linear functional, which is given by its `features`.
 
-    Returns the square of the functional's change as each point is left out, in that point's first
-    row, and the sum of those squares that the posterior expects.
+    Returns the square of the functional's change as each point is left out, in its first row.
     """
     first = _first_at_point(posterior.runs)
     run_weights = posterior.run_weights(features[None])[0]
     rows = jnp.stack([run_weights, posterior.weights[: posterior.size]])
     whitened = _whitened_means if posterior.runs.slope is None else _whitened_blocks
     (pulls, errors), _ = whitened(posterior, first, rows)
-    return _sums(pulls * errors, first) ** 2, posterior.widened_variance * pulls @ pulls
+    return _sums(pulls * errors, first) ** 2
 
 
 def first_at_point(t: Float[np.ndarray, "n d"], kind: Any) -> Int[np.ndarray, " n"]:

@@ -152,11 +152,10 @@ def _estimates(model: Model, members: OutputMoments, spread: Spread) -> MomentEs
     square = np.maximum(mixture.average(standard) ** 2, TINY)
     relative = Spread(
         mixture.total_variance(spread.variance, standard) / square,
-        mixture.average(np.asarray(spread.shifts)) / square[..., None],
-        mixture.average(spread.expected_shift) / square,
+        mixture.average(spread.jackknife) / square,
     )
-    errors = mixture.for_user(half_width_of_log(model.coverage_factor, relative))
-    return with_intervals(combine_members(model, members), model.coverage_factor, *errors)
+    log_error = mixture.for_user(half_width_of_log(model.coverage_factor, relative))
+    return with_intervals(combine_members(model, members), model.coverage_factor, log_error)
 
 
 def _mean_scores(

@@ -9,12 +9,10 @@ from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import stdtrit
 
 from jaxuq.checks import as_generator
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate, Number
-from jaxuq.gp.links import TINY
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import SAMPLE_POINTS, tail_scores
 from jaxuq.integrals.measure import Measure
@@ -30,6 +28,11 @@ FURTHEST_SCORE = 4.5
 SMALL_MEAN = 0.25
 # A variance that is known only to a factor of a million is not known.
 _LARGEST_LOG_ERROR = np.log(1e6)
+# A transform was fitted to the growth of the tail, so only this share of its going on is in doubt.
+_DOUBTED_GROWTH = 0.5
+# A trend that fits to eight digits leaves a residual too small to show the trend's own bias. So
+# this share of the output's variance adds to the posterior variance of the mean.
+_TREND_BIAS = 1e-16
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,17 +71,18 @@ def _tail_points(inputs: Inputs) -> tuple[np.ndarray, np.ndarray, Float[np.ndarr
 
 def allowing_for_tails(found: MomentEstimates, model: Model, measure: Measure) -> MomentEstimates:
     """Widened for the part of the variance that lies further out than any run would go."""
+    if not rules().doubted_tail:
+        return found
     beyond, at_limit, weights = _tail_points(measure.inputs)
     host = model.on_host()
 
     def part_at(x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, "m k"]:
         return np.nan_to_num((host.predict(x[:, measure.order])[0] - found.mean.value) ** 2)
 
-    squares = part_at(beyond)
-    doubted = rules().doubted_tail * squares
+    doubted = part_at(beyond)
     if any(is_transformed := [link.is_heavy_tailed for link, _ in model.mixture.linked]):
-        growth = np.abs(squares - part_at(at_limit))
-        doubted = np.where(is_transformed, rules().doubted_growth * growth, doubted)
+        growth = np.abs(doubted - part_at(at_limit))
+        doubted = np.where(is_transformed, _DOUBTED_GROWTH * growth, doubted)
     variance = found.variance
     error = np.minimum(model.mixture.for_user(weights @ doubted), variance.value)
     below = np.hypot(variance.value - variance.low, error)
@@ -88,37 +92,22 @@ def allowing_for_tails(found: MomentEstimates, model: Model, measure: Measure) -
 
 
 def with_intervals(
-    moments: OutputMoments,
-    coverage_factor: float,
-    log_error: np.ndarray,
-    misfit_fraction: np.ndarray,
+    moments: OutputMoments, coverage_factor: float, log_error: np.ndarray
 ) -> MomentEstimates:
-    """The last two arguments are what `half_width_of_log` returns."""
+    """`log_error` is what `half_width_of_log` returns."""
     mean = moments.mean
-    error = coverage_factor * np.sqrt(moments.mean_variance + rules().trend_bias * moments.variance)
+    bias = rules().discretisation * _TREND_BIAS * moments.variance
+    error = coverage_factor * np.sqrt(moments.mean_variance + bias)
     # The variance is positive, so its interval is that of a lognormal.
     factor = np.exp(np.minimum(log_error, _LARGEST_LOG_ERROR))
-    explained = np.minimum(moments.predictor_variance, moments.variance)
-    least = moments.variance + misfit_fraction * (explained - moments.variance)
     return MomentEstimates(
         Estimate(mean, mean - error, mean + error),
-        Estimate(moments.variance, least / factor, moments.variance * factor),
+        Estimate(moments.variance, moments.variance / factor, moments.variance * factor),
     )
 
 
-def half_width_of_log(coverage_factor: float, relative: Spread) -> tuple[np.ndarray, np.ndarray]:
-    """Half the width of the interval of log D, and the fraction of it due to the model's misfit.
-
-    `relative` is in units of D. The misfit is the excess of the jackknife's variance over what the
-    posterior expects of it. Its degrees of freedom are those of Satterthwaite (1946).
-    """
-    jackknife = relative.shifts.sum(axis=-1)
-    ratio = jackknife / np.maximum(relative.expected_shift, TINY)
-    excess = np.maximum(rules().jackknife_excess * ratio, 1)
-    fractions = relative.shifts / np.maximum(jackknife, TINY)[..., None]
-    concentration = rules().freedom_of_excess * np.sum(fractions**2, axis=-1)
-    freedom = np.clip(1 / np.maximum(concentration, TINY), 1, rules().calibrated_freedom)
-    squared_quantile = coverage_factor**2 + (excess - 1) * stdtrit(freedom, 0.975) ** 2
-    least = rules().jackknife_floor * np.log1p(jackknife)
-    variance = np.maximum(squared_quantile * np.log1p(relative.variance), least)
-    return np.sqrt(variance), rules().lower_end_for_excess * (1 - 1 / excess)
+def half_width_of_log(coverage_factor: float, relative: Spread) -> np.ndarray:
+    """Half the width of the interval of log D, from a spread that is in units of D."""
+    of_posterior = coverage_factor**2 * np.log1p(relative.variance)
+    of_jackknife = rules().jackknife_floor * np.log1p(relative.jackknife)
+    return np.sqrt(np.maximum(of_posterior, of_jackknife))

@@ -16,7 +16,6 @@ from jaxuq.integrals.fixed_rule import WeightedPoints, by_replicate
 from jaxuq.integrals.intervals import MomentEstimates, half_width_of_log, with_intervals
 from jaxuq.integrals.moments import OutputMoments
 from jaxuq.integrals.spread import Spread, shifts_of_sum
-from jaxuq.interval_rules import rules
 from jaxuq.model.host import CHUNK
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import replicate_error
@@ -83,7 +82,7 @@ class OnRule(NamedTuple):
         return thinned(slopes, self.stds, CHUNK, rng)
 
     def model_errors(self) -> ModelErrors:
-        """They have a unit, since an early model of a logarithm can be so wild that D² overflows."""
+        """They have a unit, since D² can overflow for an early model of a logarithm."""
         unit = max(self.predictor_variance + self.residual_variance, TINY)
         rows, slopes = self.where_unsure(as_generator(0))
         slopes[1] /= np.sqrt(unit)
@@ -91,14 +90,15 @@ class OnRule(NamedTuple):
         host = self.model.on_host()
         covariance = host.covariances(x)[0][0] / unit
         of_mean, first_order = np.sum(slopes @ covariance * slopes, axis=1).clip(0)
-        shifts: Any = np.zeros(1), 0.0
+        shifts = np.zeros(1)
         if isinstance(link := host.links[0], Transform):
             of_latent = slopes[1] * link.slope(link.inverse(self.means[rows])) / np.sqrt(unit)
             shifts = shifts_of_sum(
                 host.best_member(), pad_rows(x, CHUNK, "edge"), pad_rows(of_latent, CHUNK)
             )
         second_order = 2 * slopes[0] @ covariance**2 @ slopes[0]
-        return ModelErrors(unit * of_mean, Spread(first_order + second_order, *shifts), unit)
+        spread = Spread(first_order + second_order, np.asarray(shifts).sum())
+        return ModelErrors(unit * of_mean, spread, unit)
 
     def estimates(self) -> MomentEstimates:
         """The rule's own error adds to the model's."""
@@ -110,11 +110,9 @@ class OnRule(NamedTuple):
             *(np.asarray(part) / max((variance / unit) ** 2, TINY) for part in spread)
         )
         coverage_factor = self.model.coverage_factor
-        log_error, misfit_fraction = half_width_of_log(coverage_factor, relative)
-        if rules().lower_end_for_pieces and self.model.on_host().is_piecewise:
-            misfit_fraction = np.ones(())
+        log_error = half_width_of_log(coverage_factor, relative)
         mean_error, variance_error = self.rule_errors()
         of_mean += (mean_error / coverage_factor) ** 2
         log_error = np.hypot(log_error, variance_error / max(variance, TINY))
         moments: Any = self.mean, variance, of_mean, self.predictor_variance, residual
-        return with_intervals(OutputMoments(*moments), coverage_factor, log_error, misfit_fraction)
+        return with_intervals(OutputMoments(*moments), coverage_factor, log_error)

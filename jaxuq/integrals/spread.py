@@ -26,13 +26,11 @@ class Spread(NamedTuple):
 
     Attributes:
         variance: its posterior variance.
-        shifts: for each run, the square of how far D moves if that run is left out.
-        expected_shift: what the posterior expects their sum to be.
+        jackknife: the sum over the runs of the square of how far D moves if that run is left out.
     """
 
     variance: Float[Array, ""]
-    shifts: Float[Array, " n"]
-    expected_shift: Float[Array, ""]
+    jackknife: Float[Array, ""]
 
 
 class OnSample(NamedTuple):
@@ -61,7 +59,8 @@ class OnSample(NamedTuple):
         mean = self.features @ self.posterior.weights
         slopes = 2 * (mean - self.weights @ mean)
         variance = self.variances_of_averages(slopes[None])[0] + self._second_order()
-        return Spread(variance, *shifts_of(self.posterior, self.weights * slopes @ self.features))
+        shifts = shifts_of(self.posterior, self.weights * slopes @ self.features)
+        return Spread(variance, shifts.sum())
 
     def _second_order(self) -> Float[Array, ""]:
         """2 ∬ C², over the first few points."""
@@ -77,7 +76,7 @@ class OnSample(NamedTuple):
 @for_host
 def shifts_of_sum(
     output: Output, x: Float[Array, "m d"], weights: Float[Array, " m"]
-) -> tuple[Float[Array, " n"], Float[Array, ""]]:
+) -> Float[Array, " n"]:
     """The jackknife of a weighted sum of the process, in its own units. See `shifts_of`."""
     features = output.posterior.features(output.x.standardise(x))
     return shifts_of(output.posterior, output.y.scale * weights @ features)

@@ -20,7 +20,6 @@ from jaxuq.gp import bulk, cross_validation
 from jaxuq.gp.links import TINY, Identity, Linearised, Link, Observation
 from jaxuq.gp.output import Output, Prediction
 from jaxuq.gp.posterior import extend, updated
-from jaxuq.interval_rules import rules
 from jaxuq.model.functional import look_ahead_gain
 from jaxuq.numerics.compiling import compiled, compiled_for_speed, compiled_lightly, with_static
 from jaxuq.numerics.mapping import map_chunks, map_first_axis
@@ -236,11 +235,11 @@ class Mixture(Node):
         runs, active = jax.device_get((posterior.runs, posterior.trend.active))
         is_counted = runs.real
         top = posterior.levels.count - 1
-        if top and rules().freedom_of_costliest_level:
+        if top:  # The costliest level has the fewest runs to judge σ² by.
             is_counted = is_counted & (runs.level == top)
             active = active & (np.asarray(posterior.trend.level) == top)
         freedom = (is_counted.sum(axis=1) - active.sum(axis=1)).min() - (top > 0)
-        if runs.slope is not None and rules().freedom_without_slopes:
+        if runs.slope is not None:  # The slopes of one run err together.
             freedom = min(freedom, (is_counted & runs.is_value)[0].sum() - 1)
         return int(freedom)
 

@@ -92,7 +92,7 @@ class DensityOverTime(Question[DensityEstimates]):
         prediction = jax.device_get(model.predict(context.x))
         paths = prediction.mean
         factor = model.modes.coverage_factor
-        if rules().curve_cross_validation:
+        if rules().cross_validation:
             factor *= np.sqrt(_variance_inflation(model))
         half_width = factor * np.sqrt(prediction.variance)
         found = evolve(paths, weights, limits=self.limits, cells=self.cells)

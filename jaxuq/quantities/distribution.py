@@ -119,7 +119,8 @@ def output_distribution(
     # The density is the CDF's slope over about two widths, at whose ends the errors may differ.
     of_model = (_cdf(sample - reach, values) - _cdf(sample + reach, values)) / (4 * width)
     of_model = np.maximum(of_model, np.abs(_density(sample + reach, values, width) - pdf))
-    of_smoothing = rules().smoothing_errors * np.abs(_density(sample, values, width / 2) - pdf)
+    # Halving the kernel's width takes off 3/4 of the smoothing's error, and at a kink only half.
+    of_smoothing = rules().discretisation * 2 * np.abs(_density(sample, values, width / 2) - pdf)
     densities = np.array([_density(part, values, width, sample) for part in replicates])
     error = of_smoothing + np.hypot(of_model, replicate_error(densities)) + 3 / len(x) / width
     return OutputDistribution(values, cdf, Estimate(pdf, np.maximum(pdf - error, 0), pdf + error))

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.special import ndtr, ndtri, stdtrit
+from scipy.special import ndtr, ndtri
 
 from jaxuq.display import Displayed
 from jaxuq.distributions.strata import Strata
@@ -24,7 +24,13 @@ from jaxuq.numerics.compiling import with_static
 from jaxuq.numerics.plans import sobol_points
 from jaxuq.quantities.failure_lines import aim_lines, index_by_lines
 from jaxuq.quantities.linearisation import Linearisation, Responses, Sampling, joined_model
-from jaxuq.quantities.quantity import LEAST_RTOL, CrashChance, Quantity, Seeded
+from jaxuq.quantities.quantity import (
+    DESIGNS_BEFORE_BELIEF,
+    LEAST_RTOL,
+    CrashChance,
+    Quantity,
+    Seeded,
+)
 from jaxuq.reliability.failure_region import FailureRegion, Sample
 from jaxuq.reliability.lines import LinePlan, line_strata, sample_lines
 from jaxuq.reliability.region import FIRST_POINTS
@@ -53,6 +59,11 @@ _RTOL_AT_DESIGN = 0.5
 _LARGEST_INDEX = 8.0
 # With σ doubled, the misclassified probability moves the index by about this many of its stds.
 _MISCLASSIFIED_STDS = 1.6
+# Neither side of the interval is narrower than so many times the probability that the model expects
+# to misclassify there. If all its errors went one way, 2σ would misclassify five times as much.
+_MISCLASSIFIED_FLOOR = 2.0
+# At a design, the sample overrules the lines if its pf is higher by so many of their errors.
+_LINES_DISAGREEMENT = 2.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -133,7 +144,7 @@ class ProbabilityOfFailure(Quantity[FailureEstimates]):
             value, error = sample.probability()
         below = np.hypot(below, error)
         above = np.hypot(above, error)
-        if rules().missed_region:
+        if rules().rival_regions:
             above = max(above, region.missed(sample) - value)
         if doubts_safety and self._is_guess(model, region, value, value + above):
             below = above = 3 / model.run_count  # The rule of three, which needs no model.
@@ -150,9 +161,10 @@ class ProbabilityOfFailure(Quantity[FailureEstimates]):
         """Whether all the runs are equal, or failure is ruled out before it was searched for."""
         y = np.asarray(model.y).reshape(model.run_count, -1)
         is_ruled_out = (value == 0 or high < self.atol) and region.margin(y).min() > 0
-        is_early = model.run_count < rules().designs_before_safety * self.design_size(model.dim)
-        is_constant = rules().doubt_constant_margin and not np.ptp(y, axis=0).any()
-        return bool(is_ruled_out and is_early) or is_constant
+        # Far from its runs a model returns to their mean, so an early one can be sure of safety.
+        is_early = model.run_count < DESIGNS_BEFORE_BELIEF * self.design_size(model.dim)
+        is_constant = not np.ptp(y, axis=0).any()
+        return rules().least_runs and (bool(is_ruled_out and is_early) or is_constant)
 
     def candidates(self, model: Model, context: Seeded, rng: np.random.Generator) -> Candidates:
         """A run is rated by the share of the misclassified probability that it would remove."""
@@ -266,18 +278,8 @@ def _model_error(
     low, high = np.quantile(fails @ weights - points.fails @ weights, [0.025, 0.975])
     misclassified = np.exp(sample.log_weights) * ndtr(-np.abs(sample.margin_in_stds))
     least = [np.mean(misclassified * side) for side in (sample.fails, ~sample.fails)]
-    shared = rules().misclassified_floor
-    errors = [max(-low, shared * least[0]), max(high, shared * least[1])]
-    # Failures whose sign is unsure may not be real. For pf > 1/2 the two sides swap.
-    value = sample.probability()[0]
-    is_likely = value > 0.5
-    rarer = max(min(value, 1 - value), 1e-300)
-    sure_stds = stdtrit(rules().calibrated_freedom, 0.975)
-    is_unsure = (sample.fails != is_likely) & (np.abs(sample.margin_in_stds) < sure_stds)
-    unsure = np.mean(np.exp(sample.log_weights) * is_unsure)
-    spread = min(errors[1 - is_likely] / rarer, 1)
-    errors[is_likely] = max(errors[is_likely], rules().unsure_failures * spread * unsure)
-    return errors[0], errors[1]
+    shared = rules().shared_error * _MISCLASSIFIED_FLOOR
+    return max(-low, shared * least[0]), max(high, shared * least[1])
 
 
 def _reconciled(by_lines: Estimate, sampled: Estimate, sampling_error: float) -> Estimate:
@@ -286,10 +288,8 @@ def _reconciled(by_lines: Estimate, sampled: Estimate, sampling_error: float) ->
     error = ndtr(-by_lines.low) - value
     sides = np.array([sampled.value - sampled.low, sampled.high - sampled.value])
     index = by_lines.value
-    is_apart = abs(sampled.value - value) > rules().lines_disagreement * np.hypot(
-        error, sampling_error
-    )
-    if is_apart and sampled.value > value and sampled.value < 1:
+    is_higher = sampled.value - value > _LINES_DISAGREEMENT * np.hypot(error, sampling_error)
+    if rules().rival_regions and is_higher and sampled.value < 1:
         value = sampled.value
         index = -ndtri(value)
     else:

@@ -90,7 +90,8 @@ class MeanLifetime(PathMean[LifetimeEstimates]):
         error = replicate_error(
             np.array([failed_by(block) for block in np.split(lives, REPLICATES)])
         )
-        error += rules().curve_resolution * REPLICATES / len(lives)
+        # The replicates can agree to the last sample, and each be off by one.
+        error += rules().discretisation * REPLICATES / len(lives)
         low = failed_by(lives + shift) - error
         high = failed_by(lives - shift) + error
         curve = Estimate(failed_by(lives), low.clip(0, 1), high.clip(0, 1))

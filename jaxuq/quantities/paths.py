@@ -134,7 +134,7 @@ class PathMean(Quantity[Answer]):
         )
         linear = model.coverage_factor * np.sqrt(variance)
         expected = self.risks(contenders, context).sum(axis=2).max(axis=1).mean()
-        risk = rules().contender_risk * model.coverage_factor * expected
+        risk = rules().rival_regions * model.coverage_factor * expected
         while True:
             values = survey.reading.values
             value = values.mean()

@@ -19,6 +19,9 @@ from jaxuq.quantities.paths import FIRST_SAMPLES, Contenders, PathAverage, PathC
 from jaxuq.reliability.critical_points import Kinds, Profiles, WorstLoss
 from jaxuq.scoring.improvement import expected_improvement
 
+# With fewer runs, a model can miss that a grid matters and be sure of too low a worst case.
+_RUNS_PER_TERM = 2
+
 
 @dataclass(frozen=True, repr=False)
 class LossEstimates(Displayed):
@@ -65,7 +68,7 @@ class ExpectedLoss(PathMean[LossEstimates]):
     def least_runs(self, inputs: Inputs) -> int:
         """So many times the terms of a model in which each other input interacts with each grid."""
         grids = len(inputs.columns(Grid))
-        return rules().runs_per_grid_term * (1 + len(inputs) - grids) * (1 + grids)
+        return rules().least_runs * _RUNS_PER_TERM * (1 + len(inputs) - grids) * (1 + grids)
 
     def answer(self, model: Model, context: PathContext, average: PathAverage) -> LossEstimates:
         """Add to the loss where it is worst, and the two figures by which a study may stop."""

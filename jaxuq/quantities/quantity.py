@@ -31,6 +31,8 @@ CrashChance = Callable[[Points], Float[np.ndarray, " n"]]
 REFINED_EFFORT = 2.0
 # A sample stops growing at this relative error, even with `rtol=0`.
 LEAST_RTOL = 1e-3
+# That nothing fails, or that the output is constant, takes so many first designs' runs to believe.
+DESIGNS_BEFORE_BELIEF = 4
 
 
 class Seeded(NamedTuple):

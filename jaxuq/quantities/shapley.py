@@ -155,7 +155,8 @@ def _of_failure(
     rarer = min(weights @ sample.fails, weights @ ~sample.fails)
     misclassified = weights @ ndtr(-np.abs(sample.margin_in_stds)) / rarer
     shares = parts / np.maximum(parts.sum(axis=1, keepdims=True), 1e-300)
-    return shares, rules().misclassified_share * misclassified
+    # A wrong sign spoils a pair of points at either end.
+    return shares, rules().unexplained_share * 2 * misclassified
 
 
 def _shared(

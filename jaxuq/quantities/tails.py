@@ -33,6 +33,7 @@ from jaxuq.quantities.tail_sample import aim_sample, tail_by_sample
 from jaxuq.reliability.lines import LinePlan, line_strata, sample_lines
 from jaxuq.reliability.region import FIRST_POINTS
 from jaxuq.reliability.tail_region import (
+    CONTOUR_FLOOR,
     TailRegion,
     TailSample,
     read_levels,
@@ -265,6 +266,6 @@ def _model_errors(
     x, slopes = sample.where_unsure(rng)
     (functional,) = model.on_host().functionals(x, slopes)
     linear = model.coverage_factor * np.sqrt(functional.variance)
-    error = np.maximum(linear, rules().contour_floor * sample.slopes() @ sample.stds)
+    error = np.maximum(linear, rules().shared_error * CONTOUR_FLOOR * sample.slopes() @ sample.stds)
     hidden = np.maximum(sample.cautious_tail() - sample.tail, 0)
-    return np.array([error, error + rules().hidden_tail * hidden])
+    return np.array([error, error + rules().rival_regions * hidden])

@@ -25,6 +25,8 @@ LEAST_TAIL = 1e-6
 _LEARNING_POINTS = 2048
 # The contour of a quantile is taken to be this thick, as a share of the tail's mean excess.
 _THICKNESS = 0.25
+# No half-width of a quantile is below this share of the model's mean std along its contour.
+CONTOUR_FLOOR = 0.8
 
 
 def side_and_mass(level: float) -> tuple[int, float]:
@@ -82,7 +84,7 @@ class TailSample(NamedTuple):
         parts = zip(*(np.split(a, REPLICATES) for a in (self.means, self.weights)), strict=True)
         tails = [upper_tail(y, REPLICATES * w, self.mass) for y, w in parts]
         errors = replicate_error(np.array(tails))
-        if self.has_gaps and rules().quantile_across_gaps:
+        if self.has_gaps and rules().discretisation:
             errors = np.maximum(errors, [self._error_at_a_gap(), 0])
         return rules().skew_allowance * errors
 

@@ -153,7 +153,7 @@ def _trust(subject: _Subject) -> Content:
     if result.advice and subject.source is None:
         remarks.insert(0, result.advice)
     if result.surprises:
-        remarks.append(f"the model failed {result.surprises} of its challenges, and was widened")
+        remarks.append(f"the model failed {result.surprises} of its challenges")
     remarks.append(f"not ruled out, beyond the model's own doubt: {result.not_ruled_out}")
     yield bullets([*doubts, *(f"{each[0].upper()}{each[1:].rstrip('.')}." for each in remarks)])
 

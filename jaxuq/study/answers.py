@@ -44,7 +44,7 @@ class Answers(Generic[Answer]):
         """The model that the record's answer rests on."""
         if self._model[0] != record.fitted_count:
             runs = self.settings.modelled(record.fitted())
-            model = self.fitter.model(runs, self.settings.budget.most_runs, record.surprises)
+            model = self.fitter.model(runs, self.settings.budget.most_runs)
             self._model = record.fitted_count, model
         return self._model[1]
 

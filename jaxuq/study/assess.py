@@ -16,6 +16,7 @@ from jaxuq.challenges.challenger import Challenge, Evidence, predicted
 from jaxuq.goals.goal import FASTEST_DECAY, Answer
 from jaxuq.interval_rules import rules
 from jaxuq.numerics.threads import lapack_threads_for
+from jaxuq.quantities.quantity import DESIGNS_BEFORE_BELIEF
 from jaxuq.study.answers import Answers, AtCheckpoints
 from jaxuq.study.crashes import crash_chance
 from jaxuq.study.fitter import last_search
@@ -167,9 +168,12 @@ def _next_challenge(
     budget = settings.budget
     spent = budget.spent(record.finished_per_level(budget.levels))
     share_spent = spent / budget.limit if budget.limit else 0.0
+    shortfall = settings.goal.shortfall(evidence.answer)
     # Challenges are new runs too, so they can give the goal's rule its second look.
-    is_near = is_met or settings.goal.shortfall(evidence.answer) < 1
-    if not is_near and not challenger.is_due_early(evidence, share_spent):
+    is_due = is_met or shortfall < 1
+    if not is_due and rules().early_challenges:
+        is_due = challenger.is_due_early(evidence, shortfall, share_spent)
+    if not is_due:
         return None, False
     # Pending runs do not change the seed, so that asking cannot undo a stop.
     rng = np.random.default_rng([challenger.seed, record.finished])
@@ -182,5 +186,5 @@ def _next_challenge(
 
 def _may_hide_a_step(record: Record, settings: Settings[Any]) -> bool:
     """Whether the outputs are all equal, and the runs too few to take them for constant."""
-    least = rules().first_designs_if_constant * settings.first_design.sizes.sum()
-    return not settings.can_learn(record) and len(record.x) < least
+    least = DESIGNS_BEFORE_BELIEF * settings.first_design.sizes.sum()
+    return rules().least_runs and not settings.can_learn(record) and len(record.x) < least

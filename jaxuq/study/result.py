@@ -13,7 +13,6 @@ from jaxuq.challenges.challenger import Unseen
 from jaxuq.display import Displayed, Sheet, draw, render, sheet_of
 from jaxuq.goals.goal import Answer, Goal, answer_field
 from jaxuq.inputs.joint import Inputs
-from jaxuq.interval_rules import rules
 from jaxuq.model.model import Model
 from jaxuq.model.remarks import form_notes, noise_notes
 from jaxuq.study.advice import advice
@@ -132,7 +131,7 @@ class Result(Displayed, Generic[Answer]):
             share = f"about {self.crash_probability:.1%} of the probability"
             notes.append(f"{len(self.failures)} runs failed, in {share}")
         if self.surprises:
-            notes.append(f"the model failed {self.surprises} of its challenges, and was widened")
+            notes.append(f"the model failed {self.surprises} of its challenges")
         if isinstance(self.model, Model):
             notes += form_notes(self.model)
             notes += noise_notes(self.model) if self.inputs.scatter is None else []
@@ -154,7 +153,7 @@ def result_of(assessment: Assessment[Answer]) -> Result[Answer]:
     if has_run_all and not runs.failures:  # There is nothing left to challenge it.
         unseen = Unseen(0.0, "nothing")
         stop = _ALL_RUN if settings.goal.shortfall(answer) <= 1 else stop
-    if record.surprises and stop is None and rules().unseen_after_surprise:
+    if record.surprises and stop is None:
         answer = settings.goal.with_unseen(answer, unseen.probability)
     budget = settings.budget
     fitted = settings.modelled(record.fitted())

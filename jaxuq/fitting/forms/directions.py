@@ -64,7 +64,10 @@ class Ridge(Form):
 
     @cached_property
     def log_density(self) -> float:  # type: ignore[override]
-        return float(self._process.log_densities().mean() - np.log(self._selection_bias) / 2)
+        if self._held_out is None:
+            return float(self._process.log_densities().mean() - np.log(self._selection_bias) / 2)
+        errors, variances = self._held_out
+        return float(-np.log(variances * _excess(errors, variances)).mean() / 2)
 
     def members(self, members_of: MembersOf) -> list[WeightedMembers]:
         members, weights = members_of(self._process, None)
@@ -75,7 +78,7 @@ class Ridge(Form):
 
     @cached_property
     def _selection_bias(self) -> float:
-        """How many times larger its squared error is at runs that took no part in the search."""
+        """How much further its variance must grow, for runs that took no part in the search."""
         if not rules().selection_bias:
             return 1.0
         if self._earlier is not None:
@@ -83,22 +86,32 @@ class Ridge(Form):
         count = len(self._plain.setup.t)
         entries = self._directions.size
         least = (count + entries) / (count - entries)  # Akaike's final prediction error.
-        if count >= _PLENTY_PER_ENTRY * entries:
+        if self._held_out is None:
             return least
-        folds = [np.arange(count) % _FOLDS == fold for fold in range(min(_FOLDS, count))]
-        honest = np.concatenate([self._errors_searched_again(fold) for fold in folds])
-        precision, weights = precision_of(self._process.likeliest.best.output.posterior)
-        naive = np.concatenate([np.linalg.solve(precision[f][:, f], weights[f]) for f in folds])
-        return max(float(honest @ honest / (naive @ naive + np.finfo(float).tiny)), least)
+        seen = _excess(*self._process.likeliest.left_out[:, :count])
+        return max(_excess(*self._held_out) / max(seen, 1), least)
 
-    def _errors_searched_again(self, is_held: Bool[np.ndarray, " n"]) -> Float[np.ndarray, " held"]:
-        """At some runs, standardised, of directions that were found without them."""
+    @cached_property
+    def _held_out(self) -> Float[np.ndarray, "2 n"] | None:
+        """Each run's error and variance, by directions that were found without its fold."""
+        count = len(self._plain.setup.t)
+        if not rules().selection_bias or count >= _PLENTY_PER_ENTRY * self._directions.size:
+            return None
+        folds = np.arange(count) % _FOLDS
+        return np.hstack([self._searched_without(folds == fold) for fold in np.unique(folds)])
+
+    def _searched_without(self, is_held: Bool[np.ndarray, " n"]) -> Float[np.ndarray, "2 held"]:
         setup = self._plain.setup
         t, y = (part[~is_held] for part in _runs(self._plain))
         root = _principal_axes(t, y)[:, : self._directions.shape[1]]
         output = self._plain.like(setup.at_rows(~is_held).with_directions(_unit(t, root))).output
-        means = predict_members([Packed.of(output)], np.asarray(setup.x)[is_held])[0, 0]
-        return (setup.values[is_held, 0] - means) / output.y.scale
+        means, variances = predict_members([Packed.of(output)], np.asarray(setup.x)[is_held])[:, 0]
+        return np.stack([setup.values[is_held, 0] - means, variances + np.finfo(float).tiny])
+
+
+def _excess(errors: Float[np.ndarray, " n"], variances: Float[np.ndarray, " n"]) -> float:
+    """The factor on the variances that makes the errors likeliest."""
+    return float(np.mean(errors**2 / variances) + np.finfo(float).eps)
 
 
 def best_directions(plain: LatentFit) -> Ridge | None:

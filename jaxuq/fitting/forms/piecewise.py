@@ -79,9 +79,9 @@ class Piecewise(Form):
     def _in_place(self, piece: Output, label: int) -> Output:
         """The piece as a posterior of all the runs, of which the others only bound it."""
         is_own = self._partition.labels == label
-        if is_small(is_own.sum(), self._setup.t.shape[1]):
-            least = rules().small_piece_variance
-            piece = piece.widened(max(least / float(piece.posterior.widened_variance), 1))
+        # Runs too few to test a plane say little of its scale, so it gets that of the output.
+        if rules().untested_terms and is_small(is_own.sum(), self._setup.t.shape[1]):
+            piece = piece.widened(max(1 / float(piece.posterior.widened_variance), 1))
         y = self._setup.values[:, 0]
         return over_all_runs(piece, self._setup.t, y, is_own, self._partition.rule)
 

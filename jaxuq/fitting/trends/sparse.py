@@ -15,6 +15,9 @@ from jaxuq.model.blind_spots import BlindSpots
 
 # Of the cross-validation. Each repeats the selection; fewer would leave it too few runs.
 _FOLDS = 6
+# Chance does not cut an error by more than this factor. A larger one means that the terms are
+# right, and that a fold had too few runs to find them all.
+_MOST_BIAS = 10.0
 # A term that is small at every run has its weight in the tails, where the runs say nothing.
 LEAST_SEEN = 0.3
 # A run leaves a fold with all its slopes, and two must stay to choose the terms by.
@@ -83,7 +86,7 @@ def select_trend(
     # Folds that agree on the terms see no bias, so each choice is charged a degree of freedom, as
     # in Akaike's final prediction error.
     least = (len(y) + len(chosen)) / (len(y) - len(chosen))
-    return Selection(trend, max(least, honest / naive) ** 2)
+    return Selection(trend, max(least, min(honest / naive, _MOST_BIAS)) ** 2)
 
 
 def select_per_level(
