@@ -1,4 +1,4 @@
-"""About a hundred fixed studies at default settings, which decide any change that moves an answer.
+"""Fixed studies at default settings, which decide any change that moves an answer.
 
 scoreboard.py run                    goes on where this code's last run ended
 scoreboard.py run --only "RP*" papers --seeds 5
@@ -32,7 +32,8 @@ import jax
 import numpy as np
 import scoreboard_tables as tables
 from report import TINY, capped, print_machine
-from scoreboard_studies import Check, Problem, all_problems
+from scoreboard_studies import all_problems
+from trials import Check, Problem
 
 import jaxuq as uq
 from jaxuq.interval_rules import IntervalRules, switched_off

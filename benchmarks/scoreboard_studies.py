@@ -6,7 +6,7 @@ too like the others for that, and runs only when it is asked for.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import design
 import forms
@@ -16,47 +16,14 @@ import numpy as np
 import outside_problems
 import questions
 import reliability_design
+from hazards import of_hazards
 from outside_problems import Case
 from responses import cheap_model, response_cases
 from systems import system_cases
+from trials import Check, Problem, Trial, by_name, of_rows, outside, sampled
 
 import jaxuq as uq
 from jaxuq import goals, problems
-
-
-class Check(NamedTuple):
-    """One quantity of an answer. Errors are relative to `size`, by default that of the truth.
-
-    An interval holds if it comes within `slack` times the size, which is the truth's own error.
-    """
-
-    quantity: str
-    found: uq.Estimate
-    truth: Any
-    size: Any = None
-    slack: float = 0.0
-
-
-Judge = Callable[[uq.Result], Iterator[Check]]
-
-
-class Trial(NamedTuple):
-    """The arguments of `uq.run`, and what judges its result."""
-
-    goal: goals.Goal
-    simulator: Any
-    inputs: uq.Inputs
-    budget: int
-    judge: Judge
-    options: Mapping[str, Any] = {}
-
-
-class Problem(NamedTuple):
-    group: str
-    name: str
-    make: Callable[[], Trial]
-    seeds: Sequence[int] = (0,)
-
 
 # The cost of a call of the cheap model, where one of the costly model costs 1.
 CHEAP_COST = 0.1
@@ -66,25 +33,6 @@ WITH_CHEAP_MODEL = 10
 REFERENCE_ERROR = 1e-5
 # A constraint with so much room plays no part, and so large an index has no sure truth.
 IDLE_MARGIN = 3.0
-
-
-def by_name(truth: Callable[[], Mapping[str, Any]], slack: float) -> Judge:
-    """For a truth under the names of the answer's fields."""
-
-    def judge(result: uq.Result) -> Iterator[Check]:
-        values = truth()
-        for quantity, value in values.items():
-            size = np.abs(value)
-            if quantity == "mean" and "variance" in values:  # As the goal judges a mean near zero.
-                size = np.maximum(size, np.sqrt(values["variance"]) / 4)
-            yield Check(quantity, getattr(result, quantity), value, size, slack)
-
-    return judge
-
-
-def of_rows(function: Callable) -> Callable:
-    """A simulator of one point, from a function that needs a point in each row."""
-    return lambda x: function(x[None])[0]
 
 
 def simulators_of(problem: problems.Problem) -> Any:
@@ -98,17 +46,6 @@ def published(goal: type, make: Callable, budget: int, *quantities: str) -> Tria
     truth = {quantity: problem.reference[quantity] for quantity in quantities}
     judge = by_name(lambda: truth, REFERENCE_ERROR)
     return Trial(goal(**problem.settings), problem.function, problem.inputs, budget, judge)
-
-
-def outside(make: Callable[[], Case]) -> Trial:
-    case = make()
-    judge = by_name(case.truth, case.truth_error)
-    return Trial(case.goal, of_rows(case.function), case.inputs, case.budget, judge)
-
-
-def sampled(function: Callable, inputs: uq.Inputs) -> Judge:
-    truth = partial(outside_problems.sampled_moments, function, inputs)
-    return by_name(truth, outside_problems.SOBOL_ERROR)
 
 
 def bounds(make: Callable, budget: int, has_levels: bool) -> Trial:
@@ -378,5 +315,5 @@ def of_outside() -> Iterator[Problem]:
 
 
 def all_problems() -> dict[str, Problem]:
-    rows = [*of_papers(), *of_outside(), *of_features(), *of_designs()]
+    rows = [*of_papers(), *of_outside(), *of_features(), *of_designs(), *of_hazards()]
     return {row.name: row for row in rows}

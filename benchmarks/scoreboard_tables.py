@@ -50,7 +50,7 @@ def holds(row: Row) -> bool:
 
 
 def is_false_stop(row: Row) -> bool:
-    """Of a study that claims more than its tolerance, as a design does, only misses count."""
+    """Only an answer whose interval missed counts, since some tolerances are on another scale."""
     misses = (each for each in row["quantities"].values() if each["held"] < LEAST_HELD)
     limit = FALSE_STOP * row["tolerance"]
     return row["converged"] and any(each["error"] > limit for each in misses)
