@@ -23,12 +23,13 @@ def adapted_rule(
     scores: Float[np.ndarray, "m d"],
     masses: Float[np.ndarray, " m"],
     size: int,
+    rng: np.random.Generator,
 ) -> WeightedPoints:
     """`size` points in replicates, gathered where the `masses` at these normal `scores` are."""
     free = [column for column in range(len(measure.order)) if column not in measure.held]
     dim = len(free)
     centre, root = _fitted_normal(scores[:, free], masses)
-    normal = ndtri(replicated_sobol(size // 2, 2 * dim, np.random.default_rng(size)))
+    normal = ndtri(replicated_sobol(size // 2, 2 * dim, rng))
     halves = normal[:, :dim], centre + normal[:, dim:] @ root.T
     u = np.hstack([half.reshape(REPLICATES, -1, dim) for half in halves]).reshape(size, dim)
 

@@ -68,6 +68,12 @@ class OnRule(NamedTuple):
         """Each point's part of the output's variance."""
         return self.weights * ((self.means - self.mean) ** 2 + self.fitted_variances)
 
+    @property
+    def effective_size(self) -> float:
+        """On how many points the variance rests."""
+        terms = self.variance_terms + TINY
+        return float(1 / np.sum((terms / terms.sum()) ** 2))
+
     def rule_errors(self) -> Float[np.ndarray, " 2"]:
         """Half of the 95 % interval that the rule alone gives the mean and the variance."""
         terms = np.column_stack([self.weights * self.means, self.variance_terms])

@@ -53,6 +53,8 @@ _NEGLIGIBLE = 0.01
 _RTOL = 1e-3
 # The points times their inputs that bound the memory of one estimate, to about a gigabyte.
 _MOST_ENTRIES = 2**24
+# A variance that rests on fewer points lies at a peak or in a tail, where candidates must follow.
+_LEAST_EFFECTIVE_SIZE = 100
 # For Sobol indices, which predict at so many points once for each input, and twice more.
 _SOBOL_POINTS = 2**14
 # A search over held inputs only has to find where an extreme lies, so a small rule does.
@@ -90,14 +92,17 @@ class Quadrature:
         outputs = [OnRule.of(output, rule) for output in self.model.outputs()]
         shares = [o.residual_variance / (o.predictor_variance + _TINY) for o in outputs]
         turn = int(np.argmax(shares))
-        rows, slopes = outputs[turn].where_unsure(rng)
-        x = rule.x[rows]
+        on_rule = outputs[turn]
+        if on_rule.effective_size < _LEAST_EFFECTIVE_SIZE:
+            on_rule = self._adapted(on_rule, len(rule.x), rng)
+        rows, slopes = on_rule.where_unsure(rng)
+        x = on_rule.rule.x[rows]
         moments = self.model.functional(x, slopes, turn)
-        variance = outputs[turn].predictor_variance + outputs[turn].residual_variance + _TINY
+        variance = on_rule.predictor_variance + on_rule.residual_variance + _TINY
         of_mean, of_variance = moments.gain() / variance
         akem = np.abs(moments.covariance[0]) * moments.run_variance
         gains = np.stack([of_mean + of_variance / variance, akem, moments.run_variance])
-        is_near = np.abs(rule.scores[rows]).max(axis=1) < FURTHEST_SCORE
+        is_near = np.abs(on_rule.rule.scores[rows]).max(axis=1) < FURTHEST_SCORE
         return x, tuple(gains * is_near)
 
     def held_gains(
@@ -148,8 +153,11 @@ class Quadrature:
             size *= _GROWTH
             if is_enough.all() or size * output.dim > _MOST_ENTRIES:
                 return found
-            rule = adapted_rule(self.measure, on_rule.rule.scores, on_rule.variance_terms, size)
-            on_rule = OnRule.of(output, rule)
+            on_rule = self._adapted(on_rule, size, np.random.default_rng(size))
+
+    def _adapted(self, earlier: OnRule, size: int, rng: np.random.Generator) -> OnRule:
+        rule = adapted_rule(self.measure, earlier.rule.scores, earlier.variance_terms, size, rng)
+        return OnRule.of(earlier.model, rule)
 
     def _replicated_variances(self, rows: Rows) -> list[Any]:
         """`partial_variances` by each replicate, from pairs of points that differ in some inputs.
