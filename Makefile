@@ -59,6 +59,7 @@ scoreboard: $(VENV)/has-test
 # What the scoreboard does not cover: peers, and the intervals of fitted models.
 accuracy: .venv-bench/has-peers
 	.venv-bench/bin/python benchmarks/calibration.py
+	.venv-bench/bin/python benchmarks/bands.py
 	.venv-bench/bin/python benchmarks/forms.py
 	.venv-bench/bin/python benchmarks/gradient_data.py
 	.venv-bench/bin/python benchmarks/questions.py

@@ -3,7 +3,7 @@
 A Gaussian process's own variance is too small when its kernel or trend is wrong, and a sample's own
 error is too small when it has missed something. Each rule here allows for one such fault. The code
 that applies it reads it from `rules()`, so a search for its name finds that place, and
-`benchmarks/scoreboard.py run --without NAME` measures life without it.
+`benchmarks/rules.py NAME` measures life without it.
 """
 
 from collections.abc import Iterator
@@ -85,8 +85,8 @@ class IntervalRules:
     # A stop waits for so many challenges to pass since the last surprise, because the posterior
     # variance cannot show that the model is wrong.
     challenges_to_pass: int = _rule(4, off=0)
-    # A challenge that the model mispredicts is a surprise, and those before it count no more. Until
-    # a surprised failure study converges, its interval includes what is not ruled out.
+    # A challenge that the model mispredicts is a surprise, and those before it count no more. It
+    # doubles the model's variance, and until a failure study converges, adds what is not ruled out.
     surprises: bool = _rule(True, off=False)
     # Every other challenge goes past the furthest runs, where the model only extrapolates and a
     # tail can hold much of the variance. The others go in the largest gaps.

@@ -1,7 +1,6 @@
 """`method="auto"`: the best candidate as one posterior, and its widening."""
 
 import json
-from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -11,6 +10,7 @@ from helpers import compilations, dense_moments, parts, plane, plane_grid, runs,
 
 import jaxuq as uq
 from jaxuq.fitting import candidates
+from jaxuq.model.model import widened
 
 DATA = Path(__file__).parent / "data"
 NEW = runs(7, seed=9)[0]
@@ -18,11 +18,6 @@ NEW = runs(7, seed=9)[0]
 
 def kinked(x):
     return wave(x) + np.abs(x[:, 1] - 0.4)
-
-
-def widened(model, factor):
-    mixture = replace(model.mixture, outputs=model.mixture.outputs.widened(factor))
-    return replace(model, mixture=mixture)
 
 
 def fitted(method="auto", **options):

@@ -198,7 +198,7 @@ def until_challenged(study):
         study.tell(x, wave(x))
 
 
-def test_a_surprise_withdraws_the_stop_and_widens_the_model():
+def test_a_surprise_withdraws_the_stop_and_widens_the_answer():
     study = uq.Study(uq.goals.Moments(), plane(), budget=60)
     x = until_challenged(study)
     before = study.result()

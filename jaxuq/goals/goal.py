@@ -76,6 +76,11 @@ class Goal(abc.ABC, Generic[Answer]):
     has_costly_estimate: ClassVar[bool] = False
 
     @property
+    def is_widened_by_surprises(self) -> bool:
+        """Internal: whether a challenge that proves the model too sure doubles its variance."""
+        return True
+
+    @property
     def fit_method(self) -> str:
         """The `method` of `uq.fit` that the estimate should rest on."""
         return "auto"

@@ -53,6 +53,10 @@ class Moments(QuestionGoal[MomentEstimates]):
             _RULES, self.method, MeanAndVariance(), self.rtol, change_rtol=self.change_rtol
         )
 
+    @property
+    def is_widened_by_surprises(self) -> bool:
+        return False  # The surprising run already weighs in the jackknife of the variance.
+
     def stop(self, history: Sequence[Step[MomentEstimates]]) -> str | None:
         # Reading the history takes an estimate, which a study that cannot stop has no use for.
         return super().stop(history) if self.rtol else None

@@ -538,6 +538,14 @@ def _taken(values: Shaped[Array, "padded ..."], index: Any) -> Shaped[Array, "n 
     return jnp.asarray(values).at[index].get(mode="fill")
 
 
+def widened(model: Model, factor: float) -> Model:
+    """With every posterior variance times `factor`."""
+    if factor == 1:
+        return model
+    mixture = replace(model.mixture, outputs=model.mixture.outputs.widened(factor))
+    return replace(model, mixture=mixture)
+
+
 def names_of(model: Model) -> tuple[str, ...]:
     """The names of its inputs, or "x0", "x1" and so on."""
     return model.names or tuple(f"x{column}" for column in range(model.dim))

@@ -146,8 +146,7 @@ class Quantiles(Quantity[QuantileEstimates]):
         return answer._relative_error
 
     def least_known(self, answer: QuantileEstimates) -> str:
-        is_quantile = np.max(answer.quantile.error) > np.max(answer.tail_mean.error)
-        return "the quantile" if is_quantile else "the tail mean"
+        return "the quantile or its tail mean"
 
     def check(self, space: ParametricInputs, output_count: int) -> None:
         if space.has_grids or not space.uncertain:

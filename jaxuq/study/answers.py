@@ -15,6 +15,9 @@ from jaxuq.study.fitter import Refitter
 from jaxuq.study.record import Checkpoint, Record
 from jaxuq.study.settings import Settings
 
+# Each surprise doubles the model's variance, so many times at most: a study must still converge.
+_MOST_DOUBLINGS = 3
+
 
 class Answers(Generic[Answer]):
     """The cache of one study. It tells records apart by their counts of runs.
@@ -44,7 +47,9 @@ class Answers(Generic[Answer]):
         """The model that the record's answer rests on."""
         if self._model[0] != record.fitted_count:
             runs = self.settings.modelled(record.fitted())
-            model = self.fitter.model(runs, self.settings.budget.most_runs)
+            doublings = min(record.surprises, _MOST_DOUBLINGS)
+            widening = 2.0**doublings if self.settings.goal.is_widened_by_surprises else 1.0
+            model = self.fitter.model(runs, self.settings.budget.most_runs, widening)
             self._model = record.fitted_count, model
         return self._model[1]
 

@@ -32,7 +32,7 @@ from jaxuq.integrals.measure import require_moment
 from jaxuq.labelled import by_name
 from jaxuq.model.curves import Reduction
 from jaxuq.model.gradients import along_continuous
-from jaxuq.model.model import Model
+from jaxuq.model.model import Model, widened
 from jaxuq.study.record import Checkpoint, Record
 
 # The rows that a study pads for: few sizes, since each compiles anew. Past these, padding
@@ -179,13 +179,13 @@ class Refitter:
         ]
         return self._joined(models, runs)
 
-    def model(self, runs: Record, most_runs: int) -> Any:
+    def model(self, runs: Record, most_runs: int, widening: float) -> Any:
         """The model that answers rest on. Asking for it does not change the runs that follow."""
         if not runs.partial:
             cached = self._refit(self._fitter, runs, most_runs)
-            return cached.for_goal(self._calibrated(cached))
+            return cached.for_goal(widened(self._calibrated(cached), widening))
         models = list(map(self._calibrated, self._refit_apart(runs, most_runs)))
-        return self._joined(models, runs)
+        return widened(self._joined(models, runs), widening)
 
     def for_user(self, model: Any, runs: Record, most_runs: int) -> Any:
         """What a result holds, given what `model` returned."""

@@ -35,13 +35,13 @@ class NormalSpaceRefitter(Refitter):
             return super().for_acquisition(runs, most_runs)
         return InNormalSpace(self._of_scores.for_acquisition(mapped, most_runs), self._inputs)
 
-    def model(self, runs: Record, most_runs: int) -> Any:
+    def model(self, runs: Record, most_runs: int, widening: float) -> Any:
         if (mapped := self._mapped(runs)) is None:
-            return super().model(runs, most_runs)
-        return InNormalSpace(self._of_scores.model(mapped, most_runs), self._inputs)
+            return super().model(runs, most_runs, widening)
+        return InNormalSpace(self._of_scores.model(mapped, most_runs, widening), self._inputs)
 
     def for_user(self, model: Any, runs: Record, most_runs: int) -> Any:
-        return super().model(runs, most_runs) if isinstance(model, InNormalSpace) else model
+        return super().model(runs, most_runs, 1) if isinstance(model, InNormalSpace) else model
 
     def _mapped(self, runs: Record) -> Record | None:
         """None with slopes, or with a run on the end of a range, whose score is without bound."""
