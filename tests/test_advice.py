@@ -14,14 +14,21 @@ def run(function, budget, goal=None, **options):
     return uq.run(goal, function, plane(), budget=budget, progress=False, **options)
 
 
-def test_the_tolerance_that_is_met_and_the_calls_to_come_are_true():
+def test_it_gives_the_tolerance_that_is_met():
     short = run(wave, 12, uq.goals.Moments(1e-3))
     assert short.advice.startswith("the variance is known to")
     assert short.advice in str(short).replace("\n", " ")
     met = float(re.search(r"rtol = (\S+) is met already", short.advice)[1])
     assert met / 1.1 < short.variance.error / short.variance.value <= met
 
-    whole = run(wave, 60, uq.goals.Moments(1e-3))
+
+@pytest.mark.extended
+def test_the_forecast_of_the_calls_is_about_right():
+    problem = uq.problems.borehole()
+    short, whole = (
+        uq.run(uq.goals.Moments(), problem.function, problem.inputs, budget=budget, progress=False)
+        for budget in (22, 80)
+    )
     assert (whole.converged, whole.advice) == (True, "")
     more = int(re.search(r"about (\d+) more calls", short.advice)[1])
     assert 1 / 3 < more / (whole.calls - short.calls) < 3

@@ -56,6 +56,7 @@ def test_a_result_shows_the_same_in_both_forms(result):
         f"mean      {result.mean}",
         f"variance  {result.variance}",
         f"0 calls; {result.reason}",
+        result.advice,
         f"not ruled out: {result.not_ruled_out}",
     ]
 

@@ -49,9 +49,16 @@ def test_predictions_are_those_of_the_mixture(model):
 
 
 def test_moments_match_dense_integration(model):
-    mean, of_mean, predictor, residual = dense_moments(model, *plane_grid(50))
+    x, weights = plane_grid(50)
+    mean, of_mean, _, _ = dense_moments(model, x, weights)
+    means = np.array([member.predict(x).mean for member in members(model)])
+    predictor = model.mixture.weights[0] @ ((means - (means @ weights)[:, None]) ** 2 @ weights)
+    # What the runs leave unexplained counts as the best member was fitted, without its widening.
+    best = uq.fit(model.x, model.y, inputs=plane(), method="auto")
+    _, of_best_mean, _, residual = dense_moments(best, x, weights)
+    unexplained = (residual - of_best_mean) / best.widening
     m = uq.moments(model, plane())
-    np.testing.assert_allclose([m.mean, m.variance], [mean, predictor + residual - of_mean], 1e-4)
+    np.testing.assert_allclose([m.mean, m.variance], [mean, predictor + unexplained], 1e-4)
     np.testing.assert_allclose(m.mean_variance, of_mean, rtol=0.01)
 
 

@@ -38,11 +38,13 @@ def pool():
     return np.asarray(plane().sample(70_001, seed=1))
 
 
-def test_scores_equal_the_dense_formula_across_blocks(model, pool):
+def test_scores_equal_the_dense_formula_across_blocks(pool):
+    # Without noise, round-off alone moves a variance by up to 0.3 %, differently on each processor.
+    model = rough_model(noise=0.01)
     rows = np.r_[0:5, 32_766:32_770, 69_998:70_001]
     std = np.sqrt(np.diag(model.covariance(pool[rows])))
     truth = np.abs(model.predict(pool[rows]).mean - 1) / std
-    np.testing.assert_allclose(uq.score(model, pool, U)[rows], truth, rtol=1e-3)
+    np.testing.assert_allclose(uq.score(model, pool, U)[rows], truth, rtol=1e-6)
 
 
 def test_every_kind_of_pool_gives_the_same_scores(model, tmp_path):
