@@ -60,7 +60,7 @@ def test_failed_runs_are_named():
 
 @pytest.mark.extended
 def test_a_heavy_tail_is_named():
-    result = run(lambda x: 1 / (0.001 + (x[0] - 1.6) ** 2 + (x[1] - 0.5) ** 2) ** 2, 30)
+    result = run(lambda x: np.exp(3 * x[0] + np.sin(2 * x[1])), 14)
     assert "heavy tail" in result.advice
 
 

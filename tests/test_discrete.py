@@ -143,6 +143,9 @@ def test_a_model_learns_which_categories_are_alike(model):
 
 @pytest.mark.extended
 def test_the_gradient_in_the_probabilities_is_right_or_refused(model):
+    # A little noise keeps the round-off of an exact fit out of the differences.
+    model = uq.fit(model.x, model.y, inputs=joint(), noise=1e-3)
+
     def spread(free):
         return uq.moments(model, joint(jax.numpy.append(free, 1 - free.sum()))).variance
 

@@ -130,7 +130,8 @@ class Challenger:
     def is_due_early(self, evidence: Evidence, shortfall: float, budget_spent: float) -> bool:
         """Whether to challenge an answer whose error is still `shortfall` times the tolerance."""
         if 1 < shortfall < self.begins_within:  # A goal that cannot tell its shortfall says 1.
-            return True
+            # The last is kept for the model that the study would stop at.
+            return len(evidence.standing()) < rules().challenges_to_pass - 1
         is_overdue = budget_spent >= LATE_IN_BUDGET and not evidence.challenges
         return is_overdue and outlying_run(evidence.y) is not None
 

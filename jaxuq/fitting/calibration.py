@@ -162,4 +162,15 @@ def _cross_validate(
     if runs.t.shape[1] >= MANY_INPUTS:  # The length scales have seen the runs that are left out.
         score -= np.log1p(candidate.free_count / np.sum(runs.real))
     widening = max(excess, 1.0) if rules().cross_validation else 1.0
-    return np.nan_to_num(score, nan=-1e300), candidate.widening * widening
+    widening *= candidate.widening * _bias_of_categories(candidate)
+    return np.nan_to_num(score, nan=-1e300), widening
+
+
+def _bias_of_categories(candidate: Candidate) -> float:
+    """Akaike's final prediction error, for the places that the runs gave to the categories."""
+    categories = candidate.task.space.categories
+    if categories is None or not rules().selection_bias:
+        return 1.0
+    count = int(np.sum(candidate.task.runs.real))
+    places = min(int(np.sum(categories.is_seen)), count // 2)
+    return (count + places) / (count - places)

@@ -31,6 +31,8 @@ _LEAST_RUNS_PER_INPUT = 2
 _LEAST_RUNS = 4
 # A piece of no more runs than this may as well be of runs that went wrong.
 _MOST_LONE = 2
+# An error below this share of the outputs' std is that of the arithmetic, and no miss.
+_ROUND_OFF = 1e-7
 # The remedy for a single fit whose intervals are too narrow.
 _CALIBRATE = "Fit with method='auto'."
 # How often intervals that do hold 95 % are called too narrow, by a binomial test.
@@ -189,7 +191,8 @@ def validate(
     square_error = np.mean((y - mean) ** 2, axis=0)
     spread = np.var(y, axis=0)
     spread = np.where(np.ptp(y, axis=0) > 0, spread, np.nan)
-    covered = np.sum((y - mean) ** 2 <= 1.96**2 * variance, axis=0)
+    allowed = np.fmax(1.96**2 * variance, _ROUND_OFF**2 * spread)
+    covered = np.sum((y - mean) ** 2 <= allowed, axis=0)
     # No model can predict the noise, so it is not held against this one.
     missed = (square_error - np.square(noise_std)) / spread
     counts = counts or Counts(*np.array([[count], [count], [0]]))

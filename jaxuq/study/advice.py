@@ -5,11 +5,14 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from jaxuq.challenges.challenger import outlying_run
+from jaxuq.checks import as_generator
 from jaxuq.goals.question_goal import QuestionGoal
 from jaxuq.gp.padding import MAX_RUNS
+from jaxuq.inputs.samples import SAMPLE_POINTS
 from jaxuq.model.model import Model
 from jaxuq.model.remarks import is_rough, noise_share
 from jaxuq.study.assess import Assessment
+from jaxuq.study.settings import sobol_sample
 
 # Errors fall as runs to minus this power. For a smooth response it is the scoreboard's median, which
 # forecasts better than a study's own past does.
@@ -69,8 +72,19 @@ def _causes(assessment: Assessment[Any]) -> Iterator[_Cause]:
         yield _Cause("the runs are noisy, and noise averages out slowly", _NOISY_DECAY)
     elif record.surprises or (model is not None and is_rough(model)):
         yield _Cause("the response is rough, as at a kink, a jump or a narrow peak", _ROUGH_DECAY)
-    if outlying_run(record.complete().y) is not None:
+    if _has_heavy_tail(assessment):
         yield _Cause("the output has a heavy tail, so a few runs decide the answer", _ROUGH_DECAY)
+
+
+def _has_heavy_tail(assessment: Assessment[Any]) -> bool:
+    """Among the runs, or by the model: runs that seek out a tail soon cease to stand out."""
+    if outlying_run(assessment.record.complete().y) is not None:
+        return True
+    model = assessment.answers.model(assessment.record)
+    if not isinstance(model, Model):
+        return False
+    x = sobol_sample(assessment.answers.settings.inputs, SAMPLE_POINTS, as_generator(0))
+    return outlying_run(model.on_host().medians(x)) is not None
 
 
 def _forecast(assessment: Assessment[Any], growth: float) -> str:
