@@ -32,6 +32,7 @@ class IntervalRules:
     cross_validation: bool = _rule(True, off=False)
     # Runs that helped to choose a trend's terms or a form's directions are predicted too well even
     # when left out. So the choice is made again in each fold, and the variance grows to match.
+    # The places of categories pay by their number.
     selection_bias: bool = _rule(True, off=False)
     # The best candidate may be the wrong one. So its variance grows to the squared error that the
     # mixture of all the candidates expects of its mean.

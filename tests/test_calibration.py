@@ -1,4 +1,4 @@
-"""Intervals hold where a form was chosen from the runs, and neither they nor a rule move a value."""
+"""Intervals hold where the runs chose a form, and neither a widening nor a rule moves a value."""
 
 import itertools
 

@@ -14,8 +14,8 @@ from jaxuq.model.remarks import is_rough, noise_share
 from jaxuq.study.assess import Assessment
 from jaxuq.study.settings import sobol_sample
 
-# Errors fall as runs to minus this power. For a smooth response it is the scoreboard's median, which
-# forecasts better than a study's own past does.
+# Errors fall as runs to minus this power. For a smooth response it is the scoreboard's median,
+# which forecasts better than a study's own past does.
 _SMOOTH_DECAY = 2.5
 _ROUGH_DECAY = 1.5
 _NOISY_DECAY = 0.5
