@@ -141,11 +141,22 @@ def corner_peak_moments(slopes: np.ndarray) -> dict[str, float]:
     return {"mean": mean, "variance": integral(2 * dim + 2) - mean**2}
 
 
+def lognormal_moments(function: Callable, inputs: uq.Inputs) -> dict[str, float]:
+    """Of a product of powers of lognormal inputs, whose logarithm is linear in their scores."""
+    scores = np.vstack([np.zeros(len(inputs)), np.eye(len(inputs))])
+    median, *others = function(np.asarray(inputs.from_normal(scores)))
+    log_variance = np.sum(np.log(others / median) ** 2)
+    mean = float(median * np.exp(log_variance / 2))
+    return {"mean": mean, "variance": mean**2 * float(np.expm1(log_variance))}
+
+
 def moment_case(name: str, dim: int | None = None) -> Case:
     function, inputs = from_uqtestfuns(name, dim)
     truth = partial(sampled_moments, function, inputs)
     if name == "GenzCornerPeak":  # A sample of 2¹⁹ points misses half of its variance.
         truth = partial(corner_peak_moments, function.parameters["aa"])
+    if name == "Sulfur":  # It misses 0.3 % of this one's.
+        truth = partial(lognormal_moments, function, inputs)
     return Case(name, uq.goals.Moments(), function, inputs, MOMENT_BUDGET, truth, SOBOL_ERROR)
 
 

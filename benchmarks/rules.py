@@ -29,30 +29,31 @@ RESPONSES = [name for index, name in enumerate(response_cases()) if index % 5 < 
 WHOLE = studies(*RESPONSES)
 SHORT = studies(*(f"short_{name}" for name in RESPONSES), seeds=2)
 SYSTEMS = studies("system_0", "system_1", "system_7", "system_8", "steep_series", seeds=2)
+BANDS = studies("band_three_active", "band_decaying", "band_product", seeds=5)
 BEARS_ON = {
-    "cross_validation": SHORT + studies("band_three_active", "band_decaying", seeds=5),
+    "cross_validation": SHORT + BANDS,
     "selection_bias": studies("band_ridge_and_product", "band_ridge", seeds=8),
-    "disagreement": SHORT,
+    "disagreement": BANDS,
     "untested_terms": studies("factorial_2", "factorial_3"),
-    "calibrated_freedom": SHORT,
+    "calibrated_freedom": BANDS,
     "freedom_of_runs": studies(*(f"fewest_{name}" for name in RESPONSES), seeds=2),
     "jackknife_floor": WHOLE + SHORT,
     "doubted_tail": studies("CantileverBeam2D", "growth", seeds=5),
     "unexplained_share": studies("indices", seeds=10),
-    "shared_error": studies("RP55", "RP53", "RP77", seeds=3),
-    "rival_regions": studies("damped_cosine_lifetime", "robustness_math", seeds=5),
+    "shared_error": studies("oscillator_failure", "rare_oscillator", "truss", seeds=4),
+    "rival_regions": studies("damped_cosine_lifetime", "robustness_slider", seeds=5),
     "unknown_where_crashed": studies("crash", seeds=10),
     "skew_allowance": studies("RP22", "RP25", "RP31", seeds=10),
     "discretisation": studies("kinked_density", seeds=10),
     "intervals_at_design": studies("youn_choi", seeds=5),
     "back_off": studies("youn_choi", seeds=5),
-    "least_runs": studies("step", "robustness_math", seeds=5),
+    "least_runs": studies("step", "robustness_slider", seeds=5),
     "challenges_to_pass": WHOLE + studies("stop_in_tail", seeds=5),
     "surprises": SYSTEMS,
     "extreme_challenges": studies("stop_in_tail", seeds=10),
     "early_challenges": WHOLE,
     "series_search": SYSTEMS,
-    "parallel_search": studies("shallow_parallel", seeds=10),
+    "parallel_search": studies("shallow_parallel", "system_8", "system_14", "system_35", seeds=5),
 }
 HEADER = ["without", "studies", "calls", "coverage, %", "false stops", "worst error / half-width"]
 
@@ -73,7 +74,7 @@ def summary(rows: Sequence[tables.Row]) -> list[str]:
     overshoot = max(each["error"] / max(each["half_width"], tables.LEAST_ERROR) for each in answers)
     return [
         f"{sum(row['calls'] for row in rows):.0f}",
-        f"{100 * np.mean([each['held'] for each in answers]):.0f}",
+        f"{100 * np.mean([each['held'] for each in answers]):.1f}",
         str(sum(map(tables.is_false_stop, rows))),
         tables.figure(overshoot),
     ]
