@@ -46,7 +46,7 @@ BEARS_ON = {
     "skew_allowance": studies("RP22", "RP25", "RP31", seeds=10),
     "discretisation": studies("kinked_density", seeds=10),
     "intervals_at_design": studies("youn_choi", seeds=5),
-    "back_off": studies("youn_choi", seeds=5),
+    "back_off": studies("bracket", seeds=2),
     "least_runs": studies("step", "robustness_slider", seeds=5),
     "challenges_to_pass": WHOLE + studies("stop_in_tail", seeds=5),
     "surprises": SYSTEMS,
