@@ -17,7 +17,7 @@ from scipy.special import log_ndtr, ndtr, ndtri, softmax
 
 from jaxuq.checks import Numbers, is_concrete
 from jaxuq.distributions.atoms import Discrete, atom_at, atom_score
-from jaxuq.distributions.classes import Measured
+from jaxuq.distributions.classes import Measured, Triangular
 from jaxuq.distributions.marginals import Marginal
 from jaxuq.distributions.substitutions import LEAST_TAIL
 from jaxuq.numerics.compiling import compiled, compiled_lightly
@@ -128,7 +128,20 @@ def _on_host(
         return float(law.loc) - float(law.scale) * np.log(tail)
     if family is dist.Uniform:
         return float(law.low) + (float(law.high) - float(law.low)) * ndtr(values)
+    if family is Triangular:
+        return _triangular_quantiles(float(law.low), float(law.mode_at), float(law.high), values)
     return map_values(lambda chunk: function(law, chunk), values)
+
+
+def _triangular_quantiles(
+    low: float, mode: float, high: float, scores: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
+    """Each side is measured from its own end, where its tail keeps its digits."""
+    width = high - low
+    below_mode = (mode - low) / width
+    rising = low + width * np.sqrt(ndtr(scores) * below_mode)
+    falling = high - width * np.sqrt(ndtr(-scores) * (1 - below_mode))
+    return np.where(ndtr(scores) < below_mode, rising, falling)
 
 
 def _common_scores(law: Any, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"] | None:
