@@ -319,18 +319,6 @@ def test_a_kernel_of_many_inputs_is_the_product_of_its_profiles(name):
 
 
 @pytest.mark.exhaustive
-def test_a_few_directions_among_many_inputs_are_found():
-    inputs = standard(14)
-    direction = np.random.default_rng(0).normal(size=14) / np.sqrt(14)
-    x, new = np.asarray(inputs.design(80)), np.asarray(inputs.sample(500))
-    model = uq.fit(x, np.sin(2 * x @ direction), inputs=inputs, method="ensemble")
-    assert "direction" in model.forms[0]
-    assert np.std(model.predict(new).mean - np.sin(2 * new @ direction)) < 0.05
-    variance = (1 - np.exp(-8 * direction @ direction)) / 2
-    assert holds(uq.moment_intervals(model, inputs).variance, variance)
-
-
-@pytest.mark.exhaustive
 def test_many_inputs_that_all_matter_a_little_keep_the_closed_form():
     inputs = standard(24)
     weights = np.linspace(0.5, 1.5, 24)

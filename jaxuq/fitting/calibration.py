@@ -16,6 +16,7 @@ from jaxtyping import Float
 from jaxuq.fitting.candidates import MANY_INPUTS, Candidate
 from jaxuq.fitting.latent import LatentFit, Subdomain, WeightedMembers
 from jaxuq.fitting.trends.polynomials import evaluate
+from jaxuq.fitting.trends.sparse import final_prediction_error
 from jaxuq.fitting.unseen import with_unseen_terms
 from jaxuq.gp.output import Output, Scaling
 from jaxuq.inputs.samples import WeightedSample
@@ -61,7 +62,8 @@ class Comparison(NamedTuple):
         is_value = np.asarray(candidates[0].task.runs.is_value)
         if sample is None:
             masses = is_value[is_value] / is_value.sum()
-            means, variances = np.stack([_at_runs(each)[:, is_value] for each in candidates], 1)
+            at_runs = [each.left_out_by_level[:, is_value] for each in candidates]
+            means, variances = np.stack(at_runs, 1)
         else:
             masses = np.asarray(sample.weights)
             means, variances = _at_points(candidates, np.asarray(sample.x))
@@ -104,15 +106,6 @@ def calibrated_members(
         sample = sample._replace(weights=weights / weights.sum()) if weights.any() else None
     members = combine(Comparison.of(process.candidates, sample, process.models.blind_spots))
     return with_unseen_terms(members, process, sample, seed)
-
-
-def _at_runs(candidate: Candidate) -> Float[np.ndarray, "2 n"]:
-    """Each run's error when it is left out, and its variance."""
-    posterior = candidate.best.output.posterior
-    if posterior.runs.level is None:
-        return candidate.left_out
-    weights = posterior.levels.weight[posterior.runs.level]  # Each candidate has its own.
-    return candidate.left_out / np.stack([weights, weights**2])
 
 
 def _at_points(
@@ -172,5 +165,4 @@ def _bias_of_categories(candidate: Candidate) -> float:
     if categories is None or not rules().selection_bias:
         return 1.0
     count = int(np.sum(candidate.task.runs.real))
-    places = min(int(np.sum(categories.is_seen)), count // 2)
-    return (count + places) / (count - places)
+    return final_prediction_error(count, min(int(np.sum(categories.is_seen)), count // 2))

@@ -47,8 +47,8 @@ _FOR_MANY_INPUTS = (
     _Recipe("squared_exponential", "constant", True),
     _Recipe("squared_exponential", "additive", True),
 )
-# Beside directions, one length scale serves for all that they leave.
-_FOR_DIRECTIONS = tuple(recipe._replace(ties_lengths=True) for recipe in _CANDIDATES[:2])
+# The places of the two that a process along directions has.
+SMOOTH, ROUGH = 0, 1
 # From this many inputs on, candidates with one length scale for all take part.
 MANY_INPUTS = 12
 # The most starts of a search among many inputs, where each takes seconds.
@@ -94,6 +94,15 @@ class Candidate(NamedTuple):
     def left_out(self) -> Float[np.ndarray, "2 n"]:
         """As in `SearchResult`."""
         return np.asarray(self.best.left_out)
+
+    @property
+    def left_out_by_level(self) -> Float[np.ndarray, "2 n"]:
+        """The same without the levels' weights, of which each candidate has its own."""
+        posterior = self.best.output.posterior
+        if posterior.runs.level is None:
+            return self.left_out
+        weights = posterior.levels.weight[posterior.runs.level]
+        return self.left_out / np.stack([weights, weights**2])
 
     @property
     def free_count(self) -> int:
@@ -167,6 +176,11 @@ class CandidateModels:
         bias = self._trend(self._recipes[index].trend).bias
         return Candidate(task, task.search(starts), bias, index)
 
+    def at(self, index: int, offset: Float[Any, " k"]) -> Candidate:
+        """One candidate with a constant trend, at hyperparameters that are not searched."""
+        task = self.task(index)
+        return Candidate(task, task.search(np.asarray(offset)[None], evaluations=1), 1.0, index)
+
     def task(self, index: int, ties_lengths: bool = False) -> Task:
         """The setup's task, with one candidate's kernel and trend."""
         recipe = self._recipes[index]
@@ -190,7 +204,8 @@ class CandidateModels:
         count, dim = self.setup.t.shape
         space = self.setup.tasks[0].space
         if space.directions is not None:
-            return _FOR_DIRECTIONS
+            ties = dim >= MANY_INPUTS
+            return [_CANDIDATES[index]._replace(ties_lengths=ties) for index in (SMOOTH, ROUGH)]
         # A constant and ρ fit two runs exactly, so they cannot judge a cheap level's polynomial.
         has_exact_level = space.cokriging is not None and space.cokriging.rows.min() <= 2
         if has_exact_level or (self.setup.is_piece and count < _LEAST_FOR_SPARSE):

@@ -42,7 +42,7 @@ class LevelHyperparameters(eqx.Module):
         free_length: Bool[Numbers, " d"] | None,
         trend: Trend,
     ) -> Levels:
-        """From the free numbers: "coupling", and if present "level_lengths" and "weights"."""
+        """From the free numbers: "coupling", and any of the levels' lengths and weights."""
         is_untested = self._is_untested(trend)
         length_ratio = jnp.ones((self.count, len(first_length)))
         if free_length is not None:
@@ -52,6 +52,10 @@ class LevelHyperparameters(eqx.Module):
             length_ratio = length_ratio.at[1:].set(
                 jnp.where(free_length, first_length[None] / lengths, 1)
             )
+        if "level_directions" in free:  # Each level has the same, at length scales of its own.
+            stretches = jnp.exp(free["level_directions"]).reshape(self.count - 1, -1)
+            stretches = jnp.vstack([jnp.ones_like(stretches[:1]), stretches])
+            length_ratio = jnp.hstack([length_ratio, stretches])
         coupling = free["coupling"]
         if self.rho is None:
             bounded = _UNTESTED_COUPLING * jnp.tanh(coupling / _UNTESTED_COUPLING)

@@ -98,7 +98,9 @@ def fit(
     has_levels = (
         fidelity is not None and is_concrete(fidelity) and as_floats(fidelity, "fidelity").any()
     )
-    may_choose_form = length_scale is None and process_std is None and not has_levels
+    # Unasked, a form must not change what `model.rho` means.
+    keeps_rho = has_levels and transform == "default"
+    may_choose_form = length_scale is None and process_std is None and not keeps_rho
     fitter = Fitter.read(method, inputs, kernel, trend, transform, seed, may_choose_form)
     samples = fitter.method.samples
     if not samples and (priors is not None or draws is not None):

@@ -38,11 +38,14 @@ _LEVEL_WEIGHT_PRIOR = (0.0, 3.0)
 _NOISE_PRIOR = (-6.0, 5.0)
 # The same for log σ², which for a smooth response can far exceed the outputs' unit variance.
 _VARIANCE_PRIOR = (1.0, 5.0)
-# An entry of a direction is measured in this share of a typical one, so that a step of the search
-# matters about as much in it as in a log length scale.
+# The root mean square of a direction's length under its prior, which is centred on none. Along
+# such a one, the length scale is two standard deviations of the inputs.
+_DIRECTION_SPREAD = 0.5
+# The search measures an entry in this share of its prior's std, so that a step matters about as
+# much in it as in a log length scale.
 _DIRECTION_UNIT = 0.2
 # Beside directions, the inputs' own length scales are expected to be this many times as long.
-_ACROSS_DIRECTIONS = 10.0
+_ACROSS_DIRECTIONS = 5.0
 
 Vector = Float[Array, " k"]
 
@@ -65,8 +68,8 @@ class HyperparameterSpace(Node):
     cokriging: LevelHyperparameters | None = None
     # Whether the first length scale serves for all. An array, so that both share compiled code.
     ties_lengths: Bool[Numbers, ""] | None = None
-    # Where the search for the metric's directions starts.
-    directions: Float[Numbers, "d r"] | None = None
+    # Which of the metric's directions are fitted. The others are zero, so all share compiled code.
+    directions: Bool[Numbers, " r"] | None = None
     # If the slopes' noise is fitted: for each row, the mean square of the slopes along its input.
     slope_squares: Float[Numbers, " n"] | None = None
     # Where the categories are expected to lie.
@@ -93,6 +96,17 @@ class HyperparameterSpace(Node):
         spreads = (np.full(len(used), spread) for used, _, spread in slots)
         return jnp.concatenate([jnp.zeros(0), *centres]), jnp.concatenate([jnp.zeros(0), *spreads])
 
+    def offset_of(self, axes: Float[np.ndarray, "d rank"]) -> Float[np.ndarray, " k"]:
+        """From the prior's centre, to directions of the usual length along these unit axes."""
+        offsets = {name: np.zeros(len(used)) for name, (used, _, _) in self._slots().items()}
+        entries = offsets["directions"].reshape(len(axes), -1)
+        entries[:, : axes.shape[1]] = _DIRECTION_SPREAD * axes / self._direction_unit
+        return np.concatenate(list(offsets.values()))
+
+    @property
+    def _direction_unit(self) -> float:
+        return _DIRECTION_UNIT * _DIRECTION_SPREAD / np.sqrt(len(self.length))
+
     def _slots(self, masks: bool = False) -> dict[str, tuple[Any, Any, float]]:
         """Each segment of the vector: which entries are used, and their prior's centre and spread.
 
@@ -108,7 +122,8 @@ class HyperparameterSpace(Node):
             is_used = np.arange(dim) == 0 if masks and self.ties_lengths else free
             slots["lengths"] = is_used, usual_length, LENGTH_SPREAD
         if self.directions is not None:
-            slots["directions"] = np.ones(self.directions.size, bool), 0.0, 1 / _DIRECTION_UNIT
+            is_fitted: Any = self.directions if masks else np.ones(len(self.directions), bool)
+            slots["directions"] = np.tile(is_fitted, dim), 0.0, 1 / _DIRECTION_UNIT
         if self.categories is not None:
             slots["positions"] = self.categories.is_seen.ravel(), 0.0, _POSITION_SPREAD
         if self.warp is not None:
@@ -117,6 +132,8 @@ class HyperparameterSpace(Node):
         if self.cokriging is not None:
             if self.free_length is not None:
                 slots["level_lengths"] = np.tile(free, upper), usual_length, LENGTH_SPREAD
+            if self.directions is not None:
+                slots["level_directions"] = np.tile(is_fitted, upper), 0.0, LENGTH_SPREAD
             slots["coupling"] = np.ones(upper, bool), *COUPLING_PRIOR
             # Beside a known variance or noise, the levels' weights cannot be solved for.
             if self.cokriging.rho is None and (self.fits_variance or self.variance is not None):
@@ -141,10 +158,10 @@ class HyperparameterSpace(Node):
             if self.ties_lengths is not None:
                 logs = jnp.where(self.ties_lengths, logs[0], logs)
             length = jnp.where(self.free_length, jnp.exp(logs), length)
-        directions = self.directions
-        if directions is not None:
-            unit = _DIRECTION_UNIT * jnp.sqrt(jnp.mean(directions**2))
-            directions += unit * free["directions"].reshape(directions.shape)
+        directions = None
+        if self.directions is not None:
+            entries = free["directions"].reshape(len(length), -1)
+            directions = self._direction_unit * entries * self.directions[None]
             length *= _ACROSS_DIRECTIONS
         if warp is not None:
             warp = Warp(warp.active, warp.origin, jnp.exp(free["softness"]))

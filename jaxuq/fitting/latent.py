@@ -63,8 +63,7 @@ class LatentFit:
         models = self.models.like(setup)
         if earlier is not None:
             return earlier.continued(models)
-        space = setup.tasks[0].space
-        starts = starting_offsets(space.free_count, 2 if space.directions is None else 1)
+        starts = starting_offsets(setup.tasks[0].space.free_count, 2)
         return LatentFit(models, models.search(starts, tries_rough=models.shared))
 
     @cached_property
@@ -89,9 +88,8 @@ class LatentFit:
     @property
     def evidence(self) -> float:
         """The log marginal likelihood in the values' own units, less the hyperparameters' cost."""
-        level = self.setup.level[self.setup.run_of_row]
-        count = len(level)
-        scaling = np.log(np.ravel(self.likeliest.task.y.scale))[level].sum()
+        count = len(self.setup.run_of_row)
+        scaling = np.log(self.setup.scale_of_runs)[self.setup.run_of_row].sum()
         return float(
             -self.likeliest.cost() - scaling - count * np.log(2 * np.pi) / 2 - CONSTANT_COST
         )
@@ -100,12 +98,12 @@ class LatentFit:
         """Of each run as the others predict it, once calibrated, and up to a constant."""
         candidate = candidate or self.likeliest
         count = len(self.setup.t)
-        errors, variances = candidate.left_out[:, :count]
+        errors, variances = candidate.left_out_by_level[:, :count]
         excess = np.mean(errors**2 / variances) * candidate.selection_bias + np.finfo(float).tiny
         standard = np.maximum(-np.log(variances * excess + _ROUND_OFF) / 2, _LEAST_LOG_DENSITY)
         if count == 1:  # There are no others to predict it.
             standard[:] = _LEAST_LOG_DENSITY
-        return standard - np.log(np.ravel(candidate.task.y.scale))[self.setup.level]
+        return standard - np.log(self.setup.scale_of_runs)
 
     def left_out(self, candidate: Candidate | None = None) -> Prediction:
         """Each run as the others predict it, on the host."""

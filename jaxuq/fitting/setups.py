@@ -125,6 +125,11 @@ class Setup(NamedTuple):
         runs = self.tasks[0].runs
         return np.arange(len(self.t)) if runs.run is None else runs.run[runs.real]
 
+    @property
+    def scale_of_runs(self) -> Float[np.ndarray, " n"]:
+        """What each run's value was divided by."""
+        return np.ravel(self.tasks[0].y.scale)[self.level]
+
     def latent_rows(self, link: Transform) -> Float[np.ndarray, " rows"]:
         """What those would be through `link`: centred, in standardised inputs, and not scaled."""
         values, _, slopes = through(link, self.values, None, self.slopes)
@@ -156,11 +161,16 @@ class Setup(NamedTuple):
             is_piece=True,
         )
 
-    def with_directions(self, directions: Float[np.ndarray, "d r"]) -> "Setup":
+    def without(self, is_held: Bool[np.ndarray, " n"]) -> "Setup":
+        """For a search that must not see these runs, which keep their rows. It has no slopes."""
         task = self.tasks[0]
-        return self._replace(
-            tasks=[task._replace(space=replace(task.space, directions=directions))]
-        )
+        is_seen = np.asarray(task.runs.real) & ~pad_rows(is_held, len(task.runs.y))
+        return self._replace(tasks=[task._replace(runs=replace(task.runs, real=is_seen))])
+
+    def with_space(self, **changes: Any) -> "Setup":
+        """With other fields of its `HyperparameterSpace`."""
+        task = self.tasks[0]
+        return self._replace(tasks=[task._replace(space=replace(task.space, **changes))])
 
     def _padded_runs(self, size: int) -> Runs:
         """Where each row lies, with no values yet."""

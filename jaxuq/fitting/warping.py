@@ -1,7 +1,9 @@
 """Decides which inputs may be warped, from the shapes of their distributions."""
 
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Bool, Float
@@ -10,6 +12,7 @@ from jaxuq.checks import Numbers, array_module, is_concrete
 from jaxuq.distributions.atoms import Discrete
 from jaxuq.distributions.columns import from_scores
 from jaxuq.gp.metric import Warp
+from jaxuq.gp.output import Scaling
 from jaxuq.inputs.joint import Inputs
 from jaxuq.numerics.compiling import is_transforming
 from jaxuq.numerics.memory import remembered
@@ -19,6 +22,8 @@ PerInput = Float[Numbers, " d"]
 _SCORES = np.array([-3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0])
 _LEAST_SKEW = 1.2  # The ratio of the two tails' lengths; a lognormal's with cov 0.09.
 _LEAST_TAIL = 4.0  # The ratio of the 3σ range to the 1σ range; 3 for a normal.
+# In standard deviations. Further from zero a logarithm is all but straight, and only loses digits.
+_FURTHEST_ZERO = 100.0
 
 
 def may_warp(inputs: Inputs) -> Bool[np.ndarray, " d"]:
@@ -64,6 +69,20 @@ def _proposal(inputs: Inputs, free: Any) -> tuple[Any, ...] | None:
 
 # A study fits at every step, and most laws' quantiles take milliseconds.
 _remembered_proposal = remembered(_proposal)
+
+
+def with_power_laws(warp: Warp | None, x: Float[np.ndarray, "n d"], scaling: Scaling) -> Warp:
+    """`warp`, and a bend about zero for each other input whose runs `x` have one sign.
+
+    Its softness starts at the input's mean, half way between the identity and the logarithm.
+    """
+    zero = -np.asarray(scaling.centre / scaling.scale)
+    may_bend = np.all(np.sign(x) == -np.sign(zero), axis=0) & (np.abs(zero) < _FURTHEST_ZERO)
+    may_bend &= zero != 0  # As for a category's code.
+    own: Any = may_bend, np.where(may_bend, zero, 0.0), np.where(may_bend, np.abs(zero), 1.0)
+    if warp is None:
+        return Warp(*own)
+    return jax.tree.map(partial(np.where, warp.active), warp, Warp(*own))
 
 
 def warped_inputs(warp: Warp | None, inputs: Inputs | None, dim: int) -> tuple[bool, ...]:

@@ -104,7 +104,7 @@ def _correlations(posterior: Posterior, t: Float[Array, "d m"]) -> Float[Array, 
     at_runs = posterior.metric(runs.t)
 
     def by_differences() -> Float[Array, "n m"]:
-        along = runs.derivatives(posterior.metric), None
+        along = runs.tangents(posterior.metric), None
         return posterior.levels.matrix(kernel, at_runs, z.T, runs.level, None, along)
 
     is_plain = runs.level is None and runs.slope is None

@@ -23,7 +23,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxuq.checks import array_module
 from jaxuq.gp.kernels import Kernel
-from jaxuq.gp.slopes import Tangents, covariances, stretched
+from jaxuq.gp.slopes import Oblique, Tangents, covariances, stretched
 from jaxuq.numerics.pytrees import Node
 
 Level = Int[Array, " _"] | None  # Of each point or term; None stands for the target level.
@@ -59,7 +59,7 @@ class OneLevel(Node):
         b: Float[Array, "q d"],
         of_a: Level = None,
         of_b: Level = None,
-        along: tuple[Tangents, Tangents] = (None, None),
+        along: tuple[Tangents | Oblique, Tangents | Oblique] = (None, None),
     ) -> Float[Array, "m q"]:
         """The prior correlation between the points `a` and `b`, in the kernel's coordinates.
 
@@ -82,12 +82,13 @@ class Levels(OneLevel):
 
     Attributes:
         correlation, innovation: r and √(1 − r²), for each level but the first.
+        length_ratio: as `length_ratios` gives it, for the inputs and then for any directions.
         weight: what each level's outputs are multiplied by; None if it is to be estimated.
     """
 
     correlation: Float[Array, " levels-1"]
     innovation: Float[Array, " levels-1"]
-    length_ratio: Float[Array, "levels d"]
+    length_ratio: Float[Array, "levels coordinates"]
     weight: Float[Array, " levels"] | None
     target: Int[Array, ""]
 
@@ -112,7 +113,7 @@ class Levels(OneLevel):
         b: Float[Array, "q d"],
         of_a: Level = None,
         of_b: Level = None,
-        along: tuple[Tangents, Tangents] = (None, None),
+        along: tuple[Tangents | Oblique, Tangents | Oblique] = (None, None),
     ) -> Float[Array, "m q"]:
         """The sum over the terms of each one's kernel, times the two levels' loadings on it."""
 

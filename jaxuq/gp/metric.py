@@ -74,6 +74,18 @@ class Metric(Node):
         z = warped / self.length[None]
         return z if self.directions is None else jnp.hstack([z, warped @ self.directions])
 
+    @property
+    def coordinate_count(self) -> int:
+        return len(self.length) + (0 if self.directions is None else self.directions.shape[1])
+
+    def lengths_along_inputs(self, ratios: Float[Array, " coordinates"]) -> Float[Array, " d"]:
+        """How far each input alone must move for z to move by one, if z is times `ratios`."""
+        dim = len(self.length)
+        if self.directions is None:
+            return self.length / ratios
+        of_directions = jnp.sum((self.directions * ratios[None, dim:]) ** 2, axis=1)
+        return 1 / jnp.sqrt((ratios[:dim] / self.length) ** 2 + of_directions)
+
     def inverse(self, z: Float[Array, "m d"]) -> Float[Array, "m d"]:
         """Undo the length scales and the warp. Categories and directions are not undone."""
         t = z * self.length[None]

@@ -1,7 +1,7 @@
 """Runs are padded to a few sizes, so that a growing study rarely compiles anything new.
 
 JAX compiles a function once for each shape of its arguments. Rows of padding are an identity block
-in the correlation matrix and have zero weights, so they change no answer. Trends and directions are
+in the correlation matrix and have zero weights, so they change no answer. Trends and metrics are
 padded likewise, so that different posteriors can be stacked in one pytree.
 """
 
@@ -12,7 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import Shaped
 
-from jaxuq.checks import Numbers, array_module
+from jaxuq.checks import Numbers, array_module, is_concrete
+from jaxuq.gp.metric import Warp
 from jaxuq.gp.output import Output
 from jaxuq.gp.posterior import Posterior, Runs
 
@@ -58,13 +59,14 @@ def resize(posterior: Posterior, size: int) -> Posterior:
 
 
 def made_alike(outputs: list[Output]) -> list[Output]:
-    """Pad the outputs' trends and directions to common shapes, so that they can be stacked."""
+    """Pad the outputs' trends and metrics to common shapes, so that they can be stacked."""
     terms = max(len(output.posterior.trend) for output in outputs)
     degree = max(len(output.posterior.trend.recurrence) for output in outputs)
-    all_directions = [output.posterior.metric.directions for output in outputs]
-    rank = max(0 if directions is None else directions.shape[1] for directions in all_directions)
+    metrics = [output.posterior.metric for output in outputs]
+    coordinates = max(metric.coordinate_count for metric in metrics)
+    is_warped = any(metric.warp is not None for metric in metrics)
 
-    def padded(output: Output, directions: Any) -> Output:
+    def padded(output: Output) -> Output:
         posterior: Any = output.posterior
         more = terms - len(posterior.trend)
         if more or len(posterior.trend.recurrence) < degree:
@@ -74,13 +76,39 @@ def made_alike(outputs: list[Output]) -> list[Output]:
                 weights=np.pad(posterior.weights, (0, more)),
                 trend_factor=np.pad(posterior.trend_factor, (0, more)),
             )
-        if rank:
-            given = (
-                np.zeros((len(posterior.metric.length), 0)) if directions is None else directions
-            )
-            widened = np.pad(given, ((0, 0), (0, rank - given.shape[1])))
-            metric = dataclasses.replace(posterior.metric, directions=widened)
-            posterior = dataclasses.replace(posterior, metric=metric)
+        posterior = _with_idle_parts(posterior, coordinates, is_warped)
         return dataclasses.replace(output, posterior=posterior)
 
-    return list(map(padded, outputs, all_directions))
+    return list(map(padded, outputs))
+
+
+def _with_idle_parts(posterior: Any, coordinates: int, is_warped: bool) -> Posterior:
+    """With directions of zero, up to so many coordinates, and with a warp that bends nothing."""
+    metric = posterior.metric
+    levels = posterior.levels
+    dim = len(metric.length)
+    if more := coordinates - metric.coordinate_count:
+        given = np.zeros((dim, 0)) if metric.directions is None else metric.directions
+        metric = dataclasses.replace(metric, directions=np.pad(given, ((0, 0), (0, more))))
+        if levels.count > 1:
+            ratios = np.pad(levels.length_ratio, ((0, 0), (0, more)), constant_values=1)
+            levels = dataclasses.replace(levels, length_ratio=ratios)
+    if is_warped and metric.warp is None:
+        straight: Any = np.zeros(dim, bool), np.zeros(dim), np.ones(dim)
+        metric = dataclasses.replace(metric, warp=Warp(*straight))
+    return dataclasses.replace(posterior, metric=metric, levels=levels)
+
+
+def without_idle_directions(outputs: Output) -> Output:
+    """A stack whose directions only pad it has a closed form again. A traced one stays as it is."""
+    posterior: Any = outputs.posterior
+    directions = posterior.metric.directions
+    if directions is None or not is_concrete(directions) or np.any(np.asarray(directions)):
+        return outputs
+    levels = posterior.levels
+    if levels.count > 1:
+        ratios = levels.length_ratio[..., : directions.shape[-2]]
+        levels = dataclasses.replace(levels, length_ratio=ratios)
+    metric = dataclasses.replace(posterior.metric, directions=None)
+    posterior = dataclasses.replace(posterior, metric=metric, levels=levels)
+    return dataclasses.replace(outputs, posterior=posterior)

@@ -37,6 +37,7 @@ from jaxuq.checks import Numbers
 from jaxuq.gp.kernels import Kernel
 from jaxuq.gp.levels import OneLevel, balance, floored
 from jaxuq.gp.metric import Metric
+from jaxuq.gp.slopes import Oblique, Tangents
 from jaxuq.gp.trends import Trend
 from jaxuq.numerics.pytrees import Node
 
@@ -86,6 +87,11 @@ class Runs(Node):
         steps = jax.nn.one_hot(self.slope - 1, self.t.shape[1], dtype=float)
         return jax.jvp(function, (jnp.asarray(self.t),), (steps,))[1]
 
+    def tangents(self, metric: Metric) -> Tangents | Oblique:
+        """The `derivatives` of the kernel's coordinates."""
+        parts = self.derivatives(metric)
+        return parts if parts is None or metric.directions is None else Oblique(parts)
+
     def observed(self, function: Callable[[Array], Float[Array, "n q"]]) -> Float[Array, "n q"]:
         """What each row would hold if the output were `function`."""
         slopes = self.derivatives(function)
@@ -124,7 +130,7 @@ class Prior(Node):
     def among(self, runs: Runs) -> Float[Array, "n n"]:
         """The runs' correlation matrix, without the nugget."""
         z = self.metric(runs.t)
-        along = runs.derivatives(self.metric)
+        along = runs.tangents(self.metric)
         return self.levels.matrix(self.kernel, z, z, runs.level, runs.level, (along, along))
 
     def freedom(self, runs: Runs) -> Float[Array, " levels"]:
@@ -223,7 +229,7 @@ class Posterior(Node):
     def to_runs(self, t: Float[Array, "m d"]) -> Float[Array, "m n"]:
         """The kernel's part of φ: the prior correlation of each point with each row."""
         runs = self.runs
-        along = None, runs.derivatives(self.metric)
+        along = None, runs.tangents(self.metric)
         return self.levels.matrix(
             self.kernel, self.metric(t), self.metric(runs.t), None, runs.level, along
         )
@@ -406,9 +412,10 @@ def extend(
         number = old.is_value.sum() - (slope > 0)
         runs = replace(runs, slope=old.slope.at[row].set(slope), run=old.run.at[row].set(number))
         z = posterior.metric(runs.t)
-        along: Any = runs.derivatives(posterior.metric)
+        along = runs.tangents(posterior.metric)
+        of_row = jax.tree.map(lambda parts: parts[row][None], along)
         column = posterior.levels.matrix(
-            posterior.kernel, z[row][None], z, None, level, (along[row][None], along)
+            posterior.kernel, z[row][None], z, None, level, (of_row, along)
         )[0]
         own = column[row]
     white = posterior.inverse_cholesky @ column

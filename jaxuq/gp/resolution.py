@@ -21,7 +21,7 @@ def shortest_lengths(stacked: Posterior) -> Float[np.ndarray, "posteriors d"]:
     length = np.asarray(stacked.metric.length)
     if stacked.levels.count == 1:
         return length
-    return length / np.asarray(stacked.levels.length_ratio).max(axis=-2)
+    return length / np.asarray(stacked.levels.length_ratio).max(axis=-2)[..., : length.shape[-1]]
 
 
 def panels_needed(stacked: Posterior) -> int:

@@ -5,7 +5,10 @@ still a product over the inputs. It is computed as k times p′ / p, or p″ / p
 the same input.
 
 A row's *tangent* is dz / dt along its input and zero along the others. A value's is all zero.
+Only a metric with directions has `Oblique` ones, which take a sum over the coordinates.
 """
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +19,23 @@ from jaxuq.gp.kernels import Kernel
 Tangents = Float[Array, "_ d"] | None  # None if every row is a value.
 
 
+class Oblique(NamedTuple):
+    """Tangents that each have a part along several coordinates."""
+
+    parts: Float[Array, "_ d"]
+
+
 def covariances(
     kernel: Kernel,
     a: Float[Array, "m d"],
     b: Float[Array, "q d"],
-    along_a: Tangents = None,
-    along_b: Tangents = None,
+    along_a: Tangents | Oblique = None,
+    along_b: Tangents | Oblique = None,
 ) -> Float[Array, "m q"]:
     """The prior covariance over σ² between two sets of rows, each a value or a slope."""
     matrix = kernel.matrix(a, b)
+    if isinstance(along_a, Oblique) or isinstance(along_b, Oblique):
+        return matrix * _oblique_factors(kernel, a, b, along_a, along_b)
     if along_b is not None:
         return matrix * slope_factors(kernel, a, b, along_a, along_b)
     return matrix if along_a is None else matrix * _ratios(kernel, a, b, along_a)[0]
@@ -71,9 +82,21 @@ def factor_gradients(
     return in_z, 2 * chosen * sums / jnp.where(gain > 0, gain, 1)
 
 
-def stretched(tangents: Tangents, ratio: Float[Array, " d"]) -> Tangents:
+def stretched(tangents: Tangents | Oblique, ratio: Float[Array, " d"]) -> Any:
     """The tangents in coordinates that are `ratio` times as large."""
-    return None if tangents is None else tangents * ratio[None]
+    return jax.tree.map(lambda parts: parts * ratio[None], tangents)
+
+
+def _oblique_factors(
+    kernel: Kernel, a: Float[Array, "m d"], b: Float[Array, "q d"], along_a: Any, along_b: Any
+) -> Float[Array, "m q"]:
+    """`slope_factors` by the product rule. A side that is not `Oblique` holds only values."""
+    u = (jnp.zeros_like(a) if along_a is None else along_a.parts)[:, None]
+    v = (jnp.zeros_like(b) if along_b is None else along_b.parts)[None]
+    first, second = kernel.derivative_ratios(a[:, None] - b[None])
+    of_a = jnp.where(u.any(axis=2), jnp.sum(u * first, axis=2), 1)
+    of_b = jnp.where(v.any(axis=2), -jnp.sum(v * first, axis=2), 1)
+    return of_a * of_b - jnp.sum(u * v * (second - first**2), axis=2)
 
 
 def _ratios(

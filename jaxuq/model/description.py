@@ -12,7 +12,7 @@ from jaxtyping import Array, Int
 
 from jaxuq.display import Sheet, as_text
 from jaxuq.gp.kernels import names_in
-from jaxuq.gp.links import Transform
+from jaxuq.gp.links import Identity, Transform
 from jaxuq.gp.output import Output
 from jaxuq.gp.pieces import Extreme
 from jaxuq.model.mixture import Mixture
@@ -30,15 +30,16 @@ def hyperparameters(mixture: Mixture) -> dict[str, Array]:
     def of_member(output: Output) -> dict[str, Array]:
         posterior = output.posterior
         std = output.y.scale * jnp.sqrt(posterior.variance)
-        length = posterior.metric.length * output.x.scale
+        metric = posterior.metric
+        ratios = jnp.ones(metric.coordinate_count)
         rho = jnp.zeros(0)
         if output.level_y is not None:
             levels = posterior.levels
             scale = output.level_y.scale
-            length /= levels.length_ratio[levels.target]
+            ratios = levels.length_ratio[levels.target]
             rho = levels.correlation * scale[1:] / scale[:-1]
         return {
-            "length_scale": length,
+            "length_scale": metric.lengths_along_inputs(ratios) * output.x.scale,
             "centre": output.y.centre,
             "rho": rho,
             "process_std": std,
@@ -70,13 +71,15 @@ def kernel_weights(mixture: Mixture) -> dict[str, float]:
 
 
 def forms(mixture: Mixture) -> tuple[str, ...]:
-    """Each output's link in words, or the number of directions along which it is modelled."""
+    """Each output's link in words, and the number of directions along which it is modelled."""
     directions = mixture.outputs.posterior.metric.directions
     labels = [link.label for link, _ in mixture.linked]
     if directions is not None:
         counts = np.asarray(directions).any(axis=1).sum(axis=1)[mixture.best_members]
         for index, count in enumerate(counts[mixture.principals].tolist()):
-            labels[index] = f"{count} direction{'s' * (count > 1)}" if count else labels[index]
+            if count:
+                link = "" if labels[index] == Identity.label else f"{labels[index]} along "
+                labels[index] = f"{link}{count} direction{'s' * (count > 1)}"
     return tuple(labels)
 
 

@@ -90,10 +90,8 @@ class NewSlopes(NamedTuple):
         labels: Labels | None,
     ) -> "NewSlopes":
         posterior = mixture.outputs.posterior
-        if mixture.has_sites.any() or posterior.metric.directions is not None:
-            raise ValueError(
-                "A model in pieces or along directions takes no gradients. Pass them to uq.fit."
-            )
+        if mixture.has_sites.any():
+            raise ValueError("A model in pieces takes no gradients. Pass them to uq.fit.")
         shape = len(y), y.shape[1], posterior.runs.t.shape[-1]
         given = read_gradients(gradients, shape, names, labels)
         steepness = mixture.by_link(lambda link, y: link.slope(link.inverse(y[:, 0])), y)

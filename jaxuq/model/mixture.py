@@ -19,6 +19,7 @@ from jaxuq.checks import Numbers, array_module
 from jaxuq.gp import bulk, cross_validation
 from jaxuq.gp.links import TINY, Identity, Linearised, Link, Observation
 from jaxuq.gp.output import Output, Prediction
+from jaxuq.gp.padding import without_idle_directions
 from jaxuq.gp.posterior import extend, updated
 from jaxuq.model.functional import look_ahead_gain
 from jaxuq.numerics.compiling import compiled, compiled_for_speed, compiled_lightly, with_static
@@ -140,6 +141,7 @@ class Mixture(Node):
         members = slice(rows.start * self.members, rows.stop * self.members)
         xp = array_module(self)
         outputs = jax.tree.map(lambda leaf: xp.asarray(leaf)[members], self.outputs)
+        outputs = without_idle_directions(outputs)
         is_plain = isinstance(link, Identity) and outputs.posterior.metric.directions is None
         return Mixture(outputs, xp.asarray(self.weights)[rows], None if is_plain else (link,))
 

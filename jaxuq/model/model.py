@@ -189,6 +189,8 @@ class Model(Displayed, eqx.Module):
     def length_scale(self) -> Float[Array, "d *k"]:
         """In each input's own units. For a warped input, the value at its median.
 
+        Any directions count too, by how fast that input alone moves along them.
+
         Above the cheapest level, they are those of the difference from the level below.
         """
         return description.hyperparameters(self.mixture)["length_scale"]

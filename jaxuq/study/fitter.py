@@ -85,9 +85,8 @@ class Refitter:
         gradient_noise: Any,
     ) -> None:
         require_choice(method, _METHODS, "fit_method")
-        may_choose_form = goal.chooses_form and levels == 1
         self._fitter = Fitter.read(
-            method, inputs, kernel, trend, transform, seed, may_choose_form, goal.models_margins
+            method, inputs, kernel, trend, transform, seed, goal.chooses_form, goal.models_margins
         )
         self.is_calibrated = self._fitter.method.is_calibrated
         noise = noise_for(inputs, noise)

@@ -5,17 +5,20 @@ far likelier, and also predicts the runs left out better than every plain candid
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxuq.checks import as_generator, require_choice
-from jaxuq.fitting.forms.directions import best_directions
-from jaxuq.fitting.forms.form import Form
+from jaxuq.fitting.candidates import MANY_INPUTS
+from jaxuq.fitting.forms.directions import Ridge, best_directions
+from jaxuq.fitting.forms.form import LEAST_EVIDENCE, Form
 from jaxuq.fitting.forms.piecewise import best_pieces
 from jaxuq.fitting.forms.transforms import Transformed, best_transform
 from jaxuq.fitting.latent import LatentFit
 from jaxuq.fitting.setups import Setup
+from jaxuq.gp.links import Identity, Transform
 from jaxuq.model.model import Model
 
 # What `transform=` takes, beside None.
@@ -24,8 +27,6 @@ TRANSFORMS = ("default", "log", "auto")
 MOST_OUTPUTS = 16
 # With fewer runs than this, some transform fits them by chance.
 _LEAST_RUNS = 8
-# In nats: a form must be about fifty times as likely.
-_LEAST_EVIDENCE = 4.0
 # Pieces and directions are the best of a wide search, which gains a little on any response. Real
 # ones gain a nat or more for each run.
 _EVIDENCE_PER_RUN = 0.25
@@ -37,9 +38,6 @@ _EVIDENCE_PER_RUN = 0.25
 _LEAST_GAINS = {(False, False): 0.4, (False, True): 0.15, (True, False): 3.0, (True, True): 1.5}
 # Between its runs, a sound model strays from them by less than this many times their range.
 _WILD = 30.0
-# A density rewards getting the least values right, but moments rest on the greatest. So on runs
-# left out, a transform's squared error may be at most this many times the plain process's.
-_MOST_SQUARED_ERROR = 2.0
 
 
 class Forms(NamedTuple):
@@ -102,14 +100,6 @@ def _can_choose(plain: Sequence[LatentFit]) -> bool:
     return is_enough and not np.isfinite(plain[0].models.blind_spots.hidden_degree)
 
 
-def _is_likely(form: Form, plain: LatentFit, is_margin: bool) -> bool:
-    gain = form.evidence - plain.evidence
-    if isinstance(form, Transformed):
-        # A margin gives up nothing for a transform, which has paid for its own parameters.
-        return gain > (0 if is_margin else _LEAST_EVIDENCE)
-    return gain > _LEAST_EVIDENCE + _EVIDENCE_PER_RUN * len(plain.setup.t)
-
-
 def _best_form(plain: LatentFit, allowed: Forms, seed: int) -> Form | None:
     setup = plain.setup
     if not np.ptp(setup.values):
@@ -117,27 +107,63 @@ def _best_form(plain: LatentFit, allowed: Forms, seed: int) -> Form | None:
     transformed = best_transform(plain, allowed.are_margins, allowed.are_warped)
     if allowed.are_warped:
         return transformed
-    found: list[Form | None] = [transformed]
+    contest = _Contest(plain, allowed.are_margins)
     space = setup.tasks[0].space
     is_exact = not space.fits_noise and space.noise_variance is None
-    if allowed.structures and is_exact and setup.slopes is None and space.categories is None:
-        found += [
-            best_pieces(plain, allowed.are_margins, as_generator(seed)),
-            best_directions(plain),
-        ]
-    likely = [form for form in found if form and _is_likely(form, plain, allowed.are_margins)]
-    if not likely:
-        return None
-    candidates = plain.candidates
-    to_beat = max(plain.log_densities(candidate).mean() for candidate in candidates)
-    better = [
-        form
-        for form in likely
-        if form.log_density > to_beat + _LEAST_GAINS[form.link.is_piecewise, allowed.are_margins]
-    ]
-    if not allowed.are_margins and transformed is not None and transformed in better:
-        y = setup.values[:, 0]
-        least = min(np.mean((y - plain.left_out(other).mean) ** 2) for other in candidates)
-        if np.mean((y - transformed.left_out_means()) ** 2) > _MOST_SQUARED_ERROR * least:
-            better.remove(transformed)
-    return max(better, key=lambda form: form.evidence, default=None)
+    seeks_structures = allowed.structures and is_exact and setup.slopes is None
+    found: list[Form | None] = [transformed]
+    if seeks_structures and space.categories is None and space.cokriging is None:
+        found.append(best_pieces(plain, allowed.are_margins, as_generator(seed)))
+    better = [form for form in found if form and contest.is_better(form)]
+    best = max(better, key=lambda form: form.evidence, default=None)
+    # Directions fit one failure mode so soon that no run strays to another. So a margin has them
+    # only where its inputs are too many to do without.
+    if not seeks_structures or (allowed.are_margins and setup.t.shape[1] < MANY_INPUTS):
+        return best
+    links: list[Transform] = [Identity()]
+    if transformed is not None and transformed.evidence > plain.evidence:
+        links.append(transformed.link)
+    ridge = best_directions(plain, links)
+    return ridge if ridge and contest.are_directions_better(ridge, best) else best
+
+
+@dataclass(frozen=True)
+class _Contest:
+    """The tests that a form must pass against the plain process, the cheapest first."""
+
+    plain: LatentFit
+    is_margin: bool
+
+    def is_better(self, form: Form) -> bool:
+        least = self._least_evidence_of_search
+        if isinstance(form, Transformed):
+            # A margin gives up nothing for a transform, which has paid for its own parameters.
+            least = 0 if self.is_margin else LEAST_EVIDENCE
+        is_likely = form.evidence > self.plain.evidence + least
+        return is_likely and form.log_density > self._to_beat(form) and self._keeps_squares(form)
+
+    def are_directions_better(self, ridge: Ridge, rival: Form | None) -> bool:
+        """Their evidence flatters them, so they must also predict better than a `rival` form."""
+        if ridge.evidence <= (rival or self.plain).evidence + self._least_evidence_of_search:
+            return False
+        to_beat = max(self._to_beat(ridge), -np.inf if rival is None else rival.log_density)
+        is_hopeful = ridge.log_density_at_runs > to_beat and self._keeps_squares(ridge)
+        return is_hopeful and ridge.log_density > to_beat
+
+    @property
+    def _least_evidence_of_search(self) -> float:
+        return LEAST_EVIDENCE + _EVIDENCE_PER_RUN * len(self.plain.setup.t)
+
+    def _to_beat(self, form: Form) -> float:
+        """The log density of the best plain candidate, and the gain that the form must add."""
+        best = max(self.plain.log_densities(other).mean() for other in self.plain.candidates)
+        return best + _LEAST_GAINS[form.link.is_piecewise, self.is_margin]
+
+    def _keeps_squares(self, form: Form) -> bool:
+        """A density rewards getting the least values right, but moments rest on the greatest."""
+        if self.is_margin or not isinstance(form, Transformed):
+            return True
+        y = self.plain.setup.values[:, 0]
+        means = (self.plain.left_out(other).mean for other in self.plain.candidates)
+        least = min(np.mean((y - mean) ** 2) for mean in means)
+        return bool(np.mean((y - form.left_out_means()) ** 2) <= least)

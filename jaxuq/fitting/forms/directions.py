@@ -1,80 +1,103 @@
-"""The form of an output that varies mostly along a few combinations of many inputs.
+"""The form of an output that bends mostly along a few combinations of its inputs.
 
-The directions start as the principal axes of a regression's slopes, as for an active subspace
-(Constantine 2015). The likelihood then tunes them, as further hyperparameters.
+The directions start as the principal axes of a regression's slopes (`principal_axes.py`). The
+likelihood then tunes them, as further hyperparameters. Inputs of one sign may bend towards their
+logarithms, so that a product of powers, such as a dimensionless group, is a direction too.
 
 So many hyperparameters can bend to fit any few runs, which then predict each other well. The whole
 search is therefore repeated without each fold of the runs, and judged on that fold.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.spatial.distance import cdist
 
-from jaxuq.fitting.forms.form import Form, MembersOf, warped_runs_and_slopes
+from jaxuq.fitting.candidates import ROUGH, SMOOTH
+from jaxuq.fitting.forms.form import LEAST_EVIDENCE, MembersOf, warped_runs_and_slopes
+from jaxuq.fitting.forms.principal_axes import principal_axes
+from jaxuq.fitting.forms.transforms import Transformed
 from jaxuq.fitting.latent import LatentFit, WeightedMembers
-from jaxuq.gp.links import Identity
+from jaxuq.fitting.setups import Setup
+from jaxuq.fitting.trends.sparse import final_prediction_error
+from jaxuq.fitting.warping import with_power_laws
+from jaxuq.gp.links import Transform
 from jaxuq.interval_rules import rules
-from jaxuq.model.host import predict_members
-from jaxuq.model.left_out import precision_of
-from jaxuq.numerics.packing import Packed
 
 # Each direction has a hyperparameter for every input.
 MOST_DIRECTIONS = 3
-# With fewer inputs, a length scale for each does about as well.
-_LEAST_INPUTS = 6
 # The runs that each hyperparameter of the directions needs.
 _RUNS_PER_ENTRY = 1.5
-# Directions are sought only if the plain process misses more of the output's std than this,
-_GOOD_ENOUGH = 0.02
-# and fitted in full only if the quick estimate of them leaves less than this share of that error.
-_LEAST_PROMISE = 0.6
-# Rounds of that estimate. It sharpens slowly at first, and then within a few.
-_ROUNDS = 15
-# Its regression is smoothed by this share of the variance, so that its slopes are steady.
-_RIDGE = 1e-3
-# The directions that are kept hold this share of the mean square slope.
-_KEPT = 0.98
-# In nats, what it takes to state an entry of a direction, past the cost of any hyperparameter.
-_ENTRY_COST = 1.0
+# Without a fold, a fidelity level must still have a run to spare after its constant and its ρ.
+_LEAST_AT_LEVEL = 4
+# A further direction is sought only while the runs left out err by more of their std than this.
+_GOOD_ENOUGH = 0.003
 # Of the cross-validation. Each is a fit; fewer would leave it too few runs for the directions.
 _FOLDS = 10
-# With so many runs for each entry, the directions gain little from the runs that judge them.
+# With so many runs in all, and for each entry, the directions gain little from the runs that judge
+# them, and the folds would take long.
+_PLENTY = 100
 _PLENTY_PER_ENTRY = 10
+# Each cuts a scale that one wild error has set by several times, so these are enough for any.
+_REWEIGHTINGS = 50
 
 
-class Ridge(Form):
-    """One process, with a length scale along each direction and one long one across them all."""
+class Ridge(Transformed):
+    """One process, with a length scale along each direction and long ones along the inputs."""
 
     def __init__(
-        self,
-        plain: LatentFit,
-        directions: Float[np.ndarray, "d r"],
-        earlier: "Ridge | None" = None,
+        self, plain: LatentFit, link: Transform, rank: int, earlier: "Ridge | None" = None
     ) -> None:
-        self.link = Identity()
         self._plain = plain
-        self._directions = directions
+        self._rank = rank
         self._earlier = earlier
-        start = None if earlier is None else earlier._process
-        self._process: LatentFit = plain.like(plain.setup.with_directions(directions), start)
-        self.evidence = self._process.evidence - _ENTRY_COST * directions.size
+        super().__init__(plain, link, None if earlier is None else earlier.process)
+
+    @property
+    def log_density_at_runs(self) -> float:
+        """A hopeful `log_density` that needs no folds, since the directions have seen the runs."""
+        return float(np.mean(self.process.log_densities() - self._log_slopes))
 
     @cached_property
     def log_density(self) -> float:  # type: ignore[override]
         if self._held_out is None:
-            return float(self._process.log_densities().mean() - np.log(self._selection_bias) / 2)
+            return float(self.log_density_at_runs - np.log(self._selection_bias) / 2)
         errors, variances = self._held_out
-        return float(-np.log(variances * _excess(errors, variances)).mean() / 2)
+        stds = np.sqrt(variances * _excess(errors, variances)) * self.process.setup.scale_of_runs
+        return float(-np.mean(np.log(stds) + self._log_slopes))
 
     def members(self, members_of: MembersOf) -> list[WeightedMembers]:
-        members, weights = members_of(self._process, None)
+        members, weights = members_of(self.process, None)
         return [([member.widened(self._selection_bias) for member in members], weights)]
 
-    def refitted(self, plain: LatentFit) -> "Ridge":
-        return Ridge(plain, self._directions, self)
+    def refitted(self, plain: LatentFit) -> "Ridge | None":
+        return Ridge(plain, self.link, self._rank, self) if self._is_in_range(plain) else None
+
+    def _fitted(self, plain: LatentFit, earlier: LatentFit | None) -> LatentFit:
+        task = plain.setup.tasks[0]
+        setup = plain.setup.transformed(self.link).with_space(
+            directions=np.arange(min(MOST_DIRECTIONS, plain.setup.t.shape[1])) < self._rank,
+            warp=with_power_laws(task.space.warp, np.asarray(plain.setup.x), task.x),
+        )
+        return self._searched(setup) if earlier is None else plain.like(setup, earlier)
+
+    def _searched(self, setup: Setup) -> LatentFit:
+        """From the axes of the level with most runs. A rough kernel has fewer false optima."""
+        task = setup.tasks[0]
+        count = len(setup.t)
+        rows = np.flatnonzero(task.runs.real[:count])
+        rows = rows[setup.level[rows] == np.bincount(setup.level).argmax()]
+        t = np.asarray(warped_runs_and_slopes(self._plain.likeliest.best.output))[0]
+        axes = principal_axes(t[rows], np.asarray(task.runs.y)[rows], self._rank)
+        models = self._plain.models.like(setup)
+        rough = models.fit(ROUGH, task.space.offset_of(axes)[None])
+        smooth = models.fit(SMOOTH, np.asarray(rough.best.at.point)[None])
+        return LatentFit(models, [smooth, rough])
+
+    @property
+    def _entries(self) -> int:
+        return self._rank * self._plain.setup.t.shape[1]
 
     @cached_property
     def _selection_bias(self) -> float:
@@ -84,29 +107,38 @@ class Ridge(Form):
         if self._earlier is not None:
             return self._earlier._selection_bias
         count = len(self._plain.setup.t)
-        entries = self._directions.size
-        least = (count + entries) / (count - entries)  # Akaike's final prediction error.
+        least = final_prediction_error(count, self._entries)
         if self._held_out is None:
             return least
-        seen = _excess(*self._process.likeliest.left_out[:, :count])
-        return max(_excess(*self._held_out) / max(seen, 1), least)
+        # The levels' errors add up in the output, so each counts by its variance.
+        level = self._plain.setup.level
+        at_runs = self.process.likeliest.left_out_by_level[:, :count]
+        by_level = [level == index for index in np.unique(level)]
+        scales = [_student_scale(*self._held_out[:, rows]) for rows in by_level]
+        unseen = np.average(scales, weights=[at_runs[1, rows].mean() for rows in by_level])
+        return max(float(unseen) / max(_excess(*at_runs), 1), least)
 
     @cached_property
     def _held_out(self) -> Float[np.ndarray, "2 n"] | None:
-        """Each run's error and variance, by directions that were found without its fold."""
+        """Each run's error and variance, by hyperparameters that were found without its fold."""
         count = len(self._plain.setup.t)
-        if not rules().selection_bias or count >= _PLENTY_PER_ENTRY * self._directions.size:
+        if not rules().selection_bias or count >= max(_PLENTY, _PLENTY_PER_ENTRY * self._entries):
             return None
-        folds = np.arange(count) % _FOLDS
-        return np.hstack([self._searched_without(folds == fold) for fold in np.unique(folds)])
+        folds = np.empty(count, int)
+        folds[np.argsort(self._plain.setup.level, kind="stable")] = np.arange(count) % _FOLDS
+        found = np.empty((2, count))
+        for fold in np.unique(folds):
+            found[:, folds == fold] = self._searched_without(folds == fold)
+        return found
 
     def _searched_without(self, is_held: Bool[np.ndarray, " n"]) -> Float[np.ndarray, "2 held"]:
-        setup = self._plain.setup
-        t, y = (part[~is_held] for part in _runs(self._plain))
-        root = _principal_axes(t, y)[:, : self._directions.shape[1]]
-        output = self._plain.like(setup.at_rows(~is_held).with_directions(_unit(t, root))).output
-        means, variances = predict_members([Packed.of(output)], np.asarray(setup.x)[is_held])[:, 0]
-        return np.stack([setup.values[is_held, 0] - means, variances + np.finfo(float).tiny])
+        """Each held run is then predicted from all the others, as the model's own runs are."""
+        fold = self._searched(self.process.setup.without(is_held)).likeliest
+        whole = self.process.models.at(fold.model_index, fold.best.at.point)
+        errors, variances = whole.left_out_by_level[:, np.flatnonzero(is_held)]
+        # The held runs must not raise the process variance that they are to test.
+        variances *= fold.best.output.posterior.variance / whole.best.output.posterior.variance
+        return np.stack([errors, variances + np.finfo(float).tiny])
 
 
 def _excess(errors: Float[np.ndarray, " n"], variances: Float[np.ndarray, " n"]) -> float:
@@ -114,63 +146,38 @@ def _excess(errors: Float[np.ndarray, " n"], variances: Float[np.ndarray, " n"])
     return float(np.mean(errors**2 / variances) + np.finfo(float).eps)
 
 
-def best_directions(plain: LatentFit) -> Ridge | None:
-    """None unless a quick regression along a few directions beats the plain process."""
-    count, dim = plain.setup.t.shape
-    most = min(int(count / (_RUNS_PER_ENTRY * dim)), MOST_DIRECTIONS)
-    if dim < _LEAST_INPUTS or most == 0:
-        return None
-    posterior = plain.likeliest.best.output.posterior
-    precision, weights = precision_of(posterior)
-    plain_error = np.sqrt(np.mean((weights / precision.diagonal()) ** 2))
-    if plain_error < _GOOD_ENOUGH:
-        return None
-    t, y = _runs(plain)
-    root = _principal_axes(t, y)
-    squares = np.sum(root**2, axis=0)
-    kept = min(1 + np.searchsorted(np.cumsum(squares), _KEPT * squares.sum()), most)
-    if _regress(t, root[:, :kept], y)[1] > _LEAST_PROMISE * plain_error:
-        return None
-    return Ridge(plain, _unit(t, root[:, :kept]))
+def _student_scale(errors: Float[np.ndarray, " n"], variances: Float[np.ndarray, " n"]) -> float:
+    """The same for errors with the tails that a calibrated model's intervals already allow.
 
-
-def _runs(plain: LatentFit) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, " n"]]:
-    """Their warped inputs and their outputs, standardised."""
-    count = len(plain.setup.t)
-    output = plain.likeliest.best.output
-    t = np.asarray(warped_runs_and_slopes(output))[0]
-    return t[:count], np.asarray(output.posterior.runs.y)[:count]
-
-
-def _principal_axes(
-    t: Float[np.ndarray, "n d"], y: Float[np.ndarray, " n"]
-) -> Float[np.ndarray, "d axes"]:
-    """Those of a regression's slopes, the longest first."""
-    root = np.eye(t.shape[1])
-    for _ in range(_ROUNDS):
-        _, sizes, axes = np.linalg.svd(_regress(t, root, y)[0], full_matrices=False)
-        root = axes.T * sizes
-    return root
-
-
-def _unit(t: Float[np.ndarray, "n d"], root: Float[np.ndarray, "d r"]) -> Float[np.ndarray, "d r"]:
-    """Scaled so that two runs lie about one length scale apart."""
-    return root / np.sqrt(2 * np.var(t @ root, axis=0).sum() + np.finfo(float).tiny)
-
-
-def _regress(
-    t: Float[np.ndarray, "n d"], root: Float[np.ndarray, "d r"], y: Float[np.ndarray, " n"]
-) -> tuple[Float[np.ndarray, "n d"], float]:
-    """The slopes at the runs of a Matérn 3/2 regression on t × root, and its leave-one-out error.
-
-    The slopes' principal axes are a better root, since they stretch where the output varies.
+    One fold whose search went astray would else set the width of all.
     """
-    root = _unit(t, root)
-    z = t @ root
-    distances = np.sqrt(3) * cdist(z, z)
-    decay = np.exp(-distances)
-    precision = np.linalg.inv((1 + distances) * decay + _RIDGE * np.eye(len(y)))
-    weights = precision @ y
-    pulls = decay * weights
-    slopes = (pulls @ z - pulls.sum(axis=1, keepdims=True) * z) @ root.T
-    return slopes, float(np.sqrt(np.mean((weights / precision.diagonal()) ** 2)))
+    freedom = rules().calibrated_freedom
+    squares = errors**2 / variances + np.finfo(float).eps
+    scale = squares.mean()
+    for _ in range(_REWEIGHTINGS):
+        scale = np.mean((freedom + 1) * squares / (freedom + squares / scale))
+    return float(scale)
+
+
+def best_directions(plain: LatentFit, links: Sequence[Transform]) -> Ridge | None:
+    """One direction decides among the `links`. More are added while each makes it far likelier."""
+    count, dim = plain.setup.t.shape
+    most = min(int(count / (_RUNS_PER_ENTRY * dim)), MOST_DIRECTIONS, dim)
+    if dim == 1 or most == 0 or np.bincount(plain.setup.level).min() < _LEAST_AT_LEVEL:
+        return None
+    if _is_good_enough(plain):
+        return None
+    best = max((Ridge(plain, link, 1) for link in links), key=lambda ridge: ridge.evidence)
+    for rank in range(2, most + 1):
+        if _is_good_enough(best.process):
+            break
+        ridge = Ridge(plain, best.link, rank)
+        if ridge.evidence <= best.evidence + LEAST_EVIDENCE:
+            break
+        best = ridge
+    return best
+
+
+def _is_good_enough(process: LatentFit) -> bool:
+    errors = process.likeliest.left_out[0, : len(process.setup.t)]
+    return bool(np.sqrt(np.mean(errors**2)) < _GOOD_ENOUGH)

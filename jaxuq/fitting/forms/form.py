@@ -11,6 +11,8 @@ from jaxuq.gp.links import Link
 from jaxuq.gp.output import Output
 from jaxuq.numerics.packing import for_host
 
+# In nats: a form must be about fifty times as likely as a simpler one.
+LEAST_EVIDENCE = 4.0
 # Gives the posteriors that stand for a process: its likeliest alone, or the calibrated ones.
 MembersOf = Callable[[LatentFit, Subdomain | None], WeightedMembers]
 

@@ -5,6 +5,7 @@ enters the likelihood, so that it can be compared with that of the plain process
 """
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
@@ -37,11 +38,14 @@ class Transformed(Form):
 
     def __init__(self, plain: LatentFit, link: Transform, earlier: LatentFit | None = None) -> None:
         self.link: Transform = link
-        self.process = plain.like(plain.setup.transformed(link), earlier)
-        log_slopes = _log_slopes(link, plain.setup.values[:, 0])
-        cost = _ASINH_COST * isinstance(link, Asinh)
-        self.evidence = self.process.evidence - log_slopes[plain.setup.run_of_row].sum() - cost
-        self.log_density = float(np.mean(self.process.log_densities() - log_slopes))
+        self.process = self._fitted(plain, earlier)
+        self._log_slopes = _log_slopes(link, plain.setup.values[:, 0])
+        jacobian = self._log_slopes[plain.setup.run_of_row].sum()
+        self.evidence = self.process.evidence - jacobian - _ASINH_COST * isinstance(link, Asinh)
+
+    @cached_property
+    def log_density(self) -> float:  # type: ignore[override]
+        return float(np.mean(self.process.log_densities() - self._log_slopes))
 
     def left_out_means(self) -> Values:
         """Each run's output as the others predict it."""
@@ -52,10 +56,14 @@ class Transformed(Form):
         return [members_of(self.process, None)]
 
     def refitted(self, plain: LatentFit) -> "Transformed | None":
+        return Transformed(plain, self.link, self.process) if self._is_in_range(plain) else None
+
+    def _fitted(self, plain: LatentFit, earlier: LatentFit | None) -> LatentFit:
+        return plain.like(plain.setup.transformed(self.link), earlier)
+
+    def _is_in_range(self, plain: LatentFit) -> bool:
         y = plain.setup.values[:, 0]
-        if isinstance(self.link, Logarithm) and np.any(self.link.sign * y <= 0):
-            return None
-        return Transformed(plain, self.link, self.process)
+        return not isinstance(self.link, Logarithm) or bool(np.all(self.link.sign * y > 0))
 
 
 def best_transform(plain: LatentFit, is_margin: bool, always: bool) -> Transformed | None:

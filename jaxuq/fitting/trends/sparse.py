@@ -83,10 +83,14 @@ def select_trend(
             coefficients = np.linalg.lstsq(terms[rows][:, ~held].T, y[~held], rcond=None)[0]
             row[held] = coefficients @ terms[rows][:, held] - y[held]
     honest, naive = np.mean(np.abs(errors), axis=1) + 1e-12
-    # Folds that agree on the terms see no bias, so each choice is charged a degree of freedom, as
-    # in Akaike's final prediction error.
-    least = (len(y) + len(chosen)) / (len(y) - len(chosen))
+    # Folds that agree on the terms see no bias, so each choice is charged a degree of freedom.
+    least = final_prediction_error(len(y), len(chosen))
     return Selection(trend, max(least, min(honest / naive, _MOST_BIAS)) ** 2)
+
+
+def final_prediction_error(runs: int, parameters: int) -> float:
+    """Akaike's ratio of the squared error at new points to that at the runs which were fitted."""
+    return (runs + parameters) / (runs - parameters)
 
 
 def select_per_level(
