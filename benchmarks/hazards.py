@@ -9,10 +9,10 @@ from functools import partial
 
 import bands
 import numpy as np
-from outside_problems import Case, failure_case, greatest, named, standard
+from outside_problems import Case, failure_case, from_uqtestfuns, greatest, named, standard
 from responses import moment_case, response_cases
 from scipy import stats
-from trials import Check, Problem, Trial, of_rows, outside, sampled
+from trials import Check, Problem, Trial, of_rows, outside, quantile, sampled
 
 import jaxuq as uq
 from jaxuq import goals
@@ -103,6 +103,8 @@ def of_hazards() -> Iterator[Problem]:
         "factorial_3": partial(on_factorial, 3),
         "indices": indices,
         "kinked_density": kinked_density,
+        # The tail lies along a narrow ridge, of which so few runs see only a part.
+        "ridge_quantile": lambda: quantile(*from_uqtestfuns("McLainS5", None), 0.98, 20),
         # The simulator crashes where a second mode would have failed.
         "crash": partial(
             failure,

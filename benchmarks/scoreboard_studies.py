@@ -20,7 +20,17 @@ from hazards import of_hazards
 from outside_problems import Case
 from responses import cheap_model, response_cases
 from systems import system_cases
-from trials import Check, Problem, Trial, by_name, of_rows, outside, sampled
+from trials import (
+    REFERENCE_ERROR,
+    Check,
+    Problem,
+    Trial,
+    by_name,
+    of_rows,
+    outside,
+    quantile,
+    sampled,
+)
 
 import jaxuq as uq
 from jaxuq import goals, problems
@@ -29,8 +39,6 @@ from jaxuq import goals, problems
 CHEAP_COST = 0.1
 # So many of the random responses are studied with a cheap model too.
 WITH_CHEAP_MODEL = 10
-# The references of `uq.problems` are given to about six digits.
-REFERENCE_ERROR = 1e-5
 # A constraint with so much room plays no part, and so large an index has no sure truth.
 IDLE_MARGIN = 3.0
 
@@ -87,15 +95,6 @@ def density() -> Trial:
         yield Check("cdf", uq.Estimate(*parts), truth["cdf"], 1.0, REFERENCE_ERROR)
 
     return Trial(goals.Density(), problem.function, problem.inputs, 50, judge)
-
-
-def quantile(function: Callable, inputs: uq.Inputs, level: float, budget: int) -> Trial:
-    def truth() -> dict[str, float]:
-        values = questions.true_tail(function, inputs, level)
-        return dict(zip(("quantile", "tail_mean"), values, strict=True))
-
-    judge = by_name(truth, REFERENCE_ERROR)
-    return Trial(goals.Quantile(level), of_rows(function), inputs, budget, judge)
 
 
 def borehole_quantile() -> Trial:

@@ -6,10 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import outside_problems
+import questions
 from outside_problems import Case
 
 import jaxuq as uq
 from jaxuq import goals
+
+# The references of `uq.problems` are given to about six digits.
+REFERENCE_ERROR = 1e-5
 
 
 class Check(NamedTuple):
@@ -74,3 +78,12 @@ def outside(make: Callable[[], Case]) -> Trial:
 def sampled(function: Callable, inputs: uq.Inputs) -> Judge:
     truth = partial(outside_problems.sampled_moments, function, inputs)
     return by_name(truth, outside_problems.SOBOL_ERROR)
+
+
+def quantile(function: Callable, inputs: uq.Inputs, level: float, budget: int) -> Trial:
+    def truth() -> dict[str, float]:
+        values = questions.true_tail(function, inputs, level)
+        return dict(zip(("quantile", "tail_mean"), values, strict=True))
+
+    judge = by_name(truth, REFERENCE_ERROR)
+    return Trial(goals.Quantile(level), of_rows(function), inputs, budget, judge)

@@ -52,15 +52,15 @@ class IntervalRules:
     # The posterior takes the response to be equally rough everywhere, which it seldom is. So the
     # jackknife's standard error is the least half-width of the variance.
     jackknife_floor: bool = _rule(True, off=False)
+    # The posterior expects its errors to cancel between the runs, but those of a poor model do not.
+    # So its moments are as unsure as Monte Carlo on as many runs would leave what it misses.
+    sampling_floor: bool = _rule(True, off=False)
     # The part of the variance that lies further out than any run would go is a guess, and adds to
     # its half-widths.
     doubted_tail: bool = _rule(True, off=False)
     # What the model does not explain could belong to any input, so its share adds to the half-width
     # of each Sobol index and Shapley effect.
     unexplained_share: bool = _rule(True, off=False)
-    # Along a limit state or a quantile's contour the posterior's errors cancel. But a model that
-    # rounds off a kink or a peak errs the same way all along it, which sets a least half-width.
-    shared_error: bool = _rule(True, off=False)
     # An interval that is worked out where the answer seems to be decided also allows for places
     # that may decide it: a region that the sample missed, a tail, or another point of a path.
     rival_regions: bool = _rule(True, off=False)
@@ -78,8 +78,11 @@ class IntervalRules:
     # changes with the design.
     back_off: float = _rule(1.1, off=1.0)
 
-    # --- What a study must pass before it stops.
+    # --- What a study must run and pass before it stops.
 
+    # The variance draws runs to where the output is extreme, and a poor model never learns that it
+    # is wrong in between. So it places them for the mean alone, which spreads them as the inputs.
+    representative_runs: bool = _rule(True, off=False)
     # A few runs can miss a step, a failure region or the effect of a grid altogether. So equal
     # outputs, a failure that is ruled out and a worst case are not believed until there are more.
     least_runs: bool = _rule(True, off=False)

@@ -39,21 +39,43 @@ def test_a_true_direction_is_still_found():
     assert held >= 0.9
 
 
-biased = pytest.mark.xfail(reason="the runs that the study chooses bias the model's mean")
+def shell(x):
+    radius = np.linalg.norm(x, axis=-1)
+    return 2 * np.tanh(8 * (radius - 1.85)) + radius
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=biased), pytest.param(2, marks=biased)])
-def test_the_mean_of_a_shell_is_in_its_interval(seed):
-    def function(x):
-        radius = np.linalg.norm(x, axis=-1)
-        return 2 * np.tanh(8 * (radius - 1.85)) + radius
-
+@pytest.mark.parametrize("seed", range(3))
+def test_the_moments_of_a_shell_are_in_their_intervals(seed):
     inputs = cube(10, low=0.0)
-    truth = function(np.asarray(inputs.design(2**17, method="sobol"))).mean()
+    truth = shell(np.asarray(inputs.design(2**17, method="sobol")))
     goal = uq.goals.Moments(rtol=0.05)
-    result = uq.run(goal, function, inputs, budget=120, seed=seed, progress=False)
-    assert result.mean.low < truth < result.mean.high
+    result = uq.run(goal, shell, inputs, budget=120, seed=seed, progress=False)
+    assert result.mean.low < truth.mean() < result.mean.high
+    assert result.variance.low < truth.var() < result.variance.high
+
+
+def test_a_poor_models_moments_are_as_unsure_as_monte_carlo_on_what_it_misses():
+    inputs = cube(10, low=0.0)
+    x = np.asarray(inputs.design(60))
+    model = uq.fit(x, shell(x), inputs=inputs, method="auto", transform=None)
+    std = model.predict(inputs.sample(4000)).std
+    error = model.coverage_factor * np.sqrt(np.mean(std**2) / len(x))
+    assert uq.moment_intervals(model, inputs).mean.error == pytest.approx(error, rel=0.03)
+
+
+def test_a_poor_models_runs_do_not_shun_the_middle_of_the_outputs():
+    inputs = cube(10, low=0.0)
+    x = np.asarray(inputs.design(60))
+    model = uq.fit(x, shell(x), inputs=inputs)
+    goal = uq.goals.Moments()
+    rng = np.random.default_rng(0)
+    context = goal.prepare(inputs, rng)
+    for _ in range(10):
+        points, gain = goal.candidates(model, context, rng)
+        model = model.believe(points[[np.argmax(gain)]])
+    # The variance alone would put them about two standard deviations out.
+    assert np.std(model.x[60:].sum(axis=1)) < 1.3 * np.std(x.sum(axis=1))
 
 
 @pytest.mark.parametrize("method", ["auto", "ensemble"])

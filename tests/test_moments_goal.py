@@ -21,8 +21,11 @@ def test_the_worth_of_a_candidate_matches_brute_force():
     with_mean = weights @ covariance
     with_variance = 2 * weights * (mean - weights @ mean) @ covariance
     observed = variance + model.jitter * model.process_std**2
+    # The variance would count for nothing if the model left a tenth of it unexplained.
+    trust = 1 - np.mean(variance) / (0.1 * np.var(model.y))
+    assert 0 < trust < 1
     truths = {
-        "lookahead": (with_mean**2 + with_variance**2 / np.var(model.y)) / observed,
+        "lookahead": (with_mean**2 + trust * with_variance**2 / np.var(model.y)) / observed,
         "akem": np.abs(with_mean) * variance * np.exp(plane().log_prob(x)),
         "variance": variance,
     }

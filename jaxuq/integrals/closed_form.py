@@ -155,7 +155,7 @@ def _estimates(model: Model, members: OutputMoments, spread: Spread) -> MomentEs
         mixture.average(spread.jackknife) / square,
     )
     log_error = mixture.for_user(half_width_of_log(model.coverage_factor, relative))
-    return with_intervals(combine_members(model, members), model.coverage_factor, log_error)
+    return with_intervals(combine_members(model, members), model, log_error)
 
 
 def _mean_scores(

@@ -1,18 +1,21 @@
 """95 % intervals for the output's mean and variance, which both integrators share.
 
 The mean's interval is Student's. The variance's is lognormal, and is widened by what leaving runs
-out shows (`spread.py`) and by the part of the inputs' tails that no run visits.
+out shows (`spread.py`) and by the part of the inputs' tails that no run visits. Of a poor model,
+both are as wide as Monte Carlo's on what it leaves unexplained.
 `IntervalRules` has the reason for each such allowance.
 """
 
 from dataclasses import astuple, dataclass, replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.checks import as_generator
+from jaxuq.checks import array_module, as_generator
 from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate, Number
+from jaxuq.gp.links import TINY
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import SAMPLE_POINTS, tail_scores
 from jaxuq.integrals.measure import Measure
@@ -33,6 +36,9 @@ _DOUBTED_GROWTH = 0.5
 # A trend that fits to eight digits leaves a residual too small to show the trend's own bias. So
 # this share of the output's variance adds to the posterior variance of the mean.
 _TREND_BIAS = 1e-16
+# The errors of a model that leaves this share of the variance unexplained cancel no better than
+# noise would. Those of a better model are taken to do so in proportion.
+_NOISELIKE_SHARE = 0.1
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,19 +97,35 @@ def allowing_for_tails(found: MomentEstimates, model: Model, measure: Measure) -
     return replace(found, variance=Estimate(variance.value, low, variance.value + above))
 
 
-def with_intervals(
-    moments: OutputMoments, coverage_factor: float, log_error: np.ndarray
-) -> MomentEstimates:
+def with_intervals(moments: OutputMoments, model: Model, log_error: np.ndarray) -> MomentEstimates:
     """`log_error` is what `half_width_of_log` returns."""
     mean = moments.mean
+    # `run_count` leaves out the runs that only some outputs have.
+    runs = np.asarray(model.mixture.outputs.posterior.runs.is_value).sum(axis=-1).max()
+    least = _sampling_variance(moments, int(runs))
     bias = rules().discretisation * _TREND_BIAS * moments.variance
-    error = coverage_factor * np.sqrt(moments.mean_variance + bias)
+    error = model.coverage_factor * np.sqrt(np.maximum(moments.mean_variance, least) + bias)
+    # To first order the variance errs as the mean of 2 (μ − μ̄) times the model's error.
+    relative = np.log1p(4 * least / np.maximum(moments.variance, TINY))
+    log_error = np.maximum(log_error, model.coverage_factor * np.sqrt(relative))
     # The variance is positive, so its interval is that of a lognormal.
     factor = np.exp(np.minimum(log_error, _LARGEST_LOG_ERROR))
     return MomentEstimates(
         Estimate(mean, mean - error, mean + error),
         Estimate(moments.variance, moments.variance / factor, moments.variance * factor),
     )
+
+
+def _sampling_variance(moments: OutputMoments, runs: int) -> Number:
+    """Of the mean of the model's errors at so many random points, as far as they act like noise."""
+    unexplained = np.maximum(moments.residual_variance - moments.mean_variance, 0)
+    return rules().sampling_floor * poorness(unexplained, moments.variance) * unexplained / runs
+
+
+def poorness(unexplained: Any, variance: Any) -> Any:
+    """From 0 for a model that explains all of the variance, to 1 where its errors are as noise."""
+    xp = array_module(unexplained, variance)
+    return unexplained / xp.maximum(_NOISELIKE_SHARE * variance, unexplained + TINY)
 
 
 def half_width_of_log(coverage_factor: float, relative: Spread) -> np.ndarray:

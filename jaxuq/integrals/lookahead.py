@@ -5,7 +5,7 @@ Cov(A, g(x))² / Var g(x). The mean is such a functional, and to first order so 
 δD = 2 E[(μ − μ̄) δg]. For the mean, the covariance is H of [Chen] Eq. 46.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,9 @@ from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import WeightedSample
 from jaxuq.integrals.factors import Factor, Product, map_products
 from jaxuq.integrals.gram import Gram
+from jaxuq.integrals.intervals import poorness
 from jaxuq.integrals.measure import Measure
+from jaxuq.interval_rules import rules
 from jaxuq.model.functional import look_ahead_gain
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import compiled
@@ -119,6 +121,11 @@ def lookahead(
     return map_first_axis(of_level, jnp.arange(terms))
 
 
+def weight_of_variance(unexplained: Any, variance: Any) -> Any:
+    """How much the variance counts beside the mean in the choice of a run."""
+    return 1 - rules().representative_runs * poorness(unexplained, variance)
+
+
 def moment_gains(
     model: Model, measure: Measure, values: Float[np.ndarray, "s d"], rows: Int[np.ndarray, "m d"]
 ) -> Float[np.ndarray, "3 levels m"]:
@@ -135,7 +142,9 @@ def _moment_gains(
     posterior = output.posterior
     ahead = lookahead(output, product, values, rows, product.at[None])
     spread = jnp.maximum(jnp.var(posterior.runs.y, where=posterior.at_target), 1e-12)
-    gain = _weighted_gain(ahead, 1 / spread[None], 1 / spread[None] ** 2)
+    unexplained = posterior.widened_variance * (ahead.variance[-1].mean() - posterior.mean_noise)
+    of_variance = weight_of_variance(unexplained, spread) / spread**2
+    gain = _weighted_gain(ahead, 1 / spread[None], of_variance[None])
     akem = jnp.abs(ahead.with_mean[:, 0]) * ahead.variance * posterior.widened_variance
     return posterior.widened_variance * jnp.stack([gain, akem, ahead.variance])
 

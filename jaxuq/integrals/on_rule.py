@@ -121,4 +121,4 @@ class OnRule(NamedTuple):
         of_mean += (mean_error / coverage_factor) ** 2
         log_error = np.hypot(log_error, variance_error / max(variance, TINY))
         moments: Any = self.mean, variance, of_mean, self.predictor_variance, residual
-        return with_intervals(OutputMoments(*moments), coverage_factor, log_error)
+        return with_intervals(OutputMoments(*moments), self.model, log_error)

@@ -29,6 +29,7 @@ from jaxuq.integrals.intervals import (
     stacked,
     variance_size,
 )
+from jaxuq.integrals.lookahead import weight_of_variance
 from jaxuq.integrals.measure import HeldValues, Measure, Points
 from jaxuq.integrals.moments import LEAST_VARIANCE, OutputMoments
 from jaxuq.integrals.on_rule import OnRule
@@ -46,8 +47,9 @@ _FIRST_POINTS = 2**12
 _GROWTH = 4
 # A rule's error of this share of the interval's half-width adds a twentieth to it.
 _SMALL_PART = 0.3
-# Points are cheap up to this many, and are spent until the error is this share of the tolerance.
-_CHEAP_POINTS = 2**18
+# While the points times their inputs are fewer than this, more are cheap, and are spent until the
+# error is this share of the tolerance.
+_CHEAP_ENTRIES = 2**18
 _NEGLIGIBLE = 0.01
 # The tolerance where none is given: a tenth of a study's default.
 _RTOL = 1e-3
@@ -101,6 +103,7 @@ class Quadrature:
         variance = on_rule.predictor_variance + on_rule.residual_variance + _TINY
         of_mean, of_variance = moments.gain() / variance
         akem = np.abs(moments.covariance[0]) * moments.run_variance
+        of_variance = of_variance * weight_of_variance(on_rule.residual_variance, variance)
         gains = np.stack([of_mean + of_variance / variance, akem, moments.run_variance])
         is_near = np.abs(on_rule.rule.scores[rows]).max(axis=1) < FURTHEST_SCORE
         return x, tuple(gains * is_near)
@@ -148,7 +151,7 @@ class Quadrature:
             found = on_rule.estimates()
             whole = np.array([found.mean.error, found.variance.error])
             tolerated = rtol * np.array([mean_size(found), variance_size(found)])
-            share = _NEGLIGIBLE if size < _CHEAP_POINTS else _SMALL_PART
+            share = _NEGLIGIBLE if size * output.dim < _CHEAP_ENTRIES else _SMALL_PART
             is_enough = on_rule.rule_errors() <= np.maximum(_SMALL_PART * whole, share * tolerated)
             size *= _GROWTH
             if is_enough.all() or size * output.dim > _MOST_ENTRIES:

@@ -59,9 +59,6 @@ _RTOL_AT_DESIGN = 0.5
 _LARGEST_INDEX = 8.0
 # With σ doubled, the misclassified probability moves the index by about this many of its stds.
 _MISCLASSIFIED_STDS = 1.6
-# Neither side of the interval is narrower than so many times the probability that the model expects
-# to misclassify there. If all its errors went one way, 2σ would misclassify five times as much.
-_MISCLASSIFIED_FLOOR = 2.0
 # At a design, the sample overrules the lines if its pf is higher by so many of their errors.
 _LINES_DISAGREEMENT = 2.0
 
@@ -276,10 +273,7 @@ def _model_error(
     points, weights = sample.near_limit_state(rng)
     fails = region.margin(region.model.draw(points.x, _DRAWS, rng)) <= 0
     low, high = np.quantile(fails @ weights - points.fails @ weights, [0.025, 0.975])
-    misclassified = np.exp(sample.log_weights) * ndtr(-np.abs(sample.margin_in_stds))
-    least = [np.mean(misclassified * side) for side in (sample.fails, ~sample.fails)]
-    shared = rules().shared_error * _MISCLASSIFIED_FLOOR
-    return max(-low, shared * least[0]), max(high, shared * least[1])
+    return max(-low, 0.0), max(high, 0.0)
 
 
 def _reconciled(by_lines: Estimate, sampled: Estimate, sampling_error: float) -> Estimate:

@@ -33,7 +33,6 @@ from jaxuq.quantities.linearisation import Linearisation, Response, Responses, S
 from jaxuq.quantities.quantity import LEAST_RTOL, REFINED_EFFORT, CrashChance, Points, Quantity
 from jaxuq.reliability.lines import LinePlan, Lines, line_strata, require_free, sample_lines
 from jaxuq.reliability.region import CAUTION
-from jaxuq.reliability.tail_region import CONTOUR_FLOOR
 from jaxuq.scoring.candidates import Candidates
 
 # The lines of `value`.
@@ -242,9 +241,7 @@ def _model_errors(model: Model, probe: _Probe) -> tuple[float, float]:
     """How far the statistic may lie below and above, for all that the model knows."""
     rows, weights = thinned(probe.slopes[:1], probe.stds, CHUNK, np.random.default_rng(0))
     (functional,) = model.on_host().functionals(probe.x[rows], weights[0])
-    linear = model.coverage_factor * np.sqrt(functional.variance)
-    shared = CONTOUR_FLOOR * np.abs(probe.slopes[0]) @ probe.stds
-    error = max(linear, rules().shared_error * shared)
+    error = model.coverage_factor * np.sqrt(functional.variance)
     # What the shifts change beyond the first order, as by a region that only they reach.
     first_order = np.array([-1, 1]) * CAUTION * (probe.slopes[0] @ probe.stds)
     hidden = rules().rival_regions * (probe.values[1:] - probe.values[0] - first_order)

@@ -33,7 +33,6 @@ from jaxuq.quantities.tail_sample import aim_sample, tail_by_sample
 from jaxuq.reliability.lines import LinePlan, line_strata, sample_lines
 from jaxuq.reliability.region import FIRST_POINTS
 from jaxuq.reliability.tail_region import (
-    CONTOUR_FLOOR,
     TailRegion,
     TailSample,
     read_levels,
@@ -264,7 +263,6 @@ def _model_errors(
     """How far the quantile and the tail mean may lie towards the bulk, and away from it."""
     x, slopes = sample.where_unsure(rng)
     (functional,) = model.on_host().functionals(x, slopes)
-    linear = model.coverage_factor * np.sqrt(functional.variance)
-    error = np.maximum(linear, rules().shared_error * CONTOUR_FLOOR * sample.slopes() @ sample.stds)
+    error = model.coverage_factor * np.sqrt(functional.variance)
     hidden = np.maximum(sample.cautious_tail() - sample.tail, 0)
     return np.array([error, error + rules().rival_regions * hidden])

@@ -25,8 +25,6 @@ LEAST_TAIL = 1e-6
 _LEARNING_POINTS = 2048
 # The contour of a quantile is taken to be this thick, as a share of the tail's mean excess.
 _THICKNESS = 0.25
-# No half-width of a quantile is below this share of the model's mean std along its contour.
-CONTOUR_FLOOR = 0.8
 
 
 def side_and_mass(level: float) -> tuple[int, float]:
