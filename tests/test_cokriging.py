@@ -239,7 +239,9 @@ def test_the_worth_of_each_level_matches_brute_force():
     goal, rng = uq.goals.Moments(), np.random.default_rng(0)
     x, worth = goal.candidates(model, goal.prepare(plane(), rng), rng)
     mean, spread = np.asarray(model.predict(grid).mean), np.var(model.y[8:])
-    slopes = np.stack([weights / spread**0.5, 2 * weights * (mean - weights @ mean) / spread])
+    trust = 1 - np.mean(model.predict(x).variance) / (0.1 * spread)
+    of_variance = trust**0.5 * 2 * weights * (mean - weights @ mean) / spread
+    slopes = np.stack([weights / spread**0.5, of_variance])
 
     def left(model):
         return np.trace(slopes @ np.asarray(model.covariance(grid)) @ slopes.T)

@@ -252,7 +252,7 @@ def test_a_smooth_response_stays_in_one_piece(seed):
     x = runs(40, seed)[0]
     a, b = np.random.default_rng(seed).normal(size=2)
     y = np.sin(a * x[:, 0] + b * x[:, 1]) + x[:, 0] * x[:, 1]
-    assert uq.fit(x, y, inputs=plane(), method="ensemble").has_closed_form
+    assert "pieces" not in uq.fit(x, y, inputs=plane(), method="ensemble").forms[0]
 
 
 @extended

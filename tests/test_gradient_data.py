@@ -199,9 +199,9 @@ def test_moments_indices_and_gains_match_brute_force(model):
 
     covariances = np.asarray(model.covariance(x, PROBES))
     spread = np.var(model.y)
-    gains = (weights @ covariances) ** 2 / spread + (
-        2 * weights * centred @ covariances
-    ) ** 2 / spread**2
+    trust = 1 - np.mean(model.predict(PROBES).variance) / (0.1 * spread)
+    gains = (weights @ covariances) ** 2 / spread
+    gains += trust * (2 * weights * centred @ covariances) ** 2 / spread**2
     rows = np.tile(np.arange(len(PROBES))[:, None], 2)
     found = moment_gains(model, Measure.read(model, plane(), None), PROBES, rows)[0, 0]
     assert_allclose(found, gains / model.predict(PROBES).variance, rtol=1e-5)
