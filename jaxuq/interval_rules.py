@@ -81,7 +81,7 @@ class IntervalRules:
     # --- What a study must run and pass before it stops.
 
     # The variance draws runs to where the output is extreme, and a poor model never learns that it
-    # is wrong in between. So it places them for the mean alone, which spreads them as the inputs.
+    # is wrong in between. So unless the tails are heavy, it places them for the mean alone.
     representative_runs: bool = _rule(True, off=False)
     # A few runs can miss a step, a failure region or the effect of a grid altogether. So equal
     # outputs, a failure that is ruled out and a worst case are not believed until there are more.

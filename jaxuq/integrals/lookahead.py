@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxuq.checks import array_module
 from jaxuq.gp.output import Output
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import WeightedSample
@@ -29,6 +30,8 @@ from jaxuq.numerics.mapping import map_first_axis
 _POOL_POINTS = 8192
 # Points rated at each step. More find a slightly better run, at a proportional cost.
 _CANDIDATES = 1024
+# Outputs of a greater kurtosis than a normal's have more of their variance far out.
+_NORMAL_KURTOSIS = 3.0
 
 
 def candidate_pool(inputs: Inputs, rng: np.random.Generator) -> Float[np.ndarray, "m d"]:
@@ -121,9 +124,13 @@ def lookahead(
     return map_first_axis(of_level, jnp.arange(terms))
 
 
-def weight_of_variance(unexplained: Any, variance: Any) -> Any:
-    """How much the variance counts beside the mean in the choice of a run."""
-    return 1 - rules().representative_runs * poorness(unexplained, variance)
+def weight_of_variance(unexplained: Any, variance: Any, kurtosis: Any) -> Any:
+    """How much the variance counts beside the mean in the choice of a run.
+
+    A peak or a tail that holds the variance needs runs of its own, however poor the model is.
+    """
+    in_bulk = _NORMAL_KURTOSIS / array_module(kurtosis).maximum(kurtosis, _NORMAL_KURTOSIS)
+    return 1 - rules().representative_runs * in_bulk * poorness(unexplained, variance)
 
 
 def moment_gains(
@@ -143,7 +150,9 @@ def _moment_gains(
     ahead = lookahead(output, product, values, rows, product.at[None])
     spread = jnp.maximum(jnp.var(posterior.runs.y, where=posterior.at_target), 1e-12)
     unexplained = posterior.widened_variance * (ahead.variance[-1].mean() - posterior.mean_noise)
-    of_variance = weight_of_variance(unexplained, spread) / spread**2
+    deviations = posterior.runs.y - jnp.mean(posterior.runs.y, where=posterior.at_target)
+    kurtosis = jnp.mean(deviations**4, where=posterior.at_target) / spread**2
+    of_variance = weight_of_variance(unexplained, spread, kurtosis) / spread**2
     gain = _weighted_gain(ahead, 1 / spread[None], of_variance[None])
     akem = jnp.abs(ahead.with_mean[:, 0]) * ahead.variance * posterior.widened_variance
     return posterior.widened_variance * jnp.stack([gain, akem, ahead.variance])

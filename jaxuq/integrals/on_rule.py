@@ -69,6 +69,12 @@ class OnRule(NamedTuple):
         return self.weights * ((self.means - self.mean) ** 2 + self.fitted_variances)
 
     @property
+    def kurtosis(self) -> float:
+        """That of the posterior mean."""
+        squares = (self.means - self.mean) ** 2 / (self.predictor_variance + TINY)
+        return float(self.weights * squares @ squares)
+
+    @property
     def effective_size(self) -> float:
         """On how many points the variance rests."""
         terms = self.variance_terms + TINY

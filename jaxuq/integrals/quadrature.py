@@ -103,8 +103,8 @@ class Quadrature:
         variance = on_rule.predictor_variance + on_rule.residual_variance + _TINY
         of_mean, of_variance = moments.gain() / variance
         akem = np.abs(moments.covariance[0]) * moments.run_variance
-        of_variance = of_variance * weight_of_variance(on_rule.residual_variance, variance)
-        gains = np.stack([of_mean + of_variance / variance, akem, moments.run_variance])
+        weight = weight_of_variance(on_rule.residual_variance, variance, on_rule.kurtosis)
+        gains = np.stack([of_mean + weight * of_variance / variance, akem, moments.run_variance])
         is_near = np.abs(on_rule.rule.scores[rows]).max(axis=1) < FURTHEST_SCORE
         return x, tuple(gains * is_near)
 
