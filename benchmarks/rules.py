@@ -38,7 +38,7 @@ BEARS_ON = {
     "calibrated_freedom": BANDS,
     "freedom_of_runs": studies(*(f"fewest_{name}" for name in RESPONSES), seeds=2),
     "jackknife_floor": WHOLE + SHORT,
-    "sampling_floor": SHORT + studies("shell", seeds=4),
+    "sampling_floor": studies("short_shell", "short_waves_19", seeds=10),
     "doubted_tail": studies("CantileverBeam2D", "growth", seeds=5),
     "unexplained_share": studies("indices", seeds=10),
     "rival_regions": studies("ridge_quantile", seeds=16),
