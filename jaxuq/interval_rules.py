@@ -53,7 +53,8 @@ class IntervalRules:
     # jackknife's standard error is the least half-width of the variance.
     jackknife_floor: bool = _rule(True, off=False)
     # The posterior expects its errors to cancel between the runs, but those of a poor model do not.
-    # So its moments are as unsure as Monte Carlo on as many runs would leave what it misses.
+    # So its moments are as unsure as Monte Carlo on as many runs would leave what it misses,
+    # and the variance's lower end does not count on what it misses.
     sampling_floor: bool = _rule(True, off=False)
     # The part of the variance that lies further out than any run would go is a guess, and adds to
     # its half-widths.

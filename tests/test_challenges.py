@@ -159,7 +159,7 @@ def test_crashes_count_when_no_run_fails():
 
 
 @extended
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 14, 28])  # Seeds 2, 14 and 28 meet the jump.
 def test_a_rare_jump_is_in_the_interval_or_in_what_is_not_ruled_out(seed):
     def f(x):
         return 200.0 if abs(x[0] - 1) < 0.09 and 0.3 < x[1] < 0.72 else 20 + x[0] + x[1]

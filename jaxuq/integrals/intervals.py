@@ -112,14 +112,27 @@ def with_intervals(moments: OutputMoments, model: Model, log_error: np.ndarray) 
     factor = np.exp(np.minimum(log_error, _LARGEST_LOG_ERROR))
     return MomentEstimates(
         Estimate(mean, mean - error, mean + error),
-        Estimate(moments.variance, moments.variance / factor, moments.variance * factor),
+        Estimate(moments.variance, _firm_variance(moments) / factor, moments.variance * factor),
     )
+
+
+def _firm_variance(moments: OutputMoments) -> Number:
+    """Without what a poor model only expects: one jump makes it expect jumps everywhere."""
+    expected = np.maximum(moments.variance - moments.predictor_variance, 0)
+    return moments.variance - _poorness_of(moments) * expected
 
 
 def _sampling_variance(moments: OutputMoments, runs: int) -> Number:
     """Of the mean of the model's errors at so many random points, as far as they act like noise."""
-    unexplained = np.maximum(moments.residual_variance - moments.mean_variance, 0)
-    return rules().sampling_floor * poorness(unexplained, moments.variance) * unexplained / runs
+    return _poorness_of(moments) * _unexplained(moments) / runs
+
+
+def _unexplained(moments: OutputMoments) -> Number:
+    return np.maximum(moments.residual_variance - moments.mean_variance, 0)
+
+
+def _poorness_of(moments: OutputMoments) -> Number:
+    return rules().sampling_floor * poorness(_unexplained(moments), moments.variance)
 
 
 def poorness(unexplained: Any, variance: Any) -> Any:
