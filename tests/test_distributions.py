@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.special import ndtr
 
 import jaxuq as uq
+from jaxuq.numerics.interpolation import interpolated
 
 EXHAUSTIVE = {"cauchy", "pareto", "von_mises", "folded", "far_gumbel", "half_open_normal"}
 EXHAUSTIVE |= {"pdf_half_line", "no_cdf", "inverse_gamma", "fisher_f", "numpyro_laplace"}
@@ -28,6 +29,43 @@ def test_quantiles_and_density_match_scipy_in_both_tails(make, truth):
     x = np.asarray(inputs.from_normal(u))[:, 0]
     np.testing.assert_allclose(np.where(u < 0, truth.cdf(x), truth.sf(x)), ndtr(-abs(u)), rtol=1e-7)
     np.testing.assert_allclose(np.exp(inputs.log_prob(x)), truth.pdf(x), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("make", "truth"), CASES)
+def test_the_quantiles_of_a_large_sample_match_scipy_too(make, truth):
+    """They come from a spline, which a mixture's gap or a density's kink must not mislead."""
+    u = np.linspace(-4, 4, 10_000)
+    x = np.asarray(uq.Inputs({"a": make()}).from_normal(u))[:, 0]
+
+    def tail(x):
+        return np.where(u < 0, truth.cdf(x), truth.sf(x))
+
+    # Where a density is infinite, the last bit of x alone moves the probability by 4e-8.
+    rounding = abs(tail(np.nextafter(x, np.inf)) - tail(np.nextafter(x, -np.inf)))
+    np.testing.assert_array_less(abs(tail(x) - ndtr(-abs(u))), 1e-7 * ndtr(-abs(u)) + 2 * rounding)
+
+
+@pytest.mark.parametrize(
+    ("function", "share_asked"),
+    [
+        (np.sinh, 0.1),
+        (lambda x: x + np.maximum(x, 0.3), 0.2),
+        (lambda x: x + (x > 0.3), 0.2),
+        (lambda x: np.where(x > 3, np.inf, x), 1.1),
+    ],
+    ids=["smooth", "kink", "jump", "overflow"],
+)
+def test_a_spline_saves_work_where_it_holds_and_is_not_used_elsewhere(function, share_asked):
+    asked = []
+
+    def counted(x):
+        asked.append(len(x))
+        return function(x)
+
+    x = np.append(np.random.default_rng(0).uniform(-5, 5, 50_000), [-50, 50, np.nan])
+    found = interpolated(counted, np.linspace(-5, 5, 1000), x)
+    np.testing.assert_allclose(found, function(x), rtol=1e-10, atol=1e-10)
+    assert sum(asked) < share_asked * len(x)
 
 
 @pytest.mark.parametrize("name", ["normal", "uniform", "lognormal", "gumbel", "mixture"])

@@ -2,10 +2,11 @@
 
 These functions convert arrays of points to and from normal scores for `Inputs`. Traced data goes
 through `Marginal`, mapped over the inputs of each family. Concrete data stays in NumPy, by a closed
-formula where there is one, and else by compiled calls on chunks of one size.
+formula where there is one, and else by compiled calls on chunks of one size, or a spline of those.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -21,6 +22,7 @@ from jaxuq.distributions.classes import Measured, Triangular
 from jaxuq.distributions.marginals import Marginal
 from jaxuq.distributions.substitutions import LEAST_TAIL
 from jaxuq.numerics.compiling import compiled, compiled_lightly
+from jaxuq.numerics.interpolation import interpolated
 from jaxuq.numerics.mapping import map_values
 
 Tree = TypeVar("Tree")
@@ -30,6 +32,8 @@ Column = Float[Array, " n"]
 # leaves out 2e-19 of the probability.
 TABLE_SCORES = np.linspace(-9, 9, 1023)
 TABLE_WEIGHTS = softmax(-(TABLE_SCORES**2) / 2)
+# Each quantile is a search. A spline of them costs about three tables, and pays beyond that.
+_MOST_SEARCHES = 4 * len(TABLE_SCORES)
 
 
 def stack_alike(
@@ -130,7 +134,10 @@ def _on_host(
         return float(law.low) + (float(law.high) - float(law.low)) * ndtr(values)
     if family is Triangular:
         return _triangular_quantiles(float(law.low), float(law.mode_at), float(law.high), values)
-    return map_values(lambda chunk: function(law, chunk), values)
+    exact = partial(map_values, partial(function, law))
+    if function is _from_score and len(values) > _MOST_SEARCHES:
+        return interpolated(exact, TABLE_SCORES, values)
+    return exact(values)
 
 
 def _triangular_quantiles(
