@@ -280,7 +280,8 @@ def test_a_warped_matern_model_of_two_levels_has_each_levels_slopes_and_moments(
     model = uq.fit(x, y, inputs=skewed(), fidelity=level, gradients=gradients, kernel="matern52")
     for row in (0, 1):
         at_level = model.level(row)
-        slope = finite_differences(lambda at, m=at_level: m.predict(at).mean[0], x[row])
+        # The process is a hundred times the outputs, so a shorter step would measure rounding.
+        slope = finite_differences(lambda at, m=at_level: m.predict(at).mean[0], x[row], 1e-3)
         assert_allclose(slope, gradients[row], atol=1e-4)
     mean = np.asarray(model.predict(skewed().design(2**16, method="sobol")).mean)
     found = uq.moments(model, skewed())
@@ -289,14 +290,15 @@ def test_a_warped_matern_model_of_two_levels_has_each_levels_slopes_and_moments(
 
 @pytest.mark.exhaustive
 def test_fitted_noise_keeps_rough_slopes_from_spoiling_the_model():
-    x, y = runs(13)
-    noisy = slopes_of_wave(x) + 0.2 * np.random.default_rng(0).normal(size=x.shape)
-
-    def error(**options):
+    def error(seed, **options):
+        x, y = runs(13, seed)
+        noisy = slopes_of_wave(x) + 0.2 * np.random.default_rng(seed).normal(size=x.shape)
         mean = uq.fit(x, y, gradients=noisy, **options).predict(PROBES).mean
         return np.abs(mean - wave(PROBES)).mean()
 
-    assert error(gradient_noise="fit") < error() / 2
+    ratios = [error(seed, gradient_noise="fit") / error(seed) for seed in range(8)]
+    assert max(ratios) < 1
+    assert np.median(ratios) < 1 / 4
 
 
 @pytest.mark.exhaustive

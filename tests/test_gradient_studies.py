@@ -155,13 +155,26 @@ def test_a_gradient_comes_back_from_another_process():
 
 
 @pytest.mark.exhaustive
+def test_studies_with_slopes_are_right_and_their_intervals_hold_as_often_as_they_claim():
+    simulator = uq.Simulator(lambda x: (wave(x), slopes_of_wave(x)), gradients=True)
+    misses = 0
+    for seed in range(12):
+        goal = uq.goals.Moments()
+        result = uq.run(goal, simulator, plane(), budget=16, seed=seed, progress=False)
+        assert result.converged
+        for estimate, true in zip((result.mean, result.variance), wave_moments(), strict=True):
+            assert estimate.value == pytest.approx(true, rel=goal.rtol / 10)
+            misses += not estimate.low <= true <= estimate.high
+    # Of 24 exact 95 % intervals, more than three miss in 3 % of trials.
+    assert misses <= 3
+
+
+@pytest.mark.exhaustive
 def test_a_study_converges_and_resumes_where_it_was(tmp_path):
     simulator = uq.Simulator(lambda x: (wave(x), slopes_of_wave(x)), gradients=True)
     result = uq.run(uq.goals.Moments(), simulator, plane(), budget=16, progress=False)
     assert result.converged
     assert_allclose(result.gradients, slopes_of_wave(result.x))
-    for estimate, true in zip((result.mean, result.variance), wave_moments(), strict=True):
-        assert estimate.low <= true <= estimate.high
     for _ in range(result.calls):
         with study(budget=16, gradients=True, folder=tmp_path) as reopened:
             assert not reopened.done
