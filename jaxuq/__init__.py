@@ -1,6 +1,6 @@
 """Differentiable Kriging surrogates for uncertainty quantification."""
 
-from jaxuq import criteria, density, goals, problems, reliability
+from jaxuq import criteria, density, goals, kernels, problems, reliability
 from jaxuq import pickles as _pickles  # noqa: F401  Importing it sets how our objects are pickled.
 from jaxuq import plot as _plot  # noqa: F401  Importing it registers the pictures with `display`.
 from jaxuq import report as _report  # noqa: F401  Importing it registers the HTML report.
@@ -27,6 +27,7 @@ from jaxuq.distributions.families import (
 from jaxuq.estimate import Estimate
 from jaxuq.files.models import load, save
 from jaxuq.fitting.fit import fit
+from jaxuq.fitting.given import log_likelihood
 from jaxuq.gp.kernels import Kernel
 from jaxuq.gp.output import Prediction
 from jaxuq.inputs.designs import design_choice, design_variable
@@ -38,6 +39,7 @@ from jaxuq.inputs.ranges import fuzzy, grid, interval
 from jaxuq.integrals.moments import OutputMoments
 from jaxuq.model.curves import CurveModel
 from jaxuq.model.functional import LinearFunctional
+from jaxuq.model.hyperparameters import Hyperparameters
 from jaxuq.model.model import Model
 from jaxuq.quantities.bounds import moment_bounds
 from jaxuq.quantities.distribution import cdf_bounds, output_distribution, output_pdf
@@ -68,6 +70,7 @@ __all__ = [
     "Command",
     "CurveModel",
     "Estimate",
+    "Hyperparameters",
     "Inputs",
     "JaxuqWarning",
     "Kernel",
@@ -104,7 +107,9 @@ __all__ = [
     "gumbel",
     "interval",
     "inverse_gamma",
+    "kernels",
     "load",
+    "log_likelihood",
     "lognormal",
     "mixture",
     "moment_bounds",

@@ -103,6 +103,11 @@ def _staged() -> int:
     return 0
 
 
+def host_error(name: str, instead: str) -> ValueError:
+    """For what cannot be traced. `instead` names what can."""
+    return ValueError(f"{name} runs on the host, so under a JAX transformation use {instead}.")
+
+
 def array_module(*values: Any) -> Any:
     """NumPy if all the values are concrete, and else `jax.numpy`."""
     return np if is_concrete(values) else jnp
@@ -154,6 +159,20 @@ def as_points(x: Any, dim: int | None, name: str, first_row: int) -> Float[Numbe
         )
     require_finite(points, name, first_row)
     return points
+
+
+def as_positive(value: Any, shape: tuple[int, ...], name: str, zero: bool = False) -> Any:
+    """An option broadcast to `shape`. It must be finite and positive, or if allowed `zero`."""
+    numbers = as_floats(value, name)
+    try:
+        numbers = array_module(numbers).broadcast_to(numbers, shape)
+    except ValueError:
+        raise ValueError(f"{name} must be one number or {shape}; got {numbers.shape}.") from None
+    if is_concrete(numbers) and not np.all(
+        (numbers >= 0 if zero else numbers > 0) & (numbers < np.inf)
+    ):
+        raise ValueError(f"{name} must be finite and {'not negative' if zero else 'positive'}.")
+    return numbers
 
 
 def require_finite(values: Float[Numbers, "n ..."], name: str, first_row: int = 0) -> None:

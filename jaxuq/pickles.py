@@ -15,8 +15,10 @@ from jaxuq.checks import is_concrete
 from jaxuq.design.best_design import DesignEstimates
 from jaxuq.estimate import Estimate
 from jaxuq.files.stored_names import INPUT_KINDS, MODEL_TYPES, Stored
+from jaxuq.gp.kernels import Matern32, Matern52
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.intervals import MomentEstimates
+from jaxuq.model.hyperparameters import Hyperparameters, Structure
 from jaxuq.quantities.bounds import BoundEstimates
 from jaxuq.quantities.density import DensityEstimates
 from jaxuq.quantities.envelope import EnvelopeEstimates
@@ -44,6 +46,10 @@ _OTHER_TYPES: dict[str, Any] = {
     "Step": goals.Step,
     "Estimate": Estimate,
     "Inputs": Inputs,
+    "Hyperparameters": Hyperparameters,
+    "Structure": Structure,
+    "Matern32": Matern32,
+    "Matern52": Matern52,
     **{name: kind for name, kind in INPUT_KINDS.items() if name != "Random"},
     "Density": goals.Density,
     "Envelope": goals.Envelope,

@@ -12,7 +12,16 @@ from jaxuq.design.statistics import DesignMoments
 from jaxuq.study.history import History
 from jaxuq.study.record import Failure
 
-MODULES = ("", ".goals", ".criteria", ".reliability", ".density", ".problems", ".scikit_learn")
+MODULES = (
+    "",
+    ".goals",
+    ".criteria",
+    ".kernels",
+    ".reliability",
+    ".density",
+    ".problems",
+    ".scikit_learn",
+)
 # Users get these from functions, so their constructors and other fields are internal.
 _OPAQUE = ("Model", "CurveModel", "History")
 _NOT_CONSTRUCTED = (*_OPAQUE, "Goal", "JaxuqWarning", "OutputMoments", "Result", "SobolIndices")
@@ -51,9 +60,9 @@ def _is_result(kind: type) -> bool:
 
 
 def members(kind: type) -> Iterator[tuple[str, Any]]:
-    """Documented methods and properties. A goal's or a criterion's protocol is not repeated."""
+    """Documented methods and properties. A protocol is not repeated for its subclasses."""
     bases = [base for base in kind.__mro__ if base.__module__.startswith("jaxuq")]
-    if {"Goal", "Criterion"} & {base.__name__ for base in bases[1:]}:
+    if {"Goal", "Criterion", "Kernel"} & {base.__name__ for base in bases[1:]}:
         return
     for name, member in (item for base in bases for item in vars(base).items()):
         function = getattr(member, "fget", None) or getattr(member, "method", member)

@@ -102,7 +102,7 @@ def test_the_kernel_between_oblique_slopes_is_its_derivative(name):
     a, b, u, v = np.random.default_rng(0).normal(size=(4, 1, 3))
 
     def moved(steps):
-        return kernel.matrix(a + steps[0] * u, b + steps[1] * v)[0, 0]
+        return kernel.scaled_matrix(a + steps[0] * u, b + steps[1] * v)[0, 0]
 
     # Each side is a value, and then a slope.
     along = (Oblique(np.vstack([0 * side, side])) for side in (u, v))

@@ -84,7 +84,7 @@ def test_selection_and_conditioning_accept_an_ensemble(model):
 @pytest.mark.parametrize("name", KERNELS)
 def test_the_run_time_kernel_equals_the_fixed_ones(name):
     z, weights = NEW, np.add.outer(np.arange(7.0), np.arange(7.0))
-    both = jax.jit(lambda kernel: (kernel.matrix(z, z), kernel.slopes(z, weights)))
+    both = jax.jit(lambda kernel: (kernel.scaled_matrix(z, z), kernel.slopes(z, weights)))
     for ours, truth in zip(both(AnyKernel.named(name)), both(KERNELS[name]), strict=True):
         np.testing.assert_allclose(ours, truth, atol=1e-13)
 

@@ -315,7 +315,7 @@ def test_a_kernel_of_many_inputs_is_the_product_of_its_profiles(name):
     a, b = np.random.default_rng(0).normal(0, 0.3, (2, 4, 23))
     exact = np.prod(KERNELS[name].profile(a[:, None] - b[None]), axis=-1)
     for kernel in (KERNELS[name], AnyKernel.named(name)):
-        np.testing.assert_allclose(kernel.matrix(a, b), exact, rtol=1e-12)
+        np.testing.assert_allclose(kernel.scaled_matrix(a, b), exact, rtol=1e-12)
 
 
 @pytest.mark.exhaustive

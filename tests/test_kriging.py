@@ -221,7 +221,7 @@ def test_predict_under_jit_vmap_and_grad_also_at_the_runs(kernel):
 @pytest.mark.parametrize(("kernel", "curvature"), [*zip(KERNELS, [-1, -3, -5 / 3], strict=True)])
 def test_derivatives_at_zero_distance_are_exact(kernel, curvature):
     def profile(r):
-        return our_kernels.KERNELS[kernel].matrix(r[None, None], jnp.zeros((1, 1)))[0, 0]
+        return our_kernels.KERNELS[kernel].scaled_matrix(r[None, None], jnp.zeros((1, 1)))[0, 0]
 
     slope, second = jax.jit(jax.value_and_grad(jax.grad(profile)))(0.0)
     assert (slope, second) == (pytest.approx(0, abs=1e-15), pytest.approx(curvature))

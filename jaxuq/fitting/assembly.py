@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from jaxuq.checks import array_module, is_concrete
-from jaxuq.fitting.latent import LatentFit, WeightedMembers
+from jaxuq.checks import Numbers, array_module, is_concrete
+from jaxuq.fitting.latent import WeightedMembers
 from jaxuq.fitting.scatter import with_scatter
 from jaxuq.fitting.setups import Setup
-from jaxuq.fitting.warping import warped_inputs
 from jaxuq.gp.links import Link
 from jaxuq.gp.padding import made_alike, pad_rows
 from jaxuq.gp.resolution import LEAST_PANELS, panels_needed
@@ -20,22 +20,21 @@ from jaxuq.model.run_count import RunCount
 
 def assemble(
     setup: Setup,
-    plain: Sequence[LatentFit],
     members: Sequence[WeightedMembers],
     links: tuple[Link, ...] | None,
     is_calibrated: bool,
+    optimum: Float[Numbers, "k free"],
+    warped: tuple[bool, ...],
 ) -> Model:
-    """`members` are those of each latent process. `plain` gives the optimum for a warm start."""
+    """`members` are those of each latent process. The last three are as in `Model`."""
     mixture = stacked(members, links)
     posterior = mixture.outputs.posterior
     if is_concrete(mixture) and not np.isfinite(posterior.weights).all():
         raise ValueError("The fit is not finite. Check the scales of the fixed hyperparameters.")
-    points = [process.likeliest.best.at.point for process in plain]
-    warped = warped_inputs(setup.tasks[0].space.warp, setup.inputs, setup.t.shape[1])
     panels = panels_needed(posterior) if is_concrete(mixture) else LEAST_PANELS
     model = Model(
         mixture,
-        optimum=array_module(mixture, points).stack(points),
+        optimum=optimum,
         sampler=None,
         count=RunCount(np.asarray(len(setup.t))),
         names=setup.names,

@@ -62,4 +62,4 @@ def warn_of_missed_values(inputs: Inputs, x: Float[np.ndarray, "n d"]) -> None:
             likeliest = missed[np.argsort(-probabilities[missed])][:_ENOUGH_VALUES]
             shown = [law.labels[k] if law.labels else float(values[k]) for k in likeliest]
             message = f"No run has {name!r} at {shown}, so the model can only guess there."
-            warnings.warn(message, JaxuqWarning, stacklevel=4)
+            warnings.warn(message, JaxuqWarning, stacklevel=6)

@@ -5,13 +5,16 @@ from typing import Any, Literal
 
 from jaxtyping import ArrayLike
 
-from jaxuq.checks import as_count, as_floats, is_concrete, is_traced, require_x64, to_device
+from jaxuq.checks import as_count, as_floats, host_error, is_concrete, is_traced, require_x64
 from jaxuq.fitting.fitter import Fitter
-from jaxuq.fitting.gradients import require_differentiable
+from jaxuq.fitting.given import Given, GivenRuns
 from jaxuq.fitting.scatter import warn_if_not_normal
 from jaxuq.gp.kernels import Kernel
+from jaxuq.gp.own_kernels import require_differentiable
+from jaxuq.gp.padding import MAX_RUNS
 from jaxuq.inputs.joint import Inputs
 from jaxuq.model.model import Model
+from jaxuq.numerics.devices import beside, working_beside
 
 
 def fit(
@@ -36,6 +39,7 @@ def fit(
     transform: str | None = "default",
     gradients: ArrayLike | None = None,
     gradient_noise: ArrayLike | Literal["fit"] | None = None,
+    hyperparameters: Given | None = None,
 ) -> Model:
     """Fit a Kriging model, or with `fidelity` a Co-Kriging one.
 
@@ -83,6 +87,9 @@ def fit(
             a wrong sign or unit, are left out with a warning.
         gradient_noise: "fit", or the slopes' standard deviation: one number, one per input, or an
             array shaped like `gradients`. By default they are exact, or fitted if `y` has noise.
+        hyperparameters: a `uq.Hyperparameters`, or a tuple with one for each output. The model is
+            then conditioned at these, with no search, under any JAX transformation. They hold the
+            kernel, the trend and the noise.
 
     Returns:
         A `Model`.
@@ -95,6 +102,25 @@ def fit(
         1.34
     """
     require_x64()
+    if hyperparameters is not None:
+        runs = GivenRuns.read(hyperparameters, x, y, inputs, fidelity, gradients)
+        runs.require_of(kernel, trend)
+        _require_unused(
+            method=None if method == "single" else method,
+            transform=None if transform == "default" else transform,
+            rho=rho,
+            noise=noise,
+            gradient_noise=gradient_noise,
+            length_scale=length_scale,
+            process_std=process_std,
+            priors=priors,
+            draws=draws,
+            starts=starts,
+            warm_start=warm_start,
+        )
+        with working_beside(x):
+            model = runs.model(as_count(capacity, "capacity", 0, MAX_RUNS))
+        return beside(x, model)
     has_levels = (
         fidelity is not None and is_concrete(fidelity) and as_floats(fidelity, "fidelity").any()
     )
@@ -126,13 +152,25 @@ def fit(
         require_differentiable(kernel)
     makes_choices = fitter.method.is_calibrated or trend == "sparse" or fitter.forms.transforms
     if (samples or makes_choices) and is_traced(setup.tasks):
-        raise ValueError(
-            "Under a JAX transformation, fit needs method='single' and a fixed trend and transform."
+        raise host_error(
+            "A fit that chooses among models or samples them",
+            "method='single' with a fixed trend and transform, or hyperparameters=",
         )
-    found = fitter.fit(setup, starts, warm_start)
-    if samples:
-        draws = as_count(200 if draws is None else draws, "draws", 16)
-        return fitter.sampled(found, priors or {}, draws)
-    model = fitter.model(found)
-    warn_if_not_normal(model, inputs)
-    return to_device(model)
+    with working_beside(x):
+        found = fitter.fit(setup, starts, warm_start)
+        if samples:
+            draws = as_count(200 if draws is None else draws, "draws", 16)
+            model = fitter.sampled(found, priors or {}, draws)
+        else:
+            model = fitter.model(found)
+            warn_if_not_normal(model, inputs)
+    return beside(x, model)
+
+
+def _require_unused(**options: Any) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(
+                f"{name} has no use with hyperparameters, which fix the whole model. Leave it out, "
+                "and change what you need with hyperparameters.replace."
+            )

@@ -15,11 +15,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxuq.checks import as_count, as_generator, is_concrete, require_choice, to_device
+from jaxuq.checks import (
+    array_module,
+    as_count,
+    as_generator,
+    is_concrete,
+    require_choice,
+    to_device,
+)
 from jaxuq.fitting import nuts
 from jaxuq.fitting.assembly import assemble
 from jaxuq.fitting.calibration import Comparison, calibrated_members
@@ -30,8 +35,15 @@ from jaxuq.fitting.latent import LatentFit, WeightedMembers
 from jaxuq.fitting.options import set_up
 from jaxuq.fitting.search import MAX_STARTS, starting_offsets
 from jaxuq.fitting.setups import Setup
-from jaxuq.gp.kernels import KERNELS, Kernel
-from jaxuq.gp.links import Identity
+from jaxuq.fitting.warping import warped_inputs
+from jaxuq.gp.kernels import Kernel, name_or_own
+from jaxuq.gp.links import Identity, Link
+from jaxuq.gp.own_kernels import (
+    field_count,
+    require_correlation,
+    require_searchable,
+    with_float_fields,
+)
 from jaxuq.gp.trends import TRENDS
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
@@ -48,8 +60,6 @@ _PART = 400
 _LARGEST_SHARE = 0.5
 # Each input needs so many runs of the part for its length scale to be told.
 _RUNS_PER_INPUT = 10
-# In length scales: fine enough to show a profile that is not positive definite.
-_TRIAL_POINTS = np.linspace(0, 12, 97)
 
 
 class Method(NamedTuple):
@@ -87,6 +97,16 @@ class Fit(NamedTuple):
     plain: list[LatentFit]
     forms: list[Form | None]
 
+    def model_of(
+        self, members: list[WeightedMembers], links: tuple[Link, ...] | None, is_calibrated: bool
+    ) -> Model:
+        """With the plain processes' optima, for a warm start."""
+        setup = self.setup
+        points = [process.likeliest.best.at.point for process in self.plain]
+        optimum = array_module(points).stack(points)
+        warped = warped_inputs(setup.tasks[0].space.warp, setup.inputs, setup.t.shape[1])
+        return assemble(setup, members, links, is_calibrated, optimum, warped)
+
 
 @dataclass(frozen=True)
 class Fitter:
@@ -120,10 +140,11 @@ class Fitter:
         """
         require_choice(method, METHODS, "method")
         chosen = METHODS[method]
+        kernel = None if kernel is None else name_or_own(kernel)
         if isinstance(kernel, Kernel):
-            _require_correlation(kernel)
-        elif kernel is not None:
-            require_choice(kernel, KERNELS, "kernel, if not an instance of uq.Kernel,")
+            kernel = with_float_fields(kernel)
+            require_correlation(kernel)
+            require_searchable(kernel)
         if trend is not None:
             require_choice(trend, TRENDS, "trend")
         is_free = may_choose_form and chosen.is_calibrated and kernel is None and trend is None
@@ -137,6 +158,7 @@ class Fitter:
         return partial(
             set_up,
             inputs=self.inputs,
+            kernel=self.kernel,
             centred=self.trend != "zero",
             members=self.method.members,
             takes_logarithm=self.takes_logarithm,
@@ -188,7 +210,7 @@ class Fitter:
         """The mixture over draws of the hyperparameters, by NUTS, on the device."""
         with _threads_for(fit.setup):
             members, diagnostics = nuts.sample_outputs(fit.plain, priors, draws, self.seed)
-            model = assemble(fit.setup, fit.plain, members, fit.setup.links, is_calibrated=True)
+            model = fit.model_of(members, fit.setup.links, is_calibrated=True)
         return replace(to_device(model), sampler=diagnostics)
 
     @cached_property
@@ -220,7 +242,7 @@ def _assembled(fit: Fit, members_of: MembersOf, is_calibrated: bool) -> Model:
     with _threads_for(fit.setup):
         for plain, form in zip(fit.plain, fit.forms, strict=True):
             members += [members_of(plain, None)] if form is None else form.members(members_of)
-        model = assemble(fit.setup, fit.plain, members, links, is_calibrated)
+        model = fit.model_of(members, links, is_calibrated)
         forms = without_wild_pieces(fit.forms, fit.setup, model)
     if forms == fit.forms:
         return model
@@ -251,22 +273,8 @@ def _read_starts(setup: Setup, starts: int | None, warm: Model | None, seed: int
             raise ValueError("warm_start must have the same inputs, outputs and options.")
         earlier = np.asarray(warm.optimum) if is_concrete(warm) else warm.optimum
     if starts is None:
-        # Few runs, noise and several levels all tend to give the likelihood several optima.
+        # Few runs, noise, several levels and a kernel's fields all tend to give several optima.
         is_multimodal = len(setup.t) <= _FEW_RUNS or space.fits_noise or space.cokriging
-        starts = WIDE_STARTS if is_multimodal else 1
+        starts = WIDE_STARTS if is_multimodal or field_count(space.kernel) else 1
     count = as_count(starts, "starts", most=MAX_STARTS)
     return [starting_offsets(space.free_count, count, seed, point) for point in earlier]
-
-
-def _require_correlation(kernel: Kernel) -> None:
-    """On a grid, which shows the usual mistakes but is no proof."""
-    with jax.ensure_compile_time_eval():
-        z = jnp.asarray(_TRIAL_POINTS)[:, None]
-        matrix = np.asarray(kernel.matrix(z, z))
-    name = type(kernel).__name__
-    if matrix.shape != (len(z), len(z)) or not np.isfinite(matrix).all():
-        raise ValueError(f"The kernel {name}'s profile must give a finite value for each distance.")
-    if not np.allclose(matrix.diagonal(), 1) or not np.allclose(matrix, matrix.T):
-        raise ValueError(f"The kernel {name}'s profile must be 1 at zero, and even.")
-    if np.linalg.eigvalsh(matrix)[0] < -1e-9:
-        raise ValueError(f"The kernel {name}'s profile is not positive definite.")

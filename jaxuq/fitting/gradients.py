@@ -8,23 +8,16 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxuq.checks import JaxuqWarning, Numbers, array_module, is_concrete
 from jaxuq.fitting.adjoints import without_faults
 from jaxuq.fitting.training import MAX_FACTOR_ENTRIES, read_noise
-from jaxuq.gp.kernels import Kernel
 from jaxuq.gp.padding import MAX_RUNS, padded_size
 from jaxuq.inputs.levels import Labels
 from jaxuq.labelled import by_name
 from jaxuq.model.gradients import known_in, read_gradients
-
-# In length scales: near enough to zero for a smooth profile to be a parabola, and far enough for
-# its drop to stand clear of round-off.
-_NEAR_ZERO = 1e-3
 
 
 class Slopes(NamedTuple):
@@ -88,12 +81,10 @@ def read_slopes(
     shape = (len(points), values.shape[1], points.shape[1])
     given = read_gradients(gradients, shape, names, labels)
     noise_std = read_noise(by_name(noise, names, "gradient_noise"), shape, "gradient_noise")
-    if is_concrete(points, values, given):
-        given = merged(given, np.column_stack([points, level]), keep)
-    else:
-        given = given[keep]
+    can_compare = is_concrete(runs, given)
+    given = merged(given, np.column_stack([points, level]), keep) if can_compare else given[keep]
     _require_room(len(keep), int(known_in(given).any(axis=1).sum()), members * shape[1])
-    if is_concrete(points, values, given):
+    if can_compare:
         given = without_faults(points[keep], values[keep], given, level[keep], names)
     noise_std = None if noise_std is None else noise_std[keep]
     return Slopes.of(given, noise_std, isinstance(noise, str))
@@ -138,15 +129,3 @@ def merged(
         twin = (points[kept] == points[row]).all(axis=1).argmax()
         filled[twin] = np.where(np.isnan(filled[twin]), gradients[row], filled[twin])
     return filled
-
-
-def require_differentiable(kernel: Kernel) -> None:
-    """A process has slopes only if its profile is a parabola at zero."""
-    with jax.ensure_compile_time_eval():
-        curvature = float(kernel.derivative_ratios(jnp.zeros(1))[1][0])
-        drop = 1 - float(kernel.profile(jnp.full(1, _NEAR_ZERO))[0])
-    if not np.isclose(drop, -curvature * _NEAR_ZERO**2 / 2, rtol=0.1, atol=0):
-        raise ValueError(
-            f"The kernel {type(kernel).__name__} cannot be used with gradients: its profile must "
-            "have two derivatives at zero, which JAX can take."
-        )

@@ -14,22 +14,23 @@ from jaxtyping import Array, Bool, Float
 
 from jaxuq.checks import Numbers, array_module
 from jaxuq.fitting.cokriging import COUPLING_PRIOR, LevelHyperparameters
-from jaxuq.gp.kernels import Kernel
+from jaxuq.gp.kernels import Kernel, SquaredExponential
 from jaxuq.gp.levels import OneLevel
 from jaxuq.gp.likelihood import negative_log_likelihood
 from jaxuq.gp.metric import Categories, Metric, Warp
-from jaxuq.gp.posterior import Prior, Runs
+from jaxuq.gp.own_kernels import field_count, is_valid, moved
+from jaxuq.gp.posterior import Prior, Runs, jitter_for, slope_jitter
 from jaxuq.gp.trends import Trend
 from jaxuq.numerics.pytrees import Node
 
-# n / MAX_CONDITION is added to the diagonal, which bounds the condition number for any runs.
-MAX_CONDITION = 1e13
 # The standard deviation of the normal prior on each log length scale.
 LENGTH_SPREAD = 1.5
 # With slopes, the share of that prior which remains for long length scales. It keeps them finite.
 _FAR_TAIL = 0.02
 # The std of each warp's log softness, about the value that the input's quantiles suggest.
 _SOFTNESS_SPREAD = 1.5
+# The same for each field of a user's kernel, about the value given. As loose as a length scale.
+_FIELD_SPREAD = LENGTH_SPREAD
 # The same for a category's place, where those of one input have a std of about one.
 _POSITION_SPREAD = 1.0
 # The mean and std of the prior on each level's log weight: standardised levels are about alike.
@@ -53,8 +54,9 @@ Vector = Float[Array, " k"]
 class HyperparameterSpace(Node):
     """One output's hyperparameters. A field that is given is fixed; the rest are fitted.
 
-    The free ones form a vector, mostly of logarithms: length scales, the warps' softnesses, those
-    of Co-Kriging, and then either the ratio of noise to process variance or the process variance.
+    The free ones form a vector, mostly of logarithms: length scales, the warps' softnesses, the
+    fields of a user's kernel, those of Co-Kriging, and then either the ratio of noise to process
+    variance or the process variance.
     """
 
     kernel: Kernel
@@ -74,6 +76,11 @@ class HyperparameterSpace(Node):
     slope_squares: Float[Numbers, " n"] | None = None
     # Where the categories are expected to lie.
     categories: Categories | None = None
+
+    @classmethod
+    def plain(cls, length: Float[Numbers, " d"], trend: Trend) -> "HyperparameterSpace":
+        """Of exact runs, with the default kernel at these fixed length scales."""
+        return cls(SquaredExponential(), trend, length, None, None, None, None, fits_noise=False)
 
     @property
     def fits_variance(self) -> bool:
@@ -129,6 +136,8 @@ class HyperparameterSpace(Node):
         if self.warp is not None:
             softness = array_module(self.warp).log(self.warp.softness)
             slots["softness"] = self.warp.active, softness, _SOFTNESS_SPREAD
+        if fields := field_count(self.kernel):
+            slots["kernel"] = np.ones(fields, bool), 0.0, _FIELD_SPREAD
         if self.cokriging is not None:
             if self.free_length is not None:
                 slots["level_lengths"] = np.tile(free, upper), usual_length, LENGTH_SPREAD
@@ -176,22 +185,18 @@ class HyperparameterSpace(Node):
         if self.noise_variance is not None and variance is not None:
             weight = 1.0 if self.cokriging is None else levels.weight[runs.level]
             noise += self.noise_variance * weight**2 / variance
-        jitter = jnp.sum(runs.real, dtype=float) / MAX_CONDITION
+        jitter = jitter_for(runs)
         if (categories := self.categories) is not None:
             moves = categories.is_seen * free["positions"].reshape(categories.positions.shape)
             categories = replace(categories, positions=categories.positions + moves)
         metric = Metric(length, warp, directions, categories)
         if runs.slope is not None:
-            tangents: Any = runs.derivatives(metric)
-            # A slope's variance grows as the length scale shrinks, and its jitter must keep up.
-            # It follows the shortest of all. Slopes that the trend fits exactly would else gain
-            # without end as σ and the other inputs' length scales shrink together.
-            steepest = jnp.sum(tangents**2, axis=1).max()
-            noise += jitter * steepest * (runs.slope > 0)
+            noise += slope_jitter(runs, metric, jitter)
         if self.slope_squares is not None:
             shared, relative = jnp.exp(free["slope_noise"])
             noise += ~runs.is_value * (shared + relative * self.slope_squares)
-        return Prior(self.kernel, metric, self.trend, jitter, noise, variance, levels)
+        kernel = moved(self.kernel, free["kernel"]) if "kernel" in free else self.kernel
+        return Prior(kernel, metric, self.trend, jitter, noise, variance, levels)
 
     def objective(self, vector: Vector, runs: Runs) -> Float[Array, ""]:
         """The negative log posterior of the hyperparameters."""
@@ -202,4 +207,6 @@ class HyperparameterSpace(Node):
             # would drag the others down with σ, so the long side gets Cauchy's tail.
             is_long = (np.arange(len(vector)) < len(self.length)) & (vector > centre)
             penalties = jnp.where(is_long, jnp.log1p(penalties) + _FAR_TAIL * penalties, penalties)
-        return negative_log_likelihood(self.prior(vector, runs), runs) + penalties.sum()
+        prior = self.prior(vector, runs)
+        value = negative_log_likelihood(prior, runs) + penalties.sum()
+        return jnp.where(is_valid(prior.kernel), value, jnp.inf)

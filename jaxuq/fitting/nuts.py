@@ -25,6 +25,7 @@ from jaxuq.fitting.latent import LatentFit, WeightedMembers
 from jaxuq.fitting.search import SearchResult, Task
 from jaxuq.gp.likelihood import negative_log_likelihood
 from jaxuq.gp.output import Output
+from jaxuq.gp.own_kernels import fields_of, is_valid
 from jaxuq.gp.posterior import Prior
 from jaxuq.model.model import Diagnostics
 
@@ -113,9 +114,9 @@ def _draw_prior(task: Task, priors: Priors) -> Prior:
         if space.fits_variance:
             vector = vector.at[-1].add(space.centre_and_spread()[0][-1] - centre[-1])
     prior = space.prior(vector, task.runs)
-    numpyro.deterministic(
-        "watched", jnp.log(jnp.append(prior.metric.length, prior.jitter + prior.noise[0]))
-    )
+    scales = jnp.log(jnp.append(prior.metric.length, prior.jitter + prior.noise[0]))
+    fields = (field.value.ravel() for field in fields_of(prior.kernel))
+    numpyro.deterministic("watched", jnp.concatenate([scales, *fields]))
     return prior
 
 
@@ -157,7 +158,9 @@ def _sample(
     task = jax.device_put(task)
 
     def model() -> None:
-        numpyro.factor("runs", -negative_log_likelihood(_draw_prior(task, priors), task.runs))
+        prior = _draw_prior(task, priors)
+        log_likelihood = -negative_log_likelihood(prior, task.runs)
+        numpyro.factor("runs", jnp.where(is_valid(prior.kernel), log_likelihood, -jnp.inf))
 
     standard = best.at.point / task.space.centre_and_spread()[1]
     # NumPyro would start the other variables near 1, which in the user's units may be anywhere.

@@ -31,7 +31,7 @@ def compile_ahead(
     """Start to compile what a calibrated fit at `x` will need, and return at once."""
     made_up = np.arange(len(x), dtype=float)  # Only the shapes count.
     with warnings.catch_warnings(action="ignore"):
-        setup = set_up(x, made_up, inputs, noise=noise, capacity=capacity)
+        setup = set_up(x, made_up, inputs, kernel=kernel, noise=noise, capacity=capacity)
     task = CandidateModels(setup, kernel, None, shared=True).task(0)
     # One thread takes the search, which is needed first and takes longest. One evaluation of it
     # compiles it all. The futures go unread: an error here recurs in the study, which reports it.

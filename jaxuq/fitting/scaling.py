@@ -5,10 +5,11 @@ user's units. Everything here also works on traced arrays.
 """
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxuq.checks import Numbers, array_module
+from jaxuq.checks import Numbers, array_module, is_concrete
 from jaxuq.fitting.warping import propose_warps
 from jaxuq.gp.metric import Warp
 from jaxuq.gp.output import Scaling
@@ -32,9 +33,11 @@ def middle(values: Float[Numbers, "n k"]) -> Float[Numbers, " k"]:
 
 
 def output_scaling(
-    values: Float[Numbers, "n k"], level: Int[np.ndarray, " n"], centred: bool
+    values: Float[Numbers, "n k"], level: Int[Numbers, " n"], level_count: int, centred: bool
 ) -> Scaling:
     """One row for each level, since a cheap model may have units of its own."""
+    if not is_concrete(level):
+        return _by_traced_level(values, level, level_count, centred)
     counts = np.bincount(level)
     if len(counts) > 1 and counts.min() < 2:
         raise ValueError(
@@ -44,6 +47,21 @@ def output_scaling(
     rows = (values[level == index] for index in range(len(counts)))
     scalings = [scaling_of(at_level, middle(at_level) * centred) for at_level in rows]
     return jax.tree.map(lambda *leaves: array_module(values).stack(leaves), *scalings)
+
+
+def _by_traced_level(
+    values: Float[Numbers, "n k"], level: Int[Array, " n"], level_count: int, centred: bool
+) -> Scaling:
+    """It is NaN if a level has no runs, or a run no level."""
+    is_at = level[None] == jnp.arange(level_count)[:, None]
+
+    def of_level(rows: Bool[Array, " n"]) -> Scaling:
+        centre = jnp.mean(values, axis=0, where=rows[:, None]) * centred
+        diluted = scaling_of(jnp.where(rows[:, None], values, centre[None]), centre)
+        is_sound = is_at.any(axis=0).all()
+        return Scaling(centre, jnp.where(is_sound, diluted.scale / jnp.sqrt(rows.mean()), jnp.nan))
+
+    return jax.vmap(of_level)(is_at)
 
 
 def input_scaling(

@@ -15,6 +15,7 @@ from jaxuq.fitting.categories import first_categories
 from jaxuq.fitting.cokriging import LevelHyperparameters
 from jaxuq.fitting.gradients import Slopes
 from jaxuq.fitting.hyperparameters import HyperparameterSpace
+from jaxuq.fitting.observations import Observations
 from jaxuq.fitting.scaling import output_scaling
 from jaxuq.fitting.search import Task
 from jaxuq.gp.cross_validation import first_at_point
@@ -44,9 +45,11 @@ class Setup(NamedTuple):
 
     tasks: list[Task]
     t: Float[Numbers, "n d"]
-    level: Int[np.ndarray, " n"]
+    level: Int[Numbers, " n"]
+    level_count: int
     inputs: Inputs | None
     names: tuple[str, ...] | None
+    labels: Labels | None
     values: Float[Numbers, "n k"]
     noise_std: Float[Numbers, "n k"] | None
     is_centred: bool
@@ -55,9 +58,11 @@ class Setup(NamedTuple):
     slopes: Slopes | None = None
     output_names: tuple[str, ...] | None = None
 
-    @property
-    def labels(self) -> Labels | None:
-        return None if self.inputs is None else self.inputs.labels
+    @classmethod
+    def of(cls, runs: Observations, t: Float[Numbers, "n d"], is_centred: bool) -> "Setup":
+        """With no tasks yet. `t` has the runs' standardised points."""
+        shared = {name: value for name, value in runs._asdict().items() if name in cls._fields}
+        return cls(tasks=[], t=t, is_centred=is_centred, **shared)
 
     @property
     def x(self) -> Float[Numbers, "n d"]:
@@ -80,19 +85,23 @@ class Setup(NamedTuple):
         self,
         space: HyperparameterSpace,
         x_scaling: Scaling,
-        capacity: int,
-        process_std: Float[Numbers, " k"] | None,
-        rho: Float[Numbers, "levels-1 k"] | None,
+        capacity: int | None,
+        process_std: Float[Numbers, " k"] | None = None,
+        rho: Float[Numbers, "levels-1 k"] | None = None,
     ) -> "Setup":
-        """`space` has what the outputs share. `process_std` and `rho` are in the user's units."""
+        """`space` has what the outputs share. `process_std` and `rho` are in the user's units.
+
+        Without a `capacity` there is no padding.
+        """
         level = self.level
-        y_scaling = output_scaling(self.values, level, self.is_centred)
-        runs = self._padded_runs(padded_size(max(self.row_count, capacity)))
+        y_scaling = output_scaling(self.values, level, self.level_count, self.is_centred)
+        size = self.row_count if capacity is None else padded_size(max(self.row_count, capacity))
+        runs = self._padded_runs(size)
         tasks = []
         for k in range(self.values.shape[1]):
             scale = y_scaling.scale[:, k]
             cokriging = None
-            if level.any():
+            if self.level_count > 1:
                 ratios = None if rho is None else rho[:, k] * scale[:-1] / scale[1:]
                 cokriging = LevelHyperparameters(len(scale), ratios, self._rows_per_level(k))
             y = (self.values[:, k] - y_scaling.centre[level, k]) / scale[level]
@@ -143,7 +152,7 @@ class Setup(NamedTuple):
         """The same runs, with the latent values that `link` turns into their outputs."""
         values, noise_std, slopes = through(link, self.values, self.noise_std, self.slopes)
         latent = self._replace(values=values, noise_std=noise_std, slopes=slopes)
-        scaling = output_scaling(values, self.level, self.is_centred)
+        scaling = output_scaling(values, self.level, self.level_count, self.is_centred)
         return latent._replace(tasks=[latent._with_values(self.tasks[0], scaling, 0)])
 
     def at_rows(self, is_kept: Bool[np.ndarray, " n"]) -> "Setup":
@@ -178,22 +187,22 @@ class Setup(NamedTuple):
         slopes = self.slopes
         run = np.arange(count) if slopes is None else np.append(np.arange(count), slopes.run)
         t = pad_rows(self.t if slopes is None else self.t[run], size, mode="edge")
-        level = pad_rows(self.level[run], size) if self.level.any() else None
+        level = pad_rows(self.level[run], size) if self.level_count > 1 else None
         runs = Runs(t, np.zeros(size), np.arange(size) < count, level)
         if slopes is None:
             return runs
         slope = np.append(np.zeros(count, int), slopes.column + 1)
         return replace(runs, slope=pad_rows(slope, size), run=pad_rows(run, size))
 
-    def _rows_per_level(self, output: int) -> Int[np.ndarray, " levels"]:
+    def _rows_per_level(self, output: int) -> Int[Numbers, " levels"]:
         """An output's values and slopes, less those of repeats."""
         count = len(self.t)
         rows = np.ones(count, int)
         if self.slopes is not None:
             rows += np.bincount(self.slopes.run[self.slopes.is_known[:, output]], minlength=count)
-        if is_concrete(self.t):
+        if is_concrete(self.t, self.level):
             rows *= first_at_point(np.asarray(self.t), self.level) == np.arange(count)
-        return np.bincount(self.level, rows).astype(int)
+        return rows @ (self.level[:, None] == np.arange(self.level_count)[None])
 
     def _with_values(self, task: Task, scaling: Scaling, column: int) -> Task:
         """Fill in one output's standardised rows and noise. `scaling` has a row for each level."""

@@ -1,6 +1,6 @@
 """Reads a user's runs: their points, their outputs and the outputs' noise.
 
-`options.set_up` calls these in turn. A study also calls some of them when a run is told, so that a
+`observations.py` calls these in turn. A study also calls some of them when a run is told, so that a
 fault is reported before the next fit.
 """
 
@@ -14,9 +14,9 @@ from jaxtyping import Bool, Float, Int
 from jaxuq.checks import (
     JaxuqWarning,
     Numbers,
-    array_module,
     as_count,
     as_floats,
+    as_positive,
     is_concrete,
     list_rows,
     require_choice,
@@ -25,7 +25,7 @@ from jaxuq.checks import (
 from jaxuq.fitting.categories import warn_of_missed_values
 from jaxuq.gp.padding import MAX_RUNS, padded_size
 from jaxuq.inputs.joint import MAX_INPUTS, Inputs
-from jaxuq.inputs.levels import with_exact_constants
+from jaxuq.inputs.levels import Labels, with_exact_constants
 from jaxuq.inputs.points import labelled_points
 
 # Each posterior keeps its own n × n factor. This many numbers take 2 GB.
@@ -37,12 +37,12 @@ _HARMLESS_SHARE = 1e-3
 
 
 def read_points(
-    x: Any, inputs: Inputs | None, names: Sequence[str] | None
+    x: Any, inputs: Inputs | None, names: Sequence[str] | None, labels: Labels | None
 ) -> Float[Numbers, "n d"]:
     if hasattr(x, "shape") and x.shape:  # Refuse before a memory-mapped file is read.
         as_count(x.shape[0], "The number of runs", most=MAX_RUNS)
     if inputs is None:
-        points = labelled_points(x, len(names) if names else None, names)
+        points = labelled_points(x, len(names) if names else None, names, labels)
     else:
         points = inputs.read_points(x)
     as_count(len(points), "The number of runs", most=MAX_RUNS)
@@ -88,22 +88,8 @@ def read_noise(noise: Any, shape: tuple[int, ...], name: str = "noise") -> Any:
         return None
     std = as_floats(noise, name)
     lacks_outputs = std.shape == shape[:1] if len(shape) == 2 else shape[1] == 1 and std.ndim == 2
-    std = read_positive(std[:, None] if lacks_outputs else std, shape, name, zero=True)
+    std = as_positive(std[:, None] if lacks_outputs else std, shape, name, zero=True)
     return None if is_concrete(std) and not std.any() else std
-
-
-def read_positive(value: Any, shape: tuple[int, ...], name: str, zero: bool = False) -> Any:
-    """An option broadcast to `shape`. It must be finite and positive, or if allowed `zero`."""
-    numbers = as_floats(value, name)
-    try:
-        numbers = array_module(numbers).broadcast_to(numbers, shape)
-    except ValueError:
-        raise ValueError(f"{name} must be one number or {shape}; got {numbers.shape}.") from None
-    if is_concrete(numbers) and not np.all(
-        (numbers >= 0 if zero else numbers > 0) & (numbers < np.inf)
-    ):
-        raise ValueError(f"{name} must be finite and {'not negative' if zero else 'positive'}.")
-    return numbers
 
 
 def distinct_rows(
@@ -168,4 +154,4 @@ def warn_if_degenerate(
         )
         messages.append(f"{which} constant, so the model {outcome}.")
     for message in messages:
-        warnings.warn(message, JaxuqWarning, stacklevel=4)
+        warnings.warn(message, JaxuqWarning, stacklevel=5)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxuq.checks import as_generator
 from jaxuq.fitting.latent import LatentFit, WeightedMembers
 from jaxuq.fitting.setups import Setup
-from jaxuq.gp.kernels import Kernel, as_kernel
+from jaxuq.gp.kernels import AnyKernel, Kernel
 from jaxuq.gp.output import Output
 from jaxuq.gp.posterior import from_inverse_cholesky, inverse_cholesky_of
 from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
@@ -63,7 +63,7 @@ def with_unseen_terms(
     added = []
     for name, size in _MEMBERS:
         length = np.where(is_free, size * ranges, fitted.posterior.metric.length)
-        kernel = as_kernel(process.models.kernel or name, shared=True)
+        kernel = fitted.posterior.kernel if process.models.kernel else AnyKernel.named(name)
         added.append(_with_variance(fitted, kernel, length, share, t, sample.weights))
     outputs, weights = members
     return outputs + added, np.append((1 - _WEIGHT) * weights, [_WEIGHT / 2] * 2)

@@ -5,8 +5,8 @@ one ([Wan] Section 3.1). So our Matérn is a product of one-dimensional Matérns
 of the Euclidean distance.
 
 A kernel needs only its `profile`. The other methods have general defaults, which the kernels here
-replace by faster or exact forms: `matrix` for predictions, `slopes` for the likelihood's gradient,
-`derivative_ratios` for runs with gradients, and two integrals for `exact.py`.
+replace by faster or exact forms: `scaled_matrix` for predictions, `slopes` for the likelihood's
+gradient, `derivative_ratios` for runs with gradients, and two integrals for `exact.py`.
 """
 
 import abc
@@ -21,9 +21,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxuq.checks import Numbers
+from jaxuq.checks import Numbers, as_positive, require_choice, require_x64
+from jaxuq.inputs.points import labelled_points
+from jaxuq.labelled import by_name, names_in
+from jaxuq.numerics.compiling import compiled
+from jaxuq.numerics.pytrees import Module
 
 Values = Float[Array, "*#n"]
 # Up to this many inputs get a term each in the compiled code, which is fastest to run. More would
@@ -35,12 +39,16 @@ _BLOCK = 5
 _LEAST_PROFILE = 1e-100
 
 
-class Kernel(eqx.Module):
+class Kernel(Module):
     """A product kernel, k(z, z′) = Πₖ profile(zₖ − z′ₖ), with z in units of the length scales.
 
     Subclass it with a `profile`, and pass an instance as `kernel=`. It then fits, integrates and
     scores. A model file holds no code, so `uq.save` refuses it. The two integrals are optional:
     without them the moments come from quadrature.
+
+    A subclass may have fields, such as an exponent. A fit starts from their values and optimises
+    them, and `model.hyperparameters.kernel` has what it found. Each keeps its sign, or stays within
+    `eqx.field(metadata={"bounds": (low, high)})`. One with `eqx.field(static=True)` is not fitted.
 
     Example:
         >>> class Cauchy(uq.Kernel):
@@ -57,6 +65,18 @@ class Kernel(eqx.Module):
     # Whether the profile may have a kink at zero, so that panels must also end at the runs.
     has_kink: ClassVar[bool] = True
 
+    # Whether faster forms stand in for its profile, so that a subclass's own would go unused.
+    _is_final: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for base in cls.__bases__:
+            if getattr(base, "_is_final", False):
+                raise TypeError(
+                    f"{base.__name__} cannot be subclassed. Subclass uq.Kernel, and call "
+                    f"uq.kernels.{base.__name__}().profile in your own profile."
+                )
+
     @abc.abstractmethod
     def profile(self, r: Values) -> Values:
         """The correlation at each signed distance: even, positive definite, and 1 at zero."""
@@ -69,8 +89,29 @@ class Kernel(eqx.Module):
         """∫ profile(s) ds and ∫ s profile(s) ds from `r` ≥ 0 to ∞; None if they are not known."""
         return None
 
-    def matrix(self, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
-        """Internal: the kernel between two sets of points."""
+    def matrix(
+        self, x: ArrayLike, other: ArrayLike, length_scale: ArrayLike
+    ) -> Float[Array, "m n"]:
+        """The correlation between two sets of points. It works under every JAX transformation.
+
+        Args:
+            x: the first set, `(m, d)`.
+            other: the second, `(n, d)`. Tables are matched by their columns' names.
+            length_scale: one number, or one for each input, in the inputs' units.
+
+        Returns:
+            An array `(m, n)`. It is NaN if a traced length scale is not positive.
+        """
+        require_x64()
+        names = names_in(x)
+        first = labelled_points(x, None if names is None else len(names), names)
+        dim = first.shape[1]
+        second = labelled_points(other, dim, names, argument="other")
+        by_input = by_name(length_scale, names, "length_scale", is_one_row=True)
+        return _matrix(self, first, second, as_positive(by_input, (dim,), "length_scale"))
+
+    def scaled_matrix(self, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
+        """Internal: `matrix` between points that are in units of the length scales."""
         return _in_blocks(lambda gaps: reduce(mul, map(self.profile, gaps)), a, b)
 
     def slopes(self, z: Float[Array, "n d"], weights: Float[Array, "n n"]) -> Float[Array, "n d"]:
@@ -94,6 +135,16 @@ class Kernel(eqx.Module):
         (value, first), (_, second) = jax.jvp(with_slope, (r,), (jnp.ones_like(r),))
         divisor = jnp.where(jnp.abs(value) > _LEAST_PROFILE, value, 1)
         return first / divisor, second / divisor
+
+
+@compiled
+def _matrix(
+    kernel: Kernel, a: Float[Array, "m d"], b: Float[Array, "n d"], length: Float[Array, " d"]
+) -> Float[Array, "m n"]:
+    # Points far from the origin would lose their differences' digits in the division.
+    centre = jax.lax.stop_gradient(a.mean(axis=0, keepdims=True))
+    unit = jnp.where(length > 0, length, jnp.nan)[None]
+    return kernel.scaled_matrix((a - centre) / unit, (b - centre) / unit)
 
 
 def _gaps(a: Float[Array, "m d"], b: Float[Array, "n d"]) -> list[Float[Array, "m n"]]:
@@ -125,8 +176,16 @@ def _in_blocks(
 
 
 class SquaredExponential(Kernel):
-    """The profile exp(−r² / 2). Its product over the inputs is [Wan] Eq. 1, with unit variance."""
+    """The profile exp(−r² / 2), for outputs that have derivatives of every order.
 
+    Its product over the inputs is [Wan] Eq. 1, with unit variance.
+
+    Example:
+        >>> print(uq.kernels.SquaredExponential().matrix([0.0], [0.0, 2.0], 2.0).round(3))
+        [[1.    0.607]]
+    """
+
+    _is_final: ClassVar[bool] = True
     reach: ClassVar[float] = 6.0
     has_kink: ClassVar[bool] = False
 
@@ -140,7 +199,7 @@ class SquaredExponential(Kernel):
     def tail_integrals(self, r: Values) -> tuple[Values, Values]:
         return np.sqrt(np.pi / 2) * erfc(r / np.sqrt(2)), self.profile(r)
 
-    def matrix(self, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
+    def scaled_matrix(self, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
         if a.shape[1] <= _MOST_UNROLLED:
             return jnp.exp(-0.5 * reduce(add, (gap * gap for gap in _gaps(a, b))))
         squares = jnp.sum(a**2, axis=1)[:, None] + jnp.sum(b**2, axis=1)[None]
@@ -179,7 +238,7 @@ class Matern(Kernel):
         plain = _matern_tail(self.coefficients, self.rate * r) / self.rate
         return plain, _matern_tail((0.0, *self.coefficients), self.rate * r) / self.rate**2
 
-    def matrix(self, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
+    def scaled_matrix(self, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
         return _in_blocks(partial(_matern, self.rate, self.coefficients), a, b)
 
     def slopes(self, z: Float[Array, "n d"], weights: Float[Array, "n n"]) -> Float[Array, "n d"]:
@@ -187,6 +246,38 @@ class Matern(Kernel):
 
     def derivative_ratios(self, r: Values) -> tuple[Values, Values]:
         return _matern_ratios(self.rate, (*self.coefficients, 0.0)[2], r)
+
+
+class Matern32(Matern):
+    """The profile (1 + t) exp(−t) with t = √3 |r|, for outputs that have one derivative.
+
+    It is a product over the inputs, and so is not scikit-learn's radial Matérn.
+
+    Example:
+        >>> print(uq.kernels.Matern32().matrix([0.0], [0.0, 2.0], 2.0).round(3))
+        [[1.    0.483]]
+    """
+
+    _is_final: ClassVar[bool] = True
+
+    def __init__(self) -> None:
+        super().__init__(math.sqrt(3), (1.0, 1.0))
+
+
+class Matern52(Matern):
+    """The profile (1 + t + t² / 3) exp(−t) with t = √5 |r|, for outputs that have two derivatives.
+
+    It is a product over the inputs, and so is not scikit-learn's radial Matérn.
+
+    Example:
+        >>> print(uq.kernels.Matern52().matrix([0.0], [0.0, 2.0], 2.0).round(3))
+        [[1.    0.524]]
+    """
+
+    _is_final: ClassVar[bool] = True
+
+    def __init__(self) -> None:
+        super().__init__(math.sqrt(5), (1.0, 1.0, 1 / 3))
 
 
 class AnyKernel(Kernel):
@@ -203,7 +294,7 @@ class AnyKernel(Kernel):
     has_kink: ClassVar[bool] = False
 
     def profile(self, r: Values) -> Values:
-        return self.matrix(r.reshape(-1, 1), jnp.zeros((1, 1))).reshape(r.shape)
+        return self.scaled_matrix(r.reshape(-1, 1), jnp.zeros((1, 1))).reshape(r.shape)
 
     @classmethod
     def named(cls, name: str) -> "AnyKernel":
@@ -213,10 +304,10 @@ class AnyKernel(Kernel):
         assert isinstance(kernel, Matern)
         return cls(np.array(kernel.rate), np.array((*kernel.coefficients, 0.0)[2]))
 
-    def matrix(self, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
+    def scaled_matrix(self, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
         if a.shape[1] > _MOST_UNROLLED:
             rough = partial(_in_blocks, partial(_matern, self.rate, (1.0, 1.0, self.square_term)))
-            return jax.lax.cond(self.rate == 0, SquaredExponential().matrix, rough, a, b)
+            return jax.lax.cond(self.rate == 0, SquaredExponential().scaled_matrix, rough, a, b)
         gaps = _gaps(a, b)
         smooth = (self.rate == 0) / 2
         exponent = smooth * reduce(add, (gap * gap for gap in gaps))
@@ -307,24 +398,47 @@ def _horner(coefficients: tuple, t: Float[Array, "*n"]) -> Float[Array, "*n"]:
     return reduce(lambda total, c: total * t + c, reversed(lower), jnp.asarray(top, dtype=t.dtype))
 
 
-# The names that `kernel=` takes. A Matérn of smoothness ν has the rate √(2ν).
+# The names that `kernel=` takes.
 KERNELS: dict[str, Kernel] = {
     "squared_exponential": SquaredExponential(),
-    "matern32": Matern(float(np.sqrt(3)), (1.0, 1.0)),
-    "matern52": Matern(float(np.sqrt(5)), (1.0, 1.0, 1 / 3)),
+    "matern32": Matern32(),
+    "matern52": Matern52(),
 }
 
 
+def name_or_own(choice: str | Kernel, argument: str = "kernel") -> str | Kernel:
+    """The name of a kernel of ours, however it was given, or else the user's own kernel."""
+    if isinstance(choice, Kernel):
+        return next((name for name, ours in KERNELS.items() if type(choice) is type(ours)), choice)
+    require_choice(choice, KERNELS, f"{argument}, if not an instance of uq.Kernel,")
+    return choice
+
+
+def as_public(choice: str | Kernel, argument: str = "kernel") -> Kernel:
+    """The kernel that users know by this name, or the one that they gave."""
+    kernel = name_or_own(choice, argument)
+    return KERNELS[kernel] if isinstance(kernel, str) else kernel
+
+
 def as_kernel(choice: str | Kernel, shared: bool) -> Kernel:
-    """Read the argument `kernel=`. If `shared`, a name gives an `AnyKernel`."""
+    """The kernel for a posterior, from `name_or_own`. If `shared`, a name gives an `AnyKernel`."""
     if isinstance(choice, Kernel):
         return choice
-    return AnyKernel.named(choice) if shared else KERNELS[choice]
+    if shared:
+        return AnyKernel.named(choice)
+    kernel = KERNELS[choice]
+    # Model files know the Matérns by their base class.
+    return Matern(kernel.rate, kernel.coefficients) if isinstance(kernel, Matern) else kernel
 
 
-def names_in(stacked: Kernel, count: int) -> list[str]:
+def is_own(kernel: Kernel) -> bool:
+    """Whether a user wrote it."""
+    return not isinstance(kernel, SquaredExponential | Matern | AnyKernel)
+
+
+def kernel_names(stacked: Kernel, count: int) -> list[str]:
     """The name of each kernel in a pytree that stacks `count` of them."""
-    if not isinstance(stacked, SquaredExponential | Matern | AnyKernel):
+    if is_own(stacked):
         return [type(stacked).__name__] * count
     rates = np.broadcast_to(getattr(stacked, "rate", 0.0), count)
     by_rate = {getattr(kernel, "rate", 0.0): name for name, kernel in KERNELS.items()}

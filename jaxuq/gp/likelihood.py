@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxuq.gp.kernels import Kernel
 from jaxuq.gp.levels import balance, floored
+from jaxuq.gp.own_kernels import fields_of, with_fields
 from jaxuq.gp.posterior import (
     Prior,
     Runs,
@@ -25,7 +26,7 @@ from jaxuq.gp.posterior import (
     orthonormalise,
     pad_correlation,
 )
-from jaxuq.gp.slopes import factor_gradients, slope_factors
+from jaxuq.gp.slopes import covariances, factor_gradients, slope_factors
 
 Scalar = Float[Array, ""]
 Matrix = Float[Array, "n n"]
@@ -48,7 +49,7 @@ class _Terms(NamedTuple):
 
 
 class _Fixed(NamedTuple):
-    """What the likelihood needs besides, and is not differentiated in."""
+    """What the likelihood needs besides. It is differentiated only in a user's kernel."""
 
     kernel: Kernel
     real: Bool[Array, " n"]
@@ -105,7 +106,7 @@ def negative_log_likelihood(prior: Prior, runs: Runs) -> Scalar:
 def _solve(terms: _Terms, fixed: _Fixed) -> _Solution:
     """Evaluate the likelihood. Scaling a level's outputs by a weight adds that map's Jacobian."""
     kernel, real, active, freedoms = fixed
-    kernels = [kernel.matrix(z, z) for z in terms.z]
+    kernels = [kernel.scaled_matrix(z, z) for z in terms.z]
     by_level = kernels
     if terms.tangents is not None:
         by_level = [
@@ -150,7 +151,7 @@ def _evaluate_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     the value is stationary in it.
     """
     (terms, fixed) = primals
-    (d, _) = tangents
+    (d, d_fixed) = tangents
     kernel, real, _, freedoms = fixed
     s = _solve(terms, fixed)
     back = solve_triangular(s.lower, jnp.column_stack([s.residual, s.q]), lower=True, trans="T")
@@ -163,6 +164,10 @@ def _evaluate_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     for j, matrix in enumerate(s.kernels):
         weights = sensitivity * matrix
         loading = jnp.ones(len(matrix)) if terms.loadings is None else terms.loadings[j]
+        if fields_of(kernel):
+            along = None if terms.tangents is None else terms.tangents[j]
+            d_matrix = _change_by_fields(kernel, d_fixed.kernel, terms.z[j], along)
+            change += loading @ (sensitivity * d_matrix) @ loading / 2
         if terms.tangents is not None:
             z, along = terms.z[j], terms.tangents[j]
             in_z, in_along = factor_gradients(
@@ -182,6 +187,19 @@ def _evaluate_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
         excess = freedoms.sum() - s.residual @ s.residual / s.variance
         change += excess * d.variance / (2 * s.variance)
     return s.value, change
+
+
+def _change_by_fields(
+    kernel: Kernel, d_kernel: Kernel, z: Float[Array, "n d"], along: Float[Array, "n d"] | None
+) -> Matrix:
+    """How one level's matrix changes with the fields of a user's kernel."""
+    fields = fields_of(kernel)
+    d_leaves = jax.tree.leaves(d_kernel)
+
+    def matrix(*values: Array) -> Matrix:
+        return covariances(with_fields(kernel, list(values)), z, z, along, along)
+
+    return jax.jvp(matrix, [f.value for f in fields], [d_leaves[f.place] for f in fields])[1]
 
 
 def _inverse(lower: Matrix) -> Matrix:

@@ -70,11 +70,12 @@ def made_alike(outputs: list[Output]) -> list[Output]:
         posterior: Any = output.posterior
         more = terms - len(posterior.trend)
         if more or len(posterior.trend.recurrence) < degree:
+            xp = array_module(posterior)
             posterior = dataclasses.replace(
                 posterior,
                 trend=posterior.trend.padded(terms, degree),
-                weights=np.pad(posterior.weights, (0, more)),
-                trend_factor=np.pad(posterior.trend_factor, (0, more)),
+                weights=xp.pad(posterior.weights, (0, more)),
+                trend_factor=xp.pad(posterior.trend_factor, (0, more)),
             )
         posterior = _with_idle_parts(posterior, coordinates, is_warped)
         return dataclasses.replace(output, posterior=posterior)
@@ -87,11 +88,12 @@ def _with_idle_parts(posterior: Any, coordinates: int, is_warped: bool) -> Poste
     metric = posterior.metric
     levels = posterior.levels
     dim = len(metric.length)
+    xp = array_module(metric, levels)
     if more := coordinates - metric.coordinate_count:
         given = np.zeros((dim, 0)) if metric.directions is None else metric.directions
-        metric = dataclasses.replace(metric, directions=np.pad(given, ((0, 0), (0, more))))
+        metric = dataclasses.replace(metric, directions=xp.pad(given, ((0, 0), (0, more))))
         if levels.count > 1:
-            ratios = np.pad(levels.length_ratio, ((0, 0), (0, more)), constant_values=1)
+            ratios = xp.pad(levels.length_ratio, ((0, 0), (0, more)), constant_values=1)
             levels = dataclasses.replace(levels, length_ratio=ratios)
     if is_warped and metric.warp is None:
         straight: Any = np.zeros(dim, bool), np.zeros(dim), np.ones(dim)

@@ -43,6 +43,8 @@ from jaxuq.numerics.pytrees import Node
 
 # Round-off in 1 − |Wφ|², and so the least variance that can be told from zero.
 RESOLUTION = 1e-16
+# n / _MAX_CONDITION is added to the diagonal, which bounds the condition number for any runs.
+_MAX_CONDITION = 1e13
 
 
 class Runs(Node):
@@ -74,6 +76,13 @@ class Runs(Node):
     def rows_in_use(self) -> Int[Numbers | np.integer, "*stack"]:
         """The number of rows before the padding."""
         return (self.real if self.slope is None else self.real | (self.slope > 0)).sum(axis=-1)
+
+    @property
+    def row_of_value(self) -> Int[Array, " n"]:
+        """For each row, the one that holds its run's value."""
+        if self.run is None:
+            return jnp.arange(len(self.y))
+        return jnp.argsort(~self.is_value, stable=True)[self.run]
 
     def derivatives(
         self, function: Callable[[Array], Float[Array, "n q"]]
@@ -139,6 +148,23 @@ class Prior(Node):
         return (runs.by_level(count).sum(axis=0) - self.trend.terms_per_level(count)).astype(float)
 
 
+def jitter_for(runs: Runs) -> Float[Array, ""]:
+    return jnp.sum(runs.real, dtype=float) / _MAX_CONDITION
+
+
+def slope_jitter(runs: Runs, metric: Metric, jitter: Float[Array, ""]) -> Float[Array, " n"]:
+    """What the rows of slopes get besides, as their variance grows when a length scale shrinks.
+
+    It follows the shortest of all. Slopes that the trend fits exactly would else gain without end
+    as σ and the other inputs' length scales shrink together.
+    """
+    tangents = runs.derivatives(metric)
+    if tangents is None or runs.slope is None:
+        return jnp.zeros(len(runs.y))
+    steepest = jnp.sum(tangents**2, axis=1).max()
+    return jitter * steepest * (runs.slope > 0)
+
+
 def pad_correlation(
     matrix: Float[Array, "n n"], nugget: Float[Array, " n"], real: Bool[Array, " n"]
 ) -> Float[Array, "n n"]:
@@ -202,6 +228,11 @@ class Posterior(Node):
             self.variance,
             self.levels,
         )
+
+    @property
+    def fitted_trend(self) -> Trend:
+        """Without any terms that are zero at every run, as those of a simulator's scatter are."""
+        return replace(self.trend, active=jnp.any(self.prior.basis(self.runs) != 0, axis=0))
 
     @property
     def at_target(self) -> Bool[Numbers, "*stack n"]:
@@ -435,7 +466,7 @@ def updated(
     That is its widening, and the coefficients of any trend terms that are zero at every old run.
     Such terms model a stochastic simulator's scatter, and were fitted to the residuals.
     """
-    is_seen = jnp.any(old.prior.basis(old.runs) != 0, axis=0)
+    is_seen = old.fitted_trend.active
     seen = replace(prior, trend=replace(prior.trend, active=is_seen))
     new = from_inverse_cholesky(seen, runs, inverse_cholesky)
     is_kept = jnp.concatenate([jnp.zeros(old.size, bool), ~is_seen])

@@ -33,7 +33,7 @@ def covariances(
     along_b: Tangents | Oblique = None,
 ) -> Float[Array, "m q"]:
     """The prior covariance over σ² between two sets of rows, each a value or a slope."""
-    matrix = kernel.matrix(a, b)
+    matrix = kernel.scaled_matrix(a, b)
     if isinstance(along_a, Oblique) or isinstance(along_b, Oblique):
         return matrix * _oblique_factors(kernel, a, b, along_a, along_b)
     if along_b is not None:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxuq.checks import Numbers
+from jaxuq.checks import Numbers, array_module
 from jaxuq.numerics.pytrees import Node
 
 # The total degree of each fixed trend's polynomial. At −1 it has no terms.
@@ -113,8 +113,9 @@ class Trend(Node):
     def padded(self, terms: int, degree: int) -> "Trend":
         """Add inactive terms and degrees, so that different trends share compiled code."""
         more = terms - len(self)
-        recurrence = np.pad(self.recurrence, ((0, degree - len(self.recurrence)), (0, 0), (0, 0)))
-        powers = np.pad(self.powers, ((0, more), (0, 0)))
-        active = np.pad(self.active, (0, more))
-        level = None if self.level is None else np.pad(self.level, (0, more))
+        xp = array_module(self)
+        recurrence = xp.pad(self.recurrence, ((0, degree - len(self.recurrence)), (0, 0), (0, 0)))
+        powers = xp.pad(self.powers, ((0, more), (0, 0)))
+        active = xp.pad(self.active, (0, more))
+        level = None if self.level is None else xp.pad(self.level, (0, more))
         return Trend(powers, recurrence, active, level)

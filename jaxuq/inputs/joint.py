@@ -42,13 +42,14 @@ from jaxuq.inputs.points import labelled_points
 from jaxuq.inputs.ranges import NonRandomInput
 from jaxuq.inputs.summary import HEADER, summary
 from jaxuq.numerics.plans import PLANS
+from jaxuq.numerics.pytrees import Module
 
 # Compiled code has a term for each input. More than this is likelier a transposed table.
 MAX_INPUTS = 200
 Correlation = ArrayLike | Mapping[tuple[str, str], ArrayLike] | None
 
 
-class Inputs(Displayed, eqx.Module):
+class Inputs(Displayed, Module):
     """The simulator's uncertain inputs, by name and in order. An immutable pytree.
 
     Args:

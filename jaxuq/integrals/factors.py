@@ -72,7 +72,9 @@ class Slice(Node):
 
     def kernels(self, a: Float[Array, "m b"], b: Float[Array, "q b"]) -> list[Float[Array, "m q"]]:
         """Each level's kernel term, between points in the kernel's coordinates."""
-        return [self.kernel.matrix(a * row[None], b * row[None]) for row in self.length_ratio]
+        return [
+            self.kernel.scaled_matrix(a * row[None], b * row[None]) for row in self.length_ratio
+        ]
 
     def to_runs(self, x: Float[Array, "m b"]) -> list[Float[Array, "m n"]]:
         """Each level's kernel term, between points and the runs' rows."""

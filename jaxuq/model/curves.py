@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,13 +17,14 @@ from jaxuq.model import mixture as mixtures
 from jaxuq.model.model import Model, read_points
 from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.packing import for_host
+from jaxuq.numerics.pytrees import Module
 
 # The principal components that get hyperparameters of their own. Each costs a fit, and what they
 # leave is still interpolated.
 MODES = 5
 
 
-class CurveModel(Displayed, eqx.Module):
+class CurveModel(Displayed, Module):
     """A surrogate of curves of k values: `result.model` of `Envelope` and `Density`.
 
     The curves' leading principal components are the outputs of `modes`. What they leave shares

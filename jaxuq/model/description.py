@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxuq.display import Sheet, as_text
-from jaxuq.gp.kernels import names_in
+from jaxuq.gp.kernels import kernel_names
 from jaxuq.gp.links import Identity, Transform
 from jaxuq.gp.output import Output
 from jaxuq.gp.pieces import Extreme
@@ -65,7 +65,7 @@ def hyperparameters(mixture: Mixture) -> dict[str, Array]:
 
 def kernel_weights(mixture: Mixture) -> dict[str, float]:
     """The weight on each kernel, averaged over the processes."""
-    names = np.array(names_in(mixture.outputs.posterior.kernel, mixture.weights.size))
+    names = np.array(kernel_names(mixture.outputs.posterior.kernel, mixture.weights.size))
     weights = np.ravel(mixture.weights) / len(mixture.weights)
     return {str(name): float(weights[names == name].sum()) for name in np.unique(names)}
 

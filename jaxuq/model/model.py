@@ -5,7 +5,7 @@ its `Mixture`, which holds the posteriors. Everything above this folder takes a 
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ from jaxuq.checks import (
     as_count,
     as_floats,
     as_key,
+    host_error,
     is_concrete,
     is_traced,
     require_finite,
@@ -39,16 +40,19 @@ from jaxuq.inputs.levels import Labels
 from jaxuq.inputs.points import labelled_points
 from jaxuq.interval_rules import rules
 from jaxuq.labelled import by_output, by_row
-from jaxuq.model import description
+from jaxuq.model import description, read_back
 from jaxuq.model import gradients as slopes
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.fidelity import read_fidelity
 from jaxuq.model.functional import LinearFunctional
 from jaxuq.model.host import HostModel, host_model
+from jaxuq.model.hyperparameters import Hyperparameters, Structure
 from jaxuq.model.mixture import Mixture
 from jaxuq.model.run_count import RunCount
 from jaxuq.model.trimming import LARGE_POOL, trimmed
 from jaxuq.model.validation import Counts, TableFaults, Validation, validate
+from jaxuq.numerics.devices import beside
+from jaxuq.numerics.pytrees import Module
 
 # A covariance matrix of so many points takes 800 MB.
 MAX_JOINT_POINTS = 10_000
@@ -63,7 +67,7 @@ class Diagnostics(NamedTuple):
     divergences: Int[Numbers, "*k"]
 
 
-class Model(Displayed, eqx.Module):
+class Model(Displayed, Module):
     """A Kriging or Co-Kriging surrogate, made by `uq.fit`. An immutable pytree.
 
     Outputs are modelled independently. With several, results gain a last axis of length k.
@@ -215,6 +219,34 @@ class Model(Displayed, eqx.Module):
         """What was added to the diagonal of the correlation matrix: 1e-13 per run."""
         return self.mixture.outputs.posterior.jitter[0]
 
+    @property
+    def hyperparameters(self) -> Hyperparameters | tuple[Hyperparameters, ...]:
+        """All that was fitted, for `uq.log_likelihood` and `uq.fit`; a tuple for several outputs.
+
+        An ensemble gives those of its best member, and NUTS the mean of its draws. A model that is
+        fitted at those lacks the doubt of the others.
+        """
+        if not is_concrete(self):
+            raise host_error(
+                "model.hyperparameters", "those that you read beforehand, or model.length_scale"
+            )
+        is_calibrated = self.is_calibrated and self.mixture.members == 1
+        structure = Structure(self.names, self.labels, is_calibrated=is_calibrated)
+        names = self.output_names or [None] * self.output_count
+        with jax.core.eval_context():
+            each = tuple(
+                read_back.hyperparameters_of(
+                    self.mixture.of_output(index), replace(structure, output_name=name)
+                )
+                for index, name in enumerate(names)
+            )
+            return beside(self.optimum, each if len(each) > 1 else each[0])
+
+    @property
+    def log_evidence(self) -> Float[Array, ""]:
+        """`uq.log_likelihood` of its runs at its hyperparameters. Of NUTS, the draws' mean."""
+        return read_back.log_evidence(self.mixture)
+
     def predict(self, x: ArrayLike) -> Prediction:
         """The noise-free output at each row of `x`.
 
@@ -224,9 +256,27 @@ class Model(Displayed, eqx.Module):
         Returns:
             A `Prediction`, whose `mean`, `variance` and `std` are `(m,)`, or `(m, k)`.
         """
+        return self._at_points(mixtures.predict, x)
+
+    def predict_mean(self, x: ArrayLike) -> Float[Array, "m *k"]:
+        """The mean alone, at O(n) a point where `predict` takes O(n²).
+
+        If `forms` has a transform or pieces, the mean depends on the variance. This is then the
+        output at the processes' means, which for a transform is the posterior's median. The two
+        differ by a small part of the std wherever the model is accurate.
+
+        Args:
+            x: the points, as in `predict`.
+
+        Returns:
+            An array `(m,)`, or `(m, k)`.
+        """
+        return self._at_points(mixtures.means, x)
+
+    def _at_points(self, function: Callable[[Mixture, Any], Any], x: ArrayLike) -> Any:
         points = read_points(self, x)
         is_large = len(points) > LARGE_POOL and not is_traced(self, points)
-        return mixtures.predict(trimmed(self.mixture) if is_large else self.mixture, points)
+        return function(trimmed(self.mixture) if is_large else self.mixture, points)
 
     def covariance(self, x: ArrayLike, other: ArrayLike | None = None) -> Float[Array, "m q *k"]:
         """The posterior covariance between two sets of points.

@@ -1,4 +1,4 @@
-"""The base of the package's internal pytrees.
+"""The bases of the package's pytrees: `Node` for internal ones, and `Module` for users'.
 
 Subclassing `Node` makes a class a frozen dataclass that `jit`, `grad` and `vmap` can take as an
 argument. Its fields are its leaves, and `dataclasses.replace` gives a changed copy.
@@ -6,10 +6,28 @@ argument. Its fields are its leaves, and `dataclasses.replace` gives a changed c
 
 import abc
 import dataclasses
-from typing import Any, dataclass_transform
+import functools
+import types
+from typing import TYPE_CHECKING, Any, dataclass_transform
 
 import equinox as eqx
 import jax
+
+
+class Module(eqx.Module):
+    """An Equinox module whose methods can be given to `jax.jit` as they are.
+
+    `jit` hashes a function, and Equinox hashes a method by its module's arrays, which fails. Ours
+    hash by identity, and are pytrees as Equinox's are.
+    """
+
+    if not TYPE_CHECKING:  # mypy would take any name for an attribute.
+
+        def __getattribute__(self, name: str) -> Any:
+            found = object.__getattribute__(self, name)
+            if type(found) is not types.MethodType or found.__self__ is not self or name[0] == "_":
+                return found
+            return functools.update_wrapper(jax.tree_util.Partial(found.__func__, self), found)
 
 
 @dataclass_transform(eq_default=False, field_specifiers=(eqx.field, dataclasses.field))

@@ -18,7 +18,7 @@ from jaxuq.checks import JaxuqWarning, as_floats, require_choice
 from jaxuq.fitting.adjoints import without_faults
 from jaxuq.fitting.fitter import METHODS, WIDE_STARTS, Fit, Fitter
 from jaxuq.fitting.forms.choice import MOST_OUTPUTS, Forms
-from jaxuq.fitting.gradients import merged, require_differentiable, within_limit
+from jaxuq.fitting.gradients import merged, within_limit
 from jaxuq.fitting.partial_runs import joined, rows_of_output
 from jaxuq.fitting.rehearsal import compile_ahead
 from jaxuq.fitting.training import distinct_rows, noise_for, read_noise, warn_if_degenerate
@@ -26,6 +26,7 @@ from jaxuq.fitting.trends.fixed import determines_trend
 from jaxuq.goals.goal import Goal
 from jaxuq.gp.kernels import Kernel
 from jaxuq.gp.links import Logarithm
+from jaxuq.gp.own_kernels import require_differentiable
 from jaxuq.gp.trends import DEGREES, Trend
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.measure import require_moment

@@ -44,6 +44,6 @@ def warped_runs_and_slopes(output: Output) -> Float[Array, "2 n d"]:
     """The runs' standardised and warped inputs, and the mean's slopes there, less the trend's."""
     posterior = output.posterior
     z = posterior.metric(posterior.runs.t)
-    terms = posterior.kernel.matrix(z, z) * posterior.weights[None, : posterior.size]
+    terms = posterior.kernel.scaled_matrix(z, z) * posterior.weights[None, : posterior.size]
     length = posterior.metric.length[None]
     return jnp.stack([z * length, posterior.kernel.slopes(z, terms) / length])
