@@ -10,7 +10,10 @@ Concrete data stays in NumPy for as long as it can, since JAX compiles again for
 
 import contextlib
 import importlib
+import inspect
 import operator
+import traceback
+import warnings
 from collections.abc import Collection, Iterator, Sequence
 from difflib import get_close_matches
 from numbers import Real
@@ -19,6 +22,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import find_top_trace
 from jaxtyping import Array, Float
 
 if TYPE_CHECKING:
@@ -43,9 +47,22 @@ OptionalModule = Literal[
     "sklearn",
 ]
 
+with jax.core.eval_context():
+    _NO_TRANSFORMATION = type(find_top_trace(()))
+
 
 class JaxuqWarning(UserWarning):
     """The answer is finite, but the data give reason to doubt it."""
+
+
+def warn(message: str, kind: type[JaxuqWarning] = JaxuqWarning) -> None:
+    """Warn at the user's line that led here, however deep in the package this is."""
+    level = 1
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if frame.f_globals.get("__name__", "").partition(".")[0] != __package__:
+            break
+        level += 1
+    warnings.warn(message, kind, stacklevel=level)
 
 
 def enable_x64() -> None:
@@ -92,6 +109,11 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_transforming() -> bool:
+    """Whether this call is inside `jit`, `grad`, `vmap` or the like."""
+    return type(find_top_trace(())) is not _NO_TRANSFORMATION
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether results would be traced. Inside `jit` they are, even for constant arguments."""
     return not is_concrete(trees, _staged())
@@ -108,6 +130,12 @@ def host_error(name: str, instead: str) -> ValueError:
     return ValueError(f"{name} runs on the host, so under a JAX transformation use {instead}.")
 
 
+def require_constant(value: Any, name: str) -> None:
+    """For an argument that decides shapes, or what is compiled."""
+    if not is_concrete(value):
+        raise ValueError(f"{name} cannot be traced by JAX; pass it as a constant.")
+
+
 def array_module(*values: Any) -> Any:
     """NumPy if all the values are concrete, and else `jax.numpy`."""
     return np if is_concrete(values) else jnp
@@ -116,6 +144,11 @@ def array_module(*values: Any) -> Any:
 def to_device(tree: Any) -> Any:
     """Turn results into JAX arrays. Traced ones are left, as `device_put` would upset `grad`."""
     return jax.device_put(tree) if is_concrete(tree) else tree
+
+
+def to_host(tree: Any) -> Any:
+    """Turn results into NumPy arrays, unless they are traced."""
+    return jax.device_get(tree) if is_concrete(tree) else tree
 
 
 def as_floats(values: Any, name: str) -> Float[Numbers, "..."]:
@@ -210,6 +243,7 @@ def require_choice(value: Any, choices: Collection[str], name: str) -> None:
 
 def as_count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
     """Read a whole number; 1e6 counts as one."""
+    require_constant(value, name)
     try:
         whole = isinstance(value, float) and value.is_integer()
         count = int(value) if whole else operator.index(value)

@@ -7,9 +7,11 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxuq.checks import array_module, host_error, is_concrete
 from jaxuq.display import abridged
 
 if TYPE_CHECKING:
@@ -43,6 +45,8 @@ class Estimate:
     high: Number
 
     def __post_init__(self) -> None:
+        if not is_concrete(vars(self)):
+            raise host_error("Estimate", "plain arrays")
         for name in ("value", "low", "high"):
             number = np.asarray(getattr(self, name), dtype=float)
             object.__setattr__(self, name, number if number.ndim else float(number))
@@ -51,7 +55,7 @@ class Estimate:
     def error(self) -> Number:
         """The distance from the value to the farther end of the interval."""
         with np.errstate(invalid="ignore"):  # An infinite value may equal an end.
-            return np.fmax(self.high - self.value, self.value - self.low)
+            return array_module(self).fmax(self.high - self.value, self.value - self.low)
 
     def __getitem__(self, index: Any) -> "Estimate":
         return Estimate(*(np.asarray(end)[index] for end in (self.value, self.low, self.high)))
@@ -62,6 +66,21 @@ class Estimate:
     def __repr__(self) -> str:
         triples = zip(*map(np.ravel, (self.value, self.low, self.high)), strict=True)
         return abridged([_with_matching_digits(*map(float, triple)) for triple in triples])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class TracedEstimate(Estimate):
+    """An `Estimate` of JAX arrays, and a pytree, which can leave a transformation."""
+
+    def __post_init__(self) -> None:
+        """Leaves stay as they are given."""
+
+    def __getitem__(self, index: Any) -> "Estimate":
+        return jax.tree.map(lambda end: end[index], self)
+
+    def __repr__(self) -> str:
+        return super().__repr__() if is_concrete(self) else "Estimate(traced)"
 
 
 def _with_matching_digits(value: float, low: float, high: float) -> str:

@@ -4,14 +4,13 @@ Columns are matched by name and rows by index. Only data without labels is read 
 pandas is no dependency, so its objects are known by their attributes.
 """
 
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxuq.checks import JaxuqWarning, array_module, as_floats
+from jaxuq.checks import array_module, as_floats, warn
 
 Names = tuple[str, ...]
 
@@ -143,7 +142,7 @@ def _lone_name(data: Any, argument: str, is_one_row: bool) -> Names | None:
     if isinstance(data[0] if _is_list_of_rows(data) else data, Mapping):
         raise ValueError(f"{message} {remedy}")
     if len(set(names)) == len(names):
-        warnings.warn(f"{message} It is read in that order. {remedy}", JaxuqWarning, stacklevel=5)
+        warn(f"{message} It is read in that order. {remedy}")
     return None
 
 

@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike, Float
 from jaxuq.checks import import_extra
 from jaxuq.fitting.fit import fit
 from jaxuq.labelled import by_row
+from jaxuq.tracing import host_only
 
 if not TYPE_CHECKING:
     import_extra("sklearn", "sklearn")
@@ -54,6 +55,7 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.noise = noise
         self.seed = seed
 
+    @host_only(instead="uq.fit and its model")
     def fit(self, X: ArrayLike, y: ArrayLike) -> "KrigingRegressor":
         """Fit to the rows of `X`. `y` is `(n,)`, or `(n, k)` for k outputs."""
         if hasattr(y, "iloc"):
@@ -67,6 +69,7 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._output_shape = values.shape[1:]
         return self
 
+    @host_only(instead="uq.fit and its model")
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
         """The noise-free mean at each row of `X`, and with `return_std` its std too."""
         check_is_fitted(self)

@@ -1,7 +1,6 @@
 """Decides what each column of a user's table is for, and says so."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxuq.checks import JaxuqWarning
+from jaxuq.checks import warn
 from jaxuq.cli.runs import FIDELITY
 from jaxuq.cli.slopes import among, slope_columns
 from jaxuq.files.headers import loosely
@@ -219,10 +218,8 @@ def _describe_states(column: Column) -> str:
         return f"which is {kind}"
     tally = ", ".join(f"{count} × {state!r}" for state, count in states.most_common())
     if len(states) > 1:
-        warnings.warn(
+        warn(
             f"The column {column.name!r} has {tally}, but every row with an output is used alike. "
-            "Remove the rows of bad runs or of another kind, or name it with --ignore.",
-            JaxuqWarning,
-            stacklevel=2,
+            "Remove the rows of bad runs or of another kind, or name it with --ignore."
         )
     return f"which is {kind}: {tally}"

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxuq.checks import JaxuqWarning
+from jaxuq.checks import JaxuqWarning, warn
 from jaxuq.report.page import write_report
 from jaxuq.study.result import Result
 from jaxuq.study.study import Study
@@ -35,7 +35,7 @@ class LiveReport:
                 result = study.result()
             self.write(result, is_running=True)
         except (OSError, ValueError) as error:
-            warnings.warn(f"The report was not kept current: {error}", JaxuqWarning, stacklevel=2)
+            warn(f"The report was not kept current: {error}")
         end = time.monotonic()
         self._due = end + max(_LEAST_WAIT, _WAIT_RATIO * (end - start))
 

@@ -20,6 +20,7 @@ from jaxuq.checks import as_count, as_floats, require_finite, require_x64
 from jaxuq.display import Displayed, draw
 from jaxuq.labelled import by_row
 from jaxuq.numerics.compiling import with_static
+from jaxuq.tracing import host_only
 
 Limits = tuple[float, float]
 
@@ -68,6 +69,7 @@ class Evolution(Displayed):
         return draw("density", self, ax, positions=positions)
 
 
+@host_only()
 def evolve(
     histories: ArrayLike,
     probabilities: ArrayLike | None = None,

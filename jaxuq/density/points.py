@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from jaxuq.checks import as_count, as_generator
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.numerics.plans import sobol_points
+from jaxuq.tracing import host_only
 
 # Assigning the probabilities costs up to the square of the number of points.
 MAX_POINTS = 16_384
@@ -20,6 +21,7 @@ _PROBES_PER_POINT = 32
 _LEAST_PROBES = 2**14
 
 
+@host_only(instead="Inputs.design")
 def representative_points(
     inputs: Inputs, n: int, seed: int = 0
 ) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, " n"]]:

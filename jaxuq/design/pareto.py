@@ -15,6 +15,7 @@ from jaxuq.design.statistics import DesignMoments
 from jaxuq.display import Displayed, Sheet, draw
 from jaxuq.inputs.joint import Inputs
 from jaxuq.model.model import Model, columns_in, require_model
+from jaxuq.tracing import host_only
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,6 +49,7 @@ def _undominated(front: list[Optimum], slack: float) -> list[Optimum]:
     return [front[np.flatnonzero(means <= mean + slack)[-1]] for mean in means]
 
 
+@host_only(instead="uq.moments")
 def pareto_front(
     model: Model, inputs: Inputs, *, constraints: Constraints = (), points: int = 9
 ) -> ParetoFront:

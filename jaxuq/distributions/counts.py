@@ -15,7 +15,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Float, Int
 
-from jaxuq.checks import JaxuqWarning, is_concrete
+from jaxuq.checks import is_concrete, warn
 from jaxuq.distributions.discrete import MAX_VALUES, categorical, discrete
 from jaxuq.distributions.parameters import require
 
@@ -120,4 +120,4 @@ def _warn_if_cut(counts: Int[np.ndarray, " n"], masses: Masses, variance: float,
             f"variance of {kept:.6g}, and the whole has {variance:.6g}. If that matters, use a "
             "continuous distribution."
         )
-        warnings.warn(message, JaxuqWarning, stacklevel=2)
+        warn(message)

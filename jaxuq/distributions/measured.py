@@ -5,14 +5,13 @@ that the measurements keep (0, or 1 for fractions), they compete again within it
 lie on such a bound become a narrow peak there. The result carries an account of all this in words.
 """
 
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxuq.checks import JaxuqWarning, as_floats, require_choice, require_finite
+from jaxuq.checks import as_floats, require_choice, require_finite, warn
 from jaxuq.distributions.candidates import CLOSE, Fit, Values, fit_all, fit_cut, fit_mirrored
 from jaxuq.distributions.classes import Measured
 from jaxuq.distributions.discrete import constant
@@ -85,7 +84,7 @@ def fit_measurements(
             f"{place}The measurements take only the values {np.unique(values).tolist()}, which no "
             "continuous distribution suits. Use uq.discrete."
         )
-        warnings.warn(message, JaxuqWarning, stacklevel=3)
+        warn(message)
     chosen = contest.winner(family)
     if chosen not in contest.fits:
         raise ValueError(
@@ -110,7 +109,7 @@ def _warn_of_wild(values: Values, rows: Sequence[Hashable], place: str) -> None:
         f"others ({rest.min():.4g} to {rest.max():.4g}). All are fitted, so correct or remove any "
         "that is a slip of units or marks a missing value."
     )
-    warnings.warn(message, JaxuqWarning, stacklevel=4)
+    warn(message)
 
 
 def _with_natural_bounds(

@@ -7,7 +7,6 @@ inputs, and weighs the strata by their probabilities.
 """
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 
 import equinox as eqx
@@ -15,7 +14,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Float
 
-from jaxuq.checks import JaxuqWarning, Numbers, array_module
+from jaxuq.checks import Numbers, array_module, warn
 from jaxuq.distributions.atoms import atom_score, level_count
 from jaxuq.numerics.pytrees import Node
 
@@ -99,5 +98,5 @@ def strata_of_lines(
             f"The discrete inputs have over {_MOST_LINES // least:,} combinations, so {left} are "
             f"sampled and not summed. That may miss a rare value: check the answer with {check}."
         )
-        warnings.warn(message, JaxuqWarning, stacklevel=5)
+        warn(message)
     return strata, strata.share(lines, _FULL_STRATA, least)

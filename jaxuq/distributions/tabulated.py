@@ -163,7 +163,7 @@ def _misfits(
     def sample(where: Float[np.ndarray, " order"]) -> Float[np.ndarray, "panels order"]:
         v = np.zeros((MAX_PANELS, ORDER))  # One shape, so that each operation compiles once.
         v[:count] = knots[:-1, None] + np.outer(width, where)
-        return np.asarray(density(jnp.asarray(v)))[:count]
+        return np.asarray(jax.lax.stop_gradient(density(jnp.asarray(v))))[:count]
 
     legendre = sample(unit_rule(ORDER)[0]) @ TO_LEGENDRE.T
     checks = np.linspace(0, 1, ORDER)

@@ -19,6 +19,7 @@ from jaxuq.files.stored_names import MODEL_TYPES
 from jaxuq.gp.kernels import Kernel
 from jaxuq.model.curves import CurveModel
 from jaxuq.model.model import Model
+from jaxuq.tracing import host_only
 
 # Tells a model file from any other zip.
 FORMAT = "jaxuq-model"
@@ -32,6 +33,7 @@ _MANIFEST = "manifest.json"
 _NAMES = {stored.kind: name for name, stored in MODEL_TYPES.items()}
 
 
+@host_only(instead="the model as a result, and save it outside")
 def save(model: Model | CurveModel, path: str | os.PathLike[str]) -> None:
     """Write a model to a file. An old file of that name is replaced only once the new is whole.
 
@@ -61,6 +63,7 @@ def save(model: Model | CurveModel, path: str | os.PathLike[str]) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
+@host_only()
 def load(path: str | os.PathLike[str]) -> Any:
     """Read a model that `uq.save` wrote. No code in the file is ever run.
 

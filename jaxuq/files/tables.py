@@ -9,7 +9,6 @@ import csv
 import io
 import os
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, suppress
@@ -20,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxuq.checks import JaxuqWarning, list_rows, prefixed
+from jaxuq.checks import list_rows, prefixed, warn
 from jaxuq.files.body import Body, label_in
 from jaxuq.files.headers import find_header, positions
 from jaxuq.files.numbers import Uncalculated, read_number
@@ -151,11 +150,9 @@ class Table:
                 yield block
         if body.skipped:
             lines = list_rows(body.skipped).replace("row", "line")
-            warnings.warn(
+            warn(
                 f"{self.path}: left out {lines}. A row is not taken for a run if it starts with # "
-                "or a word such as total or mean, or stands above the header.",
-                JaxuqWarning,
-                stacklevel=2,
+                "or a word such as total or mean, or stands above the header."
             )
 
     def _naming_the_file(self) -> AbstractContextManager[None]:

@@ -5,7 +5,6 @@ mean of their gradients. That is exact for a quadratic. Slopes are suspect if so
 far from one, explains the changes between neighbouring runs much better than they do.
 """
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 from scipy.special import betainc, fdtri
 
-from jaxuq.checks import JaxuqWarning
+from jaxuq.checks import warn
 
 # How often right gradients would be doubted, if the rule's errors were normal.
 _FALSE_ALARM = 1e-3
@@ -60,7 +59,7 @@ def without_faults(
                 trusted[rows[:, None], k, fault.columns] = np.nan
                 which = f"output {k}" if y.shape[1] > 1 else "the output"
                 which += f" at fidelity {index}" * bool(level.any())
-                warnings.warn(_complaint(fault, which, names), JaxuqWarning, stacklevel=4)
+                warn(_complaint(fault, which, names))
     return trusted
 
 

@@ -1,12 +1,10 @@
 """Where a fit first places each category, and which values the runs have missed."""
 
-import warnings
-
 import numpy as np
 from jaxtyping import Float
 from scipy.stats import rankdata
 
-from jaxuq.checks import JaxuqWarning, Numbers, is_concrete
+from jaxuq.checks import Numbers, is_concrete, warn
 from jaxuq.distributions.atoms import Discrete, nearest_level
 from jaxuq.gp.metric import Categories
 from jaxuq.inputs.joint import Inputs
@@ -62,4 +60,4 @@ def warn_of_missed_values(inputs: Inputs, x: Float[np.ndarray, "n d"]) -> None:
             likeliest = missed[np.argsort(-probabilities[missed])][:_ENOUGH_VALUES]
             shown = [law.labels[k] if law.labels else float(values[k]) for k in likeliest]
             message = f"No run has {name!r} at {shown}, so the model can only guess there."
-            warnings.warn(message, JaxuqWarning, stacklevel=6)
+            warn(message)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxuq.checks import is_concrete, require_x64
+from jaxuq.checks import is_concrete, is_transforming, require_x64
 from jaxuq.fitting.assembly import assemble
 from jaxuq.fitting.hyperparameters import HyperparameterSpace
 from jaxuq.fitting.observations import Known, Observations, read_observations
@@ -33,7 +33,7 @@ from jaxuq.gp.trends import Trend
 from jaxuq.inputs.joint import Inputs
 from jaxuq.model.hyperparameters import Hyperparameters, checked, is_in_range, numeric_fields
 from jaxuq.model.model import Model
-from jaxuq.numerics.compiling import compiled, is_transforming
+from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.devices import beside, working_beside
 from jaxuq.numerics.packing import for_host
 

@@ -4,14 +4,13 @@ Each known slope becomes one more row of the correlation matrix, after the rows 
 slopes count against the limit on a model's size, which is checked here too.
 """
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxuq.checks import JaxuqWarning, Numbers, array_module, is_concrete
+from jaxuq.checks import Numbers, array_module, is_concrete, warn
 from jaxuq.fitting.adjoints import without_faults
 from jaxuq.fitting.training import MAX_FACTOR_ENTRIES, read_noise
 from jaxuq.gp.padding import MAX_RUNS, padded_size
@@ -114,7 +113,7 @@ def within_limit(gradients: Float[np.ndarray, "n k d"], members: int) -> Float[n
             f"The model holds {most:,} runs and slopes in all, so it uses the gradients of the "
             f"first {fits.sum():,} runs only."
         )
-        warnings.warn(message, JaxuqWarning, stacklevel=5)
+        warn(message)
     return np.where(fits[:, None, None], gradients, np.nan)
 
 

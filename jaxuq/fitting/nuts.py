@@ -3,7 +3,6 @@
 The chains start from the optimum of the usual search, and the model is a mixture of thinned draws.
 """
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ from jaxtyping import Array, Float
 from numpyro.diagnostics import split_gelman_rubin
 from numpyro.infer import MCMC, NUTS, init_to_value
 
-from jaxuq.checks import JaxuqWarning, as_key, require_choice
+from jaxuq.checks import as_key, require_choice, warn
 from jaxuq.distributions.columns import from_scores
 from jaxuq.distributions.validation import checked
 from jaxuq.fitting.hyperparameters import HyperparameterSpace
@@ -147,7 +146,7 @@ def sample_outputs(
             f"NUTS has R-hat {r_hat:.2f} and {divergences} divergences. "
             "Raise draws, or narrow the priors, before you rely on it."
         )
-        warnings.warn(message, JaxuqWarning, stacklevel=4)
+        warn(message)
     return members, diagnostics
 
 

@@ -5,7 +5,6 @@ come from the runs' residuals, so every answer integrates over ε as over any ot
 s is constant or linear, unless the residuals speak for curves.
 """
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +15,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import minimize
 from scipy.stats import chi2, shapiro
 
-from jaxuq.checks import JaxuqWarning
+from jaxuq.checks import warn
 from jaxuq.distributions.columns import quantile_table
 from jaxuq.fitting.scatter_curves import CurveFit, choose_curves
 from jaxuq.fitting.scatter_terms import MOST_TERMS, Terms, terms_of
@@ -69,7 +68,7 @@ def warn_if_not_normal(model: Model, inputs: Inputs | None) -> None:
                 "changes too sharply for the model. The variance still holds, but quantiles and "
                 "failure probabilities may not."
             )
-            warnings.warn(message, JaxuqWarning, stacklevel=3)
+            warn(message)
 
 
 def _residuals(posterior: Posterior) -> Residuals:

@@ -4,7 +4,6 @@
 fault is reported before the next fit.
 """
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +11,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxuq.checks import (
-    JaxuqWarning,
     Numbers,
     as_count,
     as_floats,
@@ -21,6 +19,7 @@ from jaxuq.checks import (
     list_rows,
     require_choice,
     require_finite,
+    warn,
 )
 from jaxuq.fitting.categories import warn_of_missed_values
 from jaxuq.gp.padding import MAX_RUNS, padded_size
@@ -154,4 +153,4 @@ def warn_if_degenerate(
         )
         messages.append(f"{which} constant, so the model {outcome}.")
     for message in messages:
-        warnings.warn(message, JaxuqWarning, stacklevel=5)
+        warn(message)

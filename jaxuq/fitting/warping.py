@@ -8,13 +8,12 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Bool, Float
 
-from jaxuq.checks import Numbers, array_module, is_concrete
+from jaxuq.checks import Numbers, array_module, is_concrete, is_transforming
 from jaxuq.distributions.atoms import Discrete
 from jaxuq.distributions.columns import from_scores
 from jaxuq.gp.metric import Warp
 from jaxuq.gp.output import Scaling
 from jaxuq.inputs.joint import Inputs
-from jaxuq.numerics.compiling import is_transforming
 from jaxuq.numerics.memory import remembered
 
 PerInput = Float[Numbers, " d"]

@@ -12,7 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import ArrayLike, Float
 
-from jaxuq.checks import Numbers
+from jaxuq.checks import Numbers, array_module
 from jaxuq.display import abridged
 from jaxuq.distributions.atoms import Discrete
 from jaxuq.distributions.columns import from_scores
@@ -62,7 +62,7 @@ class DesignVariable(Span):
         """Uniform over the range and nearly all of its tolerance, or else over the choices."""
         if self.choices is not None:
             return self.choices
-        ends = np.array([self.low, self.high])
+        ends = array_module(self).array([self.low, self.high])
         made = self.made(ends, self.deviations(_COVERED_SCORE * np.array([-1.0, 1.0])))
         return dist.Uniform(*made, validate_args=False)
 

@@ -10,6 +10,7 @@ pytree whose leaves are the distributions' parameters, so answers can be differe
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 import equinox as eqx
@@ -26,10 +27,13 @@ from jaxuq.checks import (
     as_count,
     as_generator,
     as_key,
+    host_error,
+    is_concrete,
     prefixed,
     require_choice,
     require_x64,
     to_device,
+    to_host,
 )
 from jaxuq.display import Displayed, Sheet
 from jaxuq.distributions.atoms import Discrete, level_count
@@ -146,6 +150,8 @@ class Inputs(Displayed, Module):
         Returns:
             For each, its values by name. A category is its label.
         """
+        if not is_concrete(x):
+            raise host_error("Inputs.labelled", "the array itself")
         labels = self.labels or (None,) * len(self)
         return [
             {
@@ -196,11 +202,15 @@ class Inputs(Displayed, Module):
         """Internal: the same inputs, with those at the positions `order` in that order."""
         if tuple(order) == tuple(range(len(self))):
             return self
-        copula = self.copula_correlation
-        return Inputs(
-            {self.names[i]: self[self.names[i]] for i in order},
-            copula_correlation=None if copula is None else np.asarray(copula)[np.ix_(order, order)],
-        )
+        copula = to_host(self.copula_correlation)
+        # By pairs, since a traced matrix would link every input.
+        pairs = {
+            (self.names[i], self.names[j]): copula[i, j]
+            for group in self.linked
+            for i, j in combinations(group, 2)
+        }
+        entries = {self.names[i]: self[self.names[i]] for i in order}
+        return Inputs(entries, copula_correlation=pairs or None)
 
     def sample(self, n: int, seed: int | Array = 0) -> Float[Array, "n d"]:
         """Independent random points.

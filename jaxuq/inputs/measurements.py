@@ -15,10 +15,12 @@ from jaxuq.checks import prefixed, require_choice, require_x64
 from jaxuq.distributions.measured import fit_measurements
 from jaxuq.inputs.joint import Inputs
 from jaxuq.labelled import by_row, is_series, named_columns, names_in
+from jaxuq.tracing import host_only
 
 Bound = float | Mapping[str, float] | None
 
 
+@host_only(instead="a family such as uq.normal")
 def from_samples(
     measurements: Any,
     *,

@@ -15,6 +15,7 @@ from jaxuq.checks import as_count, as_generator, require_choice
 from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.inputs.processes import MAX_MODE_ENTRIES, Process
 from jaxuq.inputs.ranges import MAX_GRID_POINTS, Grid
+from jaxuq.tracing import host_only
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,7 @@ class Layout:
         return x
 
 
+@host_only(instead="Inputs.sample")
 def sample_paths(inputs: Inputs, n: int, seed: int = 0) -> Float[np.ndarray, "n *grid d"]:
     """Random histories of the inputs over their grids, as the simulator would get them.
 

@@ -23,6 +23,7 @@ from jaxuq.checks import as_count, as_floats
 from jaxuq.distributions.classes import Invalid
 from jaxuq.distributions.parameters import constructor, require
 from jaxuq.inputs.ranges import MAX_GRID_POINTS, Grid, NonRandomInput
+from jaxuq.tracing import host_only
 
 Profile = ArrayLike | Callable[..., ArrayLike]
 # The eigendecomposition is dense: O(n³) in time, and 200 MB at this size.
@@ -80,6 +81,7 @@ class _DeferredProcess(NonRandomInput):
         return self.expand(inputs)
 
 
+@host_only(instead="a process with constant arguments")
 @constructor
 def gaussian_process(
     over: str | Sequence[str],

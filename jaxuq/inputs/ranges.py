@@ -14,7 +14,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import ArrayLike, Float
 
-from jaxuq.checks import as_count
+from jaxuq.checks import as_count, is_concrete, require_constant
 from jaxuq.distributions.parameters import Scalar, as_bounds, as_number, constructor, require
 
 # Every sample is a path over all of them, so time and memory grow in proportion.
@@ -66,7 +66,7 @@ class Interval(Span):
 
     def cut(self, alpha: float) -> tuple[float, float]:
         """The α-cut, which for an interval is the whole of it at every `alpha`."""
-        return float(self.low), float(self.high)
+        return _plain(self.low), _plain(self.high)
 
 
 class Fuzzy(Span):
@@ -79,11 +79,16 @@ class Fuzzy(Span):
 
     def cut(self, alpha: float) -> tuple[float, float]:
         """The α-cut: the ends of the values whose membership is at least `alpha`."""
-        low = (1 - alpha) * float(self.low) + alpha * float(self.core_low)
-        return low, (1 - alpha) * float(self.high) + alpha * float(self.core_high)
+        low = (1 - alpha) * _plain(self.low) + alpha * _plain(self.core_low)
+        return low, (1 - alpha) * _plain(self.high) + alpha * _plain(self.core_high)
 
     def _details(self) -> str:
         return ", peak " + " to ".join(dict.fromkeys(f"{end:.6g}" for end in self.cut(1)))
+
+
+def _plain(end: Scalar) -> Any:
+    """A float, unless it is traced."""
+    return float(end) if is_concrete(end) else end
 
 
 class Grid(Span):
@@ -95,6 +100,7 @@ class Grid(Span):
 
     @property
     def values(self) -> Float[np.ndarray, " points"]:
+        require_constant(self, "A grid that is looked over")
         return np.linspace(float(self.low), float(self.high), self.points)
 
     def _details(self) -> str:

@@ -16,7 +16,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxuq.checks import to_device
+from jaxuq.checks import Numbers, array_module, to_device
 from jaxuq.gp.links import TINY
 from jaxuq.gp.output import Output
 from jaxuq.gp.posterior import RESOLUTION
@@ -187,18 +187,19 @@ class _Held:
             map_products(lambda _, p: with_fixed_gram(p), model, measure),
         )
 
-    def summary(self, at: HeldValues) -> Float[np.ndarray, "3 a"]:
+    def summary(self, at: HeldValues) -> Float[Numbers, "3 a"]:
         mixture = self._model.mixture
-        mean, variance, mean_variance = np.moveaxis(self._map_members(_summary, at), 1, 0)
+        mean, variance, mean_variance = self._map_members(_summary, at).swapaxes(0, 1)
         mean_variance = mean_variance + mixture.deviations(mean) ** 2
         mean, variance, mean_variance = (
             mixture.average(values)[0] for values in (mean, variance, mean_variance)
         )
-        return np.stack([mean, variance, np.sqrt(mean_variance)])
+        xp = array_module(mean)
+        return xp.stack([mean, variance, xp.sqrt(mean_variance)])
 
     def slopes(
         self, at: HeldValues, weights: Float[np.ndarray, "2 a"]
-    ) -> tuple[Float[np.ndarray, " a"], HeldValues]:
+    ) -> tuple[Float[Numbers, " a"], HeldValues]:
         value, slope = self._model.mixture.average(self._map_members(_slopes, at, weights))
         return value[0], slope[0]
 

@@ -13,11 +13,10 @@ from jaxtyping import Float
 from numpyro.distributions import constraints
 from scipy.special import ndtri, softmax
 
-from jaxuq.checks import Numbers, array_module, is_concrete
+from jaxuq.checks import Numbers, array_module, is_concrete, is_transforming
 from jaxuq.distributions.columns import Laws, from_scores, to_scores
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.measure import Measure
-from jaxuq.numerics.compiling import is_transforming
 from jaxuq.numerics.memory import remembered
 from jaxuq.numerics.plans import REPLICATES, replicated_sobol
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Float
 
+from jaxuq.checks import Numbers
 from jaxuq.inputs.samples import WeightedSample
 from jaxuq.integrals.closed_form import ClosedForm
 from jaxuq.integrals.intervals import MomentEstimates
@@ -27,14 +28,17 @@ Gain = Float[np.ndarray, "*levels m"]
 
 
 class HeldMoments(Protocol):
-    """The moments of one output as functions of the h held inputs, in the model's order."""
+    """The moments of one output as functions of the h held inputs, in the model's order.
 
-    def summary(self, at: HeldValues) -> Float[np.ndarray, "3 a"]:
+    The first two methods can be traced.
+    """
+
+    def summary(self, at: HeldValues) -> Float[Numbers, "3 a"]:
         """The mean, the variance of μ, and the mean's standard error or a bound on it."""
 
     def slopes(
         self, at: HeldValues, weights: Float[np.ndarray, "2 a"]
-    ) -> tuple[Float[np.ndarray, " a"], HeldValues]:
+    ) -> tuple[Float[Numbers, " a"], HeldValues]:
         """A weighted sum of the first two of `summary` at each point, and its gradient."""
 
     def estimates(self, at: HeldValues, sample: WeightedSample) -> MomentEstimates:

@@ -4,7 +4,6 @@ A `Measure` splits the random inputs into independent pieces, each a single inpu
 group, since that is what lets an integral of a product kernel factorise.
 """
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.checks import JaxuqWarning, Numbers, as_floats, is_concrete, require_choice
+from jaxuq.checks import Numbers, as_floats, is_concrete, require_choice, warn
 from jaxuq.distributions.columns import from_scores, lacks_moment, stack_alike, to_scores
 from jaxuq.distributions.marginals import Marginal, QuadratureRule
 from jaxuq.inputs.joint import Inputs
@@ -27,7 +26,7 @@ from jaxuq.numerics.pytrees import Node
 Columns = tuple[int, ...]
 Points = Float[np.ndarray, "m d"]
 # Each of the a rows gives a value to each of the h held inputs.
-HeldValues = Float[np.ndarray, "a h"]
+HeldValues = Float[Numbers, "a h"]
 # The normal scores of an input's 10 % and 90 % quantiles.
 _BULK = np.array([[-1.28], [1.28]])
 # The model extrapolates if one of those lies past the runs by this fraction of their range.
@@ -98,7 +97,11 @@ class Measure(Node):
                     unseen.append(f"{name!r} (runs from {low:.4g} to {high:.4g})")
         if unseen:
             message = f"The model extrapolates in {', '.join(unseen)}. Add runs there."
-            warnings.warn(message, JaxuqWarning, stacklevel=3)
+            warn(message)
+
+    def holding(self, values: Float[Numbers, " h"]) -> "Measure":
+        """With other values of the held inputs, in the model's order."""
+        return replace(self, held=dict(zip(sorted(self.held), values, strict=True)))
 
     def split(self) -> tuple["Measure", "Measure"] | None:
         """The part that no JAX transformation is tracing, and the rest; None if all is traced."""

@@ -6,7 +6,7 @@ refine theirs (`adapted_rule.py`). How many points each integral gets is decided
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import compress
 from typing import Any
@@ -17,7 +17,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxuq.checks import Numbers, array_module
+from jaxuq.checks import Numbers, array_module, to_host
 from jaxuq.inputs.samples import WeightedSample
 from jaxuq.integrals.adapted_rule import adapted_rule
 from jaxuq.integrals.fixed_rule import FixedRule, balanced, by_replicate
@@ -117,7 +117,7 @@ class Quadrature:
     ) -> tuple[Points, Float[np.ndarray, " m"]]:
         """Each call serves one output at one of its anchors, both drawn at random."""
         turn = int(rng.integers(self.model.output_count))
-        measure = _holding(self.measure, rng.choice(anchors[turn]))
+        measure = self.measure.holding(rng.choice(anchors[turn]))
         x, (lookahead, _, _) = Quadrature(self.model.output(turn), measure).gains(pool, rng)
         return x, lookahead
 
@@ -230,10 +230,6 @@ def _mean_scores(
     return model.mixture.for_user(jax.vmap(score, (1, 1, 0))(with_mean, variance, noise))
 
 
-def _holding(measure: Measure, values: Float[np.ndarray, " h"]) -> Measure:
-    return replace(measure, held=dict(zip(sorted(measure.held), values, strict=True)))
-
-
 class _Held:
     """`HeldMoments` by a small rule. The held inputs must be independent of the others."""
 
@@ -244,18 +240,18 @@ class _Held:
         rule = FixedRule.of(measure, _SEARCH_POINTS)
         self._sample = WeightedSample(rule.x, rule.weights)
 
-    def summary(self, at: HeldValues) -> Float[np.ndarray, "3 a"]:
-        return np.asarray(_summary(self._model.mixture, self._sample, self._columns, at))
+    def summary(self, at: HeldValues) -> Float[Numbers, "3 a"]:
+        return to_host(_summary(self._model.mixture, self._sample, self._columns, at))
 
     def slopes(
         self, at: HeldValues, weights: Float[np.ndarray, "2 a"]
-    ) -> tuple[Float[np.ndarray, " a"], HeldValues]:
+    ) -> tuple[Float[Numbers, " a"], HeldValues]:
         mixture = self._model.mixture
-        return jax.device_get(_slopes(mixture, self._sample, self._columns, at, weights))
+        return to_host(_slopes(mixture, self._sample, self._columns, at, weights))
 
     def estimates(self, at: HeldValues, sample: WeightedSample) -> MomentEstimates:
         distinct, rows = np.unique(at, axis=0, return_inverse=True)
-        rules = (FixedRule.of(_holding(self._measure, values), _HELD_POINTS) for values in distinct)
+        rules = (FixedRule.of(self._measure.holding(values), _HELD_POINTS) for values in distinct)
         found = [OnRule.of(self._model, rule.on_host()).estimates() for rule in rules]
         return stacked([found[row] for row in rows.ravel()], keeps_axis=True)
 

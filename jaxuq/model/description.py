@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from jaxuq.checks import host_error, is_concrete
 from jaxuq.display import Sheet, as_text
-from jaxuq.gp.kernels import kernel_names
+from jaxuq.gp.kernels import is_own, kernel_names
 from jaxuq.gp.links import Identity, Transform
 from jaxuq.gp.output import Output
 from jaxuq.gp.pieces import Extreme
@@ -44,7 +45,7 @@ def hyperparameters(mixture: Mixture) -> dict[str, Array]:
             "rho": rho,
             "process_std": std,
             "widening": posterior.widening,
-            "noises": std * jnp.sqrt(posterior.noise),
+            "noises": std**2 * posterior.noise,
         }
 
     members = map_first_axis(of_member, mixture.outputs)
@@ -55,17 +56,22 @@ def hyperparameters(mixture: Mixture) -> dict[str, Array]:
     for link, processes in mixture.linked if mixture.links else ():
         if isinstance(link, Transform):
             rows = slice(processes.start * mixture.members, processes.stop * mixture.members)
-            noises = noises.at[rows].multiply(link.slope(latent[rows]))
+            noises = noises.at[rows].multiply(link.slope(latent[rows]) ** 2)
             stds = members["process_std"]
             members["process_std"] = stds.at[rows].multiply(link.slope(centres[rows]))
-    members["noise_std"] = jnp.sqrt(jnp.mean(noises**2, axis=1, where=at_target))
+    noise = jnp.mean(noises, axis=1, where=at_target)
+    # A root has no derivative at zero, where exact runs stay.
+    members["noise_std"] = jnp.where(noise == 0, 0, jnp.sqrt(jnp.where(noise == 0, 1, noise)))
     values = jax.tree.map(lambda leaf: leaf[mixture.principals], mixture.average(members))
     return mixture.for_user(values)
 
 
 def kernel_weights(mixture: Mixture) -> dict[str, float]:
     """The weight on each kernel, averaged over the processes."""
-    names = np.array(kernel_names(mixture.outputs.posterior.kernel, mixture.weights.size))
+    kernel = mixture.outputs.posterior.kernel
+    if not is_concrete(mixture.weights, None if is_own(kernel) else kernel):
+        raise host_error("Model.kernels", "what you read beforehand")
+    names = np.array(kernel_names(kernel, mixture.weights.size))
     weights = np.ravel(mixture.weights) / len(mixture.weights)
     return {str(name): float(weights[names == name].sum()) for name in np.unique(names)}
 
@@ -75,6 +81,8 @@ def forms(mixture: Mixture) -> tuple[str, ...]:
     directions = mixture.outputs.posterior.metric.directions
     labels = [link.label for link, _ in mixture.linked]
     if directions is not None:
+        if not is_concrete(directions, mixture.weights):
+            raise host_error("Model.forms", "what you read beforehand")
         counts = np.asarray(directions).any(axis=1).sum(axis=1)[mixture.best_members]
         for index, count in enumerate(counts[mixture.principals].tolist()):
             if count:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxuq.checks import Numbers, as_floats, is_concrete, list_rows
+from jaxuq.checks import Numbers, as_floats, list_rows, require_constant
 from jaxuq.gp.levels import MAX_LEVELS
 
 
@@ -24,8 +24,7 @@ def _one_or_each(fidelity: Any, runs: int) -> Float[Numbers, " #n"]:
 
 def read_fidelity(fidelity: Any, runs: int, levels: int = MAX_LEVELS) -> Int[np.ndarray, " n"]:
     """One level for all the runs, or one for each."""
-    if not is_concrete(fidelity):
-        raise ValueError("fidelity cannot be traced by JAX; pass it as a constant.")
+    require_constant(fidelity, "fidelity")
     values = np.broadcast_to(_one_or_each(fidelity, runs), runs)
     if len(wrong := np.flatnonzero(~np.isin(values, np.arange(levels)))):
         raise ValueError(

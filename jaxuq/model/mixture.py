@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxuq.checks import Numbers, array_module
+from jaxuq.checks import Numbers, array_module, is_concrete
 from jaxuq.gp import bulk, cross_validation
 from jaxuq.gp.links import TINY, Identity, Linearised, Link, Observation
 from jaxuq.gp.output import Output, Prediction
@@ -231,7 +231,7 @@ class Mixture(Node):
         """For each process, where its member of most weight stands in `outputs`."""
         return self.members * np.arange(len(self.weights)) + np.asarray(self.weights).argmax(axis=1)
 
-    def freedom(self) -> int:
+    def freedom(self) -> Any:
         """The degrees of freedom of σ²: the runs, less the trend's terms and ρ, at their fewest."""
         posterior = self.outputs.posterior
         runs, active = jax.device_get((posterior.runs, posterior.trend.active))
@@ -239,11 +239,11 @@ class Mixture(Node):
         top = posterior.levels.count - 1
         if top:  # The costliest level has the fewest runs to judge σ² by.
             is_counted = is_counted & (runs.level == top)
-            active = active & (np.asarray(posterior.trend.level) == top)
+            active = active & (jax.device_get(posterior.trend.level) == top)
         freedom = (is_counted.sum(axis=1) - active.sum(axis=1)).min() - (top > 0)
         if runs.slope is not None:  # The slopes of one run err together.
-            freedom = min(freedom, (is_counted & runs.is_value)[0].sum() - 1)
-        return int(freedom)
+            freedom = array_module(runs).minimum(freedom, (is_counted & runs.is_value)[0].sum() - 1)
+        return int(freedom) if is_concrete(freedom) else freedom
 
     def take(self, index: Any) -> Output:
         """One member, or a stack of several."""

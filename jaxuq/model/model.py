@@ -4,7 +4,6 @@ Its methods check what they are given and hide the padding of the runs. The form
 its `Mixture`, which holds the posteriors. Everything above this folder takes a `Model`.
 """
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -17,18 +16,17 @@ from jaxtyping import Array, ArrayLike, Float, Int, Shaped
 from scipy.special import stdtrit
 
 from jaxuq.checks import (
-    JaxuqWarning,
     Numbers,
     array_module,
     as_count,
     as_floats,
     as_key,
-    host_error,
     is_concrete,
     is_traced,
     require_finite,
     require_x64,
     to_device,
+    warn,
 )
 from jaxuq.display import Displayed, Sheet, draw
 from jaxuq.distributions.atoms import level_count
@@ -53,6 +51,7 @@ from jaxuq.model.trimming import LARGE_POOL, trimmed
 from jaxuq.model.validation import Counts, TableFaults, Validation, validate
 from jaxuq.numerics.devices import beside
 from jaxuq.numerics.pytrees import Module
+from jaxuq.tracing import host_only
 
 # A covariance matrix of so many points takes 800 MB.
 MAX_JOINT_POINTS = 10_000
@@ -141,7 +140,8 @@ class Model(Displayed, Module):
     def slope_count(self) -> int:
         """How many entries of the runs' gradients it uses, in the output that has most."""
         runs = self._runs
-        return int(np.sum(runs.real & ~runs.is_value, axis=1).max())
+        count = (runs.real & ~runs.is_value).sum(axis=1).max()
+        return int(count) if is_concrete(count) else count
 
     @property
     def _runs(self) -> Runs:
@@ -220,27 +220,23 @@ class Model(Displayed, Module):
         return self.mixture.outputs.posterior.jitter[0]
 
     @property
+    @host_only(instead="those that you read beforehand, or Model.length_scale")
     def hyperparameters(self) -> Hyperparameters | tuple[Hyperparameters, ...]:
         """All that was fitted, for `uq.log_likelihood` and `uq.fit`; a tuple for several outputs.
 
         An ensemble gives those of its best member, and NUTS the mean of its draws. A model that is
         fitted at those lacks the doubt of the others.
         """
-        if not is_concrete(self):
-            raise host_error(
-                "model.hyperparameters", "those that you read beforehand, or model.length_scale"
-            )
         is_calibrated = self.is_calibrated and self.mixture.members == 1
         structure = Structure(self.names, self.labels, is_calibrated=is_calibrated)
         names = self.output_names or [None] * self.output_count
-        with jax.core.eval_context():
-            each = tuple(
-                read_back.hyperparameters_of(
-                    self.mixture.of_output(index), replace(structure, output_name=name)
-                )
-                for index, name in enumerate(names)
+        each = tuple(
+            read_back.hyperparameters_of(
+                self.mixture.of_output(index), replace(structure, output_name=name)
             )
-            return beside(self.optimum, each if len(each) > 1 else each[0])
+            for index, name in enumerate(names)
+        )
+        return beside(self.optimum, each if len(each) > 1 else each[0])
 
     @property
     def log_evidence(self) -> Float[Array, ""]:
@@ -306,8 +302,9 @@ class Model(Displayed, Module):
         """
         return mixtures.sample(self.mixture, self._joint_points(x), as_count(n, "n"), as_key(seed))
 
+    @host_only(instead="Model.covariance")
     def functional(self, x: ArrayLike, weights: ArrayLike, output: int = 0) -> LinearFunctional:
-        """The weighted sum Σᵢ wᵢ g(xᵢ) of an output. It is not available under `jit`.
+        """The weighted sum Σᵢ wᵢ g(xᵢ) of an output.
 
         Args:
             x: the points, `(m, d)`, which are also where a run could go. At most 2,048.
@@ -336,7 +333,11 @@ class Model(Displayed, Module):
         """Standard deviations in half of a 95 % interval: Student's t, since σ² is estimated."""
         most = rules().calibrated_freedom if self.is_calibrated else np.inf
         freedom = self.mixture.freedom() if rules().freedom_of_runs else np.inf
-        return float(stdtrit(np.clip(freedom, 1, most), 0.975))
+        if is_concrete(freedom):
+            return float(stdtrit(np.clip(freedom, 1, most), 0.975))
+        possible = np.arange(self.mixture.outputs.posterior.size + 1)
+        factors: Any = jnp.asarray(stdtrit(np.clip(possible, 1, most), 0.975))
+        return factors[jnp.maximum(freedom, 0)]
 
     def leave_one_out(self) -> Prediction:
         """Each run as the others predict it, in closed form. Its repeats are left out with it.
@@ -346,6 +347,7 @@ class Model(Displayed, Module):
         """
         return jax.tree.map(self._outputs_at_runs, mixtures.leave_one_out(self.mixture))
 
+    @host_only(instead="Model.leave_one_out")
     def validate(self) -> Validation:
         """Leave-one-out error, Q² and coverage. Warns if the model should not be trusted.
 
@@ -362,7 +364,7 @@ class Model(Displayed, Module):
         counts = Counts.of(self.mixture)
         report = validate(y, mean, variance, noise, self.dim, faults, self.is_calibrated, counts)
         if report.doubts:
-            warnings.warn(" ".join(report.doubts), JaxuqWarning, stacklevel=2)
+            warn(" ".join(report.doubts))
         return report
 
     def condition(
@@ -519,6 +521,7 @@ class Model(Displayed, Module):
         """The model of each output."""
         return [self.output(index) for index in range(self.output_count)]
 
+    @host_only(instead="Model.predict, and plot outside it")
     def plot_slice(
         self,
         along: str | None = None,
@@ -541,6 +544,7 @@ class Model(Displayed, Module):
         """
         return draw("slice", self, ax, along=along, at=at, output=output)
 
+    @host_only(instead="Model.predict, and plot outside it")
     def plot_leave_one_out(self, *, output: int = 0, ax: Any = None) -> Any:
         """Draw each run against what the others predict of it.
 

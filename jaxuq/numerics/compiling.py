@@ -10,7 +10,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import find_top_trace
+
+from jaxuq.checks import is_transforming
 
 Function = Callable[..., Any]
 Options = tuple[tuple[str, Any], ...]
@@ -29,14 +30,6 @@ _QUICK_TO_COMPILE: Options = (
 _UNOPTIMISED: Options = (_OLDER_EMITTERS, ("xla_backend_optimization_level", 0))
 # For loops over many points. A CPU without AVX-512 ignores the width.
 _QUICK_TO_RUN: Options = (_OLDER_EMITTERS, ("xla_cpu_prefer_vector_width", 512))
-
-with jax.core.eval_context():
-    _NO_TRANSFORMATION = type(find_top_trace(()))
-
-
-def is_transforming() -> bool:
-    """Whether this call is inside `jit`, `grad`, `vmap` or the like."""
-    return type(find_top_trace(())) is not _NO_TRANSFORMATION
 
 
 def compiled(function: Function, *static: int) -> Function:

@@ -11,8 +11,7 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 
-from jaxuq.checks import is_concrete
-from jaxuq.numerics.compiling import is_transforming
+from jaxuq.checks import is_concrete, is_transforming
 
 Tree = TypeVar("Tree")
 

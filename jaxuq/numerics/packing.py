@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxuq.numerics.compiling import Function, compiled_lightly, is_transforming
+from jaxuq.checks import is_transforming
+from jaxuq.numerics.compiling import Function, compiled_lightly
 
 # A larger leaf stays on its own, since unpacking would copy it at every call.
 _LARGEST_PACKED = 2**14

@@ -19,6 +19,7 @@ from jaxuq.checks import require_choice
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.ranges import interval
 from jaxuq.problems.problem import Problem, row_by_row
+from jaxuq.tracing import host_only
 
 Curve = Float[np.ndarray, " k"]
 # The solar wind's drift in m/s, its electrons' and the photoelectrons' temperatures in eV, and the
@@ -76,6 +77,7 @@ def lunar_sheath(quantity: str = "potential") -> Problem:
     return Problem("lunar_sheath", function, inputs, reference, positions=_HEIGHTS)
 
 
+@host_only()
 def levitation_height(heights: Curve, field: Curve, weight_per_charge: float) -> float:
     """The greatest height at which the field carries a grain: qE = mg, [Wei] Paper V, Eq. 2.
 

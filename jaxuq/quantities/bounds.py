@@ -9,12 +9,21 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from jaxuq.checks import as_count, as_floats, as_generator
+from jaxuq.checks import (
+    Numbers,
+    array_module,
+    as_count,
+    as_floats,
+    as_generator,
+    is_concrete,
+    require_constant,
+)
 from jaxuq.display import Displayed, Sheet, draw
-from jaxuq.estimate import Estimate
+from jaxuq.estimate import Estimate, TracedEstimate
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.ranges import Fuzzy, Interval
 from jaxuq.inputs.samples import WeightedSample
@@ -27,6 +36,7 @@ from jaxuq.quantities.extremes import OBJECTIVES, Cuts, Extremes
 from jaxuq.quantities.quantity import CrashChance, Question, worst_of
 from jaxuq.scoring.candidates import Candidates
 from jaxuq.scoring.improvement import expected_improvement
+from jaxuq.tracing import differentiable_once, held_constant
 
 # The support, the core and three cuts between: enough to draw a membership function.
 ALPHAS = (0.0, 0.25, 0.5, 0.75, 1.0)
@@ -36,6 +46,7 @@ _MOST_ALPHAS = 101
 _SAMPLE_POINTS = 256
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class BoundEstimates(Displayed):
     """The least and greatest mean and variance, each with one entry per α-cut.
@@ -80,7 +91,7 @@ class BoundsContext(NamedTuple):
     pool: Float[np.ndarray, "m d"]
 
     def measure(self, model: Model) -> Measure:
-        return Measure.read(model, self.inputs, dict.fromkeys(self.cuts.names, 0.0))
+        return _over_random(model, self.inputs, self.cuts)
 
     def search(self, model: Model) -> tuple[HeldMoments, Extremes]:
         """The moments of a model of one output, and where in each cut they are extreme."""
@@ -107,18 +118,7 @@ class BoundsOfMoments(Question[BoundEstimates]):
     ) -> BoundEstimates:
         """Bound each output on its own. Several outputs are stacked along a last axis."""
         by_output = [_bounds(output, context) for output in model.outputs()]
-        parts = (
-            by_output[0]
-            if len(by_output) == 1
-            else jax.tree.map(lambda *a: np.stack(a, -1), *by_output)
-        )
-        bounds, places, aei = parts
-        attained_at = {
-            bound: dict(zip(context.cuts.names, place, strict=True))
-            for bound, place in zip(BOUND_NAMES, places, strict=True)
-        }
-        lower, upper, least, most = (Estimate(*bound) for bound in bounds)
-        return BoundEstimates(np.array(self.alphas), lower, upper, least, most, attained_at, aei)
+        return _joined(by_output, self.alphas, context.cuts, Estimate)
 
     def candidates(
         self, model: Model, context: BoundsContext, rng: np.random.Generator
@@ -157,6 +157,10 @@ def moment_bounds(
 ) -> BoundEstimates:
     """What `goals.MomentBounds` reports, for a model that you already have.
 
+    It works under `jit`, `vmap` and `grad`, in the model and in the inputs, the ends of intervals
+    included. There each bound has a `value` with first derivatives, and an interval that is
+    infinite, since intervals are computed on the host. `attained_at` counts as a constant.
+
     Args:
         model: from `uq.fit`.
         inputs: random, interval and fuzzy.
@@ -178,11 +182,18 @@ def moment_bounds(
     in_order = inputs.reordered(columns_in(model, inputs))
     require_kinds(in_order, "uq.moment_bounds", Interval, Fuzzy)
     bounds = BoundsOfMoments(read_alphas(alphas))
-    return bounds.estimate(model, bounds.prepare(in_order, as_generator(0)), rtol=0.0)
+    if is_concrete(model, inputs):
+        with jax.core.eval_context():
+            return bounds.estimate(model, bounds.prepare(in_order, as_generator(0)), rtol=0.0)
+    model, in_order = differentiable_once((model, in_order), "moment_bounds")
+    cuts = Cuts.of(in_order, np.array(bounds.alphas), as_generator(0))
+    by_output = [_traced_bounds(output, in_order, cuts) for output in model.outputs()]
+    return _joined(by_output, bounds.alphas, cuts, TracedEstimate)
 
 
 def read_alphas(alphas: Any) -> tuple[float, ...]:
     """Check a user's membership levels."""
+    require_constant(alphas, "alphas")
     values = np.atleast_1d(as_floats(alphas, "alphas"))
     if values.ndim > 1 or not np.all((values >= 0) & (values <= 1)):
         raise ValueError(f"alphas must be a list of numbers from 0 to 1; got {alphas}.")
@@ -190,11 +201,30 @@ def read_alphas(alphas: Any) -> tuple[float, ...]:
     return tuple(values.tolist())
 
 
-def _bounds(model: Model, context: BoundsContext) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return one output's four bounds, where they are attained, and the terms of AEI's stop.
+class _OfOutput(NamedTuple):
+    """The four bounds with their intervals, where they lie, and the terms of AEI's stop."""
 
-    Every cut takes its bounds from all the points inside it, so they nest.
-    """
+    bounds: Float[Numbers, "4 3 alphas"]
+    places: Float[Numbers, "4 h alphas"]
+    aei: Float[Numbers, " 2"]
+
+
+def _joined(
+    by_output: list[_OfOutput], alphas: Sequence[float], cuts: Cuts, kind: type[Estimate]
+) -> BoundEstimates:
+    found = by_output[0]
+    if len(by_output) > 1:
+        found = jax.tree.map(lambda *parts: array_module(parts).stack(parts, -1), *by_output)
+    attained_at = {
+        bound: dict(zip(cuts.names, place, strict=True))
+        for bound, place in zip(BOUND_NAMES, found.places, strict=True)
+    }
+    lower, upper, least, most = (kind(*bound) for bound in found.bounds)
+    return BoundEstimates(np.array(alphas), lower, upper, least, most, attained_at, found.aei)
+
+
+def _bounds(model: Model, context: BoundsContext) -> _OfOutput:
+    """Every cut takes its bounds from all the points inside it, so they nest."""
     moments, extremes = context.search(model)
     points = extremes.anchors()
     found = moments.estimates(points, context.sample)
@@ -211,7 +241,31 @@ def _bounds(model: Model, context: BoundsContext) -> tuple[np.ndarray, np.ndarra
     at_bounds = slice(2 * len(outside))
     variation = (found.mean.error / model.coverage_factor / mean_size(found))[at_bounds].max()
     aei = mean_improvement(extremes.at_probes).max() / np.max(mean_size(found))
-    return np.array(bounds), np.array(places), np.array([variation, aei])
+    return _OfOutput(np.array(bounds), np.array(places), np.array([variation, aei]))
+
+
+def _traced_bounds(model: Model, inputs: Inputs, cuts: Cuts) -> _OfOutput:
+    """An extreme changes as the moment does at its place (Danskin), so no derivative searches."""
+    measure = _over_random(model, inputs, cuts)
+    measure.require_moments(model)
+    moments = integrator(*held_constant((model, measure))).held()
+    points = jnp.vstack(list(Extremes.search(moments, held_constant(cuts)).points))
+    merit = OBJECTIVES @ moments.summary(points)[:2]
+    places = points[jnp.where(cuts.contain(points)[None], merit[:, None], np.inf).argmin(axis=-1)]
+
+    def at_place(values: Float[Array, " h"]) -> Float[Array, " 2"]:
+        found = integrator(model, measure.holding(values)).moments()
+        return jnp.stack([found.mean, found.variance])
+
+    both = jax.lax.map(at_place, cuts.following(places).reshape(points.shape))
+    values = jnp.einsum("bam,bm->ba", both.reshape(*places.shape[:2], 2), abs(OBJECTIVES))
+    unknown = jnp.full_like(values, np.inf)
+    bounds = jnp.stack([values, -unknown, unknown], axis=1)
+    return _OfOutput(bounds, places.swapaxes(1, 2), np.full(2, np.inf))
+
+
+def _over_random(model: Model, inputs: Inputs, cuts: Cuts) -> Measure:
+    return Measure.read(model, inputs, dict.fromkeys(cuts.names, 0.0))
 
 
 def _targets(extremes: Extremes) -> tuple[np.ndarray, np.ndarray]:

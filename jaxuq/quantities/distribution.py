@@ -19,6 +19,7 @@ from jaxuq.model import mixture as mixtures
 from jaxuq.model.model import Model, columns_in, require_model
 from jaxuq.numerics.plans import REPLICATES, replicate_error, replicated_sobol
 from jaxuq.quantities.extremes import Cuts
+from jaxuq.tracing import host_only
 
 # Sobol points of the model's mean. They resolve a CDF to about 1e-4, so not its far tails.
 _SAMPLES = 8192
@@ -45,6 +46,7 @@ class OutputDistribution(Displayed):
         return draw("distribution", self, ax, quantity=quantity)
 
 
+@host_only(instead="uq.quantile or uq.failure_probability")
 def output_pdf(
     model: Model, inputs: Inputs, y: ArrayLike, *, at: Mapping[str, float] | None = None
 ) -> Float[np.ndarray, "*m"]:
@@ -73,6 +75,7 @@ def output_pdf(
     return _density(sample, values, _bandwidth(sample))
 
 
+@host_only(instead="uq.quantile or uq.failure_probability")
 def output_distribution(
     model: Model,
     inputs: Inputs,
@@ -126,6 +129,7 @@ def output_distribution(
     return OutputDistribution(values, cdf, Estimate(pdf, np.maximum(pdf - error, 0), pdf + error))
 
 
+@host_only(instead="uq.quantile or uq.failure_probability")
 def cdf_bounds(
     model: Model, inputs: Inputs, y: ArrayLike, *, alpha: float = 0.0
 ) -> tuple[Float[np.ndarray, "*m"], Float[np.ndarray, "*m"]]:

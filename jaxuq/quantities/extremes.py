@@ -1,10 +1,16 @@
-"""Where the mean and the variance are least and greatest, within each α-cut."""
+"""Where the mean and the variance are least and greatest, within each α-cut.
+
+The search runs in NumPy, or in JAX if the model or the cuts are traced.
+"""
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
+from jaxuq.checks import Numbers, array_module
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.ranges import Fuzzy, Interval
 from jaxuq.integrals.integrator import HeldMoments
@@ -25,31 +31,40 @@ class Cuts(NamedTuple):
     """The box of the interval and fuzzy inputs at each α, and fixed points spread over them all."""
 
     names: tuple[str, ...]
-    low: Float[np.ndarray, "alphas h"]
-    high: Float[np.ndarray, "alphas h"]
-    probes: Float[np.ndarray, "m h"]
+    low: Float[Numbers, "alphas h"]
+    high: Float[Numbers, "alphas h"]
+    probes: Float[Numbers, "m h"]
 
     @classmethod
     def of(cls, inputs: Inputs, alphas: np.ndarray, rng: np.random.Generator) -> "Cuts":
         names = tuple(name for name in inputs if isinstance(inputs[name], Interval | Fuzzy))
         ends = [[inputs[name].cut(alpha) for name in names] for alpha in alphas]
-        low, high = np.moveaxis(np.reshape(ends, (len(alphas), len(names), 2)), -1, 0)
+        xp = array_module(ends)
+        low, high = xp.moveaxis(xp.array(ends).reshape(len(alphas), len(names), 2), -1, 0)
         count = _PROBES * max(1, len(names) // 2)
         unit = np.stack([box_points(count, len(names), rng) for _ in alphas])
-        probes = np.clip(low[:, None] + unit * (high - low)[:, None], low[:, None], high[:, None])
+        probes = xp.clip(low[:, None] + unit * (high - low)[:, None], low[:, None], high[:, None])
         return cls(names, low, high, probes.reshape(len(alphas) * count, len(names)))
 
-    def contain(self, points: Float[np.ndarray, "m h"]) -> Bool[np.ndarray, "alphas m"]:
-        slack = 1e-12 * np.maximum(np.abs(self.low), np.abs(self.high))[:, None]
-        inside = (points >= self.low[:, None] - slack) & (points <= self.high[:, None] + slack)
-        return inside.all(axis=-1)
+    def contain(self, points: Float[Numbers, "m h"]) -> Bool[Numbers, "alphas m"]:
+        slack = 1e-12 * array_module(self).maximum(abs(self.low), abs(self.high))[:, None]
+        is_above = points[None] >= self.low[:, None] - slack
+        return (is_above & (points[None] <= self.high[:, None] + slack)).all(axis=-1)
 
-    def ranked(self, merit: Float[np.ndarray, "aims m"]) -> Float[np.ndarray, "aims alphas m h"]:
+    def following(self, points: Float[Array, "4 alphas h"]) -> Float[Array, "4 alphas h"]:
+        """The same points, which under a derivative keep their places between their cut's ends."""
+        low, width = self.low[None], (self.high - self.low)[None]
+        share = jax.lax.stop_gradient((points - low) / jnp.where(width > 0, width, 1))
+        return low + share * width
+
+    def ranked(self, merit: Float[Numbers, "aims m"]) -> Float[Numbers, "aims alphas m h"]:
         """The probes from the least `merit` up, those in each cut first and repeats last."""
-        first = np.zeros(len(self.probes), bool)
-        first[np.unique(self.probes, axis=0, return_index=True)[1] if self.names else 0] = True
-        usable = self.contain(self.probes) & first
-        return self.probes[np.where(usable, merit[:, None], np.inf).argsort(axis=-1, kind="stable")]
+        xp = array_module(self, merit)
+        probes = xp.asarray(self.probes)
+        order = xp.lexsort(probes.T) if self.names else xp.arange(len(probes))
+        is_new = xp.append(True, xp.diff(probes[order], axis=0).any(axis=1))
+        usable = self.contain(probes) & is_new[xp.argsort(order)][None]
+        return probes[xp.argsort(xp.where(usable[None], merit[:, None], np.inf), stable=True)]
 
 
 class Extremes(NamedTuple):
@@ -61,36 +76,37 @@ class Extremes(NamedTuple):
         at_probes: `HeldMoments.summary` at each probe.
     """
 
-    points: Float[np.ndarray, "4 alphas h"]
-    contenders: Float[np.ndarray, "2 alphas h"]
-    at_probes: Float[np.ndarray, "3 m"]
+    points: Float[Numbers, "4 alphas h"]
+    contenders: Float[Numbers, "2 alphas h"]
+    at_probes: Float[Numbers, "3 m"]
 
     @classmethod
     def search(cls, moments: HeldMoments, cuts: Cuts) -> "Extremes":
         """Descend from the best few probes of each cut, for all four bounds at once."""
         at_probes = moments.summary(cuts.probes)
         merit = OBJECTIVES @ at_probes[:2]
-        contenders = cuts.ranked(merit[:2] - _CONTENDER_STDS * at_probes[2])[:, :, 0]
+        contenders = cuts.ranked(merit[:2] - _CONTENDER_STDS * at_probes[2:])[:, :, 0]
         starts = cuts.ranked(merit)[:, :, :_STARTS]
         shape = starts.shape
         count = np.prod(starts.shape[:3])
         if not cuts.names:
             return cls(starts[:, :, 0], contenders, at_probes)
-        low, high = (np.broadcast_to(end[:, None], shape).reshape(count, -1) for end in cuts[1:3])
+        xp = array_module(starts)
+        low, high = (xp.broadcast_to(end[:, None], shape).reshape(count, -1) for end in cuts[1:3])
         weights = OBJECTIVES.repeat(count // len(OBJECTIVES), axis=0).T
-        scale = np.ptp(at_probes[:2], axis=1) + 1e-3 * np.abs(at_probes[:2]).max(axis=1)
+        scale = xp.ptp(at_probes[:2], axis=1) + 1e-3 * xp.abs(at_probes[:2]).max(axis=1)
         points, values = descend(
             lambda at: moments.slopes(at, weights),
-            np.clip(starts.reshape(count, -1), low, high),
+            xp.clip(starts.reshape(count, -1), low, high),
             low,
             high,
             scale @ np.abs(weights),
         )
         best = values.reshape(shape[:3]).argmin(axis=-1)[..., None, None]
         return cls(
-            np.take_along_axis(points.reshape(shape), best, axis=2)[:, :, 0], contenders, at_probes
+            xp.take_along_axis(points.reshape(shape), best, axis=2)[:, :, 0], contenders, at_probes
         )
 
-    def anchors(self) -> Float[np.ndarray, "6*alphas h"]:
+    def anchors(self) -> Float[Numbers, "6*alphas h"]:
         """The optima, and then the contenders."""
         return np.vstack([*self.points, *self.contenders])

@@ -3,13 +3,12 @@
 They check a user's arguments, and ask the integrator.
 """
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxuq.checks import as_generator, is_traced
+from jaxuq.checks import as_generator, warn
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
 from jaxuq.integrals.integrator import integrator
@@ -20,6 +19,7 @@ from jaxuq.model.model import Model
 from jaxuq.model.remarks import table_faults
 from jaxuq.model.validation import TableWarning
 from jaxuq.quantities.moments import MeanAndVariance
+from jaxuq.tracing import host_only
 
 
 def moments(
@@ -57,6 +57,7 @@ def moments(
     return MeanAndVariance().value(model, measure)
 
 
+@host_only(instead="uq.moments")
 def moment_intervals(model: Model, inputs: Inputs) -> MomentEstimates:
     """The mean and variance with 95 % intervals, as a study reports them.
 
@@ -86,12 +87,10 @@ def moment_intervals(model: Model, inputs: Inputs) -> MomentEstimates:
 def read_for_report(model: Model, inputs: Inputs) -> tuple[Measure, WeightedSample]:
     """The measure and a sample of it, after the checks and warnings that precede any interval."""
     measure = Measure.read(model, inputs, None)
-    if is_traced(model, inputs):
-        raise ValueError("Intervals are for reports. Under a JAX transformation use uq.moments.")
     measure.require_moments(model)
     measure.warn_if_unseen(model)
     linked = [[measure.order.index(index) for index in group] for group in inputs.linked]
     if faults := table_faults(model, linked).doubts:
-        warnings.warn(" ".join(faults), TableWarning, stacklevel=3)
+        warn(" ".join(faults), TableWarning)
     sample = WeightedSample.over(inputs, SAMPLE_POINTS, as_generator(0))
     return measure, sample._replace(x=np.asarray(sample.x)[:, measure.order])

@@ -25,6 +25,7 @@ from jaxuq.numerics.plans import REPLICATES, replicate_error, replicated_sobol, 
 from jaxuq.quantities.moment_functions import read_for_report
 from jaxuq.quantities.sobol_intervals import model_errors, within_unit
 from jaxuq.reliability.failure_region import FailureRegion, system_margin
+from jaxuq.tracing import host_only
 
 Scores = Float[np.ndarray, "m d"]
 Shares = Float[np.ndarray, "replicates d k"]
@@ -58,6 +59,7 @@ class ShapleyEffects(Displayed):
         )
 
 
+@host_only(instead="uq.sobol")
 def shapley(
     model: Model, inputs: Inputs, *, of: str = "variance", system: str = "series", seed: int = 0
 ) -> ShapleyEffects:

@@ -3,7 +3,6 @@
 The integrator gives the partial variances, and this file divides them by the whole.
 """
 
-import warnings
 from collections.abc import Mapping
 from itertools import combinations
 from typing import Any
@@ -13,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxuq.checks import JaxuqWarning, array_module, is_concrete, to_device
+from jaxuq.checks import array_module, is_concrete, to_device, warn
 from jaxuq.display import Displayed, Sheet, draw
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.integrator import integrator
@@ -102,7 +101,7 @@ def sobol(
     defined = variance > _LEAST_VARIANCE * of_runs
     if is_concrete(defined) and not np.all(defined):
         message = "The model's output does not vary, so its Sobol indices are undefined."
-        warnings.warn(message, JaxuqWarning, stacklevel=2)
+        warn(message)
     scale = xp.where(defined, 1 / xp.where(defined, variance, 1), np.nan)[:, None]
     second = None if second is None else second * scale[..., None]
     indices = SobolIndices(rows.names, first * scale, total * scale, defined, second)

@@ -19,6 +19,7 @@ from jaxuq.interval_rules import rules
 from jaxuq.model.model import Model
 from jaxuq.quantities.moment_functions import read_for_report
 from jaxuq.quantities.sobol import ByInput, sobol
+from jaxuq.tracing import host_only
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,6 +32,7 @@ class SobolEstimates(ByInput):
     second: Estimate | None = None
 
 
+@host_only(instead="uq.sobol")
 def sobol_intervals(
     model: Model, inputs: Inputs, *, order: int = 1, groups: Groups = None
 ) -> SobolEstimates:

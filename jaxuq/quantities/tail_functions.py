@@ -3,13 +3,12 @@
 These functions check a user's arguments, and ask `ProbabilityOfFailure` or `Quantiles`.
 """
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxuq.checks import JaxuqWarning, as_count, as_generator, is_traced, require_choice
+from jaxuq.checks import as_count, as_generator, require_choice, warn
 from jaxuq.estimate import Estimate
 from jaxuq.gp.links import Logarithm
 from jaxuq.inputs.joint import Inputs
@@ -20,6 +19,7 @@ from jaxuq.quantities.failure import LINES, FailureEstimates, ProbabilityOfFailu
 from jaxuq.quantities.tails import TAIL_LINES, OutputTail, QuantileEstimates, Quantiles, few_levels
 from jaxuq.reliability.lines import require_free
 from jaxuq.reliability.tail_region import read_levels
+from jaxuq.tracing import host_only
 
 # All the lines' nodes are held in memory at once, and a quantile's lines have more of them.
 _MOST_LINES = 2**16
@@ -59,6 +59,7 @@ def failure_probability(
     return failure.value(model, _read_free(model, inputs, at, "probability"))
 
 
+@host_only(instead="uq.failure_probability")
 def failure_intervals(
     model: Model,
     inputs: Inputs,
@@ -137,6 +138,7 @@ def quantile(
     return tail.value(model, _read_free(model, inputs, at, "quantile"))
 
 
+@host_only(instead="uq.quantile")
 def quantile_intervals(
     model: Model, inputs: Inputs, levels: ArrayLike, *, at: Mapping[str, ArrayLike] | None = None
 ) -> QuantileEstimates:
@@ -174,7 +176,7 @@ def _read_free(
             "The model is of a logarithm, so its output can never cross zero. For a margin, fit "
             "with transform=None."
         )
-        warnings.warn(message, JaxuqWarning, stacklevel=3)
+        warn(message)
     require_free(measure, wanted)
     measure.warn_if_unseen(model)
     return measure
@@ -185,11 +187,6 @@ def _inputs_for_report(
 ) -> Inputs:
     """In the model's order, with those in `at` held."""
     measure = _read_free(model, inputs, at, wanted)
-    if is_traced(model, measure):
-        function = "failure_probability" if wanted == "probability" else wanted
-        raise ValueError(
-            f"Intervals are for reports. Under a JAX transformation use uq.{function}."
-        )
     held = {inputs.names[measure.order[c]]: float(value) for c, value in measure.held.items()}
     return holding(inputs, held).reordered(measure.order)
 

@@ -11,7 +11,7 @@ counts its `calls`.
 # - limit_state.py: the user's g as a counted function of standard normal variables.
 # - approximations.py: FORM and SORM. sampling.py: Monte Carlo and subset simulation.
 # - over_time.py: pf(t), from FORM at each instant (instants.py) or at a few (interpolation.py).
-# - tails.py, saddlepoint.py: the probability of a union of linear limit states.
+# - tails.py, traced_tail.py, saddlepoint.py: the probability of a union of linear limit states.
 #
 # The rest are for a surrogate, and serve `quantities/`:
 #

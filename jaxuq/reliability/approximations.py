@@ -6,7 +6,6 @@ likeliest failure. Its distance is the reliability index β (Hasofer and Lind, 1
 `instants.py` uses the same search at each point of a grid.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -15,10 +14,11 @@ from jaxtyping import ArrayLike, Float
 from scipy.linalg import null_space
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 
-from jaxuq.checks import JaxuqWarning
+from jaxuq.checks import warn
 from jaxuq.display import Displayed
 from jaxuq.inputs.joint import Inputs, require_kinds, require_slopes
 from jaxuq.reliability.limit_state import STEP, Function, LimitState, Vector
+from jaxuq.tracing import host_only
 
 # HL-RF usually settles in a few steps, so a search this long is cycling.
 _MOST_STEPS = 100
@@ -78,6 +78,7 @@ class Plane:
         return -self.gradient / (np.linalg.norm(self.gradient) or 1)
 
 
+@host_only(instead="uq.failure_probability of a model")
 def form(
     g: Function,
     inputs: Inputs,
@@ -111,6 +112,7 @@ def form(
     return _report(state, inputs, plane, plane.index, None)
 
 
+@host_only(instead="uq.failure_probability of a model")
 def sorm(
     g: Function,
     inputs: Inputs,
@@ -222,7 +224,7 @@ def _report(
     converged = plane.reason == FOUND
     alpha = plane.direction
     if not converged:
-        warnings.warn(f"There is no probability: {plane.reason}.", JaxuqWarning, stacklevel=3)
+        warn(f"There is no probability: {plane.reason}.")
     if inputs.copula_correlation is not None:
         # By the inputs' own scores, so that their order does not matter.
         alpha = np.linalg.solve(np.linalg.cholesky(np.asarray(inputs.copula_correlation)).T, alpha)

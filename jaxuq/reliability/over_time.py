@@ -6,14 +6,13 @@ half-spaces so far, which `tails.py` samples without calling g. `time_dependent`
 ([Wei] Paper I), and `time_and_space` interpolates between a few ([Wei] Paper III).
 """
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxuq.checks import JaxuqWarning, as_count, as_generator
+from jaxuq.checks import as_count, as_generator, warn
 from jaxuq.display import Displayed, draw
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs, require_kinds, require_slopes
@@ -25,6 +24,7 @@ from jaxuq.reliability.instants import Instants
 from jaxuq.reliability.interpolation import MOST_INSTANTS, by_effect, by_percentile
 from jaxuq.reliability.limit_state import STEP, Function, LimitState
 from jaxuq.reliability.tails import Tail, TailMethod, tail_method, union_curve
+from jaxuq.tracing import host_only
 
 # Of the union's probability. Sampling calls no g, so it can be well below FORM's own error.
 _SAMPLING_RTOL = 0.002
@@ -57,6 +57,7 @@ class FailureCurve(Displayed):
         return draw("failure_curve", self, ax)
 
 
+@host_only(instead="normal_tail")
 def time_dependent(
     g: Function,
     inputs: Inputs,
@@ -102,6 +103,7 @@ def time_dependent(
     return _curve(instants, layout, index, directions, _fault(layout, planes), seed, chosen)
 
 
+@host_only(instead="normal_tail")
 def time_and_space(
     g: Function,
     inputs: Inputs,
@@ -194,7 +196,7 @@ def _curve(
 ) -> FailureCurve:
     """Compute pf(t) from the plane of every grid point, and warn of any `fault`."""
     if fault:
-        warnings.warn(f"{fault}. Do not rely on the curve.", JaxuqWarning, stacklevel=3)
+        warn(f"{fault}. Do not rely on the curve.")
     in_terms = np.array([instants.in_terms(*row) for row in enumerate(directions)])
     stage = np.arange(len(index)) % len(layout.times)
     curve = union_curve(index, in_terms, stage, _SAMPLING_RTOL, as_generator(seed))

@@ -19,6 +19,7 @@ from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.reliability.limit_state import Function, LimitState
+from jaxuq.tracing import host_only
 
 Margin = Callable[[Float[np.ndarray, "n d"]], Float[np.ndarray, " n"]]
 # The inputs' quantiles reach no further, so no smaller probability can be told from zero.
@@ -43,6 +44,7 @@ class Sampled(Displayed):
     reason: str
 
 
+@host_only(instead="uq.failure_probability of a model")
 def monte_carlo(
     g: Function, inputs: Inputs, samples: int = 100_000, *, kind: str = "black_box", seed: int = 0
 ) -> Sampled:
@@ -83,6 +85,7 @@ def monte_carlo(
     return Sampled(Estimate(failed / samples, low, high), samples, failed > 0 == unknown, reason)
 
 
+@host_only(instead="uq.failure_probability of a model")
 def subset_simulation(
     g: Function, inputs: Inputs, samples: int = 2000, *, kind: str = "black_box", seed: int = 0
 ) -> Sampled:

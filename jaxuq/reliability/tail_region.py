@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr, softmax
 from scipy.stats import norm
 
+from jaxuq.checks import require_constant
 from jaxuq.distributions.atoms import level_count
 from jaxuq.inputs.joint import Inputs
 from jaxuq.interval_rules import rules
@@ -34,6 +35,7 @@ def side_and_mass(level: float) -> tuple[int, float]:
 
 def read_levels(levels: object) -> Float[np.ndarray, "*levels"]:
     """Check a user's probabilities, which are one number or a list."""
+    require_constant(levels, "levels")
     try:
         found = np.asarray(levels, dtype=float)
     except (TypeError, ValueError):

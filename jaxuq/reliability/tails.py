@@ -3,36 +3,49 @@
 That is the failure probability of a series system of linear limit states, and so of FORM's planes
 over time. Standardised, component i fails when directionᵢ · u ≥ indexᵢ for a standard normal u.
 `union_curve` samples the union of those events, and `saddlepoint.py` offers the approximation of
-[Wei] Paper I instead.
+[Wei] Paper I instead. `traced_tail.py` samples it under a JAX transformation.
 """
 
 from collections.abc import Callable
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, field
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 from scipy.special import log_ndtr, logsumexp, ndtri, ndtri_exp
 
-from jaxuq.checks import as_count, as_floats, as_generator, require_choice, require_finite
+from jaxuq.checks import (
+    Numbers,
+    array_module,
+    as_count,
+    as_floats,
+    as_generator,
+    as_key,
+    host_error,
+    is_concrete,
+    require_choice,
+    require_finite,
+    require_x64,
+)
 from jaxuq.display import Displayed
-from jaxuq.estimate import Estimate
+from jaxuq.estimate import Estimate, TracedEstimate
 from jaxuq.labelled import by_row
 from jaxuq.numerics.plans import REPLICATES, replicate_error, sobol_points
 from jaxuq.reliability.saddlepoint import MOST_NODES, Largest
+from jaxuq.reliability.traced_tail import BLOCK, DROPPED_VARIANCE, MOST_SAMPLES, ROUND_OFF, union_of
+from jaxuq.tracing import differentiable_once, host_only
 
 # The correlation matrix is decomposed densely, at a cost that grows as the cube of this.
 MAX_COMPONENTS = 5000
-# Points tested against all the events at a time, and the first size of each replicate.
-_BLOCK = 1024
-# In each of the eight replicates: about a million points in all.
-_MOST_SAMPLES = 2**17
 # Components this much less likely than the likeliest are dropped: c in [Wei] Paper I, Eq. 13.
 _SCREENING = 1e-4
 # The eigen-expansion keeps this fraction of the variance: η in Eq. 18.
 _KEPT_VARIANCE = 0.9999
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Tail(Displayed):
     """The result of `normal_tail`.
@@ -44,8 +57,8 @@ class Tail(Displayed):
     """
 
     probability: Estimate
-    method: str
-    modes: int
+    method: str = field(metadata={"static": True})
+    modes: Any
 
 
 class TailMethod(NamedTuple):
@@ -81,6 +94,10 @@ def normal_tail(
 ) -> Tail:
     """P(min g ≤ 0) for a normal vector g.
 
+    With "sampling" it works under `jit`, `vmap` and `grad`, on other random points than outside
+    them. Its first derivatives are estimated from those points too. Those at a singular
+    covariance are for changes that keep its rank.
+
     Args:
         mean: of g, `(n,)`.
         covariance: of g, `(n, n)`. It may be singular.
@@ -103,10 +120,34 @@ def normal_tail(
     """
     refine = tail_method(method).refine
     index, correlation = _standardise(mean, _in_order_of(mean, covariance))
-    directions = principal_directions(correlation, 1 - 1e-10)
+    if not is_concrete(index, correlation, rtol, seed):
+        return _traced(index, correlation, method, rtol, seed)
+    directions = principal_directions(correlation, 1 - DROPPED_VARIANCE)
     curve = union_curve(index, directions, np.zeros(len(index), int), rtol, as_generator(seed))
     sampled = Tail(curve[0], "sampling", directions.shape[1])
     return refine(sampled, index, lambda: correlation)
+
+
+def _traced(
+    index: Float[Numbers, " n"],
+    correlation: Float[Numbers, "n n"],
+    method: str,
+    rtol: Any,
+    seed: Any,
+) -> Tail:
+    require_x64()
+    if method != "sampling":
+        raise host_error(f"method={method!r}", "method='sampling'")
+    _require_share(rtol)
+    index, correlation = differentiable_once((index, correlation), "normal_tail")
+    value, error, modes = union_of(index, correlation, rtol, as_key(seed))
+    low, high = jnp.maximum(value - error, 0), jnp.minimum(value + error, 1)
+    return Tail(TracedEstimate(value, low, high), method, modes)
+
+
+def _require_share(rtol: Any) -> None:
+    if is_concrete(rtol) and not 0 < rtol < 1:
+        raise ValueError(f"rtol must be between 0 and 1; got {rtol}.")
 
 
 def _by_saddlepoint(
@@ -129,6 +170,7 @@ def _by_saddlepoint(
     return Tail(Estimate(found, min(low, found), max(high, found)), "saddlepoint", modes.shape[1])
 
 
+@host_only(instead="the derivative of normal_tail")
 def normal_minimum_pdf(
     mean: ArrayLike, covariance: ArrayLike, values: ArrayLike
 ) -> Float[np.ndarray, "*m"]:
@@ -172,7 +214,7 @@ def principal_directions(
 ) -> Float[np.ndarray, "n modes"]:
     """Eigenvectors times √eigenvalue, largest first, up to `fraction` of the total variance."""
     values, vectors = (part[..., ::-1] for part in np.linalg.eigh(correlation))
-    if values[-1] < -1e-8 * values[0]:
+    if values[-1] < -ROUND_OFF * values[0]:
         raise ValueError("covariance is not positive semi-definite.")
     count = np.searchsorted(np.cumsum(np.maximum(values, 0)), fraction * values.sum()) + 1
     return vectors[:, :count] * np.sqrt(np.maximum(values[:count], 0))
@@ -190,8 +232,7 @@ def union_curve(
     Each point is drawn given event i, picked with probability wᵢ. Its importance weight is
     1 / Σⱼ (wⱼ / Pⱼ), over the events j that then happen.
     """
-    if not 0 < rtol < 1:
-        raise ValueError(f"rtol must be between 0 and 1; got {rtol}.")
+    _require_share(rtol)
     stages = stage.max() + 1
     log_probability = log_ndtr(-index)
     certain = np.arange(stages) >= stage[index == -np.inf].min(initial=stages)
@@ -223,19 +264,17 @@ def union_curve(
         happens[np.arange(len(u)), which] = True
         return np.bincount(stage[happens.argmax(axis=1)], 1 / (happens @ boost), stages)
 
-    size = _BLOCK
+    size = BLOCK
     while True:
         cubes = (sobol_points(size, directions.shape[1] + 2, rng) for _ in range(REPLICATES))
-        sums = [
-            np.sum([*map(block_sums, np.split(cube, size // _BLOCK))], axis=0) for cube in cubes
-        ]
+        sums = [np.sum([*map(block_sums, np.split(cube, size // BLOCK))], axis=0) for cube in cubes]
         curves = np.cumsum(sums, axis=1) / size
         value = curves.mean(axis=0)
         error = replicate_error(curves)
-        if (excess := error[-1] / (rtol * value[-1])) <= 1 or size == _MOST_SAMPLES:
+        if (excess := error[-1] / (rtol * value[-1])) <= 1 or size == MOST_SAMPLES:
             ends = (value, value - error, value + error)
             return Estimate(*(np.where(certain, 1, np.clip(end, 0, 1)) for end in ends))
-        size = min(size * 2 ** int(np.ceil(1.5 * np.log2(excess))), _MOST_SAMPLES)
+        size = min(size * 2 ** int(np.ceil(1.5 * np.log2(excess))), MOST_SAMPLES)
 
 
 def _in_order_of(mean: ArrayLike, covariance: Any) -> ArrayLike:
@@ -248,21 +287,23 @@ def _in_order_of(mean: ArrayLike, covariance: Any) -> ArrayLike:
 
 def _standardise(
     mean: ArrayLike, covariance: ArrayLike
-) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n n"]]:
+) -> tuple[Float[Numbers, " n"], Float[Numbers, "n n"]]:
     """Check the arguments, and return the reliability indices and the correlation matrix.
 
     An index is a mean over its std, and is infinite for a component that does not vary.
     """
-    centre = np.atleast_1d(as_floats(mean, "mean"))
+    centre = array_module(mean).atleast_1d(as_floats(mean, "mean"))
     as_count(len(centre), "The number of components", most=MAX_COMPONENTS)
-    matrix = np.atleast_2d(as_floats(covariance, "covariance"))
+    matrix = array_module(covariance).atleast_2d(as_floats(covariance, "covariance"))
     if centre.ndim > 1 or matrix.shape != 2 * centre.shape:
         raise ValueError(f"mean has shape {centre.shape} but covariance has shape {matrix.shape}.")
     require_finite(centre, "mean")
     require_finite(matrix, "covariance")
     varies = matrix.diagonal() > 0
-    std = np.sqrt(np.where(varies, matrix.diagonal(), 1))
-    correlation = matrix / np.outer(std, std)
-    if not np.allclose(correlation, correlation.T) or matrix[~varies].any():
+    xp = array_module(matrix)
+    std = xp.sqrt(xp.where(varies, matrix.diagonal(), 1))
+    correlation = matrix / xp.outer(std, std)
+    if xp is np and (not np.allclose(correlation, correlation.T) or matrix[~varies].any()):
         raise ValueError("covariance must be symmetric and positive semi-definite.")
-    return np.where(varies, centre / std, np.where(centre > 0, np.inf, -np.inf)), correlation
+    xp = array_module(matrix, centre)
+    return xp.where(varies, centre / std, xp.where(centre > 0, np.inf, -np.inf)), correlation

@@ -10,6 +10,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxuq.inputs.joint import Inputs, require_inputs
@@ -36,7 +37,7 @@ class _OfMean(Criterion):
         return replace(self, _scorer=integrator(model, measure).mean_scorer())
 
     def at(self, model: Model, x: Float[Array, "m d"]) -> Scores:
-        in_order = x[:, jnp.argsort(jnp.array(columns_in(model, self.inputs)))]
+        in_order = x[:, np.argsort(columns_in(model, self.inputs))]
         return self._scorer(model, x, partial(self._score, x=in_order))
 
     @abc.abstractmethod

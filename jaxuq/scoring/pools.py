@@ -21,6 +21,7 @@ from jaxuq.inputs.points import labelled_points
 from jaxuq.model.model import Model, columns_in, read_points
 from jaxuq.numerics.compiling import compiled, compiled_for_speed, with_static
 from jaxuq.scoring.blocks import BLOCK, Devices
+from jaxuq.tracing import host_only
 
 # More than could be scored in any reasonable time, so a larger size is a mistake.
 MAX_POOL = 10**12
@@ -57,6 +58,7 @@ class Pool:
     def __len__(self) -> int:
         return self.size
 
+    @host_only(name="Indexing a uq.Pool", instead="Inputs.sample")
     def __getitem__(self, index: ArrayLike | slice) -> Float[np.ndarray, "*n d"]:
         rows = (
             np.arange(*index.indices(self.size)) if isinstance(index, slice) else np.asarray(index)

@@ -4,15 +4,17 @@ The pool is streamed through the devices a block at a time. Under a JAX transfor
 array instead, and is mapped in chunks, so that the scores can be differentiated.
 """
 
+import os
 from collections import deque
 from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxuq.checks import Numbers, is_traced
+from jaxuq.checks import Numbers, is_transforming
 from jaxuq.gp import bulk
 from jaxuq.model.model import Model, read_points, require_model
 from jaxuq.model.trimming import LARGE_POOL, trimmed
@@ -20,7 +22,8 @@ from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.mapping import map_chunks
 from jaxuq.scoring.blocks import Devices
 from jaxuq.scoring.criterion import Criterion, Scores, as_criterion
-from jaxuq.scoring.pools import Source, open_pool
+from jaxuq.scoring.pools import Pool, Source, open_pool
+from jaxuq.tracing import host_only
 
 
 def score(
@@ -48,12 +51,23 @@ def score(
     """
     require_model(model)
     criterion = as_criterion(criterion)
-    if is_traced(model, criterion) or isinstance(pool, jax.core.Tracer):
-        if out is not None:
-            raise ValueError("out cannot be used under a JAX transformation.")
-        bound = criterion.bind(model)
-        chunk = bulk.chunk_size(model.mixture.outputs.posterior.size)
-        return map_chunks(lambda x: bound.at(model, x), read_points(model, pool, "pool"), chunk)
+    if not is_traceable(pool) or out is not None:
+        return _streamed(model, pool, criterion, out)
+    bound = criterion.bind(model)
+    points = jnp.asarray(read_points(model, pool, "pool"))
+    chunk = bulk.chunk_size(model.mixture.outputs.posterior.size)
+    return map_chunks(lambda x: bound.at(model, x), points, chunk)
+
+
+def is_traceable(pool: Any) -> bool:
+    """Whether a JAX transformation is under way, and can take this pool as one array."""
+    return is_transforming() and not isinstance(pool, Pool | str | os.PathLike)
+
+
+@host_only(name="Scoring a uq.Pool or a file, or into out,", instead="an array, and no out")
+def _streamed(
+    model: Model, pool: Any, criterion: Criterion, out: np.ndarray | None
+) -> Float[np.ndarray, "n *k"]:
     with Devices(pool).in_use() as devices:
         return _score_blocks(model, open_pool(pool, model, devices), criterion, devices, out)
 

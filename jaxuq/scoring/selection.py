@@ -5,7 +5,6 @@ The search keeps the k best points so far. Each block of the pool passes through
 A batch repeats the search for one point at a time, with the Kriging believer.
 """
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,14 +15,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.spatial import KDTree
 
-from jaxuq.checks import JaxuqWarning, Numbers, as_count, is_traced
+from jaxuq.checks import Numbers, as_count, warn
 from jaxuq.model.model import Model, require_model
 from jaxuq.numerics.compiling import compiled, compiled_for_speed
 from jaxuq.scoring.blocks import Devices
 from jaxuq.scoring.bounds import Screen, screens
 from jaxuq.scoring.criterion import Criterion, PrunableCriterion, as_criterion
 from jaxuq.scoring.pools import Source, open_pool
-from jaxuq.scoring.scoring import exact_scores, prepare, score, score_shape
+from jaxuq.scoring.scoring import exact_scores, is_traceable, prepare, score, score_shape
+from jaxuq.tracing import host_only
 
 Indices = Int[np.ndarray, " k"]
 Points = Float[np.ndarray, "n d"]
@@ -68,25 +68,29 @@ def select(
     """
     require_model(model)
     criterion = as_criterion(criterion)
-    if is_traced(model, criterion) or isinstance(pool, jax.core.Tracer):
-        if batch:
-            raise ValueError("batch=True cannot be used under a JAX transformation.")
-        scores = score(model, pool, criterion)
-        _require_one_score(scores.shape[1:])
-        count = as_count(k, "k", most=len(scores))
-        return jnp.argsort(-scores if criterion.larger_is_better else scores)[:count]
-    if not batch:
+    if batch:
+        return _select_batch(model, pool, criterion, k, prune)
+    if not is_traceable(pool):
         return best_of(model, pool, criterion, k, prune)[0]
+    scores = score(model, pool, criterion)
+    _require_one_score(scores.shape[1:])
+    count = as_count(k, "k", most=len(scores))
+    return jnp.argsort(-scores if criterion.larger_is_better else scores)[:count]
+
+
+@host_only(name="batch=True", instead="batch=False with Model.believe")
+def _select_batch(model: Model, pool: Any, criterion: Criterion, k: int, prune: bool) -> Indices:
     with Devices(pool).in_use() as devices:
         source = open_pool(pool, model, devices)
         count = _count_wanted(k, source)
         picks = _batch(model, criterion, source, devices, prune, count)
     if len(picks) < count:
         message = f"The batch has {len(picks)} of k = {count} points: the pool only repeats those."
-        warnings.warn(message, JaxuqWarning, stacklevel=2)
+        warn(message)
     return picks
 
 
+@host_only(name="Selecting from a uq.Pool or a file", instead="an array as the pool")
 def best_of(
     model: Model, pool: Any, criterion: Criterion, k: int, prune: bool = True
 ) -> tuple[Indices, Float[np.ndarray, " k"]]:

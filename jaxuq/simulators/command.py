@@ -9,18 +9,18 @@ import hashlib
 import json
 import os
 import re
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path, PurePath
 from typing import Any
 
-from jaxuq.checks import JaxuqWarning, as_count, require_choice, require_time_limit
+from jaxuq.checks import as_count, require_choice, require_time_limit, warn
 from jaxuq.simulators.formats import FREE_WIDTH, Placeholder
 from jaxuq.simulators.programs import find_among, find_program, require_plain_text
 from jaxuq.simulators.results import Reading, read_outputs, text_of
 from jaxuq.simulators.supervision import BACKGROUND_ADVICE, allow_run, supervised
 from jaxuq.simulators.templates import Template
+from jaxuq.tracing import host_only
 
 Files = Mapping[str, str | os.PathLike[str]] | Sequence[str | os.PathLike[str]]
 # The names under which CalculiX is shipped: ccx, ccx_2.21, ccx_static.exe and so on.
@@ -116,6 +116,7 @@ class Command:
             require_choice(placeholder.name, names, "A placeholder's name")
         return {placeholder.name for placeholder in placeholders}
 
+    @host_only(instead="a model of the command")
     def run(self, values: Mapping[str, float | str], folder: str | os.PathLike[str]) -> Any:
         """Make one run, outside any study. Raises if every try fails.
 
@@ -133,7 +134,7 @@ class Command:
         with_current_decks = replace(self)
         reading = with_current_decks._reading(values, Path(folder).absolute())
         if reading.doubt is not None:
-            warnings.warn(reading.doubt, JaxuqWarning, stacklevel=2)
+            warn(reading.doubt)
         return reading.outputs
 
     def _placeholders(self) -> list[Placeholder]:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxuq.checks import JaxuqWarning, as_floats, require_choice
+from jaxuq.checks import JaxuqWarning, as_floats, require_choice, warn
 from jaxuq.fitting.adjoints import without_faults
 from jaxuq.fitting.fitter import METHODS, WIDE_STARTS, Fit, Fitter
 from jaxuq.fitting.forms.choice import MOST_OUTPUTS, Forms
@@ -157,7 +157,7 @@ class Refitter:
             without_faults(x, fitted.y[kept], gradients, fitted.level[kept], self._inputs.names)
         if (trend := self._fitter.trend) != self._trend_for(runs):
             message = f"These runs cannot determine a {trend} trend, so a constant stands in."
-            warnings.warn(message, JaxuqWarning, stacklevel=3)
+            warn(message)
 
     def compile_ahead(self, x: Float[np.ndarray, "n d"], most_runs: int) -> None:
         """Start to compile what a first design at `x` will need."""

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 from tqdm.auto import tqdm
 
-from jaxuq.checks import JaxuqWarning
+from jaxuq.checks import JaxuqWarning, warn
 from jaxuq.display import as_text, printable, shown_fields
 from jaxuq.goals.goal import Answer, Goal
 from jaxuq.inputs.joint import Inputs, require_inputs
@@ -27,12 +27,14 @@ from jaxuq.study import entries
 from jaxuq.study.record import Ask, Batch
 from jaxuq.study.result import Result
 from jaxuq.study.study import Study, keep_checkpoint, ledger_of, round_points_with, start_compiling
+from jaxuq.tracing import host_only
 
 # When this many runs have failed and none has worked, the fault is not in the inputs.
 _HOPELESS = 20
 Watch = Callable[[Study[Any]], None]
 
 
+@host_only(instead="uq.fit on runs that you made beforehand")
 def run(
     goal: Goal[Answer],
     simulator: Simulators,
@@ -104,7 +106,7 @@ def run(
         raise obstacle
     if isinstance(obstacle, KeyboardInterrupt):
         return dataclasses.replace(study.result(), reason="interrupted")
-    warnings.warn(f"The study stopped early: {obstacle}", JaxuqWarning, stacklevel=2)
+    warn(f"The study stopped early: {obstacle}")
     return dataclasses.replace(study.result(), reason=f"stopped early: {obstacle}")
 
 
@@ -280,7 +282,7 @@ class _Loop:
         advice = doubt.rpartition(". ")[2]
         if advice not in self._advice_given:
             self._advice_given.add(advice)
-            warnings.warn(doubt, JaxuqWarning, stacklevel=5)
+            warn(doubt)
 
 
 def _in_one_line(answer: Any) -> str:

@@ -7,14 +7,13 @@ change the record, through the `Ledger`. All else only reads it.
 import copy
 import math
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Generic, Literal
 
 from jaxtyping import ArrayLike
 
-from jaxuq.checks import JaxuqWarning, as_count, as_floats, list_rows, require_x64, to_device
+from jaxuq.checks import as_count, as_floats, list_rows, require_x64, to_device, warn
 from jaxuq.files.journal import Journal
 from jaxuq.fitting.scatter import warn_if_not_normal
 from jaxuq.goals.goal import Answer, Goal
@@ -37,6 +36,7 @@ from jaxuq.study.proposals import next_points
 from jaxuq.study.record import Batch, Failure, Finished, Record
 from jaxuq.study.result import Result, result_of
 from jaxuq.study.settings import Settings
+from jaxuq.tracing import host_only
 
 
 class Study(Generic[Answer]):
@@ -81,6 +81,7 @@ class Study(Generic[Answer]):
         0.50
     """
 
+    @host_only(instead="uq.fit on runs that you made beforehand")
     def __init__(
         self,
         goal: Goal[Answer],
@@ -246,6 +247,7 @@ class Study(Generic[Answer]):
         """The answers that `ask`, `done` and `result` have worked out so far."""
         return History(self._answers.history)
 
+    @host_only(instead="uq.fit on runs that you made beforehand")
     def ask(self, q: int = 1) -> Batch:
         """The next points to run. Each allows for those before it and for all that are pending.
 
@@ -264,12 +266,13 @@ class Study(Generic[Answer]):
         batch = Batch(pending.x[new], pending.fidelity[new])
         if len(batch) < wanted and self._settings.has_tried_all(self._record)[-1]:
             message = f"Only {len(batch)} of the combinations of the inputs' values were left."
-            warnings.warn(message, JaxuqWarning, stacklevel=2)
+            warn(message)
         elif not batch and not self._settings.is_spent(self._record):
             message = "Pending points fill the budget. Tell their outputs, or cancel them."
-            warnings.warn(message, JaxuqWarning, stacklevel=2)
+            warn(message)
         return batch
 
+    @host_only(instead="uq.fit on runs that you made beforehand")
     def tell(
         self,
         x: ArrayLike,
@@ -295,6 +298,7 @@ class Study(Generic[Answer]):
         rows = _read_rows(self.inputs, levels, x, y, fidelity, gradients, reasons)
         self._ledger.tell(Finished.read(*rows, self._record.output_names))
 
+    @host_only(instead="uq.fit on runs that you made beforehand")
     def cancel(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> None:
         """Give up pending points, which frees their share of the budget.
 
@@ -305,6 +309,7 @@ class Study(Generic[Answer]):
         batch, *_ = _read_rows(self.inputs, self._settings.budget.levels, x, fidelity=fidelity)
         self._ledger.cancel(batch)
 
+    @host_only(instead="uq.fit on runs that you made beforehand")
     def withdraw(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> None:
         """Take back told runs, failed or not, which frees their share of the budget.
 
@@ -317,6 +322,7 @@ class Study(Generic[Answer]):
         batch, *_ = _read_rows(self.inputs, self._settings.budget.levels, x, fidelity=fidelity)
         self._ledger.withdraw(batch)
 
+    @host_only(instead="uq.fit on runs that you made beforehand")
     def result(self) -> Result[Answer]:
         """The answer from the runs so far. The study can go on afterwards.
 
@@ -341,7 +347,7 @@ class Study(Generic[Answer]):
                 "of the probability lies; the answer extrapolates there."
                 f"{kept if record.partial else ''} See result.failures."
             )
-            warnings.warn(message, JaxuqWarning, stacklevel=2)
+            warn(message)
         return replace(result, model=to_device(result.model))
 
     @property
@@ -412,7 +418,7 @@ def _warn_of_wild_data(model: Any, record: Record, given_runs: int) -> None:
             f"Among the successful runs of data, the output in {list_rows(wild)} is far from "
             "what the others imply: an outlier. Correct or remove it if that run went wrong."
         )
-        warnings.warn(message, JaxuqWarning, stacklevel=3)
+        warn(message)
 
 
 def ledger_of(study: Study[Any]) -> Ledger:
