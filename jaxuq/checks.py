@@ -23,6 +23,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import find_top_trace
+from jax.sharding import NamedSharding, PartitionSpec, reshard
 from jaxtyping import Array, Float
 
 if TYPE_CHECKING:
@@ -160,13 +161,21 @@ def as_floats(values: Any, name: str) -> Float[Numbers, "..."]:
     if any(isinstance(leaf, np.ma.MaskedArray) for leaf in leaves):
         values = jax.tree.map(_unmasked, values)
     if not is_concrete(leaves):
-        return jnp.asarray(values, dtype=float)
+        return whole(jnp.asarray(values, dtype=float))
     try:
         if np.iscomplexobj(values):
             raise TypeError("complex values are not supported")
         return np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def whole(array: Any) -> Any:
+    """A copy on each device, if explicit sharding shares it out and would refuse its slices."""
+    sharding = jax.typeof(array).sharding
+    if not any(sharding.spec):
+        return array
+    return reshard(array, NamedSharding(sharding.mesh, PartitionSpec()))
 
 
 def _unmasked(leaf: Any) -> Any:

@@ -155,9 +155,7 @@ USES = {
     "Model.level_count": lambda t: model(t).level_count * t,
     "Model.run_count": lambda t: model(t).run_count * t,
     "Model.slope_count": lambda t: model(t).slope_count + t,
-    "Model.forms": lambda t: (
-        along_a_direction(t).forms
-    ),
+    "Model.forms": lambda t: along_a_direction(t).forms,
     "Model.has_closed_form": lambda t: model(t).has_closed_form * t,
     "Model.kernels": lambda t: jax.tree.map(lambda leaf: leaf * t, fixed()).kernels,
     "Model.diagnostics": lambda t: (model(t).diagnostics, t),

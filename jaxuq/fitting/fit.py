@@ -1,6 +1,7 @@
 """`uq.fit`: it refuses options that do not go together, and takes a `Fitter` through its steps."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Literal
 
 from jaxtyping import ArrayLike
@@ -14,7 +15,7 @@ from jaxuq.gp.own_kernels import require_differentiable
 from jaxuq.gp.padding import MAX_RUNS
 from jaxuq.inputs.joint import Inputs
 from jaxuq.model.model import Model
-from jaxuq.numerics.devices import beside, working_beside
+from jaxuq.numerics.devices import computed_beside
 
 
 def fit(
@@ -118,9 +119,8 @@ def fit(
             starts=starts,
             warm_start=warm_start,
         )
-        with working_beside(x):
-            model = runs.model(as_count(capacity, "capacity", 0, MAX_RUNS))
-        return beside(x, model)
+        rows = as_count(capacity, "capacity", 0, MAX_RUNS)
+        return computed_beside(x, partial(runs.model, rows))
     has_levels = (
         fidelity is not None and is_concrete(fidelity) and as_floats(fidelity, "fidelity").any()
     )
@@ -156,15 +156,17 @@ def fit(
             "A fit that chooses among models or samples them",
             "method='single' with a fixed trend and transform, or hyperparameters=",
         )
-    with working_beside(x):
+
+    def search() -> Model:
         found = fitter.fit(setup, starts, warm_start)
         if samples:
-            draws = as_count(200 if draws is None else draws, "draws", 16)
-            model = fitter.sampled(found, priors or {}, draws)
-        else:
-            model = fitter.model(found)
-            warn_if_not_normal(model, inputs)
-    return beside(x, model)
+            count = as_count(200 if draws is None else draws, "draws", 16)
+            return fitter.sampled(found, priors or {}, count)
+        model = fitter.model(found)
+        warn_if_not_normal(model, inputs)
+        return model
+
+    return computed_beside(x, search)
 
 
 def _require_unused(**options: Any) -> None:

@@ -34,7 +34,7 @@ from jaxuq.inputs.joint import Inputs
 from jaxuq.model.hyperparameters import Hyperparameters, checked, is_in_range, numeric_fields
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import compiled
-from jaxuq.numerics.devices import beside, working_beside
+from jaxuq.numerics.devices import computed_beside
 from jaxuq.numerics.packing import for_host
 
 Given = Hyperparameters | tuple[Hyperparameters, ...]
@@ -76,9 +76,7 @@ def log_likelihood(
     # Padding saves compilations between calls. Inside the caller's own, it would only cost time.
     capacity = None if is_transforming() else 0
     by_output = [runs.setup(index, capacity).tasks[0] for index in range(len(runs.given))]
-    with working_beside(x):
-        found = _log_likelihood(runs.given, by_output)
-    return beside(x, found)
+    return computed_beside(x, partial(_log_likelihood, runs.given, by_output))
 
 
 class GivenRuns(NamedTuple):

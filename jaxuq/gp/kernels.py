@@ -24,9 +24,10 @@ from jax.scipy.special import erfc
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxuq.checks import Numbers, as_positive, require_choice, require_x64
-from jaxuq.inputs.points import labelled_points
+from jaxuq.inputs.points import points_where_they_lie
 from jaxuq.labelled import by_name, names_in
 from jaxuq.numerics.compiling import compiled
+from jaxuq.numerics.device_rows import by_rows
 from jaxuq.numerics.pytrees import Module
 
 Values = Float[Array, "*#n"]
@@ -104,11 +105,12 @@ class Kernel(Module):
         """
         require_x64()
         names = names_in(x)
-        first = labelled_points(x, None if names is None else len(names), names)
+        first = points_where_they_lie(x, None if names is None else len(names), names)
         dim = first.shape[1]
-        second = labelled_points(other, dim, names, argument="other")
+        second = points_where_they_lie(other, dim, names, argument="other")
         by_input = by_name(length_scale, names, "length_scale", is_one_row=True)
-        return _matrix(self, first, second, as_positive(by_input, (dim,), "length_scale"))
+        length = as_positive(by_input, (dim,), "length_scale")
+        return by_rows(_matrix, (self, second, length), first)
 
     def scaled_matrix(self, a: Float[Array, "m d"], b: Float[Array, "n d"]) -> Float[Array, "m n"]:
         """Internal: `matrix` between points that are in units of the length scales."""
@@ -139,10 +141,11 @@ class Kernel(Module):
 
 @compiled
 def _matrix(
-    kernel: Kernel, a: Float[Array, "m d"], b: Float[Array, "n d"], length: Float[Array, " d"]
+    state: tuple[Kernel, Float[Array, "n d"], Float[Array, " d"]], a: Float[Array, "m d"]
 ) -> Float[Array, "m n"]:
+    kernel, b, length = state
     # Points far from the origin would lose their differences' digits in the division.
-    centre = jax.lax.stop_gradient(a.mean(axis=0, keepdims=True))
+    centre = jax.lax.stop_gradient(b.mean(axis=0, keepdims=True))
     unit = jnp.where(length > 0, length, jnp.nan)[None]
     return kernel.scaled_matrix((a - centre) / unit, (b - centre) / unit)
 

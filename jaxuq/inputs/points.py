@@ -8,12 +8,15 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxuq.checks import Numbers, array_module, as_floats, as_points, is_concrete, list_rows
 from jaxuq.inputs.levels import Labels
 from jaxuq.labelled import by_name, is_series, named_columns
+from jaxuq.numerics.device_rows import are_device_points, checked_on_device
+from jaxuq.numerics.devices import whole_on_devices_of
 
 # The labels that `uq.categorical` makes of booleans, which a table may hold as numbers.
 _BOOLEANS = {"False": 0.0, "True": 1.0}
@@ -51,6 +54,25 @@ def labelled_points(
         codes = _checked_codes(cells, known, has_labels, place, first_row) if known else cells
         numbers.append(as_floats(codes, place))
     return as_points(array_module(numbers).stack(numbers, axis=1), dim, argument, first_row)
+
+
+def points_where_they_lie(
+    x: Any,
+    dim: int | None,
+    names: Sequence[str] | None,
+    labels: Labels | None = None,
+    argument: str = "x",
+) -> Float[Numbers, "n d"]:
+    """`labelled_points`, for `by_rows`: a JAX array stays on its devices.
+
+    Only the codes of categories are read on the host, and are then sent back.
+    """
+    if not are_device_points(x, dim):
+        return labelled_points(x, dim, names, labels, argument)
+    if not any(labels or ()):
+        return checked_on_device(x, argument)
+    points = labelled_points(x, dim, names, labels, argument)
+    return points if whole_on_devices_of(x) is None else jax.device_put(points, x.sharding)
 
 
 def _by_position(x: Any, dim: int, argument: str) -> tuple[list[Any] | None, bool]:

@@ -17,7 +17,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxuq.checks import Numbers, array_module, to_host
+from jaxuq.checks import Numbers, array_module, to_device, to_host
 from jaxuq.inputs.samples import WeightedSample
 from jaxuq.integrals.adapted_rule import adapted_rule
 from jaxuq.integrals.fixed_rule import FixedRule, balanced, by_replicate
@@ -75,7 +75,7 @@ class Quadrature:
     measure: Measure
 
     def moments(self) -> OutputMoments:
-        return self.model.mixture.for_user(self._by_output())
+        return to_device(self.model.mixture.for_user(to_host(self._by_output())))
 
     def estimates(self, sample: WeightedSample, rtol: float = 0.0) -> MomentEstimates:
         found = stacked([self._refined(each, rtol or _RTOL) for each in self.model.outputs()])

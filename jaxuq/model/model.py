@@ -35,7 +35,7 @@ from jaxuq.gp.padding import MAX_RUNS, padded_size, resize
 from jaxuq.gp.posterior import Runs
 from jaxuq.inputs.joint import Inputs, require_inputs
 from jaxuq.inputs.levels import Labels
-from jaxuq.inputs.points import labelled_points
+from jaxuq.inputs.points import labelled_points, points_where_they_lie
 from jaxuq.interval_rules import rules
 from jaxuq.labelled import by_output, by_row
 from jaxuq.model import description, read_back
@@ -49,6 +49,7 @@ from jaxuq.model.mixture import Mixture
 from jaxuq.model.run_count import RunCount
 from jaxuq.model.trimming import LARGE_POOL, trimmed
 from jaxuq.model.validation import Counts, TableFaults, Validation, validate
+from jaxuq.numerics.device_rows import by_rows
 from jaxuq.numerics.devices import beside
 from jaxuq.numerics.pytrees import Module
 from jaxuq.tracing import host_only
@@ -236,7 +237,7 @@ class Model(Displayed, Module):
             )
             for index, name in enumerate(names)
         )
-        return beside(self.optimum, each if len(each) > 1 else each[0])
+        return to_device(beside(self.optimum, each if len(each) > 1 else each[0]))
 
     @property
     def log_evidence(self) -> Float[Array, ""]:
@@ -270,9 +271,10 @@ class Model(Displayed, Module):
         return self._at_points(mixtures.means, x)
 
     def _at_points(self, function: Callable[[Mixture, Any], Any], x: ArrayLike) -> Any:
-        points = read_points(self, x)
+        require_model(self)
+        points = points_where_they_lie(x, self.dim, self.names, self.labels)
         is_large = len(points) > LARGE_POOL and not is_traced(self, points)
-        return function(trimmed(self.mixture) if is_large else self.mixture, points)
+        return by_rows(function, trimmed(self.mixture) if is_large else self.mixture, points)
 
     def covariance(self, x: ArrayLike, other: ArrayLike | None = None) -> Float[Array, "m q *k"]:
         """The posterior covariance between two sets of points.

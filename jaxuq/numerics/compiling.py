@@ -12,6 +12,7 @@ from typing import Any
 import jax
 
 from jaxuq.checks import is_transforming
+from jaxuq.numerics.devices import placement_for, whole_on_devices_of
 
 Function = Callable[..., Any]
 Options = tuple[tuple[str, Any], ...]
@@ -64,9 +65,29 @@ def _with_options(function: Function, static: tuple[int, ...], options: Options)
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         # JAX refuses options on a function that is called inside another.
-        return (nested if is_transforming() else outermost())(*arguments, **keywords)
+        if is_transforming():
+            return nested(*arguments, **keywords)
+        if jax.config.jax_transfer_guard_host_to_device not in (None, "allow"):  # type: ignore[attr-defined]
+            arguments = _sent_explicitly(arguments, static)
+        return outermost()(*arguments, **keywords)
 
     return call
+
+
+def _sent_explicitly(arguments: tuple[Any, ...], static: tuple[int, ...]) -> tuple[Any, ...]:
+    """Make the transfers that the call would make, in the way that a transfer guard asks for.
+
+    That is several times slower than leaving them to `jit`, and so is done only under a guard.
+    """
+    target = placement_for(arguments)
+
+    def send(leaf: Any) -> Any:
+        return jax.device_put(leaf, target) if whole_on_devices_of(leaf) is None else leaf
+
+    return tuple(
+        argument if index in static else jax.tree.map(send, argument)
+        for index, argument in enumerate(arguments)
+    )
 
 
 @functools.cache

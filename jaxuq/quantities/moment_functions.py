@@ -4,6 +4,7 @@ They check a user's arguments, and ask the integrator.
 """
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -18,6 +19,7 @@ from jaxuq.integrals.moments import OutputMoments
 from jaxuq.model.model import Model
 from jaxuq.model.remarks import table_faults
 from jaxuq.model.validation import TableWarning
+from jaxuq.numerics.devices import computed_beside
 from jaxuq.quantities.moments import MeanAndVariance
 from jaxuq.tracing import host_only
 
@@ -54,7 +56,7 @@ def moments(
     measure = Measure.read(model, inputs, at)
     measure.require_moments(model)
     measure.warn_if_unseen(model)
-    return MeanAndVariance().value(model, measure)
+    return computed_beside(model.optimum, partial(MeanAndVariance().value, model, measure))
 
 
 @host_only(instead="uq.moments")

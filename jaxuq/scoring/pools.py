@@ -53,7 +53,8 @@ class Pool:
     def __post_init__(self) -> None:
         require_inputs(self.inputs)
         object.__setattr__(self, "size", as_count(self.size, "size", most=MAX_POOL))
-        as_key(self.seed)
+        if not isinstance(self.seed, jax.Array):
+            object.__setattr__(self, "seed", as_count(self.seed, "seed", least=0))
 
     def __len__(self) -> int:
         return self.size
@@ -74,13 +75,13 @@ class Pool:
         return points
 
     def _block(self, number: int, order: tuple[int, ...] | None = None) -> Float[Array, "block d"]:
-        return _generate(self.inputs, as_key(self.seed), number, order)
+        return _generate(self.inputs, self.seed, number, order)
 
 
 @with_static(3)
-def _generate(inputs: Inputs, key: Array, number: int, order: tuple[int, ...] | None) -> Array:
+def _generate(inputs: Inputs, seed: Array, number: int, order: tuple[int, ...] | None) -> Array:
     """Draw block `number` of a `Pool`, with its columns in `order`."""
-    points = inputs.sample(BLOCK, jax.random.fold_in(key, number))
+    points = inputs.sample(BLOCK, jax.random.fold_in(as_key(seed), number))
     return points if order is None else points[:, np.array(order)]
 
 

@@ -7,6 +7,7 @@ array instead, and is mapped in chunks, so that the scores can be differentiated
 import os
 from collections import deque
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,9 +17,11 @@ from jaxtyping import Array, Float
 
 from jaxuq.checks import Numbers, is_transforming
 from jaxuq.gp import bulk
-from jaxuq.model.model import Model, read_points, require_model
+from jaxuq.inputs.points import points_where_they_lie
+from jaxuq.model.model import Model, require_model
 from jaxuq.model.trimming import LARGE_POOL, trimmed
 from jaxuq.numerics.compiling import compiled
+from jaxuq.numerics.device_rows import by_rows
 from jaxuq.numerics.mapping import map_chunks
 from jaxuq.scoring.blocks import Devices
 from jaxuq.scoring.criterion import Criterion, Scores, as_criterion
@@ -53,10 +56,13 @@ def score(
     criterion = as_criterion(criterion)
     if not is_traceable(pool) or out is not None:
         return _streamed(model, pool, criterion, out)
-    bound = criterion.bind(model)
-    points = jnp.asarray(read_points(model, pool, "pool"))
-    chunk = bulk.chunk_size(model.mixture.outputs.posterior.size)
-    return map_chunks(lambda x: bound.at(model, x), points, chunk)
+    points = points_where_they_lie(pool, model.dim, model.names, model.labels, "pool")
+    return by_rows(_in_chunks, (model, criterion.bind(model)), jnp.asarray(points))
+
+
+def _in_chunks(state: tuple[Model, Criterion], x: Float[Array, "m d"]) -> Scores:
+    chunk = bulk.chunk_size(state[0].mixture.outputs.posterior.size)
+    return map_chunks(partial(exact_scores, state), x, chunk)
 
 
 def is_traceable(pool: Any) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.spatial import KDTree
 
-from jaxuq.checks import Numbers, as_count, warn
+from jaxuq.checks import Numbers, as_count, warn, whole
 from jaxuq.model.model import Model, require_model
 from jaxuq.numerics.compiling import compiled, compiled_for_speed
 from jaxuq.scoring.blocks import Devices
@@ -72,7 +72,7 @@ def select(
         return _select_batch(model, pool, criterion, k, prune)
     if not is_traceable(pool):
         return best_of(model, pool, criterion, k, prune)[0]
-    scores = score(model, pool, criterion)
+    scores = whole(score(model, pool, criterion))
     _require_one_score(scores.shape[1:])
     count = as_count(k, "k", most=len(scores))
     return jnp.argsort(-scores if criterion.larger_is_better else scores)[:count]
@@ -109,6 +109,7 @@ def _batch(
     That does not rule a pick out, since the rest may score worse where the model is sure. So picks
     are barred, and so are the model's exact runs until nothing else is left.
     """
+    model = devices.replicate(model)
     sizes = np.abs(np.asarray(model.x)).max(axis=0)
     sizes[sizes == 0] = 1
     known = _exact_runs(model)
@@ -121,7 +122,7 @@ def _batch(
             picks.append(best[0])
             picked = np.vstack([picked, source.point(best[0])])
             if len(picks) < count:
-                model = devices.replicate(model).believe(picked[-1:])
+                model = model.believe(picked[-1:])
         elif len(known):
             known = known[:0]
         else:
