@@ -80,6 +80,7 @@ bench: .venv-bench/has-peers
 	.venv-bench/bin/python benchmarks/cokriging_peers.py
 	.venv-bench/bin/python benchmarks/ak_mcs_speed.py
 	.venv-bench/bin/python benchmarks/gradient_speed.py
+	.venv-bench/bin/python benchmarks/core_speed.py
 	.venv-bench/bin/python benchmarks/workers.py
 
 # Every script at its smallest, two at a time, to show that it still runs.

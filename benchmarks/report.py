@@ -73,8 +73,10 @@ def median_and_worst(values: Iterable[float]) -> str:
     return f"{figure(np.median(found), digits)} ({figure(found.max(), digits)})"
 
 
-def run_parts(description: str | None, *parts: Callable[[range], None]) -> None:
-    """The command line of an accuracy benchmark. Each part takes the seeds and prints a table."""
+def run_parts(
+    description: str | None, *parts: Callable[[range], None], has_seeds: bool = True
+) -> None:
+    """The command line of a benchmark. Each part takes the seeds and prints a table."""
     import jaxuq as uq
 
     by_name = {part.__name__: part for part in parts}
@@ -85,7 +87,8 @@ def run_parts(description: str | None, *parts: Callable[[range], None]) -> None:
     uq.enable_x64()
     warnings.simplefilter("ignore", uq.JaxuqWarning)
     print_machine()
-    print(f"Median (worst) of {options.seeds} seeds.")
+    if has_seeds:
+        print(f"Median (worst) of {options.seeds} seeds.")
     for name in options.parts:
         by_name[name](range(options.seeds))
 

@@ -1,4 +1,4 @@
-"""The textbook moment formulas, with explicit inverses, in 50-digit arithmetic."""
+"""The textbook moments and likelihood, with explicit inverses, in 50-digit arithmetic."""
 
 import itertools
 
@@ -89,3 +89,75 @@ def moments(model, x, y, inputs):
     values = beta[-1] + first @ alpha, expected, of_mean, residual
     correlation = covariance / np.outer(stds[level], stds[level])
     return *map(float, values), np.linalg.cond(correlation.astype(float))
+
+
+def profile_derivative(kernel, r, order):
+    if order == 0:
+        return profile(kernel, r)
+    if kernel == "squared_exponential":
+        return (-r if order == 1 else r * r - 1) * profile(kernel, r)
+    if kernel == "matern32":
+        t = abs(r) * mp.sqrt(3)
+        return -3 * (r if order == 1 else 1 - t) * mp.exp(-t)
+    t = abs(r) * mp.sqrt(5)
+    return -5 * (r * (1 + t) if order == 1 else 1 + t - t * t) * mp.exp(-t) / 3
+
+
+def log_likelihood(kernel, trend, numbers, x, y, level, along):
+    """Harville's. Row i is the value at `x[i]`, or the slope in input `along[i]` if not −1.
+
+    `numbers` has the fields of `uq.Hyperparameters`, in high precision.
+    """
+    x, y, rows = exact(x), exact(y), range(len(y))
+    lengths, stds = np.atleast_2d(numbers["length_scale"]), np.atleast_1d(numbers["process_std"])
+    loadings = np.diag(stds)
+    for above, rho in enumerate(numbers.get("rho", ()), start=1):
+        loadings[above] += rho * loadings[above - 1]
+
+    def factor(i, j, k, length):
+        order = int(along[i] == k) + int(along[j] == k)
+        sign = -1 if along[j] == k else 1
+        gap = (x[i, k] - x[j, k]) / length
+        return sign * profile_derivative(kernel, gap, order) / length**order
+
+    def between(i, j):
+        shares = loadings[level[i]] * loadings[level[j]]
+        terms = (mp.fprod(factor(i, j, *each) for each in enumerate(row)) for row in lengths)
+        return mp.fdot(shares, terms)
+
+    covariance = mp.matrix([[between(i, j) for j in rows] for i in rows])
+    noise = np.broadcast_to(numbers.get("noise_std", 0), len(stds))
+    for i in rows:
+        std = noise[level[i]] if along[i] < 0 else numbers["gradient_noise_std"][along[i]]
+        covariance[i, i] += std**2 + mp.mpf(len(y)) / 10**13 * sum(loadings[level[i]] ** 2)
+
+    inverse, y = covariance**-1, mp.matrix(y)
+    twice = len(y) * mp.log(2 * mp.pi) + mp.log(mp.det(covariance))
+    if trend != "zero":
+        terms = [[1, *x[i]] if along[i] < 0 else np.eye(x.shape[1] + 1)[along[i] + 1] for i in rows]
+        terms = np.array(terms, object)[:, : 1 if trend == "constant" else None]
+        blocks = [terms * (level == each)[:, None] for each in range(len(stds))]
+        basis = mp.matrix(np.hstack(blocks).tolist())
+        information = basis.T * inverse * basis
+        y -= basis * information**-1 * basis.T * inverse * y
+        twice += mp.log(mp.det(information) / mp.det(basis.T * basis))
+        twice -= basis.cols * mp.log(2 * mp.pi)
+    return -(twice + (y.T * inverse * y)[0]) / 2
+
+
+def gradient(function, numbers):
+    """Of a function of a dictionary of arrays. The step leaves 30 of the 50 digits."""
+    step = mp.mpf(10) ** -18
+
+    def moved(name, index, change):
+        values = numbers[name].copy()
+        values[index] += change
+        return function(numbers | {name: values})
+
+    def slope(name, index):
+        return float((moved(name, index, step) - moved(name, index, -step)) / (2 * step))
+
+    return {
+        name: np.reshape([slope(name, index) for index in np.ndindex(values.shape)], values.shape)
+        for name, values in numbers.items()
+    }

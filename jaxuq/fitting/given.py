@@ -73,9 +73,7 @@ def log_likelihood(
         6.0
     """
     runs = GivenRuns.read(hyperparameters, x, y, inputs, fidelity, gradients)
-    # Padding saves compilations between calls. Inside the caller's own, it would only cost time.
-    capacity = None if is_transforming() else 0
-    by_output = [runs.setup(index, capacity).tasks[0] for index in range(len(runs.given))]
+    by_output = [runs.setup(index).tasks[0] for index in range(len(runs.given))]
     return computed_beside(x, partial(_log_likelihood, runs.given, by_output))
 
 
@@ -130,8 +128,8 @@ class GivenRuns(NamedTuple):
                     f"hyperparameters.trend is {h.trend!r}, but trend is {trend!r}. Leave it out."
                 )
 
-    def setup(self, index: int, capacity: int | None) -> Setup:
-        """That of one output, with its trend. Without a `capacity` it has no padding."""
+    def setup(self, index: int, capacity: int = 0) -> Setup:
+        """That of one output, with its trend."""
         h, seen = self.given[index], self.observations
         link = h._structure.link
         values = seen.values[:, index : index + 1]
@@ -146,7 +144,9 @@ class GivenRuns(NamedTuple):
         if trend is None or h.trend != "sparse":
             trend = _fixed_trend(h.trend, setup)
         space = HyperparameterSpace.plain(np.ones(t.shape[1]), trend=trend)
-        return setup.with_tasks(space, scaling, capacity)
+        # Padding saves compilations between calls. Inside the caller's own, it only costs time.
+        is_padded = capacity > 0 or not is_transforming()
+        return setup.with_tasks(space, scaling, capacity if is_padded else None)
 
     def model(self, capacity: int) -> Model:
         """The posterior of each output."""

@@ -378,8 +378,8 @@ class Model(Displayed, Module):
     ) -> "Model":
         """The model with more runs and the same hyperparameters, at O(n²) per run.
 
-        The new runs get the mean noise of the old. Under `jit` the model cannot grow, so fit it
-        with enough `capacity`; past that the result is NaN.
+        The new runs get the mean noise of the old. A model that is passed into `jit` or carried by
+        a loop cannot grow, so fit it with enough `capacity`; past that the result is NaN.
 
         Args:
             x: the new points, `(m, d)`.
@@ -425,19 +425,26 @@ class Model(Displayed, Module):
     ) -> "Model":
         """Each of `values` is a run's outputs, or None for what the model expects."""
         mixture = self.mixture
-        if is_concrete(self):
-            count = int(np.max(self._runs.rows_in_use)) + len(points)
-            count += 0 if new is None else new.row_count
-            what = "The number of runs" + " and slopes" * (self._runs.slope is not None)
-            count = as_count(count, what, most=MAX_RUNS)
-            if count > self.mixture.outputs.posterior.size:
-                posterior = to_device(resize(mixture.outputs.posterior, padded_size(count)))
-                mixture = eqx.tree_at(lambda m: m.outputs.posterior, mixture, posterior)
+        size = self._size_with(len(points) + (0 if new is None else new.row_count))
+        if size > mixture.outputs.posterior.size:
+            posterior = to_device(resize(mixture.outputs.posterior, size))
+            mixture = eqx.tree_at(lambda m: m.outputs.posterior, mixture, posterior)
         for index, level in enumerate(self._levels(fidelity, points)):
             mixture = mixtures.with_run(mixture, points[index], values[index], level)
             if new is not None:
                 mixture = new.added_to(mixture, index, points[index], level)
         return replace(self, mixture=mixture, count=self.count.plus(len(points)))
+
+    def _size_with(self, more: int) -> int:
+        """The padded size for `more` rows. A traced model grows only if it is sure to need to."""
+        size = self.mixture.outputs.posterior.size
+        if not is_concrete(self):
+            has_no_padding = size != padded_size(size)
+            is_full = has_no_padding or (self.count.is_known and self.run_count + more > size)
+            return padded_size(size + more) if is_full else size
+        count = int(np.max(self._runs.rows_in_use)) + more
+        what = "The number of runs" + " and slopes" * (self._runs.slope is not None)
+        return padded_size(as_count(count, what, most=MAX_RUNS))
 
     def with_outputs(self, y: ArrayLike) -> "Model":
         """The model with other outputs at the same runs, and the same hyperparameters.

@@ -59,27 +59,27 @@ class RunCount:
         return f"RunCount({self.value})"
 
     def tree_flatten(self) -> tuple[tuple[Any], _Key | None]:
-        return (self.value,), _Key(int(self.value)) if self._is_known else self.key
+        return (self.value,), _Key(int(self.value)) if self.is_known else self.key
 
     @classmethod
     def tree_unflatten(cls, key: _Key | None, leaves: tuple[Any]) -> "RunCount":
         return cls(leaves[0], key)
 
     @property
-    def _is_known(self) -> bool:
+    def is_known(self) -> bool:
         """JAX also puts placeholders, and the leaves of several models, in a pytree."""
         is_array = isinstance(self.value, np.ndarray | np.generic | jax.Array)
         is_count = is_array and self.value.shape == () and self.value.dtype.kind == "i"
         return is_count and is_concrete(self.value)
 
     def plus(self, runs: int) -> "RunCount":
-        if self._is_known:
+        if self.is_known:
             return RunCount(np.asarray(int(self.value) + runs))
         return RunCount(self.value + runs, self.key, self.added + runs)
 
     def static(self) -> int:
         """It misses the runs that a traced loop or an inner `jit` added."""
-        if self._is_known:
+        if self.is_known:
             return int(self.value)
         assert self.key is not None, "Every traced count was once a known one."
         _READ.add(self.key.count)
@@ -88,7 +88,7 @@ class RunCount:
     def rows(self, is_run: Bool[Numbers, "k padded"]) -> Int[Numbers, "n k"]:
         """The last rows that are runs. If `static` is wrong they lie past the end, and give NaN."""
         count = self.static()
-        value = count if self._is_known else self.value
+        value = count if self.is_known else self.value
         xp = array_module(is_run, value)
         is_run = xp.asarray(is_run)
         first = is_run.sum(axis=1, keepdims=True) - count

@@ -13,6 +13,7 @@ from jaxtyping import Int
 from jaxuq.gp.output import Output
 from jaxuq.gp.padding import resize
 from jaxuq.model.mixture import Mixture
+from jaxuq.numerics.memory import remembered
 
 # With more points than this, what trimming saves is worth a compilation.
 LARGE_POOL = 32_768
@@ -25,17 +26,23 @@ _TERM_STEP = 8
 
 def trimmed(mixture: Mixture) -> Mixture:
     """For a large pool. It predicts the same, to round-off."""
-    posterior = mixture.outputs.posterior
+    smaller = _trimmed_outputs(mixture.outputs)
+    return mixture if smaller is None else replace(mixture, outputs=smaller)
+
+
+@remembered
+def _trimmed_outputs(outputs: Output) -> Output | None:
+    """None if there is nothing to cut. Cutting takes as long as 50,000 means of a small model."""
+    posterior = outputs.posterior
     trend = posterior.trend
-    rows, used, highest = _sizes_in_use(mixture.outputs)
+    rows, used, highest = _sizes_in_use(outputs)
     step = max(2 ** int(np.log2(rows)) // 8, _LEAST_ROW_STEP)
     size = min(rows + -rows % step, posterior.size)
     terms = min(used + -used % _TERM_STEP, len(trend))
     degree = min(highest + highest % 2, trend.recurrence.shape[1])
     if (size, terms, degree) == (posterior.size, len(trend), trend.recurrence.shape[1]):
-        return mixture
-    smaller = _cut(jax.device_get(mixture.outputs), size, terms, degree)
-    return replace(mixture, outputs=jax.device_put(smaller))
+        return None
+    return jax.device_put(_cut(jax.device_get(outputs), size, terms, degree))
 
 
 def lean_groups(mixture: Mixture) -> tuple[list[Mixture], Int[np.ndarray, " members"]]:
