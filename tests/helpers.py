@@ -1,6 +1,7 @@
 """Data and oracles that several test files use. Few shapes, since each one compiles."""
 
 import contextlib
+import re
 from collections import Counter
 
 import jax
@@ -84,3 +85,11 @@ def opensees_or_skip():
         return uq.problems.opensees._opensees()
     except ImportError as error:
         pytest.skip(str(error))
+
+
+def require_no_host_code(exported):
+    text = exported.mlir_module()
+    assert "stablehlo.while" in text
+    calls = set(re.findall(r"custom_call @([\w.]+)", text))
+    assert not [call for call in calls if re.search("callback|lapack|python", call)]
+    assert not re.search(r"stablehlo\.(send|recv|outfeed|infeed)", text)

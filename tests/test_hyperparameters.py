@@ -76,7 +76,11 @@ KINDS = {
     ),
     "warp": (skewed, {"noise": 0.01}, has("softness")),
     "categories": (categories, {"noise": 0.01}, has("positions")),
-    "directions": (ridge, {"method": "auto"}, has("directions")),
+    "directions and asinh": (
+        ridge,
+        {"method": "auto"},
+        lambda h: h.directions is not None and "transform: asinh" in str(h),
+    ),
     "three levels": (three_levels, {"noise": 0.01}, lambda h: h.rho.shape == (2,)),
     "slopes": (
         lambda: {"x": X, "y": NOISY, "gradients": SLOPES},
@@ -103,7 +107,7 @@ def test_a_fit_at_a_models_hyperparameters_is_that_model(kind, tmp_path):
     traced = jax.jit(lambda h: uq.fit(**data, hyperparameters=h))(h)
     uq.save(traced, tmp_path / "model.zip")
     for again in (uq.fit(**data, hyperparameters=h), uq.load(tmp_path / "model.zip")):
-        np.testing.assert_allclose(jax.tree.leaves(again.predict(points)), expected, rtol=1e-6)
+        np.testing.assert_allclose(jax.tree.leaves(again.predict(points)), expected, 1e-6, 1e-12)
         assert (again.forms, again.coverage_factor) == (model.forms, model.coverage_factor)
         np.testing.assert_allclose(again.log_evidence, model.log_evidence, rtol=1e-8)
 
@@ -220,7 +224,7 @@ def test_those_of_another_model_are_refused(options, cause):
 
 
 def test_what_is_no_hyperparameters_is_refused():
-    with pytest.raises(TypeError, match="must come from model.hyperparameters"):
+    with pytest.raises(TypeError, match=r"must come from model\.hyperparameters"):
         uq.log_likelihood({"length_scale": [1.0, 1.0]}, X, Y)
     with pytest.raises(ValueError, match="Did you mean 'length_scale'"):
         GIVEN.replace(lengthscale=[1.0, 1.0])
@@ -228,7 +232,7 @@ def test_what_is_no_hyperparameters_is_refused():
 
 def test_traced_ones_are_refused_by_shape_and_give_nan_by_value():
     likelihood = jax.jit(uq.log_likelihood)
-    with pytest.raises(ValueError, match="hyperparameters.length_scale has shape"):
+    with pytest.raises(ValueError, match=r"hyperparameters\.length_scale has shape"):
         likelihood(GIVEN.replace(length_scale=[1.0]), X, Y)
     assert np.isfinite(likelihood(GIVEN, X, Y))
     for name in ("length_scale", "process_std", "noise_std"):

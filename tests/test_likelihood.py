@@ -113,7 +113,7 @@ def test_a_kernels_matrix_matches_tables_by_name():
     first, second = {"a": x[:, 0], "b": x[:, 1]}, {"b": x[:12, 1], "a": x[:12, 0]}
     found = kernel.matrix(first, second, {"b": 0.9, "a": 0.4})
     np.testing.assert_array_equal(found, kernel.matrix(x, x[:12], [0.4, 0.9]))
-    with pytest.raises(ValueError, match="length_scale must be .*positive"):
+    with pytest.raises(ValueError, match=r"length_scale must be .*positive"):
         kernel.matrix(x, x, [0.4, -0.9])
 
 

@@ -1,5 +1,4 @@
 import os
-import re
 import subprocess
 import sys
 from functools import partial
@@ -9,7 +8,7 @@ import mpmath
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import compilations, plane, runs
+from helpers import compilations, plane, require_no_host_code, runs
 from scipy.spatial.distance import pdist
 
 import jaxuq as uq
@@ -400,11 +399,3 @@ def test_an_ensemble_and_its_pruned_pool_export_for_cuda():
 
     arguments = model, screens(model)[0], np.zeros((BLOCK, 2))
     require_no_host_code(jax.export.export(jax.jit(one_block), platforms=["cuda"])(*arguments))
-
-
-def require_no_host_code(exported):
-    text = exported.mlir_module()
-    assert "stablehlo.while" in text
-    calls = set(re.findall(r"custom_call @([\w.]+)", text))
-    assert not [call for call in calls if re.search("callback|lapack|python", call)]
-    assert not re.search(r"stablehlo\.(send|recv|outfeed|infeed)", text)

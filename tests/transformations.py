@@ -12,7 +12,7 @@ import numpy as np
 from helpers import plane, runs
 
 import jaxuq as uq
-from jaxuq import criteria, reliability
+from jaxuq import criteria, goals, reliability
 from jaxuq.scikit_learn import KrigingRegressor
 
 X, Y = runs()
@@ -230,7 +230,24 @@ USES = {
     "reliability.time_and_space": lambda t: reliability.time_and_space(margin(1.0), over_time(t)),
     "density.evolve": lambda t: uq.density.evolve(X * t),
     "density.representative_points": lambda t: uq.density.representative_points(inputs(t), 8),
-    "problems": lambda t: uq.problems.branin().function(POINTS * t),
+    "problems.branin": lambda t: uq.problems.branin().function(POINTS * t),
+    "problems.cosine_process": lambda t: uq.problems.cosine_process(4 * t),
+    "problems.rare_oscillator": lambda t: uq.problems.rare_oscillator(0.6 * t),
+    "problems.shear_building": lambda t: uq.problems.shear_building(Y * t),
+    "problems.tubular_column": lambda t: uq.problems.tubular_column(1e9 * t),
+    "problems.levitation_height": lambda t: uq.problems.levitation_height(Y, Y, t),
+    "goals.Density": lambda t: goals.Density(limits=(0, t)),
+    "goals.Envelope": lambda t: goals.Envelope(t / 100),
+    "goals.FailureProbability": lambda t: goals.FailureProbability(atol=t / 100),
+    "goals.Lifetime": lambda t: goals.Lifetime(t / 100),
+    "goals.Minimum": lambda t: goals.Minimum(t / 100),
+    "goals.MomentBounds": lambda t: goals.MomentBounds(alphas=[t / 2]),
+    "goals.Moments": lambda t: goals.Moments(t / 100),
+    "goals.QualityLoss": lambda t: goals.QualityLoss(target=t),
+    "goals.Quantile": lambda t: goals.Quantile(t / 2),
+    "goals.RobustDesign": lambda t: goals.RobustDesign(lambda m: m.mean + t * m.std),
+    "Simulator": lambda t: uq.Simulator(np.sum, cost=t),
+    "Command": lambda t: uq.Command(["true"], timeout=t),
     "run": lambda t: uq.run(uq.goals.Moments(), margin(t), plane()),
     "Study": lambda t: uq.Study(uq.goals.Moments(), inputs(t)),
     "Study.tell": lambda t: study().tell(X, Y * t),

@@ -13,6 +13,7 @@ from jaxuq.goals.rule import Rule, look_up, require_tolerance
 from jaxuq.inputs.joint import Inputs
 from jaxuq.quantities.failure import ATOL, FailureEstimates, ProbabilityOfFailure, as_index
 from jaxuq.scoring.pools import MAX_POOL
+from jaxuq.tracing import host_only
 
 _RULES = {"lookahead": Rule, "u": ByU, "eff": ByEff}
 
@@ -49,6 +50,7 @@ class FailureProbability(TailGoal[FailureEstimates]):
     pool: int | None = None
     models_margins: ClassVar[bool] = True
 
+    @host_only(name="A goal", instead="constant settings")
     def __post_init__(self) -> None:
         require_choice(self.system, ("series", "parallel"), "system")
         require_tolerance(self.atol, "atol")

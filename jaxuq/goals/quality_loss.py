@@ -22,6 +22,7 @@ from jaxuq.quantities.paths import PathContext
 from jaxuq.quantities.quality_loss import ExpectedLoss, LossEstimates
 from jaxuq.quantities.quantity import Points
 from jaxuq.reliability.critical_points import Kinds, Profiles, WorstLoss, read_characteristics
+from jaxuq.tracing import host_only
 
 # A challenge is picked from this many samples, at this many points of the grid in each.
 _CHALLENGE_SAMPLES = 64
@@ -70,6 +71,7 @@ class QualityLoss(QuestionGoal[LossEstimates]):
     surrogate_of: str = "response"
     input_kinds: ClassVar[tuple[type, ...]] = (Grid, Process)
 
+    @host_only(name="A goal", instead="constant settings")
     def __post_init__(self) -> None:
         require_choice(self.surrogate_of, ("response", "loss"), "surrogate_of")
         read_characteristics(self.kind, self.target, self.weight)

@@ -18,6 +18,7 @@ from jaxuq.interval_rules import rules
 from jaxuq.quantities.failure import tail_design_size
 from jaxuq.quantities.quantity import Answer, CrashChance, Points, Question
 from jaxuq.scoring.candidates import Candidates
+from jaxuq.tracing import host_only
 
 
 class QuestionGoal(Goal[Answer]):
@@ -27,6 +28,7 @@ class QuestionGoal(Goal[Answer]):
     input_kinds: ClassVar[tuple[type, ...]] = ()
     takes_random_inputs: ClassVar[bool] = True
 
+    @host_only(name="A goal", instead="constant settings")
     def __post_init__(self) -> None:
         require_tolerance(self.rule.rtol)  # Making the rule checks the other options.
 

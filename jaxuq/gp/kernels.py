@@ -123,7 +123,8 @@ class Kernel(Module):
             gap = column[:, None] - column[None]
             value, slope = jax.jvp(self.profile, (gap,), (jnp.ones_like(gap),))
             # An even profile has no slope at zero, whatever JAX makes of a kink there.
-            counts = (gap != 0) & (value != 0)
+            # The points are compared, as a fused multiply-add leaves round-off in their gap.
+            counts = (column[:, None] != column[None]) & (value != 0)
             return jnp.sum(jnp.where(counts, weights * slope / jnp.where(counts, value, 1), 0), 1)
 
         return jax.lax.map(along, z.T).T

@@ -19,6 +19,8 @@ from jaxuq.gp.kernels import Kernel, is_own
 _TRIAL_POINTS = np.linspace(0, 12, 97)[:, None]
 # An eigenvalue of the kernel's matrix on those points may be this far below zero by round-off.
 _ROUND_OFF = 1e-9
+# The same for a kernel with fields. A search would use any slack, so it is below the runs' jitter.
+_ROUND_OFF_WITH_FIELDS = 1e-12
 # In length scales: near enough to zero for a smooth profile to be a parabola, and far enough for
 # its drop to stand clear of round-off.
 _NEAR_ZERO = 1e-3
@@ -116,7 +118,7 @@ def is_valid(kernel: Kernel) -> Bool[Array, ""]:
     if not fields_of(kernel):
         return jnp.array(True)
     matrix = _trial_matrix(jax.lax.stop_gradient(kernel))
-    root = jnp.linalg.cholesky(matrix + _ROUND_OFF * jnp.eye(len(matrix)))
+    root = jnp.linalg.cholesky(matrix + _ROUND_OFF_WITH_FIELDS * jnp.eye(len(matrix)))
     checks = [field.is_within_bounds() for field in fields_of(kernel)]
     return jnp.all(jnp.array([jnp.isfinite(root[-1, -1]), *checks]))
 
@@ -138,7 +140,8 @@ def require_correlation(kernel: Kernel, argument: str = "kernel") -> None:
         raise ValueError(f"{profile} must give a finite value for each distance{where}.")
     if not np.allclose(matrix.diagonal(), 1) or not np.allclose(matrix, matrix.T):
         raise ValueError(f"{profile} must be 1 at zero, and even{where}.")
-    if np.linalg.eigvalsh(matrix)[0] < -_ROUND_OFF:
+    slack = _ROUND_OFF_WITH_FIELDS if values else _ROUND_OFF
+    if np.linalg.eigvalsh(matrix)[0] < -slack:
         raise ValueError(f"{profile} is not positive definite{where}.")
 
 

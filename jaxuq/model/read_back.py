@@ -31,8 +31,8 @@ _ROUND_OFF = 1e-9
 
 def hyperparameters_of(mixture: Mixture, structure: Structure) -> Hyperparameters:
     """Of a concrete mixture of one output. `structure` has what only its `Model` knows."""
-    (link,) = _transforms(mixture, "hyperparameters")
     mixture = jax.device_get(mixture)
+    (link,) = _transforms(mixture, "hyperparameters")
     (leaders,) = np.nonzero(mixture.weights[0] == mixture.weights.max())
     members = [_of_member(mixture.take(row), replace(structure, link=link)) for row in leaders]
     return jax.tree.map(lambda *leaves: np.mean(leaves, axis=0), *members)

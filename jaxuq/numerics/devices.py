@@ -4,6 +4,7 @@ A model's runs are few, so a fit reads them on the host. Points to predict may b
 never leave their devices: see `device_rows.py`.
 """
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -22,6 +23,17 @@ def whole_on_devices_of(data: Any) -> Sharding | None:
     if isinstance(data.sharding, NamedSharding):
         return NamedSharding(data.sharding.mesh, PartitionSpec())
     return SingleDeviceSharding(_first(data.devices()))
+
+
+def gathered(data: Any) -> Any:
+    """An array that is shared out, whole on each of its devices. `device_put` goes by the host."""
+    target = whole_on_devices_of(data)
+    return data if target is None or data.is_fully_replicated else _copier(target)(data)
+
+
+@functools.cache
+def _copier(target: Sharding) -> Callable[[Any], Any]:
+    return jax.jit(lambda data: data, out_shardings=target)
 
 
 def placement_for(arguments: Any) -> Any:

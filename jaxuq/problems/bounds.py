@@ -5,7 +5,7 @@ import numpy as np
 from jaxuq.distributions.families import normal, truncated_normal
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.ranges import fuzzy, interval
-from jaxuq.problems.problem import Points, Problem, Values, columns
+from jaxuq.problems.problem import Points, Problem, Values, as_numpy, columns
 
 
 def bounds_reference(mean: list[list[float]], variance: list[list[float]]) -> dict[str, np.ndarray]:
@@ -93,4 +93,4 @@ def _roof_truss(x: Points) -> Values:
 
 
 def _cheap_roof_truss(x: Points) -> Values:
-    return _roof_truss(np.asarray(x) + np.array([0, 1, 1e7, 1e7, 0, 0]))
+    return _roof_truss(as_numpy(x) + np.array([0, 1, 1e7, 1e7, 0, 0]))

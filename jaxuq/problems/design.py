@@ -11,7 +11,7 @@ from jaxuq.design.statistics import DesignMoments
 from jaxuq.distributions.families import normal, uniform
 from jaxuq.inputs.designs import design_variable
 from jaxuq.inputs.joint import Inputs
-from jaxuq.problems.problem import Points, Problem, Values, columns
+from jaxuq.problems.problem import Points, Problem, Values, as_numpy, columns
 
 
 def two_basins() -> Problem:
@@ -168,5 +168,5 @@ def _hartmann6(x: Points) -> Values:
         [2348, 1451, 3522, 2883, 3047, 6650],
         [4047, 8828, 8732, 5743, 1091, 381],
     ]
-    gaps = np.asarray(x)[..., None, :] - 1e-4 * np.array(centres)
+    gaps = as_numpy(x)[..., None, :] - 1e-4 * np.array(centres)
     return -np.exp(-np.sum(np.array(sharpness) * gaps**2, axis=-1)) @ np.array([1, 1.2, 3, 3.2])

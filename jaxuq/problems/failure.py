@@ -8,6 +8,7 @@ from jaxuq.distributions.families import normal
 from jaxuq.inputs.joint import Inputs
 from jaxuq.problems.moments import nonlinear_oscillator
 from jaxuq.problems.problem import Points, Problem, Values, columns
+from jaxuq.tracing import host_only
 
 # The probability of failure at each mean force.
 _RARE = {0.6: 9.13098e-6, 0.45: 1.51444e-8}
@@ -53,6 +54,7 @@ def _standard_plane() -> Inputs:
     return Inputs({"x1": normal(0, 1), "x2": normal(0, 1)})
 
 
+@host_only(instead="a problem with constant arguments")
 def rare_oscillator(force: float = 0.6) -> Problem:
     """`nonlinear_oscillator` under a weaker pulse. By quadrature.
 

@@ -9,6 +9,7 @@ from jaxuq.checks import as_floats, as_generator, require_finite
 from jaxuq.distributions.families import lognormal, uniform
 from jaxuq.inputs.joint import Inputs
 from jaxuq.problems.problem import Points, Problem, Values, columns
+from jaxuq.tracing import host_only
 
 # In seconds: steps of 0.01, which include the three instants that have a reference.
 _SDOF_TIMES = np.linspace(0, 1.2, 121)
@@ -45,6 +46,7 @@ def _free_vibration(x: Points) -> Values:
     return 0.1 * np.cos(np.multiply.outer(columns(x)[0], _SDOF_TIMES))
 
 
+@host_only(instead="a problem with constant arguments")
 def shear_building(record: ArrayLike | None = None, time_step: float = RECORD_STEP) -> Problem:
     """The first storey's drift, in mm, of a ten-storey building with Bouc–Wen hysteresis.
 

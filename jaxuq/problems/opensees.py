@@ -19,6 +19,7 @@ from jaxuq.problems.bounds import bounds_reference
 from jaxuq.problems.frame import frame_inputs
 from jaxuq.problems.histories import RECORD_STEP, read_record
 from jaxuq.problems.problem import Problem, row_by_row
+from jaxuq.tracing import host_only
 
 # The tags of the members' local axes.
 _COLUMN_AXES = 1
@@ -83,6 +84,7 @@ def spatial_frame() -> Problem:
     return Problem("spatial_frame", costly, frame_inputs(), reference, cheap=cheap)
 
 
+@host_only(instead="a problem with constant arguments")
 def concrete_frame(record: ArrayLike | None = None, time_step: float = RECORD_STEP) -> Problem:
     """The first storey's drift in mm of [K-PDEM] Example 2: a concrete frame in an earthquake.
 

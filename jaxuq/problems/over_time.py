@@ -11,6 +11,7 @@ from jaxuq.inputs.processes import gaussian_process
 from jaxuq.inputs.ranges import grid, interval
 from jaxuq.problems.problem import Points, Problem, Values, columns
 from jaxuq.problems.structures import dome_sag, slider_position
+from jaxuq.tracing import host_only
 
 # The probability of failure at each margin b. Without the grid it would be exp(−b² / 2).
 _COSINE = {2: 1.353317071e-1, 4: 3.354271729e-4, 6: 1.522635846e-8, 8: 1.265881319e-14}
@@ -22,6 +23,7 @@ _CORRELATIONS: dict[str, tuple[Callable[[Values], Values], float]] = {
 }
 
 
+@host_only(instead="a problem with constant arguments")
 def cosine_process(margin: int = 4) -> Problem:
     """b + U₁ cos t + U₂ sin t over a period. By quadrature.
 

@@ -44,15 +44,16 @@ class Problem:
 
 def columns(x: Points) -> Float[np.ndarray, "d *n"]:
     """Put the inputs on the first axis, so that `a, b = columns(x)` serves one point or many."""
-    return np.moveaxis(_as_numpy(x), -1, 0)
+    return np.moveaxis(as_numpy(x), -1, 0)
 
 
 def row_by_row(function: Callable[[Float[np.ndarray, " d"]], Any], x: Points) -> Values:
     """Apply a function of one point to one point or to many."""
-    return np.apply_along_axis(function, -1, _as_numpy(x))
+    return np.apply_along_axis(function, -1, as_numpy(x))
 
 
-def _as_numpy(x: Points) -> Points:
+def as_numpy(x: Points) -> Points:
+    """Points as a NumPy array. Traced ones are refused."""
     if not is_concrete(x):
         raise host_error("A problem's simulator", "a model of it")
     return np.asarray(x, dtype=float)

@@ -12,6 +12,7 @@ from jaxuq.inputs.ranges import grid
 from jaxuq.problems.over_time import nominal_slider
 from jaxuq.problems.problem import Points, Problem, Values, columns
 from jaxuq.problems.structures import slider_position
+from jaxuq.tracing import host_only
 
 # The expected loss for each number of random variables.
 _MATH = {2: 4348.605, 8: 66682.6}
@@ -19,6 +20,7 @@ _MATH = {2: 4348.605, 8: 66682.6}
 _TWICE_CHARGE_PER_MASS = 2 * 1.6e-19 / 9.109e-31
 
 
+@host_only(instead="a problem with constant arguments")
 def robustness_math(variables: int = 2) -> Problem:
     """Σ xᵢ² + m(z) Π xᵢ against the target m(z).
 

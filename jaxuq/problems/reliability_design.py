@@ -17,6 +17,7 @@ from jaxuq.inputs.ranges import grid
 from jaxuq.problems.lifetime import corroded_beam_lifetime
 from jaxuq.problems.problem import Points, Problem, Values, columns
 from jaxuq.problems.structures import slider_position
+from jaxuq.tracing import host_only
 
 
 def _index_margin(output: int, target: float, m: DesignMoments) -> Array:
@@ -102,6 +103,7 @@ def _bracket(x: Points) -> Values:
     return np.log(np.stack([1e6 * strength / stress, critical / force], axis=-1))
 
 
+@host_only(instead="a problem with constant arguments")
 def tubular_column(failure_cost: float = 1e9) -> Problem:
     """A steel tube's cost plus its expected cost of failure, with β ≥ 4 in each of three modes.
 

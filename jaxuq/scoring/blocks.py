@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxuq.gp import bulk
 from jaxuq.numerics.compiling import compiled_for_speed
+from jaxuq.numerics.devices import gathered
 
 Function = Callable[[Any, Float[Array, "m d"]], Float[Array, "m ..."]]
 # Points read and scored at a time: one shape to compile, and a bound on memory. A `Pool` draws each
@@ -45,7 +46,8 @@ class Devices:
 
     def replicate(self, tree: Any) -> Any:
         """Copy to every device once, so that no block has to."""
-        return jax.device_put(tree, NamedSharding(self.mesh, PartitionSpec()))
+        everywhere = NamedSharding(self.mesh, PartitionSpec())
+        return jax.device_put(jax.tree.map(gathered, tree), everywhere)
 
     def block_size(self, points: int) -> int:
         """The rows in a block. A CPU skips chunks past the last point, so one size serves it."""

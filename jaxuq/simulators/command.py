@@ -70,6 +70,7 @@ class Command:
     decimal: str | None = None
     background: str = "wait"
 
+    @host_only(name="A command", instead="a model of it")
     def __post_init__(self) -> None:
         if not isinstance(self.arguments, list | tuple) or not self.arguments:
             raise TypeError("arguments must be a list, such as ['ccx', 'job'], and not one string.")

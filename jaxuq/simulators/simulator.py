@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jaxuq.checks import require_choice, require_time_limit
 from jaxuq.inputs.joint import Inputs
 from jaxuq.simulators.command import Command
+from jaxuq.tracing import host_only
 
 Function = Callable[[Float[np.ndarray, " d"]], Any]
 
@@ -38,6 +39,7 @@ class Simulator:
     timeout: float | None = None
     gradients: bool | Literal["jax"] = False
 
+    @host_only(name="A simulator", instead="a model of it")
     def __post_init__(self) -> None:
         if not (callable(self.function) or isinstance(self.function, Command)):
             raise TypeError(
