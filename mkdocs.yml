@@ -63,6 +63,7 @@ nav:
       - models.md
       - forms.md
       - scoring.md
+      - jax.md
   - Notebooks:
       - notebooks/1-first-study.md
       - notebooks/2-fidelity-and-bounds.md
@@ -72,6 +73,7 @@ nav:
       - notebooks/6-scoring.md
       - notebooks/7-error-bars-with-nuts.md
       - notebooks/8-measurements-to-quantile.md
+      - notebooks/9-your-own-training.md
   - Evidence:
       - papers.md
       - accuracy.md

@@ -115,6 +115,12 @@ def test_a_fit_at_a_models_hyperparameters_is_that_model(kind, tmp_path):
     np.testing.assert_allclose(value, model.log_evidence, rtol=1e-8)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
 
+    # JAX arrays that a traced function closes over are constants, whose methods yet are traced.
+    constants = data | {name: jnp.asarray(data[name]) for name in data.keys() - {"inputs"}}
+    closed_over = model.hyperparameters
+    mean = jax.jit(lambda: uq.fit(**constants, hyperparameters=closed_over).predict(points).mean)
+    np.testing.assert_allclose(mean(), expected[0], rtol=1e-6)
+
 
 def test_they_are_in_the_users_units():
     model = uq.fit(X, NOISY, noise="fit")

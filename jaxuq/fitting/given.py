@@ -174,7 +174,9 @@ class GivenRuns(NamedTuple):
 
 
 def _has_noise(h: Hyperparameters) -> bool:
-    return h.noise_std is not None and (not is_concrete(h.noise_std) or bool(np.any(h.noise_std)))
+    if h.noise_std is None:
+        return False
+    return not is_concrete(h.noise_std) or bool(np.asarray(h.noise_std).any())
 
 
 def _known_of(each: tuple[Hyperparameters, ...]) -> Known:

@@ -7,7 +7,9 @@ coordinates, where every length scale is one. Start with `posterior.py`.
 - `posterior.py`: the runs, the prior, conditioning, and the mean and covariance.
 - `kernels.py`, `metric.py`, `trends.py`: the correlation function, the map from t to z, and the
   polynomial mean.
-- `likelihood.py`, `cross_validation.py`: the restricted likelihood, and leave-one-out.
+- `own_kernels.py`: the checks of a user's kernel, and its fields as hyperparameters.
+- `likelihood.py`, `evidence.py`: the restricted likelihood, and the same in the user's units.
+- `cross_validation.py`: leave-one-out.
 - `output.py`: a posterior in the user's units.
 - `levels.py`, `slopes.py`: Co-Kriging, and runs that come with gradients.
 - `links.py`, `pieces.py`: outputs that are a transform of a process, or have kinks or jumps.

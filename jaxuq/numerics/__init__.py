@@ -5,5 +5,6 @@
 - `minimise.py`, `descent.py`: compiled BFGS, and many small searches in boxes.
 - `extended.py`: Gram matrices with more digits than float64 has.
 - `compiling.py`, `mapping.py`, `packing.py`: `jax.jit` and loops that compile and call cheaply.
+- `devices.py`, `device_rows.py`: work goes to the devices that hold the user's data.
 - `pytrees.py`, `memory.py`, `threads.py`: the base of our pytrees, a cache, and LAPACK's threads.
 """
