@@ -57,6 +57,7 @@ def answers(x, y, pool, inputs):
         "variance": uq.moments(model, inputs).variance,
         "calibrated variance": uq.moments(calibrated, inputs).variance,
         "scores": uq.score(model, pool, uq.criteria.EFF(1.0)),
+        "batch": uq.select(model, pool, uq.criteria.U(1.0), 2, batch=True),
         "chosen": uq.select(model, pool, uq.criteria.U(1.0), 3),
     }
 

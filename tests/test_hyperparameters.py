@@ -151,6 +151,12 @@ def test_a_variance_of_two_levels_is_differentiable_in_them_and_in_the_runs():
     np.testing.assert_allclose(jax.jit(jax.grad(variance))(point), expected, rtol=1e-6)
 
 
+def test_the_noise_of_exact_runs_has_a_slope_of_zero():
+    exact = GIVEN.replace(noise_std=None)
+    slopes = jax.grad(lambda h: uq.fit(X, Y, hyperparameters=h).noise_std)(exact)
+    assert slopes.process_std == 0
+
+
 def test_a_batch_of_fits_is_each_fit():
     lengths, ys = np.array([[0.7, 1.1], [0.4, 2.0]]), np.stack([Y, NOISY])
 

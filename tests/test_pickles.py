@@ -54,6 +54,15 @@ def test_a_pickled_model_with_a_users_kernel_still_opens(name, version):
     assert list(model.kernels) == ["Cauchy"]
 
 
+def test_one_whose_kernel_has_a_field_keeps_it_and_can_start_a_fit_that_moves_it():
+    model = opened("kernel-field")
+    assert model.predict([[0.5, 0.5]]).mean[0] == pytest.approx(1.1006233074995637, rel=1e-7)
+    assert model.hyperparameters.kernel.power == 1.5
+    again = uq.fit(model.x, model.y, kernel=Rational(1.5), noise="fit", warm_start=model, starts=1)
+    assert again.hyperparameters.kernel.power != 1.5
+    assert again.log_evidence > model.log_evidence
+
+
 def test_a_pickled_result_still_opens():
     result = opened("result")
     assert_predicts_as_it_did(result.model, FACTS["result"])

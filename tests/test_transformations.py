@@ -157,3 +157,21 @@ def test_with_constant_arguments_it_runs_inside_a_transformation():
         return t * uq.moment_intervals(fixed(), inputs(1.0)).mean.value
 
     np.testing.assert_allclose(jax.jit(jax.grad(scaled))(2.0), scaled(1.0), rtol=1e-12)
+
+
+def test_a_warning_points_at_the_users_line_from_under_the_mark_of_the_host():
+    far = uq.Inputs({"a": uq.normal(9.0, 0.1), "b": uq.uniform(-1.0, 2.0)})
+    with pytest.warns(uq.JaxuqWarning, match="extrapolates") as caught:
+        uq.moment_intervals(fixed(), far)
+    assert {warning.filename for warning in caught} == {__file__}
+
+
+@pytest.mark.extended
+def test_a_traced_correlation_follows_its_inputs_into_the_models_order():
+    def mean(rho, order):
+        laws = {"a": uq.normal(1.0, 0.4), "b": uq.normal(0.5, 0.5)}
+        joint = uq.Inputs({name: laws[name] for name in order}, correlation={("a", "b"): rho})
+        return uq.moments(fixed(), joint).mean
+
+    expected = (mean(0.31, "ab") - mean(0.29, "ab")) / 0.02
+    np.testing.assert_allclose(jax.grad(mean)(0.3, "ba"), expected, rtol=1e-4)

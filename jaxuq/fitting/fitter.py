@@ -269,9 +269,10 @@ def _read_starts(setup: Setup, starts: int | None, warm: Model | None, seed: int
     earlier: Any = [None] * outputs
     if warm is not None:
         require_model(warm)
-        if warm.optimum.shape != (outputs, space.free_count):
-            raise ValueError("warm_start must have the same inputs, outputs and options.")
         earlier = np.asarray(warm.optimum) if is_concrete(warm) else warm.optimum
+        earlier = space.with_field_slots(earlier)
+        if earlier.shape != (outputs, space.free_count):
+            raise ValueError("warm_start must have the same inputs, outputs and options.")
     if starts is None:
         # Few runs, noise, several levels and a kernel's fields all tend to give several optima.
         is_multimodal = len(setup.t) <= _FEW_RUNS or space.fits_noise or space.cokriging

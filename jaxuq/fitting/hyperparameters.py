@@ -5,6 +5,7 @@
 """
 
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
 import equinox as eqx
@@ -113,6 +114,15 @@ class HyperparameterSpace(Node):
         entries = offsets["directions"].reshape(len(axes), -1)
         entries[:, : axes.shape[1]] = _DIRECTION_SPREAD * axes / self._direction_unit
         return np.concatenate(list(offsets.values()))
+
+    def with_field_slots(self, offsets: Float[Numbers, "outputs _"]) -> Float[Numbers, "outputs k"]:
+        """Those of a release that did not fit a kernel's fields lack them, and get zeros."""
+        fields = field_count(self.kernel)
+        if not fields or offsets.shape[1] != self.free_count - fields:
+            return offsets
+        before = takewhile(lambda slot: slot[0] != "kernel", self._slots().items())
+        start = sum(len(used) for _, (used, _, _) in before)
+        return array_module(offsets).insert(offsets, np.full(fields, start), 0.0, axis=1)
 
     @property
     def _direction_unit(self) -> float:
