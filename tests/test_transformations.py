@@ -100,10 +100,11 @@ def test_what_works_gives_the_eager_values_and_the_slopes_of_differences(name):
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("name", names_where("hessian", True))
 def test_second_derivatives_are_the_differences_of_the_first(name):
-    slope, step = jax.jit(jax.jacfwd(as_vector(name))), 1e-4
+    use, step = as_vector(name), 1e-4
+    slope = jax.jit(jax.jacfwd(use))
     expected = (slope(1 + step) - slope(1 - step)) / (2 * step)
-    size = np.abs(expected) + np.abs(slope(1.0)) + 1e-6
-    require_close(jax.jit(jax.hessian(as_vector(name)))(1.0), expected, size, 1e-3)
+    size = np.abs(expected).max() + 1e-3 * np.abs(use(1.0)).max()
+    require_close(jax.jit(jax.hessian(use))(1.0), expected, size, 1e-3)
 
 
 @pytest.mark.extended
