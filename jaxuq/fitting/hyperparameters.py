@@ -225,4 +225,6 @@ class HyperparameterSpace(Node):
             penalties = jnp.where(is_long, jnp.log1p(penalties) + _FAR_TAIL * penalties, penalties)
         prior = self.prior(vector, runs)
         value = negative_log_likelihood(prior, runs) + penalties.sum()
-        return jnp.where(is_valid(prior.kernel), value, jnp.inf)
+        if field_count(self.kernel):
+            return jnp.where(is_valid(prior.kernel), value, jnp.inf)
+        return value
