@@ -8,7 +8,7 @@ import abc
 import dataclasses
 import functools
 import types
-from typing import TYPE_CHECKING, Any, dataclass_transform
+from typing import TYPE_CHECKING, Any, dataclass_transform, no_type_check
 
 import equinox as eqx
 import jax
@@ -23,6 +23,7 @@ class Module(eqx.Module):
 
     if not TYPE_CHECKING:  # mypy would take any name for an attribute.
 
+        @no_type_check  # A checker of shapes reads attributes, and would call it without end.
         def __getattribute__(self, name: str) -> Any:
             found = object.__getattribute__(self, name)
             if type(found) is not types.MethodType or found.__self__ is not self or name[0] == "_":
