@@ -17,7 +17,7 @@ test-extended: test-shapes $(VENV)/has-test-extended
 
 # The core's quick tests again, with every call checked against its annotated shapes.
 SHAPE_PACKAGES = numerics distributions inputs gp model fitting integrals
-SHAPE_TESTS = kriging cokriging moments functional
+SHAPE_TESTS = kriging cokriging moments functional likelihood
 
 test-shapes: $(VENV)/has-test
 	$(BIN)/pytest -q -m "not extended and not exhaustive" \
