@@ -34,6 +34,7 @@ else:
 # All that may be imported late. mypy refuses any other name, so no late import can hide a circle
 # among our own modules.
 OptionalModule = Literal[
+    "arviz",
     "matplotlib",
     "matplotlib.axes",
     "matplotlib.colors",

@@ -1,5 +1,6 @@
 """The questions a study can answer."""
 
+from jaxuq.goals.calibration import Calibration
 from jaxuq.goals.density import Density
 from jaxuq.goals.envelope import Envelope
 from jaxuq.goals.failure import FailureProbability
@@ -14,6 +15,7 @@ from jaxuq.goals.robust_design import RobustDesign
 from jaxuq.scoring.candidates import Candidates
 
 __all__ = [
+    "Calibration",
     "Candidates",
     "Density",
     "Envelope",

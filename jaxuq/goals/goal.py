@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxuq.challenges.challenger import Challenger
 from jaxuq.inputs.joint import Inputs
-from jaxuq.quantities.quantity import Answer, CrashChance, Points
+from jaxuq.quantities.quantity import Answer, Conclusion, CrashChance, Points
 from jaxuq.scoring.candidates import Candidates
 
 # Errors are taken to fall no faster than runs⁻⁶. A study works out from this how many runs it can
@@ -74,6 +74,20 @@ class Goal(abc.ABC, Generic[Answer]):
     takes_partial_runs: ClassVar[bool] = False
     # Whether estimates should be spaced out even when the model is a single posterior.
     has_costly_estimate: ClassVar[bool] = False
+    # Internal: whether its curves may come from several fidelity levels.
+    takes_levels_of_curves: ClassVar[bool] = False
+    # Internal: whether `candidates` gets the calibrated model, and not the likeliest posterior.
+    is_steered_by_calibrated_model: ClassVar[bool] = False
+
+    @property
+    def output_names(self) -> tuple[str, ...] | None:
+        """Internal: the order in which it needs any outputs that come by name."""
+        return None
+
+    @property
+    def curve_scales(self) -> Float[np.ndarray, " k"] | float:
+        """Internal: the change at each position of a curve that matters equally, or NaN."""
+        return 1.0
 
     @property
     def is_widened_by_surprises(self) -> bool:
@@ -143,6 +157,15 @@ class Goal(abc.ABC, Generic[Answer]):
         `probability` is what its challenger has not ruled out.
         """
         return answer
+
+    def concluded(
+        self, answer: Answer, model: Any, context: Any, chance: CrashChance | None, is_over: bool
+    ) -> Conclusion[Answer]:
+        """Internal: the answer as a result holds it, with what is too costly for every step.
+
+        `is_over` says that the study has converged or spent its budget.
+        """
+        return Conclusion(answer)
 
     def has_settled(self, history: Sequence[Step[Answer]]) -> bool:
         """The usual stop: a `shortfall` of at most 1 in the last two of three or more estimates."""

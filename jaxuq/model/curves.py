@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
+from scipy.linalg import solve_triangular
 
 from jaxuq.checks import Numbers, array_module
 from jaxuq.display import Displayed, Sheet
@@ -52,6 +53,16 @@ class CurveModel(Displayed, Module):
         is_last = np.arange(len(self.basis))[:, None] == len(self.basis) - 1
         return xp.asarray(self.basis) ** 2 + is_last * xp.asarray(self.rest_ratio)[None]
 
+    def rest_loadings(self) -> Float[np.ndarray, "n k"]:
+        """Internal: the rest errs as a sum of these rows, each with the last mode's covariance."""
+        posterior = jax.device_get(self.guide.posterior)
+        # The weights are Wᵀ times the whitened residuals, whose Gram matrix is the covariance.
+        inverse_cholesky = posterior.inverse_cholesky + np.diag(~posterior.runs.real)
+        weights = np.asarray(self.rest_weights)[: posterior.size]
+        white = solve_triangular(inverse_cholesky, weights, trans="T", lower=True)
+        squares = np.sum(white**2, axis=0)
+        return white * np.sqrt(np.asarray(self.rest_ratio) / np.where(squares > 0, squares, np.inf))
+
     def predict(self, x: ArrayLike) -> Prediction:
         """The curve at each row of `x`, shaped `(m, k)`."""
         return _predict(self, read_points(self.modes, x))
@@ -84,13 +95,20 @@ class Reduction(NamedTuple):
     rest: Float[np.ndarray, "n k"]
 
     @classmethod
-    def of(cls, curves: Float[np.ndarray, "n k"]) -> "Reduction":
+    def of(
+        cls, curves: Float[np.ndarray, "n k"], scales: Float[np.ndarray, " k"] | float = 1.0
+    ) -> "Reduction":
+        """The components are those of `curves` over `scales`. NaN is a position's own spread."""
         centre = curves.mean(axis=0)
         count = min(MODES, curves.shape[1])
-        _, singular_values, axes = np.linalg.svd(curves - centre, full_matrices=False)
+        spreads = curves.std(axis=0)
+        scales = np.where(np.isnan(scales), np.where(spreads > 0, spreads, 1), scales)
+        scaled = (curves - centre) / scales
+        _, singular_values, axes = np.linalg.svd(scaled, full_matrices=False)
         # The number of modes stays fixed, so that nothing recompiles. Spare ones are zero.
-        basis = pad_rows(axes[singular_values > 1e-10 * singular_values[0]][:count], count)
-        scores = (curves - centre) @ basis.T
+        axes = pad_rows(axes[singular_values > 1e-10 * singular_values[0]][:count], count)
+        scores = scaled @ axes.T
+        basis = axes * scales
         return cls(centre, basis, scores, curves - centre - scores @ basis)
 
     def model(self, modes: Model) -> CurveModel:
@@ -107,6 +125,8 @@ def _fit_rest(
 ) -> tuple[Float[Array, "n+p k"], Float[Array, " k"]]:
     fitted = guide.posterior
     prior = replace(fitted.prior, variance=None)
+    if guide.level_y is not None:  # Each fidelity level's rows are in units of its own.
+        rest = rest * (guide.y.scale / guide.level_y.scale[fitted.runs.level])[:, None]
 
     def fit(y: Float[Array, " n"]) -> tuple[Array, Array]:
         posterior = from_inverse_cholesky(prior, replace(fitted.runs, y=y), fitted.inverse_cholesky)

@@ -90,6 +90,12 @@ class HostModel:
         variance = self._mixture.linearise(*latent).variance
         return self._mixture.linked_values(latent[0]), np.sqrt(variance)
 
+    def medians_and_bounds(self, x: Points, score: float) -> tuple[ByOutput, ByOutput]:
+        """The outputs at the latent means, and where each process is `score` stds above its own."""
+        mean, variance = self._latent(x)
+        linked = self._mixture.linked_values
+        return linked(mean), linked(mean + score * np.sqrt(variance))
+
     def medians(self, x: Points) -> ByOutput:
         """The outputs at the latent means, at a fraction of the cost of their stds."""
         (means,) = predict_members(self._members, x, with_variance=False)

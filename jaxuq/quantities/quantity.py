@@ -46,6 +46,14 @@ class Seeded(NamedTuple):
         return np.random.default_rng([self.seed, model.run_count])
 
 
+class Conclusion(NamedTuple, Generic[Answer]):
+    """A study's last answer, with `doubts` to warn of, and any `veto` of its convergence."""
+
+    answer: Answer
+    doubts: tuple[str, ...] = ()
+    veto: str | None = None
+
+
 class Question(abc.ABC, Generic[Answer]):
     """What a study asks of its model at each step. A question is immutable, and holds no model.
 

@@ -10,6 +10,7 @@ from typing import Any, Generic
 import numpy as np
 
 from jaxuq.goals.goal import Answer, Step
+from jaxuq.quantities.quantity import Conclusion, CrashChance
 from jaxuq.study.crashes import crash_chance
 from jaxuq.study.fitter import Refitter
 from jaxuq.study.record import Checkpoint, Record
@@ -37,6 +38,7 @@ class Answers(Generic[Answer]):
         self.steps: dict[int, Step[Answer]] = {}
         self._answers: dict[Checkpoint, Answer] = {}
         self._model: tuple[int, Any] = (-1, None)
+        self._conclusion: tuple[Any, Conclusion[Answer]] | None = None
 
     @property
     def history(self) -> list[Step[Answer]]:
@@ -52,6 +54,26 @@ class Answers(Generic[Answer]):
             model = self.fitter.model(runs, self.settings.budget.most_runs, widening)
             self._model = record.fitted_count, model
         return self._model[1]
+
+    def for_acquisition(self, record: Record) -> Any:
+        """The model that chooses the record's next run."""
+        settings = self.settings
+        if settings.goal.is_steered_by_calibrated_model and not record.partial:
+            return self.model(record)
+        runs = settings.modelled(record.fitted())
+        return self.fitter.for_acquisition(runs, settings.budget.most_runs)
+
+    def conclusion(self, record: Record, is_over: bool) -> Conclusion[Answer]:
+        """The record's answer as a result holds it."""
+        key = record.present, is_over
+        if self._conclusion is None or self._conclusion[0] != key:
+            settings = self.settings
+            answer = self.step(record, record.present).answer
+            found = settings.goal.concluded(
+                answer, self.model(record), settings.context, self._crash_chance(record), is_over
+            )
+            self._conclusion = key, found
+        return self._conclusion[1]
 
     def step(self, record: Record, at: Checkpoint) -> Step[Answer]:
         """The answer from the runs that the record had `at` some time.
@@ -76,10 +98,15 @@ class Answers(Generic[Answer]):
     def _estimate(self, record: Record) -> Answer:
         settings = self.settings
         model = self.model(record)
-        if not record.failures and not record.partial:
+        if (chance := self._crash_chance(record)) is None:
             return settings.goal.estimate(model, settings.context)
-        chance = partial(crash_chance, settings.inputs, record.complete(), settings.costliest)
         return settings.goal.estimate_with_crashes(model, settings.context, chance)
+
+    def _crash_chance(self, record: Record) -> CrashChance | None:
+        if not record.failures and not record.partial:
+            return None
+        settings = self.settings
+        return partial(crash_chance, settings.inputs, record.complete(), settings.costliest)
 
 
 class AtCheckpoints(Sequence[Step[Answer]]):

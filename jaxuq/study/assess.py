@@ -16,7 +16,7 @@ from jaxuq.challenges.challenger import Challenge, Evidence, predicted
 from jaxuq.goals.goal import FASTEST_DECAY, Answer
 from jaxuq.interval_rules import rules
 from jaxuq.numerics.threads import lapack_threads_for
-from jaxuq.quantities.quantity import DESIGNS_BEFORE_BELIEF
+from jaxuq.quantities.quantity import DESIGNS_BEFORE_BELIEF, Conclusion
 from jaxuq.study.answers import Answers, AtCheckpoints
 from jaxuq.study.crashes import crash_chance
 from jaxuq.study.fitter import last_search
@@ -62,6 +62,12 @@ class Assessment(Generic[Answer]):
     def answer(self) -> Answer:
         """The estimates from all the runs. Unless a review needed them, they take a fit."""
         return self.answers.step(self.record, self.record.present).answer
+
+    @property
+    def conclusion(self) -> Conclusion[Answer]:
+        """The answer as a result holds it."""
+        is_over = self.stop is not None or self.answers.settings.is_spent(self.record)
+        return self.answers.conclusion(self.record, is_over)
 
     @property
     def stop(self) -> str | None:

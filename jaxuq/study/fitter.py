@@ -111,6 +111,7 @@ class Refitter:
         self._inputs = inputs
         self._noise = noise
         self._takes_curves = goal.takes_curves
+        self._curve_scales = goal.curve_scales
         self._expects_kinks = goal.expects_kinks
         if transform in ("log", "auto") and not goal.takes_transform:
             raise ValueError(
@@ -263,7 +264,7 @@ class Refitter:
     def _fit(self, fitter: Fitter, runs: Record, most_runs: int, start: Fit | None) -> _CachedFit:
         """Go on from `start`, or without one search widely."""
         kept = self._distinct(runs)
-        reduction = Reduction.of(runs.y[kept]) if self._takes_curves else None
+        reduction = Reduction.of(runs.y[kept], self._curve_scales) if self._takes_curves else None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxuqWarning)  # The result repeats any that still hold.
             gradients = self._gradients(runs, kept)

@@ -79,7 +79,8 @@ class Ledger:
         reasons = None if reason is None else [reason]
         labelled = y if names is None else dict(zip(names, y, strict=True))
         try:
-            runs = Finished.read(batch, labelled, reasons, gradients, self.record.output_names)
+            known = self._answers.settings.output_names(self.record)
+            runs = Finished.read(batch, labelled, reasons, gradients, known)
             self.record = self._with_runs(runs)
         except ValueError as error:
             if len(self.record.x) == 0:

@@ -146,7 +146,7 @@ def result_of(assessment: Assessment[Answer]) -> Result[Answer]:
     answers = assessment.answers
     settings = answers.settings
     runs = record.complete()
-    answer = assessment.answer
+    answer, _, veto = assessment.conclusion
     stop = assessment.stop
     unseen = settings.challenger.unseen(evidence_of(record, answers))
     has_run_all = settings.has_tried_all(record.settled())[-1]
@@ -162,13 +162,14 @@ def result_of(assessment: Assessment[Answer]) -> Result[Answer]:
         model = replace(model, output_names=record.output_names)
     finished = record.finished_per_level(budget.levels)
     crashes = crash_chance(settings.inputs, runs, settings.costliest, settings.pool)
+    reason = stop or (_ALL_RUN if has_run_all else _why_not(assessment))
     return Result(
         answer=answer,
         calls=record.finished - sum(settings.given),
         calls_per_level=tuple((finished - budget.given).tolist()),
         cost=budget.spent(finished),
-        converged=stop is not None,
-        reason=stop or (_ALL_RUN if has_run_all else _why_not(assessment)),
+        converged=stop is not None and veto is None,
+        reason=reason if veto is None else f"{reason}, but {veto}",
         model=model,
         history=History(answers.history),
         x=runs.x.copy(),

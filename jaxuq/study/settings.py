@@ -106,6 +106,10 @@ class Settings(Generic[Answer]):
         """The fidelity level that the answer is about."""
         return self.budget.levels - 1
 
+    def output_names(self, record: Record) -> tuple[str, ...] | None:
+        """The order in which to put outputs that come by name, if there is one yet."""
+        return self.goal.output_names or record.output_names
+
     def modelled(self, record: Record) -> Record:
         """The record with what the goal models in place of the simulator's outputs."""
         if len(record.x) == 0:

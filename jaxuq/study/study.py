@@ -122,7 +122,7 @@ class Study(Generic[Answer]):
             "gradient_noise": gradient_noise,
         }
         limits = Budget.read(budget, costs, least=2 if data is None else 0)
-        if goal.takes_curves and limits.levels > 1:
+        if goal.takes_curves and limits.levels > 1 and not goal.takes_levels_of_curves:
             raise ValueError(f"goals.{type(goal).__name__} cannot use several fidelity levels.")
         fitter = fitter_class(goal, inputs, limits.levels)(
             goal,
@@ -138,7 +138,8 @@ class Study(Generic[Answer]):
         )
         record = Record.empty(len(inputs))
         if data is not None:
-            runs = Finished.read(*_read_rows(inputs, limits.levels, *_parts_of_data(data)), None)
+            rows = _read_rows(inputs, limits.levels, *_parts_of_data(data))
+            runs = Finished.read(*rows, goal.output_names)
             if len(runs.batch):
                 record = record.told(runs, runs.is_usable(goal.takes_partial_runs))
         settings = Settings.read(
@@ -296,7 +297,7 @@ class Study(Generic[Answer]):
         """
         levels = self._settings.budget.levels
         rows = _read_rows(self.inputs, levels, x, y, fidelity, gradients, reasons)
-        self._ledger.tell(Finished.read(*rows, self._record.output_names))
+        self._ledger.tell(Finished.read(*rows, self._settings.output_names(self._record)))
 
     @host_only(instead="uq.fit on runs that you made beforehand")
     def cancel(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> None:
@@ -340,6 +341,8 @@ class Study(Generic[Answer]):
         self._answers.fitter.warn(record)
         _warn_of_wild_data(result.model, record, self._settings.given.runs)
         warn_if_not_normal(result.model, self.inputs)
+        for doubt in self._assessment().conclusion.doubts:
+            warn(doubt)
         if failures:
             kept = f" The outputs that {len(record.partial)} of them gave are used."
             message = (
