@@ -66,7 +66,8 @@ class IntervalRules:
     # that may decide it: a region that the sample missed, a tail, or another point of a path.
     rival_regions: bool = _rule(True, off=False)
     # A first-order error sees neither a mode that the model has all but ruled out, nor that its
-    # variance widens a calibration's posterior. So the gap to the cautious posterior adds to it.
+    # variance widens a calibration's posterior. So it grows by the gap to the cautious posterior,
+    # or by that widening if it is more.
     cautious_posterior: bool = _rule(True, off=False)
     # Where the simulator crashes, a failure probability, a quantile or a statistic knows nothing.
     unknown_where_crashed: bool = _rule(True, off=False)

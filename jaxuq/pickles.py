@@ -18,8 +18,14 @@ from jaxuq.files.stored_names import INPUT_KINDS, MODEL_TYPES, Stored
 from jaxuq.gp.kernels import Matern32, Matern52
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.intervals import MomentEstimates
+from jaxuq.inverse.density import PosteriorDensity, Priors
+from jaxuq.inverse.findings import Mode
+from jaxuq.inverse.likelihood import AsOutput, OfMeasurements
+from jaxuq.inverse.noise import Measurements
+from jaxuq.inverse.weighted import PosteriorSample
 from jaxuq.model.hyperparameters import Hyperparameters, Structure
 from jaxuq.quantities.bounds import BoundEstimates
+from jaxuq.quantities.calibration_answer import CalibrationEstimates
 from jaxuq.quantities.density import DensityEstimates
 from jaxuq.quantities.envelope import EnvelopeEstimates
 from jaxuq.quantities.failure import FailureEstimates
@@ -51,6 +57,7 @@ _OTHER_TYPES: dict[str, Any] = {
     "Matern32": Matern32,
     "Matern52": Matern52,
     **{name: kind for name, kind in INPUT_KINDS.items() if name != "Random"},
+    "Calibration": goals.Calibration,
     "Density": goals.Density,
     "Envelope": goals.Envelope,
     "FailureProbability": goals.FailureProbability,
@@ -62,6 +69,7 @@ _OTHER_TYPES: dict[str, Any] = {
     "Quantile": goals.Quantile,
     "RobustDesign": goals.RobustDesign,
     "BoundEstimates": BoundEstimates,
+    "CalibrationEstimates": CalibrationEstimates,
     "DensityEstimates": DensityEstimates,
     "DesignEstimates": DesignEstimates,
     "EnvelopeEstimates": EnvelopeEstimates,
@@ -71,6 +79,13 @@ _OTHER_TYPES: dict[str, Any] = {
     "MinimumEstimates": MinimumEstimates,
     "MomentEstimates": MomentEstimates,
     "QuantileEstimates": QuantileEstimates,
+    "AsOutput": AsOutput,
+    "Measurements": Measurements,
+    "Mode": Mode,
+    "OfMeasurements": OfMeasurements,
+    "PosteriorDensity": PosteriorDensity,
+    "PosteriorSample": PosteriorSample,
+    "Priors": Priors,
 }
 _TYPES = MODEL_TYPES | {name: Stored(kind, {}) for name, kind in _OTHER_TYPES.items()}
 _NAMES = {stored.kind: name for name, stored in _TYPES.items()}

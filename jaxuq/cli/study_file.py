@@ -15,6 +15,7 @@ from typing import Any
 
 from jaxuq import goals
 from jaxuq.checks import prefixed, require_choice
+from jaxuq.cli.measurements import is_table, named, read_table
 from jaxuq.distributions import discrete, families
 from jaxuq.distributions.measured import fit_measurements
 from jaxuq.files.rows import encodings_of
@@ -121,6 +122,8 @@ class StudyFile:
             with _within("[goal]"):
                 settings = _table(table.get("goal", {"name": "Moments"}))
                 name = _pop_choice(settings, "name", _GOALS)
+                if name == "Calibration":
+                    settings = _with_measurements(settings, table.get("outputs"), path.parent)
                 goal = _build(_GOALS[name], settings, path.parent)
             return cls(path, table, _inputs(table, path.parent), goal)
 
@@ -244,6 +247,24 @@ def _input(given: Any, home: Path) -> Any:
         settings["deviation"] = _input(settings["deviation"], home)
     profiles = ("mean", "std") if kind == "gaussian_process" else ()
     return _build(_KINDS[kind], settings, home, (*_FUNCTIONS, *profiles))
+
+
+def _with_measurements(settings: Section, outputs: list[str] | None, home: Path) -> Section:
+    """The settings of a `Calibration`, with its tables read and any prior of the noise built."""
+    read = dict(settings)
+    for key in ("observed", "noise_std", "relative_noise", "discrepancy"):
+        given = settings.get(key)
+        with _within(key):
+            if is_table(given):
+                values = read_table(given, outputs, home)
+                if key != "observed" and len(values) > 1:
+                    raise ValueError("Its table must have one value for each output.")
+                read[key] = values if key == "observed" else values[0]
+            elif isinstance(given, dict) and isinstance(given.get("kind"), str):
+                read[key] = _input(given, home)
+            if key == "observed" and given is not None:
+                read[key] = named(read[key], outputs)
+    return read
 
 
 def _inputs(table: Section, home: Path) -> Inputs:

@@ -99,7 +99,7 @@ class Calibration(QuestionGoal[CalibrationEstimates]):
     def _models_outputs_apart(self) -> bool:
         return not self.takes_curves
 
-    takes_transform = takes_partial_runs = chooses_form = _models_outputs_apart  # type: ignore[assignment]
+    takes_transform = takes_partial_runs = chooses_form = _models_outputs_apart
 
     @property
     def output_names(self) -> tuple[str, ...] | None:

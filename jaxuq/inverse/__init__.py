@@ -13,6 +13,7 @@ The density:
 The samplers:
 
 - `tempering.py`: from the prior to the posterior, with all of its modes.
+- `spikes.py`: the narrow modes about the runs, which tempering can miss.
 - `weighted.py`: an importance sample about those, for the moments and the evidence.
 - `clusters.py`: the Gaussian mixtures that both propose from.
 - `chains.py`: NUTS, and the checks of its chains.

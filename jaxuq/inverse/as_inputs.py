@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from jaxtyping import Float
 from scipy.special import ndtri
 
+from jaxuq.checks import Numbers
 from jaxuq.distributions.atoms import Discrete, nearest_level
 from jaxuq.distributions.columns import from_scores, log_densities, to_scores
 from jaxuq.distributions.families import from_pdf, mixture, normal
@@ -137,11 +138,11 @@ def _in_own_units(prior: dist.Distribution, of_scores: Clusters) -> dist.Distrib
     if type(prior) is dist.Normal:
         pairs = zip(float(prior.loc) + float(prior.scale) * means, stds, strict=True)
         parts = [normal(mean, float(prior.scale) * std) for mean, std in pairs]
-        return parts[0] if len(parts) == 1 else mixture(parts, of_scores.shares)
+        return parts[0] if len(parts) == 1 else mixture(parts, of_scores.shares.tolist())
     ends = np.array([[np.min(means - _REACH * stds)], [np.max(means + _REACH * stds)]])
     low, high = from_scores([prior], ends.clip(-_LARGEST_SCORE, _LARGEST_SCORE))[:, 0]
 
-    def pdf(x: Weights) -> Weights:
+    def pdf(x: Numbers) -> Weights:
         column = np.asarray(x)[:, None]
         scores = to_scores([prior], column)
         log_ratio = of_scores.log_density(scores) + scores[:, 0] ** 2 / 2

@@ -33,7 +33,7 @@ _ACCEPTANCE = 0.9
 
 
 class Chains(NamedTuple):
-    """Draws of the scores, with the worst R-hat and effective number among their first two powers."""
+    """Draws of the scores, with the worst R-hat and effective number of centres and spreads."""
 
     scores: Float[np.ndarray, "chains draws dim"]
     r_hat: float

@@ -52,10 +52,13 @@ class Priors(Node):
     def are_continuous(self) -> bool:
         return not self.inputs.is_discrete[list(self.free)].any()
 
-    def values_at(self, scores: Scores) -> Values:
+    def inputs_at(self, scores: Float[Numbers, "m _"]) -> Points:
         spread_out = np.eye(len(self.inputs))[list(self.free)]
+        return self.inputs.at_scores(scores[:, : len(self.free)] @ spread_out)
+
+    def values_at(self, scores: Scores) -> Values:
         with np.errstate(over="ignore"):
-            parts = [self.inputs.at_scores(scores[:, : len(self.free)] @ spread_out)]
+            parts = [self.inputs_at(scores)]
             if self.noise is not None:
                 parts.append(from_scores([self.noise], scores[:, -1:]))
         return array_module(parts).hstack(parts).clip(-_LARGEST_VALUE, _LARGEST_VALUE)

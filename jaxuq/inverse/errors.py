@@ -7,20 +7,42 @@ of any φ by Cov(φ, δ), both over the posterior. And δ is linear in the error
 import numpy as np
 from jaxtyping import Float
 
+from jaxuq.interval_rules import rules
 from jaxuq.inverse.density import PosteriorDensity
+from jaxuq.inverse.likelihood import Points
 from jaxuq.inverse.weighted import PosteriorSample, Summary, cautious_population
 from jaxuq.model.host import CHUNK
 from jaxuq.numerics.plans import resample
-from jaxuq.scoring.candidates import Candidates
 
 # The points between which the model's covariance is worked out: as many as it is compiled for.
 _POINTS = CHUNK
+# In standard deviations: about 95 % of a posterior is so near to its mean.
+_POSTERIOR_RADIUS = 2.0
 
 
-def first_order_stds(
+def model_errors(
     density: PosteriorDensity, sample: PosteriorSample, rng: np.random.Generator
 ) -> Summary:
-    """The standard deviation that the model's error gives each number of the sample's summary."""
+    """The half-widths that the model's error gives the sample's summary."""
+    stds, blur = _first_order(density, sample, rng)
+    summary = sample.summary()
+    # The true posterior could fill only e^−blur of this one's volume, and lie anywhere within it.
+    excess = -np.expm1(-blur) * summary.std
+    of_blur = Summary(_POSTERIOR_RADIUS * excess, excess, np.asarray(blur))
+    factor = density.likelihood.processes.coverage_factor
+    parts = zip(stds, summary, sample.cautious_summary(), of_blur, strict=True)
+    return Summary(
+        *(
+            factor * std + rules().cautious_posterior * np.maximum(np.abs(cautious - plain), least)
+            for std, plain, cautious, least in parts
+        )
+    )
+
+
+def _first_order(
+    density: PosteriorDensity, sample: PosteriorSample, rng: np.random.Generator
+) -> tuple[Summary, float]:
+    """The standard deviation of each number of the summary, and the likelihood's mean blur."""
     summary = sample.summary()
     units = np.where(summary.std > 0, summary.std, 1)
     emphasis = _emphasis(sample.scores, sample.weights)
@@ -35,17 +57,19 @@ def first_order_stds(
     influences = np.column_stack([influences - weights @ influences, np.ones(_POINTS)])
     functionals = influences.T * weights
     x, level = density.priors.split(values)
-    sources, slopes, _ = density.likelihood.sensitivities(x, level, is_cautious=False)
+    sources, slopes, _, blur = density.likelihood.sensitivities(x, level, is_cautious=False)
     covariance = np.zeros((_POINTS, _POINTS))
     for process, of_process in enumerate(density.likelihood.processes.on_host().covariances(x)[0]):
         own = slopes[:, sources == process]
         covariance += own @ own.T * of_process
     stds = np.sqrt(np.sum(functionals @ covariance * functionals, axis=1).clip(0))
     of_mean, of_std = stds[:-1].reshape(2, -1) * summary.std
-    return Summary(of_mean, of_std, stds[-1])
+    return Summary(of_mean, of_std, stds[-1]), float(weights @ blur)
 
 
-def rated_runs(density: PosteriorDensity, particles: int, rng: np.random.Generator) -> Candidates:
+def rated_runs(
+    density: PosteriorDensity, particles: int, rng: np.random.Generator
+) -> tuple[Points, Float[np.ndarray, " m"]]:
     """Draws of the cautious posterior, with what a run at each takes off the variance of δ.
 
     That variance is averaged over the same draws, so a run serves the whole density and not only
@@ -54,13 +78,13 @@ def rated_runs(density: PosteriorDensity, particles: int, rng: np.random.Generat
     scores = cautious_population(density, particles, rng).scores
     scores = scores[rng.permutation(len(scores))[:_POINTS]]
     x, level = density.priors.split(density.priors.values_at(scores))
-    sources, slopes, curvatures = density.likelihood.sensitivities(x, level, is_cautious=True)
+    sources, slopes, curvatures, _ = density.likelihood.sensitivities(x, level, is_cautious=True)
     emphasis = _emphasis(scores, np.full(len(scores), 1 / len(scores)))
     stakes = emphasis[:, None] * (slopes**2 + curvatures)
     worth = np.zeros(len(x))
     for process, at_points in enumerate(density.likelihood.processes.on_host().functionals(x)):
         worth += stakes[:, sources == process].sum(axis=1) @ at_points.gain()
-    return Candidates(x, worth)
+    return x, worth
 
 
 def _emphasis(

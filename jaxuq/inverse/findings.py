@@ -1,5 +1,6 @@
-"""What a posterior shows beside its moments: its modes, and where the data say nothing or too much."""
+"""What a posterior shows beside its moments: modes, and where the data say nothing or too much."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +32,8 @@ _MOST_NAMED = 5
 CREDIBLE_LEVELS = (0.5, 0.025, 0.975)
 
 
-class Mode(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Mode:
     """A part of the posterior that is set apart from the rest: its probability, and its mean."""
 
     weight: float
@@ -162,8 +164,9 @@ def _out_of_reach(
     ]
     more = f"; nor {len(unreached) - _MOST_NAMED} more" * (len(unreached) > _MOST_NAMED)
     return (
-        f"Within the priors, the simulator cannot reach {'; nor '.join(named)}{more}. The posterior "
-        "is only the least bad fit. Check the value, its units and the priors, or make it NaN."
+        f"Within the priors, the simulator cannot reach {'; nor '.join(named)}{more}. The "
+        "posterior is only the least bad fit. Check the value, its units and the priors, or make "
+        "it NaN."
     )
 
 

@@ -48,11 +48,13 @@ class Sensitivities(NamedTuple):
         sources: for each term, the output of `Likelihood.processes` whose covariance it has.
         slopes: of the log-likelihood in each term, at each point.
         curvatures: minus its second derivatives. They count where the slopes are zero, at a peak.
+        blur: in nats, how much the model's variance widens the likelihood at each point.
     """
 
     sources: Int[np.ndarray, " terms"]
     slopes: Float[np.ndarray, "m terms"]
     curvatures: Float[np.ndarray, "m terms"]
+    blur: Float[np.ndarray, " m"]
 
 
 class Likelihood(Node):
@@ -169,8 +171,14 @@ class OfMeasurements(Likelihood):
         variances = variances * (self.caution if is_cautious else 1)
         misfit = self._misfit(mean, variances, level)
         precisions = 1 / misfit.noise @ self.loadings.T**2
-        curvatures = precisions / (1 + precisions * variances[:, self.sources])
-        return Sensitivities(self.sources, misfit.pulls @ self.loadings.T, curvatures)
+        over_noise = precisions * variances[:, self.sources]
+        slopes = misfit.pulls @ self.loadings.T
+        blur = np.log1p(over_noise).sum(axis=1) / 2
+        return Sensitivities(self.sources, slopes, precisions / (1 + over_noise), blur)
+
+    def residuals(self, x: Points) -> ByCoordinate:
+        """The measurements less the model's mean, in units of their noise."""
+        return self.measurements.mean - self._predict(x)[0]
 
     def squared_residuals(self, x: Points, level: Level) -> Float[np.ndarray, " m"]:
         """The χ² of the measurements at each point, the scatter of their repeats included."""
@@ -196,7 +204,7 @@ class OfMeasurements(Likelihood):
     def _misfit(
         self, mean: ByCoordinate, variances: Float[Numbers, "m r"], level: Level
     ) -> _Misfit:
-        """The joint terms enter by Woodbury's identity, as a small ridge regression at each point."""
+        """The joint terms enter by Woodbury's identity, as a ridge regression at each point."""
         xp: Any = array_module(mean, variances, level, self.measurements)
         measurements = self.measurements
         of_model = variances @ self.spreads
@@ -250,7 +258,8 @@ class AsOutput(Likelihood):
     def sensitivities(self, x: Points, level: Level, is_cautious: bool) -> Sensitivities:
         """The slope is one, but an error of many nats counts as no more than one of a nat or so."""
         variance = self.processes.on_host().pointwise(x).variance
-        return Sensitivities(np.zeros(1, int), 1 / np.sqrt(1 + variance), 0 * variance)
+        blur = np.log1p(variance[:, 0]) / 2
+        return Sensitivities(np.zeros(1, int), 1 / np.sqrt(1 + variance), 0 * variance, blur)
 
 
 @compiled

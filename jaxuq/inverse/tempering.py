@@ -33,7 +33,7 @@ _UNMOVED_SHARE = 0.2
 # or for so many rounds. What is then amiss shows in the weights of the importance sample.
 _MOST_ROUNDS = 6
 # Of the mixture that proposes the jumps: up to 16 components.
-_HALVINGS = 4
+MOVE_HALVINGS = 4
 # A random walk's step is a share of the gap between two particles, from this up to one.
 _SHORTEST_WALK = 0.01
 
@@ -74,19 +74,19 @@ def tempered(
     left = 1.0
     for steps_left in reversed(range(_MOST_STEPS)):
         rises = population.log_likelihoods @ (end - start)
-        step = _longest_step(rises, left) if steps_left else left
+        step = longest_step(rises, left) if steps_left else left
         left -= step
         weights = softmax(step * rises)
-        proposal = Clusters.fit(population.scores, weights, _HALVINGS)
+        proposal = Clusters.fit(population.scores, weights, MOVE_HALVINGS)
         rows = resample(weights, len(weights), rng)
         population = Population(population.scores[rows], population.log_likelihoods[rows])
-        population = _moved(population, end - left * (end - start), proposal, evaluate, rng)
+        population = moved(population, end - left * (end - start), proposal, evaluate, rng)
         if left == 0:
             break
     return population
 
 
-def _longest_step(rises: Weights, most: float) -> float:
+def longest_step(rises: Weights, most: float) -> float:
     """The rise of the power, up to `most`, whose weights keep the wanted effective number."""
     below_best = rises - rises.max()
 
@@ -99,7 +99,7 @@ def _longest_step(rises: Weights, most: float) -> float:
     return min(float(np.exp(brentq(surplus, np.log(_LEAST_STEP), np.log(most), xtol=0.01))), most)
 
 
-def _moved(
+def moved(
     population: Population,
     powers: Powers,
     proposal: Clusters,

@@ -13,6 +13,7 @@ from scipy.special import logsumexp, softmax
 
 from jaxuq.inverse.clusters import Clusters, Points, Weights, effective_count
 from jaxuq.inverse.density import PosteriorDensity
+from jaxuq.inverse.spikes import likely_places, with_spikes
 from jaxuq.inverse.tempering import CAUTIOUS, PLAIN, PRIOR, Population, tempered
 from jaxuq.numerics.plans import REPLICATES, replicate_error, replicated_sobol, resample
 
@@ -51,8 +52,10 @@ class PosteriorSample(NamedTuple):
     def by_tempering(
         cls, density: PosteriorDensity, particles: int, rng: np.random.Generator
     ) -> "PosteriorSample":
-        cautious = cautious_population(density, particles, rng)
+        places = likely_places(density)
+        cautious = _cautious(density, particles, places, rng)
         plain = tempered(cautious, CAUTIOUS, PLAIN, density.log_likelihoods, rng)
+        plain = with_spikes(plain, PLAIN, places, density.log_likelihoods, rng)
         proposal = plain.clusters(HALVINGS).joined(cautious.clusters(HALVINGS), _CAUTIOUS_SHARE)
         return cls._from(proposal, density, FIRST_POINTS, rng)
 
@@ -114,9 +117,16 @@ def cautious_population(
     density: PosteriorDensity, particles: int, rng: np.random.Generator
 ) -> Population:
     """Draws of the cautious posterior."""
+    return _cautious(density, particles, likely_places(density), rng)
+
+
+def _cautious(
+    density: PosteriorDensity, particles: int, places: Population, rng: np.random.Generator
+) -> Population:
     evaluate = density.log_likelihoods
     prior = Population.of_prior(evaluate, particles, density.priors.dim, rng)
-    return tempered(prior, PRIOR, CAUTIOUS, evaluate, rng)
+    found = tempered(prior, PRIOR, CAUTIOUS, evaluate, rng)
+    return with_spikes(found, CAUTIOUS, places, evaluate, rng)
 
 
 def _summary(values: Float[np.ndarray, "n unknowns"], log_weights: Weights) -> Summary:

@@ -4,6 +4,7 @@
 - `models.py`: a surrogate's slices, leave-one-out errors and limit state.
 - `answers.py`: pictures that need only an answer, such as Sobol indices or a failure curve.
 - `designs.py`: a design among its limit states.
+- `posteriors.py`: a calibration's corner plot, and its fit to the observations.
 - `results.py`: which of these a study's result offers, and the convergence plot.
 """
 

@@ -21,10 +21,11 @@ from jaxuq.goals.quality_loss import LossEstimates
 from jaxuq.goals.quantile import QuantileEstimates
 from jaxuq.goals.robust_design import DesignEstimates, RobustDesign
 from jaxuq.integrals.intervals import MomentEstimates
-from jaxuq.plot import answers
+from jaxuq.plot import answers, posteriors
 from jaxuq.plot.axes import Axes, axes_for, band, few_ticks, finish, of_output
 from jaxuq.plot.designs import draw_limit_states
 from jaxuq.plot.models import draw_boundary
+from jaxuq.quantities.calibration_answer import CalibrationEstimates
 from jaxuq.quantities.distribution import output_distribution
 from jaxuq.quantities.shapley import shapley
 from jaxuq.quantities.sobol_intervals import sobol_intervals
@@ -37,7 +38,8 @@ _WIDEST_SHOWN = 15
 
 def draw(result: Result[Any], kind: str | None, ax: Axes | None, **options: Any) -> Axes:
     """Draw the picture `kind` of a result, or else the default of its answer."""
-    pictures = _PICTURES.get(type(result.answer), {}) | {"convergence": _convergence}
+    pictures = dict(_PICTURES.get(type(result.answer), {}))
+    pictures.setdefault("convergence", _convergence)
     has_limit_states = isinstance(result.answer, DesignEstimates) and result.answer._limit_states
     if kind is None and has_limit_states and len(result.inputs) > 1:
         kind = "limit_states"
@@ -76,6 +78,18 @@ def _convergence(
         _frame(ax, estimates)
         finish(ax)
     few_ticks(ax, integer=True)
+    return ax
+
+
+def _convergence_of_posterior(result: Result[Any], ax: Axes | None) -> Axes:
+    """Draw the error that the stop waits for, since the inputs have units of their own."""
+    ax = axes_for(ax, "simulator calls", "largest error bar, in posterior stds")
+    errors = [step.answer._error for step in result.history]
+    ax.semilogy([step.calls for step in result.history], errors, marker="o", markersize=4)
+    few_ticks(ax, integer=True)
+    if rtol := getattr(result.goal, "rtol", 0):
+        ax.axhline(rtol, color="C1", linestyle="--", label="rtol")
+        finish(ax, banded=False)
     return ax
 
 
@@ -160,4 +174,10 @@ _PICTURES: dict[type, dict[str, Picture]] = {
         "reliability": _of_answer(answers.draw_reliability),
     },
     DesignEstimates: {"pareto_front": _front, "limit_states": draw_limit_states},
+    CalibrationEstimates: {
+        "corner": posteriors.draw_corner,
+        "fit": posteriors.draw_fit,
+        "residuals": posteriors.draw_residuals,
+        "convergence": _convergence_of_posterior,
+    },
 }

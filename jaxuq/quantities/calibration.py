@@ -12,12 +12,11 @@ from jaxtyping import Float
 
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs
-from jaxuq.interval_rules import rules
 from jaxuq.inverse import findings
 from jaxuq.inverse.as_inputs import copula_loss
 from jaxuq.inverse.chains import CHAINS, DRAWS, LEAST_EFFECTIVE, Chains, run_chains
 from jaxuq.inverse.density import PosteriorDensity, Priors
-from jaxuq.inverse.errors import first_order_stds, rated_runs
+from jaxuq.inverse.errors import model_errors, rated_runs
 from jaxuq.inverse.likelihood import AsOutput, OfMeasurements
 from jaxuq.inverse.observations import Observations
 from jaxuq.inverse.weighted import PosteriorSample, Summary
@@ -81,15 +80,15 @@ class InputPosterior(Question[CalibrationEstimates]):
         density = self.density(model, context)
         rng = context.generator(model)
         sample = PosteriorSample.by_tempering(density, context.particles, rng)
-        model_errors = _model_errors(density, sample, rng)
-        goal = max(rtol, _relative(model_errors, sample, context.priors).max())
+        of_model = model_errors(density, sample, rng)
+        goal = max(rtol, _relative(of_model, sample, context.priors).max())
         if (larger := _large_enough(sample, density, goal, rng)) is not sample:
             sample = larger
-            model_errors = _model_errors(density, sample, rng)
-        return _estimates(sample, model_errors, context.priors, rtol)
+            of_model = model_errors(density, sample, rng)
+        return _estimates(sample, of_model, context.priors, rtol)
 
     def candidates(self, model: Any, context: Context, rng: np.random.Generator) -> Candidates:
-        return rated_runs(self.density(model, context), context.particles // 2, rng)
+        return Candidates(*rated_runs(self.density(model, context), context.particles // 2, rng))
 
     def relative_error(self, answer: CalibrationEstimates) -> float:
         return answer._error
@@ -120,6 +119,7 @@ class InputPosterior(Question[CalibrationEstimates]):
             doubts = agreement.doubts + doubts
             answer = replace(
                 answer,
+                output_names=self.observations.names,
                 observed=self.observations.means,
                 observed_std=agreement.stds,
                 fitted=agreement.fitted,
@@ -159,20 +159,6 @@ class InputPosterior(Question[CalibrationEstimates]):
         return Conclusion(answer, answer.doubts, fault and "the draws have not mixed")
 
 
-def _model_errors(
-    density: PosteriorDensity, sample: PosteriorSample, rng: np.random.Generator
-) -> Summary:
-    """The half-widths that the model's error gives the summary."""
-    factor = density.likelihood.processes.coverage_factor
-    parts = first_order_stds(density, sample, rng), sample.summary(), sample.cautious_summary()
-    return Summary(
-        *(
-            factor * std + rules().cautious_posterior * np.abs(cautious - plain)
-            for std, plain, cautious in zip(*parts, strict=True)
-        )
-    )
-
-
 def _relative(errors: Summary, sample: PosteriorSample, priors: Priors) -> Float[np.ndarray, " _"]:
     """The errors of the means, then of the stds and then of the evidence, as `rtol` counts them."""
     units = sample.summary().std
@@ -197,19 +183,19 @@ def _large_enough(
 
 
 def _estimates(
-    sample: PosteriorSample, model_errors: Summary, priors: Priors, rtol: float
+    sample: PosteriorSample, of_model: Summary, priors: Priors, rtol: float
 ) -> CalibrationEstimates:
     sampling_errors = sample.sampling_errors()
     mean, std, log_evidence = (
         Estimate(value, value - error, value + error)
         for value, error in zip(
-            sample.summary(), map(np.hypot, model_errors, sampling_errors), strict=True
+            sample.summary(), map(np.hypot, of_model, sampling_errors), strict=True
         )
     )
     std = replace(std, low=std.low.clip(0))
     of_sampling = _relative(sampling_errors, sample, priors)
     # Runs cannot mend a sample that is too poor, so the study stops, and its conclusion says so.
-    errors = np.hypot(_relative(model_errors, sample, priors), of_sampling.clip(max=rtol / 2))
+    errors = np.hypot(_relative(of_model, sample, priors), of_sampling.clip(max=rtol / 2))
     names = priors.inputs.names
     unknowns = [*map(repr, names), *["the noise"] * (priors.noise is not None)]
     subjects = [f"the {moment} of {name}" for moment in ("mean", "std") for name in unknowns]

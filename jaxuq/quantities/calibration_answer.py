@@ -8,15 +8,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
+from scipy.special import ndtri
 
 from jaxuq.checks import as_floats, import_extra, warn
 from jaxuq.display import Displayed, Sheet, as_text
+from jaxuq.distributions.atoms import Discrete
+from jaxuq.distributions.columns import from_scores
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inverse.as_inputs import posterior_inputs
-from jaxuq.inverse.density import PosteriorDensity
 from jaxuq.inverse.findings import CREDIBLE_LEVELS, Mode
-from jaxuq.inverse.weighted import PosteriorSample
 
 # In nats. Past this, some event of the posterior may get quite another probability from the copula.
 # It is what a correlation of 0.4 is worth.
@@ -25,10 +26,6 @@ _BEYOND_COPULA = (
     "the inputs depend on each other in a way that result.posterior cannot hold, as along a curved "
     "ridge or between modes. Its marginals are right; for anything joint, use result.samples"
 )
-
-
-def _hidden(default: Any = None) -> Any:
-    return field(default=default, repr=False)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -46,6 +43,7 @@ class CalibrationEstimates(Displayed):
         sampler: what made the draws, and how they were checked.
         modes: the `weight` and the `mean` of each, the likeliest first.
         uninformed: the inputs whose own distribution the data leave as it was.
+        output_names: those of the observations, if they had any.
         observed, observed_std: the mean of each output's measurements, and its error.
         fitted: each output's median over the posterior, within its 95 % credible interval.
         unreached: the outputs, counted from 0, whose observation no likely inputs give.
@@ -62,20 +60,21 @@ class CalibrationEstimates(Displayed):
     _least_known: str = field(repr=False)
     # The sampling error of the same, which no run can lessen.
     _sampling_error: float = field(repr=False)
-    samples: Float[np.ndarray, "m d"] = _hidden()
-    noise_samples: Float[np.ndarray, " m"] | None = _hidden()
-    sampler: str = _hidden("")
-    modes: tuple[Mode, ...] = _hidden(())
-    uninformed: tuple[str, ...] = _hidden(())
-    observed: Float[np.ndarray, " k"] | None = _hidden()
-    observed_std: Float[np.ndarray, " k"] | None = _hidden()
-    fitted: Estimate | None = _hidden()
-    unreached: tuple[int, ...] = _hidden(())
-    doubts: tuple[str, ...] = _hidden(())
-    _chains: int = _hidden(1)
-    _copula_loss: float = _hidden(0.0)
-    _density: PosteriorDensity = _hidden()
-    _sample: PosteriorSample = _hidden()
+    samples: Float[np.ndarray, "m d"] = field(default_factory=lambda: np.empty((0, 0)), repr=False)
+    noise_samples: Float[np.ndarray, " m"] | None = field(default=None, repr=False)
+    sampler: str = field(default="", repr=False)
+    modes: tuple[Mode, ...] = field(default=(), repr=False)
+    uninformed: tuple[str, ...] = field(default=(), repr=False)
+    output_names: tuple[str, ...] | None = field(default=None, repr=False)
+    observed: Float[np.ndarray, " k"] | None = field(default=None, repr=False)
+    observed_std: Float[np.ndarray, " k"] | None = field(default=None, repr=False)
+    fitted: Estimate | None = field(default=None, repr=False)
+    unreached: tuple[int, ...] = field(default=(), repr=False)
+    doubts: tuple[str, ...] = field(default=(), repr=False)
+    _chains: int = field(default=1, repr=False)
+    _copula_loss: float = field(default=0.0, repr=False)
+    _density: Any = field(default=None, repr=False)  # A `PosteriorDensity`.
+    _sample: Any = field(default=None, repr=False)  # A `PosteriorSample`.
 
     @cached_property
     def posterior(self) -> Inputs:
@@ -129,21 +128,34 @@ class CalibrationEstimates(Displayed):
             draws[name] = self.noise_samples
         return draws
 
+    def prior_of(self, name: str) -> Any:
+        """Internal: the distribution that one of the `draws` had before the measurements."""
+        priors = self._density.priors
+        return priors.inputs[name] if name in self.names else priors.noise
+
+    def prior_quantiles(self, name: str) -> Float[np.ndarray, " 3"] | None:
+        """Internal: its quantiles at `CREDIBLE_LEVELS`, unless it is discrete."""
+        if isinstance(law := self.prior_of(name), Discrete):
+            return None
+        return from_scores([law], ndtri(CREDIBLE_LEVELS)[:, None])[:, 0]
+
     def _require_concluded(self) -> None:
         if self._density is None:
             raise ValueError("A step of the history has no draws. Use the study's result.")
 
     def _sheet(self) -> Sheet:
-        header = ["input", "mean", "std"]
         rows = [[name, self.mean[k], self.std[k]] for k, name in enumerate(self.names)]
         notes = [f"log evidence {self.log_evidence}"]
         notes += [f"noise {self.noise}"] * (self.noise is not None)
         if self._density is None:
-            return Sheet("", header, rows, notes)
+            return Sheet("", ["input", "mean", "std"], rows, notes)
         labels = self._density.priors.inputs.labels or [None] * len(rows)
         for row, values, known in zip(rows, self.samples.T, labels, strict=True):
-            row.append(_shares(values, known) if known else _credible_range(values))
-        return Sheet("", [*header, "95 % of the posterior"], rows, [*notes, *self._remarks()])
+            quantiles = np.quantile(values, CREDIBLE_LEVELS)
+            row.insert(1, _shares(values, known) if known else credible_range(quantiles))
+        # The range comes first, or the mean's far narrower interval would be taken for it.
+        header = ["input", "95 % of the posterior", "mean", "std"]
+        return Sheet("", header, rows, [*notes, *self._remarks()])
 
     def _remarks(self) -> list[str]:
         remarks = list(self.doubts)
@@ -159,9 +171,9 @@ class CalibrationEstimates(Displayed):
         return [*remarks, f"the draws are from {self.sampler}"]
 
 
-def _credible_range(values: Float[np.ndarray, " m"]) -> str:
-    """With the digits that its width supports."""
-    ends = str(Estimate(*np.quantile(values, CREDIBLE_LEVELS))).partition(" ")[2]
+def credible_range(quantiles: Float[np.ndarray, " 3"]) -> str:
+    """From those at `CREDIBLE_LEVELS`, with the digits that its width supports."""
+    ends = str(Estimate(*quantiles)).partition(" ")[2]
     return ends.strip("[]").replace(", ", " to ")
 
 

@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
 import numpy as np
+from numpyro.distributions import Distribution
 
 from jaxuq.checks import JaxuqWarning, import_extra, list_rows
 from jaxuq.display import as_text, sheet_of, shown_fields
@@ -32,7 +33,8 @@ from jaxuq.model.curves import CurveModel
 from jaxuq.model.model import Model
 from jaxuq.model.remarks import form_notes, noise_notes, rows_of
 from jaxuq.model.validation import Validation
-from jaxuq.report import markup
+from jaxuq.quantities.calibration_answer import CalibrationEstimates
+from jaxuq.report import markup, measurements
 from jaxuq.report.drivers import MOST_OUTPUTS, drivers_of
 from jaxuq.report.markup import bullets, from_sheet, node, note, table
 from jaxuq.report.sentences import question_and_answer
@@ -45,6 +47,7 @@ _MOST_CELLS = 100_000
 _MOST_COLUMNS = 12
 # In inches and dots per inch: as wide as the page's text, and sharp in print.
 _PICTURE_SIZE = (6.4, 3.8)
+_SQUARE_SIZE = (6.4, 6.4)
 _PICTURE_DPI = 150
 # The libraries whose versions can change a result. `import jaxuq` has loaded them all.
 _LIBRARIES = ("jaxuq", "jax", "numpy", "scipy", "numpyro")
@@ -112,6 +115,8 @@ def write_report(
 
 def _output_names(result: Result[Any], given: Sequence[str] | None) -> list[str]:
     count = result.y.size // len(result.y)
+    if given is None and isinstance(result.answer, CalibrationEstimates):
+        given = result.answer.output_names
     if given is None:
         return [f"output {k}" for k in range(count)] if count > 1 else ["the output"]
     names = [given] if isinstance(given, str) else list(map(str, given))
@@ -137,6 +142,8 @@ def _trust(subject: _Subject) -> Content:
     """The verdict, and then every doubt and remark that bears on it."""
     result = subject.result
     doubts = list(subject.validation.doubts)
+    if isinstance(result.answer, CalibrationEstimates):
+        doubts = [*result.answer.doubts, *doubts]
     if result.failures:
         doubts.append(
             f"{len(result.failures)} of the runs failed. The answer extrapolates where they lie"
@@ -148,7 +155,8 @@ def _trust(subject: _Subject) -> Content:
         doubts.append("The design does not meet its constraints.")
     verdict, style = _verdict(subject, bool(doubts))
     yield node("p", verdict, style=f"verdict {style}")
-    remarks = [*sheet_of(result.answer).notes, *form_notes(subject.model)]
+    remarks = [each for each in sheet_of(result.answer).notes if each not in doubts]
+    remarks += form_notes(subject.model)
     remarks += noise_notes(subject.model) if result.inputs.scatter is None else []
     if result.advice and subject.source is None:
         remarks.insert(0, result.advice)
@@ -188,10 +196,28 @@ def _answer(subject: _Subject) -> Content:
         yield from _if_cut(len(rows), len(subject.outputs))
     else:
         yield from from_sheet(sheet_of(result.answer)._replace(notes=()))
-    if len(subject.outputs) > 1 and isinstance(result.model, Model):
+    if isinstance(result.answer, CalibrationEstimates):
+        yield note("The brackets are the doubt that the runs leave. The std is the inputs' own.")
+        caption = "The posterior of each input, and its draws for each pair."
+        yield from _picture(partial(result.plot, "corner"), caption, _SQUARE_SIZE)
+    elif len(subject.outputs) > 1 and isinstance(result.model, Model):
         yield note(f"Lists of values are in the order {', '.join(subject.outputs)}.")
     for kind, caption in _PICTURES.get(type(result.answer).__name__, {}).items():
         yield from _picture(partial(result.plot, kind), caption + _of_first(subject))
+
+
+def _measurements(subject: _Subject) -> Content:
+    """Only a calibration has any."""
+    result = subject.result
+    if not isinstance(result.answer, CalibrationEstimates):
+        return
+    yield from measurements.narrowing(result.answer)
+    yield from measurements.agreement(result.answer, subject.outputs)
+    if result.observed is not None:
+        caption = "The observations, and the outputs that the posterior gives."
+        yield from _picture(partial(result.plot, "fit"), caption)
+        caption = "The same in units of the noise. A pattern here points to a discrepancy."
+        yield from _picture(partial(result.plot, "residuals"), caption)
 
 
 def _inputs(subject: _Subject) -> Content:
@@ -203,6 +229,8 @@ def _convergence(subject: _Subject) -> Content:
     if not result.history:
         return
     caption = "The estimate against the calls of the simulator." + _of_first(subject)
+    if isinstance(result.answer, CalibrationEstimates):
+        caption = "The error of the posterior against the calls of the simulator."
     yield from _picture(partial(result.plot, "convergence"), caption)
     steps = node("details", node("summary", "Each estimate on the way"))
     steps.extend(from_sheet(sheet_of(result.history)))
@@ -211,6 +239,8 @@ def _convergence(subject: _Subject) -> Content:
 
 def _drivers(subject: _Subject) -> Content:
     """Tables of each input's share of the answer, the largest first."""
+    if isinstance(subject.result.answer, CalibrationEstimates):
+        return  # Its runs lie in the posterior, and tell little of shares over the prior.
     try:
         for caption, names, shares in drivers_of(subject.result, subject.outputs):
             *_, last = shares.values()
@@ -300,8 +330,12 @@ def _settings(goal: Goal[Any] | None) -> str:
     def described(value: Any) -> str:
         if isinstance(value, dict):
             return f"({', '.join(map(str, value))})"
+        if isinstance(value, list | tuple) and len(value) > _MOST_COLUMNS:
+            return f"({len(value):,} values)"
         if isinstance(value, list | tuple):
             return f"({', '.join(map(described, value))})"
+        if isinstance(value, Distribution):  # It is callable too.
+            return type(value).__name__
         return getattr(value, "__name__", "a function") if callable(value) else as_text(value)
 
     if not dataclasses.is_dataclass(goal):
@@ -311,7 +345,9 @@ def _settings(goal: Goal[Any] | None) -> str:
     return f"{type(goal).__name__}({', '.join(given)})"
 
 
-def _picture(plot: Callable[..., Any], caption: str) -> Content:
+def _picture(
+    plot: Callable[..., Any], caption: str, size: tuple[float, float] = _PICTURE_SIZE
+) -> Content:
     """Draw a picture as an embedded PNG. One that cannot be drawn becomes a note."""
     if find_spec("matplotlib") is None:
         yield note("A picture is left out here. It needs matplotlib, from the extra jaxuq[plot].")
@@ -325,7 +361,7 @@ def _picture(plot: Callable[..., Any], caption: str) -> Content:
             warnings.catch_warnings(action="ignore", category=UserWarning),
         ):
             figures = import_extra("matplotlib.figure", "plot")
-            figure = figures.Figure(_PICTURE_SIZE, layout="constrained")
+            figure = figures.Figure(size, layout="constrained")
             plot(ax=figure.subplots())
             figure.savefig(png, format="png", dpi=_PICTURE_DPI, metadata={"Software": None})
     except ValueError as error:
@@ -360,6 +396,7 @@ _PICTURES: dict[str, dict[str | None, str]] = {
 _SECTIONS: dict[str, Callable[[_Subject], Content]] = {
     "Can it be trusted?": _trust,
     "The answer in full": _answer,
+    "What the measurements tell": _measurements,
     "Inputs": _inputs,
     "Convergence": _convergence,
     "What drives the answer": _drivers,

@@ -21,11 +21,14 @@ from jaxuq.goals.quality_loss import LossEstimates
 from jaxuq.goals.quantile import QuantileEstimates
 from jaxuq.goals.robust_design import DesignEstimates
 from jaxuq.integrals.intervals import MomentEstimates
+from jaxuq.quantities.calibration_answer import CalibrationEstimates
 from jaxuq.study.result import Result
 
 Names = Sequence[str]
 # With more outputs, the sentence leaves the rest to the table below it.
 _MOST_OUTPUTS = 3
+# And so with more calibrated inputs.
+_MOST_INPUTS = 6
 
 
 def question_and_answer(result: Result[Any], outputs: Names) -> tuple[str, str]:
@@ -149,6 +152,24 @@ def _minimum(result: Result[Any], outputs: Names) -> tuple[str, str]:
     )
 
 
+def _calibration(result: Result[Any], outputs: Names) -> tuple[str, str]:
+    informed = [name for name in result.answer.draws if name not in result.uninformed]
+    labels = result.inputs.labels or [None] * len(result.names)
+    parts = [
+        f"{name} is {as_text(result.mean.value[k], 4)}, with a standard deviation of "
+        f"{as_text(result.std.value[k], 2)}"
+        for k, name in enumerate(result.names)
+        if name in informed and not labels[k]
+    ]
+    answer = f"Given the measurements, {'; '.join(parts[:_MOST_INPUTS])}." * bool(parts)
+    if len(result.modes) > 1:
+        answer = f"The measurements allow {len(result.modes)} separate solutions, listed below."
+    if result.uninformed:
+        answer += f" They do not inform {listed(result.uninformed)}."
+    question = "Which values of the inputs agree with the measurements?"
+    return question, answer.strip() or "The table below has the probability of each."
+
+
 def _of_own_goal(result: Result[Any], outputs: Names) -> tuple[str, str]:
     fields = [f"{name} is {as_text(value)}" for name, value in shown_fields(result.answer)]
     return f"A study of {_subject(outputs)}", f"Its {listed(fields or ['answer is empty'])}."
@@ -160,6 +181,7 @@ def _point(design: dict[str, Any]) -> str:
 
 _SENTENCES: dict[type, Callable[[Result[Any], Names], tuple[str, str]]] = {
     BoundEstimates: _bounds,
+    CalibrationEstimates: _calibration,
     DensityEstimates: _density,
     DesignEstimates: _design,
     EnvelopeEstimates: _envelope,

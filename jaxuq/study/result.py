@@ -101,6 +101,7 @@ class Result(Displayed, Generic[Answer]):
         | `QualityLoss` | "convergence", "worst_at" (`along`) |
         | `Density` | "density" (`positions`), "reliability" (`positions`) |
         | `RobustDesign` | "limit_states" (`along`) if it has any, "pareto_front" (`points`) |
+        | `Calibration` | "corner" (`along`); "fit", "residuals" (`positions`) |
         """
         return draw("result", self, kind, ax, **options)
 

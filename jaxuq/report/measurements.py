@@ -1,0 +1,52 @@
+"""The tables of a calibration: what the measurements tell of each input, and how well they fit."""
+
+from collections.abc import Iterator, Sequence
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from jaxuq.display import as_text
+from jaxuq.inverse.findings import CREDIBLE_LEVELS
+from jaxuq.quantities.calibration_answer import CalibrationEstimates, credible_range
+from jaxuq.report.markup import node, note, table
+
+# Of more observations, the table has those that fit worst.
+_MOST_OBSERVATIONS = 50
+
+
+def narrowing(answer: CalibrationEstimates) -> Iterator[Element]:
+    """Each continuous unknown's 95 % range before the measurements, and after."""
+    rows = []
+    for name, draws in answer.draws.items():
+        if (before := answer.prior_quantiles(name)) is not None:
+            after = np.quantile(draws, CREDIBLE_LEVELS)
+            share = f"{float(f'{100 * np.ptp(after) / np.ptp(before):.2g}'):g} %"
+            rows.append([name, credible_range(before), credible_range(after), share])
+    if rows:
+        yield node("p", "The range that holds each input with a probability of 95 %.")
+        yield table(["input", "before", "after", "width that is left"], rows)
+
+
+def agreement(answer: CalibrationEstimates, outputs: Sequence[str]) -> Iterator[Element]:
+    """Each observation beside what the simulator gives over the posterior."""
+    if answer.observed is None or answer.observed_std is None or answer.fitted is None:
+        return
+    residuals = (answer.fitted.value - answer.observed) / answer.observed_std
+    worst = np.argsort(-np.abs(residuals))[:_MOST_OBSERVATIONS]
+    rows = [
+        [
+            outputs[k],
+            *(
+                "not measured" if np.isnan(value) else as_text(value, digits)
+                for value, digits in ((answer.observed[k], 6), (answer.observed_std[k], 2))
+            ),
+            answer.fitted[k],
+            "" if np.isnan(residuals[k]) else f"{residuals[k]:+.1f}",
+            "out of reach" * (k in answer.unreached),
+        ]
+        for k in sorted(worst.tolist())
+    ]
+    yield node("p", "The mean of each output's measurements, and the calibrated simulator's.")
+    yield table(["output", "observed", "its std", "calibrated", "off by, in stds", ""], rows)
+    if len(rows) < len(residuals):
+        yield note(f"These are the {len(rows)} that fit worst, of {len(residuals):,}.")
