@@ -69,6 +69,7 @@ accuracy: .venv-bench/has-peers
 	.venv-bench/bin/python benchmarks/densities.py
 	.venv-bench/bin/python benchmarks/reliability_design.py
 	.venv-bench/bin/python benchmarks/minima.py
+	.venv-bench/bin/python benchmarks/posteriors.py
 
 bench: .venv-bench/has-peers
 	.venv-bench/bin/python benchmarks/speed.py

@@ -138,6 +138,17 @@ def banana_alone() -> Case:
     return from_log_likelihood(banana()._replace(log_likelihood=log_likelihood))
 
 
+def bent() -> Case:
+    """Under normal priors, where the log-likelihood falls exponentially on one side."""
+
+    def function(x: np.ndarray) -> np.ndarray:
+        a, b = x.T
+        return np.column_stack([np.exp(a / 2), np.sin(a / 2 + b), a + b**2 / 2])
+
+    priors = uq.Inputs({"a": uq.normal(0.5, 1.0), "b": uq.normal(-0.2, 0.7)})
+    return with_noise(function, priors, [1.6, 0.4, 0.9], 0.1)
+
+
 def square(centre: float) -> Case:
     """With the prior's `centre` off zero, the two modes have different weights."""
     return with_noise(np.square, uq.Inputs({"x": uq.normal(centre, 3.0)}), [4.0], 0.2)
@@ -270,6 +281,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "spill_levels": spill_of_two_levels,
     "spill_noise": spill_of_unknown_noise,
     "spill_alone": lambda: from_log_likelihood(spill()),
+    "bent_alone": lambda: from_log_likelihood(bent()),
     "four_modes": four_modes,
     "four_modes_alone": lambda: from_log_likelihood(four_modes()),
     "minor_mode": minor_mode,
@@ -278,11 +290,12 @@ CASES: dict[str, Callable[[], Case]] = {
     "vibration_200": partial(vibration, 200),
     "vibration_10000": partial(vibration, 10_000),
     "predators": predators,
+    "predators_alone": lambda: from_log_likelihood(predators()),
     "borehole_flow": borehole,
     "measured_category": with_a_category,
 }
 # Too slow for the scoreboard's default run, or too like another.
-ON_REQUEST = ("vibration_10000", "spill_alone", "square")
+ON_REQUEST = ("vibration_10000", "spill_alone", "predators_alone", "square")
 
 
 def true_posterior(case: Case) -> Posterior:

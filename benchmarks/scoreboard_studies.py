@@ -17,6 +17,7 @@ import outside_problems
 import questions
 import reliability_design
 from hazards import of_hazards
+from inverse_problems import of_calibrations
 from outside_problems import Case
 from responses import cheap_model, response_cases
 from systems import system_cases
@@ -315,4 +316,5 @@ def of_outside() -> Iterator[Problem]:
 
 def all_problems() -> dict[str, Problem]:
     rows = [*of_papers(), *of_outside(), *of_features(), *of_designs(), *of_hazards()]
+    rows += of_calibrations()
     return {row.name: row for row in rows}

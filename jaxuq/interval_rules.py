@@ -88,6 +88,12 @@ class IntervalRules:
     # The variance draws runs to where the output is extreme, and a poor model never learns that it
     # is wrong in between. So unless the tails are heavy, it places them for the mean alone.
     representative_runs: bool = _rule(True, off=False)
+    # Tempering can stay where the model is unsure, and miss the narrow mode where it fits. So a
+    # calibration also climbs from its best runs.
+    spike_search: bool = _rule(True, off=False)
+    # A model of a log-likelihood can rise without bound, and draw all the runs after it. So far out
+    # in the priors it may not pass the best run.
+    held_extrapolation: bool = _rule(True, off=False)
     # A few runs can miss a step, a failure region or the effect of a grid altogether. So equal
     # outputs, a failure that is ruled out and a worst case are not believed until there are more.
     least_runs: bool = _rule(True, off=False)

@@ -236,6 +236,7 @@ USES = {
     "problems.shear_building": lambda t: uq.problems.shear_building(Y * t),
     "problems.tubular_column": lambda t: uq.problems.tubular_column(1e9 * t),
     "problems.levitation_height": lambda t: uq.problems.levitation_height(Y, Y, t),
+    "goals.Calibration": lambda t: goals.Calibration([t], 0.1),
     "goals.Density": lambda t: goals.Density(limits=(0, t)),
     "goals.Envelope": lambda t: goals.Envelope(t / 100),
     "goals.FailureProbability": lambda t: goals.FailureProbability(atol=t / 100),

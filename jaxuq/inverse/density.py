@@ -80,7 +80,7 @@ class PosteriorDensity(Node):
         with np.errstate(all="ignore"):  # Far out in a proposal's tail, a trend may overflow.
             x, level = self.priors.split(self.priors.values_at(scores))
             found = self.likelihood.cautious_and_plain(x, level)
-        return np.where(np.isfinite(found), np.maximum(found, _LEAST_LOG), _LEAST_LOG)
+        return np.where(np.isfinite(found), found.clip(_LEAST_LOG, -_LEAST_LOG), _LEAST_LOG)
 
     def log_at_scores(self, scores: Scores) -> Float[Numbers, " m"]:
         """The log density of the scores, up to a constant."""

@@ -20,8 +20,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxuq.checks import Numbers, array_module, is_traced
+from jaxuq.distributions.columns import from_scores, to_scores
 from jaxuq.gp.output import Output, Prediction
 from jaxuq.gp.padding import pad_rows
+from jaxuq.inputs.joint import Inputs
+from jaxuq.interval_rules import rules
 from jaxuq.inverse.noise import Measurements
 from jaxuq.inverse.observations import Observations
 from jaxuq.model.curves import CurveModel
@@ -39,6 +42,12 @@ _MOST_VALUES = 2**21
 # In nats. The cautious log-likelihood passes the best run's by no more, or the least known corner
 # of the prior would take all of its probability.
 _MOST_SURPRISE = 1.0
+# In scores. The model of a log-likelihood is believed within the bulk of each prior, which leaves
+# out 0.05 %, and for one stride past the best run, so that runs can follow data that lead further.
+_BULK = 3.5
+_STRIDE = 1.5
+# A probability of 1e-15, past which a float cannot tell a quantile from the end of its range.
+FURTHEST_SCORE = 8.0
 
 
 class Sensitivities(NamedTuple):
@@ -229,37 +238,55 @@ class OfMeasurements(Likelihood):
 
 
 class AsOutput(Likelihood):
-    """A log-likelihood that the simulator returns as its one output. `best` is the largest so far.
+    """A log-likelihood that the simulator returns as its one output.
 
     The mean of its exponential would be ruled by wherever the model is least sure. So this is the
     median, as Järvenpää, Gutmann, Vehtari and Marttinen (2021) advise.
+
+    Attributes:
+        best: the largest value of a run.
+        reach: the ends of the box outside which the model may not pass `best`.
     """
 
     best: Float[Numbers, ""]
+    reach: Float[Numbers, "2 d"]
 
     @classmethod
-    def of(cls, model: Model) -> "AsOutput":
+    def of(cls, model: Model, inputs: Inputs) -> "AsOutput":
         host = model.on_host()
-        return cls(model, host.medians(host.run_points()).max())
+        x = host.run_points()
+        values = host.medians(x)[:, 0]
+        scores = np.nan_to_num(to_scores(inputs.distributions, x[[values.argmax()]])[0])
+        ends = np.minimum(scores - _STRIDE, -_BULK), np.maximum(scores + _STRIDE, _BULK)
+        reach = from_scores(inputs.distributions, np.clip(ends, -FURTHEST_SCORE, FURTHEST_SCORE))
+        return cls(model, values.max(), reach)
 
     def log(self, x: Points, level: Level) -> Float[Numbers, " m"]:
         if is_traced(self, x):
-            return self.processes.mixture.medians(self._members(x).mean)[:, 0]
-        return self.processes.on_host().medians(x)[:, 0]
+            return self._held(x, self.processes.mixture.medians(self._members(x).mean))[:, 0]
+        return self._held(x, self.processes.on_host().medians(x))[:, 0]
 
     def cautious_and_plain(self, x: Points, level: Level) -> Float[np.ndarray, "m 2"]:
         """The cautious one leaves out the first order of its rise, which `errors.py` has."""
         host = self.processes.on_host()
         median, upper = host.medians_and_bounds(x, self.processes.coverage_factor)
+        median = self._held(x, median)
         top = np.maximum(np.minimum(upper, np.maximum(median, self.best) + _MOST_SURPRISE), median)
         rise = top - median
         return np.hstack([top + np.log1p(-rise * np.exp(-rise)), median])
 
     def sensitivities(self, x: Points, level: Level, is_cautious: bool) -> Sensitivities:
         """The slope is one, but an error of many nats counts as no more than one of a nat or so."""
-        variance = self.processes.on_host().pointwise(x).variance
+        variance = np.nan_to_num(self.processes.on_host().pointwise(x).variance)
         blur = np.log1p(variance[:, 0]) / 2
         return Sensitivities(np.zeros(1, int), 1 / np.sqrt(1 + variance), 0 * variance, blur)
+
+    def _held(self, x: Points, values: Float[Numbers, "m 1"]) -> Float[Numbers, "m 1"]:
+        xp = array_module(x, values, self)
+        is_outside = xp.any((x < self.reach[:1]) | (x > self.reach[1:]), axis=1, keepdims=True)
+        return xp.where(
+            is_outside & rules().held_extrapolation, xp.minimum(values, self.best), values
+        )
 
 
 @compiled

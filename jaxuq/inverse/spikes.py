@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
 
+from jaxuq.interval_rules import rules
 from jaxuq.inverse.clusters import Clusters, Points
 from jaxuq.inverse.density import PosteriorDensity, Priors
-from jaxuq.inverse.likelihood import OfMeasurements
+from jaxuq.inverse.likelihood import FURTHEST_SCORE, OfMeasurements
 from jaxuq.inverse.tempering import (
     MOVE_HALVINGS,
     LogLikelihoods,
@@ -21,18 +22,19 @@ from jaxuq.inverse.tempering import (
     longest_step,
     moved,
 )
+from jaxuq.numerics.plans import resample
 
 # In nats. A place whose importance weight is so far above the particles' own, 150 times, is one
 # that they do not stand for.
 _UNCOVERED = 5.0
 # The modes that one call can add.
 _MOST_SPIKES = 8
+# The particles are then drawn anew, from so many times as many points, so that few repeat.
+_OVERSAMPLING = 4
 # In scores: the first points about a place lie at every distance from this up to one.
 _NEAREST = 1e-7
 # Each round of the climb can move a normal by a standard deviation, or widen it threefold.
 _ROUNDS = 10
-# A probability of 1e-15, past which a float cannot tell a quantile from the end of its range.
-_FURTHEST_SCORE = 8.0
 # The values of an unknown noise that are tried at a place.
 _NOISE_SCORES = np.linspace(-4, 4, 33)
 # Gauss–Newton starts from so many of the best runs, and takes so many steps. Of each step it takes
@@ -50,7 +52,7 @@ def likely_places(density: PosteriorDensity) -> Population:
     x = density.likelihood.processes.on_host().run_points()
     scores = np.asarray(priors.inputs.to_normal(x))[:, list(priors.free)]
     # A run that the user gave may lie at the end of a prior, or past it.
-    scores = np.nan_to_num(scores).clip(-_FURTHEST_SCORE, _FURTHEST_SCORE)
+    scores = np.nan_to_num(scores).clip(-FURTHEST_SCORE, FURTHEST_SCORE)
     if isinstance(density.likelihood, OfMeasurements):
         with np.errstate(all="ignore"):  # A trend may overflow at the end of a long step.
             scores = np.vstack([scores, _best_fits(scores, priors, density.likelihood)])
@@ -78,7 +80,7 @@ def _best_fits(scores: Points, priors: Priors, likelihood: OfMeasurements) -> Po
         inverse = np.linalg.pinv(slopes @ slopes.mT + np.eye(dim), hermitian=True)
         steps = (inverse @ slopes @ around[:, :1].mT).mT
         tried = scores[:, None] - _STEP_SHARES[:, None] * steps
-        tried = tried.clip(-_FURTHEST_SCORE, _FURTHEST_SCORE)
+        tried = tried.clip(-FURTHEST_SCORE, FURTHEST_SCORE)
         scores = tried[np.arange(len(tried)), np.linalg.norm(residuals(tried), axis=2).argmin(1)]
     return scores
 
@@ -91,6 +93,9 @@ def with_spikes(
     rng: np.random.Generator,
 ) -> Population:
     """The population, moved into any mode about the `places` that it lacks."""
+    if not rules().spike_search:
+        return population
+    count, dim = population.scores.shape
     proposal = population.clusters(MOVE_HALVINGS)
     usual = np.median(population.log_target(powers) - proposal.log_proposal(population.scores))
     is_tried = np.zeros(len(places.scores), bool)
@@ -101,11 +106,16 @@ def with_spikes(
             break
         row = np.argmax(np.where(is_uncovered, excess, -np.inf))
         is_tried[row] = True
-        count = len(population.scores) // 2
-        spike, log_mass = _climbed(places.scores[row], powers, count, evaluate, rng)
+        spike, log_mass = _climbed(places.scores[row], powers, count // 2, evaluate, rng)
         proposal = proposal.joined(spike, 1 / (found + 2))
         usual = max(usual, log_mass)
-    return moved(population, powers, proposal, evaluate, rng) if is_tried.any() else population
+    if not is_tried.any():
+        return population
+    scores = proposal.propose(rng.random((_OVERSAMPLING * count, dim + 2)))
+    drawn = Population(scores, evaluate(scores))
+    rows = resample(softmax(drawn.log_target(powers) - proposal.log_proposal(scores)), count, rng)
+    population = Population(scores[rows], drawn.log_likelihoods[rows])
+    return moved(population, powers, proposal, evaluate, rng)
 
 
 def _climbed(

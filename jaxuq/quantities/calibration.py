@@ -71,7 +71,7 @@ class InputPosterior(Question[CalibrationEstimates]):
 
     def density(self, model: Any, context: Context) -> PosteriorDensity:
         if self.observations is None:
-            return PosteriorDensity(context.priors, AsOutput.of(model))
+            return PosteriorDensity(context.priors, AsOutput.of(model, context.priors.inputs))
         return PosteriorDensity(context.priors, OfMeasurements.of(model, self.observations))
 
     def estimate(

@@ -76,7 +76,7 @@ class CalibrationEstimates(Displayed):
     _density: Any = field(default=None, repr=False)  # A `PosteriorDensity`.
     _sample: Any = field(default=None, repr=False)  # A `PosteriorSample`.
 
-    @cached_property
+    @property
     def posterior(self) -> Inputs:
         """The posterior as `Inputs`: smooth marginals with a Gaussian copula.
 
@@ -85,6 +85,10 @@ class CalibrationEstimates(Displayed):
         self._require_concluded()
         if self._copula_loss > MOST_COPULA_LOSS:
             warn(f"In this posterior {_BEYOND_COPULA}.")
+        return self._posterior
+
+    @cached_property
+    def _posterior(self) -> Inputs:
         return posterior_inputs(self._density.priors, self._sample)
 
     def log_density(self, x: ArrayLike, noise: ArrayLike | None = None) -> Float[Array, "*m"]:

@@ -1,0 +1,142 @@
+"""Calibration against brute force, beside PyVBMC, and on data that are simulated from the prior."""
+
+import time
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+from inverse_problems import CASES, Case, Posterior, concentration, spill, true_posterior
+from report import capped, figure, is_skipped, median_and_worst, print_table, run_parts, sized
+from trials import of_rows
+
+import jaxuq as uq
+
+ERRORS = ["means, in stds", "stds, %", "log evidence"]
+DATA_SETS = sized(100, 1)
+
+
+def study(case: Case, seed: int) -> uq.Result:
+    simulator = case.simulator or of_rows(case.function)
+    return uq.run(case.goal, simulator, case.priors, budget=capped(200), seed=seed, progress=False)
+
+
+def posterior_of(result: uq.Result) -> Posterior:
+    return Posterior(result.mean.value, result.std.value, result.log_evidence.value)
+
+
+def errors(found: list[Posterior], truth: Posterior) -> list[str]:
+    """Each is that of the worst input."""
+    return [
+        median_and_worst(np.max(np.abs(each.mean - truth.mean) / truth.std) for each in found),
+        median_and_worst(100 * np.max(np.abs(each.std / truth.std - 1)) for each in found),
+        median_and_worst(abs(each.log_evidence - truth.log_evidence) for each in found),
+    ]
+
+
+def against_brute_force(seeds: range) -> None:
+    def row(name: str) -> list[object]:
+        case = CASES[name]()
+        results = [study(case, seed) for seed in seeds]
+        return [
+            f"`{name}`",
+            median_and_worst(result.cost for result in results),
+            sum(result.converged for result in results),
+            *errors(list(map(posterior_of, results)), true_posterior(case)),
+            sum(result.sampler.startswith("NUTS") for result in results),
+        ]
+
+    names = "spill", "banana", "linear_map", "four_modes", "predators", "vibration_200"
+    print_table(["problem", "calls", "converged", *ERRORS, "by NUTS"], map(row, names))
+
+
+def both_modes(seeds: range) -> None:
+    def row(name: str) -> list[object]:
+        case = CASES[name]()
+        truth = true_posterior(case)
+        x = np.linspace(-3, 3, 60_001)[:, None]
+        density = np.exp(case.log_likelihood_at(x) + np.asarray(case.priors.log_prob(x)))
+        weight = density[x[:, 0] > 0].sum() / density.sum()
+        results = [study(case, seed) for seed in seeds]
+        found = [sum(mode.weight for mode in r.modes if mode.mean[0] > 0) for r in results]
+        return [
+            f"`{name}`",
+            median_and_worst(result.cost for result in results),
+            sum(result.converged and len(result.modes) == 2 for result in results),
+            figure(weight, 4),
+            median_and_worst(np.abs(np.array(found) - weight)),
+            *errors(list(map(posterior_of, results)), truth),
+        ]
+
+    header = ["problem", "calls", "converged, with two modes", "weight at +2", "its error", *ERRORS]
+    print_table(header, map(row, ("square", "square_off_centre")))
+
+
+def by_jaxuq(case: Case, seed: int) -> tuple[int, bool, Posterior]:
+    result = study(case, seed)
+    return result.calls, result.converged, posterior_of(result)
+
+
+def by_pyvbmc(case: Case, seed: int) -> tuple[int, bool, Posterior]:
+    """As its first example has it: from the prior's centre, and plausible within one std."""
+    from pyvbmc import VBMC
+
+    def log_joint(x: np.ndarray) -> float:
+        x = np.atleast_2d(x)
+        return float(case.log_likelihood_at(x)[0] + case.priors.log_prob(x)[0])
+
+    dim = len(case.priors)
+    low, centre, high = np.asarray(case.priors.from_normal(np.outer([-1, 0, 1], np.ones(dim))))
+    supports = [law.support for law in case.priors.distributions]
+    lower = np.array([getattr(each, "lower_bound", -np.inf) for each in supports], float)
+    upper = np.array([getattr(each, "upper_bound", np.inf) for each in supports], float)
+    options = {"display": "off"}
+    with warnings.catch_warnings(action="ignore"):
+        vbmc = VBMC(log_joint, centre, lower, upper, low, high, options=options, seed=seed)
+        posterior, found = vbmc.optimize()
+    mean, covariance = posterior.moments(cov_flag=True)
+    answer = Posterior(mean.ravel(), np.sqrt(covariance.diagonal()), found["elbo"])
+    return found["func_count"], found["success_flag"], answer
+
+
+def beside_pyvbmc(seeds: range) -> None:
+    """Both see the log-likelihood alone. The seconds are after a first run, which compiles."""
+    libraries = {"jaxuq": by_jaxuq} | ({} if is_skipped("pyvbmc") else {"PyVBMC": by_pyvbmc})
+
+    def rows() -> Iterator[list[object]]:
+        for name in ("banana_alone", "bent_alone", "four_modes_alone", "spill_alone"):
+            case = CASES[name]()
+            truth = true_posterior(case)
+            study(case, 0)
+            for library, solve in libraries.items():
+                start = time.perf_counter()
+                calls, converged, found = zip(*(solve(case, seed) for seed in seeds), strict=True)
+                seconds = figure((time.perf_counter() - start) / len(seeds))
+                counts = median_and_worst(calls), sum(converged)
+                yield [f"`{name}`", library, *counts, *errors(list(found), truth), seconds]
+
+    print_table(["problem", "by", "calls", "converged", *ERRORS, "seconds"], rows())
+
+
+def credible_intervals(_: range) -> None:
+    """The spill, with true inputs that are drawn from its priors, and new noise each time."""
+    rng = np.random.default_rng(0)
+    priors = spill().priors
+    truths = np.asarray(priors.from_normal(rng.standard_normal((DATA_SETS, len(priors)))))
+    exact = concentration(truths)
+    holds = []
+    calls = []
+    converged = 0
+    for seed, observed in enumerate(exact + 0.2 * rng.standard_normal(exact.shape)):
+        result = study(spill(observed), seed)
+        low, high = np.quantile(result.samples, [0.05, 0.95], axis=0)
+        holds.append((low <= truths[seed]) & (truths[seed] <= high))
+        calls.append(result.calls)
+        converged += result.converged
+    shares = [*np.mean(holds, axis=0), np.mean(holds)]
+    header = ["data sets", "calls", "converged", *(f"{name} held, %" for name in (*priors, "all"))]
+    row = [DATA_SETS, median_and_worst(calls), converged, *(f"{100 * s:g}" for s in shares)]
+    print_table(header, [row])
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, against_brute_force, both_modes, beside_pyvbmc, credible_intervals)
