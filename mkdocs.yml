@@ -54,6 +54,7 @@ nav:
       - bounds.md
       - over-time.md
       - design.md
+      - calibration.md
   - Simulators:
       - simulators.md
       - command-line.md
@@ -74,6 +75,7 @@ nav:
       - notebooks/7-error-bars-with-nuts.md
       - notebooks/8-measurements-to-quantile.md
       - notebooks/9-your-own-training.md
+      - notebooks/10-calibration.md
   - Evidence:
       - papers.md
       - accuracy.md

@@ -1,6 +1,5 @@
 """Calibration against brute force, beside PyVBMC, and on data that are simulated from the prior."""
 
-import time
 import warnings
 from collections.abc import Iterator
 
@@ -99,22 +98,19 @@ def by_pyvbmc(case: Case, seed: int) -> tuple[int, bool, Posterior]:
 
 
 def beside_pyvbmc(seeds: range) -> None:
-    """Both see the log-likelihood alone. The seconds are after a first run, which compiles."""
+    """Both see the log-likelihood alone."""
     libraries = {"jaxuq": by_jaxuq} | ({} if is_skipped("pyvbmc") else {"PyVBMC": by_pyvbmc})
 
     def rows() -> Iterator[list[object]]:
         for name in ("banana_alone", "bent_alone", "four_modes_alone", "spill_alone"):
             case = CASES[name]()
             truth = true_posterior(case)
-            study(case, 0)
             for library, solve in libraries.items():
-                start = time.perf_counter()
                 calls, converged, found = zip(*(solve(case, seed) for seed in seeds), strict=True)
-                seconds = figure((time.perf_counter() - start) / len(seeds))
                 counts = median_and_worst(calls), sum(converged)
-                yield [f"`{name}`", library, *counts, *errors(list(found), truth), seconds]
+                yield [f"`{name}`", library, *counts, *errors(list(found), truth)]
 
-    print_table(["problem", "by", "calls", "converged", *ERRORS, "seconds"], rows())
+    print_table(["problem", "by", "calls", "converged", *ERRORS], rows())
 
 
 def credible_intervals(_: range) -> None:
