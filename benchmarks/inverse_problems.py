@@ -298,8 +298,8 @@ CASES: dict[str, Callable[[], Case]] = {
 ON_REQUEST = ("vibration_10000", "spill_alone", "predators_alone", "square")
 
 
-def true_posterior(case: Case) -> Posterior:
-    """By importance sampling in normal scores: from the prior, or from a t about the peak."""
+def true_sample(case: Case) -> tuple[np.ndarray, np.ndarray, float]:
+    """Points, their weights and the log evidence: from the prior, or from a t about the peak."""
     unknowns = case.unknowns or case.priors
     dim = len(unknowns)
 
@@ -325,9 +325,13 @@ def true_posterior(case: Case) -> Posterior:
     weights = special.softmax(log_weights)
     assert 1 / np.sum(weights**2) >= LEAST_EFFECTIVE, "The truth rests on too few points."
     x = np.asarray(unknowns.from_normal(u))[weights > 0, : len(case.priors)]
-    mean = np.average(x, axis=0, weights=weights[weights > 0])
-    variance = np.average((x - mean) ** 2, axis=0, weights=weights[weights > 0])
-    return Posterior(mean, np.sqrt(variance), special.logsumexp(log_weights) - np.log(len(u)))
+    return x, weights[weights > 0], special.logsumexp(log_weights) - np.log(len(u))
+
+
+def true_posterior(case: Case) -> Posterior:
+    x, weights, log_evidence = true_sample(case)
+    mean = weights @ x
+    return Posterior(mean, np.sqrt(weights @ (x - mean) ** 2), log_evidence)
 
 
 def checks(result: Any, truth: Posterior) -> Iterator[Check]:
@@ -351,3 +355,5 @@ def of_calibrations() -> Iterator[Problem]:
     for name, make in CASES.items():
         seeds = () if name in ON_REQUEST else (0,)
         yield Problem("calibration", name, partial(trial_of, make), seeds)
+    for name in ("spill", "minor_mode", "predators"):  # Cut off long before they converge.
+        yield Problem("calibration", f"short_{name}", partial(trial_of, CASES[name], 11), ())

@@ -1,20 +1,31 @@
-"""Calibration against brute force, beside PyVBMC, and on data that are simulated from the prior."""
+"""Calibration: the weights of two modes, beside PyVBMC, and on data simulated from the prior."""
 
 import warnings
 from collections.abc import Iterator
 
 import numpy as np
-from inverse_problems import CASES, Case, Posterior, concentration, spill, true_posterior
+from inverse_problems import (
+    CASES,
+    Case,
+    Posterior,
+    concentration,
+    spill,
+    true_posterior,
+    true_sample,
+)
 from report import capped, figure, is_skipped, median_and_worst, print_table, run_parts, sized
+from scoreboard import release_compiled_programs
 from trials import of_rows
 
 import jaxuq as uq
 
 ERRORS = ["means, in stds", "stds, %", "log evidence"]
 DATA_SETS = sized(100, 1)
+ENDS = (0.05, 0.95)
 
 
 def study(case: Case, seed: int) -> uq.Result:
+    release_compiled_programs()
     simulator = case.simulator or of_rows(case.function)
     return uq.run(case.goal, simulator, case.priors, budget=capped(200), seed=seed, progress=False)
 
@@ -30,22 +41,6 @@ def errors(found: list[Posterior], truth: Posterior) -> list[str]:
         median_and_worst(100 * np.max(np.abs(each.std / truth.std - 1)) for each in found),
         median_and_worst(abs(each.log_evidence - truth.log_evidence) for each in found),
     ]
-
-
-def against_brute_force(seeds: range) -> None:
-    def row(name: str) -> list[object]:
-        case = CASES[name]()
-        results = [study(case, seed) for seed in seeds]
-        return [
-            f"`{name}`",
-            median_and_worst(result.cost for result in results),
-            sum(result.converged for result in results),
-            *errors(list(map(posterior_of, results)), true_posterior(case)),
-            sum(result.sampler.startswith("NUTS") for result in results),
-        ]
-
-    names = "spill", "banana", "linear_map", "four_modes", "predators", "vibration_200"
-    print_table(["problem", "calls", "converged", *ERRORS, "by NUTS"], map(row, names))
 
 
 def both_modes(seeds: range) -> None:
@@ -119,20 +114,24 @@ def credible_intervals(_: range) -> None:
     priors = spill().priors
     truths = np.asarray(priors.from_normal(rng.standard_normal((DATA_SETS, len(priors)))))
     exact = concentration(truths)
-    holds = []
-    calls = []
-    converged = 0
-    for seed, observed in enumerate(exact + 0.2 * rng.standard_normal(exact.shape)):
-        result = study(spill(observed), seed)
-        low, high = np.quantile(result.samples, [0.05, 0.95], axis=0)
-        holds.append((low <= truths[seed]) & (truths[seed] <= high))
-        calls.append(result.calls)
-        converged += result.converged
-    shares = [*np.mean(holds, axis=0), np.mean(holds)]
-    header = ["data sets", "calls", "converged", *(f"{name} held, %" for name in (*priors, "all"))]
-    row = [DATA_SETS, median_and_worst(calls), converged, *(f"{100 * s:g}" for s in shares)]
-    print_table(header, [row])
+    cases = list(map(spill, exact + 0.2 * rng.standard_normal(exact.shape)))
+
+    def held(ends: list[np.ndarray]) -> list[str]:
+        holds = (np.array(ends)[:, 0] <= truths) & (truths <= np.array(ends)[:, 1])
+        return [f"{100 * share:g}" for share in (*holds.mean(axis=0), holds.mean())]
+
+    def rows() -> Iterator[list[object]]:
+        samples = map(true_sample, cases)
+        ends = [np.quantile(x, ENDS, 0, weights=w, method="inverted_cdf") for x, w, _ in samples]
+        yield ["brute force", "", "", *held(ends)]
+        results = (study(case, seed) for seed, case in enumerate(cases))
+        found = [(r.calls, r.converged, np.quantile(r.samples, ENDS, 0)) for r in results]
+        calls, converged, ends = zip(*found, strict=True)
+        yield ["jaxuq", median_and_worst(calls), sum(converged), *held(ends)]
+
+    shares = (f"{name} held, %" for name in (*priors, "all"))
+    print_table([f"{DATA_SETS} data sets, by", "calls", "converged", *shares], rows())
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, against_brute_force, both_modes, beside_pyvbmc, credible_intervals)
+    run_parts(__doc__, both_modes, beside_pyvbmc, credible_intervals)

@@ -68,6 +68,12 @@ class CompileClock:
         return total
 
 
+def release_compiled_programs() -> None:
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
+        gc.collect()
+
+
 def judged(check: Check) -> dict[str, float]:
     """A quantity of many entries has the worst error and half-width, and the share that held."""
     size = np.abs(check.truth) if check.size is None else check.size
@@ -117,9 +123,7 @@ def run_alike(keys: Sequence[Key], path: Path, without: Sequence[str]) -> int:
     faults = 0
     with switched_off(*without):
         for name, seed in keys:
-            if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
-                jax.clear_caches()
-                gc.collect()
+            release_compiled_programs()
             try:
                 row = row_of(problems[name], seed, clock)
             except Exception as error:
