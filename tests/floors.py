@@ -5,7 +5,7 @@ from pathlib import Path
 
 PROJECT = Path(__file__).parent.parent / "pyproject.toml"
 # These extras hold the developers' tools, which users do not install.
-TOOLS = ("lint", "notebooks", "test")
+TOOLS = ("docs", "lint", "notebooks", "test", "test-extended")
 
 
 def requirements():
