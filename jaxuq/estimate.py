@@ -65,7 +65,8 @@ class Estimate:
 
     def __repr__(self) -> str:
         triples = zip(*map(np.ravel, (self.value, self.low, self.high)), strict=True)
-        return abridged([_with_matching_digits(*map(float, triple)) for triple in triples])
+        texts = (with_matching_digits(*map(float, triple)) for triple in triples)
+        return abridged([f"{value} [{low}, {high}]" for value, low, high in texts])
 
 
 @jax.tree_util.register_dataclass
@@ -83,11 +84,11 @@ class TracedEstimate(Estimate):
         return super().__repr__() if is_concrete(self) else "Estimate(traced)"
 
 
-def _with_matching_digits(value: float, low: float, high: float) -> str:
+def with_matching_digits(value: float, low: float, high: float) -> tuple[str, str, str]:
     """Show two digits of the interval's width, and the numbers down to the same place."""
     size = max(abs(low), abs(high))
     if not _ROUND_OFF * size < high - low < math.inf:
-        return f"{value:.6g} [{low:.6g}, {high:.6g}]"
+        return f"{value:.6g}", f"{low:.6g}", f"{high:.6g}"
     place = _exponent(high - low) - 1
 
     def text(number: float) -> str:
@@ -101,7 +102,7 @@ def _with_matching_digits(value: float, low: float, high: float) -> str:
             return f"{rounded:.{max(-last_place, 0)}f}"
         return f"{rounded:.{max(_exponent(rounded) - last_place, 0)}e}" if rounded else "0"
 
-    return f"{text(value)} [{text(low)}, {text(high)}]"
+    return text(value), text(low), text(high)
 
 
 def _exponent(number: float) -> int:

@@ -93,7 +93,7 @@ class PosteriorChallenger(Challenger):
         density = self._density_of(evidence.model)
         priors = density.priors
         scores = cautious_population(density, CANDIDATES, rng).scores
-        x, _ = priors.split(priors.values_at(scores))
+        x, _ = priors.at(scores)
         draws = self.scores(x)
         _, spreads, axes = np.linalg.svd(draws - draws.mean(axis=0), full_matrices=False)
         # A constant, or a category that the data have settled, has no spread to measure by.
@@ -109,7 +109,7 @@ class PosteriorChallenger(Challenger):
         density = self._density_of(evidence.model)
         priors = density.priors
         scores = ndtri(sobol_points(CANDIDATES, priors.dim, rng))
-        x, _ = priors.split(priors.values_at(scores))
+        x, _ = priors.at(scores)
         distances = cdist(ndtr(self.scores(x)), ndtr(self._tried(evidence))).min(axis=1)
         is_remote = distances >= np.quantile(distances, 1 - _REMOTE_SHARE)
         ranks = np.argsort(np.argsort(density.log_likelihoods(scores)[:, 0]))

@@ -18,7 +18,7 @@ from jaxuq.integrals.moments import OutputMoments
 from jaxuq.integrals.spread import Spread, shifts_of_sum
 from jaxuq.model.host import CHUNK
 from jaxuq.model.model import Model
-from jaxuq.numerics.plans import replicate_error
+from jaxuq.numerics.plans import effective_count, replicate_error
 from jaxuq.numerics.thinning import thinned
 
 
@@ -78,7 +78,7 @@ class OnRule(NamedTuple):
     def effective_size(self) -> float:
         """On how many points the variance rests."""
         terms = self.variance_terms + TINY
-        return float(1 / np.sum((terms / terms.sum()) ** 2))
+        return float(effective_count(terms / terms.sum()))
 
     def rule_errors(self) -> Float[np.ndarray, " 2"]:
         """Half of the 95 % interval that the rule alone gives the mean and the variance."""

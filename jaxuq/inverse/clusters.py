@@ -12,6 +12,8 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse.csgraph import connected_components
 from scipy.special import gammaincinv, gammaln, ndtri
 
+from jaxuq.numerics.plans import effective_count
+
 Points = Float[np.ndarray, "n d"]
 Weights = Float[np.ndarray, " n"]
 # Of a proposal's Student's t. Its tails bound the importance weights, and in ten dimensions it
@@ -46,6 +48,12 @@ class Clusters(NamedTuple):
             membership[leaf] = 1
         clusters = cls.of_members(points, memberships * weights)
         return clusters.refined(points, weights, _REFINEMENTS * (len(leaves) > 1))
+
+    @classmethod
+    def of_draws(cls, draws: Points, halvings: int) -> "Clusters":
+        """The same for equally weighted points, of which some repeat."""
+        distinct, counts = np.unique(draws, axis=0, return_counts=True)
+        return cls.fit(distinct, counts / len(draws), halvings)
 
     @classmethod
     def of_members(cls, points: Points, masses: Float[np.ndarray, "c n"]) -> "Clusters":
@@ -123,12 +131,6 @@ class Clusters(NamedTuple):
             white = inverse @ (points - mean).T
             row[:] = np.einsum("dn,dn->n", white, white)
         return distances
-
-
-def effective_count(weights: Float[np.ndarray, "... n"]) -> Float[np.ndarray, "..."]:
-    """Kish's effective sample size, (Σw)² / Σw²."""
-    squares = np.sum(weights**2, axis=-1)
-    return weights.sum(axis=-1) ** 2 / np.maximum(squares, np.finfo(float).tiny)
 
 
 def _best_leaves(

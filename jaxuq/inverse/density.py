@@ -23,7 +23,7 @@ Values = Float[Numbers, "m unknowns"]
 # Stands for a likelihood of zero, or one that overflowed. Unlike −∞, a power of zero cancels it.
 _LEAST_LOG = -1e300
 # Bounds the unknowns, so that a score far out in a proposal's tail gives no infinity.
-_LARGEST_VALUE = 1e100
+LARGEST_VALUE = 1e100
 
 
 class Priors(Node):
@@ -61,12 +61,16 @@ class Priors(Node):
             parts = [self.inputs_at(scores)]
             if self.noise is not None:
                 parts.append(from_scores([self.noise], scores[:, -1:]))
-        return array_module(parts).hstack(parts).clip(-_LARGEST_VALUE, _LARGEST_VALUE)
+        return array_module(parts).hstack(parts).clip(-LARGEST_VALUE, LARGEST_VALUE)
 
     def split(self, values: Values) -> tuple[Points, Level]:
         """The inputs and the noise's level, as a likelihood takes them."""
         x = values[:, : len(self.inputs)]
         return x, np.ones((len(x), 1)) if self.noise is None else values[:, -1:]
+
+    def at(self, scores: Scores) -> tuple[Points, Level]:
+        """The same from scores."""
+        return self.split(self.values_at(scores))
 
 
 class PosteriorDensity(Node):
@@ -78,13 +82,13 @@ class PosteriorDensity(Node):
     def log_likelihoods(self, scores: Float[np.ndarray, "m dim"]) -> Float[np.ndarray, "m 2"]:
         """The cautious one and the plain one, on the host."""
         with np.errstate(all="ignore"):  # Far out in a proposal's tail, a trend may overflow.
-            x, level = self.priors.split(self.priors.values_at(scores))
+            x, level = self.priors.at(scores)
             found = self.likelihood.cautious_and_plain(x, level)
         return np.where(np.isfinite(found), found.clip(_LEAST_LOG, -_LEAST_LOG), _LEAST_LOG)
 
     def log_at_scores(self, scores: Scores) -> Float[Numbers, " m"]:
         """The log density of the scores, up to a constant."""
-        x, level = self.priors.split(self.priors.values_at(scores))
+        x, level = self.priors.at(scores)
         return self.likelihood.log(x, level) - (scores**2).sum(axis=1) / 2
 
     def log_at(self, x: Points, level: Level) -> Float[Numbers, " m"]:

@@ -77,7 +77,7 @@ def rated_runs(
     """
     scores = cautious_population(density, particles, rng).scores
     scores = scores[rng.permutation(len(scores))[:_POINTS]]
-    x, level = density.priors.split(density.priors.values_at(scores))
+    x, level = density.priors.at(scores)
     sources, slopes, curvatures, _ = density.likelihood.sensitivities(x, level, is_cautious=True)
     emphasis = _emphasis(scores, np.full(len(scores), 1 / len(scores)))
     stakes = emphasis[:, None] * (slopes**2 + curvatures)

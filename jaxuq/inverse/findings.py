@@ -42,8 +42,7 @@ class Mode:
 
 def modes_of(sample: PosteriorSample, draws: Points, inputs: int) -> tuple[Mode, ...]:
     """The likeliest first. `draws` are the sample's, and the first unknowns are the `inputs`."""
-    distinct, counts = np.unique(draws, axis=0, return_counts=True)
-    clusters = Clusters.fit(distinct, counts / len(draws), HALVINGS)
+    clusters = Clusters.of_draws(draws, HALVINGS)
     numbers = clusters.mode_of_components(draws)[clusters.memberships(sample.scores).argmax(axis=0)]
     masses = (numbers == np.unique(numbers)[:, None]) * sample.weights
     modes = [
@@ -116,7 +115,7 @@ def agreement_of(
 ) -> Agreement:
     """`draws` are scores of the posterior, in random order."""
     priors = density.priors
-    x, level = priors.split(priors.values_at(draws[:CHUNK]))
+    x, level = priors.at(draws[:CHUNK])
     mean, std = _predict(model, x)
     fitted = Estimate(*np.quantile(mean + std * rng.standard_normal(std.shape), CREDIBLE_LEVELS, 0))
     stds = observations.stds(float(np.median(level)))
@@ -124,8 +123,8 @@ def agreement_of(
     residuals = np.abs(observations.means - fitted.value) / np.hypot(stds, mean.std(axis=0))
     # Draws that the data have dragged out of the prior do not show what is within reach.
     is_likely = np.abs(draws[:CHUNK]).max(axis=1) < -ndtri(_FALSE_ALARM / 2)
-    wide = priors.values_at(_REACH * ndtri(sobol_points(CHUNK, priors.dim, rng)))
-    wide_mean, wide_std = _predict(model, priors.split(wide)[0])
+    wide, _ = priors.at(_REACH * ndtri(sobol_points(CHUNK, priors.dim, rng)))
+    wide_mean, wide_std = _predict(model, wide)
     reach = np.vstack([wide_mean, mean[is_likely]])
     slack = allowed * np.hypot(stds, np.vstack([wide_std, std[is_likely]]))
     is_above = np.all(observations.means > reach + slack, axis=0)

@@ -26,7 +26,7 @@ from jaxuq.gp.padding import pad_rows
 from jaxuq.inputs.joint import Inputs
 from jaxuq.interval_rules import rules
 from jaxuq.inverse.noise import Measurements
-from jaxuq.inverse.observations import Observations
+from jaxuq.inverse.observations import FURTHEST_SCORE, Observations
 from jaxuq.model.curves import CurveModel
 from jaxuq.model.host import CHUNK
 from jaxuq.model.model import Model
@@ -46,8 +46,6 @@ _MOST_SURPRISE = 1.0
 # out 0.05 %, and for one stride past the best run, so that runs can follow data that lead further.
 _BULK = 3.5
 _STRIDE = 1.5
-# A probability of 1e-15, past which a float cannot tell a quantile from the end of its range.
-FURTHEST_SCORE = 8.0
 
 
 class Sensitivities(NamedTuple):

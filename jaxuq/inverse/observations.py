@@ -20,8 +20,8 @@ MAX_OUTPUTS = 10_000
 MAX_CORRELATED = 2000
 # A covariance that was written out and read back is symmetric and definite to this share.
 _ROUND_OFF = 1e-9
-# A noise's prior must be positive down to this normal score, a probability of 1e-15.
-_LOWEST_SCORE = -8.0
+# A probability of 1e-15, past which a float cannot tell a quantile from the end of its range.
+FURTHEST_SCORE = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +160,7 @@ def _is_prior(value: Any) -> bool:
 
 def _read_prior(given: Any, name: str) -> dist.Distribution:
     law = checked(given, f"The prior of {name}")
-    if from_scores([law], np.full((1, 1), _LOWEST_SCORE))[0, 0] < 0:
+    if from_scores([law], np.full((1, 1), -FURTHEST_SCORE))[0, 0] < 0:
         raise ValueError(f"The prior of {name} must be on positive values only.")
     return law
 

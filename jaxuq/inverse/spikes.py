@@ -12,8 +12,9 @@ from scipy.special import softmax
 
 from jaxuq.interval_rules import rules
 from jaxuq.inverse.clusters import Clusters, Points
-from jaxuq.inverse.density import PosteriorDensity, Priors
-from jaxuq.inverse.likelihood import FURTHEST_SCORE, OfMeasurements
+from jaxuq.inverse.density import LARGEST_VALUE, PosteriorDensity, Priors
+from jaxuq.inverse.likelihood import OfMeasurements
+from jaxuq.inverse.observations import FURTHEST_SCORE
 from jaxuq.inverse.tempering import (
     MOVE_HALVINGS,
     LogLikelihoods,
@@ -70,7 +71,7 @@ def _best_fits(scores: Points, priors: Priors, likelihood: OfMeasurements) -> Po
 
     def residuals(at: Float[np.ndarray, "*n dim"]) -> Float[np.ndarray, "*n q"]:
         found = likelihood.residuals(priors.inputs_at(at.reshape(-1, dim)))
-        return np.nan_to_num(found).clip(-1e100, 1e100).reshape(*at.shape[:-1], -1)
+        return np.nan_to_num(found).clip(-LARGEST_VALUE, LARGEST_VALUE).reshape(*at.shape[:-1], -1)
 
     scores = scores[np.argsort(np.linalg.norm(residuals(scores), axis=1))[:_STARTS]]
     for _ in range(_DESCENTS):
@@ -96,7 +97,7 @@ def with_spikes(
     if not rules().spike_search:
         return population
     count, dim = population.scores.shape
-    proposal = population.clusters(MOVE_HALVINGS)
+    proposal = Clusters.of_draws(population.scores, MOVE_HALVINGS)
     usual = np.median(population.log_target(powers) - proposal.log_proposal(population.scores))
     is_tried = np.zeros(len(places.scores), bool)
     for found in range(_MOST_SPIKES):

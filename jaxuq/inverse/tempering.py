@@ -13,8 +13,8 @@ from jaxtyping import Bool, Float
 from scipy.optimize import brentq
 from scipy.special import ndtri, softmax
 
-from jaxuq.inverse.clusters import Clusters, Points, Weights, effective_count
-from jaxuq.numerics.plans import resample, sobol_points
+from jaxuq.inverse.clusters import Clusters, Points, Weights
+from jaxuq.numerics.plans import effective_count, resample, sobol_points
 
 # The cautious log-likelihood at each score, and the plain one.
 LogLikelihoods = Callable[[Points], Float[np.ndarray, "n 2"]]
@@ -56,11 +56,6 @@ class Population(NamedTuple):
         dim = self.scores.shape[1]
         log_prior = -(np.sum(self.scores**2, axis=1) + dim * np.log(2 * np.pi)) / 2
         return log_prior + self.log_likelihoods @ powers
-
-    def clusters(self, halvings: int) -> Clusters:
-        """A mixture that is fitted to the particles."""
-        distinct, counts = np.unique(self.scores, axis=0, return_counts=True)
-        return Clusters.fit(distinct, counts / counts.sum(), halvings)
 
 
 def tempered(

@@ -11,11 +11,17 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp, softmax
 
-from jaxuq.inverse.clusters import Clusters, Points, Weights, effective_count
+from jaxuq.inverse.clusters import Clusters, Points, Weights
 from jaxuq.inverse.density import PosteriorDensity
 from jaxuq.inverse.spikes import likely_places, with_spikes
 from jaxuq.inverse.tempering import CAUTIOUS, PLAIN, PRIOR, Population, tempered
-from jaxuq.numerics.plans import REPLICATES, replicate_error, replicated_sobol, resample
+from jaxuq.numerics.plans import (
+    REPLICATES,
+    effective_count,
+    replicate_error,
+    replicated_sobol,
+    resample,
+)
 
 # Of the mixture: up to 64 components, which follow a thin ridge round a bend.
 HALVINGS = 6
@@ -56,7 +62,8 @@ class PosteriorSample(NamedTuple):
         cautious = _cautious(density, particles, places, rng)
         plain = tempered(cautious, CAUTIOUS, PLAIN, density.log_likelihoods, rng)
         plain = with_spikes(plain, PLAIN, places, density.log_likelihoods, rng)
-        proposal = plain.clusters(HALVINGS).joined(cautious.clusters(HALVINGS), _CAUTIOUS_SHARE)
+        wide = Clusters.of_draws(cautious.scores, HALVINGS)
+        proposal = Clusters.of_draws(plain.scores, HALVINGS).joined(wide, _CAUTIOUS_SHARE)
         return cls._from(proposal, density, FIRST_POINTS, rng)
 
     def grown(

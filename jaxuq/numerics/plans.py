@@ -88,3 +88,9 @@ def resample(
 ) -> Int[np.ndarray, " count"]:
     """Systematic resampling: each point about `count` × its probability times."""
     return np.searchsorted(np.cumsum(probabilities)[:-1], (np.arange(count) + rng.random()) / count)
+
+
+def effective_count(weights: Float[np.ndarray, "... n"]) -> Float[np.ndarray, "..."]:
+    """Kish's effective sample size, (Σw)² / Σw²."""
+    squares = np.sum(weights**2, axis=-1)
+    return weights.sum(axis=-1) ** 2 / np.maximum(squares, np.finfo(float).tiny)

@@ -135,7 +135,7 @@ class InputPosterior(Question[CalibrationEstimates]):
                 scores = chains.scores.reshape(-1, priors.dim)
                 sampler = f"NUTS ({chains.account})"
                 answer = replace(answer, _chains=CHAINS)
-        x, level = priors.split(priors.values_at(scores))
+        x, level = priors.at(scores)
         if fault is not None:
             answer = _stretched_to(answer, sample)
             doubts.append(f"The draws have not mixed: {fault}. Do not rely on them.")
@@ -222,7 +222,9 @@ def _sampling_fault(
         return f"their sampling error is {answer._sampling_error:.2g} std, which is past rtol"
     found = sample.summary()
     count = len(answer.names)
-    gaps = Summary(0 * found.mean, 0 * found.std, np.abs(found[2] - answer.log_evidence.value))
+    gaps = Summary(
+        0 * found.mean, 0 * found.std, np.abs(found.log_evidence - answer.log_evidence.value)
+    )
     gaps.mean[:count] = np.abs(found.mean[:count] - answer.mean.value)
     gaps.std[:count] = np.abs(found.std[:count] - answer.std.value)
     own_error = _relative(sample.sampling_errors(), sample, priors).max()

@@ -14,7 +14,7 @@ from jaxuq.checks import as_floats, import_extra, warn
 from jaxuq.display import Displayed, Sheet, as_text
 from jaxuq.distributions.atoms import Discrete
 from jaxuq.distributions.columns import from_scores
-from jaxuq.estimate import Estimate
+from jaxuq.estimate import Estimate, with_matching_digits
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inverse.as_inputs import posterior_inputs
 from jaxuq.inverse.findings import CREDIBLE_LEVELS, Mode
@@ -177,8 +177,8 @@ class CalibrationEstimates(Displayed):
 
 def credible_range(quantiles: Float[np.ndarray, " 3"]) -> str:
     """From those at `CREDIBLE_LEVELS`, with the digits that its width supports."""
-    ends = str(Estimate(*quantiles)).partition(" ")[2]
-    return ends.strip("[]").replace(", ", " to ")
+    _, low, high = with_matching_digits(*quantiles.tolist())
+    return f"{low} to {high}"
 
 
 def _shares(codes: Float[np.ndarray, " m"], labels: tuple[str, ...]) -> str:

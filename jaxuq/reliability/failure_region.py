@@ -10,7 +10,7 @@ from jaxuq.inputs.joint import Inputs
 from jaxuq.interval_rules import rules
 from jaxuq.model.host import CHUNK
 from jaxuq.model.model import Model
-from jaxuq.numerics.plans import REPLICATES, replicate_error, resample
+from jaxuq.numerics.plans import REPLICATES, effective_count, replicate_error, resample
 from jaxuq.reliability.region import CAUTION, PILOT_POINTS, SEEDS, Region
 
 Values = Float[np.ndarray, " n"]
@@ -50,7 +50,7 @@ class Sample(NamedTuple):
     def effective_size(self) -> float:
         """Of that sample. It is zero if the model is sure that every point is safe."""
         probabilities = softmax(self.log_weights_of_doubt)
-        return (self.margin_in_stds.min() < _LARGEST_U) / float(probabilities @ probabilities)
+        return (self.margin_in_stds.min() < _LARGEST_U) * float(effective_count(probabilities))
 
     def probability(self) -> tuple[float, float]:
         """pf and its sampling error. The rarer side is summed, so that 0 and 1 are exact."""

@@ -20,8 +20,9 @@ def narrowing(answer: CalibrationEstimates) -> Iterator[Element]:
     for name, draws in answer.draws.items():
         if (before := answer.prior_quantiles(name)) is not None:
             after = np.quantile(draws, CREDIBLE_LEVELS)
-            share = f"{float(f'{100 * np.ptp(after) / np.ptp(before):.2g}'):g} %"
-            rows.append([name, credible_range(before), credible_range(after), share])
+            percent = 100 * np.ptp(after) / np.ptp(before)
+            share = np.format_float_positional(percent, 2, fractional=False, trim="-")
+            rows.append([name, credible_range(before), credible_range(after), f"{share} %"])
     if rows:
         yield node("p", "The range that holds each input with a probability of 95 %.")
         yield table(["input", "before", "after", "width that is left"], rows)
