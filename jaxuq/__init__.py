@@ -27,6 +27,7 @@ from jaxuq.distributions.families import (
 from jaxuq.estimate import Estimate
 from jaxuq.files.models import load, save
 from jaxuq.fitting.fit import fit
+from jaxuq.fitting.fit_field import fit_field
 from jaxuq.fitting.given import log_likelihood
 from jaxuq.gp.kernels import Kernel
 from jaxuq.gp.output import Prediction
@@ -37,7 +38,7 @@ from jaxuq.inputs.paths import sample_paths
 from jaxuq.inputs.processes import gaussian_process
 from jaxuq.inputs.ranges import fuzzy, grid, interval
 from jaxuq.integrals.moments import OutputMoments
-from jaxuq.model.curves import CurveModel
+from jaxuq.model.field import FieldModel
 from jaxuq.model.functional import LinearFunctional
 from jaxuq.model.hyperparameters import Hyperparameters
 from jaxuq.model.model import Model
@@ -65,11 +66,15 @@ from jaxuq.study.study import Study
 
 __version__ = "0.1.0"
 
+# A curve is a field of one axis.
+CurveModel = FieldModel
+
 __all__ = [
     "Batch",
     "Command",
     "CurveModel",
     "Estimate",
+    "FieldModel",
     "Hyperparameters",
     "Inputs",
     "JaxuqWarning",
@@ -97,6 +102,7 @@ __all__ = [
     "failure_probability",
     "fisher_f",
     "fit",
+    "fit_field",
     "from_pdf",
     "from_samples",
     "fuzzy",

@@ -115,14 +115,14 @@ def as_text(value: Any, digits: int = 6) -> str:
     if np.ndim(value) > 1 and np.size(value) > _MOST_VALUES:
         return " × ".join(map(str, np.shape(value))) + " values"
     numbers = np.asarray(value).ravel().tolist()
-    return abridged([f"{n:.{digits}g}" if isinstance(n, float) else str(n) for n in numbers])
+    return abridged(numbers, lambda n: f"{n:.{digits}g}" if isinstance(n, float) else str(n))
 
 
-def abridged(texts: Sequence[str]) -> str:
-    """Join texts with commas. Of a long list, only the ends and the count are shown."""
-    if len(texts) <= _MOST_VALUES:
-        return ", ".join(texts)
-    return f"{texts[0]}, {_GAP}, {texts[-1]} ({len(texts)} values)"
+def abridged(items: Sequence[Any], text: Callable[[Any], str] = str) -> str:
+    """Join the items' texts with commas. Of a long list, only the ends and the count are shown."""
+    if len(items) <= _MOST_VALUES:
+        return ", ".join(map(text, items))
+    return f"{text(items[0])}, {_GAP}, {text(items[-1])} ({len(items)} values)"
 
 
 def printable(text: str) -> str:

@@ -64,9 +64,13 @@ class Estimate:
         return float(self.value)
 
     def __repr__(self) -> str:
-        triples = zip(*map(np.ravel, (self.value, self.low, self.high)), strict=True)
-        texts = (with_matching_digits(*map(float, triple)) for triple in triples)
-        return abridged([f"{value} [{low}, {high}]" for value, low, high in texts])
+        ends = [np.ravel(end) for end in (self.value, self.low, self.high)]
+
+        def text(index: int) -> str:
+            value, low, high = with_matching_digits(*(float(end[index]) for end in ends))
+            return f"{value} [{low}, {high}]"
+
+        return abridged(range(len(ends[0])), text)
 
 
 @jax.tree_util.register_dataclass

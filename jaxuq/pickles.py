@@ -23,12 +23,14 @@ from jaxuq.inverse.findings import Mode
 from jaxuq.inverse.likelihood import AsOutput, OfMeasurements
 from jaxuq.inverse.noise import Measurements
 from jaxuq.inverse.weighted import PosteriorSample
+from jaxuq.model.cells import Cells
 from jaxuq.model.hyperparameters import Hyperparameters, Structure
 from jaxuq.quantities.bounds import BoundEstimates
 from jaxuq.quantities.calibration_answer import CalibrationEstimates
 from jaxuq.quantities.density import DensityEstimates
 from jaxuq.quantities.envelope import EnvelopeEstimates
 from jaxuq.quantities.failure import FailureEstimates
+from jaxuq.quantities.field_moments import FieldEstimates
 from jaxuq.quantities.lifetime import LifetimeEstimates
 from jaxuq.quantities.minimum import MinimumEstimates
 from jaxuq.quantities.quality_loss import LossEstimates
@@ -39,7 +41,7 @@ from jaxuq.study.result import Result
 from jaxuq.study.study import Study
 
 # Raised whenever an older release would misread a pickle. Version 1 named the classes themselves.
-VERSION = 3
+VERSION = 4
 # Beside those of a model file. The names on the left never change, and fields keep their own.
 _OTHER_TYPES: dict[str, Any] = {
     "Study": Study,
@@ -49,6 +51,7 @@ _OTHER_TYPES: dict[str, Any] = {
     "Batch": Batch,
     "Failure": Failure,
     "Challenge": Challenge,
+    "Cells": Cells,
     "Step": goals.Step,
     "Estimate": Estimate,
     "Inputs": Inputs,
@@ -61,6 +64,7 @@ _OTHER_TYPES: dict[str, Any] = {
     "Density": goals.Density,
     "Envelope": goals.Envelope,
     "FailureProbability": goals.FailureProbability,
+    "FieldMoments": goals.FieldMoments,
     "Lifetime": goals.Lifetime,
     "Minimum": goals.Minimum,
     "MomentBounds": goals.MomentBounds,
@@ -74,6 +78,7 @@ _OTHER_TYPES: dict[str, Any] = {
     "DesignEstimates": DesignEstimates,
     "EnvelopeEstimates": EnvelopeEstimates,
     "FailureEstimates": FailureEstimates,
+    "FieldEstimates": FieldEstimates,
     "LifetimeEstimates": LifetimeEstimates,
     "LossEstimates": LossEstimates,
     "MinimumEstimates": MinimumEstimates,

@@ -156,10 +156,15 @@ class Challenger:
 
         `y` has the outputs of all the runs so far, and the challenge's last.
         """
+        error = np.abs(y[-1] - challenge.mean)
         spread = np.std(y[:-1], axis=0)
-        harmless = _HARMLESS_ERROR * spread + _ROUND_OFF * np.abs(challenge.mean)
-        allowed = np.maximum(SURPRISING_STDS * challenge.std, harmless)
-        return bool(np.any(np.abs(y[-1] - challenge.mean) > allowed))
+        return bool(np.any(self.is_too_far(error, challenge.std, spread, np.abs(challenge.mean))))
+
+    @staticmethod
+    def is_too_far(error: Any, std: Any, spread: Any, size: Any) -> Any:
+        """Of a prediction of this `size` and `std`, where the outputs have this `spread`."""
+        harmless = _HARMLESS_ERROR * spread + _ROUND_OFF * size
+        return error > np.maximum(SURPRISING_STDS * std, harmless)
 
     def unseen(self, evidence: Evidence) -> Unseen:
         """The probability of the smallest ball that, placed at random, holds a run 95 times in 100.
@@ -260,8 +265,10 @@ def _predict(model: Any, x: Points) -> tuple[Outputs, Outputs]:
     """The median and the standard deviation, by code that a study has compiled already."""
     if isinstance(model, Model):
         return model.on_host().medians_and_stds(x)
-    prediction = model.predict(np.resize(x, (CANDIDATES, x.shape[1])))
-    return np.asarray(prediction.mean)[: len(x)], np.sqrt(prediction.variance)[: len(x)]
+    # A field at so many points could fill the memory, so one point is not padded.
+    prediction = model.predict(x if len(x) == 1 else np.resize(x, (CANDIDATES, x.shape[1])))
+    mean, variance = (np.asarray(part)[: len(x)] for part in (prediction.mean, prediction.variance))
+    return mean.reshape(len(x), -1), np.sqrt(variance).reshape(len(x), -1)
 
 
 def crash_discount(chance: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:

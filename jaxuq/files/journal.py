@@ -20,6 +20,7 @@ import numpy as np
 from jaxuq.distributions.atoms import Discrete
 from jaxuq.distributions.classes import Measured
 from jaxuq.distributions.columns import from_scores
+from jaxuq.files import arrays
 from jaxuq.files.atomic import replacing, sync
 from jaxuq.files.locks import lock_folder
 from jaxuq.files.stored_names import INPUT_KINDS
@@ -28,9 +29,10 @@ from jaxuq.inputs.joint import Inputs
 # Tells a journal from any other file of JSON lines.
 FORMAT = "jaxuq-journal"
 # Raised whenever an older release would misread the journal.
-VERSION = 3
-# Version 3 only adds gradients, so a journal without them stays open to older releases.
+VERSION = 4
+# Version 3 only adds gradients, and 4 fields. A journal without them stays open to older releases.
 _WITHOUT_GRADIENTS = 2
+_WITHOUT_FIELDS = 3
 Entry = dict[str, Any]
 # How every line begins.
 _START = b'{"crc32": '
@@ -50,7 +52,8 @@ class Journal:
     """An open journal. It holds the folder's lock until `close`, and any thread may write.
 
     Attributes:
-        entries: all that were read or written, without the header.
+        entries: all that were read or written, without the header. `arrays.loaded` gives the
+            fields that one names.
         trouble: the error of a full disk. The reserve then takes the entries that are still due.
     """
 
@@ -72,26 +75,29 @@ class Journal:
 
     def write(self, entries: list[Entry]) -> None:
         """Append entries, which are on disk when this returns. If it raises, none counts."""
-        lines = b"".join(map(_line, entries))
         with self._writing:
             if not self._lock.is_locked:
                 raise ValueError("This study is closed. Open its folder again to go on.")
-            version = VERSION if any("gradients" in e for e in entries) else _WITHOUT_GRADIENTS
             try:
-                self._upgrade(version)
-                self._append(lines)
+                self._write(entries)
             except OSError as error:
                 self.trouble = error
                 self._reserve.unlink(missing_ok=True)
-                self._upgrade(version)
-                self._append(lines)
-            self.entries += entries
+                self._write(entries)
 
     def close(self) -> None:
         with self._writing:
             if self._lock.is_locked:
                 self._reserve.unlink(missing_ok=True)
                 self._lock.release()
+
+    def _write(self, entries: list[Entry]) -> None:
+        """Any fields go first, so that no line names a file that is not there."""
+        written = [arrays.stored(entry, self.folder) for entry in entries]
+        lines = b"".join(map(_line, written))
+        self._upgrade(max(map(_version_for, entries), default=_WITHOUT_GRADIENTS))
+        self._append(lines)
+        self.entries += written
 
     def _upgrade(self, version: int) -> None:
         """Raise the header's version to keep older releases out. The entries stay valid."""
@@ -156,6 +162,13 @@ class Journal:
             os.truncate(self._path, start)
             return
         self._failed_at = start
+
+
+def _version_for(entry: Entry) -> int:
+    """The first version that can hold it."""
+    if arrays.has_arrays(entry):
+        return VERSION
+    return _WITHOUT_FIELDS if "gradients" in entry else _WITHOUT_GRADIENTS
 
 
 def _is_torn(line: bytes) -> bool:

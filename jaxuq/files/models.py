@@ -17,14 +17,14 @@ from jaxuq.checks import is_concrete, require_x64
 from jaxuq.files.atomic import replacing
 from jaxuq.files.stored_names import MODEL_TYPES
 from jaxuq.gp.kernels import Kernel
-from jaxuq.model.curves import CurveModel
+from jaxuq.model.field import FieldModel, processes_of
 from jaxuq.model.model import Model
 from jaxuq.tracing import host_only
 
 # Tells a model file from any other zip.
 FORMAT = "jaxuq-model"
 # Raised whenever an older release would misread the file.
-VERSION = 5
+VERSION = 6
 # A small zip can unpack to more than the memory. This is twice what `uq.fit` allows its factors.
 MAX_BYTES = 4 * 2**30
 # The member that describes the model, and names its arrays.
@@ -34,11 +34,11 @@ _NAMES = {stored.kind: name for name, stored in MODEL_TYPES.items()}
 
 
 @host_only(instead="the model as a result, and save it outside")
-def save(model: Model | CurveModel, path: str | os.PathLike[str]) -> None:
+def save(model: Model | FieldModel, path: str | os.PathLike[str]) -> None:
     """Write a model to a file. An old file of that name is replaced only once the new is whole.
 
     Args:
-        model: a `Model` or a `CurveModel`, with one of the built-in kernels.
+        model: a `Model` or a `FieldModel`, with one of the built-in kernels.
         path: the file. Its folder must exist.
 
     Example:
@@ -49,7 +49,7 @@ def save(model: Model | CurveModel, path: str | os.PathLike[str]) -> None:
         >>> uq.load("model.zip").run_count
         20
     """
-    if not isinstance(model, Model | CurveModel) or not is_concrete(model):
+    if not isinstance(model, Model | FieldModel) or not is_concrete(model):
         raise TypeError(f"save takes a model, such as result.model; got {type(model).__name__}.")
     arrays: dict[str, np.ndarray] = {}
     manifest = {"format": FORMAT, "version": VERSION, "model": _describe(model, "model", arrays)}
@@ -71,7 +71,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         path: the file.
 
     Returns:
-        The `Model` or `CurveModel`.
+        The `Model` or `FieldModel`.
 
     Example:
         >>> inputs = uq.Inputs({"a": uq.normal(1.0, 0.5), "b": uq.uniform(-1.0, 2.0)})
@@ -144,8 +144,8 @@ def _rebuild(node: Any, archive: zipfile.ZipFile) -> Any:
 
 def _checked(model: Any) -> Any:
     """Put a loaded model on the device, once a traced prediction shows that its shapes fit."""
-    if not isinstance(model, Model | CurveModel):
+    if not isinstance(model, Model | FieldModel):
         raise ValueError("it holds no model")
-    dim = (model if isinstance(model, Model) else model.modes).dim
+    dim = processes_of(model).dim
     jax.eval_shape(lambda loaded: loaded.predict(np.zeros((1, dim))), model)
     return jax.device_put(model)

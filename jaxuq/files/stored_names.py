@@ -16,7 +16,7 @@ from jaxuq.gp.trends import Trend
 from jaxuq.inputs.designs import DesignVariable
 from jaxuq.inputs.processes import Process
 from jaxuq.inputs.ranges import Fuzzy, Grid, Interval
-from jaxuq.model.curves import CurveModel
+from jaxuq.model.field import FieldModel
 from jaxuq.model.mixture import Mixture
 from jaxuq.model.model import Diagnostics, Model
 from jaxuq.model.run_count import RunCount
@@ -42,7 +42,10 @@ MODEL_TYPES = {
         stack="mixture",
     ),
     "RunCount": _stored(RunCount, "value"),
-    "CurveModel": _stored(CurveModel, "modes centre basis guide rest_weights rest_ratio"),
+    "CurveModel": _stored(
+        FieldModel,
+        "modes centre basis guide rest_weights rest_ratio rest_basis cell_weights shape",
+    ),
     "Stack": _stored(Mixture, "outputs links", shares="weights"),
     "Output": _stored(Output, "posterior x y level_y"),
     "Scaling": _stored(Scaling, "centre scale"),

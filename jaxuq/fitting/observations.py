@@ -65,7 +65,7 @@ def read_observations(
         takes_logarithm: whether the outputs must be positive.
     """
     known = known or Known()
-    names, labels = _names_and_labels(x, inputs, known)
+    names, labels = names_and_labels(x, inputs, known)
     points = training.read_points(x, inputs, names, labels)
     output_names = known.output_names or output_names_in(y, len(points))
     noise = by_label(noise, output_names, "noise")
@@ -132,7 +132,7 @@ def by_label(option: Any, names: Sequence[str] | None, argument: str) -> Any:
     return by_name(option, names, argument, is_one_row=True) if is_by_name else option
 
 
-def _names_and_labels(
+def names_and_labels(
     x: Any, inputs: Inputs | None, known: Known
 ) -> tuple[Names | None, Labels | None]:
     if inputs is None:

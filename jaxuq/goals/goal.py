@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jaxuq.challenges.challenger import Challenger
 from jaxuq.inputs.joint import Inputs
+from jaxuq.model.cells import Cells
 from jaxuq.quantities.quantity import Answer, Conclusion, CrashChance, Points
 from jaxuq.scoring.candidates import Candidates
 
@@ -57,7 +58,7 @@ def answer_field(holder: Any, name: str) -> Any:
 class Goal(abc.ABC, Generic[Answer]):
     """A question about the simulator. Goals are immutable settings; a study holds the state.
 
-    A `model` is a `Model`, or a `CurveModel` if the goal `takes_curves`. Subclass it for a
+    A `model` is a `Model`, or a `FieldModel` if the goal `takes_curves`. Subclass it for a
     question of your own: `prepare`, `estimate`, `candidates` and `stop` are required.
     """
 
@@ -74,6 +75,8 @@ class Goal(abc.ABC, Generic[Answer]):
     takes_partial_runs: ClassVar[bool] = False
     # Whether estimates should be spaced out even when the model is a single posterior.
     has_costly_estimate: ClassVar[bool] = False
+    # Internal: whether its curves are fields, which have a shape and are stored beside the journal.
+    takes_fields: ClassVar[bool] = False
     # Internal: whether its curves may come from several fidelity levels.
     takes_levels_of_curves: ClassVar[bool] = False
     # Internal: whether `candidates` gets the calibrated model, and not the likeliest posterior.
@@ -88,6 +91,15 @@ class Goal(abc.ABC, Generic[Answer]):
     def curve_scales(self) -> Float[np.ndarray, " k"] | float:
         """Internal: the change at each position of a curve that matters equally, or NaN."""
         return 1.0
+
+    @property
+    def is_masked_by_user(self) -> bool:
+        """Internal: whether the cells that it leaves out of a field were chosen, and not guessed."""
+        return False
+
+    def cells_of(self, field: Float[np.ndarray, "..."]) -> Cells:
+        """Internal: the cells of a study whose first field is this."""
+        return Cells.read(field.shape)
 
     @property
     def is_widened_by_surprises(self) -> bool:

@@ -69,7 +69,7 @@ def stacked(estimates: list[MomentEstimates], keeps_axis: bool = False) -> Momen
 
 
 @remembered
-def _tail_points(inputs: Inputs) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, " m"]]:
+def tail_points(inputs: Inputs) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, " m"]]:
     """Points past the furthest score, the same points moved back to it, and their weights."""
     u, weights = tail_scores(len(inputs), SAMPLE_POINTS, FURTHEST_SCORE, as_generator(0))
     return inputs.at_scores(u), inputs.at_scores(u.clip(-FURTHEST_SCORE, FURTHEST_SCORE)), weights
@@ -79,7 +79,7 @@ def allowing_for_tails(found: MomentEstimates, model: Model, measure: Measure) -
     """Widened for the part of the variance that lies further out than any run would go."""
     if not rules().doubted_tail:
         return found
-    beyond, at_limit, weights = _tail_points(measure.inputs)
+    beyond, at_limit, weights = tail_points(measure.inputs)
     host = model.on_host()
 
     def part_at(x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, "m k"]:
@@ -89,8 +89,13 @@ def allowing_for_tails(found: MomentEstimates, model: Model, measure: Measure) -
     if any(is_transformed := [link.is_heavy_tailed for link, _ in model.mixture.linked]):
         growth = np.abs(doubted - part_at(at_limit))
         doubted = np.where(is_transformed, _DOUBTED_GROWTH * growth, doubted)
+    return with_doubted_tail(found, model.mixture.for_user(weights @ doubted))
+
+
+def with_doubted_tail(found: MomentEstimates, doubted: Number) -> MomentEstimates:
+    """Widened for so much of the variance."""
     variance = found.variance
-    error = np.minimum(model.mixture.for_user(weights @ doubted), variance.value)
+    error = np.minimum(doubted, variance.value)
     below = np.hypot(variance.value - variance.low, error)
     above = np.hypot(variance.high - variance.value, error)
     low = np.maximum(variance.value - below, variance.low / 2)

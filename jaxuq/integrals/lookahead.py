@@ -29,7 +29,7 @@ from jaxuq.numerics.mapping import map_first_axis
 # One Sobol sample serves a whole study, and each step draws a block of it.
 _POOL_POINTS = 8192
 # Points rated at each step. More find a slightly better run, at a proportional cost.
-_CANDIDATES = 1024
+CANDIDATES = 1024
 # Outputs of a greater kurtosis than a normal's have more of their variance far out.
 _NORMAL_KURTOSIS = 3.0
 
@@ -49,7 +49,7 @@ def draw_candidates(
     # Each value costs a 1-D integral. Independent inputs recombine, so they need fewer values.
     count = 64 if len(groups) > 1 and max(map(len, groups)) == 1 else 256
     start = count * rng.integers(len(pool) // count)
-    size = _CANDIDATES // min(levels, 2)
+    size = CANDIDATES // min(levels, 2)
     rows = np.empty((size, pool.shape[1]), dtype=int)
     for group in groups:
         rows[:, list(group)] = rng.permutation(size)[:, None] % count

@@ -21,7 +21,7 @@ from jaxuq.numerics.extended import Extended, quadratic_forms
 from jaxuq.numerics.mapping import map_first_axis
 
 
-def _input_rows(
+def input_rows(
     columns: list[Int[Array, "_ b"]], order: Int[Array, " d"]
 ) -> Int[Array, " factors"]:
     """From each stack's columns, the rows that put its factors in the order of their inputs."""
@@ -36,7 +36,7 @@ def grams_of(product: Product) -> tuple[list[Gram], list[Int[Array, "_ b"]]]:
 def _all_grams(
     output: Output, product: Product, fixed: Any, order: Int[Array, " d"]
 ) -> tuple[Gram, Float[Array, " parts"], Int[Array, " factors"]]:
-    """Every factor's `Gram`, the weights of the scaled parts in μ, and the factors' `_input_rows`.
+    """Every factor's `Gram`, the weights of the scaled parts in μ, and the factors' `input_rows`.
 
     `fixed` is None, or `grams_of` further factors.
     """
@@ -44,7 +44,7 @@ def _all_grams(
     more_stacks, more_columns = fixed or ([], [])
     grams = concatenate(stacks + more_stacks)
     weights = output.posterior.part_weights * product.held * grams.scale.prod(axis=0)
-    return grams, weights, _input_rows(columns + more_columns, order)
+    return grams, weights, input_rows(columns + more_columns, order)
 
 
 @compiled
@@ -112,13 +112,13 @@ def factor_errors(
     first, total, variance = factor_variances(output, product, None, order)
     indices = jnp.stack([first, total]) / variance
     weights = output.posterior.part_weights
-    rows = _input_rows(product.columns, order)
+    rows = input_rows(product.columns, order)
     at_sample = product.map(lambda f: f.slice.features(sample.x[:, f.slice.columns]))[rows]
     means = product.map(lambda f: f.rule.root_weights**2 @ f.slice.features(f.rule.nodes))[rows]
     whole = at_sample.prod(axis=0) @ weights
     centre = means.prod(axis=0) @ weights
-    alone = jnp.einsum("fmn,fn,n->fm", at_sample, _all_but_one(means), weights) - centre
-    in_all = whole[None] - jnp.einsum("fmn,fn,n->fm", _all_but_one(at_sample), means, weights)
+    alone = jnp.einsum("fmn,fn,n->fm", at_sample, all_but_one(means), weights) - centre
+    in_all = whole[None] - jnp.einsum("fmn,fn,n->fm", all_but_one(at_sample), means, weights)
     slopes = (
         2
         * (jnp.stack([alone, in_all]) - indices[..., None] * (whole - centre)[None, None])
@@ -129,7 +129,7 @@ def factor_errors(
     return indices, variances.reshape(indices.shape), residual / (residual + variance)
 
 
-def _all_but_one(factors: Float[Array, "factors ..."]) -> Float[Array, "factors ..."]:
+def all_but_one(factors: Float[Array, "factors ..."]) -> Float[Array, "factors ..."]:
     """For each factor, the product of the others."""
     one = jnp.ones_like(factors[:1])
     before = jnp.cumprod(jnp.concatenate([one, factors[:-1]]), axis=0)

@@ -58,19 +58,20 @@ class OnSample(NamedTuple):
         """To first order, D errs as the average of 2 (μ − μ̄) g does."""
         mean = self.features @ self.posterior.weights
         slopes = 2 * (mean - self.weights @ mean)
-        variance = self.variances_of_averages(slopes[None])[0] + self._second_order()
+        second_order = 2 * self.posterior.widened_variance**2 * jnp.sum(self.centred() ** 2)
+        variance = self.variances_of_averages(slopes[None])[0] + second_order
         shifts = shifts_of(self.posterior, self.weights * slopes @ self.features)
         return Spread(variance, shifts.sum())
 
-    def _second_order(self) -> Float[Array, ""]:
-        """2 ∬ C², over the first few points."""
+    def centred(self) -> Float[Array, "s s"]:
+        """C over w σ² at the first few points, weighted so that its squares sum to ∬ C²."""
         few = slice(_SECOND_ORDER_POINTS)
         features = self.features[few]
         weights = self.weights[few] / self.weights[few].sum()
         left = self.correlation[few, few] - self.posterior.explained(features, features)
         left -= (weights @ left)[None]
         left -= (left @ weights)[:, None]
-        return 2 * self.posterior.widened_variance**2 * (weights @ left**2 @ weights)
+        return left * jnp.sqrt(jnp.outer(weights, weights))
 
 
 @for_host

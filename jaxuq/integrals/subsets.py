@@ -5,7 +5,7 @@ Correlated inputs cannot be told apart, so each set is a union of the measure's 
 
 from collections.abc import Mapping, Sequence
 from itertools import chain, combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -62,9 +62,23 @@ class Rows(NamedTuple):
         count = len(self.names)
         first, second = self.pairs.T
         pure = closed[..., count:] - closed[..., first] - closed[..., second]
-        places = np.zeros((count, count), int)
+        padded = array_module(closed).concatenate([0 * closed[..., :1], pure], axis=-1)
+        return padded[..., self._places]
+
+    def split(self, effects: Float[Numbers, "rows+rows+pairs ..."]) -> list[Any]:
+        """The first-order part, the total part, and the pairs' as a matrix or else None."""
+        count = len(self.names)
+        padded = array_module(effects).concatenate([0 * effects[:1], effects[2 * count :]])
+        second = padded[self._places] if self.has_pairs else None
+        return [effects[:count], effects[count : 2 * count], second]
+
+    @property
+    def _places(self) -> Int[np.ndarray, "rows rows"]:
+        """Each pair's place in `pairs`, counted from one, with zeros on the diagonal."""
+        places = np.zeros((len(self.names),) * 2, int)
+        first, second = self.pairs.T
         places[first, second] = places[second, first] = 1 + np.arange(len(first))
-        return array_module(closed).concatenate([0 * closed[..., :1], pure], axis=-1)[..., places]
+        return places
 
 
 def _read_groups(

@@ -27,7 +27,7 @@ from jaxuq.inputs.joint import Inputs
 from jaxuq.interval_rules import rules
 from jaxuq.inverse.noise import Measurements
 from jaxuq.inverse.observations import FURTHEST_SCORE, Observations
-from jaxuq.model.curves import CurveModel
+from jaxuq.model.field import FieldModel
 from jaxuq.model.host import CHUNK
 from jaxuq.model.model import Model
 from jaxuq.numerics.compiling import compiled
@@ -118,7 +118,7 @@ class OfMeasurements(Likelihood):
     joint: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: Model | CurveModel, observations: Observations) -> "OfMeasurements":
+    def of(cls, model: Model | FieldModel, observations: Observations) -> "OfMeasurements":
         coordinates = observations.coordinates
         measurements = observations.measurements
         if isinstance(model, Model):
@@ -129,7 +129,8 @@ class OfMeasurements(Likelihood):
             return cls._with_terms(model, measurements, None, 0 * gains[0], gains, *terms)
         modes = len(model.basis)
         offset = coordinates.of(np.asarray(model.centre))
-        gains = coordinates.of(np.vstack([model.basis, model.rest_weights]))
+        of_features = np.asarray(model.rest_weights) @ np.asarray(model.rest_basis)
+        gains = coordinates.of(np.vstack([model.basis, of_features]))
         loadings = coordinates.of(np.vstack([model.basis, model.rest_loadings()]))
         if measurements.is_isotropic:
             # The model moves within the span of its runs, so thousands of observations act as a few

@@ -24,7 +24,7 @@ from jaxuq.model.left_out import leave_levels_out, real_rows, wild_rows
 from jaxuq.model.mixture import Mixture
 
 # A conventional bar: a model that misses over a tenth of the variance gets a warning.
-_LEAST_Q2 = 0.9
+LEAST_Q2 = 0.9
 # Each input has a length scale to fit, so with fewer runs the check mostly sees that fit.
 _LEAST_RUNS_PER_INPUT = 2
 # However many slopes they have, fewer runs than this are too few to leave one out.
@@ -119,7 +119,7 @@ class TableFaults(NamedTuple):
             for column, (errors, _) in by_level.items():
                 # A polynomial with a term for each level fits whatever they hold.
                 is_saturated = degrees[column] >= blind_spots.levels[column] - 1
-                if is_saturated or np.mean(errors**2) - noise > (1 - _LEAST_Q2) * spread > 0:
+                if is_saturated or np.mean(errors**2) - noise > (1 - LEAST_Q2) * spread > 0:
                     doubts.append(
                         f"Column {names[column]!r} has too few levels for {which}: the others "
                         "cannot predict one that is left out. Add scattered runs."
@@ -205,7 +205,7 @@ def validate(
         which = f"output {k}" if y.ndim > 1 else "the output"
         if np.isnan(share):
             doubts.append(f"In these runs {which} never varies, so there is nothing to check.")
-        elif share > 1 - _LEAST_Q2:
+        elif share > 1 - LEAST_Q2:
             remedy = "Add runs, or pass noise='fit' if the simulator is noisy."
             if table.wild_rows:
                 remedy = "Check the rows named above first."

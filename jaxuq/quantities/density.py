@@ -19,7 +19,7 @@ from jaxuq.estimate import Estimate
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import WeightedSample
 from jaxuq.interval_rules import rules
-from jaxuq.model.curves import CurveModel
+from jaxuq.model.field import FieldModel
 from jaxuq.model.host import CHUNK
 from jaxuq.numerics.plans import REPLICATES, replicate_error
 from jaxuq.quantities.quantity import CrashChance, Points, Question
@@ -85,7 +85,7 @@ class DensityOverTime(Question[DensityEstimates]):
         return _Context(inputs, *representative_points(inputs, self.points, seed))
 
     def estimate(
-        self, model: CurveModel, context: _Context, rtol: float, chance: CrashChance | None = None
+        self, model: FieldModel, context: _Context, rtol: float, chance: CrashChance | None = None
     ) -> DensityEstimates:
         """Evolve the predicted histories' density, and add the model's and sample's errors."""
         weights = context.probabilities
@@ -139,7 +139,7 @@ class DensityOverTime(Question[DensityEstimates]):
         )
 
     def candidates(
-        self, model: CurveModel, context: _Context, rng: np.random.Generator
+        self, model: FieldModel, context: _Context, rng: np.random.Generator
     ) -> Candidates:
         """The run that most lowers the variance of the histories, averaged over the inputs."""
         sample = WeightedSample.over(context.inputs, CHUNK, rng)
@@ -155,7 +155,7 @@ class DensityOverTime(Question[DensityEstimates]):
         return answer.relative_error
 
 
-def _variance_inflation(model: CurveModel) -> float:
+def _variance_inflation(model: FieldModel) -> float:
     """The squared leave-one-out errors over their predicted variances, or 1 if that is more."""
     left_out, y = jax.device_get((model.modes.leave_one_out(), model.modes.y))
     sizes = model.variance_shares.sum(axis=1)
@@ -166,7 +166,7 @@ def _variance_inflation(model: CurveModel) -> float:
 
 
 def _errors_of_averages(
-    model: CurveModel, context: _Context, slopes: Sequence[Histories]
+    model: FieldModel, context: _Context, slopes: Sequence[Histories]
 ) -> Float[np.ndarray, "kinds instants"]:
     """The posterior std of the mean of slope × history, from the first points."""
     weights = context.probabilities[:CHUNK] / context.probabilities[:CHUNK].sum()

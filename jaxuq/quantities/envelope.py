@@ -16,7 +16,7 @@ from jaxuq.display import Displayed
 from jaxuq.estimate import Estimate
 from jaxuq.inputs.box import Box
 from jaxuq.inputs.joint import Inputs
-from jaxuq.model.curves import CurveModel
+from jaxuq.model.field import FieldModel
 from jaxuq.numerics.compiling import compiled
 from jaxuq.numerics.descent import descend
 from jaxuq.numerics.plans import box_points
@@ -59,7 +59,7 @@ class CurveBounds(Question[EnvelopeEstimates]):
 
     def estimate(
         self,
-        model: CurveModel,
+        model: FieldModel,
         context: tuple[Box, Points],
         rtol: float,
         chance: CrashChance | None = None,
@@ -91,7 +91,7 @@ class CurveBounds(Question[EnvelopeEstimates]):
 
     def candidates(
         self,
-        model: CurveModel,
+        model: FieldModel,
         context: tuple[Box, Points],
         rng: np.random.Generator,
         of_each_bound: bool = False,
@@ -126,14 +126,14 @@ def _range(lower: np.ndarray | float, upper: np.ndarray | float) -> np.ndarray:
     return (np.max(upper) - np.min(lower)) or np.abs(np.max(upper)) or np.ones(())
 
 
-def _predict(model: CurveModel, x: Points) -> tuple[np.ndarray, np.ndarray]:
+def _predict(model: FieldModel, x: Points) -> tuple[np.ndarray, np.ndarray]:
     prediction = jax.device_get(model.predict(x))
     return prediction.mean, np.sqrt(prediction.variance)
 
 
 @compiled
 def _slopes(
-    model: CurveModel, x: Float[Array, "s d"], sign: Float[Array, " s"], position: Int[Array, " s"]
+    model: FieldModel, x: Float[Array, "s d"], sign: Float[Array, " s"], position: Int[Array, " s"]
 ) -> tuple[Float[Array, " s"], Float[Array, "s d"]]:
     """Return the signed curve at one position for each point, and its gradient, for `descend`."""
 

@@ -4,18 +4,20 @@ They check a user's arguments, and ask the integrator.
 """
 
 from collections.abc import Mapping
-from functools import partial
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxuq.checks import as_generator, warn
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import SAMPLE_POINTS, WeightedSample
+from jaxuq.integrals.field_moments import FieldIntegrator
 from jaxuq.integrals.integrator import integrator
 from jaxuq.integrals.intervals import MomentEstimates
 from jaxuq.integrals.measure import Measure
 from jaxuq.integrals.moments import OutputMoments
+from jaxuq.model.field import FieldModel, processes_of
 from jaxuq.model.model import Model
 from jaxuq.model.remarks import table_faults
 from jaxuq.model.validation import TableWarning
@@ -25,7 +27,7 @@ from jaxuq.tracing import host_only
 
 
 def moments(
-    model: Model, inputs: Inputs, *, at: Mapping[str, ArrayLike] | None = None
+    model: Model | FieldModel, inputs: Inputs, *, at: Mapping[str, ArrayLike] | None = None
 ) -> OutputMoments:
     """The mean and variance of the model's output, without sampling.
 
@@ -37,7 +39,7 @@ def moments(
     `uq.moment_intervals` counts in.
 
     Args:
-        model: from `uq.fit`.
+        model: from `uq.fit`; or from `uq.fit_field`, for maps in the field's shape.
         inputs: their distribution, which need not be that of the fit.
         at: holds some inputs at values, by name. Any that are correlated with them follow their
             conditional distribution.
@@ -53,21 +55,28 @@ def moments(
         >>> print(f"{found.mean:.2f} {found.variance:.2f}")  # 1 + 0.5, and 0.5² + 3² / 12
         1.50 1.00
     """
-    measure = Measure.read(model, inputs, at)
-    measure.require_moments(model)
-    measure.warn_if_unseen(model)
-    return computed_beside(model.optimum, partial(MeanAndVariance().value, model, measure))
+    processes = processes_of(model)
+    measure = Measure.read(processes, inputs, at)
+    measure.require_moments(processes)
+    measure.warn_if_unseen(processes)
+
+    def integrate() -> OutputMoments:
+        if isinstance(model, FieldModel):
+            return jax.tree.map(model.shaped, FieldIntegrator(model, measure).moments())
+        return MeanAndVariance().value(model, measure)
+
+    return computed_beside(processes.optimum, integrate)
 
 
 @host_only(instead="uq.moments")
-def moment_intervals(model: Model, inputs: Inputs) -> MomentEstimates:
+def moment_intervals(model: Model | FieldModel, inputs: Inputs) -> MomentEstimates:
     """The mean and variance with 95 % intervals, as a study reports them.
 
     Those of a single posterior are often too narrow: fit with `method="auto"`. Warns of
     columns with few levels, no interactions or a dependence, and of outlying rows.
 
     Args:
-        model: from `uq.fit`.
+        model: from `uq.fit`; or from `uq.fit_field`, for an interval at each cell.
         inputs: all random.
 
     Returns:
@@ -83,16 +92,21 @@ def moment_intervals(model: Model, inputs: Inputs) -> MomentEstimates:
         1.5 1.5
     """
     measure, sample = read_for_report(model, inputs)
+    if isinstance(model, FieldModel):
+        return FieldIntegrator(model, measure).estimates(sample)
     return integrator(model, measure).estimates(sample)
 
 
-def read_for_report(model: Model, inputs: Inputs) -> tuple[Measure, WeightedSample]:
+def read_for_report(model: Model | FieldModel, inputs: Inputs) -> tuple[Measure, WeightedSample]:
     """The measure and a sample of it, after the checks and warnings that precede any interval."""
-    measure = Measure.read(model, inputs, None)
-    measure.require_moments(model)
-    measure.warn_if_unseen(model)
+    processes = processes_of(model)
+    measure = Measure.read(processes, inputs, None)
+    measure.require_moments(processes)
+    measure.warn_if_unseen(processes)
     linked = [[measure.order.index(index) for index in group] for group in inputs.linked]
-    if faults := table_faults(model, linked).doubts:
+    # A field's later components have outliers by nature.
+    judged = processes.output(0) if isinstance(model, FieldModel) else processes
+    if faults := table_faults(judged, linked).doubts:
         warn(" ".join(faults), TableWarning)
     sample = WeightedSample.over(inputs, SAMPLE_POINTS, as_generator(0))
     return measure, sample._replace(x=np.asarray(sample.x)[:, measure.order])

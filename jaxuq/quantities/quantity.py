@@ -57,7 +57,7 @@ class Conclusion(NamedTuple, Generic[Answer]):
 class Question(abc.ABC, Generic[Answer]):
     """What a study asks of its model at each step. A question is immutable, and holds no model.
 
-    A `model` is a `Model`, or a `CurveModel` for a question about curves.
+    A `model` is a `Model`, or a `FieldModel` for a question about curves.
     """
 
     # Why a study stopped, once `relative_error` has settled below its tolerance.

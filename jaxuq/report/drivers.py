@@ -13,7 +13,7 @@ from jaxuq.estimate import Estimate
 from jaxuq.goals.failure import FailureEstimates
 from jaxuq.goals.quality_loss import LossEstimates
 from jaxuq.inputs.joint import Inputs
-from jaxuq.model.curves import CurveModel
+from jaxuq.model.field import FieldModel
 from jaxuq.model.model import Model
 from jaxuq.quantities.shapley import shapley
 from jaxuq.quantities.sobol_intervals import sobol_intervals
@@ -36,7 +36,7 @@ def drivers_of(result: Result[Any], outputs: Sequence[str]) -> Iterator[Drivers]
         found = shapley(model, inputs, of="failure", system=system)
         caption = "Each input's share of the failure (Shapley effects)."
         yield caption, found.names, {"share": found.effects}
-    elif isinstance(model, CurveModel):
+    elif isinstance(model, FieldModel):
         yield _of_variance(model.modes.output(0), inputs, "the curves' first principal component")
     else:
         if isinstance(result.answer, LossEstimates):

@@ -29,7 +29,7 @@ from jaxuq.files.atomic import replacing
 from jaxuq.goals.density import DensityEstimates
 from jaxuq.goals.envelope import EnvelopeEstimates
 from jaxuq.goals.goal import Goal
-from jaxuq.model.curves import CurveModel
+from jaxuq.model.field import FieldModel, processes_of
 from jaxuq.model.model import Model
 from jaxuq.model.remarks import form_notes, noise_notes, rows_of
 from jaxuq.model.validation import Validation
@@ -96,7 +96,7 @@ def write_report(
     `source` is for a table of runs that no study chose, and `is_running` for a study under way.
     """
     require_page(path)
-    model = result.model.modes if isinstance(result.model, CurveModel) else result.model
+    model = processes_of(result.model)
     with warnings.catch_warnings(action="ignore", category=JaxuqWarning):  # The page lists them.
         names = _output_names(result, outputs)
         validation = _validation(result, model, source)
@@ -128,7 +128,7 @@ def _output_names(result: Result[Any], given: Sequence[str] | None) -> list[str]
 def _validation(result: Result[Any], model: Model, source: Source | None) -> Validation:
     """Validate the model, with its outlying rows numbered as in the page's table of runs."""
     found = model.validate()
-    if isinstance(result.model, CurveModel):  # The later components are too small to judge by.
+    if isinstance(result.model, FieldModel):  # The later components are too small to judge by.
         found = model.output(0).validate()
     if source is not None:
         return dataclasses.replace(found, doubts=tuple(source.doubts))
@@ -264,7 +264,7 @@ def _drivers(subject: _Subject) -> Content:
 
 def _checks(subject: _Subject) -> Content:
     """The leave-one-out validation of the model."""
-    is_curve = isinstance(subject.result.model, CurveModel)
+    is_curve = isinstance(subject.result.model, FieldModel)
     yield node(
         "p",
         "Each run was predicted from the others. Q² is the share of the variation that was "

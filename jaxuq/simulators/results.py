@@ -64,6 +64,7 @@ class Reading(NamedTuple):
         doubt: warnings, one on each line. They travel along, since nobody watches a remote worker.
         is_whole: False if some outputs could not be found, which another try may find.
         names: the outputs' labels, if they had any.
+        shape: that of `outputs` before `as_numbers` made them flat.
     """
 
     outputs: Any
@@ -71,17 +72,19 @@ class Reading(NamedTuple):
     gradients: Any = None
     is_whole: bool = True
     names: Names | None = None
+    shape: tuple[int, ...] | None = None
 
     def as_numbers(self) -> "Reading":
         """A copy whose `outputs` are a flat array, with their `names` if they had labels."""
         what = "The simulator's output"
         names = names_in(self.outputs, is_one_row=True)
-        y = as_floats(by_name(self.outputs, names, what, is_one_row=True), what).flatten()
+        y = as_floats(by_name(self.outputs, names, what, is_one_row=True), what)
         if names is not None and len(names) != y.size:  # A table of curves is read row by row.
             if len(names) > 1 and isinstance(self.outputs, Mapping):
                 raise ValueError(f"{what} must have one number for each of {list(names)}.")
             names = None
-        return self._replace(outputs=y, names=names or self.names)
+        shape = y.shape if self.shape is None else self.shape
+        return self._replace(outputs=y.flatten(), names=names or self.names, shape=shape)
 
 
 def read_outputs(path: Path, patterns: Sequence[str], decimal: str | None) -> Reading:

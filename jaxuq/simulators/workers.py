@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
     """One finished run, at the point `x` and the fidelity `level`.
 
     Attributes:
-        y: the outputs, or NaN if the run failed.
+        y: the outputs in the shape that the simulator gave them, or NaN if the run failed.
         reason, error: why it failed, in words and as the exception.
         doubt: a warning about `y`.
         names: the outputs' labels, if the simulator gave any.
@@ -47,7 +47,7 @@ class Outcome(NamedTuple):
 
     x: Point
     level: int
-    y: Float[np.ndarray, " k"]
+    y: Float[np.ndarray, "..."]
     reason: str | None = None
     error: BaseException | None = None
     doubt: str | None = None
@@ -70,8 +70,8 @@ class Outcome(NamedTuple):
             returned = Raised.of(error)
         if isinstance(returned, Raised):
             return cls(x, level, np.full(1, np.nan), returned.reason, returned.error)
-        y, doubt, gradients, _, names = returned
-        return cls(x, level, y, doubt=doubt, gradients=gradients, names=names)
+        y, doubt, gradients, _, names, shape = returned
+        return cls(x, level, y.reshape(shape), doubt=doubt, gradients=gradients, names=names)
 
 
 class Workers:

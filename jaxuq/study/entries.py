@@ -2,15 +2,13 @@
 
 from collections.abc import Sequence
 from itertools import compress
-from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxuq.challenges.challenger import Challenge
 from jaxuq.files.journal import Entry
 from jaxuq.model.gradients import as_gradients
-from jaxuq.study.record import Batch, Checkpoint
+from jaxuq.study.record import Batch, Checkpoint, Finished
 
 
 def at_points(event: str, batch: Batch) -> list[Entry]:
@@ -18,12 +16,13 @@ def at_points(event: str, batch: Batch) -> list[Entry]:
     return [{"event": event, "x": x, "fidelity": level} for x, level in pairs]
 
 
-def asked(point: np.ndarray, level: int, challenge: Challenge | None) -> Entry:
+def asked(point: np.ndarray, level: int, challenge: Challenge | None, of_fields: bool) -> Entry:
+    """A field stays an array, which the journal stores beside its lines."""
     entry: Entry = {"event": "asked", "x": point.tolist(), "fidelity": int(level)}
     if challenge is not None:
         entry["challenge"] = {
-            "mean": challenge.mean.tolist(),
-            "std": challenge.std.tolist(),
+            "mean": challenge.mean if of_fields else challenge.mean.tolist(),
+            "std": challenge.std if of_fields else challenge.std.tolist(),
             "remote": bool(challenge.is_remote),
         }
     return entry
@@ -35,18 +34,14 @@ def reviewed(checkpoint: Checkpoint, given: Checkpoint) -> Entry:
     return {"event": "reviewed", "runs": runs, "failures": checkpoint.failures - given.failures}
 
 
-def told(
-    batch: Batch,
-    y: Float[np.ndarray, "*m k"],
-    reasons: Sequence[str | None] | None,
-    gradients: Any = None,
-    names: Sequence[str] | None = None,
-) -> list[Entry]:
+def told(runs: Finished) -> list[Entry]:
     """JSON has no NaN, so an output or a slope that is not finite is null."""
+    batch, y, reasons, gradients, names, fields, _ = runs
     entries = at_points("told", batch)
     rows = y.reshape(len(batch), -1)
-    for entry, row, reason in zip(entries, rows, reasons or [None] * len(batch), strict=True):
-        entry["y"] = _with_nulls(row)
+    outputs = map(_with_nulls, rows) if fields is None else map(_field_or_null, fields)
+    for entry, output, reason in zip(entries, outputs, reasons or [None] * len(batch), strict=True):
+        entry["y"] = output
         entry["reason"] = None if reason is None else str(reason)
         if names is not None:
             entry["outputs"] = list(names)
@@ -61,6 +56,10 @@ def told(
 
 def _with_nulls(values: np.ndarray) -> list[float | None]:
     return [value if np.isfinite(value) else None for value in values.tolist()]
+
+
+def _field_or_null(field: np.ndarray) -> np.ndarray | list[None]:
+    return field if np.isfinite(field).any() else [None]
 
 
 def since_restart(entries: Sequence[Entry]) -> Sequence[Entry]:

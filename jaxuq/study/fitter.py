@@ -19,8 +19,10 @@ from jaxuq.fitting.adjoints import without_faults
 from jaxuq.fitting.fitter import METHODS, WIDE_STARTS, Fit, Fitter
 from jaxuq.fitting.forms.choice import MOST_OUTPUTS, Forms
 from jaxuq.fitting.gradients import merged, within_limit
+from jaxuq.fitting.modes import choose_modes
 from jaxuq.fitting.partial_runs import joined, rows_of_output
 from jaxuq.fitting.rehearsal import compile_ahead
+from jaxuq.fitting.setups import Setup
 from jaxuq.fitting.training import distinct_rows, noise_for, read_noise, warn_if_degenerate
 from jaxuq.fitting.trends.fixed import determines_trend
 from jaxuq.goals.goal import Goal
@@ -31,9 +33,10 @@ from jaxuq.gp.trends import DEGREES, Trend
 from jaxuq.inputs.joint import Inputs
 from jaxuq.integrals.measure import require_moment
 from jaxuq.labelled import by_name
-from jaxuq.model.curves import Reduction
+from jaxuq.model.cells import Cells
 from jaxuq.model.gradients import along_continuous
 from jaxuq.model.model import Model, widened
+from jaxuq.model.reduction import Reduction, Snapshots
 from jaxuq.study.record import Checkpoint, Record
 
 # The rows that a study pads for: few sizes, since each compiles anew. Past these, padding
@@ -41,6 +44,8 @@ from jaxuq.study.record import Checkpoint, Record
 _CAPACITIES = (48, 128, 200, 320, 512)
 # The runs grow by this factor between wide searches. Less costs time; more may keep a poor optimum.
 _GROWTH_BETWEEN_SEARCHES = 1.15
+# The modes of a curve. The searches of its goals compile for their number, so it stays the same.
+_CURVE_MODES = 5
 # Sampling the hyperparameters takes too long to repeat for each run.
 _METHODS = sorted(name for name, method in METHODS.items() if not method.samples)
 
@@ -90,6 +95,8 @@ class Refitter:
             method, inputs, kernel, trend, transform, seed, goal.chooses_form, goal.models_margins
         )
         self.is_calibrated = self._fitter.method.is_calibrated
+        returned = "fields" if goal.takes_fields else "curves"
+        self._curve_goal = f"a goal whose simulator returns {returned}"
         noise = noise_for(inputs, noise)
         if inputs.scatter is not None and levels > 1:
             raise ValueError("uq.scatter needs one fidelity level.")
@@ -97,7 +104,7 @@ class Refitter:
             raise ValueError("A study's noise must be None, 'fit' or one standard deviation.")
         self.is_exact = read_noise(noise, (1, 1)) is None and not isinstance(noise, str)
         if goal.takes_curves and not self.is_exact:
-            raise ValueError("noise cannot be used with a goal whose simulator returns curves.")
+            raise ValueError(f"noise cannot be used with {self._curve_goal}.")
         gradient_noise = by_name(gradient_noise, inputs.names, "gradient_noise", is_one_row=True)
         if not isinstance(gradient_noise, str) and np.ndim(gradient_noise) > 1:
             raise ValueError("A study's gradient_noise must be 'fit', one number or one per input.")
@@ -111,6 +118,7 @@ class Refitter:
         self._inputs = inputs
         self._noise = noise
         self._takes_curves = goal.takes_curves
+        self._takes_fields = goal.takes_fields
         self._curve_scales = goal.curve_scales
         self._expects_kinks = goal.expects_kinks
         if transform in ("log", "auto") and not goal.takes_transform:
@@ -141,7 +149,7 @@ class Refitter:
         if self._inputs.scatter is not None:
             raise ValueError("gradients cannot be used with uq.scatter.")
         if self._takes_curves:
-            raise ValueError("gradients cannot be used with a goal whose simulator returns curves.")
+            raise ValueError(f"gradients cannot be used with {self._curve_goal}.")
         if isinstance(self._fitter.kernel, Kernel):
             require_differentiable(self._fitter.kernel)
 
@@ -254,35 +262,50 @@ class Refitter:
         searched = self._searched.get(output)
         if searched is None or not searched.is_of(earlier):
             searched = self._fit(fitter, earlier, most_runs, None)
-        last = (
-            searched if searched.is_of(runs) else self._fit(fitter, runs, most_runs, searched.fit)
-        )
+        last = searched if searched.is_of(runs) else self._fit(fitter, runs, most_runs, searched)
         self._searched[output] = searched
         self._last[output] = last
         return last
 
-    def _fit(self, fitter: Fitter, runs: Record, most_runs: int, start: Fit | None) -> _CachedFit:
+    def _fit(
+        self, fitter: Fitter, runs: Record, most_runs: int, start: _CachedFit | None
+    ) -> _CachedFit:
         """Go on from `start`, or without one search widely."""
         kept = self._distinct(runs)
-        reduction = Reduction.of(runs.y[kept], self._curve_scales) if self._takes_curves else None
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", JaxuqWarning)  # The result repeats any that still hold.
+        y = runs.y if len(kept) == len(runs.y) else runs.y[kept]
+        with warnings.catch_warnings(action="ignore", category=JaxuqWarning):
             gradients = self._gradients(runs, kept)
-            setup = fitter.set_up(
-                runs.x[kept],
-                runs.y[kept] if reduction is None else reduction.scores,
-                fidelity=runs.level[kept],
-                noise=self._noise,
-                capacity=self._capacity(len(kept), gradients, most_runs),
-                gradients=gradients,
-                gradient_noise=None if gradients is None else self._gradient_noise,
-            )
+
+        def set_up(values: Float[np.ndarray, "n k"], first: Fitter = fitter) -> Setup:
+            # The result repeats any warnings that still hold.
+            with warnings.catch_warnings(action="ignore", category=JaxuqWarning):
+                return first.set_up(
+                    runs.x[kept],
+                    values,
+                    fidelity=runs.level[kept],
+                    noise=self._noise,
+                    capacity=self._capacity(len(kept), gradients, most_runs),
+                    gradients=gradients,
+                    gradient_noise=None if gradients is None else self._gradient_noise,
+                )
+
         fitter = replace(fitter, trend=self._trend_for(runs), seed=fitter.seed + len(runs.x))
+        reduction = None
+        if self._takes_curves:
+            snapshots = Snapshots.of(y, runs.cells or Cells.read(y.shape[1:]), self._curve_scales)
+            if start is not None and start.reduction is not None and start.reduction.is_full:
+                reduction = start.reduction.continued(snapshots)
+            elif self._takes_fields:
+                reduction, fit = choose_modes(snapshots, fitter, set_up, WIDE_STARTS)
+                return _CachedFit(runs, fit, fitter.uncalibrated(fit), reduction)
+            else:
+                reduction = Reduction.of(snapshots, min(_CURVE_MODES, y.shape[1]))
+        setup = set_up(y if reduction is None else reduction.scores)
         # Slopes change which hyperparameters and forms there are.
-        if start is None or (start.setup.slopes is None) != (setup.slopes is None):
+        if start is None or (start.fit.setup.slopes is None) != (setup.slopes is None):
             fit = fitter.fit(setup, WIDE_STARTS, tries_rough=self._expects_kinks)
         else:
-            fit = fitter.refit(setup, start)
+            fit = fitter.refit(setup, start.fit)
         return _CachedFit(runs, fit, fitter.uncalibrated(fit), reduction)
 
 

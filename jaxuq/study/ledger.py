@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxuq.challenges.challenger import Challenge
+from jaxuq.files.arrays import DamagedFieldError, loaded
 from jaxuq.files.journal import Entry, Journal
 from jaxuq.study import entries
 from jaxuq.study.answers import Answers
@@ -31,7 +32,8 @@ class Ledger:
         record = reviewed or self.record
         for ask in asks:
             record = record.asked(*ask)
-        self._commit(record, [entries.asked(*ask) for ask in asks])
+        of_fields = self._answers.settings.goal.takes_fields
+        self._commit(record, [entries.asked(*ask, of_fields) for ask in asks])
 
     def tell(self, runs: Finished) -> None:
         """Add finished runs, or raise and keep none.
@@ -45,7 +47,7 @@ class Ledger:
         are_unasked = len(record.pending) == len(self.record.pending)
         if are_unasked and self._answers.settings.has_first_design(self.record):
             record = record.with_checkpoint(self.record.present)
-        self._commit(record, entries.told(*runs))
+        self._commit(record, entries.told(runs))
 
     def cancel(self, batch: Batch) -> None:
         """Give up pending points."""
@@ -66,7 +68,7 @@ class Ledger:
     def take(
         self,
         batch: Batch,
-        y: Float[np.ndarray, " k"],
+        y: Float[np.ndarray, "..."],
         reason: str | None,
         gradients: Any = None,
         names: Sequence[str] | None = None,
@@ -77,10 +79,12 @@ class Ledger:
         the goal's settings.
         """
         reasons = None if reason is None else [reason]
-        labelled = y if names is None else dict(zip(names, y, strict=True))
+        settings = self._answers.settings
+        labelled: Any = [y] if settings.goal.takes_fields else y.ravel()
+        if names is not None:
+            labelled = dict(zip(names, y.ravel(), strict=True))
         try:
-            known = self._answers.settings.output_names(self.record)
-            runs = Finished.read(batch, labelled, reasons, gradients, known)
+            runs = settings.read_runs(self.record, batch, labelled, reasons, gradients)
             self.record = self._with_runs(runs)
         except ValueError as error:
             if len(self.record.x) == 0:
@@ -92,10 +96,10 @@ class Ledger:
         """Take up the runs of a journal, and write to it from here on."""
         try:
             for entry in entries.since_restart(journal.entries):
-                self._replay(entry)
+                self._replay(loaded(entry, journal.folder))
         except BaseException as error:
             journal.close()
-            if not isinstance(error, ValueError):
+            if not isinstance(error, ValueError) or isinstance(error, DamagedFieldError):
                 raise
             folder = str(journal.folder)
             raise ValueError(f"The runs in {folder!r} do not suit this study. {error}") from None

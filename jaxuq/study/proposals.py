@@ -14,7 +14,7 @@ from scipy.special import ndtr
 from jaxuq.challenges.challenger import crash_discount, predicted
 from jaxuq.distributions.columns import to_scores
 from jaxuq.inputs.levels import snapped
-from jaxuq.model.curves import CurveModel
+from jaxuq.model.field import processes_of
 from jaxuq.model.mixture import relative_gain_by_level
 from jaxuq.numerics.threads import lapack_threads_for
 from jaxuq.study.assess import Assessment, assess, need_without_challenge
@@ -68,8 +68,7 @@ def _best_run(model: Any, record: Record, settings: Settings[Any]) -> tuple[Poin
     x, gain = settings.goal.candidates(model, settings.context, _generator(record, settings))
     x = snapped(x, settings.inputs.distributions)
     if gain.ndim == 1 and len(call_costs) > 1:
-        processes = model.modes if isinstance(model, CurveModel) else model
-        gain = gain * np.asarray(relative_gain_by_level(processes.mixture, x))
+        gain = gain * np.asarray(relative_gain_by_level(processes_of(model).mixture, x))
     gain = np.nan_to_num(gain) / call_costs[:, None]
     for level, row in enumerate(gain):
         # Past a failure the model stays uncertain, so the gain alone would lead back there.

@@ -15,6 +15,7 @@ from jaxuq.challenges.challenger import MOST_CRASHES, Challenge
 from jaxuq.checks import as_count, as_floats, list_rows
 from jaxuq.gp.padding import MAX_RUNS
 from jaxuq.labelled import Names, by_output, output_names_in
+from jaxuq.model.cells import Cells
 from jaxuq.model.gradients import as_gradients
 from jaxuq.study.matching import stands_for
 
@@ -66,13 +67,18 @@ class Ask(NamedTuple):
 
 
 class Finished(NamedTuple):
-    """Runs as they are told: a row of `y` and a reason for each, and the outputs' names if any."""
+    """Runs as they are told: a row of `y` and a reason for each, and the outputs' names if any.
+
+    Of fields, `y` is flat and zero where a cell is masked, and `fields` are as they were given.
+    """
 
     batch: Batch
     y: Float[np.ndarray, "m k"]
-    reasons: Sequence[str] | None = None
+    reasons: Sequence[str | None] | None = None
     gradients: Any = None
     names: Names | None = None
+    fields: Sequence[np.ndarray] | None = None
+    cells: Cells | None = None
 
     @classmethod
     def read(
@@ -117,6 +123,7 @@ class Record:
         asks: how many points were ever asked for. It seeds the choice of the next.
         gradients: those of the usable runs, with NaN where unknown. None if no slope is known.
         partial: the usable runs that lack some outputs, as users see them.
+        cells: those of a field, if that is what the rows of `y` are.
     """
 
     x: Float[np.ndarray, "n d"]
@@ -131,6 +138,7 @@ class Record:
     gradients: Float[np.ndarray, "n k d"] | None = None
     partial: tuple[Failure, ...] = ()
     output_names: tuple[str, ...] | None = None
+    cells: Cells | None = None
 
     @classmethod
     def empty(cls, dim: int) -> "Record":
@@ -159,6 +167,8 @@ class Record:
 
     @property
     def is_complete(self) -> Bool[np.ndarray, " n"]:
+        if self.cells is not None:  # No field is partial, and reading them all takes long.
+            return np.ones(len(self.x), bool)
         return ~np.isnan(self.y).any(axis=1)
 
     def complete(self) -> "Record":
@@ -229,7 +239,8 @@ class Record:
 
     def fitted(self) -> "Record":
         """The successful runs that the model sees."""
-        return replace(self.at_rows(self.is_fitted), challenges=())
+        rows = slice(None) if self.is_fitted.all() else self.is_fitted  # A slice copies nothing.
+        return replace(self.at_rows(rows), challenges=())
 
     def gradients_of(self, rows: Any) -> Float[np.ndarray, "m k d"] | None:
         if self.gradients is None or np.isnan(self.gradients[rows]).all():
@@ -337,13 +348,13 @@ class Record:
         )
         left = self.at_rows(kept)
         if not kept.any():  # Later runs may have other outputs.
-            left = replace(left, y=np.empty((0, 0)), output_names=None)
+            left = replace(left, y=np.empty((0, 0)), output_names=None, cells=None)
         failures = tuple(compress(self.failures, kept_failures))
         return replace(left, failures=failures, challenges=challenges, checkpoints=())
 
     def told(self, runs: Finished, is_usable: Bool[np.ndarray, " m"]) -> "Record":
         """With these runs finished. Their pending points are for `released` to remove."""
-        batch, y, reasons, gradients, names = runs
+        batch, y, reasons, gradients, names, _, cells = runs
         as_count(self.finished + len(batch), "The number of runs", most=MAX_RUNS)
         if is_usable.any() and len(self.y) and y.shape[1] != self.y.shape[1]:
             raise ValueError(
@@ -356,7 +367,7 @@ class Record:
             return tuple(
                 Failure(
                     batch.x[row].copy(),
-                    reasons[row] if reasons else _complaint(y[row]),
+                    (reasons and reasons[row]) or _complaint(y[row]),
                     int(batch.fidelity[row]),
                     values[row] if is_given[row].any() else None,
                 )
@@ -373,6 +384,7 @@ class Record:
             partial=self.partial + failures(is_usable & ~is_given.all(axis=1)),
             gradients=self._with_gradients(gradients, is_usable, y.shape[1]),
             output_names=names if names is not None and is_usable.any() else self.output_names,
+            cells=cells or self.cells,
         )
 
     def _with_gradients(

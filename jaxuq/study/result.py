@@ -60,7 +60,7 @@ class Result(Displayed, Generic[Answer]):
     cost: float
     converged: bool
     reason: str
-    model: Any  # A `Model`, or a `CurveModel` for a goal whose simulator returns curves.
+    model: Any  # A `Model`, or a `FieldModel` if the simulator returns fields or curves.
     history: History[Answer]
     x: Float[np.ndarray, "n d"]
     y: Float[np.ndarray, "n *k"]
@@ -96,6 +96,7 @@ class Result(Displayed, Generic[Answer]):
         | `Quantile` | "distribution", "shapley" (`output`) |
         | `MomentBounds` | "membership" (`quantity`, `output`) |
         | `Envelope` | "envelope" (`positions`) |
+        | `FieldMoments` | "mean", "std", "error", "leading", "total" (`of`); each with `at`, `mesh` |
         | `FailureProbability` | "boundary" (`along`, `at`, `output`), "shapley" |
         | `Lifetime` | "survival", "curve" |
         | `QualityLoss` | "convergence", "worst_at" (`along`) |
@@ -174,7 +175,7 @@ def result_of(assessment: Assessment[Answer]) -> Result[Answer]:
         model=model,
         history=History(answers.history),
         x=runs.x.copy(),
-        y=_for_user(runs.y),
+        y=_for_user(runs.y) if runs.cells is None else runs.cells.shaped(runs.y),
         fidelity=runs.level.copy(),
         failures=runs.failures,
         crash_probability=float(crashes.mean()),

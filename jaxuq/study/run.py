@@ -24,7 +24,7 @@ from jaxuq.simulators.rounding import Rounding
 from jaxuq.simulators.simulator import Simulator, Simulators, read_simulators
 from jaxuq.simulators.workers import Outcome, Workers
 from jaxuq.study import entries
-from jaxuq.study.record import Ask, Batch
+from jaxuq.study.record import Ask, Batch, Finished
 from jaxuq.study.result import Result
 from jaxuq.study.study import Study, keep_checkpoint, ledger_of, round_points_with, start_compiling
 from jaxuq.tracing import host_only
@@ -97,7 +97,7 @@ def run(
         return study.result()
     if not study.has_result:
         record = ledger_of(study).record
-        if len(record.x):
+        if len(record.x) and record.cells is None:
             parts = record.x, record.y, record.level, record.gradients
             data = tuple(part.tolist() for part in parts if part is not None)
             obstacle.add_note(
@@ -247,13 +247,13 @@ class _Loop:
         """Write a finished run to the journal, or else put it in the error that stops the study."""
         if self._journal is None:
             return
+        fields = [outcome.y] if self._study.goal.takes_fields else None
+        told = outcome.y.ravel(), [outcome.reason], outcome.gradients, outcome.names, fields
         try:
-            told = entries.told(
-                _batch_of(outcome), outcome.y, [outcome.reason], outcome.gradients, outcome.names
-            )
-            self._journal.write(told)
+            self._journal.write(entries.told(Finished(_batch_of(outcome), *told)))
         except (OSError, ValueError) as error:
-            lost = f"x = {outcome.x.tolist()}, y = {outcome.y.tolist()}"
+            y = "a field" if fields else outcome.y.ravel().tolist()
+            lost = f"x = {outcome.x.tolist()}, y = {y}"
             if outcome.names is not None:
                 lost += f" for {list(outcome.names)}"
             if outcome.gradients is not None:

@@ -14,10 +14,11 @@ from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.levels import effective_dimension, spreads
 from jaxuq.study.budget import Budget
 from jaxuq.study.combinations import Combinations
+from jaxuq.study.fields import read_runs
 from jaxuq.study.first_design import FirstDesign, Rounding, nested_plans, unrounded
 from jaxuq.study.fitter import Refitter
 from jaxuq.study.gradients import first_design_size, through
-from jaxuq.study.record import Checkpoint, Points, Record
+from jaxuq.study.record import Batch, Checkpoint, Finished, Points, Record
 
 # The sample that gives each input's spread, and the probability of a crash. More resolve rarer
 # crashes, in proportionate time.
@@ -106,9 +107,9 @@ class Settings(Generic[Answer]):
         """The fidelity level that the answer is about."""
         return self.budget.levels - 1
 
-    def output_names(self, record: Record) -> tuple[str, ...] | None:
-        """The order in which to put outputs that come by name, if there is one yet."""
-        return self.goal.output_names or record.output_names
+    def read_runs(self, record: Record, batch: Batch, *told: Any) -> Finished:
+        """The runs that are `told` as y, reasons and gradients, to be added to the record."""
+        return read_runs(self.goal, record, self.budget.limit, batch, *told)
 
     def modelled(self, record: Record) -> Record:
         """The record with what the goal models in place of the simulator's outputs."""
@@ -154,7 +155,10 @@ class Settings(Generic[Answer]):
         """Whether a model can choose runs. One of a constant output has no errors to steer by."""
         if record.complete_per_level(self.budget.levels).min() < self.least_runs:
             return False
-        y = record.y[record.level == self.costliest]
+        rows = np.flatnonzero(record.level == self.costliest)
+        if record.cells is not None:  # Two fields mostly settle it.
+            return any(np.any(record.y[row] != record.y[rows[0]]) for row in rows[1:])
+        y = record.y[rows]
         return bool(np.any(np.nanmax(y, axis=0) > np.nanmin(y, axis=0)))
 
 

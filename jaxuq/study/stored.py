@@ -12,6 +12,8 @@ def given_data(record: Record, given: Checkpoint) -> tuple[Any, ...]:
     first = record.until(given)
     failed = np.full((given.failures, max(first.y.shape[1], 1)), np.nan)
     y = np.vstack([first.y, failed]) if given.runs else failed
+    if record.cells is not None and given.runs:
+        y = record.cells.shaped(y)
     return np.vstack([first.x, first.failed.x]), y, np.append(first.level, first.failed.fidelity)
 
 

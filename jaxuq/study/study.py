@@ -28,12 +28,13 @@ from jaxuq.study import stored
 from jaxuq.study.answers import Answers
 from jaxuq.study.assess import Assessment, assess
 from jaxuq.study.budget import Budget
+from jaxuq.study.fields import read_runs
 from jaxuq.study.first_design import Rounding
 from jaxuq.study.history import History
 from jaxuq.study.ledger import Ledger
 from jaxuq.study.normal_space import fitter_class
 from jaxuq.study.proposals import next_points
-from jaxuq.study.record import Batch, Failure, Finished, Record
+from jaxuq.study.record import Batch, Failure, Record
 from jaxuq.study.result import Result, result_of
 from jaxuq.study.settings import Settings
 from jaxuq.tracing import host_only
@@ -139,7 +140,7 @@ class Study(Generic[Answer]):
         record = Record.empty(len(inputs))
         if data is not None:
             rows = _read_rows(inputs, limits.levels, *_parts_of_data(data))
-            runs = Finished.read(*rows, goal.output_names)
+            runs = read_runs(goal, record, limits.limit, *rows)
             if len(runs.batch):
                 record = record.told(runs, runs.is_usable(goal.takes_partial_runs))
         settings = Settings.read(
@@ -290,14 +291,14 @@ class Study(Generic[Answer]):
         Args:
             x: the points, `(n, d)`. A data frame, a series or a dict is matched by name.
             y: their outputs, `(n,)` or `(n, k)`, or by name. NaN marks a failed run, whose other
-                outputs still count.
+                outputs still count. Fields are `(n, *shape)`, or a list.
             fidelity: their levels; needed if there are several.
             reasons: one for each row, to say why it failed if it did.
             gradients: dy/dx, `(n, d)` or `(n, k, d)`, with NaN where it is not known.
         """
         levels = self._settings.budget.levels
         rows = _read_rows(self.inputs, levels, x, y, fidelity, gradients, reasons)
-        self._ledger.tell(Finished.read(*rows, self._settings.output_names(self._record)))
+        self._ledger.tell(self._settings.read_runs(self._record, *rows))
 
     @host_only(instead="uq.fit on runs that you made beforehand")
     def cancel(self, x: ArrayLike, fidelity: ArrayLike | None = None) -> None:

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxuq.goals.rule import PublishedRule, over_tolerance
 from jaxuq.inputs.box import Box
-from jaxuq.model.curves import CurveModel
+from jaxuq.model.field import FieldModel
 from jaxuq.model.host import HostModel
 from jaxuq.model.model import Model
 from jaxuq.quantities.envelope import EnvelopeEstimates
@@ -105,7 +105,7 @@ class RelativeImprovement(PublishedRule[EnvelopeEstimates]):
     """Paper V: each improvement is relative to the bound there (Eqs. 26 to 28)."""
 
     def candidates(
-        self, model: CurveModel, context: tuple[Box, Points], rng: np.random.Generator
+        self, model: FieldModel, context: tuple[Box, Points], rng: np.random.Generator
     ) -> Candidates:
         return self.question.candidates(model, context, rng, of_each_bound=True)
 
