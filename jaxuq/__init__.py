@@ -54,6 +54,7 @@ from jaxuq.quantities.tail_functions import (
     quantile,
     quantile_intervals,
 )
+from jaxuq.report.maps import save_maps
 from jaxuq.scoring.pools import Pool
 from jaxuq.scoring.scoring import score
 from jaxuq.scoring.selection import select
@@ -132,6 +133,7 @@ __all__ = [
     "run",
     "sample_paths",
     "save",
+    "save_maps",
     "scatter",
     "score",
     "select",

@@ -41,6 +41,7 @@ OptionalModule = Literal[
     "matplotlib.figure",
     "matplotlib.pyplot",
     "matplotlib.ticker",
+    "meshio",
     "openpyxl",
     "openseespy.opensees",
     "pandas",

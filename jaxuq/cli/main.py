@@ -124,6 +124,7 @@ def _parser() -> argparse.ArgumentParser:
     option = add(studies.init, "write a commented study file to start from")
     option("study", type=Path, nargs="?", default="study.toml", help="default: study.toml")
     option = add(studies.run, "run a study, or resume it", "study", "--save", "--report")
+    option("--maps", type=Path, help="write a field's maps to this .vtu, .vtk or .npz file")
     option("--workers", type=int, help="how many runs go on at once")
     option = add(
         studies.ask,

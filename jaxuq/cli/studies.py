@@ -16,6 +16,7 @@ from jaxuq.files.atomic import replacing
 from jaxuq.files.models import save
 from jaxuq.files.tables import Table, as_csv
 from jaxuq.goals import Moments
+from jaxuq.report.maps import require_maps_file, save_maps
 from jaxuq.study.result import Result
 from jaxuq.study.run import run as run_study
 from jaxuq.study.study import Study
@@ -35,6 +36,10 @@ def init(arguments: Namespace) -> Reply:
 def run(arguments: Namespace) -> Reply:
     file = StudyFile.read(arguments.study)
     page = _page(arguments, file)
+    if arguments.maps:
+        if not file.goal.takes_fields:
+            raise ValueError('--maps needs the goal name = "FieldMoments".')
+        require_maps_file(arguments.maps)
     result = run_study(
         file.goal,
         file.simulators(),
@@ -44,6 +49,8 @@ def run(arguments: Namespace) -> Reply:
         _watch=page and page.update,
         **file.options,
     )
+    if arguments.maps:
+        save_maps(result, arguments.maps)
     return _deliver(result, arguments, page)
 
 

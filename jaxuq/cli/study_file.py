@@ -18,6 +18,7 @@ from jaxuq.checks import prefixed, require_choice
 from jaxuq.cli.measurements import is_table, named, read_table
 from jaxuq.distributions import discrete, families
 from jaxuq.distributions.measured import fit_measurements
+from jaxuq.files.fields import read_field
 from jaxuq.files.rows import encodings_of
 from jaxuq.inputs import designs, processes, ranges
 from jaxuq.inputs.joint import Inputs
@@ -124,6 +125,8 @@ class StudyFile:
                 name = _pop_choice(settings, "name", _GOALS)
                 if name == "Calibration":
                     settings = _with_measurements(settings, table.get("outputs"), path.parent)
+                if name == "FieldMoments":
+                    settings = _with_cell_files(settings, path.parent)
                 goal = _build(_GOALS[name], settings, path.parent)
             return cls(path, table, _inputs(table, path.parent), goal)
 
@@ -264,6 +267,18 @@ def _with_measurements(settings: Section, outputs: list[str] | None, home: Path)
                 read[key] = _input(given, home)
             if key == "observed" and given is not None:
                 read[key] = named(read[key], outputs)
+    return read
+
+
+def _with_cell_files(settings: Section, home: Path) -> Section:
+    """The settings of `FieldMoments`, whose arrays may be in `.npy` files or tables."""
+    read = dict(settings)
+    if isinstance(settings.get("mesh"), str):
+        read["mesh"] = home / settings["mesh"]
+    for key in ("weights", "mask"):
+        if isinstance(settings.get(key), str):
+            values = read_field(home / settings[key], True, None)
+            read[key] = values != 0 if key == "mask" else values
     return read
 
 

@@ -42,17 +42,20 @@ class _Top(NamedTuple):
     rows: list[Row]
 
 
-def find_header(path: Path, names: Sequence[str], sheet: str | None, may_lack: bool) -> Header:
+def find_header(
+    path: Path, names: Sequence[str], sheet: str | None, may_lack: bool, may_have_title: bool
+) -> Header:
     """Find the first row that holds `names`, or with none given the likeliest row of words.
 
-    With `may_lack`, a table of bare numbers is taken too.
+    With `may_lack`, a table of bare numbers is taken too. With `may_have_title`, a row of words
+    that does not fit the numbers below it is their title, as solvers print one, and no header.
     """
     tops = list(_tops(path, sheet))
     headers = [_header(top, row) for top in tops for row in top.rows]
     lacking = [[name for name in names if not positions(h.headings, name)] for h in headers]
     if names and [] in lacking:
         return headers[lacking.index([])]
-    likeliest = _likeliest(tops) if may_lack or not names else None
+    likeliest = _likeliest(tops, may_have_title) if may_lack or not names else None
     if likeliest and (not names if likeliest.words else may_lack):
         return likeliest
     is_workbook = sheet is None and any(top.reading.sheet for top in tops)
@@ -126,7 +129,7 @@ def _header(top: _Top, row: Row) -> Header:
     return Header(top.reading, line, uncommented(cells, top.reading))
 
 
-def _likeliest(tops: Sequence[_Top]) -> Header | None:
+def _likeliest(tops: Sequence[_Top], may_have_title: bool) -> Header | None:
     """The widest row of words that stands above numbers, unless that is only their title."""
     shown = [_numbers_shown(top) for top in tops]
     most = max(shown, default=(0, 0))
@@ -143,14 +146,14 @@ def _likeliest(tops: Sequence[_Top]) -> Header | None:
             is_split_alike = body is not None and top.reading.delimiter == body.reading.delimiter
             fits = len(header.headings) == len(data) and (is_split_alike or numbers == most[0])
             # A row of several cells that does not fit is still a header, and the misfit an error.
-            is_header = fits or (is_split_alike and not is_comment(row[1]))
+            is_header = fits or (is_split_alike and not is_comment(row[1]) and not may_have_title)
             if body is None or (is_header and len(header.words) > 1):
                 headers.append(header)
     if headers:
         return max(
             headers, key=lambda h: (len(h.words) > 1, h.reading.delimiter != SPACES, len(h.words))
         )
-    return None if body is None else _without_header(body)
+    return None if body is None else _without_header(body, may_have_title)
 
 
 def _could_name(headings: Sequence[str], data: Sequence[Any], is_first: bool) -> bool:
@@ -178,9 +181,12 @@ def _numbers_shown(top: _Top) -> tuple[int, int]:
     return sum(count for count in counts if count > 1), -words
 
 
-def _without_header(top: _Top) -> Header:
+def _without_header(top: _Top, may_have_title: bool) -> Header:
     """An empty header, placed just above the first row of numbers that is wide enough."""
     rows = _rows_of_numbers(top)
+    if may_have_title:  # A title may hold a number, such as the step's time.
+        bare_rows = [row for row in rows if sum(map(is_word, row[1])) <= sum(map(is_number, row[1]))]
+        rows = bare_rows or rows
     widths = [len(cells) for _, cells in rows]
     width = max(widths if top.reading.delimiter is None else multimode(widths))
     # A first run may lack its output. A shorter row is a title, or the count of the rows.

@@ -67,18 +67,24 @@ class Table:
         *,
         sheet: str | None = None,
         may_lack_header: bool = False,
+        may_have_title: bool = False,
     ) -> None:
         self.path = Path(path)
         self._is_mark_given = decimal is not None
         self._marks = {decimal} if decimal else set()
         with self._naming_the_file():
-            self._header = find_header(self.path, names, sheet, may_lack_header)
+            self._header = find_header(self.path, names, sheet, may_lack_header, may_have_title)
         headings = self._header.headings
         self._names = [name or f"column {k}" for k, name in enumerate(headings, start=1)]
 
     @property
     def columns(self) -> list[str]:
         return self._header.words or self._names
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return len(self._names)
 
     @property
     def has_header(self) -> bool:

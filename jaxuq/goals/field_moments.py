@@ -1,5 +1,6 @@
 """The goal of mapping a field's mean and variance."""
 
+import os
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -58,6 +59,10 @@ class FieldMoments(QuestionGoal[FieldEstimates]):
             object.__setattr__(self, "weights", read_weights(self.weights))
         if self.mask is not None:
             object.__setattr__(self, "mask", read_mask(self.mask))
+        if isinstance(self.mesh, str | os.PathLike):  # It is read only when the study has ended.
+            if not os.path.isfile(self.mesh):
+                raise FileNotFoundError(f"There is no mesh file {os.fspath(self.mesh)!r}.")
+            object.__setattr__(self, "mesh", os.path.abspath(self.mesh))
 
     @property
     def rule(self) -> Rule[FieldEstimates]:

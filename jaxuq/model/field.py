@@ -19,7 +19,7 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy.linalg import solve_triangular
 
 from jaxuq.checks import Numbers, array_module, warn
-from jaxuq.display import Displayed, Sheet
+from jaxuq.display import Displayed, Sheet, draw
 from jaxuq.gp.output import Output, Prediction
 from jaxuq.gp.posterior import RESOLUTION
 from jaxuq.model import mixture as mixtures
@@ -173,6 +173,26 @@ class FieldModel(Displayed, Module):
         if q2 < LEAST_Q2:
             warn(f"The other runs predict each run's field poorly: Q² is {q2:.2f}. Add runs.")
         return FieldValidation(float(q2), self.shaped(np.sqrt(squares)))
+
+    @host_only(instead="the map as a result, and plot it outside")
+    def plot_map(
+        self, values: ArrayLike, *, mesh: Any = None, at: Any = None, label: str = "", ax: Any = None
+    ) -> Any:
+        """Draw a map of this field: along one axis, on a grid, or on a flat mesh.
+
+        Args:
+            values: in the field's shape, such as `uq.moments(field, inputs).std`.
+            mesh: as in `uq.save_maps`.
+            at: an index for each axis that is not drawn, such as a component; by default 0.
+            label: of the colours.
+            ax: the matplotlib axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes.
+        """
+        if np.shape(values) != self.shape:
+            raise ValueError(f"values must have the shape {self.shape}; got {np.shape(values)}.")
+        return draw("map", values, ax, mesh=mesh, at=at, label=label)
 
     def linear_maps(self, scores: Float[Numbers, "*m r+q"]) -> Float[Array, "*m k"]:
         """Internal: the flat field that has these scores."""

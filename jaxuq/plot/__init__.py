@@ -4,12 +4,13 @@
 - `models.py`: a surrogate's slices, leave-one-out errors and limit state.
 - `answers.py`: pictures that need only an answer, such as Sobol indices or a failure curve.
 - `designs.py`: a design among its limit states.
+- `fields.py`: a field's maps, on a grid or a flat mesh.
 - `posteriors.py`: a calibration's corner plot, and its fit to the observations.
 - `results.py`: which of these a study's result offers, and the convergence plot.
 """
 
 from jaxuq.display import register
-from jaxuq.plot import answers, models, results
+from jaxuq.plot import answers, fields, models, results
 
 register(
     density=answers.draw_density,
@@ -17,6 +18,7 @@ register(
     failure_curve=answers.draw_failure_curve,
     front=answers.draw_front,
     leave_one_out=models.draw_leave_one_out,
+    map=fields.draw_map,
     membership=answers.draw_membership,
     result=results.draw,
     shapley=answers.draw_shapley,

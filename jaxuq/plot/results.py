@@ -3,7 +3,8 @@
 `_PICTURES` at the end maps the type of an answer to its kinds of picture. A new goal adds a row.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,12 +22,13 @@ from jaxuq.goals.quality_loss import LossEstimates
 from jaxuq.goals.quantile import QuantileEstimates
 from jaxuq.goals.robust_design import DesignEstimates, RobustDesign
 from jaxuq.integrals.intervals import MomentEstimates
-from jaxuq.plot import answers, posteriors
+from jaxuq.plot import answers, fields, posteriors
 from jaxuq.plot.axes import Axes, axes_for, band, few_ticks, finish, of_output
 from jaxuq.plot.designs import draw_limit_states
 from jaxuq.plot.models import draw_boundary
 from jaxuq.quantities.calibration_answer import CalibrationEstimates
 from jaxuq.quantities.distribution import output_distribution
+from jaxuq.quantities.field_moments import FieldEstimates
 from jaxuq.quantities.shapley import shapley
 from jaxuq.quantities.sobol_intervals import sobol_intervals
 from jaxuq.study.result import Result
@@ -83,14 +85,25 @@ def _convergence(
 
 def _convergence_of_posterior(result: Result[Any], ax: Axes | None) -> Axes:
     """Draw the error that the stop waits for, since the inputs have units of their own."""
-    ax = axes_for(ax, "simulator calls", "largest error bar, in posterior stds")
-    errors = [step.answer._error for step in result.history]
-    ax.semilogy([step.calls for step in result.history], errors, marker="o", markersize=4)
+    return _errors(result, ax, "largest error bar, in posterior stds", {"_error": None})
+
+
+def _convergence_of_maps(result: Result[Any], ax: Axes | None) -> Axes:
+    curves = {"mean_error": "mean", "variance_error": "variance"}
+    return _errors(result, ax, "relative error bars, in norm", curves)
+
+
+def _errors(result: Result[Any], ax: Axes | None, label: str, curves: Mapping[str, Any]) -> Axes:
+    """Draw some of the answers' fields beside the tolerance. `curves` has the label of each."""
+    ax = axes_for(ax, "simulator calls", label)
+    calls = [step.calls for step in result.history]
+    for name, legend in curves.items():
+        errors = [getattr(step.answer, name) for step in result.history]
+        ax.semilogy(calls, errors, marker="o", markersize=4, label=legend)
     few_ticks(ax, integer=True)
     if rtol := getattr(result.goal, "rtol", 0):
-        ax.axhline(rtol, color="C1", linestyle="--", label="rtol")
-        finish(ax, banded=False)
-    return ax
+        ax.axhline(rtol, color=f"C{len(curves)}", linestyle="--", label="rtol")
+    return finish(ax, banded=False) if ax.get_legend_handles_labels()[0] else ax
 
 
 def _frame(ax: Axes, estimates: Estimate) -> None:
@@ -163,6 +176,13 @@ _PICTURES: dict[type, dict[str, Picture]] = {
     QuantileEstimates: {"distribution": _distribution, "shapley": _shapley},
     BoundEstimates: {"membership": _of_answer(answers.draw_membership)},
     EnvelopeEstimates: {"envelope": _of_answer(answers.draw_envelope)},
+    FieldEstimates: {
+        **{name: partial(fields.draw_moment, name) for name in ("mean", "std", "error")},
+        "leading": fields.draw_leading,
+        "total": fields.draw_total,
+        "sobol": lambda result, ax: sobol_intervals(result.model, result.inputs).plot(ax=ax),
+        "convergence": _convergence_of_maps,
+    },
     FailureEstimates: {"boundary": _boundary, "shapley": _failure_drivers},
     LifetimeEstimates: {
         "survival": _of_answer(answers.draw_survival),

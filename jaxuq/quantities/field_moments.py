@@ -1,7 +1,8 @@
 """The maps of a field's mean and variance, as a study asks for them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -35,8 +36,7 @@ class FieldEstimates(Displayed):
     @property
     def std(self) -> Estimate:
         """The root of `variance`."""
-        variance = self.variance
-        return Estimate(*map(np.sqrt, (variance.value, variance.low, variance.high)))
+        return std_of(self.variance)
 
     def _sheet(self) -> Sheet:
         def ends(maps: Estimate) -> list[str]:
@@ -55,9 +55,12 @@ class FieldEstimates(Displayed):
         )
 
 
-def cell_of(pick: object, maps: Estimate) -> tuple[int, ...]:
+def std_of(variance: Estimate) -> Estimate:
+    return Estimate(*map(np.sqrt, (variance.value, variance.low, variance.high)))
+
+
+def cell_of(pick: Callable[[Any], Any], maps: Estimate) -> tuple[int, ...]:
     """The cell that `pick`, such as `np.nanargmax`, finds in a map."""
-    assert callable(pick)
     return tuple(map(int, np.unravel_index(pick(maps.value), np.shape(maps.value))))
 
 

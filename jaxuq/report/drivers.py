@@ -15,12 +15,14 @@ from jaxuq.goals.quality_loss import LossEstimates
 from jaxuq.inputs.joint import Inputs
 from jaxuq.model.field import FieldModel
 from jaxuq.model.model import Model
+from jaxuq.quantities.field_moments import FieldEstimates
 from jaxuq.quantities.shapley import shapley
-from jaxuq.quantities.sobol_intervals import sobol_intervals
+from jaxuq.quantities.sobol_intervals import SobolEstimates, sobol_intervals
 from jaxuq.study.result import Result
 
 # Each takes seconds to work out, so a page shows the drivers of no more outputs than this.
 MOST_OUTPUTS = 6
+_CAPTION = "Each input's share of the variance of"
 
 # One table of the report: its caption, the inputs' names, and their shares by heading. The last of
 # the shares ranks the inputs.
@@ -36,6 +38,10 @@ def drivers_of(result: Result[Any], outputs: Sequence[str]) -> Iterator[Drivers]
         found = shapley(model, inputs, of="failure", system=system)
         caption = "Each input's share of the failure (Shapley effects)."
         yield caption, found.names, {"share": found.effects}
+    elif isinstance(result.answer, FieldEstimates):
+        whole = sobol_intervals(model, inputs).whole
+        assert whole is not None
+        yield _of_indices(whole, "the field as a whole")
     elif isinstance(model, FieldModel):
         yield _of_variance(model.modes.output(0), inputs, "the curves' first principal component")
     else:
@@ -47,15 +53,17 @@ def drivers_of(result: Result[Any], outputs: Sequence[str]) -> Iterator[Drivers]
 
 
 def _of_variance(model: Model, inputs: Inputs, name: str) -> Drivers:
-    caption = f"Each input's share of the variance of {name}"
     if inputs.linked:
         found = shapley(model, inputs)
-        return f"{caption} (Shapley effects).", found.names, {"share": found.effects}
-    indices = sobol_intervals(model, inputs)
+        return f"{_CAPTION} {name} (Shapley effects).", found.names, {"share": found.effects}
+    return _of_indices(sobol_intervals(model, inputs), name)
+
+
+def _of_indices(indices: SobolEstimates, name: str) -> Drivers:
     if np.isnan(indices.total.value).any():
         raise ValueError(f"The model of {name} does not vary.")
     shares = {"alone": indices.first, "with its interactions": indices.total}
-    return f"{caption} (Sobol indices).", indices.names, shares
+    return f"{_CAPTION} {name} (Sobol indices).", indices.names, shares
 
 
 def _all_random(inputs: Inputs) -> Inputs:

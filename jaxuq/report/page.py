@@ -26,6 +26,7 @@ from jaxuq.checks import JaxuqWarning, import_extra, list_rows
 from jaxuq.display import as_text, sheet_of, shown_fields
 from jaxuq.estimate import Estimate
 from jaxuq.files.atomic import replacing
+from jaxuq.files.meshes import geometry_of
 from jaxuq.goals.density import DensityEstimates
 from jaxuq.goals.envelope import EnvelopeEstimates
 from jaxuq.goals.goal import Goal
@@ -34,6 +35,7 @@ from jaxuq.model.model import Model
 from jaxuq.model.remarks import form_notes, noise_notes, rows_of
 from jaxuq.model.validation import Validation
 from jaxuq.quantities.calibration_answer import CalibrationEstimates
+from jaxuq.quantities.field_moments import FieldEstimates
 from jaxuq.report import markup, measurements
 from jaxuq.report.drivers import MOST_OUTPUTS, drivers_of
 from jaxuq.report.markup import bullets, from_sheet, node, note, table
@@ -45,6 +47,8 @@ Content = Iterator[Element]
 _MOST_CELLS = 100_000
 # With more columns of outputs, as of a curve, a run shows only their least and greatest.
 _MOST_COLUMNS = 12
+# Each has three pictures, and a vector has no more components than this.
+_MOST_COMPONENTS = 3
 # In inches and dots per inch: as wide as the page's text, and sharp in print.
 _PICTURE_SIZE = (6.4, 3.8)
 _SQUARE_SIZE = (6.4, 6.4)
@@ -114,6 +118,8 @@ def write_report(
 
 
 def _output_names(result: Result[Any], given: Sequence[str] | None) -> list[str]:
+    if isinstance(result.answer, FieldEstimates):
+        return ["the field"]
     count = result.y.size // len(result.y)
     if given is None and isinstance(result.answer, CalibrationEstimates):
         given = result.answer.output_names
@@ -200,10 +206,26 @@ def _answer(subject: _Subject) -> Content:
         yield note("The brackets are the doubt that the runs leave. The std is the inputs' own.")
         caption = "The posterior of each input, and its draws for each pair."
         yield from _picture(partial(result.plot, "corner"), caption, _SQUARE_SIZE)
+    elif isinstance(result.answer, FieldEstimates):
+        yield from _maps(result)
     elif len(subject.outputs) > 1 and isinstance(result.model, Model):
         yield note(f"Lists of values are in the order {', '.join(subject.outputs)}.")
     for kind, caption in _PICTURES.get(type(result.answer).__name__, {}).items():
         yield from _picture(partial(result.plot, kind), caption + _of_first(subject))
+
+
+def _maps(result: Result[Any]) -> Content:
+    """Those of each component, or of the first few slices of a solid grid."""
+    try:
+        geometry = geometry_of(getattr(result.goal, "mesh", None), result.model.shape)
+    except (ValueError, TypeError, ImportError, OSError) as error:
+        yield note(f"The maps are left out here. {error}")
+        return
+    places = list(np.ndindex(result.model.shape[min(geometry.rank, 2) :]))
+    for at in places[:_MOST_COMPONENTS]:
+        for kind, caption in _MAPS.items():
+            yield from _picture(partial(result.plot, kind, mesh=geometry, at=at), caption)
+    yield from _if_cut(_MOST_COMPONENTS, len(places))
 
 
 def _measurements(subject: _Subject) -> Content:
@@ -229,8 +251,8 @@ def _convergence(subject: _Subject) -> Content:
     if not result.history:
         return
     caption = "The estimate against the calls of the simulator." + _of_first(subject)
-    if isinstance(result.answer, CalibrationEstimates):
-        caption = "The error of the posterior against the calls of the simulator."
+    if isinstance(result.answer, CalibrationEstimates | FieldEstimates):
+        caption = "The error that the stop waits for, against the calls of the simulator."
     yield from _picture(partial(result.plot, "convergence"), caption)
     steps = node("details", node("summary", "Each estimate on the way"))
     steps.extend(from_sheet(sheet_of(result.history)))
@@ -264,14 +286,16 @@ def _drivers(subject: _Subject) -> Content:
 
 def _checks(subject: _Subject) -> Content:
     """The leave-one-out validation of the model."""
-    is_curve = isinstance(subject.result.model, FieldModel)
+    model = subject.result.model
+    is_curve = isinstance(model, FieldModel)
     yield node(
         "p",
         "Each run was predicted from the others. Q² is the share of the variation that was "
         "predicted, and coverage the share of the runs within their 95 % intervals."
-        + " These are of the curves' first principal component."
-        * is_curve,
+        + " These are of the first principal component." * is_curve,
     )
+    if is_curve:
+        yield node("p", f"Of all the values together, Q² is {model.validate().q2:.4g}.")
     yield from from_sheet(sheet_of(subject.validation)._replace(notes=()))
     caption = "Each run against its prediction." + _of_first(subject)
     yield from _picture(subject.model.plot_leave_one_out, caption)
@@ -294,8 +318,8 @@ def _runs(subject: _Subject) -> Content:
     result = subject.result
     y = result.y.reshape(len(result.y), -1)
     names = [name.removeprefix("the ") for name in subject.outputs]
-    if len(names) > _MOST_COLUMNS:
-        y = np.column_stack([y.min(axis=1), y.max(axis=1)])
+    if len(names) > _MOST_COLUMNS or len(names) < y.shape[1]:
+        y = np.column_stack([np.nanmin(y, axis=1), np.nanmax(y, axis=1)])
         names = ["least output", "greatest output"]
     has_levels = len(result.calls_per_level) > 1
     source = subject.source
@@ -334,7 +358,7 @@ def _settings(goal: Goal[Any] | None) -> str:
             return f"({len(value):,} values)"
         if isinstance(value, list | tuple):
             return f"({', '.join(map(described, value))})"
-        if isinstance(value, Distribution):  # It is callable too.
+        if isinstance(value, Distribution) or hasattr(value, "cells"):  # A law, or a mesh.
             return type(value).__name__
         return getattr(value, "__name__", "a function") if callable(value) else as_text(value)
 
@@ -392,6 +416,11 @@ _PICTURES: dict[str, dict[str | None, str]] = {
     "LossEstimates": {"worst_at": "Where the worst loss lies."},
     "MomentEstimates": {"distribution": "The density of the output."},
     "QuantileEstimates": {None: "The density of the output, and its quantiles."},
+}
+_MAPS = {
+    "mean": "The mean at each cell.",
+    "std": "The standard deviation at each cell.",
+    "leading": "The input that drives each cell most, by its total Sobol index.",
 }
 _SECTIONS: dict[str, Callable[[_Subject], Content]] = {
     "Can it be trusted?": _trust,

@@ -22,6 +22,7 @@ from jaxuq.goals.quantile import QuantileEstimates
 from jaxuq.goals.robust_design import DesignEstimates
 from jaxuq.integrals.intervals import MomentEstimates
 from jaxuq.quantities.calibration_answer import CalibrationEstimates
+from jaxuq.quantities.field_moments import FieldEstimates, cell_of
 from jaxuq.study.result import Result
 
 Names = Sequence[str]
@@ -126,6 +127,15 @@ def _envelope(result: Result[Any], outputs: Names) -> tuple[str, str]:
     )
 
 
+def _field(result: Result[Any], outputs: Names) -> tuple[str, str]:
+    cell = cell_of(np.nanargmax, result.variance)
+    return (
+        "Where does the field vary, and by how much?",
+        f"It varies most at cell {cell}, with a mean of {result.mean[cell]} and a standard "
+        f"deviation of {result.std[cell]}.",
+    )
+
+
 def _density(result: Result[Any], outputs: Names) -> tuple[str, str]:
     widest = np.argmax(result.std.value)
     answer = (
@@ -186,6 +196,7 @@ _SENTENCES: dict[type, Callable[[Result[Any], Names], tuple[str, str]]] = {
     DesignEstimates: _design,
     EnvelopeEstimates: _envelope,
     FailureEstimates: _failure,
+    FieldEstimates: _field,
     LifetimeEstimates: _lifetime,
     LossEstimates: _loss,
     MinimumEstimates: _minimum,

@@ -15,9 +15,10 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from jaxuq.checks import as_count, require_choice, require_time_limit, warn
+from jaxuq.files.fields import Selection, read_field
 from jaxuq.simulators.formats import FREE_WIDTH, Placeholder
 from jaxuq.simulators.programs import find_among, find_program, require_plain_text
-from jaxuq.simulators.results import Reading, read_outputs, text_of
+from jaxuq.simulators.results import Reading, read_outputs, require_written, text_of
 from jaxuq.simulators.supervision import BACKGROUND_ADVICE, allow_run, supervised
 from jaxuq.simulators.templates import Template
 from jaxuq.tracing import host_only
@@ -50,6 +51,9 @@ class Command:
         decimal: the results' decimal mark, "." or ",". By default a comma separates numbers, with
             a warning where it could be a decimal mark.
         background: "wait" for what the program leaves running when it exits, or "end" it.
+        field: reads all of `output` as a field, for `goals.FieldMoments`. It is True for a `.npy`
+            file or a whole table. Else it names an array of a mesh file or of a `.npz`, or a
+            table's column by its heading or its place from "1". A list of names gives a last axis.
 
     Example:
         >>> import sys
@@ -69,6 +73,7 @@ class Command:
     retries: int = 0
     decimal: str | None = None
     background: str = "wait"
+    field: Selection = False
 
     @host_only(name="A command", instead="a model of it")
     def __post_init__(self) -> None:
@@ -76,6 +81,7 @@ class Command:
             raise TypeError("arguments must be a list, such as ['ccx', 'job'], and not one string.")
         if self.read is not None and (self.output is not None or self.pattern is not None):
             raise ValueError("Give read=, or output= and pattern=, but not both.")
+        _require_field(self.field, self.read is not None or self.pattern is not None)
         if self.decimal is not None:
             require_choice(self.decimal, (".", ","), "decimal")
             if self.read is not None:
@@ -129,7 +135,7 @@ class Command:
 
         Returns:
             The outputs as a list of floats, with NaN for those that the program did not give; or
-            whatever `read` returns.
+            the `field` as an array; or whatever `read` returns.
         """
         allow_run(Path(folder))
         with_current_decks = replace(self)
@@ -199,6 +205,9 @@ class Command:
         if self.read is not None:
             return Reading(self.read(folder))
         path = folder / (self.output or "stdout.txt")
+        require_written(path)
+        if self.field:
+            return Reading(read_field(path, self.field, self.decimal))
         return read_outputs(path, self.pattern or (), self.decimal)
 
 
@@ -217,6 +226,14 @@ def _sources(given: Files, argument: str) -> dict[str, str]:
             raise FileNotFoundError(f"{argument} has {os.fspath(path)!r}, which is no file.")
         sources[name] = os.path.abspath(path)
     return sources
+
+
+def _require_field(field: Any, has_other_reader: bool) -> None:
+    names = field if isinstance(field, list | tuple) else [field]
+    if not isinstance(field, bool) and not (names and all(n and isinstance(n, str) for n in names)):
+        raise TypeError(f'field must be True, a name or a list of names, such as "2"; got {field!r}.')
+    if field and has_other_reader:
+        raise ValueError("field= reads the whole of output=, so leave out pattern= and read=.")
 
 
 def _patterns(given: str | Sequence[str] | None) -> tuple[str, ...] | None:

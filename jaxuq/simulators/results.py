@@ -87,16 +87,19 @@ class Reading(NamedTuple):
         return self._replace(outputs=y.flatten(), names=names or self.names, shape=shape)
 
 
-def read_outputs(path: Path, patterns: Sequence[str], decimal: str | None) -> Reading:
-    """Read the groups of each pattern's last match, or with no patterns the last line.
-
-    An output that is not found is NaN, with a warning. If none is found, that is an error.
-    """
+def require_written(path: Path) -> None:
     if not path.is_file():
         raise FileNotFoundError(
             f"the program ended without writing {path}; see stdout.txt and stderr.txt. If it only "
             "submits a job to a queue, make it wait for the job, as `sbatch --wait` does"
         )
+
+
+def read_outputs(path: Path, patterns: Sequence[str], decimal: str | None) -> Reading:
+    """Read the groups of each pattern's last match, or with no patterns the last line.
+
+    An output that is not found is NaN, with a warning. If none is found, that is an error.
+    """
     text = text_of(path)
     if not patterns:
         return _last_line(text, path, decimal)

@@ -96,7 +96,7 @@ class Result(Displayed, Generic[Answer]):
         | `Quantile` | "distribution", "shapley" (`output`) |
         | `MomentBounds` | "membership" (`quantity`, `output`) |
         | `Envelope` | "envelope" (`positions`) |
-        | `FieldMoments` | "mean", "std", "error", "leading", "total" (`of`); each with `at`, `mesh` |
+        | `FieldMoments` | "mean", "std", "error", "leading", "total" (`of`) (`at`, `mesh`); "sobol" |
         | `FailureProbability` | "boundary" (`along`, `at`, `output`), "shapley" |
         | `Lifetime` | "survival", "curve" |
         | `QualityLoss` | "convergence", "worst_at" (`along`) |
