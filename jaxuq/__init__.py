@@ -44,6 +44,7 @@ from jaxuq.model.hyperparameters import Hyperparameters
 from jaxuq.model.model import Model
 from jaxuq.quantities.bounds import moment_bounds
 from jaxuq.quantities.distribution import cdf_bounds, output_distribution, output_pdf
+from jaxuq.quantities.failure_bounds import failure_bounds
 from jaxuq.quantities.moment_functions import moment_intervals, moments
 from jaxuq.quantities.shapley import shapley
 from jaxuq.quantities.sobol import SobolIndices, sobol
@@ -99,6 +100,7 @@ __all__ = [
     "design_variable",
     "discrete",
     "enable_x64",
+    "failure_bounds",
     "failure_intervals",
     "failure_probability",
     "fisher_f",

@@ -30,6 +30,7 @@ from jaxuq.quantities.calibration_answer import CalibrationEstimates
 from jaxuq.quantities.density import DensityEstimates
 from jaxuq.quantities.envelope import EnvelopeEstimates
 from jaxuq.quantities.failure import FailureEstimates
+from jaxuq.quantities.failure_bounds import FailureBoundEstimates
 from jaxuq.quantities.field_moments import FieldEstimates
 from jaxuq.quantities.lifetime import LifetimeEstimates
 from jaxuq.quantities.minimum import MinimumEstimates
@@ -63,6 +64,7 @@ _OTHER_TYPES: dict[str, Any] = {
     "Calibration": goals.Calibration,
     "Density": goals.Density,
     "Envelope": goals.Envelope,
+    "FailureBounds": goals.FailureBounds,
     "FailureProbability": goals.FailureProbability,
     "FieldMoments": goals.FieldMoments,
     "Lifetime": goals.Lifetime,
@@ -77,6 +79,7 @@ _OTHER_TYPES: dict[str, Any] = {
     "DensityEstimates": DensityEstimates,
     "DesignEstimates": DesignEstimates,
     "EnvelopeEstimates": EnvelopeEstimates,
+    "FailureBoundEstimates": FailureBoundEstimates,
     "FailureEstimates": FailureEstimates,
     "FieldEstimates": FieldEstimates,
     "LifetimeEstimates": LifetimeEstimates,

@@ -8,6 +8,8 @@ do not matter.
 A direction is open while no run rules out such a half-space along it, and a run closes it.
 """
 
+from collections.abc import Callable
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,10 +85,21 @@ class Required(NamedTuple):
 
 
 class ModeChallenger(Challenger):
-    """Surrounds the safe region with safe runs, and the failure region with failed ones."""
+    """Surrounds the safe region with safe runs, and the failure region with failed ones.
 
-    def __init__(self, inputs: Inputs, seed: int, system: str, atol: float) -> None:
+    `probability_in` reads from an answer the probability beside which a hidden mode is judged.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        seed: int,
+        system: str,
+        atol: float,
+        probability_in: Callable[[Any], float] = attrgetter("probability.value"),
+    ) -> None:
         super().__init__(inputs, seed)
+        self._probability_in = probability_in
         self._system = system
         self._atol = atol
         self._dim = int(np.sum(~inputs.is_discrete))
@@ -94,7 +107,7 @@ class ModeChallenger(Challenger):
     def is_due_early(self, evidence: Evidence, shortfall: float, budget_spent: float) -> bool:
         """These runs lie too far out to teach the model, so they wait while the budget allows."""
         is_informative = len(evidence.with_outcome("surprised")) < _MOST_EARLY_SURPRISES
-        has_failure = evidence.answer.probability.value > 0
+        has_failure = self._probability_in(evidence.answer) > 0
         is_late = budget_spent >= LATE_IN_BUDGET
         return is_late and has_failure and is_informative
 
@@ -146,7 +159,7 @@ class ModeChallenger(Challenger):
     def _reach(self, evidence: Evidence) -> float:
         """β = −Φ⁻¹(0.05 pf), the distance of the furthest mode that would matter."""
         least = max(self._atol, _LEAST_PROBABILITY)
-        return -ndtri(np.clip(_SMALLEST_MODE * evidence.answer.probability.value, least, 0.05))
+        return -ndtri(np.clip(_SMALLEST_MODE * self._probability_in(evidence.answer), least, 0.05))
 
     def _runs(self, evidence: Evidence, safe: bool) -> Points:
         """Those on one side. Runs on the limit state itself count for both."""

@@ -29,7 +29,9 @@ class FieldChallenger(Challenger):
 
     def is_surprise(self, challenge: Challenge, y: Outputs) -> bool:
         """The test of one output, with each map's norm in place of its size."""
-        weights = self._weights.repeat(y.shape[1] // len(self._weights)) * np.isfinite(challenge.mean)
+        weights = self._weights.repeat(y.shape[1] // len(self._weights)) * np.isfinite(
+            challenge.mean
+        )
         maps = y[-1] - challenge.mean, challenge.std, y[:-1].std(axis=0), challenge.mean
         return bool(self.is_too_far(*(norm(each, weights) for each in maps)))
 

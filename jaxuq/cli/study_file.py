@@ -248,6 +248,9 @@ def _input(given: Any, home: Path) -> Any:
         settings["components"] = [_input(component, home) for component in settings["components"]]
     if "deviation" in settings:
         settings["deviation"] = _input(settings["deviation"], home)
+    for key, value in settings.items():  # A parameter that is only partly known.
+        if isinstance(value, dict) and value.get("kind") in ("interval", "fuzzy"):
+            settings[key] = _input(value, home)
     profiles = ("mean", "std") if kind == "gaussian_process" else ()
     return _build(_KINDS[kind], settings, home, (*_FUNCTIONS, *profiles))
 

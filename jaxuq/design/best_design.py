@@ -54,7 +54,8 @@ class DesignEstimates(Displayed):
         margins: each constraint's value there, by name or position. It is met from zero up.
         feasible: whether the model meets them all, and those on reliability also at the lower end
             of their intervals. If not, the design is the nearest to that.
-        worst_case: the interval inputs' values where the objective is worst.
+        worst_case: the values of the intervals and of the p-boxes' parameters, where the objective
+            is worst.
         regret: by how much another design may be expected to be better, one on the very limit of
             the reliability included.
     """
@@ -118,7 +119,7 @@ class BestDesign(Question[DesignEstimates]):
             *_moments_at(search, nominal, rng),
             {name: judged.values[i] for i, name in enumerate(by_name(self.constraints), start=1)},
             judged.is_feasible,
-            {context.inputs.names[column]: float(nominal[column]) for column in context.intervals},
+            context.values_at(nominal),
             judged.regret,
             judged.relative_error,
             max(wanted, default=0) / model.run_count,

@@ -10,10 +10,7 @@ from jaxuq.design.costs import Costs, Entry
 from jaxuq.design.space import DesignSpace
 from jaxuq.inputs.parametric import Nominals, Point
 from jaxuq.model.model import Model
-from jaxuq.quantities.linearisation import Response, Responses, Sampling, Term
-
-# Of finite differences, as a fraction of a range. A fit's round-off of 1e-8 costs as much as this.
-_STEP = 1e-4
+from jaxuq.quantities.linearisation import Response, Responses, Sampling, Term, gradients_of
 
 
 class Evaluation(NamedTuple):
@@ -81,25 +78,15 @@ class Landscape:
         )
 
     def gradients(self, evaluation: Evaluation, columns: list[int]) -> Float[np.ndarray, "s f c"]:
-        """The costs' gradients in some `columns`: the design variables', or the intervals'.
-
-        The model is differenced, which takes less time than its gradient in all the inputs does,
-        and compiles nothing more.
-        """
+        """The costs' gradients in some `columns`: the design variables', or the ranges'."""
         space = self.space
         nominals = evaluation.nominals
         direct = np.zeros((*evaluation.costs.shape, nominals.shape[1]))
         direct[..., space.columns] = evaluation.direct
         gradients = direct[..., columns]
-        steps = _STEP * space.widths(columns)
-        moves = np.vstack([0 * nominals[0], steps[:, None] * np.eye(nominals.shape[1])[columns]])
-        for place, (output, x, weights) in evaluation.terms:
-            counts = weights.any(axis=1)
-            sensitivity = space.sensitivity(nominals[:, None], x)[counts]
-            y = self.responses[output].values(x[counts][:, None] + moves * sensitivity[:, None])
-            at_points = np.zeros((*counts.shape, len(columns)))
-            at_points[counts] = (y[:, 1:] - y[:, :1]) / steps
-            gradients += evaluation.slopes[..., place] @ weights @ at_points
+        for place, term in evaluation.terms:
+            of_values = gradients_of(term, self.responses[term.output], space, nominals, columns)
+            gradients += evaluation.slopes[..., place] @ of_values
         return gradients
 
     def match(self, nominals: Nominals, wanted: Mapping[int, Float[np.ndarray, " q"]]) -> None:
@@ -116,4 +103,4 @@ class Landscape:
             self._corrections[self._key(nominals[row])] = np.stack([gain, offset])
 
     def _key(self, nominal: Point) -> bytes:
-        return nominal[self.space.intervals].tobytes()
+        return nominal[self.space.imprecise].tobytes()

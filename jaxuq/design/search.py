@@ -186,7 +186,7 @@ class DesignSearch:
     ) -> Scenarios:
         """The known scenarios, and any that is worse for some cost than all of them."""
         space = self.space
-        if not space.intervals:
+        if not space.imprecise:
             return space.scenarios
         every = np.vstack([known, space.scenarios])
         costs = landscape.evaluate(space.nominals(design, every), _PROBE_EFFORT).costs
@@ -206,9 +206,9 @@ class DesignSearch:
 
         def negated(scenarios: Scenarios) -> tuple[ByCost, Scenarios]:
             evaluation = landscape.evaluate(space.nominals(design, scenarios), ROUGH.effort)
-            gradients = landscape.gradients(evaluation, space.intervals)[rows, rows]
+            gradients = landscape.gradients(evaluation, space.imprecise)[rows, rows]
             return -evaluation.costs[rows, rows], -gradients
 
-        ends = np.array([space.inputs.specs[column].cut(0) for column in space.intervals]).T
+        ends = np.array([space.span(place).cut(0) for place in space.imprecise]).T
         # `descend` stops at a ten-millionth of its scale, which is finer than these samples.
         return descend(negated, starts, ends[0], ends[1], 100 * self.scales)[0]

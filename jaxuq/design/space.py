@@ -11,13 +11,14 @@ from jaxuq.inputs.box import Box
 from jaxuq.inputs.designs import DesignVariable
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.parametric import ParametricInputs, Point
+from jaxuq.inputs.pboxes import PBox
 from jaxuq.inputs.processes import Process
 from jaxuq.inputs.ranges import Grid, Interval
 from jaxuq.numerics.plans import box_points
 from jaxuq.scoring.choices import Choices
 
 # The kinds of input that a design may have beside random ones.
-DESIGN_KINDS = (DesignVariable, Interval, Grid, Process)
+DESIGN_KINDS = (DesignVariable, Interval, PBox, Grid, Process)
 # Points of the intervals' box, corners among them, from which the search for the worst case starts.
 _SCENARIOS = 64
 # A run within this fraction of the held inputs' ranges speaks for a nominal point.
@@ -26,14 +27,14 @@ _NEAR = 0.05
 
 @dataclass(frozen=True, eq=False)
 class DesignSpace(ParametricInputs):
-    """A design is the variables' nominal values. A scenario is the values of the intervals.
+    """A design is the variables' nominal values. A scenario is the values of the ranges.
 
-    A design in a scenario is a nominal point.
+    Those are the intervals, and the p-boxes' parameters. A design in a scenario is a nominal point.
     """
 
     low: Float[np.ndarray, " v"]
     high: Float[np.ndarray, " v"]
-    scenarios: Float[np.ndarray, "a intervals"]
+    scenarios: Float[np.ndarray, "a h"]
 
     @classmethod
     def of(cls, inputs: Inputs, rng: np.random.Generator) -> "DesignSpace":
@@ -43,7 +44,7 @@ class DesignSpace(ParametricInputs):
         if not variables:
             raise ValueError("No input is a uq.design_variable, so there is nothing to choose.")
         low, high = np.array([[v.low, v.high] for v in variables]).T
-        ends = np.reshape([inputs.specs[c].cut(0) for c in inputs.columns(Interval)], (-1, 2))
+        ends = np.reshape([each.cut(0) for each in inputs.ranges.values()], (-1, 2))
         unit = (
             np.unique(box_points(_SCENARIOS, len(ends), rng), axis=0)
             if len(ends)
@@ -69,10 +70,10 @@ class DesignSpace(ParametricInputs):
     ) -> Float[np.ndarray, "points d"]:
         """Every design in every scenario, with the scenarios running fastest."""
         designs = np.atleast_2d(designs)
-        nominals = np.zeros((len(designs), len(scenarios), len(self.inputs)))
+        nominals = np.zeros((len(designs), len(scenarios), self.size))
         nominals[..., self.columns] = designs[:, None]
-        nominals[..., self.intervals] = scenarios
-        return nominals.reshape(-1, len(self.inputs))
+        nominals[..., self.imprecise] = scenarios
+        return nominals.reshape(-1, self.size)
 
 
 @dataclass(frozen=True)
@@ -100,4 +101,5 @@ class Scatter:
     def holds(self, x: Float[np.ndarray, "m d"]) -> Bool[np.ndarray, " m"]:
         """Which points are near enough, in the held inputs, to speak for this nominal point."""
         held = self.space.held
-        return np.all(np.abs(x - self.nominal)[:, held] <= _NEAR * self.space.widths(held), axis=1)
+        gaps = np.abs(x[:, held] - self.nominal[held])
+        return np.all(gaps <= _NEAR * self.space.widths(held), axis=1)

@@ -97,7 +97,9 @@ class DesignUncertainty:
         self._changes = costs.max(axis=1) - costs[0].max(axis=0)
         rows = costs.argmax(axis=1) + len(best.scenarios) * np.arange(len(designs))[:, None]
         sums = _sums(evaluation, rows, search.costs.uses)
-        self._x = _candidate_points(sums, runs, rng) if sums else evaluation.nominals[:0]
+        self._x = (
+            _candidate_points(sums, runs, rng) if sums else np.empty((0, len(search.space.inputs)))
+        )
         # The last axis but any of the candidates has the outputs, whose errors are independent.
         shape = (*rows.shape, search.model.output_count)
         self._std = np.zeros(shape)

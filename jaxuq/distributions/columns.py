@@ -20,6 +20,7 @@ from jaxuq.checks import Numbers, is_concrete
 from jaxuq.distributions.atoms import Discrete, atom_at, atom_score
 from jaxuq.distributions.classes import Measured, Triangular
 from jaxuq.distributions.marginals import Marginal
+from jaxuq.distributions.quantile_maps import FromQuantiles
 from jaxuq.distributions.substitutions import LEAST_TAIL
 from jaxuq.numerics.compiling import compiled, compiled_lightly
 from jaxuq.numerics.interpolation import interpolated
@@ -120,6 +121,9 @@ def _on_host(
     if isinstance(law, Discrete) and function is not _log_density:
         convert = atom_at if function is _from_score else atom_score
         return convert(np.asarray(law.values), np.asarray(law.probabilities), values)
+    if isinstance(law, FromQuantiles) and function is not _log_density:
+        table = np.asarray(law.transforms[0].scores), np.asarray(law.transforms[0].quantiles)
+        return np.interp(values, *(table if function is _from_score else table[::-1]))
     if function is _to_score and (scores := _common_scores(law, values)) is not None:
         return scores
     family = type(law) if function is _from_score else None

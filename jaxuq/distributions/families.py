@@ -1,7 +1,8 @@
 """Constructors by the numbers engineers have: a mean, and a std or coefficient of variation.
 
 Each returns a NumPyro distribution and is differentiable in its arguments. Impossible values
-are reported by `Inputs`, which knows the input's name.
+are reported by `Inputs`, which knows the input's name. Any number of a `family` may be an
+interval or a fuzzy number, which makes a p-box.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,6 +25,7 @@ from jaxuq.distributions.parameters import (
     as_std,
     as_support,
     constructor,
+    family,
     require,
 )
 from jaxuq.distributions.shares import one_for_each
@@ -33,9 +35,12 @@ from jaxuq.distributions.validation import checked
 from jaxuq.numerics.compiling import compiled
 
 
-@constructor
+@family
 def normal(mean: ArrayLike, std: Optional = None, *, cov: Optional = None) -> dist.Distribution:
     """A normal distribution. Give either `std` or `cov`.
+
+    Here and in the other families, a `uq.interval` or `uq.fuzzy` in place of a number makes a
+    p-box, for `goals.FailureBounds`, `goals.MomentBounds` and `goals.RobustDesign`.
 
     Args:
         mean, std: its mean and standard deviation.
@@ -52,7 +57,7 @@ def normal(mean: ArrayLike, std: Optional = None, *, cov: Optional = None) -> di
     return dist.Normal(centre, as_std(centre, std, cov), validate_args=False)
 
 
-@constructor
+@family
 def truncated_normal(
     mean: ArrayLike,
     std: Optional = None,
@@ -83,7 +88,7 @@ def truncated_normal(
     return with_far_tails(law)
 
 
-@constructor
+@family
 def lognormal(
     *bare: ArrayLike,
     mean: Optional = None,
@@ -123,7 +128,7 @@ def lognormal(
     return dist.LogNormal(location, jnp.sqrt(log_variance), validate_args=False)
 
 
-@constructor
+@family
 def uniform(
     low: Optional = None,
     high: Optional = None,
@@ -155,7 +160,7 @@ def uniform(
     return dist.Uniform(centre - half_width, centre + half_width, validate_args=False)
 
 
-@constructor
+@family
 def weibull(*, mean: ArrayLike, std: Optional = None, cov: Optional = None) -> dist.Distribution:
     """A two-parameter Weibull distribution. Give either `std` or `cov`.
 
@@ -193,7 +198,7 @@ def _weibull_inverse_shape(cov: Scalar) -> Scalar:
     return jax.lax.fori_loop(0, 8, improve, jnp.sqrt(target))
 
 
-@constructor
+@family
 def gumbel(*, mean: ArrayLike, std: Optional = None, cov: Optional = None) -> dist.Distribution:
     """The Gumbel distribution of largest values. Give either `std` or `cov`.
 
@@ -214,7 +219,7 @@ def gumbel(*, mean: ArrayLike, std: Optional = None, cov: Optional = None) -> di
     return dist.Gumbel(centre - np.euler_gamma * scale, scale, validate_args=False)
 
 
-@constructor
+@family
 def gamma(*, mean: ArrayLike, std: Optional = None, cov: Optional = None) -> dist.Distribution:
     """A gamma distribution. Give either `std` or `cov`.
 
@@ -234,7 +239,7 @@ def gamma(*, mean: ArrayLike, std: Optional = None, cov: Optional = None) -> dis
     return dist.Gamma(shape, shape / centre, validate_args=False)
 
 
-@constructor
+@family
 def inverse_gamma(
     *, mean: ArrayLike, std: Optional = None, cov: Optional = None
 ) -> dist.Distribution:
@@ -257,7 +262,7 @@ def inverse_gamma(
     return dist.InverseGamma(shape, centre * (shape - 1), validate_args=False)
 
 
-@constructor
+@family
 def beta(
     *,
     mean: ArrayLike,
@@ -290,7 +295,7 @@ def beta(
     return ScaledBeta(concentration * unit_mean, concentration * (1 - unit_mean), lower, upper)
 
 
-@constructor
+@family
 def triangular(low: ArrayLike, mode: ArrayLike, high: ArrayLike) -> dist.Distribution:
     """A triangular distribution on [low, high] that peaks at `mode`.
 
@@ -307,7 +312,7 @@ def triangular(low: ArrayLike, mode: ArrayLike, high: ArrayLike) -> dist.Distrib
     return Triangular(lower, peak, upper)
 
 
-@constructor
+@family
 def student_t(df: ArrayLike, *, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> dist.Distribution:
     """`loc` + `scale` × Student's t.
 
@@ -327,7 +332,7 @@ def student_t(df: ArrayLike, *, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) ->
     return dist.StudentT(*parameters, validate_args=False)
 
 
-@constructor
+@family
 def fisher_f(df1: ArrayLike, df2: ArrayLike, *, scale: ArrayLike = 1.0) -> dist.Distribution:
     """`scale` × the F distribution.
 

@@ -8,7 +8,7 @@ check of their values.
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +48,52 @@ def constructor(
     return construct
 
 
+class ParameterRange:
+    """Marks the inputs that may also stand for a distribution's parameter."""
+
+
+class PartlyKnown(NamedTuple):
+    """A constructor's name and its arguments, some of them ranges. `Inputs` makes it a p-box."""
+
+    family: str
+    arguments: dict[str, Any]
+
+
+def family(build: Callable[Arguments, Built]) -> Callable[Arguments, Built]:
+    """A `constructor` of which any argument may be an interval or a fuzzy number."""
+    construct = constructor(build)
+
+    @functools.wraps(build)
+    def of_ranges(*args: Any, **kwargs: Any) -> Any:
+        given = (*args, *kwargs.values())
+        if invalid := [value for value in given if isinstance(value, Invalid)]:
+            return invalid[0]
+        args, kwargs = jax.tree.map(_as_given, (args, kwargs), is_leaf=_is_input)
+        if not any(isinstance(value, ParameterRange) for value in given):
+            return construct(*args, **kwargs)
+        arguments = inspect.signature(build).bind(*args, **kwargs).arguments
+        if "bare" in arguments:  # Only `lognormal` takes those, to say why it refuses them.
+            return construct(*args, **kwargs)
+        # An infinite bound is an open end, as none is.
+        used = {k: v for k, v in arguments.items() if v is not None and not _is_open_end(k, v)}
+        return PartlyKnown(build.__name__, used)
+
+    return of_ranges
+
+
+def _is_input(value: Any) -> bool:
+    return isinstance(value, ParameterRange | Discrete)
+
+
+def _as_given(value: Any) -> Any:
+    """An interval with equal ends has become a constant input, and is a number here."""
+    return value.values[0] if isinstance(value, Discrete) and len(value.values) == 1 else value
+
+
+def _is_open_end(name: str, value: Any) -> bool:
+    return isinstance(value, float) and (name, value) in (("low", -np.inf), ("high", np.inf))
+
+
 def _only_value(arguments: dict[str, Any]) -> float | None:
     """The one value that a constructor's arguments leave, if they leave only one."""
     given = {name: value for name, value in arguments.items() if value is not None}
@@ -78,6 +124,7 @@ def require(holds: ArrayLike, complaint: str) -> None:
 
 
 def as_number(value: ArrayLike, name: str) -> Scalar:
+    require(not isinstance(value, ParameterRange), f"{name} must be a number here, and no range")
     number = as_floats(value, name)
     require(number.ndim == 0, f"{name} must be one number; got shape {number.shape}")
     require(abs(number) < np.inf, f"{name} must be finite; got {value}")

@@ -20,11 +20,13 @@ from jaxuq.distributions.classes import Folded
 from jaxuq.distributions.columns import from_scores, lacks_moment, to_scores
 from jaxuq.distributions.from_cdf import Tails, tabulate_cdf
 from jaxuq.distributions.parameters import as_parameter, as_support
+from jaxuq.distributions.quantile_maps import QuantileMap
 from jaxuq.distributions.tabulated import Tabulated
 
 Steps = Sequence[transforms.Transform]
 # Transforms that are monotone whatever they act on.
 _INCREASING = (
+    QuantileMap,
     transforms.ExpTransform,
     transforms.IdentityTransform,
     transforms.SigmoidTransform,

@@ -19,7 +19,7 @@ from jaxuq.distributions.counts import from_numpyro, from_scipy_discrete
 from jaxuq.distributions.discrete import constant
 from jaxuq.distributions.from_scipy import from_scipy, is_from_scipy
 from jaxuq.distributions.own_classes import Wrapped, loses_attributes
-from jaxuq.distributions.parameters import as_parameter
+from jaxuq.distributions.parameters import PartlyKnown, as_parameter
 from jaxuq.distributions.transformed import monotone
 from jaxuq.distributions.truncated import with_far_tails
 
@@ -81,6 +81,8 @@ def checked(law: Any, label: str) -> dist.Distribution:
     if is_from_scipy(law):
         with prefixed(label), jax.core.eval_context():
             law = from_scipy(law)
+    if isinstance(law, PartlyKnown):
+        raise ValueError(f"{label} must be known exactly, so its parameters cannot be ranges")
     if not isinstance(law, dist.Distribution):
         raise TypeError(
             f"{label} must be a distribution, such as uq.normal(mean=0, std=1) or one of "

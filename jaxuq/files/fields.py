@@ -1,6 +1,7 @@
 """Reads the field that a solver wrote: from NumPy's files, a mesh file or a table."""
 
 import math
+import re
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,8 +16,8 @@ from jaxuq.model.cells import MAX_CELLS, require_room
 
 # True for all that a file has; else one name, or several.
 Selection = bool | str | Sequence[str]
-# The formats of meshio that can hold results. Tecplot's .dat is left out: most solvers mean a table.
-_MESH_SUFFIXES = ".avs .e .ex2 .exo .h5m .mdpa .med .msh .ply .tec .vtk .vtu .xdmf .xmf".split()
+# Those of meshio's formats that hold results. Not Tecplot's .dat, by which most mean a table.
+_MESH_SUFFIX = re.compile(r"\.(avs|e|ex2|exo|h5m|mdpa|med|msh|ply|tec|vtk|vtu|xdmf|xmf)")
 
 
 def read_field(path: Path, field: Selection, decimal: str | None) -> Float[np.ndarray, "..."]:
@@ -31,7 +32,7 @@ def read_field(path: Path, field: Selection, decimal: str | None) -> Float[np.nd
     if suffix == ".npz":
         with prefixed(str(path), kinds=(ValueError, EOFError, zipfile.BadZipFile)):
             return _joined(_from_archive(path, names), field)
-    if suffix in _MESH_SUFFIXES:
+    if _MESH_SUFFIX.fullmatch(suffix):
         mesh = read_mesh(path)
         with prefixed(str(path)):
             # An array at the nodes goes before one of the same name in the elements.

@@ -185,7 +185,9 @@ def _without_header(top: _Top, may_have_title: bool) -> Header:
     """An empty header, placed just above the first row of numbers that is wide enough."""
     rows = _rows_of_numbers(top)
     if may_have_title:  # A title may hold a number, such as the step's time.
-        bare_rows = [row for row in rows if sum(map(is_word, row[1])) <= sum(map(is_number, row[1]))]
+        bare_rows = [
+            row for row in rows if sum(map(is_word, row[1])) <= sum(map(is_number, row[1]))
+        ]
         rows = bare_rows or rows
     widths = [len(cells) for _, cells in rows]
     width = max(widths if top.reading.delimiter is None else multimode(widths))

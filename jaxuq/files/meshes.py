@@ -34,7 +34,9 @@ class Grid(NamedTuple):
         points = np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(-1, self.rank)
         numbers = np.arange(len(points)).reshape(sizes)
         corners = [
-            numbers[tuple(slice(step, size - 1 + step) for step, size in zip(at, sizes, strict=True))]
+            numbers[
+                tuple(slice(step, size - 1 + step) for step, size in zip(at, sizes, strict=True))
+            ]
             for at in _CORNERS[: 2**self.rank, : self.rank]
         ]
         elements = np.column_stack(list(map(np.ravel, corners)))

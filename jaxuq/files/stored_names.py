@@ -14,6 +14,7 @@ from jaxuq.gp.pieces import Extreme, Switch
 from jaxuq.gp.posterior import Posterior, Runs
 from jaxuq.gp.trends import Trend
 from jaxuq.inputs.designs import DesignVariable
+from jaxuq.inputs.pboxes import PBox
 from jaxuq.inputs.processes import Process
 from jaxuq.inputs.ranges import Fuzzy, Grid, Interval
 from jaxuq.model.field import FieldModel
@@ -84,6 +85,7 @@ INPUT_KINDS = {
     "Random": type(None),
     "Interval": Interval,
     "Fuzzy": Fuzzy,
+    "PBox": PBox,
     "Grid": Grid,
     "Process": Process,
     "DesignVariable": DesignVariable,

@@ -4,6 +4,7 @@ from jaxuq.goals.calibration import Calibration
 from jaxuq.goals.density import Density
 from jaxuq.goals.envelope import Envelope
 from jaxuq.goals.failure import FailureProbability
+from jaxuq.goals.failure_bounds import FailureBounds
 from jaxuq.goals.field_moments import FieldMoments
 from jaxuq.goals.goal import Goal, Step
 from jaxuq.goals.lifetime import Lifetime
@@ -20,6 +21,7 @@ __all__ = [
     "Candidates",
     "Density",
     "Envelope",
+    "FailureBounds",
     "FailureProbability",
     "FieldMoments",
     "Goal",

@@ -116,7 +116,7 @@ class Calibration(QuestionGoal[CalibrationEstimates]):
             if spec is not None:
                 raise ValueError(
                     f"Input {name!r} is {spec.label}, so it has no prior. Give it a distribution, "
-                    "such as uq.uniform(low, high), or a number if it is known."
+                    f"such as uq.uniform(low, high), or a number if it is known{spec.remedy}."
                 )
         if inputs.scatter is not None:
             raise ValueError(

@@ -77,4 +77,6 @@ class FieldMoments(QuestionGoal[FieldEstimates]):
         return Cells.read(field.shape, self.weights, mask)
 
     def challenger(self, inputs: Inputs, context: Any, seed: int) -> FieldChallenger:
-        return FieldChallenger(inputs, seed, np.asarray(1.0 if self.weights is None else self.weights))
+        return FieldChallenger(
+            inputs, seed, np.asarray(1.0 if self.weights is None else self.weights)
+        )

@@ -94,7 +94,7 @@ class Goal(abc.ABC, Generic[Answer]):
 
     @property
     def is_masked_by_user(self) -> bool:
-        """Internal: whether the cells that it leaves out of a field were chosen, and not guessed."""
+        """Internal: whether the cells that it leaves out of a field were chosen, not guessed."""
         return False
 
     def cells_of(self, field: Float[np.ndarray, "..."]) -> Cells:

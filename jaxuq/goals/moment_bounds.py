@@ -1,4 +1,4 @@
-"""The goal of bounding the output's mean and variance over interval and fuzzy inputs."""
+"""The goal of bounding the output's mean and variance over inputs that are partly known."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,10 +12,9 @@ from jaxuq.goals.published.aei import Aei
 from jaxuq.goals.question_goal import QuestionGoal
 from jaxuq.goals.rule import Rule, look_up
 from jaxuq.inputs.joint import Inputs
-from jaxuq.inputs.ranges import Fuzzy, Interval
 from jaxuq.quantities.bounds import (
     ALPHAS,
-    BOUND_NAMES,
+    IMPRECISE_KINDS,
     BoundEstimates,
     BoundsContext,
     BoundsOfMoments,
@@ -27,10 +26,10 @@ _RULES = {"lookahead": Rule, "aei": Aei}
 
 @dataclass(frozen=True)
 class MomentBounds(QuestionGoal[BoundEstimates]):
-    """Bound the mean and the variance over interval and fuzzy inputs, at each α-cut.
+    """Bound the mean and the variance over intervals, fuzzy numbers and p-boxes, at each α-cut.
 
-    The moments are closed-form functions of those inputs ([Hybrid] Eqs. 34 and 41). Any of the
-    three kinds of input, random, interval and fuzzy, may be absent.
+    The moments are integrals of one model at any values of those ([Hybrid] Eqs. 34 and 41). Any
+    kind of input may be absent, random ones too.
 
     Args:
         rtol: the relative error to stop at, as in `Moments`.
@@ -41,6 +40,8 @@ class MomentBounds(QuestionGoal[BoundEstimates]):
             when the mean's coefficient of variation and its relative AEI are below `rtol`, twice
             running (Eqs. 55 and 56).
         aei_rtol: e₂ of Eq. 56, the relative AEI at which "aei" stops, if it is not `rtol`.
+        ratio: whether to bound the mean over the std too, as `ratio_lower` and `ratio_upper`. Of a
+            margin, that is Cornell's reliability index.
 
     Returns:
         From a study, `mean_lower`, `mean_upper`, `variance_lower` and `variance_upper`, each with
@@ -58,9 +59,11 @@ class MomentBounds(QuestionGoal[BoundEstimates]):
     alphas: Sequence[float] = ALPHAS
     method: str = "lookahead"
     aei_rtol: float | None = None
+    ratio: bool = False
     takes_transform: ClassVar[bool] = True
     takes_partial_runs: ClassVar[bool] = True
-    input_kinds: ClassVar[tuple[type, ...]] = (Interval, Fuzzy)
+    chooses_form: ClassVar[bool] = True
+    input_kinds: ClassVar[tuple[type, ...]] = IMPRECISE_KINDS
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -68,7 +71,7 @@ class MomentBounds(QuestionGoal[BoundEstimates]):
 
     @property
     def rule(self) -> Rule[BoundEstimates]:
-        bounds = BoundsOfMoments(self.alphas)
+        bounds = BoundsOfMoments(self.alphas, self.ratio)
         return look_up(_RULES, self.method, bounds, self.rtol, aei_rtol=self.aei_rtol)
 
     def challenger(self, inputs: Inputs, context: BoundsContext, seed: int) -> Challenger:
@@ -78,10 +81,10 @@ class MomentBounds(QuestionGoal[BoundEstimates]):
 def _at_bounds(
     context: BoundsContext, answer: BoundEstimates, rng: np.random.Generator
 ) -> np.ndarray:
-    """A sample of the random inputs, with the others where some bound is attained."""
+    """A sample of the random inputs, with any intervals where some bound is attained."""
     x = context.pool[:CANDIDATES].copy()
     draws = rng.random(len(x))
-    for name in context.cuts.names:
-        places = np.ravel([answer.attained_at[bound][name] for bound in BOUND_NAMES])
+    for name in (name for name in context.cuts.names if name in context.inputs.names):
+        places = np.ravel([values[name] for values in answer.attained_at.values()])
         x[:, context.inputs.names.index(name)] = places[(draws * len(places)).astype(int)]
     return x

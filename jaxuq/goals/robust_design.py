@@ -21,6 +21,7 @@ from jaxuq.design.statistics import DesignMoments
 from jaxuq.goals.question_goal import QuestionGoal
 from jaxuq.goals.rule import AfterLeastRuns, Rule
 from jaxuq.inputs.joint import Inputs
+from jaxuq.inputs.pboxes import PBox
 from jaxuq.integrals.measure import held_value
 from jaxuq.quantities.failure import tail_design_size
 from jaxuq.quantities.quantity import Points
@@ -41,7 +42,8 @@ class RobustDesign(QuestionGoal[DesignEstimates]):
             name. The default is the first output's mean + 3 std.
         constraints: functions of `m` that must be at least zero, as a list or by name. One that
             uses the reliability must be so at the lower end of its interval. The objective and
-            each constraint are taken at their worst over any interval inputs.
+            each constraint are taken at their worst over any interval inputs and p-boxes, so a
+            limit on the failure probability holds for its upper bound.
         rtol: stop when the regret and any possible violation are below this fraction of the
             objective, or of the constraint's terms, and the objective's error is below five times
             that. 0 spends the budget.
@@ -110,5 +112,8 @@ def _at_design(space: DesignSpace, answer: DesignEstimates, rng: np.random.Gener
     nominal = space.nominals(np.array(design), space.scenarios)[0]
     u = rng.standard_normal((CANDIDATES, len(space.inputs)))
     x = np.array(space.inputs_at(nominal).from_normal(u))
-    x[:, space.intervals] = space.scenarios[rng.integers(len(space.scenarios), size=CANDIDATES)]
+    scenarios = space.scenarios[rng.integers(len(space.scenarios), size=CANDIDATES)]
+    x[:, space.intervals] = scenarios[:, : len(space.intervals)]
+    pboxes = space.inputs.columns(PBox)
+    x[:, pboxes] = space.inputs.at_scores(u)[:, pboxes]
     return x

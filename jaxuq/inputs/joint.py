@@ -42,8 +42,9 @@ from jaxuq.distributions.columns import from_scores, log_densities, to_scores
 from jaxuq.distributions.validation import checked_input
 from jaxuq.inputs.copula import Groups, nataf, read_correlation
 from jaxuq.inputs.levels import Labels, constants_of, labels_of
+from jaxuq.inputs.pboxes import PBox, as_pbox, members_at, ranges_in
 from jaxuq.inputs.points import labelled_points
-from jaxuq.inputs.ranges import NonRandomInput
+from jaxuq.inputs.ranges import Fuzzy, Interval, NonRandomInput
 from jaxuq.inputs.summary import HEADER, summary
 from jaxuq.numerics.plans import PLANS
 from jaxuq.numerics.pytrees import Module
@@ -59,8 +60,9 @@ class Inputs(Displayed, Module):
     Args:
         distributions: for each name, a scalar distribution (ours, NumPyro's or a frozen one of
             SciPy's), a number for a constant, or an input that is not a random variable: an
-            interval, fuzzy number, grid, process or design variable. Plans and samples treat those
-            as spread over their ranges.
+            interval, fuzzy number, grid, process or design variable. A distribution that has an
+            interval or a fuzzy number for a parameter is a p-box. Plans and samples treat all
+            those as spread over their ranges.
         correlation: Pearson correlations of the inputs themselves, as a matrix or as
             `{("a", "b"): 0.5}`. They are met by a Gaussian copula (the Nataf model).
         copula_correlation: instead, the correlations of the inputs' normal scores.
@@ -106,7 +108,7 @@ class Inputs(Displayed, Module):
             matrix, linked = read_correlation(correlation, names, "correlation")
         _require_continuous(names, laws, specs, linked)
         if correlation is not None and linked:
-            matrix = nataf(matrix, laws, names, linked)
+            matrix = nataf(matrix, _correlated_laws(names, laws, specs, linked), names, linked)
         self.names = names
         self.distributions = laws
         self.specs = specs
@@ -140,6 +142,16 @@ class Inputs(Displayed, Module):
         """Internal: where `uq.scatter` stands, if it does."""
         laws = enumerate(self.distributions)
         return next((column for column, law in laws if isinstance(law, OwnScatter)), None)
+
+    @property
+    def ranges(self) -> dict[str, Interval | Fuzzy]:
+        """Internal: the intervals and fuzzy numbers, and then the p-boxes' parameters."""
+        return ranges_in(dict(zip(self.names, self.specs, strict=True)))
+
+    def member(self, values: Mapping[str, Any]) -> "Inputs":
+        """Internal: with each p-box replaced by its distribution for `values` of the `ranges`."""
+        laws = members_at(dict(zip(self.names, self.specs, strict=True)), values)
+        return self.replace(laws) if laws else self
 
     def labelled(self, x: ArrayLike) -> list[dict[str, float | str]]:
         """Points as a deck or a table has them.
@@ -322,10 +334,27 @@ def _read(given: Mapping[str, Any], everything: Mapping[str, Any]) -> tuple[tupl
     specs = []
     for name, entry in given.items():
         with prefixed(f"Input {name!r}"):
-            spec = entry.among(everything) if isinstance(entry, NonRandomInput) else None
+            read = as_pbox(entry)
+            spec = read.among(everything) if isinstance(read, NonRandomInput) else None
         laws.append(checked_input(entry if spec is None else spec.cover(), f"Input {name!r}"))
         specs.append(spec)
     return tuple(laws), tuple(specs)
+
+
+def _correlated_laws(
+    names: Sequence[str], laws: Sequence[dist.Distribution], specs: Sequence[Any], linked: Groups
+) -> list[dist.Distribution]:
+    """For Nataf's conversion, any member of a p-box will do if they all have one shape."""
+    members = list(laws)
+    for column in (column for group in linked for column in group):
+        if (pbox := specs[column]) is not None:
+            if not pbox.has_one_shape:
+                raise ValueError(
+                    f"Input {names[column]!r} is a p-box whose members differ in shape, so no one "
+                    "copula gives them all a correlation. Give copula_correlation instead."
+                )
+            members[column] = pbox.law(pbox.corners()[0])
+    return members
 
 
 def _require_continuous(
@@ -338,7 +367,7 @@ def _require_continuous(
     if sum(isinstance(law, OwnScatter) for law in laws) > 1:
         raise ValueError("The runs cannot tell two kinds of scatter apart. Give uq.scatter() once.")
     for column in (column for group in linked for column in group):
-        if (spec := specs[column]) is not None:
+        if not isinstance(spec := specs[column], PBox | None):
             raise ValueError(f"Input {names[column]!r} is {spec.label}, so it has no correlation.")
         if isinstance(laws[column], Discrete | OwnScatter):
             raise ValueError(

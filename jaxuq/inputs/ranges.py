@@ -15,7 +15,14 @@ import numpyro.distributions as dist
 from jaxtyping import ArrayLike, Float
 
 from jaxuq.checks import as_count, is_concrete, require_constant
-from jaxuq.distributions.parameters import Scalar, as_bounds, as_number, constructor, require
+from jaxuq.distributions.parameters import (
+    ParameterRange,
+    Scalar,
+    as_bounds,
+    as_number,
+    constructor,
+    require,
+)
 
 # Every sample is a path over all of them, so time and memory grow in proportion.
 MAX_GRID_POINTS = 100_000
@@ -58,22 +65,22 @@ class Span(NonRandomInput):
         return ""
 
 
-class Interval(Span):
+class Interval(Span, ParameterRange):
     """A value that is known only to lie in [low, high]."""
 
     label: ClassVar[str] = "an interval"
-    remedy: ClassVar[str] = ", or use goals.MomentBounds or goals.Envelope"
+    remedy: ClassVar[str] = ", or use goals.MomentBounds, goals.FailureBounds or goals.Envelope"
 
     def cut(self, alpha: float) -> tuple[float, float]:
         """The α-cut, which for an interval is the whole of it at every `alpha`."""
         return _plain(self.low), _plain(self.high)
 
 
-class Fuzzy(Span):
+class Fuzzy(Span, ParameterRange):
     """A trapezoidal fuzzy number: membership is 1 on the core, and 0 at `low` and `high`."""
 
     label: ClassVar[str] = "a fuzzy number"
-    remedy: ClassVar[str] = ", or use goals.MomentBounds"
+    remedy: ClassVar[str] = ", or use goals.MomentBounds or goals.FailureBounds"
     core_low: Scalar
     core_high: Scalar
 
@@ -112,7 +119,7 @@ def interval(low: ArrayLike, high: ArrayLike) -> Interval:
     """A value that is known only to lie in [low, high].
 
     Returns:
-        An entry for `uq.Inputs`.
+        An entry for `uq.Inputs`, or a distribution's parameter.
 
     Example:
         >>> gap = uq.interval(2.0, 2.5)
@@ -131,7 +138,7 @@ def fuzzy(*corners: ArrayLike) -> Fuzzy:
             trapezoid.
 
     Returns:
-        An entry for `uq.Inputs`.
+        An entry for `uq.Inputs`, or a distribution's parameter.
 
     Example:
         >>> uq.fuzzy(1.0, 2.0, 4.0).cut(0.5)  # The α-cut, where the membership is at least 0.5

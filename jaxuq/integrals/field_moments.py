@@ -1,11 +1,11 @@
 """Maps of a field's mean and variance, from the integrals of its scores and never cell by cell.
 
 With the scores' mean m and covariance C over the inputs, a cell whose basis column is b has the
-mean centre + m · b and the variance bᵀ C b. The modes' own means and variances are the integrator's.
-Modes have different kernels, so their correlations and the rest are sums over a fixed rule.
+mean centre + m · b and the variance bᵀ C b. The modes' own means and variances are the
+integrator's. Their kernels differ, so their correlations and the rest are sums over a fixed rule.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -44,7 +44,7 @@ LEADING_SCORES = 16
 
 
 class ScoreMoments(NamedTuple):
-    """Of all the scores. `of_modes` has an entry for each mode, and the rest one for each replicate."""
+    """The modes' own moments, and those of all the scores by each replicate of the rule."""
 
     of_modes: OutputMoments
     means: Float[Numbers, "replicates c"]
@@ -95,14 +95,19 @@ class FieldIntegrator:
         mean_error, variance_error = self._rule_errors()
         moments = replace(moments, mean_variance=moments.mean_variance + (mean_error / factor) ** 2)
         relative = self._variance_of_variance(sample) / np.maximum(moments.variance**2, TINY)
-        log_error = np.hypot(half_width_of_log(factor, Spread(relative, 0.0)), variance_error)
+        log_error = np.hypot(
+            half_width_of_log(factor, Spread(relative, 0 * relative)), variance_error
+        )
         found = with_intervals(moments, model.modes, log_error)
         if rules().doubted_tail:
             beyond, _, weights = tail_points(self.measure.inputs)
             deviations = self._deviations(beyond[:, self.measure.order])
             (doubted,) = model.quadratic_maps(((weights * deviations.T) @ deviations)[None])
             found = with_doubted_tail(found, np.asarray(doubted))
-        return MomentEstimates(*(shaped(model, each) for each in (found.mean, found.variance)))
+        # The least variance only keeps a square root differentiable, and would show as 1e-200.
+        varies = moments.variance > LEAST_VARIANCE
+        variance = Estimate(*(varies * end for end in astuple(found.variance)))
+        return MomentEstimates(_shaped(model, found.mean), _shaped(model, variance))
 
     def gains(self, sample: WeightedSample, x: Points) -> Float[np.ndarray, " m"]:
         """By how much a run at each point would lower the squared relative errors of both maps.
@@ -127,7 +132,9 @@ class FieldIntegrator:
         of_mean = shares.sum(axis=1)[:, None] * with_sums[:, 0] ** 2
         of_variance = np.sum(products @ with_sums[:, 1:] * with_sums[:, 1:], axis=1)
         # The mean is judged against the std here, as a single output's is.
-        squares = of_mean / (weights @ variance + TINY) + of_variance / (weights @ variance**2 + TINY)
+        squares = of_mean / (weights @ variance + TINY) + of_variance / (
+            weights @ variance**2 + TINY
+        )
         return look_ahead_gain(np.sqrt(squares.clip(0)), run_variance).sum(axis=0)
 
     def _deviations(self, x: Points, weights: np.ndarray | None = None) -> Float[np.ndarray, "m c"]:
@@ -139,7 +146,9 @@ class FieldIntegrator:
         """Half of the interval that the rule alone gives the mean, and the variance's logarithm."""
         model = self.model
         of_modes, means, covariances = self.of_scores
-        mean_error = replicate_error(means[:, model.component_count :] @ np.asarray(model.rest_basis))
+        mean_error = replicate_error(
+            means[:, model.component_count :] @ np.asarray(model.rest_basis)
+        )
         exact = of_modes.predictor_variance[:LEADING_SCORES]
         leading = covariances[:, :LEADING_SCORES, :LEADING_SCORES]
         maps = np.asarray(model.quadratic_maps(with_variances(leading, exact)))
@@ -158,7 +167,7 @@ class FieldIntegrator:
         return np.sum(shares * (np.asarray(first_order) + 2 * flat @ flat.T @ shares), axis=0)
 
 
-def shaped(model: FieldModel, maps: Estimate) -> Estimate:
+def _shaped(model: FieldModel, maps: Estimate) -> Estimate:
     """Flat maps and their intervals as users see them."""
     return Estimate(*(model.shaped(end) for end in (maps.value, maps.low, maps.high)))
 
@@ -173,7 +182,9 @@ def with_variances(
     exact = xp.broadcast_to(exact, found[..., :count].shape)
     is_known = (found[..., :count] > LEAST_VARIANCE) & (exact > LEAST_VARIANCE)
     ratios = xp.where(is_known, exact, 1) / xp.where(is_known, found[..., :count], 1)
-    factors = xp.concatenate([is_known * xp.sqrt(ratios), xp.ones_like(found[..., count:])], axis=-1)
+    factors = xp.concatenate(
+        [is_known * xp.sqrt(ratios), xp.ones_like(found[..., count:])], axis=-1
+    )
     return covariances * factors[..., :, None] * factors[..., None, :]
 
 

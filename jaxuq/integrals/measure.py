@@ -18,6 +18,7 @@ from jaxuq.checks import Numbers, as_floats, is_concrete, require_choice, warn
 from jaxuq.distributions.columns import from_scores, lacks_moment, stack_alike, to_scores
 from jaxuq.distributions.marginals import Marginal, QuadratureRule
 from jaxuq.inputs.joint import Inputs
+from jaxuq.inputs.pboxes import PBox
 from jaxuq.inputs.points import held_code
 from jaxuq.model.model import Model, columns_in, require_model
 from jaxuq.numerics.cubature import normal_cubature
@@ -60,6 +61,11 @@ class Measure(Node):
                 raise ValueError(f"at[{name!r}] must be one finite number; use jax.vmap for many.")
             held[names.index(name)] = number
         for name, spec in zip(inputs.names, inputs.specs, strict=True):
+            if isinstance(spec, PBox) and names.index(name) not in held:
+                raise ValueError(
+                    f"Input {name!r} is a p-box, so it has no one distribution. Give it one by "
+                    f"inputs.replace{spec.remedy}."
+                )
             if spec is not None and names.index(name) not in held:
                 raise ValueError(
                     f"Input {name!r} is {spec.label}, not a random variable, so it cannot be "

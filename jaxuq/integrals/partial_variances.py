@@ -21,9 +21,7 @@ from jaxuq.numerics.extended import Extended, quadratic_forms
 from jaxuq.numerics.mapping import map_first_axis
 
 
-def input_rows(
-    columns: list[Int[Array, "_ b"]], order: Int[Array, " d"]
-) -> Int[Array, " factors"]:
+def input_rows(columns: list[Int[Array, "_ b"]], order: Int[Array, " d"]) -> Int[Array, " factors"]:
     """From each stack's columns, the rows that put its factors in the order of their inputs."""
     return jnp.argsort(jnp.concatenate([order[stack].min(axis=1) for stack in columns]))
 

@@ -176,7 +176,13 @@ class FieldModel(Displayed, Module):
 
     @host_only(instead="the map as a result, and plot it outside")
     def plot_map(
-        self, values: ArrayLike, *, mesh: Any = None, at: Any = None, label: str = "", ax: Any = None
+        self,
+        values: ArrayLike,
+        *,
+        mesh: Any = None,
+        at: Any = None,
+        label: str = "",
+        ax: Any = None,
     ) -> Any:
         """Draw a map of this field: along one axis, on a grid, or on a flat mesh.
 
@@ -278,7 +284,9 @@ def _quadratic_maps(
 
     def of_chunk(index: Array, maps: Array) -> Array:
         # A slice that would pass the end is moved back, so the last two chunks overlap.
-        parts = [jax.lax.dynamic_slice_in_dim(b, index * size, size, 1) for b in (basis, rest_basis)]
+        parts = [
+            jax.lax.dynamic_slice_in_dim(b, index * size, size, 1) for b in (basis, rest_basis)
+        ]
         rows = jnp.vstack(parts)[: forms.shape[1]]
         values = jax.lax.map(lambda form: jnp.sum(form @ rows * rows, axis=0), forms)
         return jax.lax.dynamic_update_slice_in_dim(maps, jnp.maximum(values, 0), index * size, 1)

@@ -88,7 +88,7 @@ class Reduction(NamedTuple):
 
     @property
     def is_full(self) -> bool:
-        """Whether the runs have every component. A last one of zero could not guide a later rest."""
+        """Whether the runs have every component. One that is zero cannot guide a later rest."""
         return bool(self.axes[:, -1].any())
 
     def continued(self, snapshots: Snapshots) -> "Reduction":

@@ -1,6 +1,7 @@
 """Pictures of answers that need nothing but the answer itself."""
 
 from collections.abc import Sequence
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -66,19 +67,46 @@ def draw_distribution(found: Any, ax: Axes | None, *, quantity: str = "cdf") -> 
     return finish(ax)
 
 
+def draw_cdf_band(y: ArrayLike, lower: Estimate, upper: Estimate, ax: Axes | None) -> Axes:
+    """The least and the greatest CDF, between which that of every member lies."""
+    ax = axes_for(ax, "output", "probability below")
+    band(ax, y, upper, "upper bound")
+    band(ax, y, lower, "lower bound")
+    ax.fill_between(np.asarray(y), lower.value, upper.value, color="0.95", zorder=0)
+    return finish(ax)
+
+
+def draw_failure_membership(bounds: Any, ax: Axes | None) -> Axes:
+    """The bounds of the failure probability at each α-cut."""
+    alphas, *ends = np.atleast_1d(bounds.alphas, *astuple(bounds.lower), *astuple(bounds.upper))
+    ax = _outline(alphas, Estimate(*ends[:3]), Estimate(*ends[3:]), ax, "probability of failure")
+    if np.min(bounds.lower.value) > 0:
+        ax.set_xscale("log")
+    return ax
+
+
 def draw_membership(
     bounds: BoundEstimates, ax: Axes | None, *, quantity: str = "mean", output: int = 0
 ) -> Axes:
     """The bounds of a moment at each α-cut, which outline its membership function."""
     require_choice(quantity, ("mean", "variance"), "quantity")
-    order = np.argsort(bounds.alphas)
     count = bounds.mean_lower.value.size // len(bounds.alphas)
     lower, upper = (
-        of_output(getattr(bounds, f"{quantity}_{end}")[order], output, count)
-        for end in ("lower", "upper")
+        of_output(getattr(bounds, f"{quantity}_{end}"), output, count) for end in ("lower", "upper")
     )
-    ax = axes_for(ax, f"{quantity} of the output", "membership α")
-    alphas = bounds.alphas[order]
+    return _outline(bounds.alphas, lower, upper, ax, f"{quantity} of the output")
+
+
+def _outline(
+    alphas: Float[np.ndarray, " alphas"],
+    lower: Estimate,
+    upper: Estimate,
+    ax: Axes | None,
+    label: str,
+) -> Axes:
+    order = np.argsort(alphas)
+    alphas, lower, upper = alphas[order], lower[order], upper[order]
+    ax = axes_for(ax, label, "membership α")
     outline = np.append(lower.value, upper.value[::-1]), np.append(alphas, alphas[::-1])
     colour = ax.plot(*outline, marker="o", markersize=4, label="bounds")[0].get_color()
     for end in (lower, upper):

@@ -65,7 +65,9 @@ def draw_moment(
     return draw_map(values, ax, mesh=_mesh_of(result, mesh), at=at, label=label)
 
 
-def draw_leading(result: Result[Any], ax: Axes | None, *, mesh: Any = None, at: Index = None) -> Axes:
+def draw_leading(
+    result: Result[Any], ax: Axes | None, *, mesh: Any = None, at: Index = None
+) -> Axes:
     """The input of the largest total index at each cell. The key has only those that lead."""
     indices = sobol(result.model, result.inputs)
     rows, places = np.unique(np.append(-1, indices.leading), return_inverse=True)
@@ -76,7 +78,12 @@ def draw_leading(result: Result[Any], ax: Axes | None, *, mesh: Any = None, at: 
 
 
 def draw_total(
-    result: Result[Any], ax: Axes | None, *, of: str | None = None, mesh: Any = None, at: Index = None
+    result: Result[Any],
+    ax: Axes | None,
+    *,
+    of: str | None = None,
+    mesh: Any = None,
+    at: Index = None,
 ) -> Axes:
     """The total index `of` one input; by default of the one that leads in the whole field."""
     indices = sobol(result.model, result.inputs)

@@ -27,7 +27,8 @@ from jaxuq.plot.axes import Axes, axes_for, band, few_ticks, finish, of_output
 from jaxuq.plot.designs import draw_limit_states
 from jaxuq.plot.models import draw_boundary
 from jaxuq.quantities.calibration_answer import CalibrationEstimates
-from jaxuq.quantities.distribution import output_distribution
+from jaxuq.quantities.distribution import cdf_band, output_distribution
+from jaxuq.quantities.failure_bounds import FailureBoundEstimates
 from jaxuq.quantities.field_moments import FieldEstimates
 from jaxuq.quantities.shapley import shapley
 from jaxuq.quantities.sobol_intervals import sobol_intervals
@@ -36,6 +37,8 @@ from jaxuq.study.result import Result
 Picture = Callable[..., Axes]
 # The first intervals can be so wide that they would flatten the rest.
 _WIDEST_SHOWN = 15
+# The sample behind a CDF has a few points below this probability.
+_LEAST_SHOWN = 5e-4
 
 
 def draw(result: Result[Any], kind: str | None, ax: Axes | None, **options: Any) -> Axes:
@@ -144,6 +147,25 @@ def _distribution(result: Result[Any], ax: Axes | None, *, output: int = 0) -> A
     return finish(ax)
 
 
+def _cdf_bounds(
+    result: Result[Any], ax: Axes | None, *, alpha: float = 0.0, output: int = 0
+) -> Axes:
+    """Those of a failure study are drawn to show their lower tail, and pass through its bounds."""
+    is_of_failure = isinstance(result.answer, FailureBoundEstimates)
+    cuts = np.flatnonzero(is_of_failure & (np.ravel(result.alphas) == alpha))
+    places = [
+        {name: np.ravel(values)[cut] for name, values in place.items()}
+        for place in result.attained_at.values()
+        for cut in cuts
+    ]
+    y, lower, upper = cdf_band(result.model.output(output), result.inputs, alpha, places)
+    ax = answers.draw_cdf_band(y, lower, upper, ax)
+    if is_of_failure:
+        ax.axvline(0, color="tab:red", linestyle=":", label="fails below")
+        ax.set(yscale="log", ylim=(_LEAST_SHOWN, 1.2))
+    return finish(ax)
+
+
 def _boundary(result: Result[Any], ax: Axes | None, **options: Any) -> Axes:
     return draw_boundary(result.model, result.inputs, ax, **options)
 
@@ -174,7 +196,12 @@ _PICTURES: dict[type, dict[str, Picture]] = {
         "distribution": _distribution,
     },
     QuantileEstimates: {"distribution": _distribution, "shapley": _shapley},
-    BoundEstimates: {"membership": _of_answer(answers.draw_membership)},
+    BoundEstimates: {"membership": _of_answer(answers.draw_membership), "cdf": _cdf_bounds},
+    FailureBoundEstimates: {
+        "cdf": _cdf_bounds,
+        "membership": _of_answer(answers.draw_failure_membership),
+        "boundary": _boundary,
+    },
     EnvelopeEstimates: {"envelope": _of_answer(answers.draw_envelope)},
     FieldEstimates: {
         **{name: partial(fields.draw_moment, name) for name in ("mean", "std", "error")},

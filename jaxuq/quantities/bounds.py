@@ -1,11 +1,12 @@
-"""Bounds on the mean and the variance over interval and fuzzy inputs, at each α-cut.
+"""Bounds on the mean and the variance over intervals, fuzzy numbers and p-boxes, at each α-cut.
 
-The integrator gives the moments as functions of those inputs ([Hybrid] Eqs. 34 and 41), and
-`extremes.py` searches each cut for their least and greatest values.
+The integrator gives the moments as functions of the first two ([Hybrid] Eqs. 34 and 41), and
+`member_moments.py` of p-boxes too. `extremes.py` searches each cut for their extremes.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -19,20 +20,25 @@ from jaxuq.checks import (
     as_count,
     as_floats,
     as_generator,
+    host_error,
     is_concrete,
     require_constant,
 )
 from jaxuq.display import Displayed, Sheet, draw
 from jaxuq.estimate import Estimate, TracedEstimate
 from jaxuq.inputs.joint import Inputs, require_kinds
+from jaxuq.inputs.parametric import ParametricInputs
+from jaxuq.inputs.pboxes import PBox
 from jaxuq.inputs.ranges import Fuzzy, Interval
 from jaxuq.inputs.samples import WeightedSample
 from jaxuq.integrals.integrator import HeldMoments, integrator
 from jaxuq.integrals.intervals import SMALL_MEAN, MomentEstimates, mean_size, variance_size
 from jaxuq.integrals.lookahead import candidate_pool
 from jaxuq.integrals.measure import Measure
+from jaxuq.integrals.moments import LEAST_VARIANCE
 from jaxuq.model.model import Model, columns_in, require_model
 from jaxuq.quantities.extremes import OBJECTIVES, Cuts, Extremes
+from jaxuq.quantities.member_moments import MemberMoments, measure_at
 from jaxuq.quantities.quantity import CrashChance, Question, worst_of
 from jaxuq.scoring.candidates import Candidates
 from jaxuq.scoring.improvement import expected_improvement
@@ -40,6 +46,8 @@ from jaxuq.tracing import differentiable_once, held_constant
 
 # The support, the core and three cuts between: enough to draw a membership function.
 ALPHAS = (0.0, 0.25, 0.5, 0.75, 1.0)
+# The kinds of input over which an answer is bounded.
+IMPRECISE_KINDS = (Interval, Fuzzy, PBox)
 # Steps of 0.01. Every cut has its own searches, so the cost grows with their number.
 _MOST_ALPHAS = 101
 # For the variance's interval. Half the usual sample, since it is redone at every bound and cut.
@@ -54,7 +62,9 @@ class BoundEstimates(Displayed):
     Attributes:
         alphas: the membership levels.
         mean_lower, mean_upper, variance_lower, variance_upper: the bounds, with their intervals.
-        attained_at: for each of those names, the interval and fuzzy inputs' values there.
+        attained_at: for each bound's name, the values there of the intervals, the fuzzy numbers
+            and the p-boxes' parameters, which have names such as "load.mean".
+        ratio_lower, ratio_upper: if they were asked for, the bounds of the mean over the std.
     """
 
     alphas: Float[np.ndarray, " alphas"]
@@ -65,21 +75,22 @@ class BoundEstimates(Displayed):
     attained_at: dict[str, dict[str, np.ndarray]] = field(repr=False)
     # For the stop of "aei": the mean's standard error at its bounds, and its largest AEI.
     _aei: Float[np.ndarray, "2 *k"] = field(repr=False)
+    ratio_lower: Estimate | None = None
+    ratio_upper: Estimate | None = None
 
     def plot(self, *, quantity: str = "mean", output: int = 0, ax: Any = None) -> Any:
         """Draw the membership of the "mean" or the "variance". Returns the matplotlib axes."""
         return draw("membership", self, ax, quantity=quantity, output=output)
 
     def _sheet(self) -> Sheet:
-        rows = [
-            [alpha, *(getattr(self, name)[i] for name in BOUND_NAMES)]
-            for i, alpha in enumerate(self.alphas)
-        ]
-        return Sheet("", ["α", *BOUND_NAMES], rows)
+        names = list(self.attained_at)
+        rows = [[a, *(getattr(self, name)[i] for name in names)] for i, a in enumerate(self.alphas)]
+        return Sheet("", ["α", *names], rows)
 
 
 # In the order of `OBJECTIVES`.
 BOUND_NAMES = ("mean_lower", "mean_upper", "variance_lower", "variance_upper")
+_RATIO_NAMES = ("ratio_lower", "ratio_upper")
 
 
 class BoundsContext(NamedTuple):
@@ -89,15 +100,20 @@ class BoundsContext(NamedTuple):
     cuts: Cuts
     sample: WeightedSample
     pool: Float[np.ndarray, "m d"]
+    space: ParametricInputs | None  # Only p-boxes need one.
 
     def measure(self, model: Model) -> Measure:
         return _over_random(model, self.inputs, self.cuts)
 
     def search(self, model: Model) -> tuple[HeldMoments, Extremes]:
         """The moments of a model of one output, and where in each cut they are extreme."""
-        measure = self.measure(model)
-        measure.require_moments(model)
-        moments = integrator(model, measure).held()
+        moments: HeldMoments
+        if self.space is None:
+            measure = self.measure(model)
+            measure.require_moments(model)
+            moments = integrator(model, measure).held()
+        else:
+            moments = MemberMoments(model, self.space)
         return moments, Extremes.search(moments, self.cuts)
 
 
@@ -106,26 +122,35 @@ class BoundsOfMoments(Question[BoundEstimates]):
     """The least and greatest mean and variance of each output, at the membership `alphas`."""
 
     alphas: Sequence[float]
+    has_ratio: bool = False
     reason: ClassVar[str] = "every bound is within rtol = {rtol:g}"
 
     def prepare(self, inputs: Inputs, rng: np.random.Generator) -> BoundsContext:
+        if self.has_ratio and not ParametricInputs(inputs).uncertain:
+            raise ValueError("Nothing is random, so there is no std for ratio=True to divide by.")
         cuts = Cuts.of(inputs, np.array(self.alphas), rng)
         sample = WeightedSample.over(inputs, _SAMPLE_POINTS, rng)
-        return BoundsContext(inputs, cuts, sample, candidate_pool(inputs, rng))
+        space = ParametricInputs(inputs) if inputs.columns(PBox) else None
+        return BoundsContext(inputs, cuts, sample, candidate_pool(inputs, rng), space)
 
     def estimate(
         self, model: Model, context: BoundsContext, rtol: float, chance: CrashChance | None = None
     ) -> BoundEstimates:
         """Bound each output on its own. Several outputs are stacked along a last axis."""
-        by_output = [_bounds(output, context) for output in model.outputs()]
+        by_output = [_bounds(output, context, self.has_ratio) for output in model.outputs()]
         return _joined(by_output, self.alphas, context.cuts, Estimate)
 
     def candidates(
         self, model: Model, context: BoundsContext, rng: np.random.Generator
     ) -> Candidates:
         """Rate runs by how much they narrow the moments wherever a bound is, or may be."""
-        searches = [context.search(output)[1] for output in model.outputs()]
-        anchors, weights = zip(*map(_targets, searches), strict=True)
+        searches = [context.search(output) for output in model.outputs()]
+        targets = [_targets(*search, context.cuts, self.has_ratio) for search in searches]
+        anchors, weights = zip(*targets, strict=True)
+        if context.space is not None:
+            turn = int(rng.integers(model.output_count))
+            output = model.output(turn)
+            return _at_one_member(output, context.inputs, searches[turn][0], *targets[turn], rng)
         over_random = integrator(model, context.measure(model))
         return Candidates(*over_random.held_gains(context.pool, anchors, weights, rng))
 
@@ -149,22 +174,25 @@ def _relative_errors(answer: BoundEstimates) -> dict[str, Float[np.ndarray, "alp
         errors[f"mean's {end} bound"] = mean.error / np.maximum(size, SMALL_MEAN * width)
         size = np.maximum(variance.value, SMALL_MEAN * largest)
         errors[f"variance's {end} bound"] = variance.error / size
+        if (ratio := getattr(answer, f"ratio_{end}")) is not None:
+            errors[f"ratio's {end} bound"] = ratio.error / np.maximum(abs(ratio.value), SMALL_MEAN)
     return errors
 
 
 def moment_bounds(
-    model: Model, inputs: Inputs, *, alphas: Sequence[float] = ALPHAS
+    model: Model, inputs: Inputs, *, alphas: Sequence[float] = ALPHAS, ratio: bool = False
 ) -> BoundEstimates:
     """What `goals.MomentBounds` reports, for a model that you already have.
 
     It works under `jit`, `vmap` and `grad`, in the model and in the inputs, the ends of intervals
     included. There each bound has a `value` with first derivatives, and an interval that is
     infinite, since intervals are computed on the host. `attained_at` counts as a constant.
+    P-boxes and the `ratio` cannot be traced.
 
     Args:
         model: from `uq.fit`.
-        inputs: random, interval and fuzzy.
-        alphas: the membership levels, from 0 to 1.
+        inputs: random ones, p-boxes, intervals and fuzzy numbers.
+        alphas, ratio: as in `goals.MomentBounds`.
 
     Returns:
         `mean_lower`, `mean_upper`, `variance_lower` and `variance_upper`, each with an entry for
@@ -179,9 +207,14 @@ def moment_bounds(
         [1.] [2.]
     """
     require_model(model)
-    in_order = inputs.reordered(columns_in(model, inputs))
-    require_kinds(in_order, "uq.moment_bounds", Interval, Fuzzy)
-    bounds = BoundsOfMoments(read_alphas(alphas))
+    order = columns_in(model, inputs)
+    if (ratio or inputs.columns(PBox)) and not is_concrete(model, inputs):
+        raise host_error(
+            "moment_bounds with a p-box or the ratio", "uq.moments of one distribution"
+        )
+    in_order = inputs.reordered(order)
+    require_kinds(in_order, "uq.moment_bounds", *IMPRECISE_KINDS)
+    bounds = BoundsOfMoments(read_alphas(alphas), ratio)
     if is_concrete(model, inputs):
         with jax.core.eval_context():
             return bounds.estimate(model, bounds.prepare(in_order, as_generator(0)), rtol=0.0)
@@ -202,10 +235,10 @@ def read_alphas(alphas: Any) -> tuple[float, ...]:
 
 
 class _OfOutput(NamedTuple):
-    """The four bounds with their intervals, where they lie, and the terms of AEI's stop."""
+    """The bounds with their intervals, where they lie, and the terms of AEI's stop."""
 
-    bounds: Float[Numbers, "4 3 alphas"]
-    places: Float[Numbers, "4 h alphas"]
+    bounds: Float[Numbers, "bounds 3 alphas"]
+    places: Float[Numbers, "bounds h alphas"]
     aei: Float[Numbers, " 2"]
 
 
@@ -217,23 +250,25 @@ def _joined(
         found = jax.tree.map(lambda *parts: array_module(parts).stack(parts, -1), *by_output)
     attained_at = {
         bound: dict(zip(cuts.names, place, strict=True))
-        for bound, place in zip(BOUND_NAMES, found.places, strict=True)
+        for bound, place in zip(BOUND_NAMES + _RATIO_NAMES, found.places, strict=False)
     }
-    lower, upper, least, most = (kind(*bound) for bound in found.bounds)
-    return BoundEstimates(np.array(alphas), lower, upper, least, most, attained_at, found.aei)
+    lower, upper, least, most, *ratios = (kind(*bound) for bound in found.bounds)
+    moments = lower, upper, least, most
+    return BoundEstimates(np.array(alphas), *moments, attained_at, found.aei, *ratios)
 
 
-def _bounds(model: Model, context: BoundsContext) -> _OfOutput:
+def _bounds(model: Model, context: BoundsContext, has_ratio: bool) -> _OfOutput:
     """Every cut takes its bounds from all the points inside it, so they nest."""
     moments, extremes = context.search(model)
     points = extremes.anchors()
+    if has_ratio:
+        points = np.vstack([points, extremes.of_ratio(moments, context.cuts)])
     found = moments.estimates(points, context.sample)
     outside = ~context.cuts.contain(points)
     bounds = []
     places = []
-    for objective in OBJECTIVES:
-        moment = found.mean if objective[0] else found.variance
-        sign = objective.sum()
+    bounded = [found.mean, found.variance] + ([_ratio_of(found)] if has_ratio else [])
+    for moment, sign in product(bounded, (1, -1)):
         ends = sign * np.stack([moment.value, moment.low, moment.high])
         ends = np.where(outside, np.inf, ends[:, None])
         bounds.append(sign * ends.min(axis=-1))
@@ -242,6 +277,16 @@ def _bounds(model: Model, context: BoundsContext) -> _OfOutput:
     variation = (found.mean.error / model.coverage_factor / mean_size(found))[at_bounds].max()
     aei = mean_improvement(extremes.at_probes).max() / np.max(mean_size(found))
     return _OfOutput(np.array(bounds), np.array(places), np.array([variation, aei]))
+
+
+def _ratio_of(moments: MomentEstimates) -> Estimate:
+    """The mean over the std, whose errors add in squares."""
+    variance = moments.variance
+    stds = np.sqrt(np.maximum([variance.value, variance.low, variance.high], LEAST_VARIANCE))
+    ratio, *others = moments.mean.value / stds
+    of_mean = moments.mean.error / stds[0]
+    below, above = ratio - np.min(others, axis=0), np.max(others, axis=0) - ratio
+    return Estimate(ratio, ratio - np.hypot(of_mean, below), ratio + np.hypot(of_mean, above))
 
 
 def _traced_bounds(model: Model, inputs: Inputs, cuts: Cuts) -> _OfOutput:
@@ -268,7 +313,9 @@ def _over_random(model: Model, inputs: Inputs, cuts: Cuts) -> Measure:
     return Measure.read(model, inputs, dict.fromkeys(cuts.names, 0.0))
 
 
-def _targets(extremes: Extremes) -> tuple[np.ndarray, np.ndarray]:
+def _targets(
+    moments: HeldMoments, extremes: Extremes, cuts: Cuts, has_ratio: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """The points where the moments matter, and the weights of their squared errors there."""
     mean, variance, _ = extremes.at_probes
     sizes = np.array([variance.max() + np.ptp(mean) ** 2 / 4, variance.max() ** 2])
@@ -277,7 +324,32 @@ def _targets(extremes: Extremes) -> tuple[np.ndarray, np.ndarray]:
     # The anchors are the mean's two bounds, the variance's two, and the mean's two contenders.
     of_mean = np.array([1, 1, 0, 0, 0.5, 0.5])
     which = np.stack([of_mean, of_mean == 0]).repeat(len(anchors) // len(of_mean), axis=1)
-    return anchors, weights * which
+    if not has_ratio:
+        return anchors, weights * which
+    points = extremes.of_ratio(moments, cuts)
+    mean, variance, _ = moments.summary(points)
+    own = 1 / np.maximum([mean**2 + SMALL_MEAN**2 * variance, 4 * variance**2], LEAST_VARIANCE)
+    return np.vstack([anchors, points]), np.hstack([weights * which, own])
+
+
+def _at_one_member(
+    model: Model,
+    inputs: Inputs,
+    moments: HeldMoments,
+    anchors: Float[np.ndarray, "a h"],
+    weights: Float[np.ndarray, "2 a"],
+    rng: np.random.Generator,
+) -> Candidates:
+    """The integrator takes one distribution, so an anchor is drawn, by its weighted error."""
+    _, variance, std = moments.summary(anchors)
+    errors = (weights[0] + 4 * variance * weights[1]) * std**2 + LEAST_VARIANCE
+    chosen = rng.choice(len(anchors), p=errors / errors.sum())
+    measure = measure_at(model, inputs, anchors[chosen])
+    held = anchors[[chosen], : len(measure.held)]
+    pool = candidate_pool(measure.inputs, rng)
+    return Candidates(
+        *integrator(model, measure).held_gains(pool, [held], [weights[:, [chosen]]], rng)
+    )
 
 
 def mean_improvement(at_probes: Float[np.ndarray, "3 m"]) -> Float[np.ndarray, " m"]:

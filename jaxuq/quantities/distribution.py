@@ -1,6 +1,6 @@
 """The output's distribution, from a sample of the surrogate."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,8 +17,10 @@ from jaxuq.inputs.ranges import Fuzzy, Interval
 from jaxuq.interval_rules import rules
 from jaxuq.model import mixture as mixtures
 from jaxuq.model.model import Model, columns_in, require_model
-from jaxuq.numerics.plans import REPLICATES, replicate_error, replicated_sobol
+from jaxuq.numerics.plans import REPLICATES, replicate_error, replicated_sobol, sobol_points
+from jaxuq.quantities.bounds import IMPRECISE_KINDS
 from jaxuq.quantities.extremes import Cuts
+from jaxuq.quantities.quantity import Points
 from jaxuq.tracing import host_only
 
 # Sobol points of the model's mean. They resolve a CDF to about 1e-4, so not its far tails.
@@ -27,6 +29,8 @@ _SAMPLES = 8192
 _BAND_SAMPLES = 2**15
 # The values at which it is given by default: enough for a smooth curve.
 _CURVE_POINTS = 200
+# Bounds on a CDF are drawn from this probability to one less than it.
+_SHOWN_TAIL = 1e-3
 # In widths. Further away, a point's kernel is below 1e-8.
 _KERNEL_REACH = 6.0
 Sample = Float[np.ndarray, " n"]
@@ -58,7 +62,8 @@ def output_pdf(
         model: from `uq.fit`, with one output.
         inputs: their distribution.
         y: the values of the output at which to give the density.
-        at: a value for every interval and fuzzy input, and for no other.
+        at: a value for every interval and fuzzy input, and for every parameter of a p-box, under
+            a name such as "load.mean".
 
     Returns:
         The density, in the shape of `y`.
@@ -70,8 +75,8 @@ def output_pdf(
         >>> print(uq.output_pdf(model, inputs, [1.5]).round(2))  # Nearly b's own density, 1 / 3
         [0.33]
     """
-    x, inputs, values = _read(model, inputs, y)
-    sample = _outputs(model, x, inputs, _held(inputs, at))
+    inputs, values = _read(model, inputs, y)
+    sample = _outputs(model, _points(inputs, _scores(inputs), _held(inputs, at)))
     return _density(sample, values, _bandwidth(sample))
 
 
@@ -103,10 +108,10 @@ def output_distribution(
         >>> print(f"{uq.output_distribution(model, inputs, 1.5).cdf.value:.2f}")  # By symmetry
         0.50
     """
-    _, inputs, values = _read(model, inputs, 0.0 if y is None else y)
+    inputs, values = _read(model, inputs, 0.0 if y is None else y)
     u = ndtri(replicated_sobol(_BAND_SAMPLES, len(inputs), as_generator(0)))
-    x = np.array(inputs.from_normal(u))
-    sample = _outputs(model, x, inputs, _held(inputs, at))
+    x = _points(inputs, u, _held(inputs, at))
+    sample = _outputs(model, x)
     reach = model.coverage_factor * model.on_host().predict(x)[1][:, 0]
     width = _bandwidth(sample)
     if y is None:
@@ -133,13 +138,13 @@ def output_distribution(
 def cdf_bounds(
     model: Model, inputs: Inputs, y: ArrayLike, *, alpha: float = 0.0
 ) -> tuple[Float[np.ndarray, "*m"], Float[np.ndarray, "*m"]]:
-    """The least and greatest P(output ≤ y) over the interval inputs and the α-cut of the fuzzy.
+    """The least and greatest P(output ≤ y) over the intervals, the p-boxes and an α-cut.
 
     The extremes are taken over some dozens of points of that box, corners among them.
 
     Args:
         model: from `uq.fit`, with one output.
-        inputs: random, interval and fuzzy.
+        inputs: random ones, p-boxes, intervals and fuzzy numbers.
         y: the values of the output at which to bound the CDF.
         alpha: the membership level, from 0 to 1.
 
@@ -154,35 +159,71 @@ def cdf_bounds(
         >>> print(lower.round(2), upper.round(2))  # Φ(0) and Φ(1)
         [0.5] [0.84]
     """
-    x, inputs, values = _read(model, inputs, y)
-    if not 0 <= alpha <= 1:
-        raise ValueError(f"alpha must be from 0 to 1; got {alpha}.")
-    probes = Cuts.of(inputs, np.array([alpha]), as_generator(0)).probes
-    samples = (_outputs(model, x, inputs, held) for held in set(map(tuple, probes)))
-    cdfs = [_cdf(sample, values) for sample in samples]
+    inputs, values = _read(model, inputs, y)
+    cdfs = [_cdf(_outputs(model, x), values) for x in _members(inputs, alpha)]
     return np.min(cdfs, axis=0), np.max(cdfs, axis=0)
 
 
-def _read(model: Model, inputs: Inputs, y: ArrayLike) -> tuple[np.ndarray, Inputs, np.ndarray]:
-    """Check the arguments. Returns a sample, the inputs in the model's order, and `y`."""
+def cdf_band(
+    model: Model, inputs: Inputs, alpha: float, also_at: Sequence[Mapping[str, float]]
+) -> tuple[Values, Estimate, Estimate]:
+    """Values over the output's range, and `cdf_bounds` there with the model's error."""
+    inputs, _ = _read(model, inputs, 0.0)
+    ends = []
+    for x in _members(inputs, alpha, also_at):
+        median, std = (part[:, 0] for part in model.on_host().medians_and_stds(x))
+        ends.append(median + np.outer([0, 1, -1], model.coverage_factor * std))
+    tails = np.quantile(np.array(ends)[:, 0], [_SHOWN_TAIL, 1 - _SHOWN_TAIL], axis=1)
+    values = np.linspace(tails[0].min(), tails[1].max(), _CURVE_POINTS)
+    cdfs = np.array([[_cdf(sample, values) for sample in member] for member in ends])
+    return values, Estimate(*cdfs.min(axis=0)), Estimate(*cdfs.max(axis=0))
+
+
+def _members(
+    inputs: Inputs, alpha: float, also_at: Sequence[Mapping[str, float]] = ()
+) -> Iterator[Points]:
+    """The same sample of the random inputs, at each of many values of the ranges."""
+    if not 0 <= alpha <= 1:
+        raise ValueError(f"alpha must be from 0 to 1; got {alpha}.")
+    probes = np.unique(Cuts.of(inputs, np.array([alpha]), as_generator(0)).probes, axis=0)
+    places = [dict(zip(inputs.ranges, probe, strict=True)) for probe in probes]
+    u = _scores(inputs)
+    return (_points(inputs, u, at) for at in [*places, *also_at])
+
+
+def _read(model: Model, inputs: Inputs, y: ArrayLike) -> tuple[Inputs, np.ndarray]:
+    """Check the arguments. Returns the inputs in the model's order, and `y`."""
     require_model(model)
-    require_kinds(inputs, "the output's distribution", Interval, Fuzzy)
+    require_kinds(inputs, "the output's distribution", *IMPRECISE_KINDS)
     if model.output_count > 1:
         raise ValueError("The model has several outputs. Pass model.output(i).")
     inputs = inputs.reordered(columns_in(model, inputs))
     values = as_floats(y, "y")
     require_finite(np.ravel(values), "y")
-    return np.array(inputs.design(_SAMPLES, method="sobol")), inputs, values
+    return inputs, values
 
 
-def _held(inputs: Inputs, at: Mapping[str, float] | None) -> list[float]:
-    """Check `at`, and list its values in the order of the interval and fuzzy inputs."""
-    held = [inputs.names[column] for column in inputs.columns(Interval, Fuzzy)]
+def _scores(inputs: Inputs) -> Points:
+    return ndtri(sobol_points(_SAMPLES, len(inputs), as_generator(0)))
+
+
+def _points(inputs: Inputs, u: Points, at: Mapping[str, float]) -> Points:
+    """The inputs at the normal scores `u`, where their ranges have the values `at`."""
+    x = np.array(inputs.member(at).at_scores(u))
+    for column in inputs.columns(Interval, Fuzzy):
+        x[:, column] = at[inputs.names[column]]
+    require_finite(x[:1], "at")
+    return x
+
+
+def _held(inputs: Inputs, at: Mapping[str, float] | None) -> Mapping[str, float]:
+    """Check that `at` has a value for each of the ranges, and for nothing else."""
+    held = list(inputs.ranges)
     for name in at or {}:
         require_choice(name, held, "A name in at")
     if missing := [name for name in held if name not in (at or {})]:
         raise ValueError(f"at must give a value for the interval and fuzzy inputs {missing}.")
-    return [(at or {})[name] for name in held]
+    return at or {}
 
 
 def _cdf(sample: Sample, values: Values) -> Values:
@@ -211,8 +252,5 @@ def _density(sample: Sample, values: Values, width: float, whole: Sample | None 
     return inside * np.reshape(sums, np.shape(values)) / (len(sample) * width * np.sqrt(2 * np.pi))
 
 
-def _outputs(model: Model, x: np.ndarray, inputs: Inputs, held: Any) -> Float[np.ndarray, " n"]:
-    """Predict at `x`, after overwriting its interval and fuzzy columns with `held`."""
-    x[:, inputs.columns(Interval, Fuzzy)] = held
-    require_finite(x[:1], "at")
+def _outputs(model: Model, x: Points) -> Sample:
     return jax.device_get(mixtures.means(model.mixture, x))

@@ -3,7 +3,9 @@
 The search runs in NumPy, or in JAX if the model or the cuts are traced.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,6 @@ from jaxtyping import Array, Bool, Float
 
 from jaxuq.checks import Numbers, array_module
 from jaxuq.inputs.joint import Inputs
-from jaxuq.inputs.ranges import Fuzzy, Interval
 from jaxuq.integrals.integrator import HeldMoments
 from jaxuq.numerics.descent import descend
 from jaxuq.numerics.plans import box_points
@@ -25,10 +26,12 @@ _STARTS = 3
 _CONTENDER_STDS = 3
 # The weights of the mean and the variance in what is minimised for each of the four bounds.
 OBJECTIVES = np.array([[1.0, 0], [-1, 0], [0, 1], [0, -1]])
+# Stands for a variance of zero in a denominator.
+_TINY = 1e-100
 
 
 class Cuts(NamedTuple):
-    """The box of the interval and fuzzy inputs at each α, and fixed points spread over them all."""
+    """The box of `Inputs.ranges` at each α, and fixed points spread over them all."""
 
     names: tuple[str, ...]
     low: Float[Numbers, "alphas h"]
@@ -37,8 +40,8 @@ class Cuts(NamedTuple):
 
     @classmethod
     def of(cls, inputs: Inputs, alphas: np.ndarray, rng: np.random.Generator) -> "Cuts":
-        names = tuple(name for name in inputs if isinstance(inputs[name], Interval | Fuzzy))
-        ends = [[inputs[name].cut(alpha) for name in names] for alpha in alphas]
+        names = tuple(inputs.ranges)
+        ends = [[each.cut(alpha) for each in inputs.ranges.values()] for alpha in alphas]
         xp = array_module(ends)
         low, high = xp.moveaxis(xp.array(ends).reshape(len(alphas), len(names), 2), -1, 0)
         count = _PROBES * max(1, len(names) // 2)
@@ -87,26 +90,51 @@ class Extremes(NamedTuple):
         merit = OBJECTIVES @ at_probes[:2]
         contenders = cuts.ranked(merit[:2] - _CONTENDER_STDS * at_probes[2:])[:, :, 0]
         starts = cuts.ranked(merit)[:, :, :_STARTS]
-        shape = starts.shape
-        count = np.prod(starts.shape[:3])
-        if not cuts.names:
-            return cls(starts[:, :, 0], contenders, at_probes)
         xp = array_module(starts)
-        low, high = (xp.broadcast_to(end[:, None], shape).reshape(count, -1) for end in cuts[1:3])
-        weights = OBJECTIVES.repeat(count // len(OBJECTIVES), axis=0).T
+        weights = OBJECTIVES.repeat(np.prod(starts.shape[1:3]), axis=0).T
         scale = xp.ptp(at_probes[:2], axis=1) + 1e-3 * xp.abs(at_probes[:2]).max(axis=1)
-        points, values = descend(
-            lambda at: moments.slopes(at, weights),
-            xp.clip(starts.reshape(count, -1), low, high),
-            low,
-            high,
-            scale @ np.abs(weights),
-        )
-        best = values.reshape(shape[:3]).argmin(axis=-1)[..., None, None]
-        return cls(
-            xp.take_along_axis(points.reshape(shape), best, axis=2)[:, :, 0], contenders, at_probes
-        )
+        signed = partial(moments.slopes, weights=weights)
+        points = _best_descents(signed, starts, cuts, scale @ np.abs(weights))
+        return cls(points, contenders, at_probes)
+
+    def of_ratio(self, moments: HeldMoments, cuts: Cuts) -> Float[np.ndarray, "2*alphas h"]:
+        """Where the mean over the std is least in each cut, and then where it is greatest."""
+        signs = np.array([1.0, -1.0])
+        ratios = _ratio(*self.at_probes[:2])
+        starts = cuts.ranked(signs[:, None] * ratios)[:, :, :_STARTS]
+        sign = signs.repeat(np.prod(starts.shape[1:3]))
+
+        def signed(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            mean, variance, _ = moments.summary(at)
+            weights = sign * _ratio(np.stack([np.ones_like(mean), -mean / 2]), variance)
+            weights[1] /= np.maximum(variance, _TINY)
+            return sign * _ratio(mean, variance), moments.slopes(at, weights)[1]
+
+        return np.vstack(_best_descents(signed, starts, cuts, np.abs(ratios).max()))
 
     def anchors(self) -> Float[Numbers, "6*alphas h"]:
         """The optima, and then the contenders."""
         return np.vstack([*self.points, *self.contenders])
+
+
+def _best_descents(
+    value_and_slope: Callable[[Any], tuple[Any, Any]],
+    starts: Float[Numbers, "aims alphas starts h"],
+    cuts: Cuts,
+    scale: Any,
+) -> Float[Numbers, "aims alphas h"]:
+    """Descend from all the starts at once, each within its cut, and keep the best of each aim."""
+    if not cuts.names:
+        return starts[:, :, 0]
+    xp = array_module(starts)
+    shape = starts.shape
+    count = np.prod(shape[:3])
+    low, high = (xp.broadcast_to(end[:, None], shape).reshape(count, -1) for end in cuts[1:3])
+    inside = xp.clip(starts.reshape(count, -1), low, high)
+    points, values = descend(value_and_slope, inside, low, high, scale)
+    best = values.reshape(shape[:3]).argmin(axis=-1)[..., None, None]
+    return xp.take_along_axis(points.reshape(shape), best, axis=2)[:, :, 0]
+
+
+def _ratio(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    return mean / np.sqrt(np.maximum(variance, _TINY))

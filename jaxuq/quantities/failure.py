@@ -167,10 +167,7 @@ class ProbabilityOfFailure(Quantity[FailureEstimates]):
         """A run is rated by the share of the misclassified probability that it would remove."""
         region = FailureRegion(model, context.inputs, self.system, rng)
         points, weights = region.sample(LEARNING_POINTS).near_limit_state(rng)
-        gains = _gains(region, points, np.maximum(weights * points.misclassification(), 1e-300))
-        if region.model.is_piecewise:  # A run where a piece is unlikely to count only bounds it.
-            gains *= ndtr(-np.abs(points.margin_in_stds))
-        return Candidates(points.x, gains)
+        return rated(region, points, weights * points.misclassification())
 
     def relative_error(self, answer: FailureEstimates) -> float:
         found = answer.probability
@@ -249,6 +246,14 @@ def _by_lines(model: Model, measure: Measure, strata: Strata, lines: int) -> Flo
     plan = LinePlan.of(np.vstack([half, -half]), _NODES, staggered=False)
     by_output = [sample_lines(output, measure, strata, plan) for output in model.outputs()]
     return model.mixture.for_user(jnp.stack([each.probability_below(0.0) for each in by_output]))
+
+
+def rated(region: FailureRegion, points: Sample, mass: Float[np.ndarray, " n"]) -> Candidates:
+    """The points as candidates, each of which stands for so much misclassified probability."""
+    gains = _gains(region, points, np.maximum(mass, 1e-300))
+    if region.model.is_piecewise:  # A run where a piece is unlikely to count only bounds it.
+        gains *= ndtr(-np.abs(points.margin_in_stds))
+    return Candidates(points.x, gains)
 
 
 def _gains(

@@ -94,7 +94,10 @@ class MapsOfMoments(Question[FieldEstimates]):
         return float(np.max([answer.mean_error, answer.variance_error]))
 
     def least_known(self, answer: FieldEstimates) -> str:
-        errors = {"map of the mean": answer.mean_error, "map of the variance": answer.variance_error}
+        errors = {
+            "map of the mean": answer.mean_error,
+            "map of the variance": answer.variance_error,
+        }
         return worst_of(errors)
 
 

@@ -14,8 +14,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
+from jaxuq.inputs.parametric import Nominals, ParametricInputs
 from jaxuq.model.model import Model
 from jaxuq.numerics.plans import balanced_normal, sobol_points
+
+# Of finite differences, as a fraction of a range. A fit's round-off of 1e-8 costs as much as this.
+_STEP = 1e-4
 
 
 class Response:
@@ -57,6 +61,26 @@ class Sampling(NamedTuple):
     effort: float = 1.0
     aim: Any = None
     seed: int = 0
+
+
+def gradients_of(
+    term: Term, response: Response, space: ParametricInputs, nominals: Nominals, places: list[int]
+) -> Float[np.ndarray, "s q c"]:
+    """The term's part of the values' gradients, in some `places` of the nominal points.
+
+    The model is differenced, which takes less time than its gradient in all the inputs does, and
+    compiles nothing more.
+    """
+    counts = term.weights.any(axis=1)
+    steps = _STEP * space.widths(places)
+    moved = np.repeat(term.x[counts][:, None], 1 + len(places), axis=1)
+    for row, (place, step) in enumerate(zip(places, steps, strict=True), start=1):
+        column, shifts = space.shifts(nominals, term.x, place, step)
+        moved[:, row, column] += shifts[counts]
+    y = response.values(moved)
+    at_points = np.zeros((*counts.shape, len(places)))
+    at_points[counts] = (y[:, 1:] - y[:, :1]) / steps
+    return term.weights @ at_points
 
 
 def joined_model(responses: Responses) -> Model:

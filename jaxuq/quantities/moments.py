@@ -134,5 +134,5 @@ def _sample_about(
     strata = space.strata
     count = strata.share(count, FULL_STRATA, _LEAST_POINTS)
     u = normal_sample(count, len(strata.sampled), sampling.seed)
-    x = space.in_strata(nominals, u[None, None]).reshape(len(nominals), -1, nominals.shape[1])
+    x = space.in_strata(nominals, u[None, None]).reshape(len(nominals), -1, len(space.inputs))
     return x, strata.weights.repeat(len(u)) / len(u)

@@ -21,9 +21,9 @@ class NominalLayout(Layout):
 @lru_cache(maxsize=8)
 def nominal_layout(space: ParametricInputs, time: str | None) -> NominalLayout:
     """The grids and the processes, which are the same about every nominal point."""
-    nominal = np.zeros(len(space.inputs))
-    for column in space.columns + space.intervals:
-        nominal[column] = space.inputs.specs[column].low
+    nominal = np.zeros(space.size)
+    for column in space.columns + space.imprecise:
+        nominal[column] = space.span(column).low
     layout = Layout.of(space.inputs_at(nominal), time)
     return NominalLayout(*(getattr(layout, field.name) for field in fields(layout)))
 
@@ -36,5 +36,5 @@ def paths_about(
     u, terms = np.hsplit(
         np.resize(normal_sample(count, dim, seed), (count, dim)), [len(space.uncertain)]
     )
-    x = space.made(nominals[:, None], u).reshape(-1, nominals.shape[1])
+    x = space.made(nominals[:, None], u).reshape(-1, len(space.inputs))
     return np.hstack([x, np.tile(terms, (len(nominals), 1))])

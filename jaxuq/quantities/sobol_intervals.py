@@ -74,7 +74,9 @@ def sobol_intervals(
     errors = integrator(model, measure).index_errors(rows, sample, rough)
     if rows.has_pairs:
         errors[2] *= 1 - np.eye(len(rows.names))[..., None]
-    estimates = (within_unit(v, np.reshape(e, v.shape)) for v, e in zip(found, errors, strict=True))
+    estimates: Any = (
+        within_unit(v, np.reshape(e, v.shape)) for v, e in zip(found, errors, strict=True)
+    )
     return SobolEstimates(indices.names, *estimates)
 
 
@@ -94,16 +96,16 @@ def _of_field(model: FieldModel, measure: Measure, rows: Rows) -> SobolEstimates
 
     def estimates(found: SobolIndices, residual: Any, explained: Any, of_rule: Any) -> list[Any]:
         unexplained = residual / np.maximum(residual + explained, LEAST_VARIANCE)
-        parts = [found.first, found.total, found.second][: 2 + rows.has_pairs]
+        parts: Any = [found.first, found.total, found.second][: 2 + rows.has_pairs]
         rough = [_rough_errors(model.modes, part, unexplained) for part in parts]
         if rows.has_pairs:
             rough[2][np.diag_indices(len(rows.names))] = 0
         return list(map(within_unit, parts, map(np.hypot, rough, rows.split(of_rule))))
 
-    variances = moments.residual_variance, moments.predictor_variance
-    maps = estimates(indices, *map(model.shaped, (*variances, np.array(of_cells))))
+    residual, explained = moments.residual_variance, moments.predictor_variance
+    maps = estimates(indices, *map(model.shaped, (residual, explained, np.array(of_cells))))
     assert indices.whole is not None
-    sums = estimates(indices.whole, *(each @ weights for each in variances), np.array(of_whole))
+    sums = estimates(indices.whole, residual @ weights, explained @ weights, np.array(of_whole))
     return replace(SobolEstimates(rows.names, *maps), whole=SobolEstimates(rows.names, *sums))
 
 

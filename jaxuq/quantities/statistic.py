@@ -184,7 +184,7 @@ class Statistic(Quantity[StatisticEstimates]):
         plan = _plan(space, sampling)
         direction = self.aim(space, [response], nominal[None], sampling.effort)
         nodes = space.in_strata(nominal[None], plan.nodes(direction))[0]
-        x = nodes.reshape(-1, len(nominal))
+        x = nodes.reshape(-1, len(space.inputs))
         medians, stds = (column[:, 0] for column in response.model.on_host().medians_and_stds(x))
         shifts = CAUTION * stds + (0 if chance is None else response.scale * chance(x))
         y = medians + np.outer([0, -1, 1], shifts)

@@ -84,7 +84,7 @@ def tail_by_sample(
     side, mass = side_and_mass(level)
     strata = space.strata
     u, weights = _importance_sample(sampling, strata)
-    x = space.in_strata(nominals, u).reshape(len(nominals), -1, nominals.shape[1])
+    x = space.in_strata(nominals, u).reshape(len(nominals), -1, len(space.inputs))
     y = side * response.values(x)
     slopes = _shares_by_rank(y, weights, mass)
     values = np.einsum("sqm,sm->sq", slopes, y)

@@ -15,6 +15,7 @@ from jaxuq.goals.quality_loss import LossEstimates
 from jaxuq.inputs.joint import Inputs
 from jaxuq.model.field import FieldModel
 from jaxuq.model.model import Model
+from jaxuq.quantities.failure_bounds import FailureBoundEstimates
 from jaxuq.quantities.field_moments import FieldEstimates
 from jaxuq.quantities.shapley import shapley
 from jaxuq.quantities.sobol_intervals import SobolEstimates, sobol_intervals
@@ -33,7 +34,7 @@ def drivers_of(result: Result[Any], outputs: Sequence[str]) -> Iterator[Drivers]
     """Yield the tables for a result. Raises `ValueError`, with the reason, if it has none."""
     model = result.model
     inputs = _all_random(result.inputs)
-    if isinstance(result.answer, FailureEstimates):
+    if isinstance(result.answer, FailureEstimates | FailureBoundEstimates):
         system = getattr(result.goal, "system", "series")
         found = shapley(model, inputs, of="failure", system=system)
         caption = "Each input's share of the failure (Shapley effects)."

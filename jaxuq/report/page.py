@@ -292,7 +292,8 @@ def _checks(subject: _Subject) -> Content:
         "p",
         "Each run was predicted from the others. Q² is the share of the variation that was "
         "predicted, and coverage the share of the runs within their 95 % intervals."
-        + " These are of the first principal component." * is_curve,
+        + " These are of the first principal component."
+        * is_curve,
     )
     if is_curve:
         yield node("p", f"Of all the values together, Q² is {model.validate().q2:.4g}.")
@@ -407,7 +408,13 @@ def _if_cut(shown: int, count: int) -> Content:
 
 # The pictures of each kind of answer, with their captions. None is a goal's default.
 _PICTURES: dict[str, dict[str | None, str]] = {
-    "BoundEstimates": {None: "The bounds of the mean at each level of membership."},
+    "BoundEstimates": {
+        None: "The bounds of the mean at each level of membership.",
+        "cdf": "The least and the greatest probability that the output is below each value.",
+    },
+    "FailureBoundEstimates": {
+        None: "The least and the greatest probability that the output is below each value."
+    },
     "DensityEstimates": {None: "The density of the response at each instant."},
     "DesignEstimates": {None: "The design that was found."},
     "EnvelopeEstimates": {None: "The least and greatest value at each position."},

@@ -22,6 +22,7 @@ from jaxuq.goals.quantile import QuantileEstimates
 from jaxuq.goals.robust_design import DesignEstimates
 from jaxuq.integrals.intervals import MomentEstimates
 from jaxuq.quantities.calibration_answer import CalibrationEstimates
+from jaxuq.quantities.failure_bounds import FailureBoundEstimates
 from jaxuq.quantities.field_moments import FieldEstimates, cell_of
 from jaxuq.study.result import Result
 
@@ -91,13 +92,27 @@ def _bounds(result: Result[Any], outputs: Names) -> tuple[str, str]:
     return question, _for_each(outputs, sentence)
 
 
-def _failure(result: Result[Any], outputs: Names) -> tuple[str, str]:
+def _failure_question(result: Result[Any], outputs: Names) -> str:
     which = "all of" if getattr(result.goal, "system", None) == "parallel" else "any of"
     subject = f"{which} {_subject(outputs)}" if len(outputs) > 1 else outputs[0]
     if len(outputs) > 1 and result.goal is None:
         subject = f"the system of {_subject(outputs)}"
+    return f"How likely is {subject} to be zero or less, which is a failure?"
+
+
+def _failure_bounds(result: Result[Any], outputs: Names) -> tuple[str, str]:
+    widest = np.argmin(result.alphas) if np.ndim(result.alphas) else ()
+    worst = {name: np.asarray(at)[widest] for name, at in result.attained_at["upper"].items()}
+    lower, upper = result.lower[widest], result.upper[widest]
+    answer = f"The probability of failure lies between {lower} and {upper}."
+    if worst:
+        answer += f" It is greatest at {_point(worst)}."
+    return _failure_question(result, outputs), answer
+
+
+def _failure(result: Result[Any], outputs: Names) -> tuple[str, str]:
     return (
-        f"How likely is {subject} to be zero or less, which is a failure?",
+        _failure_question(result, outputs),
         f"The probability of failure is {result.probability}, which is a reliability index of "
         f"{result.reliability_index}.",
     )
@@ -195,6 +210,7 @@ _SENTENCES: dict[type, Callable[[Result[Any], Names], tuple[str, str]]] = {
     DensityEstimates: _density,
     DesignEstimates: _design,
     EnvelopeEstimates: _envelope,
+    FailureBoundEstimates: _failure_bounds,
     FailureEstimates: _failure,
     FieldEstimates: _field,
     LifetimeEstimates: _lifetime,

@@ -231,7 +231,9 @@ def _sources(given: Files, argument: str) -> dict[str, str]:
 def _require_field(field: Any, has_other_reader: bool) -> None:
     names = field if isinstance(field, list | tuple) else [field]
     if not isinstance(field, bool) and not (names and all(n and isinstance(n, str) for n in names)):
-        raise TypeError(f'field must be True, a name or a list of names, such as "2"; got {field!r}.')
+        raise TypeError(
+            f'field must be True, a name or a list of names, such as "2"; got {field!r}.'
+        )
     if field and has_other_reader:
         raise ValueError("field= reads the whole of output=, so leave out pattern= and read=.")
 

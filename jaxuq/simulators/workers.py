@@ -39,20 +39,26 @@ class Outcome(NamedTuple):
     """One finished run, at the point `x` and the fidelity `level`.
 
     Attributes:
-        y: the outputs in the shape that the simulator gave them, or NaN if the run failed.
+        y: the outputs, or NaN if the run failed.
         reason, error: why it failed, in words and as the exception.
         doubt: a warning about `y`.
         names: the outputs' labels, if the simulator gave any.
+        shape: that in which the simulator gave `y`.
     """
 
     x: Point
     level: int
-    y: Float[np.ndarray, "..."]
+    y: Float[np.ndarray, " k"]
     reason: str | None = None
     error: BaseException | None = None
     doubt: str | None = None
     gradients: Float[np.ndarray, "k d"] | None = None
     names: Names | None = None
+    shape: tuple[int, ...] | None = None
+
+    @property
+    def field(self) -> Float[np.ndarray, "..."]:
+        return self.y if self.shape is None else self.y.reshape(self.shape)
 
     @classmethod
     def of(cls, x: Point, level: int, get: Callable[[], Reading | Raised]) -> "Outcome":
@@ -71,7 +77,7 @@ class Outcome(NamedTuple):
         if isinstance(returned, Raised):
             return cls(x, level, np.full(1, np.nan), returned.reason, returned.error)
         y, doubt, gradients, _, names, shape = returned
-        return cls(x, level, y.reshape(shape), doubt=doubt, gradients=gradients, names=names)
+        return cls(x, level, y, doubt=doubt, gradients=gradients, names=names, shape=shape)
 
 
 class Workers:

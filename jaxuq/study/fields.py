@@ -35,30 +35,37 @@ def read_runs(
     if names is not None or isinstance(y, Mapping):
         names = known or names
         y = by_output(y, names, len(batch))
-    cells = record.cells
-    fields = _each_field(y, len(batch), cells)
-    faults = []
-    for field in fields:
-        has_values = np.isfinite(field).any()
-        own = cells or (goal.cells_of(field) if has_values else None)
-        faults.append(_fault(field, own) if own and has_values else "the field has no values")
-        cells = cells or (None if faults[-1] else own)
-    rows = np.full((len(batch), 1 if cells is None else len(cells.weights)), np.nan)
-    if cells is not None:
-        require_room(max(len(record.x) + len(batch), budget or 0), cells.shape)
-        for row in np.flatnonzero([fault is None for fault in faults]):
-            rows[row] = np.where(cells.is_masked, 0, fields[row].ravel())
-            if not goal.is_masked_by_user and np.isfinite(fields[row].ravel()[cells.is_masked]).any():
+    fields = _each_field(y, len(batch), record.cells)
+    cells, faults = _judged(goal, record.cells, fields, reasons or [None] * len(batch))
+    if cells is None:
+        return Finished(batch, np.full((len(batch), 1), np.nan), faults, None, names, fields)
+    require_room(max(len(record.x) + len(batch), budget or 0), cells.shape)
+    rows = np.full((len(batch), len(cells.weights)), np.nan)
+    for row, field, fault in zip(rows, fields, faults, strict=True):
+        if fault is None:
+            row[:] = np.where(cells.is_masked, 0, field.ravel())
+            if not goal.is_masked_by_user and np.isfinite(field.ravel()[cells.is_masked]).any():
                 warn(
                     "A run has values in cells that are left out, since the first run had none "
                     "there. To choose the cells yourself, give the goal a mask."
                 )
-    given = reasons or [None] * len(batch)
-    why = [
-        fault if reason is None or np.isfinite(field).any() else reason
-        for field, fault, reason in zip(fields, faults, given, strict=True)
-    ]
-    return Finished(batch, rows, why, None, names, fields, cells)
+    return Finished(batch, rows, faults, None, names, fields, cells)
+
+
+def _judged(
+    goal: Goal[Any], cells: Cells | None, fields: Sequence[Field], reasons: Sequence[str | None]
+) -> tuple[Cells | None, list[str | None]]:
+    """The study's cells after these runs, and why each run has failed, or None."""
+    faults: list[str | None] = []
+    for field, reason in zip(fields, reasons, strict=True):
+        if not np.isfinite(field).any():
+            faults.append(reason or "the field has no values")
+            continue
+        expected = cells or goal.cells_of(field)
+        faults.append(_fault(field, expected))
+        if faults[-1] is None:
+            cells = expected
+    return cells, faults
 
 
 def _each_field(y: Any, runs: int, cells: Cells | None) -> Sequence[Field]:

@@ -367,7 +367,7 @@ class Record:
             return tuple(
                 Failure(
                     batch.x[row].copy(),
-                    (reasons and reasons[row]) or _complaint(y[row]),
+                    (reasons[row] if reasons else None) or _complaint(y[row]),
                     int(batch.fidelity[row]),
                     values[row] if is_given[row].any() else None,
                 )

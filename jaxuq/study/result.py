@@ -94,9 +94,10 @@ class Result(Displayed, Generic[Answer]):
         | every one | "convergence" (`quantity`, `output`) |
         | `Moments` | "convergence"; "sobol", "shapley", "distribution" (`output`) |
         | `Quantile` | "distribution", "shapley" (`output`) |
-        | `MomentBounds` | "membership" (`quantity`, `output`) |
+        | `MomentBounds` | "membership" (`quantity`, `output`), "cdf" (`alpha`, `output`) |
+        | `FailureBounds` | "cdf" (`alpha`, `output`), "membership", "boundary" |
         | `Envelope` | "envelope" (`positions`) |
-        | `FieldMoments` | "mean", "std", "error", "leading", "total" (`of`) (`at`, `mesh`); "sobol" |
+        | `FieldMoments` | "mean", "std", "error", "leading", "total" (`at`, `mesh`); "sobol" |
         | `FailureProbability` | "boundary" (`along`, `at`, `output`), "shapley" |
         | `Lifetime` | "survival", "curve" |
         | `QualityLoss` | "convergence", "worst_at" (`along`) |

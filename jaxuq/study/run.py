@@ -247,12 +247,12 @@ class _Loop:
         """Write a finished run to the journal, or else put it in the error that stops the study."""
         if self._journal is None:
             return
-        fields = [outcome.y] if self._study.goal.takes_fields else None
-        told = outcome.y.ravel(), [outcome.reason], outcome.gradients, outcome.names, fields
+        fields = [outcome.field] if self._study.goal.takes_fields else None
+        told = outcome.y, [outcome.reason], outcome.gradients, outcome.names, fields
         try:
             self._journal.write(entries.told(Finished(_batch_of(outcome), *told)))
         except (OSError, ValueError) as error:
-            y = "a field" if fields else outcome.y.ravel().tolist()
+            y = "a field" if fields else outcome.y.tolist()
             lost = f"x = {outcome.x.tolist()}, y = {y}"
             if outcome.names is not None:
                 lost += f" for {list(outcome.names)}"
@@ -267,7 +267,7 @@ class _Loop:
             if isinstance(outcome, Outcome):
                 batch = _batch_of(outcome)
                 ledger_of(self._study).take(
-                    batch, outcome.y, outcome.reason, outcome.gradients, outcome.names
+                    batch, outcome.field, outcome.reason, outcome.gradients, outcome.names
                 )
                 self._last_error = outcome.error or self._last_error
                 for doubt in (outcome.doubt or "").splitlines():

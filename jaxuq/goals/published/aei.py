@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxuq.goals.rule import PublishedRule, over_tolerance, require_tolerance
+from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.ranges import Fuzzy, Interval
 from jaxuq.model.model import Model
 from jaxuq.quantities.bounds import BoundEstimates, BoundsContext, mean_improvement
@@ -28,6 +29,12 @@ class Aei(PublishedRule[BoundEstimates]):
     @property
     def _aei_bar(self) -> float:
         return self.rtol if self.aei_rtol is None else self.aei_rtol
+
+    def prepare(self, inputs: Inputs, rng: np.random.Generator) -> BoundsContext:
+        require_kinds(inputs, "method='aei'", Interval, Fuzzy)
+        if self.question.has_ratio:
+            raise ValueError("method='aei' seeks only the mean's bounds, so it takes no ratio.")
+        return super().prepare(inputs, rng)
 
     def candidates(
         self, model: Model, context: BoundsContext, rng: np.random.Generator
