@@ -70,6 +70,8 @@ accuracy: .venv-bench/has-peers
 	.venv-bench/bin/python benchmarks/reliability_design.py
 	.venv-bench/bin/python benchmarks/minima.py
 	.venv-bench/bin/python benchmarks/posteriors.py
+	.venv-bench/bin/python benchmarks/fields.py --parts fits studies
+	.venv-bench/bin/python benchmarks/pboxes.py
 
 bench: .venv-bench/has-peers
 	.venv-bench/bin/python benchmarks/speed.py
@@ -83,6 +85,7 @@ bench: .venv-bench/has-peers
 	.venv-bench/bin/python benchmarks/gradient_speed.py
 	.venv-bench/bin/python benchmarks/core_speed.py
 	.venv-bench/bin/python benchmarks/workers.py
+	.venv-bench/bin/python benchmarks/fields.py --parts large
 
 # Every script at its smallest, two at a time, to show that it still runs.
 bench-tiny: $(VENV)/has-test

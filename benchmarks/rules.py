@@ -58,6 +58,7 @@ BEARS_ON = {
     "early_challenges": WHOLE,
     "series_search": SYSTEMS,
     "parallel_search": studies("shallow_parallel", "system_8", "system_14", "system_35", seeds=5),
+    "range_search": studies("pbox_resonance", "pbox_resonance_few", seeds=10),
 }
 HEADER = ["without", "studies", "calls", "coverage, %", "false stops", "worst error / half-width"]
 

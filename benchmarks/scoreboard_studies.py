@@ -16,9 +16,11 @@ import numpy as np
 import outside_problems
 import questions
 import reliability_design
+from field_problems import of_fields
 from hazards import of_hazards
 from inverse_problems import of_calibrations
 from outside_problems import Case
+from pbox_problems import of_pboxes
 from responses import cheap_model, response_cases
 from systems import system_cases
 from trials import (
@@ -316,5 +318,5 @@ def of_outside() -> Iterator[Problem]:
 
 def all_problems() -> dict[str, Problem]:
     rows = [*of_papers(), *of_outside(), *of_features(), *of_designs(), *of_hazards()]
-    rows += of_calibrations()
+    rows += [*of_calibrations(), *of_fields(), *of_pboxes()]
     return {row.name: row for row in rows}

@@ -114,6 +114,9 @@ class IntervalRules:
     series_search: bool = _rule(True, off=False)
     # Failed runs must do the same for a mode in parallel.
     parallel_search: bool = _rule(True, off=False)
+    # Any value of an interval can set a bound of a failure probability. So the runs must leave no
+    # wide gap along one.
+    range_search: bool = _rule(True, off=False)
 
     def without(self, *names: str) -> "IntervalRules":
         """These rules, with the named ones switched off."""

@@ -6,15 +6,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxuq.challenges.failure_modes import ModeChallenger
+from jaxuq.challenges.across_ranges import RangeChallenger
 from jaxuq.checks import require_choice
 from jaxuq.goals.goal import Step
 from jaxuq.goals.question_goal import TailGoal
 from jaxuq.goals.rule import Rule, require_tolerance
 from jaxuq.inputs.joint import Inputs
+from jaxuq.inputs.ranges import Fuzzy, Interval
 from jaxuq.quantities.bounds import IMPRECISE_KINDS
 from jaxuq.quantities.failure import ATOL, ProbabilityOfFailure
 from jaxuq.quantities.failure_bounds import BoundsOfFailure, FailureBoundEstimates, read_levels
+from jaxuq.quantities.quantity import Points
 
 
 @dataclass(frozen=True)
@@ -61,9 +63,15 @@ class FailureBounds(TailGoal[FailureBoundEstimates]):
         failure = ProbabilityOfFailure(self.system, self.atol, design_size=self.first_design_size)
         return Rule(BoundsOfFailure(failure, read_levels(self.alphas)), self.rtol)
 
-    def challenger(self, inputs: Inputs, context: Any, seed: int) -> ModeChallenger:
-        """A hidden mode matters as far as it would move the upper bound."""
-        return ModeChallenger(inputs, seed, self.system, self.atol, _greatest)
+    def first_design(self, inputs: Inputs, size: int, seed: int) -> Points:
+        """An interval has no tails to reach, and its middle counts as much as its ends."""
+        x = np.array(super().first_design(inputs, size, seed))
+        columns = inputs.columns(Interval, Fuzzy)
+        x[:, columns] = np.asarray(inputs.design(size, seed))[:, columns]
+        return x
+
+    def challenger(self, inputs: Inputs, context: Any, seed: int) -> RangeChallenger:
+        return RangeChallenger(inputs, seed, self.system, self.atol)
 
     def with_unseen(
         self, answer: FailureBoundEstimates, probability: float
@@ -81,7 +89,3 @@ class FailureBounds(TailGoal[FailureBoundEstimates]):
         if reason is not None and highest < self.atol:
             return f"the upper bound is below atol = {self.atol:g}"
         return reason
-
-
-def _greatest(answer: FailureBoundEstimates) -> float:
-    return float(np.max(answer.upper.value))

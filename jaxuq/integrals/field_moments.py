@@ -7,7 +7,7 @@ integrator's. Their kernels differ, so their correlations and the rest are sums 
 
 from dataclasses import astuple, dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -94,10 +94,8 @@ class FieldIntegrator:
         factor = model.modes.coverage_factor
         mean_error, variance_error = self._rule_errors()
         moments = replace(moments, mean_variance=moments.mean_variance + (mean_error / factor) ** 2)
-        relative = self._variance_of_variance(sample) / np.maximum(moments.variance**2, TINY)
-        log_error = np.hypot(
-            half_width_of_log(factor, Spread(relative, 0 * relative)), variance_error
-        )
+        relative = Spread(*np.divide(self._spread(sample), np.maximum(moments.variance**2, TINY)))
+        log_error = np.hypot(half_width_of_log(factor, relative), variance_error)
         found = with_intervals(moments, model.modes, log_error)
         if rules().doubted_tail:
             beyond, _, weights = tail_points(self.measure.inputs)
@@ -154,17 +152,38 @@ class FieldIntegrator:
         maps = np.asarray(model.quadratic_maps(with_variances(leading, exact)))
         return mean_error, replicate_error(maps) / np.maximum(maps.mean(axis=0), TINY)
 
-    def _variance_of_variance(self, sample: WeightedSample) -> Float[np.ndarray, " k"]:
+    def _spread(self, sample: WeightedSample) -> Spread:
         """4 ∬ (μ − μ̄) C (μ′ − μ̄) + 2 ∬ C², as in `spread.py`, where C sums over the modes."""
         model = self.model
         mixture = model.modes.mixture
         slopes = 2 * self._deviations(sample.x, sample.weights).T
         members = map_compiled(lambda mode: _errors(mode, sample, slopes), mixture.outputs)
-        means, covariances, pointwise = members
+        means, covariances, pointwise, pulls = members
         first_order = model.quadratic_maps(mixture.total_covariance(covariances, means, means))
         flat = mixture.average(pointwise).reshape(model.component_count, -1)
         shares = model.variance_shares
-        return np.sum(shares * (np.asarray(first_order) + 2 * flat @ flat.T @ shares), axis=0)
+        variance = np.sum(shares * (np.asarray(first_order) + 2 * flat @ flat.T @ shares), axis=0)
+        leading = max(LEADING_SCORES, model.component_count)
+        return Spread(variance, self._jackknife(pulls[mixture.best_members, :leading]))
+
+    def _jackknife(self, pulls: Float[np.ndarray, "r c n"]) -> Any:
+        """The sum over the runs of the square of how far each cell's variance moves without one.
+
+        `pulls` are each mode's Kriging weights in the averages of 2 × each leading score × it.
+        """
+        model = self.model
+        basis, rest_basis = np.asarray(model.basis), np.asarray(model.rest_basis)
+        of_modes, of_rest = np.hsplit(model.left_out_errors(), [len(basis)])
+        pulls = pulls[..., np.asarray(model.guide.posterior.at_target).nonzero()[0]]
+        found = np.empty(basis.shape[1])
+        for part in chunks(len(found)):
+            leading = np.vstack([basis[:, part], rest_basis[:LEADING_SCORES, part]])
+            leading = leading[: pulls.shape[1]]
+            shifts = pulls[-1].T @ leading * (of_rest @ rest_basis[:, part])
+            for pull, errors, row in zip(pulls, of_modes.T, basis[:, part], strict=True):
+                shifts += (pull * errors).T @ (leading * row)
+            found[part] = np.sum(shifts**2, axis=0)
+        return found
 
 
 def _shaped(model: FieldModel, maps: Estimate) -> Estimate:
@@ -207,15 +226,17 @@ def _replicated_moments(
 @compiled
 def _errors(
     mode: Output, sample: WeightedSample, slopes: Float[Array, "c m"]
-) -> tuple[Float[Array, " c"], Float[Array, "c c"], Float[Array, "s s"]]:
-    """The mean and covariance of E[slope × mode] for each row, and its error about its mean."""
+) -> tuple[Float[Array, " c"], Float[Array, "c c"], Float[Array, "s s"], Float[Array, "c n"]]:
+    """Of E[slope × mode] for each row, the mean and the covariance; the mode's error about its
+    mean; and the Kriging weights of those averages."""
     on_sample = OnSample.of(mode, sample)
     posterior = mode.posterior
     weighted = slopes * sample.weights[None]
     features = weighted @ on_sample.features
     left = weighted @ on_sample.correlation @ weighted.T - posterior.explained(features, features)
     unit = mode.y.scale**2 * posterior.widened_variance
-    return mode.y.scale * features @ posterior.weights, unit * left, unit * on_sample.centred()
+    means = mode.y.scale * features @ posterior.weights
+    return means, unit * left, unit * on_sample.centred(), posterior.run_weights(features)
 
 
 @compiled

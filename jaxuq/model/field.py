@@ -159,11 +159,8 @@ class FieldModel(Displayed, Module):
         Returns:
             A `FieldValidation`, with the whole field's `q2` and a map of the `rmse`.
         """
-        modes = jax.device_get(self.modes.mixture)
+        errors = self.left_out_errors()
         is_run = np.asarray(self.guide.posterior.at_target)
-        # Any runs that it only believes in come after these.
-        of_modes = [mode_errors(modes.take(best))[: is_run.sum()] for best in modes.best_members]
-        errors = np.column_stack([*of_modes, left_out_errors(self.guide, self.rest_weights)])
         x = np.asarray(self.guide.x.restore(self.guide.posterior.runs.t))
         scores = np.asarray(self.scores.at(x))[is_run]
         forms = [rows.T @ rows / len(rows) for rows in (errors, scores - scores.mean(axis=0))]
@@ -199,6 +196,14 @@ class FieldModel(Displayed, Module):
         if np.shape(values) != self.shape:
             raise ValueError(f"values must have the shape {self.shape}; got {np.shape(values)}.")
         return draw("map", values, ax, mesh=mesh, at=at, label=label)
+
+    def left_out_errors(self) -> Float[np.ndarray, "runs r+q"]:
+        """Internal: those of every score, at the runs of the costliest level."""
+        modes = jax.device_get(self.modes.mixture)
+        of_rest = left_out_errors(self.guide, self.rest_weights)
+        # Any runs that it only believes in come after these.
+        of_modes = [mode_errors(modes.take(best))[: len(of_rest)] for best in modes.best_members]
+        return np.column_stack([*of_modes, of_rest])
 
     def linear_maps(self, scores: Float[Numbers, "*m r+q"]) -> Float[Array, "*m k"]:
         """Internal: the flat field that has these scores."""
