@@ -1,6 +1,7 @@
 """The output's distribution, from a sample of the surrogate."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +32,10 @@ _BAND_SAMPLES = 2**15
 _CURVE_POINTS = 200
 # Bounds on a CDF are drawn from this probability to one less than it.
 _SHOWN_TAIL = 1e-3
+# Their extremes are sought at so many values, since neighbours have theirs at much the same place.
+_SEARCHED_VALUES = 5
+# That search's steps, as shares of each range. The first reaches an end from anywhere.
+_STEPS = 0.5 ** np.arange(6)
 # In widths. Further away, a point's kernel is below 1e-8.
 _KERNEL_REACH = 6.0
 Sample = Float[np.ndarray, " n"]
@@ -140,7 +145,8 @@ def cdf_bounds(
 ) -> tuple[Float[np.ndarray, "*m"], Float[np.ndarray, "*m"]]:
     """The least and greatest P(output ≤ y) over the intervals, the p-boxes and an α-cut.
 
-    The extremes are taken over some dozens of points of that box, corners among them.
+    The extremes are the best of some dozens of points of that box, corners among them, and of
+    searches from there for up to five of the values `y`.
 
     Args:
         model: from `uq.fit`, with one output.
@@ -160,7 +166,9 @@ def cdf_bounds(
         [0.5] [0.84]
     """
     inputs, values = _read(model, inputs, y)
-    cdfs = [_cdf(_outputs(model, x), values) for x in _members(inputs, alpha)]
+    members = _Members(model, inputs, alpha)
+    members.search(values)
+    cdfs = [_cdf(sample, values) for sample in members.samples.values()]
     return np.min(cdfs, axis=0), np.max(cdfs, axis=0)
 
 
@@ -168,27 +176,64 @@ def cdf_band(
     model: Model, inputs: Inputs, alpha: float, also_at: Sequence[Mapping[str, float]]
 ) -> tuple[Values, Estimate, Estimate]:
     """Values over the output's range, and `cdf_bounds` there with the model's error."""
-    inputs, _ = _read(model, inputs, 0.0)
-    ends = []
-    for x in _members(inputs, alpha, also_at):
-        median, std = (part[:, 0] for part in model.on_host().medians_and_stds(x))
-        ends.append(median + np.outer([0, 1, -1], model.coverage_factor * std))
-    tails = np.quantile(np.array(ends)[:, 0], [_SHOWN_TAIL, 1 - _SHOWN_TAIL], axis=1)
+    members = _Members(model, _read(model, inputs, 0.0)[0], alpha)
+    tails = np.quantile(list(members.samples.values()), [_SHOWN_TAIL, 1 - _SHOWN_TAIL], axis=1)
     values = np.linspace(tails[0].min(), tails[1].max(), _CURVE_POINTS)
-    cdfs = np.array([[_cdf(sample, values) for sample in member] for member in ends])
-    return values, Estimate(*cdfs.min(axis=0)), Estimate(*cdfs.max(axis=0))
+    members.search(values)
+    seen = np.array([_cdf(sample, values) for sample in members.samples.values()])
+    outermost = np.unique([seen.argmin(axis=0), seen.argmax(axis=0)])
+    places = np.array(list(members.samples))[outermost]
+    cdfs = []
+    for at in [*map(members.named, places), *also_at]:
+        medians, stds = model.on_host().medians_and_stds(members.points(at))
+        ends = medians[:, 0] + np.outer([0, 1, -1], model.coverage_factor * stds[:, 0])
+        cdfs.append([_cdf(sample, values) for sample in ends])
+    return values, Estimate(*np.min(cdfs, axis=0)), Estimate(*np.max(cdfs, axis=0))
 
 
-def _members(
-    inputs: Inputs, alpha: float, also_at: Sequence[Mapping[str, float]] = ()
-) -> Iterator[Points]:
-    """The same sample of the random inputs, at each of many values of the ranges."""
-    if not 0 <= alpha <= 1:
-        raise ValueError(f"alpha must be from 0 to 1; got {alpha}.")
-    probes = np.unique(Cuts.of(inputs, np.array([alpha]), as_generator(0)).probes, axis=0)
-    places = [dict(zip(inputs.ranges, probe, strict=True)) for probe in probes]
-    u = _scores(inputs)
-    return (_points(inputs, u, at) for at in [*places, *also_at])
+class _Members:
+    """The model's mean on one sample of the random inputs, at many values of the ranges."""
+
+    def __init__(self, model: Model, inputs: Inputs, alpha: float) -> None:
+        if not 0 <= alpha <= 1:
+            raise ValueError(f"alpha must be from 0 to 1; got {alpha}.")
+        self._model = model
+        self._inputs = inputs
+        self._cuts = Cuts.of(inputs, np.array([alpha]), as_generator(0))
+        self._u = _scores(inputs)
+        self.samples: dict[tuple[float, ...], Sample] = {}
+        for probe in self._cuts.probes:
+            self._sample(tuple(probe))
+
+    def named(self, place: Sequence[float]) -> dict[str, float]:
+        return dict(zip(self._cuts.names, place, strict=True))
+
+    def points(self, at: Mapping[str, float]) -> Points:
+        return _points(self._inputs, self._u, at)
+
+    def search(self, values: Values) -> None:
+        """Add the members on the way to both extremes of the CDF, at a few of these values."""
+        ordered = np.unique(values)
+        parts = np.array_split(ordered, max(1, min(_SEARCHED_VALUES, len(ordered))))
+        for part, sign in itertools.product(filter(len, parts), (-1, 1)):
+            self._climb(part[len(part) // 2], sign)
+
+    def _climb(self, value: float, sign: int) -> None:
+        """A compass search, since the CDF of a sample has no slope."""
+
+        def merit(place: tuple[float, ...]) -> int:
+            return sign * int(np.count_nonzero(self._sample(place) <= value))
+
+        low, high = self._cuts.low[0], self._cuts.high[0]
+        best = max(self.samples, key=merit)
+        for share, step in itertools.product(_STEPS, np.diag(high - low)):
+            moved = np.clip([best + share * step, best - share * step], low, high)
+            best = max([best, *map(tuple, moved)], key=merit)
+
+    def _sample(self, place: tuple[float, ...]) -> Sample:
+        if place not in self.samples:
+            self.samples[place] = _outputs(self._model, self.points(self.named(place)))
+        return self.samples[place]
 
 
 def _read(model: Model, inputs: Inputs, y: ArrayLike) -> tuple[Inputs, np.ndarray]:
