@@ -93,3 +93,10 @@ def require_no_host_code(exported):
     calls = set(re.findall(r"custom_call @([\w.]+)", text))
     assert not [call for call in calls if re.search("callback|lapack|python", call)]
     assert not re.search(r"stablehlo\.(send|recv|outfeed|infeed)", text)
+
+
+def ripples(x):
+    """A field of 6 × 5 cells over `plane()`, whose first row never varies."""
+    a, b = np.asarray(x).T[..., None, None]
+    s, t = np.linspace(0, 1, 6)[:, None], np.linspace(0, 1, 5)
+    return 2 + s * (np.sin(a * (1 + s)) + b * t + a * b * s * t)

@@ -23,7 +23,7 @@ MODULES = (
     ".scikit_learn",
 )
 # Users get these from functions, so their constructors and other fields are internal.
-_OPAQUE = ("Model", "CurveModel", "History")
+_OPAQUE = ("Model", "FieldModel", "History")
 _NOT_CONSTRUCTED = (*_OPAQUE, "Goal", "JaxuqWarning", "OutputMoments", "Result", "SobolIndices")
 
 

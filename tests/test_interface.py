@@ -42,7 +42,7 @@ def test_no_extra_is_imported_until_it_is_used():
     code = "import sys, jaxuq.cli.main; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     extras = {"distributed", "matplotlib", "openpyxl", "openseespy", "pandas", "skfem", "sklearn"}
-    extras.add("arviz")
+    extras |= {"arviz", "meshio"}
     assert (extras | {"jaxuq"}) & set(loaded.split()) == {"jaxuq"}
 
 

@@ -146,12 +146,25 @@ def test_an_old_result_of_a_reliable_design_opens():
     assert pickle.loads(pickle.dumps(result)).design == result.design
 
 
+def test_pickles_of_version_3_open_with_what_their_classes_have_gained():
+    stored = json.loads((DATA / "predictions-5-curves.json").read_text())
+    prediction = opened("result-envelope", 3).model.predict([[0.7, 0.1]])
+    np.testing.assert_allclose(prediction.mean, stored["mean"], rtol=1e-7)
+    np.testing.assert_allclose(prediction.variance, stored["variance"], rtol=1e-4)
+    study = opened("study-envelope", 3)
+    assert (study.run_count, study.pending.x.tolist()) == (12, stored["pending"])
+    bounds = opened("result-bounds", 3)
+    assert (bounds.ratio_lower, bounds.goal.ratio) == (None, False)
+    assert "variance_upper" in repr(bounds)
+
+
 # Pickles of every version name these, and no stand-in would do. If one moves, import it there.
 NEEDED = {
     "density.evolution": "_Least",
     "distributions.atoms": "Discrete",
     "distributions.classes": "FisherF Folded Measured OwnScatter ScaledBeta Triangular",
     "distributions.coordinates": "SinhMap Support",
+    "distributions.quantile_maps": "FromQuantiles QuantileMap",
     "distributions.tabulated": "Tabulated TabulatedSubstitution",
     "distributions.truncated": (
         "LeftTruncatedDistribution RightTruncatedDistribution TwoSidedTruncatedDistribution"

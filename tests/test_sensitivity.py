@@ -129,3 +129,17 @@ def test_shapley_effects_refuse_what_has_none():
     many = uq.Inputs({f"x{k}": uq.normal(0.0, 1.0) for k in range(51)})
     with pytest.raises(ValueError, match="limit of 50"):
         uq.shapley(uq.fit(x, y), many)
+
+
+@pytest.mark.extended
+def test_an_output_that_does_not_vary_leaves_the_gradient_of_the_others():
+    x = np.asarray(plane().design(20))
+    with pytest.warns(uq.JaxuqWarning, match="constant"):
+        model = uq.fit(x, np.column_stack([x.sum(axis=1), np.ones(20)]), inputs=plane())
+
+    def index(std):
+        inputs = uq.Inputs({"a": uq.normal(1.0, std), "b": uq.uniform(-1.0, 2.0)})
+        return uq.sobol(model, inputs).first[0, 0]
+
+    # The index is std² / (std² + 0.75).
+    assert jax.jit(jax.grad(index))(0.5) == pytest.approx(0.75, rel=0.01)

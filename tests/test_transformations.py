@@ -20,6 +20,7 @@ COLUMNS = ("jit", "vmap", "grad", "hessian")
 HOST = "runs on the host, so under a JAX transformation use"
 # These take no number. The methods of results are not in the table, as results are not traced.
 WITHOUT_NUMBERS = ("enable_x64", "load", "scatter", "Result.*", "SobolIndices.*", "Estimate.error")
+ALIASES = ("CurveModel.*",)
 # Sampled on other points under a transformation than outside it.
 SAMPLED = {"reliability.normal_tail": 1e-2}
 # Each takes half a minute to compile.
@@ -71,7 +72,8 @@ def test_the_table_has_every_public_function_and_each_entry_is_tried():
         for name, _, thing in interface.entries()
         if name.startswith("jaxuq.") and not inspect.isclass(thing) and not inspect.ismodule(thing)
     }
-    with_numbers = {n for n in functions if not any(fnmatchcase(n, p) for p in WITHOUT_NUMBERS)}
+    unlisted = WITHOUT_NUMBERS + ALIASES
+    with_numbers = {n for n in functions if not any(fnmatchcase(n, p) for p in unlisted)}
     assert {name for name in with_numbers if entry_of(name) is None} == set()
     assert {name for name in with_numbers if TABLE[entry_of(name)]["jit"]} <= set(USES)
     assert {entry_of(name) for name in USES} == set(TABLE)

@@ -84,8 +84,9 @@ class FieldIntegrator:
         unexplained = xp.maximum(modes.variance - modes.predictor_variance, 0)
         parts = xp.stack([unexplained, modes.mean_variance, modes.residual_variance])
         expected, of_mean, residual = parts @ model.variance_shares
-        variance = xp.maximum(predictor + expected, LEAST_VARIANCE)
-        return OutputMoments(mean, variance, of_mean, predictor, residual)
+        unresolved = xp.asarray(model.unresolved_variance)
+        variance = xp.maximum(predictor + expected + unresolved, LEAST_VARIANCE)
+        return OutputMoments(mean, variance, of_mean, predictor, residual + unresolved)
 
     def estimates(self, sample: WeightedSample) -> MomentEstimates:
         """The maps with 95 % intervals at each cell, which hold the rule's error."""

@@ -127,6 +127,13 @@ class FieldModel(Displayed, Module):
         is_last = np.arange(len(self.basis))[:, None] == len(self.basis) - 1
         return xp.asarray(self.basis) ** 2 + is_last * xp.asarray(self.rest_ratio)[None]
 
+    @property
+    def unresolved_variance(self) -> Float[Numbers, " k"]:
+        """Internal: of a rest so rough that the guide's jitter takes it for noise."""
+        posterior = self.guide.posterior
+        of_guide = self.guide.y.scale**2 * posterior.widened_variance * posterior.jitter
+        return of_guide * self.rest_ratio
+
     def rest_loadings(self) -> Float[np.ndarray, "n k"]:
         """Internal: the rest errs as a sum of these rows, each with the last mode's covariance."""
         white = whitened(self.guide, self.rest_weights) @ np.asarray(self.rest_basis)
@@ -264,7 +271,8 @@ def _predict(model: FieldModel, x: Float[Array, "m d"]) -> Prediction:
         lambda leaf: leaf.reshape(len(x), -1), mixtures.predict(model.modes.mixture, x)
     )
     mean = model.linear_maps(jnp.hstack([modes.mean, model.scores.of_rest(x)]))
-    return Prediction(model.shaped(mean), model.shaped(modes.variance @ model.variance_shares))
+    variance = modes.variance @ model.variance_shares + model.unresolved_variance[None]
+    return Prediction(model.shaped(mean), model.shaped(variance))
 
 
 @compiled

@@ -25,6 +25,7 @@ from jaxuq.checks import (
     require_constant,
 )
 from jaxuq.display import Displayed, Sheet, draw
+from jaxuq.distributions.atoms import level_count
 from jaxuq.estimate import Estimate, TracedEstimate
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.parametric import ParametricInputs
@@ -126,7 +127,8 @@ class BoundsOfMoments(Question[BoundEstimates]):
     reason: ClassVar[str] = "every bound is within rtol = {rtol:g}"
 
     def prepare(self, inputs: Inputs, rng: np.random.Generator) -> BoundsContext:
-        if self.has_ratio and not ParametricInputs(inputs).uncertain:
+        laws = (inputs.distributions[column] for column in ParametricInputs(inputs).uncertain)
+        if self.has_ratio and all(level_count(law) == 1 for law in laws):
             raise ValueError("Nothing is random, so there is no std for ratio=True to divide by.")
         cuts = Cuts.of(inputs, np.array(self.alphas), rng)
         sample = WeightedSample.over(inputs, _SAMPLE_POINTS, rng)

@@ -122,9 +122,14 @@ def sobol(
     xp = array_module(variance)
     defined = variance > _LEAST_VARIANCE * of_runs
     _warn_unless(defined)
-    scale = xp.where(defined, 1 / xp.where(defined, variance, 1), np.nan)[:, None]
-    second = None if second is None else second * scale[..., None]
-    indices = SobolIndices(rows.names, first * scale, total * scale, defined, second)
+    scale = 1 / xp.where(defined, variance, 1)
+
+    def share(part: Float[Numbers, "k ..."]) -> Float[Numbers, "k ..."]:
+        by_output = (-1,) + (1,) * (part.ndim - 1)
+        return xp.where(defined.reshape(by_output), part * scale.reshape(by_output), np.nan)
+
+    second = None if second is None else share(second)
+    indices = SobolIndices(rows.names, share(first), share(total), defined, second)
     return to_device(model.mixture.for_user(indices))
 
 
@@ -147,9 +152,10 @@ def _shares(
     rows: Rows, variances: Float[Numbers, "effects *k"], defined: Bool[Numbers, "*k"]
 ) -> SobolIndices:
     xp = array_module(variances, defined)
-    scale = xp.where(defined, 1 / xp.where(defined, variances[-1], 1), np.nan)
     # The rule's error could take a share a little past one.
-    first, total, second = rows.split(xp.minimum(variances[:-1] * scale[None], 1))
+    shares = xp.minimum(variances[:-1] / xp.where(defined, variances[-1], 1)[None], 1)
+    # NaN comes last, since as a factor it would spoil the gradient of the other cells.
+    first, total, second = rows.split(xp.where(defined[None], shares, np.nan))
     return SobolIndices(rows.names, first, total, xp.asarray(defined), second)
 
 

@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import tempfile
+import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -60,8 +61,11 @@ def save_maps(
         mesh = getattr(source.goal, "mesh", None)
     maps = _flattened(source if isinstance(source, Mapping) else _maps_of(source, inputs))
     if kind is None:
-        with replacing(path) as file:
-            np.savez(file, **maps)  # type: ignore[arg-type]
+        # `np.savez` would take a map called "file" for its own argument.
+        with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+            for name, values in maps.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, values, allow_pickle=False)
         return
     with tempfile.TemporaryDirectory() as folder:  # meshio writes only to a name.
         draft = Path(folder) / "maps"
