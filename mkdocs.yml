@@ -50,6 +50,7 @@ nav:
   - Questions:
       - quantiles.md
       - sensitivity.md
+      - fields.md
       - reliability.md
       - bounds.md
       - over-time.md

@@ -37,8 +37,28 @@ def photograph(result: uq.Result) -> None:
         tab.screenshot(path=FOLDER / "report.png")
 
 
+def hot_spot() -> uq.Result:
+    """The example of fields.md."""
+    laws = {
+        "power": uq.lognormal(mean=1.0, cov=0.1),
+        "place": uq.normal(0.5, 0.05),
+        "width": uq.uniform(0.2, 0.3),
+    }
+    along, across = np.linspace(0, 1, 40), np.linspace(-0.4, 0.4, 30)
+
+    def temperature(x: np.ndarray) -> np.ndarray:
+        power, place, width = x
+        return power * np.exp(-((along[:, None] - place) ** 2 + across**2) / width**2)
+
+    problem = uq.problems.Problem("hot spot", temperature, uq.Inputs(laws), {})
+    return solve(uq.goals.FieldMoments(mesh=[along, across]), problem)
+
+
 def main() -> None:
     uq.enable_x64()
+    field = hot_spot()
+    save("fields", partial(field.plot, "std"), partial(field.plot, "leading"))
+
     failure = solve(uq.goals.FailureProbability(), uq.problems.four_branch())
     save("failure", partial(failure.plot), partial(failure.plot, "convergence"))
 

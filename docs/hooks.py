@@ -13,7 +13,7 @@ from nbconvert import MarkdownExporter
 
 ROOT = Path(__file__).parent.parent
 # The files outside this folder that pages link to.
-_EXAMPLES = ("examples/embedding.py", "examples/plate/study.toml")
+_EXAMPLES = ("examples/bracket/study.toml", "examples/embedding.py", "examples/plate/study.toml")
 # As the arithmatex extension leaves a formula.
 _FORMULA = re.compile(r'(?<=class="arithmatex">)\\([(\[])(.*?)\\[)\]](?=</)', re.S)
 # An entry of a docstring that describes several arguments at once.

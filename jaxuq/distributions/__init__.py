@@ -12,7 +12,7 @@ What users give:
 - `classes.py`, `atoms.py`, `truncated.py`: the classes that NumPyro lacks, or gets wrong in a tail.
 - `validation.py`: checks any distribution, and adapts it by `from_scipy.py`, `counts.py`,
   `transformed.py` or `own_classes.py`.
-- `tabulated.py`, `from_cdf.py`: a table from a density, or from a CDF.
+- `tabulated.py`, `from_cdf.py`, `quantile_maps.py`: a table from a density, a CDF or quantiles.
 - `measured.py`, `candidates.py`, `outliers.py`: a distribution from measurements.
 
 What the rest of the package uses:

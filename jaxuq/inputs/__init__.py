@@ -6,7 +6,8 @@ distribution only says where a surrogate must be accurate. Start with `joint.py`
 
 - `joint.py`, `copula.py`: `Inputs`, its map from standard normal space, and correlation.
 - `ranges.py`, `designs.py`: intervals, fuzzy numbers and grids; design variables.
-- `parametric.py`: the distribution as a function of the design variables and the intervals.
+- `pboxes.py`: distributions whose parameters are such ranges.
+- `parametric.py`: the distribution as a function of the design variables and the ranges.
 - `processes.py`, `paths.py`: Gaussian processes over grids, and their sampled histories.
 - `measurements.py`: `uq.from_samples`.
 - `points.py`, `levels.py`: reading users' points; constant, discrete and categorical columns.

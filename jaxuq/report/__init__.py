@@ -4,6 +4,8 @@
 - `sentences.py`: each goal's question and answer in words.
 - `drivers.py`: which inputs drive the answer.
 - `markup.py`: the HTML elements, built as a tree so that no text can become markup.
+
+`maps.py` writes the other file to hand on: a field's maps, for ParaView.
 """
 
 from jaxuq.display import register

@@ -63,9 +63,9 @@ class Study(Generic[Answer]):
         seed: the same seed and the same calls give the same points.
         min_runs: do not stop before this many successful runs, `data` included. Those past the
             goal all challenge the model, and so lower `result.unseen_probability`.
-        transform: as in `uq.fit`. `Moments`, `Quantile` and `FailureProbability` choose by
-            default, and `MomentBounds` and `Minimum` take "log" or "auto". For a margin, "log" is
-            an asinh.
+        transform: as in `uq.fit`. `Moments`, `Quantile`, `FailureProbability`, `MomentBounds` and
+            `FailureBounds` choose by default, and `Minimum` takes "log" or "auto". For a margin,
+            "log" is an asinh.
         gradients: whether the runs will come with gradients, which makes the first design a
             quarter as large. Those that are told are used either way.
         gradient_noise: as in `uq.fit`: None, "fit", one standard deviation, or one per input.
