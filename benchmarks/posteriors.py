@@ -14,7 +14,6 @@ from inverse_problems import (
     true_sample,
 )
 from report import capped, figure, is_skipped, median_and_worst, print_table, run_parts, sized
-from scoreboard import release_compiled_programs
 from trials import of_rows
 
 import jaxuq as uq
@@ -25,7 +24,6 @@ ENDS = (0.05, 0.95)
 
 
 def study(case: Case, seed: int) -> uq.Result:
-    release_compiled_programs()
     simulator = case.simulator or of_rows(case.function)
     return uq.run(case.goal, simulator, case.priors, budget=capped(200), seed=seed, progress=False)
 

@@ -10,7 +10,6 @@ A run ends with its comparison to `scoreboard.jsonl`, the record of the code as 
 """
 
 import argparse
-import gc
 import hashlib
 import json
 import multiprocessing
@@ -39,9 +38,6 @@ import jaxuq as uq
 from jaxuq.interval_rules import IntervalRules, switched_off
 
 Key = tuple[str, int]
-# Linux allows a process 65,530 memory maps, and each compiled program holds hundreds.
-MOST_MAPS = 40_000
-MAPS = Path("/proc/self/maps")
 RECORD = Path(__file__).with_suffix(".jsonl")
 RUNS = Path(__file__).parent.parent / ".scoreboard"
 
@@ -66,12 +62,6 @@ class CompileClock:
             reached = max(reached, end)
         self.spans = []
         return total
-
-
-def release_compiled_programs() -> None:
-    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
-        jax.clear_caches()
-        gc.collect()
 
 
 def judged(check: Check) -> dict[str, float]:
@@ -123,7 +113,6 @@ def run_alike(keys: Sequence[Key], path: Path, without: Sequence[str]) -> int:
     faults = 0
     with switched_off(*without):
         for name, seed in keys:
-            release_compiled_programs()
             try:
                 row = row_of(problems[name], seed, clock)
             except Exception as error:

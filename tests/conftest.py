@@ -1,19 +1,14 @@
 import atexit
-import gc
 import os
 import shutil
 import signal
 import tempfile
-from pathlib import Path
 
 import jax
 import pytest
 
 import jaxuq as uq
-
-MAPS = Path("/proc/self/maps")
-# Linux allows a process 65,530 memory maps by default, and XLA crashes when they run out.
-MOST_MAPS = 40_000
+from jaxuq.numerics.memory_maps import release_compiled_programs
 
 uq.enable_x64()
 # The command line would else keep its compiled programs in the home folder.
@@ -33,8 +28,6 @@ def share_compilations(tmp_path_factory, worker_id):
 
 
 @pytest.fixture(autouse=True)
-def release_compiled_programs():
-    """Each holds hundreds of memory maps."""
-    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
-        jax.clear_caches()
-        gc.collect()
+def room_to_compile():
+    """Sooner than a study would, so that none does it in a test that counts compilations."""
+    release_compiled_programs(0.6)

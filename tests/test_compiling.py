@@ -14,7 +14,7 @@ import pytest
 from helpers import compilations, plane, runs, wave
 
 import jaxuq as uq
-from jaxuq.numerics import compiling
+from jaxuq.numerics import compiling, memory_maps
 from jaxuq.numerics.memory import remembered
 from jaxuq.numerics.packing import Packed, for_host
 from jaxuq.study.study import start_compiling
@@ -111,3 +111,18 @@ def test_an_ensemble_of_many_runs_has_few_distinct_members_and_holds_the_truth()
     assert np.count_nonzero(model.mixture.weights) <= 4
     mean = uq.moment_intervals(model, inputs).mean
     assert mean.low <= np.expm1(3) / 3 * np.expm1(-2) / -2 <= mean.high
+
+
+@pytest.mark.extended
+def test_a_study_releases_programs_only_when_memory_maps_run_short(tmp_path, monkeypatch):
+    traced = []
+    function = jax.jit(lambda x: traced.append(x))
+    monkeypatch.setattr(memory_maps, "_IN_USE", tmp_path / "maps")
+    monkeypatch.setattr(memory_maps, "_LIMIT", tmp_path / "limit")
+    (tmp_path / "limit").write_text("100\n")
+    function(1.0)
+    for in_use, traces in ((50, 1), (90, 2)):
+        (tmp_path / "maps").write_text("map\n" * in_use)
+        uq.Study(uq.goals.Moments(), plane())
+        function(1.0)
+        assert len(traced) == traces

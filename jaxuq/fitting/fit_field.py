@@ -27,6 +27,7 @@ from jaxuq.model.fidelity import read_fidelity
 from jaxuq.model.field import FieldModel
 from jaxuq.model.reduction import Reduction, Snapshots
 from jaxuq.numerics.devices import computed_beside
+from jaxuq.numerics.memory_maps import release_compiled_programs
 from jaxuq.tracing import host_only
 
 
@@ -102,6 +103,7 @@ def fit_field(
                 fit = fitter.fit(set_up(reduction.scores))
             return reduction.model(fitter.model(fit))
 
+    release_compiled_programs()
     return computed_beside(x, search)
 
 

@@ -24,6 +24,7 @@ from jaxuq.labelled import by_name, by_row
 from jaxuq.model.fidelity import read_fidelity
 from jaxuq.model.model import Model
 from jaxuq.model.remarks import rows_of, table_faults
+from jaxuq.numerics.memory_maps import release_compiled_programs
 from jaxuq.study import stored
 from jaxuq.study.answers import Answers
 from jaxuq.study.assess import Assessment, assess
@@ -108,6 +109,7 @@ class Study(Generic[Answer]):
         require_inputs(inputs)
         if not isinstance(goal, Goal):
             raise TypeError(f"goal must be an instance, such as uq.goals.Moments(); got {goal!r}.")
+        release_compiled_programs()
         self.goal = goal
         self.inputs = inputs
         self._options = {
