@@ -293,13 +293,13 @@ class Refitter:
         reduction = None
         if self._takes_curves:
             snapshots = Snapshots.of(y, runs.cells or Cells.read(y.shape[1:]), self._curve_scales)
-            if start is not None and start.reduction is not None and start.reduction.is_full:
+            if not self._takes_fields:
+                reduction = Reduction.of(snapshots, min(_CURVE_MODES, y.shape[1]))
+            elif start is not None and start.reduction is not None and start.reduction.is_full:
                 reduction = start.reduction.continued(snapshots)
-            elif self._takes_fields:
+            else:
                 reduction, fit = choose_modes(snapshots, fitter, set_up, WIDE_STARTS)
                 return _CachedFit(runs, fit, fitter.uncalibrated(fit), reduction)
-            else:
-                reduction = Reduction.of(snapshots, min(_CURVE_MODES, y.shape[1]))
         setup = set_up(y if reduction is None else reduction.scores)
         # Slopes change which hyperparameters and forms there are.
         if start is None or (start.fit.setup.slopes is None) != (setup.slopes is None):
