@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -40,6 +41,8 @@ _STEPS = 0.5 ** np.arange(6)
 _KERNEL_REACH = 6.0
 Sample = Float[np.ndarray, " n"]
 Values = Float[np.ndarray, "*m"]
+# A value for each of `Inputs.ranges`.
+Place = tuple[float, ...]
 
 
 @dataclass(frozen=True, repr=False)
@@ -166,9 +169,7 @@ def cdf_bounds(
         [0.5] [0.84]
     """
     inputs, values = _read(model, inputs, y)
-    members = _Members(model, inputs, alpha)
-    members.search(values)
-    cdfs = [_cdf(sample, values) for sample in members.samples.values()]
+    cdfs = list(_Members(model, inputs, alpha).search(values).values())
     return np.min(cdfs, axis=0), np.max(cdfs, axis=0)
 
 
@@ -177,14 +178,13 @@ def cdf_band(
 ) -> tuple[Values, Estimate, Estimate]:
     """Values over the output's range, and `cdf_bounds` there with the model's error."""
     members = _Members(model, _read(model, inputs, 0.0)[0], alpha)
-    tails = np.quantile(list(members.samples.values()), [_SHOWN_TAIL, 1 - _SHOWN_TAIL], axis=1)
-    values = np.linspace(tails[0].min(), tails[1].max(), _CURVE_POINTS)
-    members.search(values)
-    seen = np.array([_cdf(sample, values) for sample in members.samples.values()])
-    outermost = np.unique([seen.argmin(axis=0), seen.argmax(axis=0)])
-    places = np.array(list(members.samples))[outermost]
+    levels = _SHOWN_TAIL, 1 - _SHOWN_TAIL
+    tails = np.array([np.quantile(members.outputs(place), levels) for place in members.probes])
+    values = np.linspace(tails[:, 0].min(), tails[:, 1].max(), _CURVE_POINTS)
+    places, seen = zip(*members.search(values).items(), strict=True)
+    outermost = np.unique([np.argmin(seen, axis=0), np.argmax(seen, axis=0)])
     cdfs = []
-    for at in [*map(members.named, places), *also_at]:
+    for at in [*(members.named(places[index]) for index in outermost), *also_at]:
         medians, stds = model.on_host().medians_and_stds(members.points(at))
         ends = medians[:, 0] + np.outer([0, 1, -1], model.coverage_factor * stds[:, 0])
         cdfs.append([_cdf(sample, values) for sample in ends])
@@ -192,7 +192,7 @@ def cdf_band(
 
 
 class _Members:
-    """The model's mean on one sample of the random inputs, at many values of the ranges."""
+    """The model's mean on one sample of the random inputs, at any values of the ranges."""
 
     def __init__(self, model: Model, inputs: Inputs, alpha: float) -> None:
         if not 0 <= alpha <= 1:
@@ -201,39 +201,39 @@ class _Members:
         self._inputs = inputs
         self._cuts = Cuts.of(inputs, np.array([alpha]), as_generator(0))
         self._u = _scores(inputs)
-        self.samples: dict[tuple[float, ...], Sample] = {}
-        for probe in self._cuts.probes:
-            self._sample(tuple(probe))
+        self.probes: list[Place] = list(dict.fromkeys(map(tuple, self._cuts.probes)))
 
-    def named(self, place: Sequence[float]) -> dict[str, float]:
+    def named(self, place: Place) -> dict[str, float]:
         return dict(zip(self._cuts.names, place, strict=True))
 
     def points(self, at: Mapping[str, float]) -> Points:
         return _points(self._inputs, self._u, at)
 
-    def search(self, values: Values) -> None:
-        """Add the members on the way to both extremes of the CDF, at a few of these values."""
-        ordered = np.unique(values)
-        parts = np.array_split(ordered, max(1, min(_SEARCHED_VALUES, len(ordered))))
-        for part, sign in itertools.product(filter(len, parts), (-1, 1)):
-            self._climb(part[len(part) // 2], sign)
+    def outputs(self, place: Place) -> Sample:
+        return _outputs(self._model, self.points(self.named(place)))
 
-    def _climb(self, value: float, sign: int) -> None:
-        """A compass search, since the CDF of a sample has no slope."""
+    def search(self, values: Values) -> dict[Place, Values]:
+        """The CDF at the probes, and on the way to both its extremes at a few of these values.
 
-        def merit(place: tuple[float, ...]) -> int:
-            return sign * int(np.count_nonzero(self._sample(place) <= value))
+        It is a compass search, since the CDF of a sample has no slope.
+        """
+        cdfs = {place: _cdf(self.outputs(place), values) for place in self.probes}
+
+        def merit(index: int, sign: int, place: Place) -> float:
+            if place not in cdfs:
+                cdfs[place] = _cdf(self.outputs(place), values)
+            return sign * float(np.ravel(cdfs[place])[index])
 
         low, high = self._cuts.low[0], self._cuts.high[0]
-        best = max(self.samples, key=merit)
-        for share, step in itertools.product(_STEPS, np.diag(high - low)):
-            moved = np.clip([best + share * step, best - share * step], low, high)
-            best = max([best, *map(tuple, moved)], key=merit)
-
-    def _sample(self, place: tuple[float, ...]) -> Sample:
-        if place not in self.samples:
-            self.samples[place] = _outputs(self._model, self.points(self.named(place)))
-        return self.samples[place]
+        _, ascending = np.unique(values, return_index=True)
+        parts = filter(len, np.array_split(ascending, _SEARCHED_VALUES))
+        for part, sign in itertools.product(parts, (-1, 1)):
+            key = partial(merit, part[len(part) // 2], sign)
+            best = max(cdfs, key=key)
+            for share, step in itertools.product(_STEPS, np.diag(high - low)):
+                moved = np.clip([best + share * step, best - share * step], low, high)
+                best = max([best, *map(tuple, moved)], key=key)
+        return cdfs
 
 
 def _read(model: Model, inputs: Inputs, y: ArrayLike) -> tuple[Inputs, np.ndarray]:
