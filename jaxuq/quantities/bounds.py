@@ -127,13 +127,14 @@ class BoundsOfMoments(Question[BoundEstimates]):
     reason: ClassVar[str] = "every bound is within rtol = {rtol:g}"
 
     def prepare(self, inputs: Inputs, rng: np.random.Generator) -> BoundsContext:
-        laws = (inputs.distributions[column] for column in ParametricInputs(inputs).uncertain)
+        space = ParametricInputs(inputs)
+        laws = (inputs.distributions[column] for column in space.uncertain)
         if self.has_ratio and all(level_count(law) == 1 for law in laws):
             raise ValueError("Nothing is random, so there is no std for ratio=True to divide by.")
         cuts = Cuts.of(inputs, np.array(self.alphas), rng)
         sample = WeightedSample.over(inputs, _SAMPLE_POINTS, rng)
-        space = ParametricInputs(inputs) if inputs.columns(PBox) else None
-        return BoundsContext(inputs, cuts, sample, candidate_pool(inputs, rng), space)
+        pool = candidate_pool(inputs, rng)
+        return BoundsContext(inputs, cuts, sample, pool, space if inputs.columns(PBox) else None)
 
     def estimate(
         self, model: Model, context: BoundsContext, rtol: float, chance: CrashChance | None = None

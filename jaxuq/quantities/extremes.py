@@ -26,7 +26,7 @@ _STARTS = 3
 _CONTENDER_STDS = 3
 # The weights of the mean and the variance in what is minimised for each of the four bounds.
 OBJECTIVES = np.array([[1.0, 0], [-1, 0], [0, 1], [0, -1]])
-# Stands for a variance of zero in a denominator.
+# Stands for a variance of zero in a denominator. The ratio's slope has its power of 3/2 there.
 _TINY = 1e-100
 
 

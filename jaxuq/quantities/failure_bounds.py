@@ -16,6 +16,7 @@ from scipy.special import softmax
 from jaxuq.checks import as_generator, require_choice
 from jaxuq.display import Displayed, Sheet
 from jaxuq.estimate import Estimate
+from jaxuq.gp.links import TINY
 from jaxuq.inputs.joint import Inputs, require_kinds
 from jaxuq.inputs.parametric import ParametricInputs
 from jaxuq.model.host import CHUNK
@@ -36,8 +37,6 @@ _ANSWER_EFFORT = 2.0
 _LEARNING_EFFORT = 0.5
 # The tolerance of the samples where no study gives one, as in `uq.failure_intervals`.
 _RTOL = 0.01
-# Stands for zero in a denominator.
-_TINY = 1e-300
 
 
 @dataclass(frozen=True, repr=False)
@@ -129,7 +128,7 @@ class BoundsOfFailure(Question[FailureBoundEstimates]):
             sample = region.sample(LEARNING_POINTS)
             near, weights = sample.near_limit_state(rng)
             samples.append(near)
-            masses.append(weights * near.misclassification() + _TINY)
+            masses.append(weights * near.misclassification() + TINY)
             values.append(sample.probability()[0])
         doubts = np.array([mass.sum() for mass in masses])
         threats = _threats(
@@ -142,7 +141,7 @@ class BoundsOfFailure(Question[FailureBoundEstimates]):
             ]
         )
         rows, counts = np.unique(
-            resample(softmax(np.log(mass + _TINY)), CHUNK, rng), return_counts=True
+            resample(softmax(np.log(mass + TINY)), CHUNK, rng), return_counts=True
         )
         joined = Sample(*(np.concatenate(parts)[rows] for parts in zip(*samples, strict=True)))
         return rated(region, joined, counts / CHUNK)
@@ -157,7 +156,7 @@ class BoundsOfFailure(Question[FailureBoundEstimates]):
         """A bound that is surely below `atol` is known."""
         errors = {}
         for name, bound in zip(_NAMES, (answer.lower, answer.upper), strict=True):
-            relative = bound.error / np.maximum(bound.value, _TINY)
+            relative = bound.error / np.maximum(bound.value, TINY)
             errors[f"{name} bound"] = float(np.max(relative * (bound.high >= self.failure.atol)))
         return errors
 
@@ -213,5 +212,5 @@ def _threats(
         signed = np.where(is_inside, sign * values, -np.inf)
         bounds = signed.max(axis=1, keepdims=True)
         beyond = np.maximum(doubts - (bounds - signed), 0)
-        threats += np.max(beyond / (np.abs(bounds) + beyond + atol + _TINY), axis=0)
+        threats += np.max(beyond / (np.abs(bounds) + beyond + atol + TINY), axis=0)
     return threats

@@ -276,10 +276,10 @@ class Refitter:
         with warnings.catch_warnings(action="ignore", category=JaxuqWarning):
             gradients = self._gradients(runs, kept)
 
-        def set_up(values: Float[np.ndarray, "n k"], first: Fitter = fitter) -> Setup:
+        def set_up(values: Float[np.ndarray, "n k"]) -> Setup:
             # The result repeats any warnings that still hold.
             with warnings.catch_warnings(action="ignore", category=JaxuqWarning):
-                return first.set_up(
+                return fitter.set_up(
                     runs.x[kept],
                     values,
                     fidelity=runs.level[kept],
@@ -289,7 +289,7 @@ class Refitter:
                     gradient_noise=None if gradients is None else self._gradient_noise,
                 )
 
-        fitter = replace(fitter, trend=self._trend_for(runs), seed=fitter.seed + len(runs.x))
+        searcher = replace(fitter, trend=self._trend_for(runs), seed=fitter.seed + len(runs.x))
         reduction = None
         if self._takes_curves:
             snapshots = Snapshots.of(y, runs.cells or Cells.read(y.shape[1:]), self._curve_scales)
@@ -298,15 +298,15 @@ class Refitter:
             elif start is not None and start.reduction is not None and start.reduction.is_full:
                 reduction = start.reduction.continued(snapshots)
             else:
-                reduction, fit = choose_modes(snapshots, fitter, set_up, WIDE_STARTS)
-                return _CachedFit(runs, fit, fitter.uncalibrated(fit), reduction)
+                reduction, fit = choose_modes(snapshots, searcher, set_up, WIDE_STARTS)
+                return _CachedFit(runs, fit, searcher.uncalibrated(fit), reduction)
         setup = set_up(y if reduction is None else reduction.scores)
         # Slopes change which hyperparameters and forms there are.
         if start is None or (start.fit.setup.slopes is None) != (setup.slopes is None):
-            fit = fitter.fit(setup, WIDE_STARTS, tries_rough=self._expects_kinks)
+            fit = searcher.fit(setup, WIDE_STARTS, tries_rough=self._expects_kinks)
         else:
-            fit = fitter.refit(setup, start.fit)
-        return _CachedFit(runs, fit, fitter.uncalibrated(fit), reduction)
+            fit = searcher.refit(setup, start.fit)
+        return _CachedFit(runs, fit, searcher.uncalibrated(fit), reduction)
 
 
 def last_search(runs: int) -> int:
