@@ -9,7 +9,7 @@ import pytest
 from helpers import plane, runs
 
 import jaxuq as uq
-from jaxuq.model.curves import Reduction
+from jaxuq.model.reduction import Reduction
 
 DATA, NEW = Path(__file__).parent / "data", runs(3, seed=9)[0]
 
