@@ -9,14 +9,12 @@ import pytest
 from helpers import plane, runs
 
 import jaxuq as uq
-from jaxuq.model.reduction import Reduction
 
 DATA, NEW = Path(__file__).parent / "data", runs(3, seed=9)[0]
 
 
 def curves(x, y):
-    reduction = Reduction.of(np.column_stack([y, y**2, x]))
-    return reduction.model(uq.fit(x, reduction.scores))
+    return uq.fit_field(x, np.column_stack([y, y**2, x]))
 
 
 slow = pytest.mark.exhaustive
@@ -35,7 +33,7 @@ SKEWED = {"a": uq.lognormal(mean=1, cov=0.5)}
         ),
         pytest.param(lambda x, y: uq.fit(x, y, fidelity=np.arange(20) % 2).level(0), marks=slow),
         pytest.param(lambda x, y: uq.fit(x, y, method="nuts", noise=0.1), marks=slow),
-        pytest.param(curves, marks=slow),
+        curves,
     ],
 )
 def test_every_kind_of_model_comes_back_whole(tmp_path, make):
