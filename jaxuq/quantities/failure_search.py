@@ -28,8 +28,11 @@ from jaxuq.reliability.region import CAUTION
 Values = Float[np.ndarray, "s h"]
 # Descents for each bound and cut, since the index may have several local extremes.
 _STARTS = 3
-# Two starts are one if no range differs by this share of its width.
+# Starts, and the extremes that they reach, are one if no range differs by this share of its width.
 _APART = 0.2
+# The lines err by up to about this much in the probability's logarithm. So a local extreme that
+# comes as close to the best is sampled too.
+_CLOSE = 0.25
 # `descend` stops at a ten-millionth of its scale. This makes that 0.001 of the index.
 _INDEX_SCALE = 1e4
 # The runs of least and of greatest margin add so many probes each, since a narrow extreme is
@@ -67,7 +70,7 @@ class BoundSearch:
     effort: float
 
     def places(self) -> Values:
-        """For each cut and bound: its best local extreme, and where a model may hide it."""
+        """For each cut and bound: its best local extremes, and where a model may hide it."""
         cuts = self.cuts
         if not cuts.names:
             return cuts.probes[:1]
@@ -82,15 +85,15 @@ class BoundSearch:
             order = np.argsort(sign * indices, kind="stable")
             for cut, is_inside in enumerate(inside):
                 starts = self._apart(probes[order[is_inside[order]]], cut)[:_STARTS]
-                found.append(self._extreme(responses, starts, sign, cut))
+                found.append(self._extremes(responses, starts, sign, cut))
             if rules().rival_regions:
                 cautious = [_SystemMargin(self.model, self.system, -sign * CAUTION)]
                 merit = sign * self._indices(cautious, probes, _PROBE_EFFORT).values[:, 0]
                 found.append(probes[np.where(inside, merit, np.inf).argmin(axis=1)])
         return np.unique(np.vstack(found), axis=0)
 
-    def _extreme(self, responses: Responses, starts: Values, sign: int, cut: int) -> Values:
-        """The best of the local extremes that the starts lead to, as one row."""
+    def _extremes(self, responses: Responses, starts: Values, sign: int, cut: int) -> Values:
+        """The distinct local extremes that come close to the best, from that one on."""
 
         def signed(values: Values) -> tuple[Float[np.ndarray, " s"], Values]:
             indices, terms = self._indices(responses, values, self.effort)
@@ -100,7 +103,9 @@ class BoundSearch:
 
         low, high = self.cuts.low[cut], self.cuts.high[cut]
         points, merit = descend(signed, starts, low, high, _INDEX_SCALE)
-        return points[[merit.argmin()]]
+        # In the tail, log pf changes by about β for each unit of β.
+        is_close = (merit - merit.min()) * max(abs(merit.min()), 1) < _CLOSE
+        return self._apart(points[np.argsort(merit)[: is_close.sum()]], cut)
 
     def _indices(self, responses: Responses, values: Values, effort: float) -> Linearisation:
         nominals = self.space.nominals_at(values)
