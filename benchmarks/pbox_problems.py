@@ -6,6 +6,8 @@ from itertools import product
 
 import numpy as np
 from scipy import stats
+from scipy.optimize import minimize_scalar
+from scipy.special import ndtr
 from scipy.stats import qmc
 from trials import Check, Problem, Trial, by_name, of_rows
 
@@ -145,6 +147,25 @@ def frame() -> Trial:
     )
 
 
+def tie() -> Trial:
+    """Two maxima that nearly tie. At the greater, a curved limit state misleads the lines."""
+
+    def margin(x: np.ndarray) -> np.ndarray:
+        t = (x[:, 0] + 1) / 2
+        return 3 + 1.6 * t + 4 * t * (1 - t) - x[:, 1] - 0.2 * t * np.sum(x[:, 2:] ** 2, axis=1)
+
+    def probability(t: float) -> float:
+        distance = 3 + 1.6 * t + 4 * t * (1 - t)
+        return stats.chi2(4).expect(lambda square: ndtr(0.2 * t * square - distance))
+
+    @cache
+    def truth() -> tuple[float, float]:
+        return minimize_scalar(probability, bounds=(0, 1)).fun, probability(1)
+
+    laws = {"a": uq.interval(-1, 1)} | {f"u{k}": uq.normal(0, 1) for k in range(5)}
+    return failure_trial(margin, laws, truth, 150)
+
+
 def short_column(ratio: bool) -> Trial:
     """Of Dakota's tests. Each bound of the ratio lies where one of each moment does."""
 
@@ -218,3 +239,4 @@ def of_pboxes() -> Iterator[Problem]:
     # As small a first design as gradients would give.
     few = {"first_design": 4}
     yield Problem("hazards", "pbox_resonance_few", lambda: resonance()._replace(options=few), ())
+    yield Problem("hazards", "pbox_tie", tie, ())

@@ -167,6 +167,20 @@ def test_the_bounds_of_a_model_and_where_they_lie():
     )
 
 
+def test_of_two_extremes_that_nearly_tie_the_bound_is_at_the_greater():
+    """The limit state is flat at a = −1 and curved at a = 1, where lines underrate its failure."""
+    inputs = uq.Inputs({"a": uq.interval(-1, 1)} | {f"u{k}": uq.normal(0, 1) for k in range(5)})
+    x = np.asarray(inputs.design(200)) * [1, 2, 2, 2, 2, 2]
+    t = (x[:, 0] + 1) / 2
+    margins = 3 + 1.6 * t + 4 * t * (1 - t) - x[:, 1] - 0.2 * t * np.sum(x[:, 2:] ** 2, axis=1)
+    model = uq.fit(x, margins, inputs=inputs, method="auto", transform=None)
+    found = uq.failure_bounds(model, inputs)
+    truth = stats.chi2(4).expect(lambda square: ndtr(0.2 * square - 4.6))
+    assert 1 < truth / ndtr(-3) < 1.2
+    assert found.attained_at["upper"] == {"a": 1.0}
+    assert found.upper.low <= truth <= found.upper.high
+
+
 def test_fuzzy_parameters_give_nested_bounds():
     inputs = uq.Inputs({"gap": 0.3, "load": uq.normal(uq.fuzzy(1.1, 1.2, 1.3), 0.4)})
     found = uq.failure_bounds(model(), inputs, alphas=[0, 0.5, 1])
