@@ -147,13 +147,14 @@ class BoundsOfMoments(Question[BoundEstimates]):
         self, model: Model, context: BoundsContext, rng: np.random.Generator
     ) -> Candidates:
         """Rate runs by how much they narrow the moments wherever a bound is, or may be."""
-        searches = [context.search(output) for output in model.outputs()]
+        if context.space is not None:
+            output = model.output(int(rng.integers(model.output_count)))
+            moments, extremes = context.search(output)
+            target = _targets(moments, extremes, context.cuts, self.has_ratio)
+            return _at_one_member(output, context.inputs, moments, *target, rng)
+        searches = map(context.search, model.outputs())
         targets = [_targets(*search, context.cuts, self.has_ratio) for search in searches]
         anchors, weights = zip(*targets, strict=True)
-        if context.space is not None:
-            turn = int(rng.integers(model.output_count))
-            output = model.output(turn)
-            return _at_one_member(output, context.inputs, searches[turn][0], *targets[turn], rng)
         over_random = integrator(model, context.measure(model))
         return Candidates(*over_random.held_gains(context.pool, anchors, weights, rng))
 
