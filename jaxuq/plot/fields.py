@@ -8,8 +8,9 @@ from jaxtyping import ArrayLike, Float, Int
 
 from jaxuq.checks import as_count, as_floats, import_extra, require_choice
 from jaxuq.files.meshes import Grid, Mesh, geometry_of
+from jaxuq.numerics.memory import remembered
 from jaxuq.plot.axes import PLAIN, Axes, axes_for, literal
-from jaxuq.quantities.sobol import sobol
+from jaxuq.quantities.sobol import SobolIndices, sobol
 from jaxuq.study.result import Result
 
 Index = int | Sequence[int] | None
@@ -69,7 +70,7 @@ def draw_leading(
     result: Result[Any], ax: Axes | None, *, mesh: Any = None, at: Index = None
 ) -> Axes:
     """The input of the largest total index at each cell. The key has only those that lead."""
-    indices = sobol(result.model, result.inputs)
+    indices = _indices_of(result)
     rows, places = np.unique(np.append(-1, indices.leading), return_inverse=True)
     values = np.where(places[1:] > 0, places[1:] - 1.0, np.nan).reshape(result.model.shape)
     names = [indices.names[row] for row in rows[1:]]
@@ -86,12 +87,18 @@ def draw_total(
     at: Index = None,
 ) -> Axes:
     """The total index `of` one input; by default of the one that leads in the whole field."""
-    indices = sobol(result.model, result.inputs)
+    indices = _indices_of(result)
     assert indices.whole is not None
     name = indices.names[int(indices.whole.leading)] if of is None else of
     require_choice(name, indices.names, "of")
     values = indices.total[indices.names.index(name)]
     return draw_map(values, ax, mesh=_mesh_of(result, mesh), at=at, label=f"total index of {name}")
+
+
+@remembered
+def _indices_of(result: Result[Any]) -> SobolIndices:
+    """They take seconds for a large field, and each component has a picture of its own."""
+    return sobol(result.model, result.inputs)
 
 
 def _mesh_of(result: Result[Any], mesh: Any) -> Any:
