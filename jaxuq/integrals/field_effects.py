@@ -31,6 +31,14 @@ _POINTS = 2**12
 Members = tuple[tuple[int, ...], ...]
 
 
+class _Layout(NamedTuple):
+    """What the effects compile for: each row's factors, the pairs of rows, the inputs' order."""
+
+    members: Members
+    pairs: Members
+    order: tuple[int, ...]
+
+
 class EffectCovariances(NamedTuple):
     """For each effect: the rows' first-order ones, their total ones, any pairs', and the whole.
 
@@ -68,27 +76,25 @@ def _sampled(model: FieldModel, measure: Measure, rows: Rows) -> Float[Array, "r
     rule = FixedRule.of(measure, _POINTS)
     x = rule.x.reshape(REPLICATES, -1, len(measure.order))
     members = tuple(tuple(np.flatnonzero(row).tolist()) for row in rows.members)
-    layout = members, tuple(map(tuple, rows.pairs.tolist())), measure.order
+    layout = _Layout(members, tuple(map(tuple, rows.pairs.tolist())), measure.order)
 
     def of_mode(mode: Output, product: Product) -> Array:
         weights = mode.y.scale * mode.posterior.weights[:, None]
-        return _effects(mode, product, weights, x, *layout)[..., 0]
+        return _effects(mode, product, weights, x, layout)[..., 0]
 
     of_modes = modes.mixture.average(map_products(of_mode, modes, measure))
     product = product_of(model.guide, measure, modes.warped, modes.panels)
     shares = REPLICATES * rule.weights.reshape(REPLICATES, -1)
-    return _covariances(model.guide, product, model.rest_weights, x, *layout, of_modes, shares)
+    return _covariances(model.guide, product, model.rest_weights, x, layout, of_modes, shares)
 
 
-@with_static(4, 5, 6)
+@with_static(4)
 def _covariances(
     guide: Output,
     product: Product,
     rest_weights: Float[Array, "n+p q"],
     x: Float[Array, "replicates m d"],
-    members: Members,
-    pairs: Members,
-    order: tuple[int, ...],
+    layout: _Layout,
     of_modes: Float[Array, "r replicates effects m"],
     shares: Float[Array, "replicates m"],
 ) -> Float[Array, "replicates effects c c"]:
@@ -96,24 +102,23 @@ def _covariances(
 
     def of_replicate(item: tuple[Array, Array, Array]) -> Float[Array, "effects c c"]:
         points, leading, weights = item
-        (rest,) = _effects(guide, product, rest_weights, points[None], members, pairs, order)
+        (rest,) = _effects(guide, product, rest_weights, points[None], layout)
         effects = jnp.concatenate([leading, rest], axis=-1)
         return jnp.einsum("emi,emj->eij", effects * weights[None, :, None], effects)
 
     return jax.lax.map(jax.checkpoint(of_replicate), (x, jnp.moveaxis(of_modes, 0, -1), shares))
 
 
-@with_static(4, 5, 6)
+@with_static(4)
 def _effects(
     output: Output,
     product: Product,
     weights: Float[Array, "n+p c"],
     x: Float[Array, "replicates m d"],
-    members: Members,
-    pairs: Members,
-    order: tuple[int, ...],
+    layout: _Layout,
 ) -> Float[Array, "replicates effects m c"]:
-    """Of each column of `weights`. `members` lists each row's factors."""
+    """Of each column of `weights`."""
+    members, pairs, order = layout
     of_parts = (output.posterior.expand(weights.T) * product.held[None]).T
     factors = input_rows(product.columns, jnp.array(order))
     of_factors = product.map(lambda f: f.rule.root_weights**2 @ f.slice.features(f.rule.nodes))
