@@ -21,6 +21,12 @@ from jaxuq import goals
 BAND_POINTS = 512
 # A study is cut short at so many runs for each input, and a few more.
 RUNS_PER_INPUT = 4
+# Responses that a polynomial follows near the centre alone.
+BOUNDED = {
+    "saturation": lambda x: np.tanh(1.5 * x),
+    "wave": lambda x: np.sin(2 * x + 1),
+    "resonance": lambda x: 1 / (1 + x**2),
+}
 
 
 def square(dim: int) -> uq.Inputs:
@@ -96,6 +102,12 @@ def moments(function: Callable, dim: int) -> Trial:
     return outside(partial(moment_case, "", function, named(standard(dim))))._replace(budget=60)
 
 
+def bounded_response(response: Callable) -> Trial:
+    """A model of 30 space-filling runs, of which none lies far out in a normal input."""
+    trial = moments(lambda x: response(x[:, 0]) + 0.3 * x[:, 1] + 0.1 * x[:, 1] * x[:, 2], 3)
+    return trial._replace(budget=30, options={"first_design": 30})
+
+
 def of_hazards() -> Iterator[Problem]:
     tail = stats.norm.sf
     trials: dict[str, Callable[[], Trial]] = {
@@ -122,6 +134,8 @@ def of_hazards() -> Iterator[Problem]:
         ),
         "stop_in_tail": partial(moments, lambda x: x[:, 0] + 8 * np.maximum(x[:, 1] - 2.3, 0), 2),
     }
+    for name, response in BOUNDED.items():
+        trials[name] = partial(bounded_response, response)
     for name, function in bands.FUNCTIONS.items():
         trials[f"band_{name.replace(' ', '_')}"] = partial(with_band, function, square(18), 30)
     for name, make in response_cases().items():

@@ -13,6 +13,7 @@ from dataclasses import fields
 
 import numpy as np
 import scoreboard_tables as tables
+from hazards import BOUNDED
 from report import print_table, sized
 from responses import response_cases
 from scoreboard import Key, file_of_this_code, run_alike
@@ -33,6 +34,7 @@ BANDS = studies("band_three_active", "band_decaying", "band_product", seeds=5)
 BEARS_ON = {
     "cross_validation": SHORT + BANDS,
     "selection_bias": studies("band_ridge_and_product", "band_ridge", seeds=8),
+    "remote_terms": studies(*BOUNDED, seeds=10),
     "disagreement": BANDS,
     "untested_terms": studies("factorial_2", "factorial_3"),
     "calibrated_freedom": BANDS,

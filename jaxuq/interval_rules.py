@@ -34,6 +34,9 @@ class IntervalRules:
     # when left out. So the choice is made again in each fold, and the variance grows to match.
     # The places of categories pay by their number.
     selection_bias: bool = _rule(True, off=False)
+    # A polynomial of high degree can follow a bounded response among the runs, and run away beyond
+    # them, where no run shows it. So such terms are chosen only if they fit far better than others.
+    remote_terms: bool = _rule(True, off=False)
     # The best candidate may be the wrong one. So its variance grows to the squared error that the
     # mixture of all the candidates expects of its mean.
     disagreement: bool = _rule(True, off=False)

@@ -213,3 +213,24 @@ def test_the_frame_drifts_as_a_hand_calculation_says():
         < problem.function(x)
         < problem.reference["mean_upper"][2]
     )
+
+
+@pytest.mark.parametrize("transform", [None, "log"])
+def test_each_bound_doubts_the_far_tail_at_its_own_held_value(transform):
+    inputs = uq.Inputs({"a": uq.normal(0, 1), "b": uq.interval(2, 2.5)})
+
+    def function(a, b):
+        return b * a**4 if transform is None else np.exp(b * a / 2)
+
+    def doubted(b):
+        mean = stats.norm.expect(lambda a: function(a, b), lb=-12, ub=12)
+        beyond = stats.norm.expect(lambda a: (function(a, b) - mean) ** 2, lb=4.5, ub=12)
+        at_limit = stats.norm.sf(4.5) * (function(4.5, b) - mean) ** 2
+        return 2 * beyond if transform is None else (beyond - at_limit) / 2
+
+    x = np.asarray(inputs.design(30))
+    model = uq.fit(x, function(*x.T), inputs=inputs, trend="sparse", transform=transform)
+    found = uq.moment_bounds(model, inputs)
+    for bound, b in ((found.variance_lower, 2), (found.variance_upper, 2.5)):
+        # The model is exact, so only a rule's error adds to the doubt.
+        assert 0.95 * doubted(b) < bound.high[0] - bound.value[0] < 1.5 * doubted(b)

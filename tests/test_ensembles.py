@@ -139,6 +139,28 @@ def test_a_sparse_trend_recovers_a_polynomial_with_exact_moments():
     np.testing.assert_allclose([m.mean, m.variance], [3, 15 + 6 * 0.5 + 1], rtol=1e-8)
 
 
+def standard_pair():
+    return uq.Inputs({"a": uq.normal(0, 1), "b": uq.normal(0, 1)})
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_sparse_trend_does_not_run_away_with_a_bounded_response(seed):
+    inputs = standard_pair()
+    x = np.asarray(inputs.design(30, seed=seed))
+    model = uq.fit(x, np.sin(2 * x[:, 0]) + x[:, 1] / 2, inputs=inputs, method="auto")
+    variance = uq.moment_intervals(model, inputs).variance
+    truth = (1 - np.exp(-8)) / 2 + 1 / 4
+    assert variance.low <= truth <= variance.high
+    assert variance.value == pytest.approx(truth, rel=0.05)
+
+
+def test_a_true_term_of_high_degree_is_kept_though_it_lies_beyond_the_runs():
+    inputs = standard_pair()
+    x = np.asarray(inputs.design(30))
+    model = uq.fit(x, x[:, 0] ** 6 + x[:, 1], inputs=inputs, trend="sparse")
+    assert uq.moments(model, inputs).variance == pytest.approx(10395 - 15**2 + 1, rel=1e-6)
+
+
 def test_terms_that_fit_noise_are_rare_and_flagged_as_optimistic():
     x, rng = runs(40)[0], np.random.default_rng(0)
     recurrence = orthonormal_recurrence(x, plane(), Scaling(np.zeros(2), np.ones(2)))

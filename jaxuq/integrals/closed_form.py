@@ -25,6 +25,7 @@ from jaxuq.integrals.factors import Product, map_moving, map_products
 from jaxuq.integrals.intervals import (
     MomentEstimates,
     allowing_for_tails,
+    allowing_for_tails_at,
     half_width_of_log,
     with_intervals,
 )
@@ -182,6 +183,7 @@ class _Held:
 
     def __init__(self, model: Model, measure: Measure) -> None:
         self._model = model
+        self._measure = measure
         self._members = (
             model.mixture.outputs,
             map_products(lambda _, p: with_fixed_gram(p), model, measure),
@@ -204,7 +206,8 @@ class _Held:
         return value[0], slope[0]
 
     def estimates(self, at: HeldValues, sample: WeightedSample, rtol: float) -> MomentEstimates:
-        return _estimates(self._model, *self._map_members(_in_full, at, sample))
+        found = _estimates(self._model, *self._map_members(_in_full, at, sample))
+        return allowing_for_tails_at(found, self._model, self._measure, at)
 
     def _map_members(self, function: Callable[..., Any], *arguments: object) -> Any:
         return map_compiled(lambda member: function(*member, *arguments), self._members)

@@ -18,7 +18,7 @@ from jaxuq.estimate import Estimate, Number
 from jaxuq.gp.links import TINY
 from jaxuq.inputs.joint import Inputs
 from jaxuq.inputs.samples import SAMPLE_POINTS, tail_scores
-from jaxuq.integrals.measure import Measure
+from jaxuq.integrals.measure import HeldValues, Measure
 from jaxuq.integrals.moments import OutputMoments
 from jaxuq.integrals.spread import Spread
 from jaxuq.interval_rules import rules
@@ -83,13 +83,29 @@ def allowing_for_tails(found: MomentEstimates, model: Model, measure: Measure) -
     host = model.on_host()
 
     def part_at(x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, "m k"]:
-        return np.nan_to_num((host.predict(x[:, measure.order])[0] - found.mean.value) ** 2)
+        points = np.array(x[:, measure.order])
+        for column, value in measure.held.items():
+            points[:, column] = value
+        return np.nan_to_num((host.predict(points)[0] - found.mean.value) ** 2)
 
     doubted = part_at(beyond)
     if any(is_transformed := [link.is_heavy_tailed for link, _ in model.mixture.linked]):
         growth = np.abs(doubted - part_at(at_limit))
         doubted = np.where(is_transformed, _DOUBTED_GROWTH * growth, doubted)
     return with_doubted_tail(found, model.mixture.for_user(weights @ doubted))
+
+
+def allowing_for_tails_at(
+    found: MomentEstimates, model: Model, measure: Measure, at: HeldValues
+) -> MomentEstimates:
+    """The same for one output, with an estimate for each row of the held values."""
+    distinct, first, rows = np.unique(at, axis=0, return_index=True, return_inverse=True)
+    each = (MomentEstimates(found.mean[row], found.variance[row]) for row in first)
+    widened = [
+        allowing_for_tails(estimates, model, measure.holding(values))
+        for estimates, values in zip(each, distinct, strict=True)
+    ]
+    return stacked([widened[row] for row in rows.ravel()], keeps_axis=True)
 
 
 def with_doubted_tail(found: MomentEstimates, doubted: Number) -> MomentEstimates:

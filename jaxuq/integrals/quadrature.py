@@ -25,6 +25,7 @@ from jaxuq.integrals.intervals import (
     FURTHEST_SCORE,
     MomentEstimates,
     allowing_for_tails,
+    allowing_for_tails_at,
     mean_size,
     stacked,
     variance_size,
@@ -262,7 +263,8 @@ class _Held:
         integrals = (Quadrature(model, self._measure.holding(values)) for values in distinct)
         tolerance = rtol or _HELD_RTOL
         found = [each.refined(model, tolerance, _HELD_POINTS, _SMALL_PART) for each in integrals]
-        return stacked([found[row] for row in rows.ravel()], keeps_axis=True)
+        at_points = stacked([found[row] for row in rows.ravel()], keeps_axis=True)
+        return allowing_for_tails_at(at_points, model, self._measure, at)
 
 
 def _at_point(

@@ -91,6 +91,24 @@ def evaluate(
     return values
 
 
+def remote_degrees(
+    recurrence: Float[np.ndarray, "degree 3 d"],
+    powers: Int[np.ndarray, "p d"],
+    t: Float[np.ndarray, "n d"],
+) -> Int[np.ndarray, " p"]:
+    """Of each term, the highest degree of a factor whose square lies mostly beyond the runs `t`.
+
+    Under its input, that square is near an arcsine law of half-width 2 / gain, half of which lies
+    within √2 / gain of its centre. For a normal input that reach grows with the degree.
+    """
+    gain = np.where(recurrence[:, 0] > 0, recurrence[:, 0], np.inf)
+    centre = -recurrence[:, 1] / gain
+    reach = np.sqrt(2) / gain
+    is_remote = (centre - reach < t.min(axis=0)) | (centre + reach > t.max(axis=0))
+    of_factors = is_remote[np.maximum(powers - 1, 0), np.arange(t.shape[1])]
+    return np.max(powers * of_factors, axis=1)
+
+
 @functools.cache
 def candidates(dim: int) -> tuple[Int[np.ndarray, "p d"], Float[np.ndarray, " p"]]:
     """The simplest products of polynomials, and what it costs to name each, in nats.

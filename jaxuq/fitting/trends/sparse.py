@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxuq.fitting.trends.polynomials import candidates, evaluate
+from jaxuq.fitting.trends.polynomials import candidates, evaluate, remote_degrees
 from jaxuq.gp.trends import Trend
+from jaxuq.interval_rules import rules
 from jaxuq.model.blind_spots import BlindSpots
 
 # Of the cross-validation. Each repeats the selection; fewer would leave it too few runs.
@@ -20,6 +21,14 @@ _FOLDS = 6
 _MOST_BIAS = 10.0
 # A term that is small at every run has its weight in the tails, where the runs say nothing.
 LEAST_SEEN = 0.3
+# Up to a cubic, a term grows beyond the runs as it does among them. Past it, it can be a mere wave
+# among them, and hold most of its variance further out.
+_TAME_DEGREE = 3
+# Each degree past that must divide the squared misfit by this. A true term does so, and the
+# partial sum of a series that diverges beyond the runs does not.
+_GAIN_PER_DEGREE = 100.0
+# A term with less of the output's variance cannot move an answer by a usual tolerance.
+_HARMLESS_SHARE = 1e-3
 # A run leaves a fold with all its slopes, and two must stay to choose the terms by.
 _LEAST_RUNS_WITH_SLOPES = 3
 
@@ -68,6 +77,10 @@ def select_trend(
         terms = terms - np.outer(terms @ unit, unit)
         y = y - (y @ unit) * unit
     chosen = _choose(terms, costs, y, most)
+    excess = np.maximum(remote_degrees(recurrence, powers, t) - _TAME_DEGREE, 0)
+    if rules().remote_terms and _runs_away(terms, costs, y, most, chosen, excess):
+        powers, costs, terms = (each[excess == 0] for each in (powers, costs, terms))
+        chosen = _choose(terms, costs, y, most)
     trend = Trend(powers[chosen], recurrence, np.ones(len(chosen), bool))
     if len(chosen) == 1:
         return Selection(trend)
@@ -80,7 +93,7 @@ def select_trend(
         for row, rows in zip(
             errors, (_choose(terms[:, ~held], costs, y[~held], most), chosen), strict=True
         ):
-            coefficients = np.linalg.lstsq(terms[rows][:, ~held].T, y[~held], rcond=None)[0]
+            coefficients, _ = _least_squares(terms[rows][:, ~held], y[~held])
             row[held] = coefficients @ terms[rows][:, held] - y[held]
     honest, naive = np.mean(np.abs(errors), axis=1) + 1e-12
     # Folds that agree on the terms see no bias, so each choice is charged a degree of freedom.
@@ -116,6 +129,35 @@ def select_per_level(
         terms = np.vstack([below, evaluate(recurrence, selections[-1].trend.powers, t, slope)])
         below = np.linalg.lstsq(terms[:, at_level].T, y[at_level], rcond=None)[0] @ terms
     return selections
+
+
+def _runs_away(
+    terms: Float[np.ndarray, "p n"],
+    costs: Float[np.ndarray, " p"],
+    y: Float[np.ndarray, " n"],
+    most: int,
+    chosen: list[int],
+    excess: Int[np.ndarray, " p"],
+) -> bool:
+    """Whether the chosen terms put variance beyond the runs, and fit too little better for it.
+
+    `excess` is by how many degrees each remote term passes the tame ones.
+    """
+    coefficients, misfit = _least_squares(terms[chosen], y)
+    degrees = excess[chosen][coefficients**2 > _HARMLESS_SHARE].max(initial=0)
+    if degrees == 0:
+        return False
+    tame = terms[excess == 0]
+    _, tame_misfit = _least_squares(tame[_choose(tame, costs[excess == 0], y, most)], y)
+    return bool(misfit * _GAIN_PER_DEGREE**degrees > tame_misfit)
+
+
+def _least_squares(
+    terms: Float[np.ndarray, "p n"], y: Float[np.ndarray, " n"]
+) -> tuple[Float[np.ndarray, " p"], float]:
+    """The coefficients, and the squared misfit."""
+    coefficients = np.linalg.lstsq(terms.T, y, rcond=None)[0]
+    return coefficients, float(np.sum((y - coefficients @ terms) ** 2))
 
 
 def _choose(
