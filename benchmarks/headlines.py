@@ -3,7 +3,7 @@
 import paper_tables
 import seed_tables
 from scoreboard_tables import HELD_OUT, RECORD, holds, is_false_stop, read
-from stored import Table
+from stored import Table, read_tables
 
 
 def moments() -> Table:
@@ -41,9 +41,24 @@ def trust() -> Table:
     return Table(header, rows)
 
 
+def scoring() -> Table:
+    """The least and the greatest ratio to each peer, over the numbers of runs."""
+    header, rows = read_tables()["scoring"]
+
+    def line(peer: str) -> list[str]:
+        column = header.index(f"faster than {peer}")
+        pairs = [str(row[column]).replace("×", "").split(" / ") for row in rows]
+        works = zip(*pairs, strict=True)
+        return [peer, *(f"{min(each, key=float)} to {max(each, key=float)}" for each in works)]
+
+    works = "the means and stds of 10⁵ points", "the best of 10⁶ candidates"
+    return Table(["times as fast as", *works], [line("scikit-learn"), line("BoTorch")])
+
+
 def tables() -> dict[str, Table]:
     return {
         "headline_moments": moments(),
         "headline_failures": failures(),
         "headline_trust": trust(),
+        "headline_scoring": scoring(),
     }

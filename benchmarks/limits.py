@@ -74,6 +74,24 @@ def large_calibrated_fit(transform: str) -> None:
     emit(fit=fit, moments=moments, indices=indices, memory=peak_megabytes(), error=error)
 
 
+def round_off(runs: str) -> None:
+    """How far a prediction among many points is from that of the point alone, in its std."""
+    import jaxuq as uq
+
+    problem = uq.problems.borehole()
+    x = problem.inputs.design(int(runs))
+    new = np.asarray(problem.inputs.sample(2000))
+    model = uq.fit(x, problem.function(x), inputs=problem.inputs)
+    together = model.predict(new)
+    alone = [model.predict(point[None]) for point in new]
+    mean = np.concatenate([each.mean for each in alone])
+    std = np.concatenate([each.std for each in alone])
+    emit(
+        mean=float(np.max(np.abs(together.mean - mean) / std)),
+        std=float(np.max(np.abs(together.std - std) / std)),
+    )
+
+
 def single_precision(runs: str) -> None:
     """The error of the variance when nothing but the kernel values is rounded to float32."""
     import jax
@@ -141,6 +159,11 @@ CASES = {
             "memory": "peak MB",
             "error": "error of the variance",
         },
+    ),
+    "round_off": (
+        round_off,
+        sized(["100", "400"], ["40"]),
+        {"mean": "difference of the mean", "std": "of the std"},
     ),
     "single_precision": (
         single_precision,

@@ -49,7 +49,7 @@ BEARS_ON = {
     "skew_allowance": studies("RP22", "RP25", "RP31", seeds=10),
     "discretisation": studies("kinked_density", seeds=10),
     "intervals_at_design": studies("youn_choi", seeds=5),
-    "back_off": studies("bracket", seeds=2),
+    "back_off": studies("bracket", seeds=5),
     "representative_runs": studies("shell", seeds=4),
     "spike_search": studies("vibration_200", seeds=10),
     "held_extrapolation": studies("bent_alone", seeds=10),
@@ -59,7 +59,7 @@ BEARS_ON = {
     "extreme_challenges": studies("stop_in_tail", seeds=10),
     "early_challenges": WHOLE,
     "series_search": SYSTEMS,
-    "parallel_search": studies("shallow_parallel", "system_8", "system_14", "system_35", seeds=5),
+    "parallel_search": studies("shallow_parallel", "system_8", "system_14", "system_35", seeds=10),
     "range_search": studies("pbox_resonance", "pbox_resonance_few", seeds=10),
 }
 HEADER = ["without", "studies", "calls", "coverage, %", "false stops", "worst error / half-width"]
@@ -83,7 +83,7 @@ def summary(rows: Sequence[tables.Row]) -> list[str]:
         f"{sum(row['calls'] for row in rows):.0f}",
         f"{100 * np.mean([each['held'] for each in answers]):.1f}",
         str(sum(map(tables.is_false_stop, rows))),
-        tables.figure(overshoot),
+        tables.figure(overshoot) if overshoot < 1e10 else "over 10¹⁰",  # Else too long for a cell.
     ]
 
 

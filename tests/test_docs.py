@@ -68,6 +68,14 @@ def test_the_tables_are_those_of_the_stored_results():
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.parametrize("name", ["accuracy.md", "papers.md", "performance.md"])
+def test_a_page_of_figures_has_no_table_that_is_written_by_hand(name):
+    text = (ROOT / "docs" / name).read_text(encoding="utf-8")
+    before_tables = re.findall(r"^(.*)\n\n\|", text, re.M)
+    assert len(before_tables) == text.count("\n|---")
+    assert [line for line in before_tables if not line.startswith("<!-- results:")] == []
+
+
 @pytest.fixture
 def clone(tmp_path):
     for folder in ("benchmarks", "docs"):
