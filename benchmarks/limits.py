@@ -8,6 +8,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 from report import (
@@ -34,16 +35,23 @@ float(uq.moments(model, problem.inputs).mean)
 """
 
 
-def pool(size: str) -> None:
+def borehole_fit(runs: int) -> tuple[Any, Any]:
+    """The default model of so many runs, and its inputs."""
     import jaxuq as uq
 
     problem = uq.problems.borehole()
-    x = problem.inputs.design(40)
-    model = uq.fit(x, problem.function(x), inputs=problem.inputs)
+    x = problem.inputs.design(runs)
+    return uq.fit(x, problem.function(x), inputs=problem.inputs), problem.inputs
+
+
+def pool(size: str) -> None:
+    import jaxuq as uq
+
+    model, inputs = borehole_fit(40)
     criterion = uq.criteria.U(140.0)
     select = partial(uq.select, model, criterion=criterion, prune=False)
-    select(uq.Pool(problem.inputs, 10))
-    emit(time=once(lambda: select(uq.Pool(problem.inputs, float(size)))), memory=peak_megabytes())
+    select(uq.Pool(inputs, 10))
+    emit(time=once(lambda: select(uq.Pool(inputs, float(size)))), memory=peak_megabytes())
 
 
 def large_fit(kernel: str) -> None:
@@ -76,12 +84,8 @@ def large_calibrated_fit(transform: str) -> None:
 
 def round_off(runs: str) -> None:
     """How far a prediction among many points is from that of the point alone, in its std."""
-    import jaxuq as uq
-
-    problem = uq.problems.borehole()
-    x = problem.inputs.design(int(runs))
-    new = np.asarray(problem.inputs.sample(2000))
-    model = uq.fit(x, problem.function(x), inputs=problem.inputs)
+    model, inputs = borehole_fit(int(runs))
+    new = np.asarray(inputs.sample(2000))
     together = model.predict(new)
     alone = [model.predict(point[None]) for point in new]
     mean = np.concatenate([each.mean for each in alone])
@@ -96,12 +100,8 @@ def single_precision(runs: str) -> None:
     """The error of the variance when nothing but the kernel values is rounded to float32."""
     import jax
 
-    import jaxuq as uq
-
-    problem = uq.problems.borehole()
-    x = problem.inputs.design(int(runs))
-    new = problem.inputs.sample(2000)
-    model = uq.fit(x, problem.function(x), inputs=problem.inputs)
+    model, inputs = borehole_fit(int(runs))
+    new = inputs.sample(2000)
     output = jax.tree.map(lambda leaf: leaf[0], model.mixture.outputs)
     features = np.asarray(output.posterior.features(output.x.standardise(new)))
     exact, rounded = (
